@@ -1,0 +1,103 @@
+"""The exceptions that bluemoon raises, and the places in a text that they point to."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from typing import NamedTuple
+
+_EXCERPT_WIDTH = 120
+
+
+class Source(str):
+    """A text as the parser sees it. It has the same length as `original`, which messages quote."""
+
+    name: str
+    original: str
+
+    @classmethod
+    def of(cls, name: str, original: str, cleaned: str | None = None) -> Source:
+        source = cls(original if cleaned is None else cleaned)
+        source.name, source.original = name, original
+        return source
+
+
+class Place(NamedTuple):
+    source: Source
+    offset: int
+
+    @property
+    def line(self) -> int:
+        return self.source.count("\n", 0, self.offset) + 1
+
+    @property
+    def column(self) -> int:
+        return self.offset - self.source.rfind("\n", 0, self.offset)
+
+    def excerpt(self) -> str:
+        """The line, cut down if it is long, with a caret under the place."""
+        text = self.source.original
+        start, end = self.offset - self.column + 1, text.find("\n", self.offset)
+        end = len(text) if end < 0 else end
+        first = start if end - start <= _EXCERPT_WIDTH else max(start, self.offset - _EXCERPT_WIDTH // 2)
+        last = min(end, first + _EXCERPT_WIDTH)
+        lead, trail = "..." if first > start else "", "..." if last < end else ""
+        shown = printable(text[first:last])
+        return f"    {lead}{shown}{trail}\n    {' ' * (len(lead) + self.offset - first)}^"
+
+
+class Error(Exception):
+    """The base of all that bluemoon raises. `file`, `line` and `column` are None where they are not known."""
+
+    def __init__(self, message: str, place: Place | None = None, *, file: str | None = None) -> None:
+        super().__init__(message)
+        self.message = message
+        self.file = place.source.name if place else file
+        self.line = place.line if place else None
+        self.column = place.column if place else None
+        self._excerpt = place.excerpt() if place else None
+
+    def __str__(self) -> str:
+        if self._excerpt is not None:
+            return f"{self.file}:{self.line}:{self.column}: {self.message}\n{self._excerpt}"
+        return f"{self.file}: {self.message}" if self.file else self.message
+
+
+class FileError(Error):
+    """A file cannot be read or written."""
+
+
+class ParseError(Error):
+    """A text does not follow the grammar."""
+
+
+class ModelError(Error):
+    """Something well formed has no meaning: a wrong type or name, an update out of range, a bad sum."""
+
+
+class ConstantError(ModelError):
+    """A constant has no value, or was given one that does not fit it."""
+
+
+class PropertyError(Error):
+    """A property cannot be evaluated, or not by the method asked for."""
+
+
+class OptionError(Error):
+    """An option has a value that it cannot take."""
+
+
+class LimitError(Error):
+    """The input is past one of the documented limits."""
+
+
+def printable(text: str) -> str:
+    """`text` with a blank for each control character, so that it cannot steer a terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A clause that offers the nearest of `known`, or nothing if none is near."""
+    by_lowercase = {name.lower(): name for name in known}
+    nearest = difflib.get_close_matches(word.lower()[:100], by_lowercase, n=1, cutoff=0.5)
+    return f"; did you mean '{by_lowercase[nearest[0]]}'?" if nearest else ""

@@ -1,0 +1,207 @@
+"""Checking the options of an estimate or a solution. Each may come as a number or as the text that a user typed."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from bluemoon.errors import OptionError, suggestion
+from bluemoon.resources import available_cores
+
+STRATEGIES = ("auto", "bfs", "likely", "sweeps", "reverse", "optimal", "adhoc", "nosplit")
+DEFAULT_TOLERANCE = 1e-9
+_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_MOST_THRESHOLDS = 10_000
+
+
+@dataclass(frozen=True)
+class Target:
+    """The interval asked for: its confidence and its full width."""
+
+    confidence: float = 0.95
+    width: float = 0.2
+    relative: bool = True
+    both_sides: bool = False  # relative to one minus the value too
+
+    def allowed_width(self, value: float) -> float:
+        return self.width * (min(value, 1 - value) if self.both_sides else value) if self.relative else self.width
+
+    def share(self, of_variance: float) -> Target:
+        """The target for one of several independent estimates whose errors add up."""
+        return replace(self, width=self.width * math.sqrt(of_variance))
+
+
+@dataclass(frozen=True)
+class Settings:
+    target: Target
+    strategy: str
+    split: int | None
+    thresholds: str | tuple[float, ...]
+    method: str
+    effort: int | None
+    ifun: str | None
+    ci: str | None
+    jobs: int
+
+
+@dataclass(frozen=True)
+class SamplingPlan:
+    """PRISM's statistical model checking. Of `samples`, `risk` and `half_width`, the one that is None is computed."""
+
+    method: str | None
+    samples: int | None
+    risk: float | None
+    half_width: float | None
+    path_length: int
+
+
+def sampling_plan_of(
+    *,
+    simmethod: object = None,
+    simsamples: object = None,
+    simconf: object = None,
+    simwidth: object = None,
+    simapprox: object = None,
+    simpathlen: object = None,
+) -> SamplingPlan:
+    width = simapprox if simwidth is None else simwidth
+    if None not in (simsamples, simconf, width):
+        raise OptionError("give at most two of simsamples, simconf and simwidth (or simapprox); the third follows")
+    if simconf is not None and not 0 < number(simconf) < 1:
+        raise OptionError(f"simconf is the probability of an error, between 0 and 1, not {_shown(simconf)}")
+    if width is not None and not 1e-100 < number(width) < math.inf:
+        raise OptionError(f"simwidth and simapprox must be positive, not {_shown(width)}")
+    samples = None if simsamples is None else whole_number(simsamples, "simsamples", 2, 10**15)
+    return SamplingPlan(
+        None if simmethod is None else choice(simmethod, ("ci", "aci", "apmc", "sprt"), "simmethod"),
+        samples or (1000 if width is None else None),
+        number(simconf) if simconf is not None else None if samples and width is not None else 0.01,
+        None if width is None else number(width),
+        whole_number(10_000 if simpathlen is None else simpathlen, "simpathlen", 1, 10**18),
+    )
+
+
+def settings_of(
+    *,
+    strategy: object = "auto",
+    confidence: object = 0.95,
+    precision: object = "20%",
+    split: object = None,
+    thresholds: object = "ams",
+    method: object = "restart",
+    effort: object = None,
+    ifun: object = None,
+    ci: object = None,
+    jobs: object = None,
+) -> Settings:
+    settings = Settings(
+        Target(confidence_of(confidence), *_precision(precision)),
+        "adhoc" if ifun is not None and strategy == "auto" else choice(strategy, STRATEGIES, "strategy"),
+        None if split is None else whole_number(split, "split", 2, 10**9),
+        _thresholds(thresholds),
+        choice(method, ("restart", "effort"), "method"),
+        None if effort is None else whole_number(effort, "effort", 1, 10**7),
+        None if ifun is None else str(ifun),
+        None if ci is None else choice(ci, ("student", "wilson"), "interval"),
+        jobs_of(jobs),
+    )
+    if settings.ifun is not None and settings.strategy != "adhoc":
+        raise OptionError(f"ifun belongs to the strategy 'adhoc', not to '{settings.strategy}'")
+    if settings.ci == "wilson" and settings.strategy != "nosplit":
+        raise OptionError(
+            "Wilson's interval is for runs that simply hit or miss, and a splitting tree is no such run;"
+            " use it with the strategy 'nosplit'"
+        )
+    if settings.strategy == "nosplit" and (split is not None or settings.thresholds != "ams" or method == "effort"):
+        raise OptionError("the strategy 'nosplit' has no thresholds, so split, thresholds and method do not apply")
+    return settings
+
+
+def choice(value: object, allowed: Sequence[str], what: str) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        hint = suggestion(str(value), allowed) or f"; choose from {', '.join(allowed)}"
+        raise OptionError(f"unknown {what} {_shown(value)}{hint}")
+    return value
+
+
+def number(value: Any) -> float:
+    """The value as a float; NaN, which fails every range check, if it is none."""
+    try:
+        return math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def whole_number(value: object, what: str, least: int, most: int) -> int:
+    exact = isinstance(value, numbers.Integral) or (isinstance(value, str) and re.fullmatch(r"[0-9]{1,30}", value))
+    found = int(str(value)) if exact and not isinstance(value, bool) else number(value)
+    if not least <= found <= most or found != int(found):
+        raise OptionError(f"{what} must be a whole number from {least} to {most:,}, not {_shown(value)}")
+    return int(found)
+
+
+def jobs_of(jobs: object) -> int:
+    return available_cores() if jobs is None else whole_number(jobs, "jobs", 1, 1024)
+
+
+def seed_of(seed: object) -> int:
+    import secrets
+
+    return secrets.randbelow(10**9) if seed is None else whole_number(seed, "a seed", 0, 2**64)
+
+
+def confidence_of(confidence: object) -> float:
+    value, _ = _share(confidence)
+    if not 0 < value < 1:
+        raise OptionError(f"a confidence must lie between 0 and 1, as in 0.95 or 95%, not {_shown(confidence)}")
+    return value
+
+
+def tolerance_of(tolerance: object) -> float:
+    if tolerance is not None and not 1e-15 <= number(tolerance) < 1:
+        raise OptionError(f"a tolerance must be at least 1e-15 and less than 1, not {_shown(tolerance)}")
+    return DEFAULT_TOLERANCE if tolerance is None else number(tolerance)
+
+
+def timeout_of(timeout: object) -> float | None:
+    if timeout is None:
+        return None
+    digits = str(timeout).strip().rstrip("smindh")
+    seconds = number(digits) * _SECONDS.get(str(timeout).strip().removeprefix(digits), math.nan)
+    if not seconds > 0:
+        raise OptionError(f"a timeout must be a positive time such as 90, 5m or 2h, not {_shown(timeout)}")
+    return seconds
+
+
+def _share(value: object) -> tuple[float, bool]:
+    """The number, and whether it was written as a percentage."""
+    if isinstance(value, str) and value.strip().endswith("%"):
+        return float(f"{number(value.strip()[:-1]) / 100:.15g}"), True
+    return number(value), False
+
+
+def _precision(precision: object) -> tuple[float, bool]:
+    width, relative = _share(precision)
+    if not 0 < width < math.inf:
+        raise OptionError(f"a precision must be positive, as in 20% or 1e-7, not {_shown(precision)}")
+    return width, relative
+
+
+def _thresholds(thresholds: Any) -> str | tuple[float, ...]:
+    if isinstance(thresholds, str) and thresholds[:1].isalpha():
+        return choice(thresholds, ("ams", "smc", "es"), "way to choose thresholds")
+    listed = thresholds.split(":") if isinstance(thresholds, str) else thresholds
+    values = tuple(map(number, listed)) if hasattr(listed, "__iter__") else (number(listed),)
+    rising = all(map(math.isfinite, values)) and all(a < b for a, b in itertools.pairwise(values))
+    if not rising or not 0 < len(values) <= _MOST_THRESHOLDS:
+        raise OptionError(f"thresholds must be ams, smc, es or rising numbers such as 3:5:9, not {_shown(thresholds)}")
+    return values
+
+
+def _shown(value: object) -> str:
+    return repr(value)[:60]
