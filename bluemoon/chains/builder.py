@@ -1,0 +1,128 @@
+"""Exploring a model's reachable states, breadth first, into a CSR matrix."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from bluemoon.chains.chain import ExplicitChain
+from bluemoon.chains.table import EMPTY, find_slot, slot_count, slots_for
+from bluemoon.compiler.calls import FAULT, as_double, as_word, enlarged, expand
+from bluemoon.compiler.faults import raise_fault
+from bluemoon.compiler.initial import initial_states
+from bluemoon.compiler.successors import NO_ROOM, SuccessorFunction
+from bluemoon.errors import LimitError
+from bluemoon.jit import kernel
+from bluemoon.monitor import Monitor
+from bluemoon.resources import available_memory
+
+_STATES_PER_CALL = 20_000
+_MAX_INDEX = 2**31 - 2**24
+_SHARE_OF_MEMORY = 0.4  # whatever is done with the chain needs at least as much again
+
+
+class ChainTooLarge(LimitError):
+    """The reachable chain does not fit in memory, or within the counts asked for."""
+
+
+@kernel
+def _explore(
+    address: int,
+    discrete: bool,
+    rows: np.ndarray,
+    slots: np.ndarray,
+    states: np.ndarray,
+    deadlocks: np.ndarray,
+    indptr: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    source: int,
+    found: int,
+) -> tuple[int, int, int]:
+    """Expand states from `source` on. Returns the next source, the states found, and a fault or the room needed."""
+    words = states.shape[1]
+    last = source + _STATES_PER_CALL
+    while source < min(found, last):
+        count = expand(address, discrete, states[source], rows)
+        deadlocks[source] = count == 0
+        if count == 0:
+            count = 1
+            for word in range(words):
+                rows[0, word] = states[source, word]
+            rows[0, words] = as_word(1.0)
+        entry = np.int64(indptr[source])
+        if count < 0 or found + count > len(states) or entry + count > len(targets):
+            return source, found, count
+        for row in range(count):
+            weight = as_double(rows[row, words])
+            if weight > 0:  # a product of tiny weights can vanish
+                slot = find_slot(slots, states, rows, row)
+                if slots[slot] == EMPTY:
+                    slots[slot] = found
+                    for word in range(words):
+                        states[found, word] = rows[row, word]
+                    found += 1
+                targets[entry], weights[entry] = slots[slot], weight
+                entry += 1
+        source += 1
+        indptr[source] = entry
+    return source, found, 0
+
+
+def build_chain(
+    function: SuccessorFunction, monitor: Monitor, max_states: float = math.inf, max_transitions: float = math.inf
+) -> ExplicitChain:
+    model, layout = function.model, function.layout
+    states = initial_states(model, layout, monitor).copy()
+    found = initial_count = len(states)
+    deadlocks, indptr = np.zeros(found, np.bool_), np.zeros(found + 1, np.int32)
+    targets, weights = np.zeros(0, np.int32), np.zeros(0)
+    slots, rows, source = slots_for(states, found), function.buffer(), 0
+    budget = _SHARE_OF_MEMORY * available_memory()
+
+    while source < found:
+        arrays = rows, slots, states, deadlocks, indptr, targets, weights
+        source, found, needed = _explore(function.address, model.kind == "dtmc", *arrays, source, found)
+        transitions = int(indptr[source])
+        monitor.tick(f"{found:,} states")
+        if needed == FAULT:
+            raise_fault(model, layout, states[source])
+        if needed == NO_ROOM:
+            rows, needed = enlarged(rows, function, states[source]), 0
+        state_room, transition_room = _grown(len(states), found + needed), _grown(len(targets), transitions + needed)
+        size = state_room * (8 * layout.words + 5) + 4 * slot_count(state_room) + 12 * transition_room
+        if found > max_states or transitions > max_transitions or size > budget or transition_room > _MAX_INDEX:
+            raise ChainTooLarge(_too_large(function, found, transitions))
+        # Resizing in place lets the system remap pages, where a copy would double the peak.
+        for array, length in (
+            (deadlocks, state_room),
+            (indptr, state_room + 1),
+            (targets, transition_room),
+            (weights, transition_room),
+        ):
+            array.resize(length, refcheck=False)
+        states.resize((state_room, layout.words), refcheck=False)
+        if len(slots) < slot_count(state_room):
+            slots = slots_for(states, found)
+
+    del slots, arrays
+    states.resize((found, layout.words), refcheck=False)
+    for array in (targets, weights):
+        array.resize(int(indptr[found]), refcheck=False)
+    matrix = sparse.csr_array((weights, targets, indptr[: found + 1]), shape=(found, found))
+    matrix.sum_duplicates()
+    return ExplicitChain(model, layout, matrix, states, np.arange(initial_count), deadlocks[:found], function)
+
+
+def _grown(capacity: int, needed: int) -> int:
+    return capacity if needed <= capacity else needed + needed // 8 + 2**14
+
+
+def _too_large(function: SuccessorFunction, states: int, transitions: int) -> str:
+    unbounded = [f"'{variable.name}'" for variable in function.model.variables if not variable.bounded]
+    hint = f"; it may be infinite, since there is no bound on {', '.join(unbounded[:5])}" if unbounded else ""
+    return (
+        f"the chain is too large for the memory available: over {states:,} states and {transitions:,} transitions{hint}"
+    )

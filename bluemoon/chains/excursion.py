@@ -1,0 +1,115 @@
+"""The one question that simulation answers: what a run gains, on average, between its start and its end."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bluemoon.chains.chain import ExplicitChain
+from bluemoon.chains.graph import sources_of, with_weights
+from bluemoon.language.measures import Window
+
+_ADDED_STATES = 2
+_NEGLIGIBLE_GAIN = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """Only goals met within the window count, and they end the run. `rates` are gained for each unit of time."""
+
+    window: Window
+    pace: np.ndarray  # a stay lasts Exponential(pace), rounded up in a DTMC
+    rates: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Excursion:
+    """A run collects both columns of `gains` for each state that it enters, and ends in a terminal state.
+
+    The first column is the rare one: states where it is not negligible are goals. The states are the chain's, then a
+    sink, then a copy of `origin` to start from, so that a run can end where it began.
+    """
+
+    chain: ExplicitChain
+    origin: int
+    jumps: sparse.csr_array
+    terminal: np.ndarray
+    gains: np.ndarray
+    timing: Timing | None = None
+
+    @classmethod
+    def of(
+        cls,
+        chain: ExplicitChain,
+        origin: int,
+        terminal: np.ndarray,
+        rare: np.ndarray,
+        common: np.ndarray | None = None,
+        jumps: sparse.csr_array | None = None,
+    ) -> Excursion:
+        jumps = chain.jumps if jumps is None else jumps
+        size = chain.size + _ADDED_STATES
+        moving = with_weights(jumps, jumps.data * ~terminal[sources_of(jumps)])
+        rows = sparse.vstack([moving, sparse.csr_array((1, chain.size)), jumps[[origin]]], format="csr")
+        square = sparse.csr_array(
+            (rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), (size, size)
+        )
+        gains = np.zeros((size, 2))
+        gains[: chain.size, 0], gains[: chain.size, 1] = rare, 0.0 if common is None else common
+        return cls(chain, origin, square, np.append(terminal, [True, False]), gains)
+
+    def timed(self, window: Window, rates: np.ndarray | None = None) -> Excursion:
+        pace = self.extended(self.chain.leaving)
+        if self.chain.discrete:
+            with np.errstate(divide="ignore"):
+                pace = -np.log1p(-np.minimum(pace, 1.0))
+        gains = self.gains.copy()
+        gains[self.start] = gains[self.origin]
+        return replace(
+            self, gains=gains, timing=Timing(window, pace, pace.clip(0, 0) if rates is None else self.extended(rates))
+        )
+
+    @property
+    def start(self) -> int:
+        return self.chain.size + 1
+
+    @cached_property
+    def least_goal_gain(self) -> float:
+        return float(self.gains[:, 0].max()) * _NEGLIGIBLE_GAIN
+
+    @cached_property
+    def goal(self) -> np.ndarray:
+        return self.gains[:, 0] > self.least_goal_gain
+
+    @cached_property
+    def by_column(self) -> sparse.csc_array:
+        return self.jumps.tocsc()
+
+    def extended(self, values: np.ndarray) -> np.ndarray:
+        """Values for the chain's states, with the origin's added for the sink and the start."""
+        return np.append(values, [values[self.origin]] * _ADDED_STATES)
+
+    def describe(self, state: int) -> str:
+        return self.chain.describe(state if state < self.chain.size else self.origin)
+
+    def until_first_goal(self, decay: float = 0.0) -> Excursion:
+        """An untimed excursion that gains 1 at its first goal. With `decay`, it also sinks at that rate in time."""
+        goal = self.goal & (np.arange(len(self.goal)) != self.start)
+        terminal, sources = self.terminal | goal, sources_of(self.jumps)
+        surviving, sinking = np.ones(len(goal)), np.zeros(len(goal))
+        if decay and self.timing:
+            pace = self.timing.pace
+            leaving, killing = (-np.expm1(-pace), math.expm1(decay)) if self.chain.discrete else (pace, decay)
+            surviving, sinking = leaving / (leaving + killing), killing / (leaving + killing) * ~terminal
+        into_sink = sparse.csr_array(
+            (sinking, np.full(len(goal), self.start - 1), np.arange(len(goal) + 1)), self.jumps.shape
+        )
+        jumps = with_weights(self.jumps, self.jumps.data * (surviving * ~terminal)[sources]) + into_sink
+        jumps = sparse.csr_array(
+            (jumps.data, jumps.indices.astype(np.int32), jumps.indptr.astype(np.int32)), jumps.shape
+        )
+        return Excursion(self.chain, self.origin, jumps, terminal, np.column_stack([goal, np.zeros(len(goal))]))

@@ -1,0 +1,29 @@
+"""One Gauss-Seidel sweep."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from bluemoon.jit import kernel
+
+
+@kernel
+def _sweep(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    chances: np.ndarray,
+    order: np.ndarray,
+    gains: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    for state in order:
+        value = gains[state]
+        for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + 1])):
+            value += chances[entry] * values[np.uint32(indices[entry])]
+        values[state] = value
+
+
+def sweep(matrix: sparse.csr_array, order: np.ndarray, gains: np.ndarray, values: np.ndarray) -> None:
+    """Set `values = gains + matrix @ values` in place, one state of `order` after the other."""
+    _sweep(matrix.indptr, matrix.indices, matrix.data, order, gains, values)

@@ -1,0 +1,49 @@
+"""Finding out, with the interpreter, why the compiled successor function failed in a state."""
+
+from __future__ import annotations
+
+import math
+from typing import NoReturn
+
+import numpy as np
+
+from bluemoon.compiler.evaluator import evaluate_in_state
+from bluemoon.compiler.layout import Layout
+from bluemoon.errors import ModelError
+from bluemoon.language.checked import CheckedModel, Command
+
+
+def sum_tolerance(command: Command) -> float:
+    """How far a DTMC's probabilities may sum from 1: PRISM's tolerance, and the rounding of a long sum."""
+    return 1e-12 + len(command.updates) * 2.0**-52
+
+
+def raise_fault(model: CheckedModel, layout: Layout, state: np.ndarray) -> NoReturn:
+    for synchronisation in model.synchronisations:
+        enabled = [[c for c in part if evaluate_in_state(c.guard, layout, state)] for part in synchronisation.parts]
+        if all(enabled):
+            for part in enabled:
+                for command in part:
+                    _check(command, model.kind, layout, state)
+    raise ModelError(f"the rates out of the state {layout.describe(state)} are outside the range of a double")
+
+
+def _check(command: Command, kind: str, layout: Layout, state: np.ndarray) -> None:
+    where = f"in the command on line {command.place.line} (module '{command.module}')"
+    where += f", in the state {layout.describe(state)}"
+    weights = [float(evaluate_in_state(update.weight, layout, state)) for update in command.updates]
+    for update, weight in zip(command.updates, weights, strict=True):
+        if not 0 <= weight < math.inf:
+            problem = "is negative" if weight < 0 else "is not finite"
+            noun = "probability" if kind == "dtmc" else "rate"
+            raise ModelError(f"the {noun} {weight:g} {problem}, {where}", update.weight.place)
+    if kind == "dtmc" and not 1 - sum_tolerance(command) <= sum(weights) <= 1 + sum_tolerance(command):
+        raise ModelError(f"the probabilities sum to {sum(weights):.15g}, not 1, {where}", command.place)
+    if not any(weights):
+        raise ModelError(f"all the rates are 0, {where}; make the guard false there", command.place)
+    for update, weight in zip(command.updates, weights, strict=True):
+        for assignment in update.assignments if weight else ():
+            variable, value = layout.variables[assignment.variable], evaluate_in_state(assignment.value, layout, state)
+            if not variable.low <= value <= variable.high:
+                change = f"'{variable.name}' would become {value}, outside its range [{variable.low}..{variable.high}]"
+                raise ModelError(f"{change}, {where}", assignment.place)

@@ -1,0 +1,60 @@
+"""How the values of a state's variables are packed into 64-bit words."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.language.checked import Variable, describe_state
+
+_USABLE_BITS = 63  # leaving the sign bit clear keeps comparisons of words simple
+
+
+class Field(NamedTuple):
+    word: int
+    shift: int
+    mask: int
+
+
+class Layout:
+    """Earlier variables take the more significant bits, so packed states sort in PRISM's order."""
+
+    def __init__(self, variables: Sequence[Variable]) -> None:
+        self.variables = tuple(variables)
+        self.fields: list[Field] = []
+        word, free = 0, _USABLE_BITS
+        for variable in variables:
+            bits = (variable.high - variable.low).bit_length()
+            if bits > free:
+                word, free = word + 1, _USABLE_BITS
+            free -= bits
+            self.fields.append(Field(word, free, (1 << bits) - 1))
+        self.words = word + 1
+
+    def pack(self, valuations: np.ndarray) -> np.ndarray:
+        states = np.zeros((len(valuations), self.words), np.int64)
+        for column, (variable, field) in enumerate(zip(self.variables, self.fields, strict=True)):
+            states[:, field.word] |= (valuations[:, column].astype(np.int64) - variable.low) << field.shift
+        return states
+
+    def column(self, states: np.ndarray, position: int) -> np.ndarray:
+        field = self.fields[position]
+        return (states[:, field.word] >> field.shift & field.mask) + self.variables[position].low
+
+    def unpack(self, states: np.ndarray) -> np.ndarray:
+        valuations = np.empty((len(states), len(self.variables)), np.int32)
+        for position in range(len(self.variables)):
+            valuations[:, position] = self.column(states, position)
+        return valuations
+
+    def numbers(self, state: np.ndarray) -> list[int]:
+        return list(self.unpack(state[None])[0].tolist())
+
+    def describe(self, state: np.ndarray) -> str:
+        return describe_state(self.variables, self.numbers(state))
+
+
+def lexicographic_order(states: np.ndarray) -> np.ndarray:
+    return np.lexsort(states.T[::-1])
