@@ -1,0 +1,1 @@
+"""Exact values: formulas, linear systems and uniformisation, all accurate relative to the value."""

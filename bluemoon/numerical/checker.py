@@ -1,0 +1,206 @@
+"""Evaluating a property on a chain: taking the formula apart, and handing sets and vectors to the solver."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bluemoon.chains.chain import ExplicitChain, inputs_of
+from bluemoon.chains.rewards import reward_rates, state_rewards
+from bluemoon.compiler.layout import lexicographic_order
+from bluemoon.errors import PropertyError
+from bluemoon.language.expressions import (
+    Expression,
+    Filter,
+    Label,
+    Measure,
+    Reading,
+    Scalar,
+    Type,
+    walk,
+)
+from bluemoon.language.measures import Next, complemented, path_form, reward_form, reward_structure, threshold_of
+from bluemoon.language.operators import COMPARISONS
+from bluemoon.monitor import Monitor
+from bluemoon.numerical.solution import QUALITATIVE, SMALLEST_NORMAL, Solution
+from bluemoon.numerical.solver import Solver
+
+_ROUNDING = 1e-13  # what a direct method's result is taken to be off by, where that decides something
+_MARGIN = 20  # iterations aim this far below the tolerance, since several errors add up
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+
+
+@dataclass(frozen=True)
+class Answer:
+    """`error` is relative. `listing` holds the states and values that a `print` filter shows."""
+
+    value: Scalar | tuple[float, float]
+    error: float
+    ceiling: float
+    converged: bool
+    underflow: bool
+    decided: bool
+    listing: tuple[np.ndarray, np.ndarray] | None
+
+
+class Checker:
+    def __init__(self, chain: ExplicitChain, tolerance: float, monitor: Monitor) -> None:
+        self.chain, self.tolerance, self.monitor = chain, tolerance, monitor
+        self.solver = Solver(chain, tolerance / _MARGIN, monitor)
+        self._everywhere = np.ones(chain.size, np.bool_)
+        self._complete: dict[Expression, Solution] = {}
+        self._converged, self._underflow, self._decided = True, False, True
+        self._listing: tuple[np.ndarray, np.ndarray] | None = None
+
+    def answer(self, expression: Expression) -> Answer:
+        initial = self.chain.mask_of(self.chain.initial)
+        values, error = self.evaluate(expression, initial)
+        found = values[initial]
+        value: Scalar | tuple[float, float] = typed(found.min(), expression.type)
+        if isinstance(expression, Filter) and expression.operator == "range":
+            found = self._filtered(expression)[0].values
+        if expression.type is not Type.BOOL and ((len(found) > 1 and _varies(expression)) or _is_range(expression)):
+            value = typed(found.min(), expression.type), typed(found.max(), expression.type)
+        underflow = self._underflow or bool(_subnormal(found).any())
+        ceiling = 1.0 if isinstance(expression, Measure) and expression.operator != "R" else math.inf
+        return Answer(value, error, ceiling, self._converged, underflow, self._decided, self._listing)
+
+    def states(self, formula: Expression) -> np.ndarray:
+        return self.evaluate(formula, self._everywhere).values != 0
+
+    def evaluate(self, expression: Expression, wanted: np.ndarray) -> Solution:
+        """An array over all states, of which only the `wanted` ones need be right."""
+        if expression in self._complete:
+            return self._complete[expression]
+        if isinstance(expression, Measure):
+            solution = self._compared(expression, wanted) if expression.relation else self._measure(expression, wanted)
+        elif isinstance(expression, Filter):
+            solution = self._filter(expression)
+        elif opposite := complemented(expression):
+            solution = self._measure(opposite, wanted, negated=True)
+        else:
+            solution = self._arithmetic(expression, wanted)
+        self._converged &= solution.error <= self.tolerance or not (
+            isinstance(expression, Measure) or complemented(expression)
+        )
+        if wanted.all():
+            self._complete[expression] = solution
+        return solution
+
+    def _arithmetic(self, expression: Expression, wanted: np.ndarray) -> Solution:
+        inner = {node: self.evaluate(node, wanted) for node in inputs_of(expression) if not isinstance(node, Label)}
+        known, states = {node: solution.values for node, solution in inner.items()}, np.flatnonzero(wanted)
+        values, error = np.zeros(self.chain.size), 0.0
+        values[states] = self.chain.values(expression, known, states)
+        for node, solution in inner.items():
+            if node.type is Type.DOUBLE and (solution.error or expression.type is Type.DOUBLE):
+                # Move each input by its own error, and see how far the result moves.
+                tiny = _subnormal(solution.values)
+                shift = min(solution.error, 1) + _ROUNDING
+                moved = self.chain.values(
+                    expression, known | {node: solution.values * (1 - shift) + tiny * SMALLEST_NORMAL}, states
+                )
+                with np.errstate(all="ignore"):
+                    change = float(np.nan_to_num(np.abs(moved / values[states] - 1), posinf=math.inf).max())
+                self._underflow |= change > self.tolerance and bool(tiny[states].any())
+                if expression.type is Type.DOUBLE:
+                    error += change if solution.error or change > self.tolerance else 0.0
+                elif change:
+                    self._too_close("a computed value", solution.error)
+        return Solution(values, error)
+
+    def _measure(
+        self, measure: Measure, wanted: np.ndarray, negated: bool = False, solver: Solver | None = None
+    ) -> Solution:
+        solver = solver or self.solver
+        if measure.operator == "S":
+            return solver.long_run((self.states(measure.operands[0]) != negated).astype(np.float64))
+        if measure.operator == "P":
+            path = path_form(measure, self.chain.model.kind)
+            if isinstance(path, Next):
+                return solver.next(self.states(path.goal) != negated)
+            return solver.until(
+                self.states(path.safe), self.states(path.goal), path.window, path.negated != negated, wanted
+            )
+        form, structure = reward_form(measure, self.chain.model.kind), reward_structure(measure, self.chain.model)
+        if form.operator == "I":
+            return solver.instant_reward(state_rewards(self.chain, structure), form.time, wanted)
+        rates = reward_rates(self.chain, structure, self.monitor)
+        if form.goal:
+            return solver.reward_until(rates, self.states(form.goal))
+        return solver.long_run(rates) if form.operator == "S" else solver.cumulative_reward(rates, form.time, wanted)
+
+    def _compared(self, measure: Measure, wanted: np.ndarray) -> Solution:
+        relation, threshold = str(measure.relation), float(threshold_of(measure) or 0)
+        # Near 1 the digits that decide are those of the opposite event.
+        negated = measure.operator != "R" and threshold > 0.999
+        if negated:
+            relation, threshold = _MIRRORED[relation], 1 - threshold
+        solver = self.solver if threshold else Solver(self.chain, QUALITATIVE, self.monitor)
+        values, error = self._measure(measure, wanted, negated, solver)
+        if 0 < threshold < math.inf:
+            error = min(error, 1e300)
+            close = wanted & (np.abs(values - threshold) <= (error + _ROUNDING) * threshold + negated * 2.0**-54)
+            if (close & (values != threshold)).any() or (error > self.tolerance and close.any()):
+                self._too_close(f"the value of {measure.operator}{measure.relation}{threshold_of(measure):g}", error)
+            values = np.where(close, threshold, values)
+        return Solution(np.asarray(COMPARISONS[relation](values, threshold), np.float64))
+
+    def _too_close(self, what: str, error: float) -> None:
+        self._decided &= error <= self.tolerance
+        self.monitor.warn(f"{what} cannot be told apart from what it is compared with, and is taken to be equal")
+
+    def _filtered(self, node: Filter) -> tuple[Solution, np.ndarray]:
+        """The operand's values in the filter's states, and those states."""
+        operand, where = node.operands
+        chosen = self.states(where)
+        if not chosen.any():
+            raise PropertyError("no reachable state satisfies the filter", where.place)
+        values, error = self.evaluate(operand, self._everywhere if node.operator.startswith("print") else chosen)
+        return Solution(values[chosen], error), np.flatnonzero(chosen)
+
+    def _filter(self, node: Filter) -> Solution:
+        (values, error), states = self._filtered(node)
+        match node.operator:
+            case "argmin" | "argmax":
+                best = values.min() if node.operator == "argmin" else values.max()
+                ties = np.isclose(values, best, rtol=2 * min(error, 1) + _ROUNDING, atol=0)
+                return Solution(self.chain.mask_of(states[ties]).astype(np.float64))
+            case "print" | "printall":
+                shown = (values != 0) | (node.operator == "printall")
+                self._listing = states[shown], values[shown]
+                return self.evaluate(node.operands[0], self._everywhere)
+            case "state" if len(states) != 1:
+                raise PropertyError(f"the filter needs exactly one state, but {len(states):,} satisfy it", node.place)
+            case "first" | "state":
+                result = values[lexicographic_order(self.chain.packed[states])[0]]
+            case "min" | "forall" | "range":
+                result = values.min()
+            case "max" | "exists":
+                result = values.max()
+            case _:
+                result = values.mean() if node.operator == "avg" else values.sum()
+        return Solution(np.full(self.chain.size, result), error)
+
+
+def typed(number: float, kind: Type | None) -> Scalar:
+    return bool(number) if kind is Type.BOOL else int(number) if kind is Type.INT else float(number)
+
+
+def _subnormal(values: np.ndarray) -> np.ndarray:
+    return (values != 0) & (np.abs(values) < SMALLEST_NORMAL)
+
+
+def _is_range(expression: Expression) -> bool:
+    return isinstance(expression, Filter) and expression.operator == "range"
+
+
+def _varies(expression: Expression) -> bool:
+    """Whether the value can differ between states."""
+
+    def below(node: Expression) -> tuple[Expression, ...]:
+        return node.operands[: node.operator.startswith("print")] if isinstance(node, Filter) else node.operands
+
+    return any(isinstance(node, Reading | Label | Measure) for node in walk(expression, below))

@@ -1,0 +1,222 @@
+"""Sparse state elimination by the multifrontal method.
+
+A front is a small dense matrix over some states to eliminate and their *border* of remaining neighbours, with one more
+column for the probability of leaving the system. What the elimination adds among the border waits on a stack until
+the parent front takes it in.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import int64
+from scipy import sparse
+
+from bluemoon.jit import kernel, subroutine
+from bluemoon.monitor import Monitor
+from bluemoon.numerical.dense import eliminate
+from bluemoon.numerical.ordering import Plan
+from bluemoon.numerical.wide import over, plus, times, widen
+
+_PIVOTS_AT_ONCE = 32  # their rows stay in the cache while all others pass by
+_WORK_PER_CALL = 50_000_000
+
+
+class _Factors(NamedTuple):
+    """States are numbered by their position in the plan's order."""
+
+    starts: np.ndarray
+    children: np.ndarray
+    member_starts: np.ndarray
+    members: np.ndarray  # of each front: its pivots, then its border
+    entry_starts: np.ndarray
+    entries: np.ndarray  # of each front: the pivots' rows, then the border's rows as far as the pivots' columns go
+
+
+class _Workspace(NamedTuple):
+    front: np.ndarray
+    local: np.ndarray  # where a state stands in the current front
+    waiting: np.ndarray  # the fronts whose borders are on the stack
+    stack_starts: np.ndarray
+    stack: np.ndarray
+
+
+Compressed = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+@subroutine
+def _list_members(
+    factors: _Factors, space: _Workspace, rows: Compressed, columns: Compressed, number: int, depth: int
+) -> None:
+    first, last = factors.starts[number], factors.starts[number + 1]
+    members, size = factors.members[factors.member_starts[number] :], last - first
+    for state in range(first, last):
+        members[state - first], space.local[state] = state, state - first
+    for source in range(factors.children[number] + 2):
+        if source < 2:
+            indptr, indices, _ = rows if source else columns
+            neighbours = indices[indptr[first] : indptr[last]]
+        else:
+            child = space.waiting[depth + 1 - source]
+            neighbours = factors.members[factors.member_starts[child] : factors.member_starts[child + 1]]
+        for state in neighbours:
+            if state >= last and not (space.local[state] < size and members[space.local[state]] == state):
+                members[size], space.local[state] = state, size
+                size += 1
+    factors.member_starts[number + 1] = factors.member_starts[number] + size
+
+
+@subroutine
+def _assemble(
+    factors: _Factors,
+    space: _Workspace,
+    rows: Compressed,
+    columns: Compressed,
+    leaks: np.ndarray,
+    number: int,
+    depth: int,
+) -> None:
+    first, last = factors.starts[number], factors.starts[number + 1]
+    size = factors.member_starts[number + 1] - factors.member_starts[number]
+    front, local, width = space.front, space.local, size + 1
+    for position in range(size * width):
+        front[position] = 0
+    for state in range(first, last):
+        front[local[state] * width + size] = leaks[state]
+        for entry in range(rows[0][state], rows[0][state + 1]):
+            if rows[1][entry] >= first:
+                front[local[state] * width + local[rows[1][entry]]] = rows[2][entry]
+        for entry in range(columns[0][state], columns[0][state + 1]):
+            if columns[1][entry] >= last:
+                front[local[columns[1][entry]] * width + local[state]] = columns[2][entry]
+    for level in range(depth - factors.children[number], depth):
+        child, block = space.waiting[level], space.stack[space.stack_starts[level] :]
+        pivots = factors.starts[child + 1] - factors.starts[child]
+        border = factors.members[factors.member_starts[child] + pivots : factors.member_starts[child + 1]]
+        for i in range(len(border)):
+            target, source = front[local[border[i]] * width :], block[i * (len(border) + 1) :]
+            for j in range(len(border)):
+                column = np.uint32(local[np.uint32(border[j])])
+                target[column] = plus(target[column], source[j])
+            target[size] = plus(target[size], source[len(border)])
+
+
+@subroutine
+def _copy(source: np.ndarray, start: int, count: int, target: np.ndarray, end: int) -> int:
+    origin, destination = source[start:], target[end:]
+    for position in range(count):
+        destination[position] = origin[position]
+    return end + count
+
+
+@kernel
+def _factorise(
+    factors: _Factors,
+    space: _Workspace,
+    rows: Compressed,
+    columns: Compressed,
+    leaks: np.ndarray,
+    number: int,
+    done: int,
+    depth: int,
+) -> tuple[int, int, int, int]:
+    """Go on at pivot `done` of front `number`. Returns where to go on next, and the work done."""
+    work = 0
+    while number < len(factors.children) and work < _WORK_PER_CALL:
+        if not done:
+            _list_members(factors, space, rows, columns, number, depth)
+            _assemble(factors, space, rows, columns, leaks, number, depth)
+            depth -= factors.children[number]
+        pivots = factors.starts[number + 1] - factors.starts[number]
+        size = factors.member_starts[number + 1] - factors.member_starts[number]
+        width, next_done = size + 1, min(done + _PIVOTS_AT_ONCE, pivots)
+        eliminate(space.front, size, width, width, done, next_done)
+        work += (next_done - done) * (size - done) ** 2
+        done = next_done
+        if done == pivots:
+            end = _copy(space.front, int64(0), pivots * width, factors.entries, factors.entry_starts[number])
+            top = space.stack_starts[depth]
+            for row in range(pivots, size):
+                end = _copy(space.front, row * width, pivots, factors.entries, end)
+                top = _copy(space.front, row * width + pivots, width - pivots, space.stack, top)
+            factors.entry_starts[number + 1], space.stack_starts[depth + 1] = end, top
+            space.waiting[depth] = number
+            number, done, depth = number + 1, 0, depth + 1
+    return number, done, depth, work
+
+
+@kernel
+def _substitute(factors: _Factors, x: np.ndarray, transposed: bool) -> None:
+    """Turn the right-hand side `x` into the solution: a pass up the fronts, then one down."""
+    fronts = len(factors.children)
+    for turn in range(2 * fronts):
+        upwards = turn < fronts
+        number = turn if upwards else 2 * fronts - 1 - turn
+        members = factors.members[factors.member_starts[number] : factors.member_starts[number + 1]]
+        entries = factors.entries[factors.entry_starts[number] :]
+        pivots, width = factors.starts[number + 1] - factors.starts[number], len(members) + 1
+        by_row = upwards == transposed
+        for step in range(pivots):
+            k = step if upwards else pivots - 1 - step
+            value = x[members[k]]
+            if upwards and not transposed:
+                value = over(value, entries[k * width + k])
+            for j in range(k + 1, len(members)):
+                in_column = j * width + k if j < pivots else pivots * width + (j - pivots) * pivots + k
+                entry = entries[k * width + j if by_row else in_column]
+                if upwards:
+                    x[members[j]] = plus(x[members[j]], times(entry, value))
+                else:
+                    value = plus(value, times(entry, x[members[j]]))
+            x[members[k]] = over(value, entries[k * width + k]) if transposed and not upwards else value
+
+
+@kernel
+def _stack_peak(children: np.ndarray, borders: np.ndarray, tops: np.ndarray) -> int:
+    depth = peak = 0
+    for number in range(len(children)):
+        depth += 1 - children[number]
+        tops[depth] = tops[depth - 1] + borders[number] * (borders[number] + 1)
+        peak = max(peak, tops[depth])
+    return peak
+
+
+def numbers_needed(plan: Plan) -> tuple[int, int, int]:
+    """The most numbers that the factors, the front and the stack can hold."""
+    pivots, borders = np.diff(plan.starts), plan.largest_borders
+    sizes = pivots + borders
+    peak = _stack_peak(plan.children, borders, np.zeros(len(sizes) + 1, np.int64))
+    return int((pivots * (sizes + 1 + borders)).sum()), int((sizes * (sizes + 1)).max()), peak
+
+
+class Elimination:
+    """Solves x = Px + b, or x = xP + b. `leaks` is what each row of P lacks to sum to 1."""
+
+    def __init__(self, matrix: sparse.csr_array, leaks: np.ndarray, plan: Plan, wide: bool, monitor: Monitor) -> None:
+        self._order, self._convert = plan.order, widen if wide else np.array
+        ordered = matrix[plan.order][:, plan.order]
+        rows, columns = (
+            (form.indptr.astype(np.int32), form.indices.astype(np.int32), self._convert(form.data))
+            for form in (ordered, ordered.tocsc())
+        )
+        leaks = self._convert(leaks[plan.order])
+        entries, front, stack = (np.empty(count, leaks.dtype) for count in numbers_needed(plan))
+        member_starts, entry_starts, waiting, stack_starts = np.zeros((4, len(plan.starts)), np.int64)
+        members = np.empty(len(leaks) + plan.largest_borders.sum(), np.int32)
+        self._factors = _Factors(plan.starts, plan.children, member_starts, members, entry_starts, entries)
+        space = _Workspace(front, np.zeros(len(leaks), np.int32), waiting, stack_starts, stack)
+        borders = plan.largest_borders.astype(float)
+        total = ((borders + np.diff(plan.starts)) ** 3 - borders**3).sum() / 3
+        number = done = depth = spent = 0
+        while number < len(plan.children):
+            monitor.tick("eliminating states", spent / total)
+            number, done, depth, work = _factorise(self._factors, space, rows, columns, leaks, number, done, depth)
+            spent += work
+
+    def solve(self, right_side: np.ndarray, transposed: bool) -> np.ndarray:
+        ordered = self._convert(right_side[self._order])
+        _substitute(self._factors, ordered, transposed)
+        solution = np.empty_like(ordered)
+        solution[self._order] = ordered
+        return solution

@@ -1,0 +1,170 @@
+"""Linear systems on a jump chain: component by component, each by elimination or by iteration."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import int64
+from scipy import sparse
+
+from bluemoon.chains.graph import components
+from bluemoon.jit import kernel
+from bluemoon.monitor import Monitor, OutOfTime
+from bluemoon.numerical.dense import eliminate
+from bluemoon.numerical.elimination import Elimination, numbers_needed
+from bluemoon.numerical.iteration import Iteration
+from bluemoon.numerical.ordering import Plan, Planner
+from bluemoon.numerical.solution import Solution
+from bluemoon.numerical.wide import split
+from bluemoon.resources import available_memory
+
+_LARGEST_DENSE = 300
+_LARGEST_WITHOUT_TRIAL = 3000
+_WORK_PER_CALL = 20_000_000
+_TRIAL_SWEEPS = 64
+_MOST_SWEEPS = 2**18
+_DENSE_PER_SPARSE_OPERATION = 8  # multiplications in a front that take as long as one in a sweep
+_SAFE_PIVOT = 1e-8
+
+
+@kernel
+def _solve_small(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    chances: np.ndarray,
+    order: np.ndarray,
+    starts: np.ndarray,
+    positions: np.ndarray,
+    values: np.ndarray,
+    front: np.ndarray,
+    number: int,
+) -> tuple[int, bool]:
+    """Solve the components from `number` on, in which `values` holds the gains.
+
+    Returns where it stopped, and whether that component is too large for this, or so stiff that it may underflow.
+    """
+    work = 0
+    while number < len(starts) - 1 and work < _WORK_PER_CALL:
+        first, size = starts[number], int64(starts[number + 1] - starts[number])
+        if size > _LARGEST_DENSE:
+            return number, True
+        width = size + 2  # the last two columns hold what leaves the component, and the right-hand side
+        for position in range(size * width):
+            front[position] = 0.0
+        for row in range(size):
+            state, base = order[first + row], row * width
+            front[base + size + 1] = values[state]
+            for entry in range(indptr[state], indptr[state + 1]):
+                column = positions[indices[entry]] - first
+                front[base + (column if column >= 0 else size)] += chances[entry]
+                if column < 0:
+                    front[base + size + 1] += chances[entry] * values[indices[entry]]
+        eliminate(front, size, width, size + 1, int64(0), size)
+        for row in range(size):
+            if not front[row * width + row] > _SAFE_PIVOT:
+                return number, True
+        for row in range(size - 1, -1, -1):
+            value = front[row * width + size + 1]
+            for column in range(row + 1, size):
+                value += front[row * width + column] * values[order[first + column]]
+            values[order[first + row]] = value
+        number, work = number + 1, work + size**3 + 50
+    return number, False
+
+
+def solve(
+    jumps: sparse.csr_array, unknown: np.ndarray, given: np.ndarray, tolerance: float, monitor: Monitor
+) -> Solution:
+    """Solve `x = given + jumps @ x` in the unknown states, with `x = given` in all others.
+
+    `given` is not negative, and the chain must be able to leave the unknown states from each of them.
+    """
+    parts = components(jumps, unknown)
+    positions = np.full(len(unknown), -1, np.int32)
+    positions[parts.order] = np.arange(len(parts.order))
+    values, front = given.astype(np.float64), np.empty(_LARGEST_DENSE * (_LARGEST_DENSE + 2))
+    # Relative errors add up from one component to the next.
+    tolerance /= max(int((np.diff(parts.starts) > _LARGEST_WITHOUT_TRIAL).sum()), 1)
+    number, error = 0, 0.0
+    while number < len(parts.starts) - 1:
+        monitor.tick()
+        number, refused = _solve_small(
+            jumps.indptr, jumps.indices, jumps.data, *parts, positions, values, front, number
+        )
+        if refused:
+            members = parts.members(number)
+            rows, gains, outside = jumps[members], values[members], np.ones(len(values))
+            values[members] = outside[members] = 0.0
+            block = _solve_block(rows[:, members], rows @ outside, gains + rows @ values, False, tolerance, monitor)
+            with np.errstate(over="ignore"):
+                values[members] = np.ldexp(*split(block.values))
+            number, error = number + 1, error + block.error
+    return Solution(values, error)
+
+
+def relative_visits(
+    matrix: sparse.csr_array,
+    leaks: np.ndarray,
+    sources: np.ndarray,
+    groups: np.ndarray,
+    tolerance: float,
+    monitor: Monitor,
+) -> Solution:
+    """The expected visits to each state, starting from `sources`, scaled so that each group's largest is about 1."""
+    visits, error = _solve_block(matrix, leaks, sources, True, tolerance, monitor)
+    fractions, exponents = split(visits)
+    largest = np.full(groups.max() + 1, -(2**62))
+    np.maximum.at(largest, groups[fractions > 0], exponents[fractions > 0])
+    return Solution(np.ldexp(fractions, np.clip(exponents - largest[groups], -2000, 0)), error)
+
+
+def _solve_block(
+    matrix: sparse.csr_array,
+    leaks: np.ndarray,
+    right_side: np.ndarray,
+    transposed: bool,
+    tolerance: float,
+    monitor: Monitor,
+) -> Solution:
+    """Neither method's cost is known beforehand, so they take turns, with eight times the work in each round."""
+
+    def eliminated(plan: Plan) -> Solution:
+        monitor.note(f"eliminating {len(leaks):,} states")
+        return Solution(_eliminate(matrix, leaks, right_side, transposed, plan, monitor))
+
+    if not right_side.any():
+        return Solution(right_side)
+    if len(leaks) <= _LARGEST_WITHOUT_TRIAL and (plan := Planner(matrix).plan(math.inf, monitor)):
+        return eliminated(plan)
+    iteration, planner, sweeps = Iteration(matrix, leaks, right_side, transposed, monitor), None, _TRIAL_SWEEPS
+    most_numbers = available_memory() // 16
+    try:
+        while sweeps <= _MOST_SWEEPS:
+            if iteration.advance(tolerance, sweeps, monitor) and iteration.solution().error < math.inf:
+                break
+            sweeps *= 8
+            planner = planner or Planner(matrix)
+            affordable = _DENSE_PER_SPARSE_OPERATION * (matrix.nnz + len(leaks)) * sweeps * 4
+            plan = planner.plan(min(affordable, most_numbers**1.5), monitor)
+            if plan and sum(numbers_needed(plan)) <= most_numbers:
+                return eliminated(plan)
+    except OutOfTime:
+        if not iteration.solution().error < 1:
+            raise
+    solution = iteration.solution()
+    monitor.note(f"iterated on {len(leaks):,} states to a relative error of {solution.error:.1e}")
+    return solution
+
+
+def _eliminate(
+    matrix: sparse.csr_array, leaks: np.ndarray, right_side: np.ndarray, transposed: bool, plan: Plan, monitor: Monitor
+) -> np.ndarray:
+    elimination = Elimination(matrix, leaks, plan, False, monitor)
+    values = elimination.solve(right_side, transposed)
+    # Each step of the chain can lose 1e-324 to underflow. That matters only where it takes astronomically many.
+    steps = elimination.solve(np.ones(len(leaks)), False).max()
+    if np.isfinite(values).all() and (steps < 1e10 or values.min() / values.max() > 1e-290 * steps):
+        return values
+    del elimination
+    return Elimination(matrix, leaks, plan, True, monitor).solve(right_side, transposed)

@@ -1,0 +1,42 @@
+"""What every numerical method returns."""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import NamedTuple
+
+import numpy as np
+
+EPSILON = sys.float_info.epsilon
+SMALLEST_NORMAL = sys.float_info.min
+# Probabilities are multiplied by this while they are worked on, so that products near 1e-308 keep their digits.
+SCALE = 2.0**500
+# The tolerance that asks only which values are positive, which the graph can tell.
+QUALITATIVE = math.inf
+
+
+class Solution(NamedTuple):
+    """`error` bounds the relative error of each value. It is 0 after direct methods, which only round."""
+
+    values: np.ndarray
+    error: float = 0.0
+
+
+def kept_positive(values: np.ndarray, positive: np.ndarray) -> np.ndarray:
+    """Stop underflow from turning a positive value into 0: a subnormal number means "too small to tell"."""
+    return np.where(positive, np.maximum(values, math.ulp(0.0)), values)
+
+
+def growth_range(before: np.ndarray, after: np.ndarray, negligible: float) -> tuple[float, float]:
+    """The least and greatest of after / before.
+
+    If a non-negative matrix takes `before` to `after`, each further application multiplies every entry by a factor
+    within this range (Collatz and Wielandt). That bounds all later terms of an iteration, without any subtraction.
+    """
+    counted = (np.maximum(before, after) > negligible) | ((before == 0) & (after > 0))
+    if not counted.any():
+        return 0.0, 0.0
+    with np.errstate(divide="ignore", over="ignore"):
+        ratios = after[counted] / before[counted]
+    return float(ratios.min()), float(ratios.max())

@@ -1,0 +1,168 @@
+"""Probabilities and rewards on one chain, given sets of states and vectors. Results hold a value for each state."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bluemoon.chains.chain import ExplicitChain
+from bluemoon.chains.graph import components, possible_and_certain, reachable, with_weights
+from bluemoon.chains.walks import busiest_state
+from bluemoon.errors import LimitError
+from bluemoon.language.measures import Window
+from bluemoon.monitor import Monitor
+from bluemoon.numerical.linear import relative_visits, solve
+from bluemoon.numerical.solution import QUALITATIVE, SCALE, Solution, kept_positive
+from bluemoon.numerical.transient import Evolution
+
+_LARGEST_WITH_ANY_REFERENCE = 200
+
+
+class Solver:
+    def __init__(self, chain: ExplicitChain, tolerance: float, monitor: Monitor) -> None:
+        self.chain, self.tolerance, self.monitor = chain, tolerance, monitor
+
+    def until(self, safe: np.ndarray, goal: np.ndarray, window: Window, negated: bool, wanted: np.ndarray) -> Solution:
+        """The probability of `safe U goal` within the window or, computed as such, that of its opposite."""
+        length = window.end - window.start
+        if length == math.inf:
+            solution = self._unbounded_until(safe, goal, negated)
+        else:
+            solution = self._bounded_until(safe, goal, length, negated, wanted | (window.start > 0))
+        if window.start > 0:
+            # A CTMC is in its state of time `start` already a moment earlier, so that state must be safe too.
+            values = solution.values if self.chain.discrete else np.where(safe, solution.values, float(negated))
+            if self.chain.discrete:
+                values = np.where(safe, self.chain.matrix @ (values * SCALE) / SCALE, float(negated))
+                values = kept_positive(values, safe & (self.chain.matrix @ (solution.values > 0) > 0))
+            earlier = self._evolve(values, window.start - self.chain.discrete, wanted, frozen=~safe)
+            solution = Solution(earlier.values, earlier.error + solution.error)
+        return Solution(np.minimum(solution.values, 1.0), solution.error)
+
+    def next(self, goal: np.ndarray) -> Solution:
+        into_goal, elsewhere = self.chain.matrix @ goal, self.chain.matrix @ ~goal
+        return Solution(kept_positive(into_goal / (into_goal + elsewhere), into_goal > 0))
+
+    def reward_until(self, rates: np.ndarray, goal: np.ndarray) -> Solution:
+        _, certain = possible_and_certain(self.chain.by_column, ~goal, goal)
+        return self._reward_within(rates, certain & ~goal, infinite=~certain)
+
+    def total_reward(self, rates: np.ndarray) -> Solution:
+        recurrent = self.chain.bottoms >= 0
+        infinite = reachable(self.chain.by_column, recurrent & (rates > 0))
+        return self._reward_within(rates, ~recurrent & ~infinite, infinite)
+
+    def cumulative_reward(self, rates: np.ndarray, time: float, wanted: np.ndarray) -> Solution:
+        return self.total_reward(rates) if time == math.inf else self._evolve(rates, time, wanted, cumulative=True)
+
+    def instant_reward(self, rewards: np.ndarray, time: float, wanted: np.ndarray) -> Solution:
+        return self._evolve(rewards, time, wanted)
+
+    def long_run(self, rates: np.ndarray) -> Solution:
+        """The long-run average of `rates` over time."""
+        bottoms = self.chain.bottoms
+        recurrent = bottoms >= 0
+        least, most = self.chain.extremes_by_bottom(rates)
+        averages, error = most, 0.0
+        if self.tolerance != QUALITATIVE and (least < most).any():
+            shares, error = self._stationary
+            averages = np.bincount(bottoms[recurrent], (shares * rates)[recurrent])
+            averages = kept_positive(np.clip(averages, least, most), most > 0)
+        if averages.min() == averages.max():
+            return Solution(np.full(self.chain.size, averages[0]), error)
+        values = np.where(recurrent, averages[bottoms], 0.0)
+        mixed = self._expected_on_exit(~recurrent & reachable(self.chain.by_column, values > 0), values)
+        return Solution(np.minimum(mixed.values, averages.max()), mixed.error + error)
+
+    def steady_distribution(self) -> Solution:
+        chain, (shares, error) = self.chain, self._stationary
+        recurrent, start = chain.bottoms >= 0, chain.mask_of(chain.initial) / len(chain.initial)
+        arrivals = start * recurrent
+        if chain.bottoms.max() > 0 and start[~recurrent].any():
+            passing = components(chain.jumps, ~recurrent).order[::-1]
+            rows, together = chain.jumps[passing], np.zeros(len(passing), np.int64)
+            visits = relative_visits(
+                rows[:, passing], rows @ recurrent, start[passing], together, self.tolerance, self.monitor
+            )
+            entering = (visits.values * SCALE @ rows) * recurrent
+            arrivals, error = arrivals + entering / entering.sum() * start[passing].sum(), error + 2 * visits.error
+        chances = np.bincount(chain.bottoms[recurrent], arrivals[recurrent]) if chain.bottoms.max() > 0 else np.ones(1)
+        reached = recurrent & reachable(chain.matrix, start > 0)
+        return Solution(kept_positive(shares * chances[chain.bottoms], reached), error)
+
+    def transient_distribution(self, time: float) -> Solution:
+        chain, everywhere = self.chain, np.ones(self.chain.size, np.bool_)
+        start = chain.mask_of(chain.initial) / len(chain.initial)
+        evolution = Evolution(chain.matrix, chain.discrete, ~everywhere, forwards=True)
+        return evolution.values(start, time, False, everywhere, self.tolerance, self.monitor)
+
+    def _unbounded_until(self, safe: np.ndarray, goal: np.ndarray, negated: bool) -> Solution:
+        possible, certain = possible_and_certain(self.chain.by_column, safe, goal)
+        return self._expected_on_exit(possible & ~certain, (~possible if negated else certain).astype(np.float64))
+
+    def _bounded_until(
+        self, safe: np.ndarray, goal: np.ndarray, time: float, negated: bool, wanted: np.ndarray
+    ) -> Solution:
+        moving = reachable(self.chain.by_column, goal, safe) & ~goal
+        if negated:
+            return self._evolve((~goal).astype(np.float64), time, wanted, frozen=~moving)
+        # Summing the flow into the goal, which soon shrinks geometrically, lets long horizons be cut short.
+        flow, error = self._evolve(self.chain.matrix @ goal * moving, time, wanted, ~moving, cumulative=True)
+        return Solution(flow + goal, error)
+
+    def _evolve(
+        self,
+        vector: np.ndarray,
+        time: float,
+        wanted: np.ndarray,
+        frozen: np.ndarray | None = None,
+        cumulative: bool = False,
+    ) -> Solution:
+        if time == 0:
+            return Solution(vector * (not cumulative))
+        evolution = Evolution(
+            self.chain.matrix, self.chain.discrete, np.zeros_like(wanted) if frozen is None else frozen
+        )
+        return evolution.values(vector, time, cumulative, wanted, self.tolerance, self.monitor)
+
+    def _expected_on_exit(self, unknown: np.ndarray, values: np.ndarray) -> Solution:
+        """The mean of `values` in the first state outside `unknown`, which is positive throughout `unknown`."""
+        if self.tolerance == QUALITATIVE or not unknown.any():
+            return Solution(kept_positive(values, unknown))
+        unit = values.max()
+        scaled, error = solve(self.chain.jumps, unknown, values / unit * SCALE, self.tolerance, self.monitor)
+        return Solution(np.where(unknown, kept_positive(scaled / SCALE * unit, unknown), values), error)
+
+    def _reward_within(self, rates: np.ndarray, region: np.ndarray, infinite: np.ndarray) -> Solution:
+        earning = reachable(self.chain.by_column, region & (rates > 0), region)
+        values, error = np.zeros(self.chain.size), 0.0
+        if self.tolerance != QUALITATIVE and earning.any():
+            with np.errstate(over="ignore"):
+                values[earning] = rates[earning] / self.chain.leaving[earning]
+            values, error = solve(self.chain.jumps, earning, values, self.tolerance, self.monitor)
+            if not np.isfinite(values).all():
+                raise LimitError("the expected reward is finite, but above the range of a double (1.8e308)")
+        return Solution(np.where(infinite, math.inf, kept_positive(values, earning)), error)
+
+    @cached_property
+    def _stationary(self) -> Solution:
+        """Each state's share of the time in its bottom component: its visits between two to a reference state."""
+        chain = self.chain
+        recurrent = np.flatnonzero(chain.bottoms >= 0)
+        jumps: sparse.csr_array = chain.jumps if len(recurrent) == chain.size else chain.jumps[recurrent][:, recurrent]
+        groups, leaving = chain.bottoms[recurrent], chain.leaving[recurrent]
+        _, references, sizes = np.unique(groups, return_index=True, return_counts=True)
+        for group in np.flatnonzero(sizes > _LARGEST_WITH_ANY_REFERENCE):
+            references[group] = busiest_state(jumps, int(references[group]), self.monitor)[0]
+        sources = np.zeros(len(recurrent))
+        sources[references] = 1.0
+        leaks = jumps @ sources + (leaving == 0)
+        cut = with_weights(jumps, np.where(sources[jumps.indices] > 0, 0.0, jumps.data))
+        visits, error = relative_visits(cut, leaks, sources, groups, self.tolerance, self.monitor)
+        times = visits * SCALE / np.where(leaving > 0, leaving, 1.0)
+        shares = np.zeros(chain.size)
+        shares[recurrent] = times / np.bincount(groups, times)[groups]
+        return Solution(shares, 2 * error)

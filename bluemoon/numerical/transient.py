@@ -1,0 +1,200 @@
+"""Values at a given time, or accumulated up to it: stepping for DTMCs, uniformisation for CTMCs."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bluemoon.chains.graph import reachable, sources_of, with_weights
+from bluemoon.errors import LimitError
+from bluemoon.jit import kernel
+from bluemoon.monitor import Monitor
+from bluemoon.numerical.solution import EPSILON, QUALITATIVE, SCALE, Solution, growth_range, kept_positive
+
+_FLOOR = 2.0**-620  # far below the least double once unscaled, yet not subnormal, which would be slow
+_NEGLIGIBLE = 2.0**-560
+_ENTRIES_PER_CALL = 10_000_000
+_LARGEST_SQUARED = 2500
+_DENSE_PER_SPARSE_OPERATION = 30
+_MOST_STEPS = 1e11
+
+
+class _Weights(NamedTuple):
+    """The weight of the vector after each number of steps: `before` up to `first`, then those listed, then 0."""
+
+    before: float
+    first: int
+    listed: np.ndarray
+
+    @property
+    def end(self) -> int:
+        return self.first + len(self.listed)
+
+    def between(self, start: int, stop: int) -> np.ndarray:
+        flat = np.full(max(min(stop, self.first) - start, 0), self.before)
+        return np.concatenate([flat, self.listed[max(start - self.first, 0) : max(stop - self.first, 0)]])
+
+    def remaining(self, start: int, growth: float = 1.0) -> float:
+        """The sum of the weights from `start` on, each times `growth` to the power of its distance from there."""
+        flat, rest = max(self.first - start, 0), self.listed[max(start - self.first, 0) :]
+        rate = math.log(max(growth, 1e-300))
+        if rate * (flat + len(rest)) > 100:
+            return math.inf
+        series = math.expm1(rate * flat) / math.expm1(rate) if rate else flat
+        return self.before * series + float((rest * np.exp(rate * (flat + np.arange(len(rest))))).sum())
+
+
+def _poisson(mean: float) -> tuple[int, np.ndarray]:
+    """The first count worth keeping, and the probabilities from there on. Both tails go down to the least double."""
+    mode, reach = int(mean), int(40 * math.sqrt(mean)) + 400
+    first = max(mode - reach, 0)
+    below = np.cumprod(np.arange(mode, first, -1) / mean)[::-1]
+    chances = np.concatenate([below, [1.0], np.cumprod(mean / np.arange(mode + 1, mode + reach))])
+    return first, chances / chances.sum()
+
+
+def _weights(time: float, rate: float | None, cumulative: bool) -> _Weights:
+    if rate is None:
+        return _Weights(float(cumulative), int(time), np.ones(0 if cumulative else 1))
+    first, chances = _poisson(rate * time)
+    if not cumulative:
+        return _Weights(0.0, first, chances)
+    return _Weights(1 / rate, first, np.cumsum(chances[::-1])[::-1][1:] / rate)
+
+
+@kernel
+def _steps(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    chances: np.ndarray,
+    weights: np.ndarray,
+    current: np.ndarray,
+    other: np.ndarray,
+    total: np.ndarray,
+) -> None:
+    """For each weight, add the current vector to the total and take a step into the other one."""
+    for weight in weights:
+        entry = np.uint64(0)
+        for state in range(len(total)):
+            value, end = 0.0, np.uint64(indptr[state + 1])
+            while entry < end:
+                value += chances[entry] * current[np.uint32(indices[entry])]
+                entry += np.uint64(1)
+            other[state] = max(value, _FLOOR) if value > 0 else 0.0
+            total[state] += weight * current[state]
+        current, other = other, current
+
+
+class Evolution:
+    """A chain whose `frozen` states stay as they are. With `forwards`, vectors are distributions, not values."""
+
+    def __init__(self, matrix: sparse.csr_array, discrete: bool, frozen: np.ndarray, forwards: bool = False) -> None:
+        sources = sources_of(matrix)
+        dropped = frozen[sources] if discrete else frozen[sources] | (sources == matrix.indices)
+        moves = with_weights(matrix, np.where(dropped, 0.0, matrix.data))
+        self._forwards, self._rate, staying = forwards, None, frozen.astype(np.float64)
+        if not discrete:
+            leaving = moves @ np.ones(len(frozen))
+            # The margin keeps the diagonal clear of cancellation.
+            self._rate = 1.02 * float(leaving.max()) or 1.0
+            moves.data /= self._rate
+            staying = 1 - leaving / self._rate
+        step = moves + sparse.diags_array(staying, format="csr")
+        self._step = sparse.csr_array(step.T if forwards else step)
+
+    def values(
+        self, vector: np.ndarray, time: float, cumulative: bool, wanted: np.ndarray, tolerance: float, monitor: Monitor
+    ) -> Solution:
+        """The expectation of `vector` at `time` or, if `cumulative`, its integral; right in the `wanted` states."""
+        if time == 0 or not vector.any():
+            return Solution(vector * (not cumulative))
+        positive = reachable(self._step.tocsc(), vector > 0)
+        if self._rate and tolerance == QUALITATIVE:
+            return Solution(positive.astype(np.float64))
+        steps, size, unit = time * (self._rate or 1), len(vector), vector.max()
+        squaring_work = size**3 * (math.log2(1 + steps) + 10) / _DENSE_PER_SPARSE_OPERATION
+        if size <= _LARGEST_SQUARED and 10**4 < steps < math.inf and steps * self._step.nnz > squaring_work:
+            values, support = self._by_squaring(vector / unit * SCALE, time, cumulative, monitor)
+            error = 0.0
+        elif steps <= _MOST_STEPS:
+            weights = _weights(time, self._rate, cumulative)
+            tolerance = 0.0 if tolerance == QUALITATIVE else tolerance
+            values, error = self._by_stepping(vector / unit * SCALE, weights, wanted & positive, tolerance, monitor)
+            support = values > 0
+        else:
+            raise LimitError(f"this time bound takes {steps:.1e} steps, past the limit of {_MOST_STEPS:.0e}")
+        return Solution(kept_positive(values / SCALE * unit, positive if self._rate else support), error)
+
+    def _by_stepping(
+        self, current: np.ndarray, weights: _Weights, wanted: np.ndarray, tolerance: float, monitor: Monitor
+    ) -> Solution:
+        step, (other, total) = self._step, np.zeros((2, len(current)))
+        done = checked = 0
+        while done < weights.end:
+            monitor.tick(f"step {done:,}", done / weights.end)
+            batch = weights.between(done, done + max(min(_ENTRIES_PER_CALL // step.nnz, 16 + done // 32), 1))
+            _steps(step.indptr, step.indices, step.data, batch, current, other, total)
+            current, other = (other, current) if len(batch) % 2 else (current, other)
+            done += len(batch)
+            if done < weights.end and done - checked >= 16 + done // 32:
+                checked = done
+                rest = self._rest(other, current, weights, done, wanted, total, tolerance)
+                if rest:
+                    return Solution(total + rest.values, rest.error + done * EPSILON / 2)
+        return Solution(total, done * EPSILON / 2)
+
+    def _rest(
+        self,
+        previous: np.ndarray,
+        current: np.ndarray,
+        weights: _Weights,
+        done: int,
+        wanted: np.ndarray,
+        total: np.ndarray,
+        tolerance: float,
+    ) -> Solution | None:
+        """What the remaining steps add, if that is known well enough: it is negligible, or has become geometric."""
+        least = float(total[wanted].min(initial=math.inf))
+        most = weights.remaining(done) * float(current.sum() if self._forwards else current.max())
+        if most <= tolerance * least or (self._rate and most < _NEGLIGIBLE):
+            return Solution(np.zeros_like(total), min(most / (least or 1), tolerance))
+        low, high = growth_range(previous, current, _NEGLIGIBLE)
+        if high - low > 1e-3:
+            return None
+        lower, upper = weights.remaining(done, low), weights.remaining(done, high)
+        if upper == math.inf:
+            return None
+        rest = kept_positive(current * (lower + upper) / 2, current > 0)
+        error = float((current * (upper - lower) / 2 / (total + rest + _NEGLIGIBLE))[wanted].max(initial=0))
+        if error > tolerance and high - low > 4 * EPSILON:
+            return None
+        lifetime = min(weights.end - done, 1 / (1 - high) if high < 1 and weights.before else math.inf)
+        return Solution(rest, error + lifetime * EPSILON / 2)
+
+    def _by_squaring(
+        self, vector: np.ndarray, time: float, cumulative: bool, monitor: Monitor
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For small, stiff chains. Returns the values and, for a DTMC, where they are positive."""
+        power, gained, repeats = self._step.toarray(), vector, int(time)
+        if self._rate:
+            repeats = 2 ** math.ceil(math.log2(4 * self._rate * time))
+            at, until = (_weights(time / repeats, self._rate, summed).listed[:24] for summed in (False, True))
+            term, power, gained = np.eye(len(vector)), np.zeros_like(power), np.zeros_like(vector)
+            for instant, accumulated in zip(at, until, strict=True):
+                monitor.tick()
+                power, gained, term = power + instant * term, gained + accumulated * (term @ vector), self._step @ term
+        values = np.zeros_like(vector) if cumulative else vector
+        links, gaining, support = (power > 0).astype(np.float32), gained > 0, values > 0
+        for bit in range(repeats.bit_length()):
+            monitor.tick("squaring", bit / repeats.bit_length())
+            if repeats >> bit & 1:
+                values, support = power @ values + cumulative * gained, (links @ support > 0) | (cumulative & gaining)
+            gained, power = cumulative * (gained + power @ gained), power @ power
+            # Left alone, the rounding error of each row's sum would double with every squaring.
+            power /= power.sum(axis=0 if self._forwards else 1, keepdims=True)
+            if not self._rate:
+                gaining, links = gaining | (links @ gaining > 0), np.sign(links @ links)
+        return values, support
