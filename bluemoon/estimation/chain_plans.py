@@ -1,0 +1,252 @@
+"""Turning a query on an explicit chain into excursions, and their estimates into the answer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.graph import components, possible_and_certain, reachable, sources_of, with_weights
+from bluemoon.chains.rewards import reward_rates, state_rewards
+from bluemoon.chains.walks import Walk, busiest_state
+from bluemoon.errors import PropertyError
+from bluemoon.estimation.chain_problem import ChainProblem
+from bluemoon.estimation.intervals import Estimate, Form, quotient, resting_on
+from bluemoon.estimation.problem import Problem, Run
+from bluemoon.estimation.queries import Query
+from bluemoon.language.expressions import Expression, Measure
+from bluemoon.language.measures import Next, Until, Window, path_form, reward_form, reward_structure
+from bluemoon.numerical.checker import Checker
+from bluemoon.numerical.solution import QUALITATIVE
+from bluemoon.numerical.solver import Solver
+from bluemoon.options import Target
+
+Plan = Callable[[Target, Run], Estimate]
+Sample = Callable[[Problem, Target, Run], Estimate]
+
+_ROUNDING_ROOM = 0.97  # parts are estimated a little more tightly than their shares require
+_MOST_HUBS = 32
+_STICKY_STEPS = 200
+
+
+def known(value: float) -> Plan:
+    return lambda target, run: Estimate(float(value))
+
+
+class ChainPlanner:
+    """`sample` estimates one problem. Without `regenerate`, an expected reward is the mean over whole runs."""
+
+    def __init__(
+        self, checker: Checker, query: Query, ifun: Expression | None, sample: Sample, regenerate: bool = True
+    ) -> None:
+        self._checker, self._query, self._ifun, self._sample, self._regenerate = (
+            checker,
+            query,
+            ifun,
+            sample,
+            regenerate,
+        )
+        self._chain, self._monitor = checker.chain, checker.monitor
+        origins = np.flatnonzero(checker.states(query.origin)) if query.origin else self._chain.initial
+        if len(origins) != 1:
+            raise PropertyError(
+                f"an estimate starts from one state, but there are {len(origins):,} to start from; narrow the initial"
+                " states down to one, or choose one with filter(state, ..., condition)",
+                query.measure.place,
+            )
+        self._origin = int(origins[0])
+        self._start = self._chain.mask_of(self._origin)
+        self._steps = 0
+
+    def plan(self) -> Plan:
+        query = self._query
+        plan = (
+            self._quotient(query.measure, query.divisor)
+            if query.divisor
+            else self._measure(query.measure, query.complement)
+        )
+
+        def charged(target: Target, run: Run) -> Estimate:
+            run.steps += self._steps
+            return plan(target, run)
+
+        return charged
+
+    def _measure(self, measure: Measure, complement: bool = False) -> Plan:
+        chain = self._chain
+        if measure.operator == "P":
+            path = path_form(measure, chain.model.kind)
+            if isinstance(path, Next):
+                return self._next(self._checker.states(path.goal) != complement)
+            return self._until(replace(path, negated=path.negated != complement))
+        if (rates := self._long_run_rates(measure, complement)) is not None:
+            return self._long_run(rates, 1.0 if measure.operator == "S" else math.inf)
+        form, structure = reward_form(measure, chain.model.kind), reward_structure(measure, chain.model)
+        nothing = np.zeros(chain.size)
+        if form.goal:
+            return self._reward_until(reward_rates(chain, structure, self._monitor), self._checker.states(form.goal))
+        if form.time == math.inf:
+            raise PropertyError(
+                "a total reward cannot be estimated from finite runs; solve it numerically", measure.place
+            )
+        if form.operator == "I":
+            rewards = state_rewards(chain, structure)
+            if not form.time:
+                return known(rewards[self._origin])
+            excursion = Excursion.of(chain, self._origin, nothing > 0, rewards).timed(Window(form.time, form.time))
+        else:
+            rates = reward_rates(chain, structure, self._monitor)
+            excursion = Excursion.of(chain, self._origin, nothing > 0, nothing).timed(Window(0, form.time), rates)
+        return self._single(excursion, Form.SUM)
+
+    def _single(self, excursion: Excursion, form: Form, ceiling: float = math.inf) -> Plan:
+        problem = ChainProblem(excursion, form, self._ifun, ceiling)
+        return lambda target, run: self._sample(problem, target, run)
+
+    def _next(self, goal: np.ndarray) -> Plan:
+        matrix = self._chain.matrix
+        reached = goal[matrix[[self._origin]].indices]
+        if reached.all() or not reached.any():
+            return known(reached[0])
+        jumps = with_weights(matrix, matrix.data / (matrix @ np.ones(len(goal)))[sources_of(matrix)])
+        return self._single(
+            Excursion.of(self._chain, self._origin, goal | ~goal, goal, jumps=jumps), Form.PROBABILITY, 1
+        )
+
+    def _until(self, path: Until) -> Plan:
+        safe, goal, window = self._checker.states(path.safe), self._checker.states(path.goal), path.window
+        graph = Solver(self._chain, QUALITATIVE, self._monitor)
+        for negated in (False, True):
+            if not graph.until(safe, goal, window, negated, self._start).values[self._origin]:
+                return known(negated != path.negated)
+        possible, certain = possible_and_certain(self._chain.by_column, safe, goal)
+        if window.unbounded:
+            # A run may end as soon as its outcome is certain.
+            wins = ~possible if path.negated else certain
+            return self._single(Excursion.of(self._chain, self._origin, certain | ~possible, wins), Form.PROBABILITY, 1)
+        ends = ~possible | ~safe | (goal & (window.start == 0))
+        plan = self._single(Excursion.of(self._chain, self._origin, ends, goal).timed(window), Form.PROBABILITY, 1)
+        return flipped(plan) if path.negated else plan
+
+    def _long_run_rates(self, measure: Measure, complement: bool = False) -> np.ndarray | None:
+        if measure.operator == "S":
+            return (self._checker.states(measure.operands[0]) != complement).astype(np.float64)
+        if Query(measure).kind == "ss":
+            return reward_rates(self._chain, reward_structure(measure, self._chain.model), self._monitor)
+        return None
+
+    def _reached_bottoms(self) -> np.ndarray:
+        bottoms = self._chain.bottoms
+        return np.unique(bottoms[reachable(self._chain.matrix, self._start) & (bottoms >= 0)])
+
+    def _cycles(self, bottom: int, rates: np.ndarray, per: np.ndarray | float, ceiling: float) -> Plan:
+        """The regenerative ratio within one bottom component, with expected rather than drawn sojourn times."""
+        chain = self._chain
+        inside = chain.bottoms == bottom
+        hub, steps = busiest_state(
+            chain.jumps, self._origin if inside[self._origin] else int(np.argmax(inside)), self._monitor
+        )
+        self._steps += steps
+        sojourns = np.divide(1.0, chain.leaving, out=np.zeros(chain.size), where=inside)
+        excursion = Excursion.of(chain, hub, chain.mask_of(hub) | ~inside, rates * sojourns, per * sojourns)
+        return self._single(excursion, Form.RATIO, ceiling)
+
+    def _long_run(self, rates: np.ndarray, ceiling: float) -> Plan:
+        chain, bottoms = self._chain, self._reached_bottoms()
+        least, most = chain.extremes_by_bottom(rates)
+        inner = {int(b): self._cycles(b, rates, 1.0, ceiling) for b in bottoms if least[b] < most[b]}
+        if len(bottoms) == 1 and inner:
+            return inner[bottoms[0]]
+        if not inner and np.ptp(most[bottoms]) == 0:
+            return known(most[bottoms[0]])
+
+        def plan(target: Target, run: Run) -> Estimate:
+            target = target.share(_ROUNDING_ROOM / 2) if inner else target
+            parts, averages = [cycles(target, run) for cycles in inner.values()], most.copy()
+            if not all(part.seen for part in parts):
+                return Estimate(0.0, ceiling=ceiling, seen=False, trusted=False)
+            averages[list(inner)] = [part.value for part in parts]
+            gains = np.where(np.isin(chain.bottoms, bottoms), averages[chain.bottoms], 0.0)
+            ends = (chain.bottoms >= 0) | ~reachable(chain.by_column, gains > 0)
+            mixture = self._single(Excursion.of(chain, self._origin, ends, gains), Form.SUM, ceiling)
+            return resting_on(mixture(target, run), parts, averaged=True)
+
+        return plan
+
+    def _quotient(self, top: Measure, bottom: Measure) -> Plan:
+        rates, per = self._long_run_rates(top), self._long_run_rates(bottom)
+        if rates is not None and per is not None and len(bottoms := self._reached_bottoms()) == 1:
+            inside = self._chain.bottoms == bottoms[0]
+            if rates[inside].any() and per[inside].any() and inside.sum() > 1:
+                return self._cycles(bottoms[0], rates, per, math.inf)
+        plans = self._measure(top), self._measure(bottom)
+
+        def plan(target: Target, run: Run) -> Estimate:
+            width = target.width if target.relative else 0.5
+            while True:
+                parts = [part(Target(target.confidence, width).share(_ROUNDING_ROOM / 2), run) for part in plans]
+                if parts[1].seen and not 0 < parts[1].point < math.inf:
+                    raise PropertyError(f"the divisor is {parts[1].point:g}", bottom.place)
+                estimate = quotient(*parts)
+                if target.relative or not estimate.trusted or estimate.width(target.confidence) <= target.width:
+                    return estimate
+                width = min(0.9 * target.width / estimate.value, 0.9 * width)
+
+        return plan
+
+    def _reward_until(self, rates: np.ndarray, goal: np.ndarray) -> Plan:
+        """A hub's value is what a cycle gains, divided by the chance that it ends at the goal or at a later hub."""
+        chain, origin = self._chain, self._origin
+        size = Solver(chain, QUALITATIVE, self._monitor).reward_until(rates, goal).values[origin]
+        if size in (0, math.inf):
+            return known(size)
+        region = reachable(chain.matrix, self._start, ~goal)
+        gains = np.divide(rates, chain.leaving, out=np.zeros(chain.size), where=region)
+        earning = reachable(chain.by_column, gains > 0, region)
+        hubs = self._hubs(earning) if self._regenerate else []
+        ends = ~earning | chain.mask_of(np.array(hubs, np.int64))
+
+        def from_state(state: int, later: dict[int, Estimate]) -> Plan:
+            worth, exits = gains.copy(), ends & ~chain.mask_of(state)
+            worth[list(later)] = [estimate.value for estimate in later.values()]
+            if state in hubs:
+                return self._single(Excursion.of(chain, state, ends, exits, worth), Form.INVERSE)
+            return self._single(Excursion.of(chain, state, ends, worth * ends, worth * ~ends), Form.SUM)
+
+        stops = hubs if origin in hubs else [*hubs, origin]
+        first = from_state(stops[0], {})
+
+        def plan(target: Target, run: Run) -> Estimate:
+            found: dict[int, Estimate] = {}
+            for state in stops:
+                # The way from the start to a hub is short, and needs little of the error allowed.
+                share = 1 if len(stops) == 1 else _ROUNDING_ROOM * (0.9 / len(hubs) if state in hubs else 0.1)
+                estimate = (from_state(state, found) if found else first)(target.share(share), run)
+                if not estimate.seen:
+                    return estimate
+                found[state] = replace(estimate, value=estimate.value + gains[state])
+            return resting_on(found.pop(origin), list(found.values()))
+
+        return plan
+
+    def _hubs(self, region: np.ndarray) -> list[int]:
+        """A much-visited state in each component that runs stay in for long, later components first."""
+        jumps, parts, hubs = self._chain.jumps, components(self._chain.jumps, region), []
+        sizes = np.diff(parts.starts)
+        for part in np.sort(np.argsort(-sizes, kind="stable")[: min(_MOST_HUBS, (sizes > 1).sum())]):
+            members = parts.members(part)
+            inner, leaks = jumps[members][:, members], jumps[members] @ ~self._chain.mask_of(members)
+            hub, steps = busiest_state(inner, 0, self._monitor)
+            walk = Walk(inner, hub, "sticky", self._monitor)
+            if (walk.visits(20 * _STICKY_STEPS) * leaks).sum() * _STICKY_STEPS < walk.steps:
+                hubs.append(int(members[hub]))
+            self._steps += steps + walk.steps
+        return hubs
+
+
+def flipped(plan: Plan) -> Plan:
+    """One minus the estimate. A relative precision then holds for both the event and its opposite."""
+    return lambda target, run: replace(plan(replace(target, both_sides=True), run), flipped=True)

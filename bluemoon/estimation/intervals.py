@@ -1,0 +1,135 @@
+"""Estimates and their confidence intervals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
+
+from scipy import special
+
+from bluemoon.estimation.tally import Tally
+from bluemoon.results import Interval
+
+
+class Form(Enum):
+    """How the mean gains of a run, the rare and the common one, make up the answer."""
+
+    PROBABILITY = "rare"
+    SUM = "rare + common"
+    RATIO = "rare / common"
+    INVERSE = "common / rare"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`error` is the standard error, which is 0 for a value known exactly.
+
+    `grain` is what one more sample of a kind not yet met could change, which keeps the interval open when all samples
+    agree. `missed` widens it downwards and upwards by what the samples are known to lack. With `trials`, the value is
+    a share of that many hit-or-miss runs, and the interval is Wilson's or Hoeffding's.
+    """
+
+    value: float
+    error: float = 0.0
+    freedom: float = math.inf
+    grain: float = 0.0
+    missed: tuple[float, float] = (0.0, 0.0)
+    trials: int = 0
+    ceiling: float = math.inf
+    seen: bool = True
+    trusted: bool = True
+    flipped: bool = False
+    hoeffding: bool = False
+
+    @property
+    def point(self) -> float:
+        return 1 - self.value if self.flipped else self.value
+
+    def interval(self, confidence: float) -> Interval:
+        low, high = self._ends(confidence)
+        low, high = max(low - self.missed[0], 0.0), min(high + self.missed[1], self.ceiling)
+        if self.flipped:  # rounding outwards, since the ends may be too near 1 to tell apart
+            return Interval(max(math.nextafter(1 - high, 0), 0.0), min(math.nextafter(1 - low, 1), 1.0))
+        return Interval(low, high)
+
+    def width(self, confidence: float) -> float:
+        low, high = self._ends(confidence)
+        return high - low + sum(self.missed)
+
+    def _ends(self, confidence: float) -> tuple[float, float]:
+        tail = (1 - confidence) / 2
+        if not self.seen:
+            # Each tree's main trial is a plain run, so the binomial bound holds under splitting too.
+            return 0.0, -math.expm1(math.log(tail) / self.trials) if self.trials else math.inf
+        if self.hoeffding:
+            half = math.sqrt(-math.log(tail) / 2 / self.trials)
+            return self.value - half, self.value + half
+        if self.trials:
+            pull = float(special.ndtri(tail)) ** 2 / self.trials
+            centre = (self.value + pull / 2) / (1 + pull)
+            half = math.sqrt(pull * self.value * (1 - self.value) + pull**2 / 4) / (1 + pull)
+            return min(centre - half, self.value), max(centre + half, self.value)
+        half = max(quantile(confidence, self.freedom) * self.error, -math.log(tail) * self.grain)
+        return self.value - half, self.value + half
+
+
+def quantile(confidence: float, freedom: float = math.inf) -> float:
+    tail = (1 - confidence) / 2
+    return -float(special.ndtri(tail) if freedom == math.inf else special.stdtrit(freedom, tail))
+
+
+def estimate_of(tally: Tally, form: Form, ceiling: float, wilson: bool = False) -> Estimate:
+    rare, common = map(float, tally.means)
+    if form is Form.PROBABILITY:
+        common = 0.0
+    if tally.rows < 2 or not (rare + common if form in (Form.PROBABILITY, Form.SUM) else rare and common):
+        trials = tally.runs if form is Form.PROBABILITY and not rare else 0
+        return Estimate(0.0, trials=trials, ceiling=ceiling, seen=False, trusted=False)
+    if form in (Form.PROBABILITY, Form.SUM):
+        value, spread = rare + common, tally.spread(rare / (rare + common), common / (rare + common))
+    else:
+        value, spread = rare / common if form is Form.RATIO else common / rare, tally.spread(1, -1)
+    # The hits, not the many empty samples, carry what is known of the variance.
+    freedom = max(tally.hits if tally.hits and form is not Form.SUM else tally.rows, 2) - 1
+    error, trials = value * math.sqrt(spread), tally.runs if wilson else 0
+    return Estimate(min(value, ceiling), error, freedom, value / tally.runs, trials=trials, ceiling=ceiling)
+
+
+def resting_on(estimate: Estimate, inputs: Sequence[Estimate], averaged: bool = False) -> Estimate:
+    """Add the errors of independent `inputs`, of which the estimate holds at most the whole, each or `averaged`."""
+
+    def passed_on(amount: float, source: Estimate) -> float:
+        return amount * min(estimate.value / source.value, 1) if source.value else amount
+
+    if not inputs:
+        return estimate
+    errors = [passed_on(source.error, source) for source in inputs]
+    missed = [
+        sum(passed_on(source.missed[side], source) for source in inputs) + estimate.missed[side] for side in (0, 1)
+    ]
+    return _joined(
+        replace(estimate, error=math.hypot(estimate.error, *([max(errors)] if averaged else errors))),
+        inputs,
+        max(estimate.grain, *(passed_on(source.grain, source) for source in inputs)),
+        (missed[0], missed[1]),
+    )
+
+
+def quotient(top: Estimate, bottom: Estimate) -> Estimate:
+    if not (top.seen and bottom.seen):
+        return Estimate(0.0, seen=False, trusted=False)
+    value = top.point / bottom.point
+    error, grain = (
+        math.hypot(getattr(top, key), value * getattr(bottom, key)) / bottom.point for key in ("error", "grain")
+    )
+    missed = (sum(top.missed) + value * sum(bottom.missed)) / bottom.point
+    return _joined(Estimate(value, error), [top, bottom], grain, (missed, missed))
+
+
+def _joined(estimate: Estimate, inputs: Sequence[Estimate], grain: float, missed: tuple[float, float]) -> Estimate:
+    parts = [estimate, *inputs]
+    seen, trusted = all(part.seen for part in parts), all(part.trusted for part in parts)
+    freedom = min(part.freedom for part in parts)
+    return replace(estimate, freedom=freedom, grain=grain, missed=missed, trials=0, seen=seen, trusted=trusted)

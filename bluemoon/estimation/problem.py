@@ -1,0 +1,70 @@
+"""What the estimator needs to know of one mean or ratio to estimate, and of the run that it is part of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from bluemoon.estimation.intervals import Estimate, Form
+from bluemoon.estimation.tally import Tally
+from bluemoon.monitor import Monitor
+from bluemoon.options import Settings
+from bluemoon.simulation.restart import Splitting
+from bluemoon.simulation.thresholds import Ladder
+from bluemoon.simulation.walker import Course
+
+
+class BlindSpot(NamedTuple):
+    """What the samples are unlikely to have met, as a share of the mean gains seen, and why."""
+
+    rare: float = 0.0
+    common: float = 0.0
+    cause: str = ""
+
+
+@dataclass
+class Part:
+    """How one problem was estimated. `history` holds the steps spent and the estimate, from time to time."""
+
+    strategy: str
+    course: Course
+    splitting: Splitting
+    ladder: Ladder | None
+    samples: int = 0
+    history: list[tuple[int, Estimate]] = field(default_factory=list)
+
+
+@dataclass
+class Run:
+    """One estimate of one query, which may take several problems."""
+
+    settings: Settings
+    seed: int
+    monitor: Monitor
+    patient: bool  # the user has set a time limit, and so has said when to give up
+    steps: int = 0
+    parts: list[Part] = field(default_factory=list)
+    stopped: bool = False
+    _charged: set[object] = field(default_factory=set)
+
+    def charge_once(self, work: object, steps: int) -> None:
+        """Count the steps of shared work as if this run had done it, so that a seed gives the same count every time."""
+        if work not in self._charged:
+            self._charged.add(work)
+            self.steps += steps
+
+    def spend(self, steps: int) -> None:
+        self.steps += steps
+        self.monitor.tick(f"{self.steps:.1e} steps")
+
+
+class Problem(Protocol):
+    form: Form
+    ceiling: float
+    even_gains: bool  # whether hits differ in weight only through splitting
+    automatic: tuple[str, ...]  # the strategies that `auto` tries, in order
+
+    def course(self, strategy: str, run: Run) -> Course: ...
+
+    def blind_spot(self, course: Course, splitting: Splitting, tally: Tally, heavy: float, run: Run) -> BlindSpot:
+        """The share of the answer that comes through moves each of which adds more than `heavy` mean runs."""

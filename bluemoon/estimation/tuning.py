@@ -1,0 +1,138 @@
+"""Getting ready to sample: thresholds from a pilot, a short rehearsal with them, and the choice that `auto` makes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bluemoon.estimation.batches import Sampler
+from bluemoon.estimation.intervals import estimate_of
+from bluemoon.estimation.problem import Problem, Run
+from bluemoon.estimation.tally import Tally
+from bluemoon.simulation.restart import MOST_SLOTS, Splitting
+from bluemoon.simulation.thresholds import Ladder, Pilot
+
+USUAL_ERROR = 0.05  # the relative standard error of a 95% interval that is 20% wide
+HEAVY_TAILS = 4.0  # unevenness; a good importance function has about 2
+
+_AIM = 0.25
+_SUCCESSES = 192
+_REHEARSAL_HITS = 100
+_LEAST_REHEARSAL_STEPS = 1_000_000
+_REHEARSAL_STEPS_PER_PILOT_STEP = 10
+_EXPLOSION = 100
+_ATTEMPTS = 3
+_EVEN_ENOUGH = 2.6
+_LARGE_GAIN = 1.5
+
+
+class GoalTooRare(Exception):
+    """The pilot finds the value to be below the range of a double."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tuned:
+    """A sampler and its rehearsal, whose samples size the real run but take no part in it."""
+
+    strategy: str
+    sampler: Sampler
+    ladder: Ladder | None
+    rehearsal: Tally
+    steps_per_sample: float
+    variance: float  # of one sample, relative to the value squared; infinite if the rehearsal does not tell
+    exploded: bool = False
+
+    @property
+    def cost(self) -> float:
+        """The steps needed for the usual precision."""
+        return self.steps_per_sample * self.variance / USUAL_ERROR**2 * caution(self.rehearsal)
+
+
+def caution(tally: Tally) -> float:
+    """How many times more samples than the variance suggests are needed, for fear of heavy ones not yet seen."""
+    return min(max(tally.unevenness / HEAVY_TAILS * 2, 1), 8) if tally.unevenness > HEAVY_TAILS * 0.75 else 1.0
+
+
+def tune(problem: Problem, run: Run) -> Tuned:
+    if run.settings.strategy != "auto":
+        return _tuned(problem, run.settings.strategy, run, _ATTEMPTS)
+    best, best_cost = None, math.inf
+    for strategy in problem.automatic:
+        tuned = _tuned(problem, strategy, run, 1 if strategy == problem.automatic[0] else _ATTEMPTS)
+        cost = tuned.cost
+        if cost < math.inf and not tuned.sampler.effort:
+            heavy = tuned.variance / USUAL_ERROR
+            with run.monitor.stage("thresholds"):
+                blind = problem.blind_spot(tuned.sampler.course, tuned.sampler.splitting, tuned.rehearsal, heavy, run)
+            cost *= 1 + min(blind.rare / USUAL_ERROR, 1e6)
+        run.monitor.note(f"{strategy}: about {cost:.2g} steps to 20%, unevenness {tuned.rehearsal.unevenness:.1f}")
+        if best is None or cost * _LARGE_GAIN < best_cost or (best_cost == cost == math.inf and strategy == "sweeps"):
+            best, best_cost = tuned, cost
+        # Even weights leave another function little to gain, unless this one has few values to split at.
+        even = tuned.rehearsal.unevenness < _EVEN_ENOUGH and cost < 1.1 * tuned.cost
+        if even and (strategy != problem.automatic[0] or cost < 8 * run.steps + _LEAST_REHEARSAL_STEPS):
+            break
+    assert best
+    return best
+
+
+def _tuned(problem: Problem, strategy: str, run: Run, attempts: int) -> Tuned:
+    settings, key = run.settings, (run.seed, len(run.parts), strategy)
+    with run.monitor.stage("importance"):
+        course = problem.course(strategy, run)
+    with run.monitor.stage("thresholds"):
+        if strategy == "nosplit":
+            sampler = Sampler(course, Splitting(np.zeros(0), np.zeros(0, np.int64)))
+            return _rehearsed(problem, strategy, sampler, None, _LEAST_REHEARSAL_STEPS // 10, key, run)
+        listed = not isinstance(settings.thresholds, str)
+        aim = max(_AIM, 1.2 / settings.split) if settings.split else _AIM
+        for attempt in range(attempts):
+            before = run.steps
+            ladder = Pilot(
+                course, settings.thresholds, aim, _SUCCESSES * 3**attempt, (key, attempt), run.spend
+            ).ladder()
+            if np.log10(ladder.chances).sum() < -308:
+                raise GoalTooRare
+            splitting = ladder.splitting(settings.split, listed, damping=1 - 0.05 * attempt**2)
+            sampler = Sampler(course, splitting, _effort(ladder, splitting, run))
+            budget = _LEAST_REHEARSAL_STEPS + _REHEARSAL_STEPS_PER_PILOT_STEP * (run.steps - before)
+            tuned = _rehearsed(problem, strategy, sampler, ladder, budget, (key, attempt), run)
+            run.monitor.note(
+                f"{strategy}: thresholds {splitting.thresholds.tolist()}, factors {splitting.factors.tolist()}"
+            )
+            run.monitor.note(
+                f"{strategy}: level-up probabilities {[float(f'{p:.3g}') for p in ladder.chances_between(splitting)]}"
+            )
+            if not tuned.exploded or (listed and settings.split):
+                break
+            run.monitor.note(f"{strategy}: the trees grew far larger than the pilot foresaw")
+    return tuned
+
+
+def _effort(ladder: Ladder, splitting: Splitting, run: Run) -> int | None:
+    """By default, enough runs a level that one estimate's standard deviation is about half its mean."""
+    if run.settings.method != "effort":
+        return None
+    return run.settings.effort or int(min(max(8 * (1 / ladder.chances_between(splitting) - 1).sum(), 100), 10**6))
+
+
+def _rehearsed(
+    problem: Problem, strategy: str, sampler: Sampler, ladder: Ladder | None, budget: int, key: object, run: Run
+) -> Tuned:
+    tally, steps, size, wanted = Tally(), 0, 1 if sampler.effort else 16, 12 if sampler.effort else _REHEARSAL_HITS
+    foreseen = (ladder.steps_per_run + 10) * (sampler.effort or 1) if ladder else 0
+    exploded = False
+    while steps < budget and tally.hits < wanted and not exploded:
+        limit = max(_EXPLOSION * foreseen * size, 2 * budget, 0 if ladder else 2**26)
+        batch = sampler.batch((key, "rehearsal", tally.runs), size, limit, run.monitor.tick)
+        run.spend(batch.steps)
+        steps, exploded = steps + batch.steps, batch.tally is None
+        tally += batch.tally or Tally()
+        missing = tally.runs * (wanted + 5 - tally.hits) / (tally.hits + 1)
+        size = int(max(min(missing, 3 * tally.runs, tally.runs * budget / max(steps, 1), MOST_SLOTS), 1))
+    estimate = estimate_of(tally, problem.form, math.inf)
+    telling = estimate.seen and not exploded and (tally.hits >= 8 or not ladder or not len(ladder.thresholds))
+    variance = (estimate.error / estimate.value) ** 2 * tally.runs if telling else math.inf
+    return Tuned(strategy, sampler, ladder, tally, steps / (tally.runs or size), variance, exploded)

@@ -1,0 +1,1 @@
+"""Importance functions: how promising each state is for reaching the goal. One function a file."""

@@ -1,0 +1,1 @@
+"""Walkers, thresholds, RESTART and fixed effort. Plain Monte Carlo is RESTART without thresholds."""

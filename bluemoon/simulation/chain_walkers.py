@@ -1,0 +1,99 @@
+"""Walking on an explicit chain."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.chains.excursion import Excursion
+from bluemoon.compiler.calls import as_double, as_word
+from bluemoon.importance.derived import Importance
+from bluemoon.simulation.alias import AliasTable, successor
+from bluemoon.simulation.clock import Clock, stay
+from bluemoon.simulation.walker import END, Walker, level_of
+
+_CANDIDATE_SPACING = 0.05
+
+
+class ChainWalker(NamedTuple):
+    """A trial is the number of its state."""
+
+    table: AliasTable
+    levels: np.ndarray
+    gains: np.ndarray
+
+    def width(walker) -> int:
+        return 1
+
+    def step(walker, trials: np.ndarray, base: int, bits: np.uint64) -> tuple[np.int64, float, float]:
+        state = successor(walker.table, np.uint64(trials[base]), bits)
+        trials[base] = state
+        return np.int64(walker.levels[state]), walker.gains[state + state], walker.gains[state + state + np.uint64(1)]
+
+    def renew(walker, trials: np.ndarray, base: int, bits: np.uint64) -> None:
+        pass
+
+
+class TimedChainWalker(NamedTuple):
+    """A trial is the number of its state, and the time at which it entered that."""
+
+    table: AliasTable
+    clock: Clock
+    thresholds: np.ndarray
+    levels: np.ndarray
+    importance: np.ndarray
+    pace: np.ndarray
+    worth: np.ndarray
+    rates: np.ndarray
+
+    def width(walker) -> int:
+        return 2
+
+    def step(walker, trials: np.ndarray, base: int, bits: np.uint64) -> tuple[int, float, float]:
+        clock, state, entered = walker.clock, np.uint64(trials[base]), as_double(trials[base + np.uint64(1)])
+        time = entered + stay(clock, walker.pace[state], bits)
+        earned = walker.rates[state] * (min(time, clock.closes) - entered) if walker.rates[state] else 0.0
+        if walker.worth[state] > 0 and time > clock.opens:
+            return END, walker.worth[state], earned
+        if time > clock.closes:
+            return END, 0.0, earned
+        state = successor(walker.table, state, bits)
+        trials[base], trials[base + np.uint64(1)] = state, as_word(time)
+        if walker.worth[state] > 0 and time >= clock.opens:
+            return END, walker.worth[state], earned
+        level = int(walker.levels[state])
+        if clock.decay and level != END:
+            level = level_of(walker.thresholds, walker.importance[state] - clock.decay * time)
+        return level, 0.0, earned
+
+    def renew(walker, trials: np.ndarray, base: int, bits: np.uint64) -> None:
+        pass
+
+
+class ChainCourse:
+    def __init__(self, excursion: Excursion, table: AliasTable, importance: Importance) -> None:
+        self.excursion, self.importance, self._table = excursion, importance, table
+        self.start = np.array([excursion.start, 0][: 2 if excursion.timing else 1], np.int64)
+        self.start_importance = float(importance.values[excursion.start])
+        self.least_goal_gain = excursion.least_goal_gain
+
+    @cached_property
+    def candidates(self) -> np.ndarray:
+        values = np.unique(self.importance.values[~self.excursion.terminal])
+        values = values[values > self.start_importance]
+        if self.importance.decay and len(values):
+            return np.arange(_CANDIDATE_SPACING, values[-1], _CANDIDATE_SPACING).round(2)
+        return values
+
+    def walker(self, thresholds: np.ndarray) -> Walker:
+        excursion, values = self.excursion, self.importance.values
+        levels = np.where(excursion.terminal, END, np.searchsorted(thresholds, values, side="right")).astype(np.int32)
+        if not (timing := excursion.timing):
+            return ChainWalker(self._table, levels, excursion.gains.ravel())
+        clock = Clock(
+            float(timing.window.start), float(timing.window.end), excursion.chain.discrete, self.importance.decay
+        )
+        worth = excursion.gains[:, 0].copy()
+        return TimedChainWalker(self._table, clock, thresholds, levels, values, timing.pace, worth, timing.rates)

@@ -1,0 +1,108 @@
+"""Runs from a set of trials up to a level: the stages of the pilots and of fixed effort."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.jit import kernel
+from bluemoon.randomness import STRIDE, scramble, stream
+from bluemoon.simulation.walker import STEPS_PER_CALL, Pause, Walker, copy_trial, renew, step, width
+
+HIT = 2**30  # the level of a run that has met a goal, which is above all thresholds
+_BETWEEN_RUNS = -1
+
+
+class Population(NamedTuple):
+    """`worth` is the gain of the trials that have hit."""
+
+    trials: np.ndarray
+    levels: np.ndarray
+    worth: np.ndarray
+
+    @classmethod
+    def of(cls, trial: np.ndarray) -> Population:
+        return cls(trial.copy(), np.zeros(1, np.int64), np.zeros(1))
+
+    @property
+    def size(self) -> int:
+        return len(self.levels)
+
+    def select(self, rows: np.ndarray) -> Population:
+        trials = self.trials.reshape(self.size, -1)[rows].ravel()
+        return Population(trials, self.levels[rows], self.worth[rows])
+
+
+class Stage(NamedTuple):
+    """A run ends below `floor` or at `target`. It is kept, as it was at its peak, if that is at least `keep`.
+
+    A gain above `least_gain` is a hit.
+    """
+
+    floor: int
+    target: int
+    keep: int
+    most_runs: int
+    least_gain: float = 0.0
+
+
+@kernel
+def _climb(
+    walker: Walker,
+    stage: Stage,
+    starts: Population,
+    kept: Population,
+    trial: np.ndarray,
+    cursor: np.ndarray,
+    counter: np.uint64,
+) -> tuple[np.uint64, int]:
+    runs, count, peak, origin = cursor[0], cursor[1], cursor[2], cursor[3]
+    steps = turns = 0
+    while steps + turns < STEPS_PER_CALL and runs < stage.most_runs and count < len(kept.levels):
+        if peak == _BETWEEN_RUNS:
+            origin = origin + 1 if origin + 1 < len(starts.levels) else 0
+            peak, kept.worth[count] = starts.levels[origin], starts.worth[origin]
+            copy_trial(walker, starts.trials, origin, trial, 0)
+            copy_trial(walker, starts.trials, origin, kept.trials, count)
+            counter += STRIDE
+            renew(walker, trial, np.uint64(0), scramble(counter))
+        over = peak >= stage.target
+        while not over and steps < STEPS_PER_CALL:
+            counter += STRIDE
+            level, rare, _ = step(walker, trial, np.uint64(0), scramble(counter))
+            steps += 1
+            over = level < stage.floor
+            if rare > stage.least_gain:
+                peak, kept.worth[count], over = HIT, rare, True
+            elif level > peak and not over:
+                peak, over = level, level >= stage.target
+                copy_trial(walker, trial, 0, kept.trials, count)
+        if over:
+            kept.levels[count] = peak
+            runs, turns, count, peak = runs + 1, turns + 1, count + (peak >= stage.keep), _BETWEEN_RUNS
+    cursor[0], cursor[1], cursor[2], cursor[3] = runs, count, peak, origin
+    return counter, steps
+
+
+def climb(
+    walker: Walker,
+    stage: Stage,
+    starts: Population,
+    wanted: int,
+    key: object,
+    pause: Pause,
+    most_steps: float = math.inf,
+) -> tuple[Population, int]:
+    """Start runs from each of `starts` in turn until `wanted` are kept. Returns those, and the number of runs."""
+    words, counter = width(walker), stream(key)
+    kept = Population(np.empty(wanted * words, np.int64), np.empty(wanted, np.int64), np.empty(wanted))
+    # Beginning at a random place gives every start the same expected number of runs.
+    trial, cursor = np.empty(words, np.int64), np.array([0, 0, _BETWEEN_RUNS, int(counter) % starts.size])
+    while cursor[0] < stage.most_runs and cursor[1] < wanted and most_steps > 0:
+        counter, steps = _climb(walker, stage, starts, kept, trial, cursor, np.uint64(counter))
+        most_steps -= steps
+        pause(steps)
+    count = int(cursor[1])
+    return Population(kept.trials[: count * words], kept.levels[:count], kept.worth[:count]), int(cursor[0])

@@ -1,0 +1,27 @@
+"""Time in a time-bounded run."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.jit import inlined
+from bluemoon.randomness import scramble, uniform
+
+
+class Clock(NamedTuple):
+    """Goals count from `opens` to `closes`. Importance falls by `decay` with each unit of time."""
+
+    opens: float
+    closes: float
+    discrete: bool
+    decay: float
+
+
+@inlined
+def stay(clock: Clock, pace: float, bits: np.uint64) -> float:
+    """An exponential time, or in a DTMC a geometric one. The same bits may also choose the successor."""
+    time = -math.log(uniform(scramble(bits))) / pace
+    return np.floor(time) + 1 if clock.discrete else time

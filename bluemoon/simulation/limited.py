@@ -1,0 +1,40 @@
+"""Cutting runs off after a number of steps."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.simulation.walker import END, Course, Walker, renew, step, width
+
+
+class LimitedWalker(NamedTuple):
+    """A trial also counts its steps. All gains go to the rare column; the common one gains 1 when a run is cut off."""
+
+    inner: Walker
+    limit: int
+
+    def width(walker) -> int:
+        return width(walker.inner) + 1
+
+    def step(walker, trials: np.ndarray, base: int, bits: np.uint64) -> tuple[int, float, float]:
+        level, rare, common = step(walker.inner, trials, base, bits)
+        age = base + np.uint64(width(walker.inner))
+        trials[age] += 1
+        if level >= 0 and trials[age] >= walker.limit:
+            return END, rare + common, 1.0
+        return level, rare + common, 0.0
+
+    def renew(walker, trials: np.ndarray, base: int, bits: np.uint64) -> None:
+        renew(walker.inner, trials, base, bits)
+
+
+class LimitedCourse:
+    def __init__(self, inner: Course, limit: int) -> None:
+        self.inner, self.limit = inner, limit
+        self.start, self.candidates = np.append(inner.start, 0), inner.candidates
+        self.start_importance, self.least_goal_gain = inner.start_importance, inner.least_goal_gain
+
+    def walker(self, thresholds: np.ndarray) -> Walker:
+        return LimitedWalker(self.inner.walker(thresholds), self.limit)

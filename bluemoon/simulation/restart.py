@@ -1,0 +1,175 @@
+"""RESTART (Villén-Altamirano and Villén-Altamirano, 1991).
+
+A trial that crosses a threshold upwards is joined by retrials, which end when they fall below that threshold again.
+A gain at level k counts with the weight one over the product of the first k factors.
+
+Many trials advance side by side, in *lanes*. Their steps do not depend on each other, so the processor overlaps them,
+and the lanes that split or end are listed without a branch and dealt with afterwards. Other trials wait on a stack.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numba import int64
+
+from bluemoon.compiler.calls import as_double, as_word
+from bluemoon.jit import inlined, kernel, subroutine
+from bluemoon.randomness import STRIDE, scramble
+from bluemoon.simulation.walker import STEPS_PER_CALL, Pause, Walker, copy_trial, renew, step, width
+
+_LANES = 256
+_MOST_COPIES = 2.0**60
+MOST_SLOTS = 2**14
+
+# All that concerns the lanes lies in one array, at these offsets, so that it takes one register. A trial's slot says
+# which tree it belongs to, and `born` is the level of the threshold where it began.
+_LEVEL, _BORN, _SLOT, _PREVIOUS, _RARE, _COMMON, _RISEN, _ENDED = (np.uint64(_LANES * k) for k in range(8))
+# The columns of an entry on the stack.
+_AT_LEVEL, _IN_SLOT, _YOUNG_BORN, _ELDER_BORN, _COPIES, _COLUMNS = map(np.uint64, range(6))
+_ONE = np.uint64(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Splitting:
+    """Importance values, ascending, and the factor by which each multiplies a trial."""
+
+    thresholds: np.ndarray
+    factors: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.cumprod(np.append(1.0, 1 / self.factors))
+
+
+class _Forest(NamedTuple):
+    factors: np.ndarray
+    weights: np.ndarray
+    trials: np.ndarray  # those in the lanes, then those on the stack
+    lanes: np.ndarray
+    stack: np.ndarray
+    totals: np.ndarray
+
+
+@inlined
+def _split(walker: Walker, forest: _Forest, lane: np.uint64, top: np.uint64) -> np.uint64:
+    """Push the retrials for each threshold crossed.
+
+    The lane goes on as the youngest of them, and its old self waits as the last copy of the entry. Otherwise a trial
+    that lives long would pile up retrials without limit.
+    """
+    lanes, stack = forest.lanes, forest.stack
+    level, threshold, born = lanes[_LEVEL + lane], lanes[_PREVIOUS + lane], lanes[_BORN + lane]
+    arriving, copies = 1.0, forest.factors[np.uint64(threshold)] - 1
+    lanes[_BORN + lane] = level
+    while True:
+        entry, threshold = top * _COLUMNS, threshold + 1
+        stack[entry + _AT_LEVEL], stack[entry + _IN_SLOT] = level, lanes[_SLOT + lane]
+        stack[entry + _YOUNG_BORN], stack[entry + _ELDER_BORN], stack[entry + _COPIES] = threshold, born, copies
+        copy_trial(walker, forest.trials, int64(lane), forest.trials, _LANES + int64(top))
+        top += _ONE
+        if threshold == level:
+            return top
+        arriving, born = arriving + copies, threshold
+        copies = int64(min(arriving * (forest.factors[np.uint64(threshold)] - 1), _MOST_COPIES))
+
+
+@inlined
+def _pop(walker: Walker, forest: _Forest, lane: np.uint64, top: np.uint64, bits: np.uint64) -> np.uint64:
+    lanes, stack, entry = forest.lanes, forest.stack, (top - _ONE) * _COLUMNS
+    left = stack[entry + _COPIES] - 1
+    last = np.uint64(left == 0)
+    stack[entry + _COPIES] = left
+    lanes[_LEVEL + lane], lanes[_BORN + lane] = stack[entry + _AT_LEVEL], stack[entry + _YOUNG_BORN + last]
+    lanes[_SLOT + lane], lanes[_RARE + lane], lanes[_COMMON + lane] = stack[entry + _IN_SLOT], 0, 0
+    # The entry at level 0 holds the trees yet to start, each of which gets the next slot.
+    stack[entry + _IN_SLOT] = (lanes[_SLOT + lane] - (lanes[_LEVEL + lane] == 0)) & (MOST_SLOTS - 1)
+    copy_trial(walker, forest.trials, _LANES + int64(top) - 1, forest.trials, int64(lane))
+    renew(walker, forest.trials, lane * np.uint64(width(walker)), bits)
+    return top - last
+
+
+@subroutine
+def _step_all(walker: Walker, forest: _Forest, active: np.uint64, counter: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """One step in each lane. Returns how many lanes have risen, and how many have ended."""
+    lanes, words = forest.lanes, np.uint64(width(walker))
+    risen = ended = np.uint64(0)
+    for lane in range(np.uint64(0), active):
+        counter += STRIDE
+        level, rare, common = step(walker, forest.trials, lane * words, scramble(counter))
+        previous = lanes[_LEVEL + lane]
+        # A gain counts with the weight from before the step. That is unbiased wherever the step leads: across several
+        # thresholds, to a goal in a low zone, or below the threshold where the trial was born.
+        if as_word(rare) | as_word(common):
+            weight = forest.weights[np.uint64(previous)]
+            lanes[_RARE + lane] = as_word(as_double(lanes[_RARE + lane]) + weight * rare)
+            lanes[_COMMON + lane] = as_word(as_double(lanes[_COMMON + lane]) + weight * common)
+        lanes[_LEVEL + lane], lanes[_PREVIOUS + lane] = level, previous
+        lanes[_RISEN + risen] = lanes[_ENDED + ended] = lane
+        risen += np.uint64(level > previous)
+        ended += np.uint64(level < lanes[_BORN + lane])
+    return risen, ended
+
+
+@kernel
+def _grow(
+    walker: Walker, forest: _Forest, active: np.uint64, top: np.uint64, counter: np.uint64
+) -> tuple[np.uint64, np.uint64, np.uint64, int]:
+    """Simulate until all trials have ended, the stack may overflow, or a few milliseconds have passed."""
+    lanes, totals, words, steps = forest.lanes, forest.totals, np.uint64(width(walker)), 0
+    highest_top = len(forest.stack) // int64(_COLUMNS) - _LANES * len(forest.factors)
+    while (active or top) and steps < STEPS_PER_CALL and int64(top) <= highest_top:
+        while active < np.uint64(_LANES) and top:
+            counter += STRIDE
+            top = _pop(walker, forest, active, top, scramble(counter))
+            active += _ONE
+        risen, ended = _step_all(walker, forest, active, counter)
+        counter, steps = counter + active * STRIDE, steps + int64(active)
+        for position in range(np.uint64(0), risen):
+            lane, counter = np.uint64(lanes[_RISEN + position]), counter + STRIDE
+            top = _split(walker, forest, lane, top)
+            renew(walker, forest.trials, lane * words, scramble(counter))
+        while ended:
+            ended -= _ONE
+            lane, counter = np.uint64(lanes[_ENDED + ended]), counter + STRIDE
+            slot = np.uint64(2 * lanes[_SLOT + lane])
+            if lanes[_RARE + lane] | lanes[_COMMON + lane]:
+                totals[slot] += as_double(lanes[_RARE + lane])
+                totals[slot + _ONE] += as_double(lanes[_COMMON + lane])
+            if top:
+                top = _pop(walker, forest, lane, top, scramble(counter))
+                continue
+            active -= _ONE  # the last lane moves into the gap
+            copy_trial(walker, forest.trials, int64(active), forest.trials, int64(lane))
+            for offset in (_LEVEL, _BORN, _SLOT, _RARE, _COMMON):
+                lanes[offset + lane] = lanes[offset + active]
+    return active, top, counter, steps
+
+
+def grow_trees(
+    walker: Walker, start: np.ndarray, splitting: Splitting, trees: int, counter: np.uint64, pause: Pause
+) -> np.ndarray:
+    """The two gains of each tree. Past MOST_SLOTS trees, several add up in each row. No factor may be 1."""
+    room = _LANES * (len(splitting.factors) + 8)
+    forest = _Forest(
+        splitting.factors,
+        splitting.weights,
+        np.empty((_LANES + room) * len(start), np.int64),
+        np.empty(int(_ENDED) + _LANES, np.int64),
+        np.empty(room * int(_COLUMNS), np.int64),
+        np.zeros(2 * min(trees, MOST_SLOTS)),
+    )
+    forest.trials[_LANES * len(start) :][: len(start)] = start
+    forest.stack[:_COLUMNS] = 0
+    forest.stack[_IN_SLOT], forest.stack[_COPIES] = (trees - 1) % MOST_SLOTS, trees
+    active, top = np.uint64(0), _ONE
+    while active or top:
+        active, top, counter, steps = _grow(walker, forest, np.uint64(active), np.uint64(top), np.uint64(counter))
+        pause(steps)
+        if top > room - _LANES * len(splitting.factors):
+            room *= 2
+            trials = np.resize(forest.trials, (_LANES + room) * len(start))
+            forest = forest._replace(trials=trials, stack=np.resize(forest.stack, room * int(_COLUMNS)))
+    return forest.totals.reshape(-1, 2)

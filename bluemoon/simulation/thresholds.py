@@ -1,0 +1,134 @@
+"""Choosing thresholds and splitting factors by a pilot that climbs from the start to the goal, stage by stage."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bluemoon.randomness import stream
+from bluemoon.simulation.climbing import HIT, Population, Stage, climb
+from bluemoon.simulation.restart import Splitting
+from bluemoon.simulation.walker import Course, Pause
+
+_PROBES = 48
+_MOST_STEPS_PER_STAGE = 2**25
+_MOST_STAGES_FOR_ALL_VALUES = 500
+_HOPELESS_RETURN = 1e-4  # a run that has fallen this far seldom comes back, so the pilot need not follow it
+_UNLIMITED = 2**62
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    """`chances[k]` is that of climbing from threshold k (or the start) to the next (or the goal).
+
+    If the pilot got `stuck`, the last chance is only a guess from the number of runs that failed.
+    """
+
+    thresholds: np.ndarray
+    chances: np.ndarray
+    stuck: bool
+    steps_per_run: float
+
+    def splitting(self, split: int | None = None, everywhere: bool = False, damping: float = 1.0) -> Splitting:
+        """Factors that keep the number of trials about level. What rounding leaves over goes on to the next one.
+
+        With `split`, that factor is used wherever enough is owed, or `everywhere`.
+        """
+        factors, owed = [], 1.0
+        for chance in self.chances[1:]:
+            owed = min(owed / chance**damping, 1e300)
+            if split:
+                factors.append(split if everywhere or owed >= math.sqrt(split) else 1)
+            else:
+                factors.append(max(round(owed), 1))
+            owed /= factors[-1]
+        used = np.array(factors) > 1
+        return Splitting(self.thresholds[used], np.array(factors, np.int64)[used])
+
+    def chances_between(self, splitting: Splitting) -> np.ndarray:
+        """The chances of climbing between the thresholds that `splitting` kept."""
+        return np.multiply.reduceat(
+            self.chances, np.append(0, np.searchsorted(self.thresholds, splitting.thresholds) + 1)
+        )
+
+
+class Pilot:
+    """`method` is `ams`, `smc`, `es` or a list of values. `aim` is the chance of climbing that placement looks for."""
+
+    def __init__(
+        self, course: Course, method: str | tuple[float, ...], aim: float, successes: int, key: object, pause: Pause
+    ) -> None:
+        self._values = course.candidates
+        if not isinstance(method, str):
+            self._values = np.array([value for value in method if value > course.start_importance], np.float64)
+        elif method == "es":
+            self._values = self._values[:: len(self._values) // _MOST_STAGES_FOR_ALL_VALUES + 1].copy()
+        self._method, self._aim, self._successes, self._key, self._pause = method, aim, successes, key, pause
+        self._walker, self._least_gain = course.walker(self._values), course.least_goal_gain
+        self._population = self._anchor = Population.of(course.start)
+        self._levels, self._chances = [0], list[float]()
+        self._steps, self._steps_per_run = 0, 0.0
+
+    def ladder(self) -> Ladder:
+        while True:
+            target, entrants = self._next_stage()
+            hits = int((entrants.levels == HIT).sum())
+            if 2 * hits >= entrants.size:
+                self._chances[-1] *= hits / entrants.size if hits else 1
+                thresholds = self._values[np.array(self._levels[1:], np.int64) - 1]
+                return Ladder(thresholds, np.array(self._chances), not hits, self._steps_per_run)
+            self._levels.append(target)
+            self._population = entrants
+
+    def _next_stage(self) -> tuple[int, Population]:
+        level = self._levels[-1]
+        target = self._propose(level)
+        while True:
+            # A threshold that turns out much too far is brought nearer, if there are values in between.
+            movable = self._method in ("ams", "smc") and level + 1 < min(target, len(self._values) + 1)
+            most_runs = int(4 * self._successes / self._aim) if movable else _UNLIMITED
+            before = self._steps
+            entrants, runs = self._climb(
+                Stage(self._floor(), target, target, most_runs), self._population, self._successes
+            )
+            if not movable or entrants.size == self._successes:
+                self._chances.append(max(entrants.size, 1) / max(runs, 1))
+                self._steps_per_run += (self._steps - before) / max(runs, 1)
+                return target, entrants
+            target = (level + min(target, len(self._values) + 1)) // 2
+            self._anchor = self._anchor.select(np.arange(0))
+
+    def _propose(self, level: int) -> int:
+        target = level + 1
+        if self._method in ("ams", "smc") and target <= len(self._values):
+            # The level that the share `aim` of some runs reach. AMS starts them all from the last such run's peak.
+            climbing = np.flatnonzero(self._population.levels != HIT)
+            if not self._anchor.size or not level <= self._anchor.levels[0] < HIT:
+                self._anchor = self._population.select(climbing[[int(stream(self._key, level)) % len(climbing)]])
+            starts = self._anchor if self._method == "ams" else self._population
+            peaks, _ = self._climb(Stage(self._floor(), HIT, 0, _PROBES), starts, _PROBES)
+            if peaks.size:
+                self._anchor = peaks.select(
+                    np.argsort(peaks.levels, kind="stable")[[int(peaks.size * (1 - self._aim))]]
+                )
+                target = max(int(self._anchor.levels[0]), int(np.median(self._population.levels[climbing])) + 1)
+        return target if target <= len(self._values) else HIT
+
+    def _floor(self) -> int:
+        returning = 1.0
+        for level, chance in zip(self._levels[-2::-1], self._chances[::-1], strict=True):
+            if (returning := returning * chance) < _HOPELESS_RETURN:
+                return level
+        return 0
+
+    def _climb(self, stage: Stage, starts: Population, wanted: int) -> tuple[Population, int]:
+        def pause(steps: int) -> None:
+            self._steps += steps
+            self._pause(steps)
+
+        key = self._key, len(self._levels), self._steps, stage
+        return climb(
+            self._walker, stage._replace(least_gain=self._least_gain), starts, wanted, key, pause, _MOST_STEPS_PER_STAGE
+        )

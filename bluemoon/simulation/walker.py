@@ -1,0 +1,87 @@
+"""What the splitting kernels need to know of a model.
+
+A *walker* is a NamedTuple of arrays with three methods, which numba compiles into the kernels. A *trial* is a row of
+64-bit words in a flat array, at the offset `base`.
+
+- `width()`: the words of a trial.
+- `step(trials, base, bits)`: take one transition. Returns the new level or END, and the two gains.
+- `renew(trials, base, bits)`: draw afresh whatever a copy must not share with its original.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+from numba.extending import overload
+
+from bluemoon.jit import OPTIONS, inlined
+
+END = -1  # below every level, so that it ends a trial wherever that was born
+Walker = Any
+# Called between stretches of work with the steps just taken. It raises to break the work off.
+Pause = Callable[[int], None]
+STEPS_PER_CALL = 2**19
+
+
+class Course(Protocol):
+    """A question and an importance function. A trial's level is the number of thresholds at or below its importance."""
+
+    @property
+    def start(self) -> np.ndarray:
+        """The trial that every run begins with."""
+
+    @property
+    def candidates(self) -> np.ndarray:
+        """The importance values that can serve as thresholds, ascending."""
+
+    @property
+    def start_importance(self) -> float: ...
+
+    @property
+    def least_goal_gain(self) -> float:
+        """Smaller gains count, but are not what splitting aims at."""
+
+    def walker(self, thresholds: np.ndarray) -> Walker: ...
+
+
+def _compiled_method(function: Callable[..., Any]) -> Callable[..., Any]:
+    overload(function, jit_options={**OPTIONS, "forceinline": True}, strict=False)(
+        lambda walker, *_: getattr(walker.instance_class, function.__name__)
+    )
+    return function
+
+
+@_compiled_method
+def width(walker: Walker) -> int:
+    return int(walker.width())
+
+
+@_compiled_method
+def step(walker: Walker, trials: np.ndarray, base: int, bits: np.uint64) -> tuple[int, float, float]:
+    level, rare, common = walker.step(trials, base, bits)
+    return level, rare, common
+
+
+@_compiled_method
+def renew(walker: Walker, trials: np.ndarray, base: int, bits: np.uint64) -> None:
+    walker.renew(trials, base, bits)
+
+
+@inlined
+def copy_trial(walker: Walker, source: np.ndarray, row: int, target: np.ndarray, new_row: int) -> None:
+    words = width(walker)
+    for word in range(words):
+        target[np.uint64(new_row * words + word)] = source[np.uint64(row * words + word)]
+
+
+@inlined
+def level_of(thresholds: np.ndarray, importance: float) -> int:
+    """A binary search without branches that could be mispredicted."""
+    low, size = 0, len(thresholds)
+    while size > 1:
+        half = size >> 1
+        low += half * (thresholds[np.uint64(low + half - 1)] <= importance)
+        size -= half
+    return low + (size > 0 and thresholds[np.uint64(low)] <= importance)
