@@ -1,0 +1,66 @@
+"""Probabilities of very rare events in PRISM models, by importance splitting and by exact solution."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from bluemoon.errors import (
+    ConstantError,
+    Error,
+    FileError,
+    LimitError,
+    ModelError,
+    OptionError,
+    ParseError,
+    PropertyError,
+)
+from bluemoon.results import Interval, Progress, Result
+
+if TYPE_CHECKING:
+    from bluemoon.api.chain import Chain
+    from bluemoon.api.loading import importmodel, load, loads
+    from bluemoon.api.matrices import from_matrix
+    from bluemoon.api.model import Model
+    from bluemoon.language.property_checks import Property
+
+__version__ = "0.1.0"
+__all__ = [
+    "Chain",
+    "ConstantError",
+    "Error",
+    "FileError",
+    "Interval",
+    "LimitError",
+    "Model",
+    "ModelError",
+    "OptionError",
+    "ParseError",
+    "Progress",
+    "Property",
+    "PropertyError",
+    "Result",
+    "from_matrix",
+    "importmodel",
+    "load",
+    "loads",
+]
+
+# These are imported on first use, so that `bluemoon --help` loads neither the parser nor numba.
+_HOMES = {
+    "Chain": "api.chain",
+    "Model": "api.model",
+    "Property": "language.property_checks",
+    "from_matrix": "api.matrices",
+    "importmodel": "api.loading",
+    "load": "api.loading",
+    "loads": "api.loading",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bluemoon' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"bluemoon.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,55 @@
+"""The public view of an explicit chain."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import numpy as np
+    from scipy import sparse
+
+    from bluemoon.chains.chain import ExplicitChain
+
+
+class Chain:
+    """The reachable states of a model, numbered in the order of discovery, and its transitions.
+
+    The arrays are the model's own, so copy one before changing it.
+    """
+
+    def __init__(self, chain: ExplicitChain) -> None:
+        self._chain = chain
+
+    @property
+    def kind(self) -> str:
+        """`"dtmc"` or `"ctmc"`."""
+        return self._chain.model.kind
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """Probabilities or rates. The diagonal holds self-loops, not a generator's negative sums."""
+        return self._chain.matrix
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names of the columns of `states`."""
+        return tuple(variable.name for variable in self._chain.layout.variables)
+
+    @cached_property
+    def states(self) -> np.ndarray:
+        """A row of integers for each state. A bool is 0 or 1."""
+        return self._chain.layout.unpack(self._chain.packed)
+
+    @property
+    def initial(self) -> np.ndarray:
+        """The numbers of the initial states."""
+        return self._chain.initial
+
+    @cached_property
+    def labels(self) -> dict[str, np.ndarray]:
+        """A boolean mask for each label, `init` and `deadlock` included."""
+        return {"init": self._chain.mask_of(self.initial), "deadlock": self._chain.deadlocks, **self._chain.labels}
+
+    def __repr__(self) -> str:
+        return f"<Chain: {self.kind.upper()} of {self._chain.size:,} states and {self.matrix.nnz:,} transitions>"

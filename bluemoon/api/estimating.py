@@ -1,0 +1,172 @@
+"""Estimates as results."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar, cast
+
+from bluemoon.api.backend import Backend
+from bluemoon.api.solving import UNDERFLOW, solve
+from bluemoon.errors import Error, PropertyError
+from bluemoon.estimation.chain_plans import ChainPlanner, Plan, Sample
+from bluemoon.estimation.intervals import Estimate
+from bluemoon.estimation.problem import Run
+from bluemoon.estimation.queries import Query
+from bluemoon.estimation.sampling import sample
+from bluemoon.estimation.tuning import GoalTooRare
+from bluemoon.language.expressions import Expression, Filter, Type
+from bluemoon.language.measures import threshold_of
+from bluemoon.language.operators import COMPARISONS
+from bluemoon.monitor import OutOfTime
+from bluemoon.numerical.checker import Checker
+from bluemoon.numerical.solution import SMALLEST_NORMAL
+from bluemoon.options import DEFAULT_TOLERANCE, SamplingPlan
+from bluemoon.results import Interval, Result, background_of
+
+T = TypeVar("T")
+_SECONDS_FOR_LATE_VALIDATION = 0.4
+
+
+def estimate(backend: Backend, query: Query, ifun: Expression | None, run: Run) -> Result:
+    settings = run.settings
+    if settings.ci == "wilson" and (query.measure.operator != "P" or query.divisor):
+        raise PropertyError(
+            "Wilson's interval is for P=? [...], whose runs hit or miss; this needs Student's", query.measure.place
+        )
+    if settings.method == "effort" and query.measure.operator != "P":
+        raise PropertyError("fixed effort estimates P [...] only; use the method 'restart'", query.measure.place)
+    if _is_qualitative(query):
+        return _decided_on_graph(backend, query, run)
+    backend.chain(run.monitor)
+    plan = _remembered(
+        backend, "plan", (query, settings.ifun, ifun is None), lambda: _plan(backend, query, ifun, run, sample)
+    )
+    try:
+        found = plan(settings.target, run)
+    except GoalTooRare:
+        run.monitor.warn(f"by the pilot's estimate, {UNDERFLOW}")
+        return replace(_work_done(run), status="underflow")
+    target = replace(settings.target, both_sides=found.flipped)
+    precise = found.width(target.confidence) <= 1.000001 * target.allowed_width(found.value) or not run.parts
+    return _result(found, target.confidence, found.trusted and precise and not run.stopped, query, run)
+
+
+def simulate(backend: Backend, query: Query, sampling_plan: SamplingPlan, run: Run) -> Result:
+    from bluemoon.estimation.plain_sampling import PlainSampling
+
+    if _is_qualitative(query):
+        return _decided_on_graph(backend, query, run)
+    sampling = PlainSampling(sampling_plan, threshold_of(query.measure), query.measure.operator == "P")
+    found = _plan(backend, query, None, run, sampling.sample, regenerate=False)(run.settings.target, run)
+    result = _result(found, sampling.confidence(found), found.trusted, query, run)
+    if sampling.above is not None:
+        return _changed(
+            result, value=sampling.above == (">" in str(query.measure.relation)), status="ok", converged=True
+        )
+    # PRISM answers 0 here. The status still says that this is no proof.
+    return _changed(result, value=found.point) if result.status == "not_seen" and not query.measure.relation else result
+
+
+def validated(
+    result: Result, backend: Backend, query: Query, expression: Expression, tolerance: float, run: Run
+) -> Result:
+    """The result with the exact value: for a requirement, that of the quantity compared."""
+    if query.measure.relation and result.interval:
+        expression = replace(query.measure, type=Type.DOUBLE, relation=None, threshold=None)
+        expression = (
+            Filter(expression.place, Type.DOUBLE, (expression, query.origin), "state") if query.origin else expression
+        )
+    if run.stopped:
+        run.monitor.allow(_SECONDS_FOR_LATE_VALIDATION)
+    try:
+        exact = _remembered(
+            backend, "exact", (query, tolerance), lambda: solve(backend, expression, tolerance, run.monitor)
+        )
+    except (OutOfTime, KeyboardInterrupt, Error) as reason:
+        run.monitor.warn(
+            f"the estimate is not validated: {reason.message if isinstance(reason, Error) else 'stopped while solving'}"
+        )
+        return result
+    if not exact.converged:
+        run.monitor.warn("the estimate is not validated: the solver gave no exact value")
+        return result
+    return _changed(result, exact=exact.value)
+
+
+def _remembered(backend: Backend, kind: str, key: object, make: Callable[[], T]) -> T:
+    """Repetitions of one query share what does not depend on the seed."""
+    if kind not in backend.memo or backend.memo[kind][0] != key:
+        backend.memo[kind] = key, make()
+    return cast(T, backend.memo[kind][1])
+
+
+def _plan(
+    backend: Backend, query: Query, ifun: Expression | None, run: Run, sampler: Sample, regenerate: bool = True
+) -> Plan:
+    checker = Checker(backend.chain(run.monitor), DEFAULT_TOLERANCE, run.monitor)
+    with run.monitor.stage("importance"):
+        return ChainPlanner(checker, query, ifun, sampler, regenerate).plan()
+
+
+def _is_qualitative(query: Query) -> bool:
+    return threshold_of(query.measure) in ((0,) if query.measure.operator == "R" else (0, 1))
+
+
+def _decided_on_graph(backend: Backend, query: Query, run: Run) -> Result:
+    measure = query.measure
+    expression = Filter(measure.place, Type.BOOL, (measure, query.origin), "forall") if query.origin else measure
+    return _changed(solve(backend, expression, DEFAULT_TOLERANCE, run.monitor), seed=run.seed, samples=0, steps=0)
+
+
+def _changed(result: Result, **changes: object) -> Result:
+    changed = replace(result, **changes)  # type: ignore[arg-type]
+    vars(background_of(changed)).update(vars(background_of(result)))
+    return changed
+
+
+def blank(run: Run) -> Result:
+    method = "montecarlo" if run.settings.strategy == "nosplit" else run.settings.method
+    return Result(method=method, seed=run.seed)
+
+
+def _work_done(run: Run) -> Result:
+    result = replace(blank(run), samples=sum(part.samples for part in run.parts), steps=run.steps)
+    if not run.parts:
+        return result
+    main = max(run.parts, key=lambda part: -math.log(part.splitting.weights[-1]))
+    levels = [int(value) if value.is_integer() else value for value in main.splitting.thresholds.tolist()]
+    return replace(
+        result, importance=main.strategy, thresholds=list(zip(levels, main.splitting.factors.tolist(), strict=True))
+    )
+
+
+def _result(found: Estimate, confidence: float, converged: bool, query: Query, run: Run) -> Result:
+    result, interval = _work_done(run), found.interval(confidence)
+    if not run.parts:
+        run.monitor.warn("the graph alone decides this value, so nothing was simulated")
+        result, interval = replace(result, method="numerical"), Interval(found.point, found.point)
+    elif 0 < found.value < SMALLEST_NORMAL:
+        run.monitor.warn(f"by this estimate, {UNDERFLOW}")
+        return replace(result, status="underflow")
+    value: float | bool | None = found.point if found.seen else None
+    status = "not_seen" if not found.seen else "ok" if converged else "stopped"
+    if query.measure.relation:
+        threshold = threshold_of(query.measure)
+        verdicts = {COMPARISONS[query.measure.relation](end, threshold) for end in interval}
+        value = verdicts.pop() if len(verdicts) == 1 and (found.trusted or not found.seen) else None
+        if value is None and status == "ok":
+            status = "undecided"
+            run.monitor.warn(f"the threshold {threshold:g} lies inside the interval; a finer precision may decide it")
+    result = replace(
+        result,
+        value=value,
+        status=status,
+        interval=interval if math.isfinite(interval.high) or not run.parts else None,
+        confidence=confidence if run.parts else None,
+        converged=converged,
+    )
+    background = background_of(result)
+    background.estimate, background.point, background.story = found, found.point if found.seen else None, run.parts
+    return result

@@ -1,0 +1,272 @@
+"""A model, and the questions that it answers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from bluemoon import options
+from bluemoon.api.chain import Chain
+from bluemoon.chains.file_names import ChainFiles, chain_files
+from bluemoon.errors import OptionError, PropertyError
+from bluemoon.estimation.queries import Query, query_from_labels, query_of
+from bluemoon.files import PathLike, read_text, writing
+from bluemoon.language.checked import CheckedModel
+from bluemoon.language.expressions import Expression, Scalar, Type
+from bluemoon.language.measures import require_supported
+from bluemoon.language.property_checks import Property, check_properties, complete_expression
+from bluemoon.language.property_grammar import parse_expression, parse_properties
+from bluemoon.language.scope import Scope, require_type
+from bluemoon.monitor import Monitor
+from bluemoon.results import Progress, Result
+
+if TYPE_CHECKING:
+    from bluemoon.api.backend import Backend
+    from bluemoon.chains.chain import ExplicitChain
+
+Callback = Callable[[Progress], object]
+
+
+class Model:
+    """A DTMC or CTMC. `load`, `loads`, `importmodel` and `from_matrix` make one.
+
+    Each method that computes takes a `timeout` (seconds, or text such as "5m") and a `progress` callback. When the time
+    is up, or on Ctrl-C, it returns what it has, with the status `stopped`.
+    """
+
+    def __init__(self, checked: CheckedModel, chain: ExplicitChain | None = None) -> None:
+        self._checked, self._given_chain = checked, chain
+        self._last_parsed: tuple[str, Property] | None = None
+
+    def __repr__(self) -> str:
+        return f"<Model: {self.kind.upper()} over {', '.join(self.variables[:8])}{', ...' * (len(self.variables) > 8)}>"
+
+    @property
+    def kind(self) -> str:
+        """`"dtmc"` or `"ctmc"`."""
+        return self._checked.kind
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names of the variables: the globals, then those of each module."""
+        return tuple(variable.name for variable in self._checked.variables)
+
+    @property
+    def constants(self) -> Mapping[str, Scalar]:
+        """The constants that were given values from outside."""
+        return dict(self._checked.constants)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What was odd when loading. Each result repeats these."""
+        return self._checked.warnings
+
+    def load_properties(self, path: PathLike, *, constants: Mapping[str, Scalar] | None = None) -> list[Property]:
+        """The properties in a file, to pass to `solve` or `estimate`. `constants` are for that file's own."""
+        return check_properties(
+            parse_properties(read_text(path, "property file"), str(path)), self._checked, constants or {}
+        )
+
+    def loads_properties(self, text: str, *, constants: Mapping[str, Scalar] | None = None) -> list[Property]:
+        """As `load_properties`, from a text."""
+        return check_properties(parse_properties(text, "<property>"), self._checked, constants or {})
+
+    def chain(self, *, progress: Callback | None = None) -> Chain:
+        """The explicit chain, which is built on first use."""
+        return Chain(self._backend.chain(Monitor(None, progress)))
+
+    def solve(
+        self,
+        query: str | Property,
+        *,
+        tolerance: float | None = None,
+        timeout: float | str | None = None,
+        progress: Callback | None = None,
+    ) -> Result:
+        """The exact value of any PCTL or CSL property, to the relative `tolerance` (default 1e-9)."""
+        checked, accuracy = self._property(query), options.tolerance_of(tolerance)
+        expression, seconds = self._expression(checked), options.timeout_of(timeout)
+        from bluemoon.api import reporting, solving
+
+        backend, monitor = self._backend, Monitor(seconds, progress)
+        blank = Result(method="numerical")
+        return reporting.completed(
+            backend, checked, monitor, blank, lambda: solving.solve(backend, expression, accuracy, monitor)
+        )
+
+    def distribution(
+        self,
+        time: float | None = None,
+        *,
+        tolerance: float | None = None,
+        timeout: float | str | None = None,
+        progress: Callback | None = None,
+    ) -> Result:
+        """The probability of each state at `time` or, without one, in the long run: see `Result.distribution`."""
+        accuracy, seconds = options.tolerance_of(tolerance), options.timeout_of(timeout)
+        moment = None if time is None else options.number(time)
+        from bluemoon.api import reporting, solving
+
+        backend, monitor = self._backend, Monitor(seconds, progress)
+        blank = Result("steady state" if moment is None else f"distribution at time {moment:g}", method="numerical")
+        return reporting.completed(
+            backend, None, monitor, blank, lambda: solving.distribution(backend, moment, accuracy, monitor)
+        )
+
+    def estimate(
+        self,
+        query: str | Property | None = None,
+        *,
+        rarevent: str | None = None,
+        strategy: str = "auto",
+        confidence: float | str = 0.95,
+        precision: float | str = "20%",
+        split: int | None = None,
+        thresholds: str | Sequence[float] = "ams",
+        method: str = "restart",
+        effort: int | None = None,
+        ifun: str | None = None,
+        ci: str | None = None,
+        seed: int | None = None,
+        jobs: int | None = None,
+        validate: bool = False,
+        tolerance: float | None = None,
+        timeout: float | str | None = None,
+        progress: Callback | None = None,
+    ) -> Result:
+        """Estimate a rare event by importance splitting.
+
+        `query` is `P`, `S`, `R [F ...]` or `R [S]`, with `=?` or a threshold. Without one, the model's labels name it,
+        as a transient or a steady-state query according to `rarevent` ("tr", the default, or "ss"). `precision` is the
+        interval's full width: relative as "20%", absolute as a number. The same `seed` gives the same result.
+        """
+        settings = options.settings_of(
+            strategy=strategy, confidence=confidence, precision=precision, split=split, thresholds=thresholds,
+            method=method, effort=effort, ifun=ifun, ci=ci, jobs=jobs,
+        )  # fmt: skip
+        kind = None if rarevent is None else options.choice(rarevent, ("tr", "ss"), "kind of query")
+        checked = self._property(query_from_labels(self._checked, kind or "tr") if query is None else query)
+        expression, accuracy, seconds = (
+            self._expression(checked),
+            options.tolerance_of(tolerance),
+            options.timeout_of(timeout),
+        )
+        estimable = self._query(expression, [kind] if kind else ["tr", "ss"], _ESTIMABLE[kind])
+        function = self._importance_function(settings.ifun) if settings.strategy == "adhoc" else None
+        from bluemoon.api import estimating, reporting
+        from bluemoon.estimation.problem import Run
+
+        backend, run = (
+            self._backend,
+            Run(settings, options.seed_of(seed), Monitor(seconds, progress), seconds is not None),
+        )
+
+        def work() -> Result:
+            result = estimating.estimate(backend, estimable, function, run)
+            return estimating.validated(result, backend, estimable, expression, accuracy, run) if validate else result
+
+        return reporting.completed(backend, checked, run.monitor, estimating.blank(run), work)
+
+    def simulate(
+        self,
+        query: str | Property,
+        *,
+        simmethod: str | None = None,
+        simsamples: int | None = None,
+        simconf: float | None = None,
+        simwidth: float | None = None,
+        simapprox: float | None = None,
+        simpathlen: int | None = None,
+        seed: int | None = None,
+        validate: bool = False,
+        tolerance: float | None = None,
+        timeout: float | str | None = None,
+        progress: Callback | None = None,
+    ) -> Result:
+        """PRISM's statistical model checking of `P` and `R`, from plain runs.
+
+        As there, `simconf` is the probability of an error (0.01) and `simwidth` the interval's absolute half-width.
+        """
+        plan = options.sampling_plan_of(
+            simmethod=simmethod, simsamples=simsamples, simconf=simconf, simwidth=simwidth, simapprox=simapprox,
+            simpathlen=simpathlen,
+        )  # fmt: skip
+        checked, accuracy, seconds = self._property(query), options.tolerance_of(tolerance), options.timeout_of(timeout)
+        expression = self._expression(checked)
+        estimable = self._query(expression, ["tr", None], "one P or R operator, and no long-run one", quotients=False)
+        from bluemoon.api import estimating, reporting
+        from bluemoon.estimation.problem import Run
+
+        settings = options.settings_of(strategy="nosplit")
+        backend, run = self._backend, Run(settings, options.seed_of(seed), Monitor(seconds, progress), True)
+
+        def work() -> Result:
+            result = estimating.simulate(backend, estimable, plan, run)
+            return estimating.validated(result, backend, estimable, expression, accuracy, run) if validate else result
+
+        return reporting.completed(backend, checked, run.monitor, estimating.blank(run), work)
+
+    def exportmodel(self, files: ChainFiles, *, progress: Callback | None = None) -> None:
+        """Write the chain in PRISM's explicit formats: "m.all", "m.tra,sta,lab", or a path for each extension."""
+        for path, pieces in self._exported(files, progress):
+            with writing(path) as stream:
+                stream.writelines(pieces)
+
+    def _size(self, timeout: float | None, progress: Callback | None) -> Result:
+        from bluemoon.api import reporting
+
+        backend, monitor = self._backend, Monitor(timeout, progress)
+        return reporting.completed(
+            backend, None, monitor, Result(), lambda: Result(converged=bool(backend.chain(monitor)))
+        )
+
+    def _exported(self, files: ChainFiles, progress: Callback | None) -> list[tuple[str, Iterable[str]]]:
+        parts = chain_files(files)
+        from bluemoon.chains.exporting import Exporter
+
+        monitor = Monitor(None, progress)
+        exporter = Exporter(self._backend.chain(monitor), monitor)
+        return [file for part, path in parts.items() for file in exporter.files(part, path)]
+
+    @cached_property
+    def _backend(self) -> Backend:
+        from bluemoon.api.backend import Backend
+
+        return Backend(self._checked, self._given_chain)
+
+    def _property(self, query: str | Property) -> Property:
+        if isinstance(query, Property):
+            if query._model is not self._checked:
+                raise PropertyError("this property was loaded for another model; pass its text instead")
+            return query
+        if not isinstance(query, str):
+            raise OptionError(f"a query is a text or a Property, not {type(query).__name__}")
+        if not self._last_parsed or self._last_parsed[0] != query:
+            found = self.loads_properties(query)
+            if len(found) != 1:
+                raise PropertyError(f"expected one property, but found {len(found)}")
+            self._last_parsed = query, found[0]
+        return self._last_parsed[1]
+
+    def _expression(self, query: Property) -> Expression:
+        expression = complete_expression(query)
+        require_supported(expression, self._checked)
+        return expression
+
+    def _query(self, expression: Expression, kinds: Sequence[str | None], wanted: str, quotients: bool = True) -> Query:
+        query = query_of(expression)
+        if not query or query.kind not in kinds or (query.divisor and not quotients):
+            raise PropertyError(f"this method estimates {wanted}", expression.place)
+        return query
+
+    def _importance_function(self, text: str | None) -> Expression:
+        if text is not None:
+            return Scope(dict(self._checked.names)).check(parse_expression(text, "<ifun>"), Type.DOUBLE, "ifun")
+        if "importance" not in self._checked.names:
+            raise PropertyError("the strategy 'adhoc' needs ifun, or a formula named importance in the model")
+        require_type(self._checked.names["importance"], Type.DOUBLE, "the formula 'importance'")
+        return self._checked.names["importance"]
+
+
+_ESTIMABLE = {None: "P, S, R [F ...] and R [S]", "tr": "P and R [F ...]", "ss": "S and R [S]"}

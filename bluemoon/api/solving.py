@@ -1,0 +1,86 @@
+"""Numerical answers as results."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from bluemoon.api.backend import Backend
+from bluemoon.chains.chain import ExplicitChain
+from bluemoon.compiler.layout import lexicographic_order
+from bluemoon.errors import OptionError
+from bluemoon.language.expressions import Expression, Scalar, Type
+from bluemoon.monitor import Monitor
+from bluemoon.numerical.checker import Checker
+from bluemoon.numerical.solution import SMALLEST_NORMAL
+from bluemoon.results import Interval, Result, background_of
+
+UNDERFLOW = f"the value is positive, but below the range of a double ({SMALLEST_NORMAL:.1e})"
+
+
+def solve(backend: Backend, expression: Expression, tolerance: float, monitor: Monitor) -> Result:
+    chain = backend.chain(monitor)
+    with monitor.stage("solve"):
+        answer = Checker(chain, tolerance, monitor).answer(expression)
+    value, error = answer.value, answer.error
+    if answer.underflow:
+        monitor.warn(
+            UNDERFLOW
+            if not answer.error > tolerance
+            else f"the value depends on one below {SMALLEST_NORMAL:.1e}, the least double"
+        )
+        tiny = isinstance(value, float) and 0 < value < SMALLEST_NORMAL
+        return Result(status="underflow", interval=Interval(0.0, SMALLEST_NORMAL) if tiny else None, method="numerical")
+    if not answer.converged:
+        _warn_of_error(error, monitor)
+    elif error > tolerance:
+        monitor.warn(f"digits cancel in this arithmetic, so its relative error may be {error:.0e}")
+    interval = None
+    if isinstance(value, float) and math.isfinite(value) and 0 < error < 1:
+        interval = Interval(value - abs(value) * error, min(value + abs(value) * error, answer.ceiling))
+    status = "undecided" if not answer.decided else "ok" if answer.converged else "stopped"
+    result = Result(
+        value=value if answer.decided and (answer.converged or error < math.inf) else None,
+        status=status,
+        interval=interval,
+        converged=status == "ok",
+        method="numerical",
+    )
+    return _with_listing(result, chain, *answer.listing) if answer.listing else result
+
+
+def distribution(backend: Backend, time: float | None, tolerance: float, monitor: Monitor) -> Result:
+    """The distribution at `time`, or in the long run."""
+    if time is not None and (not 0 <= time < math.inf or (backend.model.kind == "dtmc" and time != int(time))):
+        raise OptionError("the time must be a finite number that is not negative and, in a DTMC, whole")
+    chain = backend.chain(monitor)
+    with monitor.stage("solve"):
+        solver = Checker(chain, tolerance, monitor).solver
+        values, error = solver.steady_distribution() if time is None else solver.transient_distribution(time)
+    if error > tolerance:
+        _warn_of_error(error, monitor)
+    if tiny := int(((values > 0) & (values < SMALLEST_NORMAL)).sum()):
+        monitor.warn(
+            f"{tiny:,} probabilities are positive but below {SMALLEST_NORMAL:.1e}, so their digits mean nothing"
+        )
+    result = Result(status="ok" if error <= tolerance else "stopped", converged=error <= tolerance, method="numerical")
+    return _with_listing(result, chain, np.flatnonzero(values), values[values != 0])
+
+
+def _warn_of_error(error: float, monitor: Monitor) -> None:
+    known = f"its relative error is at most {error:.1e}" if error < 1 else "there are no bounds on its error"
+    monitor.warn(f"the iteration stopped short of the tolerance; {known}")
+
+
+def _with_listing(result: Result, chain: ExplicitChain, states: np.ndarray, values: np.ndarray) -> Result:
+    numbers = np.argsort(lexicographic_order(chain.packed))[states] if chain.successors else states
+    order, variables = np.argsort(numbers), chain.layout.variables
+    table, names = chain.layout.unpack(chain.packed[states[order]]), [variable.name for variable in variables]
+    columns = [
+        (column != 0 if v.type is Type.BOOL else column).tolist() for v, column in zip(variables, table.T, strict=True)
+    ]
+    valuations: list[dict[str, Scalar]] = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+    listed = Result(**{**vars(result), "distribution": list(zip(valuations, values[order].tolist(), strict=True))})
+    background_of(listed).state_numbers = numbers[order].tolist()
+    return listed

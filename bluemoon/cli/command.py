@@ -1,0 +1,141 @@
+"""The options, as typer declares and documents them. Values stay text: the API checks them."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from bluemoon import __version__
+from bluemoon.cli import rareparams
+from bluemoon.cli.arguments import normalise
+from bluemoon.cli.console import Console
+from bluemoon.cli.exit_codes import ExitCode
+from bluemoon.cli.help import main_help
+from bluemoon.errors import Error, OptionError
+from bluemoon.options import STRATEGIES
+from bluemoon.results import Result
+
+_QUERY, _RARE, _RUN, _OUTPUT, _PRISM = "What to compute", "Rare events", "Running", "Output", "More of PRISM's switches"
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _option(name: str, panel: str | None = None, metavar: str | None = None, text: str = "") -> Any:
+    return typer.Option(f"--{name}", rich_help_panel=panel, metavar=metavar, help=text)
+
+
+@app.command()
+def bluemoon(
+    context: typer.Context,
+    model: Annotated[str | None, typer.Argument()] = None,
+    properties: Annotated[str | None, typer.Argument()] = None,
+    pf: Annotated[list[str] | None, _option("pf", _QUERY, "TEXT", "Properties, written out.")] = None,
+    prop: Annotated[
+        list[str] | None, _option("prop", _QUERY, "LIST", "Only these properties, by position or name.")
+    ] = None,
+    const: Annotated[list[str] | None, _option("const", _QUERY, "LIST", "Values and ranges: c=14,mu=1:0.5:3")] = None,
+    ss: Annotated[bool, _option("ss", _QUERY, None, "The steady-state distribution.")] = False,
+    tr: Annotated[str | None, _option("tr", _QUERY, "T", "The distribution at time T.")] = None,
+    rarevent: Annotated[
+        tuple[str, str] | None,
+        _option(
+            "rarevent",
+            _RARE,
+            "tr|ss STRATEGY",
+            f"Estimate transient or steady-state properties. Strategies: {', '.join(STRATEGIES)}.",
+        ),
+    ] = None,
+    rareconf: Annotated[
+        tuple[str, str] | None,
+        _option(
+            "rareconf",
+            _RARE,
+            "CONF WIDTH",
+            "Confidence, and the interval's full width: relative (20%) or absolute (1e-7). Default: .95 20%",
+        ),
+    ] = None,
+    rareparams: Annotated[
+        list[str] | None, _option("rareparams", _RARE, "KEY=VALUE,...", "See --help rareparams.")
+    ] = None,
+    validate: Annotated[bool, _option("validate", _RARE, None, "Also solve exactly, and compare.")] = False,
+    seed: Annotated[str | None, _option("seed", _RARE, "N", "The same seed gives the same result.")] = None,
+    repeat: Annotated[str | None, _option("repeat", _RARE, "N", "N independent estimates.")] = None,
+    jobs: Annotated[str | None, _option("jobs", _RUN, "N", "Threads. Default: all cores.")] = None,
+    tolerance: Annotated[str | None, _option("tolerance", _RUN, "X", "Relative accuracy of exact values.")] = None,
+    timeout: Annotated[str | None, _option("timeout", _RUN, "T", "A limit for each result: 90, 5m, 2h.")] = None,
+    json: Annotated[bool, _option("json", _OUTPUT, None, "Results as JSON.")] = False,
+    exportresults: Annotated[
+        str | None, _option("exportresults", _OUTPUT, "FILE[:FORM]", "A table: csv, matrix, dataframe, comment.")
+    ] = None,
+    exportmodel: Annotated[
+        str | None, _option("exportmodel", _OUTPUT, "M.all", "The chain, as M.tra,sta,lab,srew,trew.")
+    ] = None,
+    version: Annotated[bool, _option("version", _OUTPUT, None, "Show the version.")] = False,
+    importmodel: Annotated[
+        str | None, _option("importmodel", _PRISM, "M.all", "Read a chain in place of MODEL.")
+    ] = None,
+    sim: Annotated[
+        bool,
+        _option(
+            "sim",
+            _PRISM,
+            None,
+            "Plain sampling, set by -simmethod, -simsamples, -simconf, -simwidth, -simapprox and -simpathlen.",
+        ),
+    ] = False,
+    test: Annotated[bool, _option("test", _PRISM, None, "Check the // RESULT comments.")] = False,
+    simmethod: Annotated[str | None, _option("simmethod")] = None,
+    simsamples: Annotated[str | None, _option("simsamples")] = None,
+    simconf: Annotated[str | None, _option("simconf")] = None,
+    simwidth: Annotated[str | None, _option("simwidth")] = None,
+    simapprox: Annotated[str | None, _option("simapprox")] = None,
+    simpathlen: Annotated[str | None, _option("simpathlen")] = None,
+    exportss: Annotated[str | None, _option("exportss")] = None,
+    exporttr: Annotated[str | None, _option("exporttr")] = None,
+    exporttrans: Annotated[str | None, _option("exporttrans")] = None,
+    exportstates: Annotated[str | None, _option("exportstates")] = None,
+    exportlabels: Annotated[str | None, _option("exportlabels")] = None,
+    exportstaterewards: Annotated[str | None, _option("exportstaterewards")] = None,
+    exporttransrewards: Annotated[str | None, _option("exporttransrewards")] = None,
+    importtrans: Annotated[str | None, _option("importtrans")] = None,
+    importstates: Annotated[str | None, _option("importstates")] = None,
+    importlabels: Annotated[str | None, _option("importlabels")] = None,
+    importstaterewards: Annotated[str | None, _option("importstaterewards")] = None,
+    importtransrewards: Annotated[str | None, _option("importtransrewards")] = None,
+    dtmc: Annotated[bool, _option("dtmc")] = False,
+    ctmc: Annotated[bool, _option("ctmc")] = False,
+) -> int:
+    console: Console = context.obj
+    if version:
+        console.wants_json_output = False
+        console.write([f"bluemoon {__version__}\n"])
+        return ExitCode.DONE
+    from bluemoon.cli.request import request_of
+    from bluemoon.cli.runner import Runner
+
+    return Runner(request_of(context.params), console).run()
+
+
+def execute(arguments: Sequence[str], console: Console) -> int:
+    command = typer.main.get_command(app)
+    arities = {
+        str(option.name): 0 if getattr(option, "is_flag", False) else option.nargs for option in command.params[2:]
+    }
+    try:
+        normalised = normalise(arguments, arities)
+        if normalised.help_topic is not None or not arguments:
+            console.wants_json_output = False
+            console.write(
+                [rareparams.help_text() if normalised.help_topic == "rareparams" else main_help(command.params)]
+            )
+            return ExitCode.DONE if arguments else ExitCode.USAGE
+        for note in normalised.notes:
+            console.complain("Note", note)
+        return int(command.main(normalised.arguments, "bluemoon", standalone_mode=False, obj=console))
+    except Error as error:
+        console.complain("Error", str(error))
+        console.results.append(Result(status="error", error=str(error)))
+        return ExitCode.USAGE if isinstance(error, OptionError) else ExitCode.ERROR
+    except KeyboardInterrupt:
+        console.results = console.results or [Result(status="stopped")]
+        return ExitCode.SHORT

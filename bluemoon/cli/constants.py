@@ -1,0 +1,68 @@
+"""The values and ranges of -const."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from fractions import Fraction
+
+from bluemoon.errors import OptionError
+from bluemoon.results import Scalar
+
+MAX_COMBINATIONS = 100_000
+_NUMBER = r"[-+]?(?:[0-9]{1,400}\.?[0-9]{0,400}|\.[0-9]{1,400})(?:[eE][-+]?[0-9]{1,3})?"
+_SLACK = Fraction(1, 10**9)  # of a step, so that 0:1/3:0.9999999999 reaches its end
+
+Ranges = Mapping[str, Sequence[Scalar]]
+
+
+def parse_constants(texts: Iterable[str]) -> dict[str, list[Scalar]]:
+    ranges: dict[str, list[Scalar]] = {}
+    for item in filter(str.strip, ",".join(texts).replace("\u2212", "-").split(",")):
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if "=" in value:
+            listed = re.sub(r"\s*;\s*|\s+(?=\w+\s*=)", ",", item.strip()).rstrip(",")
+            raise OptionError(
+                f"-const separates constants with commas, not semicolons or spaces: write -const {listed}"
+            )
+        if not equals or not re.fullmatch(r"[A-Za-z_]\w*", name):
+            raise OptionError(f"-const expects NAME=VALUE or NAME=LOW:STEP:HIGH, not '{item.strip()}'")
+        if name in ranges:
+            raise OptionError(f"-const gives '{name}' twice")
+        ranges[name] = _values(name, value)
+        if math.prod(map(len, ranges.values())) > MAX_COMBINATIONS:
+            raise OptionError(f"the ranges of -const make more than the limit of {MAX_COMBINATIONS:,} combinations")
+    return ranges
+
+
+def combinations(ranges: Ranges) -> Iterator[dict[str, Scalar]]:
+    return (dict(zip(ranges, values, strict=True)) for values in itertools.product(*ranges.values()))
+
+
+def _values(name: str, text: str) -> list[Scalar]:
+    if text in ("true", "false"):
+        return [text == "true"]
+    parts = [part.strip() for part in text.split(":")]
+    if len(parts) > 3:
+        raise OptionError(f"the range of '{name}' must be LOW:HIGH or LOW:STEP:HIGH, not '{text}'")
+    numbers = [_number(name, part) for part in parts]
+    low, step, high = numbers[0], numbers[1] if len(parts) == 3 else 1, numbers[-1]
+    if step <= 0 or high < low:
+        raise OptionError(f"the range {name}={text} is empty; it is written LOW:STEP:HIGH, with a positive step")
+    count = math.floor((high - low) / step + _SLACK) + 1
+    if count > MAX_COMBINATIONS:
+        raise OptionError(f"the range {name}={text} has more than the limit of {MAX_COMBINATIONS:,} values")
+    kind = int if all(re.fullmatch(r"[-+]?[0-9]+", part) for part in parts) else float
+    return [kind(low + position * step) for position in range(count)]
+
+
+def _number(name: str, text: str) -> Fraction:
+    match = re.fullmatch(rf"({_NUMBER})(?:\s*/\s*({_NUMBER}))?", text)
+    if not match or not Fraction(match[2] or 1):
+        raise OptionError(f"the value of '{name}' must be a number, a fraction, true or false, not '{text}'")
+    value = Fraction(match[1]) / Fraction(match[2] or 1)
+    if value and not Fraction(1, 10**323) < abs(value) < 10**308:
+        raise OptionError(f"the value of '{name}' is outside the range of a double")
+    return value

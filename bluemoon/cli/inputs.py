@@ -1,0 +1,77 @@
+"""The files and texts of a request, parsed once for all values of the constants."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from bluemoon.api.loading import importmodel, unknown_constants
+from bluemoon.api.model import Model
+from bluemoon.cli.request import Request
+from bluemoon.errors import OptionError, Place, PropertyError, suggestion
+from bluemoon.files import read_text
+from bluemoon.language import syntax
+from bluemoon.language.model_checks import check_model
+from bluemoon.language.model_grammar import parse_model
+from bluemoon.language.property_checks import Property, check_properties
+from bluemoon.language.property_grammar import parse_properties
+from bluemoon.results import Scalar
+
+
+class Inputs:
+    def __init__(self, request: Request) -> None:
+        self._request, self._model = request, None
+        if request.model_file is not None:
+            self._model = parse_model(read_text(request.model_file, "model file"), request.model_file)
+            if request.kind:
+                others = [item for item in self._model.items if not isinstance(item, syntax.ModelKind)]
+                self._model = replace(
+                    self._model, items=(syntax.ModelKind(Place(self._model.source, 0), request.kind), *others)
+                )
+        documents = [parse_properties(text, "<property>") for text in request.property_texts]
+        if request.property_file is not None:
+            documents.insert(
+                0, parse_properties(read_text(request.property_file, "property file"), request.property_file)
+            )
+        items = tuple(item for document in documents for item in document.items)
+        self._properties = syntax.Document(documents[0].source, items) if documents else None
+        self.declarations = self._properties.all(syntax.Property) if self._properties else []
+        self.selected = [self._position(item) for item in request.selection] or list(range(len(self.declarations)))
+        self.warnings = unknown_constants(request.constants, [d for d in (self._model, self._properties) if d])
+        if documents and not self.declarations:
+            self.warnings.append("no property was found in what was given")
+        self.model_constants, self.property_constants = (
+            {name: values for name, values in request.constants.items() if name in _constants_of(document)}
+            for document in (self._model, self._properties)
+        )
+        chain_outputs = [*request.exported.values(), *(file for _, file in request.distributions if file)]
+        if set(chain_outputs) - {"stdout"} and any(len(values) > 1 for values in self.model_constants.values()):
+            raise OptionError(
+                "a range of a model's constant makes several chains, which cannot be exported to one file"
+            )
+
+    @property
+    def ranging(self) -> list[str]:
+        return [name for name, values in (self.model_constants | self.property_constants).items() if len(values) > 1]
+
+    def model(self, constants: Mapping[str, Scalar]) -> Model:
+        if self._model:
+            return Model(check_model(self._model, constants))
+        return importmodel(self._request.imported, kind=self._request.kind)
+
+    def properties(self, model: Model, constants: Mapping[str, Scalar]) -> list[Property]:
+        return check_properties(self._properties, model._checked, constants) if self._properties else []
+
+    def _position(self, item: str) -> int:
+        count = len(self.declarations)
+        if item.isdecimal() and len(item) < 10 and 1 <= int(item) <= count:
+            return int(item) - 1
+        named = {declared.name.name: position for position, declared in enumerate(self.declarations) if declared.name}
+        if item not in named:
+            hint = suggestion(item, named) or f"; {count} {'is' if count == 1 else 'are'} given, counting from 1"
+            raise PropertyError(f"-prop: there is no property '{item}'{hint}")
+        return named[item]
+
+
+def _constants_of(document: syntax.Document | None) -> set[str]:
+    return {constant.name.name for constant in document.all(syntax.Constant)} if document else set()

@@ -1,0 +1,171 @@
+"""A command line, checked as a whole before any work begins."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bluemoon import options
+from bluemoon.chains.file_names import chain_files
+from bluemoon.cli.constants import Ranges, parse_constants
+from bluemoon.cli.rareparams import parse_rareparams
+from bluemoon.errors import OptionError
+from bluemoon.files import require_writable
+from bluemoon.report.tables import FORMATS
+
+STDOUT = "stdout"
+_PARTS = {"trans": "tra", "states": "sta", "labels": "lab", "staterewards": "srew", "transrewards": "trew"}
+_SAMPLING = ("simmethod", "simsamples", "simconf", "simwidth", "simapprox", "simpathlen")
+
+
+@dataclass(frozen=True)
+class Request:
+    """`action` names the Model's method for each property, and `options` holds its keyword arguments."""
+
+    model_file: str | None
+    imported: Mapping[str, str]
+    kind: str | None
+    property_file: str | None
+    property_texts: list[str]
+    selection: list[str]
+    constants: Ranges
+    action: str
+    options: Mapping[str, Any]
+    seeds: range | None
+    distributions: list[tuple[float | None, str | None]]  # the time, and the file to write to
+    test: bool
+    exported: Mapping[str, str]
+    table_file: str | None
+    table_formats: list[str]
+    log_file: str | None
+
+
+def request_of(given: Mapping[str, Any]) -> Request:
+    imported, exported = _chain_files(given, "import"), _chain_files(given, "export")
+    files = [file for file in (given["model"], given["properties"]) if file is not None]
+    if not imported and not files:
+        raise OptionError("no model is given; --help shows how to start")
+    if imported and len(files) > 1:
+        raise OptionError("an imported chain takes the place of the model file, so give only a property file")
+    model_file, property_file, *_ = [None] * bool(imported) + [*files, None]
+    if given["dtmc"] and given["ctmc"]:
+        raise OptionError("-dtmc and -ctmc exclude each other")
+    parameters = parse_rareparams(given["rareparams"] or ())
+    log_file = parameters.pop("techlog", None)
+    action, keywords = _action(given, parameters)
+    table_file, table_formats = _table(given["exportresults"])
+    first_seed, repeat = (
+        options.seed_of(given["seed"]),
+        options.whole_number(given["repeat"] or 1, "--repeat", 1, 10**6),
+    )
+    request = Request(
+        model_file=model_file,
+        imported=imported,
+        kind="dtmc" if given["dtmc"] else "ctmc" if given["ctmc"] else None,
+        property_file=property_file,
+        property_texts=list(given["pf"] or ()),
+        selection=[item.strip().strip('"') for text in given["prop"] or () for item in text.split(",")],
+        constants=parse_constants(given["const"] or ()),
+        action=action,
+        options=keywords,
+        seeds=None if action == "solve" else range(first_seed, first_seed + repeat),
+        distributions=_distributions(given),
+        test=given["test"],
+        exported=exported,
+        table_file=table_file,
+        table_formats=table_formats,
+        log_file=_log_name(keywords) if log_file == "" else log_file,
+    )
+    _check_outputs(request, given["json"])
+    return request
+
+
+def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[str, dict[str, Any]]:
+    keywords = {
+        "tolerance": options.tolerance_of(given["tolerance"]),
+        "timeout": options.timeout_of(given["timeout"] or parameters.get("timeout")),
+    }
+    options.jobs_of(given["jobs"])
+    if given["rarevent"] and given["sim"]:
+        raise OptionError("--rarevent and -sim are two ways to estimate; choose one")
+    needs = {"--rarevent": ("rareconf", "rareparams"), "-sim": _SAMPLING, "--rarevent or -sim": ("validate", "repeat")}
+    for owner, names in needs.items():
+        for name in names:
+            if given[name] and not any(given[word.lstrip("-")] for word in owner.split(" or ")):
+                raise OptionError(f"--{name} has an effect only with {owner}")
+    if given["sim"]:
+        sampling = {name: given[name] for name in _SAMPLING}
+        options.sampling_plan_of(**sampling)
+        return "simulate", keywords | sampling | {"validate": given["validate"]}
+    if not given["rarevent"]:
+        return "solve", keywords
+    kind, strategy = given["rarevent"]
+    kind = options.choice({"transient": "tr", "steadystate": "ss"}.get(kind, kind), ("tr", "ss"), "kind of query")
+    confidence, precision = given["rareconf"] or (0.95, "20%")
+    settings: dict[str, Any] = {key: value for key, value in parameters.items() if key != "timeout"}
+    settings |= {"strategy": strategy, "confidence": confidence, "precision": precision, "jobs": given["jobs"]}
+    checked = options.settings_of(**settings)
+    if kind == "ss" and checked.method == "effort":
+        raise OptionError("fixed effort is for transient properties; the steady state needs method=restart")
+    if kind == "ss" and checked.ci == "wilson":
+        raise OptionError(
+            "Wilson's interval is for runs that hit or miss, and a steady-state sample is a share of time"
+        )
+    return "estimate", keywords | settings | {"rarevent": kind, "validate": given["validate"]}
+
+
+def _chain_files(given: Mapping[str, Any], verb: str) -> dict[str, str]:
+    files = chain_files(given[f"{verb}model"], existing=verb == "import") if given[f"{verb}model"] else {}
+    return files | {part: given[verb + word] for word, part in _PARTS.items() if given[verb + word]}
+
+
+def _distributions(given: Mapping[str, Any]) -> list[tuple[float | None, str | None]]:
+    if given["exporttr"] and given["tr"] is None:
+        raise OptionError("-exporttr needs a time, from -tr")
+    wanted: list[tuple[float | None, str | None]] = [(None, given["exportss"])] * bool(given["ss"] or given["exportss"])
+    if given["tr"] is not None:
+        times = parse_constants([f"tr={given['tr']}"])["tr"]
+        if isinstance(times[0], bool) or times[0] < 0:
+            raise OptionError(f"-tr needs a time that is not negative, not '{given['tr']}'")
+        if len(times) > 1 and given["exporttr"] not in (None, STDOUT):
+            raise OptionError("-exporttr writes one distribution, so -tr cannot be a range")
+        wanted += [(float(time), given["exporttr"]) for time in times]
+    return wanted
+
+
+def _table(argument: str | None) -> tuple[str | None, list[str]]:
+    match = re.fullmatch(r"(.+):([a-z,]+)", argument or "") or re.fullmatch(
+        rf"(.+?),((?:{'|'.join(FORMATS)}|,)+)", argument or ""
+    )
+    if not match:
+        return argument, []
+    return match[1], [options.choice(word, FORMATS, "form of table") for word in match[2].split(",")]
+
+
+def _log_name(keywords: Mapping[str, Any]) -> str:
+    method = "montecarlo" if keywords["strategy"] == "nosplit" else keywords.get("method", "restart")
+    kind = "TRANSIENT" if keywords["rarevent"] == "tr" else "STEADYSTATE"
+    return f"rarevent_{kind}_{method.upper()}_{keywords['strategy'].upper()}.log"
+
+
+def _check_outputs(request: Request, json: bool) -> None:
+    inputs = {
+        os.path.realpath(file)
+        for file in (request.model_file, request.property_file, *request.imported.values())
+        if file
+    }
+    of_each_chain = [*request.exported.values(), *(file for _, file in request.distributions if file)]
+    outputs = [file for file in (*of_each_chain, request.table_file, request.log_file) if file is not None]
+    if json and STDOUT in outputs:
+        raise OptionError("--json keeps standard output to itself, so export to a file")
+    written: set[str] = set()
+    for file in (file for file in outputs if file != STDOUT):
+        if os.path.isfile(file) and os.path.realpath(file) in inputs:
+            raise OptionError(f"'{file}' is an input, and would be overwritten")
+        if os.path.realpath(file) in written and file != os.devnull:
+            raise OptionError(f"'{file}' is named for two outputs")
+        written.add(os.path.realpath(file))
+        require_writable(file)

@@ -1,0 +1,213 @@
+"""Going through the constants, properties and repetitions of a request."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+
+from bluemoon.api.model import Model
+from bluemoon.cli import expectations
+from bluemoon.cli.console import Console
+from bluemoon.cli.constants import combinations
+from bluemoon.cli.exit_codes import ExitCode, gravest
+from bluemoon.cli.inputs import Inputs
+from bluemoon.cli.request import STDOUT, Request
+from bluemoon.errors import ConstantError, Error, OptionError, PropertyError
+from bluemoon.estimation.queries import query_from_labels, query_of
+from bluemoon.files import writing
+from bluemoon.language.property_checks import Property
+from bluemoon.report import text
+from bluemoon.report.numbers import as_in_prism, assignments
+from bluemoon.report.tables import results_table
+from bluemoon.report.validation import coverage_of
+from bluemoon.results import Result, Scalar, background_of
+
+_KINDS = {"tr": "transient property (P or R [F ...])", "ss": "steady-state property (S or R [S])"}
+
+
+class Runner:
+    def __init__(self, request: Request, console: Console) -> None:
+        self.request, self.console = request, console
+        self.by_property: dict[int, list[Result]] = {}
+        self._codes: set[ExitCode] = set()
+        self._size_shown = False
+
+    def run(self) -> ExitCode:
+        try:
+            self._all_models()
+        except KeyboardInterrupt:
+            self.console.interrupted = True
+        self.console.finish()
+        if self.console.interrupted:
+            self._codes.add(ExitCode.SHORT)
+            self.console.complain("Warning", "interrupted")
+            self.console.results = self.console.results or [Result(status="stopped", warnings=["interrupted"])]
+        self._write_files()
+        return gravest(self._codes)
+
+    def _all_models(self) -> None:
+        self.inputs = inputs = Inputs(self.request)
+        for warning in inputs.warnings:
+            self.console.complain("Warning", warning)
+        for constants in combinations(inputs.model_constants):
+            try:
+                self._one_model(inputs.model(constants))
+            except OptionError:
+                raise
+            except Error as error:
+                self._keep(self._failure(error, Result(constants=constants)))
+                if math.prod(map(len, inputs.model_constants.values())) == 1 or isinstance(
+                    error, ConstantError | PropertyError
+                ):
+                    return
+
+    def _one_model(self, model: Model) -> None:
+        request, console = self.request, self.console
+        batches = (self._queries(model, constants) for constants in combinations(self.inputs.property_constants))
+        first = next(batches)
+        name = request.model_file or request.imported["tra"]
+        console.say([""] * bool(console.results) + [text.line("Model", f"{name} ({model.kind.upper()})")])
+        console.say([text.line("Constants", assignments(model.constants))] * bool(model.constants))
+        self._size_shown = False
+        if request.exported or not (first or request.distributions):
+            self._build(model, keep=not (first or request.distributions))
+        for time, file in request.distributions:
+            self._distribution(model, time, file)
+        for queries in itertools.chain([first], batches):
+            for position, query in queries:
+                self._one_property(model, position, query)
+
+    def _queries(self, model: Model, constants: Mapping[str, Scalar]) -> list[tuple[int, Property]]:
+        properties, kind = self.inputs.properties(model, constants), self.request.options.get("rarevent")
+        chosen = [(position, properties[position]) for position in self.inputs.selected]
+        if not chosen and self.request.action == "simulate":
+            raise PropertyError("-sim needs a property")
+        if not kind:
+            return chosen
+        if not chosen:
+            return [(0, model._property(query_from_labels(model._checked, kind)))]
+        fitting = [(position, p) for position, p in chosen if (query := query_of(p._expression)) and query.kind == kind]
+        for _, skipped in (entry for entry in chosen if entry not in fitting):
+            self.console.complain("Note", f"skipping {skipped.text}, which is no {_KINDS[kind]}")
+        if not fitting:
+            raise PropertyError(f"--rarevent {kind} found no {_KINDS[kind]} to estimate")
+        return fitting
+
+    def _build(self, model: Model, keep: bool) -> None:
+        result = model._size(self.request.options["timeout"], self.console.progress)
+        self._show_size(result)
+        if keep or not result.converged:
+            self._keep(result)
+        for path, pieces in model._exported(self.request.exported, self.console.progress) if result.converged else ():
+            self._write(path, pieces)
+
+    def _distribution(self, model: Model, time: float | None, file: str | None) -> None:
+        limits = {key: self.request.options[key] for key in ("tolerance", "timeout")}
+        result = model.distribution(time, progress=self.console.progress, **limits)
+        self._show_size(result)
+        self.console.say(["", text.line("Computing", str(result.property))])
+        self.console.say(text.body(result, with_distribution=not file))
+        if file and result.distribution is not None:
+            values = dict(
+                zip(background_of(result).state_numbers, (value for _, value in result.distribution), strict=True)
+            )
+            if time is None:
+                self._write(file, (f"{as_in_prism(values.get(number, 0.0))}\n" for number in range(result.states or 0)))
+            else:
+                self._write(file, (f"{number}={as_in_prism(value)}\n" for number, value in values.items()))
+        self._keep(result)
+
+    def _one_property(self, model: Model, position: int, query: Property) -> None:
+        request, console, results = self.request, self.console, list[Result]()
+        method: Callable[..., Result] = getattr(model, request.action)
+        repeated = request.seeds is not None and len(request.seeds) > 1
+        try:
+            for seed in request.seeds or [None]:
+                try:
+                    result = method(
+                        query, progress=console.progress, **request.options, **({} if seed is None else {"seed": seed})
+                    )
+                except Error as error:
+                    result = self._failure(
+                        error, Result(query.text, query.name, {**model.constants, **query.constants})
+                    )
+                self._show_size(result)
+                if not results and (request.test or not result.error):
+                    console.say(["", *text.heading(result, list(query.constants))])
+                if not result.error:
+                    console.say([text.result_line(result, judged=True)] if repeated else text.body(result))
+                results.append(result)
+                self.by_property.setdefault(position, []).append(result)
+                self._keep(result, self._test(model, position, result) if request.test else None)
+                if result.error:
+                    return
+        finally:
+            if repeated and results and not results[-1].error:
+                console.say(text.repetition_summary(results))
+            if coverage_of(results).failed:
+                self._codes.add(ExitCode.INVALID)
+                console.complain("Error", f"validation failed for {query.text}")
+
+    def _test(self, model: Model, position: int, result: Result) -> bool:
+        declarations = self.inputs.declarations
+        comments = expectations.comments_above(declarations[position]) if declarations else ""
+        passed, words = expectations.judge(result, comments, model._checked.names)
+        self.console.say([f"Testing result: {words}"])
+        if words.startswith("FAIL"):
+            self.console.complain("Error", f"the test of {result.property} failed{words.removeprefix('FAIL')}")
+        return passed
+
+    def _failure(self, error: Error, blank: Result) -> Result:
+        message = str(error)
+        if isinstance(error, ConstantError) and error.message.endswith("no value"):
+            example = ",".join(f"{name}=..." for name in error.message.split("'")[1::2])
+            message = message.replace(error.message, f"{error.message}; set it with -const {example}", 1)
+        ranging = {name: value for name, value in blank.constants.items() if name in self.inputs.ranging}
+        self.console.complain("Error", f"with {assignments(ranging)}: {message}" if ranging else message)
+        return replace(blank, status="error", error=message)
+
+    def _keep(self, result: Result, passed: bool | None = None) -> None:
+        result.warnings[:0] = self.inputs.warnings
+        self.console.results.append(result)
+        if passed is False or (result.error and passed is None):
+            self._codes.add(ExitCode.ERROR)
+        elif not result.error and (not result.converged or result.status == "undecided"):
+            self._codes.add(ExitCode.SHORT)
+        if self.console.interrupted:
+            raise KeyboardInterrupt
+
+    def _show_size(self, result: Result) -> None:
+        if not self._size_shown and result.states:
+            self._size_shown = True
+            self.console.say(text.size_lines(result))
+
+    def _write(self, path: str, pieces: Iterable[str]) -> None:
+        if path == STDOUT:
+            self.console.write(pieces)
+            return
+        with writing(path) as stream:
+            stream.writelines(pieces)
+
+    def _write_files(self) -> None:
+        request, results = self.request, self.console.results
+        if request.table_file and self.by_property:
+            self.console.say([""] * (request.table_file == STDOUT))
+            self._write(
+                request.table_file,
+                [results_table(list(self.by_property.values()), self.inputs.ranging, request.table_formats)],
+            )
+        elif request.table_file:
+            self.console.complain("Warning", f"there are no results to export, so {request.table_file} is not written")
+        if request.log_file:
+            blocks = (
+                [
+                    *text.heading(r, list(r.constants)),
+                    *background_of(r).log,
+                    *([r.error] if r.error else text.body(r)),
+                    "",
+                ]
+                for r in results
+            )
+            self._write(request.log_file, (f"{line}\n" for block in blocks for line in block))

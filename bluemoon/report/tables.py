@@ -1,0 +1,97 @@
+"""Results as the tables of PRISM's -exportresults."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+
+from bluemoon.report.numbers import as_in_prism
+from bluemoon.report.text import NO_VALUE
+from bluemoon.results import Result, Scalar
+
+FORMATS = ("csv", "matrix", "dataframe", "comment")
+_DIGITS = 12
+
+Row = Sequence[str]
+
+
+def results_table(by_property: Sequence[Sequence[Result]], ranging: Sequence[str], formats: Sequence[str]) -> str:
+    """`ranging` names the constants that take several values."""
+    several = len(by_property) > 1
+    if "comment" in formats:
+        return "\n".join(_comments(results, ranging, several) for results in by_property)
+    delimiter = "," if "csv" in formats or "dataframe" in formats else "\t"
+    if "dataframe" in formats:
+        rows = [[*ranging, *["Property"] * several, "Result"]]
+        for number, results in enumerate(by_property, 1):
+            name = [_text(results[0].name or f"Property_{number}")] * several
+            rows += [[*_constants(result, ranging), *name, _value(result)] for result in results]
+        return _joined(rows, delimiter)
+    tables = []
+    for results in by_property:
+        title = f"{_title(results[0])}:"
+        caption = "" if not several else _joined([[_text(title)]], ",") if delimiter == "," else f"{_text(title)}\n"
+        listed = [[*ranging, "Result"], *([*_constants(result, ranging), _value(result)] for result in results)]
+        tables.append(
+            caption + _joined(_grid(results, ranging) if "matrix" in formats and ranging else listed, delimiter)
+        )
+    return "\n".join(tables)
+
+
+def _title(result: Result) -> str:
+    return f'"{result.name}": {result.property}' if result.name else str(result.property)
+
+
+def _number(value: Scalar | tuple[float, float]) -> str:
+    return (
+        f"{value:.{_DIGITS}g}"
+        if isinstance(value, float) and abs(value) < float("inf")
+        else as_in_prism(value, _DIGITS)
+    )
+
+
+def _value(result: Result) -> str:
+    if result.error:
+        return "Error"
+    return NO_VALUE.get(result.status, "?") if result.value is None else _number(result.value)
+
+
+def _text(text: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula."""
+    return f"'{text}" if re.match(r"\s*[-+=@]", text) else text
+
+
+def _constants(result: Result, names: Sequence[str]) -> list[str]:
+    return [_number(result.constants[name]) if name in result.constants else "" for name in names]
+
+
+def _joined(rows: Iterable[Row], delimiter: str) -> str:
+    stream = io.StringIO()
+    csv.writer(stream, delimiter=delimiter, lineterminator="\n").writerows(rows)
+    return stream.getvalue()
+
+
+def _grid(results: Sequence[Result], ranging: Sequence[str]) -> list[Row]:
+    """The last constant runs along the columns, the one before it down the rows, and any others over blocks."""
+    blocks: dict[tuple[str, ...], dict[str, dict[str, str]]] = {}
+    for result in results:
+        *outer, down, across = [""] * (len(ranging) == 1) + _constants(result, ranging)
+        blocks.setdefault(tuple(outer), {}).setdefault(down, {})[across] = _value(result)
+    rows: list[Row] = []
+    for values, block in blocks.items():
+        if values:
+            rows.append([",".join(f"{name}={value}" for name, value in zip(ranging, values, strict=False)) + ":"])
+        columns, labelled = list(next(iter(block.values()))), len(ranging) > 1
+        rows.append([""] * labelled + columns)
+        rows += [[down] * labelled + [cells.get(column, "") for column in columns] for down, cells in block.items()]
+    return rows
+
+
+def _comments(results: Sequence[Result], ranging: Sequence[str], with_property: bool) -> str:
+    lines = []
+    for result in results:
+        values = ",".join(f"{name}={value}" for name, value in zip(ranging, _constants(result, ranging), strict=True))
+        lines.append(f"// RESULT{f' ({values})' if values else ''}: {_value(result)}\n")
+    return "".join(lines) + (f"{_title(results[0])}\n" if with_property else "")

@@ -1,0 +1,128 @@
+"""Results as lines for a terminal. `States:`, `Transitions:` and `Result:` read as they do in PRISM."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Iterator, Sequence
+
+from bluemoon.report.numbers import as_in_prism, assignments, count, percent, span, within
+from bluemoon.report.validation import RISK, coverage_of, holds_exact
+from bluemoon.results import STAGES, Result, background_of
+
+METHODS = {"restart": "RESTART", "effort": "fixed effort", "montecarlo": "plain Monte Carlo"}
+NO_VALUE = {
+    "stopped": "stopped before there was a value",
+    "not_seen": "not seen",
+    "undecided": "undecided",
+    "underflow": "below the range of a double",
+}
+_OTHER_CONFIDENCES = (0.8, 0.9, 0.95, 0.99)
+_MOST_THRESHOLDS_SHOWN = 8
+
+
+def line(title: str, text: str) -> str:
+    return f"{title + ':' if title else '':<13}{text}"
+
+
+def size_lines(result: Result) -> list[str]:
+    if result.states is None:
+        return []
+    return [
+        line("States", f"{result.states} ({background_of(result).initial_states} initial)"),
+        line("Transitions", str(result.transitions)),
+    ]
+
+
+def heading(result: Result, constants: Sequence[str]) -> list[str]:
+    """The property, and the values of those `constants` that it has."""
+    shown = {name: value for name, value in result.constants.items() if name in constants}
+    title = f'"{result.name}": {result.property}' if result.name else str(result.property)
+    return [line("Property", title), *([line("Constants", assignments(shown))] if shown else [])]
+
+
+def body(result: Result, with_distribution: bool = True) -> Iterator[str]:
+    if result.method in METHODS:
+        yield from _estimate_lines(result)
+    elif result.interval and result.interval.low < result.interval.high and not result.converged:
+        yield line("Bounds", span(result.interval))
+    if with_distribution and result.distribution is not None:
+        yield from distribution_lines(result)
+    stages = [f"{stage} {result.seconds[stage]:.2f}" for stage in STAGES if result.seconds[stage] > 0]
+    yield line("Time", f"{result.seconds['total']:.2f} s" + (f" ({', '.join(stages)})" if stages else ""))
+    if result.value is not None or result.distribution is None:
+        yield result_line(result)
+
+
+def distribution_lines(result: Result) -> Iterator[str]:
+    for number, (valuation, value) in zip(background_of(result).state_numbers, result.distribution or (), strict=True):
+        yield f"{number}:({','.join(str(v).lower() for v in valuation.values())})={as_in_prism(value)}"
+
+
+def result_line(result: Result, judged: bool = False) -> str:
+    value, interval, remarks = result.value, result.interval, []
+    if value is None:
+        return f"Result: ? ({NO_VALUE[result.status]})"
+    if isinstance(value, float) and interval and value and interval.low < interval.high:
+        half = max(interval.high - value, value - interval.low)
+        basis = f"with probability {result.confidence:.6g}" if result.confidence else "at most"
+        remarks.append(f"+/- {as_in_prism(half, 2)} {basis}; rel err {as_in_prism(half / abs(value), 2)}")
+    if result.status != "ok":
+        remarks.append("not converged" if result.status == "stopped" else result.status.replace("_", " "))
+    if judged and result.exact is not None:
+        remarks.append(f"seed {result.seed}, {'covers' if holds_exact(result) else 'misses'}")
+    return f"Result: {as_in_prism(value)}" + (f" ({'; '.join(remarks)})" if remarks else "")
+
+
+def method_of(result: Result) -> str:
+    method = METHODS.get(str(result.method), str(result.method))
+    return f"{method}, importance {result.importance}" if result.importance not in (None, "nosplit") else method
+
+
+def _estimate_lines(result: Result) -> Iterator[str]:
+    point, interval = background_of(result).point, result.interval
+    yield line("Method", f"{method_of(result)}, seed {result.seed}")
+    if result.thresholds:
+        splits = [f"{value:g} (x{factor})" for value, factor in result.thresholds]
+        shown = splits if len(splits) <= _MOST_THRESHOLDS_SHOWN else [*splits[:4], "...", *splits[-2:]]
+        yield line("Thresholds", f"{len(splits)}, at {', '.join(shown)}")
+    if point is not None:
+        yield line("Estimate", within(point, interval) + ("" if result.converged else " (not converged)"))
+    if interval and result.confidence:
+        confidences = [result.confidence] if result.converged else sorted({*_OTHER_CONFIDENCES, result.confidence})
+        for position, confidence in enumerate(confidences):
+            shown_interval = span(result.interval_at(confidence) or interval)
+            yield line("" if position else "Interval", f"{shown_interval} at {percent(confidence)} confidence")
+        if point:
+            width = interval.high - interval.low
+            yield line("Precision", f"{100 * width / point:.3g}% (full width {width:.3g})")
+    if result.exact is not None:
+        yield line("Exact value", f"{result.exact:.10g}{_verdict(result)}")
+    if result.steps:
+        yield line("Work", f"{count(result.steps)} steps, {count(result.samples or 0)} samples")
+
+
+def _verdict(result: Result) -> str:
+    inside = holds_exact(result)
+    if inside is not False:
+        return ", inside the interval" if inside else ""
+    if holds_exact(result, 1 - RISK):
+        return f", outside the interval, as {percent(1 - (result.confidence or 1))} of them are by chance"
+    return f", outside even the {percent(1 - RISK)} interval" + (": validation failed" if result.converged else "")
+
+
+def repetition_summary(results: Sequence[Result]) -> Iterator[str]:
+    points = [point for result in results if (point := background_of(result).point) is not None]
+    yield line(
+        "Repetitions",
+        f"{len(results)}, with the seeds {results[0].seed} to {results[-1].seed}",
+    )
+    if points:
+        yield line("Mean", f"{statistics.fmean(points):.5g}")
+    coverage = coverage_of(results)
+    if coverage.judged:
+        verdict = ": too few, validation failed" if coverage.failed else ""
+        yield line("Exact value", f"{next(result.exact for result in results if result.exact is not None):.10g}")
+        share = f"{coverage.covered} of {coverage.judged} intervals ({coverage.covered / coverage.judged:.1%})"
+        yield line("Coverage", f"{share} hold the exact value{verdict}")
+    steps, seconds = sum(result.steps or 0 for result in results), sum(result.seconds["total"] for result in results)
+    yield line("Work", f"{count(steps)} steps in {seconds:.2f} s")

@@ -1,0 +1,36 @@
+"""Judging estimates against the exact value."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from bluemoon.results import Result
+
+RISK = 1e-4  # of calling a sound estimator faulty
+_ROUNDING = 1e-9
+
+
+def holds_exact(result: Result, confidence: float | None = None) -> bool | None:
+    """Whether the interval, at its own confidence or another, holds the exact value. None if either is lacking."""
+    interval = result.interval_at(confidence) if confidence else result.interval
+    if interval is None or result.exact is None:
+        return None
+    return interval.low * (1 - _ROUNDING) <= result.exact <= interval.high * (1 + _ROUNDING)
+
+
+class Coverage(NamedTuple):
+    covered: int
+    judged: int
+    failed: bool
+
+
+def coverage_of(repetitions: Sequence[Result]) -> Coverage:
+    """Estimates that stopped early claim nothing, so they cannot fail."""
+    judged = [result for result in repetitions if result.converged and holds_exact(result) is not None]
+    covered = sum(bool(holds_exact(result)) for result in judged)
+    if len(judged) < 2:
+        return Coverage(covered, len(judged), any(not holds_exact(result, 1 - RISK) for result in judged))
+    from scipy.special import bdtr
+
+    return Coverage(covered, len(judged), bool(bdtr(covered, len(judged), judged[0].confidence or 1) < RISK))
