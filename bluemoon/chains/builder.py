@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bluemoon.chains.chain import ExplicitChain
-from bluemoon.chains.table import EMPTY, find_slot, slot_count, slots_for
+from bluemoon.chains.table import EMPTY, announce, find_slot, slot_count, slots_for
 from bluemoon.compiler.calls import FAULT, as_double, as_word, enlarged, expand
 from bluemoon.compiler.faults import raise_fault
 from bluemoon.compiler.initial import initial_states
@@ -18,7 +18,9 @@ from bluemoon.jit import kernel
 from bluemoon.monitor import Monitor
 from bluemoon.resources import available_memory
 
-_STATES_PER_CALL = 20_000
+_STATES_PER_CALL = 5_000
+_TRANSITIONS_PER_CALL = 200_000
+_BYTES_PER_TRANSITION = 12
 _MAX_INDEX = 2**31 - 2**24
 _SHARE_OF_MEMORY = 0.4  # whatever is done with the chain needs at least as much again
 
@@ -43,8 +45,8 @@ def _explore(
 ) -> tuple[int, int, int]:
     """Expand states from `source` on. Returns the next source, the states found, and a fault or the room needed."""
     words = states.shape[1]
-    last = source + _STATES_PER_CALL
-    while source < min(found, last):
+    last, full = source + _STATES_PER_CALL, indptr[source] + _TRANSITIONS_PER_CALL
+    while source < min(found, last) and indptr[source] < full:
         count = expand(address, discrete, states[source], rows)
         deadlocks[source] = count == 0
         if count == 0:
@@ -55,6 +57,7 @@ def _explore(
         entry = np.int64(indptr[source])
         if count < 0 or found + count > len(states) or entry + count > len(targets):
             return source, found, count
+        announce(slots, states, rows, count)
         for row in range(count):
             weight = as_double(rows[row, words])
             if weight > 0:  # a product of tiny weights can vanish
@@ -78,9 +81,11 @@ def build_chain(
     states = initial_states(model, layout, monitor).copy()
     found = initial_count = len(states)
     deadlocks, indptr = np.zeros(found, np.bool_), np.zeros(found + 1, np.int32)
-    targets, weights = np.zeros(0, np.int32), np.zeros(0)
     slots, rows, source = slots_for(states, found), function.buffer(), 0
     budget = _SHARE_OF_MEMORY * available_memory()
+    # Memory that is never touched costs nothing, so the transitions get all their room at once.
+    room = int(min(budget / _BYTES_PER_TRANSITION, _MAX_INDEX, 2 * max_transitions))
+    targets, weights = np.empty(room, np.int32), np.empty(room)
 
     while source < found:
         arrays = rows, slots, states, deadlocks, indptr, targets, weights
@@ -91,20 +96,15 @@ def build_chain(
             raise_fault(model, layout, states[source])
         if needed == NO_ROOM:
             rows, needed = enlarged(rows, function, states[source]), 0
-        state_room, transition_room = _grown(len(states), found + needed), _grown(len(targets), transitions + needed)
-        size = state_room * (8 * layout.words + 5) + 4 * slot_count(state_room) + 12 * transition_room
-        if found > max_states or transitions > max_transitions or size > budget or transition_room > _MAX_INDEX:
+        capacity = len(states) if found + needed <= len(states) else (found + needed) * 5 // 4 + 2**12
+        size = capacity * (8 * layout.words + 5) + 4 * slot_count(capacity) + _BYTES_PER_TRANSITION * transitions
+        if found > max_states or transitions > max_transitions or transitions + needed > room or size > budget:
             raise ChainTooLarge(_too_large(function, found, transitions))
         # Resizing in place lets the system remap pages, where a copy would double the peak.
-        for array, length in (
-            (deadlocks, state_room),
-            (indptr, state_room + 1),
-            (targets, transition_room),
-            (weights, transition_room),
-        ):
-            array.resize(length, refcheck=False)
-        states.resize((state_room, layout.words), refcheck=False)
-        if len(slots) < slot_count(state_room):
+        states.resize((capacity, layout.words), refcheck=False)
+        deadlocks.resize(capacity, refcheck=False)
+        indptr.resize(capacity + 1, refcheck=False)
+        if len(slots) < slot_count(capacity):
             slots = slots_for(states, found)
 
     del slots, arrays
@@ -114,10 +114,6 @@ def build_chain(
     matrix = sparse.csr_array((weights, targets, indptr[: found + 1]), shape=(found, found))
     matrix.sum_duplicates()
     return ExplicitChain(model, layout, matrix, states, np.arange(initial_count), deadlocks[:found], function)
-
-
-def _grown(capacity: int, needed: int) -> int:
-    return capacity if needed <= capacity else needed + needed // 8 + 2**14
 
 
 def _too_large(function: SuccessorFunction, states: int, transitions: int) -> str:

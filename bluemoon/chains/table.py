@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import int64, types
+from numba.extending import intrinsic
 
 from bluemoon.jit import inlined, kernel
 from bluemoon.randomness import scramble
@@ -10,15 +15,41 @@ from bluemoon.randomness import scramble
 EMPTY = -1
 
 
+@intrinsic
+def _prefetch(context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address, flag = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer()), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), [address, flag(0), flag(3), flag(1)]
+        )
+
+    return types.void(array, types.int64), generate
+
+
+@inlined
+def _home(slots: np.ndarray, words: int, rows: np.ndarray, row: int) -> int:
+    code = np.uint64(0)
+    for word in range(words):
+        code = scramble(code ^ np.uint64(rows[row, word]))
+    return int64(code) & (len(slots) - 1)
+
+
+@inlined
+def announce(slots: np.ndarray, states: np.ndarray, rows: np.ndarray, count: int) -> None:
+    """Start fetching what `find_slot` will read for these rows, so that the cache misses overlap."""
+    for row in range(count):
+        _prefetch(slots, _home(slots, states.shape[1], rows, row))
+    for row in range(count):
+        _prefetch(states, slots[_home(slots, states.shape[1], rows, row)] * states.shape[1])
+
+
 @inlined
 def find_slot(slots: np.ndarray, states: np.ndarray, rows: np.ndarray, row: int) -> int:
     """The slot that holds the number of the state at the start of `rows[row]`, or the empty one where it belongs."""
     words = states.shape[1]
-    code = np.uint64(0)
-    for word in range(words):
-        code = scramble(code ^ np.uint64(rows[row, word]))
-    mask = len(slots) - 1
-    slot = np.int64(code) & mask
+    slot, mask = _home(slots, words, rows, row), len(slots) - 1
     while slots[slot] != EMPTY:
         difference = 0
         for word in range(words):
