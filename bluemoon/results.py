@@ -50,7 +50,10 @@ class Background:
     initial_states: int = 1
     state_numbers: Sequence[int] = ()  # PRISM's, for the entries of the distribution
     log: tuple[str, ...] = ()
-    story: Any = None  # what a report needs
+    story: Any = None  # how it was found, for figures
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"story": None}  # that holds the chain and machine code
 
 
 @dataclass(frozen=True)

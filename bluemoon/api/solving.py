@@ -16,6 +16,7 @@ from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import SMALLEST_NORMAL
 from bluemoon.results import Interval, Result, background_of
 
+_ROUNDING = 1e-13
 UNDERFLOW = f"the value is positive, but below the range of a double ({SMALLEST_NORMAL:.1e})"
 
 
@@ -38,7 +39,8 @@ def solve(backend: Backend, expression: Expression, tolerance: float, monitor: M
         monitor.warn(f"digits cancel in this arithmetic, so its relative error may be {error:.0e}")
     interval = None
     if isinstance(value, float) and math.isfinite(value) and 0 < error < 1:
-        interval = Interval(value - abs(value) * error, min(value + abs(value) * error, answer.ceiling))
+        margin = abs(value) * (error + _ROUNDING)
+        interval = Interval(value - margin, min(value + margin, answer.ceiling))
     status = "undecided" if not answer.decided else "ok" if answer.converged else "stopped"
     result = Result(
         value=value if answer.decided and (answer.converged or error < math.inf) else None,

@@ -171,6 +171,7 @@ class Runner:
     def _keep(self, result: Result, passed: bool | None = None) -> None:
         result.warnings[:0] = self.inputs.warnings
         self.console.results.append(result)
+        background_of(result).story = None  # or a range of constants would keep all its chains in memory
         if passed is False or (result.error and passed is None):
             self._codes.add(ExitCode.ERROR)
         elif not result.error and (not result.converged or result.status == "undecided"):

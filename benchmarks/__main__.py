@@ -1,0 +1,23 @@
+import argparse
+
+from benchmarks import exact, kernel, loading, splitting
+
+SECTIONS = {
+    "kernel": kernel.against_c,
+    "threads": kernel.threads,
+    "montecarlo": splitting.against_monte_carlo,
+    "strategies": splitting.strategies,
+    "growth": splitting.growth,
+    "storm": exact.against_storm,
+    "loading": loading.many_commands,
+}
+
+parser = argparse.ArgumentParser("scripts/benchmark", description="Run this while the machine is otherwise idle.")
+parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}; default: all")
+chosen = parser.parse_args().sections or SECTIONS
+for unknown in set(chosen) - set(SECTIONS):
+    parser.error(f"unknown section '{unknown}'")
+for name in chosen:
+    print(f"\n## {name}\n")
+    for line in SECTIONS[name]():
+        print(line, flush=True)

@@ -1,0 +1,68 @@
+"""Steps a second: against a plain walk in C, and on two threads against one."""
+
+import ctypes
+import os
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from benchmarks.common import HARD, PAPER, Case, header, row
+from bluemoon.results import Result, background_of
+from bluemoon.simulation.walker import END
+
+_ROUNDS = 5
+_STEPS = 100_000_000
+_CASES = [*PAPER, HARD[5]]
+
+
+def _plain_walk() -> Callable[..., float]:
+    with tempfile.TemporaryDirectory() as folder:
+        library, source = Path(folder) / "walk.so", Path(__file__).with_name("plain_walk.c")
+        subprocess.run(
+            [os.environ.get("CC", "cc"), "-O3", "-march=native", "-shared", "-fPIC", source, "-o", library], check=True
+        )
+        walk = ctypes.CDLL(str(library)).plain_walk
+    walk.restype, walk.argtypes = ctypes.c_double, [ctypes.c_void_p] * 5 + [ctypes.c_uint32] * 2 + [ctypes.c_uint64] * 2
+    return walk
+
+
+def _long_estimate(case: Case) -> Callable[[int], Result]:
+    """An estimate of about _STEPS steps, on a given number of threads."""
+    model = case.load()
+    width = 20 * (model.estimate(case.query, seed=1).steps / _STEPS) ** 0.5
+    return lambda jobs: model.estimate(case.query, precision=f"{width}%", seed=1, jobs=jobs)
+
+
+def _speed(result: Result) -> float:
+    """Over the whole estimate, so pilots and bookkeeping count against it."""
+    return result.steps / result.seconds["total"]
+
+
+def against_c() -> Iterator[str]:
+    walk = _plain_walk()
+    yield header("case", "RESTART, million steps/s", "plain walk in C", "ratio")
+    for case in _CASES:
+        estimate, ours, theirs = _long_estimate(case), [], []
+        for _ in range(_ROUNDS):
+            result = estimate(1)
+            part = background_of(result).story[0]
+            walker = part.course.walker(part.splitting.thresholds)
+            arrays = [array.ctypes.data for array in (*walker.table, walker.levels, walker.gains)]
+            start = time.perf_counter()
+            walk(*arrays, END % 2**32, int(part.course.start[0]), _STEPS, 1)
+            theirs.append(_STEPS / (time.perf_counter() - start))
+            ours.append(_speed(result))
+        ratio = statistics.median(a / b for a, b in zip(ours, theirs, strict=True))
+        yield row(case, *(f"{statistics.median(speeds) / 1e6:.0f}" for speeds in (ours, theirs)), f"{ratio:.2f}")
+
+
+def threads() -> Iterator[str]:
+    yield header("case", "one thread, million steps/s", "two threads", "ratio")
+    for case in _CASES:
+        estimate = _long_estimate(case)
+        pairs = [(_speed(estimate(1)), _speed(estimate(2))) for _ in range(_ROUNDS)]
+        speeds = (f"{statistics.median(column) / 1e6:.0f}" for column in zip(*pairs, strict=True))
+        yield row(case, *speeds, f"{statistics.median(two / one for one, two in pairs):.2f}")
