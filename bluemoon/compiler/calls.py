@@ -15,6 +15,7 @@ from bluemoon.jit import inlined
 from bluemoon.resources import available_memory
 
 FAULT = -2
+_LEAST_WEIGHT = 5e-324  # scaling must not make a transition vanish
 _WORD = ir.IntType(64)
 
 
@@ -62,7 +63,7 @@ def expand(address: int, discrete: bool, state: np.ndarray, rows: np.ndarray) ->
     if discrete and total > 1.5:
         choices = np.rint(total)  # each choice adds 1 to the total
         for row in range(count):
-            rows[row, words] = as_word(as_double(rows[row, words]) / choices)
+            rows[row, words] = as_word(max(as_double(rows[row, words]) / choices, _LEAST_WEIGHT))
     return count
 
 

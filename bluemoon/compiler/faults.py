@@ -11,6 +11,7 @@ from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.compiler.layout import Layout
 from bluemoon.errors import ModelError
 from bluemoon.language.checked import CheckedModel, Command
+from bluemoon.language.expressions import Expression
 
 
 def sum_tolerance(command: Command) -> float:
@@ -19,13 +20,20 @@ def sum_tolerance(command: Command) -> float:
 
 
 def raise_fault(model: CheckedModel, layout: Layout, state: np.ndarray) -> NoReturn:
+    firing: list[Command] = []
     for synchronisation in model.synchronisations:
         enabled = [[c for c in part if evaluate_in_state(c.guard, layout, state)] for part in synchronisation.parts]
         if all(enabled):
-            for part in enabled:
-                for command in part:
-                    _check(command, model.kind, layout, state)
-    raise ModelError(f"the rates out of the state {layout.describe(state)} are outside the range of a double")
+            firing += [command for part in enabled for command in part]
+    for command in firing:
+        _check(command, model.kind, layout, state)
+
+    def extremity(weight: Expression) -> float:
+        return abs(math.log(evaluate_in_state(weight, layout, state) or 1))
+
+    culprit = max((update.weight for command in firing for update in command.updates), key=extremity, default=None)
+    message = f"a product or sum of rates is outside the range of a double, in the state {layout.describe(state)}"
+    raise ModelError(message, culprit.place if culprit else None)
 
 
 def _check(command: Command, kind: str, layout: Layout, state: np.ndarray) -> None:

@@ -93,6 +93,9 @@ class _Program:
         self.functions: list[str] = []
         self.written_rows = 0
         self._actions = {action: number for number, action in enumerate(model.actions)}
+        # A product of weights must not vanish, or its transition would. A probability stays positive, as one that is
+        # too small to tell; a rate has no scale to be small against, so there it is a fault.
+        self._underflow = double(math.ulp(0.0) if model.kind == "dtmc" else math.nan)
         firings, products = [], []
         for synchronisation in model.synchronisations:
             sizes = [sum(len(command.updates) for command in part) for part in synchronisation.parts]
@@ -109,7 +112,7 @@ class _Program:
                 self._product(body, synchronisation)
         self.functions.append(main.function(f"i64 @entry({_PARAMETERS})"))
         if products:
-            self.functions.append(_multiplication(layout.words, spare_rows=self.written_rows))
+            self.functions.append(_multiplication(layout.words, self.written_rows, self._underflow))
 
     @contextmanager
     def _subroutine(self, caller: _Body) -> Iterator[_Body]:
@@ -161,8 +164,14 @@ class _Program:
         with body.when(enabled):
             choices = [self._rows(body, command) for command in firing.commands]
             for rows in itertools.product(*choices):
-                weight = functools.reduce(lambda a, b: body.pure(f"fmul double {a}, {b}"), [row.weight for row in rows])
+                weight = functools.reduce(lambda a, b: self._times(body, a, b), [row.weight for row in rows])
                 self._store(body, weight, [row.changes for row in rows], firing.action)
+
+    def _times(self, body: _Body, first: str, second: str) -> str:
+        product = body.pure(f"fmul double {first}, {second}")
+        possible = body.both(_is_nonzero(body, first), _is_nonzero(body, second))
+        vanished = body.both(possible, body.pure(f"fcmp oeq double {product}, 0.0"))
+        return body.select(vanished, "double", self._underflow, product)
 
     def _store(self, body: _Body, weight: str, changes: Sequence[dict[int, str]], action: int) -> None:
         words = self.layout.words
@@ -242,7 +251,7 @@ def _pinned_values(firing: _Firing) -> dict[int, int]:
     return pins
 
 
-def _multiplication(words: int, spare_rows: int) -> str:
+def _multiplication(words: int, spare_rows: int, underflow: str) -> str:
     """Replace the rows first..second and second..count by all their products."""
     row = f"[{words + 2} x i64]"
     columns = "\n".join(
@@ -271,6 +280,9 @@ def _multiplication(words: int, spare_rows: int) -> str:
           %j = phi i64 [%second, %entry], [%j.next, %loop]
           %k = phi i64 [%count, %entry], [%k.next, %loop]
           {columns}
+          %vanished = fcmp oeq double %z{words}, 0.0
+          %weight = select i1 %vanished, double {underflow}, double %z{words}
+          store double %weight, ptr %c{words}
           %j.up = add i64 %j, 1
           %wraps = icmp eq i64 %j.up, %count
           %j.next = select i1 %wraps, i64 %second, i64 %j.up
