@@ -9,9 +9,9 @@ from bluemoon.errors import ModelError, Place, suggestion
 from bluemoon.language import checked, syntax
 from bluemoon.language.composition import compose
 from bluemoon.language.expressions import INT_MAX, INT_MIN, Expression, Name, Reading, Type
-from bluemoon.language.operators import evaluate
+from bluemoon.language.operators import FUNCTIONS, evaluate
 from bluemoon.language.scope import Scope, in_dependency_order, require_unique, require_values
-from bluemoon.language.tokens import collection_paused
+from bluemoon.language.tokens import RESERVED, collection_paused
 
 
 @dataclass(frozen=True)
@@ -118,6 +118,8 @@ def _rename(module: syntax.RenamedModule, base: _Instance, formulas: Mapping[str
             raise ModelError(f"'{old.name}' is renamed twice", old.place)
         if old.name in formulas:
             raise ModelError(f"the formula '{old.name}' cannot be renamed; rename the names inside it", old.place)
+        if new.name in RESERVED and not (old.name in FUNCTIONS and new.name in FUNCTIONS):
+            raise ModelError(f"the reserved word '{new.name}' cannot be a new name", new.place)
         pairs[old.name] = new
     for variable in base.variables:
         if (name := base.renamed(variable.name).name) not in pairs:

@@ -84,6 +84,11 @@ class _PropertyScope(Scope):
         self.quoted = dict(model.labels)
 
     def _combine(self, node: Expression, parts: list[Expression]) -> Expression:
+        for part in parts:
+            if isinstance(part, Filter) and part.operator == "range":
+                raise ModelError(
+                    "type error: a range is two numbers, so it cannot be part of an expression", part.place
+                )
         if isinstance(node, Label):
             return self._quoted(node)
         if isinstance(node, Temporal):

@@ -50,6 +50,9 @@ def syntax_error(source: Source, offset: int, expected: str) -> ParseError:
         described = "the end of the text"
     elif not (found.isascii() and found.isprintable()):
         described = f"the character U+{ord(found):04X} ({unicodedata.name(found, 'unnamed').lower()})"
+    elif found == "'":
+        described = "a prime (')"
+        hint = '; an update is written as in [] x=0 -> 0.5:(x\'=1) + 0.5:true, and a label as "name"'
     elif found in RESERVED and expected in ("a name", "an expression"):
         described = f"the reserved word '{found}'"
     else:
@@ -58,6 +61,8 @@ def syntax_error(source: Source, offset: int, expected: str) -> ParseError:
             hint = "; comments start with //"
         elif found == "=" and source[start - 1 : start] == "=":
             hint = "; equality is written with a single '='"
+        elif found in "&|" and source[start - 1 : start] == found:
+            hint = f"; the operator is a single '{found}'"
         elif len(found) > 3 and found not in RESERVED:
             hint = suggestion(found, re.findall(r"'(\w{4,})'", expected))
     # What is missing at the end of a line is better shown there than on the next one.

@@ -1,0 +1,52 @@
+"""Any text ends in a result or in a bluemoon.Error."""
+
+import random
+from collections import Counter
+
+import pytest
+from mutations import mutated
+
+import bluemoon
+
+MODEL = """ctmc const int N = 2; const double r = 1/4; formula f = min(x, N); global g : bool;
+module a x : [0..N] init 1; [go] x < N & !g -> r : (x'=x+1) + 2^f : true; [] x > 0 -> (x'=mod(x,2)) & (g'=x=1);
+endmodule module b = a [x=y, go=run] endmodule system a {go<-run} |[run]| b / {go} endsystem
+label "full" = x = N ? true : y > floor(r); rewards "cost" [run] true : 2; g : log(4,2); endrewards"""
+PROPERTIES = [
+    'const double T = 2; label "l" = x > 0; "p": P=? [ "l" U[1,T] y = 2 ]; 1 - "p"; P>=1 [ G<=3 !"deadlock" ]',
+    'R{"cost"}=? [ C<=2 ] / R{1}=? [ S ]; R=? [ F "full" {g}{max} ]; R=? [ I=1 ]; S>0.5 [ P<1 [ X g ] ]',
+    "filter(avg, P=? [ g W>=1 x = 0 ], filter(argmax, f)); filter(print, floor(2 * S=? [ g ]), y < 2)",
+]
+
+
+def outcome_of(attempt, text):
+    try:
+        attempt(text)
+    except bluemoon.Error as error:
+        assert str(error).startswith("<"), text
+        return "error"
+    return "result"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_models(seed):
+    def build(text):
+        # Only a model whose ranges are intact is sure to be small.
+        model = bluemoon.loads(text)
+        if "int N = 2;" in text and "x : [0..N]" in text:
+            model.chain()
+
+    generator = random.Random(seed)
+    outcomes = Counter(outcome_of(build, mutated(MODEL, generator)) for _ in range(400))
+    assert outcomes["result"] > 10 and outcomes["error"] > 10
+
+
+@pytest.mark.parametrize("text", PROPERTIES, ids=["paths", "rewards", "filters"])
+def test_properties(text):
+    def solve(text):
+        for query in model.loads_properties(text):
+            model.solve(query)
+
+    model, generator = bluemoon.loads(MODEL), random.Random(text)
+    outcomes = Counter(outcome_of(solve, mutated(text, generator)) for _ in range(200))
+    assert outcomes["result"] > 10 and outcomes["error"] > 10
