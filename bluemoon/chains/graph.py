@@ -7,7 +7,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from bluemoon.errors import LimitError
 from bluemoon.jit import kernel
+
+_LEAST_DOUBLE = np.finfo(np.float64).smallest_normal
 
 Sparse: TypeAlias = sparse.csr_array | sparse.csc_array
 UNREACHED = -1
@@ -146,5 +149,7 @@ def jump_chain(matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
     """Where each state goes when it is left, and the probability or rate of leaving. Absorbing states get no entry."""
     jumps = with_weights(matrix, np.where(sources_of(matrix) == matrix.indices, 0.0, matrix.data))
     leaving = jumps @ np.ones(matrix.shape[0])
-    jumps.data /= np.repeat(leaving, np.diff(jumps.indptr))
+    weights, jumps.data = jumps.data, jumps.data / np.repeat(leaving, np.diff(jumps.indptr))
+    if jumps.data.min(initial=1.0) < _LEAST_DOUBLE <= weights[jumps.data < _LEAST_DOUBLE].max(initial=0.0):
+        raise LimitError("the rates out of one state differ by more than the range of a double (a factor of 1e307)")
     return jumps, leaving

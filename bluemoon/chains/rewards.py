@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.table import find_slot, slots_for
 from bluemoon.compiler.calls import enlarged, expand
 from bluemoon.compiler.evaluator import Evaluator
-from bluemoon.errors import ModelError
+from bluemoon.errors import LimitError, ModelError
 from bluemoon.jit import kernel
 from bluemoon.language.checked import RewardItem, RewardStructure
 from bluemoon.language.expressions import Expression, Label, Operation, Type, literal
@@ -63,8 +64,11 @@ def state_rewards(chain: ExplicitChain, structure: RewardStructure) -> np.ndarra
 def reward_rates(chain: ExplicitChain, structure: RewardStructure, monitor: Monitor) -> np.ndarray:
     """The expected reward for each step or unit of time in a state, transition rewards included."""
     rates = state_rewards(chain, structure).copy()
-    for sources, _, flows in _reward_flows(chain, structure, monitor):
-        np.add.at(rates, sources, flows)
+    with np.errstate(over="ignore"):
+        for sources, _, flows in _reward_flows(chain, structure, monitor):
+            np.add.at(rates, sources, flows)
+    for state in np.flatnonzero(np.isinf(rates))[:1]:
+        raise LimitError(f"the rate of reward in the state {chain.describe(int(state))} is above the range of a double")
     return rates
 
 
@@ -120,5 +124,6 @@ def _reward_flows(
         if reached == source:
             rows = enlarged(rows, function, chain.packed[source])
         source, (sources, targets, weights, actions) = reached, listed[:, :size]
-        flows = weights.view(np.float64) * rewards(chain.packed[sources], actions)
-        yield sources[flows > 0], targets[flows > 0], flows[flows > 0]
+        earned = rewards(chain.packed[sources], actions)
+        flows = np.maximum(weights.view(np.float64) * earned, math.ulp(0.0))  # an underflow must not pass for 0
+        yield sources[earned > 0], targets[earned > 0], flows[earned > 0]

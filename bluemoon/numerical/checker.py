@@ -16,13 +16,14 @@ from bluemoon.language.expressions import (
     Filter,
     Label,
     Measure,
+    Operation,
     Reading,
     Scalar,
     Type,
     walk,
 )
 from bluemoon.language.measures import Next, complemented, path_form, reward_form, reward_structure, threshold_of
-from bluemoon.language.operators import COMPARISONS
+from bluemoon.language.operators import COMPARISONS, LAZY
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import QUALITATIVE, SMALLEST_NORMAL, Solution
 from bluemoon.numerical.solver import Solver
@@ -109,7 +110,22 @@ class Checker:
                     error += change if solution.error or change > self.tolerance else 0.0
                 elif change:
                     self._too_close("a computed value", solution.error)
+        if inner and expression.type is Type.DOUBLE:
+            values[self._vanished(expression, known, states[values[states] == 0])] = math.ulp(0.0)
         return Solution(values, error)
+
+    def _vanished(self, expression: Expression, known: dict[Expression, np.ndarray], zeros: np.ndarray) -> np.ndarray:
+        """Those of `zeros` in which a product, quotient or power is 0 only because it underflows."""
+
+        def always_needed(node: Expression) -> tuple[Expression, ...]:
+            return node.operands if isinstance(node, Operation) and node.operator not in LAZY else ()
+
+        vanished = np.zeros(len(zeros), np.bool_)
+        for node in walk(expression, always_needed) if len(zeros) else ():
+            if isinstance(node, Operation) and node.operator in ("*", "/", "pow") and node.type is Type.DOUBLE:
+                result, *operands = (self.chain.values(part, known, zeros) for part in (node, *node.operands))
+                vanished |= (result == 0) & np.all(operands, axis=0) & np.isfinite(operands).all(axis=0)
+        return zeros[vanished]
 
     def _measure(
         self, measure: Measure, wanted: np.ndarray, negated: bool = False, solver: Solver | None = None
@@ -181,7 +197,8 @@ class Checker:
             case "max" | "exists":
                 result = values.max()
             case _:
-                result = values.mean() if node.operator == "avg" else values.sum()
+                with np.errstate(over="ignore", invalid="ignore"):
+                    result = values.mean() if node.operator == "avg" else values.sum()
         return Solution(np.full(self.chain.size, result), error)
 
 

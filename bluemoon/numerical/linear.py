@@ -110,10 +110,16 @@ def relative_visits(
     groups: np.ndarray,
     tolerance: float,
     monitor: Monitor,
+    leaving: np.ndarray | float = 1.0,
 ) -> Solution:
-    """The expected visits to each state, starting from `sources`, scaled so that each group's largest is about 1."""
-    visits, error = _solve_block(matrix, leaks, sources, True, tolerance, monitor)
-    fractions, exponents = split(visits)
+    """The expected visits to each state, starting from `sources`, scaled so that each group's largest is about 1.
+
+    With the rates of `leaving`, the time spent there instead.
+    """
+    stiffness = float(np.max(leaving)) / float(np.min(leaving))
+    visits, error = _solve_block(matrix, leaks, sources, True, tolerance, monitor, stiffness)
+    (fractions, exponents), (rate_fractions, rate_exponents) = split(visits), np.frexp(leaving)
+    fractions, exponents = fractions / rate_fractions, exponents - rate_exponents
     largest = np.full(groups.max() + 1, -(2**62))
     np.maximum.at(largest, groups[fractions > 0], exponents[fractions > 0])
     return Solution(np.ldexp(fractions, np.clip(exponents - largest[groups], -2000, 0)), error)
@@ -126,12 +132,16 @@ def _solve_block(
     transposed: bool,
     tolerance: float,
     monitor: Monitor,
+    stiffness: float = 1.0,
 ) -> Solution:
-    """Neither method's cost is known beforehand, so they take turns, with eight times the work in each round."""
+    """Neither method's cost is known beforehand, so they take turns, with eight times the work in each round.
+
+    `stiffness` is the most by which the caller will magnify one value against another.
+    """
 
     def eliminated(plan: Plan) -> Solution:
         monitor.note(f"eliminating {len(leaks):,} states")
-        return Solution(_eliminate(matrix, leaks, right_side, transposed, plan, monitor))
+        return Solution(_eliminate(matrix, leaks, right_side, transposed, plan, monitor, stiffness))
 
     if not right_side.any():
         return Solution(right_side)
@@ -158,13 +168,20 @@ def _solve_block(
 
 
 def _eliminate(
-    matrix: sparse.csr_array, leaks: np.ndarray, right_side: np.ndarray, transposed: bool, plan: Plan, monitor: Monitor
+    matrix: sparse.csr_array,
+    leaks: np.ndarray,
+    right_side: np.ndarray,
+    transposed: bool,
+    plan: Plan,
+    monitor: Monitor,
+    stiffness: float,
 ) -> np.ndarray:
     elimination = Elimination(matrix, leaks, plan, False, monitor)
     values = elimination.solve(right_side, transposed)
     # Each step of the chain can lose 1e-324 to underflow. That matters only where it takes astronomically many.
-    steps = elimination.solve(np.ones(len(leaks)), False).max()
-    if np.isfinite(values).all() and (steps < 1e10 or values.min() / values.max() > 1e-290 * steps):
+    steps = float(elimination.solve(np.ones(len(leaks)), False).max())
+    harmless = steps < 1e10 and steps * stiffness < 1e14
+    if np.isfinite(values).all() and (harmless or values.min() / values.max() > 1e-290 * steps):
         return values
     del elimination
     return Elimination(matrix, leaks, plan, True, monitor).solve(right_side, transposed)

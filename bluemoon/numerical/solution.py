@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bluemoon.errors import LimitError
+
 EPSILON = sys.float_info.epsilon
 SMALLEST_NORMAL = sys.float_info.min
 # Probabilities are multiplied by this while they are worked on, so that products near 1e-308 keep their digits.
@@ -26,6 +28,12 @@ class Solution(NamedTuple):
 def kept_positive(values: np.ndarray, positive: np.ndarray) -> np.ndarray:
     """Stop underflow from turning a positive value into 0: a subnormal number means "too small to tell"."""
     return np.where(positive, np.maximum(values, math.ulp(0.0)), values)
+
+
+def require_finite(rewards: np.ndarray) -> None:
+    """Stop overflow from passing for an infinite reward, which only the graph can show."""
+    if not np.isfinite(rewards).all():
+        raise LimitError("the expected reward is finite, but above the range of a double (1.8e308)")
 
 
 def growth_range(before: np.ndarray, after: np.ndarray, negligible: float) -> tuple[float, float]:

@@ -11,11 +11,10 @@ from scipy import sparse
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.graph import components, possible_and_certain, reachable, with_weights
 from bluemoon.chains.walks import busiest_state
-from bluemoon.errors import LimitError
 from bluemoon.language.measures import Window
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.linear import relative_visits, solve
-from bluemoon.numerical.solution import QUALITATIVE, SCALE, Solution, kept_positive
+from bluemoon.numerical.solution import QUALITATIVE, SCALE, Solution, kept_positive, require_finite
 from bluemoon.numerical.transient import Evolution
 
 _LARGEST_WITH_ANY_REFERENCE = 200
@@ -143,8 +142,7 @@ class Solver:
             with np.errstate(over="ignore"):
                 values[earning] = rates[earning] / self.chain.leaving[earning]
             values, error = solve(self.chain.jumps, earning, values, self.tolerance, self.monitor)
-            if not np.isfinite(values).all():
-                raise LimitError("the expected reward is finite, but above the range of a double (1.8e308)")
+            require_finite(values)
         return Solution(np.where(infinite, math.inf, kept_positive(values, earning)), error)
 
     @cached_property
@@ -161,8 +159,8 @@ class Solver:
         sources[references] = 1.0
         leaks = jumps @ sources + (leaving == 0)
         cut = with_weights(jumps, np.where(sources[jumps.indices] > 0, 0.0, jumps.data))
-        visits, error = relative_visits(cut, leaks, sources, groups, self.tolerance, self.monitor)
-        times = visits * SCALE / np.where(leaving > 0, leaving, 1.0)
+        rates = np.where(leaving > 0, leaving, 1.0)
+        times, error = relative_visits(cut, leaks, sources, groups, self.tolerance, self.monitor, rates)
         shares = np.zeros(chain.size)
         shares[recurrent] = times / np.bincount(groups, times)[groups]
         return Solution(shares, 2 * error)

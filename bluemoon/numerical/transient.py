@@ -12,7 +12,15 @@ from bluemoon.chains.graph import reachable, sources_of, with_weights
 from bluemoon.errors import LimitError
 from bluemoon.jit import kernel
 from bluemoon.monitor import Monitor
-from bluemoon.numerical.solution import EPSILON, QUALITATIVE, SCALE, Solution, growth_range, kept_positive
+from bluemoon.numerical.solution import (
+    EPSILON,
+    QUALITATIVE,
+    SCALE,
+    Solution,
+    growth_range,
+    kept_positive,
+    require_finite,
+)
 
 _FLOOR = 2.0**-620  # far below the least double once unscaled, yet not subnormal, which would be slow
 _NEGLIGIBLE = 2.0**-560
@@ -20,6 +28,7 @@ _ENTRIES_PER_CALL = 10_000_000
 _LARGEST_SQUARED = 2500
 _DENSE_PER_SPARSE_OPERATION = 30
 _MOST_STEPS = 1e11
+_MOST_SQUARED_STEPS = 1e150  # times SCALE, a double still holds this
 
 
 class _Weights(NamedTuple):
@@ -56,13 +65,14 @@ def _poisson(mean: float) -> tuple[int, np.ndarray]:
     return first, chances / chances.sum()
 
 
-def _weights(time: float, rate: float | None, cumulative: bool) -> _Weights:
-    if rate is None:
-        return _Weights(float(cumulative), int(time), np.ones(0 if cumulative else 1))
-    first, chances = _poisson(rate * time)
+def _weights(steps: float, discrete: bool, cumulative: bool) -> _Weights:
+    """Time is measured in mean steps, so that the unit in which a model gives its rates cannot cause an overflow."""
+    if discrete:
+        return _Weights(float(cumulative), int(steps), np.ones(0 if cumulative else 1))
+    first, chances = _poisson(steps)
     if not cumulative:
         return _Weights(0.0, first, chances)
-    return _Weights(1 / rate, first, np.cumsum(chances[::-1])[::-1][1:] / rate)
+    return _Weights(1.0, first, np.cumsum(chances[::-1])[::-1][1:])
 
 
 @kernel
@@ -116,17 +126,21 @@ class Evolution:
             return Solution(positive.astype(np.float64))
         steps, size, unit = time * (self._rate or 1), len(vector), vector.max()
         squaring_work = size**3 * (math.log2(1 + steps) + 10) / _DENSE_PER_SPARSE_OPERATION
-        if size <= _LARGEST_SQUARED and 10**4 < steps < math.inf and steps * self._step.nnz > squaring_work:
-            values, support = self._by_squaring(vector / unit * SCALE, time, cumulative, monitor)
+        if size <= _LARGEST_SQUARED and 10**4 < steps < _MOST_SQUARED_STEPS and steps * self._step.nnz > squaring_work:
+            values, support = self._by_squaring(vector / unit * SCALE, steps, cumulative, monitor)
             error = 0.0
         elif steps <= _MOST_STEPS:
-            weights = _weights(time, self._rate, cumulative)
+            weights = _weights(steps, not self._rate, cumulative)
             tolerance = 0.0 if tolerance == QUALITATIVE else tolerance
             values, error = self._by_stepping(vector / unit * SCALE, weights, wanted & positive, tolerance, monitor)
             support = values > 0
         else:
             raise LimitError(f"this time bound takes {steps:.1e} steps, past the limit of {_MOST_STEPS:.0e}")
-        return Solution(kept_positive(values / SCALE * unit, positive if self._rate else support), error)
+        fractions, exponents = np.frexp([unit, SCALE, self._rate if self._rate and cumulative else 1.0])
+        with np.errstate(over="ignore"):
+            values = np.ldexp(values * (fractions[0] / fractions[1:].prod()), exponents[0] - exponents[1:].sum())
+        require_finite(values[wanted])
+        return Solution(kept_positive(values, positive if self._rate else support), error)
 
     def _by_stepping(
         self, current: np.ndarray, weights: _Weights, wanted: np.ndarray, tolerance: float, monitor: Monitor
@@ -175,13 +189,13 @@ class Evolution:
         return Solution(rest, error + lifetime * EPSILON / 2)
 
     def _by_squaring(
-        self, vector: np.ndarray, time: float, cumulative: bool, monitor: Monitor
+        self, vector: np.ndarray, steps: float, cumulative: bool, monitor: Monitor
     ) -> tuple[np.ndarray, np.ndarray]:
         """For small, stiff chains. Returns the values and, for a DTMC, where they are positive."""
-        power, gained, repeats = self._step.toarray(), vector, int(time)
+        power, gained, repeats = self._step.toarray(), vector, int(steps)
         if self._rate:
-            repeats = 2 ** math.ceil(math.log2(4 * self._rate * time))
-            at, until = (_weights(time / repeats, self._rate, summed).listed[:24] for summed in (False, True))
+            repeats = 2 ** math.ceil(math.log2(4 * steps))
+            at, until = (_weights(steps / repeats, False, summed).listed[:24] for summed in (False, True))
             term, power, gained = np.eye(len(vector)), np.zeros_like(power), np.zeros_like(vector)
             for instant, accumulated in zip(at, until, strict=True):
                 monitor.tick()
