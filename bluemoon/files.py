@@ -45,7 +45,10 @@ def read_text(path: PathLike, what: str, limit: int = MAX_TEXT_BYTES) -> str:
 
 
 def unify_line_ends(text: str) -> str:
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    """Unicode's own separators count too: editors show them as line ends, so they must end a comment."""
+    for line_end in ("\r\n", "\r", "\u2028", "\u2029"):
+        text = text.replace(line_end, "\n")
+    return text
 
 
 def _decode(data: bytes) -> str:
@@ -66,7 +69,7 @@ def _decode(data: bytes) -> str:
 def _similar_file(path: Path) -> str:
     try:
         return suggestion(path.name, os.listdir(path.parent))
-    except OSError:
+    except (OSError, ValueError):
         return ""
 
 
@@ -77,6 +80,12 @@ def _reason(error: Exception) -> str:
 def require_writable(path: PathLike) -> None:
     """Fail now, rather than after a long computation."""
     target = Path(path)
+    try:
+        target.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except (OSError, ValueError) as error:
+        raise FileError(f"cannot write the file: {_reason(error)}", file=str(target)) from None
     if target.is_dir():
         raise FileError("cannot write the file: it is a folder", file=str(target))
     if not target.parent.is_dir():
@@ -88,6 +97,7 @@ def require_writable(path: PathLike) -> None:
 @contextmanager
 def writing(path: PathLike) -> Iterator[TextIO]:
     """A stream whose content replaces the file only once the block has ended without an error."""
+    require_writable(path)
     try:
         if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device must not be replaced
             with open(path, "w", encoding="utf-8", errors="replace", newline="") as stream:

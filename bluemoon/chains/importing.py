@@ -34,7 +34,7 @@ class _Table:
         self.source = Source.of(path, text if text.isascii() else re.sub(r"[^\S\n]", " ", text))
         first = _DATA_LINE.search(self.source)
         self._start, self._end = first.span() if first else (len(text), len(text))
-        self.comments, self.header = text[: self._start], first[0].partition("#")[0].strip() if first else ""
+        self.comments, self.header = self.source[: self._start], first[0].partition("#")[0].strip() if first else ""
         if not re.fullmatch(header, self.header):
             raise self.error(f"expected a first line such as {example}")
 
@@ -80,9 +80,19 @@ class _Entries(_Table):
         self.states, self.values = tuple(rows[:, :-1].T.astype(np.int32)), rows[:, -1]
         for row in np.flatnonzero(~((self.values >= 0) & (self.values < np.inf)))[:1]:
             raise self.error("this value is negative or not finite", int(row))
+        if zeros := np.flatnonzero(self.values == 0).tolist():
+            lines = _DATA_LINE.findall(body)
+            for zero in zeros:
+                if re.match("[^eE]*[1-9]", lines[zero].split()[indices]):
+                    raise self.error("this value is below the range of a double", zero)
 
     def matrix(self, values: np.ndarray) -> sparse.csr_array:
         return sparse.coo_array((values, self.states), shape=(self.size, self.size)).tocsr()
+
+    def require_stored(self, stored: np.ndarray, what: str) -> None:
+        """Rows that repeat a state or a transition must agree. `stored` holds the reward that was kept for each."""
+        for row in np.flatnonzero(~np.isclose(stored, self.values, rtol=1e-12, atol=0))[:1]:
+            raise self.error(f"this {what} is listed with different rewards", int(row))
 
     @property
     def reward_name(self) -> str | None:
@@ -125,14 +135,13 @@ def _rewards(in_states: Sequence[str], on_transitions: Sequence[str], size: int)
         if state_file:
             table = _Entries(state_file, "state reward file", 1, size)
             name, vector[table.states[0]] = table.reward_name, table.values
+            table.require_stored(vector[table.states[0]], "state")
         if transition_file:
             table = _Entries(transition_file, "transition reward file", 2, size)
             matrix, repeats = table.matrix(table.values), table.matrix(np.ones(len(table.values)))
             name, matrix.data = name or table.reward_name, matrix.data / repeats.data
-            for row in (
-                np.flatnonzero(~np.isclose(matrix[table.states], table.values, atol=0))[:1] if matrix.nnz else ()
-            ):
-                raise table.error("this transition is listed with different rewards", int(row))
+            if matrix.nnz:
+                table.require_stored(matrix[table.states], "transition")
         structures.append((name, vector, matrix))
     return structures
 
