@@ -60,11 +60,8 @@ def simulate(backend: Backend, query: Query, sampling_plan: SamplingPlan, run: R
         return _decided_on_graph(backend, query, run)
     sampling = PlainSampling(sampling_plan, threshold_of(query.measure), query.measure.operator == "P")
     found = _plan(backend, query, None, run, sampling.sample, regenerate=False)(run.settings.target, run)
-    result = _result(found, sampling.confidence(found), found.trusted, query, run)
-    if sampling.above is not None:
-        return _changed(
-            result, value=sampling.above == (">" in str(query.measure.relation)), status="ok", converged=True
-        )
+    verdict = None if sampling.above is None else sampling.above == (">" in str(query.measure.relation))
+    result = _result(found, sampling.confidence(found), found.trusted, query, run, verdict)
     # PRISM answers 0 here. The status still says that this is no proof.
     return _changed(result, value=found.point) if result.status == "not_seen" and not query.measure.relation else result
 
@@ -142,7 +139,9 @@ def _work_done(run: Run) -> Result:
     )
 
 
-def _result(found: Estimate, confidence: float, converged: bool, query: Query, run: Run) -> Result:
+def _result(
+    found: Estimate, confidence: float, converged: bool, query: Query, run: Run, verdict: bool | None = None
+) -> Result:
     result, interval = _work_done(run), found.interval(confidence)
     if not run.parts:
         run.monitor.warn("the graph alone decides this value, so nothing was simulated")
@@ -151,11 +150,14 @@ def _result(found: Estimate, confidence: float, converged: bool, query: Query, r
         run.monitor.warn(f"by this estimate, {UNDERFLOW}")
         return replace(result, status="underflow")
     value: float | bool | None = found.point if found.seen else None
-    status = "not_seen" if not found.seen else "ok" if converged else "stopped"
+    status = "not_seen" if not found.seen and result.samples else "ok" if converged else "stopped"
     if query.measure.relation:
         threshold = threshold_of(query.measure)
         verdicts = {COMPARISONS[query.measure.relation](end, threshold) for end in interval}
         value = verdicts.pop() if len(verdicts) == 1 and (found.trusted or not found.seen) else None
+        value = value if verdict is None else verdict
+        if value is not None and converged:
+            status = "ok"
         if value is None and status == "ok":
             status = "undecided"
             run.monitor.warn(f"the threshold {threshold:g} lies inside the interval; a finer precision may decide it")

@@ -31,22 +31,22 @@ class Lookahead:
     """Lower bounds on one column of gains, in units of `unit / SCALE`."""
 
     def __init__(self, excursion: Excursion, column: int, exactly: bool, monitor: Monitor) -> None:
-        self._excursion, self._monitor, self._exactly, self.column = excursion, monitor, exactly, column
+        self._excursion, self._exactly, self.column = excursion, exactly, column
         self.unit = float(excursion.gains[:, column].max()) or 1.0
         self._gains = excursion.gains[:, column] / self.unit * SCALE
         ahead = backward_order(excursion)
         self._order = np.concatenate([ahead, np.setdiff1d(np.arange(len(self._gains), dtype=np.int32), ahead)])
         self._sweeps = min(max(_SWEEP_BUDGET // excursion.jumps.nnz, SWEEPS), _MOST_SWEEPS)
-        self.values = self._accumulated(self._gains)
+        self.values = self._accumulated(self._gains, None, monitor)
 
-    def missed(self, weights: np.ndarray, mean: float, heavy: float) -> tuple[float, str]:
+    def missed(self, weights: np.ndarray, mean: float, heavy: float, monitor: Monitor) -> tuple[float, str]:
         """The share of `mean` that passes through heavy moves, and a description of the foremost of those."""
         excursion, jumps, start = self._excursion, self._excursion.jumps, self._excursion.start
         scaled_mean = mean / self.unit * SCALE
         is_heavy = weights[self._sources] * self.values[jumps.indices] > heavy * max(scaled_mean, self.values[start])
         if not is_heavy.any():
             return 0.0, ""
-        carried = self._accumulated(with_weights(jumps, jumps.data * is_heavy) @ self.values, ~is_heavy)
+        carried = self._accumulated(with_weights(jumps, jumps.data * is_heavy) @ self.values, ~is_heavy, monitor)
         if not carried[start]:
             return 0.0, ""
         # Sweeps fall short of the whole and of the part alike, so their quotient is better than either.
@@ -59,14 +59,14 @@ class Lookahead:
     def _sources(self) -> np.ndarray:
         return sources_of(self._excursion.jumps)
 
-    def _accumulated(self, gains: np.ndarray, kept: np.ndarray | None = None) -> np.ndarray:
+    def _accumulated(self, gains: np.ndarray, kept: np.ndarray | None, monitor: Monitor) -> np.ndarray:
         jumps, start = self._excursion.jumps, self._excursion.start
         if self._exactly:
-            return self._solved(gains, kept)
+            return self._solved(gains, kept, monitor)
         jumps = jumps if kept is None else with_weights(jumps, jumps.data * kept)
         values, previous = np.zeros(len(gains)), 0.0
         for done in range(1, self._sweeps + 1):
-            self._monitor.tick()
+            monitor.tick()
             sweep(jumps, self._order, gains, values)
             if done % SWEEPS == 0:
                 if values[start] <= previous * _SETTLED:
@@ -74,13 +74,13 @@ class Lookahead:
                 previous = values[start]
         return values
 
-    def _solved(self, gains: np.ndarray, kept: np.ndarray | None) -> np.ndarray:
+    def _solved(self, gains: np.ndarray, kept: np.ndarray | None, monitor: Monitor) -> np.ndarray:
         from bluemoon.numerical.linear import solve
 
         jumps = self._excursion.jumps.copy()
         if kept is not None:
             jumps.indices[~kept] = self._excursion.start - 1  # the sink
-        return solve(jumps, ~self._excursion.terminal, gains, 1e-3, self._monitor).values
+        return solve(jumps, ~self._excursion.terminal, gains, 1e-3, monitor).values
 
     def _foremost(self, flows: np.ndarray, is_heavy: np.ndarray) -> list[int]:
         """The entries along a route that follows the greatest flows up to a heavy move."""

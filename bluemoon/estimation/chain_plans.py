@@ -18,7 +18,7 @@ from bluemoon.estimation.intervals import Estimate, Form, quotient, resting_on
 from bluemoon.estimation.problem import Problem, Run
 from bluemoon.estimation.queries import Query
 from bluemoon.language.expressions import Expression, Measure
-from bluemoon.language.measures import Next, Until, Window, path_form, reward_form, reward_structure
+from bluemoon.language.measures import Next, Until, Window, path_form, reward_form, reward_structure, threshold_of
 from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import QUALITATIVE
 from bluemoon.numerical.solver import Solver
@@ -29,6 +29,7 @@ Sample = Callable[[Problem, Target, Run], Estimate]
 
 _ROUNDING_ROOM = 0.97  # parts are estimated a little more tightly than their shares require
 _MOST_HUBS = 32
+_NEAR_CERTAIN = 0.99
 _STICKY_STEPS = 200
 
 
@@ -63,17 +64,25 @@ class ChainPlanner:
 
     def plan(self) -> Plan:
         query = self._query
-        plan = (
-            self._quotient(query.measure, query.divisor)
-            if query.divisor
-            else self._measure(query.measure, query.complement)
-        )
+        if query.divisor:
+            plan = self._quotient(query.measure, query.divisor)
+        elif self._regenerate and self._demands_near_certainty(query.measure):
+            plan = flipped(self._measure(query.measure, complement=True))
+        else:
+            plan = self._measure(query.measure, query.complement)
 
         def charged(target: Target, run: Run) -> Estimate:
             run.steps += self._steps
             return plan(target, run)
 
         return charged
+
+    def _demands_near_certainty(self, measure: Measure) -> bool:
+        """Such a requirement is about the rare opposite. Under a time bound the path alone says which side is rare."""
+        if measure.operator == "R" or (threshold_of(measure) or 0) < _NEAR_CERTAIN:
+            return False
+        path = path_form(measure, self._chain.model.kind) if measure.operator == "P" else None
+        return not isinstance(path, Until) or path.window.unbounded
 
     def _measure(self, measure: Measure, complement: bool = False) -> Plan:
         chain = self._chain
@@ -214,6 +223,10 @@ class ChainPlanner:
             worth[list(later)] = [estimate.value for estimate in later.values()]
             if state in hubs:
                 return self._single(Excursion.of(chain, state, ends, exits, worth), Form.INVERSE)
+            if not earning[chain.jumps[[state]].indices].any():
+                return known(0.0)  # all is earned before the first move
+            if not later:  # the rewards themselves are then what may be rare
+                return self._single(Excursion.of(chain, state, ends, worth), Form.SUM)
             return self._single(Excursion.of(chain, state, ends, worth * ends, worth * ~ends), Form.SUM)
 
         stops = hubs if origin in hubs else [*hubs, origin]

@@ -62,7 +62,7 @@ class ChainProblem:
         means = np.full(2, tally.means.sum()) if self.form is Form.SUM else tally.means
         found = [(0.0, ""), (0.0, "")]
         for lookahead in self._lookaheads:
-            found[lookahead.column] = lookahead.missed(weights, float(means[lookahead.column]), heavy)
+            found[lookahead.column] = lookahead.missed(weights, float(means[lookahead.column]), heavy, run.monitor)
         return BlindSpot(found[0][0], found[1][0], max(found)[1])
 
     def _best_decay(self, run: Run) -> float:

@@ -45,11 +45,11 @@ class Estimate:
 
     @property
     def point(self) -> float:
-        return 1 - self.value if self.flipped else self.value
+        return float(1 - self.value if self.flipped else self.value)
 
     def interval(self, confidence: float) -> Interval:
         low, high = self._ends(confidence)
-        low, high = max(low - self.missed[0], 0.0), min(high + self.missed[1], self.ceiling)
+        low, high = float(max(low - self.missed[0], 0.0)), float(min(high + self.missed[1], self.ceiling))
         if self.flipped:  # rounding outwards, since the ends may be too near 1 to tell apart
             return Interval(max(math.nextafter(1 - high, 0), 0.0), min(math.nextafter(1 - low, 1), 1.0))
         return Interval(low, high)

@@ -10,11 +10,12 @@ import math
 from contextlib import closing
 from dataclasses import replace
 
+from bluemoon.estimation.advice import Adviser
 from bluemoon.estimation.batches import batches
 from bluemoon.estimation.intervals import Estimate, Form, estimate_of, quantile
 from bluemoon.estimation.problem import BlindSpot, Part, Problem, Run
 from bluemoon.estimation.tally import Tally
-from bluemoon.estimation.tuning import HEAVY_TAILS, USUAL_ERROR, Tuned, caution, tune
+from bluemoon.estimation.tuning import USUAL_ERROR, Tuned, caution, tune
 from bluemoon.monitor import OutOfTime
 from bluemoon.options import Target
 
@@ -23,14 +24,12 @@ _BLIND_ERRORS = 0.3  # a blind spot may hide this many standard errors
 _BATCHES_PER_RUN = 24
 _STEPS_PER_BATCH = 100_000, 4_000_000
 _MOST_STEPS_PER_BATCH = 2e9
+_STEPS_BEFORE_LOOKING = 2e7  # for blind spots, though the interval is still wide
 _STEPS_BEFORE_WARNING = 5e8
 _STEPS_BEFORE_GIVING_UP = 1e10
-_HOPELESS_STEPS = 1e12
+_HOPELESS_STEPS = 1e11
+_HOPELESS_STEPS_IF_PATIENT = 1e14
 _GRACE_SECONDS = 0.3
-_ADVICE = {
-    "nosplit": "try the strategy 'auto'",
-    "auto": "try an importance function of your own, or solve numerically",
-}
 
 
 def sample(problem: Problem, target: Target, run: Run) -> Estimate:
@@ -59,14 +58,14 @@ class _Sampling:
         run.parts.append(self.part)
         self.tally, self.steps, self.blind = Tally(), 0, BlindSpot()
         self.wilson = problem.form is Form.PROBABILITY and tuned.strategy == "nosplit" and run.settings.ci != "student"
-        self.advice = _ADVICE.get(run.settings.strategy, _ADVICE["nosplit"])
+        self.adviser = Adviser(tuned, run)
         self.planned = self._planned_samples()
         self.unblinded = 0.0  # the samples that the last blind spot called for
         self.fraction: float | None = None
         self.detail = ""
 
     def finished(self) -> Estimate:
-        self._warn_of_poor_splitting()
+        self.adviser.on_setup()
         tuned, run = self.tuned, self.run
         steps = min(
             max(self.planned * tuned.steps_per_sample / _BATCHES_PER_RUN, _STEPS_PER_BATCH[0]), _STEPS_PER_BATCH[1]
@@ -82,18 +81,14 @@ class _Sampling:
             for batch in series:
                 run.steps, self.steps = run.steps + batch.steps, self.steps + batch.steps
                 if not batch.tally:
-                    cause = "the trees explode" if len(self.part.splitting.factors) else "the runs are too long"
-                    run.monitor.warn(
-                        f"gave up, as a batch did not end within {limit:.0e} steps: {cause}; {self.advice}"
-                    )
+                    self.adviser.on_endless_batch(limit)
                     return self.unfinished()
                 self.tally += batch.tally
                 estimate = self._estimate(self.tally)
                 self._record(estimate)
                 needed = self._samples_needed(estimate)
                 if needed <= self.tally.runs:
-                    self._warn_of_heavy_tails(self.tally)
-                    return estimate
+                    return estimate if self._tolerable(self.blind, estimate) else self._widened(estimate)
                 if self._is_hopeless(estimate):
                     break
                 self.fraction = self.tally.runs / needed if needed < math.inf else None
@@ -108,16 +103,20 @@ class _Sampling:
                 self.blind = self._blind_spot(tally, estimate, tally.runs)
             except (OutOfTime, KeyboardInterrupt):
                 self.run.monitor.note("no time was left to look for blind spots")
-        self._warn_of_heavy_tails(tally)
+        if self._is_split():
+            self.adviser.on_heavy_tails(tally)
+        if self._lacks_misses(estimate):
+            self.adviser.on_no_miss()
         if not estimate.seen:
-            self.run.monitor.warn(
-                f"the event was not seen in {tally.runs:,} samples, which does not make it impossible; {self.advice}"
-            )
+            self.adviser.on_no_hit(tally.runs)
         if not self._tolerable(self.blind, estimate):
-            self.run.monitor.warn(f"{self.blind.cause}; the estimate may be far off; {self._advice_on(self.blind)}")
+            self.adviser.on_blind_spot(self.blind)
+        return replace(self._widened(estimate), trusted=False)
+
+    def _widened(self, estimate: Estimate) -> Estimate:
         rare, common = (min(share, 1e300) * estimate.value for share in self.blind[:2])
         missed = {Form.RATIO: (common, rare), Form.INVERSE: (rare, common)}.get(self.problem.form, (0.0, rare + common))
-        return replace(estimate, missed=missed, trusted=False)
+        return replace(estimate, missed=missed)
 
     def _estimate(self, tally: Tally) -> Estimate:
         return estimate_of(tally, self.problem.form, self.problem.ceiling, self.wilson)
@@ -154,7 +153,7 @@ class _Sampling:
         if not estimate.seen:
             return math.inf
         needed = max(tally.runs * max(excess, self._shortage()), self.planned, self.unblinded)
-        if needed > tally.runs and (self.unblinded or self.steps < _STEPS_BEFORE_WARNING):
+        if needed > tally.runs and (self.unblinded or self.steps < _STEPS_BEFORE_LOOKING):
             return needed
         self.unblinded = self._samples_to_see_all(estimate)
         return max(needed, self.unblinded)
@@ -171,12 +170,24 @@ class _Sampling:
     def _samples_to_see_all(self, estimate: Estimate) -> float:
         runs = float(self.tally.runs)
         self.blind = blind = self._blind_spot(self.tally, estimate, runs)
-        while not self._tolerable(blind, estimate) and runs * self.tuned.steps_per_sample < 100 * _HOPELESS_STEPS:
+        # An interval far narrower than asked for can afford to take in what the samples lack.
+        if estimate.seen and 2 * self._widened(estimate).width(self.target.confidence) <= self._allowed(estimate):
+            return runs
+        while not self._tolerable(blind, estimate) and runs * self.tuned.steps_per_sample < _HOPELESS_STEPS_IF_PATIENT:
             runs *= 2 if runs < 16 * self.tally.runs else 8
             blind = self._blind_spot(self.tally, estimate, runs)
         if runs > self.tally.runs:
             self.run.monitor.note(f"{self.blind.cause}; going on to {runs:.2g} samples")
         return runs
+
+    def _allowed(self, estimate: Estimate) -> float:
+        """The width asked for, but no more than half the value, since a large blind spot is measured only roughly."""
+        return min(self.target.allowed_width(estimate.value), estimate.value / 2)
+
+    def _lacks_misses(self, estimate: Estimate) -> bool:
+        """Whether the precision is relative to one minus the value, and the samples cannot tell that from 0."""
+        target = self.target
+        return target.both_sides and target.relative and 1 - estimate.value <= min(estimate.width(0.95), 0.5)
 
     def _error(self, estimate: Estimate) -> float:
         """The relative standard error that the interval stands for."""
@@ -191,59 +202,25 @@ class _Sampling:
 
     def _is_hopeless(self, estimate: Estimate) -> bool:
         """Decided by counts, so that a seed gives the same result on any machine."""
-        if not estimate.seen and not self.unblinded and not self.wilson and self.steps > _STEPS_BEFORE_WARNING:
+        if self._lacks_misses(estimate) and self.steps > _STEPS_BEFORE_WARNING:
+            self.adviser.on_no_miss()
+            return not self.run.patient
+        if not estimate.seen and not self.unblinded and not self.wilson and self.steps > _STEPS_BEFORE_LOOKING:
             self.unblinded = self._samples_to_see_all(estimate)
         steps_per_sample = self.steps / self.tally.runs
-        if self.unblinded * steps_per_sample > _HOPELESS_STEPS * (100 if self.run.patient else 1):
+        foreseen = self.unblinded * steps_per_sample
+        if foreseen > (_HOPELESS_STEPS_IF_PATIENT if self.run.patient else _HOPELESS_STEPS):
             return self.run.settings.strategy != "nosplit" or (
                 not self.run.patient and self.steps > _STEPS_BEFORE_GIVING_UP
             )
         slowness = (self._error(estimate) / USUAL_ERROR) ** 2 * caution(self.tally) if estimate.seen else math.inf
-        needed = max(self.steps * slowness, self.unblinded * steps_per_sample)
-        if self.steps > _STEPS_BEFORE_WARNING and needed > max(_STEPS_BEFORE_GIVING_UP, 2 * self.steps):
-            cause = "too few samples reach the goal" if self._tolerable(self.blind, estimate) else self.blind.cause
-            self.run.monitor.warn(f"this will take long: {cause}; {self._advice_on(self.blind)}")
-        if self.run.patient or self.steps < _STEPS_BEFORE_GIVING_UP or needed < _HOPELESS_STEPS / 10:
+        needed = max(self.steps * slowness if self.steps > _STEPS_BEFORE_WARNING else 0, foreseen)
+        if needed > max(_STEPS_BEFORE_GIVING_UP, 2 * self.steps):
+            self.adviser.on_slowness(BlindSpot() if self._tolerable(self.blind, estimate) else self.blind)
+        if self.run.patient or self.steps < _STEPS_BEFORE_GIVING_UP or needed < _HOPELESS_STEPS:
             return False
         self.run.monitor.warn(f"gave up after {self.steps:.0e} steps; set a timeout to go on for longer")
         return True
 
     def _is_split(self) -> bool:
         return self.problem.even_gains and len(self.part.splitting.factors) > 0
-
-    def _advice_on(self, blind: BlindSpot) -> str:
-        return "solve numerically instead" if "single unlikely" in blind.cause else self.advice
-
-    def _warn_of_heavy_tails(self, tally: Tally) -> None:
-        if self._is_split() and tally.unevenness > 2.5 * HEAVY_TAILS:
-            remedy = "try a greater effort" if self.tuned.sampler.effort else self.advice
-            self.run.monitor.warn(
-                f"a few trees carry most of the estimate ({tally.hits:,} hit, but they count as only"
-                f" {tally.effective_rows(0):.0f}), so the interval may be too narrow; {remedy}"
-            )
-
-    def _warn_of_poor_splitting(self) -> None:
-        ladder, splitting, settings, warn = (
-            self.tuned.ladder,
-            self.part.splitting,
-            self.run.settings,
-            self.run.monitor.warn,
-        )
-        if not ladder:
-            return
-        chance = float(ladder.chances.prod())
-        if settings.strategy == "adhoc" and not len(self.part.course.candidates):
-            warn(f"the importance function never rises above its first value, so nothing splits; {self.advice}")
-        elif settings.split and len(splitting.factors) and chance / ladder.chances[0] < 0.01 * splitting.weights[-1]:
-            fitting = (ladder.chances[0] / chance) ** (1 / len(splitting.factors))
-            warn(f"split={settings.split} is too small, so most trees die out; try split={fitting:.0f}, or no split")
-        elif self.tuned.exploded and len(splitting.factors):
-            warn(f"the trees grow far larger than foreseen; {'try a smaller split' if settings.split else self.advice}")
-        if not isinstance(settings.thresholds, str):
-            candidates = self.part.course.candidates
-            low, high = self.part.course.start_importance, float(candidates[-1]) if len(candidates) else -math.inf
-            if idle := [f"{value:g}" for value in settings.thresholds if not low < value <= high]:
-                warn(
-                    f"no run can rise through the thresholds {', '.join(idle)}:"
-                    f" importance starts at {low:g} and ends at {max(low, high):g}"
-                )

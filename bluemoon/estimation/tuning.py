@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bluemoon.errors import OptionError
 from bluemoon.estimation.batches import Sampler
 from bluemoon.estimation.intervals import estimate_of
 from bluemoon.estimation.problem import Problem, Run
@@ -24,6 +25,7 @@ _LEAST_REHEARSAL_STEPS = 1_000_000
 _REHEARSAL_STEPS_PER_PILOT_STEP = 10
 _EXPLOSION = 100
 _ATTEMPTS = 3
+_LEAST_SURVIVAL = 1e-3
 _EVEN_ENOUGH = 2.6
 _LARGE_GAIN = 1.5
 
@@ -55,6 +57,11 @@ def caution(tally: Tally) -> float:
     return min(max(tally.unevenness / HEAVY_TAILS * 2, 1), 8) if tally.unevenness > HEAVY_TAILS * 0.75 else 1.0
 
 
+def effective_hits_needed(tally: Tally) -> float:
+    """Uneven hits must count as this many even ones before their variance is believed."""
+    return caution(tally) / USUAL_ERROR**2
+
+
 def tune(problem: Problem, run: Run) -> Tuned:
     if run.settings.strategy != "auto":
         return _tuned(problem, run.settings.strategy, run, _ATTEMPTS)
@@ -63,19 +70,33 @@ def tune(problem: Problem, run: Run) -> Tuned:
         tuned = _tuned(problem, strategy, run, 1 if strategy == problem.automatic[0] else _ATTEMPTS)
         cost = tuned.cost
         if cost < math.inf and not tuned.sampler.effort:
-            heavy = tuned.variance / USUAL_ERROR
-            with run.monitor.stage("thresholds"):
-                blind = problem.blind_spot(tuned.sampler.course, tuned.sampler.splitting, tuned.rehearsal, heavy, run)
-            cost *= 1 + min(blind.rare / USUAL_ERROR, 1e6)
+            cost *= _tail_penalty(problem, tuned, run)
         run.monitor.note(f"{strategy}: about {cost:.2g} steps to 20%, unevenness {tuned.rehearsal.unevenness:.1f}")
         if best is None or cost * _LARGE_GAIN < best_cost or (best_cost == cost == math.inf and strategy == "sweeps"):
             best, best_cost = tuned, cost
         # Even weights leave another function little to gain, unless this one has few values to split at.
-        even = tuned.rehearsal.unevenness < _EVEN_ENOUGH and cost < 1.1 * tuned.cost
+        even = tuned.rehearsal.unevenness < _EVEN_ENOUGH and cost < _LARGE_GAIN * tuned.cost
         if even and (strategy != problem.automatic[0] or cost < 8 * run.steps + _LEAST_REHEARSAL_STEPS):
             break
     assert best
     return best
+
+
+def _tail_penalty(problem: Problem, tuned: Tuned, run: Run) -> float:
+    """How much dearer than its rehearsal a real run is likely to be.
+
+    A hundred hits often miss a heavy tail, but the problem can measure it without noise. Under a good importance
+    function no single move outweighs a whole tree that hits.
+    """
+
+    def share_above(hits: float) -> float:
+        sampler = tuned.sampler
+        with run.monitor.stage("thresholds"):
+            blind = problem.blind_spot(sampler.course, sampler.splitting, tuned.rehearsal, hits * tuned.variance, run)
+        return min(blind.rare, 1e6)
+
+    tail = share_above(1)
+    return 1 + (tail + share_above(1 / USUAL_ERROR)) / USUAL_ERROR if tail else 1.0
 
 
 def _tuned(problem: Problem, strategy: str, run: Run, attempts: int) -> Tuned:
@@ -83,7 +104,7 @@ def _tuned(problem: Problem, strategy: str, run: Run, attempts: int) -> Tuned:
     with run.monitor.stage("importance"):
         course = problem.course(strategy, run)
     with run.monitor.stage("thresholds"):
-        if strategy == "nosplit":
+        if strategy == "nosplit" or not (len(course.candidates) or settings.method == "effort"):
             sampler = Sampler(course, Splitting(np.zeros(0), np.zeros(0, np.int64)))
             return _rehearsed(problem, strategy, sampler, None, _LEAST_REHEARSAL_STEPS // 10, key, run)
         listed = not isinstance(settings.thresholds, str)
@@ -97,7 +118,9 @@ def _tuned(problem: Problem, strategy: str, run: Run, attempts: int) -> Tuned:
                 raise GoalTooRare
             splitting = ladder.splitting(settings.split, listed, damping=1 - 0.05 * attempt**2)
             sampler = Sampler(course, splitting, _effort(ladder, splitting, run))
-            budget = _LEAST_REHEARSAL_STEPS + _REHEARSAL_STEPS_PER_PILOT_STEP * (run.steps - before)
+            # Where the pilot found no way up, a long rehearsal would find none either.
+            pilot_steps = 0 if ladder.stuck else run.steps - before
+            budget = _LEAST_REHEARSAL_STEPS + _REHEARSAL_STEPS_PER_PILOT_STEP * pilot_steps
             tuned = _rehearsed(problem, strategy, sampler, ladder, budget, (key, attempt), run)
             run.monitor.note(
                 f"{strategy}: thresholds {splitting.thresholds.tolist()}, factors {splitting.factors.tolist()}"
@@ -115,7 +138,11 @@ def _effort(ladder: Ladder, splitting: Splitting, run: Run) -> int | None:
     """By default, enough runs a level that one estimate's standard deviation is about half its mean."""
     if run.settings.method != "effort":
         return None
-    return run.settings.effort or int(min(max(8 * (1 / ladder.chances_between(splitting) - 1).sum(), 100), 10**6))
+    chances, asked = ladder.chances_between(splitting), run.settings.effort
+    fitting = int(min(max(8 * (1 / chances - 1).sum(), 100), 10**6))
+    if asked and asked < fitting and np.prod(1 - (1 - chances) ** asked) < _LEAST_SURVIVAL:
+        raise OptionError(f"effort={asked} is too small: nearly always, all runs of some level fail; try {fitting}")
+    return asked or fitting
 
 
 def _rehearsed(
