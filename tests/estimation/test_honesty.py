@@ -1,0 +1,85 @@
+"""An interval covers at its nominal rate, or the result says that it may not."""
+
+import pytest
+from scipy.special import bdtr
+from small_chains import RUIN, full, ruin, shortcut, tandem, time_to_fill, two_routes, two_wells, walk
+
+import bluemoon
+
+
+def assert_covers(model, query, exact, runs, **options):
+    results = [model.estimate(query, seed=seed, jobs=1, **options) for seed in range(runs)]
+    assert all(result.converged and not result.warnings for result in results)
+    assert bdtr(sum(result.interval.holds(exact) for result in results), runs, 0.95) > 0.005
+
+
+def assert_confesses(result, *phrases):
+    assert not result.converged
+    assert result.status != "ok"
+    for phrase in phrases:
+        assert phrase in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("query", "exact"),
+    [(RUIN, ruin(10, start=6)), ("R=? [ F x=n ]", time_to_fill(10, start=6)), ('R{"lost"}=? [ S ]', full(10))],
+)
+def test_coverage(query, exact):
+    assert_covers(walk(10, start=6), query, exact, 150)
+
+
+def test_coverage_under_heavy_tails():
+    model, query = tandem(16), "S=? [ q2=c ]"
+    assert_covers(model, query, model.solve(query).value, 40, ifun="q2")
+
+
+def test_coverage_on_a_chain_that_seldom_changes_wells():
+    model = two_wells(5)
+    assert_covers(model, "S=? [ x=1 ]", model.solve("S=? [ x=1 ]").value, 40)
+
+
+def test_a_constant_function_is_named():
+    result = walk(30).estimate(RUIN, ifun="1", seed=1, jobs=1)
+    assert_confesses(result, "never rises", "not seen", "try the strategy 'auto'")
+    assert result.value is None
+    assert result.interval.holds(ruin(30))
+
+
+def test_a_constant_function_is_no_fault_for_a_common_event():
+    assert walk(3).estimate(RUIN, ifun="1", seed=1, jobs=1).warnings == []
+
+
+def test_too_small_a_split_is_named_with_a_better_one():
+    result = walk(9, down=50).estimate(RUIN, strategy="bfs", split=2, seed=1, jobs=1)
+    assert_confesses(result, "split=2 is too small")
+    assert 40 < int(result.warnings[0].split("try split=")[1].split(",")[0]) < 60
+
+
+def test_too_small_an_effort_is_refused():
+    with pytest.raises(bluemoon.Error, match="effort=1 is too small"):
+        walk(20).estimate(RUIN, method="effort", effort=1, seed=1, jobs=1)
+
+
+def test_a_function_that_favours_the_lesser_route():
+    model, query = two_routes(), 'P=? [ F "goal" ]'
+    result, exact = model.estimate(query, ifun="a", seed=1, jobs=1), model.solve(query).value
+    assert_confesses(result, "a route that matters", "try the strategy 'auto'")
+    assert result.interval.high > 0.9 * exact
+    assert model.estimate(query, seed=1, jobs=1).interval_at(0.9999).holds(exact)
+
+
+def test_a_single_unlikely_transition_is_named():
+    result = shortcut().estimate(RUIN, ifun="x", seed=1, jobs=1)
+    assert_confesses(result, "single unlikely transition, from (x=1) to (x=40)", "solve numerically")
+
+
+def test_a_well_that_no_sample_leaves():
+    model = two_wells(20)
+    result = model.estimate("S=? [ x=3 ]", seed=1, jobs=1)
+    assert_confesses(result, "may be far off")
+    assert result.interval.holds(model.solve("S=? [ x=3 ]").value)
+
+
+def test_thresholds_out_of_range_are_named():
+    result = walk(6).estimate(RUIN, ifun="x", thresholds="1:3:9", seed=1, jobs=1)
+    assert result.warnings == ["no run can rise through the thresholds 1, 9: importance starts at 1 and ends at 5"]
