@@ -48,7 +48,7 @@ def estimate(backend: Backend, query: Query, ifun: Expression | None, run: Run) 
     except GoalTooRare:
         run.monitor.warn(f"by the pilot's estimate, {UNDERFLOW}")
         return replace(_work_done(run), status="underflow")
-    target = replace(settings.target, both_sides=found.flipped)
+    target = replace(settings.target, both_sides=found.flipped and not query.measure.relation)
     precise = found.width(target.confidence) <= 1.000001 * target.allowed_width(found.value) or not run.parts
     return _result(found, target.confidence, found.trusted and precise and not run.stopped, query, run)
 

@@ -67,7 +67,7 @@ class ChainPlanner:
         if query.divisor:
             plan = self._quotient(query.measure, query.divisor)
         elif self._regenerate and self._demands_near_certainty(query.measure):
-            plan = flipped(self._measure(query.measure, complement=True))
+            plan = flipped(self._measure(query.measure, complement=True), both_sides=False)
         else:
             plan = self._measure(query.measure, query.complement)
 
@@ -138,7 +138,9 @@ class ChainPlanner:
             return self._single(Excursion.of(self._chain, self._origin, certain | ~possible, wins), Form.PROBABILITY, 1)
         ends = ~possible | ~safe | (goal & (window.start == 0))
         plan = self._single(Excursion.of(self._chain, self._origin, ends, goal).timed(window), Form.PROBABILITY, 1)
-        return flipped(plan) if path.negated else plan
+        # A requirement needs no relative precision on the far side, but plain sampling reads the flip from it.
+        both_sides = not (self._query.measure.relation and self._regenerate)
+        return flipped(plan, both_sides) if path.negated else plan
 
     def _long_run_rates(self, measure: Measure, complement: bool = False) -> np.ndarray | None:
         if measure.operator == "S":
@@ -260,6 +262,6 @@ class ChainPlanner:
         return hubs
 
 
-def flipped(plan: Plan) -> Plan:
-    """One minus the estimate. A relative precision then holds for both the event and its opposite."""
-    return lambda target, run: replace(plan(replace(target, both_sides=True), run), flipped=True)
+def flipped(plan: Plan, both_sides: bool) -> Plan:
+    """One minus the estimate. With `both_sides`, a relative precision holds for the event and its opposite."""
+    return lambda target, run: replace(plan(replace(target, both_sides=both_sides), run), flipped=True)

@@ -117,6 +117,9 @@ def test_plain_monte_carlo_to_an_absolute_precision(ci):
         ("P>0.9999999999 [ x<n U x=0 ]", False),
         ("S>0.999999999 [ x<n ]", True),
         ("P>0.999999 [ G<=20 x<n ]", True),
+        ("P>0.999 [ x>0 U x=n ]", False),
+        ("S>0.999 [ x=n ]", False),
+        ("P>0.5 [ G<=50 x>0 ]", False),
         ("P>0 [ F x=n ]", True),
     ],
 )
