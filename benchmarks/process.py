@@ -4,7 +4,7 @@ As a script: TOOL MODEL CONSTANTS [QUERY]. It prints the value and the seconds s
 """
 
 import json
-import resource
+import re
 import subprocess
 import sys
 import time
@@ -51,11 +51,15 @@ def _storm(path: str, constants: dict[str, float], query: str) -> tuple[float, f
     model = stormpy.build_model(program, properties or None)
     if not query:
         return model.nr_transitions, start
-    return stormpy.model_checking(model, properties[0], only_initial_states=True)[model.initial_states[0]], start
+    return stormpy.model_checking(model, properties[0], only_initial_states=True).get_value(
+        model.initial_states[0]
+    ), start
 
 
 if __name__ == "__main__":
     found, began = {"bluemoon": _bluemoon, "storm": _storm}[sys.argv[1]](
         sys.argv[2], json.loads(sys.argv[3]), sys.argv[4]
     )
-    print(json.dumps([found, time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]))
+    # getrusage would count the peak of the parent process too.
+    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    print(json.dumps([float(found), time.perf_counter() - began, int(peak) / 1024]))

@@ -6,18 +6,12 @@ import statistics
 from collections.abc import Iterator
 
 from benchmarks.common import HARD, PAPER, header, rough, row, tandem
+from bluemoon.report.numbers import duration
 
 _SEEDS = range(1, 6)
 _PATIENCE = 3  # seconds for one estimate
 _STRATEGIES = ("optimal", "auto", "bfs", "likely", "sweeps", "reverse")
 _HITS_NEEDED = (1.96 / 0.1) ** 2
-
-
-def _duration(seconds: float) -> str:
-    for unit, length in (("years", 3.156e7), ("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds > 2 * length:
-            return f"{seconds / length:,.0f} {unit}"
-    return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
 
 
 def against_monte_carlo() -> Iterator[str]:
@@ -31,7 +25,7 @@ def against_monte_carlo() -> Iterator[str]:
         needed, mark = plain.seconds["total"], ""
         if not plain.converged:
             needed, mark = _HITS_NEEDED / exact / plain.samples * plain.seconds["simulation"], " (projected)"
-        yield row(case, rough(exact), _duration(seconds), _duration(needed) + mark, rough(needed / seconds))
+        yield row(case, rough(exact), duration(seconds), duration(needed) + mark, rough(needed / seconds))
 
 
 def strategies() -> Iterator[str]:

@@ -1,4 +1,11 @@
-"""Probabilities of very rare events in PRISM models, by importance splitting and by exact solution."""
+"""Probabilities of very rare events in PRISM models, by importance splitting and by exact solution.
+
+>>> model = bluemoon.load(bluemoon.examples()["tandem_queue"], constants={"c": 14})
+>>> query = "P=? [ q2>0 U q2=c ]"
+>>> exact, estimate = model.solve(query), model.estimate(query, confidence=0.999, seed=1)
+>>> f"{float(exact):.6g}", estimate.interval.holds(float(exact))
+('1.13893e-09', True)
+"""
 
 import importlib
 from typing import TYPE_CHECKING
@@ -16,10 +23,13 @@ from bluemoon.errors import (
 from bluemoon.results import Interval, Progress, Result
 
 if TYPE_CHECKING:
+    from bluemoon.api.bundled import examples
     from bluemoon.api.chain import Chain
     from bluemoon.api.loading import importmodel, load, loads
     from bluemoon.api.matrices import from_matrix
     from bluemoon.api.model import Model
+    from bluemoon.api.paths import SamplePath
+    from bluemoon.api.pictures import figure, write_report
     from bluemoon.language.property_checks import Property
 
 __version__ = "0.1.0"
@@ -38,10 +48,14 @@ __all__ = [
     "Property",
     "PropertyError",
     "Result",
+    "SamplePath",
+    "examples",
+    "figure",
     "from_matrix",
     "importmodel",
     "load",
     "loads",
+    "write_report",
 ]
 
 # These are imported on first use, so that `bluemoon --help` loads neither the parser nor numba.
@@ -49,6 +63,10 @@ _HOMES = {
     "Chain": "api.chain",
     "Model": "api.model",
     "Property": "language.property_checks",
+    "SamplePath": "api.paths",
+    "examples": "api.bundled",
+    "figure": "api.pictures",
+    "write_report": "api.pictures",
     "from_matrix": "api.matrices",
     "importmodel": "api.loading",
     "load": "api.loading",

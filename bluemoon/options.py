@@ -14,6 +14,7 @@ from bluemoon.errors import OptionError, suggestion
 from bluemoon.resources import available_cores
 
 STRATEGIES = ("auto", "bfs", "likely", "sweeps", "reverse", "optimal", "adhoc", "nosplit")
+FIGURES = ("range", "coverage", "tree", "convergence", "chain", "thresholds")
 DEFAULT_TOLERANCE = 1e-9
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _MOST_THRESHOLDS = 10_000
@@ -160,6 +161,13 @@ def confidence_of(confidence: object) -> float:
     if not 0 < value < 1:
         raise OptionError(f"a confidence must lie between 0 and 1, as in 0.95 or 95%, not {_shown(confidence)}")
     return value
+
+
+def plot_format(path: str) -> str:
+    form = path.rpartition(".")[2].lower()
+    if form not in ("png", "svg", "pdf"):
+        raise OptionError(f"a figure's file must end in .png, .svg or .pdf, unlike '{path}'")
+    return form
 
 
 def tolerance_of(tolerance: object) -> float:

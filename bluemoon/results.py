@@ -5,12 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from bluemoon.errors import OptionError
 
+if TYPE_CHECKING:
+    import numpy as np
+    from matplotlib.figure import Figure
+
 Scalar = bool | int | float
 STAGES = ("build", "importance", "thresholds", "simulation", "solve")
+_NOT_FLAT = ("constants", "distribution", "interval", "thresholds", "seconds", "warnings")
 
 
 class Interval(NamedTuple):
@@ -98,6 +103,41 @@ class Result:
             raise OptionError(f"a confidence must lie between 0 and 1, not {confidence}")
         estimate = background_of(self).estimate
         return estimate.interval(confidence) if estimate and self.confidence else self.interval
+
+    def importance_vector(self) -> np.ndarray:
+        """The importance that this estimate gave to each state of `Model.chain()`. `thresholds` refers to these values.
+
+        >>> bluemoon.load(bluemoon.examples()["five_states"]).estimate(strategy="bfs", seed=1).importance_vector()
+        array([0., 1., 0., 2., 3.])
+        """
+        from bluemoon.report.story import importance_vector
+
+        return importance_vector(self)
+
+    def figure(self, name: str | None = None) -> Figure:
+        """A matplotlib figure of this estimate: "tree" (the default), "convergence", "chain" or "thresholds"."""
+        from bluemoon.report.drawings import figure_of
+
+        return figure_of([self], name)
+
+    def _repr_html_(self) -> str:
+        from bluemoon.report.page import fragment
+
+        return fragment(self)
+
+    def to_row(self) -> dict[str, Any]:
+        """The result as a flat row for a table: each constant is a column, and the interval is `low` and `high`.
+
+        >>> model = bluemoon.load(bluemoon.examples()["five_states"], constants={"p": 0.5})
+        >>> row = model.solve("P=? [ F x=4 ]").to_row()
+        >>> row["p"], row["value"], row["status"]
+        (0.5, 0.25, 'ok')
+        """
+        row = {item.name: getattr(self, item.name) for item in fields(self) if item.name not in _NOT_FLAT}
+        row |= dict(zip(("low", "high"), self.interval or (None, None), strict=True)) | {
+            "seconds": self.seconds["total"]
+        }
+        return {f"const_{name}" if name in row else name: value for name, value in self.constants.items()} | row
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data: infinities and NaN become strings."""

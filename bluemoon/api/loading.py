@@ -23,7 +23,12 @@ def load(path: PathLike, *, constants: Mapping[str, Scalar] | None = None) -> Mo
 
 
 def loads(text: str, *, constants: Mapping[str, Scalar] | None = None) -> Model:
-    """As `load`, from a text."""
+    """As `load`, from a text.
+
+    >>> coin = bluemoon.loads("dtmc module coin heads : bool; [] true -> 0.5 : (heads'=!heads) + 0.5 : true; endmodule")
+    >>> float(coin.solve("P=? [ F<=2 heads ]"))
+    0.75
+    """
     if not isinstance(text, str):
         raise OptionError(f"a model's text must be a str, not {type(text).__name__}")
     return _model_of(parse_model(text, "<model>"), constants or {})

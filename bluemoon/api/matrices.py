@@ -31,6 +31,10 @@ def from_matrix(
 
     A label, and `initial`, is a boolean mask, a state's number or a list of numbers. `variables` and `rewards` hold a
     value for each state. Without `variables`, properties can use `x`, the state's number.
+
+    >>> machine = bluemoon.from_matrix([[-1, 1], [3, -3]], kind="ctmc", labels={"down": [1]})
+    >>> float(machine.solve('S=? [ "down" ]'))
+    0.25
     """
     kind = choice(kind, ("dtmc", "ctmc"), "kind of chain")
     weights = _square(matrix)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 from bluemoon import options
 from bluemoon.api.chain import Chain
+from bluemoon.api.paths import SamplePath, sample_path
 from bluemoon.chains.file_names import ChainFiles, chain_files
 from bluemoon.errors import OptionError, PropertyError
 from bluemoon.estimation.queries import Query, query_from_labels, query_of
@@ -73,7 +75,11 @@ class Model:
         return check_properties(parse_properties(text, "<property>"), self._checked, constants or {})
 
     def chain(self, *, progress: Callback | None = None) -> Chain:
-        """The explicit chain, which is built on first use."""
+        """The explicit chain, which is built on first use.
+
+        >>> bluemoon.load(bluemoon.examples()["five_states"]).chain()
+        <Chain: DTMC of 5 states and 8 transitions>
+        """
         return Chain(self._backend.chain(Monitor(None, progress)))
 
     def solve(
@@ -84,7 +90,12 @@ class Model:
         timeout: float | str | None = None,
         progress: Callback | None = None,
     ) -> Result:
-        """The exact value of any PCTL or CSL property, to the relative `tolerance` (default 1e-9)."""
+        """The exact value of any PCTL or CSL property, to the relative `tolerance` (default 1e-9).
+
+        >>> model = bluemoon.load(bluemoon.examples()["five_states"], constants={"p": 0.5})
+        >>> model.solve("P=? [ F x=4 ]").value, model.solve("P>0 [ F<=2 x=4 ]").value
+        (0.25, False)
+        """
         checked, accuracy = self._property(query), options.tolerance_of(tolerance)
         expression, seconds = self._expression(checked), options.timeout_of(timeout)
         from bluemoon.api import reporting, solving
@@ -103,7 +114,11 @@ class Model:
         timeout: float | str | None = None,
         progress: Callback | None = None,
     ) -> Result:
-        """The probability of each state at `time` or, without one, in the long run: see `Result.distribution`."""
+        """The probability of each state at `time` or, without one, in the long run: see `Result.distribution`.
+
+        >>> bluemoon.load(bluemoon.examples()["five_states"]).distribution(1).distribution
+        [({'x': 0}, 0.99), ({'x': 2}, 0.01)]
+        """
         accuracy, seconds = options.tolerance_of(tolerance), options.timeout_of(timeout)
         moment = None if time is None else options.number(time)
         from bluemoon.api import reporting, solving
@@ -140,6 +155,11 @@ class Model:
         `query` is `P`, `S`, `R [F ...]` or `R [S]`, with `=?` or a threshold. Without one, the model's labels name it,
         as a transient or a steady-state query according to `rarevent` ("tr", the default, or "ss"). `precision` is the
         interval's full width: relative as "20%", absolute as a number. The same `seed` gives the same result.
+
+        >>> model = bluemoon.load(bluemoon.examples()["tandem_queue"])
+        >>> result = model.estimate("S=? [ q2=c ]", precision="5%", seed=1, validate=True)
+        >>> f"{result.value:.0e}", f"{result.exact:.4e}", result.converged
+        ('1e-07', '9.7349e-08', True)
         """
         settings = options.settings_of(
             strategy=strategy, confidence=confidence, precision=precision, split=split, thresholds=thresholds,
@@ -206,6 +226,20 @@ class Model:
             return estimating.validated(result, backend, estimable, expression, accuracy, run) if validate else result
 
         return reporting.completed(backend, checked, run.monitor, estimating.blank(run), work)
+
+    def sample_path(self, steps: int = 1000, *, time: float | None = None, seed: int | None = None) -> SamplePath:
+        """One plain run, of at most so many changes of state and, if given, up to `time`.
+
+        >>> path = bluemoon.load(bluemoon.examples()["five_states"], constants={"p": 1}).sample_path()
+        >>> path.times.tolist(), path["x"].tolist()
+        ([0.0, 1.0, 2.0, 3.0], [1, 2, 3, 4])
+        """
+        end = math.inf if time is None else options.number(time)
+        if not end >= 0:
+            raise OptionError(f"the time must be a number that is not negative, not {time!r}")
+        return sample_path(
+            self._backend, options.whole_number(steps, "steps", 1, 10**7), end, options.seed_of(seed), Monitor()
+        )
 
     def exportmodel(self, files: ChainFiles, *, progress: Callback | None = None) -> None:
         """Write the chain in PRISM's explicit formats: "m.all", "m.tra,sta,lab", or a path for each extension."""

@@ -64,11 +64,18 @@ def bluemoon(
     tolerance: Annotated[str | None, _option("tolerance", _RUN, "X", "Relative accuracy of exact values.")] = None,
     timeout: Annotated[str | None, _option("timeout", _RUN, "T", "A limit for each result: 90, 5m, 2h.")] = None,
     json: Annotated[bool, _option("json", _OUTPUT, None, "Results as JSON.")] = False,
+    report: Annotated[
+        str | None, _option("report", _OUTPUT, "FILE.html", "A page with the answer and figures.")
+    ] = None,
+    plot: Annotated[str | None, _option("plot", _OUTPUT, "FILE", "The main figure, as .png, .svg or .pdf.")] = None,
     exportresults: Annotated[
         str | None, _option("exportresults", _OUTPUT, "FILE[:FORM]", "A table: csv, matrix, dataframe, comment.")
     ] = None,
     exportmodel: Annotated[
         str | None, _option("exportmodel", _OUTPUT, "M.all", "The chain, as M.tra,sta,lab,srew,trew.")
+    ] = None,
+    examples: Annotated[
+        str | None, _option("examples", _OUTPUT, "[FOLDER]", "List the bundled models, or copy them there.")
     ] = None,
     version: Annotated[bool, _option("version", _OUTPUT, None, "Show the version.")] = False,
     importmodel: Annotated[
@@ -105,15 +112,23 @@ def bluemoon(
     dtmc: Annotated[bool, _option("dtmc")] = False,
     ctmc: Annotated[bool, _option("ctmc")] = False,
 ) -> int:
-    console: Console = context.obj
+    console, arguments = context.obj
     if version:
         console.wants_json_output = False
         console.write([f"bluemoon {__version__}\n"])
         return ExitCode.DONE
+    if examples is not None:
+        from pathlib import Path
+
+        from bluemoon.cli.examples import copy_examples, list_examples
+
+        console.wants_json_output = False
+        copy_examples(Path(examples), console) if examples else list_examples(console)
+        return ExitCode.DONE
     from bluemoon.cli.request import request_of
     from bluemoon.cli.runner import Runner
 
-    return Runner(request_of(context.params), console).run()
+    return Runner(request_of(context.params, arguments), console).run()
 
 
 def execute(arguments: Sequence[str], console: Console) -> int:
@@ -131,7 +146,7 @@ def execute(arguments: Sequence[str], console: Console) -> int:
             return ExitCode.DONE if arguments else ExitCode.USAGE
         for note in normalised.notes:
             console.complain("Note", note)
-        return int(command.main(normalised.arguments, "bluemoon", standalone_mode=False, obj=console))
+        return int(command.main(normalised.arguments, "bluemoon", standalone_mode=False, obj=(console, arguments)))
     except Error as error:
         console.complain("Error", str(error))
         console.results.append(Result(status="error", error=str(error)))

@@ -15,8 +15,10 @@ PRISM language, by importance splitting or exactly.
 """
 _TAIL = """
 Examples:
+  bluemoon --examples .
   bluemoon tandem_queue.prism --rarevent tr auto --rareconf .95 20% --validate
   bluemoon tandem_queue.prism -pf 'S=? [ q2=c ]' -const c=10:5:30
+  bluemoon five_states.prism --rarevent tr auto --validate --report five.html
 
 Every option takes one dash or two.
 Exit codes: 0 done, 1 an error in a file, a model or a property,

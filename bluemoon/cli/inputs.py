@@ -54,6 +54,10 @@ class Inputs:
     def ranging(self) -> list[str]:
         return [name for name, values in (self.model_constants | self.property_constants).items() if len(values) > 1]
 
+    @property
+    def source(self) -> str | None:
+        return self._model.source.original if self._model else None
+
     def model(self, constants: Mapping[str, Scalar]) -> Model:
         if self._model:
             return Model(check_model(self._model, constants))

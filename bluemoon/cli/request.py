@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,9 +41,12 @@ class Request:
     table_file: str | None
     table_formats: list[str]
     log_file: str | None
+    report_file: str | None
+    plot_file: str | None
+    arguments: Sequence[str]
 
 
-def request_of(given: Mapping[str, Any]) -> Request:
+def request_of(given: Mapping[str, Any], arguments: Sequence[str]) -> Request:
     imported, exported = _chain_files(given, "import"), _chain_files(given, "export")
     files = [file for file in (given["model"], given["properties"]) if file is not None]
     if not imported and not files:
@@ -78,7 +81,18 @@ def request_of(given: Mapping[str, Any]) -> Request:
         table_file=table_file,
         table_formats=table_formats,
         log_file=_log_name(keywords) if log_file == "" else log_file,
+        report_file=given["report"],
+        plot_file=given["plot"],
+        arguments=arguments,
     )
+    if request.plot_file is not None:
+        options.plot_format(request.plot_file)
+        if action == "solve" and all(len(values) == 1 for values in request.constants.values()):
+            raise OptionError(
+                "--plot draws an estimate, or a result over a range of a constant; add --rarevent or a range"
+            )
+    if request.report_file is not None and not request.report_file.lower().endswith((".html", ".htm")):
+        raise OptionError(f"--report writes a page, so its file should end in .html, unlike '{request.report_file}'")
     _check_outputs(request, given["json"])
     return request
 
@@ -158,7 +172,11 @@ def _check_outputs(request: Request, json: bool) -> None:
         if file
     }
     of_each_chain = [*request.exported.values(), *(file for _, file in request.distributions if file)]
-    outputs = [file for file in (*of_each_chain, request.table_file, request.log_file) if file is not None]
+    outputs = [
+        file
+        for file in (*of_each_chain, request.table_file, request.log_file, request.report_file, request.plot_file)
+        if file is not None
+    ]
     if json and STDOUT in outputs:
         raise OptionError("--json keeps standard output to itself, so export to a file")
     written: set[str] = set()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from bluemoon.api.model import Model
@@ -13,14 +13,13 @@ from bluemoon.cli.console import Console
 from bluemoon.cli.constants import combinations
 from bluemoon.cli.exit_codes import ExitCode, gravest
 from bluemoon.cli.inputs import Inputs
-from bluemoon.cli.request import STDOUT, Request
+from bluemoon.cli.outputs import write, write_outputs
+from bluemoon.cli.request import Request
 from bluemoon.errors import ConstantError, Error, OptionError, PropertyError
 from bluemoon.estimation.queries import query_from_labels, query_of
-from bluemoon.files import writing
 from bluemoon.language.property_checks import Property
 from bluemoon.report import text
 from bluemoon.report.numbers import as_in_prism, assignments
-from bluemoon.report.tables import results_table
 from bluemoon.report.validation import coverage_of
 from bluemoon.results import Result, Scalar, background_of
 
@@ -33,6 +32,8 @@ class Runner:
         self.by_property: dict[int, list[Result]] = {}
         self._codes: set[ExitCode] = set()
         self._size_shown = False
+        self._illustrated: dict[str | None, Result] = {}
+        self.inputs = Inputs(request)
 
     def run(self) -> ExitCode:
         try:
@@ -44,11 +45,13 @@ class Runner:
             self._codes.add(ExitCode.SHORT)
             self.console.complain("Warning", "interrupted")
             self.console.results = self.console.results or [Result(status="stopped", warnings=["interrupted"])]
-        self._write_files()
+        write_outputs(
+            self.request, list(self.by_property.values()), self.inputs.ranging, self.inputs.source, self.console
+        )
         return gravest(self._codes)
 
     def _all_models(self) -> None:
-        self.inputs = inputs = Inputs(self.request)
+        inputs = self.inputs
         for warning in inputs.warnings:
             self.console.complain("Warning", warning)
         for constants in combinations(inputs.model_constants):
@@ -101,7 +104,7 @@ class Runner:
         if keep or not result.converged:
             self._keep(result)
         for path, pieces in model._exported(self.request.exported, self.console.progress) if result.converged else ():
-            self._write(path, pieces)
+            write(path, pieces, self.console)
 
     def _distribution(self, model: Model, time: float | None, file: str | None) -> None:
         limits = {key: self.request.options[key] for key in ("tolerance", "timeout")}
@@ -114,9 +117,13 @@ class Runner:
                 zip(background_of(result).state_numbers, (value for _, value in result.distribution), strict=True)
             )
             if time is None:
-                self._write(file, (f"{as_in_prism(values.get(number, 0.0))}\n" for number in range(result.states or 0)))
+                write(
+                    file,
+                    (f"{as_in_prism(values.get(number, 0.0))}\n" for number in range(result.states or 0)),
+                    self.console,
+                )
             else:
-                self._write(file, (f"{number}={as_in_prism(value)}\n" for number, value in values.items()))
+                write(file, (f"{number}={as_in_prism(value)}\n" for number, value in values.items()), self.console)
         self._keep(result)
 
     def _one_property(self, model: Model, position: int, query: Property) -> None:
@@ -171,7 +178,7 @@ class Runner:
     def _keep(self, result: Result, passed: bool | None = None) -> None:
         result.warnings[:0] = self.inputs.warnings
         self.console.results.append(result)
-        background_of(result).story = None  # or a range of constants would keep all its chains in memory
+        self._forget_stories(result)
         if passed is False or (result.error and passed is None):
             self._codes.add(ExitCode.ERROR)
         elif not result.error and (not result.converged or result.status == "undecided"):
@@ -179,36 +186,19 @@ class Runner:
         if self.console.interrupted:
             raise KeyboardInterrupt
 
+    def _forget_stories(self, result: Result) -> None:
+        """A story holds its chain, so only those that figures will show are kept: the last case's first repetition."""
+        request, forgotten = self.request, result
+        if (
+            (request.report_file or request.plot_file)
+            and background_of(result).story
+            and request.seeds
+            and result.seed == request.seeds[0]
+        ):
+            forgotten, self._illustrated[result.property] = self._illustrated.get(result.property, Result()), result
+        background_of(forgotten).story = None
+
     def _show_size(self, result: Result) -> None:
         if not self._size_shown and result.states:
             self._size_shown = True
             self.console.say(text.size_lines(result))
-
-    def _write(self, path: str, pieces: Iterable[str]) -> None:
-        if path == STDOUT:
-            self.console.write(pieces)
-            return
-        with writing(path) as stream:
-            stream.writelines(pieces)
-
-    def _write_files(self) -> None:
-        request, results = self.request, self.console.results
-        if request.table_file and self.by_property:
-            self.console.say([""] * (request.table_file == STDOUT))
-            self._write(
-                request.table_file,
-                [results_table(list(self.by_property.values()), self.inputs.ranging, request.table_formats)],
-            )
-        elif request.table_file:
-            self.console.complain("Warning", f"there are no results to export, so {request.table_file} is not written")
-        if request.log_file:
-            blocks = (
-                [
-                    *text.heading(r, list(r.constants)),
-                    *background_of(r).log,
-                    *([r.error] if r.error else text.body(r)),
-                    "",
-                ]
-                for r in results
-            )
-            self._write(request.log_file, (f"{line}\n" for block in blocks for line in block))

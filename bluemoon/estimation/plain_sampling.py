@@ -50,7 +50,7 @@ class PlainSampling:
     def sample(self, problem: Problem, target: Target, run: Run) -> Estimate:
         course = LimitedCourse(problem.course("nosplit", run), self.plan.path_length)
         sampler, tally = Sampler(course, Splitting(np.zeros(0), np.zeros(0, np.int64))), Tally()
-        part = Part("nosplit", course, sampler.splitting, None)
+        part = Part("nosplit", course, sampler.splitting, None, problem.form)
         run.parts.append(part)
         try:
             with run.monitor.stage("simulation"):

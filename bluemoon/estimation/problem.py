@@ -30,7 +30,9 @@ class Part:
     course: Course
     splitting: Splitting
     ladder: Ladder | None
+    form: Form
     samples: int = 0
+    steps: int = 0  # pilots aside
     history: list[tuple[int, Estimate]] = field(default_factory=list)
 
 

@@ -53,7 +53,7 @@ def sample(problem: Problem, target: Target, run: Run) -> Estimate:
 class _Sampling:
     def __init__(self, problem: Problem, tuned: Tuned, target: Target, run: Run) -> None:
         self.problem, self.tuned, self.target, self.run = problem, tuned, target, run
-        self.part = Part(tuned.strategy, tuned.sampler.course, tuned.sampler.splitting, tuned.ladder)
+        self.part = Part(tuned.strategy, tuned.sampler.course, tuned.sampler.splitting, tuned.ladder, problem.form)
         self.key = run.seed, len(run.parts)
         run.parts.append(self.part)
         self.tally, self.steps, self.blind = Tally(), 0, BlindSpot()
@@ -125,7 +125,7 @@ class _Sampling:
         self.run.monitor.tick(self.detail, self.fraction)
 
     def _record(self, estimate: Estimate) -> None:
-        history, self.part.samples = self.part.history, self.tally.runs
+        history, self.part.samples, self.part.steps = self.part.history, self.tally.runs, self.steps
         width = estimate.width(self.target.confidence) / estimate.value if estimate.seen else math.inf
         self.detail = (
             f"{estimate.value:.3e}, precision {width:.1%}" if estimate.seen else f"no hit in {self.steps:.1e} steps"

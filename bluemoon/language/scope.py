@@ -71,8 +71,7 @@ class Scope:
                 continue
             self.names[name] = self._constant_value(item, given)
             if name in given and item.value:
-                value = show(evaluate(self.names[name]))
-                warnings.append(f"the value {value} given for the constant '{name}' overrides its definition")
+                warnings.append(f"the value given for the constant '{name}' overrides its definition")
         return warnings
 
     def _constant_value(self, constant: syntax.Constant, given: Mapping[str, object]) -> Expression:

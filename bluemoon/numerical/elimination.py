@@ -148,28 +148,28 @@ def _factorise(
 
 @kernel
 def _substitute(factors: _Factors, x: np.ndarray, transposed: bool) -> None:
-    """Turn the right-hand side `x` into the solution: a pass up the fronts, then one down."""
+    """Turn the right-hand side `x` into the solution: a pass up the fronts, then one down. Each reads row by row."""
     fronts = len(factors.children)
     for turn in range(2 * fronts):
         upwards = turn < fronts
         number = turn if upwards else 2 * fronts - 1 - turn
         members = factors.members[factors.member_starts[number] : factors.member_starts[number + 1]]
-        entries = factors.entries[factors.entry_starts[number] :]
         pivots, width = factors.starts[number + 1] - factors.starts[number], len(members) + 1
-        by_row = upwards == transposed
-        for step in range(pivots):
-            k = step if upwards else pivots - 1 - step
-            value = x[members[k]]
-            if upwards and not transposed:
-                value = over(value, entries[k * width + k])
-            for j in range(k + 1, len(members)):
-                in_column = j * width + k if j < pivots else pivots * width + (j - pivots) * pivots + k
-                entry = entries[k * width + j if by_row else in_column]
-                if upwards:
-                    x[members[j]] = plus(x[members[j]], times(entry, value))
+        left_of_diagonal = upwards != transposed
+        rows = len(members) if left_of_diagonal else pivots
+        for step in range(rows):
+            row = step if upwards else rows - 1 - step
+            start = factors.entry_starts[number] + min(row, pivots) * width + max(row - pivots, 0) * pivots
+            first, last = (0, min(row, pivots)) if left_of_diagonal else (row + 1, len(members))
+            state, divided = np.uint32(members[row]), left_of_diagonal and row < pivots
+            value = over(x[state], factors.entries[start + row]) if divided and transposed else x[state]
+            for column in range(np.uint64(first), np.uint64(last)):
+                entry, other = factors.entries[np.uint64(start) + column], np.uint32(members[column])
+                if transposed:
+                    x[other] = plus(x[other], times(entry, value))
                 else:
-                    value = plus(value, times(entry, x[members[j]]))
-            x[members[k]] = over(value, entries[k * width + k]) if transposed and not upwards else value
+                    value = plus(value, times(entry, x[other]))
+            x[state] = over(value, factors.entries[start + row]) if divided and not transposed else value
 
 
 @kernel

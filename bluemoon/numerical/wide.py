@@ -49,7 +49,7 @@ def _operation(plain: Callable[[Any, Any], Any], wide: Callable[[Any, Any], Any]
     def operation(a: Any, b: Any) -> Any:
         return plain(a, b)
 
-    @overload(operation, jit_options={**OPTIONS, "forceinline": True}, strict=False)
+    @overload(operation, jit_options={**OPTIONS, "forceinline": True, "fastmath": {"contract"}}, strict=False)
     def choose(a: Any, b: Any) -> Any:
         return wide if isinstance(a, types.Complex) else plain
 

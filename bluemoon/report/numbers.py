@@ -43,5 +43,12 @@ def count(number: float) -> str:
     return f"{number:,.0f}" if number < 1e9 else f"{number:.2g}".replace("e+", "e").replace("e0", "e")
 
 
+def duration(seconds: float) -> str:
+    for unit, length in (("years", 3.156e7), ("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds > 2 * length:
+            return f"{count(float(f'{seconds / length:.2g}'))} {unit}"
+    return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
+
+
 def assignments(constants: Mapping[str, Scalar]) -> str:
     return ",".join(f"{name}={as_in_prism(value, 15)}" for name, value in constants.items())

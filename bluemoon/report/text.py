@@ -96,12 +96,12 @@ def _estimate_lines(result: Result) -> Iterator[str]:
             width = interval.high - interval.low
             yield line("Precision", f"{100 * width / point:.3g}% (full width {width:.3g})")
     if result.exact is not None:
-        yield line("Exact value", f"{result.exact:.10g}{_verdict(result)}")
+        yield line("Exact value", f"{result.exact:.10g}{verdict_on(result)}")
     if result.steps:
         yield line("Work", f"{count(result.steps)} steps, {count(result.samples or 0)} samples")
 
 
-def _verdict(result: Result) -> str:
+def verdict_on(result: Result) -> str:
     inside = holds_exact(result)
     if inside is not False:
         return ", inside the interval" if inside else ""

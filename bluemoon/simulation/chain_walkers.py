@@ -87,6 +87,10 @@ class ChainCourse:
             return np.arange(_CANDIDATE_SPACING, values[-1], _CANDIDATE_SPACING).round(2)
         return values
 
+    def importance_of(self, trials: np.ndarray) -> np.ndarray:
+        times = trials[:, 1].view(np.float64) if self.importance.decay else 0.0
+        return np.asarray(self.importance.values[trials[:, 0]] - self.importance.decay * times)
+
     def walker(self, thresholds: np.ndarray) -> Walker:
         excursion, values = self.excursion, self.importance.values
         levels = np.where(excursion.terminal, END, np.searchsorted(thresholds, values, side="right")).astype(np.int32)

@@ -36,5 +36,8 @@ class LimitedCourse:
         self.start, self.candidates = np.append(inner.start, 0), inner.candidates
         self.start_importance, self.least_goal_gain = inner.start_importance, inner.least_goal_gain
 
+    def importance_of(self, trials: np.ndarray) -> np.ndarray:
+        return self.inner.importance_of(trials[:, :-1])
+
     def walker(self, thresholds: np.ndarray) -> Walker:
         return LimitedWalker(self.inner.walker(thresholds), self.limit)

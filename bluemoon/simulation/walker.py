@@ -45,6 +45,9 @@ class Course(Protocol):
 
     def walker(self, thresholds: np.ndarray) -> Walker: ...
 
+    def importance_of(self, trials: np.ndarray) -> np.ndarray:
+        """One value for each row."""
+
 
 def _compiled_method(function: Callable[..., Any]) -> Callable[..., Any]:
     overload(function, jit_options={**OPTIONS, "forceinline": True}, strict=False)(

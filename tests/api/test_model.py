@@ -1,6 +1,5 @@
 import dataclasses
 import pickle
-import re
 
 import numpy as np
 import pytest
@@ -84,20 +83,6 @@ def test_a_matrix_may_be_dense_sparse_or_a_generator(matrix, goal):
 def test_a_wrong_matrix_is_refused(matrix, options, words):
     with pytest.raises(bluemoon.Error, match=words):
         bluemoon.from_matrix(matrix, **{"kind": "ctmc", **options})
-
-
-def test_the_values_that_the_bundled_models_state_are_right(root):
-    commands = [
-        (path, *found)
-        for path in sorted((root / "prism_models").glob("*.prism"))
-        for found in re.findall(r"--rarevent (tr|ss) auto --validate +exact: ([\d.e-]+\d)", path.read_text())
-    ]
-    assert len(commands) >= 5
-    for path, kind, stated in commands:
-        result = bluemoon.load(path).estimate(rarevent=kind, validate=True, seed=1)
-        assert result.exact == pytest.approx(float(stated), rel=1e-3, abs=0), path
-        assert result.interval_at(0.9999).holds(result.exact), path
-        assert not result.warnings, path
 
 
 def test_every_public_name_exists():

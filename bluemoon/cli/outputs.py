@@ -1,0 +1,71 @@
+"""The files that are written once all results are in."""
+
+from __future__ import annotations
+
+import logging
+import os
+import shlex
+from collections.abc import Iterable, Iterator, Sequence
+
+from bluemoon import __version__
+from bluemoon.cli.console import Console
+from bluemoon.cli.request import STDOUT, Request
+from bluemoon.files import writing
+from bluemoon.report import text
+from bluemoon.report.tables import results_table
+from bluemoon.results import Result, background_of
+
+_MOST_SOURCE_SHOWN = 50_000
+
+
+def write(path: str, pieces: Iterable[str], console: Console) -> None:
+    if path == STDOUT:
+        console.write(pieces)
+        return
+    with writing(path) as stream:
+        stream.writelines(pieces)
+
+
+def write_outputs(
+    request: Request,
+    by_property: Sequence[Sequence[Result]],
+    ranging: Sequence[str],
+    source: str | None,
+    console: Console,
+) -> None:
+    results = console.results
+    if request.log_file:
+        write(request.log_file, (f"{line}\n" for result in results for line in _log(result)), console)
+    if all(result.error for result in results) or (request.table_file and not by_property):
+        for file in filter(None, (request.table_file, request.report_file, request.plot_file)):
+            console.complain("Warning", f"there are no results, so {file} is not written")
+        return
+    if request.table_file:
+        console.say([""] * (request.table_file == STDOUT))
+        write(request.table_file, [results_table(by_property, ranging, request.table_formats)], console)
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it remarks on a read-only home, which it copes with
+    if request.report_file:
+        from bluemoon.report.page import page
+
+        title = os.path.basename(request.model_file or request.imported["tra"])
+        shown = source if source and len(source) <= _MOST_SOURCE_SHOWN else None
+        write(request.report_file, [page(results, title, __version__, _command(request), shown)], console)
+        console.say([text.line("Report", request.report_file)])
+    if request.plot_file:
+        from bluemoon.report.drawings import figure_of, save
+
+        save(figure_of(results, None), request.plot_file)
+        console.say([text.line("Plot", request.plot_file)])
+
+
+def _log(result: Result) -> Iterator[str]:
+    yield from text.heading(result, list(result.constants))
+    yield from background_of(result).log
+    yield from [result.error] if result.error else text.body(result)
+    yield ""
+
+
+def _command(request: Request) -> str:
+    seeded = not request.seeds or any(word.lstrip("-").partition("=")[0] == "seed" for word in request.arguments)
+    seed = ["--seed", str(request.seeds[0])] if request.seeds and not seeded else []
+    return shlex.join(["bluemoon", *request.arguments, *seed])

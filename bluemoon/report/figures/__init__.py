@@ -1,0 +1,1 @@
+"""One figure a file. Each module has `draw`, which returns None where its figure does not apply."""

@@ -1,0 +1,81 @@
+"""One HTML page that needs no other file, and the fragment that a notebook shows."""
+
+from __future__ import annotations
+
+import base64
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jinja2
+
+from bluemoon.report.numbers import assignments
+from bluemoon.report.summary import facts, headline
+from bluemoon.results import Result
+
+_ORDER = ("range", "coverage", "chain", "tree", "thresholds", "convergence")
+_MOST_ILLUSTRATED = 8
+_MOST_ROWS = 200
+_NARROW_INCHES = 3.9
+
+
+@functools.cache
+def _templates() -> jinja2.Environment:
+    loader = jinja2.PackageLoader("bluemoon.report", "templates")
+    return jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+
+
+def fragment(result: Result) -> str:
+    return (
+        _templates().get_template("result.html").render(result=result, headline=headline(result), facts=facts(result))
+    )
+
+
+def page(results: Sequence[Result], title: str, version: str, command: str | None, source: str | None) -> str:
+    from bluemoon.report.drawings import studies_of
+
+    studies = studies_of(results)
+    sections = [_section(study, position < _MOST_ILLUSTRATED) for position, study in enumerate(studies[:_MOST_ROWS])]
+    seeds = [result.seed for result in results if result.seed is not None]
+    return _templates().get_template("report.html").render(
+        title=title, sections=sections, left_out=len(studies) - len(sections), version=version, command=command,
+        seed=min(seeds, default=None), source=source,
+    )  # fmt: skip
+
+
+def _section(study: Any, illustrated: bool) -> dict[str, object]:
+    from bluemoon.report.figures import thresholds
+    from bluemoon.report.plain_cost import plain_cost
+    from bluemoon.report.summary import comparison
+
+    result, firsts = study.featured[0], [case[0] for case in study.cases]
+    drawings = [(name, drawing) for name in (_ORDER if illustrated else ()) if (drawing := study.drawing(name))]
+    return {
+        "result": result,
+        "headline": headline(result),
+        "facts": facts(result),
+        "comparison": comparison(result, cost) if (cost := plain_cost(result)) else None,
+        "figures": [
+            {"name": name, "title": d.title, "reading": d.reading, **_images(d.figure)} for name, d in drawings
+        ],
+        "thresholds": thresholds.table(result)[: 5 * _MOST_ROWS],
+        "cases": [(assignments(r.constants), headline(r), dict(facts(r))) for r in firsts[:_MOST_ROWS]]
+        * (len(firsts) > 1),
+        "case_count": len(firsts),
+        "states": [
+            (assignments(valuation), f"{value:.10g}")
+            for valuation, value in sorted(result.distribution or (), key=lambda entry: -entry[1])[:_MOST_ROWS]
+        ],
+    }
+
+
+def _images(figure: Any) -> dict[str, str]:
+    """A phone gets a figure laid out for its width, since a shrunken one could not be read."""
+    from bluemoon.report.drawings import rendered
+
+    wide = rendered(figure, "svg")
+    figure.set_figwidth(_NARROW_INCHES)
+    images = {"wide": wide, "narrow": rendered(figure, "svg")}
+    return {name: f"data:image/svg+xml;base64,{base64.b64encode(data).decode()}" for name, data in images.items()}

@@ -1,0 +1,51 @@
+"""A result in a few words, for pages and notebooks."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from bluemoon.report.numbers import as_in_prism, assignments, count, duration, percent, span, within
+from bluemoon.report.text import METHODS, NO_VALUE, method_of, verdict_on
+from bluemoon.results import Result, background_of
+
+if TYPE_CHECKING:
+    from bluemoon.report.plain_cost import PlainCost
+
+
+def headline(result: Result) -> str:
+    if result.value is None:
+        return "error" if result.error else NO_VALUE.get(result.status, "")
+    if isinstance(result.value, float):
+        return within(result.value, result.interval if result.confidence or not result.converged else None)
+    return as_in_prism(result.value, 10)
+
+
+def facts(result: Result) -> list[tuple[str, str]]:
+    point, interval, estimated = background_of(result).point, result.interval, result.method in METHODS
+    basis = f" at {percent(result.confidence)} confidence" if result.confidence else ", for certain"
+    work = f"{count(result.steps)} steps, " if result.steps else ""
+    listed = [
+        ("Constants", assignments(result.constants)),
+        ("Estimate", within(point, interval) if point is not None and point != result.value else ""),
+        ("Interval", span(interval) + basis if interval and (estimated or not result.converged) else ""),
+        ("Exact value", f"{result.exact:.10g}{verdict_on(result)}" if result.exact is not None else ""),
+        ("Status", "not converged" if result.value is not None and not result.converged else ""),
+        ("Method", f"{method_of(result)}, seed {result.seed}" if estimated else result.method or ""),
+        ("Chain", f"{result.states:,} states, {result.transitions:,} transitions" if result.states else ""),
+        ("Work", work + duration(result.seconds["total"]) if not result.error else ""),
+    ]
+    return [(title, text) for title, text in listed if text]
+
+
+def comparison(result: Result, cost: PlainCost) -> str:
+    ratio = cost.steps / (result.steps or 1)
+    verdict = (
+        f"That is {count(float(f'{ratio:.2g}'))} times the steps taken here."
+        if ratio >= 2
+        else "This event is not rare enough for splitting to pay."
+    )
+    runs, steps = (count(float(f"{number:.2g}")) for number in cost[:2])
+    return (
+        f"Plain Monte Carlo would have needed about {runs} runs and {steps} steps for this interval:"
+        f" {duration(cost.seconds)} at the same speed. {verdict}"
+    )

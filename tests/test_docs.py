@@ -1,0 +1,66 @@
+"""The commands in the documentation and in the bundled models run, and print what is shown."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import bluemoon
+
+ROOT = Path(__file__).parent.parent
+SESSION = re.compile(r"^\$ (?:scripts/)?bluemoon (.*)\n((?:(?!\$ |```).*\n)*)", re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_the_sessions_on_a_page(cli, page):
+    cli("--examples", "prism_models")
+    sessions = SESSION.findall((ROOT / page).read_text())
+    assert sessions
+    for command, shown in sessions:
+        outcome = cli(*shlex.split(command))
+        assert outcome.code == (3 if "--timeout" in command else 0), command
+        for line in shown.splitlines():
+            pattern = ".*".join(map(re.escape, line.split("...")))
+            assert re.search(f"^{pattern}$", outcome.out + outcome.err, re.MULTILINE), (command, line, outcome.out)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_the_python_on_a_page(page, cli):
+    cli("--examples", "prism_models")
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+        exec(block, names)
+    assert names["estimate"].converged
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+
+
+@pytest.mark.parametrize("name", bluemoon.examples())
+def test_the_commands_in_a_bundled_model(cli, name):
+    cli("--examples", ".")
+    commands = re.findall(
+        r"^//   bluemoon (.*?)(?: {4,}(?:exact: ([\d.e-]+\d))?.*)?$",
+        bluemoon.examples()[name].read_text(),
+        re.MULTILINE,
+    )
+    assert commands
+    for command, exact in commands:
+        outcome = cli(*shlex.split(command.replace("timeout=5", "timeout=1")), "--json", "--seed", "1")
+        assert outcome.code in ((0, 3) if "timeout" in command else (0,)), (command, outcome.err)
+        if exact:
+            result = outcome.results[0]
+            assert (result["exact"] or result["value"]) == pytest.approx(
+                float(exact), rel=1e-3 if result["exact"] else 0.25, abs=0
+            )
+
+
+def test_examples_are_listed_and_never_copied_over_a_users_changes(cli):
+    assert all(name in cli("--examples").out for name in bluemoon.examples())
+    Path("five_states.prism").write_text("mine")
+    assert "left as it is" in cli("--examples", ".").err
+    assert Path("five_states.prism").read_text() == "mine"
