@@ -53,7 +53,14 @@ def _marks(axes: Axes, land: _Landscape, points: np.ndarray, size: float, start_
     for states, marker, colour, label in ((land.goal, "*", RED, "goal"), (land.stop, "X", INK, "stop")):
         if states.any():
             axes.scatter(
-                *np.unique(points[states], axis=0).T, size, colour, marker=marker, linewidths=0, label=label, zorder=4
+                *np.unique(points[states], axis=0).T,
+                size,
+                colour,
+                marker=marker,
+                linewidths=0,
+                label=label,
+                zorder=4,
+                rasterized=states.sum() > _MOST_CELLS,
             )
     x, y = points[land.origin]
     axes.scatter(x - start_offset, y, 55, "white", marker=">", edgecolors=INK, label="start", zorder=5)
