@@ -1,6 +1,6 @@
 import argparse
 
-from benchmarks import exact, kernel, loading, splitting
+from benchmarks import exact, kernel, loading, scaling, splitting
 
 SECTIONS = {
     "kernel": kernel.against_c,
@@ -10,14 +10,17 @@ SECTIONS = {
     "growth": splitting.growth,
     "storm": exact.against_storm,
     "loading": loading.many_commands,
+    "onthefly": scaling.on_the_fly,
+    "dask": scaling.dask,
 }
 
-parser = argparse.ArgumentParser("scripts/benchmark", description="Run this while the machine is otherwise idle.")
-parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}; default: all")
-chosen = parser.parse_args().sections or SECTIONS
-for unknown in set(chosen) - set(SECTIONS):
-    parser.error(f"unknown section '{unknown}'")
-for name in chosen:
-    print(f"\n## {name}\n")
-    for line in SECTIONS[name]():
-        print(line, flush=True)
+if __name__ == "__main__":  # Dask's workers import this module too
+    parser = argparse.ArgumentParser("scripts/benchmark", description="Run this while the machine is otherwise idle.")
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}; default: all")
+    chosen = parser.parse_args().sections or SECTIONS
+    for unknown in set(chosen) - set(SECTIONS):
+        parser.error(f"unknown section '{unknown}'")
+    for name in chosen:
+        print(f"\n## {name}\n")
+        for line in SECTIONS[name]():
+            print(line, flush=True)

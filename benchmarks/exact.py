@@ -10,7 +10,7 @@ from benchmarks.common import header, model_path, rough, row
 from benchmarks.process import Measured, measure
 from benchmarks.references import Tandem
 
-_PATIENCE = 90
+_PATIENCE = 60
 _PARTS = 17
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from benchmarks.common import HARD, PAPER, header, rough, row, tandem
 from bluemoon.report.numbers import duration
 
-_SEEDS = range(1, 6)
+_SEEDS = range(1, 4)
 _PATIENCE = 3  # seconds for one estimate
 _STRATEGIES = ("optimal", "auto", "bfs", "likely", "sweeps", "reverse")
 _HITS_NEEDED = (1.96 / 0.1) ** 2

@@ -11,6 +11,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from bluemoon.errors import (
+    ClusterError,
     ConstantError,
     Error,
     FileError,
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Chain",
+    "ClusterError",
     "ConstantError",
     "Error",
     "FileError",

@@ -91,6 +91,10 @@ class LimitError(Error):
     """The input is past one of the documented limits."""
 
 
+class ClusterError(Error):
+    """A Dask cluster cannot be reached or used."""
+
+
 def printable(text: str) -> str:
     """`text` with a blank for each control character, so that it cannot steer a terminal."""
     return "".join(character if character.isprintable() else " " for character in text)

@@ -13,7 +13,9 @@ from typing import Any
 from bluemoon.errors import OptionError, suggestion
 from bluemoon.resources import available_cores
 
-STRATEGIES = ("auto", "bfs", "likely", "sweeps", "reverse", "optimal", "adhoc", "nosplit")
+STRATEGIES = ("auto", "bfs", "likely", "sweeps", "reverse", "optimal", "comp", "adhoc", "nosplit")
+ENGINES = ("auto", "explicit", "onthefly")
+CHAIN_STRATEGIES = ("bfs", "likely", "sweeps", "reverse", "optimal")
 FIGURES = ("range", "coverage", "tree", "convergence", "chain", "thresholds")
 DEFAULT_TOLERANCE = 1e-9
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
@@ -48,6 +50,10 @@ class Settings:
     ifun: str | None
     ci: str | None
     jobs: int
+    engine: str
+    compose: str | None
+    post: tuple[str, float] | None
+    steplimit: int | None
 
 
 @dataclass(frozen=True)
@@ -99,7 +105,13 @@ def settings_of(
     ifun: object = None,
     ci: object = None,
     jobs: object = None,
+    engine: object = "auto",
+    compose: object = None,
+    post: object = None,
+    steplimit: object = None,
 ) -> Settings:
+    if strategy == "auto" and ifun is None and (compose is not None or post is not None):
+        strategy = "comp"
     settings = Settings(
         Target(confidence_of(confidence), *_precision(precision)),
         "adhoc" if ifun is not None and strategy == "auto" else choice(strategy, STRATEGIES, "strategy"),
@@ -110,7 +122,15 @@ def settings_of(
         None if ifun is None else str(ifun),
         None if ci is None else choice(ci, ("student", "wilson"), "interval"),
         jobs_of(jobs),
+        choice(engine, ENGINES, "engine"),
+        None if compose is None else _composition(str(compose)),
+        None if post is None else _post(str(post)),
+        None if steplimit is None else whole_number(steplimit, "steplimit", 1, 10**18),
     )
+    if (compose is not None or post is not None) and settings.strategy != "comp":
+        raise OptionError(f"compose and post belong to the strategy 'comp', not to '{settings.strategy}'")
+    if settings.engine == "onthefly" and settings.strategy in CHAIN_STRATEGIES:
+        raise OptionError(f"the strategy '{strategy}' needs the chain; on the fly, use auto, comp, adhoc or nosplit")
     if settings.ifun is not None and settings.strategy != "adhoc":
         raise OptionError(f"ifun belongs to the strategy 'adhoc', not to '{settings.strategy}'")
     if settings.ci == "wilson" and settings.strategy != "nosplit":
@@ -209,6 +229,18 @@ def _thresholds(thresholds: Any) -> str | tuple[float, ...]:
     if not rising or not 0 < len(values) <= _MOST_THRESHOLDS:
         raise OptionError(f"thresholds must be ams, smc, es or rising numbers such as 3:5:9, not {_shown(thresholds)}")
     return values
+
+
+def _composition(text: str) -> str:
+    bare = "".join(text.split()).removeprefix("(").removesuffix(")")
+    return bare if bare in ("+", "*", "max", "max,+", "+,*") else text
+
+
+def _post(text: str) -> tuple[str, float]:
+    kind, _, amount = text.partition(":")
+    if not {"shift": -math.inf, "exp": 1}.get(kind, math.inf) < number(amount) < math.inf:
+        raise OptionError(f"post must be shift:N, or exp:B with B above 1, not {_shown(text)}")
+    return kind, number(amount)
 
 
 def _shown(value: object) -> str:

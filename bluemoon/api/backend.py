@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bluemoon.chains.builder import build_chain
+from bluemoon.chains.builder import ChainTooLarge, build_chain
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
@@ -14,28 +14,45 @@ from bluemoon.errors import Error
 from bluemoon.language.checked import CheckedModel
 from bluemoon.monitor import Monitor
 
+MOST_STATES, MOST_TRANSITIONS = 10**6, 10**7
+TOO_LARGE = "the chain has over a million states or ten million transitions"
+
 
 class Backend:
     def __init__(self, model: CheckedModel, chain: ExplicitChain | None = None) -> None:
         self.model, self.built = model, chain
         self.memo: dict[str, tuple[object, object]] = {}  # for each kind of work, the last key and what it gave
+        self.has_commands = chain is None
+        self._too_large = False
         self._failure: Error | None = None
 
     @cached_property
     def successors(self) -> SuccessorFunction:
         return SuccessorFunction(self.model, Layout(self.model.variables))
 
-    def chain(self, monitor: Monitor) -> ExplicitChain:
+    def fits(self, monitor: Monitor) -> bool:
+        """Whether the chain is small enough to simulate on. Counts decide, so every machine agrees."""
+        if not self.built and not self._too_large:
+            try:
+                self._build(monitor, MOST_STATES, MOST_TRANSITIONS)
+            except ChainTooLarge:
+                self._too_large = True
+        return bool(self.built and self.built.size <= MOST_STATES and self.built.matrix.nnz <= MOST_TRANSITIONS)
+
+    def _build(self, monitor: Monitor, *limits: int) -> ExplicitChain:
         if self._failure:
             raise self._failure
-        if not self.built:
-            try:
-                with monitor.stage("build"):
-                    self.built = build_chain(self.successors, monitor)
-            except Error as error:
-                self._failure = error
-                raise
-            monitor.note(f"built {self.built.size:,} states and {self.built.matrix.nnz:,} transitions")
+        try:
+            with monitor.stage("build"):
+                self.built = build_chain(self.successors, monitor, *limits)
+        except Error as error:
+            self._failure = None if limits and isinstance(error, ChainTooLarge) else error
+            raise
+        monitor.note(f"built {self.built.size:,} states and {self.built.matrix.nnz:,} transitions")
+        return self.built
+
+    def chain(self, monitor: Monitor) -> ExplicitChain:
+        self.built = self.built or self._build(monitor)
         if count := int(self.built.deadlocks.sum()):
             example = self.built.describe(int(np.argmax(self.built.deadlocks)))
             subject = (

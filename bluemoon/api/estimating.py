@@ -4,25 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
-from bluemoon.api.backend import Backend
+from bluemoon.api.backend import TOO_LARGE, Backend
 from bluemoon.api.solving import UNDERFLOW, solve
-from bluemoon.errors import Error, PropertyError
-from bluemoon.estimation.chain_plans import ChainPlanner, Plan, Sample
+from bluemoon.errors import Error, LimitError, PropertyError
+from bluemoon.estimation.chain_plans import ChainPlanner
 from bluemoon.estimation.intervals import Estimate
+from bluemoon.estimation.plans import Plan, Task
 from bluemoon.estimation.problem import Run
 from bluemoon.estimation.queries import Query
 from bluemoon.estimation.sampling import sample
 from bluemoon.estimation.tuning import GoalTooRare
-from bluemoon.language.expressions import Expression, Filter, Type
+from bluemoon.language.expressions import Expression, Filter, Measure, Type, walk
 from bluemoon.language.measures import threshold_of
 from bluemoon.language.operators import COMPARISONS
 from bluemoon.monitor import OutOfTime
 from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import SMALLEST_NORMAL
-from bluemoon.options import DEFAULT_TOLERANCE, SamplingPlan
+from bluemoon.options import CHAIN_STRATEGIES, DEFAULT_TOLERANCE, SamplingPlan, Target
 from bluemoon.results import Interval, Result, background_of
 
 T = TypeVar("T")
@@ -39,10 +41,10 @@ def estimate(backend: Backend, query: Query, ifun: Expression | None, run: Run) 
         raise PropertyError("fixed effort estimates P [...] only; use the method 'restart'", query.measure.place)
     if _is_qualitative(query):
         return _decided_on_graph(backend, query, run)
-    backend.chain(run.monitor)
-    plan = _remembered(
-        backend, "plan", (query, settings.ifun, ifun is None), lambda: _plan(backend, query, ifun, run, sample)
-    )
+    task = Task(query, settings, ifun, sample)
+    key = query, replace(settings, target=Target(), jobs=1)
+    on_the_fly = _goes_on_the_fly(backend, task, run)
+    plan = _remembered(backend, "plan", key, lambda: _plan(backend, task, on_the_fly, run))
     try:
         found = plan(settings.target, run)
     except GoalTooRare:
@@ -59,7 +61,8 @@ def simulate(backend: Backend, query: Query, sampling_plan: SamplingPlan, run: R
     if _is_qualitative(query):
         return _decided_on_graph(backend, query, run)
     sampling = PlainSampling(sampling_plan, threshold_of(query.measure), query.measure.operator == "P")
-    found = _plan(backend, query, None, run, sampling.sample, regenerate=False)(run.settings.target, run)
+    task = Task(query, run.settings, None, sampling.sample, regenerate=False)
+    found = _plan(backend, task, _goes_on_the_fly(backend, task, run), run)(run.settings.target, run)
     verdict = None if sampling.above is None else sampling.above == (">" in str(query.measure.relation))
     result = _result(found, sampling.confidence(found), found.trusted, query, run, verdict)
     # PRISM answers 0 here. The status still says that this is no proof.
@@ -78,6 +81,8 @@ def validated(
     if run.stopped:
         run.monitor.allow(_SECONDS_FOR_LATE_VALIDATION)
     try:
+        if not backend.built and not backend.fits(run.monitor):
+            raise LimitError(f"{TOO_LARGE}, so it was not built; the engine 'explicit' would try")
         exact = _remembered(
             backend, "exact", (query, tolerance), lambda: solve(backend, expression, tolerance, run.monitor)
         )
@@ -99,12 +104,30 @@ def _remembered(backend: Backend, kind: str, key: object, make: Callable[[], T])
     return cast(T, backend.memo[kind][1])
 
 
-def _plan(
-    backend: Backend, query: Query, ifun: Expression | None, run: Run, sampler: Sample, regenerate: bool = True
-) -> Plan:
-    checker = Checker(backend.chain(run.monitor), DEFAULT_TOLERANCE, run.monitor)
+def _goes_on_the_fly(backend: Backend, task: Task, run: Run) -> bool:
+    settings, measures = task.settings, filter(None, (task.query.measure, task.query.divisor))
+    if settings.engine == "onthefly":
+        if not backend.has_commands:
+            raise PropertyError("this model is given as a chain, so it has no commands to simulate on the fly")
+        return True
+    nested = any(isinstance(node, Measure | Filter) for measure in measures for node in walk(measure.operands[0]))
+    free = (
+        settings.engine == "auto" and backend.has_commands and settings.strategy not in CHAIN_STRATEGIES and not nested
+    )
+    if free and not backend.fits(run.monitor):
+        run.monitor.warn(f"{TOO_LARGE}, so the model is simulated on the fly")
+        return True
+    backend.chain(run.monitor)
+    return False
+
+
+def _plan(backend: Backend, task: Task, on_the_fly: bool, run: Run) -> Plan:
     with run.monitor.stage("importance"):
-        return ChainPlanner(checker, query, ifun, sampler, regenerate).plan()
+        if not on_the_fly:
+            return ChainPlanner(Checker(backend.chain(run.monitor), DEFAULT_TOLERANCE, run.monitor), task).plan()
+        from bluemoon.estimation.model_plans import ModelPlanner
+
+        return ModelPlanner(backend.successors, task, run.monitor).plan()
 
 
 def _is_qualitative(query: Query) -> bool:
@@ -113,6 +136,8 @@ def _is_qualitative(query: Query) -> bool:
 
 def _decided_on_graph(backend: Backend, query: Query, run: Run) -> Result:
     measure = query.measure
+    if run.settings.engine != "explicit" and not backend.built and not backend.fits(run.monitor):
+        raise PropertyError(f"samples cannot decide a threshold of 0 or 1, and {TOO_LARGE}", measure.place)
     expression = Filter(measure.place, Type.BOOL, (measure, query.origin), "forall") if query.origin else measure
     return _changed(solve(backend, expression, DEFAULT_TOLERANCE, run.monitor), seed=run.seed, samples=0, steps=0)
 
@@ -121,6 +146,14 @@ def _changed(result: Result, **changes: object) -> Result:
     changed = replace(result, **changes)  # type: ignore[arg-type]
     vars(background_of(changed)).update(vars(background_of(result)))
     return changed
+
+
+def client_of(scheduler: object) -> AbstractContextManager[Any]:
+    if scheduler is None:
+        return nullcontext()
+    from bluemoon.estimation.cluster import connected
+
+    return connected(scheduler)
 
 
 def blank(run: Run) -> Result:
@@ -144,11 +177,17 @@ def _result(
 ) -> Result:
     result, interval = _work_done(run), found.interval(confidence)
     if not run.parts:
-        run.monitor.warn("the graph alone decides this value, so nothing was simulated")
+        run.monitor.warn("the graph alone decides this value, so it is exact")
         result, interval = replace(result, method="numerical"), Interval(found.point, found.point)
     elif 0 < found.value < SMALLEST_NORMAL:
         run.monitor.warn(f"by this estimate, {UNDERFLOW}")
         return replace(result, status="underflow")
+    if found.truncated:
+        result = replace(result, truncated=found.truncated)
+        run.monitor.warn(
+            f"runs of weight {found.truncated:.2g} were cut off undecided, and the interval allows for them;"
+            " if they can end, raise steplimit"
+        )
     value: float | bool | None = found.point if found.seen else None
     status = "not_seen" if not found.seen and result.samples else "ok" if converged else "stopped"
     if query.measure.relation:

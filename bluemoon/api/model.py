@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bluemoon import options
 from bluemoon.api.chain import Chain
@@ -142,7 +142,12 @@ class Model:
         method: str = "restart",
         effort: int | None = None,
         ifun: str | None = None,
+        compose: str | None = None,
+        post: str | None = None,
         ci: str | None = None,
+        steplimit: int | None = None,
+        engine: str = "auto",
+        scheduler: Any = None,
         seed: int | None = None,
         jobs: int | None = None,
         validate: bool = False,
@@ -154,7 +159,8 @@ class Model:
 
         `query` is `P`, `S`, `R [F ...]` or `R [S]`, with `=?` or a threshold. Without one, the model's labels name it,
         as a transient or a steady-state query according to `rarevent` ("tr", the default, or "ss"). `precision` is the
-        interval's full width: relative as "20%", absolute as a number. The same `seed` gives the same result.
+        interval's full width: relative as "20%", absolute as a number. The same `seed` gives the same result, also on a
+        Dask cluster: `scheduler` is its address or a `distributed.Client`.
 
         >>> model = bluemoon.load(bluemoon.examples()["tandem_queue"])
         >>> result = model.estimate("S=? [ q2=c ]", precision="5%", seed=1, validate=True)
@@ -163,7 +169,8 @@ class Model:
         """
         settings = options.settings_of(
             strategy=strategy, confidence=confidence, precision=precision, split=split, thresholds=thresholds,
-            method=method, effort=effort, ifun=ifun, ci=ci, jobs=jobs,
+            method=method, effort=effort, ifun=ifun, ci=ci, jobs=jobs, engine=engine, compose=compose, post=post,
+            steplimit=steplimit,
         )  # fmt: skip
         kind = None if rarevent is None else options.choice(rarevent, ("tr", "ss"), "kind of query")
         checked = self._property(query_from_labels(self._checked, kind or "tr") if query is None else query)
@@ -183,7 +190,8 @@ class Model:
         )
 
         def work() -> Result:
-            result = estimating.estimate(backend, estimable, function, run)
+            with estimating.client_of(scheduler) as run.client:
+                result = estimating.estimate(backend, estimable, function, run)
             return estimating.validated(result, backend, estimable, expression, accuracy, run) if validate else result
 
         return reporting.completed(backend, checked, run.monitor, estimating.blank(run), work)
@@ -198,6 +206,7 @@ class Model:
         simwidth: float | None = None,
         simapprox: float | None = None,
         simpathlen: int | None = None,
+        engine: str = "auto",
         seed: int | None = None,
         validate: bool = False,
         tolerance: float | None = None,
@@ -218,7 +227,7 @@ class Model:
         from bluemoon.api import estimating, reporting
         from bluemoon.estimation.problem import Run
 
-        settings = options.settings_of(strategy="nosplit")
+        settings = options.settings_of(strategy="nosplit", engine=engine)
         backend, run = self._backend, Run(settings, options.seed_of(seed), Monitor(seconds, progress), True)
 
         def work() -> Result:

@@ -32,14 +32,14 @@ def sample_path(backend: Backend, steps: int, time: float, seed: int, monitor: M
     from bluemoon.language.measures import Window
     from bluemoon.simulation.alias import alias_table
     from bluemoon.simulation.chain_walkers import ChainCourse
-    from bluemoon.simulation.restart import Splitting
+    from bluemoon.simulation.restart import NO_SPLITTING
     from bluemoon.simulation.tracing import trace
 
     chain = backend.chain(monitor)
     origin, nothing = int(np.random.default_rng(seed).choice(chain.initial)), np.zeros(chain.size)
     excursion = Excursion.of(chain, origin, nothing > 0, nothing).timed(Window(0, min(time, 1e300)))
     course = ChainCourse(excursion, alias_table(excursion.jumps), Importance(np.zeros(len(excursion.terminal))))
-    traced = trace(course, Splitting(np.zeros(0), np.zeros(0, np.int64)), 1, steps, seed)
+    traced = trace(course, NO_SPLITTING, 1, steps, seed)
     states, times = traced.trials[traced.levels == 0].T
     variables = tuple(variable.name for variable in chain.layout.variables)
     return SamplePath(

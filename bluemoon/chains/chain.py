@@ -14,7 +14,7 @@ from bluemoon.compiler.evaluator import Evaluator
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.language.checked import CheckedModel, RewardStructure
-from bluemoon.language.expressions import Expression, Label, Operation, walk
+from bluemoon.language.expressions import Expression, Label, Lookup, Operation, walk
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,5 +107,9 @@ class ExplicitChain:
 
 def inputs_of(expression: Expression) -> list[Expression]:
     """The outermost labels, measures and filters: what a state's variables alone do not decide."""
-    nodes = walk(expression, lambda node: node.operands if isinstance(node, Operation) else ())
-    return [node for node in nodes if isinstance(node, Label) or (node.operands and not isinstance(node, Operation))]
+    nodes = walk(expression, lambda node: node.operands if isinstance(node, Operation | Lookup) else ())
+    return [
+        node
+        for node in nodes
+        if isinstance(node, Label) or (node.operands and not isinstance(node, Operation | Lookup))
+    ]

@@ -61,6 +61,11 @@ def bluemoon(
     seed: Annotated[str | None, _option("seed", _RARE, "N", "The same seed gives the same result.")] = None,
     repeat: Annotated[str | None, _option("repeat", _RARE, "N", "N independent estimates.")] = None,
     jobs: Annotated[str | None, _option("jobs", _RUN, "N", "Threads. Default: all cores.")] = None,
+    scheduler: Annotated[str | None, _option("scheduler", _RUN, "ADDRESS", "A Dask cluster to run on.")] = None,
+    engine: Annotated[
+        str | None,
+        _option("engine", _RUN, "ENGINE", "auto, explicit (build the chain) or onthefly (simulate without it)."),
+    ] = None,
     tolerance: Annotated[str | None, _option("tolerance", _RUN, "X", "Relative accuracy of exact values.")] = None,
     timeout: Annotated[str | None, _option("timeout", _RUN, "T", "A limit for each result: 90, 5m, 2h.")] = None,
     json: Annotated[bool, _option("json", _OUTPUT, None, "Results as JSON.")] = False,

@@ -17,6 +17,12 @@ KEYS = {
     "method": ("method=restart|effort", "RESTART (default), or fixed effort for P properties."),
     "effort": ("effort=N", "The runs in a batch or, under fixed effort, in a level."),
     "ifun": ("ifun=EXPR", "The importance function of 'adhoc', over the model's variables and constants."),
+    "compose": (
+        "compose=+|*|max|EXPR",
+        "How 'comp' joins the modules' functions; also (max,+) and (+,*). Default: as the goal does.",
+    ),
+    "post": ("post=shift:N|exp:B", "What 'comp' does to each local function first."),
+    "steplimit": ("steplimit=N", "On the fly, where a run without a time bound is cut off. Default: 100000."),
     "ci": ("ci=student|wilson", "The interval. Wilson's is for 'nosplit' on P=?, where it is the default."),
     "timeout": ("timeout=90|5m|2h", "The same as --timeout."),
     "techlog": (

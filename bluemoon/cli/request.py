@@ -105,22 +105,35 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
     options.jobs_of(given["jobs"])
     if given["rarevent"] and given["sim"]:
         raise OptionError("--rarevent and -sim are two ways to estimate; choose one")
-    needs = {"--rarevent": ("rareconf", "rareparams"), "-sim": _SAMPLING, "--rarevent or -sim": ("validate", "repeat")}
+    needs = {
+        "--rarevent": ("rareconf", "rareparams", "scheduler"),
+        "-sim": _SAMPLING,
+        "--rarevent or -sim": ("validate", "repeat"),
+    }
     for owner, names in needs.items():
         for name in names:
             if given[name] and not any(given[word.lstrip("-")] for word in owner.split(" or ")):
                 raise OptionError(f"--{name} has an effect only with {owner}")
+    engine = options.choice(given["engine"] or "auto", options.ENGINES, "engine")
     if given["sim"]:
         sampling = {name: given[name] for name in _SAMPLING}
         options.sampling_plan_of(**sampling)
-        return "simulate", keywords | sampling | {"validate": given["validate"]}
+        return "simulate", keywords | sampling | {"validate": given["validate"], "engine": engine}
     if not given["rarevent"]:
+        if engine == "onthefly":
+            raise OptionError("--engine onthefly simulates, so it needs --rarevent or -sim")
         return "solve", keywords
     kind, strategy = given["rarevent"]
     kind = options.choice({"transient": "tr", "steadystate": "ss"}.get(kind, kind), ("tr", "ss"), "kind of query")
     confidence, precision = given["rareconf"] or (0.95, "20%")
     settings: dict[str, Any] = {key: value for key, value in parameters.items() if key != "timeout"}
-    settings |= {"strategy": strategy, "confidence": confidence, "precision": precision, "jobs": given["jobs"]}
+    settings |= {
+        "strategy": strategy,
+        "confidence": confidence,
+        "precision": precision,
+        "jobs": given["jobs"],
+        "engine": engine,
+    }
     checked = options.settings_of(**settings)
     if kind == "ss" and checked.method == "effort":
         raise OptionError("fixed effort is for transient properties; the steady state needs method=restart")
@@ -128,7 +141,11 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
         raise OptionError(
             "Wilson's interval is for runs that hit or miss, and a steady-state sample is a share of time"
         )
-    return "estimate", keywords | settings | {"rarevent": kind, "validate": given["validate"]}
+    return "estimate", keywords | settings | {
+        "rarevent": kind,
+        "scheduler": given["scheduler"],
+        "validate": given["validate"],
+    }
 
 
 def _chain_files(given: Mapping[str, Any], verb: str) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -37,7 +38,13 @@ class Runner:
 
     def run(self) -> ExitCode:
         try:
-            self._all_models()
+            with contextlib.ExitStack() as stack:
+                if address := self.request.options.get("scheduler"):  # one connection serves all results
+                    from bluemoon.estimation.cluster import connected
+
+                    client = stack.enter_context(connected(address))
+                    self.request = replace(self.request, options={**self.request.options, "scheduler": client})
+                self._all_models()
         except KeyboardInterrupt:
             self.console.interrupted = True
         self.console.finish()

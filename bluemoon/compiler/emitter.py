@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.spans import ANYTHING, Span, span_of
-from bluemoon.language.expressions import INT_MAX, INT_MIN, Expression, Literal, Operation, Reading, Type, fold
+from bluemoon.language.expressions import INT_MAX, INT_MIN, Expression, Literal, Lookup, Operation, Reading, Type, fold
 from bluemoon.language.operators import COMPARISONS, LAZY, ROUNDINGS
 
 DECLARATIONS = """
@@ -47,6 +47,7 @@ class Emitter:
         self.layout = layout
         self.block = block
         self.lines: list[str] = []
+        self.tables: list[str] = []  # definitions that belong beside the function
         self.values: dict[Expression, Value] = {}
         self._registers: dict[str, str] = {}
         self._names = 0
@@ -127,6 +128,8 @@ class Emitter:
         span = span_of(node, [operand.span for operand in operands])
         if isinstance(node, Literal):
             return Value(double(node.value) if node.type is Type.DOUBLE else str(node.value).lower(), node.type, span)
+        if isinstance(node, Lookup):
+            return Value(self._entry(node.table, operands[0].text), Type.INT, span)
         assert isinstance(node, Operation)
         if node.operator in LAZY:
             text, fault = self._lazy(node, operands)
@@ -147,6 +150,12 @@ class Emitter:
             return Value(self.pure(f"trunc i64 {bits} to i1"), Type.BOOL, (0, 1))
         text = self.pure(f"add i64 {bits}, {variable.low}") if variable.low else bits
         return Value(text, Type.INT, (variable.low, variable.high))
+
+    def _entry(self, table: Sequence[int], position: str) -> str:
+        name = f"@table{len(self.tables)}"
+        self.tables.append(f"{name} = private constant [{len(table)} x i32] [{', '.join(f'i32 {n}' for n in table)}]")
+        entry = self.pure(f"load i32, ptr {self.pure(f'getelementptr i32, ptr {name}, i64 {position}')}")
+        return self.pure(f"sext i32 {entry} to i64")
 
     def _lazy(self, node: Operation, operands: Sequence[Value]) -> tuple[str, str]:
         first, second, *_ = operands

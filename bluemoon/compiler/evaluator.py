@@ -65,7 +65,9 @@ class Evaluator:
                 body.values[node] = Value(number, node.type)
         value = body.expression(self._expression)
         result, lines = body.as_double(value), "\n".join(body.lines)
-        return f"""
+        return (
+            "\n".join(body.tables)
+            + f"""
             define i64 @entry(ptr %states, i64 %count, ptr %table, ptr %values) {{
             start:
               br label %loop
@@ -86,6 +88,7 @@ class Evaluator:
             undefined:
               ret i64 %index
             }}"""
+        )
 
 
 def evaluate_in_state(expression: Expression, layout: Layout, state: np.ndarray) -> bool | int | float:

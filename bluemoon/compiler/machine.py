@@ -25,6 +25,11 @@ class MachineCode:
             opt=2 if optimise and len(text) <= _MAX_OPTIMISED_CHARACTERS else 0,
             jit=True,
         )
+        self._source = text.removeprefix(DECLARATIONS)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address("entry")
+
+    def __reduce__(self) -> tuple[type, tuple[list[str]]]:
+        """It travels as its source, since another machine may have another processor."""
+        return MachineCode, ([self._source],)

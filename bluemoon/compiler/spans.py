@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from bluemoon.language.expressions import Expression, Literal, Operation, Reading, Type, fold
+from bluemoon.language.expressions import Expression, Literal, Lookup, Operation, Reading, Type, fold
 
 Span = tuple[float, float]
 ANYTHING: Span = (-math.inf, math.inf)
@@ -24,6 +24,8 @@ def span_of(node: Expression, spans: Sequence[Span]) -> Span:
     """The span of a node, given those of its operands. A span with an infinite end may also hide a NaN."""
     if isinstance(node, Literal) and math.isfinite(node.value):
         return node.value, node.value
+    if isinstance(node, Lookup):
+        return min(node.table), max(node.table)
     unknown = (0, 1) if node.type is Type.BOOL else ANYTHING
     if not isinstance(node, Operation) or not all(math.isfinite(end) for span in spans for end in span):
         return unknown

@@ -27,6 +27,7 @@ from bluemoon.language.expressions import Literal, Operation, Reading, Type, con
 from bluemoon.language.tokens import collection_paused
 
 NO_ROOM = -1
+_MOST_ROWS = 2**17
 _COMMANDS_PER_FUNCTION = 64  # LLVM's time grows faster than the size of a function
 _PARAMETERS = "ptr noalias %state, ptr noalias %rows, i64 %capacity"
 _ARGUMENTS = "ptr %state, ptr %rows, i64 %capacity"
@@ -37,9 +38,15 @@ class SuccessorFunction:
         self.model, self.layout = model, layout
         with collection_paused():
             program = _Program(model, layout)
-        self._code = MachineCode(program.functions)
-        self.address = self._code.address
+        self.code = MachineCode(program.functions)
+        self.address = self.code.address
         self._capacity = 2 * program.written_rows + 16
+
+    @property
+    def most_rows(self) -> int:
+        """Room for all that synchronisation can make, within reason."""
+        sizes = ([sum(len(c.updates) for c in part) for part in way.parts] for way in self.model.synchronisations)
+        return self._capacity + min(2 * sum(map(math.prod, sizes)), _MOST_ROWS)
 
     def buffer(self) -> np.ndarray:
         """Room for the rows of one state, unless synchronisation multiplies them."""

@@ -23,7 +23,7 @@ class Adviser:
     def on_setup(self) -> None:
         tuned, split = self._tuned, self._settings.split
         ladder, splitting = tuned.ladder, tuned.sampler.splitting
-        if self._settings.strategy == "adhoc" and not len(tuned.sampler.course.candidates):
+        if tuned.strategy in ("adhoc", "comp") and not len(tuned.sampler.course.candidates):
             if tuned.rehearsal.hits <= _RARE * tuned.rehearsal.runs:
                 self._warn(
                     f"the importance function never rises above its first value, so nothing splits; {self._remedy}"

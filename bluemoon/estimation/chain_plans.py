@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,78 +13,38 @@ from bluemoon.chains.rewards import reward_rates, state_rewards
 from bluemoon.chains.walks import Walk, busiest_state
 from bluemoon.errors import PropertyError
 from bluemoon.estimation.chain_problem import ChainProblem
-from bluemoon.estimation.intervals import Estimate, Form, quotient, resting_on
-from bluemoon.estimation.problem import Problem, Run
+from bluemoon.estimation.intervals import Estimate, Form, resting_on
+from bluemoon.estimation.plans import ROUNDING_ROOM, Plan, Planner, Task, known
+from bluemoon.estimation.problem import Run
 from bluemoon.estimation.queries import Query
-from bluemoon.language.expressions import Expression, Measure
-from bluemoon.language.measures import Next, Until, Window, path_form, reward_form, reward_structure, threshold_of
+from bluemoon.language.expressions import Measure
+from bluemoon.language.measures import Next, Until, Window, path_form, reward_form, reward_structure
 from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import QUALITATIVE
 from bluemoon.numerical.solver import Solver
 from bluemoon.options import Target
 
-Plan = Callable[[Target, Run], Estimate]
-Sample = Callable[[Problem, Target, Run], Estimate]
-
-_ROUNDING_ROOM = 0.97  # parts are estimated a little more tightly than their shares require
 _MOST_HUBS = 32
-_NEAR_CERTAIN = 0.99
 _STICKY_STEPS = 200
 
 
-def known(value: float) -> Plan:
-    return lambda target, run: Estimate(float(value))
-
-
-class ChainPlanner:
-    """`sample` estimates one problem. Without `regenerate`, an expected reward is the mean over whole runs."""
-
-    def __init__(
-        self, checker: Checker, query: Query, ifun: Expression | None, sample: Sample, regenerate: bool = True
-    ) -> None:
-        self._checker, self._query, self._ifun, self._sample, self._regenerate = (
-            checker,
-            query,
-            ifun,
-            sample,
-            regenerate,
-        )
-        self._chain, self._monitor = checker.chain, checker.monitor
-        origins = np.flatnonzero(checker.states(query.origin)) if query.origin else self._chain.initial
-        if len(origins) != 1:
-            raise PropertyError(
-                f"an estimate starts from one state, but there are {len(origins):,} to start from; narrow the initial"
-                " states down to one, or choose one with filter(state, ..., condition)",
-                query.measure.place,
-            )
+class ChainPlanner(Planner):
+    def __init__(self, checker: Checker, task: Task) -> None:
+        self._checker, self._chain, self._ifun = checker, checker.chain, task.ifun
+        origins = np.flatnonzero(checker.states(task.query.origin)) if task.query.origin else self._chain.initial
+        super().__init__(self._chain.model, task, len(origins), checker.monitor)
         self._origin = int(origins[0])
         self._start = self._chain.mask_of(self._origin)
-        self._steps = 0
 
-    def plan(self) -> Plan:
-        query = self._query
-        if query.divisor:
-            plan = self._quotient(query.measure, query.divisor)
-        elif self._regenerate and self._demands_near_certainty(query.measure):
-            plan = flipped(self._measure(query.measure, complement=True), both_sides=False)
-        else:
-            plan = self._measure(query.measure, query.complement)
-
-        def charged(target: Target, run: Run) -> Estimate:
-            run.steps += self._steps
-            return plan(target, run)
-
-        return charged
-
-    def _demands_near_certainty(self, measure: Measure) -> bool:
-        """Such a requirement is about the rare opposite. Under a time bound the path alone says which side is rare."""
-        if measure.operator == "R" or (threshold_of(measure) or 0) < _NEAR_CERTAIN:
-            return False
-        path = path_form(measure, self._chain.model.kind) if measure.operator == "P" else None
-        return not isinstance(path, Until) or path.window.unbounded
+    def _aim_at(self, measure: Measure, complement: bool = False) -> None:
+        if self._task.settings.strategy == "comp":
+            self._ifun = self._composed(
+                measure, complement, self._chain.layout.numbers(self._chain.packed[self._origin])
+            )
 
     def _measure(self, measure: Measure, complement: bool = False) -> Plan:
         chain = self._chain
+        self._aim_at(measure, complement)
         if measure.operator == "P":
             path = path_form(measure, chain.model.kind)
             if isinstance(path, Next):
@@ -113,7 +72,7 @@ class ChainPlanner:
 
     def _single(self, excursion: Excursion, form: Form, ceiling: float = math.inf) -> Plan:
         problem = ChainProblem(excursion, form, self._ifun, ceiling)
-        return lambda target, run: self._sample(problem, target, run)
+        return lambda target, run: self._task.sample(problem, target, run)
 
     def _next(self, goal: np.ndarray) -> Plan:
         matrix = self._chain.matrix
@@ -138,9 +97,7 @@ class ChainPlanner:
             return self._single(Excursion.of(self._chain, self._origin, certain | ~possible, wins), Form.PROBABILITY, 1)
         ends = ~possible | ~safe | (goal & (window.start == 0))
         plan = self._single(Excursion.of(self._chain, self._origin, ends, goal).timed(window), Form.PROBABILITY, 1)
-        # A requirement needs no relative precision on the far side, but plain sampling reads the flip from it.
-        both_sides = not (self._query.measure.relation and self._regenerate)
-        return flipped(plan, both_sides) if path.negated else plan
+        return self._opposite(plan) if path.negated else plan
 
     def _long_run_rates(self, measure: Measure, complement: bool = False) -> np.ndarray | None:
         if measure.operator == "S":
@@ -175,7 +132,7 @@ class ChainPlanner:
             return known(most[bottoms[0]])
 
         def plan(target: Target, run: Run) -> Estimate:
-            target = target.share(_ROUNDING_ROOM / 2) if inner else target
+            target = target.share(ROUNDING_ROOM / 2) if inner else target
             parts, averages = [cycles(target, run) for cycles in inner.values()], most.copy()
             if not all(part.seen for part in parts):
                 return Estimate(0.0, ceiling=ceiling, seen=False, trusted=False)
@@ -187,26 +144,14 @@ class ChainPlanner:
 
         return plan
 
-    def _quotient(self, top: Measure, bottom: Measure) -> Plan:
+    def _joint_ratio(self, top: Measure, bottom: Measure) -> Plan | None:
         rates, per = self._long_run_rates(top), self._long_run_rates(bottom)
         if rates is not None and per is not None and len(bottoms := self._reached_bottoms()) == 1:
             inside = self._chain.bottoms == bottoms[0]
             if rates[inside].any() and per[inside].any() and inside.sum() > 1:
+                self._aim_at(top)
                 return self._cycles(bottoms[0], rates, per, math.inf)
-        plans = self._measure(top), self._measure(bottom)
-
-        def plan(target: Target, run: Run) -> Estimate:
-            width = target.width if target.relative else 0.5
-            while True:
-                parts = [part(Target(target.confidence, width).share(_ROUNDING_ROOM / 2), run) for part in plans]
-                if parts[1].seen and not 0 < parts[1].point < math.inf:
-                    raise PropertyError(f"the divisor is {parts[1].point:g}", bottom.place)
-                estimate = quotient(*parts)
-                if target.relative or not estimate.trusted or estimate.width(target.confidence) <= target.width:
-                    return estimate
-                width = min(0.9 * target.width / estimate.value, 0.9 * width)
-
-        return plan
+        return None
 
     def _reward_until(self, rates: np.ndarray, goal: np.ndarray) -> Plan:
         """A hub's value is what a cycle gains, divided by the chance that it ends at the goal or at a later hub."""
@@ -217,7 +162,7 @@ class ChainPlanner:
         region = reachable(chain.matrix, self._start, ~goal)
         gains = np.divide(rates, chain.leaving, out=np.zeros(chain.size), where=region)
         earning = reachable(chain.by_column, gains > 0, region)
-        hubs = self._hubs(earning) if self._regenerate else []
+        hubs = self._hubs(earning) if self._task.regenerate else []
         ends = ~earning | chain.mask_of(np.array(hubs, np.int64))
 
         def from_state(state: int, later: dict[int, Estimate]) -> Plan:
@@ -238,7 +183,7 @@ class ChainPlanner:
             found: dict[int, Estimate] = {}
             for state in stops:
                 # The way from the start to a hub is short, and needs little of the error allowed.
-                share = 1 if len(stops) == 1 else _ROUNDING_ROOM * (0.9 / len(hubs) if state in hubs else 0.1)
+                share = 1 if len(stops) == 1 else ROUNDING_ROOM * (0.9 / len(hubs) if state in hubs else 0.1)
                 estimate = (from_state(state, found) if found else first)(target.share(share), run)
                 if not estimate.seen:
                     return estimate
@@ -260,8 +205,3 @@ class ChainPlanner:
                 hubs.append(int(members[hub]))
             self._steps += steps + walk.steps
         return hubs
-
-
-def flipped(plan: Plan, both_sides: bool) -> Plan:
-    """One minus the estimate. With `both_sides`, a relative precision holds for the event and its opposite."""
-    return lambda target, run: replace(plan(replace(target, both_sides=both_sides), run), flipped=True)

@@ -38,7 +38,7 @@ class ChainProblem:
 
     def course(self, strategy: str, run: Run) -> ChainCourse:
         if strategy not in self._courses or strategy == "reverse":  # the only one that depends on the seed
-            if strategy == "adhoc" and self._ifun:
+            if strategy in ("adhoc", "comp") and self._ifun:
                 importance = adhoc(self._ifun, self.excursion)
             else:
                 decay = 0.0 if strategy in ("bfs", "nosplit") else self._best_decay(run)

@@ -42,6 +42,7 @@ class Estimate:
     trusted: bool = True
     flipped: bool = False
     hoeffding: bool = False
+    truncated: float = 0.0  # the weight of the runs that were cut off, any of which might have hit
 
     @property
     def point(self) -> float:
@@ -49,14 +50,17 @@ class Estimate:
 
     def interval(self, confidence: float) -> Interval:
         low, high = self._ends(confidence)
-        low, high = float(max(low - self.missed[0], 0.0)), float(min(high + self.missed[1], self.ceiling))
+        low, high = (
+            float(max(low - self.missed[0], 0.0)),
+            float(min(high + self.missed[1] + self.truncated, self.ceiling)),
+        )
         if self.flipped:  # rounding outwards, since the ends may be too near 1 to tell apart
             return Interval(max(math.nextafter(1 - high, 0), 0.0), min(math.nextafter(1 - low, 1), 1.0))
         return Interval(low, high)
 
     def width(self, confidence: float) -> float:
         low, high = self._ends(confidence)
-        return high - low + sum(self.missed)
+        return high - low + sum(self.missed) + self.truncated
 
     def _ends(self, confidence: float) -> tuple[float, float]:
         tail = (1 - confidence) / 2
@@ -82,11 +86,10 @@ def quantile(confidence: float, freedom: float = math.inf) -> float:
 
 def estimate_of(tally: Tally, form: Form, ceiling: float, wilson: bool = False) -> Estimate:
     rare, common = map(float, tally.means)
-    if form is Form.PROBABILITY:
-        common = 0.0
+    common, truncated = (0.0, common) if form is Form.PROBABILITY else (common, 0.0)
     if tally.rows < 2 or not (rare + common if form in (Form.PROBABILITY, Form.SUM) else rare and common):
         trials = tally.runs if form is Form.PROBABILITY and not rare else 0
-        return Estimate(0.0, trials=trials, ceiling=ceiling, seen=False, trusted=False)
+        return Estimate(0.0, trials=trials, truncated=truncated, ceiling=ceiling, seen=False, trusted=False)
     if form in (Form.PROBABILITY, Form.SUM):
         value, spread = rare + common, tally.spread(rare / (rare + common), common / (rare + common))
     else:
@@ -94,7 +97,9 @@ def estimate_of(tally: Tally, form: Form, ceiling: float, wilson: bool = False) 
     # The hits, not the many empty samples, carry what is known of the variance.
     freedom = max(tally.hits if tally.hits and form is not Form.SUM else tally.rows, 2) - 1
     error, trials = value * math.sqrt(spread), tally.runs if wilson else 0
-    return Estimate(min(value, ceiling), error, freedom, value / tally.runs, trials=trials, ceiling=ceiling)
+    return Estimate(
+        min(value, ceiling), error, freedom, value / tally.runs, trials=trials, truncated=truncated, ceiling=ceiling
+    )
 
 
 def resting_on(estimate: Estimate, inputs: Sequence[Estimate], averaged: bool = False) -> Estimate:
@@ -124,7 +129,7 @@ def quotient(top: Estimate, bottom: Estimate) -> Estimate:
     error, grain = (
         math.hypot(getattr(top, key), value * getattr(bottom, key)) / bottom.point for key in ("error", "grain")
     )
-    missed = (sum(top.missed) + value * sum(bottom.missed)) / bottom.point
+    missed = (sum(top.missed) + top.truncated + value * (sum(bottom.missed) + bottom.truncated)) / bottom.point
     return _joined(Estimate(value, error), [top, bottom], grain, (missed, missed))
 
 

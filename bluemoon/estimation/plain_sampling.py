@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-import numpy as np
 from scipy import optimize
 
 from bluemoon.errors import PropertyError
@@ -16,7 +15,7 @@ from bluemoon.estimation.tally import Tally
 from bluemoon.monitor import OutOfTime
 from bluemoon.options import SamplingPlan, Target
 from bluemoon.simulation.limited import LimitedCourse
-from bluemoon.simulation.restart import MOST_SLOTS, Splitting
+from bluemoon.simulation.restart import MOST_SLOTS, NO_SPLITTING
 
 _LEAST_SAMPLES = 100
 _MOST_SAMPLES_WITHOUT_GAIN = 10**7
@@ -49,7 +48,7 @@ class PlainSampling:
 
     def sample(self, problem: Problem, target: Target, run: Run) -> Estimate:
         course = LimitedCourse(problem.course("nosplit", run), self.plan.path_length)
-        sampler, tally = Sampler(course, Splitting(np.zeros(0), np.zeros(0, np.int64))), Tally()
+        sampler, tally = Sampler(course, NO_SPLITTING), Tally()
         part = Part("nosplit", course, sampler.splitting, None, problem.form)
         run.parts.append(part)
         try:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from bluemoon.estimation.intervals import Estimate, Form
 from bluemoon.estimation.tally import Tally
@@ -33,6 +33,7 @@ class Part:
     form: Form
     samples: int = 0
     steps: int = 0  # pilots aside
+    tally: Tally = field(default_factory=Tally)
     history: list[tuple[int, Estimate]] = field(default_factory=list)
 
 
@@ -44,6 +45,7 @@ class Run:
     seed: int
     monitor: Monitor
     patient: bool  # the user has set a time limit, and so has said when to give up
+    client: Any = None  # of a Dask cluster
     steps: int = 0
     parts: list[Part] = field(default_factory=list)
     stopped: bool = False
@@ -61,10 +63,19 @@ class Run:
 
 
 class Problem(Protocol):
-    form: Form
-    ceiling: float
-    even_gains: bool  # whether hits differ in weight only through splitting
-    automatic: tuple[str, ...]  # the strategies that `auto` tries, in order
+    @property
+    def form(self) -> Form: ...
+
+    @property
+    def ceiling(self) -> float: ...
+
+    @property
+    def even_gains(self) -> bool:
+        """Whether hits differ in weight only through splitting."""
+
+    @property
+    def automatic(self) -> tuple[str, ...]:
+        """The strategies that `auto` tries, in order."""
 
     def course(self, strategy: str, run: Run) -> Course: ...
 

@@ -7,11 +7,12 @@ as large as the rehearsal called for, spread over enough trees, and free of know
 from __future__ import annotations
 
 import math
+from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
 
 from bluemoon.estimation.advice import Adviser
-from bluemoon.estimation.batches import batches
+from bluemoon.estimation.batches import Batch, batches
 from bluemoon.estimation.intervals import Estimate, Form, estimate_of, quantile
 from bluemoon.estimation.problem import BlindSpot, Part, Problem, Run
 from bluemoon.estimation.tally import Tally
@@ -77,13 +78,13 @@ class _Sampling:
             if run.patient
             else _MOST_STEPS_PER_BATCH + 100 * size * tuned.steps_per_sample * (not tuned.exploded)
         )
-        with closing(batches(tuned.sampler, self.key, size, limit, run.settings.jobs, self._tick)) as series:
+        with closing(self._batches(size, limit)) as series:
             for batch in series:
                 run.steps, self.steps = run.steps + batch.steps, self.steps + batch.steps
                 if not batch.tally:
                     self.adviser.on_endless_batch(limit)
                     return self.unfinished()
-                self.tally += batch.tally
+                self.part.tally = self.tally = self.tally + batch.tally
                 estimate = self._estimate(self.tally)
                 self._record(estimate)
                 needed = self._samples_needed(estimate)
@@ -94,6 +95,14 @@ class _Sampling:
                 self.fraction = self.tally.runs / needed if needed < math.inf else None
                 self._tick()
         return self.unfinished()
+
+    def _batches(self, size: int, limit: float) -> Generator[Batch, None, None]:
+        sampler, run = self.tuned.sampler, self.run
+        if not run.client:
+            return batches(sampler, self.key, size, limit, run.settings.jobs, self._tick)
+        from bluemoon.estimation.cluster import cluster_batches
+
+        return cluster_batches(run.client, sampler, self.key, size, limit, run.monitor, self._tick)
 
     def unfinished(self) -> Estimate:
         tally = self.tally if self.tally.runs >= self.tuned.rehearsal.runs else self.tuned.rehearsal
@@ -202,6 +211,12 @@ class _Sampling:
 
     def _is_hopeless(self, estimate: Estimate) -> bool:
         """Decided by counts, so that a seed gives the same result on any machine."""
+        if estimate.truncated > self.target.allowed_width(estimate.value) / 2 and self.tally.effective_rows(1) > 16:
+            decided = replace(estimate, truncated=0.0).width(self.target.confidence)
+            return (
+                decided <= max(self.target.allowed_width(estimate.value), estimate.truncated)
+                or self.steps > _STEPS_BEFORE_WARNING
+            )
         if self._lacks_misses(estimate) and self.steps > _STEPS_BEFORE_WARNING:
             self.adviser.on_no_miss()
             return not self.run.patient

@@ -12,7 +12,7 @@ from bluemoon.estimation.batches import Sampler
 from bluemoon.estimation.intervals import estimate_of
 from bluemoon.estimation.problem import Problem, Run
 from bluemoon.estimation.tally import Tally
-from bluemoon.simulation.restart import MOST_SLOTS, Splitting
+from bluemoon.simulation.restart import MOST_SLOTS, NO_SPLITTING, Splitting
 from bluemoon.simulation.thresholds import Ladder, Pilot
 
 USUAL_ERROR = 0.05  # the relative standard error of a 95% interval that is 20% wide
@@ -67,7 +67,7 @@ def tune(problem: Problem, run: Run) -> Tuned:
         return _tuned(problem, run.settings.strategy, run, _ATTEMPTS)
     best, best_cost = None, math.inf
     for strategy in problem.automatic:
-        tuned = _tuned(problem, strategy, run, 1 if strategy == problem.automatic[0] else _ATTEMPTS)
+        tuned = _tuned(problem, strategy, run, 1 if strategy in problem.automatic[:-1][:1] else _ATTEMPTS)
         cost = tuned.cost
         if cost < math.inf and not tuned.sampler.effort:
             cost *= _tail_penalty(problem, tuned, run)
@@ -105,7 +105,7 @@ def _tuned(problem: Problem, strategy: str, run: Run, attempts: int) -> Tuned:
         course = problem.course(strategy, run)
     with run.monitor.stage("thresholds"):
         if strategy == "nosplit" or not (len(course.candidates) or settings.method == "effort"):
-            sampler = Sampler(course, Splitting(np.zeros(0), np.zeros(0, np.int64)))
+            sampler = Sampler(course, NO_SPLITTING)
             return _rehearsed(problem, strategy, sampler, None, _LEAST_REHEARSAL_STEPS // 10, key, run)
         listed = not isinstance(settings.thresholds, str)
         aim = max(_AIM, 1.2 / settings.split) if settings.split else _AIM

@@ -65,6 +65,13 @@ class Operation(Expression):
 
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
+class Lookup(Expression):
+    """The entry of a table of ints at the position that the operand gives, which must lie within it."""
+
+    table: tuple[int, ...]
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class TimeBound:
     low: Expression | None = None
     high: Expression | None = None

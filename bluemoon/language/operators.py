@@ -12,6 +12,7 @@ from bluemoon.language.expressions import (
     INT_MIN,
     Expression,
     Literal,
+    Lookup,
     Name,
     Operation,
     Reading,
@@ -104,6 +105,8 @@ def evaluate(expression: Expression, valuation: Sequence[Scalar] = ()) -> Scalar
             return node.value
         if isinstance(node, Reading):
             return valuation[node.variable]
+        if isinstance(node, Lookup):
+            return values[0] if isinstance(values[0], tuple) else node.table[int(values[0])]
         if not isinstance(node, Operation):
             reason = f"the constant '{node.name}' has no value" if isinstance(node, Name) else "a constant is needed"
             return reason, node.place

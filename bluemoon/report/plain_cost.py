@@ -10,7 +10,7 @@ from bluemoon.estimation.batches import Sampler
 from bluemoon.estimation.intervals import Form, quantile
 from bluemoon.report.story import main_part
 from bluemoon.results import Result, background_of
-from bluemoon.simulation.restart import Splitting
+from bluemoon.simulation.restart import NO_SPLITTING
 
 _RUNS = 1000
 _MOST_STEPS = 20_000_000
@@ -35,7 +35,7 @@ def plain_cost(result: Result) -> PlainCost | None:
     chance = value if is_probability else float(part.ladder.chances.prod())
     half_width = (interval.high - interval.low) / 2 / value
     runs = (quantile(result.confidence) / half_width) ** 2 * (1 - chance) / chance
-    plain = Sampler(part.course, Splitting(np.zeros(0), np.zeros(0, np.int64)))
+    plain = Sampler(part.course, NO_SPLITTING)
     steps = runs * plain.batch("plain cost", _RUNS, _MOST_STEPS, lambda: None).steps / _RUNS
     return (
         PlainCost(runs, steps, steps / part.steps * result.seconds["simulation"])

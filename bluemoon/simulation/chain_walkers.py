@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.excursion import Excursion, Timing
 from bluemoon.compiler.calls import as_double, as_word
 from bluemoon.importance.derived import Importance
 from bluemoon.simulation.alias import AliasTable, successor
@@ -72,6 +73,28 @@ class TimedChainWalker(NamedTuple):
         pass
 
 
+@dataclass(frozen=True, eq=False)
+class Terrain:
+    """The arrays of a course, without the chain and the model behind them."""
+
+    start: np.ndarray
+    table: AliasTable
+    importance: Importance
+    terminal: np.ndarray
+    gains: np.ndarray
+    timing: Timing | None
+    discrete: bool
+
+    def walker(self, thresholds: np.ndarray) -> Walker:
+        values, timing = self.importance.values, self.timing
+        levels = np.where(self.terminal, END, np.searchsorted(thresholds, values, side="right")).astype(np.int32)
+        if not timing:
+            return ChainWalker(self.table, levels, self.gains.ravel())
+        clock = Clock(float(timing.window.start), float(timing.window.end), self.discrete, self.importance.decay)
+        worth = self.gains[:, 0].copy()
+        return TimedChainWalker(self.table, clock, thresholds, levels, values, timing.pace, worth, timing.rates)
+
+
 class ChainCourse:
     def __init__(self, excursion: Excursion, table: AliasTable, importance: Importance) -> None:
         self.excursion, self.importance, self._table = excursion, importance, table
@@ -91,13 +114,18 @@ class ChainCourse:
         times = trials[:, 1].view(np.float64) if self.importance.decay else 0.0
         return np.asarray(self.importance.values[trials[:, 0]] - self.importance.decay * times)
 
-    def walker(self, thresholds: np.ndarray) -> Walker:
-        excursion, values = self.excursion, self.importance.values
-        levels = np.where(excursion.terminal, END, np.searchsorted(thresholds, values, side="right")).astype(np.int32)
-        if not (timing := excursion.timing):
-            return ChainWalker(self._table, levels, excursion.gains.ravel())
-        clock = Clock(
-            float(timing.window.start), float(timing.window.end), excursion.chain.discrete, self.importance.decay
+    @property
+    def portable(self) -> Terrain:
+        excursion = self.excursion
+        return Terrain(
+            self.start,
+            self._table,
+            self.importance,
+            excursion.terminal,
+            excursion.gains,
+            excursion.timing,
+            excursion.chain.discrete,
         )
-        worth = excursion.gains[:, 0].copy()
-        return TimedChainWalker(self._table, clock, thresholds, levels, values, timing.pace, worth, timing.rates)
+
+    def walker(self, thresholds: np.ndarray) -> Walker:
+        return self.portable.walker(thresholds)

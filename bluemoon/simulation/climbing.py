@@ -9,7 +9,17 @@ import numpy as np
 
 from bluemoon.jit import kernel
 from bluemoon.randomness import STRIDE, scramble, stream
-from bluemoon.simulation.walker import STEPS_PER_CALL, Pause, Walker, copy_trial, renew, step, width
+from bluemoon.simulation.walker import (
+    STEPS_PER_CALL,
+    Pause,
+    Walker,
+    copy_trial,
+    for_one_thread,
+    renew,
+    require_no_fault,
+    step,
+    width,
+)
 
 HIT = 2**30  # the level of a run that has met a goal, which is above all thresholds
 _BETWEEN_RUNS = -1
@@ -31,7 +41,7 @@ class Population(NamedTuple):
         return len(self.levels)
 
     def select(self, rows: np.ndarray) -> Population:
-        trials = self.trials.reshape(self.size, -1)[rows].ravel()
+        trials = self.trials.reshape(self.size, len(self.trials) // max(self.size, 1))[rows].ravel()
         return Population(trials, self.levels[rows], self.worth[rows])
 
 
@@ -96,6 +106,7 @@ def climb(
     most_steps: float = math.inf,
 ) -> tuple[Population, int]:
     """Start runs from each of `starts` in turn until `wanted` are kept. Returns those, and the number of runs."""
+    walker = for_one_thread(walker)
     words, counter = width(walker), stream(key)
     kept = Population(np.empty(wanted * words, np.int64), np.empty(wanted, np.int64), np.empty(wanted))
     # Beginning at a random place gives every start the same expected number of runs.
@@ -103,6 +114,7 @@ def climb(
     while cursor[0] < stage.most_runs and cursor[1] < wanted and most_steps > 0:
         counter, steps = _climb(walker, stage, starts, kept, trial, cursor, np.uint64(counter))
         most_steps -= steps
+        require_no_fault(walker)
         pause(steps)
     count = int(cursor[1])
     return Population(kept.trials[: count * words], kept.levels[:count], kept.worth[:count]), int(cursor[0])

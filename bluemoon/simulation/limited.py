@@ -36,6 +36,10 @@ class LimitedCourse:
         self.start, self.candidates = np.append(inner.start, 0), inner.candidates
         self.start_importance, self.least_goal_gain = inner.start_importance, inner.least_goal_gain
 
+    @property
+    def portable(self) -> LimitedCourse:
+        return self
+
     def importance_of(self, trials: np.ndarray) -> np.ndarray:
         return self.inner.importance_of(trials[:, :-1])
 

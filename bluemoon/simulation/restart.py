@@ -18,7 +18,17 @@ from numba import int64
 from bluemoon.compiler.calls import as_double, as_word
 from bluemoon.jit import inlined, kernel, subroutine
 from bluemoon.randomness import STRIDE, scramble
-from bluemoon.simulation.walker import STEPS_PER_CALL, Pause, Walker, copy_trial, renew, step, width
+from bluemoon.simulation.walker import (
+    STEPS_PER_CALL,
+    Pause,
+    Walker,
+    copy_trial,
+    for_one_thread,
+    renew,
+    require_no_fault,
+    step,
+    width,
+)
 
 _LANES = 256
 _MOST_COPIES = 2.0**60
@@ -42,6 +52,9 @@ class Splitting:
     @property
     def weights(self) -> np.ndarray:
         return np.cumprod(np.append(1.0, 1 / self.factors))
+
+
+NO_SPLITTING = Splitting(np.zeros(0), np.zeros(0, np.int64))
 
 
 class _Forest(NamedTuple):
@@ -152,6 +165,7 @@ def grow_trees(
     walker: Walker, start: np.ndarray, splitting: Splitting, trees: int, counter: np.uint64, pause: Pause
 ) -> np.ndarray:
     """The two gains of each tree. Past MOST_SLOTS trees, several add up in each row. No factor may be 1."""
+    walker = for_one_thread(walker)
     room = _LANES * (len(splitting.factors) + 8)
     forest = _Forest(
         splitting.factors,
@@ -167,6 +181,7 @@ def grow_trees(
     active, top = np.uint64(0), _ONE
     while active or top:
         active, top, counter, steps = _grow(walker, forest, np.uint64(active), np.uint64(top), np.uint64(counter))
+        require_no_fault(walker)
         pause(steps)
         if top > room - _LANES * len(splitting.factors):
             room *= 2

@@ -14,7 +14,6 @@ from bluemoon.simulation.walker import Course, Pause
 
 _PROBES = 48
 _MOST_STEPS_PER_STAGE = 2**25
-_MOST_STAGES_FOR_ALL_VALUES = 500
 _HOPELESS_RETURN = 1e-4  # a run that has fallen this far seldom comes back, so the pilot need not follow it
 _UNLIMITED = 2**62
 
@@ -63,8 +62,6 @@ class Pilot:
         self._values = course.candidates
         if not isinstance(method, str):
             self._values = np.array([value for value in method if value > course.start_importance], np.float64)
-        elif method == "es":
-            self._values = self._values[:: len(self._values) // _MOST_STAGES_FOR_ALL_VALUES + 1].copy()
         self._method, self._aim, self._successes, self._key, self._pause = method, aim, successes, key, pause
         self._walker, self._least_gain = course.walker(self._values), course.least_goal_gain
         self._population = self._anchor = Population.of(course.start)
@@ -102,6 +99,9 @@ class Pilot:
 
     def _propose(self, level: int) -> int:
         target = level + 1
+        if self._method == "es":
+            # Values that nearly all entrants have passed already would only make idle stages.
+            target = int(np.quantile(self._population.levels, 0.1, method="lower")) + 1
         if self._method in ("ams", "smc") and target <= len(self._values):
             # The level that the share `aim` of some runs reach. AMS starts them all from the last such run's peak.
             climbing = np.flatnonzero(self._population.levels != HIT)

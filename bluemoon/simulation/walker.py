@@ -6,11 +6,15 @@ A *walker* is a NamedTuple of arrays with three methods, which numba compiles in
 - `width()`: the words of a trial.
 - `step(trials, base, bits)`: take one transition. Returns the new level or END, and the two gains.
 - `renew(trials, base, bits)`: draw afresh whatever a copy must not share with its original.
+
+A walker may wrap another as `inner`. It may have a `scratch` table, of which each thread gets its own; a fault is
+recorded in its last row, as the state's words and then the fault's number.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from enum import IntEnum
 from typing import Any, Protocol
 
 import numpy as np
@@ -23,6 +27,33 @@ Walker = Any
 # Called between stretches of work with the steps just taken. It raises to break the work off.
 Pause = Callable[[int], None]
 STEPS_PER_CALL = 2**19
+
+
+class Fault(IntEnum):
+    COMMAND = 1
+    NO_ROOM = 2
+    FORMULA = 3
+    ABSORBED = 4
+    OVERLONG = 5
+
+
+class WalkFailed(Exception):
+    def __init__(self, fault: Fault, state: np.ndarray) -> None:
+        super().__init__(fault, state)
+        self.fault, self.state = fault, state
+
+
+def for_one_thread(walker: Walker) -> Walker:
+    if hasattr(walker, "inner"):
+        return walker._replace(inner=for_one_thread(walker.inner))
+    return walker._replace(scratch=np.zeros(walker.scratch.shape, np.int64)) if hasattr(walker, "scratch") else walker
+
+
+def require_no_fault(walker: Walker) -> None:
+    if hasattr(walker, "inner"):
+        require_no_fault(walker.inner)
+    elif hasattr(walker, "scratch") and (fault := walker.scratch[-1, -2]):
+        raise WalkFailed(Fault(fault), walker.scratch[-1, :-2].copy())
 
 
 class Course(Protocol):
@@ -42,6 +73,10 @@ class Course(Protocol):
     @property
     def least_goal_gain(self) -> float:
         """Smaller gains count, but are not what splitting aims at."""
+
+    @property
+    def portable(self) -> Any:
+        """What another machine needs to grow trees: something to pickle that has `start` and `walker`."""
 
     def walker(self, thresholds: np.ndarray) -> Walker: ...
 
