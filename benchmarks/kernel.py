@@ -13,8 +13,8 @@ from benchmarks.common import HARD, PAPER, Case, header, row
 from bluemoon.results import Result, background_of
 from bluemoon.simulation.walker import END
 
-_ROUNDS = 5
-_STEPS = 100_000_000
+_ROUNDS = 3
+_STEPS = 200_000_000
 _CASES = [*PAPER, HARD[5]]
 
 

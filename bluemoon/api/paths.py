@@ -25,23 +25,10 @@ class SamplePath:
 
 
 def sample_path(backend: Backend, steps: int, time: float, seed: int, monitor: Monitor) -> SamplePath:
-    import numpy as np
+    """From one of the initial states, chosen at random."""
+    from bluemoon.estimation.paths import path_on_chain, path_on_model
 
-    from bluemoon.chains.excursion import Excursion
-    from bluemoon.importance.derived import Importance
-    from bluemoon.language.measures import Window
-    from bluemoon.simulation.alias import alias_table
-    from bluemoon.simulation.chain_walkers import ChainCourse
-    from bluemoon.simulation.restart import NO_SPLITTING
-    from bluemoon.simulation.tracing import trace
-
-    chain = backend.chain(monitor)
-    origin, nothing = int(np.random.default_rng(seed).choice(chain.initial)), np.zeros(chain.size)
-    excursion = Excursion.of(chain, origin, nothing > 0, nothing).timed(Window(0, min(time, 1e300)))
-    course = ChainCourse(excursion, alias_table(excursion.jumps), Importance(np.zeros(len(excursion.terminal))))
-    traced = trace(course, NO_SPLITTING, 1, steps, seed)
-    states, times = traced.trials[traced.levels == 0].T
-    variables = tuple(variable.name for variable in chain.layout.variables)
-    return SamplePath(
-        variables, np.append(0.0, times.view(np.float64)), chain.layout.unpack(chain.packed[np.append(origin, states)])
-    )
+    names = tuple(variable.name for variable in backend.model.variables)
+    if backend.has_commands:
+        return SamplePath(names, *path_on_model(backend.successors, steps, time, seed, monitor))
+    return SamplePath(names, *path_on_chain(backend.chain(monitor), steps, time, seed))

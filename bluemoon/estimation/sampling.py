@@ -60,7 +60,8 @@ class _Sampling:
         self.tally, self.steps, self.blind = Tally(), 0, BlindSpot()
         self.wilson = problem.form is Form.PROBABILITY and tuned.strategy == "nosplit" and run.settings.ci != "student"
         self.adviser = Adviser(tuned, run)
-        self.planned = self._planned_samples()
+        # Beyond about twice the usual precision, the run's own variance is good enough to go by.
+        self.planned = self._foreseen_samples(least_error=USUAL_ERROR / 2)
         self.unblinded = 0.0  # the samples that the last blind spot called for
         self.fraction: float | None = None
         self.detail = ""
@@ -68,9 +69,8 @@ class _Sampling:
     def finished(self) -> Estimate:
         self.adviser.on_setup()
         tuned, run = self.tuned, self.run
-        steps = min(
-            max(self.planned * tuned.steps_per_sample / _BATCHES_PER_RUN, _STEPS_PER_BATCH[0]), _STEPS_PER_BATCH[1]
-        )
+        foreseen = self._foreseen_samples(least_error=1e-6) * tuned.steps_per_sample
+        steps = min(max(foreseen / _BATCHES_PER_RUN, _STEPS_PER_BATCH[0]), _STEPS_PER_BATCH[1])
         size = tuned.sampler.rounded((steps if self.planned else _STEPS_PER_BATCH[1] / 4) / tuned.steps_per_sample)
         size = size if tuned.sampler.effort or not run.settings.effort else tuned.sampler.rounded(run.settings.effort)
         limit = (
@@ -145,13 +145,12 @@ class _Sampling:
             self.run.monitor.note(f"{self.tally.runs:,} samples, {self.tally.hits:,} hits: {self.detail}")
         history.append((self.run.steps, estimate))
 
-    def _planned_samples(self) -> float:
-        """Beyond about twice the usual precision, the run's own variance is good enough to go by."""
+    def _foreseen_samples(self, least_error: float) -> float:
         estimate = self._estimate(self.tuned.rehearsal)
         if self.wilson or self.tuned.variance == math.inf:
             return 0.0
         error = self.target.allowed_width(estimate.value) / estimate.value / 2 / quantile(self.target.confidence)
-        return self.tuned.variance / max(error, USUAL_ERROR / 2) ** 2
+        return self.tuned.variance / max(error, least_error) ** 2
 
     def _samples_needed(self, estimate: Estimate) -> float:
         tally, target = self.tally, self.target

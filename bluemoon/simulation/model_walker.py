@@ -133,6 +133,9 @@ class ModelCourse:
     def importance_of(self, trials: np.ndarray) -> np.ndarray:
         return trials[:, self.words + IMPORTANCE].view(np.float64)
 
+    def at_goal(self, trials: np.ndarray) -> np.ndarray:
+        return np.asarray((trials[:, self.words + WORTH] | trials[:, self.words + RARE_RATE]) != 0)
+
     def times_of(self, trials: np.ndarray) -> np.ndarray:
         return trials[:, self.words + TIME].view(np.float64)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
@@ -10,6 +12,7 @@ from bluemoon.estimation.problem import Part
 from bluemoon.report.figures.canvas import BLUE, GREEN, GREY, INK, ORANGE, RED, Drawing, canvas, legend
 from bluemoon.report.story import main_part
 from bluemoon.results import Result
+from bluemoon.simulation.model_walker import ModelCourse
 from bluemoon.simulation.tracing import ROOT, Trace, trace
 from bluemoon.simulation.walker import END
 
@@ -24,6 +27,8 @@ def draw(result: Result) -> Drawing | None:
     if result.method != "restart" or not part or not len(part.splitting.thresholds):
         return None
     traced = _trace_with_hit(part, result.seed)
+    if isinstance(part.course, ModelCourse):  # which gains a state's rate only on leaving it
+        traced = replace(traced, hits=part.course.at_goal(traced.trials))
     roots, depths = traced.roots_and_depths()
     sizes = np.bincount(roots)
     # The smallest tree that hit is the easiest to read. Failing that, the one that came highest.
