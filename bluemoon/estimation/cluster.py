@@ -25,6 +25,7 @@ _SECONDS_TO_CONNECT = 4
 _SECONDS_FOR_WORKERS_TO_ANSWER = 20
 _SECONDS_PER_TASK = 0.25  # Dask spends a few milliseconds on each
 _MOST_SECONDS_PER_TASK = 60
+_SECONDS_BETWEEN_POLLS = 0.01
 _TASKS_PER_THREAD = 2
 
 
@@ -135,15 +136,16 @@ def cluster_batches(
 def _awaited(future: Any, client: Any, monitor: Monitor, tick: Callable[[], None]) -> tuple[list[Batch], float]:
     from distributed import KilledWorker
 
+    # Dask's own waiting with a timeout can fail when the result arrives just as the time is up.
     for waited in itertools.count(1):
-        try:
-            done, seconds = future.result(timeout=0.1)
-        except TimeoutError:
-            tick()
-            if waited % 50 == 0 and not client.nthreads():
-                monitor.warn("the Dask cluster has lost all its workers; waiting for new ones")
-        except KilledWorker:
-            raise ClusterError("several Dask workers died on the same batch; they may be short of memory") from None
-        else:
+        if future.done():
             break
+        time.sleep(_SECONDS_BETWEEN_POLLS)
+        tick()
+        if waited % 500 == 0 and not client.nthreads():
+            monitor.warn("the Dask cluster has lost all its workers; waiting for new ones")
+    try:
+        done, seconds = future.result()
+    except KilledWorker:
+        raise ClusterError("several Dask workers died on the same batch; they may be short of memory") from None
     return done, seconds
