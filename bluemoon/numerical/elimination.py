@@ -1,8 +1,8 @@
 """Sparse state elimination by the multifrontal method.
 
-A front is a small dense matrix over some states to eliminate and their *border* of remaining neighbours, with one more
-column for the probability of leaving the system. What the elimination adds among the border waits on a stack until
-the parent front takes it in.
+A front is a small dense matrix over some states to eliminate and their *border* of remaining neighbours, with more
+columns for the probability of leaving the system and for right-hand sides. What the elimination adds among the border
+waits on a stack until the parent front takes it in.
 """
 
 from __future__ import annotations
@@ -20,6 +20,8 @@ from bluemoon.numerical.ordering import Plan
 from bluemoon.numerical.wide import over, plus, times, widen
 
 _PIVOTS_AT_ONCE = 32  # their rows stay in the cache while all others pass by
+_EXTRA_COLUMNS = 3
+_STEPS, _RIGHT_SIDE = 1, 2  # after that of the leaks
 _WORK_PER_CALL = 50_000_000
 
 
@@ -31,7 +33,8 @@ class _Factors(NamedTuple):
     member_starts: np.ndarray
     members: np.ndarray  # of each front: its pivots, then its border
     entry_starts: np.ndarray
-    entries: np.ndarray  # of each front: the pivots' rows, then the border's rows as far as the pivots' columns go
+    entries: np.ndarray  # of each front: the pivots' rows, then, if transposed, the border's up to their columns
+    transposed: bool
 
 
 class _Workspace(NamedTuple):
@@ -73,17 +76,18 @@ def _assemble(
     space: _Workspace,
     rows: Compressed,
     columns: Compressed,
-    leaks: np.ndarray,
+    extras: np.ndarray,
     number: int,
     depth: int,
 ) -> None:
     first, last = factors.starts[number], factors.starts[number + 1]
     size = factors.member_starts[number + 1] - factors.member_starts[number]
-    front, local, width = space.front, space.local, size + 1
+    front, local, width = space.front, space.local, size + _EXTRA_COLUMNS
     for position in range(size * width):
         front[position] = 0
     for state in range(first, last):
-        front[local[state] * width + size] = leaks[state]
+        for extra in range(_EXTRA_COLUMNS):
+            front[local[state] * width + size + extra] = extras[state, extra]
         for entry in range(rows[0][state], rows[0][state + 1]):
             if rows[1][entry] >= first:
                 front[local[state] * width + local[rows[1][entry]]] = rows[2][entry]
@@ -95,11 +99,12 @@ def _assemble(
         pivots = factors.starts[child + 1] - factors.starts[child]
         border = factors.members[factors.member_starts[child] + pivots : factors.member_starts[child + 1]]
         for i in range(len(border)):
-            target, source = front[local[border[i]] * width :], block[i * (len(border) + 1) :]
+            target, source = front[local[border[i]] * width :], block[i * (len(border) + _EXTRA_COLUMNS) :]
             for j in range(len(border)):
                 column = np.uint32(local[np.uint32(border[j])])
                 target[column] = plus(target[column], source[j])
-            target[size] = plus(target[size], source[len(border)])
+            for extra in range(_EXTRA_COLUMNS):
+                target[size + extra] = plus(target[size + extra], source[len(border) + extra])
 
 
 @subroutine
@@ -116,7 +121,7 @@ def _factorise(
     space: _Workspace,
     rows: Compressed,
     columns: Compressed,
-    leaks: np.ndarray,
+    extras: np.ndarray,
     number: int,
     done: int,
     depth: int,
@@ -126,19 +131,19 @@ def _factorise(
     while number < len(factors.children) and work < _WORK_PER_CALL:
         if not done:
             _list_members(factors, space, rows, columns, number, depth)
-            _assemble(factors, space, rows, columns, leaks, number, depth)
+            _assemble(factors, space, rows, columns, extras, number, depth)
             depth -= factors.children[number]
         pivots = factors.starts[number + 1] - factors.starts[number]
         size = factors.member_starts[number + 1] - factors.member_starts[number]
-        width, next_done = size + 1, min(done + _PIVOTS_AT_ONCE, pivots)
-        eliminate(space.front, size, width, width, done, next_done)
+        width, next_done = size + _EXTRA_COLUMNS, min(done + _PIVOTS_AT_ONCE, pivots)
+        eliminate(space.front, size, width, size + 1, done, next_done)
         work += (next_done - done) * (size - done) ** 2
         done = next_done
         if done == pivots:
             end = _copy(space.front, int64(0), pivots * width, factors.entries, factors.entry_starts[number])
             top = space.stack_starts[depth]
             for row in range(pivots, size):
-                end = _copy(space.front, row * width, pivots, factors.entries, end)
+                end = _copy(space.front, row * width, pivots * factors.transposed, factors.entries, end)
                 top = _copy(space.front, row * width + pivots, width - pivots, space.stack, top)
             factors.entry_starts[number + 1], space.stack_starts[depth + 1] = end, top
             space.waiting[depth] = number
@@ -147,29 +152,37 @@ def _factorise(
 
 
 @kernel
-def _substitute(factors: _Factors, x: np.ndarray, transposed: bool) -> None:
-    """Turn the right-hand side `x` into the solution: a pass up the fronts, then one down. Each reads row by row."""
+def _substitute(factors: _Factors, x: np.ndarray, side: int) -> None:
+    """The solution for the right-hand side that rode along in this extra column, from the last pivot to the first."""
+    for number in range(len(factors.children) - 1, -1, -1):
+        members = factors.members[factors.member_starts[number] : factors.member_starts[number + 1]]
+        for row in range(factors.starts[number + 1] - factors.starts[number] - 1, -1, -1):
+            start = np.uint64(factors.entry_starts[number] + row * (len(members) + _EXTRA_COLUMNS))
+            value = factors.entries[start + np.uint64(len(members) + side)]
+            for column in range(np.uint64(row + 1), np.uint64(len(members))):
+                value = plus(value, times(factors.entries[start + column], x[np.uint32(members[column])]))
+            x[members[row]] = value
+
+
+@kernel
+def _substitute_transposed(factors: _Factors, x: np.ndarray) -> None:
+    """Turn the right-hand side `x` into the solution: up the fronts right of the diagonal, then down left of it."""
     fronts = len(factors.children)
     for turn in range(2 * fronts):
         upwards = turn < fronts
         number = turn if upwards else 2 * fronts - 1 - turn
         members = factors.members[factors.member_starts[number] : factors.member_starts[number + 1]]
-        pivots, width = factors.starts[number + 1] - factors.starts[number], len(members) + 1
-        left_of_diagonal = upwards != transposed
-        rows = len(members) if left_of_diagonal else pivots
-        for step in range(rows):
-            row = step if upwards else rows - 1 - step
+        pivots, width = factors.starts[number + 1] - factors.starts[number], len(members) + _EXTRA_COLUMNS
+        for step in range(pivots if upwards else len(members)):
+            row = step if upwards else len(members) - 1 - step
             start = factors.entry_starts[number] + min(row, pivots) * width + max(row - pivots, 0) * pivots
-            first, last = (0, min(row, pivots)) if left_of_diagonal else (row + 1, len(members))
-            state, divided = np.uint32(members[row]), left_of_diagonal and row < pivots
-            value = over(x[state], factors.entries[start + row]) if divided and transposed else x[state]
+            first, last = (row + 1, len(members)) if upwards else (0, min(row, pivots))
+            if not upwards and row < pivots:
+                x[members[row]] = over(x[members[row]], factors.entries[start + row])
+            value = x[members[row]]
             for column in range(np.uint64(first), np.uint64(last)):
-                entry, other = factors.entries[np.uint64(start) + column], np.uint32(members[column])
-                if transposed:
-                    x[other] = plus(x[other], times(entry, value))
-                else:
-                    value = plus(value, times(entry, x[other]))
-            x[state] = over(value, factors.entries[start + row]) if divided and not transposed else value
+                other = np.uint32(members[column])
+                x[other] = plus(x[other], times(factors.entries[np.uint64(start) + column], value))
 
 
 @kernel
@@ -177,46 +190,55 @@ def _stack_peak(children: np.ndarray, borders: np.ndarray, tops: np.ndarray) -> 
     depth = peak = 0
     for number in range(len(children)):
         depth += 1 - children[number]
-        tops[depth] = tops[depth - 1] + borders[number] * (borders[number] + 1)
+        tops[depth] = tops[depth - 1] + borders[number] * (borders[number] + _EXTRA_COLUMNS)
         peak = max(peak, tops[depth])
     return peak
 
 
-def numbers_needed(plan: Plan) -> tuple[int, int, int]:
+def numbers_needed(plan: Plan, transposed: bool) -> tuple[int, int, int]:
     """The most numbers that the factors, the front and the stack can hold."""
     pivots, borders = np.diff(plan.starts), plan.largest_borders
     sizes = pivots + borders
     peak = _stack_peak(plan.children, borders, np.zeros(len(sizes) + 1, np.int64))
-    return int((pivots * (sizes + 1 + borders)).sum()), int((sizes * (sizes + 1)).max()), peak
+    return (
+        int((pivots * (sizes + _EXTRA_COLUMNS + borders * transposed)).sum()),
+        int((sizes * (sizes + _EXTRA_COLUMNS)).max()),
+        peak,
+    )
 
 
-class Elimination:
-    """Solves x = Px + b, or x = xP + b. `leaks` is what each row of P lacks to sum to 1."""
-
-    def __init__(self, matrix: sparse.csr_array, leaks: np.ndarray, plan: Plan, wide: bool, monitor: Monitor) -> None:
-        self._order, self._convert = plan.order, widen if wide else np.array
-        ordered = matrix[plan.order][:, plan.order]
-        rows, columns = (
-            (form.indptr.astype(np.int32), form.indices.astype(np.int32), self._convert(form.data))
-            for form in (ordered, ordered.tocsc())
-        )
-        leaks = self._convert(leaks[plan.order])
-        entries, front, stack = (np.empty(count, leaks.dtype) for count in numbers_needed(plan))
-        member_starts, entry_starts, waiting, stack_starts = np.zeros((4, len(plan.starts)), np.int64)
-        members = np.empty(len(leaks) + plan.largest_borders.sum(), np.int32)
-        self._factors = _Factors(plan.starts, plan.children, member_starts, members, entry_starts, entries)
-        space = _Workspace(front, np.zeros(len(leaks), np.int32), waiting, stack_starts, stack)
-        borders = plan.largest_borders.astype(float)
-        total = ((borders + np.diff(plan.starts)) ** 3 - borders**3).sum() / 3
-        number = done = depth = spent = 0
-        while number < len(plan.children):
-            monitor.tick("eliminating states", spent / total)
-            number, done, depth, work = _factorise(self._factors, space, rows, columns, leaks, number, done, depth)
-            spent += work
-
-    def solve(self, right_side: np.ndarray, transposed: bool) -> np.ndarray:
-        ordered = self._convert(right_side[self._order])
-        _substitute(self._factors, ordered, transposed)
-        solution = np.empty_like(ordered)
-        solution[self._order] = ordered
-        return solution
+def solve_by_elimination(
+    matrix: sparse.csr_array,
+    leaks: np.ndarray,
+    right_side: np.ndarray,
+    transposed: bool,
+    plan: Plan,
+    wide: bool,
+    monitor: Monitor,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve x = Px + b, or x = xP + b; `leaks` is what each row of P lacks. Also returns the mean steps to leaving."""
+    convert = widen if wide else np.asarray
+    ordered = matrix[plan.order][:, plan.order]
+    rows, columns = (
+        (form.indptr.astype(np.int32, copy=False), form.indices.astype(np.int32, copy=False), convert(form.data))
+        for form in (ordered, ordered.tocsc())
+    )
+    extras = convert(np.column_stack([leaks, np.ones(len(leaks)), right_side])[plan.order])
+    entries, front, stack = (np.empty(count, extras.dtype) for count in numbers_needed(plan, transposed))
+    member_starts, entry_starts, waiting, stack_starts = np.zeros((4, len(plan.starts)), np.int64)
+    members = np.empty(len(leaks) + plan.largest_borders.sum(), np.int32)
+    factors = _Factors(plan.starts, plan.children, member_starts, members, entry_starts, entries, transposed)
+    space = _Workspace(front, np.zeros(len(leaks), np.int32), waiting, stack_starts, stack)
+    borders = plan.largest_borders.astype(float)
+    total = ((borders + np.diff(plan.starts)) ** 3 - borders**3).sum() / 3
+    number = done = depth = spent = 0
+    while number < len(plan.children):
+        monitor.tick("eliminating states", spent / total)
+        number, done, depth, work = _factorise(factors, space, rows, columns, extras, number, done, depth)
+        spent += work
+    values, steps = extras[:, _RIGHT_SIDE].copy(), extras[:, _STEPS].copy()
+    _substitute(factors, steps, _STEPS)
+    _substitute_transposed(factors, values) if transposed else _substitute(factors, values, _RIGHT_SIDE)
+    solution = np.empty_like(values)
+    solution[plan.order] = values
+    return solution, steps

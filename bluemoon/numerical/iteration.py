@@ -85,6 +85,10 @@ class Iteration:
         into_hub = matrix @ (np.arange(len(leaks)) == self._hub)
         self._series = [Series(cut, side) for side in (right_side, leaks * SCALE, into_hub * SCALE)]
 
+    @property
+    def has_bounds(self) -> bool:
+        return self._series[0].error < math.inf
+
     def advance(self, tolerance: float, most_sweeps: float, monitor: Monitor) -> bool:
         """Whether the tolerance was reached before any series had used `most_sweeps`."""
         for series in self._series:

@@ -12,7 +12,7 @@ from bluemoon.chains.graph import components
 from bluemoon.jit import kernel
 from bluemoon.monitor import Monitor, OutOfTime
 from bluemoon.numerical.dense import eliminate
-from bluemoon.numerical.elimination import Elimination, numbers_needed
+from bluemoon.numerical.elimination import numbers_needed, solve_by_elimination
 from bluemoon.numerical.iteration import Iteration
 from bluemoon.numerical.ordering import Plan, Planner
 from bluemoon.numerical.solution import Solution
@@ -151,13 +151,15 @@ def _solve_block(
     most_numbers = available_memory() // 16
     try:
         while sweeps <= _MOST_SWEEPS:
-            if iteration.advance(tolerance, sweeps, monitor) and iteration.solution().error < math.inf:
+            # A first turn that has not even found bounds after a quarter of its sweeps will not finish.
+            promising = planner or iteration.advance(tolerance, sweeps // 4, monitor) or iteration.has_bounds
+            if promising and iteration.advance(tolerance, sweeps, monitor) and iteration.solution().error < math.inf:
                 break
             sweeps *= 8
             planner = planner or Planner(matrix)
             affordable = _DENSE_PER_SPARSE_OPERATION * (matrix.nnz + len(leaks)) * sweeps * 4
             plan = planner.plan(min(affordable, most_numbers**1.5), monitor)
-            if plan and sum(numbers_needed(plan)) <= most_numbers:
+            if plan and sum(numbers_needed(plan, transposed)) <= most_numbers:
                 return eliminated(plan)
     except OutOfTime:
         if not iteration.solution().error < 1:
@@ -176,12 +178,10 @@ def _eliminate(
     monitor: Monitor,
     stiffness: float,
 ) -> np.ndarray:
-    elimination = Elimination(matrix, leaks, plan, False, monitor)
-    values = elimination.solve(right_side, transposed)
+    values, all_steps = solve_by_elimination(matrix, leaks, right_side, transposed, plan, False, monitor)
     # Each step of the chain can lose 1e-324 to underflow. That matters only where it takes astronomically many.
-    steps = float(elimination.solve(np.ones(len(leaks)), False).max())
+    steps = float(all_steps.max())
     harmless = steps < 1e10 and steps * stiffness < 1e14
     if np.isfinite(values).all() and (harmless or values.min() / values.max() > 1e-290 * steps):
         return values
-    del elimination
-    return Elimination(matrix, leaks, plan, True, monitor).solve(right_side, transposed)
+    return solve_by_elimination(matrix, leaks, right_side, transposed, plan, True, monitor)[0]
