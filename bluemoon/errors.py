@@ -83,6 +83,10 @@ class PropertyError(Error):
     """A property cannot be evaluated, or not by the method asked for."""
 
 
+class NotMarkovian(PropertyError):
+    """An automaton with general clocks has no chain."""
+
+
 class OptionError(Error):
     """An option has a value that it cannot take."""
 

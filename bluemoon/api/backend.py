@@ -24,6 +24,7 @@ class Backend:
         self.memo: dict[str, tuple[object, object]] = {}  # for each kind of work, the last key and what it gave
         self.has_commands = chain is None
         self._too_large = False
+        self._warnings: list[str] = []
         self._failure: Error | None = None
 
     @cached_property
@@ -44,7 +45,14 @@ class Backend:
             raise self._failure
         try:
             with monitor.stage("build"):
-                self.built = build_chain(self.successors, monitor, *limits)
+                if self.model.automaton:
+                    from bluemoon.chains.markovian import markovian_chain
+
+                    known = len(monitor.warnings)
+                    self.built = markovian_chain(self.model, monitor, *limits)
+                    self._warnings = monitor.warnings[known:]
+                else:
+                    self.built = build_chain(self.successors, monitor, *limits)
         except Error as error:
             self._failure = None if limits and isinstance(error, ChainTooLarge) else error
             raise
@@ -53,6 +61,8 @@ class Backend:
 
     def chain(self, monitor: Monitor) -> ExplicitChain:
         self.built = self.built or self._build(monitor)
+        for warning in self._warnings:
+            monitor.warn(warning)
         if count := int(self.built.deadlocks.sum()):
             example = self.built.describe(int(np.argmax(self.built.deadlocks)))
             subject = (

@@ -106,6 +106,14 @@ def _remembered(backend: Backend, kind: str, key: object, make: Callable[[], T])
 
 def _goes_on_the_fly(backend: Backend, task: Task, run: Run) -> bool:
     settings, measures = task.settings, filter(None, (task.query.measure, task.query.divisor))
+    automaton = backend.model.automaton
+    needs_clocks = automaton and (automaton.not_markovian or settings.strategy == "comp")
+    if task.query.measure.window and (settings.engine == "explicit" or settings.strategy in CHAIN_STRATEGIES):
+        raise PropertyError("a share of a window of time is estimated on the fly only", task.query.measure.place)
+    if task.query.measure.window or (
+        needs_clocks and settings.engine == "auto" and settings.strategy not in CHAIN_STRATEGIES
+    ):
+        return True
     if settings.engine == "onthefly":
         if not backend.has_commands:
             raise PropertyError("this model is given as a chain, so it has no commands to simulate on the fly")

@@ -12,14 +12,13 @@ from bluemoon.errors import OptionError, suggestion
 from bluemoon.files import PathLike, read_text
 from bluemoon.language import syntax
 from bluemoon.language.expressions import Scalar
-from bluemoon.language.model_checks import check_model
-from bluemoon.language.model_grammar import parse_model
+from bluemoon.language.reading import checked_model, own_properties, read_model
 from bluemoon.options import choice
 
 
 def load(path: PathLike, *, constants: Mapping[str, Scalar] | None = None) -> Model:
-    """Read and check a model file. `constants` gives values to constants, and may override defined ones."""
-    return _model_of(parse_model(read_text(path, "model file"), os.fspath(path)), constants or {})
+    """Read and check a PRISM or IOSA model file. `constants` gives them values, and may override defined ones."""
+    return _model_of(read_model(read_text(path, "model file"), os.fspath(path)), constants or {})
 
 
 def loads(text: str, *, constants: Mapping[str, Scalar] | None = None) -> Model:
@@ -31,7 +30,7 @@ def loads(text: str, *, constants: Mapping[str, Scalar] | None = None) -> Model:
     """
     if not isinstance(text, str):
         raise OptionError(f"a model's text must be a str, not {type(text).__name__}")
-    return _model_of(parse_model(text, "<model>"), constants or {})
+    return _model_of(read_model(text, "<model>"), constants or {})
 
 
 def importmodel(files: ChainFiles, *, kind: str | None = None) -> Model:
@@ -58,5 +57,8 @@ def unknown_constants(given: Iterable[str], documents: Sequence[syntax.Document]
 def _model_of(document: syntax.Document, constants: Mapping[str, Scalar]) -> Model:
     if not isinstance(constants, Mapping):
         raise OptionError("constants must be a mapping such as {'c': 14}")
-    checked = check_model(document, constants)
-    return Model(replace(checked, warnings=(*unknown_constants(constants, [document]), *checked.warnings)))
+    checked = checked_model(document, constants)
+    return Model(
+        replace(checked, warnings=(*unknown_constants(constants, [document]), *checked.warnings)),
+        own=own_properties(document),
+    )

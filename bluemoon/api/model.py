@@ -14,12 +14,14 @@ from bluemoon.chains.file_names import ChainFiles, chain_files
 from bluemoon.errors import OptionError, PropertyError
 from bluemoon.estimation.queries import Query, query_from_labels, query_of
 from bluemoon.files import PathLike, read_text, writing
-from bluemoon.language.checked import CheckedModel
+from bluemoon.language.checked import HIDDEN, CheckedModel
 from bluemoon.language.expressions import Expression, Scalar, Type
 from bluemoon.language.measures import require_supported
 from bluemoon.language.property_checks import Property, check_properties, complete_expression
-from bluemoon.language.property_grammar import parse_expression, parse_properties
+from bluemoon.language.property_grammar import parse_expression
+from bluemoon.language.reading import read_properties
 from bluemoon.language.scope import Scope, require_type
+from bluemoon.language.syntax import Document
 from bluemoon.monitor import Monitor
 from bluemoon.results import Progress, Result
 
@@ -31,14 +33,14 @@ Callback = Callable[[Progress], object]
 
 
 class Model:
-    """A DTMC or CTMC. `load`, `loads`, `importmodel` and `from_matrix` make one.
+    """A DTMC, a CTMC or a stochastic automaton. `load`, `loads`, `importmodel` and `from_matrix` make one.
 
     Each method that computes takes a `timeout` (seconds, or text such as "5m") and a `progress` callback. When the time
     is up, or on Ctrl-C, it returns what it has, with the status `stopped`.
     """
 
-    def __init__(self, checked: CheckedModel, chain: ExplicitChain | None = None) -> None:
-        self._checked, self._given_chain = checked, chain
+    def __init__(self, checked: CheckedModel, chain: ExplicitChain | None = None, own: Document | None = None) -> None:
+        self._checked, self._given_chain, self._own = checked, chain, own
         self._last_parsed: tuple[str, Property] | None = None
 
     def __repr__(self) -> str:
@@ -46,13 +48,13 @@ class Model:
 
     @property
     def kind(self) -> str:
-        """`"dtmc"` or `"ctmc"`."""
+        """`"dtmc"`, `"ctmc"` or `"iosa"`."""
         return self._checked.kind
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The names of the variables: the globals, then those of each module."""
-        return tuple(variable.name for variable in self._checked.variables)
+        return tuple(variable.name for variable in self._checked.variables if variable.module != HIDDEN)
 
     @property
     def constants(self) -> Mapping[str, Scalar]:
@@ -64,15 +66,24 @@ class Model:
         """What was odd when loading. Each result repeats these."""
         return self._checked.warnings
 
+    @cached_property
+    def properties(self) -> list[Property]:
+        """Those in an automaton's own `properties` block."""
+        return check_properties(self._own, self._checked, {}) if self._own else []
+
     def load_properties(self, path: PathLike, *, constants: Mapping[str, Scalar] | None = None) -> list[Property]:
         """The properties in a file, to pass to `solve` or `estimate`. `constants` are for that file's own."""
         return check_properties(
-            parse_properties(read_text(path, "property file"), str(path)), self._checked, constants or {}
+            read_properties(read_text(path, "property file"), str(path), self.kind == "iosa"),
+            self._checked,
+            constants or {},
         )
 
     def loads_properties(self, text: str, *, constants: Mapping[str, Scalar] | None = None) -> list[Property]:
         """As `load_properties`, from a text."""
-        return check_properties(parse_properties(text, "<property>"), self._checked, constants or {})
+        return check_properties(
+            read_properties(text, "<property>", self.kind == "iosa"), self._checked, constants or {}
+        )
 
     def chain(self, *, progress: Callback | None = None) -> Chain:
         """The explicit chain, which is built on first use.
@@ -173,6 +184,11 @@ class Model:
             steplimit=steplimit,
         )  # fmt: skip
         kind = None if rarevent is None else options.choice(rarevent, ("tr", "ss"), "kind of query")
+        if query is None:
+            own = (
+                p for p in self.properties if (found := query_of(p._expression)) and found.kind == (kind or found.kind)
+            )
+            query = next(own, None)
         checked = self._property(query_from_labels(self._checked, kind or "tr") if query is None else query)
         expression, accuracy, seconds = (
             self._expression(checked),

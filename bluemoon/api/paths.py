@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from bluemoon.language.checked import HIDDEN
+
 if TYPE_CHECKING:
     import numpy as np
 
@@ -28,7 +30,8 @@ def sample_path(backend: Backend, steps: int, time: float, seed: int, monitor: M
     """From one of the initial states, chosen at random."""
     from bluemoon.estimation.paths import path_on_chain, path_on_model
 
-    names = tuple(variable.name for variable in backend.model.variables)
+    names = tuple(variable.name for variable in backend.model.variables if variable.module != HIDDEN)
     if backend.has_commands:
-        return SamplePath(names, *path_on_model(backend.successors, steps, time, seed, monitor))
+        times, states = path_on_model(backend.successors, steps, time, seed, monitor)
+        return SamplePath(names, times, states[:, : len(names)])
     return SamplePath(names, *path_on_chain(backend.chain(monitor), steps, time, seed))

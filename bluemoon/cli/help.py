@@ -10,8 +10,8 @@ from typing import Any
 _HEAD = """\
 Usage: bluemoon MODEL [PROPERTIES] [options]
 
-Find the probability of very rare events in a Markov chain written in the
-PRISM language, by importance splitting or exactly.
+Find the probability of very rare events in a PRISM Markov chain or an IOSA
+automaton, by importance splitting or exactly.
 """
 _TAIL = """
 Examples:

@@ -11,10 +11,8 @@ from bluemoon.cli.request import Request
 from bluemoon.errors import OptionError, Place, PropertyError, suggestion
 from bluemoon.files import read_text
 from bluemoon.language import syntax
-from bluemoon.language.model_checks import check_model
-from bluemoon.language.model_grammar import parse_model
 from bluemoon.language.property_checks import Property, check_properties
-from bluemoon.language.property_grammar import parse_properties
+from bluemoon.language.reading import checked_model, is_automaton, own_properties, read_model, read_properties
 from bluemoon.results import Scalar
 
 
@@ -22,17 +20,20 @@ class Inputs:
     def __init__(self, request: Request) -> None:
         self._request, self._model = request, None
         if request.model_file is not None:
-            self._model = parse_model(read_text(request.model_file, "model file"), request.model_file)
+            self._model = read_model(read_text(request.model_file, "model file"), request.model_file)
             if request.kind:
                 others = [item for item in self._model.items if not isinstance(item, syntax.ModelKind)]
                 self._model = replace(
                     self._model, items=(syntax.ModelKind(Place(self._model.source, 0), request.kind), *others)
                 )
-        documents = [parse_properties(text, "<property>") for text in request.property_texts]
+        automaton = bool(self._model and is_automaton(self._model))
+        documents = [read_properties(text, "<property>", automaton) for text in request.property_texts]
         if request.property_file is not None:
             documents.insert(
-                0, parse_properties(read_text(request.property_file, "property file"), request.property_file)
+                0, read_properties(read_text(request.property_file, "property file"), request.property_file, automaton)
             )
+        if self._model and not documents and own_properties(self._model).items:
+            documents = [own_properties(self._model)]
         items = tuple(item for document in documents for item in document.items)
         self._properties = syntax.Document(documents[0].source, items) if documents else None
         self.declarations = self._properties.all(syntax.Property) if self._properties else []
@@ -60,7 +61,7 @@ class Inputs:
 
     def model(self, constants: Mapping[str, Scalar]) -> Model:
         if self._model:
-            return Model(check_model(self._model, constants))
+            return Model(checked_model(self._model, constants))
         return importmodel(self._request.imported, kind=self._request.kind)
 
     def properties(self, model: Model, constants: Mapping[str, Scalar]) -> list[Property]:

@@ -16,7 +16,7 @@ from bluemoon.cli.exit_codes import ExitCode, gravest
 from bluemoon.cli.inputs import Inputs
 from bluemoon.cli.outputs import write, write_outputs
 from bluemoon.cli.request import Request
-from bluemoon.errors import ConstantError, Error, OptionError, PropertyError
+from bluemoon.errors import ConstantError, Error, NotMarkovian, OptionError, PropertyError
 from bluemoon.estimation.queries import query_from_labels, query_of
 from bluemoon.language.property_checks import Property
 from bluemoon.report import text
@@ -178,6 +178,10 @@ class Runner:
         if isinstance(error, ConstantError) and error.message.endswith("no value"):
             example = ",".join(f"{name}=..." for name in error.message.split("'")[1::2])
             message = message.replace(error.message, f"{error.message}; set it with -const {example}", 1)
+        if isinstance(error, NotMarkovian):
+            message = message.replace(
+                error.message, f"{error.message}: use --rarevent tr auto, or --rarevent ss auto", 1
+            )
         ranging = {name: value for name, value in blank.constants.items() if name in self.inputs.ranging}
         self.console.complain("Error", f"with {assignments(ranging)}: {message}" if ranging else message)
         return replace(blank, status="error", error=message)

@@ -212,6 +212,8 @@ class Emitter:
             power = self._call("pow", *map(self.as_double, operands))
             text, overflow = self._truncated(self._rounded("round", power))
             return text, self.either(overflow, self.pure(f"icmp slt i64 {right}, 0"))
+        if operator == "within":
+            return left, self.outside(operands[0], 0, int(right) - 1)
         if operator == "mod":
             # Test the value itself, not its span: after an overflow it can be anything, and must not trap.
             undefined = "false" if right.isdigit() and right != "0" else self.pure(f"icmp sle i64 {right}, 0")

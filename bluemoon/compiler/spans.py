@@ -50,7 +50,7 @@ def _bounded_span(operator: str, spans: Sequence[Span]) -> Span | None:
             return max(span[0] for span in spans), max(span[1] for span in spans)
         case "floor" | "ceil" | "round":
             return math.floor(low), math.ceil(high)
-        case "mod":
+        case "mod" | "within":
             return 0, max(other_high - 1, 0)
         case "!":
             return 1 - high, 1 - low

@@ -18,9 +18,11 @@ from bluemoon.estimation.plans import ROUNDING_ROOM, Plan, Planner, Task, known
 from bluemoon.estimation.problem import Part, Run
 from bluemoon.estimation.settling import batch_length, regeneration_state
 from bluemoon.estimation.tally import Tally
+from bluemoon.importance.surrogate import surrogate_importance
+from bluemoon.language.breaches import Moment
 from bluemoon.language.derived import influences, is_state, operation, over_variables, reward_rate, state_reward
 from bluemoon.language.expressions import Expression, Measure, literal, negation
-from bluemoon.language.measures import Next, Until, Window, path_form, reward_form, reward_structure
+from bluemoon.language.measures import Next, Until, Window, averaging_window, path_form, reward_form, reward_structure
 from bluemoon.monitor import Monitor
 from bluemoon.options import Target
 from bluemoon.simulation.clock import Clock
@@ -49,16 +51,23 @@ class ModelPlanner(Planner):
 
     def _measure(self, measure: Measure, complement: bool = False) -> Plan:
         model, place, settings = self._model, measure.place, self._task.settings
-        importance = self._task.ifun or literal(0, place)
-        if settings.strategy in ("auto", "comp"):
+        surrogate = self._surrogate(measure, complement) if model.automaton and settings.strategy == "auto" else None
+        importance = surrogate or self._task.ifun or literal(0, place)
+        if settings.strategy in ("auto", "comp") and not surrogate:
             importance = self._composed(measure, complement, self._function.layout.numbers(self._origin))
-        base = ModelProblem(self._function, self._origin, importance, self._rules(), Form.SUM)
+        automatic = ("sweeps" if surrogate else "comp",)
+        base = ModelProblem(self._function, self._origin, importance, self._rules(), Form.SUM, automatic=automatic)
         if measure.operator == "P":
             return self._probability(
                 replace(base, form=Form.PROBABILITY, ceiling=1), path_form(measure, model.kind), complement
             )
         if measure.operator == "S":
             goal = over_variables(measure.operands[0], model)
+            if window := averaging_window(measure):
+                rate = operation("?", goal, 1 / (window.end - window.start), 0.0)
+                return self._single(
+                    replace(base, rules=self._rules(window, middle=window.end), rare_rate=rate, ceiling=1)
+                )
             return self._long_run(
                 replace(base, ceiling=1), operation("?", negation(goal) if complement else goal, 1.0, 0.0)
             )
@@ -76,15 +85,32 @@ class ModelPlanner(Planner):
             )
         return self._single(replace(base, rules=self._rules(Window(0, form.time)), rare_rate=rate))
 
+    def _surrogate(self, measure: Measure, complement: bool) -> Expression | None:
+        model, path = self._model, path_form(measure, "ctmc") if measure.operator == "P" else None
+        safe = over_variables(path.safe, model) if isinstance(path, Until) else None
+        return surrogate_importance(model, over_variables(self._goal(measure, complement), model), safe, self._monitor)
+
     def _rules(self, window: Window | None = None, limit: int = _NO_LIMIT, middle: float = 0.0) -> Rules:
         times = window or Window()
         clock = Clock(float(times.start), float(times.end), self._model.kind == "dtmc", 0.0)
         return Rules(clock, window is not None, float(middle), limit, may_be_cut=False, one_step=False)
 
     def _single(self, problem: ModelProblem) -> Plan:
+        watched = replace(problem, watch_order=True)
+
         def plan(target: Target, run: Run) -> Estimate:
+            parts = len(run.parts)
             try:
-                return self._task.sample(problem, target, run)
+                try:
+                    return self._task.sample(watched, target, run)
+                except WalkFailed as failure:
+                    if failure.fault is not Fault.ORDER:
+                        raise
+                    run.monitor.warn(
+                        str(Moment(self._model, self._function.layout.numbers(failure.state)).order_warning())
+                    )
+                    del run.parts[parts:]
+                    return self._task.sample(problem, target, run)
             except WalkFailed as failure:
                 problem.explain(failure)
 
@@ -126,6 +152,8 @@ class ModelPlanner(Planner):
         return is_state(self._model, self._function.layout.numbers(state), near.place)
 
     def _long_run(self, base: ModelProblem, rate: Expression) -> Plan:
+        if self._model.automaton:  # its clocks remember, so no state is a fresh start
+            return self._batch_means(base, rate)
         try:
             hub, _ = self._hub(base)
         except WalkFailed:

@@ -15,9 +15,11 @@ from bluemoon.compiler.probe import compile_probe, run_probe
 from bluemoon.compiler.spans import span_over
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import LimitError, ModelError
+from bluemoon.estimation.automaton_course import with_clocks
 from bluemoon.estimation.intervals import Form
 from bluemoon.estimation.problem import BlindSpot, Run
 from bluemoon.estimation.tally import Tally
+from bluemoon.language.breaches import Moment
 from bluemoon.language.derived import joined, operation
 from bluemoon.language.expressions import Expression, Literal, Operation, Scalar, literal, walk
 from bluemoon.simulation.model_walker import EXTRA_WORDS, ModelCourse, Rules
@@ -42,6 +44,7 @@ class ModelProblem:
     rare_rate: Expression | Scalar = 0
     common_rate: Expression | Scalar = 0
     even_gains: bool = True
+    watch_order: bool = False  # of an automaton's committed edges
     automatic: tuple[str, ...] = ("comp",)
 
     def course(self, strategy: str, run: Run) -> ModelCourse:
@@ -66,11 +69,18 @@ class ModelProblem:
             self.explain(WalkFailed(Fault.FORMULA, self.origin))
         course = ModelCourse(self.function.code, probe, self.function.most_rows, self.rules, start, np.zeros(0))
         top = span_over(importance, [(variable.low, variable.high) for variable in layout.variables])[1]
-        return replace(course, candidates=_candidates(importance, course.start_importance, top))
+        course = replace(course, candidates=_candidates(importance, course.start_importance, top))
+        automaton = self.function.model.automaton
+        return with_clocks(course, automaton, layout, self.watch_order) if automaton else course
 
     def explain(self, failure: WalkFailed) -> NoReturn:
         """Raise the error behind a fault. That a run is absorbed or too long is for the plan to judge."""
         layout, state = self.function.layout, failure.state
+        if self.function.model.automaton and failure.fault in (Fault.COMMAND, Fault.ENDLESS):
+            moment = Moment(self.function.model, layout.numbers(state))
+            moment.require_determinism()
+            if failure.fault is Fault.ENDLESS:
+                raise moment.endless()
         if failure.fault is Fault.COMMAND:
             raise_fault(self.function.model, layout, state)
         if failure.fault is Fault.NO_ROOM:

@@ -8,6 +8,7 @@ from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.excursion import Excursion
 from bluemoon.compiler.initial import initial_states
 from bluemoon.compiler.successors import SuccessorFunction
+from bluemoon.errors import Place, Source
 from bluemoon.estimation.intervals import Form
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.importance.derived import Importance
@@ -39,7 +40,7 @@ def path_on_model(
     model = function.model
     origin = np.random.default_rng(seed).choice(initial_states(model, function.layout, monitor))
     rules = Rules(Clock(0.0, min(time, _LATEST), model.kind == "dtmc", 0.0), True, 0.0, steps + 1, True, False)
-    problem = ModelProblem(function, origin, literal(0, model.names[model.variables[0].name].place), rules, Form.SUM)
+    problem = ModelProblem(function, origin, literal(0, Place(Source.of("", ""), 0)), rules, Form.SUM)
     try:
         trials = _trials(problem.compiled, steps, seed)
     except WalkFailed as failure:

@@ -84,8 +84,12 @@ class Planner(ABC):
         return flipped(plan, both_sides=not (self._task.query.measure.relation and self._task.regenerate))
 
     def _composed(self, measure: Measure, complement: bool, start: list[int]) -> Expression:
-        """The compositional importance function towards what the measure counts."""
-        model, settings, goal = self._model, self._task.settings, measure.operands[0]
+        settings, goal = self._task.settings, self._goal(measure, complement)
+        return Composer(self._model, start, self._monitor).importance(goal, settings.compose, settings.post)
+
+    def _goal(self, measure: Measure, complement: bool) -> Expression:
+        """The states that the measure counts."""
+        model, goal = self._model, measure.operands[0]
         if measure.operator == "P":
             path = path_form(measure, model.kind)
             goal = negation(path.goal) if isinstance(path, Next) and complement else path.goal
@@ -95,7 +99,7 @@ class Planner(ABC):
             items = reward_structure(measure, model).items
             earning = (operation("&", item.guard, operation(">", item.value, literal(0, item.place))) for item in items)
             goal = reward_form(measure, model.kind).goal or joined("|", earning, False, measure.place)
-        return Composer(model, start, self._monitor).importance(goal, settings.compose, settings.post)
+        return goal
 
     def _demands_near_certainty(self, measure: Measure) -> bool:
         """Such a requirement is about the rare opposite. Under a time bound the path alone says which side is rare."""

@@ -19,6 +19,7 @@ from bluemoon.estimation.tally import Tally
 from bluemoon.estimation.tuning import USUAL_ERROR, Tuned, caution, tune
 from bluemoon.monitor import OutOfTime
 from bluemoon.options import Target
+from bluemoon.simulation.walker import step_cost
 
 _LEAST_EFFECTIVE_SAMPLES = 64
 _BLIND_ERRORS = 0.3  # a blind spot may hide this many standard errors
@@ -70,8 +71,9 @@ class _Sampling:
         self.adviser.on_setup()
         tuned, run = self.tuned, self.run
         foreseen = self._foreseen_samples(least_error=1e-6) * tuned.steps_per_sample
-        steps = min(max(foreseen / _BATCHES_PER_RUN, _STEPS_PER_BATCH[0]), _STEPS_PER_BATCH[1])
-        size = tuned.sampler.rounded((steps if self.planned else _STEPS_PER_BATCH[1] / 4) / tuned.steps_per_sample)
+        least, most = (steps / min(step_cost(tuned.sampler.walker), 100) for steps in _STEPS_PER_BATCH)
+        steps = min(max(foreseen / _BATCHES_PER_RUN, least), most)
+        size = tuned.sampler.rounded((steps if self.planned else most / 4) / tuned.steps_per_sample)
         size = size if tuned.sampler.effort or not run.settings.effort else tuned.sampler.rounded(run.settings.effort)
         limit = (
             math.inf

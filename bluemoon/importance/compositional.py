@@ -148,7 +148,7 @@ class Composer:
     def _region(self, formula: Expression) -> frozenset[int] | None:
         """The variables to search over: the formula's one module if that is small, or else its one variable."""
         read = self._variables(formula)
-        if not read:
+        if not read or not self._model.synchronisations:
             return None
         module = self._modules[self._model.variables[min(read)].module]
         fitting = [module] * (read <= module) + [read] * (len(read) == 1)

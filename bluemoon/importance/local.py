@@ -17,7 +17,7 @@ from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.graph import UNREACHED, distances
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.errors import ModelError
+from bluemoon.errors import ModelError, Place
 from bluemoon.language.checked import Assignment, CheckedModel, Command, Synchronisation, Update
 from bluemoon.language.derived import joined, operation, reading, substituted, variables_of
 from bluemoon.language.expressions import Expression, Lookup, Reading, Type, conjuncts, literal
@@ -29,6 +29,16 @@ _MOST_GUESSED = 2  # assignments of one update whose values come from outside
 
 def valuations(model: CheckedModel, variables: frozenset[int]) -> int:
     return math.prod(model.variables[v].high - model.variables[v].low + 1 for v in variables)
+
+
+def looked_up(model: CheckedModel, variables: Sequence[int], table: np.ndarray, place: Place) -> Expression:
+    """`table` holds an integer for each valuation of the variables, in lexicographic order."""
+    index: Expression = literal(0, place)
+    for position in variables:
+        variable, value = model.variables[position], reading(model, position, place)
+        offset = operation("?", value, 1, 0) if variable.type is Type.BOOL else operation("-", value, variable.low)
+        index = operation("+", operation("*", index, variable.high - variable.low + 1), offset)
+    return Lookup(place, Type.INT, (index,), tuple(table.tolist()))
 
 
 class Projection:
@@ -44,12 +54,7 @@ class Projection:
         except ModelError:
             return None
         steps = np.where(steps == UNREACHED, steps.max() + 1, steps)
-        index: Expression = literal(0, goal.place)
-        for position in self._kept:
-            variable, value = self._model.variables[position], reading(self._model, position, goal.place)
-            offset = operation("?", value, 1, 0) if variable.type is Type.BOOL else operation("-", value, variable.low)
-            index = operation("+", operation("*", index, variable.high - variable.low + 1), offset)
-        return Lookup(goal.place, Type.INT, (index,), tuple(steps[np.argsort(chain.packed[:, 0])].tolist()))
+        return looked_up(self._model, self._kept, steps[np.argsort(chain.packed[:, 0])], goal.place)
 
     def _built(self, goal: Expression) -> ExplicitChain:
         written = {id(c): c for way in self._model.synchronisations for part in way.parts for c in part}.values()

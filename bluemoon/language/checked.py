@@ -6,9 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from bluemoon.errors import Place
+from bluemoon.language.automaton import Automaton
 from bluemoon.language.expressions import INT_MAX, INT_MIN, Expression, Scalar, Type, show
 
 BUILT_IN_LABELS = ("init", "deadlock")
+HIDDEN = "#"  # begins the names of variables that the user did not declare
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,7 @@ class CheckedModel:
     rewards: tuple[RewardStructure, ...] = ()
     constants: Mapping[str, Scalar] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    automaton: Automaton | None = None
 
     @property
     def actions(self) -> list[str]:
@@ -96,4 +99,4 @@ class CheckedModel:
 
 def describe_state(variables: Sequence[Variable], numbers: Sequence[int]) -> str:
     pairs = [f"{variable.name}={show(variable.typed(n))}" for variable, n in zip(variables, numbers, strict=True)]
-    return f"({', '.join(pairs)})"
+    return f"({', '.join(pair for pair in pairs if not pair.startswith(HIDDEN))})"

@@ -7,7 +7,9 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, cast
 
 import pyparsing as pp
@@ -33,15 +35,36 @@ _OPERAND = re.compile(
     |(?P<label>"{IDENTIFIER}"))""",
     re.VERBOSE,
 )
-_OPERATOR = re.compile(rf"\s*(<=>|=>|<=|>=|!=|-(?!>)|[+*/^<>=&|?:,)]|[UWR]{WORD_END})")
+_BRACKET = re.compile(r"\s*\[")
 _OLD_CALL = re.compile(rf"\s*({IDENTIFIER})\s*,")
 _MEASURE = re.compile(r"[PR](?:min|max)?|[SEA]|filter")
 
-_LEVELS = ("U W R", "X F G", "?", "=>", "<=>", "|", "&", "!", "= !=", "< <= > >=", "+ -", "* /", "^", "neg")
-_PRECEDENCE = {operator: rank for rank, level in enumerate(_LEVELS, 1) for operator in level.split()}
 _RIGHT_TO_LEFT = frozenset({"^", "=>", "?"})
 _TEMPORAL = frozenset("XFGUWR")
 _OPENING = 0  # the precedence of a parenthesis, a call, or a `?` that still waits for its `:`
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """`levels` lists the operators, loosest first. `meanings` names those that are not known by their spelling."""
+
+    operators: re.Pattern[str]
+    levels: tuple[str, ...]
+    reserved: frozenset[str]
+    meanings: Mapping[str, str]
+    indexing: bool = False
+
+    @cached_property
+    def precedence(self) -> dict[str, int]:
+        return {operator: rank for rank, level in enumerate(self.levels, 1) for operator in level.split()}
+
+
+_PRISM = Dialect(
+    operators=re.compile(rf"\s*(<=>|=>|<=|>=|!=|-(?!>)|[+*/^<>=&|?:,)]|[UWR]{WORD_END})"),
+    levels=("U W R", "X F G", "?", "=>", "<=>", "|", "&", "!", "= !=", "< <= > >=", "+ -", "* /", "^", "neg"),
+    reserved=RESERVED,
+    meanings={"^": "pow"},
+)
 
 
 @dataclass(slots=True)
@@ -65,9 +88,11 @@ class ExpressionRule(pp.Token):
         measure: pp.ParserElement | None = None,
         time_bound: pp.ParserElement | None = None,
         juxtaposed: bool = False,
+        dialect: Dialect = _PRISM,
     ) -> None:
         super().__init__()
         self.measure, self.time_bound, self.juxtaposed = measure, time_bound, juxtaposed
+        self.dialect = dialect
         self.set_name("an expression")
 
     def parseImpl(self, instring: str, loc: int, do_actions: bool = True) -> tuple[int, Any]:
@@ -81,6 +106,7 @@ class ExpressionRule(pp.Token):
 class _Reader:
     def __init__(self, rule: ExpressionRule, source: Source, offset: int) -> None:
         self.rule, self.source, self.offset = rule, source, offset
+        self.dialect, self.precedence = rule.dialect, rule.dialect.precedence
         self.operands: list[Expression] = []
         self.pending: list[_Pending] = []
 
@@ -95,7 +121,7 @@ class _Reader:
             self.offset = match.end(kind)
             if kind == "prefix":
                 operator = "neg" if text == "-" else text
-                self.pending.append(_Pending(operator, _PRECEDENCE.get(operator, _OPENING), 1, place))
+                self.pending.append(_Pending(operator, self.precedence.get(operator, _OPENING), 1, place))
             elif kind == "number":
                 return self.operands.append(_number(text, place))
             elif kind == "label":
@@ -103,22 +129,28 @@ class _Reader:
             elif match["call"] and self._is_call(text):
                 self.offset = match.end()
                 self._open_call(text, place)
+            elif self.dialect.indexing and (bracket := _BRACKET.match(self.source, self.offset)):
+                self.offset = bracket.end()
+                self.operands.append(Name(place, None, (), text))
+                self.pending.append(_Pending("index", _OPENING, 2, place))
+            elif self.dialect.indexing and text in self.precedence and text != "neg":  # as in `floor x`
+                self.pending.append(_Pending(text, self.precedence[text], 1, place))
             elif text in ("X", "F", "G") and self.rule.time_bound:
-                self.pending.append(_Pending(text, _PRECEDENCE[text], 1, place, self._time_bound(text)))
+                self.pending.append(_Pending(text, self.precedence[text], 1, place, self._time_bound(text)))
             else:
                 return self.operands.append(self._word(text, place))
 
     def operator(self) -> bool:
         """Read closing parentheses, up to and including an infix operator. False at the end of the expression."""
-        while match := _OPERATOR.match(self.source, self.offset):
+        while match := self.dialect.operators.match(self.source, self.offset):
             text = match[1]
             if text in _TEMPORAL and not self.rule.time_bound:
                 break
-            if text in _PRECEDENCE:
-                self._reduce(_PRECEDENCE[text] + (text in _RIGHT_TO_LEFT))
+            if text in self.precedence:
+                self._reduce(self.precedence[text] + (text in _RIGHT_TO_LEFT))
                 self.offset = match.end()
                 bound = self._time_bound(text) if text in _TEMPORAL else None
-                precedence = _OPENING if text == "?" else _PRECEDENCE[text]
+                precedence = _OPENING if text == "?" else self.precedence[text]
                 self.pending.append(_Pending(text, precedence, 2, Place(self.source, match.start(1)), bound))
                 return True
             self._reduce(1)
@@ -127,24 +159,28 @@ class _Reader:
             opening = self.pending[-1]
             if (text == ":") != (opening.operator == "?") or (text == "," and opening.operator == "("):
                 break
+            if (text == "]") != (opening.operator == "index"):
+                break
             self.offset = match.end()
-            if text == ")":
+            if text in ")]":
                 self._apply(self.pending.pop())
                 continue
             opening.arity += 1
             if text == ":":
-                opening.precedence = _PRECEDENCE["?"]
+                opening.precedence = self.precedence["?"]
             return True
         return False
 
     def finish(self) -> Expression:
         self._reduce(1)
         if self.pending:
-            raise syntax_error(self.source, self.offset, "':'" if self.pending[-1].operator == "?" else "')'")
+            raise syntax_error(
+                self.source, self.offset, {"?": "':'", "index": "']'"}.get(self.pending[-1].operator, "')'")
+            )
         return self.operands[0]
 
     def _is_call(self, word: str) -> bool:
-        return word in FUNCTIONS or word == "func" or not (word in RESERVED or self.rule.juxtaposed)
+        return word in FUNCTIONS or word == "func" or not (word in self.dialect.reserved or self.rule.juxtaposed)
 
     def _open_call(self, function: str, place: Place) -> None:
         if function == "func":
@@ -155,7 +191,7 @@ class _Reader:
         self.pending.append(_Pending(function, _OPENING, 1, place))
 
     def _word(self, word: str, place: Place) -> Expression:
-        if word not in RESERVED:
+        if word not in self.dialect.reserved:
             return Name(place, None, (), word)
         if word in ("true", "false"):
             return literal(word == "true", place)
@@ -182,7 +218,7 @@ class _Reader:
         if pending.operator in _TEMPORAL and pending.precedence != _OPENING:
             self.operands.append(Temporal(pending.place, None, operands, pending.operator, pending.bound))
         else:
-            operator = "pow" if pending.operator == "^" else pending.operator
+            operator = self.dialect.meanings.get(pending.operator, pending.operator)
             self.operands.append(Operation(pending.place, None, operands, operator))
 
 

@@ -21,6 +21,7 @@ class Type(StrEnum):
     BOOL = "bool"
     INT = "int"
     DOUBLE = "double"
+    ARRAY = "array"
     PATH = "path formula"
 
 
@@ -94,6 +95,7 @@ class Measure(Expression):
     relation: str | None = None
     threshold: Expression | None = None
     rewards: Expression | str | None = None
+    window: TimeBound | None = None  # of an `S` that averages over a stretch of time
 
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
@@ -122,7 +124,7 @@ def parts_of(node: Expression) -> Sequence[Expression]:
     if isinstance(node, Temporal) and node.bound:
         extras = (node.bound.low, node.bound.high)
     elif isinstance(node, Measure):
-        extras = (node.threshold, node.rewards)
+        extras = (node.window.low, node.window.high) if node.window else (node.threshold, node.rewards)
     return (*node.operands, *(extra for extra in extras if isinstance(extra, Expression))) if extras else node.operands
 
 

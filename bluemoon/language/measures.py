@@ -65,6 +65,7 @@ def require_supported(expression: Expression, model: CheckedModel) -> None:
                 message = f"CTL properties ({node.operator} [...]) are not supported; P>0 and P>=1 ask nearly the same"
                 raise PropertyError(message, node.place)
             threshold_of(node)
+            averaging_window(node)
             if node.operator == "P":
                 path_form(node, model.kind)
             elif node.operator == "R":
@@ -121,6 +122,17 @@ def reward_structure(measure: Measure, model: CheckedModel) -> RewardStructure:
         message = f"invalid reward structure {number}: they are numbered from 1 to {len(model.rewards)}"
         raise PropertyError(message, measure.place)
     return model.rewards[number - 1]
+
+
+def averaging_window(measure: Measure) -> Window | None:
+    if not (measure.window and measure.window.low and measure.window.high):
+        return None
+    window = Window(float(evaluate(measure.window.low)), float(evaluate(measure.window.high)))
+    if not 0 <= window.start < window.end < math.inf:
+        raise PropertyError(
+            "invalid window: it must run from a time that is not negative to a later one", measure.place
+        )
+    return window
 
 
 def threshold_of(measure: Measure) -> float | None:

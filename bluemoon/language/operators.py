@@ -159,6 +159,12 @@ def _modulo(number: int, modulus: int) -> int:
     return number % modulus
 
 
+def _within(position: int, size: int) -> int:
+    if not 0 <= position < size:
+        raise UndefinedError(f"the position {position} is outside the array, which has {size} elements")
+    return position
+
+
 def _extreme(choose: Callable[..., float]) -> Callable[..., float]:
     return lambda *values: math.nan if any(map(math.isnan, values)) else choose(values)
 
@@ -171,6 +177,7 @@ _ARITHMETIC: dict[str, Callable[..., float]] = {
     "/": _divide,
     "pow": _power,
     "mod": _modulo,
+    "within": _within,
     "log": lambda number, base: _divide(_logarithm(number), _logarithm(base)),
     "min": _extreme(min),
     "max": _extreme(max),

@@ -135,6 +135,10 @@ def _temporal(node: Temporal, parts: list[Expression]) -> Expression:
 
 def _measure(node: Measure, parts: list[Expression]) -> Expression:
     _require_formula(parts[0], node.operator)
+    if node.window:
+        for time in parts[1:]:
+            _require_parameter(time, "a time")
+        return replace(node, type=Type.DOUBLE, operands=(parts[0],), window=TimeBound(parts[1], parts[2]))
     threshold = node.threshold and parts[1]
     if threshold:
         _require_parameter(threshold, "a threshold")

@@ -7,7 +7,7 @@ from typing import Any
 
 import pyparsing as pp
 
-from bluemoon.errors import ParseError, Place, suggestion
+from bluemoon.errors import ParseError, Place, Source, suggestion
 from bluemoon.language import syntax
 from bluemoon.language.expression_grammar import ExpressionRule
 from bluemoon.language.expressions import Expression, Filter, Measure, Name, Temporal, TimeBound, literal
@@ -31,8 +31,10 @@ _FILTERS = (*NUMERIC_FILTERS, *BOOLEAN_FILTERS, "first", "state", "print", "prin
 _FILTER_SYMBOLS = {"+": "sum", "&": "forall", "|": "exists"}
 
 
-def parse_properties(text: str, file: str) -> syntax.Document:
+def parse_properties(text: str, file: str, double_equals: bool = False) -> syntax.Document:
     source = source_of(text, file)
+    if double_equals:
+        source = Source.of(file, source.original, source.replace("==", "= "))
     return syntax.Document(source, tuple(parse(_property_file(), source)))
 
 

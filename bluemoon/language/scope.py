@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 
-from bluemoon.errors import ConstantError, ModelError, suggestion
+from bluemoon.errors import ConstantError, ModelError, Place, suggestion
 from bluemoon.language import syntax
 from bluemoon.language.expressions import (
     INT_MAX,
@@ -29,6 +29,7 @@ from bluemoon.language.expressions import (
     show,
     walk,
 )
+from bluemoon.language.iosa_operators import Rewriter
 from bluemoon.language.operators import FUNCTIONS, LAZY, UndefinedError, apply, deciding_operand, evaluate, result_type
 
 
@@ -46,8 +47,17 @@ class Scope:
         self._formulas = formulas or {}
         self._checked: dict[Expression, Expression] = {}
 
-    def check(self, expression: Expression, wanted: Type | None = None, what: str = "") -> Expression:
-        checked = fold(expression, self._combine, self._children, self._checked if self._formulas else None)
+    def check(
+        self,
+        expression: Expression,
+        wanted: Type | None = None,
+        what: str = "",
+        bound: Mapping[Expression, Expression] | None = None,
+    ) -> Expression:
+        """`bound` says what some of its nodes stand for."""
+        checked = fold(
+            expression, self._combine, self._children, self._checked if self._formulas else dict(bound or {})
+        )
         if wanted:
             require_type(checked, wanted, what, expression)
         return checked
@@ -112,6 +122,8 @@ class Scope:
 
     def _operation(self, node: Operation, operands: list[Expression]) -> Expression:
         operator = node.operator
+        if operator.startswith("@"):
+            return Rewriter(folded, node.place).rewritten(operator[1:], operands)
         if node.place.source[node.place.offset].isalpha() or node.place.source[node.place.offset] == "_":
             operator = self.renaming.get(operator, operator)
             if operator not in FUNCTIONS:
@@ -120,20 +132,25 @@ class Scope:
             if FUNCTIONS[operator] not in (None, len(operands)):
                 count = "one argument" if FUNCTIONS[operator] == 1 else "two arguments"
                 raise ModelError(f"'{operator}' takes {count}, not {len(operands)}", node.place)
-        kind = result_type(operator, operands, node.place)
-        first = operands[0]
-        if isinstance(first, Literal) and kind is not Type.PATH:
-            if operator in LAZY:
-                position = deciding_operand(operator, first.value)
-                chosen = literal(operator != "&", first.place) if position is None else operands[position]
-                return as_double(chosen) if kind is Type.DOUBLE else chosen
-            values = [operand.value for operand in operands if isinstance(operand, Literal)]
-            if len(values) == len(operands):
-                try:
-                    return Literal(first.place, kind, (), apply(operator, kind, values))
-                except UndefinedError:
-                    pass  # an error only if the value turns out to be needed
-        return Operation(node.place, kind, tuple(operands), operator)
+        return folded(operator, operands, node.place)
+
+
+def folded(operator: str, operands: list[Expression], place: Place) -> Expression:
+    """The checked operation, or its value if that is constant."""
+    kind = result_type(operator, operands, place)
+    first = operands[0]
+    if isinstance(first, Literal) and kind is not Type.PATH:
+        if operator in LAZY:
+            position = deciding_operand(operator, first.value)
+            chosen = literal(operator != "&", first.place) if position is None else operands[position]
+            return as_double(chosen) if kind is Type.DOUBLE else chosen
+        values = [operand.value for operand in operands if isinstance(operand, Literal)]
+        if len(values) == len(operands):
+            try:
+                return Literal(first.place, kind, (), apply(operator, kind, values))
+            except UndefinedError:
+                pass  # an error only if the value turns out to be needed
+    return Operation(place, kind, tuple(operands), operator)
 
 
 def as_double(expression: Expression) -> Expression:

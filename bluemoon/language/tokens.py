@@ -25,18 +25,20 @@ _KEYWORDS = """
 RESERVED = frozenset(_KEYWORDS.split())
 
 _COMMENT = re.compile(r"//[^\n]*")
+_ANY_COMMENT = re.compile(r"//[^\n]*|/\*(?s:.*?)(?:\*/|\Z)")
 _ODD_SPACE = re.compile(r"[^\S\n ]|[\u200b\u200c\u200d\u2060\ufeff\x1a]")
 # What word processors and PDF files put in place of ASCII.
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u2032\u2010\u2011\u2013\u2014\u2212", "\"\"\"'''-----")
 _NEXT_TOKEN = re.compile(rf"\s*({IDENTIFIER}|[0-9.]+|->|\S|\Z)")
 
 
-def source_of(text: str, name: str) -> Source:
+def source_of(text: str, name: str, block_comments: bool = False) -> Source:
     """Blank out comments and straighten typography, leaving every other character in its place."""
     if len(text) > MAX_TEXT_BYTES:
         raise LimitError(f"the text is larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB", file=name)
     text = unify_line_ends(text).removeprefix("\ufeff")
-    cleaned = _COMMENT.sub(lambda comment: " " * len(comment[0]), text)
+    comments = _ANY_COMMENT if block_comments else _COMMENT
+    cleaned = comments.sub(lambda comment: "\n".join(" " * len(line) for line in comment[0].split("\n")), text)
     return Source.of(name, text, _ODD_SPACE.sub(" ", cleaned).translate(_TYPOGRAPHY))
 
 
@@ -120,12 +122,12 @@ def ahead(pattern: str) -> pp.ParserElement:
     return pp.Regex(f"(?={pattern})").suppress()
 
 
-def _named(pattern: str, description: str) -> pp.ParserElement:
+def named(pattern: str, description: str) -> pp.ParserElement:
     return build(pp.Regex(pattern).set_name(description), lambda place, text: Name(place, None, (), text.strip("\"'")))
 
 
 _UNRESERVED = f"(?!(?:{'|'.join(sorted(RESERVED))}){WORD_END}){IDENTIFIER}"
-name = _named(_UNRESERVED, "a name")
-any_name = _named(IDENTIFIER, "a name")
-primed_name = _named(f"{IDENTIFIER}'", "a variable with a prime, as in (x'=1)")
-quoted_name = _named(f'"{IDENTIFIER}"', "a name in double quotes (letters, digits and _)")
+name = named(_UNRESERVED, "a name")
+any_name = named(IDENTIFIER, "a name")
+primed_name = named(f"{IDENTIFIER}'", "a variable with a prime, as in (x'=1)")
+quoted_name = named(f'"{IDENTIFIER}"', "a name in double quotes (letters, digits and _)")

@@ -22,7 +22,15 @@ from bluemoon.language.expressions import (
     Type,
     walk,
 )
-from bluemoon.language.measures import Next, complemented, path_form, reward_form, reward_structure, threshold_of
+from bluemoon.language.measures import (
+    Next,
+    averaging_window,
+    complemented,
+    path_form,
+    reward_form,
+    reward_structure,
+    threshold_of,
+)
 from bluemoon.language.operators import COMPARISONS, LAZY
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import QUALITATIVE, SMALLEST_NORMAL, Solution
@@ -131,6 +139,8 @@ class Checker:
         self, measure: Measure, wanted: np.ndarray, negated: bool = False, solver: Solver | None = None
     ) -> Solution:
         solver = solver or self.solver
+        if window := averaging_window(measure):
+            return solver.window_average(self.states(measure.operands[0]).astype(np.float64), window, wanted)
         if measure.operator == "S":
             return solver.long_run((self.states(measure.operands[0]) != negated).astype(np.float64))
         if measure.operator == "P":

@@ -60,6 +60,12 @@ class Solver:
     def instant_reward(self, rewards: np.ndarray, time: float, wanted: np.ndarray) -> Solution:
         return self._evolve(rewards, time, wanted)
 
+    def window_average(self, rates: np.ndarray, window: Window, wanted: np.ndarray) -> Solution:
+        length = window.end - window.start
+        inside = self._evolve(rates / length, length, wanted | (window.start > 0), cumulative=True)
+        before = self._evolve(inside.values, window.start, wanted)
+        return Solution(before.values, before.error + inside.error)
+
     def long_run(self, rates: np.ndarray) -> Solution:
         """The long-run average of `rates` over time."""
         bottoms = self.chain.bottoms

@@ -96,6 +96,8 @@ class Terrain:
 
 
 class ChainCourse:
+    roams = False
+
     def __init__(self, excursion: Excursion, table: AliasTable, importance: Importance) -> None:
         self.excursion, self.importance, self._table = excursion, importance, table
         self.start = np.array([excursion.start, 0][: 2 if excursion.timing else 1], np.int64)

@@ -10,7 +10,6 @@ import numpy as np
 from bluemoon.jit import kernel
 from bluemoon.randomness import STRIDE, scramble, stream
 from bluemoon.simulation.walker import (
-    STEPS_PER_CALL,
     Pause,
     Walker,
     copy_trial,
@@ -18,6 +17,7 @@ from bluemoon.simulation.walker import (
     renew,
     require_no_fault,
     step,
+    steps_per_call,
     width,
 )
 
@@ -48,7 +48,7 @@ class Population(NamedTuple):
 class Stage(NamedTuple):
     """A run ends below `floor` or at `target`. It is kept, as it was at its peak, if that is at least `keep`.
 
-    A gain above `least_gain` is a hit.
+    A rare gain above `least_gain` is a hit, and with `either_gain` so is a common one.
     """
 
     floor: int
@@ -56,6 +56,7 @@ class Stage(NamedTuple):
     keep: int
     most_runs: int
     least_gain: float = 0.0
+    either_gain: bool = False
 
 
 @kernel
@@ -67,10 +68,11 @@ def _climb(
     trial: np.ndarray,
     cursor: np.ndarray,
     counter: np.uint64,
+    most_steps: int,
 ) -> tuple[np.uint64, int]:
     runs, count, peak, origin = cursor[0], cursor[1], cursor[2], cursor[3]
     steps = turns = 0
-    while steps + turns < STEPS_PER_CALL and runs < stage.most_runs and count < len(kept.levels):
+    while steps + turns < most_steps and runs < stage.most_runs and count < len(kept.levels):
         if peak == _BETWEEN_RUNS:
             origin = origin + 1 if origin + 1 < len(starts.levels) else 0
             peak, kept.worth[count] = starts.levels[origin], starts.worth[origin]
@@ -79,12 +81,12 @@ def _climb(
             counter += STRIDE
             renew(walker, trial, np.uint64(0), scramble(counter))
         over = peak >= stage.target
-        while not over and steps < STEPS_PER_CALL:
+        while not over and steps < most_steps:
             counter += STRIDE
-            level, rare, _ = step(walker, trial, np.uint64(0), scramble(counter))
+            level, rare, common = step(walker, trial, np.uint64(0), scramble(counter))
             steps += 1
             over = level < stage.floor
-            if rare > stage.least_gain:
+            if rare + common * stage.either_gain > stage.least_gain:
                 peak, kept.worth[count], over = HIT, rare, True
             elif level > peak and not over:
                 peak, over = level, level >= stage.target
@@ -112,7 +114,7 @@ def climb(
     # Beginning at a random place gives every start the same expected number of runs.
     trial, cursor = np.empty(words, np.int64), np.array([0, 0, _BETWEEN_RUNS, int(counter) % starts.size])
     while cursor[0] < stage.most_runs and cursor[1] < wanted and most_steps > 0:
-        counter, steps = _climb(walker, stage, starts, kept, trial, cursor, np.uint64(counter))
+        counter, steps = _climb(walker, stage, starts, kept, trial, cursor, np.uint64(counter), steps_per_call(walker))
         most_steps -= steps
         require_no_fault(walker)
         pause(steps)

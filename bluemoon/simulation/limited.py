@@ -31,6 +31,8 @@ class LimitedWalker(NamedTuple):
 
 
 class LimitedCourse:
+    roams = False
+
     def __init__(self, inner: Course, limit: int) -> None:
         self.inner, self.limit = inner, limit
         self.start, self.candidates = np.append(inner.start, 0), inner.candidates

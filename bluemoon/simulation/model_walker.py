@@ -35,13 +35,40 @@ class Rules(NamedTuple):
 
 
 @inlined
-def _fail(walker: Walker, trial: np.ndarray, fault: int) -> tuple[int, float, float]:
+def fail(walker: Walker, trial: np.ndarray, fault: int) -> tuple[int, float, float]:
     record = walker.scratch[len(walker.scratch) - 1]
     if not record[walker.words]:
         for word in range(walker.words):
             record[word] = trial[word]
         record[walker.words] = fault
     return END, 0.0, 0.0
+
+
+@inlined
+def wait(rules: Rules, notes: np.ndarray, time: float) -> tuple[bool, float, float]:
+    """Stay in the state until `time`. Returns whether that ends a timed run, and the gains."""
+    clock, entered, rate = rules.clock, as_double(notes[TIME]), as_double(notes[RARE_RATE])
+    rare = rate * max(min(time, rules.middle) - max(entered, clock.opens), 0.0) if rate else 0.0
+    common = rate * max(min(time, clock.closes) - max(entered, rules.middle), 0.0) if rate else 0.0
+    if notes[WORTH] and time > clock.opens and (rules.timed or time == np.inf):
+        return True, as_double(notes[WORTH]), common
+    return time > clock.closes, rare, common
+
+
+@inlined
+def arrive(walker: Walker, trial: np.ndarray, time: float, rare: float, common: float) -> tuple[int, float, float]:
+    """Look at the state just entered, and finish the step."""
+    rules, notes = walker.rules, trial[np.uint64(walker.words) :]
+    notes[TIME], notes[AGE] = as_word(time), notes[AGE] + 1
+    if call(walker.probe, trial, 0, 0):
+        return fail(walker, trial, Fault.FORMULA.value)
+    if notes[WORTH] and time >= rules.clock.opens:
+        return END, as_double(notes[WORTH]), common
+    if notes[STOP] or rules.one_step:
+        return END, rare, common
+    if notes[AGE] >= rules.limit:
+        return (END, rare, 1.0) if rules.may_be_cut else fail(walker, trial, Fault.OVERLONG.value)
+    return level_of(walker.thresholds, as_double(notes[IMPORTANCE])), rare, common
 
 
 class ModelWalker(NamedTuple):
@@ -69,20 +96,17 @@ class ModelWalker(NamedTuple):
             total, moving = total + weight, moving + weight * (change != 0)
             rows[row, words] = as_word(moving)
         if count < 0 or not total < np.inf:
-            return _fail(walker, trial, Fault.NO_ROOM.value if count < 0 else Fault.COMMAND.value)
+            return fail(walker, trial, Fault.NO_ROOM.value if count < 0 else Fault.COMMAND.value)
         leaving = moving / max(np.rint(total), 1.0) if clock.discrete else moving
         worth, rare, common = as_double(notes[WORTH]), as_double(notes[RARE_RATE]), as_double(notes[COMMON_RATE])
-        time = entered = as_double(notes[TIME])
+        time = as_double(notes[TIME])
         if rules.timed:
             time += stay(clock, -math.log1p(-min(leaving, 1.0)) if clock.discrete else leaving, bits)
-            common = rare * max(min(time, clock.closes) - max(entered, rules.middle), 0.0) if rare else 0.0
-            rare = rare * max(min(time, rules.middle) - max(entered, clock.opens), 0.0) if rare else 0.0
-            if worth > 0 and time > clock.opens:
-                return END, worth, common
-            if time > clock.closes or not moving:
+            ended, rare, common = wait(rules, notes, time)
+            if ended or not moving:
                 return END, rare, common
         elif not moving:
-            return (END, worth, 0.0) if rules.may_be_cut else _fail(walker, trial, Fault.ABSORBED.value)
+            return (END, worth, 0.0) if rules.may_be_cut else fail(walker, trial, Fault.ABSORBED.value)
         elif rare or common:
             rare, common = rare / leaving, common / leaving
 
@@ -91,16 +115,7 @@ class ModelWalker(NamedTuple):
             chosen += np.uint64(rows[row, words] <= mark)  # positive doubles compare as their bits do
         for word in range(np.uint64(0), words):
             trial[word] ^= rows[chosen, word]
-        notes[TIME], notes[AGE] = as_word(time), notes[AGE] + 1
-        if call(walker.probe, trial, 0, 0):
-            return _fail(walker, trial, Fault.FORMULA.value)
-        if notes[WORTH] and time >= clock.opens:
-            return END, as_double(notes[WORTH]), common
-        if notes[STOP] or rules.one_step:
-            return END, rare, common
-        if notes[AGE] >= rules.limit:
-            return (END, rare, 1.0) if rules.may_be_cut else _fail(walker, trial, Fault.OVERLONG.value)
-        return level_of(walker.thresholds, as_double(notes[IMPORTANCE])), rare, common
+        return arrive(walker, trial, time, rare, common)
 
     def renew(walker, trials: np.ndarray, base: int, bits: np.uint64) -> None:
         pass
@@ -121,6 +136,10 @@ class ModelCourse:
     @property
     def portable(self) -> ModelCourse:
         return self
+
+    @property
+    def roams(self) -> bool:
+        return self.rules.middle > 0
 
     @property
     def words(self) -> int:

@@ -19,7 +19,6 @@ from bluemoon.compiler.calls import as_double, as_word
 from bluemoon.jit import inlined, kernel, subroutine
 from bluemoon.randomness import STRIDE, scramble
 from bluemoon.simulation.walker import (
-    STEPS_PER_CALL,
     Pause,
     Walker,
     copy_trial,
@@ -27,6 +26,7 @@ from bluemoon.simulation.walker import (
     renew,
     require_no_fault,
     step,
+    steps_per_call,
     width,
 )
 
@@ -128,12 +128,12 @@ def _step_all(walker: Walker, forest: _Forest, active: np.uint64, counter: np.ui
 
 @kernel
 def _grow(
-    walker: Walker, forest: _Forest, active: np.uint64, top: np.uint64, counter: np.uint64
+    walker: Walker, forest: _Forest, active: np.uint64, top: np.uint64, counter: np.uint64, most_steps: int
 ) -> tuple[np.uint64, np.uint64, np.uint64, int]:
-    """Simulate until all trials have ended, the stack may overflow, or a few milliseconds have passed."""
+    """Simulate until all trials have ended, the stack may overflow, or `most_steps` are taken."""
     lanes, totals, words, steps = forest.lanes, forest.totals, np.uint64(width(walker)), 0
     highest_top = len(forest.stack) // int64(_COLUMNS) - _LANES * len(forest.factors)
-    while (active or top) and steps < STEPS_PER_CALL and int64(top) <= highest_top:
+    while (active or top) and steps < most_steps and int64(top) <= highest_top:
         while active < np.uint64(_LANES) and top:
             counter += STRIDE
             top = _pop(walker, forest, active, top, scramble(counter))
@@ -180,7 +180,9 @@ def grow_trees(
     forest.stack[_IN_SLOT], forest.stack[_COPIES] = (trees - 1) % MOST_SLOTS, trees
     active, top = np.uint64(0), _ONE
     while active or top:
-        active, top, counter, steps = _grow(walker, forest, np.uint64(active), np.uint64(top), np.uint64(counter))
+        active, top, counter, steps = _grow(
+            walker, forest, np.uint64(active), np.uint64(top), np.uint64(counter), steps_per_call(walker)
+        )
         require_no_fault(walker)
         pause(steps)
         if top > room - _LANES * len(splitting.factors):

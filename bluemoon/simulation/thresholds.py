@@ -13,6 +13,8 @@ from bluemoon.simulation.restart import Splitting
 from bluemoon.simulation.walker import Course, Pause
 
 _PROBES = 48
+_STEPS_PER_LEVEL, _MOST_HEAD_START = 40, 30
+_FEW = 16  # successes that will do where a stage runs out of steps
 _MOST_STEPS_PER_STAGE = 2**25
 _HOPELESS_RETURN = 1e-4  # a run that has fallen this far seldom comes back, so the pilot need not follow it
 _UNLIMITED = 2**62
@@ -29,13 +31,14 @@ class Ladder:
     chances: np.ndarray
     stuck: bool
     steps_per_run: float
+    head_start: float = 1.0  # by which the first factor is raised
 
     def splitting(self, split: int | None = None, everywhere: bool = False, damping: float = 1.0) -> Splitting:
         """Factors that keep the number of trials about level. What rounding leaves over goes on to the next one.
 
         With `split`, that factor is used wherever enough is owed, or `everywhere`.
         """
-        factors, owed = [], 1.0
+        factors, owed = [], self.head_start
         for chance in self.chances[1:]:
             owed = min(owed / chance**damping, 1e300)
             if split:
@@ -64,9 +67,10 @@ class Pilot:
             self._values = np.array([value for value in method if value > course.start_importance], np.float64)
         self._method, self._aim, self._successes, self._key, self._pause = method, aim, successes, key, pause
         self._walker, self._least_gain = course.walker(self._values), course.least_goal_gain
+        self._roams = course.roams
         self._population = self._anchor = Population.of(course.start)
         self._levels, self._chances = [0], list[float]()
-        self._steps, self._steps_per_run = 0, 0.0
+        self._steps, self._steps_per_run, self._longest_runs = 0, 0.0, 0.0
 
     def ladder(self) -> Ladder:
         while True:
@@ -75,9 +79,16 @@ class Pilot:
             if 2 * hits >= entrants.size:
                 self._chances[-1] *= hits / entrants.size if hits else 1
                 thresholds = self._values[np.array(self._levels[1:], np.int64) - 1]
-                return Ladder(thresholds, np.array(self._chances), not hits, self._steps_per_run)
+                return Ladder(thresholds, np.array(self._chances), not hits, self._steps_per_run, self._head_start())
             self._levels.append(target)
             self._population = entrants
+
+    def _head_start(self) -> float:
+        """A long run is dear beside the retrials above it, so more is made of each that gets to the first threshold."""
+        if not self._roams or len(self._chances) < 2:
+            return 1.0
+        steps_per_level = max(3 * float(np.mean(1 / np.array(self._chances[1:]))), _STEPS_PER_LEVEL)
+        return min(max(math.sqrt(self._longest_runs / self._chances[0] / steps_per_level), 1.0), _MOST_HEAD_START)
 
     def _next_stage(self) -> tuple[int, Population]:
         level = self._levels[-1]
@@ -90,9 +101,10 @@ class Pilot:
             entrants, runs = self._climb(
                 Stage(self._floor(), target, target, most_runs), self._population, self._successes
             )
-            if not movable or entrants.size == self._successes:
+            if not movable or entrants.size == self._successes or (runs < most_runs and entrants.size >= _FEW):
                 self._chances.append(max(entrants.size, 1) / max(runs, 1))
                 self._steps_per_run += (self._steps - before) / max(runs, 1)
+                self._longest_runs = max(self._longest_runs, (self._steps - before) / max(runs, 1))
                 return target, entrants
             target = (level + min(target, len(self._values) + 1)) // 2
             self._anchor = self._anchor.select(np.arange(0))
@@ -117,11 +129,14 @@ class Pilot:
         return target if target <= len(self._values) else HIT
 
     def _floor(self) -> int:
+        # Once a whole long run seldom gets this high, one that is back among the usual levels need not be followed.
+        rare = np.flatnonzero(np.cumprod(self._chances) < 0.5) if self._roams else ()
+        usual = self._levels[rare[0] + 1] // 2 + 1 if len(rare) else 0
         returning = 1.0
         for level, chance in zip(self._levels[-2::-1], self._chances[::-1], strict=True):
             if (returning := returning * chance) < _HOPELESS_RETURN:
-                return level
-        return 0
+                return max(level, usual)
+        return usual
 
     def _climb(self, stage: Stage, starts: Population, wanted: int) -> tuple[Population, int]:
         def pause(steps: int) -> None:
@@ -129,6 +144,13 @@ class Pilot:
             self._pause(steps)
 
         key = self._key, len(self._levels), self._steps, stage
+        most_steps = _MOST_STEPS_PER_STAGE // (16 if self._roams else 1)
         return climb(
-            self._walker, stage._replace(least_gain=self._least_gain), starts, wanted, key, pause, _MOST_STEPS_PER_STAGE
+            self._walker,
+            stage._replace(least_gain=self._least_gain, either_gain=self._roams),
+            starts,
+            wanted,
+            key,
+            pause,
+            most_steps,
         )

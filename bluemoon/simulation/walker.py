@@ -26,7 +26,7 @@ END = -1  # below every level, so that it ends a trial wherever that was born
 Walker = Any
 # Called between stretches of work with the steps just taken. It raises to break the work off.
 Pause = Callable[[int], None]
-STEPS_PER_CALL = 2**19
+_STEPS_PER_CALL = 2**19
 
 
 class Fault(IntEnum):
@@ -35,12 +35,26 @@ class Fault(IntEnum):
     FORMULA = 3
     ABSORBED = 4
     OVERLONG = 5
+    ORDER = 6
+    ENDLESS = 7
 
 
 class WalkFailed(Exception):
     def __init__(self, fault: Fault, state: np.ndarray) -> None:
         super().__init__(fault, state)
         self.fault, self.state = fault, state
+
+
+def step_cost(walker: Walker) -> int:
+    """Roughly how many steps on a chain one of this walker's is worth, going by the size of its model."""
+    if hasattr(walker, "inner"):
+        return step_cost(walker.inner)
+    return 2 + len(walker.scratch) // 12 if hasattr(walker, "scratch") else 1
+
+
+def steps_per_call(walker: Walker) -> int:
+    """A few milliseconds' worth."""
+    return max(_STEPS_PER_CALL // step_cost(walker), 64)
 
 
 def for_one_thread(walker: Walker) -> Walker:
@@ -73,6 +87,10 @@ class Course(Protocol):
     @property
     def least_goal_gain(self) -> float:
         """Smaller gains count, but are not what splitting aims at."""
+
+    @property
+    def roams(self) -> bool:
+        """Whether a run is a long stretch of time, with many tries at the goal."""
 
     @property
     def portable(self) -> Any:
