@@ -65,7 +65,7 @@ class Background:
 class Result:
     """The answer to one query. The fields are the keys of the command line's JSON, and None where they do not apply.
 
-    `status` is `ok`, `stopped`, `not_seen`, `undecided`, `lower_bound`, `underflow` or `error`. An `interval` without a
+    `status` is `ok`, `stopped`, `not_seen`, `undecided`, `underflow` or `error`. An `interval` without a
     `confidence` holds certain bounds. `float(result)` is the value, or NaN if there is none.
     """
 

@@ -9,15 +9,15 @@ import pytest
 import bluemoon
 
 ROOT = Path(__file__).parent.parent
-SESSION = re.compile(r"^\$ (?:scripts/)?bluemoon (.*)\n((?:(?!\$ |```).*\n)*)", re.MULTILINE)
+TRANSCRIPT = re.compile(r"^\$ (?:scripts/)?bluemoon (.*)\n((?:(?!\$ |```).*\n)*)", re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
-def test_the_sessions_on_a_page(cli, page):
+def test_the_transcripts_on_a_page(cli, page):
     cli("--examples", "prism_models")
-    sessions = SESSION.findall((ROOT / page).read_text())
-    assert sessions
-    for command, shown in sessions:
+    transcripts = TRANSCRIPT.findall((ROOT / page).read_text())
+    assert transcripts
+    for command, shown in transcripts:
         outcome = cli(*shlex.split(command))
         assert outcome.code == (3 if "--timeout" in command else 0), command
         for line in shown.splitlines():

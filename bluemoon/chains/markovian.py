@@ -191,11 +191,20 @@ def _without_passing_states(
         len(model.variables) + c for c, (count, _) in enumerate(encoding.phases) if count > 1 or c in always_running
     ]
     columns = shown + counters or [len(model.variables)]
-    layout = Layout(
-        [replace(raw.layout.variables[p], name=raw.layout.variables[p].name.removeprefix(HIDDEN)) for p in columns]
-    )
+    layout = Layout(_plainly_named([raw.layout.variables[position] for position in columns]))
     packed = layout.pack(raw.layout.unpack(raw.packed[stable])[:, columns])
     chain_model = replace(model, kind="ctmc", variables=layout.variables, synchronisations=(), automaton=None)
     return ExplicitChain(
         chain_model, layout, rates, packed, onward[[0]].indices.astype(np.int64), raw.deadlocks[stable]
     )
+
+
+def _plainly_named(variables: Sequence[Variable]) -> list[Variable]:
+    """Distinct identifiers, such as `a_0` for `a[0]`, so that an exported chain can be read again."""
+    named: dict[str, Variable] = {}
+    for variable in variables:
+        name = variable.name.removeprefix(HIDDEN).replace("[", "_").replace("]", "")
+        while name in named:
+            name += "_"
+        named[name] = replace(variable, name=name)
+    return list(named.values())

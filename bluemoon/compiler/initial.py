@@ -17,6 +17,7 @@ from bluemoon.resources import available_memory
 
 _LISTED_AT_ONCE = 2**16
 _MAX_FRUITLESS_BOXES = 20_000
+_STATES_WORTH_A_BOX = 16
 _BYTES_PER_STATE = 100
 
 Box = list[tuple[int, int]]
@@ -41,7 +42,7 @@ def initial_states(model: CheckedModel, layout: Layout, monitor: Monitor) -> np.
             states = _listed(box, layout)
             found.append(states[holds(states) != 0])
             room -= len(found[-1])
-            fruitless *= not len(found[-1])
+            fruitless = max(fruitless - len(found[-1]) // _STATES_WORTH_A_BOX, 0)
         elif sometimes:
             position, (low, high) = next((p, span) for p, span in enumerate(box) if span[0] < span[1])
             halves = ((low + high) // 2 + 1, high), (low, (low + high) // 2)

@@ -191,6 +191,12 @@ class ModelPlanner(Planner):
         except WalkFailed as failure:
             roaming.explain(failure)
 
+        if self._model.automaton:
+            # A clock that ages must have been through several lives, however calm the variables look before that.
+            length = max(
+                [length, *(t.mean / 2 for t in self._model.automaton.timers if t.distribution != "exponential")]
+            )
+
         def batch(third: float) -> ModelProblem:
             rules = self._rules(Window(third, 3 * third), middle=2 * third)
             return replace(base, rules=rules, rare_rate=operation("/", rate, 2 * third))

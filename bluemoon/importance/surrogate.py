@@ -40,7 +40,7 @@ def surrogate_importance(
         twin = replace(model, automaton=replace(model.automaton, timers=timers, clashes=frozenset()))
         chain = markovian_chain(twin, monitor, _MOST_STATES, _MOST_TRANSITIONS)
         goals, ends = chain.values(goal) != 0, chain.values(safe) == 0 if safe else np.zeros(chain.size, np.bool_)
-    except (Error, OverflowError):
+    except Error:
         return None
     origin = int(chain.initial[0])
     if not ends.any():

@@ -58,7 +58,10 @@ class Timer:
 
     @property
     def mean(self) -> float:
-        return _MEANS[self.distribution](*self.parameters)
+        try:
+            return _MEANS[self.distribution](*self.parameters)
+        except OverflowError:
+            return 1e290
 
     @property
     def phases(self) -> tuple[int, float] | None:

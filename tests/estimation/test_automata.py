@@ -101,6 +101,19 @@ def test_a_clock_runs_while_no_edge_waits_for_it():
     assert_covers(result, result.exact)
 
 
+def test_the_warm_up_outlasts_a_slow_clock_beside_a_fast_one():
+    model = bluemoon.loads("""module Fast b : bool; t : clock; [] @ t -> (b'=!b) & (t'=exponential(1)); endmodule
+        module Slow old : bool; s : clock; [] @ s -> (old'=!old) & (s'=uniform(1500,4500)); endmodule""")
+    assert_covers(model.estimate("S( old )", seed=1), 0.5)
+
+
+def test_an_exported_automaton_can_be_imported(tmp_path):
+    model = bluemoon.loads(WORKSHOP)
+    model.exportmodel(tmp_path / "m.all")
+    imported = bluemoon.importmodel(tmp_path / "m.all").solve("S=? [ down_1 ]")
+    assert imported.value == pytest.approx(model.solve("S( down[1] )").value, rel=1e-12, abs=0)
+
+
 def test_ties_go_to_the_edge_written_first():
     model = bluemoon.loads("""module M x : [0..2]; a : clock; b : clock;
         [] x==0 @ b -> (x'=1) & (b'=dirac(1)); [] x==0 @ a -> (x'=2) & (a'=dirac(1)); endmodule""")
