@@ -23,7 +23,7 @@ from bluemoon.language.breaches import Moment
 from bluemoon.language.derived import influences, is_state, operation, over_variables, reward_rate, state_reward
 from bluemoon.language.expressions import Expression, Measure, literal, negation
 from bluemoon.language.measures import Next, Until, Window, averaging_window, path_form, reward_form, reward_structure
-from bluemoon.monitor import Monitor
+from bluemoon.monitor import Monitor, OutOfTime
 from bluemoon.options import Target
 from bluemoon.simulation.clock import Clock
 from bluemoon.simulation.model_walker import Rules
@@ -275,6 +275,8 @@ def _try_approaches(approach: ModelProblem, run: Run) -> None:
             run.spend(sampler.batch((run.seed, "approach", number), trees, most_steps, run.monitor.tick).steps)
     except WalkFailed as failure:
         approach.explain(failure)
+    except (OutOfTime, KeyboardInterrupt):
+        run.stopped = True  # the estimate stands, but unconverged
 
 
 def _glimpse(problem: ModelProblem, run: Run) -> Estimate:

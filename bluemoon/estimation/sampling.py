@@ -31,6 +31,7 @@ _STEPS_BEFORE_WARNING = 5e8
 _STEPS_BEFORE_GIVING_UP = 1e10
 _HOPELESS_STEPS = 1e11
 _HOPELESS_STEPS_IF_PATIENT = 1e14
+_MOST_COST = 100
 _GRACE_SECONDS = 0.3
 
 
@@ -66,19 +67,24 @@ class _Sampling:
         self.unblinded = 0.0  # the samples that the last blind spot called for
         self.fraction: float | None = None
         self.detail = ""
+        self.cost = min(step_cost(tuned.sampler.walker), _MOST_COST)  # the limits above count steps on a chain
+
+    @property
+    def work(self) -> int:
+        return self.steps * self.cost
 
     def finished(self) -> Estimate:
         self.adviser.on_setup()
         tuned, run = self.tuned, self.run
         foreseen = self._foreseen_samples(least_error=1e-6) * tuned.steps_per_sample
-        least, most = (steps / min(step_cost(tuned.sampler.walker), 100) for steps in _STEPS_PER_BATCH)
+        least, most = (steps / self.cost for steps in _STEPS_PER_BATCH)
         steps = min(max(foreseen / _BATCHES_PER_RUN, least), most)
         size = tuned.sampler.rounded((steps if self.planned else most / 4) / tuned.steps_per_sample)
         size = size if tuned.sampler.effort or not run.settings.effort else tuned.sampler.rounded(run.settings.effort)
         limit = (
             math.inf
             if run.patient
-            else _MOST_STEPS_PER_BATCH + 100 * size * tuned.steps_per_sample * (not tuned.exploded)
+            else _MOST_STEPS_PER_BATCH / self.cost + 100 * size * tuned.steps_per_sample * (not tuned.exploded)
         )
         with closing(self._batches(size, limit)) as series:
             for batch in series:
@@ -163,7 +169,7 @@ class _Sampling:
         if not estimate.seen:
             return math.inf
         needed = max(tally.runs * max(excess, self._shortage()), self.planned, self.unblinded)
-        if needed > tally.runs and (self.unblinded or self.steps < _STEPS_BEFORE_LOOKING):
+        if needed > tally.runs and (self.unblinded or self.work < _STEPS_BEFORE_LOOKING):
             return needed
         self.unblinded = self._samples_to_see_all(estimate)
         return max(needed, self.unblinded)
@@ -216,24 +222,24 @@ class _Sampling:
             decided = replace(estimate, truncated=0.0).width(self.target.confidence)
             return (
                 decided <= max(self.target.allowed_width(estimate.value), estimate.truncated)
-                or self.steps > _STEPS_BEFORE_WARNING
+                or self.work > _STEPS_BEFORE_WARNING
             )
-        if self._lacks_misses(estimate) and self.steps > _STEPS_BEFORE_WARNING:
+        if self._lacks_misses(estimate) and self.work > _STEPS_BEFORE_WARNING:
             self.adviser.on_no_miss()
             return not self.run.patient
-        if not estimate.seen and not self.unblinded and not self.wilson and self.steps > _STEPS_BEFORE_LOOKING:
+        if not estimate.seen and not self.unblinded and not self.wilson and self.work > _STEPS_BEFORE_LOOKING:
             self.unblinded = self._samples_to_see_all(estimate)
         steps_per_sample = self.steps / self.tally.runs
         foreseen = self.unblinded * steps_per_sample
         if foreseen > (_HOPELESS_STEPS_IF_PATIENT if self.run.patient else _HOPELESS_STEPS):
             return self.run.settings.strategy != "nosplit" or (
-                not self.run.patient and self.steps > _STEPS_BEFORE_GIVING_UP
+                not self.run.patient and self.work > _STEPS_BEFORE_GIVING_UP
             )
         slowness = (self._error(estimate) / USUAL_ERROR) ** 2 * caution(self.tally) if estimate.seen else math.inf
-        needed = max(self.steps * slowness if self.steps > _STEPS_BEFORE_WARNING else 0, foreseen)
-        if needed > max(_STEPS_BEFORE_GIVING_UP, 2 * self.steps):
+        needed = max(self.work * slowness if self.work > _STEPS_BEFORE_WARNING else 0, foreseen)
+        if needed > max(_STEPS_BEFORE_GIVING_UP, 2 * self.work):
             self.adviser.on_slowness(BlindSpot() if self._tolerable(self.blind, estimate) else self.blind)
-        if self.run.patient or self.steps < _STEPS_BEFORE_GIVING_UP or needed < _HOPELESS_STEPS:
+        if self.run.patient or self.work < _STEPS_BEFORE_GIVING_UP or needed < _HOPELESS_STEPS:
             return False
         self.run.monitor.warn(f"gave up after {self.steps:.0e} steps; set a timeout to go on for longer")
         return True

@@ -14,6 +14,7 @@ CODES = {name: code for code, name in enumerate(DISTRIBUTIONS)}
 _EXPONENTIAL, _UNIFORM, _ERLANG, _GAMMA, _NORMAL, _LOGNORMAL, _WEIBULL, _RAYLEIGH, _HYPEREXPONENTIAL, _DIRAC = (
     CODES.values()
 )
+_FEW_PHASES = 8
 NEGATIVE_DRAW = 1e-6  # what a negative normal delay becomes, as in FIG
 
 
@@ -66,9 +67,33 @@ def _gamma_above(shape: float, least: float, counter: np.uint64) -> float:
                 return value
 
 
+@inlined
+def _erlang_rest(phases: int, age: float, counter: np.uint64) -> float:
+    """The time still to go, at rate 1. The phases done by now follow Poisson's law, given that not all are."""
+    left = phases
+    if age > 0:
+        chance, counter = _uniform(counter)
+        term = total = 1.0
+        for done in range(1, phases):
+            term *= age / done
+            total += term
+        term, rest = 1.0, chance * total - 1
+        while rest > 0 and left > 1:
+            left -= 1
+            term *= age / (phases - left)
+            rest -= term
+    product = 1.0
+    for _ in range(left):
+        chance, counter = _uniform(counter)
+        product *= chance
+    return -math.log(product)
+
+
 @subroutine
 def delay(code: int, a: float, b: float, c: float, age: float, counter: np.uint64) -> float:
     """The whole delay, from the clock's setting. `a`, `b` and `c` are the distribution's parameters."""
+    if code == _ERLANG and a <= _FEW_PHASES:
+        return age + _erlang_rest(int(a), age * b, counter) / b
     if code == _ERLANG or code == _GAMMA:  # noqa: SIM109 (numba compiles this form to a plain test)
         scale = 1 / b if code == _ERLANG else b
         return scale * _gamma_above(a, age / scale, counter)

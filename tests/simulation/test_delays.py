@@ -13,6 +13,7 @@ CASES = [
     ("uniform", (2, 5), stats.uniform(2, 3)),
     ("erlang", (3, 2), stats.gamma(3, scale=0.5)),
     ("erlang", (1, 2), stats.gamma(1, scale=0.5)),
+    ("erlang", (12, 2), stats.gamma(12, scale=0.5)),
     ("gamma", (0.3, 2), stats.gamma(0.3, scale=2)),
     ("gamma", (40.5, 2), stats.gamma(40.5, scale=2)),
     ("normal", (20, 2), stats.norm(20, 2)),
