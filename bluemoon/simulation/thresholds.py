@@ -13,6 +13,7 @@ from bluemoon.simulation.restart import Splitting
 from bluemoon.simulation.walker import Course, Pause
 
 _PROBES = 48
+_FIRST_AIM = 0.9
 _STEPS_PER_LEVEL, _MOST_HEAD_START = 40, 30
 _FEW = 16  # successes that will do where a stage runs out of steps
 _MOST_STEPS_PER_STAGE = 2**25
@@ -121,10 +122,10 @@ class Pilot:
                 self._anchor = self._population.select(climbing[[int(stream(self._key, level)) % len(climbing)]])
             starts = self._anchor if self._method == "ams" else self._population
             peaks, _ = self._climb(Stage(self._floor(), HIT, 0, _PROBES), starts, _PROBES)
+            # Long runs are too dear to let most of them go by without a split.
+            aim = _FIRST_AIM if self._roams and not level else self._aim
             if peaks.size:
-                self._anchor = peaks.select(
-                    np.argsort(peaks.levels, kind="stable")[[int(peaks.size * (1 - self._aim))]]
-                )
+                self._anchor = peaks.select(np.argsort(peaks.levels, kind="stable")[[int(peaks.size * (1 - aim))]])
                 target = max(int(self._anchor.levels[0]), int(np.median(self._population.levels[climbing])) + 1)
         return target if target <= len(self._values) else HIT
 

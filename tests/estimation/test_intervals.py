@@ -10,7 +10,8 @@ GAINS = np.random.default_rng(1).exponential(size=(50, 2))
 
 @pytest.mark.parametrize("scale", [1, 1e-300, 1e300])
 def test_merged_tallies_give_students_interval_at_any_scale(scale):
-    tally = Tally() + Tally.of(GAINS[:7] * scale, 7) + Tally.of(GAINS[7:] * scale, 43)
+    gains = GAINS * [scale, 0]
+    tally = Tally() + Tally.of(gains[:7], 7) + Tally.of(gains[7:], 43)
     expected = np.array(stats.ttest_1samp(GAINS[:, 0], 0).confidence_interval(0.9)) * scale
     assert estimate_of(tally, Form.PROBABILITY, np.inf).interval(0.9) == pytest.approx(expected, rel=1e-9, abs=0)
 
