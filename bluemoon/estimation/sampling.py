@@ -22,6 +22,7 @@ from bluemoon.options import Target
 from bluemoon.simulation.walker import step_cost
 
 _LEAST_EFFECTIVE_SAMPLES = 64
+_TREES_PER_DEGREE_OF_FREEDOM, _LEAST_FREEDOM = 10, 10
 _BLIND_ERRORS = 0.3  # a blind spot may hide this many standard errors
 _BATCHES_PER_RUN = 24
 _STEPS_PER_BATCH = 100_000, 4_000_000
@@ -136,7 +137,12 @@ class _Sampling:
         return replace(estimate, missed=missed)
 
     def _estimate(self, tally: Tally) -> Estimate:
-        return estimate_of(tally, self.problem.form, self.problem.ceiling, self.wilson)
+        estimate = estimate_of(tally, self.problem.form, self.problem.ceiling, self.wilson)
+        if not len(self.part.splitting.factors):
+            return estimate
+        # The variance of trees rests on the heaviest few, so it is known far less well than that of normal samples.
+        freedom = max(tally.effective_rows(0) / _TREES_PER_DEGREE_OF_FREEDOM, _LEAST_FREEDOM)
+        return replace(estimate, freedom=min(estimate.freedom, freedom))
 
     def _tick(self) -> None:
         self.run.monitor.tick(self.detail, self.fraction)
