@@ -131,7 +131,7 @@ class Pilot:
 
     def _floor(self) -> int:
         # Once a whole long run seldom gets this high, one that is back among the usual levels need not be followed.
-        rare = np.flatnonzero(np.cumprod(self._chances) < 0.5) if self._roams else ()
+        rare = np.flatnonzero((np.cumprod(self._chances) < 0.5) & self._roams)
         usual = self._levels[rare[0] + 1] // 2 + 1 if len(rare) else 0
         returning = 1.0
         for level, chance in zip(self._levels[-2::-1], self._chances[::-1], strict=True):
