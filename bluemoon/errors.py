@@ -49,6 +49,8 @@ class Place(NamedTuple):
 class Error(Exception):
     """The base of all that bluemoon raises. `file`, `line` and `column` are None where they are not known."""
 
+    _estimable_as: tuple[str, ...] = ()  # the kinds of estimate, "tr" or "ss", that could answer in its place
+
     def __init__(self, message: str, place: Place | None = None, *, file: str | None = None) -> None:
         super().__init__(message)
         self.message = message
@@ -85,6 +87,8 @@ class PropertyError(Error):
 
 class NotMarkovian(PropertyError):
     """An automaton with general clocks has no chain."""
+
+    _estimable_as = ("tr", "ss")
 
 
 class OptionError(Error):

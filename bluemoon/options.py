@@ -6,18 +6,19 @@ import itertools
 import math
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from bluemoon.constants import parse_constants
 from bluemoon.errors import OptionError, suggestion
 from bluemoon.resources import available_cores
 
 STRATEGIES = ("auto", "bfs", "likely", "sweeps", "reverse", "optimal", "comp", "adhoc", "nosplit")
-ENGINES = ("auto", "explicit", "onthefly")
+ENGINES = ("auto", "explicit", "onthefly", "guided")
 CHAIN_STRATEGIES = ("bfs", "likely", "sweeps", "reverse", "optimal")
 FIGURES = ("range", "coverage", "tree", "convergence", "chain", "thresholds")
-DEFAULT_TOLERANCE = 1e-9
+DEFAULT_TOLERANCE, GUIDED_TOLERANCE = 1e-9, 1e-7
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _MOST_THRESHOLDS = 10_000
 
@@ -65,6 +66,43 @@ class SamplingPlan:
     risk: float | None
     half_width: float | None
     path_length: int
+
+
+@dataclass(frozen=True)
+class Solving:
+    """How to find a numerical value. `guide` holds the constants of a change of measure."""
+
+    engine: str
+    tolerance: float | None
+    ifun: str | None
+    guide: Mapping[str, Any] | None
+    delta: float | None
+
+
+def solving_of(
+    *,
+    engine: object = "auto",
+    tolerance: object = None,
+    ifun: object = None,
+    guide: object = None,
+    delta: object = None,
+) -> Solving:
+    steered = any(option is not None for option in (ifun, guide, delta))
+    if choice(engine, ENGINES, "engine") == "onthefly":
+        raise OptionError("the engine 'onthefly' simulates, so it serves estimates only")
+    if steered and engine == "explicit":
+        raise OptionError("ifun, guide and delta steer the engine 'guided', not 'explicit'")
+    if ifun is not None and guide is not None:
+        raise OptionError("ifun and guide are two ways to steer an exploration; choose one")
+    if delta is not None and not 1e-300 <= number(delta) < 1:
+        raise OptionError(f"delta must be at least 1e-300 and less than 1, not {_shown(delta)}")
+    return Solving(
+        "guided" if steered else str(engine),
+        tolerance_of(tolerance),
+        None if ifun is None else str(ifun),
+        None if guide is None else _guide(guide),
+        None if delta is None else number(delta),
+    )
 
 
 def sampling_plan_of(
@@ -127,6 +165,8 @@ def settings_of(
         None if post is None else _post(str(post)),
         None if steplimit is None else whole_number(steplimit, "steplimit", 1, 10**18),
     )
+    if settings.engine == "guided":
+        raise OptionError("the engine 'guided' solves numerically; an estimate uses it for validation, where needed")
     if (compose is not None or post is not None) and settings.strategy != "comp":
         raise OptionError(f"compose and post belong to the strategy 'comp', not to '{settings.strategy}'")
     if settings.engine == "onthefly" and settings.strategy in CHAIN_STRATEGIES:
@@ -190,10 +230,10 @@ def plot_format(path: str) -> str:
     return form
 
 
-def tolerance_of(tolerance: object) -> float:
+def tolerance_of(tolerance: object) -> float | None:
     if tolerance is not None and not 1e-15 <= number(tolerance) < 1:
         raise OptionError(f"a tolerance must be at least 1e-15 and less than 1, not {_shown(tolerance)}")
-    return DEFAULT_TOLERANCE if tolerance is None else number(tolerance)
+    return None if tolerance is None else number(tolerance)
 
 
 def timeout_of(timeout: object) -> float | None:
@@ -229,6 +269,17 @@ def _thresholds(thresholds: Any) -> str | tuple[float, ...]:
     if not rising or not 0 < len(values) <= _MOST_THRESHOLDS:
         raise OptionError(f"thresholds must be ams, smc, es or rising numbers such as 3:5:9, not {_shown(thresholds)}")
     return values
+
+
+def _guide(guide: object) -> Mapping[str, Any]:
+    if isinstance(guide, str):
+        ranges = parse_constants([guide], "guide")
+        if any(len(values) > 1 for values in ranges.values()):
+            raise OptionError("a guide takes one value for each constant, not a range")
+        guide = {name: values[0] for name, values in ranges.items()}
+    if not isinstance(guide, Mapping) or not guide:
+        raise OptionError(f"a guide gives other values to constants, as in lambda=0.48,mu2=0.04, not {_shown(guide)}")
+    return guide
 
 
 def _composition(text: str) -> str:

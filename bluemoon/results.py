@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from bluemoon.errors import OptionError
@@ -54,6 +54,8 @@ class Background:
     point: float | None = None  # the estimated number, also where the value is a verdict on it
     initial_states: int = 1
     state_numbers: Sequence[int] = ()  # PRISM's, for the entries of the distribution
+    region_sizes: Sequence[int] = ()  # of the rounds of a guided exploration
+    exact_bounds: Interval | None = None  # where validation found the exact value only to lie between these
     log: tuple[str, ...] = ()
     story: Any = None  # how it was found, for figures
 
@@ -65,7 +67,7 @@ class Background:
 class Result:
     """The answer to one query. The fields are the keys of the command line's JSON, and None where they do not apply.
 
-    `status` is `ok`, `stopped`, `not_seen`, `undecided`, `underflow` or `error`. An `interval` without a
+    `status` is `ok`, `stopped`, `not_seen`, `undecided`, `lower_bound`, `underflow` or `error`. An `interval` without a
     `confidence` holds certain bounds. `float(result)` is the value, or NaN if there is none.
     """
 
@@ -148,6 +150,13 @@ def background_of(result: Result) -> Background:
     """It is kept outside the fields, so that it reaches neither JSON nor a DataFrame."""
     background: Background = vars(result).setdefault("_background", Background())
     return background
+
+
+def changed(result: Result, **changes: Any) -> Result:
+    """A copy with other fields, and the same background."""
+    copy = replace(result, **changes)
+    vars(background_of(copy)).update(vars(background_of(result)))
+    return copy
 
 
 def _json_data(value: object) -> object:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import traceback
 from functools import cached_property
 
 import numpy as np
 
-from bluemoon.chains.builder import ChainTooLarge, build_chain
+from bluemoon.chains.builder import ChainTooLarge, build_chain, may_be_infinite
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
@@ -40,6 +41,18 @@ class Backend:
                 self._too_large = True
         return bool(self.built and self.built.size <= MOST_STATES and self.built.matrix.nnz <= MOST_TRANSITIONS)
 
+    def why_too_large(self, monitor: Monitor) -> str | None:
+        """None if the chain can be solved whole. One that may be infinite is not built up to the memory's limit."""
+        if self.built or self.model.automaton:
+            return None
+        if doubt := may_be_infinite(self.model):
+            return None if self.fits(monitor) else f"{TOO_LARGE}{doubt}"
+        try:
+            self._build(monitor)
+        except ChainTooLarge as error:
+            return error.message
+        return None
+
     def _build(self, monitor: Monitor, *limits: int) -> ExplicitChain:
         if self._failure:
             raise self._failure
@@ -54,6 +67,8 @@ class Backend:
                 else:
                     self.built = build_chain(self.successors, monitor, *limits)
         except Error as error:
+            # Its traceback would keep the unfinished chain in memory.
+            traceback.clear_frames(error.__traceback__)
             self._failure = None if limits and isinstance(error, ChainTooLarge) else error
             raise
         monitor.note(f"built {self.built.size:,} states and {self.built.matrix.nnz:,} transitions")

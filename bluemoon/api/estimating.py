@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 from bluemoon.api.backend import TOO_LARGE, Backend
 from bluemoon.api.solving import UNDERFLOW, solve
-from bluemoon.errors import Error, LimitError, PropertyError
+from bluemoon.errors import Error, PropertyError
 from bluemoon.estimation.chain_plans import ChainPlanner
 from bluemoon.estimation.intervals import Estimate
 from bluemoon.estimation.plans import Plan, Task
@@ -25,7 +25,7 @@ from bluemoon.monitor import OutOfTime
 from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import SMALLEST_NORMAL
 from bluemoon.options import CHAIN_STRATEGIES, DEFAULT_TOLERANCE, SamplingPlan, Target
-from bluemoon.results import Interval, Result, background_of
+from bluemoon.results import Interval, Result, background_of, changed
 
 T = TypeVar("T")
 _SECONDS_FOR_LATE_VALIDATION = 0.4
@@ -66,13 +66,13 @@ def simulate(backend: Backend, query: Query, sampling_plan: SamplingPlan, run: R
     verdict = None if sampling.above is None else sampling.above == (">" in str(query.measure.relation))
     result = _result(found, sampling.confidence(found), found.trusted, query, run, verdict)
     # PRISM answers 0 here. The status still says that this is no proof.
-    return _changed(result, value=found.point) if result.status == "not_seen" and not query.measure.relation else result
+    return changed(result, value=found.point) if result.status == "not_seen" and not query.measure.relation else result
 
 
 def validated(
-    result: Result, backend: Backend, query: Query, expression: Expression, tolerance: float, run: Run
+    result: Result, backend: Backend, query: Query, expression: Expression, tolerance: float | None, run: Run
 ) -> Result:
-    """The result with the exact value: for a requirement, that of the quantity compared."""
+    """The result with the exact value, or bounds on it: for a requirement, that of the quantity compared."""
     if query.measure.relation and result.interval:
         expression = replace(query.measure, type=Type.DOUBLE, relation=None, threshold=None)
         expression = (
@@ -80,21 +80,32 @@ def validated(
         )
     if run.stopped:
         run.monitor.allow(_SECONDS_FOR_LATE_VALIDATION)
+
+    def solved() -> Result:
+        if backend.built or backend.fits(run.monitor):
+            return solve(backend, expression, tolerance, run.monitor)
+        from bluemoon.api import exploring
+
+        return exploring.solve(backend, expression, exploring.Steering(tolerance), TOO_LARGE, run.monitor)
+
     try:
-        if not backend.built and not backend.fits(run.monitor):
-            raise LimitError(f"{TOO_LARGE}, so it was not built; the engine 'explicit' would try")
-        exact = _remembered(
-            backend, "exact", (query, tolerance), lambda: solve(backend, expression, tolerance, run.monitor)
-        )
+        exact = _remembered(backend, "exact", (query, tolerance), solved)
     except (OutOfTime, KeyboardInterrupt, Error) as reason:
         run.monitor.warn(
             f"the estimate is not validated: {reason.message if isinstance(reason, Error) else 'stopped while solving'}"
         )
         return result
-    if not exact.converged:
-        run.monitor.warn("the estimate is not validated: the solver gave no exact value")
+    if not exact.converged and exact.status != "lower_bound":
+        if exact.status == "stopped":  # the next repetition may have more time
+            del backend.memo["exact"]
+        bounds = f", only the bounds [{exact.interval.low:.4g}, {exact.interval.high:.4g}]" if exact.interval else ""
+        run.monitor.warn(f"the estimate is not validated: the solver gave no exact value{bounds}")
         return result
-    return _changed(result, exact=exact.value)
+    if not exact.converged:
+        run.monitor.warn("the exact value is only a lower bound, so the estimate is judged against the two bounds")
+    result = changed(result, exact=exact.value)
+    background_of(result).exact_bounds = exact.interval if exact.method == "guided" else None
+    return result
 
 
 def _remembered(backend: Backend, kind: str, key: object, make: Callable[[], T]) -> T:
@@ -147,13 +158,7 @@ def _decided_on_graph(backend: Backend, query: Query, run: Run) -> Result:
     if run.settings.engine != "explicit" and not backend.built and not backend.fits(run.monitor):
         raise PropertyError(f"samples cannot decide a threshold of 0 or 1, and {TOO_LARGE}", measure.place)
     expression = Filter(measure.place, Type.BOOL, (measure, query.origin), "forall") if query.origin else measure
-    return _changed(solve(backend, expression, DEFAULT_TOLERANCE, run.monitor), seed=run.seed, samples=0, steps=0)
-
-
-def _changed(result: Result, **changes: object) -> Result:
-    changed = replace(result, **changes)  # type: ignore[arg-type]
-    vars(background_of(changed)).update(vars(background_of(result)))
-    return changed
+    return changed(solve(backend, expression, DEFAULT_TOLERANCE, run.monitor), seed=run.seed, samples=0, steps=0)
 
 
 def client_of(scheduler: object) -> AbstractContextManager[Any]:

@@ -12,7 +12,7 @@ from bluemoon.errors import OptionError, suggestion
 from bluemoon.files import PathLike, read_text
 from bluemoon.language import syntax
 from bluemoon.language.expressions import Scalar
-from bluemoon.language.reading import checked_model, own_properties, read_model
+from bluemoon.language.reading import checked_model, read_model
 from bluemoon.options import choice
 
 
@@ -60,5 +60,5 @@ def _model_of(document: syntax.Document, constants: Mapping[str, Scalar]) -> Mod
     checked = checked_model(document, constants)
     return Model(
         replace(checked, warnings=(*unknown_constants(constants, [document]), *checked.warnings)),
-        own=own_properties(document),
+        document=document,
     )

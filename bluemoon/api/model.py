@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from bluemoon import options
 from bluemoon.api.chain import Chain
 from bluemoon.api.paths import SamplePath, sample_path
 from bluemoon.chains.file_names import ChainFiles, chain_files
-from bluemoon.errors import OptionError, PropertyError
+from bluemoon.errors import ConstantError, OptionError, PropertyError, suggestion
 from bluemoon.estimation.queries import Query, query_from_labels, query_of
 from bluemoon.files import PathLike, read_text, writing
 from bluemoon.language.checked import HIDDEN, CheckedModel
@@ -19,14 +19,15 @@ from bluemoon.language.expressions import Expression, Scalar, Type
 from bluemoon.language.measures import require_supported
 from bluemoon.language.property_checks import Property, check_properties, complete_expression
 from bluemoon.language.property_grammar import parse_expression
-from bluemoon.language.reading import read_properties
+from bluemoon.language.reading import checked_model, own_properties, read_properties
 from bluemoon.language.scope import Scope, require_type
-from bluemoon.language.syntax import Document
+from bluemoon.language.syntax import Constant, Document
 from bluemoon.monitor import Monitor
 from bluemoon.results import Progress, Result
 
 if TYPE_CHECKING:
     from bluemoon.api.backend import Backend
+    from bluemoon.api.exploring import Steering
     from bluemoon.chains.chain import ExplicitChain
 
 Callback = Callable[[Progress], object]
@@ -39,8 +40,10 @@ class Model:
     is up, or on Ctrl-C, it returns what it has, with the status `stopped`.
     """
 
-    def __init__(self, checked: CheckedModel, chain: ExplicitChain | None = None, own: Document | None = None) -> None:
-        self._checked, self._given_chain, self._own = checked, chain, own
+    def __init__(
+        self, checked: CheckedModel, chain: ExplicitChain | None = None, document: Document | None = None
+    ) -> None:
+        self._checked, self._given_chain, self._document = checked, chain, document
         self._last_parsed: tuple[str, Property] | None = None
 
     def __repr__(self) -> str:
@@ -69,7 +72,7 @@ class Model:
     @cached_property
     def properties(self) -> list[Property]:
         """Those in an automaton's own `properties` block."""
-        return check_properties(self._own, self._checked, {}) if self._own else []
+        return check_properties(own_properties(self._document), self._checked, {}) if self._document else []
 
     def load_properties(self, path: PathLike, *, constants: Mapping[str, Scalar] | None = None) -> list[Property]:
         """The properties in a file, to pass to `solve` or `estimate`. `constants` are for that file's own."""
@@ -97,6 +100,10 @@ class Model:
         self,
         query: str | Property,
         *,
+        engine: str = "auto",
+        ifun: str | None = None,
+        guide: str | Mapping[str, Scalar] | None = None,
+        delta: float | None = None,
         tolerance: float | None = None,
         timeout: float | str | None = None,
         progress: Callback | None = None,
@@ -106,39 +113,55 @@ class Model:
         >>> model = bluemoon.load(bluemoon.examples()["five_states"], constants={"p": 0.5})
         >>> model.solve("P=? [ F x=4 ]").value, model.solve("P>0 [ F<=2 x=4 ]").value
         (0.25, False)
+
+        The engine "guided", which "auto" turns to if the chain is too large, explores only the states that matter and
+        gives certain bounds, to 1e-7 by default. `ifun` or `guide` (other values for constants) may steer it, and
+        `delta` fixes its threshold.
+
+        >>> queue = bluemoon.loads("ctmc module m n : int; [] true -> 1 : (n'=n+1); [] n>0 -> n : (n'=n-1); endmodule")
+        >>> result = queue.solve("P=? [ F<=10 n>=40 ]", engine="guided")
+        >>> f"{result.interval.low:.6e}", f"{result.interval.high:.6e}"
+        ('0', '0')
         """
-        checked, accuracy = self._property(query), options.tolerance_of(tolerance)
-        expression, seconds = self._expression(checked), options.timeout_of(timeout)
-        from bluemoon.api import reporting, solving
+        checked = self._property(query)
+        how = options.solving_of(engine=engine, tolerance=tolerance, ifun=ifun, guide=guide, delta=delta)
+        expression, seconds, steering = self._expression(checked), options.timeout_of(timeout), self._steering(how)
+        from bluemoon.api import engines, reporting
 
         backend, monitor = self._backend, Monitor(seconds, progress)
-        blank = Result(method="numerical")
-        return reporting.completed(
-            backend, checked, monitor, blank, lambda: solving.solve(backend, expression, accuracy, monitor)
-        )
+        work = partial(engines.solve, backend, expression, how.engine, steering, monitor)
+        return reporting.completed(backend, checked, monitor, engines.blank(how.engine), work)
 
     def distribution(
         self,
         time: float | None = None,
         *,
+        engine: str = "auto",
+        ifun: str | None = None,
+        guide: str | Mapping[str, Scalar] | None = None,
+        delta: float | None = None,
         tolerance: float | None = None,
         timeout: float | str | None = None,
         progress: Callback | None = None,
     ) -> Result:
         """The probability of each state at `time` or, without one, in the long run: see `Result.distribution`.
 
+        The options are those of `solve`.
+
         >>> bluemoon.load(bluemoon.examples()["five_states"]).distribution(1).distribution
         [({'x': 0}, 0.99), ({'x': 2}, 0.01)]
         """
-        accuracy, seconds = options.tolerance_of(tolerance), options.timeout_of(timeout)
+        how = options.solving_of(engine=engine, tolerance=tolerance, ifun=ifun, guide=guide, delta=delta)
         moment = None if time is None else options.number(time)
-        from bluemoon.api import reporting, solving
+        if moment is not None and (not 0 <= moment < math.inf or (self.kind == "dtmc" and moment != int(moment))):
+            raise OptionError("the time must be a finite number that is not negative and, in a DTMC, whole")
+        title = "steady state" if moment is None else f"distribution at time {moment:g}"
+        seconds, steering = options.timeout_of(timeout), self._steering(how)
+        from bluemoon.api import engines, reporting
 
         backend, monitor = self._backend, Monitor(seconds, progress)
-        blank = Result("steady state" if moment is None else f"distribution at time {moment:g}", method="numerical")
-        return reporting.completed(
-            backend, None, monitor, blank, lambda: solving.distribution(backend, moment, accuracy, monitor)
-        )
+        work = partial(engines.distribution, backend, moment, how.engine, steering, monitor)
+        return reporting.completed(backend, None, monitor, engines.blank(how.engine, title), work)
 
     def estimate(
         self,
@@ -271,6 +294,27 @@ class Model:
         for path, pieces in self._exported(files, progress):
             with writing(path) as stream:
                 stream.writelines(pieces)
+
+    def _steering(self, how: options.Solving) -> Steering:
+        function = None if how.ifun is None else self._importance_function(how.ifun)
+        guide = self._under(how.guide) if how.guide else None
+        from bluemoon.api.exploring import Steering
+
+        return Steering(how.tolerance, function, guide, how.delta)
+
+    def _under(self, guide: Mapping[str, Scalar]) -> CheckedModel:
+        """The model with these values for its constants."""
+        declared = [constant.name.name for constant in self._document.all(Constant)] if self._document else []
+        for name in guide:
+            if name not in declared:
+                raise ConstantError(
+                    f"the guide names no constant of the model: '{name}'{suggestion(str(name), declared)}"
+                )
+        assert self._document
+        changed = checked_model(self._document, {**self._checked.constants, **guide})
+        if changed.variables != self._checked.variables:
+            raise ConstantError("a guide may change rates and probabilities, but no variable's range or initial value")
+        return changed
 
     def _size(self, timeout: float | None, progress: Callback | None) -> Result:
         from bluemoon.api import reporting

@@ -9,7 +9,7 @@ from bluemoon.api.backend import Backend
 from bluemoon.errors import LimitError
 from bluemoon.language.property_checks import Property
 from bluemoon.monitor import Monitor, OutOfTime
-from bluemoon.results import STAGES, Result, background_of
+from bluemoon.results import STAGES, Result, background_of, changed
 
 
 def completed(
@@ -28,7 +28,7 @@ def completed(
     except MemoryError:
         raise LimitError("the memory ran out") from None
     chain = backend.built
-    finished = replace(
+    finished = changed(
         result,
         property=query.text if query else blank.property,
         name=query.name if query else None,
@@ -39,6 +39,5 @@ def completed(
         warnings=list(monitor.warnings),
     )
     background = background_of(finished)
-    vars(background).update(vars(background_of(result)))
     background.initial_states, background.log = len(chain.initial) if chain else 1, tuple(monitor.log)
     return finished

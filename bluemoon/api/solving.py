@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from bluemoon.api.backend import Backend
 from bluemoon.chains.chain import ExplicitChain
-from bluemoon.compiler.layout import lexicographic_order
-from bluemoon.errors import OptionError
+from bluemoon.compiler.layout import Layout, lexicographic_order
 from bluemoon.language.expressions import Expression, Scalar, Type
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.checker import Checker
-from bluemoon.numerical.solution import SMALLEST_NORMAL
+from bluemoon.numerical.solution import ROUNDING, SMALLEST_NORMAL
+from bluemoon.options import DEFAULT_TOLERANCE
 from bluemoon.results import Interval, Result, background_of
 
-_ROUNDING = 1e-13
 UNDERFLOW = f"the value is positive, but below the range of a double ({SMALLEST_NORMAL:.1e})"
 
 
-def solve(backend: Backend, expression: Expression, tolerance: float, monitor: Monitor) -> Result:
-    chain = backend.chain(monitor)
+def solve(backend: Backend, expression: Expression, tolerance: float | None, monitor: Monitor) -> Result:
+    chain, tolerance = backend.chain(monitor), tolerance or DEFAULT_TOLERANCE
     with monitor.stage("solve"):
         answer = Checker(chain, tolerance, monitor).answer(expression)
     value, error = answer.value, answer.error
@@ -39,7 +39,7 @@ def solve(backend: Backend, expression: Expression, tolerance: float, monitor: M
         monitor.warn(f"digits cancel in this arithmetic, so its relative error may be {error:.0e}")
     interval = None
     if isinstance(value, float) and math.isfinite(value) and 0 < error < 1:
-        margin = abs(value) * (error + _ROUNDING)
+        margin = abs(value) * (error + ROUNDING)
         interval = Interval(value - margin, min(value + margin, answer.ceiling))
     status = "undecided" if not answer.decided else "ok" if answer.converged else "stopped"
     result = Result(
@@ -49,14 +49,12 @@ def solve(backend: Backend, expression: Expression, tolerance: float, monitor: M
         converged=status == "ok",
         method="numerical",
     )
-    return _with_listing(result, chain, *answer.listing) if answer.listing else result
+    return _with_states(result, chain, *answer.listing) if answer.listing else result
 
 
-def distribution(backend: Backend, time: float | None, tolerance: float, monitor: Monitor) -> Result:
+def distribution(backend: Backend, time: float | None, tolerance: float | None, monitor: Monitor) -> Result:
     """The distribution at `time`, or in the long run."""
-    if time is not None and (not 0 <= time < math.inf or (backend.model.kind == "dtmc" and time != int(time))):
-        raise OptionError("the time must be a finite number that is not negative and, in a DTMC, whole")
-    chain = backend.chain(monitor)
+    chain, tolerance = backend.chain(monitor), tolerance or DEFAULT_TOLERANCE
     with monitor.stage("solve"):
         solver = Checker(chain, tolerance, monitor).solver
         values, error = solver.steady_distribution() if time is None else solver.transient_distribution(time)
@@ -67,7 +65,7 @@ def distribution(backend: Backend, time: float | None, tolerance: float, monitor
             f"{tiny:,} probabilities are positive but below {SMALLEST_NORMAL:.1e}, so their digits mean nothing"
         )
     result = Result(status="ok" if error <= tolerance else "stopped", converged=error <= tolerance, method="numerical")
-    return _with_listing(result, chain, np.flatnonzero(values), values[values != 0])
+    return _with_states(result, chain, np.flatnonzero(values), values[values != 0])
 
 
 def _warn_of_error(error: float, monitor: Monitor) -> None:
@@ -75,14 +73,19 @@ def _warn_of_error(error: float, monitor: Monitor) -> None:
     monitor.warn(f"the iteration stopped short of the tolerance; {known}")
 
 
-def _with_listing(result: Result, chain: ExplicitChain, states: np.ndarray, values: np.ndarray) -> Result:
+def _with_states(result: Result, chain: ExplicitChain, states: np.ndarray, values: np.ndarray) -> Result:
     numbers = np.argsort(lexicographic_order(chain.packed))[states] if chain.successors else states
-    order, variables = np.argsort(numbers), chain.layout.variables
-    table, names = chain.layout.unpack(chain.packed[states[order]]), [variable.name for variable in variables]
+    order = np.argsort(numbers)
+    return with_listing(result, chain.layout, chain.packed[states[order]], values[order], numbers[order])
+
+
+def with_listing(result: Result, layout: Layout, packed: np.ndarray, values: np.ndarray, numbers: np.ndarray) -> Result:
+    variables, table = layout.variables, layout.unpack(packed)
+    names = [variable.name for variable in variables]
     columns = [
         (column != 0 if v.type is Type.BOOL else column).tolist() for v, column in zip(variables, table.T, strict=True)
     ]
     valuations: list[dict[str, Scalar]] = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
-    listed = Result(**{**vars(result), "distribution": list(zip(valuations, values[order].tolist(), strict=True))})
-    background_of(listed).state_numbers = numbers[order].tolist()
+    listed = replace(result, distribution=list(zip(valuations, values.tolist(), strict=True)))
+    background_of(listed).state_numbers = numbers.tolist()
     return listed

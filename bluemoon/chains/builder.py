@@ -15,13 +15,14 @@ from bluemoon.compiler.initial import initial_states
 from bluemoon.compiler.successors import NO_ROOM, SuccessorFunction
 from bluemoon.errors import LimitError
 from bluemoon.jit import kernel
+from bluemoon.language.checked import CheckedModel
 from bluemoon.monitor import Monitor
 from bluemoon.resources import available_memory
 
 _STATES_PER_CALL = 5_000
 _TRANSITIONS_PER_CALL = 200_000
-_BYTES_PER_TRANSITION = 12
-_MAX_INDEX = 2**31 - 2**24
+BYTES_PER_TRANSITION = 12
+MOST_INDEX = 2**31 - 2**24
 _SHARE_OF_MEMORY = 0.4  # whatever is done with the chain needs at least as much again
 
 
@@ -84,7 +85,7 @@ def build_chain(
     slots, rows, source = slots_for(states, found), function.buffer(), 0
     budget = _SHARE_OF_MEMORY * available_memory()
     # Memory that is never touched costs nothing, so the transitions get all their room at once.
-    room = int(min(budget / _BYTES_PER_TRANSITION, _MAX_INDEX, 2 * max_transitions))
+    room = int(min(budget / BYTES_PER_TRANSITION, MOST_INDEX, 2 * max_transitions))
     targets, weights = np.empty(room, np.int32), np.empty(room)
 
     while source < found:
@@ -97,7 +98,7 @@ def build_chain(
         if needed == NO_ROOM:
             rows, needed = enlarged(rows, function, states[source]), 0
         capacity = len(states) if found + needed <= len(states) else (found + needed) * 5 // 4 + 2**12
-        size = capacity * (8 * layout.words + 5) + 4 * slot_count(capacity) + _BYTES_PER_TRANSITION * transitions
+        size = capacity * (8 * layout.words + 5) + 4 * slot_count(capacity) + BYTES_PER_TRANSITION * transitions
         if found > max_states or transitions > max_transitions or transitions + needed > room or size > budget:
             raise ChainTooLarge(_too_large(function, found, transitions))
         # Resizing in place lets the system remap pages, where a copy would double the peak.
@@ -116,9 +117,12 @@ def build_chain(
     return ExplicitChain(model, layout, matrix, states, np.arange(initial_count), deadlocks[:found], function)
 
 
+def may_be_infinite(model: CheckedModel) -> str:
+    """A remark that says so, or nothing if all variables are bounded."""
+    unbounded = [f"'{variable.name}'" for variable in model.variables if not variable.bounded]
+    return f" (it may be infinite, since there is no bound on {', '.join(unbounded[:5])})" if unbounded else ""
+
+
 def _too_large(function: SuccessorFunction, states: int, transitions: int) -> str:
-    unbounded = [f"'{variable.name}'" for variable in function.model.variables if not variable.bounded]
-    hint = f"; it may be infinite, since there is no bound on {', '.join(unbounded[:5])}" if unbounded else ""
-    return (
-        f"the chain is too large for the memory available: over {states:,} states and {transitions:,} transitions{hint}"
-    )
+    counts = f"over {states:,} states and {transitions:,} transitions"
+    return f"the chain is too large for the memory available, with {counts}{may_be_infinite(function.model)}"

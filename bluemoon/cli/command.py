@@ -64,8 +64,17 @@ def bluemoon(
     scheduler: Annotated[str | None, _option("scheduler", _RUN, "ADDRESS", "A Dask cluster to run on.")] = None,
     engine: Annotated[
         str | None,
-        _option("engine", _RUN, "ENGINE", "auto, explicit (build the chain) or onthefly (simulate without it)."),
+        _option(
+            "engine",
+            _RUN,
+            "ENGINE",
+            "auto, explicit (build the chain), onthefly (simulate without it) or guided (solve the part that matters).",
+        ),
     ] = None,
+    guide: Annotated[
+        str | None, _option("guide", _RUN, "LIST", "Steer guided exploration by other constants: lambda=0.48,mu2=0.04")
+    ] = None,
+    delta: Annotated[str | None, _option("delta", _RUN, "X", "Fix the threshold of guided exploration.")] = None,
     tolerance: Annotated[str | None, _option("tolerance", _RUN, "X", "Relative accuracy of exact values.")] = None,
     timeout: Annotated[str | None, _option("timeout", _RUN, "T", "A limit for each result: 90, 5m, 2h.")] = None,
     json: Annotated[bool, _option("json", _OUTPUT, None, "Results as JSON.")] = False,

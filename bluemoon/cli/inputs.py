@@ -61,7 +61,7 @@ class Inputs:
 
     def model(self, constants: Mapping[str, Scalar]) -> Model:
         if self._model:
-            return Model(checked_model(self._model, constants))
+            return Model(checked_model(self._model, constants), document=self._model)
         return importmodel(self._request.imported, kind=self._request.kind)
 
     def properties(self, model: Model, constants: Mapping[str, Scalar]) -> list[Property]:

@@ -16,7 +16,7 @@ KEYS = {
     ),
     "method": ("method=restart|effort", "RESTART (default), or fixed effort for P properties."),
     "effort": ("effort=N", "The runs in a batch or, under fixed effort, in a level."),
-    "ifun": ("ifun=EXPR", "The importance function of 'adhoc', over the model's variables and constants."),
+    "ifun": ("ifun=EXPR", "The importance function of 'adhoc' or of guided exploration, over the model's variables."),
     "compose": (
         "compose=+|*|max|EXPR",
         "How 'comp' joins the modules' functions; also (max,+) and (+,*). Default: as the goal does.",

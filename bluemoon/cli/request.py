@@ -10,8 +10,8 @@ from typing import Any
 
 from bluemoon import options
 from bluemoon.chains.file_names import chain_files
-from bluemoon.cli.constants import Ranges, parse_constants
 from bluemoon.cli.rareparams import parse_rareparams
+from bluemoon.constants import Ranges, parse_constants
 from bluemoon.errors import OptionError
 from bluemoon.files import require_writable
 from bluemoon.report.tables import FORMATS
@@ -44,6 +44,11 @@ class Request:
     report_file: str | None
     plot_file: str | None
     arguments: Sequence[str]
+
+    @property
+    def explores(self) -> bool:
+        steering = {key: self.options.get(key) for key in ("engine", "ifun", "guide", "delta")}
+        return self.action == "solve" and options.solving_of(**steering).engine == "guided"
 
 
 def request_of(given: Mapping[str, Any], arguments: Sequence[str]) -> Request:
@@ -106,7 +111,7 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
     if given["rarevent"] and given["sim"]:
         raise OptionError("--rarevent and -sim are two ways to estimate; choose one")
     needs = {
-        "--rarevent": ("rareconf", "rareparams", "scheduler"),
+        "--rarevent": ("rareconf", "scheduler"),
         "-sim": _SAMPLING,
         "--rarevent or -sim": ("validate", "repeat"),
     }
@@ -114,7 +119,16 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
         for name in names:
             if given[name] and not any(given[word.lstrip("-")] for word in owner.split(" or ")):
                 raise OptionError(f"--{name} has an effect only with {owner}")
+    for key in () if given["rarevent"] else parameters:
+        if key != "timeout" and (key != "ifun" or given["sim"]):
+            raise OptionError(f"--rareparams {key} has an effect only with --rarevent")
     engine = options.choice(given["engine"] or "auto", options.ENGINES, "engine")
+    steering = {"guide": given["guide"], "delta": given["delta"]}
+    if (given["sim"] or given["rarevent"]) and (engine == "guided" or any(v is not None for v in steering.values())):
+        raise OptionError(
+            "--engine guided, --guide and --delta solve numerically, so they go without --rarevent and -sim;"
+            " --validate explores by itself where it must"
+        )
     if given["sim"]:
         sampling = {name: given[name] for name in _SAMPLING}
         options.sampling_plan_of(**sampling)
@@ -122,7 +136,9 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
     if not given["rarevent"]:
         if engine == "onthefly":
             raise OptionError("--engine onthefly simulates, so it needs --rarevent or -sim")
-        return "solve", keywords
+        steering |= {"engine": engine, "ifun": parameters.get("ifun")}
+        options.solving_of(**steering)
+        return "solve", keywords | steering
     kind, strategy = given["rarevent"]
     kind = options.choice({"transient": "tr", "steadystate": "ss"}.get(kind, kind), ("tr", "ss"), "kind of query")
     confidence, precision = given["rareconf"] or (0.95, "20%")
@@ -177,6 +193,8 @@ def _table(argument: str | None) -> tuple[str | None, list[str]]:
 
 
 def _log_name(keywords: Mapping[str, Any]) -> str:
+    if "strategy" not in keywords:
+        return "bluemoon.log"
     method = "montecarlo" if keywords["strategy"] == "nosplit" else keywords.get("method", "restart")
     kind = "TRANSIENT" if keywords["rarevent"] == "tr" else "STEADYSTATE"
     return f"rarevent_{kind}_{method.upper()}_{keywords['strategy'].upper()}.log"

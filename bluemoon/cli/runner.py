@@ -11,12 +11,12 @@ from dataclasses import replace
 from bluemoon.api.model import Model
 from bluemoon.cli import expectations
 from bluemoon.cli.console import Console
-from bluemoon.cli.constants import combinations
 from bluemoon.cli.exit_codes import ExitCode, gravest
 from bluemoon.cli.inputs import Inputs
 from bluemoon.cli.outputs import write, write_outputs
 from bluemoon.cli.request import Request
-from bluemoon.errors import ConstantError, Error, NotMarkovian, OptionError, PropertyError
+from bluemoon.constants import combinations
+from bluemoon.errors import ConstantError, Error, OptionError, PropertyError
 from bluemoon.estimation.queries import query_from_labels, query_of
 from bluemoon.language.property_checks import Property
 from bluemoon.report import text
@@ -94,6 +94,8 @@ class Runner:
         chosen = [(position, properties[position]) for position in self.inputs.selected]
         if not chosen and self.request.action == "simulate":
             raise PropertyError("-sim needs a property")
+        if not (chosen or self.request.distributions or self.request.exported) and self.request.explores:
+            raise OptionError("guided exploration needs a property, or -tr")
         if not kind:
             return chosen
         if not chosen:
@@ -114,12 +116,16 @@ class Runner:
             write(path, pieces, self.console)
 
     def _distribution(self, model: Model, time: float | None, file: str | None) -> None:
-        limits = {key: self.request.options[key] for key in ("tolerance", "timeout")}
-        result = model.distribution(time, progress=self.console.progress, **limits)
+        given = self.request.options
+        wanted = given if self.request.action == "solve" else {key: given[key] for key in ("tolerance", "timeout")}
+        result = model.distribution(time, progress=self.console.progress, **wanted)
         self._show_size(result)
         self.console.say(["", text.line("Computing", str(result.property))])
         self.console.say(text.body(result, with_distribution=not file))
-        if file and result.distribution is not None:
+        if file and result.distribution is not None and result.method == "guided":
+            # With no chain to look them up in, the states' numbers alone would say nothing.
+            write(file, (f"{line}\n" for line in text.distribution_lines(result)), self.console)
+        elif file and result.distribution is not None:
             values = dict(
                 zip(background_of(result).state_numbers, (value for _, value in result.distribution), strict=True)
             )
@@ -178,10 +184,8 @@ class Runner:
         if isinstance(error, ConstantError) and error.message.endswith("no value"):
             example = ",".join(f"{name}=..." for name in error.message.split("'")[1::2])
             message = message.replace(error.message, f"{error.message}; set it with -const {example}", 1)
-        if isinstance(error, NotMarkovian):
-            message = message.replace(
-                error.message, f"{error.message}: use --rarevent tr auto, or --rarevent ss auto", 1
-            )
+        if ways := ", or ".join(f"--rarevent {kind} auto" for kind in error._estimable_as):
+            message = message.replace(error.message, f"{error.message}: use {ways}", 1)
         ranging = {name: value for name, value in blank.constants.items() if name in self.inputs.ranging}
         self.console.complain("Error", f"with {assignments(ranging)}: {message}" if ranging else message)
         return replace(blank, status="error", error=message)

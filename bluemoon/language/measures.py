@@ -20,6 +20,8 @@ from bluemoon.language.expressions import (
 )
 from bluemoon.language.operators import evaluate
 
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+
 
 @dataclass(frozen=True)
 class Window:
@@ -143,6 +145,17 @@ def threshold_of(measure: Measure) -> float | None:
         allowed = "must not be negative" if measure.operator == "R" else "must lie between 0 and 1"
         raise PropertyError(f"invalid threshold {threshold:g}: it {allowed}", measure.threshold.place)
     return threshold
+
+
+def comparison_of(measure: Measure) -> tuple[str, float, bool]:
+    """The relation and the threshold, and whether they are turned into those of the opposite event.
+
+    Near 1, the digits that decide are the opposite's.
+    """
+    relation, threshold = str(measure.relation), float(threshold_of(measure) or 0)
+    if measure.operator != "R" and threshold > 0.999:
+        return _MIRRORED[relation], 1 - threshold, True
+    return relation, threshold, False
 
 
 def complemented(expression: Expression) -> Measure | None:

@@ -25,6 +25,7 @@ from bluemoon.language.expressions import (
 from bluemoon.language.measures import (
     Next,
     averaging_window,
+    comparison_of,
     complemented,
     path_form,
     reward_form,
@@ -33,12 +34,8 @@ from bluemoon.language.measures import (
 )
 from bluemoon.language.operators import COMPARISONS, LAZY
 from bluemoon.monitor import Monitor
-from bluemoon.numerical.solution import QUALITATIVE, SMALLEST_NORMAL, Solution
+from bluemoon.numerical.solution import MARGIN, QUALITATIVE, ROUNDING, SMALLEST_NORMAL, Solution
 from bluemoon.numerical.solver import Solver
-
-_ROUNDING = 1e-13  # what a direct method's result is taken to be off by, where that decides something
-_MARGIN = 20  # iterations aim this far below the tolerance, since several errors add up
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
 
 @dataclass(frozen=True)
@@ -57,7 +54,7 @@ class Answer:
 class Checker:
     def __init__(self, chain: ExplicitChain, tolerance: float, monitor: Monitor) -> None:
         self.chain, self.tolerance, self.monitor = chain, tolerance, monitor
-        self.solver = Solver(chain, tolerance / _MARGIN, monitor)
+        self.solver = Solver(chain, tolerance / MARGIN, monitor)
         self._everywhere = np.ones(chain.size, np.bool_)
         self._complete: dict[Expression, Solution] = {}
         self._converged, self._underflow, self._decided = True, False, True
@@ -107,7 +104,7 @@ class Checker:
             if node.type is Type.DOUBLE and (solution.error or expression.type is Type.DOUBLE):
                 # Move each input by its own error, and see how far the result moves.
                 tiny = _subnormal(solution.values)
-                shift = min(solution.error, 1) + _ROUNDING
+                shift = min(solution.error, 1) + ROUNDING
                 moved = self.chain.values(
                     expression, known | {node: solution.values * (1 - shift) + tiny * SMALLEST_NORMAL}, states
                 )
@@ -159,16 +156,12 @@ class Checker:
         return solver.long_run(rates) if form.operator == "S" else solver.cumulative_reward(rates, form.time, wanted)
 
     def _compared(self, measure: Measure, wanted: np.ndarray) -> Solution:
-        relation, threshold = str(measure.relation), float(threshold_of(measure) or 0)
-        # Near 1 the digits that decide are those of the opposite event.
-        negated = measure.operator != "R" and threshold > 0.999
-        if negated:
-            relation, threshold = _MIRRORED[relation], 1 - threshold
+        relation, threshold, negated = comparison_of(measure)
         solver = self.solver if threshold else Solver(self.chain, QUALITATIVE, self.monitor)
         values, error = self._measure(measure, wanted, negated, solver)
         if 0 < threshold < math.inf:
             error = min(error, 1e300)
-            close = wanted & (np.abs(values - threshold) <= (error + _ROUNDING) * threshold + negated * 2.0**-54)
+            close = wanted & (np.abs(values - threshold) <= (error + ROUNDING) * threshold + negated * 2.0**-54)
             if (close & (values != threshold)).any() or (error > self.tolerance and close.any()):
                 self._too_close(f"the value of {measure.operator}{measure.relation}{threshold_of(measure):g}", error)
             values = np.where(close, threshold, values)
@@ -192,7 +185,7 @@ class Checker:
         match node.operator:
             case "argmin" | "argmax":
                 best = values.min() if node.operator == "argmin" else values.max()
-                ties = np.isclose(values, best, rtol=2 * min(error, 1) + _ROUNDING, atol=0)
+                ties = np.isclose(values, best, rtol=2 * min(error, 1) + ROUNDING, atol=0)
                 return Solution(self.chain.mask_of(states[ties]).astype(np.float64))
             case "print" | "printall":
                 shown = (values != 0) | (node.operator == "printall")

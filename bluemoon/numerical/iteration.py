@@ -13,6 +13,7 @@ from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import EPSILON, SCALE, Solution, growth_range
 
 _NEGLIGIBLE = 2.0**-900
+RESOLVED_BITS = -700  # the relative error does not hold for values below 2 to this power
 _WINDOWS_PER_DOUBLING = 8
 
 
@@ -51,7 +52,7 @@ class Series:
         if high < 1:
             least, most = low / (1 - low), high / (1 - high)
             self._tail = (least + most) / 2 * window
-            spread = (most - least) / 2 * window / (self._total + self._tail + _NEGLIGIBLE * 2.0**200)
+            spread = (most - least) / 2 * window / (self._total + self._tail + 2.0**RESOLVED_BITS)
             self.error = float(spread.max()) + self.sweeps * EPSILON
         self._windows += 1
         if self._windows % _WINDOWS_PER_DOUBLING == 0:

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import int64
 from scipy import sparse
 
-from bluemoon.chains.graph import components
+from bluemoon.chains.graph import components, reachable, with_weights
 from bluemoon.jit import kernel
 from bluemoon.monitor import Monitor, OutOfTime
 from bluemoon.numerical.dense import eliminate
 from bluemoon.numerical.elimination import numbers_needed, solve_by_elimination
-from bluemoon.numerical.iteration import Iteration
+from bluemoon.numerical.iteration import RESOLVED_BITS, Iteration
 from bluemoon.numerical.ordering import Plan, Planner
-from bluemoon.numerical.solution import Solution
+from bluemoon.numerical.solution import Solution, kept_positive
 from bluemoon.numerical.wide import split
 from bluemoon.resources import available_memory
 
@@ -26,6 +27,7 @@ _TRIAL_SWEEPS = 64
 _MOST_SWEEPS = 2**18
 _DENSE_PER_SPARSE_OPERATION = 8  # multiplications in a front that take as long as one in a sweep
 _SAFE_PIVOT = 1e-8
+_HEADROOM, _MOST_VISITS = 500, 960  # binary exponents
 
 
 @kernel
@@ -123,6 +125,50 @@ def relative_visits(
     largest = np.full(groups.max() + 1, -(2**62))
     np.maximum.at(largest, groups[fractions > 0], exponents[fractions > 0])
     return Solution(np.ldexp(fractions, np.clip(exponents - largest[groups], -2000, 0)), error)
+
+
+class Passage(NamedTuple):
+    """The expected `visits` to each state that is passed, and the mass that `arrives` in each of the others.
+
+    `error` is relative, and `doubt` is what underflow may add to that in all.
+    """
+
+    visits: np.ndarray
+    arrives: np.ndarray
+    error: float = 0.0
+    doubt: float = 0.0
+
+
+def passage(
+    jumps: sparse.csr_array, passed: np.ndarray, start: np.ndarray, tolerance: float, monitor: Monitor
+) -> Passage:
+    """Follow the mass in `start` until it has left the `passed` states, which it must be able to from each of them."""
+    visits, mass = np.zeros(len(start)), start[passed].sum()
+    if not mass:
+        return Passage(visits, start * ~passed)
+    passing = components(jumps, passed & reachable(jumps, start > 0, passed)).order[::-1]
+    rows, inside = jumps[passing], np.zeros(len(start), np.bool_)
+    inside[passing] = True
+    if np.count_nonzero(start[passing]) == 1:
+        # A return to the only origin starts afresh. Leaving it out changes no proportion, and spares an iteration
+        # the billion returns that a reliable system makes.
+        inside &= start == 0
+    inner = with_weights(rows, rows.data * inside[rows.indices])[:, passing]
+    sources = start[passing] / start[passing].max()
+    counts, error = _solve_block(inner, rows @ ~inside, sources, True, tolerance, monitor, math.inf)
+
+    (fractions, exponents), exits = split(counts), with_weights(rows, rows.data * ~passed[rows.indices]).tocoo()
+    flows, powers = np.frexp(exits.data)
+    flows, powers = flows * fractions[exits.row], powers + exponents[exits.row]
+    if not flows.any():
+        return Passage(visits, start * ~passed, error, mass)
+    top = int(powers[flows > 0].max()) - _HEADROOM
+    flows = np.ldexp(flows, np.maximum(powers - top, -2000))
+    unit, scale = math.frexp(mass / flows.sum())
+    visits[passing] = np.ldexp(fractions * unit, np.clip(exponents - top + scale, -2000, _MOST_VISITS))
+    arrives = np.bincount(exits.col, kept_positive(np.ldexp(flows * unit, scale), flows >= 0), len(start))
+    doubt = min(math.ldexp(len(passing), min(RESOLVED_BITS - top + scale, _MOST_VISITS)), mass) if error else 0.0
+    return Passage(visits, arrives + start * ~passed, 2 * error, doubt)
 
 
 def _solve_block(

@@ -14,6 +14,8 @@ EPSILON = sys.float_info.epsilon
 SMALLEST_NORMAL = sys.float_info.min
 # Probabilities are multiplied by this while they are worked on, so that products near 1e-308 keep their digits.
 SCALE = 2.0**500
+ROUNDING = 1e-13  # what a direct method's result is taken to be off by, where that decides something
+MARGIN = 20  # iterations aim this far below the tolerance, since several errors add up
 # The tolerance that asks only which values are positive, which the graph can tell.
 QUALITATIVE = math.inf
 

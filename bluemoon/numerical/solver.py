@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from bluemoon.chains.chain import ExplicitChain
-from bluemoon.chains.graph import components, possible_and_certain, reachable, with_weights
+from bluemoon.chains.graph import possible_and_certain, reachable, with_weights
 from bluemoon.chains.walks import busiest_state
 from bluemoon.language.measures import Window
 from bluemoon.monitor import Monitor
-from bluemoon.numerical.linear import relative_visits, solve
+from bluemoon.numerical.linear import passage, relative_visits, solve
 from bluemoon.numerical.solution import QUALITATIVE, SCALE, Solution, kept_positive, require_finite
 from bluemoon.numerical.transient import Evolution
 
@@ -87,13 +87,8 @@ class Solver:
         recurrent, start = chain.bottoms >= 0, chain.mask_of(chain.initial) / len(chain.initial)
         arrivals = start * recurrent
         if chain.bottoms.max() > 0 and start[~recurrent].any():
-            passing = components(chain.jumps, ~recurrent).order[::-1]
-            rows, together = chain.jumps[passing], np.zeros(len(passing), np.int64)
-            visits = relative_visits(
-                rows[:, passing], rows @ recurrent, start[passing], together, self.tolerance, self.monitor
-            )
-            entering = (visits.values * SCALE @ rows) * recurrent
-            arrivals, error = arrivals + entering / entering.sum() * start[passing].sum(), error + 2 * visits.error
+            transient = passage(chain.jumps, ~recurrent, start * SCALE, self.tolerance, self.monitor)
+            arrivals, error = transient.arrives / SCALE, error + transient.error
         chances = np.bincount(chain.bottoms[recurrent], arrivals[recurrent]) if chain.bottoms.max() > 0 else np.ones(1)
         reached = recurrent & reachable(chain.matrix, start > 0)
         return Solution(kept_positive(shares * chances[chain.bottoms], reached), error)

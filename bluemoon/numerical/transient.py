@@ -80,6 +80,7 @@ def _steps(
     indptr: np.ndarray,
     indices: np.ndarray,
     chances: np.ndarray,
+    staying: np.ndarray,
     weights: np.ndarray,
     current: np.ndarray,
     other: np.ndarray,
@@ -89,7 +90,7 @@ def _steps(
     for weight in weights:
         entry = np.uint64(0)
         for state in range(len(total)):
-            value, end = 0.0, np.uint64(indptr[state + 1])
+            value, end = staying[state] * current[state], np.uint64(indptr[state + 1])
             while entry < end:
                 value += chances[entry] * current[np.uint32(indices[entry])]
                 entry += np.uint64(1)
@@ -99,21 +100,30 @@ def _steps(
 
 
 class Evolution:
-    """A chain whose `frozen` states stay as they are. With `forwards`, vectors are distributions, not values."""
+    """A chain whose `frozen` states stay as they are.
+
+    With `forwards`, vectors are distributions, not values, and what they hold in frozen states is not to be relied on.
+    """
 
     def __init__(self, matrix: sparse.csr_array, discrete: bool, frozen: np.ndarray, forwards: bool = False) -> None:
-        sources = sources_of(matrix)
-        dropped = frozen[sources] if discrete else frozen[sources] | (sources == matrix.indices)
-        moves = with_weights(matrix, np.where(dropped, 0.0, matrix.data))
-        self._forwards, self._rate, staying = forwards, None, frozen.astype(np.float64)
+        moves = matrix
+        # A large chain has room for few copies, so none is made in vain.
+        if np.diff(matrix.indptr)[frozen].any() or (not discrete and matrix.diagonal().any()):
+            sources = sources_of(matrix)
+            dropped = frozen[sources] if discrete else frozen[sources] | (sources == matrix.indices)
+            moves = with_weights(matrix, np.where(dropped, 0.0, matrix.data))
+        self._step = moves.T.tocsr() if forwards else moves.copy() if moves is matrix else moves
+        self._spreading = moves if forwards else moves.tocsc()
+        self._forwards, self._counted = forwards, ~(frozen & forwards)
+        self._rate, self._staying = None, frozen.astype(np.float64)
         if not discrete:
             leaving = moves @ np.ones(len(frozen))
             # The margin keeps the diagonal clear of cancellation.
             self._rate = 1.02 * float(leaving.max()) or 1.0
-            moves.data /= self._rate
-            staying = 1 - leaving / self._rate
-        step = moves + sparse.diags_array(staying, format="csr")
-        self._step = sparse.csr_array(step.T if forwards else step)
+            self._step.data /= self._rate
+            self._staying = 1 - leaving / self._rate
+        self._entries = self._step.nnz + len(frozen)
+        self.work = 0.0  # so far, counted in the multiplications of a sparse step
 
     def values(
         self, vector: np.ndarray, time: float, cumulative: bool, wanted: np.ndarray, tolerance: float, monitor: Monitor
@@ -121,14 +131,14 @@ class Evolution:
         """The expectation of `vector` at `time` or, if `cumulative`, its integral; right in the `wanted` states."""
         if time == 0 or not vector.any():
             return Solution(vector * (not cumulative))
-        positive = reachable(self._step.tocsc(), vector > 0)
+        positive = reachable(self._spreading, vector > 0)
         if self._rate and tolerance == QUALITATIVE:
             return Solution(positive.astype(np.float64))
         steps, size, unit = time * (self._rate or 1), len(vector), vector.max()
         squaring_work = size**3 * (math.log2(1 + steps) + 10) / _DENSE_PER_SPARSE_OPERATION
-        if size <= _LARGEST_SQUARED and 10**4 < steps < _MOST_SQUARED_STEPS and steps * self._step.nnz > squaring_work:
+        if size <= _LARGEST_SQUARED and 10**4 < steps < _MOST_SQUARED_STEPS and steps * self._entries > squaring_work:
             values, support = self._by_squaring(vector / unit * SCALE, steps, cumulative, monitor)
-            error = 0.0
+            self.work, error = self.work + squaring_work, 0.0
         elif steps <= _MOST_STEPS:
             weights = _weights(steps, not self._rate, cumulative)
             tolerance = 0.0 if tolerance == QUALITATIVE else tolerance
@@ -149,10 +159,10 @@ class Evolution:
         done = checked = 0
         while done < weights.end:
             monitor.tick(f"step {done:,}", done / weights.end)
-            batch = weights.between(done, done + max(min(_ENTRIES_PER_CALL // step.nnz, 16 + done // 32), 1))
-            _steps(step.indptr, step.indices, step.data, batch, current, other, total)
+            batch = weights.between(done, done + max(min(_ENTRIES_PER_CALL // self._entries, 16 + done // 32), 1))
+            _steps(step.indptr, step.indices, step.data, self._staying, batch, current, other, total)
             current, other = (other, current) if len(batch) % 2 else (current, other)
-            done += len(batch)
+            done, self.work = done + len(batch), self.work + len(batch) * self._entries
             if done < weights.end and done - checked >= 16 + done // 32:
                 checked = done
                 rest = self._rest(other, current, weights, done, wanted, total, tolerance)
@@ -171,6 +181,7 @@ class Evolution:
         tolerance: float,
     ) -> Solution | None:
         """What the remaining steps add, if that is known well enough: it is negligible, or has become geometric."""
+        previous, current = previous * self._counted, current * self._counted
         least = float(total[wanted].min(initial=math.inf))
         most = weights.remaining(done) * float(current.sum() if self._forwards else current.max())
         if most <= tolerance * least or (self._rate and most < _NEGLIGIBLE):
@@ -192,14 +203,15 @@ class Evolution:
         self, vector: np.ndarray, steps: float, cumulative: bool, monitor: Monitor
     ) -> tuple[np.ndarray, np.ndarray]:
         """For small, stiff chains. Returns the values and, for a DTMC, where they are positive."""
-        power, gained, repeats = self._step.toarray(), vector, int(steps)
+        step = self._step + sparse.diags_array(self._staying)
+        power, gained, repeats = step.toarray(), vector, int(steps)
         if self._rate:
             repeats = 2 ** math.ceil(math.log2(4 * steps))
             at, until = (_weights(steps / repeats, False, summed).listed[:24] for summed in (False, True))
             term, power, gained = np.eye(len(vector)), np.zeros_like(power), np.zeros_like(vector)
             for instant, accumulated in zip(at, until, strict=True):
                 monitor.tick()
-                power, gained, term = power + instant * term, gained + accumulated * (term @ vector), self._step @ term
+                power, gained, term = power + instant * term, gained + accumulated * (term @ vector), step @ term
         values = np.zeros_like(vector) if cumulative else vector
         links, gaining, support = (power > 0).astype(np.float32), gained > 0, values > 0
         for bit in range(repeats.bit_length()):

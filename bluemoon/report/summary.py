@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from bluemoon.report.numbers import as_in_prism, assignments, count, duration, percent, span, within
-from bluemoon.report.text import METHODS, NO_VALUE, method_of, verdict_on
+from bluemoon.report.text import METHODS, NO_VALUE, exact_of, method_of, verdict_on
 from bluemoon.results import Result, background_of
 
 if TYPE_CHECKING:
@@ -16,7 +16,8 @@ def headline(result: Result) -> str:
     if result.value is None:
         return "error" if result.error else NO_VALUE.get(result.status, "")
     if isinstance(result.value, float):
-        return within(result.value, result.interval if result.confidence or not result.converged else None)
+        shown = within(result.value, result.interval if result.confidence or not result.converged else None)
+        return f"at least {shown}" if result.method == "guided" and not result.converged else shown
     return as_in_prism(result.value, 10)
 
 
@@ -27,10 +28,16 @@ def facts(result: Result) -> list[tuple[str, str]]:
     listed = [
         ("Constants", assignments(result.constants)),
         ("Estimate", within(point, interval) if point is not None and point != result.value else ""),
-        ("Interval", span(interval) + basis if interval and (estimated or not result.converged) else ""),
-        ("Exact value", f"{result.exact:.10g}{verdict_on(result)}" if result.exact is not None else ""),
+        (
+            "Interval",
+            span(interval) + basis if interval and (result.method != "numerical" or not result.converged) else "",
+        ),
+        ("Exact value", exact_of(result) + verdict_on(result) if result.exact is not None else ""),
         ("Status", "not converged" if result.value is not None and not result.converged else ""),
-        ("Method", f"{method_of(result)}, seed {result.seed}" if estimated else result.method or ""),
+        (
+            "Method",
+            f"{method_of(result)}, seed {result.seed}" if estimated else method_of(result) if result.method else "",
+        ),
         ("Chain", f"{result.states:,} states, {result.transitions:,} transitions" if result.states else ""),
         ("Work", work + duration(result.seconds["total"]) if not result.error else ""),
     ]

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from bluemoon.report.numbers import as_in_prism, assignments, count, percent, span, within
 from bluemoon.report.validation import RISK, coverage_of, holds_exact
-from bluemoon.results import STAGES, Result, background_of
+from bluemoon.results import STAGES, Interval, Result, background_of
 
 METHODS = {"restart": "RESTART", "effort": "fixed effort", "montecarlo": "plain Monte Carlo"}
 NO_VALUE = {
@@ -18,6 +18,7 @@ NO_VALUE = {
 }
 _OTHER_CONFIDENCES = (0.8, 0.9, 0.95, 0.99)
 _MOST_THRESHOLDS_SHOWN = 8
+_CLOSE_BOUNDS = 1e-6
 
 
 def line(title: str, text: str) -> str:
@@ -43,6 +44,10 @@ def heading(result: Result, constants: Sequence[str]) -> list[str]:
 def body(result: Result, with_distribution: bool = True) -> Iterator[str]:
     if result.method in METHODS:
         yield from _estimate_lines(result)
+    elif result.method == "guided":
+        yield line("Method", method_of(result))
+        yield from [line("Bounds", span(result.interval))] if result.interval else []
+        yield from [line("Not listed", f"a probability of {result.truncated:.2g} in all")] if result.truncated else []
     elif result.interval and result.interval.low < result.interval.high and not result.converged:
         yield line("Bounds", span(result.interval))
     if with_distribution and result.distribution is not None:
@@ -62,11 +67,13 @@ def result_line(result: Result, judged: bool = False) -> str:
     value, interval, remarks = result.value, result.interval, []
     if value is None:
         return f"Result: ? ({NO_VALUE[result.status]})"
-    if isinstance(value, float) and interval and value and interval.low < interval.high:
+    if isinstance(value, float) and interval and result.method == "guided" and not result.converged:
+        remarks.append(f"lower bound; at most {as_in_prism(interval.high, 4)}")
+    elif isinstance(value, float) and interval and value and interval.low < interval.high:
         half = max(interval.high - value, value - interval.low)
         basis = f"with probability {result.confidence:.6g}" if result.confidence else "at most"
         remarks.append(f"+/- {as_in_prism(half, 2)} {basis}; rel err {as_in_prism(half / abs(value), 2)}")
-    if result.status != "ok":
+    if result.status not in ("ok", "lower_bound"):
         remarks.append("not converged" if result.status == "stopped" else result.status.replace("_", " "))
     if judged and result.exact is not None:
         remarks.append(f"seed {result.seed}, {'covers' if holds_exact(result) else 'misses'}")
@@ -74,6 +81,10 @@ def result_line(result: Result, judged: bool = False) -> str:
 
 
 def method_of(result: Result) -> str:
+    if result.method == "guided":
+        sizes = background_of(result).region_sizes
+        rounds = f", {sizes[-1]:,} states after {len(sizes)} rounds" if len(sizes) > 1 else ""
+        return f"guided exploration{rounds}"
     method = METHODS.get(str(result.method), str(result.method))
     return f"{method}, importance {result.importance}" if result.importance not in (None, "nosplit") else method
 
@@ -96,13 +107,25 @@ def _estimate_lines(result: Result) -> Iterator[str]:
             width = interval.high - interval.low
             yield line("Precision", f"{100 * width / point:.3g}% (full width {width:.3g})")
     if result.exact is not None:
-        yield line("Exact value", f"{result.exact:.10g}{verdict_on(result)}")
+        yield line("Exact value", exact_of(result) + verdict_on(result))
     if result.steps:
         yield line("Work", f"{count(result.steps)} steps, {count(result.samples or 0)} samples")
 
 
+def exact_of(result: Result) -> str:
+    bounds = _loose_bounds(result)
+    return f"between {bounds.low:.6g} and {bounds.high:.6g}" if bounds else f"{result.exact:.10g}"
+
+
+def _loose_bounds(result: Result) -> Interval | None:
+    bounds = background_of(result).exact_bounds
+    return bounds if bounds and bounds.high > bounds.low * (1 + _CLOSE_BOUNDS) else None
+
+
 def verdict_on(result: Result) -> str:
     inside = holds_exact(result)
+    if inside and _loose_bounds(result):
+        return ", which the interval meets"
     if inside is not False:
         return ", inside the interval" if inside else ""
     if holds_exact(result, 1 - RISK):
@@ -121,7 +144,7 @@ def repetition_summary(results: Sequence[Result]) -> Iterator[str]:
     coverage = coverage_of(results)
     if coverage.judged:
         verdict = ": too few, validation failed" if coverage.failed else ""
-        yield line("Exact value", f"{next(result.exact for result in results if result.exact is not None):.10g}")
+        yield line("Exact value", exact_of(next(result for result in results if result.exact is not None)))
         share = f"{coverage.covered} of {coverage.judged} intervals ({coverage.covered / coverage.judged:.1%})"
         yield line("Coverage", f"{share} hold the exact value{verdict}")
     steps, seconds = sum(result.steps or 0 for result in results), sum(result.seconds["total"] for result in results)

@@ -5,18 +5,22 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from bluemoon.results import Result
+from bluemoon.results import Result, background_of
 
 RISK = 1e-4  # of calling a sound estimator faulty
 _ROUNDING = 1e-9
 
 
 def holds_exact(result: Result, confidence: float | None = None) -> bool | None:
-    """Whether the interval, at its own confidence or another, holds the exact value. None if either is lacking."""
+    """Whether the interval, at its own confidence or another, holds the exact value or meets its bounds.
+
+    None if either is lacking.
+    """
     interval = result.interval_at(confidence) if confidence else result.interval
     if interval is None or result.exact is None:
         return None
-    return interval.low * (1 - _ROUNDING) <= result.exact <= interval.high * (1 + _ROUNDING)
+    least, most = background_of(result).exact_bounds or (result.exact, result.exact)
+    return interval.low * (1 - _ROUNDING) <= most and least <= interval.high * (1 + _ROUNDING)
 
 
 class Coverage(NamedTuple):

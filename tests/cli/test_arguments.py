@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from bluemoon.cli.constants import parse_constants
 from bluemoon.cli.rareparams import KEYS, parse_rareparams
+from bluemoon.constants import parse_constants
 
 
 def test_options_take_one_dash_or_two_in_any_position(cli, ruin):

@@ -1,4 +1,4 @@
-"""The values and ranges of -const."""
+"""Values and ranges for constants, as a user types them."""
 
 from __future__ import annotations
 
@@ -18,22 +18,22 @@ _SLACK = Fraction(1, 10**9)  # of a step, so that 0:1/3:0.9999999999 reaches its
 Ranges = Mapping[str, Sequence[Scalar]]
 
 
-def parse_constants(texts: Iterable[str]) -> dict[str, list[Scalar]]:
+def parse_constants(texts: Iterable[str], option: str = "-const") -> dict[str, list[Scalar]]:
     ranges: dict[str, list[Scalar]] = {}
     for item in filter(str.strip, ",".join(texts).replace("\u2212", "-").split(",")):
         name, equals, value = (part.strip() for part in item.partition("="))
         if "=" in value:
             listed = re.sub(r"\s*;\s*|\s+(?=\w+\s*=)", ",", item.strip()).rstrip(",")
             raise OptionError(
-                f"-const separates constants with commas, not semicolons or spaces: write -const {listed}"
+                f"{option} separates constants with commas, not semicolons or spaces: write {option} {listed}"
             )
         if not equals or not re.fullmatch(r"[A-Za-z_]\w*", name):
-            raise OptionError(f"-const expects NAME=VALUE or NAME=LOW:STEP:HIGH, not '{item.strip()}'")
+            raise OptionError(f"{option} expects NAME=VALUE or NAME=LOW:STEP:HIGH, not '{item.strip()}'")
         if name in ranges:
-            raise OptionError(f"-const gives '{name}' twice")
+            raise OptionError(f"{option} gives '{name}' twice")
         ranges[name] = _values(name, value)
         if math.prod(map(len, ranges.values())) > MAX_COMBINATIONS:
-            raise OptionError(f"the ranges of -const make more than the limit of {MAX_COMBINATIONS:,} combinations")
+            raise OptionError(f"the ranges of {option} make more than the limit of {MAX_COMBINATIONS:,} combinations")
     return ranges
 
 

@@ -1,0 +1,204 @@
+"""Guided explorations as results."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bluemoon.api.backend import TOO_LARGE, Backend
+from bluemoon.api.solving import UNDERFLOW, with_listing
+from bluemoon.compiler.initial import initial_states
+from bluemoon.compiler.layout import Layout
+from bluemoon.compiler.spans import span_over
+from bluemoon.errors import Error, LimitError, Place, PropertyError, Source
+from bluemoon.estimation.queries import query_of
+from bluemoon.guided.guidance import guidance_for
+from bluemoon.guided.region import Region
+from bluemoon.guided.rounds import Ending, Exploration, Round, remaining_change
+from bluemoon.language.checked import CheckedModel
+from bluemoon.language.derived import over_variables
+from bluemoon.language.expressions import Expression, Filter, Measure, literal, walk
+from bluemoon.language.measures import Until, Window, comparison_of, path_form
+from bluemoon.language.operators import COMPARISONS, evaluate
+from bluemoon.monitor import Monitor
+from bluemoon.numerical.solution import SCALE, SMALLEST_NORMAL
+from bluemoon.options import GUIDED_TOLERANCE
+from bluemoon.resources import available_memory
+from bluemoon.results import Interval, Result, background_of, changed
+
+_SHARE_OF_MEMORY = 0.75
+# A distribution is followed this far into its tails, while that is cheap.
+_TAIL, _CHEAP_STATES, _CHEAP_WORK = 1e-50, 10**4, 1e8
+
+
+@dataclass(frozen=True)
+class Steering:
+    tolerance: float | None = None
+    ifun: Expression | None = None
+    guide: CheckedModel | None = None
+    delta: float | None = None
+
+    @property
+    def accuracy(self) -> float:
+        return self.tolerance or GUIDED_TOLERANCE
+
+
+def solve(backend: Backend, expression: Expression, steering: Steering, why: str | None, monitor: Monitor) -> Result:
+    """`why` says why the chain is not solved whole, unless that was the user's choice."""
+    model, query = backend.model, query_of(expression)
+    path = path_form(query.measure, model.kind) if query and query.measure.operator == "P" else None
+    operators = [node for node in walk(expression) if isinstance(node, Measure)]
+    if any(node.operator == "S" for node in operators) or (query and query.kind == "ss"):
+        raise _refusal("cannot find a steady state", why, expression.place, ("ss",) if query else ())
+    if not query or not isinstance(path, Until) or len(operators) > 1 or _has_filter(query.measure):
+        estimable = ("tr",) if query and query.kind and len(operators) == 1 + bool(query.divisor) else ()
+        raise _refusal("answers only one P operator with U, F or G", why, expression.place, estimable)
+    starts = _starts(backend, query.origin, monitor)
+    if len(starts) > 1:
+        advice = "choose one with filter(state, P=? [...], condition)"
+        raise _refusal(f"starts from one state, not {len(starts):,}: {advice}", why, expression.place)
+    relation, threshold, mirrored = comparison_of(query.measure) if query.measure.relation else (None, 0.0, False)
+    negated = path.negated ^ query.complement ^ mirrored
+    path = Until(over_variables(path.safe, model), over_variables(path.goal, model), path.window, negated)
+
+    def verdict(latest: Round) -> bool | None:
+        ends = max(latest.interval.low, math.ulp(0.0) if latest.kept else 0.0), latest.interval.high
+        verdicts = {COMPARISONS[relation](end, threshold) for end in ends} if relation else set()
+        return verdicts.pop() if len(verdicts) == 1 else None
+
+    if (known := _known_at_once(model, path, starts[0].tolist())) is not None:
+        rounds, ending = [Round(1, 1, 0.0, SCALE * known, 0.0, 0.0, 0.0)], Ending.ENOUGH
+    else:
+        exploration = _exploration(model, path, starts, steering, why, monitor)
+        ending = exploration.run(lambda latest: latest.agrees(steering.accuracy) or verdict(latest) is not None)
+        rounds = exploration.rounds
+    result = _bounded(rounds, ending, steering, monitor)
+    if relation and result.interval:
+        value = verdict(rounds[-1]) if rounds else None
+        status = "ok" if value is not None else "stopped" if result.status == "stopped" else "undecided"
+        if status == "undecided":
+            monitor.warn("the threshold lies between the bounds")
+        interval = _opposite(result.interval) if mirrored else result.interval
+        result = replace(result, value=value, status=status, converged=status == "ok", interval=interval)
+    elif result.status == "underflow":
+        monitor.warn(UNDERFLOW)
+    return _described(result, rounds, steering)
+
+
+def distribution(backend: Backend, time: float | None, steering: Steering, why: str | None, monitor: Monitor) -> Result:
+    """Once converged, it lists the states whose probabilities are right to the tolerance, which hold nearly all."""
+    if time is None:
+        raise _refusal("cannot find a steady state, but a property S=? [...] can be estimated", why, None, ("ss",))
+    place, tolerance = Place(Source.of("<distribution>", ""), 0), steering.accuracy
+    path = Until(literal(True, place), literal(False, place), Window(time, time), negated=True)
+    exploration = _exploration(backend.model, path, _starts(backend, None, monitor), steering, why, monitor)
+
+    def accurate(latest: Round) -> np.ndarray | None:
+        assert exploration.snapshot
+        masses = exploration.snapshot.remaining
+        chosen = (masses > 0) & (latest.lost <= (tolerance - 2 * latest.error) * masses)
+        return chosen if masses[~chosen].sum() + latest.lost <= tolerance * SCALE else None
+
+    def enough(latest: Round) -> bool:
+        cheap = latest.size < _CHEAP_STATES and latest.work < _CHEAP_WORK
+        deep = latest.lost <= _TAIL * tolerance * SCALE or not cheap
+        return steering.delta is None and deep and accurate(latest) is not None
+
+    ending, rounds = exploration.run(enough), exploration.rounds
+    if not exploration.snapshot:
+        return Result(status="stopped", method="guided")
+    (layout, states, masses), chosen = exploration.snapshot, accurate(rounds[-1])
+    status = "ok" if chosen is not None else "lower_bound" if ending in _LOWER_BOUND else "stopped"
+    listed = (masses if chosen is None else masses * chosen) >= SMALLEST_NORMAL * SCALE
+    missing = float(masses[~listed].sum() + rounds[-1].lost) / SCALE
+    if status != "ok":
+        monitor.warn(f"these probabilities are lower bounds, and {missing:.2g} is missing from them in all")
+    result = Result(status=status, converged=status == "ok", method="guided", truncated=missing or None)
+    numbers = np.arange(np.count_nonzero(listed))
+    return _described(with_listing(result, layout, states[listed], masses[listed] / SCALE, numbers), rounds, steering)
+
+
+_LOWER_BOUND = (Ending.SETTLED, Ending.THRESHOLD)
+
+
+def _refusal(limit: str, why: str | None, place: Place | None, estimable: tuple[str, ...] = ()) -> Error:
+    message = f"guided exploration {limit}"
+    if why and why.startswith(TOO_LARGE):
+        why += ", which only the engine 'explicit' would try to build"
+    error = LimitError(f"{why}; {message}", place) if why else PropertyError(message, place)
+    error._estimable_as = estimable
+    return error
+
+
+def _has_filter(measure: Measure) -> bool:
+    return any(isinstance(node, Filter) for node in walk(measure))
+
+
+def _starts(backend: Backend, origin: Expression | None, monitor: Monitor) -> np.ndarray:
+    model, layout = backend.model, Layout(backend.model.variables)
+    if model.automaton or not backend.has_commands:
+        raise PropertyError("guided exploration needs a DTMC or a CTMC that is written in PRISM's language")
+    chosen = replace(model, initial=over_variables(origin, model)) if origin else model
+    return layout.unpack(initial_states(chosen, layout, monitor))
+
+
+def _known_at_once(model: CheckedModel, path: Until, start: list[int]) -> bool | None:
+    valuation = [variable.typed(number) for variable, number in zip(model.variables, start, strict=True)]
+    if path.window.start == 0 and evaluate(path.goal, valuation):
+        return not path.negated
+    possible = span_over(path.goal, [(variable.low, variable.high) for variable in model.variables])[1]
+    return None if possible and path.window.end > 0 and evaluate(path.safe, valuation) else path.negated
+
+
+def _exploration(
+    model: CheckedModel, path: Until, starts: np.ndarray, steering: Steering, why: str | None, monitor: Monitor
+) -> Exploration:
+    if why:
+        monitor.warn(f"{why}, so only the states that matter are explored")
+    memory = _SHARE_OF_MEMORY * available_memory()
+    with monitor.stage("importance"):
+        guidance = guidance_for(model, path, starts[0].tolist(), steering.ifun, steering.guide, monitor)
+    with monitor.stage("build"):
+        region = Region(model, path, starts, guidance, memory, monitor)
+    return Exploration(region, path, steering.accuracy, steering.delta, memory, monitor)
+
+
+def _bounded(rounds: list[Round], ending: Ending, steering: Steering, monitor: Monitor) -> Result:
+    if not rounds:
+        return Result(status="stopped", interval=Interval(0.0, 1.0), method="guided")
+    latest, result = rounds[-1], Result(interval=rounds[-1].interval, method="guided")
+    low, high = latest.interval
+    if latest.kept and high <= SMALLEST_NORMAL:
+        return replace(result, status="underflow")
+    if latest.agrees(steering.accuracy):
+        return replace(result, value=latest.value, converged=True)
+    if ending is Ending.ENOUGH:  # for a verdict
+        return result
+    if ending is Ending.FUTILE and low:
+        monitor.warn("the solver's own error keeps the exploration's bounds apart, so more states would not help")
+    if ending in (Ending.STOPPED, Ending.LIMIT) or (ending is Ending.FUTILE and low):
+        return replace(result, value=low or None, status="stopped")
+    if not low:
+        monitor.warn(f"the exploration met no run in the event, whose probability is at most {high:.2g}")
+        return replace(result, status="not_seen")
+    if ending is Ending.SETTLED:
+        monitor.warn(
+            f"the exploration's lower bound has settled, with an extrapolated {100 * remaining_change(rounds):.2g}%"
+            f" still to come, but its upper bound is {high:.4g}"
+        )
+    else:
+        monitor.warn("with this threshold the bounds stay apart, and the true value may be anywhere between them")
+    return replace(result, value=low, status="lower_bound")
+
+
+def _opposite(interval: Interval) -> Interval:
+    low, high = 1 - interval.high, 1 - interval.low
+    return Interval(math.nextafter(low, 0) if interval.high else low, math.nextafter(high, 1))
+
+
+def _described(result: Result, rounds: list[Round], steering: Steering) -> Result:
+    described = changed(result, importance="guide" if steering.guide else "adhoc" if steering.ifun else "comp")
+    background_of(described).region_sizes = [latest.size for latest in rounds]
+    return described

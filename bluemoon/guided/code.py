@@ -1,0 +1,53 @@
+"""The machine code that an exploration calls: a state's successors, its fate and its level."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.compiler.calls import as_double, call
+from bluemoon.jit import inlined
+
+HIT, MISS, LOST = range(3)  # how a run ends: in the goal, in a state that is not safe, or by leaving the region
+OPEN = LOST  # the fate of a state that decides nothing, in which a run is lost unless the region has it
+FATES = 3
+BAD_FORMULA = -3  # beside NO_ROOM and FAULT. The state is then in the first of the rows
+_LEVEL_SHIFT = 45  # leaves a double's exponent and 7 bits: whole numbers to 256 stay apart, others within 1% do not
+LEVELS = 1 << (63 - _LEVEL_SHIFT)
+
+
+class Code(NamedTuple):
+    """The addresses of the successor function and of two probes. Without `rise`, all states have one level."""
+
+    successors: int
+    discrete: bool
+    fate: int
+    rise: int
+
+
+class Fault(Exception):
+    """The model's code, or else a formula, failed in a state. A wider layout may be the cure."""
+
+    def __init__(self, state: np.ndarray, in_formula: bool) -> None:
+        self.state, self.in_formula = state.copy(), in_formula
+
+
+@inlined
+def fate_of(code: Code, rows: np.ndarray, row: int) -> int:
+    """HIT, MISS, OPEN or BAD_FORMULA. This overwrites the row's weight."""
+    words = rows.shape[1] - 2
+    if call(code.fate, rows[row], 0, 0):
+        for word in range(words):
+            rows[0, word] = rows[row, word]
+        return BAD_FORMULA
+    return int(as_double(rows[row, words]))
+
+
+@inlined
+def level_of(code: Code, rows: np.ndarray, row: int) -> int:
+    """This overwrites the row's weight. Guidance cannot make a bound wrong, so where it fails, any level will do."""
+    words = rows.shape[1] - 2
+    if not code.rise or call(code.rise, rows[row], 0, 0) or not as_double(rows[row, words]) > 0:
+        return 0
+    return int(rows[row, words] >> _LEVEL_SHIFT)

@@ -1,0 +1,102 @@
+"""Where the probability goes on a truncated chain: into the event, against it, or out of the region."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.chains.graph import jump_chain, reachable
+from bluemoon.guided.code import FATES, HIT, LOST
+from bluemoon.guided.truncation import Truncation
+from bluemoon.language.measures import Window
+from bluemoon.monitor import Monitor
+from bluemoon.numerical.linear import passage
+from bluemoon.numerical.solution import SCALE, kept_positive
+from bluemoon.numerical.transient import Evolution
+
+
+class Flows(NamedTuple):
+    """Masses, of which there is SCALE in all. Runs within the region put `kept` into the event, and `lost` leaves it.
+
+    Both have the relative `error`, and underflow may move them by `doubt`. For each state, `departures` is how often it
+    is left and, if the event is the opposite of reaching the goal in time, `remaining` is what it holds at the end.
+    """
+
+    kept: float
+    lost: float
+    error: float
+    doubt: float
+    work: float  # that the time bound took
+    departures: np.ndarray
+    remaining: np.ndarray
+
+
+def flows_of(
+    cut: Truncation,
+    starts: np.ndarray,
+    goals: np.ndarray,
+    window: Window,
+    negated: bool,
+    tolerance: float,
+    monitor: Monitor,
+) -> Flows:
+    """`starts` and `goals` are positions in the region, which has goal states only if the window opens late."""
+    course = _Course(cut, starts, tolerance, monitor)
+    hits, lost = np.zeros((2, len(course.mass)), np.bool_)
+    hits[goals] = hits[HIT - FATES] = lost[LOST - FATES] = True
+    counted = ~hits & ~lost if negated else hits
+    length, early = window.end - window.start, 0.0
+    if window.start > 0:
+        course.run(window.start - cut.discrete, lost | negated, counted if length == 0 and not cut.discrete else True)
+        # What has reached an unsafe goal state by now came too early.
+        early, course.mass[HIT - FATES] = course.mass[HIT - FATES], 0.0
+        if cut.discrete:
+            course.run(1, True, True)
+    course.ended |= hits
+    if length == math.inf:
+        course.run_out(hits | lost)
+    else:
+        course.run(length, counted | lost, negated)
+    kept = course.mass[counted].sum() + negated * early
+    return Flows(float(kept), float(course.mass[lost][0]), course.error, course.doubt, course.work, course.departures, course.mass)
+
+
+class _Course:
+    """A distribution over the states of a truncated chain, on its way through time."""
+
+    def __init__(self, cut: Truncation, starts: np.ndarray, tolerance: float, monitor: Monitor) -> None:
+        self._cut, self._tolerance, self._monitor = cut, tolerance, monitor
+        self.mass, self.departures = np.zeros((2, len(cut.leaving)))
+        self.mass[starts] = SCALE / len(starts)
+        self.ended = np.arange(len(self.mass)) >= len(self.mass) - FATES
+        self.error = self.doubt = self.work = 0.0
+
+    def run(self, time: float, wanted_ends: np.ndarray | bool, wanted_others: np.ndarray | bool) -> None:
+        """Afterwards the mass is right in those states that are wanted, among the ended ones and among the others."""
+        matrix, moving = self._cut.matrix, self.mass * ~self.ended
+        if time == 0:
+            return
+        evolution = Evolution(matrix, self._cut.discrete, self.ended, forwards=True)
+        feeding = (matrix @ (self.ended & wanted_ends) > 0) & ~self.ended
+        times, error = evolution.values(moving, time, True, feeding, self._tolerance, self._monitor)
+        times[self.ended] = 0.0
+        self.departures += times * self._cut.leaving
+        self.mass += kept_positive(times @ matrix, (times > 0) @ matrix > 0)
+        self.error += error
+        if np.any(wanted_others):
+            wanted = ~self.ended & wanted_others
+            moving, error = evolution.values(moving, time, False, wanted, self._tolerance, self._monitor)
+            self.error += error
+        self.mass = np.where(self.ended, self.mass, moving * wanted_others)
+        self.work += evolution.work
+
+    def run_out(self, aims: np.ndarray) -> None:
+        """Until all mass has ended, or is where it can reach none of the `aims`."""
+        self._cut.matrix.sum_duplicates()
+        jumps, _ = jump_chain(self._cut.matrix)
+        passed = reachable(jumps.tocsc(), aims, ~self.ended) & ~self.ended
+        visits, self.mass, error, self.doubt = passage(jumps, passed, self.mass, self._tolerance, self._monitor)
+        self.departures += visits
+        self.error += error

@@ -1,0 +1,102 @@
+"""The states that an exploration keeps, and the code that is compiled for their layout."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from bluemoon.compiler.evaluator import Evaluator, evaluate_in_state
+from bluemoon.compiler.faults import raise_fault
+from bluemoon.compiler.layout import lexicographic_order
+from bluemoon.compiler.probe import compile_probe
+from bluemoon.compiler.successors import SuccessorFunction
+from bluemoon.errors import ModelError
+from bluemoon.guided.code import HIT, MISS, OPEN, Code, Fault
+from bluemoon.guided.growth import Aim, Growth, Outflow, grow
+from bluemoon.guided.packing import narrow_layout
+from bluemoon.guided.truncation import Truncation, truncate
+from bluemoon.language.checked import CheckedModel
+from bluemoon.language.derived import operation
+from bluemoon.language.expressions import Expression, literal
+from bluemoon.language.measures import Until
+from bluemoon.monitor import Monitor
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Guidance:
+    """`rise` gives the levels. `guide` is the model under a change of measure, whose own mass needs no levels."""
+
+    rise: Expression
+    guide: CheckedModel | None = None
+
+
+class Region:
+    """`states` are packed and in lexicographic order, which keeps the two ends of a transition near in memory."""
+
+    def __init__(
+        self, model: CheckedModel, path: Until, starts: np.ndarray, guidance: Guidance, memory: float, monitor: Monitor
+    ) -> None:
+        self._model, self._starts, self._guidance = model, starts, guidance
+        self._memory, self._monitor, self._goal = memory, monitor, path.goal
+        self._fate = operation("?", path.goal, HIT, operation("?", path.safe, OPEN, MISS))
+        if path.window.start > 0:  # until then, a run goes on through the goal
+            self._fate = operation("?", path.safe, OPEN, operation("?", path.goal, HIT, MISS))
+        self.has_guide = guidance.guide is not None
+        self._compile(0)
+        self._keep(self.layout.pack(starts))
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def starts(self) -> np.ndarray:
+        """The positions of the initial states."""
+        keys = [("", np.int64)] * self.layout.words
+        return np.searchsorted(self.states.view(keys).ravel(), self.layout.pack(self._starts).view(keys).ravel())
+
+    def goals(self) -> np.ndarray:
+        return Evaluator(self._goal, self.layout)(self.states) != 0
+
+    def truncation(self, by_guide: bool) -> Truncation:
+        return self._widening(
+            by_guide, lambda function, code: truncate(function, code, self.states, self._memory / 2, self._monitor)
+        )
+
+    def growth(self, by_guide: bool, outflow: Outflow, aim: Aim) -> Growth:
+        return self._widening(
+            by_guide,
+            lambda function, code: grow(function, code, self.states, outflow, aim, self._memory / 3, self._monitor),
+        )
+
+    def add(self, states: np.ndarray) -> None:
+        self._keep(np.concatenate([self.states, states]))
+
+    def _keep(self, states: np.ndarray) -> None:
+        self.states = np.sort(states, axis=0) if self.layout.words == 1 else states[lexicographic_order(states)]
+
+    def _compile(self, more_bits_than: int) -> None:
+        self.layout, self._bits = narrow_layout(self._model.variables, self._starts, more_bits_than)
+        models = filter(None, (self._model, self._guidance.guide))
+        self._functions = [SuccessorFunction(model, self.layout) for model in models]
+        always = literal(True, self._fate.place)
+        self._probes = [compile_probe([value], always, self.layout) for value in (self._fate, self._guidance.rise)]
+
+    def _widening(self, by_guide: bool, work: Callable[[SuccessorFunction, Code], T]) -> T:
+        while True:
+            function, (fate, rise), layout = self._functions[by_guide], self._probes, self.layout
+            code = Code(function.address, self._model.kind == "dtmc", fate.address, 0 if by_guide else rise.address)
+            try:
+                return work(function, code)
+            except Fault as fault:
+                state, in_formula = fault.state, fault.in_formula
+            if in_formula:
+                evaluate_in_state(self._fate, layout, state)
+                raise ModelError(f"this has no value in the state {layout.describe(state)}", self._fate.place)
+            if layout.variables == self._model.variables:
+                raise_fault(function.model, layout, state)
+            self._compile(2 * self._bits - 1)
+            self.states = self.layout.pack(layout.unpack(self.states))

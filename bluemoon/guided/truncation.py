@@ -1,0 +1,121 @@
+"""The chain on a given set of states, with all else merged into three absorbing ones."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bluemoon.chains.builder import BYTES_PER_TRANSITION, MOST_INDEX
+from bluemoon.chains.table import EMPTY, announce, find_slot, slots_for
+from bluemoon.compiler.calls import as_double, enlarged, expand
+from bluemoon.compiler.successors import NO_ROOM, SuccessorFunction
+from bluemoon.guided.code import BAD_FORMULA, FATES, LOST, Code, Fault, fate_of, level_of
+from bluemoon.jit import kernel
+from bluemoon.monitor import Monitor
+
+_STATES_PER_CALL = 5_000
+_TRANSITIONS_PER_CALL = 200_000
+
+
+class Truncation(NamedTuple):
+    """`matrix` has a row for each state, then an empty one for each of HIT, MISS and LOST.
+
+    `leaving` leaves out self-loops, and `leaking` tells which states have a transition to LOST.
+    """
+
+    matrix: sparse.csr_array
+    discrete: bool
+    leaving: np.ndarray
+    leaking: np.ndarray
+    levels: np.ndarray
+
+
+class _Arrays(NamedTuple):
+    indptr: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+    leaving: np.ndarray
+    leaking: np.ndarray
+    levels: np.ndarray
+    exits: np.ndarray
+
+
+@kernel
+def _fill(
+    code: Code, rows: np.ndarray, slots: np.ndarray, states: np.ndarray, out: _Arrays, source: int
+) -> tuple[int, int]:
+    """Write the rows from `source` on. Returns the next source, and a fault, or else 1 if the arrays are full."""
+    size, words = states.shape
+    last, full = min(source + _STATES_PER_CALL, size), out.indptr[source] + _TRANSITIONS_PER_CALL
+    while source < last and out.indptr[source] < full:
+        for word in range(words):
+            rows[0, word] = states[source, word]
+        out.levels[source] = level_of(code, rows, 0)
+        count, entry = expand(code.successors, code.discrete, states[source], rows), np.int64(out.indptr[source])
+        if count < 0 or entry + count >= len(out.targets):
+            return source, count if count < 0 else 1
+        announce(slots, states, rows, count)
+        leaving, staying = 0.0, 0.0 if count else 1.0
+        for fate in range(FATES):
+            out.exits[fate] = 0.0
+        for row in range(count):
+            weight, target = as_double(rows[row, words]), slots[find_slot(slots, states, rows, row)]
+            if target == source:
+                staying += weight
+                continue
+            leaving += weight
+            if target != EMPTY:
+                out.targets[entry], out.weights[entry] = target, weight
+                entry += 1
+                continue
+            fate = fate_of(code, rows, row)
+            if fate == BAD_FORMULA:
+                return source, fate
+            out.exits[fate] += weight
+        if code.discrete and staying:
+            out.targets[entry], out.weights[entry] = source, staying
+            entry += 1
+        for fate in range(FATES):
+            if out.exits[fate]:
+                out.targets[entry], out.weights[entry] = size + fate, out.exits[fate]
+                entry += 1
+        out.leaving[source], out.leaking[source] = leaving, out.exits[LOST] > 0
+        source += 1
+        out.indptr[source] = entry
+    return source, 0
+
+
+def truncate(
+    function: SuccessorFunction, code: Code, states: np.ndarray, memory: float, monitor: Monitor
+) -> Truncation:
+    """Raises MemoryError if the transitions take more than `memory` bytes."""
+    size, total = len(states), len(states) + FATES
+    # Memory that is never touched costs nothing, so the transitions get all their room at once.
+    room = int(min(memory / BYTES_PER_TRANSITION, MOST_INDEX, 2**20 + size * function.most_rows))
+    out = _Arrays(
+        np.zeros(total + 1, np.int32), np.empty(room, np.int32), np.empty(room),
+        np.zeros(total), np.zeros(total, np.bool_), np.zeros(total, np.int32), np.zeros(FATES),
+    )  # fmt: skip
+    slots, rows, source = slots_for(states, size), function.buffer(), 0
+    while source < size:
+        monitor.tick(f"{size:,} states")
+        source, problem = _fill(code, rows, slots, states, out, source)
+        if problem > 0:
+            raise MemoryError
+        rows = checked_rows(problem, rows, function, states[min(source, size - 1)])
+    out.indptr[size:] = out.indptr[size]
+    for array in (out.targets, out.weights):
+        array.resize(int(out.indptr[size]), refcheck=False)
+    matrix = sparse.csr_array((out.weights, out.targets, out.indptr), shape=(total, total))
+    return Truncation(matrix, code.discrete, out.leaving, out.leaking, out.levels)
+
+
+def checked_rows(problem: int, rows: np.ndarray, function: SuccessorFunction, state: np.ndarray) -> np.ndarray:
+    """The buffer to go on with, after a kernel has returned `problem` while it expanded `state`."""
+    if problem == NO_ROOM:
+        return enlarged(rows, function, state)
+    if problem < 0:
+        raise Fault(rows[0, : len(state)] if problem == BAD_FORMULA else state, problem == BAD_FORMULA)
+    return rows
