@@ -18,10 +18,15 @@ class OutOfTime(Exception):
 
 
 class Monitor:
-    """Loops call `tick` every few milliseconds. It raises OutOfTime, and lets a KeyboardInterrupt through."""
+    """Loops call `tick` every few milliseconds. It raises OutOfTime, and lets a KeyboardInterrupt through.
 
-    def __init__(self, timeout: float | None = None, progress: Callable[[Progress], object] | None = None) -> None:
-        self.started = time.monotonic()
+    `jobs` is the number of threads that the solver may use.
+    """
+
+    def __init__(
+        self, timeout: float | None = None, progress: Callable[[Progress], object] | None = None, jobs: int = 1
+    ) -> None:
+        self.started, self.jobs = time.monotonic(), jobs
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.warnings: list[str] = []
         self.log: list[str] = []

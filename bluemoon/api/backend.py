@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from bluemoon.chains.builder import ChainTooLarge, build_chain, may_be_infinite
-from bluemoon.chains.chain import ExplicitChain
+from bluemoon.chains.chain import ExplicitChain, deadlock_warning
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import Error
-from bluemoon.language.checked import CheckedModel
+from bluemoon.language.checked import CheckedModel, Variable
 from bluemoon.monitor import Monitor
 
 MOST_STATES, MOST_TRANSITIONS = 10**6, 10**7
@@ -24,13 +24,19 @@ class Backend:
         self.model, self.built = model, chain
         self.memo: dict[str, tuple[object, object]] = {}  # for each kind of work, the last key and what it gave
         self.has_commands = chain is None
+        self._compiled: dict[tuple[Variable, ...], SuccessorFunction] = {}
         self._too_large = False
         self._warnings: list[str] = []
         self._failure: Error | None = None
 
     @cached_property
     def successors(self) -> SuccessorFunction:
-        return SuccessorFunction(self.model, Layout(self.model.variables))
+        return self.successors_in(Layout(self.model.variables))
+
+    def successors_in(self, layout: Layout) -> SuccessorFunction:
+        if layout.variables not in self._compiled:
+            self._compiled[layout.variables] = SuccessorFunction(self.model, layout)
+        return self._compiled[layout.variables]
 
     def fits(self, monitor: Monitor) -> bool:
         """Whether the chain is small enough to simulate on. Counts decide, so every machine agrees."""
@@ -79,11 +85,5 @@ class Backend:
         for warning in self._warnings:
             monitor.warn(warning)
         if count := int(self.built.deadlocks.sum()):
-            example = self.built.describe(int(np.argmax(self.built.deadlocks)))
-            subject = (
-                f"the state {example} is a deadlock"
-                if count == 1
-                else f"{count:,} states, such as {example}, are deadlocks"
-            )
-            monitor.warn(f"{subject}: with no transition to take, the chain stays there")
+            monitor.warn(deadlock_warning(self.built.describe(int(np.argmax(self.built.deadlocks))), count))
         return self.built

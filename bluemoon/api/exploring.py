@@ -14,9 +14,10 @@ from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.spans import span_over
 from bluemoon.errors import Error, LimitError, Place, PropertyError, Source
 from bluemoon.estimation.queries import query_of
+from bluemoon.guided.bounds import Round, remaining_change
 from bluemoon.guided.guidance import guidance_for
 from bluemoon.guided.region import Region
-from bluemoon.guided.rounds import Ending, Exploration, Round, remaining_change
+from bluemoon.guided.rounds import Ending, Exploration
 from bluemoon.language.checked import CheckedModel
 from bluemoon.language.derived import over_variables
 from bluemoon.language.expressions import Expression, Filter, Measure, literal, walk
@@ -69,9 +70,9 @@ def solve(backend: Backend, expression: Expression, steering: Steering, why: str
         return verdicts.pop() if len(verdicts) == 1 else None
 
     if (known := _known_at_once(model, path, starts[0].tolist())) is not None:
-        rounds, ending = [Round(1, 1, 0.0, SCALE * known, 0.0, 0.0, 0.0)], Ending.ENOUGH
+        rounds, ending = [Round(1, SCALE * known, 0.0)], Ending.ENOUGH
     else:
-        exploration = _exploration(model, path, starts, steering, why, monitor)
+        exploration = _exploration(backend, path, starts, steering, why, monitor)
         ending = exploration.run(lambda latest: latest.agrees(steering.accuracy) or verdict(latest) is not None)
         rounds = exploration.rounds
     result = _bounded(rounds, ending, steering, monitor)
@@ -93,7 +94,7 @@ def distribution(backend: Backend, time: float | None, steering: Steering, why: 
         raise _refusal("cannot find a steady state, but a property S=? [...] can be estimated", why, None, ("ss",))
     place, tolerance = Place(Source.of("<distribution>", ""), 0), steering.accuracy
     path = Until(literal(True, place), literal(False, place), Window(time, time), negated=True)
-    exploration = _exploration(backend.model, path, _starts(backend, None, monitor), steering, why, monitor)
+    exploration = _exploration(backend, path, _starts(backend, None, monitor), steering, why, monitor)
 
     def accurate(latest: Round) -> np.ndarray | None:
         assert exploration.snapshot
@@ -110,7 +111,9 @@ def distribution(backend: Backend, time: float | None, steering: Steering, why: 
     if not exploration.snapshot:
         return Result(status="stopped", method="guided")
     (layout, states, masses), chosen = exploration.snapshot, accurate(rounds[-1])
-    status = "ok" if chosen is not None else "lower_bound" if ending in _LOWER_BOUND else "stopped"
+    status = (
+        "ok" if chosen is not None else "lower_bound" if ending in (Ending.SETTLED, Ending.THRESHOLD) else "stopped"
+    )
     listed = (masses if chosen is None else masses * chosen) >= SMALLEST_NORMAL * SCALE
     missing = float(masses[~listed].sum() + rounds[-1].lost) / SCALE
     if status != "ok":
@@ -118,9 +121,6 @@ def distribution(backend: Backend, time: float | None, steering: Steering, why: 
     result = Result(status=status, converged=status == "ok", method="guided", truncated=missing or None)
     numbers = np.arange(np.count_nonzero(listed))
     return _described(with_listing(result, layout, states[listed], masses[listed] / SCALE, numbers), rounds, steering)
-
-
-_LOWER_BOUND = (Ending.SETTLED, Ending.THRESHOLD)
 
 
 def _refusal(limit: str, why: str | None, place: Place | None, estimable: tuple[str, ...] = ()) -> Error:
@@ -153,15 +153,15 @@ def _known_at_once(model: CheckedModel, path: Until, start: list[int]) -> bool |
 
 
 def _exploration(
-    model: CheckedModel, path: Until, starts: np.ndarray, steering: Steering, why: str | None, monitor: Monitor
+    backend: Backend, path: Until, starts: np.ndarray, steering: Steering, why: str | None, monitor: Monitor
 ) -> Exploration:
     if why:
         monitor.warn(f"{why}, so only the states that matter are explored")
-    memory = _SHARE_OF_MEMORY * available_memory()
+    model, memory = backend.model, _SHARE_OF_MEMORY * available_memory()
     with monitor.stage("importance"):
         guidance = guidance_for(model, path, starts[0].tolist(), steering.ifun, steering.guide, monitor)
     with monitor.stage("build"):
-        region = Region(model, path, starts, guidance, memory, monitor)
+        region = Region(model, backend.successors_in, path, starts, guidance, memory, monitor)
     return Exploration(region, path, steering.accuracy, steering.delta, memory, monitor)
 
 

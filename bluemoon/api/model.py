@@ -104,6 +104,7 @@ class Model:
         ifun: str | None = None,
         guide: str | Mapping[str, Scalar] | None = None,
         delta: float | None = None,
+        jobs: int | None = None,
         tolerance: float | None = None,
         timeout: float | str | None = None,
         progress: Callback | None = None,
@@ -121,14 +122,14 @@ class Model:
         >>> queue = bluemoon.loads("ctmc module m n : int; [] true -> 1 : (n'=n+1); [] n>0 -> n : (n'=n-1); endmodule")
         >>> result = queue.solve("P=? [ F<=10 n>=40 ]", engine="guided")
         >>> f"{result.interval.low:.6e}", f"{result.interval.high:.6e}"
-        ('0', '0')
+        ('1.014782e-46', '1.014782e-46')
         """
         checked = self._property(query)
         how = options.solving_of(engine=engine, tolerance=tolerance, ifun=ifun, guide=guide, delta=delta)
         expression, seconds, steering = self._expression(checked), options.timeout_of(timeout), self._steering(how)
         from bluemoon.api import engines, reporting
 
-        backend, monitor = self._backend, Monitor(seconds, progress)
+        backend, monitor = self._backend, Monitor(seconds, progress, options.jobs_of(jobs))
         work = partial(engines.solve, backend, expression, how.engine, steering, monitor)
         return reporting.completed(backend, checked, monitor, engines.blank(how.engine), work)
 
@@ -140,6 +141,7 @@ class Model:
         ifun: str | None = None,
         guide: str | Mapping[str, Scalar] | None = None,
         delta: float | None = None,
+        jobs: int | None = None,
         tolerance: float | None = None,
         timeout: float | str | None = None,
         progress: Callback | None = None,
@@ -159,7 +161,7 @@ class Model:
         seconds, steering = options.timeout_of(timeout), self._steering(how)
         from bluemoon.api import engines, reporting
 
-        backend, monitor = self._backend, Monitor(seconds, progress)
+        backend, monitor = self._backend, Monitor(seconds, progress, options.jobs_of(jobs))
         work = partial(engines.distribution, backend, moment, how.engine, steering, monitor)
         return reporting.completed(backend, None, monitor, engines.blank(how.engine, title), work)
 
@@ -225,7 +227,7 @@ class Model:
 
         backend, run = (
             self._backend,
-            Run(settings, options.seed_of(seed), Monitor(seconds, progress), seconds is not None),
+            Run(settings, options.seed_of(seed), Monitor(seconds, progress, settings.jobs), seconds is not None),
         )
 
         def work() -> Result:

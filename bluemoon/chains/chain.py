@@ -105,6 +105,13 @@ class ExplicitChain:
         )
 
 
+def deadlock_warning(example: str, count: int = 1) -> str:
+    subject = (
+        f"the state {example} is a deadlock" if count == 1 else f"{count:,} states, such as {example}, are deadlocks"
+    )
+    return f"{subject}: with no transition to take, the chain stays there"
+
+
 def inputs_of(expression: Expression) -> list[Expression]:
     """The outermost labels, measures and filters: what a state's variables alone do not decide."""
     nodes = walk(expression, lambda node: node.operands if isinstance(node, Operation | Lookup) else ())

@@ -138,7 +138,7 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
             raise OptionError("--engine onthefly simulates, so it needs --rarevent or -sim")
         steering |= {"engine": engine, "ifun": parameters.get("ifun")}
         options.solving_of(**steering)
-        return "solve", keywords | steering
+        return "solve", keywords | steering | {"jobs": given["jobs"]}
     kind, strategy = given["rarevent"]
     kind = options.choice({"transient": "tr", "steadystate": "ss"}.get(kind, kind), ("tr", "ss"), "kind of query")
     confidence, precision = given["rareconf"] or (0.95, "20%")

@@ -117,7 +117,9 @@ class Runner:
 
     def _distribution(self, model: Model, time: float | None, file: str | None) -> None:
         given = self.request.options
-        wanted = given if self.request.action == "solve" else {key: given[key] for key in ("tolerance", "timeout")}
+        wanted = (
+            given if self.request.action == "solve" else {k: given.get(k) for k in ("tolerance", "timeout", "jobs")}
+        )
         result = model.distribution(time, progress=self.console.progress, **wanted)
         self._show_size(result)
         self.console.say(["", text.line("Computing", str(result.property))])

@@ -12,7 +12,7 @@ from bluemoon.guided.code import FATES, HIT, LOST
 from bluemoon.guided.truncation import Truncation
 from bluemoon.language.measures import Window
 from bluemoon.monitor import Monitor
-from bluemoon.numerical.linear import passage
+from bluemoon.numerical.linear import Patience, passage
 from bluemoon.numerical.solution import SCALE, kept_positive
 from bluemoon.numerical.transient import Evolution
 
@@ -40,6 +40,7 @@ def flows_of(
     window: Window,
     negated: bool,
     tolerance: float,
+    patience: Patience,
     monitor: Monitor,
 ) -> Flows:
     """`starts` and `goals` are positions in the region, which has goal states only if the window opens late."""
@@ -56,11 +57,19 @@ def flows_of(
             course.run(1, True, True)
     course.ended |= hits
     if length == math.inf:
-        course.run_out(hits | lost)
+        course.run_out(hits | lost, patience)
     else:
         course.run(length, counted | lost, negated)
     kept = course.mass[counted].sum() + negated * early
-    return Flows(float(kept), float(course.mass[lost][0]), course.error, course.doubt, course.work, course.departures, course.mass)
+    return Flows(
+        float(kept),
+        float(course.mass[lost][0]),
+        course.error,
+        course.doubt,
+        course.work,
+        course.departures,
+        course.mass,
+    )
 
 
 class _Course:
@@ -92,11 +101,12 @@ class _Course:
         self.mass = np.where(self.ended, self.mass, moving * wanted_others)
         self.work += evolution.work
 
-    def run_out(self, aims: np.ndarray) -> None:
+    def run_out(self, aims: np.ndarray, patience: Patience) -> None:
         """Until all mass has ended, or is where it can reach none of the `aims`."""
         self._cut.matrix.sum_duplicates()
         jumps, _ = jump_chain(self._cut.matrix)
         passed = reachable(jumps.tocsc(), aims, ~self.ended) & ~self.ended
-        visits, self.mass, error, self.doubt = passage(jumps, passed, self.mass, self._tolerance, self._monitor)
-        self.departures += visits
-        self.error += error
+        found = passage(jumps, passed, self.mass, self._tolerance, self._monitor, patience)
+        self.mass, self.doubt = found.arrives, found.doubt
+        self.departures += found.visits
+        self.error += found.error

@@ -17,7 +17,7 @@ from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.guided.code import BAD_FORMULA, LEVELS, OPEN, Code, fate_of, level_of
 from bluemoon.guided.heap import ABSENT, Heap, remove_top, set_key
 from bluemoon.guided.truncation import checked_rows
-from bluemoon.jit import inlined, kernel, subroutine
+from bluemoon.jit import inlined, kernel
 from bluemoon.monitor import Monitor
 
 _WORK_PER_CALL = 50_000
@@ -61,8 +61,9 @@ class Growth(NamedTuple):
 
 
 class _Candidates(NamedTuple):
-    """The region's states come first. `level_masses` ends with the sum of all, and `found` has one element."""
+    """The `kept` states of the region come first. `level_masses` ends with their sum. `found` has one element."""
 
+    kept: int
     states: np.ndarray
     slots: np.ndarray
     masses: np.ndarray
@@ -78,7 +79,7 @@ def _score(known: _Candidates, aim: Aim, mass: float, level: int) -> float:
     return float(share if share >= aim.least_share else mass / (known.level_masses[LEVELS] + mass))
 
 
-@subroutine
+@inlined
 def _pass_on(code: Code, known: _Candidates, aim: Aim, rows: np.ndarray, count: int, state: int, fading: float) -> int:
     """Share the state's mass among its successors, which are in `rows`. Returns 0 or BAD_FORMULA."""
     words, leaving = known.states.shape[1], fading
@@ -106,7 +107,7 @@ def _pass_on(code: Code, known: _Candidates, aim: Aim, rows: np.ndarray, count: 
             known.slots[slot], known.levels[target], known.masses[target] = target, level, 0.0
             known.heap.places[target] = ABSENT
             known.found[0] += 1
-        elif known.heap.places[target] == ABSENT:
+        elif target < known.kept or known.heap.places[target] == ABSENT:
             continue
         known.masses[target] += mass
         set_key(known.heap, target, _score(known, aim, known.masses[target], known.levels[target]))
@@ -158,9 +159,9 @@ def grow(
     most_candidates = max(int(min(memory / (_BYTES_PER_CANDIDATE + 8 * states.shape[1]), 2**30)), size + aim.most)
     level_masses = np.bincount(outflow.levels, outflow.departures, LEVELS + 1)
     level_masses[LEVELS] = level_masses.sum()
-    heap = Heap(np.zeros(0, np.int32), np.zeros(0), np.full(size, ABSENT, np.int32), np.zeros(1, np.int64))
+    heap = Heap(np.zeros(0, np.int32), np.zeros(0), np.zeros(0, np.int32), np.zeros(1, np.int64))
     known = _Candidates(
-        states, np.zeros(0, np.int32), outflow.departures, outflow.levels,
+        size, states, np.zeros(0, np.int32), outflow.departures, outflow.levels,
         level_masses + outflow.least_level_mass, np.array([size]), heap,
     )  # fmt: skip
     known, done, scores = _enlarged(known, min(size + 2 * aim.most, most_candidates)), 0, []

@@ -10,7 +10,7 @@ import numpy as np
 
 from bluemoon.compiler.evaluator import Evaluator, evaluate_in_state
 from bluemoon.compiler.faults import raise_fault
-from bluemoon.compiler.layout import lexicographic_order
+from bluemoon.compiler.layout import Layout, lexicographic_order
 from bluemoon.compiler.probe import compile_probe
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import ModelError
@@ -36,12 +36,22 @@ class Guidance:
 
 
 class Region:
-    """`states` are packed and in lexicographic order, which keeps the two ends of a transition near in memory."""
+    """`states` are packed and in lexicographic order, which keeps the two ends of a transition near in memory.
+
+    `compiled` gives the model's successor function for a layout.
+    """
 
     def __init__(
-        self, model: CheckedModel, path: Until, starts: np.ndarray, guidance: Guidance, memory: float, monitor: Monitor
+        self,
+        model: CheckedModel,
+        compiled: Callable[[Layout], SuccessorFunction],
+        path: Until,
+        starts: np.ndarray,
+        guidance: Guidance,
+        memory: float,
+        monitor: Monitor,
     ) -> None:
-        self._model, self._starts, self._guidance = model, starts, guidance
+        self._model, self._compiled, self._starts, self._guidance = model, compiled, starts, guidance
         self._memory, self._monitor, self._goal = memory, monitor, path.goal
         self._fate = operation("?", path.goal, HIT, operation("?", path.safe, OPEN, MISS))
         if path.window.start > 0:  # until then, a run goes on through the goal
@@ -80,8 +90,9 @@ class Region:
 
     def _compile(self, more_bits_than: int) -> None:
         self.layout, self._bits = narrow_layout(self._model.variables, self._starts, more_bits_than)
-        models = filter(None, (self._model, self._guidance.guide))
-        self._functions = [SuccessorFunction(model, self.layout) for model in models]
+        self._functions = [self._compiled(self.layout)]
+        if self._guidance.guide:
+            self._functions.append(SuccessorFunction(self._guidance.guide, self.layout))
         always = literal(True, self._fate.place)
         self._probes = [compile_probe([value], always, self.layout) for value in (self._fate, self._guidance.rise)]
 

@@ -3,59 +3,35 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
+from bluemoon.chains.chain import deadlock_warning
 from bluemoon.compiler.layout import Layout
 from bluemoon.errors import LimitError
+from bluemoon.guided.bounds import Round, remaining_change, spaced
 from bluemoon.guided.code import FATES
 from bluemoon.guided.flows import Flows, flows_of
 from bluemoon.guided.growth import Aim, Outflow
 from bluemoon.guided.region import Region
 from bluemoon.guided.truncation import Truncation
-from bluemoon.language.measures import Until
+from bluemoon.language.measures import Until, Window
 from bluemoon.monitor import Monitor, OutOfTime
-from bluemoon.numerical.solution import EPSILON, MARGIN, ROUNDING, SCALE, SMALLEST_NORMAL
-from bluemoon.results import Interval
+from bluemoon.numerical.linear import USUAL_PATIENCE, Patience
+from bluemoon.numerical.solution import MARGIN, SMALLEST_NORMAL
 
 LARGE = 10**6  # states, past which a settled lower bound is enough
-SETTLED = 0.005
+_SETTLED = 0.005
 _HEAVY = 1e9  # multiplications in a round, past which the same holds if the upper bound has stalled
 _LEAST_GROWTH = 32
 _LARGEST_NEGLIGIBLE = 10**4  # states in which to look for an event that is known to be below the range of a double
 _LEAST_SHARE = 1e-14  # what has less of its level no longer moves the lower bound, and counts only towards the gap
 _FIRST_STRIDE = 1e-2
-_BYTES_PER_STATE = 150
-
-
-class Round(NamedTuple):
-    """The mass that runs within a region put into the event, and that which leaves it, of SCALE in all."""
-
-    number: int
-    size: int
-    work: float  # the multiplications that the time bound took
-    kept: float
-    lost: float
-    error: float
-    doubt: float
-
-    @property
-    def value(self) -> float:
-        return min(self.kept / SCALE, 1.0)
-
-    @property
-    def interval(self) -> Interval:
-        slack = self.error + ROUNDING + self.size * EPSILON
-        low = (self.kept * (1 - min(slack, 1)) - self.doubt) / SCALE
-        high = ((self.kept + self.lost) / (1 - slack) + self.doubt) / SCALE if slack < 1 else 1.0
-        possible = self.kept + self.lost + self.doubt > 0
-        return Interval(min(low, 1.0) * (low >= SMALLEST_NORMAL), min(max(high, SMALLEST_NORMAL * possible), 1.0))
-
-    def agrees(self, tolerance: float) -> bool:
-        return self.lost + 2 * self.doubt + 2 * self.error * self.kept <= tolerance * self.kept
+_ROUGH, _USELESS = 1e-5, 1e-3  # relative errors of a round's solution
+_MOST_SWEPT = 1e11  # transitions, by an iteration in one round
 
 
 class Ending(Enum):
@@ -85,7 +61,8 @@ class Exploration:
         self.snapshot: Snapshot | None = None
         self._region, self._path, self._tolerance, self._delta = region, path, tolerance, delta
         self._memory, self._monitor = memory, monitor
-        self._by_guide = region.has_guide
+        self._finest = min(tolerance / MARGIN, _ROUGH)
+        self._by_guide, self._met_deadlock = region.has_guide, False
         self._threshold, self._stride = 1.0, _FIRST_STRIDE if delta is None else 0.1
 
     def run(self, enough: Callable[[Round], bool]) -> Ending:
@@ -106,16 +83,23 @@ class Exploration:
     def _round(self, enough: Callable[[Round], bool]) -> Ending | None:
         region, window, size = self._region, self._path.window, len(self._region)
         cut = region.truncation(by_guide=False)
-        flows = self._flows(cut, self._path.negated)
-        latest = Round(len(self.rounds) + 1, size, flows.work, flows.kept, flows.lost, flows.error, flows.doubt)
+        if cut.stuck.any() and not self._met_deadlock:
+            self._met_deadlock = True
+            self._monitor.warn(deadlock_warning(region.layout.describe(region.states[np.argmax(cut.stuck)])))
+        accuracy = self._accuracy()
+        flows = self._flows(cut, self._path.negated, accuracy)
+        if accuracy > self._finest and flows.lost < flows.error * flows.kept * MARGIN:
+            flows = self._flows(cut, self._path.negated, self._finest)
+        self._monitor.tick()  # an iteration that runs out of time returns what it has
+        if not flows.error < _USELESS:
+            raise LimitError(f"on {size:,} states, elimination does not fit in memory and iteration is too slow")
+        latest = Round(size, flows.kept, flows.lost, flows.error, flows.doubt, flows.work, int(cut.levels.max()))
         self.snapshot = Snapshot(region.layout, region.states, flows.remaining[:-FATES])
         self.rounds.append(latest)
-        self._monitor.note(f"round {latest.number}: {size:,} states, bounds {list(latest.interval)}")
+        self._monitor.note(f"round {len(self.rounds)}: {size:,} states, bounds {list(latest.interval)}")
         if ending := Ending.ENOUGH if enough(latest) else self._reason_to_stop():
             return ending
-        # Only stepping straight from the start does without several copies of the matrix.
-        copies = 2 if window.start in (0, window.end) and window.end < math.inf else 7
-        each = 12 * copies * cut.matrix.nnz / size + _BYTES_PER_STATE + 32 * region.layout.words
+        each = _bytes_per_state(window, cut.matrix.nnz / size, region.layout.words)
         most = min(max(size, _LEAST_GROWTH), int(self._memory / each) - size)
         if most < size / 10:
             raise MemoryError
@@ -130,28 +114,38 @@ class Exploration:
             return None
         return Ending.FUTILE if self._delta is None else Ending.THRESHOLD
 
-    def _flows(self, cut: Truncation, negated: bool) -> Flows:
+    def _accuracy(self) -> float:
+        """A lower bound that is still on the move needs few digits."""
+        earlier, latest = ([0.0, 0.0] + [past.kept for past in self.rounds])[-2:]
+        moving = (1 - earlier / latest if latest else 1) if self._delta is None else 0
+        return max(min(moving / 1000, _ROUGH), self._finest)
+
+    def _flows(self, cut: Truncation, negated: bool, accuracy: float) -> Flows:
         region, window = self._region, self._path.window
         goals = np.flatnonzero(region.goals()) if window.start > 0 else np.zeros(0, np.int64)
+        # Where iteration won the last round, looking for an order of elimination again would take longer than it does.
+        trial = USUAL_PATIENCE.trial * (16 if self.rounds and self.rounds[-1].error else 1)
+        patience = Patience(trial, min(max(_MOST_SWEPT / (cut.matrix.nnz + 1), trial), USUAL_PATIENCE.most))
         with self._monitor.stage("solve"):
-            return flows_of(cut, region.starts(), goals, window, negated, self._tolerance / MARGIN, self._monitor)
+            return flows_of(cut, region.starts(), goals, window, negated, accuracy, patience, self._monitor)
 
     def _outflow_of_guide(self) -> Outflow:
         cut = self._region.truncation(by_guide=True)
-        return Outflow(self._flows(cut, False).departures, cut.leaking, cut.levels, 0.0)
+        return Outflow(self._flows(cut, False, _ROUGH).departures, cut.leaking, cut.levels, 0.0)
 
     def _reason_to_stop(self) -> Ending | None:
-        *earlier, latest = self.rounds
-        if (latest.kept + latest.lost) / SCALE < SMALLEST_NORMAL:
+        *earlier, latest = spaced(self.rounds)
+        if latest.interval.high <= SMALLEST_NORMAL:
             return Ending.FUTILE if latest.kept or latest.size > _LARGEST_NEGLIGIBLE else None
-        if latest.lost <= latest.doubt + min(latest.error, 1) * latest.kept and not latest.agrees(self._tolerance):
+        if latest.lost <= latest.doubt + latest.error * latest.kept and not latest.agrees(self._tolerance):
             return Ending.FUTILE
         if self._delta is not None:
             return None
         stalled = (latest.size > LARGE or latest.work > _HEAVY) and earlier and latest.lost > earlier[-1].lost / 2
-        if (latest.size > LARGE or stalled) and remaining_change(self.rounds) < SETTLED:
+        if (latest.size > LARGE or stalled) and remaining_change(self.rounds) < _SETTLED:
             return Ending.SETTLED
-        return Ending.FUTILE if stalled and not latest.kept else None
+        blind = stalled and not latest.kept and latest.top_level == earlier[-1].top_level
+        return Ending.FUTILE if blind else None
 
     def _grow(self, outflow: Outflow, most: int) -> bool:
         """Add up to `most` states. The threshold falls in strides that lengthen while they bring fewer than that."""
@@ -171,15 +165,8 @@ class Exploration:
                 return len(states) > 0
 
 
-def remaining_change(rounds: Sequence[Round]) -> float:
-    """How much the lower bound has yet to rise, as a share of it, if its gains go on falling as a power of the size."""
-    if len(rounds) < 3 or not rounds[-3].kept:
-        return math.inf
-    first, second, third = rounds[-3:]
-    noise = 2 * (first.error + third.error + ROUNDING + third.size * EPSILON)
-    earlier, later = (second.kept - first.kept) / third.kept, (third.kept - second.kept) / third.kept
-    if later <= noise:
-        return abs(earlier) if noise < SETTLED else math.inf
-    spans = math.log(second.size / first.size), math.log(third.size / second.size)
-    fall = (earlier / spans[0]) / (later / spans[1])
-    return later / math.expm1(math.log(fall) * 2 * spans[1] / sum(spans)) if fall > 1 + ROUNDING else math.inf
+def _bytes_per_state(window: Window, transitions: float, words: int) -> float:
+    """At a round's peak. Stepping straight from the start has two copies of the matrix, and a linear system many."""
+    if window.end == math.inf:
+        return 110 * transitions + 500 + 32 * words
+    return (24 if window.start in (0, window.end) else 60) * transitions + 150 + 32 * words

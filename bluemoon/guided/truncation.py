@@ -22,13 +22,15 @@ _TRANSITIONS_PER_CALL = 200_000
 class Truncation(NamedTuple):
     """`matrix` has a row for each state, then an empty one for each of HIT, MISS and LOST.
 
-    `leaving` leaves out self-loops, and `leaking` tells which states have a transition to LOST.
+    `leaving` leaves out self-loops. `leaking` marks the states with a transition to LOST, and `stuck` those with none
+    at all.
     """
 
     matrix: sparse.csr_array
     discrete: bool
     leaving: np.ndarray
     leaking: np.ndarray
+    stuck: np.ndarray
     levels: np.ndarray
 
 
@@ -38,6 +40,7 @@ class _Arrays(NamedTuple):
     weights: np.ndarray
     leaving: np.ndarray
     leaking: np.ndarray
+    stuck: np.ndarray
     levels: np.ndarray
     exits: np.ndarray
 
@@ -81,7 +84,7 @@ def _fill(
             if out.exits[fate]:
                 out.targets[entry], out.weights[entry] = size + fate, out.exits[fate]
                 entry += 1
-        out.leaving[source], out.leaking[source] = leaving, out.exits[LOST] > 0
+        out.leaving[source], out.leaking[source], out.stuck[source] = leaving, out.exits[LOST] > 0, count == 0
         source += 1
         out.indptr[source] = entry
     return source, 0
@@ -96,7 +99,8 @@ def truncate(
     room = int(min(memory / BYTES_PER_TRANSITION, MOST_INDEX, 2**20 + size * function.most_rows))
     out = _Arrays(
         np.zeros(total + 1, np.int32), np.empty(room, np.int32), np.empty(room),
-        np.zeros(total), np.zeros(total, np.bool_), np.zeros(total, np.int32), np.zeros(FATES),
+        np.zeros(total), np.zeros(total, np.bool_), np.zeros(total, np.bool_), np.zeros(total, np.int32),
+        np.zeros(FATES),
     )  # fmt: skip
     slots, rows, source = slots_for(states, size), function.buffer(), 0
     while source < size:
@@ -109,7 +113,7 @@ def truncate(
     for array in (out.targets, out.weights):
         array.resize(int(out.indptr[size]), refcheck=False)
     matrix = sparse.csr_array((out.weights, out.targets, out.indptr), shape=(total, total))
-    return Truncation(matrix, code.discrete, out.leaving, out.leaking, out.levels)
+    return Truncation(matrix, code.discrete, out.leaving, out.leaking, out.stuck, out.levels)
 
 
 def checked_rows(problem: int, rows: np.ndarray, function: SuccessorFunction, state: np.ndarray) -> np.ndarray:

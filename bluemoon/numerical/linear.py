@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +17,31 @@ from bluemoon.numerical.dense import eliminate
 from bluemoon.numerical.elimination import numbers_needed, solve_by_elimination
 from bluemoon.numerical.iteration import RESOLVED_BITS, Iteration
 from bluemoon.numerical.ordering import Plan, Planner
-from bluemoon.numerical.solution import Solution, kept_positive
+from bluemoon.numerical.solution import SMALLEST_NORMAL, Solution, kept_positive
 from bluemoon.numerical.wide import split
 from bluemoon.resources import available_memory
 
 _LARGEST_DENSE = 300
 _LARGEST_WITHOUT_TRIAL = 3000
 _WORK_PER_CALL = 20_000_000
-_TRIAL_SWEEPS = 64
-_MOST_SWEEPS = 2**18
 _DENSE_PER_SPARSE_OPERATION = 8  # multiplications in a front that take as long as one in a sweep
 _SAFE_PIVOT = 1e-8
+_BYTES_PER_WIDE_NUMBER = 20  # with a margin
 _HEADROOM, _MOST_VISITS = 500, 960  # binary exponents
+
+
+# Given the values, the most by which the caller will magnify one of them against another.
+Stiffness = Callable[[np.ndarray], float]
+
+
+class Patience(NamedTuple):
+    """The sweeps that iteration gets before elimination is considered, and in all."""
+
+    trial: int = 64
+    most: float = 2**18
+
+
+USUAL_PATIENCE = Patience()
 
 
 @kernel
@@ -119,7 +133,7 @@ def relative_visits(
     With the rates of `leaving`, the time spent there instead.
     """
     stiffness = float(np.max(leaving)) / float(np.min(leaving))
-    visits, error = _solve_block(matrix, leaks, sources, True, tolerance, monitor, stiffness)
+    visits, error = _solve_block(matrix, leaks, sources, True, tolerance, monitor, lambda _: stiffness)
     (fractions, exponents), (rate_fractions, rate_exponents) = split(visits), np.frexp(leaving)
     fractions, exponents = fractions / rate_fractions, exponents - rate_exponents
     largest = np.full(groups.max() + 1, -(2**62))
@@ -140,7 +154,12 @@ class Passage(NamedTuple):
 
 
 def passage(
-    jumps: sparse.csr_array, passed: np.ndarray, start: np.ndarray, tolerance: float, monitor: Monitor
+    jumps: sparse.csr_array,
+    passed: np.ndarray,
+    start: np.ndarray,
+    tolerance: float,
+    monitor: Monitor,
+    patience: Patience | None = None,
 ) -> Passage:
     """Follow the mass in `start` until it has left the `passed` states, which it must be able to from each of them."""
     visits, mass = np.zeros(len(start)), start[passed].sum()
@@ -155,13 +174,18 @@ def passage(
         inside &= start == 0
     inner = with_weights(rows, rows.data * inside[rows.indices])[:, passing]
     sources = start[passing] / start[passing].max()
-    counts, error = _solve_block(inner, rows @ ~inside, sources, True, tolerance, monitor, math.inf)
+    exits, leaks = with_weights(rows, rows.data * ~passed[rows.indices]).tocoo(), rows @ ~inside
+    del rows
 
-    (fractions, exponents), exits = split(counts), with_weights(rows, rows.data * ~passed[rows.indices]).tocoo()
+    def stiffness(counts: np.ndarray) -> float:
+        return 1 / max(float(counts[exits.row] @ exits.data), SMALLEST_NORMAL)
+
+    counts, error = _solve_block(inner, leaks, sources, True, tolerance, monitor, stiffness, patience)
+    fractions, exponents = split(counts)
     flows, powers = np.frexp(exits.data)
     flows, powers = flows * fractions[exits.row], powers + exponents[exits.row]
-    if not flows.any():
-        return Passage(visits, start * ~passed, error, mass)
+    if not flows.any() or not np.isfinite(flows).all():
+        return Passage(visits, start * ~passed, math.inf)
     top = int(powers[flows > 0].max()) - _HEADROOM
     flows = np.ldexp(flows, np.maximum(powers - top, -2000))
     unit, scale = math.frexp(mass / flows.sum())
@@ -178,12 +202,10 @@ def _solve_block(
     transposed: bool,
     tolerance: float,
     monitor: Monitor,
-    stiffness: float = 1.0,
+    stiffness: Stiffness = lambda _: 1.0,
+    patience: Patience | None = None,
 ) -> Solution:
-    """Neither method's cost is known beforehand, so they take turns, with eight times the work in each round.
-
-    `stiffness` is the most by which the caller will magnify one value against another.
-    """
+    """Neither method's cost is known beforehand, so they take turns, with eight times the work in each round."""
 
     def eliminated(plan: Plan) -> Solution:
         monitor.note(f"eliminating {len(leaks):,} states")
@@ -193,10 +215,11 @@ def _solve_block(
         return Solution(right_side)
     if len(leaks) <= _LARGEST_WITHOUT_TRIAL and (plan := Planner(matrix).plan(math.inf, monitor)):
         return eliminated(plan)
-    iteration, planner, sweeps = Iteration(matrix, leaks, right_side, transposed, monitor), None, _TRIAL_SWEEPS
+    patience = patience or USUAL_PATIENCE
+    iteration, planner, sweeps = Iteration(matrix, leaks, right_side, transposed, monitor), None, patience.trial
     most_numbers = available_memory() // 16
     try:
-        while sweeps <= _MOST_SWEEPS:
+        while sweeps <= patience.most:
             # A first turn that has not even found bounds after a quarter of its sweeps will not finish.
             promising = planner or iteration.advance(tolerance, sweeps // 4, monitor) or iteration.has_bounds
             if promising and iteration.advance(tolerance, sweeps, monitor) and iteration.solution().error < math.inf:
@@ -222,12 +245,15 @@ def _eliminate(
     transposed: bool,
     plan: Plan,
     monitor: Monitor,
-    stiffness: float,
+    stiffness: Stiffness,
 ) -> np.ndarray:
     values, all_steps = solve_by_elimination(matrix, leaks, right_side, transposed, plan, False, monitor)
     # Each step of the chain can lose 1e-324 to underflow. That matters only where it takes astronomically many.
     steps = float(all_steps.max())
-    harmless = steps < 1e10 and steps * stiffness < 1e14
-    if np.isfinite(values).all() and (harmless or values.min() / values.max() > 1e-290 * steps):
-        return values
+    if np.isfinite(values).all():
+        harmless = steps < 1e10 and steps * stiffness(values) < 1e14
+        if harmless or values.min() / values.max() > 1e-290 * steps:
+            return values
+    if _BYTES_PER_WIDE_NUMBER * sum(numbers_needed(plan, transposed)) > available_memory():
+        raise MemoryError
     return solve_by_elimination(matrix, leaks, right_side, transposed, plan, True, monitor)[0]

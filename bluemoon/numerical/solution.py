@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.errors import LimitError
+from bluemoon.jit import kernel
 
 EPSILON = sys.float_info.epsilon
 SMALLEST_NORMAL = sys.float_info.min
@@ -38,15 +39,16 @@ def require_finite(rewards: np.ndarray) -> None:
         raise LimitError("the expected reward is finite, but above the range of a double (1.8e308)")
 
 
+@kernel
 def growth_range(before: np.ndarray, after: np.ndarray, negligible: float) -> tuple[float, float]:
     """The least and greatest of after / before.
 
     If a non-negative matrix takes `before` to `after`, each further application multiplies every entry by a factor
     within this range (Collatz and Wielandt). That bounds all later terms of an iteration, without any subtraction.
     """
-    counted = (np.maximum(before, after) > negligible) | ((before == 0) & (after > 0))
-    if not counted.any():
-        return 0.0, 0.0
-    with np.errstate(divide="ignore", over="ignore"):
-        ratios = after[counted] / before[counted]
-    return float(ratios.min()), float(ratios.max())
+    low, high = np.inf, 0.0
+    for state in range(len(before)):
+        old, new = before[state], after[state]
+        if max(old, new) > negligible or (old == 0 and new > 0):
+            low, high = min(low, new / old), max(high, new / old)
+    return min(low, high), high

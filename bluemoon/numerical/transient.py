@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +28,9 @@ from bluemoon.numerical.solution import (
 _FLOOR = 2.0**-620  # far below the least double once unscaled, yet not subnormal, which would be slow
 _NEGLIGIBLE = 2.0**-560
 _ENTRIES_PER_CALL = 10_000_000
+_ENTRIES_PER_THREAD = 250_000
 _LARGEST_SQUARED = 2500
+_WORK_WORTH_A_TRIAL, _MOST_STEPS_ON_TRIAL = 1e7, 1e8
 _DENSE_PER_SPARSE_OPERATION = 30
 _MOST_STEPS = 1e11
 _MOST_SQUARED_STEPS = 1e150  # times SCALE, a double still holds this
@@ -52,7 +57,9 @@ class _Weights(NamedTuple):
         rate = math.log(max(growth, 1e-300))
         if rate * (flat + len(rest)) > 100:
             return math.inf
-        series = math.expm1(rate * flat) / math.expm1(rate) if rate else flat
+        if not rate:
+            return self.before * flat + float(rest.sum())
+        series = math.expm1(rate * flat) / math.expm1(rate)
         return self.before * series + float((rest * np.exp(rate * (flat + np.arange(len(rest))))).sum())
 
 
@@ -85,12 +92,14 @@ def _steps(
     current: np.ndarray,
     other: np.ndarray,
     total: np.ndarray,
+    first: int,
+    last: int,
 ) -> None:
-    """For each weight, add the current vector to the total and take a step into the other one."""
+    """For each weight, add the current vector to the total and take a step into the other one, in these states."""
     for weight in weights:
-        entry = np.uint64(0)
-        for state in range(len(total)):
-            value, end = staying[state] * current[state], np.uint64(indptr[state + 1])
+        entry = np.uint64(indptr[first])
+        for state in range(np.uint64(first), np.uint64(last)):
+            value, end = staying[state] * current[state], np.uint64(indptr[state + np.uint64(1)])
             while entry < end:
                 value += chances[entry] * current[np.uint32(indices[entry])]
                 entry += np.uint64(1)
@@ -114,7 +123,7 @@ class Evolution:
             moves = with_weights(matrix, np.where(dropped, 0.0, matrix.data))
         self._step = moves.T.tocsr() if forwards else moves.copy() if moves is matrix else moves
         self._spreading = moves if forwards else moves.tocsc()
-        self._forwards, self._counted = forwards, ~(frozen & forwards)
+        self._forwards, self._ignored = forwards, np.flatnonzero(frozen & forwards)
         self._rate, self._staying = None, frozen.astype(np.float64)
         if not discrete:
             leaving = moves @ np.ones(len(frozen))
@@ -136,16 +145,20 @@ class Evolution:
             return Solution(positive.astype(np.float64))
         steps, size, unit = time * (self._rate or 1), len(vector), vector.max()
         squaring_work = size**3 * (math.log2(1 + steps) + 10) / _DENSE_PER_SPARSE_OPERATION
-        if size <= _LARGEST_SQUARED and 10**4 < steps < _MOST_SQUARED_STEPS and steps * self._entries > squaring_work:
-            values, support = self._by_squaring(vector / unit * SCALE, steps, cumulative, monitor)
-            self.work, error = self.work + squaring_work, 0.0
-        elif steps <= _MOST_STEPS:
-            weights = _weights(steps, not self._rate, cumulative)
-            tolerance = 0.0 if tolerance == QUALITATIVE else tolerance
-            values, error = self._by_stepping(vector / unit * SCALE, weights, wanted & positive, tolerance, monitor)
-            support = values > 0
-        else:
+        squarable = size <= _LARGEST_SQUARED and 10**4 < steps < _MOST_SQUARED_STEPS
+        squarable &= steps * self._entries > squaring_work
+        if steps > _MOST_STEPS and not squarable:
             raise LimitError(f"this time bound takes {steps:.1e} steps, past the limit of {_MOST_STEPS:.0e}")
+        start, stepped, tolerance = vector / unit * SCALE, None, 0.0 if tolerance == QUALITATIVE else tolerance
+        # Stepping often ends long before the time does, so it gets a trial even where squaring would cost less in full.
+        if not squarable or (squaring_work > _WORK_WORTH_A_TRIAL and steps <= _MOST_STEPS_ON_TRIAL):
+            weights, budget = _weights(steps, not self._rate, cumulative), squaring_work / 4 if squarable else math.inf
+            stepped = self._by_stepping(start.copy(), weights, wanted & positive, tolerance, budget, monitor)
+        if stepped and (stepped.error <= tolerance or not squarable):
+            (values, error), support = stepped, stepped.values > 0
+        else:
+            values, support = self._by_squaring(start, steps, cumulative, monitor)
+            self.work, error = self.work + squaring_work, 0.0
         fractions, exponents = np.frexp([unit, SCALE, self._rate if self._rate and cumulative else 1.0])
         with np.errstate(over="ignore"):
             values = np.ldexp(values * (fractions[0] / fractions[1:].prod()), exponents[0] - exponents[1:].sum())
@@ -153,21 +166,39 @@ class Evolution:
         return Solution(kept_positive(values, positive if self._rate else support), error)
 
     def _by_stepping(
-        self, current: np.ndarray, weights: _Weights, wanted: np.ndarray, tolerance: float, monitor: Monitor
-    ) -> Solution:
+        self,
+        current: np.ndarray,
+        weights: _Weights,
+        wanted: np.ndarray,
+        tolerance: float,
+        budget: float,
+        monitor: Monitor,
+    ) -> Solution | None:
+        """None if that takes more work than `budget`."""
         step, (other, total) = self._step, np.zeros((2, len(current)))
-        done = checked = 0
-        while done < weights.end:
-            monitor.tick(f"step {done:,}", done / weights.end)
-            batch = weights.between(done, done + max(min(_ENTRIES_PER_CALL // self._entries, 16 + done // 32), 1))
-            _steps(step.indptr, step.indices, step.data, self._staying, batch, current, other, total)
-            current, other = (other, current) if len(batch) % 2 else (current, other)
-            done, self.work = done + len(batch), self.work + len(batch) * self._entries
-            if done < weights.end and done - checked >= 16 + done // 32:
-                checked = done
-                rest = self._rest(other, current, weights, done, wanted, total, tolerance)
-                if rest:
-                    return Solution(total + rest.values, rest.error + done * EPSILON / 2)
+        threads = max(min(monitor.jobs, self._entries // _ENTRIES_PER_THREAD), 1)
+        cuts = [0, *np.searchsorted(step.indptr, np.arange(1, threads) * (step.nnz // threads)).tolist(), len(current)]
+        longest = 1 if threads > 1 else max(_ENTRIES_PER_CALL // self._entries, 1)
+        done, check = 0, 16
+        with ThreadPoolExecutor(threads) as pool:
+            while done < weights.end:
+                monitor.tick(f"step {done:,}", done / weights.end)
+                if done * self._entries > budget:
+                    return None
+                batch = weights.between(done, min(done + longest, check))
+                advance = partial(
+                    _steps, step.indptr, step.indices, step.data, self._staying, batch, current, other, total
+                )
+                shares = [pool.submit(advance, *rows) for rows in itertools.pairwise(cuts[1:])]
+                advance(0, cuts[1])
+                for share in shares:
+                    share.result()
+                current, other = (other, current) if len(batch) % 2 else (current, other)
+                done, self.work = done + len(batch), self.work + len(batch) * self._entries
+                if done < weights.end and done == check:
+                    check += 16 + done // 32
+                    if rest := self._rest(other, current, weights, done, wanted, total, tolerance):
+                        return Solution(total + rest.values, rest.error + done * EPSILON / 2)
         return Solution(total, done * EPSILON / 2)
 
     def _rest(
@@ -181,7 +212,7 @@ class Evolution:
         tolerance: float,
     ) -> Solution | None:
         """What the remaining steps add, if that is known well enough: it is negligible, or has become geometric."""
-        previous, current = previous * self._counted, current * self._counted
+        previous[self._ignored] = current[self._ignored] = 0.0
         least = float(total[wanted].min(initial=math.inf))
         most = weights.remaining(done) * float(current.sum() if self._forwards else current.max())
         if most <= tolerance * least or (self._rate and most < _NEGLIGIBLE):

@@ -144,10 +144,12 @@ def test_a_huge_module_with_a_goal_that_would_explode_as_dnf():
     assert_covers(model.estimate(f"S=? [ {goal} ]", **FLY), (1 - 1.001**-15) ** 4)
 
 
-def test_auto_goes_on_the_fly_by_counts_and_validation_says_why_it_cannot(monkeypatch):
+def test_auto_goes_on_the_fly_by_counts_and_validation_explores_or_says_why_it_cannot(monkeypatch):
     monkeypatch.setattr(backend, "MOST_STATES", 1000)
     result = bluemoon.loads(UNBOUNDED_QUEUE).estimate("P=? [ n>0 U n=20 ]", validate=True, seed=1)
     assert_covers(result, 1 / (2**20 - 1))
+    assert result.exact == pytest.approx(1 / (2**20 - 1), rel=1e-7, abs=0)
+    result = bluemoon.loads(UNBOUNDED_QUEUE).estimate("S=? [ n>=20 ]", validate=True, seed=1)
     assert result.exact is None
     assert ["on the fly" in result.warnings[0], "not validated" in result.warnings[1]] == [True, True]
 

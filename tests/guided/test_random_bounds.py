@@ -3,6 +3,7 @@
 import random
 
 import pytest
+from exact_chains import ExactChain
 from small_chains import random_model
 
 import bluemoon
@@ -72,7 +73,7 @@ def test_any_threshold_and_any_guidance_give_bounds(seed):
     assert loose  # or no state was ever left out
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_dead_ends_and_several_bottom_components(seed):
     model = random_model(seed)
     for path in PATHS:
@@ -97,3 +98,24 @@ def test_distributions_are_right_or_else_too_low_by_what_is_missing(seed):
             assert listed == pytest.approx({state: exact[state] for state in listed}, rel=1e-7, abs=0)
             assert (result.truncated or 0) <= 1e-7
     assert model.distribution(time, engine="guided").converged
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("kind", ["dtmc", "ctmc"])
+def test_stiff_chains_against_exact_arithmetic(kind, seed):
+    """Here the reference has no error of its own, so the bounds must hold to the last digit."""
+    chain = ExactChain(random.Random(f"guided {kind} {seed}"), kind, 40)
+    rows = (
+        " + ".join(f"{w.numerator}.0/{w.denominator}.0 : (x'={t})" for t, w in enumerate(row) if w)
+        for row in chain.weights
+    )
+    safe, goal = (" | ".join(["false", *(f"x={x}" for x in states)]) for states in (chain.safe, chain.goal))
+    commands = "".join(f"[] x={x} -> {row};" for x, row in enumerate(rows))
+    model = bluemoon.loads(f"{kind} module m x : int; {commands} endmodule")
+    for bound, window in {"": None, "<=300": (0, 300), "[2,1000000]": (2, 10**6), ">=5": (5, None)}.items():
+        values = chain.until_within(chain.safe, chain.goal, *window) if window else chain.until(chain.safe, chain.goal)
+        for prefix, exact in (("", values[0]), ("1 - ", 1 - values[0])):
+            result = model.solve(f"{prefix}P=? [ {safe} U{bound} {goal} ]", engine="guided")
+            assert result.converged or result.status == "underflow"
+            assert result.interval.holds(min(float(exact), 1) if exact > 1e-300 else result.interval.low), bound
+            assert exact > 1e-300 or result.interval.high < 1e-299

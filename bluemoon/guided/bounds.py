@@ -1,0 +1,73 @@
+"""What a round of exploration proves, and where a series of them is heading."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from bluemoon.numerical.solution import EPSILON, ROUNDING, SCALE, SMALLEST_NORMAL
+from bluemoon.results import Interval
+
+_UNDERFLOW = 1e-310  # the most that the solver loses to it
+_SPACING = 1.5
+
+
+class Round(NamedTuple):
+    """The mass that runs within a region put into the event, and that which leaves it, of SCALE in all.
+
+    `error`, `doubt` and `work` are those of `Flows`.
+    """
+
+    size: int
+    kept: float
+    lost: float
+    error: float = 0.0
+    doubt: float = 0.0
+    work: float = 0.0
+    top_level: int = 0
+
+    @property
+    def value(self) -> float:
+        return min(self.kept / SCALE, 1.0)
+
+    @property
+    def noise(self) -> float:
+        """The relative error, with an allowance for rounding."""
+        return self.error + ROUNDING + self.size * EPSILON
+
+    @property
+    def interval(self) -> Interval:
+        low = (self.kept * (1 - self.noise) - self.doubt) / SCALE - _UNDERFLOW
+        high = ((self.kept + self.lost) / (1 - self.noise) + self.doubt) / SCALE + _UNDERFLOW
+        possible = self.kept + self.lost + self.doubt > 0
+        return Interval(
+            min(low, 1.0) if low >= SMALLEST_NORMAL else 0.0, min(max(high, SMALLEST_NORMAL), 1.0) if possible else 0.0
+        )
+
+    def agrees(self, tolerance: float) -> bool:
+        return self.lost + 2 * self.doubt + 2 * self.error * self.kept <= tolerance * self.kept
+
+
+def spaced(rounds: Sequence[Round]) -> list[Round]:
+    """The last round and earlier ones, far enough apart in size that standing still between two means something."""
+    chosen: list[Round] = []
+    for earlier in reversed(rounds):
+        if not chosen or earlier.size * _SPACING <= chosen[-1].size:
+            chosen.append(earlier)
+    return chosen[::-1]
+
+
+def remaining_change(rounds: Sequence[Round]) -> float:
+    """How much the lower bound has yet to rise, as a share of it, if its gains go on falling as a power of the size."""
+    compared = spaced(rounds)[-3:]
+    if len(compared) < 3 or not compared[0].kept:
+        return math.inf
+    first, second, third = compared
+    noise = 2 * (second.noise + third.noise)
+    earlier, later = (second.kept - first.kept) / third.kept, (third.kept - second.kept) / third.kept
+    if later <= noise:
+        return max(earlier, noise)
+    spans = math.log(second.size / first.size), math.log(third.size / second.size)
+    fall = (earlier / spans[0]) / (later / spans[1])
+    return later / math.expm1(math.log(fall) * 2 * spans[1] / sum(spans)) if fall > 1 + ROUNDING else math.inf
