@@ -1,6 +1,6 @@
 import argparse
 
-from benchmarks import exact, kernel, loading, scaling, splitting
+from benchmarks import exact, guided, kernel, loading, scaling, splitting
 
 SECTIONS = {
     "kernel": kernel.against_c,
@@ -9,6 +9,7 @@ SECTIONS = {
     "strategies": splitting.strategies,
     "growth": splitting.growth,
     "storm": exact.against_storm,
+    "guided": guided.infinite_chains,
     "loading": loading.many_commands,
     "onthefly": scaling.on_the_fly,
     "dask": scaling.dask,
