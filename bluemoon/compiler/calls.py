@@ -37,6 +37,19 @@ def call(context: Any, address: Any, first: Any, second: Any, third: Any) -> Any
 
 
 @intrinsic
+def onwards(context: Any, array: Any, offset: Any) -> Any:
+    """`array[offset:]` for an offset that lies within it, without the dozen instructions that check for that."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        view = context.make_array(signature.args[0])(context, builder, arguments[0])
+        view.data, view.nitems = builder.gep(view.data, [arguments[1]]), builder.sub(view.nitems, arguments[1])
+        view.shape = builder.insert_value(view.shape, view.nitems, 0)
+        return view._getvalue()
+
+    return array(array, types.int64), generate
+
+
+@intrinsic
 def as_double(context: Any, bits: Any) -> Any:
     return types.float64(types.int64), lambda _, builder, __, values: builder.bitcast(values[0], ir.DoubleType())
 

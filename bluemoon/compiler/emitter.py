@@ -7,6 +7,7 @@ The code has no branches. Beside its value, each expression yields a flag that s
 from __future__ import annotations
 
 import functools
+import math
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -138,7 +139,9 @@ class Emitter:
         if node.type is Type.BOOL:
             return Value(self._test(node.operator, operands), node.type, span, fault)
         if node.type is Type.DOUBLE:
-            return Value(self._real(node.operator, [self.as_double(v) for v in operands]), node.type, span, fault)
+            numbers = all(math.isfinite(end) for operand in operands for end in operand.span)
+            text = self._real(node.operator, [self.as_double(v) for v in operands], numbers)
+            return Value(text, node.type, span, fault)
         text, undefined = self._integer(node.operator, operands)
         overflow = self.outside(Value(text, Type.INT, span), INT_MIN, INT_MAX)
         span = max(span[0], INT_MIN), min(span[1], INT_MAX)
@@ -182,7 +185,10 @@ class Emitter:
     def _call(self, function: str, *arguments: str) -> str:
         return self.pure(f"call double @llvm.{function}.f64({', '.join(f'double {a}' for a in arguments)})")
 
-    def _real(self, operator: str, operands: Sequence[str]) -> str:
+    def _real(self, operator: str, operands: Sequence[str], numbers: bool = False) -> str:
+        """With `numbers`, no operand is NaN."""
+        if operator == "*" and operands[1] == double(1.0):
+            return operands[0]
         if operator in _ARITHMETIC:
             return self.pure(f"f{_ARITHMETIC[operator]} double {operands[0]}, {operands[1]}")
         if operator == "neg":
@@ -194,9 +200,8 @@ class Emitter:
         best = operands[0]
         for operand in operands[1:]:
             better = self.pure(f"fcmp {'olt' if operator == 'min' else 'ogt'} double {operand}, {best}")
-            best = self.select(
-                self.either(better, self.pure(f"fcmp uno double {operand}, 0.0")), "double", operand, best
-            )
+            undefined = "false" if numbers else self.pure(f"fcmp uno double {operand}, 0.0")
+            best = self.select(self.either(better, undefined), "double", operand, best)
         return best
 
     def _integer(self, operator: str, operands: Sequence[Value]) -> tuple[str, str]:

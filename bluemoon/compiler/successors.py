@@ -68,7 +68,9 @@ class _Row(NamedTuple):
 class _Body(Emitter):
     """A function that appends rows. `count` is the register with their number so far."""
 
-    count = "%count"
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        self.count, self._nonzero = "%count", set[str]()
 
     @contextmanager
     def when(self, flag: str) -> Iterator[None]:
@@ -82,6 +84,21 @@ class _Body(Emitter):
         self.lines.append(f"br label %{after}")
         self.begin(after)
         self.count = self.effect(f"phi i64 {skipped}, {taken}")
+
+    def is_nonzero(self, weight: str) -> str:
+        if "%" not in weight:
+            return "false" if weight in (double(0.0), double(-0.0)) else "true"
+        return "true" if weight in self._nonzero else self.pure(f"fcmp une double {weight}, 0.0")
+
+    def replaced(self, weight: str, flag: str, substitute: str, nonzero: str) -> str:
+        """`substitute`, which is not 0, where the flag is set. `nonzero` is a flag that says the result is not 0.
+
+        Knowing that beforehand lets the next row's place be worked out without waiting for this weight.
+        """
+        result = self.select(flag, "double", substitute, weight)
+        if nonzero == "true":
+            self._nonzero.add(result)
+        return result
 
     def call(self, function: str, *extra: str) -> None:
         arguments = "".join(f", i64 {argument}" for argument in (self.count, *extra))
@@ -175,10 +192,12 @@ class _Program:
                 self._store(body, weight, [row.changes for row in rows], firing.action)
 
     def _times(self, body: _Body, first: str, second: str) -> str:
+        if double(1.0) in (first, second):
+            return second if first == double(1.0) else first
         product = body.pure(f"fmul double {first}, {second}")
-        possible = body.both(_is_nonzero(body, first), _is_nonzero(body, second))
+        possible = body.both(body.is_nonzero(first), body.is_nonzero(second))
         vanished = body.both(possible, body.pure(f"fcmp oeq double {product}, 0.0"))
-        return body.select(vanished, "double", self._underflow, product)
+        return body.replaced(product, vanished, self._underflow, possible)
 
     def _store(self, body: _Body, weight: str, changes: Sequence[dict[int, str]], action: int) -> None:
         words = self.layout.words
@@ -189,7 +208,8 @@ class _Program:
             body.lines.append(f"store i64 {merged}, ptr {body.word(row, word)}")
         body.lines.append(f"store double {weight}, ptr {body.word(row, words)}")
         body.lines.append(f"store i64 {action}, ptr {body.word(row, words + 1)}")
-        kept = body.pure(f"zext i1 {_is_nonzero(body, weight)} to i64") if "%" in weight else int(weight != double(0))
+        nonzero = body.is_nonzero(weight)
+        kept = body.pure(f"zext i1 {nonzero} to i64") if "%" in nonzero else int(nonzero == "true")
         body.count = body.pure(f"add i64 {body.count}, {kept}")
         self.written_rows += 1
 
@@ -214,10 +234,9 @@ class _Program:
         for update, weight in zip(command.updates, weights, strict=True):
             changes, out_of_range = self._changes(body, update)
             if out_of_range != "false":
-                out_of_range = body.both(_is_nonzero(body, weight), out_of_range)
-            rows.append(
-                _Row(body.select(body.either(fault, out_of_range), "double", double(math.nan), weight), changes)
-            )
+                out_of_range = body.both(body.is_nonzero(weight), out_of_range)
+            faulty = body.either(fault, out_of_range)
+            rows.append(_Row(body.replaced(weight, faulty, double(math.nan), body.is_nonzero(weight)), changes))
         return rows
 
     def _changes(self, body: _Body, update: Update) -> tuple[dict[int, str], str]:
@@ -238,12 +257,6 @@ class _Program:
                 body.pure(f"xor i64 {changes[field.word]}, {change}") if field.word in changes else change
             )
         return changes, body.either(*faults)
-
-
-def _is_nonzero(body: _Body, weight: str) -> str:
-    if "%" not in weight:
-        return "false" if weight in (double(0.0), double(-0.0)) else "true"
-    return body.pure(f"fcmp une double {weight}, 0.0")
 
 
 def _pinned_values(firing: _Firing) -> dict[int, int]:

@@ -62,13 +62,14 @@ class ModelProblem:
             for gain in gains
             if not isinstance(gain, Literal) or gain.value < 0
         ]
-        finite = operation("=", operation("*", importance, 0.0), 0)
-        probe = compile_probe(self._expressions, joined("&", [finite, *tests], True, importance.place), layout)
+        lowest, top = span_over(importance, [(variable.low, variable.high) for variable in layout.variables])
+        if not math.isfinite(top - lowest):
+            tests.append(operation("=", operation("*", importance, 0.0), 0))
+        probe = compile_probe(self._expressions, joined("&", tests, True, importance.place), layout)
         start = np.append(self.origin, np.zeros(EXTRA_WORDS, np.int64))
         if not run_probe(probe, start):
             self.explain(WalkFailed(Fault.FORMULA, self.origin))
         course = ModelCourse(self.function.code, probe, self.function.most_rows, self.rules, start, np.zeros(0))
-        top = span_over(importance, [(variable.low, variable.high) for variable in layout.variables])[1]
         course = replace(course, candidates=_candidates(importance, course.start_importance, top))
         automaton = self.function.model.automaton
         return with_clocks(course, automaton, layout, self.watch_order) if automaton else course

@@ -13,7 +13,8 @@ from bluemoon.compiler.calls import as_double, as_word
 from bluemoon.importance.derived import Importance
 from bluemoon.simulation.alias import AliasTable, successor
 from bluemoon.simulation.clock import Clock, stay
-from bluemoon.simulation.walker import END, Walker, level_of
+from bluemoon.simulation.levels import level_of, searchable
+from bluemoon.simulation.walker import END, Walker
 
 _CANDIDATE_SPACING = 0.05
 
@@ -92,7 +93,9 @@ class Terrain:
             return ChainWalker(self.table, levels, self.gains.ravel())
         clock = Clock(float(timing.window.start), float(timing.window.end), self.discrete, self.importance.decay)
         worth = self.gains[:, 0].copy()
-        return TimedChainWalker(self.table, clock, thresholds, levels, values, timing.pace, worth, timing.rates)
+        return TimedChainWalker(
+            self.table, clock, searchable(thresholds), levels, values, timing.pace, worth, timing.rates
+        )
 
 
 class ChainCourse:

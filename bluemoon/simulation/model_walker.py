@@ -7,13 +7,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 
-from bluemoon.compiler.calls import as_double, as_word, call
+from bluemoon.compiler.calls import as_double, as_word, call, onwards
 from bluemoon.compiler.machine import MachineCode
 from bluemoon.jit import inlined
 from bluemoon.randomness import uniform
 from bluemoon.simulation.clock import Clock, stay
-from bluemoon.simulation.walker import END, Fault, Walker, level_of
+from bluemoon.simulation.levels import level_of, searchable
+from bluemoon.simulation.walker import END, Fault, Walker
 
 # What follows the state's words in a trial. The probe writes the first five.
 IMPORTANCE, STOP, WORTH, RARE_RATE, COMMON_RATE, TIME, AGE, EXTRA_WORDS = range(8)
@@ -58,7 +60,7 @@ def wait(rules: Rules, notes: np.ndarray, time: float) -> tuple[bool, float, flo
 @inlined
 def arrive(walker: Walker, trial: np.ndarray, time: float, rare: float, common: float) -> tuple[int, float, float]:
     """Look at the state just entered, and finish the step."""
-    rules, notes = walker.rules, trial[np.uint64(walker.words) :]
+    rules, notes = walker.rules, onwards(trial, walker.words)
     notes[TIME], notes[AGE] = as_word(time), notes[AGE] + 1
     if call(walker.probe, trial, 0, 0):
         return fail(walker, trial, Fault.FORMULA.value)
@@ -86,14 +88,14 @@ class ModelWalker(NamedTuple):
 
     def step(walker, trials: np.ndarray, base: int, bits: np.uint64) -> tuple[int, float, float]:
         rules, clock, rows, words = walker.rules, walker.rules.clock, walker.scratch, np.uint64(walker.words)
-        trial, notes = trials[base:], trials[base + words :]
+        trial, notes = onwards(trials, base), onwards(trials, base + words)
         count = call(walker.successors, trial, rows, len(rows) - 1)
         total = moving = 0.0
         for row in range(np.uint64(0), np.uint64(max(count, 0))):
             weight, change = as_double(rows[row, words]), rows[row, 0] | rules.one_step
             for word in range(np.uint64(1), words):
                 change |= rows[row, word]
-            total, moving = total + weight, moving + weight * (change != 0)
+            total, moving = total + weight, moving + as_double(rows[row, words] & -int64(change != 0))
             rows[row, words] = as_word(moving)
         if count < 0 or not total < np.inf:
             return fail(walker, trial, Fault.NO_ROOM.value if count < 0 else Fault.COMMAND.value)
@@ -107,13 +109,14 @@ class ModelWalker(NamedTuple):
                 return END, rare, common
         elif not moving:
             return (END, worth, 0.0) if rules.may_be_cut else fail(walker, trial, Fault.ABSORBED.value)
-        elif rare or common:
+        elif notes[RARE_RATE] | notes[COMMON_RATE]:
             rare, common = rare / leaving, common / leaving
 
         chosen, mark = np.uint64(0), as_word(uniform(bits) * moving)
         for row in range(np.uint64(0), np.uint64(count - 1)):
             chosen += np.uint64(rows[row, words] <= mark)  # positive doubles compare as their bits do
-        for word in range(np.uint64(0), words):
+        trial[0] ^= rows[chosen, 0]
+        for word in range(np.uint64(1), words):
             trial[word] ^= rows[chosen, word]
         return arrive(walker, trial, time, rare, common)
 
@@ -160,4 +163,6 @@ class ModelCourse:
 
     def walker(self, thresholds: np.ndarray) -> Walker:
         scratch = np.zeros((self.most_successors + 1, self.words + 2), np.int64)
-        return ModelWalker(self.successors.address, self.probe.address, self.words, self.rules, thresholds, scratch)
+        return ModelWalker(
+            self.successors.address, self.probe.address, self.words, self.rules, searchable(thresholds), scratch
+        )

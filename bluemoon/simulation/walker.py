@@ -130,14 +130,3 @@ def copy_trial(walker: Walker, source: np.ndarray, row: int, target: np.ndarray,
     words = width(walker)
     for word in range(words):
         target[np.uint64(new_row * words + word)] = source[np.uint64(row * words + word)]
-
-
-@inlined
-def level_of(thresholds: np.ndarray, importance: float) -> int:
-    """A binary search without branches that could be mispredicted."""
-    low, size = 0, len(thresholds)
-    while size > 1:
-        half = size >> 1
-        low += half * (thresholds[np.uint64(low + half - 1)] <= importance)
-        size -= half
-    return low + (size > 0 and thresholds[np.uint64(low)] <= importance)
