@@ -19,8 +19,7 @@ from bluemoon.estimation.queries import Query
 from bluemoon.estimation.sampling import sample
 from bluemoon.estimation.tuning import GoalTooRare
 from bluemoon.language.expressions import Expression, Filter, Measure, Type, walk
-from bluemoon.language.measures import threshold_of
-from bluemoon.language.operators import COMPARISONS
+from bluemoon.language.measures import threshold_of, verdict_between
 from bluemoon.monitor import OutOfTime
 from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import SMALLEST_NORMAL
@@ -204,9 +203,10 @@ def _result(
     value: float | bool | None = found.point if found.seen else None
     status = "not_seen" if not found.seen and result.samples else "ok" if converged else "stopped"
     if query.measure.relation:
-        threshold = threshold_of(query.measure)
-        verdicts = {COMPARISONS[query.measure.relation](end, threshold) for end in interval}
-        value = verdicts.pop() if len(verdicts) == 1 and (found.trusted or not found.seen) else None
+        threshold = threshold_of(query.measure) or 0.0
+        value = (
+            verdict_between(interval, query.measure.relation, threshold) if found.trusted or not found.seen else None
+        )
         value = value if verdict is None else verdict
         if value is not None and converged:
             status = "ok"

@@ -18,11 +18,11 @@ from bluemoon.guided.bounds import Round, remaining_change
 from bluemoon.guided.guidance import guidance_for
 from bluemoon.guided.region import Region
 from bluemoon.guided.rounds import Ending, Exploration
-from bluemoon.language.checked import CheckedModel
+from bluemoon.language.checked import CheckedModel, valuation_of
 from bluemoon.language.derived import over_variables
 from bluemoon.language.expressions import Expression, Filter, Measure, literal, walk
-from bluemoon.language.measures import Until, Window, comparison_of, path_form
-from bluemoon.language.operators import COMPARISONS, evaluate
+from bluemoon.language.measures import Until, Window, comparison_of, path_form, verdict_between
+from bluemoon.language.operators import evaluate
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import SCALE, SMALLEST_NORMAL
 from bluemoon.options import GUIDED_TOLERANCE
@@ -66,8 +66,7 @@ def solve(backend: Backend, expression: Expression, steering: Steering, why: str
 
     def verdict(latest: Round) -> bool | None:
         ends = max(latest.interval.low, math.ulp(0.0) if latest.kept else 0.0), latest.interval.high
-        verdicts = {COMPARISONS[relation](end, threshold) for end in ends} if relation else set()
-        return verdicts.pop() if len(verdicts) == 1 else None
+        return verdict_between(ends, relation, threshold) if relation else None
 
     if (known := _known_at_once(model, path, starts[0].tolist())) is not None:
         rounds, ending = [Round(1, SCALE * known, 0.0)], Ending.ENOUGH
@@ -140,12 +139,11 @@ def _starts(backend: Backend, origin: Expression | None, monitor: Monitor) -> np
     model, layout = backend.model, Layout(backend.model.variables)
     if model.automaton or not backend.has_commands:
         raise PropertyError("guided exploration needs a DTMC or a CTMC that is written in PRISM's language")
-    chosen = replace(model, initial=over_variables(origin, model)) if origin else model
-    return layout.unpack(initial_states(chosen, layout, monitor))
+    return layout.unpack(initial_states(model, layout, monitor, origin))
 
 
 def _known_at_once(model: CheckedModel, path: Until, start: list[int]) -> bool | None:
-    valuation = [variable.typed(number) for variable, number in zip(model.variables, start, strict=True)]
+    valuation = valuation_of(model.variables, start)
     if path.window.start == 0 and evaluate(path.goal, valuation):
         return not path.negated
     possible = span_over(path.goal, [(variable.low, variable.high) for variable in model.variables])[1]

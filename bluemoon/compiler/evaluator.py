@@ -11,6 +11,7 @@ from bluemoon.compiler.emitter import Emitter, Value
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.machine import MachineCode
 from bluemoon.errors import ModelError
+from bluemoon.language.checked import valuation_of
 from bluemoon.language.expressions import INT_MAX, INT_MIN, Expression, Literal, Operation, Type, fold, literal
 from bluemoon.language.operators import evaluate
 
@@ -93,7 +94,7 @@ class Evaluator:
 
 def evaluate_in_state(expression: Expression, layout: Layout, state: np.ndarray) -> bool | int | float:
     """The value by the interpreter, whose errors here also name the state."""
-    valuation = [variable.typed(n) for variable, n in zip(layout.variables, layout.numbers(state), strict=True)]
+    valuation = valuation_of(layout.variables, layout.numbers(state))
     try:
         return evaluate(expression, valuation)
     except ModelError as error:

@@ -11,6 +11,7 @@ from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.spans import span_over
 from bluemoon.errors import LimitError, ModelError
 from bluemoon.language.checked import CheckedModel
+from bluemoon.language.derived import over_variables
 from bluemoon.language.expressions import Expression, Reading, conjuncts, walk
 from bluemoon.monitor import Monitor
 from bluemoon.resources import available_memory
@@ -23,11 +24,17 @@ _BYTES_PER_STATE = 100
 Box = list[tuple[int, int]]
 
 
-def initial_states(model: CheckedModel, layout: Layout, monitor: Monitor) -> np.ndarray:
-    """For `init ... endinit`, boxes of valuations are halved until they are ruled out or small enough to list."""
-    if model.initial is None:
+def initial_states(
+    model: CheckedModel, layout: Layout, monitor: Monitor, origin: Expression | None = None
+) -> np.ndarray:
+    """The model's own, or those where `origin` holds.
+
+    For a condition, boxes of valuations are halved until they are ruled out or small enough to list.
+    """
+    condition = over_variables(origin, model) if origin else model.initial
+    if condition is None:
         return layout.pack(np.array([[variable.initial for variable in model.variables]]))
-    condition, holds = model.initial, Evaluator(model.initial, layout)
+    holds = Evaluator(condition, layout)
     room = available_memory() // (_BYTES_PER_STATE + 8 * layout.words)
     boxes, found, fruitless = [_narrowed([(v.low, v.high) for v in model.variables], condition)], [], 0
     while boxes:
@@ -48,7 +55,9 @@ def initial_states(model: CheckedModel, layout: Layout, monitor: Monitor) -> np.
             halves = ((low + high) // 2 + 1, high), (low, (low + high) // 2)
             boxes += [[*box[:position], half, *box[position + 1 :]] for half in halves]
     if not any(map(len, found)):
-        raise ModelError("no state satisfies the condition of init ... endinit", condition.place)
+        raise ModelError(
+            f"no state satisfies the {'filter' if origin else 'condition of init ... endinit'}", condition.place
+        )
     return np.concatenate(found)
 
 

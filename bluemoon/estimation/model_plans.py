@@ -42,11 +42,8 @@ _GLIMPSES = 32
 
 class ModelPlanner(Planner):
     def __init__(self, function: SuccessorFunction, task: Task, monitor: Monitor) -> None:
-        model, origin = function.model, task.query.origin
-        starts = initial_states(
-            replace(model, initial=over_variables(origin, model)) if origin else model, function.layout, monitor
-        )
-        super().__init__(model, task, len(starts), monitor)
+        starts = initial_states(function.model, function.layout, monitor, task.query.origin)
+        super().__init__(function.model, task, len(starts), monitor)
         self._function, self._origin = function, starts[0]
 
     def _measure(self, measure: Measure, complement: bool = False) -> Plan:

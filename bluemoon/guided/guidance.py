@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from bluemoon.errors import Error
 from bluemoon.guided.region import Guidance
 from bluemoon.importance.compositional import Composer
-from bluemoon.language.checked import CheckedModel
+from bluemoon.language.checked import CheckedModel, valuation_of
 from bluemoon.language.derived import operation
 from bluemoon.language.expressions import Expression, literal, negation
 from bluemoon.language.measures import Until
@@ -25,7 +25,7 @@ def guidance_for(
 ) -> Guidance:
     """Levels rise from the start, by `ifun` or else towards the states that decide the event."""
     if ifun:
-        at_start = evaluate(ifun, [variable.typed(n) for variable, n in zip(model.variables, start, strict=True)])
+        at_start = evaluate(ifun, valuation_of(model.variables, start))
         return Guidance(operation("-", operation("*", ifun, 1.0), at_start), guide)
     try:
         aim = negation(path.safe) if path.negated else path.goal

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from bluemoon.errors import PropertyError
 from bluemoon.importance.local import MOST_VALUATIONS, Projection, valuations
-from bluemoon.language.checked import CheckedModel
+from bluemoon.language.checked import CheckedModel, valuation_of
 from bluemoon.language.derived import joined, operation, over_variables, substituted
 from bluemoon.language.expressions import Expression, Literal, Operation, Reading, Type, fold, literal, walk
 from bluemoon.language.operators import COMPARISONS, evaluate
@@ -45,7 +45,7 @@ class _Gap(NamedTuple):
 class Composer:
     def __init__(self, model: CheckedModel, start: Sequence[int], monitor: Monitor) -> None:
         self._model, self._monitor = model, monitor
-        self._start = [variable.typed(number) for variable, number in zip(model.variables, start, strict=True)]
+        self._start = valuation_of(model.variables, start)
         self._modules: dict[str | None, frozenset[int]] = {}
         for position, variable in enumerate(model.variables):
             self._modules[variable.module] = self._modules.get(variable.module, frozenset()) | {position}

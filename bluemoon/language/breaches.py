@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bluemoon.errors import ModelError
-from bluemoon.language.checked import HIDDEN, CheckedModel, Command, Synchronisation, describe_state
+from bluemoon.language.checked import HIDDEN, CheckedModel, Command, Synchronisation, describe_state, valuation_of
 from bluemoon.language.derived import variables_of
 from bluemoon.language.expressions import Scalar
 from bluemoon.language.operators import evaluate
@@ -45,7 +45,7 @@ class Moment:
     def __init__(self, model: CheckedModel, numbers: Sequence[int]) -> None:
         assert model.automaton
         self._model, self._automaton, self.numbers = model, model.automaton, list(numbers[: len(model.variables)])
-        self._values: list[Scalar] = [v.typed(n) for v, n in zip(model.variables, self.numbers, strict=True)]
+        self._values: list[Scalar] = valuation_of(model.variables, self.numbers)
         self._where = f"in the state {describe_state(model.variables, self.numbers)}"
         enabled = [k for k, way in enumerate(model.synchronisations) if evaluate(leader(way).guard, self._values)]
         self.committed = [k for k in enabled if self._automaton.clock_of[k] is None]

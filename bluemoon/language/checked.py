@@ -97,6 +97,10 @@ class CheckedModel:
         return sorted({synchronisation.action for synchronisation in self.synchronisations})
 
 
+def valuation_of(variables: Sequence[Variable], numbers: Sequence[int]) -> list[Scalar]:
+    return [variable.typed(number) for variable, number in zip(variables, numbers, strict=True)]
+
+
 def describe_state(variables: Sequence[Variable], numbers: Sequence[int]) -> str:
     pairs = [f"{variable.name}={show(variable.typed(n))}" for variable, n in zip(variables, numbers, strict=True)]
     return f"({', '.join(pair for pair in pairs if not pair.startswith(HIDDEN))})"

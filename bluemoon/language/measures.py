@@ -18,7 +18,7 @@ from bluemoon.language.expressions import (
     negation,
     walk,
 )
-from bluemoon.language.operators import evaluate
+from bluemoon.language.operators import COMPARISONS, evaluate
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
@@ -156,6 +156,12 @@ def comparison_of(measure: Measure) -> tuple[str, float, bool]:
     if measure.operator != "R" and threshold > 0.999:
         return _MIRRORED[relation], 1 - threshold, True
     return relation, threshold, False
+
+
+def verdict_between(ends: tuple[float, float], relation: str, threshold: float) -> bool | None:
+    """None if the comparison comes out differently at the two ends."""
+    low, high = (bool(COMPARISONS[relation](end, threshold)) for end in ends)
+    return low if low == high else None
 
 
 def complemented(expression: Expression) -> Measure | None:
