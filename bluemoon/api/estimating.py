@@ -24,6 +24,7 @@ from bluemoon.monitor import OutOfTime
 from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import SMALLEST_NORMAL
 from bluemoon.options import CHAIN_STRATEGIES, DEFAULT_TOLERANCE, SamplingPlan, Target
+from bluemoon.report.numbers import bounds
 from bluemoon.results import Interval, Result, background_of, changed
 
 T = TypeVar("T")
@@ -97,8 +98,8 @@ def validated(
     if not exact.converged and exact.status != "lower_bound":
         if exact.status == "stopped":  # the next repetition may have more time
             del backend.memo["exact"]
-        bounds = f", only the bounds [{exact.interval.low:.4g}, {exact.interval.high:.4g}]" if exact.interval else ""
-        run.monitor.warn(f"the estimate is not validated: the solver gave no exact value{bounds}")
+        known = f", only the bounds {bounds(exact.interval)}" if exact.interval else ""
+        run.monitor.warn(f"the estimate is not validated: the solver gave no exact value{known}")
         return result
     if not exact.converged:
         run.monitor.warn("the exact value is only a lower bound, so the estimate is judged against the two bounds")

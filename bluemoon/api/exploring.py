@@ -26,10 +26,12 @@ from bluemoon.language.operators import evaluate
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import SCALE, SMALLEST_NORMAL
 from bluemoon.options import GUIDED_TOLERANCE
+from bluemoon.report.numbers import at_most
 from bluemoon.resources import available_memory
 from bluemoon.results import Interval, Result, background_of, changed
 
 _SHARE_OF_MEMORY = 0.75
+_INACCURATE = "the solver's own error is above the tolerance, so exploring more states would not help"
 # A distribution is followed this far into its tails, while that is cheap.
 _TAIL, _CHEAP_STATES, _CHEAP_WORK = 1e-50, 10**4, 1e8
 
@@ -74,16 +76,15 @@ def solve(backend: Backend, expression: Expression, steering: Steering, why: str
         exploration = _exploration(backend, path, starts, steering, why, monitor)
         ending = exploration.run(lambda latest: latest.agrees(steering.accuracy) or verdict(latest) is not None)
         rounds = exploration.rounds
-    result = _bounded(rounds, ending, steering, monitor)
+    result, warning = _bounded(rounds, ending, steering.accuracy)
     if relation and result.interval:
         value = verdict(rounds[-1]) if rounds else None
-        status = "ok" if value is not None else "stopped" if result.status == "stopped" else "undecided"
-        if status == "undecided":
-            monitor.warn("the threshold lies between the bounds")
+        status = "ok" if value is not None else "stopped" if ending in (Ending.STOPPED, Ending.LIMIT) else "undecided"
+        warning = "the threshold lies between the bounds" if status == "undecided" else None
         interval = _opposite(result.interval) if mirrored else result.interval
         result = replace(result, value=value, status=status, converged=status == "ok", interval=interval)
-    elif result.status == "underflow":
-        monitor.warn(UNDERFLOW)
+    if warning:
+        monitor.warn(warning)
     return _described(result, rounds, steering)
 
 
@@ -104,7 +105,7 @@ def distribution(backend: Backend, time: float | None, steering: Steering, why: 
     def enough(latest: Round) -> bool:
         cheap = latest.size < _CHEAP_STATES and latest.work < _CHEAP_WORK
         deep = latest.lost <= _TAIL * tolerance * SCALE or not cheap
-        return steering.delta is None and deep and accurate(latest) is not None
+        return (not latest.lost or (steering.delta is None and deep)) and accurate(latest) is not None
 
     ending, rounds = exploration.run(enough), exploration.rounds
     if not exploration.snapshot:
@@ -113,13 +114,20 @@ def distribution(backend: Backend, time: float | None, steering: Steering, why: 
     status = (
         "ok" if chosen is not None else "lower_bound" if ending in (Ending.SETTLED, Ending.THRESHOLD) else "stopped"
     )
-    listed = (masses if chosen is None else masses * chosen) >= SMALLEST_NORMAL * SCALE
-    missing = float(masses[~listed].sum() + rounds[-1].lost) / SCALE
-    if status != "ok":
-        monitor.warn(f"these probabilities are lower bounds, and {missing:.2g} is missing from them in all")
+    latest = rounds[-1]
+    shown = masses * (1 - latest.noise if chosen is None else chosen)
+    listed = shown >= SMALLEST_NORMAL * SCALE
+    missing = float((masses - shown * listed).sum() + latest.lost) / SCALE
+    if chosen is None:
+        missing = min((missing + latest.noise) * (1 + latest.noise), 1.0)
+        monitor.warn(
+            f"these probabilities are lower bounds, and up to {at_most(missing, 2)} is missing from them in all"
+        )
+        if 2 * latest.error >= tolerance / 2:
+            monitor.warn(_INACCURATE)
     result = Result(status=status, converged=status == "ok", method="guided", truncated=missing or None)
     numbers = np.arange(np.count_nonzero(listed))
-    return _described(with_listing(result, layout, states[listed], masses[listed] / SCALE, numbers), rounds, steering)
+    return _described(with_listing(result, layout, states[listed], shown[listed] / SCALE, numbers), rounds, steering)
 
 
 def _refusal(limit: str, why: str | None, place: Place | None, estimable: tuple[str, ...] = ()) -> Error:
@@ -163,32 +171,30 @@ def _exploration(
     return Exploration(region, path, steering.accuracy, steering.delta, memory, monitor)
 
 
-def _bounded(rounds: list[Round], ending: Ending, steering: Steering, monitor: Monitor) -> Result:
+def _bounded(rounds: list[Round], ending: Ending, tolerance: float) -> tuple[Result, str | None]:
+    """The probability as a result, and what to warn of."""
     if not rounds:
-        return Result(status="stopped", interval=Interval(0.0, 1.0), method="guided")
+        return Result(status="stopped", interval=Interval(0.0, 1.0), method="guided"), None
     latest, result = rounds[-1], Result(interval=rounds[-1].interval, method="guided")
     low, high = latest.interval
     if latest.kept and high <= SMALLEST_NORMAL:
-        return replace(result, status="underflow")
-    if latest.agrees(steering.accuracy):
-        return replace(result, value=latest.value, converged=True)
-    if ending is Ending.ENOUGH:  # for a verdict
-        return result
-    if ending is Ending.FUTILE and low:
-        monitor.warn("the solver's own error keeps the exploration's bounds apart, so more states would not help")
-    if ending in (Ending.STOPPED, Ending.LIMIT) or (ending is Ending.FUTILE and low):
-        return replace(result, value=low or None, status="stopped")
+        return replace(result, status="underflow"), UNDERFLOW
+    if latest.agrees(tolerance):
+        return replace(result, value=latest.value, converged=True), None
+    if ending in (Ending.STOPPED, Ending.LIMIT):
+        return replace(result, value=low or None, status="stopped"), None
     if not low:
-        monitor.warn(f"the exploration met no run in the event, whose probability is at most {high:.2g}")
-        return replace(result, status="not_seen")
+        unseen = f"the exploration met no run in the event, whose probability is at most {at_most(high)}"
+        return replace(result, status="not_seen"), unseen
+    if ending is Ending.FUTILE:
+        return replace(result, value=low, status="stopped"), _INACCURATE
+    warning = "with this threshold the bounds stay apart, and the true value may be anywhere between them"
     if ending is Ending.SETTLED:
-        monitor.warn(
+        warning = (
             f"the exploration's lower bound has settled, with an extrapolated {100 * remaining_change(rounds):.2g}%"
-            f" still to come, but its upper bound is {high:.4g}"
+            f" still to come, but its upper bound is {at_most(high)}"
         )
-    else:
-        monitor.warn("with this threshold the bounds stay apart, and the true value may be anywhere between them")
-    return replace(result, value=low, status="lower_bound")
+    return replace(result, value=low, status="lower_bound"), warning
 
 
 def _opposite(interval: Interval) -> Interval:

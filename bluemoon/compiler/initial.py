@@ -43,7 +43,10 @@ def initial_states(
         always, sometimes = span_over(condition, box)
         size = math.prod(high - low + 1 for low, high in box)
         if (size if always else 0) > room or fruitless > _MAX_FRUITLESS_BOXES:
-            raise LimitError("the initial states are too many to fit in memory, or too hard to find", condition.place)
+            advice = "; the filter should give each variable's value" if origin else ""
+            raise LimitError(
+                f"the initial states are too many to fit in memory, or too hard to find{advice}", condition.place
+            )
         fruitless += 1
         if sometimes and size <= _LISTED_AT_ONCE:
             states = _listed(box, layout)

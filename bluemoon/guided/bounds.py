@@ -6,10 +6,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from bluemoon.numerical.solution import EPSILON, ROUNDING, SCALE, SMALLEST_NORMAL
+from bluemoon.numerical.solution import EPSILON, SCALE, SMALLEST_NORMAL
 from bluemoon.results import Interval
 
-_UNDERFLOW = 1e-310  # the most that the solver loses to it
+_UNDERFLOW = 1e-310 * SCALE  # the most that the solver loses to it
+_ROUNDING = 2e-12  # after squaring it grows with the logarithm of the value, to a measured 3e-13
 _SPACING = 1.5
 
 
@@ -34,19 +35,23 @@ class Round(NamedTuple):
     @property
     def noise(self) -> float:
         """The relative error, with an allowance for rounding."""
-        return self.error + ROUNDING + self.size * EPSILON
+        return self.error + _ROUNDING + self.size * EPSILON
+
+    @property
+    def slack(self) -> float:
+        """The absolute error."""
+        return self.doubt + (_UNDERFLOW if self.kept + self.lost else 0.0)
 
     @property
     def interval(self) -> Interval:
-        low = (self.kept * (1 - self.noise) - self.doubt) / SCALE - _UNDERFLOW
-        high = ((self.kept + self.lost) / (1 - self.noise) + self.doubt) / SCALE + _UNDERFLOW
-        possible = self.kept + self.lost + self.doubt > 0
+        low = (self.kept * (1 - self.noise) - self.slack) / SCALE
+        high = ((self.kept + self.lost) / (1 - self.noise) + self.slack) / SCALE
         return Interval(
-            min(low, 1.0) if low >= SMALLEST_NORMAL else 0.0, min(max(high, SMALLEST_NORMAL), 1.0) if possible else 0.0
+            min(low, 1.0) if low >= SMALLEST_NORMAL else 0.0, min(max(high, SMALLEST_NORMAL), 1.0) if high else 0.0
         )
 
     def agrees(self, tolerance: float) -> bool:
-        return self.lost + 2 * self.doubt + 2 * self.error * self.kept <= tolerance * self.kept
+        return self.lost + 2 * self.slack + 2 * self.error * self.kept <= tolerance * self.kept
 
 
 def spaced(rounds: Sequence[Round]) -> list[Round]:
@@ -70,4 +75,4 @@ def remaining_change(rounds: Sequence[Round]) -> float:
         return max(earlier, noise)
     spans = math.log(second.size / first.size), math.log(third.size / second.size)
     fall = (earlier / spans[0]) / (later / spans[1])
-    return later / math.expm1(math.log(fall) * 2 * spans[1] / sum(spans)) if fall > 1 + ROUNDING else math.inf
+    return later / math.expm1(math.log(fall) * 2 * spans[1] / sum(spans)) if fall > 1 + _ROUNDING else math.inf

@@ -13,7 +13,7 @@ from bluemoon.guided.truncation import Truncation
 from bluemoon.language.measures import Window
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.linear import Patience, passage
-from bluemoon.numerical.solution import SCALE, kept_positive
+from bluemoon.numerical.solution import SCALE
 from bluemoon.numerical.transient import Evolution
 
 
@@ -89,10 +89,9 @@ class _Course:
             return
         evolution = Evolution(matrix, self._cut.discrete, self.ended, forwards=True)
         feeding = (matrix @ (self.ended & wanted_ends) > 0) & ~self.ended
-        times, error = evolution.values(moving, time, True, feeding, self._tolerance, self._monitor)
-        times[self.ended] = 0.0
-        self.departures += times * self._cut.leaving
-        self.mass += kept_positive(times @ matrix, (times > 0) @ matrix > 0)
+        (steps, error), inflows = evolution.inflows(moving, time, feeding, self._tolerance, self._monitor)
+        self.departures += steps * (self._cut.leaving / evolution.pace)
+        self.mass += inflows
         self.error += error
         if np.any(wanted_others):
             wanted = ~self.ended & wanted_others

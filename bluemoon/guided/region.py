@@ -108,6 +108,10 @@ class Region:
                 evaluate_in_state(self._fate, layout, state)
                 raise ModelError(f"this has no value in the state {layout.describe(state)}", self._fate.place)
             if layout.variables == self._model.variables:
-                raise_fault(function.model, layout, state)
+                try:
+                    raise_fault(function.model, layout, state)
+                except ModelError as error:
+                    error.message = "under the guide's constants, " * by_guide + error.message
+                    raise
             self._compile(2 * self._bits - 1)
             self.states = self.layout.pack(layout.unpack(self.states))

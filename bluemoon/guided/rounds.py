@@ -11,7 +11,7 @@ import numpy as np
 
 from bluemoon.chains.chain import deadlock_warning
 from bluemoon.compiler.layout import Layout
-from bluemoon.errors import LimitError
+from bluemoon.errors import LimitError, ModelError
 from bluemoon.guided.bounds import Round, remaining_change, spaced
 from bluemoon.guided.code import FATES
 from bluemoon.guided.flows import Flows, flows_of
@@ -26,7 +26,7 @@ from bluemoon.numerical.solution import MARGIN, SMALLEST_NORMAL
 LARGE = 10**6  # states, past which a settled lower bound is enough
 _SETTLED = 0.005
 _HEAVY = 1e9  # multiplications in a round, past which the same holds if the upper bound has stalled
-_LEAST_GROWTH = 32
+_LEAST_GROWTH, _LARGEST_CAUTIOUS = 32, 1000
 _LARGEST_NEGLIGIBLE = 10**4  # states in which to look for an event that is known to be below the range of a double
 _LEAST_SHARE = 1e-14  # what has less of its level no longer moves the lower bound, and counts only towards the gap
 _FIRST_STRIDE = 1e-2
@@ -137,7 +137,7 @@ class Exploration:
         *earlier, latest = spaced(self.rounds)
         if latest.interval.high <= SMALLEST_NORMAL:
             return Ending.FUTILE if latest.kept or latest.size > _LARGEST_NEGLIGIBLE else None
-        if latest.lost <= latest.doubt + latest.error * latest.kept and not latest.agrees(self._tolerance):
+        if latest.lost <= latest.slack + latest.error * latest.kept and not latest.agrees(self._tolerance):
             return Ending.FUTILE
         if self._delta is not None:
             return None
@@ -149,11 +149,18 @@ class Exploration:
 
     def _grow(self, outflow: Outflow, most: int) -> bool:
         """Add up to `most` states. The threshold falls in strides that lengthen while they bring fewer than that."""
-        discount = 1 / self._path.window.end
+        discount = 1 / (self._path.window.end or 1)
         while True:
             before = self._threshold if self._delta is None else self._delta
             aim = Aim(before * self._stride, most, _LEAST_SHARE if self._delta is None else 0.0, discount)
-            states, best, self._threshold = self._region.growth(self._by_guide, outflow, aim)
+            try:
+                states, best, self._threshold = self._region.growth(self._by_guide, outflow, aim)
+            except ModelError:
+                # A variable that doubles overflows within one round's growth, perhaps long after the bounds agree.
+                if most == 1 or len(self._region) > _LARGEST_CAUTIOUS:
+                    raise
+                most //= 2
+                continue
             if self._delta is not None and best < self._delta:
                 return False
             if len(states) < most:

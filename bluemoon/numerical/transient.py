@@ -19,6 +19,7 @@ from bluemoon.numerical.solution import (
     EPSILON,
     QUALITATIVE,
     SCALE,
+    SMALLEST_NORMAL,
     Solution,
     growth_range,
     kept_positive,
@@ -131,6 +132,7 @@ class Evolution:
             self._rate = 1.02 * float(leaving.max()) or 1.0
             self._step.data /= self._rate
             self._staying = 1 - leaving / self._rate
+        self.pace = self._rate or 1.0  # steps in a unit of time
         self._entries = self._step.nnz + len(frozen)
         self.work = 0.0  # so far, counted in the multiplications of a sparse step
 
@@ -138,17 +140,42 @@ class Evolution:
         self, vector: np.ndarray, time: float, cumulative: bool, wanted: np.ndarray, tolerance: float, monitor: Monitor
     ) -> Solution:
         """The expectation of `vector` at `time` or, if `cumulative`, its integral; right in the `wanted` states."""
+        return self._evolved(vector, time, cumulative, wanted, tolerance, monitor, self.pace if cumulative else 1.0)
+
+    def inflows(
+        self, mass: np.ndarray, time: float, wanted: np.ndarray, tolerance: float, monitor: Monitor
+    ) -> tuple[Solution, np.ndarray]:
+        """Forwards: the steps that `mass` spends in each state, and what flows into each, right from `wanted` ones.
+
+        Counting steps rather than time keeps the unit of the rates from causing an underflow.
+        """
+        spent, error = self._evolved(mass, time, True, wanted, tolerance, monitor, 1.0)
+        spent[self._ignored] = 0.0
+        return Solution(spent, error), kept_positive(self._step @ spent, self._step @ (spent > 0) > 0)
+
+    def _evolved(
+        self,
+        vector: np.ndarray,
+        time: float,
+        cumulative: bool,
+        wanted: np.ndarray,
+        tolerance: float,
+        monitor: Monitor,
+        divisor: float,
+    ) -> Solution:
         if time == 0 or not vector.any():
             return Solution(vector * (not cumulative))
         positive = reachable(self._spreading, vector > 0)
         if self._rate and tolerance == QUALITATIVE:
             return Solution(positive.astype(np.float64))
-        steps, size, unit = time * (self._rate or 1), len(vector), vector.max()
+        steps, size, unit = time * self.pace, len(vector), vector.max()
         squaring_work = size**3 * (math.log2(1 + steps) + 10) / _DENSE_PER_SPARSE_OPERATION
         squarable = size <= _LARGEST_SQUARED and 10**4 < steps < _MOST_SQUARED_STEPS
         squarable &= steps * self._entries > squaring_work
         if steps > _MOST_STEPS and not squarable:
             raise LimitError(f"this time bound takes {steps:.1e} steps, past the limit of {_MOST_STEPS:.0e}")
+        if self._rate and steps > 1e10 and self._step.data.min(initial=1.0) < SMALLEST_NORMAL:
+            raise LimitError("the rates differ by more than the range of a double (a factor of 1e307)")
         start, stepped, tolerance = vector / unit * SCALE, None, 0.0 if tolerance == QUALITATIVE else tolerance
         # Stepping often ends long before the time does, so it gets a trial even where squaring would cost less in full.
         if not squarable or (squaring_work > _WORK_WORTH_A_TRIAL and steps <= _MOST_STEPS_ON_TRIAL):
@@ -159,7 +186,7 @@ class Evolution:
         else:
             values, support = self._by_squaring(start, steps, cumulative, monitor)
             self.work, error = self.work + squaring_work, 0.0
-        fractions, exponents = np.frexp([unit, SCALE, self._rate if self._rate and cumulative else 1.0])
+        fractions, exponents = np.frexp([unit, SCALE, divisor])
         with np.errstate(over="ignore"):
             values = np.ldexp(values * (fractions[0] / fractions[1:].prod()), exponents[0] - exponents[1:].sum())
         require_finite(values[wanted])
@@ -233,25 +260,31 @@ class Evolution:
     def _by_squaring(
         self, vector: np.ndarray, steps: float, cumulative: bool, monitor: Monitor
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For small, stiff chains. Returns the values and, for a DTMC, where they are positive."""
+        """For small, stiff chains. Returns the values and, for a DTMC, where they are positive.
+
+        The powers are scaled as the vector is, since a chance below 1e-308 still counts if it has 1e100 steps to
+        happen in. To leave room for that, what is gained is kept as a mean over time until the end.
+        """
         step = self._step + sparse.diags_array(self._staying)
-        power, gained, repeats = step.toarray(), vector, int(steps)
+        power, gained, repeats = step.toarray() * SCALE, vector, int(steps)
         if self._rate:
             repeats = 2 ** math.ceil(math.log2(4 * steps))
             at, until = (_weights(steps / repeats, False, summed).listed[:24] for summed in (False, True))
-            term, power, gained = np.eye(len(vector)), np.zeros_like(power), np.zeros_like(vector)
+            term, power, gained = np.eye(len(vector)) * SCALE, np.zeros_like(power), np.zeros_like(vector)
             for instant, accumulated in zip(at, until, strict=True):
                 monitor.tick()
-                power, gained, term = power + instant * term, gained + accumulated * (term @ vector), step @ term
+                power, gained = power + instant * term, gained + accumulated * (term @ vector / SCALE)
+                term = step @ term
         values = np.zeros_like(vector) if cumulative else vector
         links, gaining, support = (power > 0).astype(np.float32), gained > 0, values > 0
         for bit in range(repeats.bit_length()):
             monitor.tick("squaring", bit / repeats.bit_length())
             if repeats >> bit & 1:
-                values, support = power @ values + cumulative * gained, (links @ support > 0) | (cumulative & gaining)
-            gained, power = cumulative * (gained + power @ gained), power @ power
+                values = power @ values / SCALE + cumulative * gained * (2**bit / repeats)
+                support = (links @ support > 0) | (cumulative & gaining)
+            gained, power = cumulative * (gained + power @ gained / SCALE) / 2, power @ power
             # Left alone, the rounding error of each row's sum would double with every squaring.
-            power /= power.sum(axis=0 if self._forwards else 1, keepdims=True)
+            power /= power.sum(axis=0 if self._forwards else 1, keepdims=True) / SCALE
             if not self._rate:
                 gaining, links = gaining | (links @ gaining > 0), np.sign(links @ links)
-        return values, support
+        return values * float(repeats if cumulative else 1), support

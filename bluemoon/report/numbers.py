@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from decimal import Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
 from bluemoon.results import Interval, Scalar
 
@@ -26,13 +26,35 @@ def as_in_prism(value: Scalar | tuple[float, float], digits: int | None = None) 
 
 def within(value: float, interval: Interval | None) -> str:
     """The value with enough digits to tell the ends of the interval apart."""
+    return f"{value:.{_digits(value, interval)}g}"
+
+
+def _digits(value: float, interval: Interval | None) -> int:
     size = max(abs(value), interval.high) if interval else 0.0
     share = (interval.high - interval.low) / size if interval and 0 < size < math.inf else 0.0
-    return f"{value:.{min(max(3 - math.floor(math.log10(share)), 4), 17) if share else 10}g}"
+    return min(max(3 - math.floor(math.log10(share)), 4), 17) if share else 10
 
 
 def span(interval: Interval) -> str:
     return f"[{within(interval.low, interval)}, {within(interval.high, interval)}]"
+
+
+def bounds(interval: Interval) -> str:
+    """Certain bounds, which are rounded outwards so as to stay so."""
+    low, high = interval
+    return f"[{at_least(low, _digits(low, interval))}, {at_most(high, _digits(high, interval))}]"
+
+
+def at_least(bound: float, digits: int = 4) -> str:
+    return _rounded(bound, digits, ROUND_FLOOR)
+
+
+def at_most(bound: float, digits: int = 4) -> str:
+    return _rounded(bound, digits, ROUND_CEILING)
+
+
+def _rounded(number: float, digits: int, direction: str) -> str:
+    return repr(float(Context(digits, direction).create_decimal(repr(float(number))))).removesuffix(".0")
 
 
 def percent(share: float) -> str:

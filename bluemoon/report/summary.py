@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from bluemoon.report.numbers import as_in_prism, assignments, count, duration, percent, span, within
+from bluemoon.report.numbers import as_in_prism, assignments, at_least, bounds, count, duration, percent, span, within
 from bluemoon.report.text import METHODS, NO_VALUE, exact_of, method_of, verdict_on
 from bluemoon.results import Result, background_of
 
@@ -16,21 +16,28 @@ def headline(result: Result) -> str:
     if result.value is None:
         return "error" if result.error else NO_VALUE.get(result.status, "")
     if isinstance(result.value, float):
-        shown = within(result.value, result.interval if result.confidence or not result.converged else None)
-        return f"at least {shown}" if result.method == "guided" and not result.converged else shown
+        if result.method == "guided" and not result.converged:
+            return f"at least {at_least(result.value)}"
+        return within(result.value, result.interval if result.confidence or not result.converged else None)
     return as_in_prism(result.value, 10)
 
 
 def facts(result: Result) -> list[tuple[str, str]]:
     point, interval, estimated = background_of(result).point, result.interval, result.method in METHODS
-    basis = f" at {percent(result.confidence)} confidence" if result.confidence else ", for certain"
+    ends = (
+        ""
+        if not interval
+        else f"{span(interval)} at {percent(result.confidence)} confidence"
+        if result.confidence
+        else f"{bounds(interval)}, for certain"
+    )
     work = f"{count(result.steps)} steps, " if result.steps else ""
     listed = [
         ("Constants", assignments(result.constants)),
         ("Estimate", within(point, interval) if point is not None and point != result.value else ""),
         (
             "Interval",
-            span(interval) + basis if interval and (result.method != "numerical" or not result.converged) else "",
+            ends if result.method != "numerical" or not result.converged else "",
         ),
         ("Exact value", exact_of(result) + verdict_on(result) if result.exact is not None else ""),
         ("Status", "not converged" if result.value is not None and not result.converged else ""),

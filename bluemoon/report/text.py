@@ -5,7 +5,7 @@ from __future__ import annotations
 import statistics
 from collections.abc import Iterator, Sequence
 
-from bluemoon.report.numbers import as_in_prism, assignments, count, percent, span, within
+from bluemoon.report.numbers import as_in_prism, assignments, at_least, at_most, bounds, count, percent, span, within
 from bluemoon.report.validation import RISK, coverage_of, holds_exact
 from bluemoon.results import STAGES, Interval, Result, background_of
 
@@ -46,10 +46,12 @@ def body(result: Result, with_distribution: bool = True) -> Iterator[str]:
         yield from _estimate_lines(result)
     elif result.method == "guided":
         yield line("Method", method_of(result))
-        yield from [line("Bounds", span(result.interval))] if result.interval else []
-        yield from [line("Not listed", f"a probability of {result.truncated:.2g} in all")] if result.truncated else []
+        yield from [line("Bounds", bounds(result.interval))] if result.interval else []
+        yield from (
+            [line("Not listed", f"a probability of {at_most(result.truncated, 2)} in all")] if result.truncated else []
+        )
     elif result.interval and result.interval.low < result.interval.high and not result.converged:
-        yield line("Bounds", span(result.interval))
+        yield line("Bounds", bounds(result.interval))
     if with_distribution and result.distribution is not None:
         yield from distribution_lines(result)
     stages = [f"{stage} {result.seconds[stage]:.2f}" for stage in STAGES if result.seconds[stage] > 0]
@@ -68,7 +70,7 @@ def result_line(result: Result, judged: bool = False) -> str:
     if value is None:
         return f"Result: ? ({NO_VALUE[result.status]})"
     if isinstance(value, float) and interval and result.method == "guided" and not result.converged:
-        remarks.append(f"lower bound; at most {as_in_prism(interval.high, 4)}")
+        remarks.append(f"lower bound; at most {as_in_prism(float(at_most(interval.high)))}")
     elif isinstance(value, float) and interval and value and interval.low < interval.high:
         half = max(interval.high - value, value - interval.low)
         basis = f"with probability {result.confidence:.6g}" if result.confidence else "at most"
@@ -113,13 +115,13 @@ def _estimate_lines(result: Result) -> Iterator[str]:
 
 
 def exact_of(result: Result) -> str:
-    bounds = _loose_bounds(result)
-    return f"between {bounds.low:.6g} and {bounds.high:.6g}" if bounds else f"{result.exact:.10g}"
+    loose = _loose_bounds(result)
+    return f"between {at_least(loose.low, 6)} and {at_most(loose.high, 6)}" if loose else f"{result.exact:.10g}"
 
 
 def _loose_bounds(result: Result) -> Interval | None:
-    bounds = background_of(result).exact_bounds
-    return bounds if bounds and bounds.high > bounds.low * (1 + _CLOSE_BOUNDS) else None
+    found = background_of(result).exact_bounds
+    return found if found and found.high > found.low * (1 + _CLOSE_BOUNDS) else None
 
 
 def verdict_on(result: Result) -> str:

@@ -153,6 +153,43 @@ def test_a_value_below_the_range_of_a_double():
     assert_exact(model.solve("P=? [ F n=900 ]"), 1)
 
 
+@pytest.mark.parametrize(
+    ("level", "time", "engine"), [(108, 1e18, "guided"), (110, 1e100, "guided"), (110, 1e30, "explicit")]
+)
+def test_a_chance_below_the_range_of_a_double_adds_up_over_a_long_time(level, time, engine):
+    model = bluemoon.loads("ctmc module m x : [0..200]; [] x<200 -> 1 : (x'=x+1); [] x>0 -> 1024 : (x'=x-1); endmodule")
+    exact = float(Fraction(time) * Fraction(1023, 1024) ** 2 / 1024 ** (level - 1))
+    result = model.solve(f"P=? [ F<={time} x={level} ]", engine=engine, tolerance=1e-4)
+    assert result.converged and result.value == pytest.approx(exact, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("time", [3000, 5000])
+def test_the_bounds_allow_for_the_rounding_of_squaring(time):
+    model = bluemoon.loads("ctmc module m x : int; y : bool; [] x=0 -> 0.125 : (x'=1) + 1000 : (y'=!y); endmodule")
+    assert model.solve(f"P=? [ G<={time} x=0 ]", engine="guided").interval.holds(math.exp(-time / 8))
+
+
+@pytest.mark.parametrize("rate", [1e-170, 1, 1e200])
+def test_the_unit_of_time_does_not_matter(rate):
+    model = bluemoon.loads(f"ctmc module m x : int; [] true -> {rate} : (x'=x+1); endmodule")
+    assert_exact(model.solve(f"P=? [ F<={1 / rate} x=160 ]"), special.pdtrc(159, 1))
+
+
+def test_an_overflow_in_states_that_are_not_needed_does_no_harm():
+    model = bluemoon.loads("dtmc module m x : int init 1; [] x>0 -> 0.5 : (x'=2*x) + 0.5 : (x'=0); endmodule")
+    assert_exact(model.solve("P=? [ F x=0 ]", engine="guided"), 1)
+    with pytest.raises(bluemoon.ModelError, match="overflow"):
+        model.solve("P=? [ F x=0 ]", engine="guided", tolerance=1e-12)
+
+
+def test_a_distribution_at_the_start_and_one_short_of_the_tolerance():
+    model = bluemoon.loads(QUEUE)
+    assert model.distribution(0, delta=1e-5).distribution == [({"n": 1}, 1)]
+    short = model.distribution(1000, tolerance=1e-13)
+    assert short.status == "stopped" and "solver's own error" in short.warnings[-1]
+    assert short.distribution[0][1] <= 2 / 3 <= short.distribution[0][1] + short.truncated
+
+
 def test_requirements_are_decided_by_the_bounds():
     model, escaping = bluemoon.loads(QUEUE), bluemoon.loads(WALK, constants={"p": 0.75})
     assert [model.solve(f"P<{limit} [ n>0 U n=30 ]").value for limit in (9e-15, 1e-14)] == [False, True]

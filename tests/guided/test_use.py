@@ -9,6 +9,7 @@ import bluemoon
 from bluemoon.api import backend
 from bluemoon.guided import rounds
 from bluemoon.numerical import transient
+from bluemoon.report.numbers import bounds
 from bluemoon.report.validation import coverage_of
 from bluemoon.results import changed
 
@@ -93,6 +94,18 @@ def test_a_steady_state_is_refused_with_a_pointer(cli, task):
     assert outcome.code == 1 and "--rarevent ss" in outcome.err
 
 
+def test_printed_bounds_are_rounded_outwards():
+    assert bounds(bluemoon.Interval(2.0**-10, 0.12341)) == "[0.0009765, 0.1235]"
+    assert bounds(bluemoon.Interval(0.0, 1.0)) == "[0, 1]"
+
+
+def test_a_requirement_near_one_does_not_speak_of_the_opposite_event():
+    result = bluemoon.loads(ESCAPING.replace("0.75", "0.1").replace("0.25", "0.9")).solve(
+        "P>=1 [ F x=0 ]", engine="guided"
+    )
+    assert (result.status, result.warnings) == ("undecided", ["the threshold lies between the bounds"])
+
+
 def test_the_library_names_no_flag():
     with pytest.raises(bluemoon.Error, match="steady state") as raised:
         bluemoon.load(MODEL).solve("S=? [ q2>9 ]")
@@ -113,7 +126,7 @@ def test_the_library_names_no_flag():
         (["--engine", "guided", "--rareparams", "split=2"], 2, "only with --rarevent"),
         (["--guide", "lamda=1"], 1, "did you mean 'lambda'"),
         (["--guide", "crowded=0.5"], 1, "has type int"),
-        (["--guide", "mu2=-1"], 1, "negative"),
+        (["--guide", "mu2=-1"], 1, "under the guide's constants, the rate -1 is negative"),
         (["--rareparams", "ifun=q3"], 1, "unknown name 'q3'"),
     ],
 )
