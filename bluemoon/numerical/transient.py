@@ -176,7 +176,8 @@ class Evolution:
             raise LimitError(f"this time bound takes {steps:.1e} steps, past the limit of {_MOST_STEPS:.0e}")
         if self._rate and steps > 1e10 and self._step.data.min(initial=1.0) < SMALLEST_NORMAL:
             raise LimitError("the rates differ by more than the range of a double (a factor of 1e307)")
-        start, stepped, tolerance = vector / unit * SCALE, None, 0.0 if tolerance == QUALITATIVE else tolerance
+        start = np.maximum(vector / unit * SCALE, _FLOOR * (vector > 0))
+        stepped, tolerance = None, 0.0 if tolerance == QUALITATIVE else tolerance
         # Stepping often ends long before the time does, so it gets a trial even where squaring would cost less in full.
         if not squarable or (squaring_work > _WORK_WORTH_A_TRIAL and steps <= _MOST_STEPS_ON_TRIAL):
             weights, budget = _weights(steps, not self._rate, cumulative), squaring_work / 4 if squarable else math.inf

@@ -175,6 +175,13 @@ def test_the_unit_of_time_does_not_matter(rate):
     assert_exact(model.solve(f"P=? [ F<={1 / rate} x=160 ]"), special.pdtrc(159, 1))
 
 
+def test_mass_that_underflows_before_the_window_opens_is_still_positive():
+    model = bluemoon.loads("""dtmc module m x : int; [] x=0 -> 0.4 : true + 0.1 : (x'=1) + 0.5 : (x'=3);
+        [] x=1 -> (x'=2); [] x=2 -> (x'=3); [] x=3 -> true; endmodule""")
+    for window in ("[3000,3000]", "[3000,3005]", ">=3000"):
+        assert model.solve(f"P=? [ F{window} x=2 ]", engine="guided").status == "underflow"
+
+
 def test_an_overflow_in_states_that_are_not_needed_does_no_harm():
     model = bluemoon.loads("dtmc module m x : int init 1; [] x>0 -> 0.5 : (x'=2*x) + 0.5 : (x'=0); endmodule")
     assert_exact(model.solve("P=? [ F x=0 ]", engine="guided"), 1)
