@@ -49,7 +49,7 @@ class Chain:
     @cached_property
     def labels(self) -> dict[str, np.ndarray]:
         """A boolean mask for each label, `init` and `deadlock` included."""
-        return {"init": self._chain.mask_of(self.initial), "deadlock": self._chain.deadlocks, **self._chain.labels}
+        return self._chain.all_labels
 
     def __repr__(self) -> str:
         return f"<Chain: {self.kind.upper()} of {self._chain.size:,} states and {self.matrix.nnz:,} transitions>"

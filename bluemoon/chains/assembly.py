@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bluemoon.chains.chain import ExplicitChain
-from bluemoon.chains.graph import sources_of
+from bluemoon.chains.graph import sources_of, with_short_indices
 from bluemoon.compiler.layout import Layout
 from bluemoon.errors import ModelError, Place, Source
 from bluemoon.language.checked import CheckedModel, RewardStructure, Variable
@@ -45,9 +45,7 @@ def assemble(
     matrix.eliminate_zeros()
     if kind == "dtmc":
         matrix.data /= np.where(np.abs(sums - 1) > 1e-14, sums + (sums == 0), 1.0)[sources_of(matrix)]
-    matrix = sparse.csr_array(
-        (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape
-    )
+    matrix = with_short_indices(matrix)
 
     columns = variables or {"x": np.arange(size)}
     declared = tuple(_variable(name, values, origin) for name, values in columns.items())

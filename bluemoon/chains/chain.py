@@ -13,7 +13,7 @@ from bluemoon.chains.graph import bottom_components, jump_chain
 from bluemoon.compiler.evaluator import Evaluator
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.language.checked import CheckedModel, RewardStructure
+from bluemoon.language.checked import BUILT_IN_LABELS, CheckedModel, RewardStructure
 from bluemoon.language.expressions import Expression, Label, Lookup, Operation, walk
 
 
@@ -69,6 +69,10 @@ class ExplicitChain:
     @cached_property
     def labels(self) -> dict[str, np.ndarray]:
         return {name: self.values(formula) != 0 for name, formula in self.model.labels.items()}
+
+    @property
+    def all_labels(self) -> dict[str, np.ndarray]:
+        return {name: self._label(name) for name in BUILT_IN_LABELS} | self.labels
 
     def extremes_by_bottom(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest of `values` in each bottom component."""

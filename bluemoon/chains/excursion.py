@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from bluemoon.chains.chain import ExplicitChain
-from bluemoon.chains.graph import sources_of, with_weights
+from bluemoon.chains.graph import sources_of, with_short_indices, with_weights
 from bluemoon.language.measures import Window
 
 _ADDED_STATES = 2
@@ -55,12 +55,10 @@ class Excursion:
         size = chain.size + _ADDED_STATES
         moving = with_weights(jumps, jumps.data * ~terminal[sources_of(jumps)])
         rows = sparse.vstack([moving, sparse.csr_array((1, chain.size)), jumps[[origin]]], format="csr")
-        square = sparse.csr_array(
-            (rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), (size, size)
-        )
+        rows.resize((size, size))
         gains = np.zeros((size, 2))
         gains[: chain.size, 0], gains[: chain.size, 1] = rare, 0.0 if common is None else common
-        return cls(chain, origin, square, np.append(terminal, [True, False]), gains)
+        return cls(chain, origin, with_short_indices(rows), np.append(terminal, [True, False]), gains)
 
     def timed(self, window: Window, rates: np.ndarray | None = None) -> Excursion:
         pace = self.extended(self.chain.leaving)
@@ -109,7 +107,5 @@ class Excursion:
             (sinking, np.full(len(goal), self.start - 1), np.arange(len(goal) + 1)), self.jumps.shape
         )
         jumps = with_weights(self.jumps, self.jumps.data * (surviving * ~terminal)[sources]) + into_sink
-        jumps = sparse.csr_array(
-            (jumps.data, jumps.indices.astype(np.int32), jumps.indptr.astype(np.int32)), jumps.shape
-        )
+        jumps = with_short_indices(jumps)
         return Excursion(self.chain, self.origin, jumps, terminal, np.column_stack([goal, np.zeros(len(goal))]))

@@ -64,11 +64,7 @@ class Exporter:
         yield from self._rows(f"{{}}:({','.join(['{}'] * len(variables))})\n", [np.arange(len(numbers)), *columns])
 
     def _labels(self) -> Iterator[str]:
-        labels = {
-            "init": self._chain.mask_of(self._chain.initial),
-            "deadlock": self._chain.deadlocks,
-            **self._chain.labels,
-        }
+        labels = self._chain.all_labels
         yield "# Labels\n" + " ".join(f'{number}="{name}"' for number, name in enumerate(labels)) + "\n"
         lists = np.full(self._chain.size, "", object)
         for number, mask in enumerate(labels.values()):

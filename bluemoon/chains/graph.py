@@ -145,6 +145,13 @@ def with_weights(matrix: sparse.csr_array, weights: np.ndarray) -> sparse.csr_ar
     return changed
 
 
+def with_short_indices(matrix: sparse.csr_array) -> sparse.csr_array:
+    """SciPy may widen them to 64 bits, for which every kernel would be compiled again."""
+    return sparse.csr_array(
+        (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape
+    )
+
+
 def jump_chain(matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
     """Where each state goes when it is left, and the probability or rate of leaving. Absorbing states get no entry."""
     jumps = with_weights(matrix, np.where(sources_of(matrix) == matrix.indices, 0.0, matrix.data))

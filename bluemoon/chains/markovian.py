@@ -14,7 +14,7 @@ from scipy import sparse
 
 from bluemoon.chains.builder import build_chain
 from bluemoon.chains.chain import ExplicitChain
-from bluemoon.chains.graph import reachable, sources_of, with_weights
+from bluemoon.chains.graph import reachable, sources_of, with_short_indices, with_weights
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import NotMarkovian
@@ -185,7 +185,7 @@ def _without_passing_states(
     onward = sparse.csr_array(onward[:, stable])
     rates = sparse.csr_array(raw.matrix[stable] @ onward)
     rates.sum_duplicates()
-    rates = sparse.csr_array((rates.data, rates.indices.astype(np.int32), rates.indptr.astype(np.int32)), rates.shape)
+    rates = with_short_indices(rates)
     shown = [p for p, variable in enumerate(model.variables) if variable.module != HIDDEN]
     counters = [
         len(model.variables) + c for c, (count, _) in enumerate(encoding.phases) if count > 1 or c in always_running

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from bluemoon.report.numbers import as_in_prism
-from bluemoon.report.text import NO_VALUE
+from bluemoon.report.text import NO_VALUE, title_of
 from bluemoon.results import Result, Scalar
 
 FORMATS = ("csv", "matrix", "dataframe", "comment")
@@ -31,17 +31,13 @@ def results_table(by_property: Sequence[Sequence[Result]], ranging: Sequence[str
         return _joined(rows, delimiter)
     tables = []
     for results in by_property:
-        title = f"{_title(results[0])}:"
+        title = f"{title_of(results[0])}:"
         caption = "" if not several else _joined([[_text(title)]], ",") if delimiter == "," else f"{_text(title)}\n"
         listed = [[*ranging, "Result"], *([*_constants(result, ranging), _value(result)] for result in results)]
         tables.append(
             caption + _joined(_grid(results, ranging) if "matrix" in formats and ranging else listed, delimiter)
         )
     return "\n".join(tables)
-
-
-def _title(result: Result) -> str:
-    return f'"{result.name}": {result.property}' if result.name else str(result.property)
 
 
 def _number(value: Scalar | tuple[float, float]) -> str:
@@ -94,4 +90,4 @@ def _comments(results: Sequence[Result], ranging: Sequence[str], with_property: 
     for result in results:
         values = ",".join(f"{name}={value}" for name, value in zip(ranging, _constants(result, ranging), strict=True))
         lines.append(f"// RESULT{f' ({values})' if values else ''}: {_value(result)}\n")
-    return "".join(lines) + (f"{_title(results[0])}\n" if with_property else "")
+    return "".join(lines) + (f"{title_of(results[0])}\n" if with_property else "")

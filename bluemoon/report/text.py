@@ -34,11 +34,14 @@ def size_lines(result: Result) -> list[str]:
     ]
 
 
+def title_of(result: Result) -> str:
+    return f'"{result.name}": {result.property}' if result.name else str(result.property)
+
+
 def heading(result: Result, constants: Sequence[str]) -> list[str]:
     """The property, and the values of those `constants` that it has."""
     shown = {name: value for name, value in result.constants.items() if name in constants}
-    title = f'"{result.name}": {result.property}' if result.name else str(result.property)
-    return [line("Property", title), *([line("Constants", assignments(shown))] if shown else [])]
+    return [line("Property", title_of(result)), *([line("Constants", assignments(shown))] if shown else [])]
 
 
 def body(result: Result, with_distribution: bool = True) -> Iterator[str]:
