@@ -24,7 +24,6 @@ from bluemoon.monitor import OutOfTime
 from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import SMALLEST_NORMAL
 from bluemoon.options import CHAIN_STRATEGIES, DEFAULT_TOLERANCE, SamplingPlan, Target
-from bluemoon.report.numbers import bounds
 from bluemoon.results import Interval, Result, background_of, changed
 
 T = TypeVar("T")
@@ -95,16 +94,17 @@ def validated(
             f"the estimate is not validated: {reason.message if isinstance(reason, Error) else 'stopped while solving'}"
         )
         return result
-    if not exact.converged and exact.status != "lower_bound":
-        if exact.status == "stopped":  # the next repetition may have more time
-            del backend.memo["exact"]
-        known = f", only the bounds {bounds(exact.interval)}" if exact.interval else ""
-        run.monitor.warn(f"the estimate is not validated: the solver gave no exact value{known}")
+    if exact.status == "stopped":  # the next repetition may have more time
+        del backend.memo["exact"]
+    bounds = exact.interval if exact.method == "guided" and exact.interval != (0, 1) else None
+    if not exact.converged and not bounds:
+        run.monitor.warn("the estimate is not validated: the solver gave no exact value")
         return result
     if not exact.converged:
-        run.monitor.warn("the exact value is only a lower bound, so the estimate is judged against the two bounds")
-    result = changed(result, exact=exact.value)
-    background_of(result).exact_bounds = exact.interval if exact.method == "guided" else None
+        known = "is only a lower bound" if exact.status == "lower_bound" else "is not known"
+        run.monitor.warn(f"the exact value {known}, so the estimate is judged against the two bounds")
+    result = changed(result, exact=exact.value if exact.converged or exact.status == "lower_bound" else None)
+    background_of(result).exact_bounds = bounds
     return result
 
 

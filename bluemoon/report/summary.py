@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from bluemoon.report.numbers import as_in_prism, assignments, at_least, bounds, count, duration, percent, span, within
 from bluemoon.report.text import METHODS, NO_VALUE, exact_of, method_of, verdict_on
+from bluemoon.report.validation import is_validated
 from bluemoon.results import Result, background_of
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
             "Interval",
             ends if result.method != "numerical" or not result.converged else "",
         ),
-        ("Exact value", exact_of(result) + verdict_on(result) if result.exact is not None else ""),
+        ("Exact value", exact_of(result) + verdict_on(result) if is_validated(result) else ""),
         ("Status", "not converged" if result.value is not None and not result.converged else ""),
         (
             "Method",

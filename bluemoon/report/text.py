@@ -6,7 +6,7 @@ import statistics
 from collections.abc import Iterator, Sequence
 
 from bluemoon.report.numbers import as_in_prism, assignments, at_least, at_most, bounds, count, percent, span, within
-from bluemoon.report.validation import RISK, coverage_of, holds_exact
+from bluemoon.report.validation import RISK, coverage_of, holds_exact, is_validated
 from bluemoon.results import STAGES, Interval, Result, background_of
 
 METHODS = {"restart": "RESTART", "effort": "fixed effort", "montecarlo": "plain Monte Carlo"}
@@ -80,7 +80,7 @@ def result_line(result: Result, judged: bool = False) -> str:
         remarks.append(f"+/- {as_in_prism(half, 2)} {basis}; rel err {as_in_prism(half / abs(value), 2)}")
     if result.status not in ("ok", "lower_bound"):
         remarks.append("not converged" if result.status == "stopped" else result.status.replace("_", " "))
-    if judged and result.exact is not None:
+    if judged and is_validated(result):
         remarks.append(f"seed {result.seed}, {'covers' if holds_exact(result) else 'misses'}")
     return f"Result: {as_in_prism(value)}" + (f" ({'; '.join(remarks)})" if remarks else "")
 
@@ -111,7 +111,7 @@ def _estimate_lines(result: Result) -> Iterator[str]:
         if point:
             width = interval.high - interval.low
             yield line("Precision", f"{100 * width / point:.3g}% (full width {width:.3g})")
-    if result.exact is not None:
+    if is_validated(result):
         yield line("Exact value", exact_of(result) + verdict_on(result))
     if result.steps:
         yield line("Work", f"{count(result.steps)} steps, {count(result.samples or 0)} samples")
@@ -124,7 +124,7 @@ def exact_of(result: Result) -> str:
 
 def _loose_bounds(result: Result) -> Interval | None:
     found = background_of(result).exact_bounds
-    return found if found and found.high > found.low * (1 + _CLOSE_BOUNDS) else None
+    return found if found and (result.exact is None or found.high > found.low * (1 + _CLOSE_BOUNDS)) else None
 
 
 def verdict_on(result: Result) -> str:
@@ -149,7 +149,7 @@ def repetition_summary(results: Sequence[Result]) -> Iterator[str]:
     coverage = coverage_of(results)
     if coverage.judged:
         verdict = ": too few, validation failed" if coverage.failed else ""
-        yield line("Exact value", exact_of(next(result for result in results if result.exact is not None)))
+        yield line("Exact value", exact_of(next(result for result in results if is_validated(result))))
         share = f"{coverage.covered} of {coverage.judged} intervals ({coverage.covered / coverage.judged:.1%})"
         yield line("Coverage", f"{share} hold the exact value{verdict}")
     steps, seconds = sum(result.steps or 0 for result in results), sum(result.seconds["total"] for result in results)

@@ -11,15 +11,19 @@ RISK = 1e-4  # of calling a sound estimator faulty
 _ROUNDING = 1e-9
 
 
+def is_validated(result: Result) -> bool:
+    return result.exact is not None or background_of(result).exact_bounds is not None
+
+
 def holds_exact(result: Result, confidence: float | None = None) -> bool | None:
     """Whether the interval, at its own confidence or another, holds the exact value or meets its bounds.
 
     None if either is lacking.
     """
     interval = result.interval_at(confidence) if confidence else result.interval
-    if interval is None or result.exact is None:
+    if interval is None or not is_validated(result):
         return None
-    least, most = background_of(result).exact_bounds or (result.exact, result.exact)
+    least, most = background_of(result).exact_bounds or (result.exact or 0,) * 2
     return interval.low * (1 - _ROUNDING) <= most and least <= interval.high * (1 + _ROUNDING)
 
 

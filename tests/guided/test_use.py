@@ -191,3 +191,12 @@ def test_validation_judges_against_both_bounds(monkeypatch):
         ).failed
 
     assert [failed(1e-6, 2e-6), failed(4e-5, 6e-5), failed(0.1, 0.2)] == [True, False, False]
+
+
+def test_bounds_from_the_memorys_limit_validate_too(cli, monkeypatch):
+    Path("six.prism").write_text(SIX_QUEUES)
+    monkeypatch.setenv("BLUEMOON_MEMORY", "4")
+    arguments = "six.prism", "-pf", ALL_BUSY, "--rarevent", "tr", "nosplit", "--validate", "--seed", 1
+    outcome = cli(*arguments, "--repeat", 2, "--report", "six.html")
+    assert outcome.code == 0 and "Exact value: between 0.0" in outcome.out and "2 of 2 intervals" in outcome.out
+    assert cli(*arguments, "--json").results[0]["exact"] is None
