@@ -25,31 +25,26 @@ def headline(result: Result) -> str:
 
 def facts(result: Result) -> list[tuple[str, str]]:
     point, interval, estimated = background_of(result).point, result.interval, result.method in METHODS
-    ends = (
-        ""
-        if not interval
-        else f"{span(interval)} at {percent(result.confidence)} confidence"
-        if result.confidence
-        else f"{bounds(interval)}, for certain"
-    )
     work = f"{count(result.steps)} steps, " if result.steps else ""
     listed = [
         ("Constants", assignments(result.constants)),
         ("Estimate", within(point, interval) if point is not None and point != result.value else ""),
-        (
-            "Interval",
-            ends if result.method != "numerical" or not result.converged else "",
-        ),
+        ("Interval", _interval_of(result)),
         ("Exact value", exact_of(result) + verdict_on(result) if is_validated(result) else ""),
         ("Status", "not converged" if result.value is not None and not result.converged else ""),
-        (
-            "Method",
-            f"{method_of(result)}, seed {result.seed}" if estimated else method_of(result) if result.method else "",
-        ),
+        ("Method", method_of(result) + f", seed {result.seed}" * estimated if result.method else ""),
         ("Chain", f"{result.states:,} states, {result.transitions:,} transitions" if result.states else ""),
         ("Work", work + duration(result.seconds["total"]) if not result.error else ""),
     ]
     return [(title, text) for title, text in listed if text]
+
+
+def _interval_of(result: Result) -> str:
+    if not result.interval or (result.method == "numerical" and result.converged):
+        return ""
+    if result.confidence:
+        return f"{span(result.interval)} at {percent(result.confidence)} confidence"
+    return f"{bounds(result.interval)}, for certain"
 
 
 def comparison(result: Result, cost: PlainCost) -> str:
