@@ -55,6 +55,7 @@ class Background:
     initial_states: int = 1
     state_numbers: Sequence[int] = ()  # PRISM's, for the entries of the distribution
     region_sizes: Sequence[int] = ()  # of the rounds of a guided exploration
+    at_limit: bool = False  # an exploration stopped for a reason that more time would not remove
     exact_bounds: Interval | None = None  # where validation found the exact value only to lie between these
     log: tuple[str, ...] = ()
     story: Any = None  # how it was found, for figures

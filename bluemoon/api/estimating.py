@@ -94,7 +94,7 @@ def validated(
             f"the estimate is not validated: {reason.message if isinstance(reason, Error) else 'stopped while solving'}"
         )
         return result
-    if exact.status == "stopped":  # the next repetition may have more time
+    if exact.status == "stopped" and not background_of(exact).at_limit:  # the next repetition may have more time
         del backend.memo["exact"]
     bounds = exact.interval if exact.method == "guided" and exact.interval != (0, 1) else None
     if not exact.converged and not bounds:

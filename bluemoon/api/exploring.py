@@ -85,7 +85,7 @@ def solve(backend: Backend, expression: Expression, steering: Steering, why: str
         result = replace(result, value=value, status=status, converged=status == "ok", interval=interval)
     if warning:
         monitor.warn(warning)
-    return _described(result, rounds, steering)
+    return _described(result, rounds, ending, steering)
 
 
 def distribution(backend: Backend, time: float | None, steering: Steering, why: str | None, monitor: Monitor) -> Result:
@@ -127,7 +127,9 @@ def distribution(backend: Backend, time: float | None, steering: Steering, why: 
             monitor.warn(_INACCURATE)
     result = Result(status=status, converged=status == "ok", method="guided", truncated=missing or None)
     numbers = np.arange(np.count_nonzero(listed))
-    return _described(with_listing(result, layout, states[listed], shown[listed] / SCALE, numbers), rounds, steering)
+    return _described(
+        with_listing(result, layout, states[listed], shown[listed] / SCALE, numbers), rounds, ending, steering
+    )
 
 
 def _refusal(limit: str, why: str | None, place: Place | None, estimable: tuple[str, ...] = ()) -> Error:
@@ -202,7 +204,8 @@ def _opposite(interval: Interval) -> Interval:
     return Interval(math.nextafter(low, 0) if interval.high else low, math.nextafter(high, 1))
 
 
-def _described(result: Result, rounds: list[Round], steering: Steering) -> Result:
+def _described(result: Result, rounds: list[Round], ending: Ending, steering: Steering) -> Result:
     described = changed(result, importance="guide" if steering.guide else "adhoc" if steering.ifun else "comp")
     background_of(described).region_sizes = [latest.size for latest in rounds]
+    background_of(described).at_limit = ending is not Ending.STOPPED
     return described

@@ -200,3 +200,11 @@ def test_bounds_from_the_memorys_limit_validate_too(cli, monkeypatch):
     outcome = cli(*arguments, "--repeat", 2, "--report", "six.html")
     assert outcome.code == 0 and "Exact value: between 0.0" in outcome.out and "2 of 2 intervals" in outcome.out
     assert cli(*arguments, "--json").results[0]["exact"] is None
+
+
+def test_repetitions_share_an_exploration_that_ended_at_the_memorys_limit(monkeypatch):
+    monkeypatch.setenv("BLUEMOON_MEMORY", "4")
+    model = bluemoon.loads(SIX_QUEUES)
+    first, second = (model.estimate(ALL_BUSY, strategy="nosplit", validate=True, seed=seed) for seed in (1, 2))
+    assert first.seconds["solve"] > 0 and second.seconds["solve"] == 0
+    assert "judged against the two bounds" in second.warnings[-1]
