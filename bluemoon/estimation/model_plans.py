@@ -20,9 +20,10 @@ from bluemoon.estimation.settling import batch_length, regeneration_state
 from bluemoon.estimation.tally import Tally
 from bluemoon.importance.surrogate import surrogate_importance
 from bluemoon.language.breaches import Moment
-from bluemoon.language.derived import influences, is_state, operation, over_variables, reward_rate, state_reward
+from bluemoon.language.derived import is_state, operation, over_variables, reward_rate, state_reward
 from bluemoon.language.expressions import Expression, Measure, literal, negation
 from bluemoon.language.measures import Next, Until, Window, averaging_window, path_form, reward_form, reward_structure
+from bluemoon.language.slicing import influences
 from bluemoon.monitor import Monitor, OutOfTime
 from bluemoon.options import Target
 from bluemoon.simulation.clock import Clock
@@ -183,7 +184,7 @@ class ModelPlanner(Planner):
         roaming = replace(base, rules=self._rules(Window()))
         try:
             length, settled = batch_length(
-                roaming.compiled, self._function.layout, influences(self._model, rate), self._spend
+                roaming.compiled, self._function.layout, influences(self._model, [rate]), self._spend
             )
         except WalkFailed as failure:
             roaming.explain(failure)

@@ -60,6 +60,10 @@ class Synchronisation:
     action: str
     parts: tuple[tuple[Command, ...], ...]
 
+    @property
+    def commands(self) -> list[Command]:
+        return [command for part in self.parts for command in part]
+
 
 @dataclass(frozen=True)
 class RewardItem:

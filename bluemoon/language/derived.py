@@ -78,19 +78,6 @@ def reward_rate(structure: RewardStructure, model: CheckedModel, place: Place) -
     return rate
 
 
-def influences(model: CheckedModel, formula: Expression) -> list[int]:
-    """The variables that bear on the formula's future: all but those that only keep a record."""
-    commands = [command for way in model.synchronisations for part in way.parts for command in part]
-    updates = [update for command in commands for update in command.updates]
-    tests = [formula, *(command.guard for command in commands), *(update.weight for update in updates)]
-    found, pending = set[int](), set[int]().union(*map(variables_of, tests))
-    while pending:
-        found |= pending
-        values = (a.value for update in updates for a in update.assignments if a.variable in pending)
-        pending = set[int]().union(*map(variables_of, values)) - found
-    return sorted(found)
-
-
 def _total(way: Synchronisation, place: Place, weighted: bool) -> Expression:
     """The number of ways to fire, or their total weight."""
     sums = []
