@@ -15,6 +15,7 @@ from bluemoon.errors import OptionError, suggestion
 from bluemoon.resources import available_cores
 
 STRATEGIES = ("auto", "bfs", "likely", "sweeps", "reverse", "optimal", "comp", "adhoc", "nosplit")
+METHODS = ("auto", "restart", "effort", "weighted")
 ENGINES = ("auto", "explicit", "onthefly", "guided")
 CHAIN_STRATEGIES = ("bfs", "likely", "sweeps", "reverse", "optimal")
 FIGURES = ("range", "coverage", "tree", "convergence", "chain", "thresholds")
@@ -55,6 +56,15 @@ class Settings:
     compose: str | None
     post: tuple[str, float] | None
     steplimit: int | None
+
+    @property
+    def shapes_splitting(self) -> bool:
+        return self.split is not None or self.thresholds != "ams"
+
+    @property
+    def leaves_method_open(self) -> bool:
+        """To say how to split, or not to, is to insist on it."""
+        return self.method == "auto" and self.strategy != "nosplit" and not self.shapes_splitting
 
 
 @dataclass(frozen=True)
@@ -138,7 +148,7 @@ def settings_of(
     precision: object = "20%",
     split: object = None,
     thresholds: object = "ams",
-    method: object = "restart",
+    method: object = "auto",
     effort: object = None,
     ifun: object = None,
     ci: object = None,
@@ -155,7 +165,7 @@ def settings_of(
         "adhoc" if ifun is not None and strategy == "auto" else choice(strategy, STRATEGIES, "strategy"),
         None if split is None else whole_number(split, "split", 2, 10**9),
         _thresholds(thresholds),
-        choice(method, ("restart", "effort"), "method"),
+        choice(method, METHODS, "method"),
         None if effort is None else whole_number(effort, "effort", 1, 10**7),
         None if ifun is None else str(ifun),
         None if ci is None else choice(ci, ("student", "wilson"), "interval"),
@@ -178,8 +188,10 @@ def settings_of(
             "Wilson's interval is for runs that simply hit or miss, and a splitting tree is no such run;"
             " use it with the strategy 'nosplit'"
         )
-    if settings.strategy == "nosplit" and (split is not None or settings.thresholds != "ams" or method == "effort"):
+    if settings.strategy == "nosplit" and (settings.shapes_splitting or method in ("effort", "weighted")):
         raise OptionError("the strategy 'nosplit' has no thresholds, so split, thresholds and method do not apply")
+    if method == "weighted" and settings.shapes_splitting:
+        raise OptionError("weighted sampling has no thresholds, so split and thresholds do not apply")
     return settings
 
 

@@ -1,7 +1,7 @@
 import re
 
 LAYERS = """errors results files resources constants options monitor jit randomness language compiler chains numerical
-    importance guided simulation estimation report api cli __main__"""
+    importance simulation scouting guided estimation report api cli __main__"""
 
 
 def test_imports_go_one_way(root):

@@ -14,7 +14,7 @@ from bluemoon.errors import Error, PropertyError
 from bluemoon.estimation.chain_plans import ChainPlanner
 from bluemoon.estimation.intervals import Estimate
 from bluemoon.estimation.plans import Plan, Task
-from bluemoon.estimation.problem import Run
+from bluemoon.estimation.problem import Run, main_of
 from bluemoon.estimation.queries import Query
 from bluemoon.estimation.sampling import sample
 from bluemoon.estimation.tuning import GoalTooRare
@@ -37,7 +37,7 @@ def estimate(backend: Backend, query: Query, ifun: Expression | None, run: Run) 
             "Wilson's interval is for P=? [...], whose runs hit or miss; this needs Student's", query.measure.place
         )
     if settings.method == "effort" and query.measure.operator != "P":
-        raise PropertyError("fixed effort estimates P [...] only; use the method 'restart'", query.measure.place)
+        raise PropertyError("fixed effort estimates P [...] only; use the method 'auto'", query.measure.place)
     if _is_qualitative(query):
         return _decided_on_graph(backend, query, run)
     task = Task(query, settings, ifun, sample)
@@ -170,7 +170,10 @@ def client_of(scheduler: object) -> AbstractContextManager[Any]:
 
 
 def blank(run: Run) -> Result:
-    method = "montecarlo" if run.settings.strategy == "nosplit" else run.settings.method
+    method = "restart" if run.settings.method == "auto" else run.settings.method
+    if any(part.weighted for part in run.parts):
+        method = "weighted"
+    method = "montecarlo" if run.settings.strategy == "nosplit" else method
     return Result(method=method, seed=run.seed)
 
 
@@ -178,7 +181,7 @@ def _work_done(run: Run) -> Result:
     result = replace(blank(run), samples=sum(part.samples for part in run.parts), steps=run.steps)
     if not run.parts:
         return result
-    main = max(run.parts, key=lambda part: -math.log(part.splitting.weights[-1]))
+    main = main_of(run.parts)
     levels = [int(value) if value.is_integer() else value for value in main.splitting.thresholds.tolist()]
     return replace(
         result, importance=main.strategy, thresholds=list(zip(levels, main.splitting.factors.tolist(), strict=True))

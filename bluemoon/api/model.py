@@ -175,7 +175,7 @@ class Model:
         precision: float | str = "20%",
         split: int | None = None,
         thresholds: str | Sequence[float] = "ams",
-        method: str = "restart",
+        method: str = "auto",
         effort: int | None = None,
         ifun: str | None = None,
         compose: str | None = None,

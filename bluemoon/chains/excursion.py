@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from bluemoon.chains.chain import ExplicitChain
-from bluemoon.chains.graph import sources_of, with_short_indices, with_weights
+from bluemoon.chains.graph import bottom_components, sources_of, with_short_indices, with_weights
 from bluemoon.language.measures import Window
 
 _ADDED_STATES = 2
@@ -19,7 +19,7 @@ _NEGLIGIBLE_GAIN = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """Only goals met within the window count, and they end the run. `rates` are gained for each unit of time."""
+    """Only goals met within the window count, and they end the run. `rates` are gained for each unit of its time."""
 
     window: Window
     pace: np.ndarray  # a stay lasts Exponential(pace), rounded up in a DTMC
@@ -75,6 +75,15 @@ class Excursion:
     def start(self) -> int:
         return self.chain.size + 1
 
+    @property
+    def sink(self) -> int:
+        return self.chain.size
+
+    @cached_property
+    def closed_classes(self) -> np.ndarray:
+        """For each state, the number of the bottom component without an end that it lies in, or else -1."""
+        return np.where(self.terminal, -1, bottom_components(self.jumps))
+
     @cached_property
     def least_goal_gain(self) -> float:
         return float(self.gains[:, 0].max()) * _NEGLIGIBLE_GAIN
@@ -92,11 +101,11 @@ class Excursion:
         return np.append(values, [values[self.origin]] * _ADDED_STATES)
 
     def describe(self, state: int) -> str:
-        return self.chain.describe(state if state < self.chain.size else self.origin)
+        return self.chain.layout.describe_briefly(self.chain.packed[state if state < self.chain.size else self.origin])
 
-    def until_first_goal(self, decay: float = 0.0) -> Excursion:
+    def until_first_goal(self, decay: float = 0.0, goal: np.ndarray | None = None) -> Excursion:
         """An untimed excursion that gains 1 at its first goal. With `decay`, it also sinks at that rate in time."""
-        goal = self.goal & (np.arange(len(self.goal)) != self.start)
+        goal = (self.goal if goal is None else goal) & (np.arange(len(self.goal)) != self.start)
         terminal, sources = self.terminal | goal, sources_of(self.jumps)
         surviving, sinking = np.ones(len(goal)), np.zeros(len(goal))
         if decay and self.timing:
@@ -104,7 +113,7 @@ class Excursion:
             leaving, killing = (-np.expm1(-pace), math.expm1(decay)) if self.chain.discrete else (pace, decay)
             surviving, sinking = leaving / (leaving + killing), killing / (leaving + killing) * ~terminal
         into_sink = sparse.csr_array(
-            (sinking, np.full(len(goal), self.start - 1), np.arange(len(goal) + 1)), self.jumps.shape
+            (sinking, np.full(len(goal), self.sink), np.arange(len(goal) + 1)), self.jumps.shape
         )
         jumps = with_weights(self.jumps, self.jumps.data * (surviving * ~terminal)[sources]) + into_sink
         jumps = with_short_indices(jumps)

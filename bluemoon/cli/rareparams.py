@@ -14,7 +14,11 @@ KEYS = {
         "thresholds=ams|smc|es|3:5:9",
         "Adaptive multilevel splitting (default), sequential Monte Carlo, expected success, or these values.",
     ),
-    "method": ("method=restart|effort", "RESTART (default), or fixed effort for P properties."),
+    "method": (
+        "method=auto|restart|effort|weighted",
+        "RESTART, fixed effort for P properties, or weighted sampling for unlikely transitions. Default: auto, which is"
+        " RESTART wherever that does well.",
+    ),
     "effort": ("effort=N", "The runs in a batch or, under fixed effort, in a level."),
     "ifun": ("ifun=EXPR", "The importance function of 'adhoc' or of guided exploration, over the model's variables."),
     "compose": (

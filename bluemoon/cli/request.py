@@ -152,7 +152,7 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
     }
     checked = options.settings_of(**settings)
     if kind == "ss" and checked.method == "effort":
-        raise OptionError("fixed effort is for transient properties; the steady state needs method=restart")
+        raise OptionError("fixed effort is for transient properties; the steady state needs another method")
     if kind == "ss" and checked.ci == "wilson":
         raise OptionError(
             "Wilson's interval is for runs that hit or miss, and a steady-state sample is a share of time"
@@ -195,7 +195,8 @@ def _table(argument: str | None) -> tuple[str | None, list[str]]:
 def _log_name(keywords: Mapping[str, Any]) -> str:
     if "strategy" not in keywords:
         return "bluemoon.log"
-    method = "montecarlo" if keywords["strategy"] == "nosplit" else keywords.get("method", "restart")
+    method = "montecarlo" if keywords["strategy"] == "nosplit" else keywords.get("method", "auto")
+    method = "restart" if method == "auto" else method  # the name is needed before the choice is made
     kind = "TRANSIENT" if keywords["rarevent"] == "tr" else "STEADYSTATE"
     return f"rarevent_{kind}_{method.upper()}_{keywords['strategy'].upper()}.log"
 

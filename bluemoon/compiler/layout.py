@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.language.checked import Variable, describe_state
+from bluemoon.language.checked import HIDDEN, Variable, describe_state
 
 _USABLE_BITS = 63  # leaving the sign bit clear keeps comparisons of words simple
+_MOST_LISTED = 8  # variables, which fit on a line
 
 
 class Field(NamedTuple):
@@ -54,6 +55,17 @@ class Layout:
 
     def describe(self, state: np.ndarray) -> str:
         return describe_state(self.variables, self.numbers(state))
+
+    def describe_briefly(self, state: np.ndarray) -> str:
+        """Of many variables, only those that have left their initial values."""
+        if len(self.variables) <= _MOST_LISTED:
+            return self.describe(state)
+        pairs = zip(self.variables, self.numbers(state), strict=True)
+        changed = [(v, number) for v, number in pairs if number != v.initial and not v.name.startswith(HIDDEN)]
+        if not changed:
+            return "the initial state"
+        listed = describe_state(*zip(*changed[:_MOST_LISTED], strict=True))
+        return f"{listed[:-1]}, {'...' if len(changed) > _MOST_LISTED else 'all else as initially'})"
 
 
 def lexicographic_order(states: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from bluemoon.estimation.problem import BlindSpot, Run
+from bluemoon.estimation.foresight import BlindSpot
+from bluemoon.estimation.problem import Run
 from bluemoon.estimation.tally import Tally
 from bluemoon.estimation.tuning import HEAVY_TAILS, Tuned, effective_hits_needed
 
@@ -14,16 +15,18 @@ _RARE = 1e-3  # the share of runs that hit
 class Adviser:
     def __init__(self, tuned: Tuned, run: Run) -> None:
         self._tuned, self._settings, self._warn = tuned, run.settings, run.monitor.warn
-        self._remedy = (
-            "try an importance function of your own, or solve numerically"
-            if run.settings.strategy == "auto"
-            else "try the strategy 'auto'"
-        )
+        self._remedy = "try an importance function of your own, or solve numerically"
+        if run.settings.strategy != "auto":
+            self._remedy = "try the strategy 'auto'"
+        elif run.settings.method in ("restart", "effort"):
+            self._remedy = "try the method 'auto'"
 
     def on_setup(self) -> None:
         tuned, split = self._tuned, self._settings.split
         ladder, splitting = tuned.ladder, tuned.sampler.splitting
-        if tuned.strategy in ("adhoc", "comp") and not len(tuned.sampler.course.candidates):
+        if tuned.sampler.weighted:
+            return
+        if tuned.strategy in ("adhoc", "comp") and not len(tuned.course.candidates):
             if tuned.rehearsal.hits <= _RARE * tuned.rehearsal.runs:
                 self._warn(
                     f"the importance function never rises above its first value, so nothing splits; {self._remedy}"
@@ -66,7 +69,7 @@ class Adviser:
         self._warn(f"this will take long: {cause}; {self._remedy_for(blind)}")
 
     def _remedy_for(self, blind: BlindSpot) -> str:
-        return "solve numerically instead" if "single unlikely" in blind.cause else self._remedy
+        return "try the method 'weighted'" if "single unlikely" in blind.cause else self._remedy
 
     def _remedy_for_growth(self) -> str:
         return "try a smaller split" if self._settings.split else self._remedy
@@ -74,7 +77,7 @@ class Adviser:
     def _on_idle_thresholds(self) -> None:
         if isinstance(self._settings.thresholds, str):
             return
-        course = self._tuned.sampler.course
+        course = self._tuned.course
         low = course.start_importance
         high = float(course.candidates[-1]) if len(course.candidates) else low
         if idle := [f"{value:g}" for value in self._settings.thresholds if not low < value <= high]:

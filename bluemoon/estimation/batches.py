@@ -17,9 +17,13 @@ from bluemoon.estimation.tally import Tally
 from bluemoon.randomness import stream
 from bluemoon.simulation.effort import fixed_effort
 from bluemoon.simulation.restart import MOST_SLOTS, Splitting, grow_trees
-from bluemoon.simulation.walker import Course, Walker
+from bluemoon.simulation.walker import Course, Walker, step_cost
+from bluemoon.simulation.weighted import WeightedCourse
 
 _SECONDS_BETWEEN_TICKS = 0.05
+_LEAST_WEIGHTED_HIT = (
+    0.25  # of the mean. Nearly every weighted tree gains a trifle, which says nothing of their evenness
+)
 
 
 class Batch(NamedTuple):
@@ -35,15 +39,25 @@ class _Abandoned(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """Draws RESTART trees or, given an `effort`, fixed-effort estimates."""
+    """Draws RESTART trees, weighted trees or, given an `effort`, fixed-effort estimates."""
 
-    course: Course
+    course: Course | WeightedCourse
     splitting: Splitting
     effort: int | None = None
 
     @cached_property
     def walker(self) -> Walker:
+        assert not isinstance(self.course, WeightedCourse)
         return self.course.walker(self.splitting.thresholds)
+
+    @property
+    def weighted(self) -> bool:
+        return isinstance(self.course, WeightedCourse)
+
+    @property
+    def step_cost(self) -> int:
+        """In steps of RESTART on a chain."""
+        return self.course.step_cost if isinstance(self.course, WeightedCourse) else step_cost(self.walker)
 
     def rounded(self, size: float) -> int:
         """A size of batch that fills all rows equally."""
@@ -61,15 +75,17 @@ class Sampler:
 
         start, levels = self.course.start, len(self.splitting.thresholds)
         try:
-            if self.effort:
+            if isinstance(self.course, WeightedCourse):
+                gains = self.course.grow_trees(size, stream(key), pause)
+            elif self.effort:
                 gains = np.array(
-                    [(fixed_effort(self.walker, start, levels, self.effort, (key, n), pause), 0) for n in range(size)]
+                    [fixed_effort(self.walker, start, levels, self.effort, (key, n), pause) for n in range(size)]
                 )
             else:
                 gains = grow_trees(self.walker, start, self.splitting, size, stream(key), pause)
         except _Abandoned:
             return Batch(None, steps)
-        return Batch(Tally.of(gains, size), steps)
+        return Batch(Tally.of(gains, size, _LEAST_WEIGHTED_HIT * self.weighted), steps)
 
 
 def batches(

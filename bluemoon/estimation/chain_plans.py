@@ -13,18 +13,19 @@ from bluemoon.chains.rewards import reward_rates, state_rewards
 from bluemoon.chains.walks import Walk, busiest_state
 from bluemoon.errors import PropertyError
 from bluemoon.estimation.chain_problem import ChainProblem
-from bluemoon.estimation.intervals import Estimate, Form, resting_on
+from bluemoon.estimation.intervals import Estimate, Form, combined, resting_on
 from bluemoon.estimation.plans import ROUNDING_ROOM, Plan, Planner, Task, known
-from bluemoon.estimation.problem import Run
+from bluemoon.estimation.problem import Problem, Run
 from bluemoon.estimation.queries import Query
+from bluemoon.estimation.renewal import END, PAYOFF, REWARD, TIME, Leg, renewal_plan
+from bluemoon.estimation.traps import MOST_HUBS, trap_in
 from bluemoon.language.expressions import Measure
 from bluemoon.language.measures import Next, Until, Window, path_form, reward_form, reward_structure
 from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import QUALITATIVE
 from bluemoon.numerical.solver import Solver
-from bluemoon.options import Target
+from bluemoon.options import DEFAULT_TOLERANCE, Target
 
-_MOST_HUBS = 32
 _STICKY_STEPS = 200
 
 
@@ -68,11 +69,13 @@ class ChainPlanner(Planner):
         else:
             rates = reward_rates(chain, structure, self._monitor)
             excursion = Excursion.of(chain, self._origin, nothing > 0, nothing).timed(Window(0, form.time), rates)
-        return self._single(excursion, Form.SUM)
+        return self._mean(excursion, Form.SUM)
 
-    def _single(self, excursion: Excursion, form: Form, ceiling: float = math.inf) -> Plan:
-        problem = ChainProblem(excursion, form, self._ifun, ceiling)
+    def _single(self, problem: Problem) -> Plan:
         return lambda target, run: self._task.sample(problem, target, run)
+
+    def _mean(self, excursion: Excursion, form: Form, ceiling: float = math.inf) -> Plan:
+        return self._single(ChainProblem(excursion, form, self._ifun, ceiling))
 
     def _next(self, goal: np.ndarray) -> Plan:
         matrix = self._chain.matrix
@@ -80,9 +83,7 @@ class ChainPlanner(Planner):
         if reached.all() or not reached.any():
             return known(reached[0])
         jumps = with_weights(matrix, matrix.data / (matrix @ np.ones(len(goal)))[sources_of(matrix)])
-        return self._single(
-            Excursion.of(self._chain, self._origin, goal | ~goal, goal, jumps=jumps), Form.PROBABILITY, 1
-        )
+        return self._mean(Excursion.of(self._chain, self._origin, goal | ~goal, goal, jumps=jumps), Form.PROBABILITY, 1)
 
     def _until(self, path: Until) -> Plan:
         safe, goal, window = self._checker.states(path.safe), self._checker.states(path.goal), path.window
@@ -94,10 +95,63 @@ class ChainPlanner(Planner):
         if window.unbounded:
             # A run may end as soon as its outcome is certain.
             wins = ~possible if path.negated else certain
-            return self._single(Excursion.of(self._chain, self._origin, certain | ~possible, wins), Form.PROBABILITY, 1)
+            return self._payoff(certain | ~possible, wins, Form.PROBABILITY, 1)
         ends = ~possible | ~safe | (goal & (window.start == 0))
-        plan = self._single(Excursion.of(self._chain, self._origin, ends, goal).timed(window), Form.PROBABILITY, 1)
-        return self._opposite(plan) if path.negated else plan
+        excursion = Excursion.of(self._chain, self._origin, ends, goal).timed(window)
+        problem = ChainProblem(excursion, Form.PROBABILITY, self._ifun, 1)
+        return self._opposite(problem, path, self._until) if path.negated else self._single(problem)
+
+    def _payoff(self, ends: np.ndarray, payoffs: np.ndarray, form: Form, ceiling: float) -> Plan:
+        """The mean payoff of the state in which a run ends."""
+        if not (hubs := self._with_traps(self._origin, ends, [])):
+            return self._mean(Excursion.of(self._chain, self._origin, ends, payoffs), form, ceiling)
+        top = float(payoffs.max())
+        gains = {(END, PAYOFF): ends * payoffs / top, (END,): ends * (1 - payoffs / top)}
+        share = self._renewal(self._origin, ends, hubs, gains, 0.0, 1.0)
+
+        def plan(target: Target, run: Run) -> Estimate:
+            part = share(target if target.relative else replace(target, width=target.width / top), run)
+            return replace(combined(top * part.value, [part], [top]), ceiling=ceiling)
+
+        return plan
+
+    def _with_traps(self, origin: int, ends: np.ndarray, hubs: list[int]) -> list[int]:
+        """The hubs, and one more for each region that would still hold a run for very long, unless those are many."""
+        chain, found = self._chain, list(hubs)
+        region = np.append(reachable(chain.jumps, chain.mask_of(origin), ~ends), [False, False])
+        while self._task.regenerate and len(found) <= len(hubs) + MOST_HUBS:
+            stops = ends | chain.mask_of(np.array(found, np.int64))
+            hub, steps = trap_in(Excursion.of(chain, origin, stops, stops), region, self._monitor)
+            self._steps += steps
+            if hub is None:
+                return found
+            found.append(hub)
+        return hubs
+
+    def _renewal(
+        self,
+        origin: int,
+        ends: np.ndarray,
+        hubs: list[int],
+        gains: dict[tuple[int, ...], np.ndarray],
+        forever: float | None,
+        ceiling: float,
+    ) -> Plan:
+        """`gains` holds, for some columns of the table of the hubs, what each state adds to them."""
+        chain, legs, rows = self._chain, list[Leg](), [origin, *(hub for hub in hubs if hub != origin)]
+        at_hub = chain.mask_of(np.array(hubs, np.int64))
+        for row, state in enumerate(rows):
+            runs = Excursion.of(chain, state, ends | at_hub, ends)
+            reached = reachable(runs.jumps, np.arange(len(runs.terminal)) == runs.start)[: chain.size]
+            arrivals = {(other,): chain.mask_of(hub) for other, hub in enumerate(rows) if at_hub[hub] and other != row}
+            legs += [Leg(row, columns, float(gain[state])) for columns, gain in gains.items()]
+            for columns, gain in (arrivals | {columns: gain * ~at_hub for columns, gain in gains.items()}).items():
+                if gain[reached].any():
+                    is_chance = columns[0] >= 0 or (END in columns and set(np.unique(gain)) <= {0, 1})
+                    excursion = Excursion.of(chain, state, ends | at_hub, gain)
+                    problem = ChainProblem(excursion, Form.PROBABILITY if is_chance else Form.SUM, self._ifun)
+                    legs.append(Leg(row, columns, problem.foreseen(self._monitor).value, self._single(problem)))
+        return renewal_plan(len(rows), legs, forever, ceiling, exact=True)
 
     def _long_run_rates(self, measure: Measure, complement: bool = False) -> np.ndarray | None:
         if measure.operator == "S":
@@ -119,8 +173,11 @@ class ChainPlanner(Planner):
         )
         self._steps += steps
         sojourns = np.divide(1.0, chain.leaving, out=np.zeros(chain.size), where=inside)
+        if len(hubs := self._with_traps(hub, ~inside, [hub])) > 1:
+            gains: dict[tuple[int, ...], np.ndarray] = {(REWARD,): rates * sojourns, (TIME,): per * sojourns}
+            return self._renewal(hub, ~inside, hubs, gains, None, ceiling)
         excursion = Excursion.of(chain, hub, chain.mask_of(hub) | ~inside, rates * sojourns, per * sojourns)
-        return self._single(excursion, Form.RATIO, ceiling)
+        return self._mean(excursion, Form.RATIO, ceiling)
 
     def _long_run(self, rates: np.ndarray, ceiling: float) -> Plan:
         chain, bottoms = self._chain, self._reached_bottoms()
@@ -139,8 +196,12 @@ class ChainPlanner(Planner):
             averages[list(inner)] = [part.value for part in parts]
             gains = np.where(np.isin(chain.bottoms, bottoms), averages[chain.bottoms], 0.0)
             ends = (chain.bottoms >= 0) | ~reachable(chain.by_column, gains > 0)
-            mixture = self._single(Excursion.of(chain, self._origin, ends, gains), Form.SUM, ceiling)
-            return resting_on(mixture(target, run), parts, averaged=True)
+            # This plan depends on the seed, so it is not shared.
+            planner = ChainPlanner(Checker(chain, DEFAULT_TOLERANCE, run.monitor), self._task)
+            planner._ifun = self._ifun
+            mixture = planner._payoff(ends, gains, Form.SUM, ceiling)
+            run.steps += planner._steps
+            return resting_on(mixture(target, run), parts)
 
         return plan
 
@@ -154,41 +215,26 @@ class ChainPlanner(Planner):
         return None
 
     def _reward_until(self, rates: np.ndarray, goal: np.ndarray) -> Plan:
-        """A hub's value is what a cycle gains, divided by the chance that it ends at the goal or at a later hub."""
         chain, origin = self._chain, self._origin
         size = Solver(chain, QUALITATIVE, self._monitor).reward_until(rates, goal).values[origin]
         if size in (0, math.inf):
             return known(size)
         region = reachable(chain.matrix, self._start, ~goal)
         gains = np.divide(rates, chain.leaving, out=np.zeros(chain.size), where=region)
-        earning = reachable(chain.by_column, gains > 0, region)
-        hubs = self._hubs(earning) if self._task.regenerate else []
-        ends = ~earning | chain.mask_of(np.array(hubs, np.int64))
-
-        def from_state(state: int, later: dict[int, Estimate]) -> Plan:
-            worth, exits = gains.copy(), ends & ~chain.mask_of(state)
-            worth[list(later)] = [estimate.value for estimate in later.values()]
-            if state in hubs:
-                return self._single(Excursion.of(chain, state, ends, exits, worth), Form.INVERSE)
-            if not earning[chain.jumps[[state]].indices].any():
-                return known(0.0)  # all is earned before the first move
-            if not later:  # the rewards themselves are then what may be rare
-                return self._single(Excursion.of(chain, state, ends, worth), Form.SUM)
-            return self._single(Excursion.of(chain, state, ends, worth * ends, worth * ~ends), Form.SUM)
-
-        stops = hubs if origin in hubs else [*hubs, origin]
-        first = from_state(stops[0], {})
+        ends = ~reachable(chain.by_column, gains > 0, region)
+        hubs = self._with_traps(origin, ends, self._hubs(~ends) if self._task.regenerate else [])
+        if hubs == [origin]:  # what a cycle gains, divided by the chance that it is the last
+            later = self._mean(Excursion.of(chain, origin, ends | self._start, ends, gains), Form.INVERSE)
+        elif hubs:
+            return self._renewal(origin, ends, hubs, {(END,): ends, (PAYOFF,): gains}, math.inf, math.inf)
+        elif ends[chain.jumps[[origin]].indices].all():
+            return known(gains[origin])  # all is earned before the first move
+        else:  # the rewards themselves are then what may be rare
+            later = self._mean(Excursion.of(chain, origin, ends, gains), Form.SUM)
 
         def plan(target: Target, run: Run) -> Estimate:
-            found: dict[int, Estimate] = {}
-            for state in stops:
-                # The way from the start to a hub is short, and needs little of the error allowed.
-                share = 1 if len(stops) == 1 else ROUNDING_ROOM * (0.9 / len(hubs) if state in hubs else 0.1)
-                estimate = (from_state(state, found) if found else first)(target.share(share), run)
-                if not estimate.seen:
-                    return estimate
-                found[state] = replace(estimate, value=estimate.value + gains[state])
-            return resting_on(found.pop(origin), list(found.values()))
+            estimate = later(target, run)
+            return replace(estimate, value=estimate.value + gains[origin]) if estimate.seen else estimate
 
         return plan
 
@@ -196,7 +242,7 @@ class ChainPlanner(Planner):
         """A much-visited state in each component that runs stay in for long, later components first."""
         jumps, parts, hubs = self._chain.jumps, components(self._chain.jumps, region), []
         sizes = np.diff(parts.starts)
-        for part in np.sort(np.argsort(-sizes, kind="stable")[: min(_MOST_HUBS, (sizes > 1).sum())]):
+        for part in np.sort(np.argsort(-sizes, kind="stable")[: min(MOST_HUBS, (sizes > 1).sum())]):
             members = parts.members(part)
             inner, leaks = jumps[members][:, members], jumps[members] @ ~self._chain.mask_of(members)
             hub, steps = busiest_state(inner, 0, self._monitor)

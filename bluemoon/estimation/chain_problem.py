@@ -8,17 +8,26 @@ from functools import cached_property
 import numpy as np
 
 from bluemoon.chains.excursion import Excursion
-from bluemoon.estimation.blind_spots import Lookahead, has_trap
+from bluemoon.chains.graph import reachable
+from bluemoon.estimation.batches import Sampler
+from bluemoon.estimation.foresight import BlindSpot, Foresight
 from bluemoon.estimation.intervals import Form
-from bluemoon.estimation.problem import BlindSpot, Run
+from bluemoon.estimation.problem import Run
 from bluemoon.estimation.tally import Tally
+from bluemoon.estimation.traps import trap_in
 from bluemoon.importance.deadline import best_decay
-from bluemoon.importance.derived import adhoc, derive
+from bluemoon.importance.derived import Importance, adhoc, derive
+from bluemoon.importance.outlook import LARGEST_SOLVED
 from bluemoon.language.expressions import Expression
+from bluemoon.monitor import Monitor
 from bluemoon.simulation.alias import AliasTable, alias_table
 from bluemoon.simulation.chain_walkers import ChainCourse
-from bluemoon.simulation.restart import Splitting
+from bluemoon.simulation.lookouts import chain_lookout
+from bluemoon.simulation.model_walker import rules_for
 from bluemoon.simulation.walker import Course
+from bluemoon.simulation.weighted import WeightedCourse
+
+_WEIGHTED_STEP_COST = 6  # in steps of RESTART, and one more for each move
 
 
 class ChainProblem:
@@ -29,7 +38,7 @@ class ChainProblem:
         self.even_gains = bool(((excursion.gains[:, 0] > 0) == excursion.goal).all())
         self._courses: dict[str, ChainCourse] = {}
         self._decay: float | None = None
-        self._lookaheads: list[Lookahead] = []
+        self._foresight: Foresight | None = None
         self._probing_steps = 0
 
     @cached_property
@@ -47,23 +56,44 @@ class ChainProblem:
         run.steps += self._courses[strategy].importance.steps
         return self._courses[strategy]
 
-    def blind_spot(self, course: Course, splitting: Splitting, tally: Tally, heavy: float, run: Run) -> BlindSpot:
-        assert isinstance(course, ChainCourse)
-        timing, importance = self.excursion.timing, course.importance
-        if not self._lookaheads:
-            excursion = self.excursion.until_first_goal(self._best_decay(run)) if timing else self.excursion
-            trapped, self._probing_steps = has_trap(excursion, run.monitor)
-            columns = [column for column in (0, 1) if excursion.gains[:, column].any()]
-            self._lookaheads = [Lookahead(excursion, column, trapped, run.monitor) for column in columns]
+    def foresight(self, run: Run) -> Foresight:
+        foresight = self.foreseen(run.monitor)
         run.charge_once(self, self._probing_steps)
-        # Importance is lowest, and so weights are highest, at the deadline.
-        values = importance.values - (importance.decay * timing.window.end if timing and importance.decay else 0)
-        weights = splitting.weights[np.searchsorted(splitting.thresholds, values, side="right")]
-        means = np.full(2, tally.means.sum()) if self.form is Form.SUM else tally.means
-        found = [(0.0, ""), (0.0, "")]
-        for lookahead in self._lookaheads:
-            found[lookahead.column] = lookahead.missed(weights, float(means[lookahead.column]), heavy, run.monitor)
-        return BlindSpot(found[0][0], found[1][0], max(found)[1])
+        return foresight
+
+    def foreseen(self, monitor: Monitor) -> Foresight:
+        if not self._foresight:
+            excursion, trap = self.excursion, None
+            is_small = len(excursion.terminal) <= LARGEST_SOLVED
+            with monitor.stage("importance"):
+                if not is_small and (not excursion.timing or excursion.timing.window.end == math.inf):
+                    untimed = excursion.until_first_goal() if excursion.timing else excursion
+                    reached = reachable(untimed.jumps, np.arange(len(untimed.terminal)) == untimed.start)
+                    trap, self._probing_steps = trap_in(untimed, reached, monitor)
+                self._foresight = Foresight(excursion, self.form, is_small or trap is not None, monitor)
+        return self._foresight
+
+    def weighted(self, run: Run) -> tuple[WeightedCourse, Course, str]:
+        excursion, timing, promises = self.excursion, self.excursion.timing, self.foresight(run).promises
+        moves = np.diff(excursion.jumps.indptr)
+        rules = rules_for(excursion.chain.model, timing.window if timing else None)._replace(may_be_cut=True)
+        start, cost = excursion.start, _WEIGHTED_STEP_COST + int(moves.mean())
+        course = WeightedCourse(
+            chain_lookout(excursion), rules, promises, np.array([start]), start, int(moves.max()), cost
+        )
+        importance = Importance(np.log(promises.entering[0]).clip(0).round(2))
+        return course, ChainCourse(excursion, self._table, importance), "sweeps"
+
+    def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, run: Run) -> BlindSpot:
+        if not isinstance(sampler.course, ChainCourse):
+            return BlindSpot()  # weighted sampling makes no heavy moves
+        importance, splitting = sampler.course.importance, sampler.splitting
+
+        def weights(time: float) -> np.ndarray:
+            values = importance.values - importance.decay * time
+            return np.asarray(splitting.weights[np.searchsorted(splitting.thresholds, values, side="right")])
+
+        return self.foresight(run).blind_spot(weights, tally.means, heavy, run.monitor)
 
     def _best_decay(self, run: Run) -> float:
         if self._decay is None:

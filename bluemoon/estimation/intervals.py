@@ -102,8 +102,8 @@ def estimate_of(tally: Tally, form: Form, ceiling: float, wilson: bool = False) 
     )
 
 
-def resting_on(estimate: Estimate, inputs: Sequence[Estimate], averaged: bool = False) -> Estimate:
-    """Add the errors of independent `inputs`, of which the estimate holds at most the whole, each or `averaged`."""
+def resting_on(estimate: Estimate, inputs: Sequence[Estimate]) -> Estimate:
+    """Add the errors of independent `inputs`, of which the estimate is a weighted mean."""
 
     def passed_on(amount: float, source: Estimate) -> float:
         return amount * min(estimate.value / source.value, 1) if source.value else amount
@@ -115,22 +115,30 @@ def resting_on(estimate: Estimate, inputs: Sequence[Estimate], averaged: bool = 
         sum(passed_on(source.missed[side], source) for source in inputs) + estimate.missed[side] for side in (0, 1)
     ]
     return _joined(
-        replace(estimate, error=math.hypot(estimate.error, *([max(errors)] if averaged else errors))),
+        replace(estimate, error=math.hypot(estimate.error, max(errors))),
         inputs,
         max(estimate.grain, *(passed_on(source.grain, source) for source in inputs)),
         (missed[0], missed[1]),
     )
 
 
+def combined(value: float, inputs: Sequence[Estimate], slopes: Sequence[float], doubt: float = 0.0) -> Estimate:
+    """A `value` that is a function of independent `inputs`, with these slopes. It may also be off by `doubt`."""
+    missed, pairs = [doubt, doubt], list(zip(inputs, slopes, strict=True))
+    for source, slope in pairs:
+        ends = source.missed[0], source.missed[1] + source.truncated
+        for side, amount in enumerate(ends if (slope > 0) != source.flipped else ends[::-1]):
+            missed[side] += abs(slope) * amount
+    error = math.hypot(*(slope * source.error for source, slope in pairs))
+    grain = math.hypot(*(slope * source.grain for source, slope in pairs))
+    return _joined(Estimate(value, error), inputs, grain, (missed[0], missed[1]))
+
+
 def quotient(top: Estimate, bottom: Estimate) -> Estimate:
     if not (top.seen and bottom.seen):
         return Estimate(0.0, seen=False, trusted=False)
     value = top.point / bottom.point
-    error, grain = (
-        math.hypot(getattr(top, key), value * getattr(bottom, key)) / bottom.point for key in ("error", "grain")
-    )
-    missed = (sum(top.missed) + top.truncated + value * (sum(bottom.missed) + bottom.truncated)) / bottom.point
-    return _joined(Estimate(value, error), [top, bottom], grain, (missed, missed))
+    return combined(value, [top, bottom], [1 / bottom.point, -value / bottom.point])
 
 
 def _joined(estimate: Estimate, inputs: Sequence[Estimate], grain: float, missed: tuple[float, float]) -> Estimate:

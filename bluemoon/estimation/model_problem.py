@@ -5,33 +5,57 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
 from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.compiler.faults import raise_fault
+from bluemoon.compiler.machine import MachineCode
 from bluemoon.compiler.probe import compile_probe, run_probe
 from bluemoon.compiler.spans import span_over
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import LimitError, ModelError
 from bluemoon.estimation.automaton_course import with_clocks
+from bluemoon.estimation.batches import Sampler
+from bluemoon.estimation.foresight import BlindSpot, Foresight, Unscouted
 from bluemoon.estimation.intervals import Form
-from bluemoon.estimation.problem import BlindSpot, Run
+from bluemoon.estimation.problem import Run
 from bluemoon.estimation.tally import Tally
 from bluemoon.language.breaches import Moment
 from bluemoon.language.derived import joined, operation
 from bluemoon.language.expressions import Expression, Literal, Operation, Scalar, literal, walk
+from bluemoon.monitor import Monitor
+from bluemoon.scouting.features import Features
+from bluemoon.scouting.sketch import Sketch
+from bluemoon.scouting.sketching import sketch_of
 from bluemoon.simulation.model_walker import EXTRA_WORDS, ModelCourse, Rules
-from bluemoon.simulation.restart import Splitting
+from bluemoon.simulation.survey import Survey
 from bluemoon.simulation.walker import Course, Fault, WalkFailed
+from bluemoon.simulation.weighted import WeightedCourse
 
 _EVEN_CANDIDATES = 20_000
+_PROBE_COST = (
+    3  # of one move of a weighted step, in steps on a chain; and a further one for each 16 variables or features
+)
+
+
+@dataclass
+class _Memo:
+    """What is worked out once for all seeds."""
+
+    sketch: Sketch | None = None
+    foresight: Foresight | None = None
+    importance: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class ModelProblem:
-    """A run ends on entering a state where `stop` holds or `worth` is positive, and gains that worth."""
+    """A run ends on entering a state where `stop` holds or `worth` is positive, and gains that worth.
+
+    With `features`, it has a sketch. A `leg` borrows that of another problem, with the same runs, and has these gains
+    in its nodes.
+    """
 
     function: SuccessorFunction
     origin: np.ndarray
@@ -46,28 +70,115 @@ class ModelProblem:
     even_gains: bool = True
     watch_order: bool = False  # of an automaton's committed edges
     automatic: tuple[str, ...] = ("comp",)
+    features: Features | None = None
+    leg: tuple[ModelProblem, np.ndarray] | None = None
 
     def course(self, strategy: str, run: Run) -> ModelCourse:
         return self.compiled
 
-    def blind_spot(self, course: Course, splitting: Splitting, tally: Tally, heavy: float, run: Run) -> BlindSpot:
-        """Without a chain, there is nothing to look ahead on."""
-        return BlindSpot()
+    def recast(self, **changes: Any) -> ModelProblem:
+        """A problem with the same runs and gains, and so the same sketch."""
+        problem = replace(self, **changes)
+        problem._memo.sketch = self._memo.sketch
+        return problem
+
+    def sketch(self, monitor: Monitor) -> Sketch:
+        if not self._memo.sketch:
+            assert self.features
+            with monitor.stage("importance"):
+                self._memo.sketch = (
+                    self.leg[0].sketch(monitor)
+                    if self.leg
+                    else sketch_of(
+                        self.function, self._probe, len(self.features.others), self.rules, self.origin, monitor
+                    )
+                )
+        return self._memo.sketch
+
+    def foresight(self, run: Run) -> Foresight | None:
+        if not self.features:
+            return None
+        run.charge_once(self.sketch(run.monitor), self.sketch(run.monitor).steps)
+        return self.foreseen(run.monitor)
+
+    def foreseen(self, monitor: Monitor) -> Foresight:
+        if not self._memo.foresight:
+            sketch = self.sketch(monitor)
+            with monitor.stage("importance"):
+                excursion = sketch.gaining(self.leg[1]) if self.leg else sketch.excursion
+                chance = sketch.frontier_chance(monitor)
+                rare, common = (1.0, 0.0) if self.form is Form.PROBABILITY else sketch.most_gains
+                unscouted = Unscouted((chance * rare, chance * common), sketch.border if chance else "")
+                self._memo.foresight = Foresight(excursion, self.form, True, monitor, unscouted)
+        return self._memo.foresight
+
+    def gains_nothing(self, run: Run) -> bool:
+        """Whether the scout has seen every state, and that proves the value to be 0."""
+        foresight = self.foresight(run) if self.form is not Form.INVERSE else None
+        return bool(foresight and self.sketch(run.monitor).is_whole and foresight.outlooks[0].is_nil)
+
+    def weighted(self, run: Run) -> tuple[WeightedCourse, Course, str]:
+        sketch, foresight, function = self.sketch(run.monitor), self.foreseen(run.monitor), self.function
+        survey = Survey(function.code, self._probe, function.most_rows, len(self.origin), self.rules, sketch.cells)
+        cost = math.ceil(
+            (sketch.moves_per_step + 2)
+            * (_PROBE_COST + (len(sketch.cells.usual) + len(function.layout.variables)) / 16)
+        )
+        course = WeightedCourse(
+            survey, self.rules, foresight.promises, self.origin, foresight.excursion.start, function.most_rows, cost
+        )
+        return course, self.compiled, "comp"
+
+    def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, run: Run) -> BlindSpot:
+        if not (foresight := self.foresight(run)):
+            return BlindSpot()
+        if sampler.weighted:
+            return foresight.blind_spot(None, tally.means, heavy, run.monitor)
+        # A node weighs as much as its most typical state.
+        levels = np.searchsorted(sampler.splitting.thresholds, self._importance_of_nodes(run.monitor), side="right")
+        weights = foresight.excursion.extended(sampler.splitting.weights[levels])
+        return foresight.blind_spot(lambda time: weights, tally.means, heavy, run.monitor)
+
+    def _importance_of_nodes(self, monitor: Monitor) -> np.ndarray:
+        if self._memo.importance is None:
+            states = self.sketch(monitor).chain.packed
+            trials = np.column_stack([states, np.zeros((len(states), EXTRA_WORDS), np.int64)])
+            run_probe(self.compiled.probe, trials)
+            self._memo.importance = self.compiled.importance_of(trials)
+        return self._memo.importance
 
     @cached_property
-    def compiled(self) -> ModelCourse:
-        layout, (importance, _, *gains) = self.function.layout, self._expressions
+    def _memo(self) -> _Memo:
+        return _Memo()
+
+    @cached_property
+    def _probe(self) -> MachineCode:
+        """For looking at every successor, which needs no importance function."""
+        assert self.features
+        values = [literal(0, self.importance.place), *self.expressions[1:]]
+        return compile_probe(
+            values, self._validity(values), self.function.layout, [self.features.level, *self.features.others]
+        )
+
+    def _validity(self, expressions: list[Expression]) -> Expression:
+        importance, _, *gains = expressions
         tests = [
             operation("&", operation(">=", gain, 0), operation("<", gain, math.inf))
             for gain in gains
             if not isinstance(gain, Literal) or gain.value < 0
         ]
-        lowest, top = span_over(importance, [(variable.low, variable.high) for variable in layout.variables])
+        lowest, top = span_over(importance, [(v.low, v.high) for v in self.function.layout.variables])
         if not math.isfinite(top - lowest):
             tests.append(operation("=", operation("*", importance, 0.0), 0))
-        probe = compile_probe(self._expressions, joined("&", tests, True, importance.place), layout)
+        return joined("&", tests, True, importance.place)
+
+    @cached_property
+    def compiled(self) -> ModelCourse:
+        layout, importance = self.function.layout, self.importance
+        _, top = span_over(importance, [(variable.low, variable.high) for variable in layout.variables])
+        probe = compile_probe(self.expressions, self._validity(self.expressions), layout)
         start = np.append(self.origin, np.zeros(EXTRA_WORDS, np.int64))
-        if not run_probe(probe, start):
+        if not run_probe(probe, start[None]):
             self.explain(WalkFailed(Fault.FORMULA, self.origin))
         course = ModelCourse(self.function.code, probe, self.function.most_rows, self.rules, start, np.zeros(0))
         course = replace(course, candidates=_candidates(importance, course.start_importance, top))
@@ -87,7 +198,7 @@ class ModelProblem:
         if failure.fault is Fault.NO_ROOM:
             raise LimitError(f"the state {layout.describe(state)} has too many successors to simulate without a chain")
         if failure.fault is Fault.FORMULA:
-            for position, expression in enumerate(self._expressions):
+            for position, expression in enumerate(self.expressions):
                 value = evaluate_in_state(expression, layout, state)
                 if not math.isfinite(value) or (position and value < 0):
                     what = "the reward" if position else "the importance function"
@@ -95,7 +206,7 @@ class ModelProblem:
         raise failure
 
     @property
-    def _expressions(self) -> list[Expression]:
+    def expressions(self) -> list[Expression]:
         given = self.importance, self.stop, self.worth, self.rare_rate, self.common_rate
         return [item if isinstance(item, Expression) else literal(item, self.importance.place) for item in given]
 

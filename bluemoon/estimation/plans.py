@@ -8,14 +8,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from bluemoon.errors import PropertyError
-from bluemoon.estimation.intervals import Estimate, quotient
+from bluemoon.estimation.intervals import Estimate, combined, quotient
 from bluemoon.estimation.problem import Problem, Run
 from bluemoon.estimation.queries import Query
 from bluemoon.importance.compositional import Composer
 from bluemoon.language.checked import CheckedModel
 from bluemoon.language.derived import joined, operation
-from bluemoon.language.expressions import Expression, Measure, literal, negation
-from bluemoon.language.measures import Next, Until, path_form, reward_form, reward_structure, threshold_of
+from bluemoon.language.expressions import Expression, Literal, Measure, literal, negation
+from bluemoon.language.measures import Next, Until, Window, path_form, reward_form, reward_structure, threshold_of
 from bluemoon.monitor import Monitor
 from bluemoon.options import Settings, Target
 
@@ -24,6 +24,7 @@ Sample = Callable[[Problem, Target, Run], Estimate]
 
 ROUNDING_ROOM = 0.97  # parts are estimated a little more tightly than their shares require
 _NEAR_CERTAIN = 0.99
+_LIKELY = 0.9  # up to here, subtracting from 1 costs at most ten times the samples
 
 
 @dataclass(frozen=True)
@@ -79,9 +80,30 @@ class Planner(ABC):
         """A plan that estimates both from the same samples, if there is one."""
         return None
 
-    def _opposite(self, plan: Plan) -> Plan:
+    @abstractmethod
+    def _single(self, problem: Problem) -> Plan: ...
+
+    def _opposite(self, problem: Problem, path: Until, until: Callable[[Until], Plan]) -> Plan:
+        """The plan for a negated path. `problem` is that of the path itself, and `until` plans any other."""
         # A requirement needs no relative precision on the far side, but plain sampling reads the flip from it.
-        return flipped(plan, both_sides=not (self._task.query.measure.relation and self._task.regenerate))
+        both_sides = not (self._task.query.measure.relation and self._task.regenerate)
+        by_subtraction, window = flipped(self._single(problem), both_sides), path.window
+        if not (both_sides and self._task.regenerate) or window.start > 0 or window.end == math.inf:
+            return by_subtraction
+        # Where the opposite is the rare side, it is the sum of its two ways: to become unsafe, or to wait to the end.
+        waiting, unsafe = (operation("&", side, negation(path.goal)) for side in (path.safe, negation(path.safe)))
+        ways = [until(Until(waiting, waiting, Window(window.end, window.end)))]
+        ways += [] if isinstance(path.safe, Literal) else [until(Until(waiting, unsafe, window))]
+
+        def plan(target: Target, run: Run) -> Estimate:
+            foresight = problem.foresight(run)
+            if not foresight or foresight.value < _LIKELY:
+                return by_subtraction(target, run)
+            share = target if target.relative else target.share(ROUNDING_ROOM / len(ways))
+            parts = [way(share, run) for way in ways]
+            return replace(combined(sum(part.value for part in parts), parts, [1.0] * len(parts)), ceiling=1)
+
+        return plan
 
     def _composed(self, measure: Measure, complement: bool, start: list[int]) -> Expression:
         settings, goal = self._task.settings, self._goal(measure, complement)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
+from bluemoon.estimation.batches import Sampler
+from bluemoon.estimation.foresight import BlindSpot, Foresight
 from bluemoon.estimation.intervals import Estimate, Form
 from bluemoon.estimation.tally import Tally
 from bluemoon.monitor import Monitor
@@ -12,14 +15,7 @@ from bluemoon.options import Settings
 from bluemoon.simulation.restart import Splitting
 from bluemoon.simulation.thresholds import Ladder
 from bluemoon.simulation.walker import Course
-
-
-class BlindSpot(NamedTuple):
-    """What the samples are unlikely to have met, as a share of the mean gains seen, and why."""
-
-    rare: float = 0.0
-    common: float = 0.0
-    cause: str = ""
+from bluemoon.simulation.weighted import WeightedCourse
 
 
 @dataclass
@@ -32,9 +28,15 @@ class Part:
     ladder: Ladder | None
     form: Form
     samples: int = 0
+    weighted: bool = False
     steps: int = 0  # pilots aside
     tally: Tally = field(default_factory=Tally)
     history: list[tuple[int, Estimate]] = field(default_factory=list)
+
+
+def main_of(parts: Sequence[Part]) -> Part:
+    """The one that stands for the whole estimate: a weighted one, or else that with the most splitting."""
+    return min(parts, key=lambda part: (not part.weighted, part.splitting.weights[-1]))
 
 
 @dataclass
@@ -79,5 +81,11 @@ class Problem(Protocol):
 
     def course(self, strategy: str, run: Run) -> Course: ...
 
-    def blind_spot(self, course: Course, splitting: Splitting, tally: Tally, heavy: float, run: Run) -> BlindSpot:
+    def foresight(self, run: Run) -> Foresight | None:
+        """None if the problem has neither a chain nor a sketch."""
+
+    def weighted(self, run: Run) -> tuple[WeightedCourse, Course, str]:
+        """The course for weighted sampling, one that shows it in figures, and the name of its importance."""
+
+    def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, run: Run) -> BlindSpot:
         """The share of the answer that comes through moves each of which adds more than `heavy` mean runs."""

@@ -13,17 +13,17 @@ from dataclasses import replace
 
 from bluemoon.estimation.advice import Adviser
 from bluemoon.estimation.batches import Batch, batches
+from bluemoon.estimation.choice import BLIND_ERRORS, tuned_method
+from bluemoon.estimation.foresight import BlindSpot
 from bluemoon.estimation.intervals import Estimate, Form, estimate_of, quantile
-from bluemoon.estimation.problem import BlindSpot, Part, Problem, Run
+from bluemoon.estimation.problem import Part, Problem, Run
 from bluemoon.estimation.tally import Tally
-from bluemoon.estimation.tuning import USUAL_ERROR, Tuned, caution, tune
+from bluemoon.estimation.tuning import USUAL_ERROR, Tuned, caution
 from bluemoon.monitor import OutOfTime
 from bluemoon.options import Target
-from bluemoon.simulation.walker import step_cost
 
 _LEAST_EFFECTIVE_SAMPLES = 64
 _TREES_PER_DEGREE_OF_FREEDOM, _LEAST_FREEDOM = 10, 10
-_BLIND_ERRORS = 0.3  # a blind spot may hide this many standard errors
 _BATCHES_PER_RUN = 24
 _STEPS_PER_BATCH = 100_000, 4_000_000
 _MOST_STEPS_PER_BATCH = 2e9
@@ -41,7 +41,7 @@ def sample(problem: Problem, target: Target, run: Run) -> Estimate:
     sampling = None
     try:
         sampling = _Sampling(
-            problem, tune(problem, run), Target(target.confidence, 1.0) if run.stopped else target, run
+            problem, tuned_method(problem, run), Target(target.confidence, 1.0) if run.stopped else target, run
         )
         with run.monitor.stage("simulation"):
             return sampling.finished()
@@ -57,7 +57,10 @@ def sample(problem: Problem, target: Target, run: Run) -> Estimate:
 class _Sampling:
     def __init__(self, problem: Problem, tuned: Tuned, target: Target, run: Run) -> None:
         self.problem, self.tuned, self.target, self.run = problem, tuned, target, run
-        self.part = Part(tuned.strategy, tuned.sampler.course, tuned.sampler.splitting, tuned.ladder, problem.form)
+        self.weighted = tuned.sampler.weighted
+        self.part = Part(
+            tuned.strategy, tuned.course, tuned.sampler.splitting, tuned.ladder, problem.form, weighted=self.weighted
+        )
         self.key = run.seed, len(run.parts)
         run.parts.append(self.part)
         self.tally, self.steps, self.blind = Tally(), 0, BlindSpot()
@@ -68,7 +71,8 @@ class _Sampling:
         self.unblinded = 0.0  # the samples that the last blind spot called for
         self.fraction: float | None = None
         self.detail = ""
-        self.cost = min(step_cost(tuned.sampler.walker), _MOST_COST)  # the limits above count steps on a chain
+        # The limits above count steps on a chain.
+        self.cost = tuned.sampler.step_cost if self.weighted else min(tuned.sampler.step_cost, _MOST_COST)
 
     @property
     def work(self) -> int:
@@ -138,7 +142,9 @@ class _Sampling:
 
     def _estimate(self, tally: Tally) -> Estimate:
         estimate = estimate_of(tally, self.problem.form, self.problem.ceiling, self.wilson)
-        if not len(self.part.splitting.factors):
+        if self.weighted and not estimate.seen:  # no trial of a weighted tree is a plain run
+            return replace(estimate, trials=0)
+        if not (len(self.part.splitting.factors) or self.weighted):
             return estimate
         # The variance of trees rests on the heaviest few, so it is known far less well than that of normal samples.
         freedom = max(tally.effective_rows(0) / _TREES_PER_DEGREE_OF_FREEDOM, _LEAST_FREEDOM)
@@ -217,10 +223,10 @@ class _Sampling:
 
     def _blind_spot(self, tally: Tally, estimate: Estimate, runs: float) -> BlindSpot:
         heavy = self._error(estimate) * runs * (self.tuned.sampler.effort or 1)
-        return self.problem.blind_spot(self.part.course, self.part.splitting, tally, heavy, self.run)
+        return self.problem.blind_spot(self.tuned.sampler, tally, heavy, self.run)
 
     def _tolerable(self, blind: BlindSpot, estimate: Estimate) -> bool:
-        return blind.rare + blind.common <= _BLIND_ERRORS * self._error(estimate)
+        return blind.rare + blind.common <= BLIND_ERRORS * self._error(estimate)
 
     def _is_hopeless(self, estimate: Estimate) -> bool:
         """Decided by counts, so that a seed gives the same result on any machine."""
@@ -251,4 +257,6 @@ class _Sampling:
         return True
 
     def _is_split(self) -> bool:
+        if self.weighted:
+            return self.tally.hits > 0
         return self.problem.even_gains and len(self.part.splitting.factors) > 0

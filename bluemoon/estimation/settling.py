@@ -19,6 +19,7 @@ _BATCHES, _POINTS_PER_BATCH, _EARLY_BATCHES = 16, 16, 4
 _LOW_CORRELATION = 0.2
 _MOST_OBSERVED = 64
 _MOST_WORDS = 2**22
+_TRAP_STEPS = 2**13, 2**17  # half of what counts as a long run, then as many as `regeneration_state` tries
 
 Spend = Callable[[int], None]
 
@@ -53,6 +54,24 @@ def regeneration_state(course: ModelCourse, spend: Spend) -> tuple[np.ndarray | 
         if returns.max() >= _LEAST_RETURNS:
             hub = numbers[0] if 3 * returns[numbers[0]] >= returns.max() else returns.argmax()
             return states[hub : hub + 1].view(np.int64).copy(), False
+    return None, False
+
+
+def trap_state(course: ModelCourse, spend: Spend) -> tuple[np.ndarray | None, bool]:
+    """A state that one long run is visiting through all its last three quarters, if any; and whether the run ended."""
+    for steps in _TRAP_STEPS:
+        steps = min(steps, _MOST_WORDS // len(course.start) // 4 * 4)
+        run = trace(course, NO_SPLITTING, 1, steps, ("trap", steps))
+        spend(len(run.levels))
+        if run.complete:
+            return None, True
+        visited = np.ascontiguousarray(run.trials[:, : course.words]).view(f"V{8 * course.words}")
+        states, numbers = np.unique(visited, return_inverse=True)
+        returns = np.min(
+            [np.bincount(part, minlength=len(states)) for part in np.split(numbers.ravel(), 4)[1:]], axis=0
+        )
+        if 2 * returns.max() >= _LEAST_RETURNS:
+            return states[returns.argmax() :][:1].view(np.int64).copy(), False
     return None, False
 
 

@@ -22,13 +22,15 @@ class Tally:
     products: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
 
     @classmethod
-    def of(cls, gains: np.ndarray, runs: int) -> Tally:
+    def of(cls, gains: np.ndarray, runs: int, least_hit: float = 0.0) -> Tally:
+        """A row is a hit if its rare gain is above `least_hit` times their mean."""
         columns = np.ascontiguousarray(gains.T)
         units = columns.max(axis=1)
         rare, common = columns / np.where(units > 0, units, 1)[:, None]
         mixed = (rare * common).sum()
         products = np.array([[(rare * rare).sum(), mixed], [mixed, (common * common).sum()]])
-        return cls(len(gains), runs, int(np.count_nonzero(rare)), units, np.array([rare.sum(), common.sum()]), products)
+        hits = int(np.count_nonzero(rare > least_hit * rare.mean()))
+        return cls(len(gains), runs, hits, units, np.array([rare.sum(), common.sum()]), products)
 
     def __add__(self, other: Tally) -> Tally:
         units = np.maximum(self.units, other.units)

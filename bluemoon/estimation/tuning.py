@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from bluemoon.estimation.problem import Problem, Run
 from bluemoon.estimation.tally import Tally
 from bluemoon.simulation.restart import MOST_SLOTS, NO_SPLITTING, Splitting
 from bluemoon.simulation.thresholds import Ladder, Pilot
+from bluemoon.simulation.walker import Course
 
 USUAL_ERROR = 0.05  # the relative standard error of a 95% interval that is 20% wide
 HEAVY_TAILS = 4.0  # unevenness; a good importance function has about 2
@@ -23,6 +24,9 @@ _SUCCESSES = 192
 _REHEARSAL_HITS = 100
 _LEAST_REHEARSAL_STEPS = 1_000_000
 _REHEARSAL_STEPS_PER_PILOT_STEP = 10
+_WEIGHTED_REHEARSAL_WORK = 20_000_000  # a fifth of a second
+_LONGEST_REHEARSAL = 2**28  # the work of one batch, where no pilot says what to expect
+_LEAST_VALUE = 1e-307
 _EXPLOSION = 100
 _ATTEMPTS = 3
 _LEAST_SURVIVAL = 1e-3
@@ -34,22 +38,32 @@ class GoalTooRare(Exception):
     """The pilot finds the value to be below the range of a double."""
 
 
+class PilotTooLong(Exception):
+    """The pilot has used up the work that it was allowed."""
+
+
 @dataclass(frozen=True, eq=False)
 class Tuned:
     """A sampler and its rehearsal, whose samples size the real run but take no part in it."""
 
     strategy: str
     sampler: Sampler
+    course: Course  # for figures and advice
     ladder: Ladder | None
-    rehearsal: Tally
-    steps_per_sample: float
-    variance: float  # of one sample, relative to the value squared; infinite if the rehearsal does not tell
+    rehearsal: Tally = field(default_factory=Tally)
+    steps_per_sample: float = math.inf
+    variance: float = math.inf  # of one sample, relative to the value squared; infinite if the rehearsal does not tell
     exploded: bool = False
 
     @property
     def cost(self) -> float:
         """The steps needed for the usual precision."""
         return self.steps_per_sample * self.variance / USUAL_ERROR**2 * caution(self.rehearsal)
+
+    @property
+    def work(self) -> float:
+        """That cost in steps on a chain."""
+        return self.cost * self.sampler.step_cost
 
 
 def caution(tally: Tally) -> float:
@@ -62,12 +76,25 @@ def effective_hits_needed(tally: Tally) -> float:
     return caution(tally) / USUAL_ERROR**2
 
 
-def tune(problem: Problem, run: Run) -> Tuned:
+def tune_weighted(problem: Problem, run: Run) -> Tuned:
+    with run.monitor.stage("importance"):
+        weighted, course, strategy = problem.weighted(run)
+    foresight = problem.foresight(run)
+    if foresight and foresight.sees_gain and foresight.value < _LEAST_VALUE:
+        raise GoalTooRare
+    with run.monitor.stage("thresholds"):
+        sampler, key = Sampler(weighted, NO_SPLITTING), (run.seed, len(run.parts), "weighted")
+        budget = _WEIGHTED_REHEARSAL_WORK // sampler.step_cost
+        return _rehearsed(problem, Tuned(strategy, sampler, course, None), budget, key, run)
+
+
+def tune(problem: Problem, run: Run, most_work: float = math.inf) -> Tuned:
+    """For splitting. A pilot may do `most_work`, in steps on a chain."""
     if run.settings.strategy != "auto":
-        return _tuned(problem, run.settings.strategy, run, _ATTEMPTS)
+        return _tuned(problem, run.settings.strategy, run, _ATTEMPTS, most_work)
     best, best_cost = None, math.inf
     for strategy in problem.automatic:
-        tuned = _tuned(problem, strategy, run, 1 if strategy in problem.automatic[:-1][:1] else _ATTEMPTS)
+        tuned = _tuned(problem, strategy, run, 1 if strategy in problem.automatic[:-1][:1] else _ATTEMPTS, most_work)
         cost = tuned.cost
         if cost < math.inf and not tuned.sampler.effort:
             cost *= _tail_penalty(problem, tuned, run)
@@ -90,30 +117,34 @@ def _tail_penalty(problem: Problem, tuned: Tuned, run: Run) -> float:
     """
 
     def share_above(hits: float) -> float:
-        sampler = tuned.sampler
         with run.monitor.stage("thresholds"):
-            blind = problem.blind_spot(sampler.course, sampler.splitting, tuned.rehearsal, hits * tuned.variance, run)
+            blind = problem.blind_spot(tuned.sampler, tuned.rehearsal, hits * tuned.variance, run)
         return min(blind.rare, 1e6)
 
     tail = share_above(1)
     return 1 + (tail + share_above(1 / USUAL_ERROR)) / USUAL_ERROR if tail else 1.0
 
 
-def _tuned(problem: Problem, strategy: str, run: Run, attempts: int) -> Tuned:
+def _tuned(problem: Problem, strategy: str, run: Run, attempts: int, most_work: float) -> Tuned:
     settings, key = run.settings, (run.seed, len(run.parts), strategy)
     with run.monitor.stage("importance"):
         course = problem.course(strategy, run)
+    last_step = run.steps + most_work / Sampler(course, NO_SPLITTING).step_cost
+
+    def spend(steps: int) -> None:
+        run.spend(steps)
+        if run.steps > last_step:
+            raise PilotTooLong
+
     with run.monitor.stage("thresholds"):
         if strategy == "nosplit" or not (len(course.candidates) or settings.method == "effort"):
-            sampler = Sampler(course, NO_SPLITTING)
-            return _rehearsed(problem, strategy, sampler, None, _LEAST_REHEARSAL_STEPS // 10, key, run)
+            plain = Tuned(strategy, Sampler(course, NO_SPLITTING), course, None)
+            return _rehearsed(problem, plain, _LEAST_REHEARSAL_STEPS // 10, key, run)
         listed = not isinstance(settings.thresholds, str)
         aim = max(_AIM, 1.2 / settings.split) if settings.split else _AIM
         for attempt in range(attempts):
             before = run.steps
-            ladder = Pilot(
-                course, settings.thresholds, aim, _SUCCESSES * 3**attempt, (key, attempt), run.spend
-            ).ladder()
+            ladder = Pilot(course, settings.thresholds, aim, _SUCCESSES * 3**attempt, (key, attempt), spend).ladder()
             if np.log10(ladder.chances).sum() < -308:
                 raise GoalTooRare
             splitting = ladder.splitting(settings.split, listed, damping=1 - 0.05 * attempt**2)
@@ -121,7 +152,7 @@ def _tuned(problem: Problem, strategy: str, run: Run, attempts: int) -> Tuned:
             # Where the pilot found no way up, a long rehearsal would find none either.
             pilot_steps = 0 if ladder.stuck else run.steps - before
             budget = _LEAST_REHEARSAL_STEPS + _REHEARSAL_STEPS_PER_PILOT_STEP * pilot_steps
-            tuned = _rehearsed(problem, strategy, sampler, ladder, budget, (key, attempt), run)
+            tuned = _rehearsed(problem, Tuned(strategy, sampler, course, ladder), budget, (key, attempt), run)
             run.monitor.note(
                 f"{strategy}: thresholds {splitting.thresholds.tolist()}, factors {splitting.factors.tolist()}"
             )
@@ -145,14 +176,13 @@ def _effort(ladder: Ladder, splitting: Splitting, run: Run) -> int | None:
     return asked or fitting
 
 
-def _rehearsed(
-    problem: Problem, strategy: str, sampler: Sampler, ladder: Ladder | None, budget: int, key: object, run: Run
-) -> Tuned:
+def _rehearsed(problem: Problem, tuned: Tuned, budget: int, key: object, run: Run) -> Tuned:
+    sampler, ladder = tuned.sampler, tuned.ladder
     tally, steps, size, wanted = Tally(), 0, 1 if sampler.effort else 16, 12 if sampler.effort else _REHEARSAL_HITS
     foreseen = (ladder.steps_per_run + 10) * (sampler.effort or 1) if ladder else 0
     exploded = False
     while steps < budget and tally.hits < wanted and not exploded:
-        limit = max(_EXPLOSION * foreseen * size, 2 * budget, 0 if ladder else 2**26)
+        limit = max(_EXPLOSION * foreseen * size, 2 * budget, 0 if ladder else _LONGEST_REHEARSAL // sampler.step_cost)
         batch = sampler.batch((key, "rehearsal", tally.runs), size, limit, run.monitor.tick)
         run.spend(batch.steps)
         steps, exploded = steps + batch.steps, batch.tally is None
@@ -162,4 +192,5 @@ def _rehearsed(
     estimate = estimate_of(tally, problem.form, math.inf)
     telling = estimate.seen and not exploded and (tally.hits >= 8 or not ladder or not len(ladder.thresholds))
     variance = (estimate.error / estimate.value) ** 2 * tally.runs if telling else math.inf
-    return Tuned(strategy, sampler, ladder, tally, steps / (tally.runs or size), variance, exploded)
+    steps_per_sample = steps / (tally.runs or size)
+    return replace(tuned, rehearsal=tally, steps_per_sample=steps_per_sample, variance=variance, exploded=exploded)

@@ -111,7 +111,7 @@ class Normaliser:
 
     def _switches_in(self, comparison: Operation) -> list[tuple[Expression, float]]:
         """The terms that take just two values: each one's condition, and what that adds to the left side's lead."""
-        pending, switches = list(zip(comparison.operands, (1.0, -1.0), strict=True)), []
+        pending, switches = list(zip(comparison.operands, (1.0, -1.0), strict=True)), list[tuple[Expression, float]]()
         for _ in range(_MOST_TERMS):
             if not pending:
                 return switches

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from bluemoon.errors import PropertyError
-from bluemoon.estimation.problem import Part
+from bluemoon.estimation.problem import Part, main_of
 from bluemoon.results import Result, background_of
 from bluemoon.simulation.chain_walkers import ChainCourse
 
 
 def main_part(result: Result) -> Part | None:
-    """Of the problems that made up an estimate, the one with the most splitting."""
-    return min(background_of(result).story or (), key=lambda part: part.splitting.weights[-1], default=None)
+    parts = background_of(result).story
+    return main_of(parts) if parts else None
 
 
 def importance_vector(result: Result) -> np.ndarray:

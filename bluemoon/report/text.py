@@ -9,7 +9,12 @@ from bluemoon.report.numbers import as_in_prism, assignments, at_least, at_most,
 from bluemoon.report.validation import RISK, coverage_of, holds_exact, is_validated
 from bluemoon.results import STAGES, Interval, Result, background_of
 
-METHODS = {"restart": "RESTART", "effort": "fixed effort", "montecarlo": "plain Monte Carlo"}
+METHODS = {
+    "restart": "RESTART",
+    "effort": "fixed effort",
+    "weighted": "weighted sampling",
+    "montecarlo": "plain Monte Carlo",
+}
 NO_VALUE = {
     "stopped": "stopped before there was a value",
     "not_seen": "not seen",

@@ -86,6 +86,7 @@ def _climb(
             level, rare, common = step(walker, trial, np.uint64(0), scramble(counter))
             steps += 1
             over = level < stage.floor
+            cursor[4] += over and common > 0
             if rare + common * stage.either_gain > stage.least_gain:
                 peak, kept.worth[count], over = HIT, rare, True
             elif level > peak and not over:
@@ -106,17 +107,24 @@ def climb(
     key: object,
     pause: Pause,
     most_steps: float = math.inf,
-) -> tuple[Population, int]:
-    """Start runs from each of `starts` in turn until `wanted` are kept. Returns those, and the number of runs."""
+) -> tuple[Population, int, int]:
+    """Start runs from each of `starts` in turn until `wanted` are kept.
+
+    Returns those, the number of runs, and how many ended with a common gain, as those do that a step limit cuts off.
+    """
     walker = for_one_thread(walker)
     words, counter = width(walker), stream(key)
     kept = Population(np.empty(wanted * words, np.int64), np.empty(wanted, np.int64), np.empty(wanted))
     # Beginning at a random place gives every start the same expected number of runs.
-    trial, cursor = np.empty(words, np.int64), np.array([0, 0, _BETWEEN_RUNS, int(counter) % starts.size])
+    trial, cursor = np.empty(words, np.int64), np.array([0, 0, _BETWEEN_RUNS, int(counter) % starts.size, 0])
     while cursor[0] < stage.most_runs and cursor[1] < wanted and most_steps > 0:
         counter, steps = _climb(walker, stage, starts, kept, trial, cursor, np.uint64(counter), steps_per_call(walker))
         most_steps -= steps
         require_no_fault(walker)
         pause(steps)
     count = int(cursor[1])
-    return Population(kept.trials[: count * words], kept.levels[:count], kept.worth[:count]), int(cursor[0])
+    return (
+        Population(kept.trials[: count * words], kept.levels[:count], kept.worth[:count]),
+        int(cursor[0]),
+        int(cursor[4]),
+    )

@@ -8,12 +8,15 @@ from bluemoon.simulation.climbing import HIT, Population, Stage, climb
 from bluemoon.simulation.walker import Pause, Walker
 
 
-def fixed_effort(walker: Walker, start: np.ndarray, thresholds: int, effort: int, key: object, pause: Pause) -> float:
-    """One unbiased estimate: the product of the shares of runs that get through each stage."""
-    population, estimate = Population.of(start), 1.0
+def fixed_effort(
+    walker: Walker, start: np.ndarray, thresholds: int, effort: int, key: object, pause: Pause
+) -> tuple[float, float]:
+    """One unbiased estimate, the product of the shares of runs that get through each stage; and the weight cut off."""
+    population, estimate, truncated = Population.of(start), 1.0, 0.0
     for target in [*range(1, thresholds + 1), HIT]:
-        population, _ = climb(walker, Stage(0, target, target, effort), population, effort, (key, target), pause)
+        population, _, cut = climb(walker, Stage(0, target, target, effort), population, effort, (key, target), pause)
+        truncated += estimate * cut / effort
         if not population.size:
-            return 0.0
+            return 0.0, truncated
         estimate *= population.size / effort
-    return estimate * float(population.worth.mean())
+    return estimate * float(population.worth.mean()), truncated

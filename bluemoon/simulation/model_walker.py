@@ -12,6 +12,8 @@ from numba import int64
 from bluemoon.compiler.calls import as_double, as_word, call, onwards
 from bluemoon.compiler.machine import MachineCode
 from bluemoon.jit import inlined
+from bluemoon.language.checked import CheckedModel
+from bluemoon.language.measures import Window
 from bluemoon.randomness import uniform
 from bluemoon.simulation.clock import Clock, stay
 from bluemoon.simulation.levels import level_of, searchable
@@ -19,6 +21,7 @@ from bluemoon.simulation.walker import END, Fault, Walker
 
 # What follows the state's words in a trial. The probe writes the first five.
 IMPORTANCE, STOP, WORTH, RARE_RATE, COMMON_RATE, TIME, AGE, EXTRA_WORDS = range(8)
+NO_LIMIT = 2**62
 
 
 class Rules(NamedTuple):
@@ -34,6 +37,12 @@ class Rules(NamedTuple):
     limit: int
     may_be_cut: bool
     one_step: bool
+
+
+def rules_for(model: CheckedModel, window: Window | None = None) -> Rules:
+    times = window or Window()
+    clock = Clock(float(times.start), float(times.end), model.kind == "dtmc", 0.0)
+    return Rules(clock, window is not None, 0.0, NO_LIMIT, may_be_cut=False, one_step=False)
 
 
 @inlined

@@ -154,4 +154,4 @@ class Pilot:
             key,
             pause,
             most_steps,
-        )
+        )[:2]

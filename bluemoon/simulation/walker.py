@@ -102,25 +102,25 @@ class Course(Protocol):
         """One value for each row."""
 
 
-def _compiled_method(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled_method(function: Callable[..., Any]) -> Callable[..., Any]:
     overload(function, jit_options={**OPTIONS, "forceinline": True}, strict=False)(
         lambda walker, *_: getattr(walker.instance_class, function.__name__)
     )
     return function
 
 
-@_compiled_method
+@compiled_method
 def width(walker: Walker) -> int:
     return int(walker.width())
 
 
-@_compiled_method
+@compiled_method
 def step(walker: Walker, trials: np.ndarray, base: int, bits: np.uint64) -> tuple[int, float, float]:
     level, rare, common = walker.step(trials, base, bits)
     return level, rare, common
 
 
-@_compiled_method
+@compiled_method
 def renew(walker: Walker, trials: np.ndarray, base: int, bits: np.uint64) -> None:
     walker.renew(trials, base, bits)
 

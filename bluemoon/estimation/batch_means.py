@@ -1,0 +1,131 @@
+"""A long-run mean where no state is a fresh start. Each batch is a run of its own, with its own warm-up."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.walks import busiest_state
+from bluemoon.estimation.batches import Sampler
+from bluemoon.estimation.intervals import Estimate, estimate_of
+from bluemoon.estimation.model_problem import ModelProblem
+from bluemoon.estimation.plans import Plan
+from bluemoon.estimation.problem import Part, Run
+from bluemoon.estimation.settling import Spend, batch_length
+from bluemoon.estimation.tally import Tally
+from bluemoon.importance.outlook import Outlook
+from bluemoon.language.derived import operation
+from bluemoon.language.expressions import Expression
+from bluemoon.language.measures import Window
+from bluemoon.language.slicing import influences
+from bluemoon.numerical.solution import SCALE
+from bluemoon.options import Target
+from bluemoon.scouting.lumping import START, STUCK
+from bluemoon.simulation.model_walker import rules_for
+from bluemoon.simulation.restart import NO_SPLITTING
+from bluemoon.simulation.walker import WalkFailed
+
+_WARM_UP_LENGTHS = 12  # about 40 relaxation times, enough to climb to 1e-15
+_LENGTHENINGS = 3
+_SIGNIFICANT = 3.3  # standard errors
+_GLIMPSES = 32
+_HARMLESS = 1 / 20  # of the interval's width
+
+
+def batch_means(base: ModelProblem, rate: Expression, single: Callable[[ModelProblem], Plan], spend: Spend) -> Plan:
+    """The halves of the batches must agree, and no mode that matters may outlast the warm-up."""
+    model = base.function.model
+    roaming = replace(base, rules=rules_for(model, Window()))
+    endless = replace(base, rules=rules_for(model), rare_rate=rate, common_rate=1)
+    try:
+        length, settled = batch_length(roaming.compiled, base.function.layout, influences(model, [rate]), spend)
+    except WalkFailed as failure:
+        roaming.explain(failure)
+    if model.automaton:
+        # A clock that ages must have been through several lives, however calm the variables look before that.
+        length = max([length, *(t.mean / 2 for t in model.automaton.timers if t.distribution != "exponential")])
+    batches: dict[float, ModelProblem] = {}
+
+    def batch(third: float) -> ModelProblem:
+        rules = rules_for(model, Window(third, 3 * third))._replace(middle=2 * third)
+        return batches.setdefault(third, replace(base, rules=rules, rare_rate=operation("/", rate, 2 * third)))
+
+    def plan(target: Target, run: Run) -> Estimate:
+        third, parts = _WARM_UP_LENGTHS * length if settled else 2 * length, len(run.parts)
+        estimate, mode = None if settled else _glimpse(batch(third), run), ""
+        for lengthening in range(_LENGTHENINGS if settled else 0):
+            third *= 4 if lengthening else 1
+            run.monitor.note(f"batch means: a warm-up of {third:.4g}, then a batch of {2 * third:.4g}")
+            del run.parts[parts:]
+            estimate = single(batch(third))(target, run)
+            if not estimate.trusted:
+                return estimate
+            mode = _lasting_mode(endless, third, _HARMLESS * target.allowed_width(estimate.value) / estimate.value, run)
+            if mode or _halves_agree(estimate, target, run):
+                break
+        else:
+            mode = (
+                f"the model shows no sign of a steady state by the time {3 * third:.3g}, so this is only the mean up to"
+                " then; it may be unstable, or change its behaviour very slowly"
+            )
+        assert estimate
+        if mode:
+            run.monitor.warn(mode)
+        return replace(estimate, trusted=not mode)
+
+    return plan
+
+
+def _lasting_mode(endless: ModelProblem, warm_up: float, harmless: float, run: Run) -> str:
+    """A warning, if states from which the usual ones are further than the warm-up hold more than a harmless share."""
+    if not endless.features:
+        return ""
+    sketch, monitor = endless.sketch(run.monitor), run.monitor
+    run.charge_once(sketch, sketch.steps)
+    chain = sketch.chain
+    usual, _ = busiest_state(chain.jumps, START, monitor)
+    if sketch.terminal[usual]:  # runs are soon stuck, which the warm-up has seen
+        return ""
+    stuck = chain.mask_of(STUCK) * sketch.longest_stay
+    cycle = Excursion.of(chain, usual, sketch.terminal | chain.mask_of(usual), sketch.rare, sketch.common + stuck)
+    gains = Outlook(cycle, cycle.gains[:, 0], True, monitor)
+    times = Outlook(cycle, cycle.gains[:, 1], True, monitor)
+    # Going by the return to one cell, even the usual states are a few mean cycles away.
+    brief = np.median((times.entering[0] / SCALE * times.unit)[chain.jumps[[usual]].indices])
+    slow = (times.entering[0] / SCALE * times.unit > warm_up + 4 * min(brief, warm_up)) & ~cycle.terminal
+    slow[STUCK] = True
+    for whole, column in zip((gains, times), cycle.gains.T, strict=True):
+        if Outlook(cycle, column * slow, True, monitor).value > harmless * whole.value:
+            state = int(np.argmax(times.entering[0] * slow * ~cycle.terminal))
+            where = (
+                f"around {cycle.describe(state)}" if slow[state] and state != STUCK else "in a state with no way out"
+            )
+            return (
+                f"runs can stay {where} for much longer than the warm-up of {warm_up:.3g}, and the batches seldom or"
+                " never get there, so the estimate may be far off"
+            )
+    return ""
+
+
+def _glimpse(problem: ModelProblem, run: Run) -> Estimate:
+    """A few plain runs, where no number of them could be trusted."""
+    try:
+        batch = Sampler(problem.compiled, NO_SPLITTING).batch(
+            (run.seed, "glimpse"), _GLIMPSES, math.inf, run.monitor.tick
+        )
+    except WalkFailed as failure:
+        problem.explain(failure)
+    run.parts.append(Part("nosplit", problem.compiled, NO_SPLITTING, None, problem.form, _GLIMPSES))
+    run.spend(batch.steps)
+    return estimate_of(batch.tally or Tally(), problem.form, problem.ceiling)
+
+
+def _halves_agree(estimate: Estimate, target: Target, run: Run) -> bool:
+    tally = run.parts[-1].tally
+    early, late = tally.means / tally.means.sum()
+    harmless = abs(early - late) * estimate.value < _HARMLESS * target.allowed_width(estimate.value)
+    return bool(harmless or abs(early - late) <= _SIGNIFICANT * math.sqrt(tally.spread(early, -late)))

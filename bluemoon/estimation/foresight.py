@@ -1,0 +1,156 @@
+"""What a chain, or the sketch of a model, tells of a problem before any sample is drawn.
+
+Samples cannot reveal a route that none of them took. A chain can. It gives the value of each state, and that times a
+trial's weight is what one move there adds to the sum of all samples. If *heavy* moves, which each add a noticeable part
+of that sum, carry much of the answer, then too few of them have been sampled. That is a blind spot.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.graph import sources_of
+from bluemoon.estimation.intervals import Form
+from bluemoon.importance.outlook import Heavy, Outlook
+from bluemoon.monitor import Monitor
+from bluemoon.numerical.solution import SCALE
+from bluemoon.simulation.weighted import Promises
+
+# A move that multiplies the value by this much takes splitting as many tries, where weighted sampling takes one. The
+# queues of the papers, which splitting does well on, stay below 40.
+_LEAP = 100
+_LEAPING_SHARE = 0.02  # of the answer: more than the usual precision can leave out
+_UNLIKELY = 1 / _LEAP
+_LEAST_PROMISE = 1 / 64  # where a sketch sees no gain, there may yet be some, so no weight may grow without limit
+_LONGEST_ROUTE = 2000
+
+
+class BlindSpot(NamedTuple):
+    """What the samples are unlikely to have met, as a share of the mean gains seen, and why."""
+
+    rare: float = 0.0
+    common: float = 0.0
+    cause: str = ""
+
+
+class Unscouted(NamedTuple):
+    """The most that runs may gain, in each column, where the scout has not been; and where that begins."""
+
+    gains: tuple[float, float] = (0.0, 0.0)
+    border: str = ""
+
+
+class Foresight:
+    def __init__(
+        self, excursion: Excursion, form: Form, exactly: bool, monitor: Monitor, unscouted: Unscouted | None = None
+    ) -> None:
+        self.excursion, self._unscouted = excursion, unscouted or Unscouted()
+        self._form, is_ratio = form, form in (Form.RATIO, Form.INVERSE)
+        columns = excursion.gains.T if is_ratio else [excursion.gains.sum(axis=1)]
+        self.outlooks = [Outlook(excursion, column, exactly, monitor) for column in columns]
+        self._leap: str | None = None
+
+    @property
+    def value(self) -> float:
+        """The mean gain of a run; in a ratio, the rare one."""
+        return self.outlooks[0].value
+
+    @property
+    def sees_gain(self) -> bool:
+        return all(outlook.at_start > 0 for outlook in self.outlooks)
+
+    @cached_property
+    def promises(self) -> Promises:
+        """Both means of a ratio count alike, since their relative errors do."""
+        seen, first = [outlook for outlook in self.outlooks if outlook.at_start > 0], self.outlooks[0]
+        if not seen:
+            return Promises(first.times, np.ones_like(first.entering), np.ones_like(first.lasting))
+        with np.errstate(over="ignore"):
+            entering = sum(outlook.entering / outlook.at_start for outlook in seen) / len(seen)
+            lasting = sum(outlook.lasting / outlook.at_start for outlook in seen) / len(seen)
+        return Promises(first.times, *(np.clip(table, _LEAST_PROMISE, 1e307) for table in (entering, lasting)))
+
+    def leap(self, monitor: Monitor) -> str:
+        """The transition that even the best splitting would have to try very often, if one matters."""
+        if self._leap is None:
+            found = [self._leap_in(outlook, monitor) for outlook in self.outlooks if outlook.at_start > 0]
+            share, cause = max(found, default=(0.0, ""))
+            self._leap = cause if share > _LEAPING_SHARE else ""
+        return self._leap
+
+    def blind_spot(
+        self, weights: Callable[[float], np.ndarray] | None, means: np.ndarray, heavy: float, monitor: Monitor
+    ) -> BlindSpot:
+        """The share of the `means` that comes through moves each of which adds more than `heavy` mean runs.
+
+        `weights` gives those of splitting at a time. Weighted sampling has none, and makes no heavy moves.
+        """
+        found, gains = [(0.0, ""), (0.0, "")], self._unscouted.gains
+        if len(self.outlooks) == 1:
+            means, gains = np.array([means.sum() if self._form is Form.SUM else means[0]]), (sum(gains), 0.0)
+        for column, (outlook, mean) in enumerate(zip(self.outlooks, means.tolist(), strict=True)):
+            missed, cause = self._missed(outlook, weights, mean, heavy, monitor) if weights else (0.0, "")
+            beyond = gains[column] / (mean or outlook.value or 1e-300)
+            if beyond > missed:
+                cause = self._unscouted.border
+            found[column] = missed + beyond, cause
+        return BlindSpot(found[0][0], found[1][0], max(found)[1])
+
+    def _leap_in(self, outlook: Outlook, monitor: Monitor) -> tuple[float, str]:
+        start = outlook.at_start
+        heavy = Heavy(lambda number: start / np.maximum(outlook.entering[number], start), _LEAP * start)
+        carried, at_start = outlook.carried(heavy, monitor)
+        return at_start / start, self._describe(outlook, heavy, carried) if at_start > _LEAPING_SHARE * start else ""
+
+    def _missed(
+        self, outlook: Outlook, weights: Callable[[float], np.ndarray], mean: float, runs: float, monitor: Monitor
+    ) -> tuple[float, str]:
+        scaled_mean, times = mean / outlook.unit * SCALE, outlook.times
+        heavy = Heavy(lambda number: weights(float(times[number])), runs * max(scaled_mean, outlook.at_start))
+        carried, at_start = outlook.carried(heavy, monitor)
+        if not at_start:
+            return 0.0, ""
+        # The values may fall short of the whole and of the part alike, so their quotient is better than either.
+        share = min(at_start / outlook.at_start, 1.0)
+        missed = max(share / max(1 - share, 0.01), at_start / scaled_mean if scaled_mean else math.inf)
+        return missed, self._describe(outlook, heavy, carried)
+
+    def _describe(self, outlook: Outlook, heavy: Heavy, carried: np.ndarray) -> str:
+        """Follow the greatest flows up to a heavy move, and name the least likely of the last few moves."""
+        excursion, jumps = self.excursion, self.excursion.jumps
+        route, state, passed = list[int](), excursion.start, np.zeros(len(excursion.terminal), np.bool_)
+        weights = np.array([heavy.weights(number) for number in range(len(carried))])
+        while len(route) < _LONGEST_ROUTE:
+            passed[state], entries = True, np.arange(jumps.indptr[state], jumps.indptr[state + 1])
+            targets = jumps.indices[entries]
+            is_heavy = weights[:, [state]] * outlook.entering[:, targets] > heavy.limit
+            worths = np.where(is_heavy, outlook.entering[:, targets], carried[:, targets] * ~passed[targets])
+            if not (flows := jumps.data[entries] * worths).any():
+                break
+            best = int(np.argmax(flows.sum(axis=0)))
+            route.append(int(entries[best]))
+            if 2 * flows[is_heavy[:, best], best].sum() >= flows[:, best].sum():
+                break
+            state = targets[best]
+        if not route:
+            return "the simulation has seldom or never taken a route that matters"
+        sources = sources_of(jumps)
+        chances = [jumps.data[entry] * self._chance_of_leaving(int(sources[entry])) for entry in route[-3:]]
+        entry, chance = route[-3:][int(np.argmin(chances))], min(chances)
+        source, target = (excursion.describe(int(end[entry])) for end in (sources, jumps.indices))
+        if chance > _UNLIKELY:
+            return f"the simulation has seldom or never taken a route that matters, through {source}"
+        return (
+            f"much of the answer comes from a single unlikely transition, from {source} to {target}"
+            f" with probability {chance:.2g}, which no splitting can shorten"
+        )
+
+    def _chance_of_leaving(self, state: int) -> float:
+        timing = self.excursion.timing
+        return -math.expm1(-timing.pace[state] * timing.window.end) if timing and timing.window.end < math.inf else 1.0

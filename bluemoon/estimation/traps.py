@@ -1,0 +1,52 @@
+"""Finding the regions that hold a run for very long, and a hub in each."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.sweeps import sweep
+from bluemoon.chains.walks import Walk, busiest_state
+from bluemoon.importance.outlook import LARGEST_SOLVED, Outlook
+from bluemoon.monitor import Monitor
+from bluemoon.numerical.solution import SCALE
+
+LONG_RUN = 2**14  # steps. A few hundred such runs are a second's work on the fly
+MOST_HUBS = 16  # the legs between them grow with the square of this
+_LEAST_RETURNS = 200  # to a hub before a run ends; fewer, and the run is merely drifting by
+_SWEEPS = 10
+_PROBES = 4
+
+
+def slowest_state(excursion: Excursion, steps: np.ndarray, region: np.ndarray, monitor: Monitor) -> tuple[int, float]:
+    """The state of the region from which a run takes the most steps, and their mean. A visit takes so many `steps`."""
+    outlook = Outlook(excursion, steps * ~excursion.terminal, True, monitor)
+    state = int(np.argmax(outlook.entering[0] * region))
+    return state, float(outlook.entering[0, state] * region[state] / SCALE * outlook.unit)
+
+
+def trap_in(excursion: Excursion, region: np.ndarray, monitor: Monitor) -> tuple[int | None, int]:
+    """The hub of a trap within the region, if any is found; and the steps spent. The excursion has no deadline."""
+    spent = 0
+    for suspect in _suspects(excursion, region & ~excursion.terminal, monitor):
+        hub, steps = busiest_state(excursion.jumps, suspect, monitor)
+        visits = Walk(excursion.jumps, hub, "trap", monitor).visits(4 * LONG_RUN)
+        spent, ends = spent + steps + 4 * LONG_RUN, visits[excursion.terminal].sum()
+        if ends <= 4 and visits[hub] >= _LEAST_RETURNS * max(ends, 1) and hub < excursion.sink:
+            return hub, spent
+    return None, spent
+
+
+def _suspects(excursion: Excursion, region: np.ndarray, monitor: Monitor) -> list[int]:
+    size = len(region)
+    if size <= LARGEST_SOLVED:
+        state, steps = slowest_state(excursion, np.ones(size), region, monitor)
+        return [state] * (steps > LONG_RUN)
+    # Sweeps cannot tell a trap from a state that is merely far from all ends, so a few of either are tried.
+    order, staying = np.arange(size, dtype=np.int32), (~excursion.terminal).astype(np.float64)
+    for _ in range(_SWEEPS):
+        monitor.tick()
+        sweep(excursion.jumps, np.concatenate([order, order[::-1]]), np.zeros(size), staying)
+    staying *= region
+    slow = np.flatnonzero(staying > max(0.99, staying.max() - 1e-6))
+    return list(np.unique(slow[np.linspace(0, len(slow) - 1, _PROBES).astype(int)]).tolist()) if len(slow) else []

@@ -1,0 +1,213 @@
+"""Roughly what a run will still gain, from each state of an excursion and at each time.
+
+The weighted method steers by these values, and the check for blind spots goes by them. No estimate contains them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.graph import distances, sources_of, with_weights
+from bluemoon.chains.sweeps import sweep
+from bluemoon.importance.sweeps import SWEEPS, backward_order
+from bluemoon.jit import kernel
+from bluemoon.language.measures import Window
+from bluemoon.monitor import Monitor
+from bluemoon.numerical.linear import solve
+from bluemoon.numerical.solution import SCALE
+
+LONGEST_STAY = 1e15  # what stands in for "for ever", in visits: more than any rate of 1e-12 beside one of 1 makes
+LARGEST_SOLVED = 20_000  # states; up to here, solving takes no longer than the sweeps below
+_BUDGET = 30_000_000  # transitions in one pass, which is about 30 ms
+_MOST_SWEEPS = 1000
+_SETTLED = 1.002  # growth over ten sweeps
+_LEAST_TIME_STEPS, _USUAL_TIME_STEPS = 256, 1024  # k moves in a hurry lose the factor exp(k*k / 2 / steps)
+_SLICES, _DISCRETE_SLICES = 32, 256  # a DTMC may be periodic, so each step gets its own while they are few
+_MOST_ENTRIES = 2**23  # states times slices, which is 130 MB
+_HALVINGS = 4  # of the last slice before a window opens, in which most is decided
+
+
+class Heavy(NamedTuple):
+    """A move is heavy if the weight in its source times the value of its target is above `limit`."""
+
+    weights: Callable[[int], np.ndarray]  # for each slice of time
+    limit: float
+
+
+def time_slices(window: Window | None, discrete: bool, states: int) -> np.ndarray:
+    """The times that part the slices, among which are the window's ends. In a DTMC, so is the step before it opens."""
+    if not window:
+        return np.array([0, math.inf])
+    count = max(min(_DISCRETE_SLICES if discrete else _SLICES, _MOST_ENTRIES // states // 2 * 2), 4)  # even
+    nearing = window.start - window.start / count / 2.0 ** np.arange(1, _HALVINGS + 1)
+    within = np.linspace(window.start, window.end, count + 1) if window.end < math.inf else np.array([math.inf])
+    times = np.concatenate([np.linspace(0, window.start, count + 1), nearing, within])
+    return np.unique(np.append(np.rint(times), max(window.start - 1, 0)) if discrete else times)
+
+
+class _Step(NamedTuple):
+    """One step back in time. A state that has `ended` keeps its `gains`; another earns them."""
+
+    ended: np.ndarray
+    gains: np.ndarray
+    staying: np.ndarray
+    moving: np.ndarray
+    weights: np.ndarray
+    worths: np.ndarray  # what a heavy move into each state gains at once
+    limit: float
+
+
+@kernel
+def _step_back(
+    indptr: np.ndarray, indices: np.ndarray, chances: np.ndarray, step: _Step, values: np.ndarray, steps: int
+) -> None:
+    """`values` has three rows: the values, the sum of those that were stepped from, and room to work in."""
+    later, sums, earlier = values[0], values[1], values[2]
+    for _ in range(steps):
+        for state in range(len(later)):
+            value, least = 0.0, step.limit / step.weights[state]
+            if not step.ended[state]:
+                for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + 1])):
+                    target = np.uint32(indices[entry])
+                    value += chances[entry] * (step.worths[target] if step.worths[target] > least else later[target])
+                kept = step.worths[state] if step.worths[state] > least else later[state]
+                value = step.moving[state] * value + step.staying[state] * kept
+            earlier[state] = value + step.gains[state]
+        for state in range(len(later)):
+            sums[state] += later[state]
+            later[state] = earlier[state]
+
+
+class Outlook:
+    """Values in units of `unit / SCALE`, for one column of `gains`. With `exactly`, it solves rather than sweeps.
+
+    `entering[k]` holds the value of entering each state during the slice k, and `lasting[k]` that of being there when
+    the slice ends.
+    """
+
+    def __init__(self, excursion: Excursion, gains: np.ndarray, exactly: bool, monitor: Monitor) -> None:
+        self.excursion, self._exactly, timing = excursion, exactly, excursion.timing
+        self.times = time_slices(timing.window if timing else None, excursion.chain.discrete, len(gains))
+        accrued = timing.rates.max() * timing.window.end if timing and timing.rates.any() else 0.0
+        self.unit = float(max(gains.max(), accrued)) or 1.0
+        self._gains = gains / self.unit * SCALE
+        if timing and timing.window.start == timing.window.end and not excursion.chain.discrete:
+            self._gains *= ~excursion.terminal  # no move falls on one given moment
+        self.entering, self.lasting, self.at_start = self._values(None, monitor)
+
+    @property
+    def value(self) -> float:
+        """What a whole run gains."""
+        return self.at_start / SCALE * self.unit
+
+    @property
+    def is_nil(self) -> bool:
+        """Whether it is certain that a run gains nothing. A value of 0 may also be one that is too small to tell."""
+        excursion, timing = self.excursion, self.excursion.timing
+        if self.at_start:
+            return False
+        gaining = (self._gains > 0) | (timing.rates > 0 if timing else False)
+        steps = distances(excursion.jumps, np.arange(len(gaining)) == excursion.start)[gaining]
+        if not timing or not excursion.chain.discrete:
+            return not (steps >= 0).any()
+        # In a DTMC the times matter too. They were followed exactly if each step had its slice, and nothing underflowed.
+        finite, least = self.times[np.isfinite(self.times)], float(excursion.jumps.data.min(initial=1.0))
+        moves = finite[-1] + len(gaining) * (timing.window.end == math.inf)
+        rarest = min(least * float(excursion.chain.leaving[excursion.chain.leaving > 0].min(initial=1.0)), 0.5)
+        followed = len(finite) == finite[-1] + 1 and moves * math.log10(rarest) > -400
+        return followed or not ((steps >= 0) & (steps <= timing.window.end)).any()
+
+    def carried(self, heavy: Heavy, monitor: Monitor) -> tuple[np.ndarray, float]:
+        """The part of the values that comes through heavy moves: in each slice and state, and at the start."""
+        entering, _, at_start = self._values(heavy, monitor)
+        return entering, at_start
+
+    def _values(self, heavy: Heavy | None, monitor: Monitor) -> tuple[np.ndarray, np.ndarray, float]:
+        slices, size = len(self.times) - 1, len(self._gains)
+        entering, lasting = np.zeros((2, slices, size))
+        values = np.zeros(size) if heavy else self._gains
+        for number in reversed(range(slices)):
+            lasting[number] = values
+            if self.times[number + 1] == math.inf:
+                values = entering[number] = self._without_deadline(heavy, number, monitor)
+            else:
+                values, entering[number] = self._through_slice(values, heavy, number, monitor)
+        return entering, lasting, float(values[self.excursion.start])
+
+    def _through_slice(
+        self, later: np.ndarray, heavy: Heavy | None, number: int, monitor: Monitor
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The values at the slice's start, and their mean within it. A state is left once a step at most."""
+        jumps, timing, (start, end) = self.excursion.jumps, self.excursion.timing, self.times[number : number + 2]
+        assert timing
+        steps = self._time_steps if not self.excursion.chain.discrete else min(self._time_steps, int(end - start))
+        length, is_open = (end - start) / steps, start >= timing.window.start
+        hit = (self._gains > 0) & is_open
+        earned = timing.rates * (length * is_open / self.unit) * SCALE
+        gains = np.where(hit, self._gains, earned * ~self.excursion.terminal) * (heavy is None)
+        weights, worths = (heavy.weights(number), self.entering[number]) if heavy else (np.ones(len(later)), later)
+        staying, moving = np.exp(-timing.pace * length), -np.expm1(-timing.pace * length)
+        limit = heavy.limit if heavy else math.inf
+        step = _Step(hit | self.excursion.terminal, gains, staying, moving, weights, worths, limit)
+        values, at_once = np.array([later, 0 * later, later]), max(_BUDGET // 4 // (jumps.nnz + len(later)), 1)
+        for done in range(0, steps, at_once):
+            monitor.tick()
+            _step_back(jumps.indptr, jumps.indices, jumps.data, step, values, min(at_once, steps - done))
+        return values[0], values[1] / steps
+
+    @cached_property
+    def _time_steps(self) -> int:
+        """In a slice. Too few slow the fast states down, as if the deadline were nearer."""
+        timing, finite = self.excursion.timing, self.times[np.isfinite(self.times)]
+        assert timing
+        fastest = 1.0 if self.excursion.chain.discrete else float(timing.pace.max())
+        affordable = max(_BUDGET // (self.excursion.jumps.nnz + len(self._gains)), _LEAST_TIME_STEPS)
+        return math.ceil(min(_USUAL_TIME_STEPS + 4 * fastest * finite[-1], affordable) / (len(finite) - 1))
+
+    def _without_deadline(self, heavy: Heavy | None, number: int, monitor: Monitor) -> np.ndarray:
+        jumps, ends = self._untimed.jumps, self._untimed.terminal
+        if not heavy:
+            return self._accumulated(np.where(self._endless, LONGEST_STAY, 1.0) * self._gains, None, monitor)
+        values = self.entering[number]
+        is_heavy = heavy.weights(number)[sources_of(jumps)] * values[jumps.indices] > heavy.limit
+        if not is_heavy.any():
+            return np.zeros(len(ends))
+        return self._accumulated(with_weights(jumps, jumps.data * is_heavy) @ values, ~is_heavy, monitor)
+
+    @cached_property
+    def _untimed(self) -> Excursion:
+        return self.excursion.until_first_goal(0.0, self._gains > 0) if self.excursion.timing else self.excursion
+
+    @cached_property
+    def _endless(self) -> np.ndarray:
+        """The states of the closed classes, in which a run never ends."""
+        return self._untimed.closed_classes >= 0
+
+    def _accumulated(self, gains: np.ndarray, kept: np.ndarray | None, monitor: Monitor) -> np.ndarray:
+        excursion = self._untimed
+        if self._exactly:
+            jumps = excursion.jumps.copy()
+            if kept is not None:
+                jumps.indices[~kept] = excursion.sink
+            return solve(jumps, ~excursion.terminal & ~self._endless, gains, 1e-3, monitor).values
+        jumps = excursion.jumps if kept is None else with_weights(excursion.jumps, excursion.jumps.data * kept)
+        values, previous = np.zeros(len(gains)), 0.0
+        for done in range(1, min(max(_BUDGET // jumps.nnz, SWEEPS), _MOST_SWEEPS) + 1):
+            monitor.tick()
+            sweep(jumps, self._order, gains, values)
+            if done % SWEEPS == 0:
+                if values[excursion.start] <= previous * _SETTLED:
+                    break
+                previous = values[excursion.start]
+        return values
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        ahead = backward_order(self._untimed)
+        return np.concatenate([ahead, np.setdiff1d(np.arange(len(self._gains), dtype=np.int32), ahead)])

@@ -1,0 +1,245 @@
+"""What tells a model's states apart for the scout: a level of progress towards the goal, and features.
+
+Each variable is a feature, but like parts are only counted. Several variables can matter together only where one
+expression reads them together, so each such condition or rate is a feature too.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from bluemoon.compiler.spans import Span, span_over
+from bluemoon.errors import Error
+from bluemoon.importance.distances import Distances, parts_of
+from bluemoon.importance.formulas import Junction, Vote, compares_numbers
+from bluemoon.language.checked import CheckedModel, Synchronisation
+from bluemoon.language.derived import joined, operation, reading, substituted
+from bluemoon.language.expressions import Expression, Literal, Operation, Reading, Type, fold, literal, negation, walk
+from bluemoon.language.slicing import separate_ways
+from bluemoon.monitor import Monitor
+
+_MOST_SINGLE = 100  # features of one sort; beyond that all like ones are merged, as a sketch grows with their square
+_LEAST_ALIKE = 4  # parts. Fewer are cheap to tell apart
+_MOST_COUNTED = 10  # values of a part. A variable with more is a queue or a population, whose place matters
+_DEEPEST_CAUSE = 4  # flags that set flags; each layer can double the formula
+_MOST_CAUSES = 64  # of one flag
+
+
+class Features(NamedTuple):
+    """The `others` that bear on the most variables come first."""
+
+    level: Expression
+    others: list[Expression]
+
+
+def features_of(
+    model: CheckedModel, start: Sequence[int], goal: Expression, formulas: Sequence[Expression], monitor: Monitor
+) -> Features:
+    """`formulas` are whatever else the question reads. The level is negative in the goal."""
+    finder = _Finder(model, start, monitor)
+    progress = finder.progress(goal)
+    level = operation("?", goal, operation("-", -1.0, progress), progress)
+    ranked = sorted(finder.variables() + finder.combinations([goal, *formulas]), key=lambda feature: -feature.reach)
+    return Features(level, [feature.value for feature in ranked])
+
+
+class _Feature(NamedTuple):
+    value: Expression
+    reach: int  # the number of variables that it bears on
+
+
+class _Finder:
+    def __init__(self, model: CheckedModel, start: Sequence[int], monitor: Monitor) -> None:
+        self._model, self._start, self._monitor = model, start, monitor
+        self._distances, self._ways = Distances(model, start, monitor, search=False), separate_ways(model)
+        self._box: list[Span] = [(variable.low, variable.high) for variable in model.variables]
+        self._writers: dict[int, list[Synchronisation]] = defaultdict(list)
+        for way in self._ways:
+            for variable in {a.variable for command in way.commands for u in command.updates for a in u.assignments}:
+                self._writers[variable].append(way)
+        self._kinds: dict[int, object] = {}
+        self._sizes: dict[Expression, int] = {}
+
+    def progress(self, goal: Expression) -> Expression:
+        for formula in (self._with_causes(goal, frozenset()), goal):
+            with contextlib.suppress(Error):  # a distance can be undefined where its formula is not
+                return self._distances.gap(self._distances.normalised(formula)[0]).progress
+        return literal(0.0, goal.place)
+
+    def variables(self) -> list[_Feature]:
+        like, features = defaultdict(list), []
+        for variable in sorted(self._writers):
+            like[self._kind(variable)].append(variable)
+        usual_reach = min((self._reach[variable] for variable in self._writers), default=0)
+        for members in like.values():
+            declared, place = self._model.variables[members[0]], self._writers[members[0]][0].commands[0].place
+            values = [reading(self._model, variable, place) for variable in members]
+            if declared.high - declared.low < _MOST_COUNTED and len(members) >= _LEAST_ALIKE:
+                unusual = (n for n in range(declared.low, declared.high + 1) if n != self._start[members[0]])
+                tests = ([operation("=", value, declared.typed(n)) for value in values] for n in unusual)
+                values = [joined("+", (operation("?", test, 1, 0) for test in each), 0, place) for each in tests]
+            elif len(self._writers) > _MOST_SINGLE:
+                values = [joined("+", map(self._offset, values), 0.0, place)]
+            features += [_Feature(value, self._reach[members[0]] - usual_reach) for value in values]
+        return features
+
+    def combinations(self, formulas: list[Expression]) -> list[_Feature]:
+        """The distances of the conditions over several variables, and how many inputs of each rate have changed."""
+        updates = [update for way in self._ways for command in way.commands for update in command.updates]
+        numbers = [*formulas, *(u.weight for u in updates), *(a.value for u in updates for a in u.assignments)]
+        whole = Operation(formulas[0].place, None, tuple(numbers), "all")
+        tests = [node.operands[0] for node in walk(whole) if isinstance(node, Operation) and node.operator == "?"]
+        tests += [number for number in numbers if number.type is Type.BOOL] + [_guard_of(way) for way in self._ways]
+        found = {self._distances.shape(distance): distance for distance in self._far_conditions(tests)}
+        inputs = {self._distances.variables(number): number.place for number in numbers if number.type is not Type.BOOL}
+        counts = [
+            joined("+", (self._offset(reading(self._model, v, place), 1) for v in sorted(variables)), 0.0, place)
+            for variables, place in inputs.items()
+            if len(variables) > 2  # of two, each one's cells lead to the other's
+        ]
+        merged = self._merged(list(found.values()), "min") + self._merged(counts, "max")
+        return [_Feature(value, len(self._distances.variables(value))) for value in merged]
+
+    def _with_causes(self, formula: Expression, passed: frozenset[int]) -> Expression:
+        """The same formula, written so that its distance falls as a flag in it comes nearer to being set."""
+
+        def below(node: Expression) -> Sequence[Expression]:
+            return () if len(self._distances.variables(node)) < 2 else node.operands
+
+        def combine(node: Expression, operands: list[Expression]) -> Expression:
+            read = self._distances.variables(node) - passed
+            if operands and isinstance(node, Operation):
+                return operation(node.operator, *operands)
+            if node.type is not Type.BOOL or len(read) != 1 or not (cause := self._cause(min(read), node)):
+                return node
+            cause = self._with_causes(cause, passed | read) if len(passed) < _DEEPEST_CAUSE else cause
+            true_at_start = self._is_true(node)
+            changed = negation(node) if true_at_start else node
+            changed = operation("&", changed, operation("|", changed, cause))
+            return negation(changed) if true_at_start else changed
+
+        return fold(formula, combine, below)
+
+    def _cause(self, variable: int, near: Expression) -> Expression | None:
+        """What must come true before the variable can leave its first value, unless it can at once."""
+        first = literal(self._distances.start[variable], near.place)
+
+        def pinned(node: Expression) -> Expression:
+            return first if isinstance(node, Reading) and node.variable == variable else node
+
+        causes = []
+        for way in self._writers[variable][:_MOST_CAUSES]:
+            tests = []
+            for part in way.parts:
+                changes = [
+                    operation("&", command.guard, _differs(a.value, first))
+                    for command in part
+                    for update in command.updates
+                    for a in update.assignments
+                    if a.variable == variable
+                ]
+                tests.append(joined("|", changes or (command.guard for command in part), False, near.place))
+            cause = substituted(joined("&", tests, True, near.place), pinned)
+            if self._is_true(cause):
+                return None
+            causes += [cause] * bool(span_over(cause, self._box)[1])
+        return joined("|", causes, False, near.place) if causes else None
+
+    def _is_true(self, formula: Expression) -> bool:
+        return bool(span_over(formula, [(number, number) for number in self._start])[0])
+
+    def _far_conditions(self, tests: list[Expression]) -> Iterator[Expression]:
+        """The parts that are false at the start, and that no one variable's cells would lead to."""
+        distances, seen = self._distances, set[Expression]()
+        for test in tests:
+            self._monitor.tick("features")
+            if len(distances.variables(test)) < 2 or test in seen:
+                continue
+            pending = list(distances.normalised(test))
+            while pending:
+                if (node := pending.pop()) in seen:
+                    continue
+                seen.add(node)
+                parts = _flattened(node)
+                pending += parts
+                with contextlib.suppress(Error):
+                    if isinstance(node, Junction):
+                        joint = node.conjunctive and sum(distances.gap(part).at_start > 0 for part in parts) > 1
+                    else:
+                        joint = (isinstance(node, Vote) or compares_numbers(node)) and len(
+                            distances.variables(node)
+                        ) > 1
+                    if joint and distances.gap(node).at_start:
+                        yield distances.gap(node).distance
+
+    def _offset(self, value: Expression, most: float = math.inf) -> Expression:
+        """How far a variable is from its first value."""
+        assert isinstance(value, Reading)
+        first = self._distances.start[value.variable]
+        if value.type is Type.BOOL or most == 1:
+            return operation("?", operation("=", value, first), 0.0, 1.0)
+        return operation("max", operation("-", value, float(first)), operation("-", float(first), value))
+
+    def _merged(self, features: list[Expression], operator: str) -> list[Expression]:
+        if len(features) <= _MOST_SINGLE:
+            return features
+        like = defaultdict(list)
+        for feature in features:
+            like[frozenset(Counter(map(self._kind, self._distances.variables(feature))).items())].append(feature)
+        return [operation(operator, *group) for group in like.values()]
+
+    @cached_property
+    def _reach(self) -> Counter[int]:
+        """For each variable, how many changes of a variable depend on it."""
+        reach = Counter[int]()
+        for way in self._ways:
+            updates = [update for command in way.commands for update in command.updates]
+            changes = [a for update in updates for a in update.assignments]
+            read = [*(c.guard for c in way.commands), *(u.weight for u in updates), *(a.value for a in changes)]
+            reach.update(dict.fromkeys(frozenset[int]().union(*map(self._distances.variables, read)), len(changes)))
+        return reach
+
+    def _kind(self, variable: int) -> object:
+        """The same for variables with one range and reach, whose rates lie within about a factor of 4."""
+        if variable not in self._kinds:
+            declared = self._model.variables[variable]
+            updates = (u for way in self._writers[variable] for command in way.commands for u in command.updates)
+            sizes = {self._size(u.weight) for u in updates if any(a.variable == variable for a in u.assignments)}
+            self._kinds[variable] = declared.low, declared.high, self._reach[variable], frozenset(sizes)
+        return self._kinds[variable]
+
+    def _size(self, weight: Expression) -> int:
+        """The order of magnitude of a rate, going by its constants, since its variables may be anything."""
+        if weight not in self._sizes:
+            constants = (node.value for node in walk(weight) if isinstance(node, Literal) and node.value)
+            self._sizes[weight] = round(sum(math.log(min(abs(value), 1e300), 4) for value in constants))
+        return self._sizes[weight]
+
+
+def _guard_of(way: Synchronisation) -> Expression:
+    place = way.commands[0].place
+    return joined(
+        "&", (joined("|", (command.guard for command in part), False, place) for part in way.parts), True, place
+    )
+
+
+def _differs(value: Expression, first: Expression) -> Expression:
+    if value.type is not Type.BOOL:
+        return operation("!=", value, first)
+    return negation(value) if getattr(first, "value", False) else value
+
+
+def _flattened(node: Expression) -> list[Expression]:
+    """The operands of a vote, or those of a whole chain of "and" or of "or"."""
+    if not isinstance(node, Junction):
+        return list(parts_of(node))
+
+    def links(part: Expression) -> Sequence[Expression]:
+        return part.operands if isinstance(part, Junction) and part.conjunctive == node.conjunctive else ()
+
+    return [part for part in walk(node, links) if not links(part)]

@@ -1,0 +1,102 @@
+"""Sending the scout out with ever coarser cells until they are few enough, and then as far as anything could matter."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from bluemoon.compiler.machine import MachineCode
+from bluemoon.compiler.successors import SuccessorFunction
+from bluemoon.monitor import Monitor
+from bluemoon.scouting.scout import Orders, Report, scout
+from bluemoon.scouting.sketch import Sketch, sketch_from
+from bluemoon.simulation.model_walker import Rules
+from bluemoon.simulation.survey import EXACT, LEVEL, Survey, empty_cells, inspected
+
+# Nodes. A few thousand are solved for in milliseconds; the last resort may have more.
+_MOST_EXACT, _MOST_JOINT, _MOST_CELLS = 4096, 3000, 12_000
+_RESOLUTIONS = 7, 3, 1  # binary digits: whole numbers up to 256, 16 or 4 stay apart
+_LEAST_VISITS, _MOST_VISITS = 4, 64
+_EFFORT = 3e7  # moves times their cost, which is about 0.1 s
+_MOST_EFFORT = 50 * _EFFORT  # to give each cell its least visits
+_MOVE_COST = 16  # and one more for each variable and feature
+_HARMLESS = 1e-4  # of the answer, for the frontier
+# Of the flow into the goal. Without a deadline, what is left out may be stayed in for LONGEST_STAY.
+_LEAST_SHARE, _LEAST_TIMED_SHARE = 1e-25, 1e-10
+
+
+def sketch_of(
+    function: SuccessorFunction, probe: MachineCode, features: int, rules: Rules, start: np.ndarray, monitor: Monitor
+) -> Sketch:
+    """`probe` gives a walker's five values, the level and so many `features`."""
+    return _Sketcher(function, probe, features, rules, start, monitor).sketch()
+
+
+class _Sketcher:
+    def __init__(
+        self,
+        function: SuccessorFunction,
+        probe: MachineCode,
+        features: int,
+        rules: Rules,
+        start: np.ndarray,
+        monitor: Monitor,
+    ) -> None:
+        self._function, self._probe, self._rules, self._start, self._monitor = function, probe, rules, start, monitor
+        self._usual, self._steps = np.zeros(features), 0
+        self._move_cost = _MOVE_COST + features + len(function.layout.variables)
+
+    def sketch(self) -> Sketch:
+        survey, report = self._scouted(EXACT, 0, 0.0, 0.0, _MOST_EXACT)
+        self._usual = _usual_features(survey, report)
+        if (sketch := self._drawn(survey, report)).frontier_share(self._monitor) <= _HARMLESS:
+            return sketch
+        share = _LEAST_TIMED_SHARE if self._rules.clock.closes < math.inf else _LEAST_SHARE
+        while True:
+            survey, report = self._finest(share)
+            sketch = self._drawn(survey, report)
+            if not (report.finished and share) or (excess := sketch.frontier_share(self._monitor)) <= _HARMLESS:
+                return sketch
+            # The scout knows no deadline and cuts long stays short, so it can misjudge what is negligible.
+            share *= min(max(_HARMLESS**2 / excess, share**2), share**0.5)
+
+    def _finest(self, share: float) -> tuple[Survey, Report]:
+        """The finest cells that are few enough, with as many visits as are cheap."""
+        for resolution, joint, most_cells in self._fineness():
+            survey, report = self._scouted(resolution, joint, _LEAST_VISITS, share, most_cells)
+            if report.finished:
+                visits = min(_LEAST_VISITS * _EFFORT / self._move_cost / report.moves, _MOST_VISITS)
+                better = self._scouted(resolution, joint, visits, share, 2 * most_cells) if visits > 8 else None
+                return better if better and better[1].finished else (survey, report)
+        return survey, report
+
+    def _fineness(self) -> Iterator[tuple[int, int, int]]:
+        joint = len(self._usual)
+        while joint:
+            yield _RESOLUTIONS[0], joint, _MOST_JOINT
+            joint //= 2
+        yield from ((resolution, 0, _MOST_CELLS) for resolution in _RESOLUTIONS)
+
+    def _scouted(self, resolution: int, joint: int, visits: float, share: float, room: int) -> tuple[Survey, Report]:
+        function, cells = self._function, empty_cells(resolution, joint, self._usual, room)
+        survey = Survey(function.code, self._probe, function.most_rows, len(self._start), self._rules, cells)
+        orders = Orders(visits, share, 1 / self._rules.clock.closes, room, int(_MOST_EFFORT / self._move_cost))
+        report = scout(survey.surveyor(), self._start, orders, self._monitor)
+        self._steps += report.steps
+        return survey, report
+
+    def _drawn(self, survey: Survey, report: Report) -> Sketch:
+        sketch, cells = sketch_from(self._function, survey, report, self._steps, self._monitor), survey.cells
+        kind = "states" if cells.resolution == EXACT else f"cells ({cells.joint} of {len(cells.usual)} features joint)"
+        self._monitor.note(f"sketch: {sketch.chain.size:,} {kind}, from {report.steps:,} steps")
+        return sketch
+
+
+def _usual_features(survey: Survey, report: Report) -> np.ndarray:
+    """Those of the state in which runs spend the most time, among the likeliest few."""
+    likeliest = np.argsort(-report.weights, kind="stable")[:64]
+    notes, rates = zip(*(inspected(survey, report.states[state]) for state in likeliest), strict=True)
+    times = report.weights[likeliest] / np.where(np.array(rates) > 0, rates, np.inf)
+    return np.asarray(notes[int(np.argmax(times))][LEVEL + 1 :])

@@ -1,0 +1,232 @@
+"""Weighted sampling: splitting and importance sampling in one, after the weight windows of particle transport.
+
+A trial has a weight, and each state a *promise*: about how many times as much a run gains from there as from the start.
+At each step, a trial looks at every move. One of chance p stands for the weight w * p, which is scored at once if the
+move ends the run. Otherwise the move gets w * p * promise children on average, each of the weight 1 / promise. So a
+move of chance 1e-12 to a state that promises 1e12 is simply taken. Any positive promises give an unbiased estimate.
+
+Under a deadline, time is cut into slices, each with promises of its own, and to outlast the slice is one more move.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numba import int64
+
+from bluemoon.compiler.calls import as_double, as_word
+from bluemoon.jit import inlined, kernel
+from bluemoon.randomness import STRIDE, scramble, uniform
+from bluemoon.simulation.lookouts import (
+    CHANCE,
+    COLUMNS,
+    COMMON,
+    ENDS,
+    LEAVING,
+    NODE,
+    OWN_COMMON,
+    OWN_RARE,
+    OWN_WORTH,
+    RARE,
+    ChainLookout,
+    Lookout,
+    ModelLookout,
+    look,
+    move,
+)
+from bluemoon.simulation.model_walker import Rules
+from bluemoon.simulation.restart import MOST_SLOTS
+from bluemoon.simulation.survey import UNKNOWN, Survey
+from bluemoon.simulation.walker import Fault, Pause, WalkFailed, width
+
+# While the children come to about one, there is exactly one, and its weight makes up the difference. Drawing their
+# number at every step would let a long run's family grow and die by chance alone.
+_WINDOW = 2.0
+_MOST_CHILDREN = 1000.0  # of one step, so that a promise that is far too high costs little
+_MOVES_PER_CALL = 2**16
+# What follows the state's words in a trial.
+_WEIGHT, _TIME, _SLICE, _NODE, _AGE, _COPIES, _EXTRA_WORDS = range(7)
+
+
+class Promises(NamedTuple):
+    """`entering[k, node]` holds for a move during the slice from `times[k]` on, and `lasting[k, node]` at its end."""
+
+    times: np.ndarray
+    entering: np.ndarray
+    lasting: np.ndarray
+
+
+class _Work(NamedTuple):
+    """`sight` describes the state in `looked`. `counts` has the children expected of each move, staying first."""
+
+    root: np.ndarray
+    stack: np.ndarray
+    trial: np.ndarray
+    looked: np.ndarray
+    sight: np.ndarray
+    counts: np.ndarray
+    totals: np.ndarray
+
+
+@inlined
+def _is_open(rules: Rules, time: float) -> bool:
+    return time >= rules.clock.opens
+
+
+@inlined
+def _promise(table: np.ndarray, number: int, node: int, otherwise: int) -> float:
+    return float(table[number, otherwise if node == UNKNOWN else node])
+
+
+@inlined
+def _weigh(rules: Rules, promises: Promises, work: _Work, notes: np.ndarray, count: int, gains: np.ndarray) -> float:
+    """Score what the trial gains in its state and by the moves that end it, and fill `counts`. Returns their sum."""
+    view, weight, number, node = work.sight, as_double(notes[_WEIGHT]), notes[_SLICE], notes[_NODE]
+    start, end, leaving = promises.times[number], promises.times[number + 1], view[0, LEAVING]
+    left = end - as_double(notes[_TIME])
+    exposure = _pace(rules, leaving) * left if leaving else 0.0
+    moving, staying = -math.expm1(-exposure) * weight, math.exp(-exposure) * weight
+    if view[0, OWN_RARE] or view[0, OWN_COMMON]:
+        spent = moving / leaving if leaving else weight * left
+        if not rules.timed:
+            gains[0] += spent * view[0, OWN_RARE]
+            gains[1] += spent * view[0, OWN_COMMON]
+        elif _is_open(rules, start):
+            gains[int64(start + end > 2 * rules.middle)] += spent * view[0, OWN_RARE]
+    if view[0, OWN_WORTH] and _is_open(rules, end):
+        gains[0], staying = gains[0] + staying * view[0, OWN_WORTH], 0.0
+    total = work.counts[0] = staying * promises.lasting[number, node] if end < rules.clock.closes else 0.0
+    is_open = _is_open(rules, start + (rules.timed and rules.clock.discrete))
+    for position in range(1, count + 1):
+        row, share, children = view[position], moving * view[position, CHANCE], 0.0
+        if is_open and (row[RARE] or row[ENDS]):
+            gains[0] += share * row[RARE]
+            gains[1] += share * row[COMMON]
+        elif not row[ENDS]:
+            children = share * _promise(promises.entering, number, int64(row[NODE]), node)
+        work.counts[position], total = children, total + children
+    return float(total)
+
+
+@inlined
+def _pace(rules: Rules, leaving: float) -> float:
+    """A stay lasts Exponential(pace), rounded up in a DTMC."""
+    return -math.log1p(-min(leaving, 1.0)) if rules.clock.discrete else leaving
+
+
+@inlined
+def _time_of_move(rules: Rules, time: float, end: float, leaving: float, bits: np.uint64) -> float:
+    """Given that the state is left by `end`."""
+    pace = _pace(rules, leaving)
+    stay = -math.log1p(uniform(bits) * math.expm1(-pace * (end - time))) / pace
+    return min(time + (np.floor(stay) + 1 if rules.clock.discrete else stay), end)
+
+
+@inlined
+def _branch(
+    lookout: Lookout, rules: Rules, promises: Promises, work: _Work, count: int, total: float, top: int, bits: np.uint64
+) -> int:
+    """Push the children, drawn by one systematic sample. A child that stays comes last, so that it is next."""
+    words, trial = width(lookout), work.trial
+    number, node, end = trial[words + _SLICE], trial[words + _NODE], promises.times[trial[words + _SLICE] + 1]
+    scale = 1 / total if 1 / _WINDOW < total < _WINDOW else min(_MOST_CHILDREN / total, 1.0)
+    mark = uniform(bits)
+    for position in range(count, -1, -1):
+        mark -= work.counts[position] * scale
+        if mark >= 0:
+            continue
+        copies, child, time = math.ceil(-mark), work.stack[top], end
+        mark, top = mark + copies, top + 1
+        for word in range(len(trial)):
+            child[word] = trial[word]
+        if position:
+            move(lookout, trial, position - 1, child)
+            target = int64(work.sight[position, NODE])
+            child[words + _NODE], child[words + _AGE] = node if target == UNKNOWN else target, trial[words + _AGE] + 1
+            time, bits = as_double(trial[words + _TIME]), scramble(bits + STRIDE)
+            time = _time_of_move(rules, time, end, work.sight[0, LEAVING], bits) if end < np.inf else time
+        table = promises.entering if position else promises.lasting
+        child[words + _WEIGHT] = as_word(1 / (scale * table[number, child[words + _NODE]]))
+        child[words + _TIME], child[words + _SLICE], child[words + _COPIES] = (
+            as_word(time),
+            number + (time >= end),
+            copies,
+        )
+        top -= time >= rules.clock.closes
+    return top
+
+
+@kernel
+def _grow(
+    lookout: Lookout, rules: Rules, promises: Promises, work: _Work, trees: int, top: int, counter: np.uint64
+) -> tuple[int, int, np.uint64, int, int]:
+    """Simulate for a moment. Returns the trees yet to start, the stack's top, the counter, the steps and a fault."""
+    words, trial, stack = width(lookout), work.trial, work.stack
+    notes, count, steps, effort = trial[words:], int64(-1), 0, 0
+    while (top or trees) and effort < _MOVES_PER_CALL and top + len(work.counts) < len(stack):
+        source, trees = (stack[top - 1], trees) if top else (work.root, trees - 1)
+        changed = count < 0
+        for word in range(len(trial)):
+            trial[word] = source[word]
+        for word in range(words):
+            changed |= trial[word] != work.looked[word]
+            work.looked[word] = trial[word]
+        if top:
+            source[words + _COPIES] -= 1
+            top -= source[words + _COPIES] == 0
+        if changed:
+            count = look(lookout, trial, work.sight)
+        if count < 0:
+            return trees, top, counter, steps, -count
+        steps, effort, gains = steps + 1, effort + count + 1, work.totals[trees & (MOST_SLOTS - 1)]
+        is_stuck = not count and promises.times[notes[_SLICE] + 1] == np.inf
+        if is_stuck or notes[_AGE] >= rules.limit:
+            if not rules.may_be_cut:
+                return trees, top, counter, steps, Fault.ABSORBED.value if is_stuck else Fault.OVERLONG.value
+            gains[int64(not is_stuck)] += as_double(notes[_WEIGHT]) * (work.sight[0, OWN_WORTH] if is_stuck else 1.0)
+            continue
+        total, counter = _weigh(rules, promises, work, notes, count, gains), counter + STRIDE
+        if total:
+            top = _branch(lookout, rules, promises, work, count, total, top, scramble(counter))
+    return trees, top, counter, steps, 0
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedCourse:
+    """Runs begin in the state `start`, whose node is `node`. It can be pickled."""
+
+    terrain: ChainLookout | Survey
+    rules: Rules
+    promises: Promises
+    start: np.ndarray
+    node: int
+    most_moves: int
+    step_cost: int  # in steps of RESTART on a chain
+
+    @property
+    def portable(self) -> WeightedCourse:
+        return self
+
+    def grow_trees(self, trees: int, counter: np.uint64, pause: Pause) -> np.ndarray:
+        """The two gains of each tree. Past MOST_SLOTS trees, several add up in each row."""
+        lookout = ModelLookout(self.terrain.surveyor()) if isinstance(self.terrain, Survey) else self.terrain
+        words, room, top = len(self.start), self.most_moves + 1, 0
+        root = np.append(self.start, np.zeros(_EXTRA_WORDS, np.int64))
+        root[words + _WEIGHT], root[words + _NODE] = np.float64(1).view(np.int64), self.node
+        work = _Work(
+            root, np.empty((4 * room + 1024, len(root)), np.int64), root.copy(), self.start.copy(),
+            np.empty((room, COLUMNS)), np.empty(room), np.zeros((min(trees, MOST_SLOTS), 2)),
+        )  # fmt: skip
+        while trees or top:
+            trees, top, counter, steps, fault = _grow(
+                lookout, self.rules, self.promises, work, trees, top, np.uint64(counter)
+            )
+            if fault:
+                raise WalkFailed(Fault(fault), work.trial[:words].copy())
+            pause(steps)
+            if top + room >= len(work.stack):
+                work = work._replace(stack=np.resize(work.stack, (2 * len(work.stack), len(root))))
+        return work.totals
