@@ -143,3 +143,20 @@ RANDOM_QUERIES = [
     'R=? [ F "goal" | !"safe" ]',
     "R=? [ S ]",
 ]
+
+
+def stiff_model(seed):
+    """A random graph whose rates range from 1e-12 to 1, so that it has leaps, traps and long-lived modes."""
+    rng = random.Random(seed)
+    kind, top = rng.choice(["dtmc", "ctmc"]), rng.randint(3, 8)
+    commands = []
+    for state in range(top + 1):
+        targets = rng.sample(range(top + 1), rng.choice([1, 2, 2, 3, 3, 4]))
+        rates = {target: 10 ** -rng.choice([rng.uniform(0, 1), rng.uniform(0, 12)]) for target in targets}
+        total = sum(rates.values()) if kind == "dtmc" else 1
+        commands.append(f"[] x={state} -> " + " + ".join(f"{r / total!r} : (x'={t})" for t, r in rates.items()) + ";")
+    return bluemoon.loads(f"""{kind}
+        module m x : [0..{top}] init 1; {" ".join(commands)} endmodule
+        label "goal" = x={top} | x={rng.randint(2, top)};
+        label "safe" = x!={rng.choice([0, 0, 0, 2, 3])};
+        rewards "r" x>={rng.randint(0, top)} : x+1; [] x={rng.randint(0, top)} : 2; endrewards""")

@@ -115,12 +115,11 @@ def _glimpse(problem: ModelProblem, run: Run) -> Estimate:
     """A few plain runs, where no number of them could be trusted."""
     try:
         batch = Sampler(problem.compiled, NO_SPLITTING).batch(
-            (run.seed, "glimpse"), _GLIMPSES, math.inf, run.monitor.tick
+            (run.seed, "glimpse"), _GLIMPSES, math.inf, run.spend
         )
     except WalkFailed as failure:
         problem.explain(failure)
     run.parts.append(Part("nosplit", problem.compiled, NO_SPLITTING, None, problem.form, _GLIMPSES))
-    run.spend(batch.steps)
     return estimate_of(batch.tally or Tally(), problem.form, problem.ceiling)
 
 

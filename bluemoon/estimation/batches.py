@@ -17,7 +17,7 @@ from bluemoon.estimation.tally import Tally
 from bluemoon.randomness import stream
 from bluemoon.simulation.effort import fixed_effort
 from bluemoon.simulation.restart import MOST_SLOTS, Splitting, grow_trees
-from bluemoon.simulation.walker import Course, Walker, step_cost
+from bluemoon.simulation.walker import Course, Pause, Walker, step_cost
 from bluemoon.simulation.weighted import WeightedCourse
 
 _SECONDS_BETWEEN_TICKS = 0.05
@@ -63,13 +63,13 @@ class Sampler:
         """A size of batch that fills all rows equally."""
         return int(size) // MOST_SLOTS * MOST_SLOTS if size > MOST_SLOTS else max(int(size), 1)
 
-    def batch(self, key: object, size: int, most_steps: float, tick: Callable[[], None]) -> Batch:
+    def batch(self, key: object, size: int, most_steps: float, spend: Pause) -> Batch:
         steps = 0
 
         def pause(taken: int) -> None:
             nonlocal steps
             steps += taken
-            tick()
+            spend(taken)
             if steps > most_steps:
                 raise _Abandoned
 
@@ -94,10 +94,10 @@ def batches(
     """An endless series. Closing it abandons the batches that were begun ahead."""
     if jobs == 1:
         for index in itertools.count():
-            yield sampler.batch((key, index), size, most_steps, tick)
+            yield sampler.batch((key, index), size, most_steps, lambda steps: tick())
     closed = threading.Event()
 
-    def stop_if_closed() -> None:
+    def stop_if_closed(steps: int) -> None:
         if closed.is_set():
             raise _Abandoned
 

@@ -5,14 +5,18 @@ from __future__ import annotations
 import math
 
 from bluemoon.errors import PropertyError
+from bluemoon.estimation.batches import Sampler
+from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.estimation.problem import Problem, Run
 from bluemoon.estimation.tuning import USUAL_ERROR, PilotTooLong, Tuned, tune, tune_weighted
 
 BLIND_ERRORS = 0.3  # a blind spot may hide this many standard errors
-# In steps on a chain, of which a core makes 1e8 a second. The hardest cases that RESTART does well on take 5e7.
-_AFFORDABLE_WORK = 2e8
-_MOST_PILOT_WORK = 1e8
-_SPARE_SAMPLES = 4  # times the usual number, which RESTART may take to see all routes
+# In steps on a chain, of which a core makes 1e8 a second. A queue of 100 places takes RESTART 6e7, and its pilots 3e7.
+_AFFORDABLE_WORK = 1e8
+_MOST_PILOT_WORK = 5e7
+_SPARE_SAMPLES, _SPARE_WORK = 4, 5e7  # RESTART may take so many times the usual samples, or this, to see all routes
+# An estimate gets over a leap some ten thousand times. The queues of the papers have none above 40.
+_MOST_WORK_PER_LEAP, _LEAST_LEAP = 2000, 100
 
 
 def tuned_method(problem: Problem, run: Run) -> Tuned:
@@ -24,7 +28,8 @@ def tuned_method(problem: Problem, run: Run) -> Tuned:
         return tune_weighted(problem, run)
     if not foresight or not foresight.sees_gain:
         return tune(problem, run)
-    if cause := foresight.leap(run.monitor):
+    step_cost = Sampler(problem.course("nosplit", run), NO_SPLITTING).step_cost
+    if cause := foresight.leap(max(_MOST_WORK_PER_LEAP / step_cost, _LEAST_LEAP), run.monitor):
         return _changed(tune_weighted(problem, run), cause, run)
     if settings.strategy != "auto":  # whoever names an importance function wants to see how that does
         return tune(problem, run)
@@ -42,7 +47,7 @@ def tuned_method(problem: Problem, run: Run) -> Tuned:
 def _missed_route(problem: Problem, tuned: Tuned, run: Run) -> str:
     if tuned.cost == math.inf:
         return ""
-    samples = _SPARE_SAMPLES * max(tuned.cost / tuned.steps_per_sample, tuned.rehearsal.runs)
+    samples = max(_SPARE_SAMPLES * tuned.cost, _SPARE_WORK / tuned.sampler.step_cost) / tuned.steps_per_sample
     blind = problem.blind_spot(tuned.sampler, tuned.rehearsal, USUAL_ERROR * samples, run)
     return blind.cause if blind.rare + blind.common > BLIND_ERRORS * USUAL_ERROR else ""
 

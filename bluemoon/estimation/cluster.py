@@ -91,7 +91,7 @@ def _work(
         raise ClusterError(_mismatch("a worker", __version__, version))
     sampler, started, done = replace(sampler, course=_unpacked(parcel)), time.monotonic(), []
 
-    def tick() -> None:
+    def tick(steps: int) -> None:
         if time.monotonic() > started + _MOST_SECONDS_PER_TASK:
             raise _Overdue  # a running task cannot be cancelled, so it must not be endless
 
@@ -126,7 +126,8 @@ def cluster_batches(
             group = max(min(int(_SECONDS_PER_TASK / max(seconds, 1e-6) * len(done)), 2 * group), 1)
             yield from done
             # What went wrong there is repeated here, where it can be explained or interrupted.
-            yield from (sampler.batch((key, index), size, most_steps, tick) for index in indices[len(done) :])
+            for index in indices[len(done) :]:
+                yield sampler.batch((key, index), size, most_steps, lambda steps: tick())
     except (OSError, CancelledError) as error:
         raise ClusterError(f"the connection to the Dask cluster was lost: {error}") from None
     finally:

@@ -22,11 +22,8 @@ from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import SCALE
 from bluemoon.simulation.weighted import Promises
 
-# A move that multiplies the value by this much takes splitting as many tries, where weighted sampling takes one. The
-# queues of the papers, which splitting does well on, stay below 40.
-_LEAP = 100
 _LEAPING_SHARE = 0.02  # of the answer: more than the usual precision can leave out
-_UNLIKELY = 1 / _LEAP
+_UNLIKELY = 0.01  # the chance of a transition that a warning blames
 _LEAST_PROMISE = 1 / 64  # where a sketch sees no gain, there may yet be some, so no weight may grow without limit
 _LONGEST_ROUTE = 2000
 
@@ -54,7 +51,7 @@ class Foresight:
         self._form, is_ratio = form, form in (Form.RATIO, Form.INVERSE)
         columns = excursion.gains.T if is_ratio else [excursion.gains.sum(axis=1)]
         self.outlooks = [Outlook(excursion, column, exactly, monitor) for column in columns]
-        self._leap: str | None = None
+        self._leaps: dict[float, str] = {}
 
     @property
     def value(self) -> float:
@@ -76,13 +73,12 @@ class Foresight:
             lasting = sum(outlook.lasting / outlook.at_start for outlook in seen) / len(seen)
         return Promises(first.times, *(np.clip(table, _LEAST_PROMISE, 1e307) for table in (entering, lasting)))
 
-    def leap(self, monitor: Monitor) -> str:
-        """The transition that even the best splitting would have to try very often, if one matters."""
-        if self._leap is None:
-            found = [self._leap_in(outlook, monitor) for outlook in self.outlooks if outlook.at_start > 0]
-            share, cause = max(found, default=(0.0, ""))
-            self._leap = cause if share > _LEAPING_SHARE else ""
-        return self._leap
+    def leap(self, factor: float, monitor: Monitor) -> str:
+        """A transition that matters, and that multiplies the value by this factor. Any splitting tries it as often."""
+        if factor not in self._leaps:
+            found = [self._leap_in(outlook, factor, monitor) for outlook in self.outlooks if outlook.at_start > 0]
+            self._leaps[factor] = max(found, default=(0.0, ""))[1]
+        return self._leaps[factor]
 
     def blind_spot(
         self, weights: Callable[[float], np.ndarray] | None, means: np.ndarray, heavy: float, monitor: Monitor
@@ -102,9 +98,9 @@ class Foresight:
             found[column] = missed + beyond, cause
         return BlindSpot(found[0][0], found[1][0], max(found)[1])
 
-    def _leap_in(self, outlook: Outlook, monitor: Monitor) -> tuple[float, str]:
+    def _leap_in(self, outlook: Outlook, factor: float, monitor: Monitor) -> tuple[float, str]:
         start = outlook.at_start
-        heavy = Heavy(lambda number: start / np.maximum(outlook.entering[number], start), _LEAP * start)
+        heavy = Heavy(lambda number: start / np.maximum(outlook.entering[number], start), factor * start)
         carried, at_start = outlook.carried(heavy, monitor)
         return at_start / start, self._describe(outlook, heavy, carried) if at_start > _LEAPING_SHARE * start else ""
 

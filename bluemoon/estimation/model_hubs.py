@@ -109,7 +109,7 @@ class Network:
         for number, hub in enumerate(hubs, _FIRST_HUB):
             stop = operation("?", self._is_at(hub), number, stop)
         stops = [problem.origin, *(hub for hub in hubs if not np.array_equal(hub, problem.origin))]
-        self.runs = [replace(problem, origin=state, stop=stop) for state in stops] if hubs else [problem]
+        self.runs = [replace(problem, origin=state, stop=stop) for state in stops]
 
     def _is_at(self, state: np.ndarray) -> Expression:
         function = self._problem.function

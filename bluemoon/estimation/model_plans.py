@@ -1,4 +1,4 @@
-"""Plans that simulate the model itself. With no chain to ask where runs end or return, they ask plain runs and sketches."""
+"""Plans that simulate the model itself. Where runs end or return, they learn from plain runs and from sketches."""
 
 from __future__ import annotations
 
@@ -151,6 +151,7 @@ class ModelPlanner(Planner):
             if network.resolved and (network.hubs or path.negated):
                 won, lost = ((END,), (END, PAYOFF)) if path.negated else ((END, PAYOFF), (END,))
                 return self._renewal(network, {"hit": won, "miss": lost, "stuck": lost}, float(path.negated))
+            problem = problem if network.hubs else network.runs[0]  # which has been sketched
         if path.negated:
             return self._opposite(problem, path, lambda part: self._until(base, part))
         return self._single(problem)

@@ -35,9 +35,7 @@ from bluemoon.simulation.walker import Course, Fault, WalkFailed
 from bluemoon.simulation.weighted import WeightedCourse
 
 _EVEN_CANDIDATES = 20_000
-_PROBE_COST = (
-    3  # of one move of a weighted step, in steps on a chain; and a further one for each 16 variables or features
-)
+_PROBE_COST = 3  # of looking at one move, in steps on a chain; and one more for each 16 variables or features
 
 
 @dataclass
@@ -114,16 +112,14 @@ class ModelProblem:
 
     def gains_nothing(self, run: Run) -> bool:
         """Whether the scout has seen every state, and that proves the value to be 0."""
-        foresight = self.foresight(run) if self.form is not Form.INVERSE else None
-        return bool(foresight and self.sketch(run.monitor).is_whole and foresight.outlooks[0].is_nil)
+        foresight, numerator = self.foresight(run), int(self.form is Form.INVERSE)
+        return bool(foresight and self.sketch(run.monitor).is_whole and foresight.outlooks[numerator].is_nil)
 
     def weighted(self, run: Run) -> tuple[WeightedCourse, Course, str]:
         sketch, foresight, function = self.sketch(run.monitor), self.foreseen(run.monitor), self.function
         survey = Survey(function.code, self._probe, function.most_rows, len(self.origin), self.rules, sketch.cells)
-        cost = math.ceil(
-            (sketch.moves_per_step + 2)
-            * (_PROBE_COST + (len(sketch.cells.usual) + len(function.layout.variables)) / 16)
-        )
+        size = len(sketch.cells.usual) + len(function.layout.variables)
+        cost = math.ceil((sketch.moves_per_step + 2) * (_PROBE_COST + size / 16))
         course = WeightedCourse(
             survey, self.rules, foresight.promises, self.origin, foresight.excursion.start, function.most_rows, cost
         )

@@ -55,10 +55,9 @@ class PlainSampling:
             with run.monitor.stage("simulation"):
                 while (missing := self._samples_missing(tally, problem, target, run)) > 0:
                     batch = sampler.batch(
-                        (run.seed, len(run.parts), tally.runs), min(missing, MOST_SLOTS), math.inf, run.monitor.tick
+                        (run.seed, len(run.parts), tally.runs), min(missing, MOST_SLOTS), math.inf, run.spend
                     )
                     tally, part.samples = tally + (batch.tally or Tally()), part.samples + min(missing, MOST_SLOTS)
-                    run.spend(batch.steps)
                     if tally.sums[1]:
                         raise PropertyError(
                             f"a path was still undecided after {self.plan.path_length:,} steps; raise simpathlen"

@@ -140,8 +140,9 @@ class Planner(ABC):
                 if parts[1].seen and not 0 < parts[1].point < math.inf:
                     raise PropertyError(f"the divisor is {parts[1].point:g}", bottom.place)
                 estimate = quotient(*parts)
-                if target.relative or not estimate.trusted or estimate.width(target.confidence) <= target.width:
+                allowed = target.allowed_width(estimate.value)
+                if run.stopped or not estimate.trusted or estimate.width(target.confidence) <= allowed:
                     return estimate
-                width = min(0.9 * target.width / estimate.value, 0.9 * width)
+                width = 0.9 * min(allowed / estimate.value, width)
 
         return plan

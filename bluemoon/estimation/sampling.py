@@ -69,6 +69,7 @@ class _Sampling:
         # Beyond about twice the usual precision, the run's own variance is good enough to go by.
         self.planned = self._foreseen_samples(least_error=USUAL_ERROR / 2)
         self.unblinded = 0.0  # the samples that the last blind spot called for
+        self.padding = 0.0  # of the interval on either side, if only a wider one is free of blind spots
         self.fraction: float | None = None
         self.detail = ""
         # The limits above count steps on a chain.
@@ -102,7 +103,7 @@ class _Sampling:
                 self._record(estimate)
                 needed = self._samples_needed(estimate)
                 if needed <= self.tally.runs:
-                    return estimate if self._tolerable(self.blind, estimate) else self._widened(estimate)
+                    return self._widened(estimate) if self.padding else estimate
                 if self._is_hopeless(estimate):
                     break
                 self.fraction = self.tally.runs / needed if needed < math.inf else None
@@ -119,7 +120,7 @@ class _Sampling:
 
     def unfinished(self) -> Estimate:
         tally = self.tally if self.tally.runs >= self.tuned.rehearsal.runs else self.tuned.rehearsal
-        estimate, self.part.samples = self._estimate(tally), tally.runs
+        estimate, self.part.samples, self.padding = self._estimate(tally), tally.runs, 0.0
         if tally.runs and not self.wilson:
             try:
                 self.blind = self._blind_spot(tally, estimate, tally.runs)
@@ -138,7 +139,7 @@ class _Sampling:
     def _widened(self, estimate: Estimate) -> Estimate:
         rare, common = (min(share, 1e300) * estimate.value for share in self.blind[:2])
         missed = {Form.RATIO: (common, rare), Form.INVERSE: (rare, common)}.get(self.problem.form, (0.0, rare + common))
-        return replace(estimate, missed=missed)
+        return replace(estimate, missed=(missed[0] + self.padding, missed[1] + self.padding))
 
     def _estimate(self, tally: Tally) -> Estimate:
         estimate = estimate_of(tally, self.problem.form, self.problem.ceiling, self.wilson)
@@ -196,11 +197,16 @@ class _Sampling:
         return max(shortage, extra / USUAL_ERROR**2 / tally.effective_rows(0)) if extra > 1 else shortage
 
     def _samples_to_see_all(self, estimate: Estimate) -> float:
-        runs = float(self.tally.runs)
+        runs, self.padding = float(self.tally.runs), 0.0
         self.blind = blind = self._blind_spot(self.tally, estimate, runs)
         # An interval far narrower than asked for can afford to take in what the samples lack.
-        if estimate.seen and 2 * self._widened(estimate).width(self.target.confidence) <= self._allowed(estimate):
-            return runs
+        room = self._allowed(estimate) / 2 - estimate.width(self.target.confidence) if estimate.seen else 0.0
+        if room > 0 and not self._tolerable(blind, estimate):
+            self.blind = self._blind_spot(self.tally, replace(estimate, missed=(room / 2, room / 2)), runs)
+            if 2 * sum(self._widened(estimate).missed) <= self._allowed(estimate):
+                self.padding = room / 2
+                return runs
+            self.blind = blind
         while not self._tolerable(blind, estimate) and runs * self.tuned.steps_per_sample < _HOPELESS_STEPS_IF_PATIENT:
             runs *= 2 if runs < 16 * self.tally.runs else 8
             blind = self._blind_spot(self.tally, estimate, runs)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from bluemoon.estimation.problem import Problem, Run
 from bluemoon.estimation.tally import Tally
 from bluemoon.simulation.restart import MOST_SLOTS, NO_SPLITTING, Splitting
 from bluemoon.simulation.thresholds import Ladder, Pilot
-from bluemoon.simulation.walker import Course
+from bluemoon.simulation.walker import Course, Pause
 
 USUAL_ERROR = 0.05  # the relative standard error of a 95% interval that is 20% wide
 HEAVY_TAILS = 4.0  # unevenness; a good importance function has about 2
@@ -85,16 +86,24 @@ def tune_weighted(problem: Problem, run: Run) -> Tuned:
     with run.monitor.stage("thresholds"):
         sampler, key = Sampler(weighted, NO_SPLITTING), (run.seed, len(run.parts), "weighted")
         budget = _WEIGHTED_REHEARSAL_WORK // sampler.step_cost
-        return _rehearsed(problem, Tuned(strategy, sampler, course, None), budget, key, run)
+        return _rehearsed(problem, Tuned(strategy, sampler, course, None), budget, key, run.spend)
 
 
 def tune(problem: Problem, run: Run, most_work: float = math.inf) -> Tuned:
-    """For splitting. A pilot may do `most_work`, in steps on a chain."""
+    """For splitting. All pilots and rehearsals together may do `most_work`, in steps on a chain."""
+    work = 0
+
+    def spend(steps: int, cost: int) -> None:
+        nonlocal work
+        run.spend(steps)
+        if (work := work + steps * cost) > most_work:
+            raise PilotTooLong
+
     if run.settings.strategy != "auto":
-        return _tuned(problem, run.settings.strategy, run, _ATTEMPTS, most_work)
+        return _tuned(problem, run.settings.strategy, run, _ATTEMPTS, spend)
     best, best_cost = None, math.inf
     for strategy in problem.automatic:
-        tuned = _tuned(problem, strategy, run, 1 if strategy in problem.automatic[:-1][:1] else _ATTEMPTS, most_work)
+        tuned = _tuned(problem, strategy, run, 1 if strategy in problem.automatic[:-1][:1] else _ATTEMPTS, spend)
         cost = tuned.cost
         if cost < math.inf and not tuned.sampler.effort:
             cost *= _tail_penalty(problem, tuned, run)
@@ -125,21 +134,19 @@ def _tail_penalty(problem: Problem, tuned: Tuned, run: Run) -> float:
     return 1 + (tail + share_above(1 / USUAL_ERROR)) / USUAL_ERROR if tail else 1.0
 
 
-def _tuned(problem: Problem, strategy: str, run: Run, attempts: int, most_work: float) -> Tuned:
+def _tuned(problem: Problem, strategy: str, run: Run, attempts: int, spend_at: Callable[[int, int], None]) -> Tuned:
     settings, key = run.settings, (run.seed, len(run.parts), strategy)
     with run.monitor.stage("importance"):
         course = problem.course(strategy, run)
-    last_step = run.steps + most_work / Sampler(course, NO_SPLITTING).step_cost
+    cost = Sampler(course, NO_SPLITTING).step_cost
 
     def spend(steps: int) -> None:
-        run.spend(steps)
-        if run.steps > last_step:
-            raise PilotTooLong
+        spend_at(steps, cost)
 
     with run.monitor.stage("thresholds"):
         if strategy == "nosplit" or not (len(course.candidates) or settings.method == "effort"):
             plain = Tuned(strategy, Sampler(course, NO_SPLITTING), course, None)
-            return _rehearsed(problem, plain, _LEAST_REHEARSAL_STEPS // 10, key, run)
+            return _rehearsed(problem, plain, _LEAST_REHEARSAL_STEPS // 10, key, spend)
         listed = not isinstance(settings.thresholds, str)
         aim = max(_AIM, 1.2 / settings.split) if settings.split else _AIM
         for attempt in range(attempts):
@@ -152,7 +159,7 @@ def _tuned(problem: Problem, strategy: str, run: Run, attempts: int, most_work: 
             # Where the pilot found no way up, a long rehearsal would find none either.
             pilot_steps = 0 if ladder.stuck else run.steps - before
             budget = _LEAST_REHEARSAL_STEPS + _REHEARSAL_STEPS_PER_PILOT_STEP * pilot_steps
-            tuned = _rehearsed(problem, Tuned(strategy, sampler, course, ladder), budget, (key, attempt), run)
+            tuned = _rehearsed(problem, Tuned(strategy, sampler, course, ladder), budget, (key, attempt), spend)
             run.monitor.note(
                 f"{strategy}: thresholds {splitting.thresholds.tolist()}, factors {splitting.factors.tolist()}"
             )
@@ -176,15 +183,14 @@ def _effort(ladder: Ladder, splitting: Splitting, run: Run) -> int | None:
     return asked or fitting
 
 
-def _rehearsed(problem: Problem, tuned: Tuned, budget: int, key: object, run: Run) -> Tuned:
+def _rehearsed(problem: Problem, tuned: Tuned, budget: int, key: object, spend: Pause) -> Tuned:
     sampler, ladder = tuned.sampler, tuned.ladder
     tally, steps, size, wanted = Tally(), 0, 1 if sampler.effort else 16, 12 if sampler.effort else _REHEARSAL_HITS
     foreseen = (ladder.steps_per_run + 10) * (sampler.effort or 1) if ladder else 0
     exploded = False
     while steps < budget and tally.hits < wanted and not exploded:
         limit = max(_EXPLOSION * foreseen * size, 2 * budget, 0 if ladder else _LONGEST_REHEARSAL // sampler.step_cost)
-        batch = sampler.batch((key, "rehearsal", tally.runs), size, limit, run.monitor.tick)
-        run.spend(batch.steps)
+        batch = sampler.batch((key, "rehearsal", tally.runs), size, limit, spend)
         steps, exploded = steps + batch.steps, batch.tally is None
         tally += batch.tally or Tally()
         missing = tally.runs * (wanted + 5 - tally.hits) / (tally.hits + 1)

@@ -16,6 +16,7 @@ from bluemoon.chains.builder import build_chain
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.graph import UNREACHED, distances
 from bluemoon.compiler.layout import Layout
+from bluemoon.compiler.spans import span_over
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import ModelError, Place
 from bluemoon.language.checked import Assignment, CheckedModel, Command, Synchronisation, Update
@@ -44,6 +45,7 @@ def looked_up(model: CheckedModel, variables: Sequence[int], table: np.ndarray, 
 class Projection:
     def __init__(self, model: CheckedModel, variables: frozenset[int], monitor: Monitor) -> None:
         self._model, self._kept, self._monitor = model, sorted(variables), monitor
+        self._box = [(variable.low, variable.high) for variable in model.variables]
         self._chain: ExplicitChain | None = None
 
     def distance(self, goal: Expression) -> Expression | None:
@@ -68,7 +70,9 @@ class Projection:
         own = [assignment for assignment in update.assignments if assignment.variable in self._kept]
         if not own:
             return []
-        tests = [*conjuncts(command.guard), operation(">", update.weight, 0)]
+        tests = conjuncts(command.guard)
+        if span_over(update.weight, self._box)[0] <= 0:
+            tests.append(operation(">", update.weight, 0))
         tests = [test for test in tests if self._is_local(test)]
         guessed = [assignment for assignment in own if not self._is_local(assignment.value)][:_MOST_GUESSED]
         certain = [assignment for assignment in own if self._is_local(assignment.value)]

@@ -36,7 +36,7 @@ def plain_cost(result: Result) -> PlainCost | None:
     half_width = (interval.high - interval.low) / 2 / value
     runs = (quantile(result.confidence) / half_width) ** 2 * (1 - chance) / chance
     plain = Sampler(part.course, NO_SPLITTING)
-    steps = runs * plain.batch("plain cost", _RUNS, _MOST_STEPS, lambda: None).steps / _RUNS
+    steps = runs * plain.batch("plain cost", _RUNS, _MOST_STEPS, lambda steps: None).steps / _RUNS
     return (
         PlainCost(runs, steps, steps / part.steps * result.seconds["simulation"])
         if part.steps and steps < np.inf
