@@ -79,7 +79,7 @@ class ChainProblem:
         rules = rules_for(excursion.chain.model, timing.window if timing else None)._replace(may_be_cut=True)
         start, cost = excursion.start, _WEIGHTED_STEP_COST + int(moves.mean())
         course = WeightedCourse(
-            chain_lookout(excursion), rules, promises, np.array([start]), start, int(moves.max()), cost
+            chain_lookout(excursion), rules, promises, np.array([start]), start, int(moves.max()), cost, rough=False
         )
         importance = Importance(np.log(promises.entering[0]).clip(0).round(2))
         return course, ChainCourse(excursion, self._table, importance), "sweeps"

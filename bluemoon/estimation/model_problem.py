@@ -30,7 +30,7 @@ from bluemoon.scouting.features import Features
 from bluemoon.scouting.sketch import Sketch
 from bluemoon.scouting.sketching import sketch_of
 from bluemoon.simulation.model_walker import EXTRA_WORDS, ModelCourse, Rules
-from bluemoon.simulation.survey import Survey
+from bluemoon.simulation.survey import EXACT, Survey
 from bluemoon.simulation.walker import Course, Fault, WalkFailed
 from bluemoon.simulation.weighted import WeightedCourse
 
@@ -120,8 +120,9 @@ class ModelProblem:
         survey = Survey(function.code, self._probe, function.most_rows, len(self.origin), self.rules, sketch.cells)
         size = len(sketch.cells.usual) + len(function.layout.variables)
         cost = math.ceil((sketch.moves_per_step + 2) * (_PROBE_COST + size / 16))
+        node, rough = foresight.excursion.start, sketch.cells.resolution != EXACT
         course = WeightedCourse(
-            survey, self.rules, foresight.promises, self.origin, foresight.excursion.start, function.most_rows, cost
+            survey, self.rules, foresight.promises, self.origin, node, function.most_rows, cost, rough
         )
         return course, self.compiled, "comp"
 

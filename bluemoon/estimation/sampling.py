@@ -11,6 +11,8 @@ from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
 
+import numpy as np
+
 from bluemoon.estimation.advice import Adviser
 from bluemoon.estimation.batches import Batch, batches
 from bluemoon.estimation.choice import BLIND_ERRORS, tuned_method
@@ -145,7 +147,12 @@ class _Sampling:
         estimate = estimate_of(tally, self.problem.form, self.problem.ceiling, self.wilson)
         if self.weighted and not estimate.seen:  # no trial of a weighted tree is a plain run
             return replace(estimate, trials=0)
-        if not (len(self.part.splitting.factors) or self.weighted):
+        if self.weighted:  # a tree of a kind not yet met may be as heavy as the heaviest so far
+            heaviest = np.maximum(tally.units, self.tuned.rehearsal.units)
+            columns = [0] if self.problem.form is Form.PROBABILITY else [0, 1]
+            means = np.full(2, tally.means.sum()) if self.problem.form is Form.SUM else tally.means
+            estimate = replace(estimate, grain=estimate.grain * float(np.max(heaviest[columns] / means[columns])))
+        elif not len(self.part.splitting.factors):
             return estimate
         # The variance of trees rests on the heaviest few, so it is known far less well than that of normal samples.
         freedom = max(tally.effective_rows(0) / _TREES_PER_DEGREE_OF_FREEDOM, _LEAST_FREEDOM)
@@ -263,6 +270,4 @@ class _Sampling:
         return True
 
     def _is_split(self) -> bool:
-        if self.weighted:
-            return self.tally.hits > 0
         return self.problem.even_gains and len(self.part.splitting.factors) > 0

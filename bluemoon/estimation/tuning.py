@@ -22,10 +22,10 @@ HEAVY_TAILS = 4.0  # unevenness; a good importance function has about 2
 
 _AIM = 0.25
 _SUCCESSES = 192
-_REHEARSAL_HITS = 100
+_REHEARSAL_HITS, _REHEARSAL_EFFORTS = 100, 12
 _LEAST_REHEARSAL_STEPS = 1_000_000
 _REHEARSAL_STEPS_PER_PILOT_STEP = 10
-_WEIGHTED_REHEARSAL_WORK = 20_000_000  # a fifth of a second
+_WEIGHTED_REHEARSAL_WORK = 10_000_000  # a tenth of a second
 _LONGEST_REHEARSAL = 2**28  # the work of one batch, where no pilot says what to expect
 _LEAST_VALUE = 1e-307
 _EXPLOSION = 100
@@ -59,7 +59,7 @@ class Tuned:
     @property
     def cost(self) -> float:
         """The steps needed for the usual precision."""
-        return self.steps_per_sample * self.variance / USUAL_ERROR**2 * caution(self.rehearsal)
+        return self.steps_per_sample * self.variance / USUAL_ERROR**2 * (2 if self.sampler.weighted else caution(self.rehearsal))
 
     @property
     def work(self) -> float:
@@ -85,8 +85,9 @@ def tune_weighted(problem: Problem, run: Run) -> Tuned:
         raise GoalTooRare
     with run.monitor.stage("thresholds"):
         sampler, key = Sampler(weighted, NO_SPLITTING), (run.seed, len(run.parts), "weighted")
-        budget = _WEIGHTED_REHEARSAL_WORK // sampler.step_cost
-        return _rehearsed(problem, Tuned(strategy, sampler, course, None), budget, key, run.spend)
+        # A rough sketch makes a few trees heavy, so the rehearsal looks for them as long as that is cheap.
+        budget, hits = _WEIGHTED_REHEARSAL_WORK // sampler.step_cost, MOST_SLOTS if weighted.rough else _REHEARSAL_HITS
+        return _rehearsed(problem, Tuned(strategy, sampler, course, None), budget, hits, key, run.spend)
 
 
 def tune(problem: Problem, run: Run, most_work: float = math.inf) -> Tuned:
@@ -146,7 +147,7 @@ def _tuned(problem: Problem, strategy: str, run: Run, attempts: int, spend_at: C
     with run.monitor.stage("thresholds"):
         if strategy == "nosplit" or not (len(course.candidates) or settings.method == "effort"):
             plain = Tuned(strategy, Sampler(course, NO_SPLITTING), course, None)
-            return _rehearsed(problem, plain, _LEAST_REHEARSAL_STEPS // 10, key, spend)
+            return _rehearsed(problem, plain, _LEAST_REHEARSAL_STEPS // 10, _REHEARSAL_HITS, key, spend)
         listed = not isinstance(settings.thresholds, str)
         aim = max(_AIM, 1.2 / settings.split) if settings.split else _AIM
         for attempt in range(attempts):
@@ -159,7 +160,8 @@ def _tuned(problem: Problem, strategy: str, run: Run, attempts: int, spend_at: C
             # Where the pilot found no way up, a long rehearsal would find none either.
             pilot_steps = 0 if ladder.stuck else run.steps - before
             budget = _LEAST_REHEARSAL_STEPS + _REHEARSAL_STEPS_PER_PILOT_STEP * pilot_steps
-            tuned = _rehearsed(problem, Tuned(strategy, sampler, course, ladder), budget, (key, attempt), spend)
+            hits = _REHEARSAL_EFFORTS if sampler.effort else _REHEARSAL_HITS
+            tuned = _rehearsed(problem, Tuned(strategy, sampler, course, ladder), budget, hits, (key, attempt), spend)
             run.monitor.note(
                 f"{strategy}: thresholds {splitting.thresholds.tolist()}, factors {splitting.factors.tolist()}"
             )
@@ -183,9 +185,9 @@ def _effort(ladder: Ladder, splitting: Splitting, run: Run) -> int | None:
     return asked or fitting
 
 
-def _rehearsed(problem: Problem, tuned: Tuned, budget: int, key: object, spend: Pause) -> Tuned:
+def _rehearsed(problem: Problem, tuned: Tuned, budget: int, wanted: int, key: object, spend: Pause) -> Tuned:
     sampler, ladder = tuned.sampler, tuned.ladder
-    tally, steps, size, wanted = Tally(), 0, 1 if sampler.effort else 16, 12 if sampler.effort else _REHEARSAL_HITS
+    tally, steps, size = Tally(), 0, 1 if sampler.effort else 16
     foreseen = (ladder.steps_per_run + 10) * (sampler.effort or 1) if ladder else 0
     exploded = False
     while steps < budget and tally.hits < wanted and not exploded:

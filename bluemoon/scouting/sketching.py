@@ -15,8 +15,8 @@ from bluemoon.scouting.sketch import Sketch, sketch_from
 from bluemoon.simulation.model_walker import Rules
 from bluemoon.simulation.survey import EXACT, LEVEL, Survey, empty_cells, inspected
 
-# Nodes. A few thousand are solved for in milliseconds; the last resort may have more.
-_MOST_EXACT, _MOST_JOINT, _MOST_CELLS = 4096, 3000, 12_000
+# Nodes. A few thousand are solved for in milliseconds. Joint features make more, as far as that is cheap.
+_MOST_EXACT, _LEAST_ROOM, _MOST_CELLS = 4096, 3000, 16_000
 _RESOLUTIONS = 7, 3, 1  # binary digits: whole numbers up to 256, 16 or 4 stay apart
 _LEAST_VISITS, _MOST_VISITS = 4, 64
 _EFFORT = 3e7  # moves times their cost, which is about 0.1 s
@@ -45,12 +45,12 @@ class _Sketcher:
         monitor: Monitor,
     ) -> None:
         self._function, self._probe, self._rules, self._start, self._monitor = function, probe, rules, start, monitor
-        self._usual, self._steps = np.zeros(features), 0
+        self._usual, self._steps, self._step_cost = np.zeros(features), 0, 1.0
         self._move_cost = _MOVE_COST + features + len(function.layout.variables)
 
     def sketch(self) -> Sketch:
         survey, report = self._scouted(EXACT, 0, 0.0, 0.0, _MOST_EXACT)
-        self._usual = _usual_features(survey, report)
+        self._usual, self._step_cost = _usual_features(survey, report), self._move_cost * report.moves / report.steps
         if (sketch := self._drawn(survey, report)).frontier_share(self._monitor) <= _HARMLESS:
             return sketch
         share = _LEAST_TIMED_SHARE if self._rules.clock.closes < math.inf else _LEAST_SHARE
@@ -73,9 +73,9 @@ class _Sketcher:
         return survey, report
 
     def _fineness(self) -> Iterator[tuple[int, int, int]]:
-        joint = len(self._usual)
+        joint, affordable = len(self._usual), _EFFORT / self._step_cost / 2
         while joint:
-            yield _RESOLUTIONS[0], joint, _MOST_JOINT
+            yield _RESOLUTIONS[0], joint, int(min(max(affordable, _LEAST_ROOM), _MOST_CELLS))
             joint //= 2
         yield from ((resolution, 0, _MOST_CELLS) for resolution in _RESOLUTIONS)
 

@@ -205,6 +205,7 @@ class WeightedCourse:
     node: int
     most_moves: int
     step_cost: int  # in steps of RESTART on a chain
+    rough: bool  # whether a node may hold states of very different worth
 
     @property
     def portable(self) -> WeightedCourse:
