@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from bluemoon.api.solving import UNDERFLOW, with_listing
 from bluemoon.compiler.initial import initial_states
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.spans import span_over
+from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import Error, LimitError, Place, PropertyError, Source
 from bluemoon.estimation.queries import query_of
 from bluemoon.guided.bounds import Round, remaining_change
@@ -20,9 +23,10 @@ from bluemoon.guided.region import Region
 from bluemoon.guided.rounds import Ending, Exploration
 from bluemoon.language.checked import CheckedModel, valuation_of
 from bluemoon.language.derived import over_variables
-from bluemoon.language.expressions import Expression, Filter, Measure, literal, walk
+from bluemoon.language.expressions import Expression, Filter, Literal, Measure, literal, walk
 from bluemoon.language.measures import Until, Window, comparison_of, path_form, verdict_between
 from bluemoon.language.operators import evaluate
+from bluemoon.language.slicing import sliced
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import SCALE, SMALLEST_NORMAL
 from bluemoon.options import GUIDED_TOLERANCE
@@ -166,10 +170,14 @@ def _exploration(
     if why:
         monitor.warn(f"{why}, so only the states that matter are explored")
     model, memory = backend.model, _SHARE_OF_MEMORY * available_memory()
+    compiled: Callable[[Layout], SuccessorFunction] = backend.successors_in
+    read = [path.safe, path.goal, *filter(None, [steering.ifun])]
+    if not (steering.guide or isinstance(path.goal, Literal)) and (less := sliced(model, read)) is not model:
+        model, compiled = less, partial(SuccessorFunction, less)
     with monitor.stage("importance"):
         guidance = guidance_for(model, path, starts[0].tolist(), steering.ifun, steering.guide, monitor)
     with monitor.stage("build"):
-        region = Region(model, backend.successors_in, path, starts, guidance, memory, monitor)
+        region = Region(model, compiled, path, starts, guidance, memory, monitor)
     return Exploration(region, path, steering.accuracy, steering.delta, memory, monitor)
 
 
@@ -184,7 +192,8 @@ def _bounded(rounds: list[Round], ending: Ending, tolerance: float) -> tuple[Res
     if latest.agrees(tolerance):
         return replace(result, value=latest.value, converged=True), None
     if ending in (Ending.STOPPED, Ending.LIMIT):
-        return replace(result, value=low or None, status="stopped"), None
+        hint = f"by a rough sketch of the model, the value is nearer {(latest.kept + latest.promised) / SCALE:.1g}"
+        return replace(result, value=low or None, status="stopped"), hint if latest.promised > latest.kept else None
     if not low:
         unseen = f"the exploration met no run in the event, whose probability is at most {at_most(high)}"
         return replace(result, status="not_seen"), unseen
@@ -192,8 +201,9 @@ def _bounded(rounds: list[Round], ending: Ending, tolerance: float) -> tuple[Res
         return replace(result, value=low, status="stopped"), _INACCURATE
     warning = "with this threshold the bounds stay apart, and the true value may be anywhere between them"
     if ending is Ending.SETTLED:
+        to_come = max(remaining_change(rounds), latest.promised / latest.kept)
         warning = (
-            f"the exploration's lower bound has settled, with an extrapolated {100 * remaining_change(rounds):.2g}%"
+            f"the exploration's lower bound has settled, with an extrapolated {100 * to_come:.2g}%"
             f" still to come, but its upper bound is {at_most(high)}"
         )
     return replace(result, value=low, status="lower_bound"), warning

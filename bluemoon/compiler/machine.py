@@ -20,7 +20,9 @@ class MachineCode:
     def __init__(self, functions: Iterable[str], optimise: bool = True) -> None:
         self._source = "\n".join(functions)
         optimise = optimise and len(self._source) <= _MAX_OPTIMISED_CHARACTERS
-        self._engine = (_shared_engine if len(self._source) <= _MAX_SHARED_CHARACTERS else _engine)(self._source, optimise)
+        self._engine = (_shared_engine if len(self._source) <= _MAX_SHARED_CHARACTERS else _engine)(
+            self._source, optimise
+        )
         self.address: int = self._engine.get_function_address("entry")
 
     def __reduce__(self) -> tuple[type, tuple[list[str]]]:

@@ -34,13 +34,18 @@ _LENGTHENINGS = 3
 _SIGNIFICANT = 3.3  # standard errors
 _GLIMPSES = 32
 _HARMLESS = 1 / 20  # of the interval's width
+_HARMLESS_SHARE = 0.01  # of the answer, which is that at the usual precision
 
 
-def batch_means(base: ModelProblem, rate: Expression, single: Callable[[ModelProblem], Plan], spend: Spend) -> Plan:
-    """The halves of the batches must agree, and no mode that matters may outlast the warm-up."""
+def batch_means(
+    base: ModelProblem, endless: ModelProblem, rate: Expression, single: Callable[[ModelProblem], Plan], spend: Spend
+) -> Plan:
+    """The halves of the batches must agree, and no mode that matters may outlast the warm-up.
+
+    The runs of `endless` gain the rate and the time, and never end.
+    """
     model = base.function.model
     roaming = replace(base, rules=rules_for(model, Window()))
-    endless = replace(base, rules=rules_for(model), rare_rate=rate, common_rate=1)
     try:
         length, settled = batch_length(roaming.compiled, base.function.layout, influences(model, [rate]), spend)
     except WalkFailed as failure:
@@ -56,31 +61,29 @@ def batch_means(base: ModelProblem, rate: Expression, single: Callable[[ModelPro
 
     def plan(target: Target, run: Run) -> Estimate:
         third, parts = _WARM_UP_LENGTHS * length if settled else 2 * length, len(run.parts)
-        estimate, mode = None if settled else _glimpse(batch(third), run), ""
         for lengthening in range(_LENGTHENINGS if settled else 0):
             third *= 4 if lengthening else 1
+            if mode := _lasting_mode(endless, third, run):
+                if lengthening < _LENGTHENINGS - 1:
+                    continue
+                run.monitor.warn(mode)
+                del run.parts[parts:]
+                return replace(_glimpse(batch(third), run), trusted=False)
             run.monitor.note(f"batch means: a warm-up of {third:.4g}, then a batch of {2 * third:.4g}")
             del run.parts[parts:]
             estimate = single(batch(third))(target, run)
-            if not estimate.trusted:
+            if not estimate.trusted or len(run.parts) == parts or _halves_agree(estimate, target, run):
                 return estimate
-            mode = _lasting_mode(endless, third, _HARMLESS * target.allowed_width(estimate.value) / estimate.value, run)
-            if mode or _halves_agree(estimate, target, run):
-                break
-        else:
-            mode = (
-                f"the model shows no sign of a steady state by the time {3 * third:.3g}, so this is only the mean up to"
-                " then; it may be unstable, or change its behaviour very slowly"
-            )
-        assert estimate
-        if mode:
-            run.monitor.warn(mode)
-        return replace(estimate, trusted=not mode)
+        run.monitor.warn(
+            f"the model shows no sign of a steady state by the time {3 * third:.3g}, so this is only the mean up to"
+            " then; it may be unstable, or change its behaviour very slowly"
+        )
+        return replace(estimate if settled else _glimpse(batch(third), run), trusted=False)
 
     return plan
 
 
-def _lasting_mode(endless: ModelProblem, warm_up: float, harmless: float, run: Run) -> str:
+def _lasting_mode(endless: ModelProblem, warm_up: float, run: Run) -> str:
     """A warning, if states from which the usual ones are further than the warm-up hold more than a harmless share."""
     if not endless.features:
         return ""
@@ -99,7 +102,7 @@ def _lasting_mode(endless: ModelProblem, warm_up: float, harmless: float, run: R
     slow = (times.entering[0] / SCALE * times.unit > warm_up + 4 * min(brief, warm_up)) & ~cycle.terminal
     slow[STUCK] = True
     for whole, column in zip((gains, times), cycle.gains.T, strict=True):
-        if Outlook(cycle, column * slow, True, monitor).value > harmless * whole.value:
+        if Outlook(cycle, column * slow, True, monitor).value > _HARMLESS_SHARE * whole.value:
             state = int(np.argmax(times.entering[0] * slow * ~cycle.terminal))
             where = (
                 f"around {cycle.describe(state)}" if slow[state] and state != STUCK else "in a state with no way out"
@@ -114,9 +117,7 @@ def _lasting_mode(endless: ModelProblem, warm_up: float, harmless: float, run: R
 def _glimpse(problem: ModelProblem, run: Run) -> Estimate:
     """A few plain runs, where no number of them could be trusted."""
     try:
-        batch = Sampler(problem.compiled, NO_SPLITTING).batch(
-            (run.seed, "glimpse"), _GLIMPSES, math.inf, run.spend
-        )
+        batch = Sampler(problem.compiled, NO_SPLITTING).batch((run.seed, "glimpse"), _GLIMPSES, math.inf, run.spend)
     except WalkFailed as failure:
         problem.explain(failure)
     run.parts.append(Part("nosplit", problem.compiled, NO_SPLITTING, None, problem.form, _GLIMPSES))

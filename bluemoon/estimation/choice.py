@@ -6,9 +6,9 @@ import math
 
 from bluemoon.errors import PropertyError
 from bluemoon.estimation.batches import Sampler
-from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.estimation.problem import Problem, Run
 from bluemoon.estimation.tuning import USUAL_ERROR, PilotTooLong, Tuned, tune, tune_weighted
+from bluemoon.simulation.restart import NO_SPLITTING
 
 BLIND_ERRORS = 0.3  # a blind spot may hide this many standard errors
 # In steps on a chain, of which a core makes 1e8 a second. A queue of 100 places takes RESTART 6e7, and its pilots 3e7.

@@ -201,17 +201,17 @@ class ModelPlanner(Planner):
         return [] if hub is None else [hub], finished
 
     def _long_run(self, base: ModelProblem, rate: Expression) -> Plan:
+        rules = base.rules._replace(limit=_LONGEST_CYCLE)
+        runs = replace(base, rules=rules._replace(may_be_cut=True), rare_rate=rate, common_rate=1)
         if self._model.automaton:  # its clocks remember, so no state is a fresh start
-            return batch_means(base, rate, self._single, self._spend)
+            return batch_means(base, runs, rate, self._single, self._spend)
         try:
             hubs, _ = self._first_hub(base)
         except WalkFailed:
             hubs = []
-        rules = base.rules._replace(limit=_LONGEST_CYCLE)
-        runs = replace(base, rules=rules._replace(may_be_cut=True), rare_rate=rate, common_rate=1)
         network = Network(runs, hubs, self._spend, self._monitor)
         if not network.resolved or not (network.hubs or network.can_get_stuck):
-            return batch_means(base, rate, self._single, self._spend)
+            return batch_means(base, runs if network.hubs else network.runs[0], rate, self._single, self._spend)
         if len(network.hubs) > 1 or network.can_get_stuck:
             columns: Columns = {"rare": (REWARD,), "common": (TIME,), "stuck": (END,), "stuck_rare": (PAYOFF,)}
             return self._renewal(network, columns, None)
@@ -225,7 +225,7 @@ class ModelPlanner(Planner):
                 run.monitor.note("a run never came back, so the model does not regenerate")
                 del run.parts[parts:]
                 # This fallback depends on the seed, so it is not shared.
-                return batch_means(base, rate, self._single, run.spend)(target, run)
+                return batch_means(base, runs, rate, self._single, run.spend)(target, run)
 
         return plan
 

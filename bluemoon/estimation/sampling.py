@@ -201,7 +201,7 @@ class _Sampling:
         spread = [tally.effective_rows(column) for column in columns]
         shortage = _LEAST_EFFECTIVE_SAMPLES / (max(spread) if form is Form.SUM else min(spread))
         extra = max(caution(tally), caution(self.tuned.rehearsal)) if self._is_split() else 1
-        return max(shortage, extra / USUAL_ERROR**2 / tally.effective_rows(0)) if extra > 1 else shortage
+        return max(shortage, extra / USUAL_ERROR**2 / spread[0]) if extra > 1 else shortage
 
     def _samples_to_see_all(self, estimate: Estimate) -> float:
         runs, self.padding = float(self.tally.runs), 0.0

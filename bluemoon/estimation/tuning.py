@@ -59,7 +59,12 @@ class Tuned:
     @property
     def cost(self) -> float:
         """The steps needed for the usual precision."""
-        return self.steps_per_sample * self.variance / USUAL_ERROR**2 * (2 if self.sampler.weighted else caution(self.rehearsal))
+        return (
+            self.steps_per_sample
+            * self.variance
+            / USUAL_ERROR**2
+            * (2 if self.sampler.weighted else caution(self.rehearsal))
+        )
 
     @property
     def work(self) -> float:

@@ -17,7 +17,7 @@ _SPACING = 1.5
 class Round(NamedTuple):
     """The mass that runs within a region put into the event, and that which leaves it, of SCALE in all.
 
-    `error`, `doubt` and `work` are those of `Flows`.
+    `error`, `doubt` and `work` are those of `Flows`. `promised` is what the lost mass is worth, going by the sketch.
     """
 
     size: int
@@ -27,6 +27,7 @@ class Round(NamedTuple):
     doubt: float = 0.0
     work: float = 0.0
     top_level: int = 0
+    promised: float = 0.0
 
     @property
     def value(self) -> float:

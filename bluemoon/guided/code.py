@@ -1,4 +1,4 @@
-"""The machine code that an exploration calls: a state's successors, its fate and its level."""
+"""The machine code that an exploration calls: a state's successors, fate, level and worth."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from bluemoon.compiler.calls import as_double, call
 from bluemoon.jit import inlined
+from bluemoon.simulation.survey import UNKNOWN, Surveyor, inspect, node_of
 
 HIT, MISS, LOST = range(3)  # how a run ends: in the goal, in a state that is not safe, or by leaving the region
 OPEN = LOST  # the fate of a state that decides nothing, in which a run is lost unless the region has it
@@ -18,12 +19,17 @@ LEVELS = 1 << (63 - _LEVEL_SHIFT)
 
 
 class Code(NamedTuple):
-    """The addresses of the successor function and of two probes. Without `rise`, all states have one level."""
+    """The addresses of the successor function and of two probes. Without `rise`, all states have one level.
+
+    The `surveyor` tells a state's node, and so its entry in `worths`, unless those are empty.
+    """
 
     successors: int
     discrete: bool
     fate: int
     rise: int
+    surveyor: Surveyor
+    worths: np.ndarray
 
 
 class Fault(Exception):
@@ -42,6 +48,16 @@ def fate_of(code: Code, rows: np.ndarray, row: int) -> int:
             rows[0, word] = rows[row, word]
         return BAD_FORMULA
     return int(as_double(rows[row, words]))
+
+
+@inlined
+def worth_of(code: Code, rows: np.ndarray, row: int) -> float:
+    """Roughly the chance of the event from the state; 0 if there is no sketch, and 1 where the scout has not been."""
+    if not len(code.worths):
+        return 0.0
+    inspect(code.surveyor, rows[row])
+    node = node_of(code.surveyor)[0]
+    return 1.0 if node == UNKNOWN else float(code.worths[node])
 
 
 @inlined

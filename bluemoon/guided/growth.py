@@ -14,7 +14,7 @@ from numba import int64
 from bluemoon.chains.table import EMPTY, announce, find_slot, slots_for
 from bluemoon.compiler.calls import as_double, expand
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.guided.code import BAD_FORMULA, LEVELS, OPEN, Code, fate_of, level_of
+from bluemoon.guided.code import BAD_FORMULA, LEVELS, OPEN, Code, fate_of, level_of, worth_of
 from bluemoon.guided.heap import ABSENT, Heap, remove_top, set_key
 from bluemoon.guided.truncation import checked_rows
 from bluemoon.jit import inlined, kernel
@@ -23,7 +23,7 @@ from bluemoon.monitor import Monitor
 _WORK_PER_CALL = 50_000
 _LEAST_MASS = 2.0**-1000
 _NOTICED = 1 / 16  # of the threshold; a state that no single flow brings this far is not even listed
-_BYTES_PER_CANDIDATE = 50  # and its words
+_BYTES_PER_CANDIDATE = 58  # and its words
 _DONE, _GO_ON, _FULL = range(3)
 
 
@@ -42,14 +42,15 @@ class Outflow(NamedTuple):
 class Aim(NamedTuple):
     """Add up to `most` states whose score is at least `threshold`.
 
-    The score is a state's share of its level or, where that is below `least_share`, of all the mass. Mass fades at the
-    rate `discount`, for want of time.
+    The score is a state's share of its level or, where that is below `least_share`, of all the mass; or, if that is
+    more, the share of the `answer` that it is worth. Mass fades at the rate `discount`, for want of time.
     """
 
     threshold: float
     most: int
     least_share: float
     discount: float
+    answer: float
 
 
 class Growth(NamedTuple):
@@ -68,15 +69,17 @@ class _Candidates(NamedTuple):
     slots: np.ndarray
     masses: np.ndarray
     levels: np.ndarray
+    worths: np.ndarray
     level_masses: np.ndarray
     found: np.ndarray
     heap: Heap
 
 
 @inlined
-def _score(known: _Candidates, aim: Aim, mass: float, level: int) -> float:
+def _score(known: _Candidates, aim: Aim, mass: float, level: int, worth: float) -> float:
     share = mass / (known.level_masses[level] + mass)
-    return float(share if share >= aim.least_share else mass / (known.level_masses[LEVELS] + mass))
+    share = share if share >= aim.least_share else mass / (known.level_masses[LEVELS] + mass)
+    return float(max(share, min(mass * worth / aim.answer, 1.0)))
 
 
 @inlined
@@ -99,18 +102,20 @@ def _pass_on(code: Code, known: _Candidates, aim: Aim, rows: np.ndarray, count: 
                 return fate
             if fate != OPEN or target == len(known.states):
                 continue
-            level = level_of(code, rows, row)
-            if _score(known, aim, mass, level) < _NOTICED * aim.threshold:
+            level, worth = level_of(code, rows, row), worth_of(code, rows, row)
+            if _score(known, aim, mass, level, worth) < _NOTICED * aim.threshold:
                 continue
             for word in range(words):
                 known.states[target, word] = rows[row, word]
             known.slots[slot], known.levels[target], known.masses[target] = target, level, 0.0
-            known.heap.places[target] = ABSENT
+            known.heap.places[target], known.worths[target] = ABSENT, worth
             known.found[0] += 1
         elif target < known.kept or known.heap.places[target] == ABSENT:
             continue
         known.masses[target] += mass
-        set_key(known.heap, target, _score(known, aim, known.masses[target], known.levels[target]))
+        set_key(
+            known.heap, target, _score(known, aim, known.masses[target], known.levels[target], known.worths[target])
+        )
     return 0
 
 
@@ -128,7 +133,7 @@ def _advance(
         work += 1
         if not seeding:
             # Its level may have gained mass since it was scored.
-            score = _score(known, aim, known.masses[state], known.levels[state])
+            score = _score(known, aim, known.masses[state], known.levels[state], known.worths[state])
             if score < heap.keys[0] / 2:
                 set_key(heap, state, score)
                 continue
@@ -161,7 +166,7 @@ def grow(
     level_masses[LEVELS] = level_masses.sum()
     heap = Heap(np.zeros(0, np.int32), np.zeros(0), np.zeros(0, np.int32), np.zeros(1, np.int64))
     known = _Candidates(
-        size, states, np.zeros(0, np.int32), outflow.departures, outflow.levels,
+        size, states, np.zeros(0, np.int32), outflow.departures, outflow.levels, np.zeros(0),
         level_masses + outflow.least_level_mass, np.array([size]), heap,
     )  # fmt: skip
     known, done, scores = _enlarged(known, min(size + 2 * aim.most, most_candidates)), 0, []
@@ -190,5 +195,6 @@ def _enlarged(known: _Candidates, capacity: int) -> _Candidates:
         slots=slots_for(states, int(known.found[0])),
         masses=longer(known.masses),
         levels=longer(known.levels),
+        worths=longer(known.worths),
         heap=Heap(longer(items), longer(keys), longer(places), size),
     )

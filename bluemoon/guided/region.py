@@ -17,12 +17,15 @@ from bluemoon.errors import ModelError
 from bluemoon.guided.code import HIT, MISS, OPEN, Code, Fault
 from bluemoon.guided.growth import Aim, Growth, Outflow, grow
 from bluemoon.guided.packing import narrow_layout
+from bluemoon.guided.prospects import Prospects, prospects_of
 from bluemoon.guided.truncation import Truncation, truncate
 from bluemoon.language.checked import CheckedModel
 from bluemoon.language.derived import operation
 from bluemoon.language.expressions import Expression, literal
 from bluemoon.language.measures import Until
 from bluemoon.monitor import Monitor
+from bluemoon.simulation.model_walker import rules_for
+from bluemoon.simulation.survey import Survey, empty_cells
 
 T = TypeVar("T")
 
@@ -56,7 +59,8 @@ class Region:
         self._fate = operation("?", path.goal, HIT, operation("?", path.safe, OPEN, MISS))
         if path.window.start > 0:  # until then, a run goes on through the goal
             self._fate = operation("?", path.safe, OPEN, operation("?", path.goal, HIT, MISS))
-        self.has_guide = guidance.guide is not None
+        self.has_guide, self._path = guidance.guide is not None, path
+        self.prospects: Prospects | None = None
         self._compile(0)
         self._keep(self.layout.pack(starts))
 
@@ -70,6 +74,13 @@ class Region:
 
     def goals(self) -> np.ndarray:
         return Evaluator(self._goal, self.layout)(self.states) != 0
+
+    def scout(self) -> None:
+        """From now on, states beyond the region have a worth."""
+        function = self._compiled(Layout(self._model.variables))
+        with self._monitor.stage("importance"):
+            self.prospects = prospects_of(function, self._path, self._starts[0], self._monitor)
+        self._survey = self.prospects.survey_in(self.layout)
 
     def truncation(self, by_guide: bool) -> Truncation:
         return self._widening(
@@ -95,11 +106,15 @@ class Region:
             self._functions.append(SuccessorFunction(self._guidance.guide, self.layout))
         always = literal(True, self._fate.place)
         self._probes = [compile_probe([value], always, self.layout) for value in (self._fate, self._guidance.rise)]
+        idle = Survey(self._probes[0], self._probes[0], 0, 0, rules_for(self._model), empty_cells(0, 0, np.zeros(0), 0))
+        self._survey = self.prospects.survey_in(self.layout) if self.prospects else idle
 
     def _widening(self, by_guide: bool, work: Callable[[SuccessorFunction, Code], T]) -> T:
         while True:
             function, (fate, rise), layout = self._functions[by_guide], self._probes, self.layout
-            code = Code(function.address, self._model.kind == "dtmc", fate.address, 0 if by_guide else rise.address)
+            worths = self.prospects.worths if self.prospects and not by_guide else np.zeros(0)
+            discrete, levels = self._model.kind == "dtmc", 0 if by_guide else rise.address
+            code = Code(function.address, discrete, fate.address, levels, self._survey.surveyor(), worths)
             try:
                 return work(function, code)
             except Fault as fault:

@@ -18,13 +18,16 @@ from bluemoon.guided.flows import Flows, flows_of
 from bluemoon.guided.growth import Aim, Outflow
 from bluemoon.guided.region import Region
 from bluemoon.guided.truncation import Truncation
+from bluemoon.language.expressions import Literal
 from bluemoon.language.measures import Until, Window
 from bluemoon.monitor import Monitor, OutOfTime
 from bluemoon.numerical.linear import USUAL_PATIENCE, Patience
-from bluemoon.numerical.solution import MARGIN, SMALLEST_NORMAL
+from bluemoon.numerical.solution import MARGIN, SCALE, SMALLEST_NORMAL
 
 LARGE = 10**6  # states, past which a settled lower bound is enough
 _SETTLED = 0.005
+_CONTRADICTING = 0.01  # of the lower bound, promised by the lost mass. The sketch may promise twice too much
+_LARGEST_UNSCOUTED = 30_000  # states. Up to here, exploring is quicker than scouting
 _HEAVY = 1e9  # multiplications in a round, past which the same holds if the upper bound has stalled
 _LEAST_GROWTH, _LARGEST_CAUTIOUS = 32, 1000
 _LARGEST_NEGLIGIBLE = 10**4  # states in which to look for an event that is known to be below the range of a double
@@ -63,6 +66,7 @@ class Exploration:
         self._memory, self._monitor = memory, monitor
         self._finest = min(tolerance / MARGIN, _ROUGH)
         self._by_guide, self._met_deadlock = region.has_guide, False
+        self._scouts = delta is None and not isinstance(path.goal, Literal)  # a distribution has no goal
         self._threshold, self._stride = 1.0, _FIRST_STRIDE if delta is None else 0.1
 
     def run(self, enough: Callable[[Round], bool]) -> Ending:
@@ -82,6 +86,9 @@ class Exploration:
 
     def _round(self, enough: Callable[[Round], bool]) -> Ending | None:
         region, window, size = self._region, self._path.window, len(self._region)
+        is_dear = size > _LARGEST_UNSCOUTED or (self.rounds and self.rounds[-1].work > _HEAVY / 10)
+        if is_dear and self._scouts and not region.prospects:
+            region.scout()
         cut = region.truncation(by_guide=False)
         if cut.stuck.any() and not self._met_deadlock:
             self._met_deadlock = True
@@ -93,10 +100,14 @@ class Exploration:
         self._monitor.tick()  # an iteration that runs out of time returns what it has
         if not flows.error < _USELESS:
             raise LimitError(f"on {size:,} states, elimination does not fit in memory and iteration is too slow")
-        latest = Round(size, flows.kept, flows.lost, flows.error, flows.doubt, flows.work, int(cut.levels.max()))
+        promised = float(flows.departures @ (cut.leak_worths / np.where(cut.leaking, cut.leaving, 1.0)))
+        latest = Round(
+            size, flows.kept, flows.lost, flows.error, flows.doubt, flows.work, int(cut.levels.max()), promised
+        )
         self.snapshot = Snapshot(region.layout, region.states, flows.remaining[:-FATES])
         self.rounds.append(latest)
-        self._monitor.note(f"round {len(self.rounds)}: {size:,} states, bounds {list(latest.interval)}")
+        bounds = f"bounds {list(latest.interval)}" + f", {promised / SCALE:.2g} more in prospect" * bool(promised)
+        self._monitor.note(f"round {len(self.rounds)}: {size:,} states, {bounds}")
         if ending := Ending.ENOUGH if enough(latest) else self._reason_to_stop():
             return ending
         each = _bytes_per_state(window, cut.matrix.nnz / size, region.layout.words)
@@ -142,6 +153,8 @@ class Exploration:
         if self._delta is not None:
             return None
         stalled = (latest.size > LARGE or latest.work > _HEAVY) and earlier and latest.lost > earlier[-1].lost / 2
+        if latest.promised > _CONTRADICTING * latest.kept:
+            return None
         if (latest.size > LARGE or stalled) and remaining_change(self.rounds) < _SETTLED:
             return Ending.SETTLED
         blind = stalled and not latest.kept and latest.top_level == earlier[-1].top_level
@@ -149,10 +162,11 @@ class Exploration:
 
     def _grow(self, outflow: Outflow, most: int) -> bool:
         """Add up to `most` states. The threshold falls in strides that lengthen while they bring fewer than that."""
-        discount = 1 / (self._path.window.end or 1)
+        discount, latest = 1 / (self._path.window.end or 1), self.rounds[-1]
+        answer = latest.kept + latest.promised or SCALE
         while True:
             before = self._threshold if self._delta is None else self._delta
-            aim = Aim(before * self._stride, most, _LEAST_SHARE if self._delta is None else 0.0, discount)
+            aim = Aim(before * self._stride, most, _LEAST_SHARE if self._delta is None else 0.0, discount, answer)
             try:
                 states, best, self._threshold = self._region.growth(self._by_guide, outflow, aim)
             except ModelError:

@@ -11,7 +11,7 @@ from bluemoon.chains.builder import BYTES_PER_TRANSITION, MOST_INDEX
 from bluemoon.chains.table import EMPTY, announce, find_slot, slots_for
 from bluemoon.compiler.calls import as_double, enlarged, expand
 from bluemoon.compiler.successors import NO_ROOM, SuccessorFunction
-from bluemoon.guided.code import BAD_FORMULA, FATES, LOST, Code, Fault, fate_of, level_of
+from bluemoon.guided.code import BAD_FORMULA, FATES, LOST, Code, Fault, fate_of, level_of, worth_of
 from bluemoon.jit import kernel
 from bluemoon.monitor import Monitor
 
@@ -23,7 +23,7 @@ class Truncation(NamedTuple):
     """`matrix` has a row for each state, then an empty one for each of HIT, MISS and LOST.
 
     `leaving` leaves out self-loops. `leaking` marks the states with a transition to LOST, and `stuck` those with none
-    at all.
+    at all. `leak_worths` holds the rates to LOST, each times the worth of the state that it really leads to.
     """
 
     matrix: sparse.csr_array
@@ -32,6 +32,7 @@ class Truncation(NamedTuple):
     leaking: np.ndarray
     stuck: np.ndarray
     levels: np.ndarray
+    leak_worths: np.ndarray
 
 
 class _Arrays(NamedTuple):
@@ -42,6 +43,7 @@ class _Arrays(NamedTuple):
     leaking: np.ndarray
     stuck: np.ndarray
     levels: np.ndarray
+    leak_worths: np.ndarray
     exits: np.ndarray
 
 
@@ -77,6 +79,7 @@ def _fill(
             if fate == BAD_FORMULA:
                 return source, fate
             out.exits[fate] += weight
+            out.leak_worths[source] += weight * worth_of(code, rows, row) if fate == LOST else 0.0
         if code.discrete and staying:
             out.targets[entry], out.weights[entry] = source, staying
             entry += 1
@@ -100,7 +103,7 @@ def truncate(
     out = _Arrays(
         np.zeros(total + 1, np.int32), np.empty(room, np.int32), np.empty(room),
         np.zeros(total), np.zeros(total, np.bool_), np.zeros(total, np.bool_), np.zeros(total, np.int32),
-        np.zeros(FATES),
+        np.zeros(total), np.zeros(FATES),
     )  # fmt: skip
     slots, rows, source = slots_for(states, size), function.buffer(), 0
     while source < size:
@@ -113,7 +116,7 @@ def truncate(
     for array in (out.targets, out.weights):
         array.resize(int(out.indptr[size]), refcheck=False)
     matrix = sparse.csr_array((out.weights, out.targets, out.indptr), shape=(total, total))
-    return Truncation(matrix, code.discrete, out.leaving, out.leaking, out.stuck, out.levels)
+    return Truncation(matrix, code.discrete, out.leaving, out.leaking, out.stuck, out.levels, out.leak_worths)
 
 
 def checked_rows(problem: int, rows: np.ndarray, function: SuccessorFunction, state: np.ndarray) -> np.ndarray:

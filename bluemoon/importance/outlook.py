@@ -5,6 +5,7 @@ The weighted method steers by these values, and the check for blind spots goes b
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -116,7 +117,7 @@ class Outlook:
         steps = distances(excursion.jumps, np.arange(len(gaining)) == excursion.start)[gaining]
         if not timing or not excursion.chain.discrete:
             return not (steps >= 0).any()
-        # In a DTMC the times matter too. They were followed exactly if each step had its slice, and nothing underflowed.
+        # In a DTMC the times matter too. They were followed if each step had its slice, and nothing underflowed.
         finite, least = self.times[np.isfinite(self.times)], float(excursion.jumps.data.min(initial=1.0))
         moves = finite[-1] + len(gaining) * (timing.window.end == math.inf)
         rarest = min(least * float(excursion.chain.leaving[excursion.chain.leaving > 0].min(initial=1.0)), 0.5)
@@ -127,6 +128,26 @@ class Outlook:
         """The part of the values that comes through heavy moves: in each slice and state, and at the start."""
         entering, _, at_start = self._values(heavy, monitor)
         return entering, at_start
+
+    def entries(self, monitor: Monitor) -> np.ndarray:
+        """How often a run enters each state during each slice, times SCALE. There must be a deadline."""
+        excursion, timing = self.excursion, self.excursion.timing
+        assert timing
+        entries, mass, forwards = np.zeros_like(self.entering), np.zeros(len(self._gains)), excursion.jumps.T.tocsr()
+        mass[excursion.start] = SCALE
+        for number, (start, end) in enumerate(itertools.pairwise(self.times)):
+            monitor.tick()
+            steps = self._steps_from(start, end)
+            moving = -np.expm1(-timing.pace * ((end - start) / steps))
+            mass *= ~((self._gains > 0) & (start >= timing.window.start))
+            for _ in range(steps):
+                arriving = forwards @ (mass * moving)
+                entries[number] += arriving
+                mass = mass * (1 - moving) + arriving
+        return entries
+
+    def _steps_from(self, start: float, end: float) -> int:
+        return min(self._time_steps, int(end - start)) if self.excursion.chain.discrete else self._time_steps
 
     def _values(self, heavy: Heavy | None, monitor: Monitor) -> tuple[np.ndarray, np.ndarray, float]:
         slices, size = len(self.times) - 1, len(self._gains)
@@ -146,7 +167,7 @@ class Outlook:
         """The values at the slice's start, and their mean within it. A state is left once a step at most."""
         jumps, timing, (start, end) = self.excursion.jumps, self.excursion.timing, self.times[number : number + 2]
         assert timing
-        steps = self._time_steps if not self.excursion.chain.discrete else min(self._time_steps, int(end - start))
+        steps = self._steps_from(start, end)
         length, is_open = (end - start) / steps, start >= timing.window.start
         hit = (self._gains > 0) & is_open
         earned = timing.rates * (length * is_open / self.unit) * SCALE

@@ -30,8 +30,8 @@ _HEAD, _TAIL, _STATES, _CELLS, _STEPS, _MOVES, _TURN, _CURSORS = range(8)
 class Orders(NamedTuple):
     """Give each cell about `visits`, and leave out what has less than `least_share` of the flow into the goal.
 
-    With no visits, it goes to each cell once. Flow fades at the rate `discount`, for want of time. The scout gives up at
-    `most_cells` or `most_moves`.
+    With no visits, it goes to each cell once. Flow fades at the rate `discount`, for want of time. The scout gives up
+    at `most_cells` or `most_moves`.
     """
 
     visits: float

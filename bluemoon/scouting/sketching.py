@@ -28,10 +28,16 @@ _LEAST_SHARE, _LEAST_TIMED_SHARE = 1e-25, 1e-10
 
 
 def sketch_of(
-    function: SuccessorFunction, probe: MachineCode, features: int, rules: Rules, start: np.ndarray, monitor: Monitor
+    function: SuccessorFunction,
+    probe: MachineCode,
+    features: int,
+    rules: Rules,
+    start: np.ndarray,
+    monitor: Monitor,
+    exact: bool = True,
 ) -> Sketch:
-    """`probe` gives a walker's five values, the level and so many `features`."""
-    return _Sketcher(function, probe, features, rules, start, monitor).sketch()
+    """`probe` gives a walker's five values, the level and so many `features`. Nodes may be `exact` states."""
+    return _Sketcher(function, probe, features, rules, start, monitor).sketch(exact)
 
 
 class _Sketcher:
@@ -48,10 +54,10 @@ class _Sketcher:
         self._usual, self._steps, self._step_cost = np.zeros(features), 0, 1.0
         self._move_cost = _MOVE_COST + features + len(function.layout.variables)
 
-    def sketch(self) -> Sketch:
+    def sketch(self, exact: bool) -> Sketch:
         survey, report = self._scouted(EXACT, 0, 0.0, 0.0, _MOST_EXACT)
         self._usual, self._step_cost = _usual_features(survey, report), self._move_cost * report.moves / report.steps
-        if (sketch := self._drawn(survey, report)).frontier_share(self._monitor) <= _HARMLESS:
+        if exact and (sketch := self._drawn(survey, report)).frontier_share(self._monitor) <= _HARMLESS:
             return sketch
         share = _LEAST_TIMED_SHARE if self._rules.clock.closes < math.inf else _LEAST_SHARE
         while True:
