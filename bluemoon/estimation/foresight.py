@@ -25,7 +25,6 @@ from bluemoon.simulation.weighted import Promises
 _LEAPING_SHARE = 0.02  # of the answer: more than the usual precision can leave out
 _UNLIKELY = 0.01  # the chance of a transition that a warning blames
 _LEAST_PROMISE = 1 / 64  # where a sketch sees no gain, there may yet be some, so no weight may grow without limit
-_STEPS_PER_HIT, _MOST_BOOST = 100, 32  # more hits than this save nothing, as a hundred runs are needed anyway
 _LONGEST_ROUTE = 2000
 
 
@@ -72,17 +71,7 @@ class Foresight:
         with np.errstate(over="ignore"):
             entering = sum(outlook.entering / outlook.at_start for outlook in seen) / len(seen)
             lasting = sum(outlook.lasting / outlook.at_start for outlook in seen) / len(seen)
-            tables = [np.maximum(table, 1 + self._boost * (table - 1)) for table in (entering, lasting)]
-        return Promises(first.times, *(np.clip(table, _LEAST_PROMISE, 1e307) for table in tables))
-
-    @property
-    def _boost(self) -> float:
-        """A long run is dear beside one excursion to the goal, so it is made to yield several."""
-        timing = self.excursion.timing
-        if not timing or timing.window.end == math.inf:
-            return 1.0
-        steps = self.excursion.extended(self.excursion.chain.leaving)[-1] * timing.window.end
-        return float(min(max(steps / _STEPS_PER_HIT, 1), _MOST_BOOST))
+        return Promises(first.times, *(np.clip(table, _LEAST_PROMISE, 1e307) for table in (entering, lasting)))
 
     def leap(self, factor: float, monitor: Monitor) -> str:
         """A transition that matters, and that multiplies the value by this factor. Any splitting tries it as often."""
