@@ -1,6 +1,6 @@
 import argparse
 
-from benchmarks import exact, guided, kernel, loading, scaling, splitting
+from benchmarks import exact, failures, guided, kernel, loading, scaling, splitting
 
 SECTIONS = {
     "kernel": kernel.against_c,
@@ -8,6 +8,7 @@ SECTIONS = {
     "montecarlo": splitting.against_monte_carlo,
     "strategies": splitting.strategies,
     "growth": splitting.growth,
+    "failures": failures.work_against_failure_rate,
     "storm": exact.against_storm,
     "guided": guided.infinite_chains,
     "loading": loading.many_commands,

@@ -63,8 +63,7 @@ class Settings:
 
     @property
     def leaves_method_open(self) -> bool:
-        """To say how to split, or not to, is to insist on it."""
-        return self.method == "auto" and self.strategy != "nosplit" and not self.shapes_splitting
+        return self.method == "auto" and self.strategy != "nosplit"
 
 
 @dataclass(frozen=True)

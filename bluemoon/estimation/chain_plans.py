@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import replace
 
@@ -13,8 +14,8 @@ from bluemoon.chains.rewards import reward_rates, state_rewards
 from bluemoon.chains.walks import Walk, busiest_state
 from bluemoon.errors import PropertyError
 from bluemoon.estimation.chain_problem import ChainProblem
-from bluemoon.estimation.intervals import Estimate, Form, combined, resting_on
-from bluemoon.estimation.plans import ROUNDING_ROOM, Plan, Planner, Task, known
+from bluemoon.estimation.intervals import Estimate, Form, combined
+from bluemoon.estimation.plans import Plan, Planner, Task, flipped, in_two_stages, known
 from bluemoon.estimation.problem import Problem, Run
 from bluemoon.estimation.queries import Query
 from bluemoon.estimation.renewal import END, PAYOFF, REWARD, TIME, Leg, renewal_plan
@@ -24,7 +25,7 @@ from bluemoon.language.measures import Next, Until, Window, path_form, reward_fo
 from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import QUALITATIVE
 from bluemoon.numerical.solver import Solver
-from bluemoon.options import DEFAULT_TOLERANCE, Target
+from bluemoon.options import Target
 
 _STICKY_STEPS = 200
 
@@ -95,19 +96,31 @@ class ChainPlanner(Planner):
         if window.unbounded:
             # A run may end as soon as its outcome is certain.
             wins = ~possible if path.negated else certain
-            return self._payoff(certain | ~possible, wins, Form.PROBABILITY, 1)
+            return self._payoff(self._origin, certain | ~possible, wins, Form.PROBABILITY, 1)
         ends = ~possible | ~safe | (goal & (window.start == 0))
+        if window.end == math.inf and (hubs := self._with_traps(self._origin, goal | ends, [], through=~ends)):
+
+            def mixture(values: list[float], run: Run) -> Plan:
+                worth = goal.astype(np.float64)
+                worth[hubs] = values
+                return self._mean(Excursion.of(self._chain, self._origin, ends, worth).timed(window), Form.SUM, 1)
+
+            # Once the window is open, a run ends at a hub, with the chance of the goal from there.
+            decided = certain | ~possible
+            onwards = [known(1) if certain[h] else self._payoff(h, decided, certain, Form.PROBABILITY, 1) for h in hubs]
+            plan = in_two_stages(onwards, mixture, 1)
+            return flipped(plan, self._wants_both_sides) if path.negated else plan
         excursion = Excursion.of(self._chain, self._origin, ends, goal).timed(window)
         problem = ChainProblem(excursion, Form.PROBABILITY, self._ifun, 1)
         return self._opposite(problem, path, self._until) if path.negated else self._single(problem)
 
-    def _payoff(self, ends: np.ndarray, payoffs: np.ndarray, form: Form, ceiling: float) -> Plan:
+    def _payoff(self, origin: int, ends: np.ndarray, payoffs: np.ndarray, form: Form, ceiling: float) -> Plan:
         """The mean payoff of the state in which a run ends."""
-        if not (hubs := self._with_traps(self._origin, ends, [])):
-            return self._mean(Excursion.of(self._chain, self._origin, ends, payoffs), form, ceiling)
+        if not (hubs := self._with_traps(origin, ends, [])):
+            return self._mean(Excursion.of(self._chain, origin, ends, payoffs), form, ceiling)
         top = float(payoffs.max())
         gains = {(END, PAYOFF): ends * payoffs / top, (END,): ends * (1 - payoffs / top)}
-        share = self._renewal(self._origin, ends, hubs, gains, 0.0, 1.0)
+        share = self._renewal(origin, ends, hubs, gains, 0.0, 1.0)
 
         def plan(target: Target, run: Run) -> Estimate:
             part = share(target if target.relative else replace(target, width=target.width / top), run)
@@ -115,10 +128,16 @@ class ChainPlanner(Planner):
 
         return plan
 
-    def _with_traps(self, origin: int, ends: np.ndarray, hubs: list[int]) -> list[int]:
-        """The hubs, and one more for each region that would still hold a run for very long, unless those are many."""
+    def _with_traps(
+        self, origin: int, ends: np.ndarray, hubs: list[int], through: np.ndarray | None = None
+    ) -> list[int]:
+        """The hubs, and one more for each region that would still hold a run for very long, unless those are many.
+
+        Runs get there `through` these states, or else through all but the ends.
+        """
         chain, found = self._chain, list(hubs)
-        region = np.append(reachable(chain.jumps, chain.mask_of(origin), ~ends), [False, False])
+        region = reachable(chain.jumps, chain.mask_of(origin), ~ends if through is None else through)
+        region = np.append(region, [False, False])
         while self._task.regenerate and len(found) <= len(hubs) + MOST_HUBS:
             stops = ends | chain.mask_of(np.array(found, np.int64))
             hub, steps = trap_in(Excursion.of(chain, origin, stops, stops), region, self._monitor)
@@ -188,22 +207,18 @@ class ChainPlanner(Planner):
         if not inner and np.ptp(most[bottoms]) == 0:
             return known(most[bottoms[0]])
 
-        def plan(target: Target, run: Run) -> Estimate:
-            target = target.share(ROUNDING_ROOM / 2) if inner else target
-            parts, averages = [cycles(target, run) for cycles in inner.values()], most.copy()
-            if not all(part.seen for part in parts):
-                return Estimate(0.0, ceiling=ceiling, seen=False, trusted=False)
-            averages[list(inner)] = [part.value for part in parts]
+        def mixture(values: list[float], run: Run) -> Plan:
+            averages = most.copy()
+            averages[list(inner)] = values
             gains = np.where(np.isin(chain.bottoms, bottoms), averages[chain.bottoms], 0.0)
             ends = (chain.bottoms >= 0) | ~reachable(chain.by_column, gains > 0)
-            # This plan depends on the seed, so it is not shared.
-            planner = ChainPlanner(Checker(chain, DEFAULT_TOLERANCE, run.monitor), self._task)
-            planner._ifun = self._ifun
-            mixture = planner._payoff(ends, gains, Form.SUM, ceiling)
+            planner = copy.copy(self)  # this one's time limit may be that of an earlier seed
+            planner._monitor, planner._steps = run.monitor, 0
+            plan = planner._payoff(self._origin, ends, gains, Form.SUM, ceiling)
             run.steps += planner._steps
-            return resting_on(mixture(target, run), parts)
+            return plan
 
-        return plan
+        return in_two_stages(list(inner.values()), mixture, ceiling)
 
     def _joint_ratio(self, top: Measure, bottom: Measure) -> Plan | None:
         rates, per = self._long_run_rates(top), self._long_run_rates(bottom)

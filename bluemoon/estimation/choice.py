@@ -31,7 +31,7 @@ def tuned_method(problem: Problem, run: Run) -> Tuned:
     step_cost = Sampler(problem.course("nosplit", run), NO_SPLITTING).step_cost
     if cause := foresight.leap(max(_MOST_WORK_PER_LEAP / step_cost, _LEAST_LEAP), run.monitor):
         return _changed(tune_weighted(problem, run), cause, run)
-    if settings.strategy != "auto":  # whoever names an importance function wants to see how that does
+    if settings.strategy != "auto" or settings.shapes_splitting:  # whoever says how to split wants to see how that does
         return tune(problem, run)
     try:
         restart = tune(problem, run, _MOST_PILOT_WORK)

@@ -131,7 +131,10 @@ def combined(value: float, inputs: Sequence[Estimate], slopes: Sequence[float], 
             missed[side] += abs(slope) * amount
     error = math.hypot(*(slope * source.error for source, slope in pairs))
     grain = math.hypot(*(slope * source.grain for source, slope in pairs))
-    return _joined(Estimate(value, error), inputs, grain, (missed[0], missed[1]))
+    # Welch and Satterthwaite: an input whose error hardly counts does not matter for being known badly.
+    ignorance = sum((slope * source.error / error) ** 4 / source.freedom for source, slope in pairs) if error else 0.0
+    joined = _joined(Estimate(value, error), inputs, grain, (missed[0], missed[1]))
+    return replace(joined, freedom=1 / ignorance if ignorance else math.inf)
 
 
 def quotient(top: Estimate, bottom: Estimate) -> Estimate:

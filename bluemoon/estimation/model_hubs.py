@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -84,7 +84,7 @@ class Network:
 
         def arrival(number: int) -> ModelProblem:
             there = operation("&", operation("=", stop, number), operation("!", hit))
-            target = self._is_at(self.hubs[number - _FIRST_HUB]) if number >= _FIRST_HUB else None
+            target = self.is_at(self.hubs[number - _FIRST_HUB]) if number >= _FIRST_HUB else None
             gains = (sketch.stops == number) & (sketch.worth == 0)
             importance = aim(target) if target and gains.any() else flat
             return leg(blank, gains, worth=operation("?", there, 1, 0), importance=importance, even_gains=True)
@@ -107,16 +107,19 @@ class Network:
         problem, self.hubs = self._problem, hubs
         stop = operation("?", problem.expressions[1], 1, 0)
         for number, hub in enumerate(hubs, _FIRST_HUB):
-            stop = operation("?", self._is_at(hub), number, stop)
+            stop = operation("?", self.is_at(hub), number, stop)
         stops = [problem.origin, *(hub for hub in hubs if not np.array_equal(hub, problem.origin))]
         self.runs = [replace(problem, origin=state, stop=stop) for state in stops]
 
-    def _is_at(self, state: np.ndarray) -> Expression:
+    def is_at(self, state: np.ndarray) -> Expression:
         function = self._problem.function
         return is_state(function.model, function.layout.numbers(state), self._problem.importance.place)
 
     def _another_hub(self, spend: Spend) -> np.ndarray | None:
-        for run, state, steps in self._slow_states():
+        for run in reversed(self.runs):
+            if not (slow := slow_state(run, self._monitor)):
+                continue
+            state, steps = slow
             plain = replace(run, origin=state, rules=run.rules._replace(limit=NO_LIMIT, may_be_cut=True))
             try:
                 hub, ended = trap_state(plain.compiled, spend)
@@ -127,12 +130,13 @@ class Network:
             self.resolved &= ended or steps < _ENDLESS
         return None
 
-    def _slow_states(self) -> Iterator[tuple[ModelProblem, np.ndarray, float]]:
-        for run in reversed(self.runs):
-            sketch = run.sketch(self._monitor)
-            excursion, chain = sketch.excursion, sketch.chain
-            reached = reachable(excursion.jumps, np.arange(len(excursion.terminal)) == excursion.start)
-            inner_steps = sketch.paces / np.where(chain.leaving > 0, chain.leaving, np.maximum(sketch.paces, 1e-300))
-            node, steps = slowest_state(excursion, excursion.extended(inner_steps), reached, self._monitor)
-            if steps > LONG_RUN:
-                yield run, chain.packed[node] if node < chain.size else run.origin, steps
+
+def slow_state(problem: ModelProblem, monitor: Monitor) -> tuple[np.ndarray, float] | None:
+    """The state from which, by the sketch, runs take the most steps to end, and those; unless they are few."""
+    sketch = problem.sketch(monitor)
+    excursion, chain = sketch.excursion, sketch.chain
+    reached = reachable(excursion.jumps, np.arange(len(excursion.terminal)) == excursion.start)
+    inner_steps = excursion.extended(sketch.paces / np.where(chain.leaving > 0, chain.leaving, sketch.paces + 1e-300))
+    untimed = excursion.until_first_goal() if sketch.window else excursion
+    node, steps = slowest_state(untimed, inner_steps, reached, monitor)
+    return (chain.packed[node] if node < chain.size else problem.origin, steps) if steps > LONG_RUN else None

@@ -8,16 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.compiler.initial import initial_states
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import PropertyError
 from bluemoon.estimation.batch_means import batch_means
 from bluemoon.estimation.intervals import Estimate, Form
-from bluemoon.estimation.model_hubs import Network, Ways
+from bluemoon.estimation.model_hubs import Network, Ways, slow_state
 from bluemoon.estimation.model_problem import ModelProblem
-from bluemoon.estimation.plans import Plan, Planner, Task, known
+from bluemoon.estimation.plans import Plan, Planner, Task, flipped, in_two_stages, known
 from bluemoon.estimation.problem import Problem, Run
 from bluemoon.estimation.renewal import END, PAYOFF, REWARD, TIME, Leg, renewal_plan
 from bluemoon.estimation.settling import regeneration_state
@@ -125,9 +124,6 @@ class ModelPlanner(Planner):
 
         return plan
 
-    def _at_start(self, formula: Expression) -> bool:
-        return bool(evaluate_in_state(formula, self._function.layout, self._origin))
-
     def _spend(self, steps: int) -> None:
         self._steps += steps
         self._monitor.tick("plain runs")
@@ -139,22 +135,51 @@ class ModelPlanner(Planner):
 
     def _until(self, base: ModelProblem, path: Until) -> Plan:
         safe, goal, window = path.safe, path.goal, path.window
-        if (reached := window.start == 0 and self._at_start(goal)) or not self._at_start(safe) or not window.end:
+        if (
+            (reached := window.start == 0 and base.holds_at_start(goal))
+            or not base.holds_at_start(safe)
+            or not window.end
+        ):
             return known(reached != path.negated)
         # Plain sampling has a limit of its own, and a deadline ends every run.
         endless, steplimit = window.end == math.inf and self._task.regenerate, self._task.settings.steplimit
         limit = steplimit or (STEP_LIMIT if endless else NO_LIMIT)
         rules = rules_for(self._model, None if window.unbounded else window)._replace(limit=limit, may_be_cut=True)
         problem = replace(base, rules=rules, stop=negation(safe), worth=operation("?", goal, 1, 0))
-        if window.unbounded and problem.features and not steplimit:
+        may_use_hubs = problem.features and not steplimit and self._task.settings.strategy != "nosplit"
+        if may_use_hubs and window.unbounded:
             network = Network(problem, [], self._spend, self._monitor)
             if network.resolved and (network.hubs or path.negated):
                 won, lost = ((END,), (END, PAYOFF)) if path.negated else ((END, PAYOFF), (END,))
                 return self._renewal(network, {"hit": won, "miss": lost, "stuck": lost}, float(path.negated))
             problem = problem if network.hubs else network.runs[0]  # which has been sketched
+        elif may_use_hubs and window.end == math.inf and slow_state(problem, self._monitor):
+            plan = self._by_way_of_hubs(base, problem, path)
+            return flipped(plan, self._wants_both_sides) if path.negated else plan
         if path.negated:
             return self._opposite(problem, path, lambda part: self._until(base, part))
         return self._single(problem)
+
+    def _by_way_of_hubs(self, base: ModelProblem, problem: ModelProblem, path: Until) -> Plan:
+        """Once the window is open, a run ends at a hub, with the chance of the goal from there."""
+        roaming = replace(problem, rules=rules_for(self._model)._replace(may_be_cut=True), worth=0)
+        network = Network(roaming, [], self._spend, self._monitor)
+        onwards = [
+            self._until(replace(base, origin=hub), Until(path.safe, path.goal, Window())) for hub in network.hubs
+        ]
+        assert problem.features
+        tests = [network.is_at(hub) for hub in network.hubs]
+        features = problem.features._replace(others=tests + problem.features.others)
+
+        def mixture(values: list[float], run: Run) -> Plan:
+            _, stop, worth, *_ = problem.expressions
+            for test, value in zip(tests, values, strict=True):
+                worth, stop = (
+                    (operation("?", test, value, worth), stop) if value else (worth, operation("|", test, stop))
+                )
+            return self._single(replace(problem, worth=worth, stop=stop, features=features, even_gains=False))
+
+        return in_two_stages(onwards, mixture, 1)
 
     def _renewal(self, network: Network, columns: Columns, forever: float | None) -> Plan:
         legs, first = list[Leg](), network.runs[0]
@@ -230,7 +255,7 @@ class ModelPlanner(Planner):
         return plan
 
     def _reward_until(self, base: ModelProblem, rate: Expression, goal: Expression) -> Plan:
-        if self._at_start(goal):
+        if base.holds_at_start(goal):
             return known(0.0)
         whole, rules = replace(base, stop=goal, rare_rate=rate), base.rules._replace(limit=_LONGEST_CYCLE)
         estimated = self._single(replace(whole, rules=rules))

@@ -74,6 +74,9 @@ class ModelProblem:
     def course(self, strategy: str, run: Run) -> ModelCourse:
         return self.compiled
 
+    def holds_at_start(self, formula: Expression) -> bool:
+        return bool(evaluate_in_state(formula, self.function.layout, self.origin))
+
     def recast(self, **changes: Any) -> ModelProblem:
         """A problem with the same runs and gains, and so the same sketch."""
         problem = replace(self, **changes)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from bluemoon.errors import PropertyError
-from bluemoon.estimation.intervals import Estimate, combined, quotient
+from bluemoon.estimation.intervals import Estimate, combined, quotient, resting_on
 from bluemoon.estimation.problem import Problem, Run
 from bluemoon.estimation.queries import Query
 from bluemoon.importance.compositional import Composer
@@ -47,6 +47,19 @@ def flipped(plan: Plan, both_sides: bool) -> Plan:
     return lambda target, run: replace(plan(replace(target, both_sides=both_sides), run), flipped=True)
 
 
+def in_two_stages(parts: Sequence[Plan], mixture: Callable[[list[float], Run], Plan], ceiling: float) -> Plan:
+    """A weighted mean of the values of some `parts`. Given those, `mixture` plans it, anew for each seed."""
+
+    def plan(target: Target, run: Run) -> Estimate:
+        target = target.share(ROUNDING_ROOM / 2) if parts else target
+        found = [part(target, run) for part in parts]
+        if not all(part.seen for part in found):
+            return Estimate(0.0, ceiling=ceiling, seen=False, trusted=False)
+        return resting_on(mixture([part.value for part in found], run)(target, run), found)
+
+    return plan
+
+
 class Planner(ABC):
     def __init__(self, model: CheckedModel, task: Task, origins: int, monitor: Monitor) -> None:
         if origins != 1:
@@ -83,12 +96,15 @@ class Planner(ABC):
     @abstractmethod
     def _single(self, problem: Problem) -> Plan: ...
 
+    @property
+    def _wants_both_sides(self) -> bool:
+        """A requirement needs no relative precision on the far side, but plain sampling reads the flip from it."""
+        return not (self._task.query.measure.relation and self._task.regenerate)
+
     def _opposite(self, problem: Problem, path: Until, until: Callable[[Until], Plan]) -> Plan:
         """The plan for a negated path. `problem` is that of the path itself, and `until` plans any other."""
-        # A requirement needs no relative precision on the far side, but plain sampling reads the flip from it.
-        both_sides = not (self._task.query.measure.relation and self._task.regenerate)
-        by_subtraction, window = flipped(self._single(problem), both_sides), path.window
-        if not (both_sides and self._task.regenerate) or window.start > 0 or window.end == math.inf:
+        by_subtraction, window = flipped(self._single(problem), self._wants_both_sides), path.window
+        if not (self._wants_both_sides and self._task.regenerate) or window.start > 0 or window.end == math.inf:
             return by_subtraction
         # Where the opposite is the rare side, it is the sum of its two ways: to become unsafe, or to wait to the end.
         waiting, unsafe = (operation("&", side, negation(path.goal)) for side in (path.safe, negation(path.safe)))
@@ -99,7 +115,7 @@ class Planner(ABC):
             foresight = problem.foresight(run)
             if not foresight or foresight.value < _LIKELY:
                 return by_subtraction(target, run)
-            share = target if target.relative else target.share(ROUNDING_ROOM / len(ways))
+            share = target.share(ROUNDING_ROOM / (1 if target.relative else len(ways)))
             parts = [way(share, run) for way in ways]
             return replace(combined(sum(part.value for part in parts), parts, [1.0] * len(parts)), ceiling=1)
 

@@ -20,7 +20,7 @@ from bluemoon.importance.formulas import Junction, Vote, compares_numbers
 from bluemoon.language.checked import CheckedModel, Synchronisation
 from bluemoon.language.derived import joined, operation, reading, substituted
 from bluemoon.language.expressions import Expression, Literal, Operation, Reading, Type, fold, literal, negation, walk
-from bluemoon.language.slicing import separate_ways
+from bluemoon.language.slicing import separate_ways, sliced
 from bluemoon.monitor import Monitor
 
 _MOST_SINGLE = 100  # features of one sort; beyond that all like ones are merged, as a sketch grows with their square
@@ -41,7 +41,7 @@ def features_of(
     model: CheckedModel, start: Sequence[int], goal: Expression, formulas: Sequence[Expression], monitor: Monitor
 ) -> Features:
     """`formulas` are whatever else the question reads. The level is negative in the goal."""
-    finder = _Finder(model, start, monitor)
+    finder = _Finder(sliced(model, [goal, *formulas]), start, monitor)
     progress = finder.progress(goal)
     level = operation("?", goal, operation("-", -1.0, progress), progress)
     ranked = sorted(finder.variables() + finder.combinations([goal, *formulas]), key=lambda feature: -feature.reach)

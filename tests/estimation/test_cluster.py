@@ -23,7 +23,16 @@ def client():
         yield connection
 
 
-@pytest.mark.parametrize("options", [{}, {"engine": "onthefly"}, {"method": "effort"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"engine": "onthefly"},
+        {"method": "effort"},
+        {"method": "weighted"},
+        {"method": "weighted", "engine": "onthefly"},
+    ],
+)
 def test_a_seed_gives_the_same_result_on_a_cluster(client, tandem, options):
     model = bluemoon.load(tandem)
     before = client.run(lambda dask_worker: dask_worker.state.executed_count)

@@ -60,24 +60,64 @@ def test_too_small_an_effort_is_refused():
         walk(20).estimate(RUIN, method="effort", effort=1, seed=1, jobs=1)
 
 
-def test_a_function_that_favours_the_lesser_route():
+@pytest.mark.parametrize("engine", ["explicit", "onthefly"])
+def test_a_function_that_favours_the_lesser_route(engine):
     model, query = two_routes(), 'P=? [ F "goal" ]'
-    result, exact = model.estimate(query, ifun="a", seed=1, jobs=1), model.solve(query).value
+    result, exact = model.estimate(query, ifun="a", engine=engine, seed=1, jobs=1), model.solve(query).value
     assert_confesses(result, "a route that matters", "try the strategy 'auto'")
     assert result.interval.high > 0.9 * exact
-    assert model.estimate(query, seed=1, jobs=1).interval_at(0.9999).holds(exact)
+    assert model.estimate(query, engine=engine, seed=1, jobs=1).interval_at(0.9999).holds(exact)
 
 
-def test_a_single_unlikely_transition_is_named():
-    result = shortcut().estimate(RUIN, ifun="x", seed=1, jobs=1)
-    assert_confesses(result, "single unlikely transition, from (x=1) to (x=40)", "solve numerically")
+@pytest.mark.parametrize("engine", ["explicit", "onthefly"])
+def test_a_single_unlikely_transition_is_named(engine):
+    result = shortcut().estimate(RUIN, ifun="x", method="restart", engine=engine, seed=1, jobs=1)
+    assert_confesses(result, "single unlikely transition, from (x=1) to (x=40)", "try the method 'weighted'")
 
 
-def test_a_well_that_no_sample_leaves():
+@pytest.mark.parametrize("engine", ["explicit", "onthefly"])
+@pytest.mark.parametrize("method", ["auto", "restart"])
+def test_a_well_that_no_plain_run_leaves(engine, method):
     model = two_wells(20)
-    result = model.estimate("S=? [ x=3 ]", seed=1, jobs=1)
-    assert_confesses(result, "may be far off")
-    assert result.interval.holds(model.solve("S=? [ x=3 ]").value)
+    result = model.estimate("S=? [ x=3 ]", method=method, engine=engine, seed=1, jobs=1)
+    assert result.converged
+    assert result.interval_at(0.9999).holds(model.solve("S=? [ x=3 ]").value)
+
+
+@pytest.mark.parametrize(
+    ("query", "options"),
+    [
+        ('S=? [ "goal" ]', {"method": "restart"}),
+        ('S<1e-13 [ "goal" ]', {"method": "restart"}),
+        ('S=? [ "goal" ]', {"method": "restart", "thresholds": "es"}),
+        ('R=? [ F "goal" ]', {"method": "restart", "ifun": "down"}),
+        ('P=? [ F<=10 "goal" ]', {"method": "effort"}),
+    ],
+)
+def test_a_cause_that_the_goal_does_not_name_is_named(query, options):
+    model = bluemoon.load(bluemoon.examples()["server_room"])
+    result = model.estimate(query, engine="onthefly", seed=1, jobs=1, **options)
+    assert_confesses(result, "(broken=1, all else as initially)")
+    assert not isinstance(result.value, bool)
+
+
+def test_a_mode_that_outlasts_the_warm_up_of_batch_means_is_named():
+    parts = "".join(
+        f"module m{n} x{n} : bool; [] true -> (x{n} ? 1 : 0.5) : (x{n}'=!x{n}); endmodule\n" for n in range(30)
+    )
+    parts += "module wear worn : bool; [] true -> (worn ? 1e-8 : 1e-10) : (worn'=!worn); endmodule"
+    goal = "+".join(f"(x{n} ? 1 : 0)" for n in range(30))
+    result = bluemoon.loads(f"ctmc {parts}").estimate(f"S=? [ {goal}>=20 | worn ]", engine="onthefly", seed=1, jobs=1)
+    assert_confesses(result, "longer than the warm-up")
+
+
+def test_fixed_effort_allows_for_the_runs_that_it_cuts_off():
+    model = bluemoon.loads("""ctmc module m n : [0..12]; over : bool;
+        [] n<12 -> 1 : (n'=n+1); [] n>0 -> 2 : (n'=n-1); [] !over -> 2e-3 : (over'=true); endmodule""")
+    query = "P=? [ !over U n=12 ]"
+    result = model.estimate(query, method="effort", engine="onthefly", steplimit=200, seed=1, jobs=1)
+    assert_confesses(result, "cut off")
+    assert result.value < 0.5 * model.solve(query).value < 0.5 * result.interval.high
 
 
 def test_thresholds_out_of_range_are_named():

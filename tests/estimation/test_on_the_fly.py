@@ -4,6 +4,7 @@ import pytest
 
 import bluemoon
 from bluemoon.api import backend
+from bluemoon.results import background_of
 
 FLY = {"engine": "onthefly", "seed": 1}
 UNBOUNDED_QUEUE = """ctmc
@@ -75,6 +76,7 @@ def test_a_synchronised_dtmc_agrees_with_the_solver(query):
     "options",
     [
         {"method": "effort"},
+        {"method": "weighted"},
         {"thresholds": "smc"},
         {"thresholds": "es"},
         {"thresholds": [3, 6, 9]},
@@ -128,6 +130,9 @@ def test_each_composition_covers_at_the_nominal_rate(options):
         ("a=3 | b>=1", lambda a, b, c, alarm: max(a, 3 * min(b, 1))),
         ("alarm & c=3", lambda a, b, c, alarm: alarm + c),
         ("(a<2) => false", lambda a, b, c, alarm: min(a, 2)),
+        ("min(a, b)>=2", lambda a, b, c, alarm: min(a, 2) + min(b, 2)),
+        ("(alarm ? c : 0)=3", lambda a, b, c, alarm: alarm + c),
+        ("(a=3 ? 1 : 0) + (b=3 ? 1 : 0) + (c=3 ? 1 : 0) >= 2", lambda a, b, c, alarm: a + b + c - min(a, b, c)),
     ],
 )
 def test_importance_follows_the_structure_of_the_goal(goal, expected):
@@ -155,11 +160,17 @@ def test_auto_goes_on_the_fly_by_counts_and_validation_explores_or_says_why_it_c
 
 
 def test_a_model_that_never_regenerates_gets_batch_means():
-    model = bluemoon.loads(UNBOUNDED_QUEUE + COUNTER)
-    results = [model.estimate("S=? [ n>=16 ]", engine="onthefly", precision="40%", seed=seed) for seed in range(20)]
+    model, options = bluemoon.loads(UNBOUNDED_QUEUE + COUNTER), {"ifun": "n + 0*arrivals", "precision": "40%"}
+    results = [model.estimate("S=? [ n>=16 ]", engine="onthefly", seed=seed, **options) for seed in range(20)]
+    assert "batch means" in " ".join(background_of(results[0]).log)
     assert all(result.converged for result in results)
     assert sum(result.interval.holds(2.0**-16) for result in results) >= 16
     assert sum(map(float, results)) / 20 == pytest.approx(2.0**-16, rel=0.07, abs=0)
+
+
+def test_a_counter_that_nothing_reads_does_not_keep_a_model_from_regenerating():
+    counted, plain = (bluemoon.loads(UNBOUNDED_QUEUE + more).estimate("S=? [ n>=16 ]", **FLY) for more in (COUNTER, ""))
+    assert (counted.value, counted.steps) == (plain.value, plain.steps)
 
 
 def test_an_unstable_queue_has_no_confident_steady_state():

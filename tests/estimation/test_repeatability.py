@@ -14,6 +14,8 @@ QUERY = "P=? [ q2>0 U q2=c ]"
         (QUERY, {}),
         (QUERY, {"strategy": "reverse"}),
         (QUERY, {"method": "effort"}),
+        (QUERY, {"method": "weighted"}),
+        ("P=? [ F<=5 q2=c ]", {"method": "weighted", "engine": "onthefly"}),
         ("S=? [ q2=c ]", {}),
         ("P=? [ F<=5 q2=c ]", {}),
     ],
@@ -77,8 +79,8 @@ def test_plain_sampling_that_is_stopped_before_a_sample_has_no_value(clock):
 
 
 def test_a_rare_survival_is_not_passed_off_as_known(clock):
-    model, query = walk(30), "P=? [ G<=50 x>0 ]"
-    result = model.estimate(query, seed=1, jobs=1, timeout=0.3)
+    model, query = walk(30), "P=? [ G[1,50] x>0 ]"
+    result = model.estimate(query, method="restart", seed=1, jobs=1, timeout=1)
     assert not result.converged
     assert result.interval.holds(model.solve(query).value)
     assert "splitting cannot aim" in " ".join(result.warnings)

@@ -64,7 +64,7 @@ def test_fixed_effort_is_unbiased_even_with_few_runs(seed):
     course, expected = random_course(seed, np.outer(np.arange(SIZE) == SIZE - 1, [1.0, 0.0]))
     walker = course.walker(THRESHOLDS)
     estimates = [fixed_effort(walker, course.start, 3, 7, (seed, n), carry_on) for n in range(1200)]
-    assert_mean(np.array(estimates), expected[0])
+    assert_mean(np.array(estimates)[:, 0], expected[0])
 
 
 @pytest.mark.parametrize("thresholds", [[1, 2, 3], [0.2, 0.5, 1], [1, 2.5, 3]])

@@ -1,0 +1,135 @@
+"""Rare failures, leaps and long-lived modes: the estimate against the solver and against closed forms."""
+
+import math
+from fractions import Fraction
+
+import pytest
+from scipy.special import bdtr
+from small_chains import RANDOM_QUERIES, RUIN, random_model, repairable, shortcut, stiff_model, tandem, walk
+from systems import QUERIES, SYSTEMS, cold_spares
+
+import bluemoon
+
+ENGINES = ["explicit", "onthefly"]
+
+
+def assert_holds(result, exact, context=None):
+    assert result.status == "ok", (context, result.warnings)
+    low, high = result.interval_at(0.99999)
+    assert low * (1 - 1e-9) <= exact <= high * (1 + 1e-9), (context, result.value, exact)
+
+
+def assert_all_queries_agree(model, seed, **options):
+    for query in RANDOM_QUERIES:
+        if "/" not in query or model.solve("S=? [ x>0 ]").value:
+            assert_holds(model.estimate(query, seed=seed, jobs=1, **options), model.solve(query).value, query)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_random_chains_with_rates_down_to_1e_12_agree_with_the_solver_on_the_fly(seed):
+    assert_all_queries_agree(stiff_model(seed), seed, engine="onthefly")
+
+
+@pytest.mark.parametrize("seed", range(24, 32))
+@pytest.mark.parametrize("engine", ENGINES)
+def test_weighted_sampling_answers_them_all_by_itself(engine, seed):
+    assert_all_queries_agree(stiff_model(seed), seed, engine=engine, method="weighted")
+
+
+@pytest.mark.parametrize("seed", [11, 14, 15, 16])
+def test_random_chains_that_are_slow_under_restart_agree_on_the_fly(seed):
+    assert_all_queries_agree(random_model(seed), seed, engine="onthefly")
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_systems_of_many_parts_agree_with_the_solver(system, seed):
+    model = system(seed)
+    for query in QUERIES[seed:][:2]:
+        result = model.estimate(query, engine="onthefly", seed=seed, jobs=1)
+        assert_holds(result, system(seed).solve(query, tolerance=1e-3).value, query)
+
+
+def test_coverage_under_a_rough_sketch():
+    model, query = cold_spares(3), QUERIES[0]
+    exact = cold_spares(3).solve(query, tolerance=1e-3).value
+    results = [model.estimate(query, engine="onthefly", seed=seed, jobs=1) for seed in range(30)]
+    assert bdtr(sum(result.interval.holds(exact) for result in results), 30, 0.95) > 0.01
+
+
+def test_the_work_does_not_grow_as_failures_get_rarer():
+    steps = []
+    for failure in (1e-5, 1e-12):
+        parts = "".join(f"module m{n} = m0 [x0=x{n}] endmodule\n" for n in range(1, 30))
+        model = bluemoon.loads(f"""ctmc module m0 x0 : [0..1];
+            [] x0=0 -> {failure} : (x0'=1); [] x0=1 -> 1 : (x0'=0); endmodule {parts}""")
+        result = model.estimate(f"S=? [ {'+'.join(f'x{n}' for n in range(30))}>=5 ]", engine="onthefly", seed=1)
+        down = Fraction(failure) / (1 + Fraction(failure))
+        assert_holds(result, float(sum(math.comb(30, k) * down**k * (1 - down) ** (30 - k) for k in range(5, 31))))
+        steps.append(result.steps)
+    assert steps[1] < 1.2 * steps[0]
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_auto_changes_method_at_a_leap_and_says_so(engine):
+    result = shortcut().estimate(RUIN, engine=engine, seed=1, jobs=1)
+    assert_holds(result, shortcut().solve(RUIN).value)
+    assert (result.method, result.thresholds) == ("weighted", [])
+    assert result.warnings[-1:] == [
+        "much of the answer comes from a single unlikely transition, from (x=1) to (x=40) with probability 2.5e-13,"
+        " which no splitting can shorten, so weighted sampling is used instead of RESTART"
+    ]
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_auto_keeps_restart_on_a_queue(engine):
+    result = tandem(14).estimate("P=? [ q2>0 U q2=c ]", engine=engine, seed=1, jobs=1)
+    assert (result.method, result.warnings) == ("restart", [])
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_samples_that_all_agree_leave_the_interval_open(engine):
+    result = repairable(1e-9).estimate("P=? [ X a=1 ]", method="weighted", engine=engine, seed=1, jobs=1)
+    assert result.value == pytest.approx(1 / 3, rel=1e-12)
+    assert result.interval.low < result.value * (1 - 1e-6) < result.value * (1 + 1e-6) < result.interval.high
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(
+    ("query", "verdict"),
+    [('P<1e-20 [ F<=100 "down" ]', True), ('S<1e-27 [ "down" ]', False), ('R>1e24 [ F "down" ]', True)],
+)
+def test_requirements(engine, query, verdict):
+    result = repairable(1e-9).estimate(query, engine=engine, seed=1, jobs=1)
+    assert (result.value, result.status, result.method) == (verdict, "ok", "weighted")
+
+
+@pytest.mark.parametrize("kind", ["dtmc", "ctmc"])
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("path", ["G<=50 x>0", "x>0 W<=40 x=n", "x>0 U>=30 x=n", "F[3,3] x=4", "F<=2 x=3"])
+def test_rare_survivals_and_tight_deadlines(kind, engine, path):
+    model, query = walk(30, kind=kind), f"P=? [ {path} ]"
+    assert_holds(model.estimate(query, method="weighted", engine=engine, seed=1, jobs=1), model.solve(query).value)
+
+
+def test_a_bistable_network_without_bounds():
+    births, deaths = "0.03*x*(x-1)/2 + 200", "1e-4*x*(x-1)*(x-2)/6 + 3.5*x"
+    text = (
+        f"ctmc module m x : RANGE init 80; [] x<2000 -> {births} : (x'=x+1); [] x>0 -> {deaths} : (x'=x-1); endmodule"
+    )
+    exact = bluemoon.loads(text.replace("RANGE", "[0..2000]")).solve("S=? [ x<=50 ]").value
+    endless = bluemoon.loads(text.replace("RANGE", "int").replace("x<2000", "true"))
+    assert_holds(endless.estimate("S=? [ x<=50 ]", engine="onthefly", precision="40%", seed=1), exact)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"), [({"split": 3}, "has no thresholds"), ({"strategy": "nosplit"}, "do not apply")]
+)
+def test_options_that_contradict_the_method_are_refused(options, words):
+    with pytest.raises(bluemoon.Error, match=words):
+        walk(5).estimate(RUIN, method="weighted", **options)
+
+
+def test_clocks_are_refused():
+    with pytest.raises(bluemoon.Error, match="needs a Markov chain"):
+        bluemoon.load(bluemoon.examples()["erlang_queue"]).estimate(method="weighted", engine="onthefly")

@@ -1,0 +1,44 @@
+"""Weighted trees against the solver, under promises drawn at random."""
+
+import math
+
+import numpy as np
+import pytest
+
+import bluemoon
+from bluemoon.chains.excursion import Excursion
+from bluemoon.importance.outlook import time_slices
+from bluemoon.language.measures import Window
+from bluemoon.monitor import Monitor
+from bluemoon.randomness import stream
+from bluemoon.simulation.lookouts import chain_lookout
+from bluemoon.simulation.model_walker import rules_for
+from bluemoon.simulation.weighted import Promises, WeightedCourse
+
+SIZE = 6
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["dtmc", "ctmc"])
+@pytest.mark.parametrize(
+    ("bound", "window"),
+    [("", None), ("<=3", Window(0, 3)), ("[2,5]", Window(2, 5)), ("[2,2]", Window(2, 2)), (">=2", Window(2, math.inf))],
+)
+def test_any_promises_give_an_unbiased_estimate(seed, kind, bound, window):
+    rng = np.random.default_rng(seed)
+    matrix, goal, unsafe = rng.random((SIZE, SIZE)) ** 2, np.arange(SIZE) == SIZE - 1, np.arange(SIZE) == SIZE - 2
+    matrix[:, unsafe] /= 4
+    model = bluemoon.from_matrix(
+        matrix / matrix.sum(axis=1, keepdims=True), kind=kind, labels={"goal": goal, "unsafe": unsafe}, initial=0
+    )
+    chain = model._backend.chain(Monitor())
+    excursion = Excursion.of(chain, 0, unsafe | (goal & (not window or not window.start)), goal)
+    excursion = excursion.timed(window) if window else excursion
+    times = time_slices(window, kind == "dtmc", 2**30)
+    promises = Promises(times, *np.exp(rng.normal(0, 0.7, (2, len(times) - 1, SIZE + 2))))
+    rules, start = rules_for(chain.model, window), excursion.start
+    course = WeightedCourse(chain_lookout(excursion), rules, promises, np.array([start]), start, SIZE, 1, False)
+    gains = course.grow_trees(16000, stream(seed), lambda steps: None)[:, 0]
+    error, exact = gains.std() / math.sqrt(len(gains)), model.solve(f'P=? [ !"unsafe" U{bound} "goal" ]').value
+    assert error < 0.04 * exact
+    assert abs(gains.mean() - exact) < 4 * error
