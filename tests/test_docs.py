@@ -12,14 +12,14 @@ ROOT = Path(__file__).parent.parent
 TRANSCRIPT = re.compile(r"^\$ (?:scripts/)?bluemoon (.*)\n((?:(?!\$ |```).*\n)*)", re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/guided.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/guided.md", "docs/rare-failures.md"])
 def test_the_transcripts_on_a_page(cli, page):
     cli("--examples", "prism_models")
     transcripts = TRANSCRIPT.findall((ROOT / page).read_text())
     assert transcripts
     for command, shown in transcripts:
         outcome = cli(*shlex.split(command))
-        assert outcome.code == (3 if "--timeout" in command else 0), command
+        assert outcome.code == (3 if "not converged" in shown else 0), command
         for line in shown.splitlines():
             pattern = ".*".join(map(re.escape, line.split("...")))
             assert re.search(f"^{pattern}$", outcome.out + outcome.err, re.MULTILINE), (command, line, outcome.out)

@@ -191,7 +191,7 @@ class Model:
         timeout: float | str | None = None,
         progress: Callback | None = None,
     ) -> Result:
-        """Estimate a rare event by importance splitting.
+        """Estimate a rare event by importance splitting or, where single transitions are unlikely, weighted sampling.
 
         `query` is `P`, `S`, `R [F ...]` or `R [S]`, with `=?` or a threshold. Without one, the model's labels name it,
         as a transient or a steady-state query according to `rarevent` ("tr", the default, or "ss"). `precision` is the

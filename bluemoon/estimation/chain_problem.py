@@ -82,7 +82,7 @@ class ChainProblem:
             chain_lookout(excursion), rules, promises, np.array([start]), start, int(moves.max()), cost, rough=False
         )
         importance = Importance(np.log(promises.entering[0]).clip(0).round(2))
-        return course, ChainCourse(excursion, self._table, importance), "sweeps"
+        return course, ChainCourse(excursion, self._table, importance), "values"
 
     def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, run: Run) -> BlindSpot:
         if not isinstance(sampler.course, ChainCourse):

@@ -25,6 +25,8 @@ def tuned_method(problem: Problem, run: Run) -> Tuned:
     if settings.method == "weighted":
         if not foresight:
             raise PropertyError("weighted sampling needs a Markov chain, and cannot simulate an automaton's clocks")
+        if settings.strategy != "auto":
+            run.monitor.warn(f"weighted sampling finds its own importance, so it does not use '{settings.strategy}'")
         return tune_weighted(problem, run)
     if not foresight or not foresight.sees_gain:
         return tune(problem, run)

@@ -127,7 +127,7 @@ class ModelProblem:
         course = WeightedCourse(
             survey, self.rules, foresight.promises, self.origin, node, function.most_rows, cost, rough
         )
-        return course, self.compiled, "comp"
+        return course, self.compiled, "sketch"
 
     def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, run: Run) -> BlindSpot:
         if not (foresight := self.foresight(run)):
