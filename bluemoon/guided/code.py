@@ -52,12 +52,12 @@ def fate_of(code: Code, rows: np.ndarray, row: int) -> int:
 
 @inlined
 def worth_of(code: Code, rows: np.ndarray, row: int) -> float:
-    """Roughly the chance of the event from the state; 0 if there is no sketch, and 1 where the scout has not been."""
+    """Roughly the chance of the event from the state; 0 where no scout has been, as on a way to infinity."""
     if not len(code.worths):
         return 0.0
     inspect(code.surveyor, rows[row])
     node = node_of(code.surveyor)[0]
-    return 1.0 if node == UNKNOWN else float(code.worths[node])
+    return 0.0 if node == UNKNOWN else float(code.worths[node])
 
 
 @inlined
