@@ -47,7 +47,8 @@ def estimate(backend: Backend, query: Query, ifun: Expression | None, run: Run) 
     try:
         found = plan(settings.target, run)
     except GoalTooRare:
-        run.monitor.warn(f"by the pilot's estimate, {UNDERFLOW}")
+        beyond = "the value is above the range of a double (1.8e308)" if query.measure.operator == "R" else UNDERFLOW
+        run.monitor.warn(f"by the pilot's estimate, {beyond if query.kind == 'tr' else UNDERFLOW}")
         return replace(_work_done(run), status="underflow")
     target = replace(settings.target, both_sides=found.flipped and not query.measure.relation)
     precise = found.width(target.confidence) <= 1.000001 * target.allowed_width(found.value) or not run.parts
@@ -192,7 +193,8 @@ def _result(
     found: Estimate, confidence: float, converged: bool, query: Query, run: Run, verdict: bool | None = None
 ) -> Result:
     result, interval = _work_done(run), found.interval(confidence)
-    if not run.parts:
+    is_exact = found.seen and found.trusted and not run.parts
+    if is_exact:
         run.monitor.warn("the graph alone decides this value, so it is exact")
         result, interval = replace(result, method="numerical"), Interval(found.point, found.point)
     elif 0 < found.value < SMALLEST_NORMAL:
@@ -221,8 +223,8 @@ def _result(
         result,
         value=value,
         status=status,
-        interval=interval if math.isfinite(interval.high) or not run.parts else None,
-        confidence=confidence if run.parts else None,
+        interval=interval if math.isfinite(interval.high) or is_exact else None,
+        confidence=None if is_exact else confidence,
         converged=converged,
     )
     background = background_of(result)

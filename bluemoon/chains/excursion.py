@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from bluemoon.chains.chain import ExplicitChain
-from bluemoon.chains.graph import bottom_components, sources_of, with_short_indices, with_weights
+from bluemoon.chains.graph import bottom_components, reachable, sources_of, with_short_indices, with_weights
 from bluemoon.language.measures import Window
 
 _ADDED_STATES = 2
@@ -78,6 +78,10 @@ class Excursion:
     @property
     def sink(self) -> int:
         return self.chain.size
+
+    @cached_property
+    def reached(self) -> np.ndarray:
+        return reachable(self.jumps, np.arange(len(self.terminal)) == self.start)
 
     @cached_property
     def closed_classes(self) -> np.ndarray:

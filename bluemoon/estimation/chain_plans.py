@@ -140,7 +140,7 @@ class ChainPlanner(Planner):
         region = np.append(region, [False, False])
         while self._task.regenerate and len(found) <= len(hubs) + MOST_HUBS:
             stops = ends | chain.mask_of(np.array(found, np.int64))
-            hub, steps = trap_in(Excursion.of(chain, origin, stops, stops), region, self._monitor)
+            _, hub, steps = trap_in(Excursion.of(chain, origin, stops, stops), region, self._monitor)
             self._steps += steps
             if hub is None:
                 return found
@@ -160,8 +160,7 @@ class ChainPlanner(Planner):
         chain, legs, rows = self._chain, list[Leg](), [origin, *(hub for hub in hubs if hub != origin)]
         at_hub = chain.mask_of(np.array(hubs, np.int64))
         for row, state in enumerate(rows):
-            runs = Excursion.of(chain, state, ends | at_hub, ends)
-            reached = reachable(runs.jumps, np.arange(len(runs.terminal)) == runs.start)[: chain.size]
+            reached = Excursion.of(chain, state, ends | at_hub, ends).reached[: chain.size]
             arrivals = {(other,): chain.mask_of(hub) for other, hub in enumerate(rows) if at_hub[hub] and other != row}
             legs += [Leg(row, columns, float(gain[state])) for columns, gain in gains.items()]
             for columns, gain in (arrivals | {columns: gain * ~at_hub for columns, gain in gains.items()}).items():
@@ -169,8 +168,9 @@ class ChainPlanner(Planner):
                     is_chance = columns[0] >= 0 or (END in columns and set(np.unique(gain)) <= {0, 1})
                     excursion = Excursion.of(chain, state, ends | at_hub, gain)
                     problem = ChainProblem(excursion, Form.PROBABILITY if is_chance else Form.SUM, self._ifun)
-                    legs.append(Leg(row, columns, problem.foreseen(self._monitor).value, self._single(problem)))
-        return renewal_plan(len(rows), legs, forever, ceiling, exact=True)
+                    foresight = problem.foreseen(self._monitor)
+                    legs.append(Leg(row, columns, foresight.value, self._single(problem), foresight.is_sharp))
+        return renewal_plan(len(rows), legs, forever, ceiling, whole=True)
 
     def _long_run_rates(self, measure: Measure, complement: bool = False) -> np.ndarray | None:
         if measure.operator == "S":
@@ -241,7 +241,7 @@ class ChainPlanner(Planner):
         if hubs == [origin]:  # what a cycle gains, divided by the chance that it is the last
             later = self._mean(Excursion.of(chain, origin, ends | self._start, ends, gains), Form.INVERSE)
         elif hubs:
-            return self._renewal(origin, ends, hubs, {(END,): ends, (PAYOFF,): gains}, math.inf, math.inf)
+            return self._renewal(origin, ends, hubs, {(END,): ends, (PAYOFF,): gains}, math.nan, math.inf)
         elif ends[chain.jumps[[origin]].indices].all():
             return known(gains[origin])  # all is earned before the first move
         else:  # the rewards themselves are then what may be rare

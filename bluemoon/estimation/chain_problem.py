@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from bluemoon.chains.excursion import Excursion
-from bluemoon.chains.graph import reachable
 from bluemoon.estimation.batches import Sampler
 from bluemoon.estimation.foresight import BlindSpot, Foresight
 from bluemoon.estimation.intervals import Form
@@ -39,6 +38,7 @@ class ChainProblem:
         self._courses: dict[str, ChainCourse] = {}
         self._decay: float | None = None
         self._foresight: Foresight | None = None
+        self._solved: Foresight | None = None
         self._probing_steps = 0
 
     @cached_property
@@ -63,24 +63,24 @@ class ChainProblem:
 
     def foreseen(self, monitor: Monitor) -> Foresight:
         if not self._foresight:
-            excursion, trap = self.excursion, None
-            is_small = len(excursion.terminal) <= LARGEST_SOLVED
+            excursion, exactly = self.excursion, len(self.excursion.terminal) <= LARGEST_SOLVED
             with monitor.stage("importance"):
-                if not is_small and (not excursion.timing or excursion.timing.window.end == math.inf):
+                if not exactly and (not excursion.timing or excursion.timing.window.end == math.inf):
                     untimed = excursion.until_first_goal() if excursion.timing else excursion
-                    reached = reachable(untimed.jumps, np.arange(len(untimed.terminal)) == untimed.start)
-                    trap, self._probing_steps = trap_in(untimed, reached, monitor)
-                self._foresight = Foresight(excursion, self.form, is_small or trap is not None, monitor)
+                    exactly, _, self._probing_steps = trap_in(untimed, untimed.reached, monitor)
+                self._foresight = Foresight(excursion, self.form, exactly, monitor)
         return self._foresight
 
     def weighted(self, run: Run) -> tuple[WeightedCourse, Course, str]:
-        excursion, timing, promises = self.excursion, self.excursion.timing, self.foresight(run).promises
+        excursion, timing, foresight = self.excursion, self.excursion.timing, self.foresight(run)
+        if not foresight.is_sharp and not timing:  # values that fall short would make heavy trees
+            foresight = self._solved = self._solved or Foresight(excursion, self.form, True, run.monitor)
+        promises = foresight.promises
         moves = np.diff(excursion.jumps.indptr)
         rules = rules_for(excursion.chain.model, timing.window if timing else None)._replace(may_be_cut=True)
         start, cost = excursion.start, _WEIGHTED_STEP_COST + int(moves.mean())
-        course = WeightedCourse(
-            chain_lookout(excursion), rules, promises, np.array([start]), start, int(moves.max()), cost, rough=False
-        )
+        lookout, rough = chain_lookout(excursion), not foresight.is_sharp
+        course = WeightedCourse(lookout, rules, promises, np.array([start]), start, int(moves.max()), cost, rough)
         importance = Importance(np.log(promises.entering[0]).clip(0).round(2))
         return course, ChainCourse(excursion, self._table, importance), "values"
 

@@ -59,6 +59,11 @@ class Foresight:
         return self.outlooks[0].value
 
     @property
+    def is_sharp(self) -> bool:
+        """Whether the values are those of the excursion, and do not fall short for want of sweeps or time steps."""
+        return all(outlook.is_sharp for outlook in self.outlooks)
+
+    @property
     def sees_gain(self) -> bool:
         return all(outlook.at_start > 0 for outlook in self.outlooks)
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.chains.graph import reachable
 from bluemoon.estimation.intervals import Form
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.estimation.settling import Spend, trap_state
@@ -64,7 +63,7 @@ class Network:
         return any(STUCK in run.sketch(self._monitor).chain.matrix.indices for run in self.runs)
 
     @property
-    def is_exact(self) -> bool:
+    def is_whole(self) -> bool:
         return all(run.sketch(self._monitor).is_whole for run in self.runs)
 
     def ways(self, row: int, aim: Callable[[Expression], Expression]) -> Ways:
@@ -135,8 +134,7 @@ def slow_state(problem: ModelProblem, monitor: Monitor) -> tuple[np.ndarray, flo
     """The state from which, by the sketch, runs take the most steps to end, and those; unless they are few."""
     sketch = problem.sketch(monitor)
     excursion, chain = sketch.excursion, sketch.chain
-    reached = reachable(excursion.jumps, np.arange(len(excursion.terminal)) == excursion.start)
     inner_steps = excursion.extended(sketch.paces / np.where(chain.leaving > 0, chain.leaving, sketch.paces + 1e-300))
     untimed = excursion.until_first_goal() if sketch.window else excursion
-    node, steps = slowest_state(untimed, inner_steps, reached, monitor)
+    node, steps = slowest_state(untimed, inner_steps, excursion.reached, monitor)
     return (chain.packed[node] if node < chain.size else problem.origin, steps) if steps > LONG_RUN else None

@@ -186,8 +186,9 @@ class ModelPlanner(Planner):
         for row in range(len(network.runs)):
             ways = network.ways(row, self._aim(network.runs[row]))
             for problem, where in _placed(ways, columns):
-                legs.append(Leg(row, where, problem.foreseen(self._monitor).value, self._single(problem)))
-        plan = renewal_plan(len(network.runs), legs, forever, first.ceiling, network.is_exact)
+                guess = problem.foreseen(self._monitor).value
+                legs.append(Leg(row, where, guess, self._single(problem), network.is_whole))
+        plan = renewal_plan(len(network.runs), legs, forever, first.ceiling, network.is_whole)
         return self._checked(plan, network)
 
     def _aim(self, run: ModelProblem) -> Callable[[Expression], Expression]:

@@ -17,14 +17,16 @@ import numpy as np
 from bluemoon.estimation.intervals import Estimate, combined
 from bluemoon.estimation.plans import Plan
 from bluemoon.estimation.problem import Run
+from bluemoon.estimation.tuning import GoalTooRare
+from bluemoon.monitor import OutOfTime
 from bluemoon.options import Target
 
 # The last columns of the table, after one for each hub. Row 0 is the start's, which may be a hub too.
 END, PAYOFF, REWARD, TIME = range(-4, 0)
 _WIDEST = 0.4  # the relative width of a leg's interval, up to which errors pass on about linearly
 _ROOM = 0.9  # for Student's quantile, which is that of the leg with the fewest samples
-_NEGLIGIBLE = 1e-4  # of the width allowed; a leg that moves the answer by less is not simulated
-_GUESS_ERROR = 10  # how many times too low such a leg's guess may be
+_NEGLIGIBLE = 1e-3  # of the width allowed; a leg that can move the answer by less is not simulated
+_SHARP_ERROR, _ROUGH_ERROR = 1.0, 1e5  # how far a guess may be off, in multiples of itself
 _MOST_ROUNDS = 6
 _NUDGE = 1e-4
 
@@ -36,6 +38,7 @@ class Leg(NamedTuple):
     columns: tuple[int, ...]
     guess: float
     plan: Plan | None = None
+    is_sharp: bool = True  # whether the guess is a solution on the chain itself
 
 
 def payoff_of(table: np.ndarray, forever: float | None) -> float:
@@ -57,32 +60,40 @@ def payoff_of(table: np.ndarray, forever: float | None) -> float:
     return float(table[0, PAYOFF])
 
 
-def renewal_plan(rows: int, legs: Sequence[Leg], forever: float | None, ceiling: float, exact: bool) -> Plan:
-    """If the guesses come from an `exact` chain, then no leg is missing, and the answer may need no sample at all."""
+def renewal_plan(rows: int, legs: Sequence[Leg], forever: float | None, ceiling: float, whole: bool) -> Plan:
+    """Unless the legs come from the `whole` chain, some may be missing, and a hub may only seem to be never left."""
     legs = [leg for leg in legs if leg.guess > 0]
+    simulated = np.array([leg.plan is not None for leg in legs], np.bool_)
+    guess_errors = np.array([_SHARP_ERROR if leg.is_sharp else _ROUGH_ERROR for leg in legs])
 
-    def answer(means: np.ndarray) -> float:
+    def answer(means: np.ndarray, forever: float | None = forever) -> float:
         table = np.zeros((rows, rows + 4))
         for leg, mean in zip(legs, means, strict=True):
             table[leg.row, list(leg.columns)] += mean
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             return payoff_of(table, forever)
 
     def plan(target: Target, run: Run) -> Estimate:
         means, found = np.array([leg.guess for leg in legs]), dict[int, Estimate]()
+        value = answer(means)
+        if not whole and (not value or (forever is not None and math.isnan(answer(means, math.nan)))):
+            run.monitor.warn("the scout found no way to the goal from where some runs settle, but there may be one")
+            return Estimate(0.0, ceiling=ceiling, seen=False, trusted=False)
+        if value != forever and not value < math.inf:
+            raise GoalTooRare
         for turn in range(_MOST_ROUNDS + 1):
             if not 0 < (value := answer(means)) < math.inf:
-                return Estimate(value, seen=exact or value > 0, trusted=exact or value > 0, ceiling=ceiling)
-            nudged = means * (1 + _NUDGE * np.diag([leg.plan is not None for leg in legs]))
+                return Estimate(value)
+            nudged = means * (1 + _NUDGE * np.diag(simulated))
             elasticities = np.array([(answer(row) / value - 1) / _NUDGE for row in nudged])
             sizes, allowed = np.abs(elasticities) * (np.abs(elasticities) > 1e-10), target.allowed_width(value) / value
-            needed = {int(n) for n in np.flatnonzero(sizes > _NEGLIGIBLE * allowed)} | set(found)
-            if not needed and not exact:  # whatever the legs come to, the answer is the same, unless one is missing
-                needed = {next(n for n, leg in enumerate(legs) if leg.plan)}
-            doubt = value * _GUESS_ERROR * sum(size for n, size in enumerate(sizes) if n not in needed)
+            needed = set(np.flatnonzero(sizes * guess_errors > _NEGLIGIBLE * allowed).tolist()) | set(found)
+            if not needed and (sizes.any() or not whole):  # an answer without a sample must be a proof
+                needed = {int(np.argmax(sizes + simulated))}
+            doubt = value * sum(size * guess_errors[n] for n, size in enumerate(sizes) if n not in needed)
             slopes = [elasticities[n] * value / means[n] for n in found]
-            estimate = replace(combined(value, list(found.values()), slopes, doubt), ceiling=ceiling)
-            if found and not (exact or estimate.grain):
+            estimate = replace(combined(value, list(found.values()), slopes, float(doubt)), ceiling=ceiling)
+            if found and not estimate.grain:
                 estimate = replace(estimate, grain=value * min(leg.grain / leg.value for leg in found.values()))
             done = estimate.width(target.confidence) <= allowed * value or not estimate.trusted or run.stopped
             if turn == _MOST_ROUNDS or (needed == set(found) and done):
@@ -91,7 +102,12 @@ def renewal_plan(rows: int, legs: Sequence[Leg], forever: float | None, ceiling:
                 width = min(_ROOM ** (turn + 1) * allowed / math.sqrt(sizes[number] * sizes.sum() or 1e-300), _WIDEST)
                 leg_plan = legs[number].plan
                 if leg_plan and (number not in found or found[number].width(target.confidence) > width * means[number]):
-                    found[number] = leg_plan(Target(target.confidence, width), run)
+                    try:
+                        found[number] = leg_plan(Target(target.confidence, width), run)
+                    except OutOfTime:
+                        if not found:
+                            raise
+                        return replace(estimate, value=answer(means), missed=(math.inf, math.inf), trusted=False)
                     if not found[number].seen:
                         return Estimate(0.0, ceiling=ceiling, seen=False, trusted=False)
                     means[number] = found[number].value

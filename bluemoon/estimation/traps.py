@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bluemoon.chains.excursion import Excursion
@@ -12,8 +14,9 @@ from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import SCALE
 
 LONG_RUN = 2**14  # steps. A few hundred such runs are a second's work on the fly
-MOST_HUBS = 16  # the legs between them grow with the square of this
-_LEAST_RETURNS = 200  # to a hub before a run ends; fewer, and the run is merely drifting by
+MOST_HUBS = 32  # the legs between them grow with the square of this
+_LEAST_RETURNS = 200  # to a hub for each end of a run; fewer, and the run is merely drifting by
+_FEWEST_RETURNS = 4  # if the run never ends
 _SWEEPS = 10
 _PROBES = 4
 
@@ -21,20 +24,29 @@ _PROBES = 4
 def slowest_state(excursion: Excursion, steps: np.ndarray, region: np.ndarray, monitor: Monitor) -> tuple[int, float]:
     """The state of the region from which a run takes the most steps, and their mean. A visit takes so many `steps`."""
     outlook = Outlook(excursion, steps * ~excursion.terminal, True, monitor)
-    state = int(np.argmax(outlook.entering[0] * region))
-    return state, float(outlook.entering[0, state] * region[state] / SCALE * outlook.unit)
+    values = np.where(region, outlook.entering[0], 0.0)
+    return int(np.argmax(values)), float(values.max()) / SCALE * outlook.unit
 
 
-def trap_in(excursion: Excursion, region: np.ndarray, monitor: Monitor) -> tuple[int | None, int]:
-    """The hub of a trap within the region, if any is found; and the steps spent. The excursion has no deadline."""
-    spent = 0
+class Search(NamedTuple):
+    """Whether a trap was `found`; its `hub`, if it has one; and the `steps` spent."""
+
+    found: bool
+    hub: int | None
+    steps: int
+
+
+def trap_in(excursion: Excursion, region: np.ndarray, monitor: Monitor) -> Search:
+    """The excursion has no deadline."""
+    found, spent = False, 0
     for suspect in _suspects(excursion, region & ~excursion.terminal, monitor):
         hub, steps = busiest_state(excursion.jumps, suspect, monitor)
         visits = Walk(excursion.jumps, hub, "trap", monitor).visits(4 * LONG_RUN)
         spent, ends = spent + steps + 4 * LONG_RUN, visits[excursion.terminal].sum()
-        if ends <= 4 and visits[hub] >= _LEAST_RETURNS * max(ends, 1) and hub < excursion.sink:
-            return hub, spent
-    return None, spent
+        found |= ends <= 4
+        if ends <= 4 and visits[hub] >= max(_LEAST_RETURNS * ends, _FEWEST_RETURNS) and hub < excursion.sink:
+            return Search(True, hub, spent)
+    return Search(bool(found), None, spent)
 
 
 def _suspects(excursion: Excursion, region: np.ndarray, monitor: Monitor) -> list[int]:

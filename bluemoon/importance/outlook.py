@@ -16,6 +16,7 @@ import numpy as np
 from bluemoon.chains.excursion import Excursion
 from bluemoon.chains.graph import distances, sources_of, with_weights
 from bluemoon.chains.sweeps import sweep
+from bluemoon.chains.walks import Walk
 from bluemoon.importance.sweeps import SWEEPS, backward_order
 from bluemoon.jit import kernel
 from bluemoon.language.measures import Window
@@ -26,6 +27,8 @@ from bluemoon.numerical.solution import SCALE
 LONGEST_STAY = 1e15  # what stands in for "for ever", in visits: more than any rate of 1e-12 beside one of 1 makes
 LARGEST_SOLVED = 20_000  # states; up to here, solving takes no longer than the sweeps below
 _BUDGET = 30_000_000  # transitions in one pass, which is about 30 ms
+_MOST_WORK = 2e9  # the same, if runs are so long that the time steps would not keep up otherwise
+_STEPS_PER_MOVE = 10  # of a plain run, so that its fast moves lose a tenth of the time at most
 _MOST_SWEEPS = 1000
 _SETTLED = 1.002  # growth over ten sweeps
 _LEAST_TIME_STEPS, _USUAL_TIME_STEPS = 256, 1024  # k moves in a hurry lose the factor exp(k*k / 2 / steps)
@@ -57,7 +60,6 @@ class _Step(NamedTuple):
 
     ended: np.ndarray
     gains: np.ndarray
-    staying: np.ndarray
     moving: np.ndarray
     weights: np.ndarray
     worths: np.ndarray  # what a heavy move into each state gains at once
@@ -78,7 +80,7 @@ def _step_back(
                     target = np.uint32(indices[entry])
                     value += chances[entry] * (step.worths[target] if step.worths[target] > least else later[target])
                 kept = step.worths[state] if step.worths[state] > least else later[state]
-                value = step.moving[state] * value + step.staying[state] * kept
+                value = step.moving[state] * value + (1 - step.moving[state]) * kept
             earlier[state] = value + step.gains[state]
         for state in range(len(later)):
             sums[state] += later[state]
@@ -89,7 +91,7 @@ class Outlook:
     """Values in units of `unit / SCALE`, for one column of `gains`. With `exactly`, it solves rather than sweeps.
 
     `entering[k]` holds the value of entering each state during the slice k, and `lasting[k]` that of being there when
-    the slice ends.
+    the slice ends. Unless it `is_sharp`, the values fall short for want of sweeps or of steps in time.
     """
 
     def __init__(self, excursion: Excursion, gains: np.ndarray, exactly: bool, monitor: Monitor) -> None:
@@ -100,6 +102,7 @@ class Outlook:
         self._gains = gains / self.unit * SCALE
         if timing and timing.window.start == timing.window.end and not excursion.chain.discrete:
             self._gains *= ~excursion.terminal  # no move falls on one given moment
+        self._time_steps, self.is_sharp = self._count_time_steps(monitor)
         self.entering, self.lasting, self.at_start = self._values(None, monitor)
 
     @property
@@ -138,7 +141,7 @@ class Outlook:
         for number, (start, end) in enumerate(itertools.pairwise(self.times)):
             monitor.tick()
             steps = self._steps_from(start, end)
-            moving = -np.expm1(-timing.pace * ((end - start) / steps))
+            moving = self._moving((end - start) / steps)
             mass *= ~((self._gains > 0) & (start >= timing.window.start))
             for _ in range(steps):
                 arriving = forwards @ (mass * moving)
@@ -173,23 +176,32 @@ class Outlook:
         earned = timing.rates * (length * is_open / self.unit) * SCALE
         gains = np.where(hit, self._gains, earned * ~self.excursion.terminal) * (heavy is None)
         weights, worths = (heavy.weights(number), self.entering[number]) if heavy else (np.ones(len(later)), later)
-        staying, moving = np.exp(-timing.pace * length), -np.expm1(-timing.pace * length)
-        limit = heavy.limit if heavy else math.inf
-        step = _Step(hit | self.excursion.terminal, gains, staying, moving, weights, worths, limit)
+        moving, limit = self._moving(length), heavy.limit if heavy else math.inf
+        step = _Step(hit | self.excursion.terminal, gains, moving, weights, worths, limit)
         values, at_once = np.array([later, 0 * later, later]), max(_BUDGET // 4 // (jumps.nnz + len(later)), 1)
         for done in range(0, steps, at_once):
             monitor.tick()
             _step_back(jumps.indptr, jumps.indices, jumps.data, step, values, min(at_once, steps - done))
         return values[0], values[1] / steps
 
-    @cached_property
-    def _time_steps(self) -> int:
-        """In a slice. Too few slow the fast states down, as if the deadline were nearer."""
-        timing, finite = self.excursion.timing, self.times[np.isfinite(self.times)]
-        assert timing
-        fastest = 1.0 if self.excursion.chain.discrete else float(timing.pace.max())
-        affordable = max(_BUDGET // (self.excursion.jumps.nnz + len(self._gains)), _LEAST_TIME_STEPS)
-        return math.ceil(min(_USUAL_TIME_STEPS + 4 * fastest * finite[-1], affordable) / (len(finite) - 1))
+    def _moving(self, length: float) -> np.ndarray:
+        """The chance of leaving each state in a step of time, such that its mean stay is right if that is longer."""
+        return np.minimum(self.excursion.extended(self.excursion.chain.leaving) * length, 1.0)
+
+    def _count_time_steps(self, monitor: Monitor) -> tuple[int, bool]:
+        """Those of a slice, and whether they keep up with a run. Too few bring the deadline nearer, in effect."""
+        excursion, finite = self.excursion, self.times[np.isfinite(self.times)]
+        if len(finite) < 2:
+            return 0, True
+        leaving, size = excursion.extended(excursion.chain.leaving), excursion.jumps.nnz + len(self._gains)
+        ample = _USUAL_TIME_STEPS + 1.25 * float(leaving.max()) * finite[-1]
+        steps, most = min(ample, max(_BUDGET // size, _LEAST_TIME_STEPS)), _MOST_WORK / size
+        walk, time = Walk(excursion.jumps, excursion.start, "pace", monitor), 0.0
+        stays = np.where(excursion.terminal, 0.0, 1 / (leaving + 1 / finite[-1]))
+        while steps < ample and time < finite[-1] and walk.steps < min(most, ample):
+            time += float(walk.visits(walk.steps // 2 + 16) @ stays)
+        steps = min(max(steps, min(_STEPS_PER_MOVE * walk.steps, most)), ample)
+        return math.ceil(steps / finite[-1] * np.diff(finite).max()), bool(steps >= min(ample, 2 * walk.steps))
 
     def _without_deadline(self, heavy: Heavy | None, number: int, monitor: Monitor) -> np.ndarray:
         jumps, ends = self._untimed.jumps, self._untimed.terminal
@@ -226,6 +238,8 @@ class Outlook:
                 if values[excursion.start] <= previous * _SETTLED:
                     break
                 previous = values[excursion.start]
+        else:
+            self.is_sharp &= kept is not None
         return values
 
     @cached_property

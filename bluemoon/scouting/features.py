@@ -17,7 +17,7 @@ from bluemoon.compiler.spans import Span, span_over
 from bluemoon.errors import Error
 from bluemoon.importance.distances import Distances, parts_of
 from bluemoon.importance.formulas import Junction, Vote, compares_numbers
-from bluemoon.language.checked import CheckedModel, Synchronisation
+from bluemoon.language.checked import Assignment, CheckedModel, Synchronisation
 from bluemoon.language.derived import joined, operation, reading, substituted
 from bluemoon.language.expressions import Expression, Literal, Operation, Reading, Type, fold, literal, negation, walk
 from bluemoon.language.slicing import separate_ways, sliced
@@ -26,12 +26,14 @@ from bluemoon.monitor import Monitor
 _MOST_SINGLE = 100  # features of one sort; beyond that all like ones are merged, as a sketch grows with their square
 _LEAST_ALIKE = 4  # parts. Fewer are cheap to tell apart
 _MOST_COUNTED = 10  # values of a part. A variable with more is a queue or a population, whose place matters
+_MOST_MODES = 4  # values of a variable, by which it multiplies the cells if it is told apart everywhere
 _DEEPEST_CAUSE = 4  # flags that set flags; each layer can double the formula
+_MOST_INPUTS = 4  # of one command. One with more reads a sum, which is a feature of its own
 _MOST_CAUSES = 64  # of one flag
 
 
 class Features(NamedTuple):
-    """The `others` that bear on the most variables come first."""
+    """The `others` that are best told apart together come first: modes, then those that bear on most variables."""
 
     level: Expression
     others: list[Expression]
@@ -44,13 +46,17 @@ def features_of(
     finder = _Finder(sliced(model, [goal, *formulas]), start, monitor)
     progress = finder.progress(goal)
     level = operation("?", goal, operation("-", -1.0, progress), progress)
-    ranked = sorted(finder.variables() + finder.combinations([goal, *formulas]), key=lambda feature: -feature.reach)
+    ranked = sorted(finder.variables() + finder.combinations([goal, *formulas]), key=_Feature.rank)
     return Features(level, [feature.value for feature in ranked])
 
 
 class _Feature(NamedTuple):
     value: Expression
     reach: int  # the number of variables that it bears on
+    is_mode: bool = False  # it has few values, and steers other variables
+
+    def rank(self) -> tuple[bool, int]:
+        return not self.is_mode, -self.reach
 
 
 class _Finder:
@@ -60,7 +66,7 @@ class _Finder:
         self._box: list[Span] = [(variable.low, variable.high) for variable in model.variables]
         self._writers: dict[int, list[Synchronisation]] = defaultdict(list)
         for way in self._ways:
-            for variable in {a.variable for command in way.commands for u in command.updates for a in u.assignments}:
+            for variable in {change.variable for change in _changes(way)}:
                 self._writers[variable].append(way)
         self._kinds: dict[int, object] = {}
         self._sizes: dict[Expression, int] = {}
@@ -85,7 +91,12 @@ class _Finder:
                 values = [joined("+", (operation("?", test, 1, 0) for test in each), 0, place) for each in tests]
             elif len(self._writers) > _MOST_SINGLE:
                 values = [joined("+", map(self._offset, values), 0.0, place)]
-            features += [_Feature(value, self._reach[members[0]] - usual_reach) for value in values]
+            is_mode = (
+                len(members) < _LEAST_ALIKE
+                and declared.high - declared.low < _MOST_MODES
+                and members[0] in self._steering
+            )
+            features += [_Feature(value, self._reach[members[0]] - usual_reach, is_mode) for value in values]
         return features
 
     def combinations(self, formulas: list[Expression]) -> list[_Feature]:
@@ -95,11 +106,16 @@ class _Finder:
         whole = Operation(formulas[0].place, None, tuple(numbers), "all")
         tests = [node.operands[0] for node in walk(whole) if isinstance(node, Operation) and node.operator == "?"]
         tests += [number for number in numbers if number.type is Type.BOOL] + [_guard_of(way) for way in self._ways]
+        for way in self._ways:  # a command may do harm only if it fires while one of its inputs is unusual
+            guard = _guard_of(way)
+            inputs = self._read_by(way) - self._distances.variables(guard)
+            for value in (reading(self._model, v, guard.place) for v in sorted(inputs)[:_MOST_INPUTS]):
+                tests.append(operation("&", guard, operation(">", self._offset(value, 1), 0)))
         found = {self._distances.shape(distance): distance for distance in self._far_conditions(tests)}
-        inputs = {self._distances.variables(number): number.place for number in numbers if number.type is not Type.BOOL}
+        rates = {self._distances.variables(number): number.place for number in numbers if number.type is not Type.BOOL}
         counts = [
             joined("+", (self._offset(reading(self._model, v, place), 1) for v in sorted(variables)), 0.0, place)
-            for variables, place in inputs.items()
+            for variables, place in rates.items()
             if len(variables) > 2  # of two, each one's cells lead to the other's
         ]
         merged = self._merged(list(found.values()), "min") + self._merged(counts, "max")
@@ -126,7 +142,7 @@ class _Finder:
         return fold(formula, combine, below)
 
     def _cause(self, variable: int, near: Expression) -> Expression | None:
-        """What must come true before the variable can leave its first value, unless it can at once."""
+        """What must come true before the variable can leave its first value, in a way that is not open at once."""
         first = literal(self._distances.start[variable], near.place)
 
         def pinned(node: Expression) -> Expression:
@@ -145,9 +161,7 @@ class _Finder:
                 ]
                 tests.append(joined("|", changes or (command.guard for command in part), False, near.place))
             cause = substituted(joined("&", tests, True, near.place), pinned)
-            if self._is_true(cause):
-                return None
-            causes += [cause] * bool(span_over(cause, self._box)[1])
+            causes += [cause] * (bool(span_over(cause, self._box)[1]) and not self._is_true(cause))
         return joined("|", causes, False, near.place) if causes else None
 
     def _is_true(self, formula: Expression) -> bool:
@@ -198,11 +212,18 @@ class _Finder:
         """For each variable, how many changes of a variable depend on it."""
         reach = Counter[int]()
         for way in self._ways:
-            updates = [update for command in way.commands for update in command.updates]
-            changes = [a for update in updates for a in update.assignments]
-            read = [*(c.guard for c in way.commands), *(u.weight for u in updates), *(a.value for a in changes)]
-            reach.update(dict.fromkeys(frozenset[int]().union(*map(self._distances.variables, read)), len(changes)))
+            reach.update(dict.fromkeys(self._read_by(way), len(_changes(way))))
         return reach
+
+    @cached_property
+    def _steering(self) -> set[int]:
+        """The variables on which a change of another one depends."""
+        return {v for way in self._ways for v in self._read_by(way) if {a.variable for a in _changes(way)} - {v}}
+
+    def _read_by(self, way: Synchronisation) -> frozenset[int]:
+        weights = (update.weight for command in way.commands for update in command.updates)
+        read = [*(command.guard for command in way.commands), *weights, *(a.value for a in _changes(way))]
+        return frozenset[int]().union(*map(self._distances.variables, read))
 
     def _kind(self, variable: int) -> object:
         """The same for variables with one range and reach, whose rates lie within about a factor of 4."""
@@ -219,6 +240,10 @@ class _Finder:
             constants = (node.value for node in walk(weight) if isinstance(node, Literal) and node.value)
             self._sizes[weight] = round(sum(math.log(min(abs(value), 1e300), 4) for value in constants))
         return self._sizes[weight]
+
+
+def _changes(way: Synchronisation) -> list[Assignment]:
+    return [a for command in way.commands for update in command.updates for a in update.assignments]
 
 
 def _guard_of(way: Synchronisation) -> Expression:

@@ -50,6 +50,7 @@ class Report(NamedTuple):
     steps: int
     moves: int
     finished: bool
+    unvisited: float  # the weight that was still waiting, as a share of the flow into the goal
 
 
 class _Books(NamedTuple):
@@ -154,5 +155,6 @@ def scout(surveyor: Surveyor, start: np.ndarray, orders: Orders, monitor: Monito
         monitor.tick(f"scouting {books.cursors[_CELLS]:,} cells")
         counter, has_room = _advance(surveyor, orders, books, np.uint64(counter))
     visited = np.flatnonzero(books.weights[: books.cursors[_STATES]])
+    unvisited = float(books.pending.sum()) / max(float(books.gained[0]), _LEAST_FLOW)
     steps, moves = books.cursors[[_STEPS, _MOVES]].tolist()
-    return Report(books.states[visited], books.weights[visited], books.flows, steps, moves, has_room)
+    return Report(books.states[visited], books.weights[visited], books.flows, steps, moves, has_room, unvisited)

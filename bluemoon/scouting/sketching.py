@@ -16,7 +16,8 @@ from bluemoon.simulation.model_walker import Rules
 from bluemoon.simulation.survey import EXACT, LEVEL, Survey, empty_cells, inspected
 
 # Nodes. A few thousand are solved for in milliseconds. Joint features make more, as far as that is cheap.
-_MOST_EXACT, _LEAST_ROOM, _MOST_CELLS = 4096, 3000, 16_000
+_LEAST_ROOM, _MOST_CELLS = 3000, 16_000
+_MOST_EXACT_MOVES = 100_000  # among single states, which is 10 ms
 _RESOLUTIONS = 7, 3, 1  # binary digits: whole numbers up to 256, 16 or 4 stay apart
 _LEAST_VISITS, _MOST_VISITS = 4, 64
 _EFFORT = 3e7  # moves times their cost, which is about 0.1 s
@@ -55,9 +56,10 @@ class _Sketcher:
         self._move_cost = _MOVE_COST + features + len(function.layout.variables)
 
     def sketch(self, exact: bool) -> Sketch:
-        survey, report = self._scouted(EXACT, 0, 0.0, 0.0, _MOST_EXACT)
+        survey, report = self._scouted(EXACT, 0, 0.0, 0.0, _MOST_CELLS)
         self._usual, self._step_cost = _usual_features(survey, report), self._move_cost * report.moves / report.steps
-        if exact and (sketch := self._drawn(survey, report)).frontier_share(self._monitor) <= _HARMLESS:
+        may_do = exact and report.unvisited <= _HARMLESS * _LEAST_TIMED_SHARE  # spares drawing a hopeless one
+        if may_do and (sketch := self._drawn(survey, report)).frontier_share(self._monitor) <= _HARMLESS:
             return sketch
         share = _LEAST_TIMED_SHARE if self._rules.clock.closes < math.inf else _LEAST_SHARE
         while True:
@@ -88,7 +90,8 @@ class _Sketcher:
     def _scouted(self, resolution: int, joint: int, visits: float, share: float, room: int) -> tuple[Survey, Report]:
         function, cells = self._function, empty_cells(resolution, joint, self._usual, room)
         survey = Survey(function.code, self._probe, function.most_rows, len(self._start), self._rules, cells)
-        orders = Orders(visits, share, 1 / self._rules.clock.closes, room, int(_MOST_EFFORT / self._move_cost))
+        most_moves = _MOST_EXACT_MOVES if resolution == EXACT else int(_MOST_EFFORT / self._move_cost)
+        orders = Orders(visits, share, 1 / self._rules.clock.closes, room, most_moves)
         report = scout(survey.surveyor(), self._start, orders, self._monitor)
         self._steps += report.steps
         return survey, report

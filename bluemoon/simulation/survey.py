@@ -25,6 +25,7 @@ LEVEL = COMMON_RATE + 1  # what the probe writes after a walker's five values; t
 EXACT = -1  # the resolution at which each state is a cell of its own
 UNKNOWN = -1
 _MANTISSA_BITS = 52
+_FINER_LEVELS = 5  # binary digits more than features get. A scout can die out within a wide level, and miss the goal
 
 
 class Cells(NamedTuple):
@@ -143,7 +144,7 @@ def list_cells(surveyor: Surveyor) -> int:
         found[0] = key
         return 1
     shift, first = _MANTISSA_BITS - cells.resolution, np.uint64(words + LEVEL + 1)
-    layer, count = _mixed(np.uint64(3), probed[words + LEVEL] >> shift), 1
+    layer, count = _mixed(np.uint64(3), probed[words + LEVEL] >> (shift - _FINER_LEVELS)), 1
     for feature in range(np.uint64(len(cells.usual))):
         if probed[first + feature] != cells.usual[feature]:
             offset = as_word(as_double(probed[first + feature]) - as_double(cells.usual[feature]))

@@ -1,5 +1,6 @@
 """Rare failures, leaps and long-lived modes: the estimate against the solver and against closed forms."""
 
+import itertools
 import math
 from fractions import Fraction
 
@@ -9,6 +10,7 @@ from small_chains import RANDOM_QUERIES, RUIN, random_model, repairable, shortcu
 from systems import QUERIES, SYSTEMS, cold_spares
 
 import bluemoon
+from bluemoon.estimation import chain_problem, traps
 
 ENGINES = ["explicit", "onthefly"]
 
@@ -133,3 +135,61 @@ def test_options_that_contradict_the_method_are_refused(options, words):
 def test_clocks_are_refused():
     with pytest.raises(bluemoon.Error, match="needs a Markov chain"):
         bluemoon.load(bluemoon.examples()["erlang_queue"]).estimate(method="weighted", engine="onthefly")
+
+
+def queues_in_series(count, room, more, last="4"):
+    names = [f"q{n}" for n in range(count)]
+    passes = (f"[] {a}>0 & {b}<{room} -> 2 : ({a}'={a}-1) & ({b}'={b}+1);" for a, b in itertools.pairwise(names))
+    return bluemoon.loads(f"""ctmc module net {" ".join(f"{name} : [0..{room}];" for name in names)}
+        [] q0<{room} -> 1 : (q0'=q0+1); {" ".join(passes)} [] {names[-1]}>0 -> {last} : ({names[-1]}'={names[-1]}-1);
+        endmodule {more}""")
+
+
+SLOW_MODE = "module air slow : bool; [] true -> (slow ? 1e-7 : 1e-9) : (slow'=!slow); endmodule"
+
+
+def test_a_long_lived_mode_of_a_chain_that_is_too_large_to_solve_for_its_traps(monkeypatch):
+    for module in (traps, chain_problem):
+        monkeypatch.setattr(module, "LARGEST_SOLVED", 100)
+    model, query = queues_in_series(4, 6, SLOW_MODE, "(slow ? 4 : 40)"), "S=? [ q3=6 ]"
+    assert_holds(model.estimate(query, precision="50%", seed=1), model.solve(query).value)
+
+
+def test_a_loose_precision_does_not_turn_a_guess_into_an_exact_value():
+    model, query = queues_in_series(2, 20, SLOW_MODE, "(slow ? 2 : 4)"), "S=? [ q1=20 ]"
+    result = model.estimate(query, precision=0.1, seed=1, jobs=1)
+    assert result.samples and result.interval.low < result.interval.high
+    assert_holds(result, model.solve(query).value)
+
+
+@pytest.mark.parametrize("demand", ["(latent ? 1 : 1e-12) : (fail'=true)", "1 : (fail'=latent)"])
+def test_a_latent_fault_that_matters_only_on_a_rare_demand(demand):
+    guard = f"""module guard latent : bool; fail : bool;
+        [] !latent -> 1e-7 : (latent'=true); [] !fail -> 1e-16 : (fail'=true); [] q3>=5 & !fail -> {demand}; endmodule"""
+    model, query = queues_in_series(4, 9, guard), "P=? [ F<=20 fail ]"
+    assert_holds(model.estimate(query, engine="onthefly", precision="50%", seed=1), model.solve(query).value)
+
+
+def test_a_phase_late_in_a_mission():
+    model = bluemoon.loads("""ctmc
+        module clock t : [0..600]; [] t<600 -> 6 : (t'=t+1); endmodule
+        module m f : [0..4]; [] f<4 -> (t>=570 ? 1e-3 : 1e-6) : (f'=f+1); [] f>0 & f<4 -> 0.1 : (f'=f-1); endmodule""")
+    assert_holds(
+        model.estimate("P=? [ F<=100 f=4 ]", method="weighted", seed=1), model.solve("P=? [ F<=100 f=4 ]").value
+    )
+
+
+@pytest.mark.parametrize("query", ["R=? [ F n=50000 ]", "P=? [ G n<50000 ]"])
+def test_a_goal_that_the_scout_never_met_is_not_called_unreachable(query):
+    model = bluemoon.loads("""ctmc module m f : [0..3]; n : [0..50000];
+        [] f<3 -> 1e-3 : (f'=f+1); [] f>0 & f<3 -> 1 : (f'=f-1); [] f=3 & n<50000 -> 1 : (f'=0) & (n'=n+1);
+        endmodule rewards true : 1; endrewards""")
+    result = model.estimate(query, engine="onthefly", seed=1, jobs=1)
+    assert (result.value, result.converged) == (None, False)
+    assert "there may be one" in result.warnings[-1]
+
+
+def test_a_mean_time_above_the_doubles_is_not_infinite():
+    result = walk(400, down=10).estimate("R=? [ F x=n ]", seed=1, jobs=1)
+    assert (result.value, result.status) == (None, "underflow")
+    assert "above the range" in result.warnings[-1]
