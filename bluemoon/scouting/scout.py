@@ -155,6 +155,6 @@ def scout(surveyor: Surveyor, start: np.ndarray, orders: Orders, monitor: Monito
         monitor.tick(f"scouting {books.cursors[_CELLS]:,} cells")
         counter, has_room = _advance(surveyor, orders, books, np.uint64(counter))
     visited = np.flatnonzero(books.weights[: books.cursors[_STATES]])
-    unvisited = float(books.pending.sum()) / max(float(books.gained[0]), _LEAST_FLOW)
+    unvisited = float(books.pending.sum()) / max(float(books.gained[0]), _LEAST_FLOW**0.5)
     steps, moves = books.cursors[[_STEPS, _MOVES]].tolist()
     return Report(books.states[visited], books.weights[visited], books.flows, steps, moves, has_room, unvisited)

@@ -165,24 +165,25 @@ def test_a_loose_precision_does_not_turn_a_guess_into_an_exact_value():
 @pytest.mark.parametrize("demand", ["(latent ? 1 : 1e-12) : (fail'=true)", "1 : (fail'=latent)"])
 def test_a_latent_fault_that_matters_only_on_a_rare_demand(demand):
     guard = f"""module guard latent : bool; fail : bool;
-        [] !latent -> 1e-7 : (latent'=true); [] !fail -> 1e-16 : (fail'=true); [] q3>=5 & !fail -> {demand}; endmodule"""
+        [] !latent -> 1e-7 : (latent'=true); [] !fail -> 1e-16 : (fail'=true);
+        [] q3>=5 & !fail -> {demand}; endmodule"""
     model, query = queues_in_series(4, 9, guard), "P=? [ F<=20 fail ]"
     assert_holds(model.estimate(query, engine="onthefly", precision="50%", seed=1), model.solve(query).value)
 
 
 def test_a_phase_late_in_a_mission():
     model = bluemoon.loads("""ctmc
-        module clock t : [0..600]; [] t<600 -> 6 : (t'=t+1); endmodule
+        module timer t : [0..600]; [] t<600 -> 6 : (t'=t+1); endmodule
         module m f : [0..4]; [] f<4 -> (t>=570 ? 1e-3 : 1e-6) : (f'=f+1); [] f>0 & f<4 -> 0.1 : (f'=f-1); endmodule""")
     assert_holds(
         model.estimate("P=? [ F<=100 f=4 ]", method="weighted", seed=1), model.solve("P=? [ F<=100 f=4 ]").value
     )
 
 
-@pytest.mark.parametrize("query", ["R=? [ F n=50000 ]", "P=? [ G n<50000 ]"])
+@pytest.mark.parametrize("query", ["R=? [ F n=9000 ]", "P=? [ G n<9000 ]"])
 def test_a_goal_that_the_scout_never_met_is_not_called_unreachable(query):
-    model = bluemoon.loads("""ctmc module m f : [0..3]; n : [0..50000];
-        [] f<3 -> 1e-3 : (f'=f+1); [] f>0 & f<3 -> 1 : (f'=f-1); [] f=3 & n<50000 -> 1 : (f'=0) & (n'=n+1);
+    model = bluemoon.loads("""ctmc module m f : [0..3]; n : [0..9000];
+        [] f<3 -> 1e-3 : (f'=f+1); [] f>0 & f<3 -> 1 : (f'=f-1); [] f=3 & n<9000 -> 1 : (f'=0) & (n'=n+1);
         endmodule rewards true : 1; endrewards""")
     result = model.estimate(query, engine="onthefly", seed=1, jobs=1)
     assert (result.value, result.converged) == (None, False)
