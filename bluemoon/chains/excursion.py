@@ -61,7 +61,7 @@ class Excursion:
         return cls(chain, origin, with_short_indices(rows), np.append(terminal, [True, False]), gains)
 
     def timed(self, window: Window, rates: np.ndarray | None = None) -> Excursion:
-        pace = self.extended(self.chain.leaving)
+        pace = self.leaving
         if self.chain.discrete:
             with np.errstate(divide="ignore"):
                 pace = -np.log1p(-np.minimum(pace, 1.0))
@@ -78,6 +78,13 @@ class Excursion:
     @property
     def sink(self) -> int:
         return self.chain.size
+
+    @cached_property
+    def leaving(self) -> np.ndarray:
+        """The rate of leaving each state, or its chance. Rounding must not give a DTMC a self-loop that it lacks."""
+        chain = self.chain
+        is_certain = (chain.matrix.diagonal() == 0) & (chain.leaving > 0) if chain.discrete else False
+        return self.extended(np.where(is_certain, 1.0, chain.leaving))
 
     @cached_property
     def reached(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from bluemoon.estimation.batch_means import batch_means
 from bluemoon.estimation.intervals import Estimate, Form
 from bluemoon.estimation.model_hubs import Network, Ways, slow_state
 from bluemoon.estimation.model_problem import ModelProblem
-from bluemoon.estimation.plans import Plan, Planner, Task, flipped, in_two_stages, known
+from bluemoon.estimation.plans import LIKELY, Plan, Planner, Task, flipped, in_two_stages, known
 from bluemoon.estimation.problem import Problem, Run
 from bluemoon.estimation.renewal import END, PAYOFF, REWARD, TIME, Leg, renewal_plan
 from bluemoon.estimation.settling import regeneration_state
@@ -135,11 +135,8 @@ class ModelPlanner(Planner):
 
     def _until(self, base: ModelProblem, path: Until) -> Plan:
         safe, goal, window = path.safe, path.goal, path.window
-        if (
-            (reached := window.start == 0 and base.holds_at_start(goal))
-            or not base.holds_at_start(safe)
-            or not window.end
-        ):
+        reached = window.start == 0 and base.holds_at_start(goal)
+        if reached or not base.holds_at_start(safe) or not window.end:
             return known(reached != path.negated)
         # Plain sampling has a limit of its own, and a deadline ends every run.
         endless, steplimit = window.end == math.inf and self._task.regenerate, self._task.settings.steplimit
@@ -149,7 +146,8 @@ class ModelPlanner(Planner):
         may_use_hubs = problem.features and not steplimit and self._task.settings.strategy != "nosplit"
         if may_use_hubs and window.unbounded:
             network = Network(problem, [], self._spend, self._monitor)
-            if network.resolved and (network.hubs or path.negated):
+            is_rare_opposite = path.negated and network.runs[0].foreseen(self._monitor).value >= LIKELY
+            if network.resolved and (network.hubs or is_rare_opposite):
                 won, lost = ((END,), (END, PAYOFF)) if path.negated else ((END, PAYOFF), (END,))
                 return self._renewal(network, {"hit": won, "miss": lost, "stuck": lost}, float(path.negated))
             problem = problem if network.hubs else network.runs[0]  # which has been sketched
@@ -174,9 +172,8 @@ class ModelPlanner(Planner):
         def mixture(values: list[float], run: Run) -> Plan:
             _, stop, worth, *_ = problem.expressions
             for test, value in zip(tests, values, strict=True):
-                worth, stop = (
-                    (operation("?", test, value, worth), stop) if value else (worth, operation("|", test, stop))
-                )
+                worth = operation("?", test, value, worth)
+                stop = stop if value else operation("|", test, stop)
             return self._single(replace(problem, worth=worth, stop=stop, features=features, even_gains=False))
 
         return in_two_stages(onwards, mixture, 1)

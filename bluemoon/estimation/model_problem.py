@@ -28,7 +28,7 @@ from bluemoon.language.expressions import Expression, Literal, Operation, Scalar
 from bluemoon.monitor import Monitor
 from bluemoon.scouting.features import Features
 from bluemoon.scouting.sketch import Sketch
-from bluemoon.scouting.sketching import sketch_of
+from bluemoon.scouting.sketching import Sketcher
 from bluemoon.simulation.model_walker import EXTRA_WORDS, ModelCourse, Rules
 from bluemoon.simulation.survey import EXACT, Survey
 from bluemoon.simulation.walker import Course, Fault, WalkFailed
@@ -84,16 +84,14 @@ class ModelProblem:
         return problem
 
     def sketch(self, monitor: Monitor) -> Sketch:
+        if self.leg:
+            return self.leg[0].sketch(monitor)
         if not self._memo.sketch:
             assert self.features
             with monitor.stage("importance"):
-                self._memo.sketch = (
-                    self.leg[0].sketch(monitor)
-                    if self.leg
-                    else sketch_of(
-                        self.function, self._probe, len(self.features.others), self.rules, self.origin, monitor
-                    )
-                )
+                count = len(self.features.others)
+                sketcher = Sketcher(self.function, self._probe, count, self.rules, self.origin, monitor)
+                self._memo.sketch = sketcher.sketch()
         return self._memo.sketch
 
     def foresight(self, run: Run) -> Foresight | None:

@@ -24,7 +24,7 @@ Sample = Callable[[Problem, Target, Run], Estimate]
 
 ROUNDING_ROOM = 0.97  # parts are estimated a little more tightly than their shares require
 _NEAR_CERTAIN = 0.99
-_LIKELY = 0.9  # up to here, subtracting from 1 costs at most ten times the samples
+LIKELY = 0.9  # up to here, subtracting from 1 costs at most ten times the samples
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Planner(ABC):
 
         def plan(target: Target, run: Run) -> Estimate:
             foresight = problem.foresight(run)
-            if not foresight or foresight.value < _LIKELY:
+            if not foresight or foresight.value < LIKELY:
                 return by_subtraction(target, run)
             share = target.share(ROUNDING_ROOM / (1 if target.relative else len(ways)))
             parts = [way(share, run) for way in ways]

@@ -94,6 +94,8 @@ class _Sampling:
             if run.patient
             else _MOST_STEPS_PER_BATCH / self.cost + 100 * size * tuned.steps_per_sample * (not tuned.exploded)
         )
+        if self.weighted:  # one batch is often enough, but would leave no course to plot
+            self.planned = max(self.planned, 2 * size)
         with closing(self._batches(size, limit)) as series:
             for batch in series:
                 run.steps, self.steps = run.steps + batch.steps, self.steps + batch.steps

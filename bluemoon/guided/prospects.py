@@ -21,7 +21,7 @@ from bluemoon.language.measures import Until
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import SCALE
 from bluemoon.scouting.features import Features, features_of
-from bluemoon.scouting.sketching import sketch_of
+from bluemoon.scouting.sketching import Sketcher
 from bluemoon.simulation.model_walker import rules_for
 from bluemoon.simulation.survey import Survey
 
@@ -47,7 +47,7 @@ def prospects_of(function: SuccessorFunction, path: Until, start: np.ndarray, mo
     features = features_of(model, start.tolist(), path.goal, [path.safe], monitor)
     probe = _probe(negation(path.safe), operation("?", path.goal, 1, 0), features, layout)
     rules, state = rules_for(model, None if window.unbounded else window), layout.pack(start[None])[0]
-    sketch = sketch_of(function, probe, len(features.others), rules, state, monitor, exact=False)
+    sketch = Sketcher(function, probe, len(features.others), rules, state, monitor).sketch(exact=False)
     outlook = Outlook(sketch.excursion, sketch.excursion.gains[:, 0], True, monitor)
     values = outlook.entering / SCALE * outlook.unit
     # A region does not know when its states are left, so each node counts at the times when runs enter it.

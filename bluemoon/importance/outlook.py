@@ -123,7 +123,7 @@ class Outlook:
         # In a DTMC the times matter too. They were followed if each step had its slice, and nothing underflowed.
         finite, least = self.times[np.isfinite(self.times)], float(excursion.jumps.data.min(initial=1.0))
         moves = finite[-1] + len(gaining) * (timing.window.end == math.inf)
-        rarest = min(least * float(excursion.chain.leaving[excursion.chain.leaving > 0].min(initial=1.0)), 0.5)
+        rarest = min(least * float(excursion.leaving[excursion.leaving > 0].min(initial=1.0)), 0.5)
         followed = len(finite) == finite[-1] + 1 and moves * math.log10(rarest) > -400
         return followed or not ((steps >= 0) & (steps <= timing.window.end)).any()
 
@@ -186,14 +186,14 @@ class Outlook:
 
     def _moving(self, length: float) -> np.ndarray:
         """The chance of leaving each state in a step of time, such that its mean stay is right if that is longer."""
-        return np.minimum(self.excursion.extended(self.excursion.chain.leaving) * length, 1.0)
+        return np.minimum(self.excursion.leaving * length, 1.0)
 
     def _count_time_steps(self, monitor: Monitor) -> tuple[int, bool]:
         """Those of a slice, and whether they keep up with a run. Too few bring the deadline nearer, in effect."""
         excursion, finite = self.excursion, self.times[np.isfinite(self.times)]
         if len(finite) < 2:
             return 0, True
-        leaving, size = excursion.extended(excursion.chain.leaving), excursion.jumps.nnz + len(self._gains)
+        leaving, size = excursion.leaving, excursion.jumps.nnz + len(self._gains)
         ample = _USUAL_TIME_STEPS + 1.25 * float(leaving.max()) * finite[-1]
         steps, most = min(ample, max(_BUDGET // size, _LEAST_TIME_STEPS)), _MOST_WORK / size
         walk, time = Walk(excursion.jumps, excursion.start, "pace", monitor), 0.0

@@ -62,7 +62,7 @@ def figure_of(results: Sequence[Result], name: str | None) -> Figure:
     needed = (
         needs.get(name, "an estimate by splitting")
         if name
-        else "an estimate, or results for several values of a constant"
+        else "an estimate by splitting or from one series of samples, or results for several values of a constant"
     )
     raise PropertyError(f"there is nothing to plot: {f'the figure {name!r}' if name else 'a figure'} needs {needed}")
 

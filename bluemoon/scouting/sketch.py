@@ -116,8 +116,8 @@ def sketch_from(function: SuccessorFunction, survey: Survey, report: Report, ste
     odd = np.flatnonzero(faulty | stuck)
     exits = sparse.csr_array((np.ones(len(odd)), (odd, np.where(faulty[odd], FRONTIER, STUCK))), lumps.rates.shape)
     matrix = means @ (lumps.rates + exits)
-    if not rules.one_step:
-        matrix.setdiag(0)
+    if rules.clock.discrete:
+        matrix += sparse.diags_array(means @ np.maximum(1 - leaving, 0))
     matrix.eliminate_zeros()
     matrix.sum_duplicates()
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,44 +29,33 @@ _HARMLESS = 1e-4  # of the answer, for the frontier
 _LEAST_SHARE, _LEAST_TIMED_SHARE = 1e-25, 1e-10
 
 
-def sketch_of(
-    function: SuccessorFunction,
-    probe: MachineCode,
-    features: int,
-    rules: Rules,
-    start: np.ndarray,
-    monitor: Monitor,
-    exact: bool = True,
-) -> Sketch:
-    """`probe` gives a walker's five values, the level and so many `features`. Nodes may be `exact` states."""
-    return _Sketcher(function, probe, features, rules, start, monitor).sketch(exact)
+@dataclass
+class Sketcher:
+    """`probe` gives a walker's five values, the level and so many `features`."""
 
+    function: SuccessorFunction
+    probe: MachineCode
+    features: int
+    rules: Rules
+    start: np.ndarray
+    monitor: Monitor
 
-class _Sketcher:
-    def __init__(
-        self,
-        function: SuccessorFunction,
-        probe: MachineCode,
-        features: int,
-        rules: Rules,
-        start: np.ndarray,
-        monitor: Monitor,
-    ) -> None:
-        self._function, self._probe, self._rules, self._start, self._monitor = function, probe, rules, start, monitor
-        self._usual, self._steps, self._step_cost = np.zeros(features), 0, 1.0
-        self._move_cost = _MOVE_COST + features + len(function.layout.variables)
+    def __post_init__(self) -> None:
+        self._usual, self._steps, self._step_cost = np.zeros(self.features), 0, 1.0
+        self._move_cost = _MOVE_COST + self.features + len(self.function.layout.variables)
 
-    def sketch(self, exact: bool) -> Sketch:
+    def sketch(self, exact: bool = True) -> Sketch:
+        """Without `exact`, the nodes are cells even if the states are few."""
         survey, report = self._scouted(EXACT, 0, 0.0, 0.0, _MOST_CELLS)
         self._usual, self._step_cost = _usual_features(survey, report), self._move_cost * report.moves / report.steps
         may_do = exact and report.unvisited <= _HARMLESS * _LEAST_TIMED_SHARE  # spares drawing a hopeless one
-        if may_do and (sketch := self._drawn(survey, report)).frontier_share(self._monitor) <= _HARMLESS:
+        if may_do and (sketch := self._drawn(survey, report)).frontier_share(self.monitor) <= _HARMLESS:
             return sketch
-        share = _LEAST_TIMED_SHARE if self._rules.clock.closes < math.inf else _LEAST_SHARE
+        share = _LEAST_TIMED_SHARE if self.rules.clock.closes < math.inf else _LEAST_SHARE
         while True:
             survey, report = self._finest(share)
             sketch = self._drawn(survey, report)
-            if not (report.finished and share) or (excess := sketch.frontier_share(self._monitor)) <= _HARMLESS:
+            if not (report.finished and share) or (excess := sketch.frontier_share(self.monitor)) <= _HARMLESS:
                 return sketch
             # The scout knows no deadline and cuts long stays short, so it can misjudge what is negligible.
             share *= min(max(_HARMLESS**2 / excess, share**2), share**0.5)
@@ -88,18 +78,18 @@ class _Sketcher:
         yield from ((resolution, 0, _MOST_CELLS) for resolution in _RESOLUTIONS)
 
     def _scouted(self, resolution: int, joint: int, visits: float, share: float, room: int) -> tuple[Survey, Report]:
-        function, cells = self._function, empty_cells(resolution, joint, self._usual, room)
-        survey = Survey(function.code, self._probe, function.most_rows, len(self._start), self._rules, cells)
+        function, cells = self.function, empty_cells(resolution, joint, self._usual, room)
+        survey = Survey(function.code, self.probe, function.most_rows, len(self.start), self.rules, cells)
         most_moves = _MOST_EXACT_MOVES if resolution == EXACT else int(_MOST_EFFORT / self._move_cost)
-        orders = Orders(visits, share, 1 / self._rules.clock.closes, room, most_moves)
-        report = scout(survey.surveyor(), self._start, orders, self._monitor)
+        orders = Orders(visits, share, 1 / self.rules.clock.closes, room, most_moves)
+        report = scout(survey.surveyor(), self.start, orders, self.monitor)
         self._steps += report.steps
         return survey, report
 
     def _drawn(self, survey: Survey, report: Report) -> Sketch:
-        sketch, cells = sketch_from(self._function, survey, report, self._steps, self._monitor), survey.cells
+        sketch, cells = sketch_from(self.function, survey, report, self._steps, self.monitor), survey.cells
         kind = "states" if cells.resolution == EXACT else f"cells ({cells.joint} of {len(cells.usual)} features joint)"
-        self._monitor.note(f"sketch: {sketch.chain.size:,} {kind}, from {report.steps:,} steps")
+        self.monitor.note(f"sketch: {sketch.chain.size:,} {kind}, from {report.steps:,} steps")
         return sketch
 
 

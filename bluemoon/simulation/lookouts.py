@@ -69,7 +69,7 @@ class ChainLookout(NamedTuple):
 def chain_lookout(excursion: Excursion) -> ChainLookout:
     jumps, gains, ends = excursion.jumps, excursion.gains, excursion.terminal
     if excursion.timing:
-        leaving, arrivals = excursion.extended(excursion.chain.leaving), gains
+        leaving, arrivals = excursion.leaving, gains
         rates = np.column_stack([excursion.timing.rates, np.zeros(len(ends))])
     else:  # each stay lasts one unit of time
         leaving, arrivals, rates = np.ones(len(ends)), gains * ends[:, None], gains

@@ -103,7 +103,8 @@ def moves(surveyor: Surveyor, state: np.ndarray) -> tuple[int, float]:
             for word in range(words + 1):
                 rows[kept, word] = rows[row, word]
             kept += 1
-    return kept, leaving
+    # Rounding must not give a DTMC a self-loop that it lacks.
+    return kept, 1.0 if surveyor.discrete and kept and kept == count else leaving
 
 
 @inlined

@@ -27,7 +27,7 @@ def assert_all_queries_agree(model, seed, **options):
             assert_holds(model.estimate(query, seed=seed, jobs=1, **options), model.solve(query).value, query)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), 179])  # in the last, a state's probabilities sum to 1 - 1e-16
 def test_random_chains_with_rates_down_to_1e_12_agree_with_the_solver_on_the_fly(seed):
     assert_all_queries_agree(stiff_model(seed), seed, engine="onthefly")
 
@@ -194,3 +194,10 @@ def test_a_mean_time_above_the_doubles_is_not_infinite():
     result = walk(400, down=10).estimate("R=? [ F x=n ]", seed=1, jobs=1)
     assert (result.value, result.status) == (None, "underflow")
     assert "above the range" in result.warnings[-1]
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_an_estimate_that_needs_few_samples_can_still_be_plotted(engine):
+    result = repairable(1e-9).estimate('S=? [ "down" ]', engine=engine, seed=1, jobs=1)
+    assert result.method == "weighted"
+    assert result.figure("convergence").axes[0].lines
