@@ -27,8 +27,8 @@ def on_the_fly() -> Iterator[str]:
         ("20 parts", 40, _parts(20)),
         ("200 parts", 400, _parts(200)),
     ):
-        model.estimate(query, engine="onthefly", seed=0)
-        options = {"engine": "onthefly", "precision": "0.01%", "jobs": 1, "timeout": 3}
+        model.estimate(query, engine="onthefly", method="restart", seed=0)
+        options = {"engine": "onthefly", "method": "restart", "precision": "0.01%", "jobs": 1, "timeout": 3}
         results = [model.estimate(query, seed=seed, **options) for seed in (1, 2, 3)]
         yield row(title, commands, f"{statistics.median(r.steps / r.seconds['total'] for r in results) / 1e6:.1f}")
 

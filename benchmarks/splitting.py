@@ -34,7 +34,8 @@ def strategies() -> Iterator[str]:
     for case in HARD:
         model, steps, marks = case.load(), {}, {}
         for strategy in _STRATEGIES:
-            results = [model.estimate(case.query, strategy=strategy, seed=seed, timeout=_PATIENCE) for seed in _SEEDS]
+            options = {"strategy": strategy, "method": "restart", "timeout": _PATIENCE}
+            results = [model.estimate(case.query, seed=seed, **options) for seed in _SEEDS]
             steps[strategy] = statistics.geometric_mean(result.steps for result in results)
             marks[strategy] = "" if all(result.converged for result in results) else "> "
             capped |= {strategy} if marks[strategy] else set()

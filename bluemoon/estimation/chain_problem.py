@@ -87,13 +87,9 @@ class ChainProblem:
     def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, run: Run) -> BlindSpot:
         if not isinstance(sampler.course, ChainCourse):
             return BlindSpot()  # weighted sampling makes no heavy moves
-        importance, splitting = sampler.course.importance, sampler.splitting
-
-        def weights(time: float) -> np.ndarray:
-            values = importance.values - importance.decay * time
-            return np.asarray(splitting.weights[np.searchsorted(splitting.thresholds, values, side="right")])
-
-        return self.foresight(run).blind_spot(weights, tally.means, heavy, run.monitor)
+        values, decay = sampler.course.importance.values, sampler.course.importance.decay
+        foresight = self.foresight(run)
+        return foresight.blind_spot(sampler, lambda time: values - decay * time, tally.means, heavy, run.monitor)
 
     def _best_decay(self, run: Run) -> float:
         if self._decay is None:

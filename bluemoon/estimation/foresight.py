@@ -16,6 +16,7 @@ import numpy as np
 
 from bluemoon.chains.excursion import Excursion
 from bluemoon.chains.graph import sources_of
+from bluemoon.estimation.batches import Sampler
 from bluemoon.estimation.intervals import Form
 from bluemoon.importance.outlook import Heavy, Outlook
 from bluemoon.monitor import Monitor
@@ -26,6 +27,8 @@ _LEAPING_SHARE = 0.02  # of the answer: more than the usual precision can leave 
 _UNLIKELY = 0.01  # the chance of a transition that a warning blames
 _LEAST_PROMISE = 1 / 64  # where a sketch sees no gain, there may yet be some, so no weight may grow without limit
 _LONGEST_ROUTE = 2000
+
+OverTime = Callable[[float], np.ndarray]  # a number for each state, at a time
 
 
 class BlindSpot(NamedTuple):
@@ -86,12 +89,13 @@ class Foresight:
         return self._leaps[factor]
 
     def blind_spot(
-        self, weights: Callable[[float], np.ndarray] | None, means: np.ndarray, heavy: float, monitor: Monitor
+        self, sampler: Sampler, importance: OverTime | None, means: np.ndarray, heavy: float, monitor: Monitor
     ) -> BlindSpot:
         """The share of the `means` that comes through moves each of which adds more than `heavy` mean runs.
 
-        `weights` gives those of splitting at a time. Weighted sampling has none, and makes no heavy moves.
+        Weighted sampling has no `importance` to split by, and makes no heavy moves.
         """
+        weights = self._weights(sampler, importance, monitor) if importance else None
         found, gains = [(0.0, ""), (0.0, "")], self._unscouted.gains
         if len(self.outlooks) == 1:
             means, gains = np.array([means.sum() if self._form is Form.SUM else means[0]]), (sum(gains), 0.0)
@@ -103,6 +107,26 @@ class Foresight:
             found[column] = missed + beyond, cause
         return BlindSpot(found[0][0], found[1][0], max(found)[1])
 
+    def _weights(self, sampler: Sampler, importance: OverTime, monitor: Monitor) -> OverTime:
+        def levels(time: float) -> np.ndarray:
+            return np.searchsorted(sampler.splitting.thresholds, importance(time), side="right")
+
+        weights = sampler.splitting.weights
+        if sampler.effort:  # all who get to a level share its runs, also those who came by a route that no pilot took
+            weights = np.maximum(weights, self._chances_of_levels(levels, len(weights), monitor))
+        return lambda time: weights[levels(time)]
+
+    def _chances_of_levels(self, levels: OverTime, count: int, monitor: Monitor) -> np.ndarray:
+        """How often a run moves up to each level or beyond it, which bounds the chance that it gets there."""
+        outlook, jumps = self.outlooks[0], self.excursion.jumps
+        sources, rises = sources_of(jumps), np.zeros(count)
+        chances = jumps.data * self._chances_of_leaving[sources]
+        for time, entries in zip(outlook.times.tolist(), outlook.entries(monitor), strict=False):
+            level = levels(time)
+            flows = entries[sources] * chances * (level[jumps.indices] > level[sources])
+            rises += np.bincount(level[jumps.indices], flows, count)
+        return np.minimum(np.cumsum(rises[::-1])[::-1] / SCALE, 1.0)
+
     def _leap_in(self, outlook: Outlook, factor: float, monitor: Monitor) -> tuple[float, str]:
         start = outlook.at_start
         heavy = Heavy(lambda number: start / np.maximum(outlook.entering[number], start), factor * start)
@@ -110,7 +134,7 @@ class Foresight:
         return at_start / start, self._describe(outlook, heavy, carried) if at_start > _LEAPING_SHARE * start else ""
 
     def _missed(
-        self, outlook: Outlook, weights: Callable[[float], np.ndarray], mean: float, runs: float, monitor: Monitor
+        self, outlook: Outlook, weights: OverTime, mean: float, runs: float, monitor: Monitor
     ) -> tuple[float, str]:
         scaled_mean, times = mean / outlook.unit * SCALE, outlook.times
         heavy = Heavy(lambda number: weights(float(times[number])), runs * max(scaled_mean, outlook.at_start))
@@ -142,7 +166,7 @@ class Foresight:
         if not route:
             return "the simulation has seldom or never taken a route that matters"
         sources = sources_of(jumps)
-        chances = [jumps.data[entry] * self._chance_of_leaving(int(sources[entry])) for entry in route[-3:]]
+        chances = [jumps.data[entry] * self._chances_of_leaving[sources[entry]] for entry in route[-3:]]
         entry, chance = route[-3:][int(np.argmin(chances))], min(chances)
         source, target = (excursion.describe(int(end[entry])) for end in (sources, jumps.indices))
         if chance > _UNLIKELY:
@@ -152,6 +176,10 @@ class Foresight:
             f" with probability {chance:.2g}, which no splitting can shorten"
         )
 
-    def _chance_of_leaving(self, state: int) -> float:
+    @cached_property
+    def _chances_of_leaving(self) -> np.ndarray:
+        """Each state, before the deadline."""
         timing = self.excursion.timing
-        return -math.expm1(-timing.pace[state] * timing.window.end) if timing and timing.window.end < math.inf else 1.0
+        if timing and timing.window.end < math.inf:
+            return np.asarray(-np.expm1(-timing.pace * timing.window.end))
+        return np.ones(len(self.excursion.terminal))

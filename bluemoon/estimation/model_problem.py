@@ -131,11 +131,10 @@ class ModelProblem:
         if not (foresight := self.foresight(run)):
             return BlindSpot()
         if sampler.weighted:
-            return foresight.blind_spot(None, tally.means, heavy, run.monitor)
+            return foresight.blind_spot(sampler, None, tally.means, heavy, run.monitor)
         # A node weighs as much as its most typical state.
-        levels = np.searchsorted(sampler.splitting.thresholds, self._importance_of_nodes(run.monitor), side="right")
-        weights = foresight.excursion.extended(sampler.splitting.weights[levels])
-        return foresight.blind_spot(lambda time: weights, tally.means, heavy, run.monitor)
+        importance = foresight.excursion.extended(self._importance_of_nodes(run.monitor))
+        return foresight.blind_spot(sampler, lambda time: importance, tally.means, heavy, run.monitor)
 
     def _importance_of_nodes(self, monitor: Monitor) -> np.ndarray:
         if self._memo.importance is None:

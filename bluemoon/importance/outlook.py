@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.chains.excursion import Excursion
-from bluemoon.chains.graph import distances, sources_of, with_weights
+from bluemoon.chains.graph import distances, sources_of, with_short_indices, with_weights
 from bluemoon.chains.sweeps import sweep
 from bluemoon.chains.walks import Walk
 from bluemoon.importance.sweeps import SWEEPS, backward_order
@@ -30,6 +30,7 @@ _BUDGET = 30_000_000  # transitions in one pass, which is about 30 ms
 _MOST_WORK = 2e9  # the same, if runs are so long that the time steps would not keep up otherwise
 _STEPS_PER_MOVE = 10  # of a plain run, so that its fast moves lose a tenth of the time at most
 _MOST_SWEEPS = 1000
+_WALK = 2**20  # steps, which take 10 ms
 _SETTLED = 1.002  # growth over ten sweeps
 _LEAST_TIME_STEPS, _USUAL_TIME_STEPS = 256, 1024  # k moves in a hurry lose the factor exp(k*k / 2 / steps)
 _SLICES, _DISCRETE_SLICES = 32, 256  # a DTMC may be periodic, so each step gets its own while they are few
@@ -117,7 +118,7 @@ class Outlook:
         if self.at_start:
             return False
         gaining = (self._gains > 0) | (timing.rates > 0 if timing else False)
-        steps = distances(excursion.jumps, np.arange(len(gaining)) == excursion.start)[gaining]
+        steps = distances(excursion.jumps, self._is_start)[gaining]
         if not timing or not excursion.chain.discrete:
             return not (steps >= 0).any()
         # In a DTMC the times matter too. They were followed if each step had its slice, and nothing underflowed.
@@ -133,11 +134,12 @@ class Outlook:
         return entering, at_start
 
     def entries(self, monitor: Monitor) -> np.ndarray:
-        """How often a run enters each state during each slice, times SCALE. There must be a deadline."""
+        """How often a run enters each state during each slice, times SCALE. With no deadline, all is in the first."""
         excursion, timing = self.excursion, self.excursion.timing
-        assert timing
+        if not timing or timing.window.end == math.inf:
+            return self._visits(monitor)[None]
         entries, mass, forwards = np.zeros_like(self.entering), np.zeros(len(self._gains)), excursion.jumps.T.tocsr()
-        mass[excursion.start] = SCALE
+        mass[excursion.start] = entries[0, excursion.start] = SCALE
         for number, (start, end) in enumerate(itertools.pairwise(self.times)):
             monitor.tick()
             steps = self._steps_from(start, end)
@@ -148,6 +150,21 @@ class Outlook:
                 entries[number] += arriving
                 mass = mass * (1 - moving) + arriving
         return entries
+
+    def _visits(self, monitor: Monitor) -> np.ndarray:
+        """A walk counts those to the usual states, and sweeps pass them on to the rare ones."""
+        jumps, start = self._untimed.jumps, self.excursion.start
+        walked, steps = Walk(jumps, start, "visits", monitor).visits(_WALK), distances(jumps, self._is_start)
+        visits, order = walked / max(walked[start], 1) * SCALE, np.argsort(steps, kind="stable").astype(np.int32)
+        forwards = with_short_indices(jumps.T.tocsr())
+        for _ in range(SWEEPS):
+            monitor.tick()
+            sweep(forwards, order, self._is_start * SCALE, visits)
+        return visits
+
+    @property
+    def _is_start(self) -> np.ndarray:
+        return np.asarray(np.arange(len(self._gains)) == self.excursion.start)
 
     def _steps_from(self, start: float, end: float) -> int:
         return min(self._time_steps, int(end - start)) if self.excursion.chain.discrete else self._time_steps

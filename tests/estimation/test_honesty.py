@@ -123,3 +123,12 @@ def test_fixed_effort_allows_for_the_runs_that_it_cuts_off():
 def test_thresholds_out_of_range_are_named():
     result = walk(6).estimate(RUIN, ifun="x", thresholds="1:3:9", seed=1, jobs=1)
     assert result.warnings == ["no run can rise through the thresholds 1, 9: importance starts at 1 and ends at 5"]
+
+
+@pytest.mark.parametrize(("path", "engine"), [("F<=100", "onthefly"), ("!over U", "explicit")])
+def test_fixed_effort_cannot_copy_a_leaping_run_as_often_as_restart_does(path, engine):
+    model = bluemoon.loads("""ctmc module m out : [0..9]; dead : [0..2]; over : bool;
+        [] out<9 -> 0.04 : (out'=out+1); [] out>0 -> out : (out'=out-1); [] true -> 0.01 : (over'=true);
+        [] dead<2 -> (dead=0 ? 1e-6 : 1e-11) : (dead'=dead+1); [] dead>0 -> 0.02 : (dead'=dead-1); endmodule""")
+    options = {"method": "effort", "ifun": "max(out,8*dead)", "engine": engine, "seed": 1, "jobs": 1}
+    assert_confesses(model.estimate(f"P=? [ {path} out=9|dead=2 ]", **options), "single unlikely transition")
