@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from benchmarks.common import Case, header, model_path, rough, row
 from benchmarks.process import measure
-from bluemoon.results import Result, background_of
+from bluemoon.results import Result
 
 _PATIENCE = 120
 _BUSY_PERIOD = "P=? [ q1+q2>0 U q2>=100 ]"
@@ -19,7 +19,7 @@ _CASES = [
 
 
 def _states(result: Result) -> str:
-    return f"{background_of(result).region_sizes[-1]:,}"
+    return f"{result.details.region_sizes[-1]:,}"
 
 
 def infinite_chains() -> Iterator[str]:

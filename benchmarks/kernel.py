@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from benchmarks.common import HARD, PAPER, Case, header, row
-from bluemoon.results import Result, background_of
+from bluemoon.results import Result
 from bluemoon.simulation.walker import END
 
 _ROUNDS = 3
@@ -48,11 +48,11 @@ def against_c() -> Iterator[str]:
         estimate, ours, theirs = _long_estimate(case), [], []
         for _ in range(_ROUNDS):
             result = estimate(1)
-            part = background_of(result).story[0]
-            walker = part.course.walker(part.splitting.thresholds)
+            setup = result.details.main.setup
+            walker = setup.simulator.walker(setup.splitting.thresholds)
             arrays = [array.ctypes.data for array in (*walker.table, walker.levels, walker.gains)]
             start = time.perf_counter()
-            walk(*arrays, END % 2**32, int(part.course.start[0]), _STEPS, 1)
+            walk(*arrays, END % 2**32, int(setup.simulator.start[0]), _STEPS, 1)
             theirs.append(_STEPS / (time.perf_counter() - start))
             ours.append(_speed(result))
         ratio = statistics.median(a / b for a, b in zip(ours, theirs, strict=True))

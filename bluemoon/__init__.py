@@ -21,7 +21,10 @@ from bluemoon.errors import (
     ParseError,
     PropertyError,
 )
-from bluemoon.results import Interval, Progress, Result
+from bluemoon.monitor import Progress
+from bluemoon.results import Result
+from bluemoon.values import Interval
+from bluemoon.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bluemoon.api.bundled import examples
@@ -31,9 +34,8 @@ if TYPE_CHECKING:
     from bluemoon.api.model import Model
     from bluemoon.api.paths import SamplePath
     from bluemoon.api.pictures import figure, write_report
-    from bluemoon.language.property_checks import Property
+    from bluemoon.languages.properties import Property
 
-__version__ = "0.1.0"
 __all__ = [
     "Chain",
     "ClusterError",
@@ -64,7 +66,7 @@ __all__ = [
 _HOMES = {
     "Chain": "api.chain",
     "Model": "api.model",
-    "Property": "language.property_checks",
+    "Property": "languages.properties",
     "SamplePath": "api.paths",
     "examples": "api.bundled",
     "figure": "api.pictures",

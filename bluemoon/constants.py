@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 
 from bluemoon.errors import OptionError
-from bluemoon.results import Scalar
+from bluemoon.values import Scalar
 
 MAX_COMBINATIONS = 100_000
 _NUMBER = r"[-+]?(?:[0-9]{1,400}\.?[0-9]{0,400}|\.[0-9]{1,400})(?:[eE][-+]?[0-9]{1,3})?"

@@ -7,10 +7,24 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
-from bluemoon.results import Progress
-
+STAGES = ("build", "importance", "thresholds", "simulation", "solve")
 _SECONDS_BETWEEN_REPORTS = 0.1
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a `progress` callback receives, about ten times a second and once for each `warning`.
+
+    `stage` is a key of `Result.seconds`. `fraction` and `seconds_left` refer to that stage, and are None if unknown.
+    """
+
+    stage: str
+    detail: str
+    fraction: float | None = None
+    seconds_left: float | None = None
+    warning: str | None = None
 
 
 class OutOfTime(Exception):
@@ -26,7 +40,7 @@ class Monitor:
     def __init__(
         self, timeout: float | None = None, progress: Callable[[Progress], object] | None = None, jobs: int = 1
     ) -> None:
-        self.started, self.jobs = time.monotonic(), jobs
+        self.started, self.timeout, self.jobs = time.monotonic(), timeout, jobs
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.warnings: list[str] = []
         self.log: list[str] = []

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import numbers
+import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,10 +15,10 @@ from bluemoon.constants import parse_constants
 from bluemoon.errors import OptionError, suggestion
 from bluemoon.resources import available_cores
 
-STRATEGIES = ("auto", "bfs", "likely", "sweeps", "reverse", "optimal", "comp", "adhoc", "nosplit")
+CHAIN_STRATEGIES = ("bfs", "likely", "sweeps", "reverse", "optimal")
+STRATEGIES = ("auto", *CHAIN_STRATEGIES, "comp", "adhoc", "nosplit")
 METHODS = ("auto", "restart", "effort", "weighted")
 ENGINES = ("auto", "explicit", "onthefly", "guided")
-CHAIN_STRATEGIES = ("bfs", "likely", "sweeps", "reverse", "optimal")
 FIGURES = ("range", "coverage", "tree", "convergence", "chain", "thresholds")
 DEFAULT_TOLERANCE, GUIDED_TOLERANCE = 1e-9, 1e-7
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
@@ -56,6 +57,7 @@ class Settings:
     compose: str | None
     post: tuple[str, float] | None
     steplimit: int | None
+    whole_runs: bool = False  # as under PRISM's -sim, which knows no cycles or hubs
 
     @property
     def shapes_splitting(self) -> bool:
@@ -222,9 +224,7 @@ def jobs_of(jobs: object) -> int:
 
 
 def seed_of(seed: object) -> int:
-    import secrets
-
-    return secrets.randbelow(10**9) if seed is None else whole_number(seed, "a seed", 0, 2**64)
+    return int.from_bytes(os.urandom(8)) % 10**9 if seed is None else whole_number(seed, "a seed", 0, 2**64)
 
 
 def confidence_of(confidence: object) -> float:

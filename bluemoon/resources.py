@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 _ASSUMED_MEMORY = 8 * 2**30
@@ -44,3 +46,15 @@ def _field(path: str, title: str) -> int:
             if line.startswith(title):
                 return int(line.removeprefix(title).split()[0])
     return 0
+
+
+@contextlib.contextmanager
+def collection_paused() -> Iterator[None]:
+    """Trees of millions of nodes hold no garbage, yet the collector would scan them again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -10,10 +10,10 @@ from bluemoon.api.model import Model
 from bluemoon.chains.file_names import ChainFiles, chain_files
 from bluemoon.errors import OptionError, suggestion
 from bluemoon.files import PathLike, read_text
-from bluemoon.language import syntax
-from bluemoon.language.expressions import Scalar
-from bluemoon.language.reading import checked_model, read_model
+from bluemoon.languages import syntax
+from bluemoon.languages.reading import checked_model, read_model
 from bluemoon.options import choice
+from bluemoon.values import Scalar
 
 
 def load(path: PathLike, *, constants: Mapping[str, Scalar] | None = None) -> Model:

@@ -13,8 +13,8 @@ from bluemoon.api.model import Model
 from bluemoon.chains.assembly import SUM_TOLERANCE, assemble
 from bluemoon.chains.graph import sources_of, with_weights
 from bluemoon.errors import ModelError
-from bluemoon.language.checked import BUILT_IN_LABELS
-from bluemoon.language.tokens import IDENTIFIER, RESERVED
+from bluemoon.languages.tokens import IDENTIFIER, RESERVED
+from bluemoon.model.checked import BUILT_IN_LABELS
 from bluemoon.options import choice
 
 

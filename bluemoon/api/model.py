@@ -4,31 +4,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 from bluemoon import options
 from bluemoon.api.chain import Chain
-from bluemoon.api.paths import SamplePath, sample_path
+from bluemoon.api.paths import SamplePath
 from bluemoon.chains.file_names import ChainFiles, chain_files
-from bluemoon.errors import ConstantError, OptionError, PropertyError, suggestion
-from bluemoon.estimation.queries import Query, query_from_labels, query_of
+from bluemoon.engines.steering import Steering, importance_function, steering_of
+from bluemoon.errors import OptionError, PropertyError
+from bluemoon.estimation.context import Context
 from bluemoon.files import PathLike, read_text, writing
-from bluemoon.language.checked import HIDDEN, CheckedModel
-from bluemoon.language.expressions import Expression, Scalar, Type
-from bluemoon.language.measures import require_supported
-from bluemoon.language.property_checks import Property, check_properties, complete_expression
-from bluemoon.language.property_grammar import parse_expression
-from bluemoon.language.reading import checked_model, own_properties, read_properties
-from bluemoon.language.scope import Scope, require_type
-from bluemoon.language.syntax import Constant, Document
-from bluemoon.monitor import Monitor
-from bluemoon.results import Progress, Result
+from bluemoon.languages.properties import Property, check_properties, complete_expression
+from bluemoon.languages.reading import own_properties, read_properties
+from bluemoon.languages.syntax import Document
+from bluemoon.model.checked import HIDDEN, CheckedModel
+from bluemoon.model.expressions import Expression
+from bluemoon.model.questions import Question, kind_of, query_from_labels, question_of
+from bluemoon.monitor import Monitor, Progress
+from bluemoon.results import Result, result_of
+from bluemoon.values import Scalar
 
 if TYPE_CHECKING:
-    from bluemoon.api.backend import Backend
-    from bluemoon.api.exploring import Steering
+    from bluemoon.batches.cluster import Scheduler
     from bluemoon.chains.chain import ExplicitChain
+    from bluemoon.engines.answering import Answerer
 
 Callback = Callable[[Progress], object]
 
@@ -94,7 +95,7 @@ class Model:
         >>> bluemoon.load(bluemoon.examples()["five_states"]).chain()
         <Chain: DTMC of 5 states and 8 transitions>
         """
-        return Chain(self._backend.chain(Monitor(None, progress)))
+        return Chain(self._answerer.backend.chain(Monitor(None, progress)))
 
     def solve(
         self,
@@ -126,12 +127,8 @@ class Model:
         """
         checked = self._property(query)
         how = options.solving_of(engine=engine, tolerance=tolerance, ifun=ifun, guide=guide, delta=delta)
-        expression, seconds, steering = self._expression(checked), options.timeout_of(timeout), self._steering(how)
-        from bluemoon.api import engines, reporting
-
-        backend, monitor = self._backend, Monitor(seconds, progress, options.jobs_of(jobs))
-        work = partial(engines.solve, backend, expression, how.engine, steering, monitor)
-        return reporting.completed(backend, checked, monitor, engines.blank(how.engine), work)
+        question, steering = self._question(checked), steering_of(how, self._checked, self._document)
+        return result_of(self._answerer.solve(checked, question, steering, self._monitor(timeout, progress, jobs)))
 
     def distribution(
         self,
@@ -157,13 +154,8 @@ class Model:
         moment = None if time is None else options.number(time)
         if moment is not None and (not 0 <= moment < math.inf or (self.kind == "dtmc" and moment != int(moment))):
             raise OptionError("the time must be a finite number that is not negative and, in a DTMC, whole")
-        title = "steady state" if moment is None else f"distribution at time {moment:g}"
-        seconds, steering = options.timeout_of(timeout), self._steering(how)
-        from bluemoon.api import engines, reporting
-
-        backend, monitor = self._backend, Monitor(seconds, progress, options.jobs_of(jobs))
-        work = partial(engines.distribution, backend, moment, how.engine, steering, monitor)
-        return reporting.completed(backend, None, monitor, engines.blank(how.engine, title), work)
+        steering = steering_of(how, self._checked, self._document)
+        return result_of(self._answerer.distribution(moment, steering, self._monitor(timeout, progress, jobs)))
 
     def estimate(
         self,
@@ -183,7 +175,7 @@ class Model:
         ci: str | None = None,
         steplimit: int | None = None,
         engine: str = "auto",
-        scheduler: Any = None,
+        scheduler: Scheduler | None = None,
         seed: int | None = None,
         jobs: int | None = None,
         validate: bool = False,
@@ -209,33 +201,17 @@ class Model:
             steplimit=steplimit,
         )  # fmt: skip
         kind = None if rarevent is None else options.choice(rarevent, ("tr", "ss"), "kind of query")
+        kinds = [kind] if kind else ["tr", "ss"]
         if query is None:
-            own = (
-                p for p in self.properties if (found := query_of(p._expression)) and found.kind == (kind or found.kind)
-            )
-            query = next(own, None)
-        checked = self._property(query_from_labels(self._checked, kind or "tr") if query is None else query)
-        expression, accuracy, seconds = (
-            self._expression(checked),
-            options.tolerance_of(tolerance),
-            options.timeout_of(timeout),
+            own = (found for found in self.properties if kind_of(found._expression) in kinds)
+            query = next(own, None) or query_from_labels(self._checked, kinds[0])
+        checked, validation = self._property(query), Steering(options.tolerance_of(tolerance))
+        question = self._estimable(checked, kinds, _ESTIMABLE[kind])
+        function = importance_function(settings.ifun, self._checked) if settings.strategy == "adhoc" else None
+        context = Context(settings, options.seed_of(seed), self._monitor(timeout, progress, settings.jobs), function)
+        return result_of(
+            self._answerer.estimate(checked, question, context, validation if validate else None, scheduler)
         )
-        estimable = self._query(expression, [kind] if kind else ["tr", "ss"], _ESTIMABLE[kind])
-        function = self._importance_function(settings.ifun) if settings.strategy == "adhoc" else None
-        from bluemoon.api import estimating, reporting
-        from bluemoon.estimation.problem import Run
-
-        backend, run = (
-            self._backend,
-            Run(settings, options.seed_of(seed), Monitor(seconds, progress, settings.jobs), seconds is not None),
-        )
-
-        def work() -> Result:
-            with estimating.client_of(scheduler) as run.client:
-                result = estimating.estimate(backend, estimable, function, run)
-            return estimating.validated(result, backend, estimable, expression, accuracy, run) if validate else result
-
-        return reporting.completed(backend, checked, run.monitor, estimating.blank(run), work)
 
     def simulate(
         self,
@@ -262,20 +238,13 @@ class Model:
             simmethod=simmethod, simsamples=simsamples, simconf=simconf, simwidth=simwidth, simapprox=simapprox,
             simpathlen=simpathlen,
         )  # fmt: skip
-        checked, accuracy, seconds = self._property(query), options.tolerance_of(tolerance), options.timeout_of(timeout)
-        expression = self._expression(checked)
-        estimable = self._query(expression, ["tr", None], "one P or R operator, and no long-run one", quotients=False)
-        from bluemoon.api import estimating, reporting
-        from bluemoon.estimation.problem import Run
-
-        settings = options.settings_of(strategy="nosplit", engine=engine)
-        backend, run = self._backend, Run(settings, options.seed_of(seed), Monitor(seconds, progress), True)
-
-        def work() -> Result:
-            result = estimating.simulate(backend, estimable, plan, run)
-            return estimating.validated(result, backend, estimable, expression, accuracy, run) if validate else result
-
-        return reporting.completed(backend, checked, run.monitor, estimating.blank(run), work)
+        checked, validation = self._property(query), Steering(options.tolerance_of(tolerance))
+        question = self._estimable(checked, ["tr", None], "one P or R operator, and no long-run one", quotients=False)
+        settings = replace(options.settings_of(strategy="nosplit", engine=engine), whole_runs=True)
+        context = Context(settings, options.seed_of(seed), self._monitor(timeout, progress, 1))
+        return result_of(
+            self._answerer.estimate(checked, question, context, validation if validate else None, plain=plan)
+        )
 
     def sample_path(self, steps: int = 1000, *, time: float | None = None, seed: int | None = None) -> SamplePath:
         """One plain run, of at most so many changes of state and, if given, up to `time`.
@@ -287,9 +256,9 @@ class Model:
         end = math.inf if time is None else options.number(time)
         if not end >= 0:
             raise OptionError(f"the time must be a number that is not negative, not {time!r}")
-        return sample_path(
-            self._backend, options.whole_number(steps, "steps", 1, 10**7), end, options.seed_of(seed), Monitor()
-        )
+        length, seed = options.whole_number(steps, "steps", 1, 10**7), options.seed_of(seed)
+        times, states = self._answerer.path(length, end, seed)
+        return SamplePath(self.variables, times, states[:, : len(self.variables)])
 
     def exportmodel(self, files: ChainFiles, *, progress: Callback | None = None) -> None:
         """Write the chain in PRISM's explicit formats: "m.all", "m.tra,sta,lab", or a path for each extension."""
@@ -297,48 +266,22 @@ class Model:
             with writing(path) as stream:
                 stream.writelines(pieces)
 
-    def _steering(self, how: options.Solving) -> Steering:
-        function = None if how.ifun is None else self._importance_function(how.ifun)
-        guide = self._under(how.guide) if how.guide else None
-        from bluemoon.api.exploring import Steering
-
-        return Steering(how.tolerance, function, guide, how.delta)
-
-    def _under(self, guide: Mapping[str, Scalar]) -> CheckedModel:
-        """The model with these values for its constants."""
-        declared = [constant.name.name for constant in self._document.all(Constant)] if self._document else []
-        for name in guide:
-            if name not in declared:
-                raise ConstantError(
-                    f"the guide names no constant of the model: '{name}'{suggestion(str(name), declared)}"
-                )
-        assert self._document
-        changed = checked_model(self._document, {**self._checked.constants, **guide})
-        if changed.variables != self._checked.variables:
-            raise ConstantError("a guide may change rates and probabilities, but no variable's range or initial value")
-        return changed
-
     def _size(self, timeout: float | None, progress: Callback | None) -> Result:
-        from bluemoon.api import reporting
-
-        backend, monitor = self._backend, Monitor(timeout, progress)
-        return reporting.completed(
-            backend, None, monitor, Result(), lambda: Result(converged=bool(backend.chain(monitor)))
-        )
+        return result_of(self._answerer.size(Monitor(timeout, progress)))
 
     def _exported(self, files: ChainFiles, progress: Callback | None) -> list[tuple[str, Iterable[str]]]:
-        parts = chain_files(files)
-        from bluemoon.chains.exporting import Exporter
-
-        monitor = Monitor(None, progress)
-        exporter = Exporter(self._backend.chain(monitor), monitor)
-        return [file for part, path in parts.items() for file in exporter.files(part, path)]
+        paths = chain_files(files)
+        return self._answerer.exported(paths, Monitor(None, progress))
 
     @cached_property
-    def _backend(self) -> Backend:
-        from bluemoon.api.backend import Backend
+    def _answerer(self) -> Answerer:
+        from bluemoon.engines.answering import Answerer  # numba and SciPy load here, after the input has been checked
 
-        return Backend(self._checked, self._given_chain)
+        return Answerer(self._checked, self._given_chain)
+
+    def _monitor(self, timeout: float | str | None, progress: Callback | None, jobs: int | None) -> Monitor:
+        seconds, threads, _ = options.timeout_of(timeout), options.jobs_of(jobs), self._answerer  # loading is not timed
+        return Monitor(seconds, progress, threads)
 
     def _property(self, query: str | Property) -> Property:
         if isinstance(query, Property):
@@ -354,24 +297,19 @@ class Model:
             self._last_parsed = query, found[0]
         return self._last_parsed[1]
 
-    def _expression(self, query: Property) -> Expression:
-        expression = complete_expression(query)
-        require_supported(expression, self._checked)
-        return expression
+    def _question(self, query: Property) -> Question | Expression:
+        return question_of(complete_expression(query), self._checked)
 
-    def _query(self, expression: Expression, kinds: Sequence[str | None], wanted: str, quotients: bool = True) -> Query:
-        query = query_of(expression)
-        if not query or query.kind not in kinds or (query.divisor and not quotients):
+    def _estimable(self, query: Property, kinds: Sequence[str | None], wanted: str, quotients: bool = True) -> Question:
+        question = self._question(query)
+        expression = question.expression if isinstance(question, Question) else question
+        if (
+            not isinstance(question, Question)
+            or kind_of(expression) not in kinds
+            or (question.divisor and not quotients)
+        ):
             raise PropertyError(f"this method estimates {wanted}", expression.place)
-        return query
-
-    def _importance_function(self, text: str | None) -> Expression:
-        if text is not None:
-            return Scope(dict(self._checked.names)).check(parse_expression(text, "<ifun>"), Type.DOUBLE, "ifun")
-        if "importance" not in self._checked.names:
-            raise PropertyError("the strategy 'adhoc' needs ifun, or a formula named importance in the model")
-        require_type(self._checked.names["importance"], Type.DOUBLE, "the formula 'importance'")
-        return self._checked.names["importance"]
+        return question
 
 
 _ESTIMABLE = {None: "P, S, R [F ...] and R [S]", "tr": "P and R [F ...]", "ss": "S and R [S]"}

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from bluemoon import __version__
 from bluemoon.files import PathLike, writing
 from bluemoon.results import Result
+from bluemoon.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

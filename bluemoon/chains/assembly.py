@@ -11,8 +11,8 @@ from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.graph import sources_of, with_short_indices
 from bluemoon.compiler.layout import Layout
 from bluemoon.errors import ModelError, Place, Source
-from bluemoon.language.checked import CheckedModel, RewardStructure, Variable
-from bluemoon.language.expressions import INT_MAX, INT_MIN, Expression, Label, Reading, Type
+from bluemoon.model.checked import CheckedModel, RewardStructure, Variable
+from bluemoon.model.expressions import INT_MAX, INT_MIN, Expression, Label, Reading, Type
 
 SUM_TOLERANCE = 1e-6  # files and typed matrices hold rounded numbers
 

@@ -15,7 +15,7 @@ from bluemoon.compiler.initial import initial_states
 from bluemoon.compiler.successors import NO_ROOM, SuccessorFunction
 from bluemoon.errors import LimitError
 from bluemoon.jit import kernel
-from bluemoon.language.checked import CheckedModel
+from bluemoon.model.checked import CheckedModel
 from bluemoon.monitor import Monitor
 from bluemoon.resources import available_memory
 

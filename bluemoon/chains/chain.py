@@ -13,8 +13,8 @@ from bluemoon.chains.graph import bottom_components, jump_chain
 from bluemoon.compiler.evaluator import Evaluator
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.language.checked import BUILT_IN_LABELS, CheckedModel, RewardStructure
-from bluemoon.language.expressions import Expression, Label, Lookup, Operation, walk
+from bluemoon.model.checked import BUILT_IN_LABELS, CheckedModel, RewardStructure
+from bluemoon.model.expressions import Expression, Label, Lookup, Operation, walk
 
 
 @dataclass(frozen=True, eq=False)

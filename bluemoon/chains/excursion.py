@@ -11,7 +11,7 @@ from scipy import sparse
 
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.graph import bottom_components, reachable, sources_of, with_short_indices, with_weights
-from bluemoon.language.measures import Window
+from bluemoon.model.quantities import Window
 
 _ADDED_STATES = 2
 _NEGLIGIBLE_GAIN = 1e-4

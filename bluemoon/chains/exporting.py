@@ -13,8 +13,8 @@ from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.graph import sources_of
 from bluemoon.chains.rewards import state_rewards, transition_rewards
 from bluemoon.compiler.layout import lexicographic_order
-from bluemoon.language.checked import RewardStructure
-from bluemoon.language.expressions import Type
+from bluemoon.model.checked import RewardStructure
+from bluemoon.model.expressions import Type
 from bluemoon.monitor import Monitor
 
 _ROWS_AT_ONCE = 50_000

@@ -15,7 +15,7 @@ from bluemoon.chains.assembly import SUM_TOLERANCE, Rewards, assemble
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.errors import LimitError, ParseError, Place, Source
 from bluemoon.files import read_text
-from bluemoon.language.tokens import IDENTIFIER
+from bluemoon.languages.tokens import IDENTIFIER
 from bluemoon.resources import available_memory
 
 _BYTES_PER_STATE = 200

@@ -18,11 +18,12 @@ from bluemoon.chains.graph import reachable, sources_of, with_short_indices, wit
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import NotMarkovian
-from bluemoon.language.breaches import Moment, leader
-from bluemoon.language.checked import HIDDEN, Assignment, CheckedModel, Command, Synchronisation, Update, Variable
-from bluemoon.language.derived import joined, operation
-from bluemoon.language.expressions import Expression, Reading, Scalar, Type, literal, negation
+from bluemoon.model.breaches import Moment, leader
+from bluemoon.model.checked import HIDDEN, Assignment, CheckedModel, Command, Synchronisation, Update, Variable
+from bluemoon.model.derived import joined, operation
+from bluemoon.model.expressions import Expression, Reading, Type, literal, negation
 from bluemoon.monitor import Monitor
+from bluemoon.values import Scalar
 
 _MOST_SQUARINGS = 64
 

@@ -14,8 +14,8 @@ from bluemoon.compiler.calls import enlarged, expand
 from bluemoon.compiler.evaluator import Evaluator
 from bluemoon.errors import LimitError, ModelError
 from bluemoon.jit import kernel
-from bluemoon.language.checked import RewardItem, RewardStructure
-from bluemoon.language.expressions import Expression, Label, Operation, Type, literal
+from bluemoon.model.checked import RewardItem, RewardStructure
+from bluemoon.model.expressions import Expression, Label, Operation, Type, literal
 from bluemoon.monitor import Monitor
 
 _TRANSITIONS_AT_ONCE = 2**18

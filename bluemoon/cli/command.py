@@ -1,11 +1,11 @@
 """The options, as typer declares and documents them. Values stay text: the API checks them."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from bluemoon import __version__
 from bluemoon.cli import rareparams
 from bluemoon.cli.arguments import normalise
 from bluemoon.cli.console import Console
@@ -14,6 +14,7 @@ from bluemoon.cli.help import main_help
 from bluemoon.errors import Error, OptionError
 from bluemoon.options import STRATEGIES
 from bluemoon.results import Result
+from bluemoon.version import __version__
 
 _QUERY, _RARE, _RUN, _OUTPUT, _PRISM = "What to compute", "Rare events", "Running", "Output", "More of PRISM's switches"
 
@@ -132,8 +133,6 @@ def bluemoon(
         console.write([f"bluemoon {__version__}\n"])
         return ExitCode.DONE
     if examples is not None:
-        from pathlib import Path
-
         from bluemoon.cli.examples import copy_examples, list_examples
 
         console.wants_json_output = False

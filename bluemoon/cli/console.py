@@ -13,7 +13,8 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
 from bluemoon.errors import printable
-from bluemoon.results import Progress, Result
+from bluemoon.monitor import Progress
+from bluemoon.results import Result
 
 if TYPE_CHECKING:
     from bluemoon.cli.progress import ProgressBar

@@ -7,14 +7,15 @@ import re
 from collections.abc import Mapping, Sequence
 
 from bluemoon.errors import Error
-from bluemoon.language import syntax
-from bluemoon.language.expressions import Expression, Scalar, literal
-from bluemoon.language.operators import evaluate
-from bluemoon.language.property_grammar import parse_expression
-from bluemoon.language.scope import Scope
-from bluemoon.report.numbers import as_in_prism
+from bluemoon.formatting import as_in_prism
+from bluemoon.languages import syntax
+from bluemoon.languages.prism.property_grammar import parse_expression
+from bluemoon.languages.scope import Scope
+from bluemoon.model.expressions import Expression, literal
+from bluemoon.model.operators import evaluate
 from bluemoon.report.validation import RISK
 from bluemoon.results import Result
+from bluemoon.values import Scalar
 
 _COMMENT = re.compile(r"//[ \t]*RESULT[ \t]*(?:\(([^)\n]*)\))?[ \t]*:(.*)")
 _TOLERANCE = 1e-5  # PRISM's, since comments hold its rounded values

@@ -10,10 +10,10 @@ from bluemoon.api.model import Model
 from bluemoon.cli.request import Request
 from bluemoon.errors import OptionError, Place, PropertyError, suggestion
 from bluemoon.files import read_text
-from bluemoon.language import syntax
-from bluemoon.language.property_checks import Property, check_properties
-from bluemoon.language.reading import checked_model, is_automaton, own_properties, read_model, read_properties
-from bluemoon.results import Scalar
+from bluemoon.languages import syntax
+from bluemoon.languages.properties import Property, check_properties
+from bluemoon.languages.reading import checked_model, is_automaton, own_properties, read_model, read_properties
+from bluemoon.values import Scalar
 
 
 class Inputs:

@@ -7,13 +7,13 @@ import os
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
 
-from bluemoon import __version__
 from bluemoon.cli.console import Console
 from bluemoon.cli.request import STDOUT, Request
 from bluemoon.files import writing
 from bluemoon.report import text
 from bluemoon.report.tables import results_table
-from bluemoon.results import Result, background_of
+from bluemoon.results import Result
+from bluemoon.version import __version__
 
 _MOST_SOURCE_SHOWN = 50_000
 
@@ -60,7 +60,7 @@ def write_outputs(
 
 def _log(result: Result) -> Iterator[str]:
     yield from text.heading(result, list(result.constants))
-    yield from background_of(result).log
+    yield from result.details.log
     yield from [result.error] if result.error else text.body(result)
     yield ""
 

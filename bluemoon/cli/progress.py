@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.progress import BarColumn, SpinnerColumn, TextColumn
 from rich.progress import Progress as Display
 
-from bluemoon.results import Progress
+from bluemoon.monitor import Progress
 
 _TITLES = {
     "build": "Building",

@@ -19,7 +19,7 @@ KEYS = {
         "RESTART, fixed effort for P properties, or weighted sampling for unlikely transitions. Default: auto, which is"
         " RESTART wherever that does well.",
     ),
-    "effort": ("effort=N", "The runs in a batch or, under fixed effort, in a level."),
+    "effort": ("effort=N", "The samples in a batch or, under fixed effort, the runs in a level."),
     "ifun": ("ifun=EXPR", "The importance function of 'adhoc' or of guided exploration, over the model's variables."),
     "compose": (
         "compose=+|*|max|EXPR",

@@ -17,12 +17,13 @@ from bluemoon.cli.outputs import write, write_outputs
 from bluemoon.cli.request import Request
 from bluemoon.constants import combinations
 from bluemoon.errors import ConstantError, Error, OptionError, PropertyError
-from bluemoon.estimation.queries import query_from_labels, query_of
-from bluemoon.language.property_checks import Property
+from bluemoon.formatting import as_in_prism, assignments
+from bluemoon.languages.properties import Property
+from bluemoon.model.questions import kind_of, query_from_labels
 from bluemoon.report import text
-from bluemoon.report.numbers import as_in_prism, assignments
 from bluemoon.report.validation import coverage_of
-from bluemoon.results import Result, Scalar, background_of
+from bluemoon.results import Result
+from bluemoon.values import Scalar
 
 _KINDS = {"tr": "transient property (P or R [F ...])", "ss": "steady-state property (S or R [S])"}
 
@@ -40,7 +41,7 @@ class Runner:
         try:
             with contextlib.ExitStack() as stack:
                 if address := self.request.options.get("scheduler"):  # one connection serves all results
-                    from bluemoon.estimation.cluster import connected
+                    from bluemoon.batches.cluster import connected
 
                     client = stack.enter_context(connected(address))
                     self.request = replace(self.request, options={**self.request.options, "scheduler": client})
@@ -100,7 +101,7 @@ class Runner:
             return chosen
         if not chosen:
             return [(0, model._property(query_from_labels(model._checked, kind)))]
-        fitting = [(position, p) for position, p in chosen if (query := query_of(p._expression)) and query.kind == kind]
+        fitting = [(position, p) for position, p in chosen if kind_of(p._expression) == kind]
         for _, skipped in (entry for entry in chosen if entry not in fitting):
             self.console.complain("Note", f"skipping {skipped.text}, which is no {_KINDS[kind]}")
         if not fitting:
@@ -128,9 +129,7 @@ class Runner:
             # With no chain to look them up in, the states' numbers alone would say nothing.
             write(file, (f"{line}\n" for line in text.distribution_lines(result)), self.console)
         elif file and result.distribution is not None:
-            values = dict(
-                zip(background_of(result).state_numbers, (value for _, value in result.distribution), strict=True)
-            )
+            values = dict(zip(result.details.state_numbers, (value for _, value in result.distribution), strict=True))
             if time is None:
                 write(
                     file,
@@ -195,7 +194,7 @@ class Runner:
     def _keep(self, result: Result, passed: bool | None = None) -> None:
         result.warnings[:0] = self.inputs.warnings
         self.console.results.append(result)
-        self._forget_stories(result)
+        self._forget_samplings(result)
         if passed is False or (result.error and passed is None):
             self._codes.add(ExitCode.ERROR)
         elif not result.error and (not result.converged or result.status == "undecided"):
@@ -203,17 +202,17 @@ class Runner:
         if self.console.interrupted:
             raise KeyboardInterrupt
 
-    def _forget_stories(self, result: Result) -> None:
-        """A story holds its chain, so only those that figures will show are kept: the last case's first repetition."""
+    def _forget_samplings(self, result: Result) -> None:
+        """Samplings hold their chain, so only those that figures will show are kept: the last case's first repetition."""
         request, forgotten = self.request, result
         if (
             (request.report_file or request.plot_file)
-            and background_of(result).story
+            and result.details.samplings
             and request.seeds
             and result.seed == request.seeds[0]
         ):
             forgotten, self._illustrated[result.property] = self._illustrated.get(result.property, Result()), result
-        background_of(forgotten).story = None
+        forgotten.details.samplings.clear()
 
     def _show_size(self, result: Result) -> None:
         if not self._size_shown and result.states:

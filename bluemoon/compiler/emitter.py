@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.spans import ANYTHING, Span, span_of
-from bluemoon.language.expressions import INT_MAX, INT_MIN, Expression, Literal, Lookup, Operation, Reading, Type, fold
-from bluemoon.language.operators import COMPARISONS, LAZY, ROUNDINGS
+from bluemoon.model.expressions import INT_MAX, INT_MIN, Expression, Literal, Lookup, Operation, Reading, Type, fold
+from bluemoon.model.operators import COMPARISONS, LAZY, ROUNDINGS
 
 DECLARATIONS = """
 declare double @llvm.floor.f64(double)

@@ -11,9 +11,9 @@ from bluemoon.compiler.emitter import Emitter, Value
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.machine import MachineCode
 from bluemoon.errors import ModelError
-from bluemoon.language.checked import valuation_of
-from bluemoon.language.expressions import INT_MAX, INT_MIN, Expression, Literal, Operation, Type, fold, literal
-from bluemoon.language.operators import evaluate
+from bluemoon.model.checked import valuation_of
+from bluemoon.model.expressions import INT_MAX, INT_MIN, Expression, Literal, Operation, Type, fold, literal
+from bluemoon.model.operators import evaluate
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
 

@@ -10,8 +10,8 @@ import numpy as np
 from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.compiler.layout import Layout
 from bluemoon.errors import ModelError
-from bluemoon.language.checked import CheckedModel, Command
-from bluemoon.language.expressions import Expression
+from bluemoon.model.checked import CheckedModel, Command
+from bluemoon.model.expressions import Expression
 
 
 def sum_tolerance(command: Command) -> float:

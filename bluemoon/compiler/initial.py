@@ -10,9 +10,9 @@ from bluemoon.compiler.evaluator import Evaluator
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.spans import span_over
 from bluemoon.errors import LimitError, ModelError
-from bluemoon.language.checked import CheckedModel
-from bluemoon.language.derived import over_variables
-from bluemoon.language.expressions import Expression, Reading, conjuncts, walk
+from bluemoon.model.checked import CheckedModel
+from bluemoon.model.derived import over_variables
+from bluemoon.model.expressions import Expression, Reading, conjuncts, walk
 from bluemoon.monitor import Monitor
 from bluemoon.resources import available_memory
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.language.checked import HIDDEN, Variable, describe_state
+from bluemoon.model.checked import HIDDEN, Variable, describe_state
 
 _USABLE_BITS = 63  # leaving the sign bit clear keeps comparisons of words simple
 _MOST_LISTED = 8  # variables, which fit on a line

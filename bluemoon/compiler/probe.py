@@ -11,7 +11,7 @@ from bluemoon.compiler.emitter import Emitter
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.machine import MachineCode
 from bluemoon.jit import kernel
-from bluemoon.language.expressions import Expression
+from bluemoon.model.expressions import Expression
 
 
 def compile_probe(

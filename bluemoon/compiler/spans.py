@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from bluemoon.language.expressions import Expression, Literal, Lookup, Operation, Reading, Type, fold
+from bluemoon.model.expressions import Expression, Literal, Lookup, Operation, Reading, Type, fold
 
 Span = tuple[float, float]
 ANYTHING: Span = (-math.inf, math.inf)

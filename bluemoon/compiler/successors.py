@@ -22,9 +22,9 @@ from bluemoon.compiler.emitter import Emitter, double
 from bluemoon.compiler.faults import sum_tolerance
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.machine import MachineCode
-from bluemoon.language.checked import CheckedModel, Command, Synchronisation, Update
-from bluemoon.language.expressions import Literal, Operation, Reading, Type, conjuncts
-from bluemoon.language.tokens import collection_paused
+from bluemoon.model.checked import CheckedModel, Command, Synchronisation, Update
+from bluemoon.model.expressions import Literal, Operation, Reading, Type, conjuncts
+from bluemoon.resources import collection_paused
 
 NO_ROOM = -1
 _MOST_ROWS = 2**17

@@ -1,1 +1,1 @@
-"""From a query to an estimate: the choice of a strategy, batches of samples, intervals and the stopping rule."""
+"""Estimating one mean or ratio: forecasts, pilots, sampling and advice."""

@@ -4,72 +4,84 @@ from __future__ import annotations
 
 import math
 
-from bluemoon.estimation.foresight import BlindSpot
-from bluemoon.estimation.problem import Run
-from bluemoon.estimation.tally import Tally
-from bluemoon.estimation.tuning import HEAVY_TAILS, Tuned, effective_hits_needed
+from bluemoon.estimation.context import Context
+from bluemoon.estimation.setup import Setup
+from bluemoon.options import Target
+from bluemoon.statistics.blind_spots import BlindSpot
+from bluemoon.statistics.giving_up import Trouble, lacks_misses
+from bluemoon.statistics.intervals import USUAL_ERROR, Estimate
+from bluemoon.statistics.stopping import HEAVY_TAILS, caution
+from bluemoon.statistics.tally import Tally
 
-_RARE = 1e-3  # the share of runs that hit
+_RARE = 1e-3  # the share of runs that hit; above it, plain runs are quick enough
+_NO_MISSES = (
+    "nearly every run ends the other way within the time bound, and splitting cannot aim at the few that do not;"
+    " ask for an absolute precision, or solve numerically"
+)
 
 
 class Adviser:
-    def __init__(self, tuned: Tuned, run: Run) -> None:
-        self._tuned, self._settings, self._warn = tuned, run.settings, run.monitor.warn
+    def __init__(self, setup: Setup, target: Target, even_gains: bool, context: Context) -> None:
+        self._target, self._even_gains = target, even_gains
+        self._setup, self._settings, self._warn = setup, context.settings, context.monitor.warn
         self._remedy = "try an importance function of your own, or solve numerically"
-        if run.settings.strategy != "auto":
+        if context.settings.strategy != "auto":
             self._remedy = "try the strategy 'auto'"
-        elif run.settings.method in ("restart", "effort"):
+        elif context.settings.method in ("restart", "effort"):
             self._remedy = "try the method 'auto'"
 
     def on_setup(self) -> None:
-        tuned, split = self._tuned, self._settings.split
-        ladder, splitting = tuned.ladder, tuned.sampler.splitting
-        if tuned.sampler.weighted:
+        setup, split = self._setup, self._settings.split
+        pilot, splitting = setup.pilot, setup.splitting
+        if setup.weighted:
             return
-        if tuned.strategy in ("adhoc", "comp") and not len(tuned.course.candidates):
-            if tuned.rehearsal.hits <= _RARE * tuned.rehearsal.runs:
+        if setup.strategy in ("adhoc", "comp") and not len(setup.simulator.candidates):
+            if setup.rehearsal.hits <= _RARE * setup.rehearsal.samples:
                 self._warn(
                     f"the importance function never rises above its first value, so nothing splits; {self._remedy}"
                 )
-        elif ladder and len(splitting.factors):
-            climbing = float(ladder.chances[1:].prod())
+        elif pilot and len(splitting.factors):
+            climbing = float(pilot.chances[1:].prod())
             if split and climbing < 0.01 * splitting.weights[-1]:
-                fitting = math.exp(-sum(map(math.log, ladder.chances[1:])) / len(splitting.factors))
+                fitting = math.exp(-sum(map(math.log, pilot.chances[1:])) / len(splitting.factors))
                 self._warn(f"split={split} is too small, so most trees die out; try split={fitting:.0f}, or no split")
-            elif tuned.exploded:
+            elif setup.exploded:
                 self._warn(f"the trees grow far larger than foreseen; {self._remedy_for_growth()}")
         self._on_idle_thresholds()
 
-    def on_heavy_tails(self, tally: Tally) -> None:
-        if tally.unevenness > 2.5 * HEAVY_TAILS and tally.effective_rows(0) < effective_hits_needed(tally):
-            remedy = "try a greater effort" if self._tuned.sampler.effort else self._remedy
+    def on_trouble(self, trouble: Trouble | None, estimate: Estimate, blind: BlindSpot, last_step: int | None) -> None:
+        """`last_step` is given if the sampling ends here."""
+        if trouble is Trouble.NO_MISSES:
+            self._warn(_NO_MISSES)
+        if trouble is Trouble.SLOW:
+            cause = blind.cause if blind.matters(estimate.rough_error) else ""
+            self._warn(f"this will take long: {cause or 'too few samples reach the goal'}; {self._remedy_for(cause)}")
+            if last_step:
+                self._warn(f"gave up after {last_step:.0e} steps; set a timeout to go on for longer")
+
+    def on_failure(self, tally: Tally, estimate: Estimate, blind: BlindSpot) -> None:
+        effective, samples = tally.effective_rows(0), tally.samples
+        if self._even_gains and tally.unevenness > 2.5 * HEAVY_TAILS and effective < caution(tally) / USUAL_ERROR**2:
+            remedy = "try a greater effort" if self._setup.sampler.effort else self._remedy
             self._warn(
-                f"a few trees carry most of the estimate ({tally.hits:,} hit, but they count as only"
-                f" {tally.effective_rows(0):.0f}), so the interval may be too narrow; {remedy}"
+                f"a few trees carry most of the estimate ({tally.hits:,} hit, but they count as only {effective:.0f}),"
+                f" so the interval may be too narrow; {remedy}"
             )
+        if lacks_misses(estimate, self._target):
+            self._warn(_NO_MISSES)
+        if not estimate.seen:
+            self._warn(
+                f"the event was not seen in {samples:,} samples, which does not make it impossible; {self._remedy}"
+            )
+        if blind.matters(estimate.rough_error):
+            self._warn(f"{blind.cause}; the estimate may be far off; {self._remedy_for(blind.cause)}")
 
     def on_endless_batch(self, steps: float) -> None:
-        cause = "the trees explode or never end" if self._tuned.sampler.splitting.factors.size else "runs are too long"
+        cause = "the trees explode or never end" if self._setup.splitting.factors.size else "runs are too long"
         self._warn(f"gave up, as a batch did not end within {steps:.0e} steps: {cause}; {self._remedy_for_growth()}")
 
-    def on_no_hit(self, runs: int) -> None:
-        self._warn(f"the event was not seen in {runs:,} samples, which does not make it impossible; {self._remedy}")
-
-    def on_no_miss(self) -> None:
-        self._warn(
-            "nearly every run ends the other way within the time bound, and splitting cannot aim at the few that"
-            " do not; ask for an absolute precision, or solve numerically"
-        )
-
-    def on_blind_spot(self, blind: BlindSpot) -> None:
-        self._warn(f"{blind.cause}; the estimate may be far off; {self._remedy_for(blind)}")
-
-    def on_slowness(self, blind: BlindSpot) -> None:
-        cause = blind.cause or "too few samples reach the goal"
-        self._warn(f"this will take long: {cause}; {self._remedy_for(blind)}")
-
-    def _remedy_for(self, blind: BlindSpot) -> str:
-        return "try the method 'weighted'" if "single unlikely" in blind.cause else self._remedy
+    def _remedy_for(self, cause: str) -> str:
+        return "try the method 'weighted'" if "single unlikely" in cause else self._remedy
 
     def _remedy_for_growth(self) -> str:
         return "try a smaller split" if self._settings.split else self._remedy
@@ -77,9 +89,9 @@ class Adviser:
     def _on_idle_thresholds(self) -> None:
         if isinstance(self._settings.thresholds, str):
             return
-        course = self._tuned.course
-        low = course.start_importance
-        high = float(course.candidates[-1]) if len(course.candidates) else low
+        simulator = self._setup.simulator
+        low = simulator.start_importance
+        high = float(simulator.candidates[-1]) if len(simulator.candidates) else low
         if idle := [f"{value:g}" for value in self._settings.thresholds if not low < value <= high]:
             self._warn(
                 f"no run can rise through the thresholds {', '.join(idle)}:"

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from bluemoon.batches.sampler import Sampler
 from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.compiler.faults import raise_fault
 from bluemoon.compiler.machine import MachineCode
@@ -16,25 +17,26 @@ from bluemoon.compiler.probe import compile_probe, run_probe
 from bluemoon.compiler.spans import span_over
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import LimitError, ModelError
-from bluemoon.estimation.automaton_course import with_clocks
-from bluemoon.estimation.batches import Sampler
-from bluemoon.estimation.foresight import BlindSpot, Foresight, Unscouted
-from bluemoon.estimation.intervals import Form
-from bluemoon.estimation.problem import Run
-from bluemoon.estimation.tally import Tally
-from bluemoon.language.breaches import Moment
-from bluemoon.language.derived import joined, operation
-from bluemoon.language.expressions import Expression, Literal, Operation, Scalar, literal, walk
+from bluemoon.estimation.context import Context
+from bluemoon.estimation.forecast import Forecast, Unscouted
+from bluemoon.model.breaches import Moment
+from bluemoon.model.derived import joined, operation
+from bluemoon.model.expressions import Expression, Literal, Operation, literal, walk
 from bluemoon.monitor import Monitor
 from bluemoon.scouting.features import Features
 from bluemoon.scouting.sketch import Sketch
 from bluemoon.scouting.sketching import Sketcher
-from bluemoon.simulation.model_walker import EXTRA_WORDS, ModelCourse, Rules
+from bluemoon.simulation.clockwork import with_clocks
+from bluemoon.simulation.model_walker import EXTRA_WORDS, ModelSimulator, Rules
 from bluemoon.simulation.survey import EXACT, Survey
-from bluemoon.simulation.walker import Course, Fault, WalkFailed
-from bluemoon.simulation.weighted import WeightedCourse
+from bluemoon.simulation.walker import Fault, Simulator, WalkFailed
+from bluemoon.simulation.weighted import WeightedSimulator
+from bluemoon.statistics.blind_spots import BlindSpot
+from bluemoon.statistics.intervals import Form
+from bluemoon.statistics.tally import Tally
+from bluemoon.values import Scalar
 
-_EVEN_CANDIDATES = 20_000
+_EVEN_CANDIDATES = 20_000  # twice the thresholds that a user may list; beyond, they are spaced by ratio
 _PROBE_COST = 3  # of looking at one move, in steps on a chain; and one more for each 16 variables or features
 
 
@@ -43,7 +45,7 @@ class _Memo:
     """What is worked out once for all seeds."""
 
     sketch: Sketch | None = None
-    foresight: Foresight | None = None
+    forecast: Forecast | None = None
     importance: np.ndarray | None = None
 
 
@@ -71,7 +73,7 @@ class ModelProblem:
     features: Features | None = None
     leg: tuple[ModelProblem, np.ndarray] | None = None
 
-    def course(self, strategy: str, run: Run) -> ModelCourse:
+    def simulator(self, strategy: str, context: Context) -> ModelSimulator:
         return self.compiled
 
     def holds_at_start(self, formula: Expression) -> bool:
@@ -94,47 +96,47 @@ class ModelProblem:
                 self._memo.sketch = sketcher.sketch()
         return self._memo.sketch
 
-    def foresight(self, run: Run) -> Foresight | None:
+    def forecast(self, context: Context) -> Forecast | None:
         if not self.features:
             return None
-        run.charge_once(self.sketch(run.monitor), self.sketch(run.monitor).steps)
-        return self.foreseen(run.monitor)
+        context.charge_once(self.sketch(context.monitor), self.sketch(context.monitor).steps)
+        return self.foreseen(context.monitor)
 
-    def foreseen(self, monitor: Monitor) -> Foresight:
-        if not self._memo.foresight:
+    def foreseen(self, monitor: Monitor) -> Forecast:
+        if not self._memo.forecast:
             sketch = self.sketch(monitor)
             with monitor.stage("importance"):
                 excursion = sketch.gaining(self.leg[1]) if self.leg else sketch.excursion
                 chance = sketch.frontier_chance(monitor)
                 rare, common = (1.0, 0.0) if self.form is Form.PROBABILITY else sketch.most_gains
                 unscouted = Unscouted((chance * rare, chance * common), sketch.border if chance else "")
-                self._memo.foresight = Foresight(excursion, self.form, True, monitor, unscouted)
-        return self._memo.foresight
+                self._memo.forecast = Forecast(excursion, self.form, True, monitor, unscouted)
+        return self._memo.forecast
 
-    def gains_nothing(self, run: Run) -> bool:
+    def gains_nothing(self, context: Context) -> bool:
         """Whether the scout has seen every state, and that proves the value to be 0."""
-        foresight, numerator = self.foresight(run), int(self.form is Form.INVERSE)
-        return bool(foresight and self.sketch(run.monitor).is_whole and foresight.outlooks[numerator].is_nil)
+        forecast, numerator = self.forecast(context), int(self.form is Form.INVERSE)
+        return bool(forecast and self.sketch(context.monitor).is_whole and forecast.tables[numerator].is_nil)
 
-    def weighted(self, run: Run) -> tuple[WeightedCourse, Course, str]:
-        sketch, foresight, function = self.sketch(run.monitor), self.foreseen(run.monitor), self.function
+    def weighted(self, context: Context) -> tuple[WeightedSimulator, Simulator, str]:
+        sketch, forecast, function = self.sketch(context.monitor), self.foreseen(context.monitor), self.function
         survey = Survey(function.code, self._probe, function.most_rows, len(self.origin), self.rules, sketch.cells)
         size = len(sketch.cells.usual) + len(function.layout.variables)
         cost = math.ceil((sketch.moves_per_step + 2) * (_PROBE_COST + size / 16))
-        node, rough = foresight.excursion.start, sketch.cells.resolution != EXACT
-        course = WeightedCourse(
-            survey, self.rules, foresight.promises, self.origin, node, function.most_rows, cost, rough
+        node, rough = forecast.excursion.start, sketch.cells.resolution != EXACT
+        simulator = WeightedSimulator(
+            survey, self.rules, forecast.promises, self.origin, node, function.most_rows, cost, rough
         )
-        return course, self.compiled, "sketch"
+        return simulator, self.compiled, "sketch"
 
-    def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, run: Run) -> BlindSpot:
-        if not (foresight := self.foresight(run)):
+    def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, context: Context) -> BlindSpot:
+        if not (forecast := self.forecast(context)):
             return BlindSpot()
         if sampler.weighted:
-            return foresight.blind_spot(sampler, None, tally.means, heavy, run.monitor)
+            return forecast.blind_spot(sampler, None, tally.means, heavy, context.monitor)
         # A node weighs as much as its most typical state.
-        importance = foresight.excursion.extended(self._importance_of_nodes(run.monitor))
-        return foresight.blind_spot(sampler, lambda time: importance, tally.means, heavy, run.monitor)
+        importance = forecast.excursion.extended(self._importance_of_nodes(context.monitor))
+        return forecast.blind_spot(sampler, lambda time: importance, tally.means, heavy, context.monitor)
 
     def _importance_of_nodes(self, monitor: Monitor) -> np.ndarray:
         if self._memo.importance is None:
@@ -170,17 +172,17 @@ class ModelProblem:
         return joined("&", tests, True, importance.place)
 
     @cached_property
-    def compiled(self) -> ModelCourse:
+    def compiled(self) -> ModelSimulator:
         layout, importance = self.function.layout, self.importance
         _, top = span_over(importance, [(variable.low, variable.high) for variable in layout.variables])
         probe = compile_probe(self.expressions, self._validity(self.expressions), layout)
         start = np.append(self.origin, np.zeros(EXTRA_WORDS, np.int64))
         if not run_probe(probe, start[None]):
             self.explain(WalkFailed(Fault.FORMULA, self.origin))
-        course = ModelCourse(self.function.code, probe, self.function.most_rows, self.rules, start, np.zeros(0))
-        course = replace(course, candidates=_candidates(importance, course.start_importance, top))
+        simulator = ModelSimulator(self.function.code, probe, self.function.most_rows, self.rules, start, np.zeros(0))
+        simulator = replace(simulator, candidates=_candidates(importance, simulator.start_importance, top))
         automaton = self.function.model.automaton
-        return with_clocks(course, automaton, layout, self.watch_order) if automaton else course
+        return with_clocks(simulator, automaton, layout, self.watch_order) if automaton else simulator
 
     def explain(self, failure: WalkFailed) -> NoReturn:
         """Raise the error behind a fault. That a run is absorbed or too long is for the plan to judge."""

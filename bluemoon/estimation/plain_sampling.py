@@ -7,19 +7,21 @@ from dataclasses import replace
 
 from scipy import optimize
 
+from bluemoon.batches.sampler import Sampler
 from bluemoon.errors import PropertyError
-from bluemoon.estimation.batches import Sampler
-from bluemoon.estimation.intervals import Estimate, Form, estimate_of
-from bluemoon.estimation.problem import Part, Problem, Run
-from bluemoon.estimation.tally import Tally
+from bluemoon.estimation.context import Context
+from bluemoon.estimation.problem import Problem
+from bluemoon.estimation.setup import Sampling, Setup
 from bluemoon.monitor import OutOfTime
 from bluemoon.options import SamplingPlan, Target
-from bluemoon.simulation.limited import LimitedCourse
+from bluemoon.simulation.limited import LimitedSimulator
 from bluemoon.simulation.restart import MOST_SLOTS, NO_SPLITTING
+from bluemoon.statistics.intervals import Estimate, Form, estimate_of
+from bluemoon.statistics.tally import Tally
 
-_LEAST_SAMPLES = 100
-_MOST_SAMPLES_WITHOUT_GAIN = 10**7
-_DEFAULT_INDIFFERENCE = 0.05
+_LEAST_SAMPLES = 100  # in a batch, so that Python's share stays small
+_MOST_SAMPLES_WITHOUT_GAIN = 10**7  # a reward has no binomial bound, so its interval would never close
+_DEFAULT_INDIFFERENCE = 0.05  # PRISM's
 
 
 class PlainSampling:
@@ -46,57 +48,58 @@ class PlainSampling:
             most if excess(most) <= 0 else least if excess(least) >= 0 else float(optimize.brentq(excess, least, most))
         )
 
-    def sample(self, problem: Problem, target: Target, run: Run) -> Estimate:
-        course = LimitedCourse(problem.course("nosplit", run), self.plan.path_length)
-        sampler, tally = Sampler(course, NO_SPLITTING), Tally()
-        part = Part("nosplit", course, sampler.splitting, None, problem.form)
-        run.parts.append(part)
+    def sample(self, problem: Problem, target: Target, context: Context) -> Estimate:
+        simulator = LimitedSimulator(problem.simulator("nosplit", context), self.plan.path_length)
+        sampler, tally = Sampler(simulator, NO_SPLITTING), Tally()
+        context.samplings.append(sampling := Sampling(Setup("nosplit", sampler, simulator), problem.form))
         try:
-            with run.monitor.stage("simulation"):
-                while (missing := self._samples_missing(tally, problem, target, run)) > 0:
-                    batch = sampler.batch(
-                        (run.seed, len(run.parts), tally.runs), min(missing, MOST_SLOTS), math.inf, run.spend
-                    )
-                    tally, part.samples = tally + (batch.tally or Tally()), part.samples + min(missing, MOST_SLOTS)
+            with context.monitor.stage("simulation"):
+                while (missing := self._samples_missing(tally, problem, target, context)) > 0:
+                    key = context.seed, len(context.samplings), tally.samples
+                    batch = sampler.batch(key, min(missing, MOST_SLOTS), math.inf, context.spend)
+                    tally = sampling.tally = tally + (batch.tally or Tally())
                     if tally.sums[1]:
-                        raise PropertyError(
-                            f"a path was still undecided after {self.plan.path_length:,} steps; raise simpathlen"
-                        )
+                        limit = self.plan.path_length
+                        raise PropertyError(f"a path was still undecided after {limit:,} steps; raise simpathlen")
         except (OutOfTime, KeyboardInterrupt):
-            run.stopped = True
+            context.stopped = True
         estimate = self._estimate(tally, problem)
-        part.history.append((run.steps, estimate))
-        return replace(estimate, trusted=not run.stopped and (estimate.seen or estimate.trials > 0))
+        sampling.history.append((context.steps, estimate))
+        return replace(estimate, trusted=not context.stopped and (estimate.seen or estimate.plain_runs > 0))
 
     def _estimate(self, tally: Tally, problem: Problem) -> Estimate:
         estimate = estimate_of(tally, Form.PROBABILITY, problem.ceiling)
         if not estimate.seen:
-            return estimate if problem.form is Form.PROBABILITY else replace(estimate, trials=0)
+            return estimate if problem.form is Form.PROBABILITY else replace(estimate, plain_runs=0)
         if self.method == "apmc":
-            return replace(estimate, trials=tally.runs, hoeffding=True)
-        return replace(estimate, freedom=math.inf if self.method == "aci" else tally.runs - 1)
+            return replace(estimate, plain_runs=tally.samples, hoeffding=True)
+        return replace(estimate, freedom=math.inf if self.method == "aci" else tally.samples - 1)
 
-    def _samples_missing(self, tally: Tally, problem: Problem, target: Target, run: Run) -> int:
-        plan, more = self.plan, max(_LEAST_SAMPLES, tally.runs // 20)
+    def _samples_missing(self, tally: Tally, problem: Problem, target: Target, context: Context) -> int:
+        plan, more = self.plan, max(_LEAST_SAMPLES, tally.samples // 20)
         if self.method == "sprt":
-            self.above = self._sprt(tally.runs - tally.hits if target.both_sides else tally.hits, tally.runs, run)
+            self.above = self._sprt(
+                tally.samples - tally.hits if target.both_sides else tally.hits, tally.samples, context
+            )
             return more if self.above is None else 0
         if plan.samples:
-            return plan.samples - tally.runs
+            return plan.samples - tally.samples
         assert plan.risk and plan.half_width
         if self.method == "apmc":
-            return math.ceil(math.log(2 / plan.risk) / 2 / plan.half_width**2) - tally.runs
+            return math.ceil(math.log(2 / plan.risk) / 2 / plan.half_width**2) - tally.samples
         estimate = self._estimate(tally, problem)
-        fruitless = not estimate.seen and not estimate.trials and tally.runs > _MOST_SAMPLES_WITHOUT_GAIN
+        fruitless = not estimate.seen and not estimate.plain_runs and tally.samples > _MOST_SAMPLES_WITHOUT_GAIN
         return 0 if fruitless or estimate.width(1 - plan.risk) <= 2 * plan.half_width else more
 
-    def _sprt(self, successes: int, runs: int, run: Run) -> bool | None:
+    def _sprt(self, successes: int, runs: int, context: Context) -> bool | None:
         """Wald's test between the threshold plus and minus a margin, within which either answer may come out."""
         threshold, risk = float(self.threshold or 0), self.plan.risk or 0.01
         asked = self.plan.half_width or _DEFAULT_INDIFFERENCE
         margin = asked if asked < min(threshold, 1 - threshold) else min(threshold, 1 - threshold) / 2
         if margin < asked:
-            run.monitor.warn(f"SPRT's margin of indifference is narrowed to {margin:g}, to fit beside the threshold")
+            context.monitor.warn(
+                f"SPRT's margin of indifference is narrowed to {margin:g}, to fit beside the threshold"
+            )
         high, low = threshold + margin, threshold - margin
         evidence = successes * math.log(high / low) + (runs - successes) * (math.log1p(-high) - math.log1p(-low))
         return evidence > 0 if abs(evidence) >= -math.log(risk) else None

@@ -9,7 +9,7 @@ import numpy as np
 from bluemoon.chains.excursion import Excursion
 from bluemoon.chains.sweeps import sweep
 from bluemoon.chains.walks import Walk, busiest_state
-from bluemoon.importance.outlook import LARGEST_SOLVED, Outlook
+from bluemoon.importance.gain_table import LARGEST_SOLVED, GainTable
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import SCALE
 
@@ -17,15 +17,15 @@ LONG_RUN = 2**14  # steps. A few hundred such runs are a second's work on the fl
 MOST_HUBS = 32  # the legs between them grow with the square of this
 _LEAST_RETURNS = 200  # to a hub for each end of a run; fewer, and the run is merely drifting by
 _FEWEST_RETURNS = 4  # if the run never ends
-_SWEEPS = 10
-_PROBES = 4
+_SWEEPS = 10  # as for the importance function `sweeps`: they only have to point to the slow states
+_PROBES = 4  # slow states to start long runs from, each of which costs up to LONG_RUN steps
 
 
 def slowest_state(excursion: Excursion, steps: np.ndarray, region: np.ndarray, monitor: Monitor) -> tuple[int, float]:
     """The state of the region from which a run takes the most steps, and their mean. A visit takes so many `steps`."""
-    outlook = Outlook(excursion, steps * ~excursion.terminal, True, monitor)
-    values = np.where(region, outlook.entering[0], 0.0)
-    return int(np.argmax(values)), float(values.max()) / SCALE * outlook.unit
+    table = GainTable(excursion, steps * ~excursion.terminal, True, monitor)
+    values = np.where(region, table.entering[0], 0.0)
+    return int(np.argmax(values)), float(values.max()) / SCALE * table.unit
 
 
 class Search(NamedTuple):

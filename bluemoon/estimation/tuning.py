@@ -1,38 +1,37 @@
-"""Getting ready to sample: thresholds from a pilot, a short rehearsal with them, and the choice that `auto` makes."""
+"""Getting ready to sample: thresholds from a pilot, and a short rehearsal with them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
+from bluemoon.batches.sampler import Sampler
 from bluemoon.errors import OptionError
-from bluemoon.estimation.batches import Sampler
-from bluemoon.estimation.intervals import estimate_of
-from bluemoon.estimation.problem import Problem, Run
-from bluemoon.estimation.tally import Tally
+from bluemoon.estimation.context import Context
+from bluemoon.estimation.problem import Problem
+from bluemoon.estimation.setup import Setup
+from bluemoon.simulation.pilot import Ascent, Pilot
 from bluemoon.simulation.restart import MOST_SLOTS, NO_SPLITTING, Splitting
-from bluemoon.simulation.thresholds import Ladder, Pilot
-from bluemoon.simulation.walker import Course, Pause
+from bluemoon.simulation.walker import Pause
+from bluemoon.statistics.intervals import USUAL_ERROR, estimate_of
+from bluemoon.statistics.tally import Tally
 
-USUAL_ERROR = 0.05  # the relative standard error of a 95% interval that is 20% wide
-HEAVY_TAILS = 4.0  # unevenness; a good importance function has about 2
-
-_AIM = 0.25
-_SUCCESSES = 192
-_REHEARSAL_HITS, _REHEARSAL_EFFORTS = 100, 12
-_LEAST_REHEARSAL_STEPS = 1_000_000
-_REHEARSAL_STEPS_PER_PILOT_STEP = 10
+_AIM = 0.25  # the chance of climbing a level. The least work is near 0.2, and it hardly changes around there
+_SUCCESSES = 192  # in each stage of a pilot, which measures that chance to 6%
+_REHEARSAL_HITS, _REHEARSAL_EFFORTS = 100, 12  # a quarter of what the usual precision takes
+_LEAST_REHEARSAL_STEPS = 1_000_000  # 10 ms on a chain
+_REHEARSAL_STEPS_PER_PILOT_STEP = 10  # sound thresholds need fewer, since their hits cost about as much as the pilot's
 _WEIGHTED_REHEARSAL_WORK = 10_000_000  # a tenth of a second
 _LONGEST_REHEARSAL = 2**28  # the work of one batch, where no pilot says what to expect
-_LEAST_VALUE = 1e-307
-_EXPLOSION = 100
-_ATTEMPTS = 3
-_LEAST_SURVIVAL = 1e-3
-_EVEN_ENOUGH = 2.6
-_LARGE_GAIN = 1.5
+_LEAST_VALUE = 1e-307  # a double has all its digits down to here
+_EXPLOSION = 100  # times the steps that the pilot foresaw, which no sound tree takes by chance
+_ATTEMPTS = 3  # each pilot is three times as long as the last
+_LEAST_SURVIVAL = 1e-3  # of fixed effort; below it, a thousand samples would be needed for one hit
+_EVEN_ENOUGH = 2.6  # unevenness; even the exact importance function has about 2
+_LARGE_GAIN = 1.5  # a rehearsal cannot tell costs apart that differ by less
 
 
 class GoalTooRare(Exception):
@@ -43,167 +42,130 @@ class PilotTooLong(Exception):
     """The pilot has used up the work that it was allowed."""
 
 
-@dataclass(frozen=True, eq=False)
-class Tuned:
-    """A sampler and its rehearsal, whose samples size the real run but take no part in it."""
-
-    strategy: str
-    sampler: Sampler
-    course: Course  # for figures and advice
-    ladder: Ladder | None
-    rehearsal: Tally = field(default_factory=Tally)
-    steps_per_sample: float = math.inf
-    variance: float = math.inf  # of one sample, relative to the value squared; infinite if the rehearsal does not tell
-    exploded: bool = False
-
-    @property
-    def cost(self) -> float:
-        """The steps needed for the usual precision."""
-        return (
-            self.steps_per_sample
-            * self.variance
-            / USUAL_ERROR**2
-            * (2 if self.sampler.weighted else caution(self.rehearsal))
-        )
-
-    @property
-    def work(self) -> float:
-        """That cost in steps on a chain."""
-        return self.cost * self.sampler.step_cost
-
-
-def caution(tally: Tally) -> float:
-    """How many times more samples than the variance suggests are needed, for fear of heavy ones not yet seen."""
-    return min(max(tally.unevenness / HEAVY_TAILS * 2, 1), 8) if tally.unevenness > HEAVY_TAILS * 0.75 else 1.0
-
-
-def effective_hits_needed(tally: Tally) -> float:
-    """Uneven hits must count as this many even ones before their variance is believed."""
-    return caution(tally) / USUAL_ERROR**2
-
-
-def tune_weighted(problem: Problem, run: Run) -> Tuned:
-    with run.monitor.stage("importance"):
-        weighted, course, strategy = problem.weighted(run)
-    foresight = problem.foresight(run)
-    if foresight and foresight.sees_gain and foresight.value < _LEAST_VALUE:
+def tune_weighted(problem: Problem, context: Context) -> Setup:
+    with context.monitor.stage("importance"):
+        weighted, simulator, strategy = problem.weighted(context)
+    forecast = problem.forecast(context)
+    if forecast and forecast.sees_gain and forecast.value < _LEAST_VALUE:
         raise GoalTooRare
-    with run.monitor.stage("thresholds"):
-        sampler, key = Sampler(weighted, NO_SPLITTING), (run.seed, len(run.parts), "weighted")
+    with context.monitor.stage("thresholds"):
+        sampler, key = Sampler(weighted, NO_SPLITTING), (context.seed, len(context.samplings), "weighted")
         # A rough sketch makes a few trees heavy, so the rehearsal looks for them as long as that is cheap.
         budget, hits = _WEIGHTED_REHEARSAL_WORK // sampler.step_cost, MOST_SLOTS if weighted.rough else _REHEARSAL_HITS
-        return _rehearsed(problem, Tuned(strategy, sampler, course, None), budget, hits, key, run.spend)
+        return _rehearsed(problem, Setup(strategy, sampler, simulator), budget, hits, key, context.spend)
 
 
-def tune(problem: Problem, run: Run, most_work: float = math.inf) -> Tuned:
-    """For splitting. All pilots and rehearsals together may do `most_work`, in steps on a chain."""
+def tune_splitting(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:
+    """All pilots and rehearsals together may do `most_work`, in steps on a chain."""
     work = 0
 
     def spend(steps: int, cost: int) -> None:
         nonlocal work
-        run.spend(steps)
+        context.spend(steps)
         if (work := work + steps * cost) > most_work:
             raise PilotTooLong
 
-    if run.settings.strategy != "auto":
-        return _tuned(problem, run.settings.strategy, run, _ATTEMPTS, spend)
+    if context.settings.strategy != "auto":
+        return _tuned(problem, context.settings.strategy, context, _ATTEMPTS, spend)
     best, best_cost = None, math.inf
     for strategy in problem.automatic:
-        tuned = _tuned(problem, strategy, run, 1 if strategy in problem.automatic[:-1][:1] else _ATTEMPTS, spend)
-        cost = tuned.cost
-        if cost < math.inf and not tuned.sampler.effort:
-            cost *= _tail_penalty(problem, tuned, run)
-        run.monitor.note(f"{strategy}: about {cost:.2g} steps to 20%, unevenness {tuned.rehearsal.unevenness:.1f}")
+        setup = _tuned(problem, strategy, context, 1 if strategy in problem.automatic[:-1][:1] else _ATTEMPTS, spend)
+        cost = setup.cost
+        if cost < math.inf and not setup.sampler.effort:
+            cost *= _tail_penalty(problem, setup, context)
+        context.monitor.note(f"{strategy}: about {cost:.2g} steps to 20%, unevenness {setup.rehearsal.unevenness:.1f}")
         if best is None or cost * _LARGE_GAIN < best_cost or (best_cost == cost == math.inf and strategy == "sweeps"):
-            best, best_cost = tuned, cost
+            best, best_cost = setup, cost
         # Even weights leave another function little to gain, unless this one has few values to split at.
-        even = tuned.rehearsal.unevenness < _EVEN_ENOUGH and cost < _LARGE_GAIN * tuned.cost
-        if even and (strategy != problem.automatic[0] or cost < 8 * run.steps + _LEAST_REHEARSAL_STEPS):
+        even = setup.rehearsal.unevenness < _EVEN_ENOUGH and cost < _LARGE_GAIN * setup.cost
+        if even and (strategy != problem.automatic[0] or cost < 8 * context.steps + _LEAST_REHEARSAL_STEPS):
             break
     assert best
     return best
 
 
-def _tail_penalty(problem: Problem, tuned: Tuned, run: Run) -> float:
-    """How much dearer than its rehearsal a real run is likely to be.
+def _tail_penalty(problem: Problem, setup: Setup, context: Context) -> float:
+    """How much dearer than its rehearsal the real sampling is likely to be.
 
     A hundred hits often miss a heavy tail, but the problem can measure it without noise. Under a good importance
     function no single move outweighs a whole tree that hits.
     """
 
     def share_above(hits: float) -> float:
-        with run.monitor.stage("thresholds"):
-            blind = problem.blind_spot(tuned.sampler, tuned.rehearsal, hits * tuned.variance, run)
+        with context.monitor.stage("thresholds"):
+            blind = problem.blind_spot(setup.sampler, setup.rehearsal, hits * setup.variance, context)
         return min(blind.rare, 1e6)
 
     tail = share_above(1)
     return 1 + (tail + share_above(1 / USUAL_ERROR)) / USUAL_ERROR if tail else 1.0
 
 
-def _tuned(problem: Problem, strategy: str, run: Run, attempts: int, spend_at: Callable[[int, int], None]) -> Tuned:
-    settings, key = run.settings, (run.seed, len(run.parts), strategy)
-    with run.monitor.stage("importance"):
-        course = problem.course(strategy, run)
-    cost = Sampler(course, NO_SPLITTING).step_cost
+def _tuned(
+    problem: Problem, strategy: str, context: Context, attempts: int, spend_at: Callable[[int, int], None]
+) -> Setup:
+    settings, key = context.settings, (context.seed, len(context.samplings), strategy)
+    with context.monitor.stage("importance"):
+        simulator = problem.simulator(strategy, context)
+    cost = Sampler(simulator, NO_SPLITTING).step_cost
 
     def spend(steps: int) -> None:
         spend_at(steps, cost)
 
-    with run.monitor.stage("thresholds"):
-        if strategy == "nosplit" or not (len(course.candidates) or settings.method == "effort"):
-            plain = Tuned(strategy, Sampler(course, NO_SPLITTING), course, None)
+    with context.monitor.stage("thresholds"):
+        if strategy == "nosplit" or not (len(simulator.candidates) or settings.method == "effort"):
+            plain = Setup(strategy, Sampler(simulator, NO_SPLITTING), simulator)
             return _rehearsed(problem, plain, _LEAST_REHEARSAL_STEPS // 10, _REHEARSAL_HITS, key, spend)
         listed = not isinstance(settings.thresholds, str)
         aim = max(_AIM, 1.2 / settings.split) if settings.split else _AIM
         for attempt in range(attempts):
-            before = run.steps
-            ladder = Pilot(course, settings.thresholds, aim, _SUCCESSES * 3**attempt, (key, attempt), spend).ladder()
-            if np.log10(ladder.chances).sum() < -308:
+            before = context.steps
+            pilot = Ascent(simulator, settings.thresholds, aim, _SUCCESSES * 3**attempt, (key, attempt), spend).finish()
+            if np.log10(pilot.chances).sum() < -308:
                 raise GoalTooRare
-            splitting = ladder.splitting(settings.split, listed, damping=1 - 0.05 * attempt**2)
-            sampler = Sampler(course, splitting, _effort(ladder, splitting, run))
+            splitting = pilot.splitting(settings.split, listed, damping=1 - 0.05 * attempt**2)
+            sampler = Sampler(simulator, splitting, _effort(pilot, splitting, context))
             # Where the pilot found no way up, a long rehearsal would find none either.
-            pilot_steps = 0 if ladder.stuck else run.steps - before
+            pilot_steps = 0 if pilot.stuck else context.steps - before
             budget = _LEAST_REHEARSAL_STEPS + _REHEARSAL_STEPS_PER_PILOT_STEP * pilot_steps
             hits = _REHEARSAL_EFFORTS if sampler.effort else _REHEARSAL_HITS
-            tuned = _rehearsed(problem, Tuned(strategy, sampler, course, ladder), budget, hits, (key, attempt), spend)
-            run.monitor.note(
+            setup = _rehearsed(problem, Setup(strategy, sampler, simulator, pilot), budget, hits, (key, attempt), spend)
+            context.monitor.note(
                 f"{strategy}: thresholds {splitting.thresholds.tolist()}, factors {splitting.factors.tolist()}"
             )
-            run.monitor.note(
-                f"{strategy}: level-up probabilities {[float(f'{p:.3g}') for p in ladder.chances_between(splitting)]}"
+            context.monitor.note(
+                f"{strategy}: level-up probabilities {[float(f'{p:.3g}') for p in pilot.chances_between(splitting)]}"
             )
-            if not tuned.exploded or (listed and settings.split):
+            if not setup.exploded or (listed and settings.split):
                 break
-            run.monitor.note(f"{strategy}: the trees grew far larger than the pilot foresaw")
-    return tuned
+            context.monitor.note(f"{strategy}: the trees grew far larger than the pilot foresaw")
+    return setup
 
 
-def _effort(ladder: Ladder, splitting: Splitting, run: Run) -> int | None:
+def _effort(pilot: Pilot, splitting: Splitting, context: Context) -> int | None:
     """By default, enough runs a level that one estimate's standard deviation is about half its mean."""
-    if run.settings.method != "effort":
+    if context.settings.method != "effort":
         return None
-    chances, asked = ladder.chances_between(splitting), run.settings.effort
+    chances, asked = pilot.chances_between(splitting), context.settings.effort
     fitting = int(min(max(8 * (1 / chances - 1).sum(), 100), 10**6))
     if asked and asked < fitting and np.prod(1 - (1 - chances) ** asked) < _LEAST_SURVIVAL:
         raise OptionError(f"effort={asked} is too small: nearly always, all runs of some level fail; try {fitting}")
     return asked or fitting
 
 
-def _rehearsed(problem: Problem, tuned: Tuned, budget: int, wanted: int, key: object, spend: Pause) -> Tuned:
-    sampler, ladder = tuned.sampler, tuned.ladder
+def _rehearsed(problem: Problem, setup: Setup, budget: int, wanted: int, key: object, spend: Pause) -> Setup:
+    sampler, pilot = setup.sampler, setup.pilot
     tally, steps, size = Tally(), 0, 1 if sampler.effort else 16
-    foreseen = (ladder.steps_per_run + 10) * (sampler.effort or 1) if ladder else 0
+    foreseen = (pilot.steps_per_run + 10) * (sampler.effort or 1) if pilot else 0
     exploded = False
     while steps < budget and tally.hits < wanted and not exploded:
-        limit = max(_EXPLOSION * foreseen * size, 2 * budget, 0 if ladder else _LONGEST_REHEARSAL // sampler.step_cost)
-        batch = sampler.batch((key, "rehearsal", tally.runs), size, limit, spend)
+        limit = max(_EXPLOSION * foreseen * size, 2 * budget, 0 if pilot else _LONGEST_REHEARSAL // sampler.step_cost)
+        batch = sampler.batch((key, "rehearsal", tally.samples), size, limit, spend)
         steps, exploded = steps + batch.steps, batch.tally is None
         tally += batch.tally or Tally()
-        missing = tally.runs * (wanted + 5 - tally.hits) / (tally.hits + 1)
-        size = int(max(min(missing, 3 * tally.runs, tally.runs * budget / max(steps, 1), MOST_SLOTS), 1))
+        missing = tally.samples * (wanted + 5 - tally.hits) / (tally.hits + 1)
+        size = int(max(min(missing, 3 * tally.samples, tally.samples * budget / max(steps, 1), MOST_SLOTS), 1))
     estimate = estimate_of(tally, problem.form, math.inf)
-    telling = estimate.seen and not exploded and (tally.hits >= 8 or not ladder or not len(ladder.thresholds))
-    variance = (estimate.error / estimate.value) ** 2 * tally.runs if telling else math.inf
-    steps_per_sample = steps / (tally.runs or size)
-    return replace(tuned, rehearsal=tally, steps_per_sample=steps_per_sample, variance=variance, exploded=exploded)
+    telling = estimate.seen and not exploded and (tally.hits >= 8 or not pilot or not len(pilot.thresholds))
+    variance = (estimate.error / estimate.value) ** 2 * tally.samples if telling else math.inf
+    steps_per_sample = steps / (tally.samples or size)
+    return replace(setup, rehearsal=tally, steps_per_sample=steps_per_sample, variance=variance, exploded=exploded)

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bluemoon.numerical.solution import EPSILON, SCALE, SMALLEST_NORMAL
-from bluemoon.results import Interval
+from bluemoon.values import Interval
 
 _UNDERFLOW = 1e-310 * SCALE  # the most that the solver loses to it
 _ROUNDING = 2e-12  # after squaring it grows with the logarithm of the value, to a measured 3e-13
-_SPACING = 1.5
+_SPACING = 1.5  # rounds nearer in size may differ only by states that add nothing yet
 
 
 class Round(NamedTuple):

@@ -12,10 +12,10 @@ from bluemoon.simulation.survey import UNKNOWN, Surveyor, inspect, node_of
 
 HIT, MISS, LOST = range(3)  # how a run ends: in the goal, in a state that is not safe, or by leaving the region
 OPEN = LOST  # the fate of a state that decides nothing, in which a run is lost unless the region has it
-FATES = 3
+FATES = 3  # the three above
 BAD_FORMULA = -3  # beside NO_ROOM and FAULT. The state is then in the first of the rows
 _LEVEL_SHIFT = 45  # leaves a double's exponent and 7 bits: whole numbers to 256 stay apart, others within 1% do not
-LEVELS = 1 << (63 - _LEVEL_SHIFT)
+LEVELS = 1 << (63 - _LEVEL_SHIFT)  # all that the remaining bits of a positive double can hold
 
 
 class Code(NamedTuple):

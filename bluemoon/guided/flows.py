@@ -10,7 +10,7 @@ import numpy as np
 from bluemoon.chains.graph import jump_chain, reachable
 from bluemoon.guided.code import FATES, HIT, LOST
 from bluemoon.guided.truncation import Truncation
-from bluemoon.language.measures import Window
+from bluemoon.model.quantities import Window
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.linear import Patience, passage
 from bluemoon.numerical.solution import SCALE
@@ -44,35 +44,35 @@ def flows_of(
     monitor: Monitor,
 ) -> Flows:
     """`starts` and `goals` are positions in the region, which has goal states only if the window opens late."""
-    course = _Course(cut, starts, tolerance, monitor)
-    hits, lost = np.zeros((2, len(course.mass)), np.bool_)
+    flow = _Flow(cut, starts, tolerance, monitor)
+    hits, lost = np.zeros((2, len(flow.mass)), np.bool_)
     hits[goals] = hits[HIT - FATES] = lost[LOST - FATES] = True
     counted = ~hits & ~lost if negated else hits
     length, early = window.end - window.start, 0.0
     if window.start > 0:
-        course.run(window.start - cut.discrete, lost | negated, counted if length == 0 and not cut.discrete else True)
+        flow.run(window.start - cut.discrete, lost | negated, counted if length == 0 and not cut.discrete else True)
         # What has reached an unsafe goal state by now came too early.
-        early, course.mass[HIT - FATES] = course.mass[HIT - FATES], 0.0
+        early, flow.mass[HIT - FATES] = flow.mass[HIT - FATES], 0.0
         if cut.discrete:
-            course.run(1, True, True)
-    course.ended |= hits
+            flow.run(1, True, True)
+    flow.ended |= hits
     if length == math.inf:
-        course.run_out(hits | lost, patience)
+        flow.run_out(hits | lost, patience)
     else:
-        course.run(length, counted | lost, negated)
-    kept = course.mass[counted].sum() + negated * early
+        flow.run(length, counted | lost, negated)
+    kept = flow.mass[counted].sum() + negated * early
     return Flows(
         float(kept),
-        float(course.mass[lost][0]),
-        course.error,
-        course.doubt,
-        course.work,
-        course.departures,
-        course.mass,
+        float(flow.mass[lost][0]),
+        flow.error,
+        flow.doubt,
+        flow.work,
+        flow.departures,
+        flow.mass,
     )
 
 
-class _Course:
+class _Flow:
     """A distribution over the states of a truncated chain, on its way through time."""
 
     def __init__(self, cut: Truncation, starts: np.ndarray, tolerance: float, monitor: Monitor) -> None:

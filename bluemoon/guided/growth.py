@@ -20,8 +20,8 @@ from bluemoon.guided.truncation import checked_rows
 from bluemoon.jit import inlined, kernel
 from bluemoon.monitor import Monitor
 
-_WORK_PER_CALL = 50_000
-_LEAST_MASS = 2.0**-1000
+_WORK_PER_CALL = 50_000  # a few milliseconds, so that timeouts and Ctrl-C are prompt
+_LEAST_MASS = 2.0**-1000  # a mass that underflowed to 0 would never be explored
 _NOTICED = 1 / 16  # of the threshold; a state that no single flow brings this far is not even listed
 _BYTES_PER_CANDIDATE = 58  # and its words
 _DONE, _GO_ON, _FULL = range(3)

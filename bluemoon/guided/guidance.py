@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from bluemoon.errors import Error
 from bluemoon.guided.region import Guidance
 from bluemoon.importance.compositional import Composer
-from bluemoon.language.checked import CheckedModel, valuation_of
-from bluemoon.language.derived import operation
-from bluemoon.language.expressions import Expression, literal, negation
-from bluemoon.language.measures import Until
-from bluemoon.language.operators import evaluate
+from bluemoon.model.checked import CheckedModel, valuation_of
+from bluemoon.model.derived import operation
+from bluemoon.model.expressions import Expression, literal, negation
+from bluemoon.model.operators import evaluate
+from bluemoon.model.quantities import Until
 from bluemoon.monitor import Monitor
 
 

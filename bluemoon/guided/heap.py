@@ -9,7 +9,7 @@ from numba import int64
 
 from bluemoon.jit import inlined, subroutine
 
-ABSENT = -1
+ABSENT = -1  # a marker, below every place
 
 
 class Heap(NamedTuple):

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from bluemoon.compiler.layout import Layout
-from bluemoon.language.checked import Variable
+from bluemoon.model.checked import Variable
 
-FULL_WIDTH = 32
+FULL_WIDTH = 32  # the bits of PRISM's int
 _WIDTHS = (7, 9, 12, 15, 21, 31, FULL_WIDTH)  # each fills a word with a whole number of variables
 
 

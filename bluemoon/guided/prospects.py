@@ -14,10 +14,10 @@ from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.machine import MachineCode
 from bluemoon.compiler.probe import compile_probe
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.importance.outlook import Outlook
-from bluemoon.language.derived import operation
-from bluemoon.language.expressions import Expression, literal, negation
-from bluemoon.language.measures import Until
+from bluemoon.importance.gain_table import GainTable
+from bluemoon.model.derived import operation
+from bluemoon.model.expressions import Expression, literal, negation
+from bluemoon.model.quantities import Until
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import SCALE
 from bluemoon.scouting.features import Features, features_of
@@ -48,12 +48,12 @@ def prospects_of(function: SuccessorFunction, path: Until, start: np.ndarray, mo
     probe = _probe(negation(path.safe), operation("?", path.goal, 1, 0), features, layout)
     rules, state = rules_for(model, None if window.unbounded else window), layout.pack(start[None])[0]
     sketch = Sketcher(function, probe, len(features.others), rules, state, monitor).sketch(exact=False)
-    outlook = Outlook(sketch.excursion, sketch.excursion.gains[:, 0], True, monitor)
-    values = outlook.entering / SCALE * outlook.unit
+    table = GainTable(sketch.excursion, sketch.excursion.gains[:, 0], True, monitor)
+    values = table.entering / SCALE * table.unit
     # A region does not know when its states are left, so each node counts at the times when runs enter it.
-    entries = outlook.entries(monitor) if window.end < math.inf else np.ones_like(values)
+    entries = table.entries(monitor) if window.end < math.inf else np.ones_like(values)
     entries = np.where(entries.any(axis=0), entries, 1.0)
-    worths, value = (values * (entries / entries.sum(axis=0))).sum(axis=0), outlook.value
+    worths, value = (values * (entries / entries.sum(axis=0))).sum(axis=0), table.value
     if path.negated:
         worths, value = (1 - worths) * (worths < 1 - _ROUGHNESS), 1 - value
     survey = Survey(function.code, probe, 0, layout.words, rules, sketch.cells)

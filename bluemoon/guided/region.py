@@ -19,10 +19,10 @@ from bluemoon.guided.growth import Aim, Growth, Outflow, grow
 from bluemoon.guided.packing import narrow_layout
 from bluemoon.guided.prospects import Prospects, prospects_of
 from bluemoon.guided.truncation import Truncation, truncate
-from bluemoon.language.checked import CheckedModel
-from bluemoon.language.derived import operation
-from bluemoon.language.expressions import Expression, literal
-from bluemoon.language.measures import Until
+from bluemoon.model.checked import CheckedModel
+from bluemoon.model.derived import operation
+from bluemoon.model.expressions import Expression, literal
+from bluemoon.model.quantities import Until
 from bluemoon.monitor import Monitor
 from bluemoon.simulation.model_walker import rules_for
 from bluemoon.simulation.survey import Survey, empty_cells

@@ -18,21 +18,22 @@ from bluemoon.guided.flows import Flows, flows_of
 from bluemoon.guided.growth import Aim, Outflow
 from bluemoon.guided.region import Region
 from bluemoon.guided.truncation import Truncation
-from bluemoon.language.expressions import Literal
-from bluemoon.language.measures import Until, Window
+from bluemoon.model.expressions import Literal
+from bluemoon.model.quantities import Until, Window
 from bluemoon.monitor import Monitor, OutOfTime
 from bluemoon.numerical.linear import USUAL_PATIENCE, Patience
 from bluemoon.numerical.solution import MARGIN, SCALE, SMALLEST_NORMAL
 
 LARGE = 10**6  # states, past which a settled lower bound is enough
-_SETTLED = 0.005
+_SETTLED = 0.005  # of the lower bound, still to come; half a percent leaves two digits
 _CONTRADICTING = 0.01  # of the lower bound, promised by the lost mass. The sketch may promise twice too much
 _LARGEST_UNSCOUTED = 30_000  # states. Up to here, exploring is quicker than scouting
 _HEAVY = 1e9  # multiplications in a round, past which the same holds if the upper bound has stalled
+# States: a round must be worth its overhead, and a small region is cheap to grow with care.
 _LEAST_GROWTH, _LARGEST_CAUTIOUS = 32, 1000
 _LARGEST_NEGLIGIBLE = 10**4  # states in which to look for an event that is known to be below the range of a double
 _LEAST_SHARE = 1e-14  # what has less of its level no longer moves the lower bound, and counts only towards the gap
-_FIRST_STRIDE = 1e-2
+_FIRST_STRIDE = 1e-2  # by which the threshold falls at least; two digits a round keep the rounds few
 _ROUGH, _USELESS = 1e-5, 1e-3  # relative errors of a round's solution
 _MOST_SWEPT = 1e11  # transitions, by an iteration in one round
 

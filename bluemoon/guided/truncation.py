@@ -15,8 +15,8 @@ from bluemoon.guided.code import BAD_FORMULA, FATES, LOST, Code, Fault, fate_of,
 from bluemoon.jit import kernel
 from bluemoon.monitor import Monitor
 
-_STATES_PER_CALL = 5_000
-_TRANSITIONS_PER_CALL = 200_000
+_STATES_PER_CALL = 5_000  # a few milliseconds, so that timeouts and Ctrl-C are prompt
+_TRANSITIONS_PER_CALL = 200_000  # the same, where states have many
 
 
 class Truncation(NamedTuple):

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 from bluemoon.importance.distances import Distances
 from bluemoon.importance.formulas import Junction, branches, difference, plain
-from bluemoon.language.checked import CheckedModel
-from bluemoon.language.derived import joined, operation, over_variables, substituted
-from bluemoon.language.expressions import Expression, Literal, Reading, Type, fold, literal, walk
-from bluemoon.language.property_grammar import parse_expression
-from bluemoon.language.scope import Scope
+from bluemoon.languages.prism.property_grammar import parse_expression
+from bluemoon.languages.scope import Scope
+from bluemoon.model.checked import CheckedModel
+from bluemoon.model.derived import joined, operation, over_variables, substituted
+from bluemoon.model.expressions import Expression, Literal, Reading, Type, fold, literal, walk
 from bluemoon.monitor import Monitor
 
 _RINGS = {"max,+": ("max", "+"), "+,*": ("+", "*")}

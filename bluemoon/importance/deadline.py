@@ -13,7 +13,7 @@ from bluemoon.chains.excursion import Excursion
 from bluemoon.importance.sweeps import log_swept_gain
 from bluemoon.monitor import Monitor
 
-_MOST_DOUBLINGS = 12
+_MOST_DOUBLINGS = 12  # of the decay; beyond, the bound is below the range of a double
 
 
 def best_decay(excursion: Excursion, monitor: Monitor) -> float:

@@ -10,8 +10,10 @@ from bluemoon.chains.excursion import Excursion
 from bluemoon.errors import ModelError
 from bluemoon.importance.bfs import bfs
 from bluemoon.importance.likely import log_likeliest_path
+from bluemoon.importance.optimal import log_reaching_probability
+from bluemoon.importance.reverse import log_reverse_estimate
 from bluemoon.importance.sweeps import log_swept_gain
-from bluemoon.language.expressions import Expression
+from bluemoon.model.expressions import Expression
 from bluemoon.monitor import Monitor
 
 _DECIMALS = 2  # of a logarithm: finer differences are noise
@@ -38,12 +40,9 @@ def derive(strategy: str, excursion: Excursion, decay: float, key: object, monit
     elif strategy == "sweeps":
         logarithms = log_swept_gain(reaching if timing else excursion, monitor)
     elif strategy == "optimal":
-        from bluemoon.importance.optimal import log_reaching_probability
-
         logarithms = log_reaching_probability(reaching, monitor)
     else:
-        from bluemoon.importance.reverse import log_reverse_estimate
-
+        assert strategy == "reverse", f"derive() does not know the strategy {strategy!r}"
         logarithms, steps = log_reverse_estimate(reaching, key, monitor)
     if not np.isfinite(logarithms[excursion.start]):
         return Importance(np.zeros(len(logarithms)), steps=steps)

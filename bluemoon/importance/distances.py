@@ -11,10 +11,10 @@ import numpy as np
 from bluemoon.errors import PropertyError
 from bluemoon.importance.formulas import BothWays, Junction, Normaliser, Vote, difference
 from bluemoon.importance.local import MOST_VALUATIONS, Projection, valuations
-from bluemoon.language.checked import CheckedModel, valuation_of
-from bluemoon.language.derived import joined, operation
-from bluemoon.language.expressions import Expression, Reading, fold, literal
-from bluemoon.language.operators import evaluate
+from bluemoon.model.checked import CheckedModel, valuation_of
+from bluemoon.model.derived import joined, operation
+from bluemoon.model.expressions import Expression, Reading, fold, literal
+from bluemoon.model.operators import evaluate
 from bluemoon.monitor import Monitor
 
 _MOST_PRICES = 4  # each repeats a vote's sum in the code, and four are exact for parts that fail in up to four steps

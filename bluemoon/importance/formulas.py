@@ -9,13 +9,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from bluemoon.compiler.spans import Span, span_of
-from bluemoon.language.checked import CheckedModel
-from bluemoon.language.derived import joined, operation
-from bluemoon.language.expressions import Expression, Literal, Operation, Reading, Type, fold
-from bluemoon.language.operators import COMPARISONS
+from bluemoon.model.checked import CheckedModel
+from bluemoon.model.derived import joined, operation
+from bluemoon.model.expressions import Expression, Literal, Operation, Reading, Type, fold
+from bluemoon.model.operators import COMPARISONS, MIRRORED
 
 _OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "=": "!=", "!=": "="}
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+
 _MOST_TERMS = 10_000  # a sum of shared formulas can be exponentially longer than its text
 
 
@@ -96,12 +96,12 @@ class Normaliser:
         """A comparison of `min`, `max` or `?:` with a number, as a formula over comparisons of their operands."""
         relation, (side, limit) = comparison.operator, comparison.operands
         if isinstance(side, Literal):
-            relation, side, limit = _MIRRORED.get(relation, relation), limit, side
+            relation, side, limit = MIRRORED.get(relation, relation), limit, side
         if not isinstance(side, Operation) or not isinstance(limit, Literal):
             return None
         if side.operator == "?":
             return operation("?", side.operands[0], *(self._compared(relation, x, limit) for x in side.operands[1:]))
-        if side.operator in ("min", "max") and relation in _MIRRORED:
+        if side.operator in ("min", "max") and relation in MIRRORED:
             junction = "&" if (side.operator == "min") == (">" in relation) else "|"
             return joined(junction, (self._compared(relation, x, limit) for x in side.operands), False, side.place)
         return None

@@ -19,12 +19,12 @@ from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.spans import span_over
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import ModelError, Place
-from bluemoon.language.checked import Assignment, CheckedModel, Command, Synchronisation, Update
-from bluemoon.language.derived import joined, operation, reading, substituted, variables_of
-from bluemoon.language.expressions import Expression, Lookup, Reading, Type, conjuncts, literal
+from bluemoon.model.checked import Assignment, CheckedModel, Command, Synchronisation, Update
+from bluemoon.model.derived import joined, operation, reading, substituted, variables_of
+from bluemoon.model.expressions import Expression, Lookup, Reading, Type, conjuncts, literal
 from bluemoon.monitor import Monitor
 
-MOST_VALUATIONS = 50_000
+MOST_VALUATIONS = 50_000  # of a module; a search of so many takes a moment, and there may be hundreds of modules
 _MOST_GUESSED = 2  # assignments of one update whose values come from outside
 
 

@@ -10,7 +10,7 @@ from bluemoon.monitor import Monitor
 from bluemoon.numerical.linear import solve
 from bluemoon.numerical.solution import SCALE
 
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-4  # importance is rounded to two decimals of its logarithm
 
 
 def log_reaching_probability(excursion: Excursion, monitor: Monitor) -> np.ndarray:

@@ -18,9 +18,9 @@ from bluemoon.importance.sweeps import SCALE, SWEEPS, backward_order
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.linear import relative_visits
 
-_PATHS = 4000
-_MOST_STEPS = 10**8
-_RELIABLE_VISITS = 50
+_PATHS = 4000  # so that a state on one path in eighty still has reliable visits
+_MOST_STEPS = 10**8  # about a second
+_RELIABLE_VISITS = 50  # which give a value to about 15%
 
 
 def log_reverse_estimate(excursion: Excursion, key: object, monitor: Monitor) -> tuple[np.ndarray, int]:

@@ -15,13 +15,13 @@ from bluemoon.chains.walks import busiest_state
 from bluemoon.errors import Error
 from bluemoon.importance.derived import derive
 from bluemoon.importance.local import looked_up, valuations
-from bluemoon.language.checked import HIDDEN, CheckedModel
-from bluemoon.language.derived import operation
-from bluemoon.language.expressions import Expression
+from bluemoon.model.checked import HIDDEN, CheckedModel
+from bluemoon.model.derived import operation
+from bluemoon.model.expressions import Expression
 from bluemoon.monitor import Monitor
 
-_MOST_VALUATIONS = 200_000
-_MOST_STATES, _MOST_TRANSITIONS = 200_000, 2_000_000
+_MOST_VALUATIONS = 200_000  # a larger stand-in chain would take longer to build than it saves
+_MOST_STATES, _MOST_TRANSITIONS = 200_000, 2_000_000  # the same, for what the valuations do not foretell
 _STEPS_PER_UNIT = 20  # tables hold integers
 
 

@@ -9,7 +9,7 @@ from bluemoon.chains.sweeps import sweep
 from bluemoon.importance.likely import log_likeliest_path
 from bluemoon.monitor import Monitor
 
-SWEEPS = 10
+SWEEPS = 10  # in the order of the likeliest paths, more change the thresholds little
 SCALE = 2.0**800  # the iterate can be many orders smaller than a value that is itself near the least double
 
 

@@ -11,31 +11,24 @@ from bluemoon.chains.chain import ExplicitChain, inputs_of
 from bluemoon.chains.rewards import reward_rates, state_rewards
 from bluemoon.compiler.layout import lexicographic_order
 from bluemoon.errors import PropertyError
-from bluemoon.language.expressions import (
-    Expression,
-    Filter,
-    Label,
-    Measure,
-    Operation,
-    Reading,
-    Scalar,
-    Type,
-    walk,
-)
-from bluemoon.language.measures import (
+from bluemoon.model.expressions import Expression, Filter, Label, Measure, Operation, Reading, Type, walk
+from bluemoon.model.operators import COMPARISONS, LAZY
+from bluemoon.model.quantities import (
+    LongRunReward,
     Next,
-    averaging_window,
-    comparison_of,
-    complemented,
-    path_form,
-    reward_form,
-    reward_structure,
-    threshold_of,
+    RewardAt,
+    RewardUntil,
+    RewardUpTo,
+    Share,
+    Until,
+    opposite,
+    quantity_of,
 )
-from bluemoon.language.operators import COMPARISONS, LAZY
+from bluemoon.model.questions import Requirement, complemented, requirement_of
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import MARGIN, QUALITATIVE, ROUNDING, SMALLEST_NORMAL, Solution
 from bluemoon.numerical.solver import Solver
+from bluemoon.values import Scalar
 
 
 @dataclass(frozen=True)
@@ -81,11 +74,12 @@ class Checker:
         if expression in self._complete:
             return self._complete[expression]
         if isinstance(expression, Measure):
-            solution = self._compared(expression, wanted) if expression.relation else self._measure(expression, wanted)
+            requirement = requirement_of(expression)
+            solution = self._held(expression, requirement, wanted) if requirement else self._measure(expression, wanted)
         elif isinstance(expression, Filter):
             solution = self._filter(expression)
-        elif opposite := complemented(expression):
-            solution = self._measure(opposite, wanted, negated=True)
+        elif subtracted := complemented(expression):
+            solution = self._measure(subtracted, wanted, negated=True)
         else:
             solution = self._arithmetic(expression, wanted)
         self._converged &= solution.error <= self.tolerance or not (
@@ -135,35 +129,35 @@ class Checker:
     def _measure(
         self, measure: Measure, wanted: np.ndarray, negated: bool = False, solver: Solver | None = None
     ) -> Solution:
-        solver = solver or self.solver
-        if window := averaging_window(measure):
-            return solver.window_average(self.states(measure.operands[0]).astype(np.float64), window, wanted)
-        if measure.operator == "S":
-            return solver.long_run((self.states(measure.operands[0]) != negated).astype(np.float64))
-        if measure.operator == "P":
-            path = path_form(measure, self.chain.model.kind)
-            if isinstance(path, Next):
-                return solver.next(self.states(path.goal) != negated)
-            return solver.until(
-                self.states(path.safe), self.states(path.goal), path.window, path.negated != negated, wanted
-            )
-        form, structure = reward_form(measure, self.chain.model.kind), reward_structure(measure, self.chain.model)
-        if form.operator == "I":
-            return solver.instant_reward(state_rewards(self.chain, structure), form.time, wanted)
-        rates = reward_rates(self.chain, structure, self.monitor)
-        if form.goal:
-            return solver.reward_until(rates, self.states(form.goal))
-        return solver.long_run(rates) if form.operator == "S" else solver.cumulative_reward(rates, form.time, wanted)
+        solver, chain, monitor = solver or self.solver, self.chain, self.monitor
+        quantity = quantity_of(measure, chain.model)
+        match opposite(quantity) if negated else quantity:
+            case Until(safe, goal, window, is_negated):
+                return solver.until(self.states(safe), self.states(goal), window, is_negated, wanted)
+            case Next(goal):
+                return solver.next(self.states(goal))
+            case Share(states, span):
+                rates = self.states(states).astype(np.float64)
+                return solver.window_average(rates, span, wanted) if span else solver.long_run(rates)
+            case LongRunReward(rewards):
+                return solver.long_run(reward_rates(chain, rewards, monitor))
+            case RewardUntil(rewards, goal):
+                return solver.reward_until(reward_rates(chain, rewards, monitor), self.states(goal))
+            case RewardUpTo(rewards, time):
+                return solver.cumulative_reward(reward_rates(chain, rewards, monitor), time, wanted)
+            case RewardAt(rewards, time):
+                return solver.instant_reward(state_rewards(chain, rewards), time, wanted)
 
-    def _compared(self, measure: Measure, wanted: np.ndarray) -> Solution:
-        relation, threshold, negated = comparison_of(measure)
+    def _held(self, measure: Measure, requirement: Requirement, wanted: np.ndarray) -> Solution:
+        negated = measure.operator != "R" and requirement.is_near_one
+        relation, threshold = requirement.mirrored if negated else requirement
         solver = self.solver if threshold else Solver(self.chain, QUALITATIVE, self.monitor)
         values, error = self._measure(measure, wanted, negated, solver)
         if 0 < threshold < math.inf:
             error = min(error, 1e300)
             close = wanted & (np.abs(values - threshold) <= (error + ROUNDING) * threshold + negated * 2.0**-54)
             if (close & (values != threshold)).any() or (error > self.tolerance and close.any()):
-                self._too_close(f"the value of {measure.operator}{measure.relation}{threshold_of(measure):g}", error)
+                self._too_close(f"the value of {measure.operator}{measure.relation}{requirement.threshold:g}", error)
             values = np.where(close, threshold, values)
         return Solution(np.asarray(COMPARISONS[relation](values, threshold), np.float64))
 

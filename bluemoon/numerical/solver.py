@@ -11,7 +11,7 @@ from scipy import sparse
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.graph import possible_and_certain, reachable, with_weights
 from bluemoon.chains.walks import busiest_state
-from bluemoon.language.measures import Window
+from bluemoon.model.quantities import Window
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.linear import passage, relative_visits, solve
 from bluemoon.numerical.solution import QUALITATIVE, SCALE, Solution, kept_positive, require_finite

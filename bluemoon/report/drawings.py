@@ -13,22 +13,22 @@ from matplotlib.figure import Figure
 
 from bluemoon.errors import OptionError, PropertyError
 from bluemoon.files import PathLike, writing
+from bluemoon.findings import Finding
 from bluemoon.options import FIGURES, choice, plot_format
 from bluemoon.report.figures import chain, convergence, coverage, sweep, thresholds, tree
 from bluemoon.report.figures.canvas import STYLE, Drawing
-from bluemoon.results import Result, background_of
 
 
 @dataclass(frozen=True)
 class Study:
     """The results of one property: a list of repetitions for each combination of constants."""
 
-    cases: list[list[Result]]
+    cases: list[list[Finding]]
 
     @property
-    def featured(self) -> list[Result]:
+    def featured(self) -> list[Finding]:
         """The repetitions that are shown in detail: the last that can tell how they came about."""
-        telling = [case for case in self.cases if background_of(case[0]).story]
+        telling = [case for case in self.cases if case[0].details.samplings]
         return (telling or self.cases)[-1]
 
     def drawing(self, name: str) -> Drawing | None:
@@ -42,17 +42,17 @@ class Study:
             )
 
 
-def studies_of(results: Sequence[Result]) -> list[Study]:
-    grouped: dict[object, dict[object, list[Result]]] = {}
+def studies_of(results: Sequence[Finding]) -> list[Study]:
+    grouped: dict[object, dict[object, list[Finding]]] = {}
     for result in results:
-        if not isinstance(result, Result):
+        if not isinstance(result, Finding):
             raise OptionError(f"expected results, not {type(result).__name__}")
         case = (*result.constants.items(), result.method)
         grouped.setdefault((result.property, result.name), {}).setdefault(case, []).append(result)
     return [Study(list(cases.values())) for cases in grouped.values()]
 
 
-def figure_of(results: Sequence[Result], name: str | None) -> Figure:
+def figure_of(results: Sequence[Finding], name: str | None) -> Figure:
     """The figure with this name or, without one, the most telling that there is."""
     for wanted in [choice(name, FIGURES, "figure")] if name else FIGURES:
         for study in studies_of(results):

@@ -1,17 +1,18 @@
-"""One HTML page that needs no other file, and the fragment that a notebook shows."""
+"""One HTML page that needs no other file."""
 
 from __future__ import annotations
 
 import base64
-import functools
 from collections.abc import Sequence
-from typing import Any
 
-import jinja2
+from matplotlib.figure import Figure
 
-from bluemoon.report.numbers import assignments
-from bluemoon.report.summary import facts, headline
-from bluemoon.results import Result
+from bluemoon.findings import Finding
+from bluemoon.formatting import assignments
+from bluemoon.report.drawings import Study, rendered, studies_of
+from bluemoon.report.figures import thresholds
+from bluemoon.report.plain_cost import comparison, plain_cost
+from bluemoon.report.summary import facts, headline, templates
 
 _ORDER = ("range", "coverage", "chain", "tree", "thresholds", "convergence")
 _MOST_ILLUSTRATED = 8
@@ -19,37 +20,17 @@ _MOST_ROWS = 200
 _NARROW_INCHES = 3.9
 
 
-@functools.cache
-def _templates() -> jinja2.Environment:
-    loader = jinja2.PackageLoader("bluemoon.report", "templates")
-    return jinja2.Environment(
-        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-
-
-def fragment(result: Result) -> str:
-    return (
-        _templates().get_template("result.html").render(result=result, headline=headline(result), facts=facts(result))
-    )
-
-
-def page(results: Sequence[Result], title: str, version: str, command: str | None, source: str | None) -> str:
-    from bluemoon.report.drawings import studies_of
-
+def page(results: Sequence[Finding], title: str, version: str, command: str | None, source: str | None) -> str:
     studies = studies_of(results)
     sections = [_section(study, position < _MOST_ILLUSTRATED) for position, study in enumerate(studies[:_MOST_ROWS])]
     seeds = [result.seed for result in results if result.seed is not None]
-    return _templates().get_template("report.html").render(
+    return templates().get_template("report.html").render(
         title=title, sections=sections, left_out=len(studies) - len(sections), version=version, command=command,
         seed=min(seeds, default=None), source=source,
     )  # fmt: skip
 
 
-def _section(study: Any, illustrated: bool) -> dict[str, object]:
-    from bluemoon.report.figures import thresholds
-    from bluemoon.report.plain_cost import plain_cost
-    from bluemoon.report.summary import comparison
-
+def _section(study: Study, illustrated: bool) -> dict[str, object]:
     result, firsts = study.featured[0], [case[0] for case in study.cases]
     drawings = [(name, drawing) for name in (_ORDER if illustrated else ()) if (drawing := study.drawing(name))]
     return {
@@ -71,10 +52,8 @@ def _section(study: Any, illustrated: bool) -> dict[str, object]:
     }
 
 
-def _images(figure: Any) -> dict[str, str]:
+def _images(figure: Figure) -> dict[str, str]:
     """A phone gets a figure laid out for its width, since a shrunken one could not be read."""
-    from bluemoon.report.drawings import rendered
-
     wide = rendered(figure, "svg")
     figure.set_figwidth(_NARROW_INCHES)
     images = {"wide": wide, "narrow": rendered(figure, "svg")}

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
-import numpy as np
-
-from bluemoon.estimation.batches import Sampler
-from bluemoon.estimation.intervals import Form, quantile
-from bluemoon.report.story import main_part
-from bluemoon.results import Result, background_of
+from bluemoon.batches.sampler import Sampler
+from bluemoon.findings import Finding
+from bluemoon.formatting import count, duration
 from bluemoon.simulation.restart import NO_SPLITTING
+from bluemoon.statistics.intervals import Form, quantile
 
-_RUNS = 1000
-_MOST_STEPS = 20_000_000
+_RUNS, _MOST_STEPS = 1000, 20_000_000  # two digits are shown, and a report should not wait for more
 
 
 class PlainCost(NamedTuple):
@@ -22,23 +20,31 @@ class PlainCost(NamedTuple):
     seconds: float  # at the speed of the estimate
 
 
-def plain_cost(result: Result) -> PlainCost | None:
+def plain_cost(result: Finding) -> PlainCost | None:
     """The runs follow from the binomial variance, and the steps in one from a short sample of plain runs."""
-    background, interval = background_of(result), result.interval
-    part = main_part(result)
-    if not (part and part.ladder and len(part.splitting.factors)) or not (
-        interval and result.confidence and background.point and result.steps
-    ):
+    details, interval, main = result.details, result.interval, result.details.main
+    if not (main and main.setup.pilot and len(main.setup.splitting.factors) and main.steps):
         return None
-    value = float(getattr(background.estimate, "value", background.point))
-    is_probability = len(background.story) == 1 and part.form is Form.PROBABILITY
-    chance = value if is_probability else float(part.ladder.chances.prod())
+    if not (interval and result.confidence and details.estimate and details.point):
+        return None
+    value, is_probability = details.estimate.value, len(details.samplings) == 1 and main.form is Form.PROBABILITY
+    chance = value if is_probability else float(main.setup.pilot.chances.prod())
     half_width = (interval.high - interval.low) / 2 / value
     runs = (quantile(result.confidence) / half_width) ** 2 * (1 - chance) / chance
-    plain = Sampler(part.course, NO_SPLITTING)
+    plain = Sampler(main.setup.simulator, NO_SPLITTING)
     steps = runs * plain.batch("plain cost", _RUNS, _MOST_STEPS, lambda steps: None).steps / _RUNS
+    return PlainCost(runs, steps, steps / main.steps * result.seconds["simulation"]) if steps < math.inf else None
+
+
+def comparison(result: Finding, cost: PlainCost) -> str:
+    ratio = cost.steps / (result.steps or 1)
+    verdict = (
+        f"That is {count(float(f'{ratio:.2g}'))} times the steps taken here."
+        if ratio >= 2
+        else "This event is not rare enough for splitting to pay."
+    )
+    runs, steps = (count(float(f"{number:.2g}")) for number in cost[:2])
     return (
-        PlainCost(runs, steps, steps / part.steps * result.seconds["simulation"])
-        if part.steps and steps < np.inf
-        else None
+        f"Plain Monte Carlo would have needed about {runs} runs and {steps} steps for this interval:"
+        f" {duration(cost.seconds)} at the same speed. {verdict}"
     )

@@ -2,18 +2,29 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import functools
 
-from bluemoon.report.numbers import as_in_prism, assignments, at_least, bounds, count, duration, percent, span, within
+import jinja2
+
+from bluemoon.findings import Finding
+from bluemoon.formatting import as_in_prism, assignments, at_least, bounds, count, duration, percent, span, within
 from bluemoon.report.text import METHODS, NO_VALUE, exact_of, method_of, verdict_on
 from bluemoon.report.validation import is_validated
-from bluemoon.results import Result, background_of
-
-if TYPE_CHECKING:
-    from bluemoon.report.plain_cost import PlainCost
 
 
-def headline(result: Result) -> str:
+@functools.cache
+def templates() -> jinja2.Environment:
+    loader = jinja2.PackageLoader("bluemoon.report", "templates")
+    return jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+
+
+def fragment(result: Finding) -> str:
+    return templates().get_template("result.html").render(result=result, headline=headline(result), facts=facts(result))
+
+
+def headline(result: Finding) -> str:
     if result.value is None:
         return "error" if result.error else NO_VALUE.get(result.status, "")
     if isinstance(result.value, float):
@@ -23,8 +34,8 @@ def headline(result: Result) -> str:
     return as_in_prism(result.value, 10)
 
 
-def facts(result: Result) -> list[tuple[str, str]]:
-    point, interval, estimated = background_of(result).point, result.interval, result.method in METHODS
+def facts(result: Finding) -> list[tuple[str, str]]:
+    point, interval, estimated = result.details.point, result.interval, result.method in METHODS
     work = f"{count(result.steps)} steps, " if result.steps else ""
     listed = [
         ("Constants", assignments(result.constants)),
@@ -39,23 +50,9 @@ def facts(result: Result) -> list[tuple[str, str]]:
     return [(title, text) for title, text in listed if text]
 
 
-def _interval_of(result: Result) -> str:
+def _interval_of(result: Finding) -> str:
     if not result.interval or (result.method == "numerical" and result.converged):
         return ""
     if result.confidence:
         return f"{span(result.interval)} at {percent(result.confidence)} confidence"
     return f"{bounds(result.interval)}, for certain"
-
-
-def comparison(result: Result, cost: PlainCost) -> str:
-    ratio = cost.steps / (result.steps or 1)
-    verdict = (
-        f"That is {count(float(f'{ratio:.2g}'))} times the steps taken here."
-        if ratio >= 2
-        else "This event is not rare enough for splitting to pay."
-    )
-    runs, steps = (count(float(f"{number:.2g}")) for number in cost[:2])
-    return (
-        f"Plain Monte Carlo would have needed about {runs} runs and {steps} steps for this interval:"
-        f" {duration(cost.seconds)} at the same speed. {verdict}"
-    )

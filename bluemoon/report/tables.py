@@ -7,9 +7,10 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 
-from bluemoon.report.numbers import as_in_prism
+from bluemoon.findings import Finding
+from bluemoon.formatting import as_in_prism
 from bluemoon.report.text import NO_VALUE, title_of
-from bluemoon.results import Result, Scalar
+from bluemoon.values import Scalar
 
 FORMATS = ("csv", "matrix", "dataframe", "comment")
 _DIGITS = 12
@@ -17,7 +18,7 @@ _DIGITS = 12
 Row = Sequence[str]
 
 
-def results_table(by_property: Sequence[Sequence[Result]], ranging: Sequence[str], formats: Sequence[str]) -> str:
+def results_table(by_property: Sequence[Sequence[Finding]], ranging: Sequence[str], formats: Sequence[str]) -> str:
     """`ranging` names the constants that take several values."""
     several = len(by_property) > 1
     if "comment" in formats:
@@ -48,7 +49,7 @@ def _number(value: Scalar | tuple[float, float]) -> str:
     )
 
 
-def _value(result: Result) -> str:
+def _value(result: Finding) -> str:
     if result.error:
         return "Error"
     return NO_VALUE.get(result.status, "?") if result.value is None else _number(result.value)
@@ -59,7 +60,7 @@ def _text(text: str) -> str:
     return f"'{text}" if re.match(r"\s*[-+=@]", text) else text
 
 
-def _constants(result: Result, names: Sequence[str]) -> list[str]:
+def _constants(result: Finding, names: Sequence[str]) -> list[str]:
     return [_number(result.constants[name]) if name in result.constants else "" for name in names]
 
 
@@ -69,7 +70,7 @@ def _joined(rows: Iterable[Row], delimiter: str) -> str:
     return stream.getvalue()
 
 
-def _grid(results: Sequence[Result], ranging: Sequence[str]) -> list[Row]:
+def _grid(results: Sequence[Finding], ranging: Sequence[str]) -> list[Row]:
     """The last constant runs along the columns, the one before it down the rows, and any others over blocks."""
     blocks: dict[tuple[str, ...], dict[str, dict[str, str]]] = {}
     for result in results:
@@ -85,7 +86,7 @@ def _grid(results: Sequence[Result], ranging: Sequence[str]) -> list[Row]:
     return rows
 
 
-def _comments(results: Sequence[Result], ranging: Sequence[str], with_property: bool) -> str:
+def _comments(results: Sequence[Finding], ranging: Sequence[str], with_property: bool) -> str:
     lines = []
     for result in results:
         values = ",".join(f"{name}={value}" for name, value in zip(ranging, _constants(result, ranging), strict=True))

@@ -5,9 +5,11 @@ from __future__ import annotations
 import statistics
 from collections.abc import Iterator, Sequence
 
-from bluemoon.report.numbers import as_in_prism, assignments, at_least, at_most, bounds, count, percent, span, within
+from bluemoon.findings import Finding
+from bluemoon.formatting import as_in_prism, assignments, at_least, at_most, bounds, count, percent, span, within
+from bluemoon.monitor import STAGES
 from bluemoon.report.validation import RISK, coverage_of, holds_exact, is_validated
-from bluemoon.results import STAGES, Interval, Result, background_of
+from bluemoon.values import Interval
 
 METHODS = {
     "restart": "RESTART",
@@ -30,26 +32,26 @@ def line(title: str, text: str) -> str:
     return f"{title + ':' if title else '':<13}{text}"
 
 
-def size_lines(result: Result) -> list[str]:
+def size_lines(result: Finding) -> list[str]:
     if result.states is None:
         return []
     return [
-        line("States", f"{result.states} ({background_of(result).initial_states} initial)"),
+        line("States", f"{result.states} ({result.details.initial_states} initial)"),
         line("Transitions", str(result.transitions)),
     ]
 
 
-def title_of(result: Result) -> str:
+def title_of(result: Finding) -> str:
     return f'"{result.name}": {result.property}' if result.name else str(result.property)
 
 
-def heading(result: Result, constants: Sequence[str]) -> list[str]:
+def heading(result: Finding, constants: Sequence[str]) -> list[str]:
     """The property, and the values of those `constants` that it has."""
     shown = {name: value for name, value in result.constants.items() if name in constants}
     return [line("Property", title_of(result)), *([line("Constants", assignments(shown))] if shown else [])]
 
 
-def body(result: Result, with_distribution: bool = True) -> Iterator[str]:
+def body(result: Finding, with_distribution: bool = True) -> Iterator[str]:
     if result.method in METHODS:
         yield from _estimate_lines(result)
     elif result.method == "guided":
@@ -68,12 +70,12 @@ def body(result: Result, with_distribution: bool = True) -> Iterator[str]:
         yield result_line(result)
 
 
-def distribution_lines(result: Result) -> Iterator[str]:
-    for number, (valuation, value) in zip(background_of(result).state_numbers, result.distribution or (), strict=True):
+def distribution_lines(result: Finding) -> Iterator[str]:
+    for number, (valuation, value) in zip(result.details.state_numbers, result.distribution or (), strict=True):
         yield f"{number}:({','.join(str(v).lower() for v in valuation.values())})={as_in_prism(value)}"
 
 
-def result_line(result: Result, judged: bool = False) -> str:
+def result_line(result: Finding, judged: bool = False) -> str:
     value, interval, remarks = result.value, result.interval, []
     if value is None:
         return f"Result: ? ({NO_VALUE[result.status]})"
@@ -90,17 +92,17 @@ def result_line(result: Result, judged: bool = False) -> str:
     return f"Result: {as_in_prism(value)}" + (f" ({'; '.join(remarks)})" if remarks else "")
 
 
-def method_of(result: Result) -> str:
+def method_of(result: Finding) -> str:
     if result.method == "guided":
-        sizes = background_of(result).region_sizes
+        sizes = result.details.region_sizes
         rounds = f", {sizes[-1]:,} states after {len(sizes)} rounds" if len(sizes) > 1 else ""
         return f"guided exploration{rounds}"
     method = METHODS.get(str(result.method), str(result.method))
     return f"{method}, importance {result.importance}" if result.importance not in (None, "nosplit") else method
 
 
-def _estimate_lines(result: Result) -> Iterator[str]:
-    point, interval = background_of(result).point, result.interval
+def _estimate_lines(result: Finding) -> Iterator[str]:
+    point, interval = result.details.point, result.interval
     yield line("Method", f"{method_of(result)}, seed {result.seed}")
     if result.thresholds:
         splits = [f"{value:g} (x{factor})" for value, factor in result.thresholds]
@@ -122,17 +124,17 @@ def _estimate_lines(result: Result) -> Iterator[str]:
         yield line("Work", f"{count(result.steps)} steps, {count(result.samples or 0)} samples")
 
 
-def exact_of(result: Result) -> str:
+def exact_of(result: Finding) -> str:
     loose = _loose_bounds(result)
     return f"between {at_least(loose.low, 6)} and {at_most(loose.high, 6)}" if loose else f"{result.exact:.10g}"
 
 
-def _loose_bounds(result: Result) -> Interval | None:
-    found = background_of(result).exact_bounds
+def _loose_bounds(result: Finding) -> Interval | None:
+    found = result.details.exact_bounds
     return found if found and (result.exact is None or found.high > found.low * (1 + _CLOSE_BOUNDS)) else None
 
 
-def verdict_on(result: Result) -> str:
+def verdict_on(result: Finding) -> str:
     inside = holds_exact(result)
     if inside and _loose_bounds(result):
         return ", which the interval meets"
@@ -143,8 +145,8 @@ def verdict_on(result: Result) -> str:
     return f", outside even the {percent(1 - RISK)} interval" + (": validation failed" if result.converged else "")
 
 
-def repetition_summary(results: Sequence[Result]) -> Iterator[str]:
-    points = [point for result in results if (point := background_of(result).point) is not None]
+def repetition_summary(results: Sequence[Finding]) -> Iterator[str]:
+    points = [point for result in results if (point := result.details.point) is not None]
     yield line(
         "Repetitions",
         f"{len(results)}, with the seeds {results[0].seed} to {results[-1].seed}",

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from bluemoon.results import Result, background_of
+from bluemoon.findings import Finding
 
 RISK = 1e-4  # of calling a sound estimator faulty
 _ROUNDING = 1e-9
 
 
-def is_validated(result: Result) -> bool:
-    return result.exact is not None or background_of(result).exact_bounds is not None
+def is_validated(result: Finding) -> bool:
+    return result.exact is not None or result.details.exact_bounds is not None
 
 
-def holds_exact(result: Result, confidence: float | None = None) -> bool | None:
+def holds_exact(result: Finding, confidence: float | None = None) -> bool | None:
     """Whether the interval, at its own confidence or another, holds the exact value or meets its bounds.
 
     None if either is lacking.
@@ -23,7 +23,7 @@ def holds_exact(result: Result, confidence: float | None = None) -> bool | None:
     interval = result.interval_at(confidence) if confidence else result.interval
     if interval is None or not is_validated(result):
         return None
-    least, most = background_of(result).exact_bounds or (result.exact or 0,) * 2
+    least, most = result.details.exact_bounds or (result.exact or 0,) * 2
     return interval.low * (1 - _ROUNDING) <= most and least <= interval.high * (1 + _ROUNDING)
 
 
@@ -33,7 +33,7 @@ class Coverage(NamedTuple):
     failed: bool
 
 
-def coverage_of(repetitions: Sequence[Result]) -> Coverage:
+def coverage_of(repetitions: Sequence[Finding]) -> Coverage:
     """Estimates that stopped early claim nothing, so they cannot fail."""
     judged = [result for result in repetitions if result.converged and holds_exact(result) is not None]
     covered = sum(bool(holds_exact(result)) for result in judged)

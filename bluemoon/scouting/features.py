@@ -17,10 +17,10 @@ from bluemoon.compiler.spans import Span, span_over
 from bluemoon.errors import Error
 from bluemoon.importance.distances import Distances, parts_of
 from bluemoon.importance.formulas import Junction, Vote, compares_numbers
-from bluemoon.language.checked import Assignment, CheckedModel, Synchronisation
-from bluemoon.language.derived import joined, operation, reading, substituted
-from bluemoon.language.expressions import Expression, Literal, Operation, Reading, Type, fold, literal, negation, walk
-from bluemoon.language.slicing import separate_ways, sliced
+from bluemoon.model.checked import Assignment, CheckedModel, Synchronisation
+from bluemoon.model.derived import joined, operation, reading, substituted
+from bluemoon.model.expressions import Expression, Literal, Operation, Reading, Type, fold, literal, negation, walk
+from bluemoon.model.slicing import separate_ways, sliced
 from bluemoon.monitor import Monitor
 
 _MOST_SINGLE = 100  # features of one sort; beyond that all like ones are merged, as a sketch grows with their square

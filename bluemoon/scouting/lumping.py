@@ -15,7 +15,7 @@ from bluemoon.scouting.scout import Report
 from bluemoon.simulation.survey import LEVEL, Surveyor, inspect, is_end, list_cells, moves, node_of, noted, slot_of
 
 START, FRONTIER, STUCK, FIRST_CELL = range(4)  # the nodes
-_MOVES_PER_CALL = 2**16
+_MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
 
 
 class Lumps(NamedTuple):

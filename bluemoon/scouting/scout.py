@@ -19,8 +19,8 @@ from bluemoon.randomness import STRIDE, scramble, stream, uniform
 from bluemoon.simulation.model_walker import RARE_RATE, WORTH
 from bluemoon.simulation.survey import Surveyor, inspect, is_end, list_cells, moves, noted, slot_of
 
-_MOVES_PER_CALL = 2**16
-_MOST_STATES = 2**20
+_MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
+_MOST_STATES = 2**20  # as many as a chain that is simulated on, so the memory is about the same
 _STAY = 1 / 64  # what a step within a cell adds to its flow: enough to end any stay, too little to cut a short one off
 _LEAST_FLOW = 1e-300  # a smaller one counts as this, since it may still lead into a long stay
 _SEEN, _AWAITED, _VISITED = range(3)

@@ -17,8 +17,8 @@ from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.excursion import Excursion
 from bluemoon.chains.graph import with_short_indices
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.importance.outlook import LONGEST_STAY, Outlook
-from bluemoon.language.measures import Window
+from bluemoon.importance.gain_table import LONGEST_STAY, GainTable
+from bluemoon.model.quantities import Window
 from bluemoon.monitor import Monitor
 from bluemoon.scouting.lumping import FIRST_CELL, FRONTIER, START, STUCK, lumped
 from bluemoon.scouting.scout import Report
@@ -76,7 +76,7 @@ class Sketch:
             excursion = Excursion.of(self.chain, START, self.terminal, self.chain.mask_of(FRONTIER))
             excursion = excursion.timed(Window(0, self.window.end)) if self.window else excursion
             entered = FRONTIER in self.chain.matrix.indices
-            self._memo["chance"] = Outlook(excursion, excursion.gains[:, 0], True, monitor).value if entered else 0.0
+            self._memo["chance"] = GainTable(excursion, excursion.gains[:, 0], True, monitor).value if entered else 0.0
         return self._memo["chance"]
 
     @property
@@ -91,7 +91,7 @@ class Sketch:
         if not (chance := self.frontier_chance(monitor)):
             return 0.0
         columns = zip(self.excursion.gains.T, self.most_gains, strict=True)
-        values = [(Outlook(self.excursion, gains, True, monitor).value, most) for gains, most in columns if most]
+        values = [(GainTable(self.excursion, gains, True, monitor).value, most) for gains, most in columns if most]
         return max(chance * most / value if value else math.inf for value, most in values)
 
     @cached_property

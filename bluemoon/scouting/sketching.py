@@ -20,7 +20,7 @@ from bluemoon.simulation.survey import EXACT, LEVEL, Survey, empty_cells, inspec
 _LEAST_ROOM, _MOST_CELLS = 3000, 16_000
 _MOST_EXACT_MOVES = 100_000  # among single states, which is 10 ms
 _RESOLUTIONS = 7, 3, 1  # binary digits: whole numbers up to 256, 16 or 4 stay apart
-_LEAST_VISITS, _MOST_VISITS = 4, 64
+_LEAST_VISITS, _MOST_VISITS = 4, 64  # to a cell: enough for a first look, and more than would change its mean moves
 _EFFORT = 3e7  # moves times their cost, which is about 0.1 s
 _MOST_EFFORT = 50 * _EFFORT  # to give each cell its least visits
 _MOVE_COST = 16  # and one more for each variable and feature

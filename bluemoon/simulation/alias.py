@@ -10,7 +10,7 @@ from scipy import sparse
 from bluemoon.jit import inlined, kernel
 from bluemoon.randomness import below
 
-_BELOW_ONE = 1 - 2.0**-53
+_BELOW_ONE = 1 - 2.0**-53  # so that a share times 2**64 fits in a word
 
 
 class AliasTable(NamedTuple):

@@ -10,13 +10,13 @@ from numba import int64
 
 from bluemoon.compiler.calls import as_double, as_word, call
 from bluemoon.jit import subroutine
-from bluemoon.language.breaches import MOST_COMMITTED_STEPS
+from bluemoon.model.breaches import MOST_COMMITTED_STEPS
 from bluemoon.randomness import STRIDE, scramble, uniform
 from bluemoon.simulation.delays import delay
-from bluemoon.simulation.model_walker import EXTRA_WORDS, TIME, ModelCourse, Rules, arrive, fail, wait
+from bluemoon.simulation.model_walker import EXTRA_WORDS, TIME, ModelSimulator, Rules, arrive, fail, wait
 from bluemoon.simulation.walker import END, Fault, Walker
 
-COMMITTED, _NONE, _EXPIRED = -1, -1, -1.0
+COMMITTED, _NONE, _EXPIRED = -1, -1, -1.0  # markers, which no clock, edge or time can equal
 _DOUBLE_INPUT = 1.5  # a weight that only two enabled edges can make
 
 
@@ -43,7 +43,7 @@ def _draw(work: Clockwork, clocks: np.ndarray, clock: int, now: float, bits: np.
 
 
 @subroutine
-def _next_edge(walker: Walker, count: int, clocks: np.ndarray, now: float) -> tuple[int, float]:
+def _next_edge(walker: AutomatonWalker, count: int, clocks: np.ndarray, now: float) -> tuple[int, float]:
     """The first committed edge, or else the one whose clock expires first, and when. A fault is _NONE less it."""
     work, rows, column = walker.clockwork, walker.scratch, walker.words + 1
     chosen, time, doubled = _NONE, np.inf, False
@@ -63,7 +63,7 @@ def _next_edge(walker: Walker, count: int, clocks: np.ndarray, now: float) -> tu
 
 
 @subroutine
-def _fire(walker: Walker, trial: np.ndarray, count: int, edge: int, now: float, bits: np.uint64) -> bool:
+def _fire(walker: AutomatonWalker, trial: np.ndarray, count: int, edge: int, now: float, bits: np.uint64) -> bool:
     work, rows, words = walker.clockwork, walker.scratch, walker.words
     total, chosen, mark, clocks = 0.0, 0, uniform(scramble(bits)), trial[words + EXTRA_WORDS :]
     for row in range(count):
@@ -98,7 +98,7 @@ class AutomatonWalker(NamedTuple):
     def width(walker) -> int:
         return walker.words + EXTRA_WORDS + 2 * len(walker.clockwork.codes)
 
-    def step(walker, trials: np.ndarray, base: int, bits: np.uint64) -> tuple[int, float, float]:
+    def step(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
         trial, rows, rules = trials[int64(base) :], walker.scratch, walker.rules
         notes, clocks = trial[walker.words :], trial[walker.words + EXTRA_WORDS :]
         now, rare, common = as_double(notes[TIME]), 0.0, 0.0
@@ -120,7 +120,7 @@ class AutomatonWalker(NamedTuple):
                 return arrive(walker, trial, now, rare, common)
         return fail(walker, trial, Fault.ENDLESS.value)
 
-    def renew(walker, trials: np.ndarray, base: int, bits: np.uint64) -> None:
+    def renew(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
         notes = trials[int64(base) + walker.words :]
         now, clocks = as_double(notes[TIME]), notes[EXTRA_WORDS:]
         for clock in range(len(walker.clockwork.codes)):
@@ -129,7 +129,7 @@ class AutomatonWalker(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class AutomatonCourse(ModelCourse):
+class AutomatonSimulator(ModelSimulator):
     clockwork: Clockwork
 
     @property
@@ -137,4 +137,4 @@ class AutomatonCourse(ModelCourse):
         return len(self.start) - EXTRA_WORDS - 2 * len(self.clockwork.codes)
 
     def walker(self, thresholds: np.ndarray) -> Walker:
-        return AutomatonWalker._make((*super().walker(thresholds), self.clockwork))
+        return AutomatonWalker._make((*self._model_walker(thresholds), self.clockwork))

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 
 from bluemoon.chains.excursion import Excursion, Timing
 from bluemoon.compiler.calls import as_double, as_word
@@ -16,7 +17,7 @@ from bluemoon.simulation.clock import Clock, stay
 from bluemoon.simulation.levels import level_of, searchable
 from bluemoon.simulation.walker import END, Walker
 
-_CANDIDATE_SPACING = 0.05
+_CANDIDATE_SPACING = 0.05  # of a logarithm; thresholds that are 5% apart in chance are as good as any
 
 
 class ChainWalker(NamedTuple):
@@ -26,15 +27,19 @@ class ChainWalker(NamedTuple):
     levels: np.ndarray
     gains: np.ndarray
 
+    @property
+    def scratch(walker) -> None:
+        return None
+
     def width(walker) -> int:
         return 1
 
-    def step(walker, trials: np.ndarray, base: int, bits: np.uint64) -> tuple[np.int64, float, float]:
+    def step(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
         state = successor(walker.table, np.uint64(trials[base]), bits)
         trials[base] = state
-        return np.int64(walker.levels[state]), walker.gains[state + state], walker.gains[state + state + np.uint64(1)]
+        return int64(walker.levels[state]), walker.gains[state + state], walker.gains[state + state + np.uint64(1)]
 
-    def renew(walker, trials: np.ndarray, base: int, bits: np.uint64) -> None:
+    def renew(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
         pass
 
 
@@ -50,10 +55,14 @@ class TimedChainWalker(NamedTuple):
     worth: np.ndarray
     rates: np.ndarray
 
+    @property
+    def scratch(walker) -> None:
+        return None
+
     def width(walker) -> int:
         return 2
 
-    def step(walker, trials: np.ndarray, base: int, bits: np.uint64) -> tuple[int, float, float]:
+    def step(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
         clock, state, entered = walker.clock, np.uint64(trials[base]), as_double(trials[base + np.uint64(1)])
         time = entered + stay(clock, walker.pace[state], bits)
         earned = walker.rates[state] * (min(time, clock.closes) - entered) if walker.rates[state] else 0.0
@@ -70,13 +79,13 @@ class TimedChainWalker(NamedTuple):
             level = level_of(walker.thresholds, walker.importance[state] - clock.decay * time)
         return level, 0.0, earned
 
-    def renew(walker, trials: np.ndarray, base: int, bits: np.uint64) -> None:
+    def renew(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
         pass
 
 
 @dataclass(frozen=True, eq=False)
-class Terrain:
-    """The arrays of a course, without the chain and the model behind them."""
+class ChainArrays:
+    """The arrays of a simulator, without the chain and the model behind them."""
 
     start: np.ndarray
     table: AliasTable
@@ -98,7 +107,7 @@ class Terrain:
         )
 
 
-class ChainCourse:
+class ChainSimulator:
     roams = False
 
     def __init__(self, excursion: Excursion, table: AliasTable, importance: Importance) -> None:
@@ -120,9 +129,9 @@ class ChainCourse:
         return np.asarray(self.importance.values[trials[:, 0]] - self.importance.decay * times)
 
     @property
-    def portable(self) -> Terrain:
+    def portable(self) -> ChainArrays:
         excursion = self.excursion
-        return Terrain(
+        return ChainArrays(
             self.start,
             self._table,
             self.importance,

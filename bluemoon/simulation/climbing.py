@@ -13,7 +13,6 @@ from bluemoon.simulation.walker import (
     Pause,
     Walker,
     copy_trial,
-    for_one_thread,
     renew,
     require_no_fault,
     step,
@@ -22,7 +21,7 @@ from bluemoon.simulation.walker import (
 )
 
 HIT = 2**30  # the level of a run that has met a goal, which is above all thresholds
-_BETWEEN_RUNS = -1
+_BETWEEN_RUNS = -1  # a marker, below every peak
 
 
 class Population(NamedTuple):
@@ -112,7 +111,6 @@ def climb(
 
     Returns those, the number of runs, and how many ended with a common gain, as those do that a step limit cuts off.
     """
-    walker = for_one_thread(walker)
     words, counter = width(walker), stream(key)
     kept = Population(np.empty(wanted * words, np.int64), np.empty(wanted, np.int64), np.empty(wanted))
     # Beginning at a random place gives every start the same expected number of runs.

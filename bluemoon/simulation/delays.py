@@ -7,14 +7,14 @@ import math
 import numpy as np
 
 from bluemoon.jit import inlined, subroutine
-from bluemoon.language.automaton import DISTRIBUTIONS
+from bluemoon.model.automaton import DISTRIBUTIONS
 from bluemoon.randomness import STRIDE, scramble, uniform
 
 CODES = {name: code for code, name in enumerate(DISTRIBUTIONS)}
 _EXPONENTIAL, _UNIFORM, _ERLANG, _GAMMA, _NORMAL, _LOGNORMAL, _WEIBULL, _RAYLEIGH, _HYPEREXPONENTIAL, _DIRAC = (
     CODES.values()
 )
-_FEW_PHASES = 8
+_FEW_PHASES = 8  # up to here, a product of uniform numbers is quicker than a gamma variate
 NEGATIVE_DRAW = 1e-6  # what a negative normal delay becomes, as in FIG
 
 

@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 
 from bluemoon.jit import inlined
 
-_AT_ONCE = 16
+_AT_ONCE = 16  # a few vector comparisons, which hold all the thresholds of most estimates
 
 
 def searchable(thresholds: np.ndarray) -> np.ndarray:

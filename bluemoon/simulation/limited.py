@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.simulation.walker import END, Course, Walker, renew, step, width
+from bluemoon.simulation.walker import END, Simulator, Walker, renew, step, width
 
 
 class LimitedWalker(NamedTuple):
@@ -15,10 +15,14 @@ class LimitedWalker(NamedTuple):
     inner: Walker
     limit: int
 
+    @property
+    def scratch(walker) -> np.ndarray | None:
+        return walker.inner.scratch
+
     def width(walker) -> int:
         return width(walker.inner) + 1
 
-    def step(walker, trials: np.ndarray, base: int, bits: np.uint64) -> tuple[int, float, float]:
+    def step(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
         level, rare, common = step(walker.inner, trials, base, bits)
         age = base + np.uint64(width(walker.inner))
         trials[age] += 1
@@ -26,20 +30,20 @@ class LimitedWalker(NamedTuple):
             return END, rare + common, 1.0
         return level, rare + common, 0.0
 
-    def renew(walker, trials: np.ndarray, base: int, bits: np.uint64) -> None:
+    def renew(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
         renew(walker.inner, trials, base, bits)
 
 
-class LimitedCourse:
+class LimitedSimulator:
     roams = False
 
-    def __init__(self, inner: Course, limit: int) -> None:
+    def __init__(self, inner: Simulator, limit: int) -> None:
         self.inner, self.limit = inner, limit
         self.start, self.candidates = np.append(inner.start, 0), inner.candidates
         self.start_importance, self.least_goal_gain = inner.start_importance, inner.least_goal_gain
 
     @property
-    def portable(self) -> LimitedCourse:
+    def portable(self) -> LimitedSimulator:
         return self
 
     def importance_of(self, trials: np.ndarray) -> np.ndarray:

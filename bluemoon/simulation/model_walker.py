@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numba import int64
@@ -12,8 +12,8 @@ from numba import int64
 from bluemoon.compiler.calls import as_double, as_word, call, onwards
 from bluemoon.compiler.machine import MachineCode
 from bluemoon.jit import inlined
-from bluemoon.language.checked import CheckedModel
-from bluemoon.language.measures import Window
+from bluemoon.model.checked import CheckedModel
+from bluemoon.model.quantities import Window
 from bluemoon.randomness import uniform
 from bluemoon.simulation.clock import Clock, stay
 from bluemoon.simulation.levels import level_of, searchable
@@ -21,7 +21,7 @@ from bluemoon.simulation.walker import END, Fault, Walker
 
 # What follows the state's words in a trial. The probe writes the first five.
 IMPORTANCE, STOP, WORTH, RARE_RATE, COMMON_RATE, TIME, AGE, EXTRA_WORDS = range(8)
-NO_LIMIT = 2**62
+NO_LIMIT = 2**62  # more steps than any run takes, and still a word
 
 
 class Rules(NamedTuple):
@@ -45,8 +45,23 @@ def rules_for(model: CheckedModel, window: Window | None = None) -> Rules:
     return Rules(clock, window is not None, 0.0, NO_LIMIT, may_be_cut=False, one_step=False)
 
 
+class CodeWalker(Protocol):
+    """What all walkers on compiled code have."""
+
+    @property
+    def probe(self) -> int: ...
+    @property
+    def words(self) -> int: ...
+    @property
+    def rules(self) -> Rules: ...
+    @property
+    def thresholds(self) -> np.ndarray: ...
+    @property
+    def scratch(self) -> np.ndarray: ...
+
+
 @inlined
-def fail(walker: Walker, trial: np.ndarray, fault: int) -> tuple[int, float, float]:
+def fail(walker: CodeWalker, trial: np.ndarray, fault: int) -> tuple[int, float, float]:
     record = walker.scratch[len(walker.scratch) - 1]
     if not record[walker.words]:
         for word in range(walker.words):
@@ -67,7 +82,7 @@ def wait(rules: Rules, notes: np.ndarray, time: float) -> tuple[bool, float, flo
 
 
 @inlined
-def arrive(walker: Walker, trial: np.ndarray, time: float, rare: float, common: float) -> tuple[int, float, float]:
+def arrive(walker: CodeWalker, trial: np.ndarray, time: float, rare: float, common: float) -> tuple[int, float, float]:
     """Look at the state just entered, and finish the step."""
     rules, notes = walker.rules, onwards(trial, walker.words)
     notes[TIME], notes[AGE] = as_word(time), notes[AGE] + 1
@@ -95,7 +110,7 @@ class ModelWalker(NamedTuple):
     def width(walker) -> int:
         return walker.words + EXTRA_WORDS
 
-    def step(walker, trials: np.ndarray, base: int, bits: np.uint64) -> tuple[int, float, float]:
+    def step(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
         rules, clock, rows, words = walker.rules, walker.rules.clock, walker.scratch, np.uint64(walker.words)
         trial, notes = onwards(trials, base), onwards(trials, base + words)
         count = call(walker.successors, trial, rows, len(rows) - 1)
@@ -129,12 +144,12 @@ class ModelWalker(NamedTuple):
             trial[word] ^= rows[chosen, word]
         return arrive(walker, trial, time, rare, common)
 
-    def renew(walker, trials: np.ndarray, base: int, bits: np.uint64) -> None:
+    def renew(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
         pass
 
 
 @dataclass(frozen=True, eq=False)
-class ModelCourse:
+class ModelSimulator:
     """It can be pickled: machine code travels as its source, and is compiled on arrival."""
 
     successors: MachineCode
@@ -146,7 +161,7 @@ class ModelCourse:
     least_goal_gain: float = 0.0
 
     @property
-    def portable(self) -> ModelCourse:
+    def portable(self) -> ModelSimulator:
         return self
 
     @property
@@ -171,6 +186,9 @@ class ModelCourse:
         return trials[:, self.words + TIME].view(np.float64)
 
     def walker(self, thresholds: np.ndarray) -> Walker:
+        return self._model_walker(thresholds)
+
+    def _model_walker(self, thresholds: np.ndarray) -> ModelWalker:
         scratch = np.zeros((self.most_successors + 1, self.words + 2), np.int64)
         return ModelWalker(
             self.successors.address, self.probe.address, self.words, self.rules, searchable(thresholds), scratch

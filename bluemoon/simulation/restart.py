@@ -1,10 +1,12 @@
-"""RESTART (Villén-Altamirano and Villén-Altamirano, 1991).
+"""RESTART (Villén-Altamirano and Villén-Altamirano, 1991), tuned for speed. Read `textbook.restart` first.
 
-A trial that crosses a threshold upwards is joined by retrials, which end when they fall below that threshold again.
-A gain at level k counts with the weight one over the product of the first k factors.
+The trees have the same distribution as there. What differs:
 
-Many trials advance side by side, in *lanes*. Their steps do not depend on each other, so the processor overlaps them,
-and the lanes that split or end are listed without a branch and dealt with afterwards. Other trials wait on a stack.
+- Many trials advance side by side, in *lanes*. Their steps do not depend on each other, so the processor overlaps them,
+  and the lanes that split or end are listed without a branch and dealt with afterwards.
+- The retrials of one split wait as one entry with a count, so a large factor costs no memory.
+- Any step may gain, and gains two numbers, so that time in a goal, rewards and ratios are estimated by the same code.
+- It returns to Python every few milliseconds, for time limits and Ctrl-C, and when the stack must grow.
 """
 
 from __future__ import annotations
@@ -22,7 +24,6 @@ from bluemoon.simulation.walker import (
     Pause,
     Walker,
     copy_trial,
-    for_one_thread,
     renew,
     require_no_fault,
     step,
@@ -30,16 +31,16 @@ from bluemoon.simulation.walker import (
     width,
 )
 
-_LANES = 256
-_MOST_COPIES = 2.0**60
-MOST_SLOTS = 2**14
+_LANES = 256  # enough to hide the wait for memory, and few enough to stay in the first cache
+_MOST_RETRIALS = 2.0**60  # so that a count fits in a word; a tree of that size is given up anyway
+MOST_SLOTS = 2**14  # rows of gains in a batch, which then stay in the second cache
 
 # All that concerns the lanes lies in one array, at these offsets, so that it takes one register. A trial's slot says
 # which tree it belongs to, and `born` is the level of the threshold where it began.
 _LEVEL, _BORN, _SLOT, _PREVIOUS, _RARE, _COMMON, _RISEN, _ENDED = (np.uint64(_LANES * k) for k in range(8))
 # The columns of an entry on the stack.
-_AT_LEVEL, _IN_SLOT, _YOUNG_BORN, _ELDER_BORN, _COPIES, _COLUMNS = map(np.uint64, range(6))
-_ONE = np.uint64(1)
+_AT_LEVEL, _IN_SLOT, _YOUNG_BORN, _ELDER_BORN, _WAITING, _COLUMNS = map(np.uint64, range(6))
+_ONE = np.uint64(1)  # numba would turn a sum of an unsigned and a plain integer into a float
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,31 +71,31 @@ class _Forest(NamedTuple):
 def _split(walker: Walker, forest: _Forest, lane: np.uint64, top: np.uint64) -> np.uint64:
     """Push the retrials for each threshold crossed.
 
-    The lane goes on as the youngest of them, and its old self waits as the last copy of the entry. Otherwise a trial
+    The lane goes on as the youngest of them, and its old self waits as the last trial of the entry. Otherwise a trial
     that lives long would pile up retrials without limit.
     """
     lanes, stack = forest.lanes, forest.stack
     level, threshold, born = lanes[_LEVEL + lane], lanes[_PREVIOUS + lane], lanes[_BORN + lane]
-    arriving, copies = 1.0, forest.factors[np.uint64(threshold)] - 1
+    arriving, retrials = 1.0, forest.factors[np.uint64(threshold)] - 1
     lanes[_BORN + lane] = level
     while True:
         entry, threshold = top * _COLUMNS, threshold + 1
         stack[entry + _AT_LEVEL], stack[entry + _IN_SLOT] = level, lanes[_SLOT + lane]
-        stack[entry + _YOUNG_BORN], stack[entry + _ELDER_BORN], stack[entry + _COPIES] = threshold, born, copies
+        stack[entry + _YOUNG_BORN], stack[entry + _ELDER_BORN], stack[entry + _WAITING] = threshold, born, retrials
         copy_trial(walker, forest.trials, int64(lane), forest.trials, _LANES + int64(top))
         top += _ONE
         if threshold == level:
             return top
-        arriving, born = arriving + copies, threshold
-        copies = int64(min(arriving * (forest.factors[np.uint64(threshold)] - 1), _MOST_COPIES))
+        arriving, born = arriving + retrials, threshold
+        retrials = int64(min(arriving * (forest.factors[np.uint64(threshold)] - 1), _MOST_RETRIALS))
 
 
 @inlined
 def _pop(walker: Walker, forest: _Forest, lane: np.uint64, top: np.uint64, bits: np.uint64) -> np.uint64:
     lanes, stack, entry = forest.lanes, forest.stack, (top - _ONE) * _COLUMNS
-    left = stack[entry + _COPIES] - 1
+    left = stack[entry + _WAITING] - 1
     last = np.uint64(left == 0)
-    stack[entry + _COPIES] = left
+    stack[entry + _WAITING] = left
     lanes[_LEVEL + lane], lanes[_BORN + lane] = stack[entry + _AT_LEVEL], stack[entry + _YOUNG_BORN + last]
     lanes[_SLOT + lane], lanes[_RARE + lane], lanes[_COMMON + lane] = stack[entry + _IN_SLOT], 0, 0
     # The entry at level 0 holds the trees yet to start, each of which gets the next slot.
@@ -165,7 +166,6 @@ def grow_trees(
     walker: Walker, start: np.ndarray, splitting: Splitting, trees: int, counter: np.uint64, pause: Pause
 ) -> np.ndarray:
     """The two gains of each tree. Past MOST_SLOTS trees, several add up in each row. No factor may be 1."""
-    walker = for_one_thread(walker)
     room = _LANES * (len(splitting.factors) + 8)
     forest = _Forest(
         splitting.factors,
@@ -177,7 +177,7 @@ def grow_trees(
     )
     forest.trials[_LANES * len(start) :][: len(start)] = start
     forest.stack[:_COLUMNS] = 0
-    forest.stack[_IN_SLOT], forest.stack[_COPIES] = (trees - 1) % MOST_SLOTS, trees
+    forest.stack[_IN_SLOT], forest.stack[_WAITING] = (trees - 1) % MOST_SLOTS, trees
     active, top = np.uint64(0), _ONE
     while active or top:
         active, top, counter, steps = _grow(

@@ -23,8 +23,8 @@ from bluemoon.simulation.walker import Fault
 
 LEVEL = COMMON_RATE + 1  # what the probe writes after a walker's five values; the features follow
 EXACT = -1  # the resolution at which each state is a cell of its own
-UNKNOWN = -1
-_MANTISSA_BITS = 52
+UNKNOWN = -1  # a marker, below every node
+_MANTISSA_BITS = 52  # of a double
 _FINER_LEVELS = 5  # binary digits more than features get. A scout can die out within a wide level, and miss the goal
 
 

@@ -11,23 +11,27 @@ import numpy as np
 from bluemoon.compiler.calls import as_word
 from bluemoon.randomness import stream
 from bluemoon.simulation.restart import Splitting, grow_trees
-from bluemoon.simulation.walker import END, Course, Walker, renew, step, width
+from bluemoon.simulation.walker import END, Simulator, Walker, renew, step, width
 
-ROOT = -1
+ROOT = -1  # the parent of a tree's first step
 _PARENT, _LEVEL, _GAIN, _TRIAL = range(4)  # the columns of a record
 
 
 class TracingWalker(NamedTuple):
-    """A trial also holds the number of its last record. Copies inherit that, which makes the records a forest."""
+    """A trial also holds the number of its last record. Retrials inherit that, which makes the records a forest."""
 
     inner: Walker
     records: np.ndarray
     used: np.ndarray
 
+    @property
+    def scratch(walker) -> np.ndarray | None:
+        return walker.inner.scratch
+
     def width(walker) -> int:
         return width(walker.inner) + 1
 
-    def step(walker, trials: np.ndarray, base: int, bits: np.uint64) -> tuple[int, float, float]:
+    def step(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
         number, words = walker.used[0], width(walker.inner)
         if number == len(walker.records):
             return END, 0.0, 0.0
@@ -39,7 +43,7 @@ class TracingWalker(NamedTuple):
         trials[last], walker.used[0] = number, number + 1
         return level, rare, common
 
-    def renew(walker, trials: np.ndarray, base: int, bits: np.uint64) -> None:
+    def renew(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
         renew(walker.inner, trials, base, bits)
 
 
@@ -62,18 +66,18 @@ class Trace:
         return above, depths + 1
 
 
-def trace(course: Course, splitting: Splitting, trees: int, most_steps: int, key: object) -> Trace:
-    records, count = np.empty((most_steps, _TRIAL + len(course.start)), np.int64), np.zeros(1, np.int64)
-    walker = TracingWalker(course.walker(splitting.thresholds), records, count)
+def trace(simulator: Simulator, splitting: Splitting, trees: int, most_steps: int, key: object) -> Trace:
+    records, count = np.empty((most_steps, _TRIAL + len(simulator.start)), np.int64), np.zeros(1, np.int64)
+    walker = TracingWalker(simulator.walker(splitting.thresholds), records, count)
 
     def pause(steps: int) -> None:
         if count[0] == most_steps:
             raise _Full
 
     with contextlib.suppress(_Full):
-        grow_trees(walker, np.append(course.start, ROOT), splitting, trees, stream(key), pause)
+        grow_trees(walker, np.append(simulator.start, ROOT), splitting, trees, stream(key), pause)
     kept = records[: count[0]]
-    hits = kept[:, _GAIN].view(np.float64) > course.least_goal_gain
+    hits = kept[:, _GAIN].view(np.float64) > simulator.least_goal_gain
     return Trace(kept[:, _PARENT], kept[:, _LEVEL], hits, kept[:, _TRIAL:], len(kept) < most_steps)
 
 

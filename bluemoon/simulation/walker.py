@@ -1,32 +1,20 @@
-"""What the splitting kernels need to know of a model.
-
-A *walker* is a NamedTuple of arrays with three methods, which numba compiles into the kernels. A *trial* is a row of
-64-bit words in a flat array, at the offset `base`.
-
-- `width()`: the words of a trial.
-- `step(trials, base, bits)`: take one transition. Returns the new level or END, and the two gains.
-- `renew(trials, base, bits)`: draw afresh whatever a copy must not share with its original.
-
-A walker may wrap another as `inner`. It may have a `scratch` table, of which each thread gets its own; a fault is
-recorded in its last row, as the state's words and then the fault's number.
-"""
+"""What the splitting kernels need to know of a model: a walker, and the simulator that makes one."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numba.extending import overload
 
-from bluemoon.jit import OPTIONS, inlined
+from bluemoon.jit import OPTIONS, Function, inlined
 
 END = -1  # below every level, so that it ends a trial wherever that was born
-Walker = Any
 # Called between stretches of work with the steps just taken. It raises to break the work off.
 Pause = Callable[[int], None]
-_STEPS_PER_CALL = 2**19
+_STEPS_PER_CALL = 2**19  # 5 ms on a chain, so that timeouts and Ctrl-C are prompt
 
 
 class Fault(IntEnum):
@@ -45,33 +33,44 @@ class WalkFailed(Exception):
         self.fault, self.state = fault, state
 
 
+class HasWidth(Protocol):
+    def width(self) -> int:
+        """The 64-bit words of a trial."""
+
+
+class Walker(HasWidth, Protocol):
+    """A NamedTuple of arrays, whose three methods numba compiles into the kernels.
+
+    A trial is a row of 64-bit words in the flat array `trials`, at the offset `base`.
+    """
+
+    @property
+    def scratch(self) -> np.ndarray | None:
+        """A table that it writes in, if any. The last row records a fault: the state's words, then the fault."""
+
+    def step(self, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
+        """Take one transition, by these random bits. Returns the new level or END, and the rare and common gain."""
+
+    def renew(self, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
+        """Draw afresh whatever a retrial must not share with the trial that it split from."""
+
+
 def step_cost(walker: Walker) -> int:
     """Roughly how many steps on a chain one of this walker's is worth, going by the size of its model."""
-    if hasattr(walker, "inner"):
-        return step_cost(walker.inner)
-    return 2 + len(walker.scratch) // 12 if hasattr(walker, "scratch") else 1
+    return 1 if walker.scratch is None else 2 + len(walker.scratch) // 12
 
 
 def steps_per_call(walker: Walker) -> int:
-    """A few milliseconds' worth."""
     return max(_STEPS_PER_CALL // step_cost(walker), 64)
 
 
-def for_one_thread(walker: Walker) -> Walker:
-    if hasattr(walker, "inner"):
-        return walker._replace(inner=for_one_thread(walker.inner))
-    return walker._replace(scratch=np.zeros(walker.scratch.shape, np.int64)) if hasattr(walker, "scratch") else walker
-
-
 def require_no_fault(walker: Walker) -> None:
-    if hasattr(walker, "inner"):
-        require_no_fault(walker.inner)
-    elif hasattr(walker, "scratch") and (fault := walker.scratch[-1, -2]):
+    if walker.scratch is not None and (fault := walker.scratch[-1, -2]):
         raise WalkFailed(Fault(fault), walker.scratch[-1, :-2].copy())
 
 
-class Course(Protocol):
-    """A question and an importance function. A trial's level is the number of thresholds at or below its importance."""
+class Simulator(Protocol):
+    """A problem with an importance function. A trial's level is the number of thresholds up to its importance."""
 
     @property
     def start(self) -> np.ndarray:
@@ -93,7 +92,7 @@ class Course(Protocol):
         """Whether a run is a long stretch of time, with many tries at the goal."""
 
     @property
-    def portable(self) -> Any:
+    def portable(self) -> object:
         """What another machine needs to grow trees: something to pickle that has `start` and `walker`."""
 
     def walker(self, thresholds: np.ndarray) -> Walker: ...
@@ -102,7 +101,8 @@ class Course(Protocol):
         """One value for each row."""
 
 
-def compiled_method(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled_method(function: Function) -> Function:
+    """Let kernels call this function in place of the method of the same name, which numba could not look up."""
     overload(function, jit_options={**OPTIONS, "forceinline": True}, strict=False)(
         lambda walker, *_: getattr(walker.instance_class, function.__name__)
     )
@@ -110,18 +110,17 @@ def compiled_method(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @compiled_method
-def width(walker: Walker) -> int:
+def width(walker: HasWidth) -> int:
     return int(walker.width())
 
 
 @compiled_method
-def step(walker: Walker, trials: np.ndarray, base: int, bits: np.uint64) -> tuple[int, float, float]:
-    level, rare, common = walker.step(trials, base, bits)
-    return level, rare, common
+def step(walker: Walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
+    return walker.step(trials, base, bits)
 
 
 @compiled_method
-def renew(walker: Walker, trials: np.ndarray, base: int, bits: np.uint64) -> None:
+def renew(walker: Walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
     walker.renew(trials, base, bits)
 
 

@@ -1,11 +1,12 @@
-"""Weighted sampling: splitting and importance sampling in one, after the weight windows of particle transport.
+"""Weighted sampling, after the weight windows of particle transport. Read `textbook.weighted_sampling` first.
 
-A trial has a weight, and each state a *promise*: about how many times as much a run gains from there as from the start.
-At each step, a trial looks at every move. One of chance p stands for the weight w * p, which is scored at once if the
-move ends the run. Otherwise the move gets w * p * promise children on average, each of the weight 1 / promise. So a
-move of chance 1e-12 to a state that promises 1e12 is simply taken. Any positive promises give an unbiased estimate.
+The trees have the same distribution as there. What differs:
 
-Under a deadline, time is cut into slices, each with promises of its own, and to outlast the slice is one more move.
+- Promises belong to *nodes*, each of which may stand for many states, so that no chain is needed.
+- Under a deadline, time is cut into slices, each with promises of its own, and to outlast the slice is one more move.
+- States gain at a rate, and gain two numbers, so that time in a goal, rewards and ratios are estimated by the same code.
+- The new trials of one step are limited in number, and those of one move wait as one entry with a count.
+- A state's moves are listed anew only if the last trial was elsewhere, since that is most of a step's cost.
 """
 
 from __future__ import annotations
@@ -20,7 +21,8 @@ from numba import int64
 from bluemoon.compiler.calls import as_double, as_word
 from bluemoon.jit import inlined, kernel
 from bluemoon.randomness import STRIDE, scramble, uniform
-from bluemoon.simulation.lookouts import (
+from bluemoon.simulation.model_walker import Rules
+from bluemoon.simulation.move_listers import (
     CHANCE,
     COLUMNS,
     COMMON,
@@ -31,24 +33,21 @@ from bluemoon.simulation.lookouts import (
     OWN_RARE,
     OWN_WORTH,
     RARE,
-    ChainLookout,
-    Lookout,
-    ModelLookout,
+    ChainMoveLister,
+    ModelMoveLister,
+    MoveLister,
     look,
     move,
 )
-from bluemoon.simulation.model_walker import Rules
 from bluemoon.simulation.restart import MOST_SLOTS
 from bluemoon.simulation.survey import UNKNOWN, Survey
 from bluemoon.simulation.walker import Fault, Pause, WalkFailed, width
 
-# While the children come to about one, there is exactly one, and its weight makes up the difference. Drawing their
-# number at every step would let a long run's family grow and die by chance alone.
-_WINDOW = 2.0
-_MOST_CHILDREN = 1000.0  # of one step, so that a promise that is far too high costs little
-_MOVES_PER_CALL = 2**16
+_WINDOW = 2.0  # see the textbook; a wider one lets weights drift apart, and a narrower one lets trees die by chance
+_MOST_NEW_TRIALS = 1000.0  # of one step, so that a promise that is far too high costs little
+_MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
 # What follows the state's words in a trial.
-_WEIGHT, _TIME, _SLICE, _NODE, _AGE, _COPIES, _EXTRA_WORDS = range(7)
+_WEIGHT, _TIME, _SLICE, _NODE, _AGE, _WAITING, _EXTRA_WORDS = range(7)
 
 
 class Promises(NamedTuple):
@@ -60,9 +59,9 @@ class Promises(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """`sight` describes the state in `looked`. `counts` has the children expected of each move, staying first."""
+    """`sight` describes the state in `looked`. `counts` has the trials expected of each move, staying first."""
 
-    root: np.ndarray
+    first: np.ndarray
     stack: np.ndarray
     trial: np.ndarray
     looked: np.ndarray
@@ -101,13 +100,13 @@ def _weigh(rules: Rules, promises: Promises, work: _Work, notes: np.ndarray, cou
     total = work.counts[0] = staying * promises.lasting[number, node] if end < rules.clock.closes else 0.0
     is_open = _is_open(rules, start + (rules.timed and rules.clock.discrete))
     for position in range(1, count + 1):
-        row, share, children = view[position], moving * view[position, CHANCE], 0.0
+        row, share, deserved = view[position], moving * view[position, CHANCE], 0.0
         if is_open and (row[RARE] or row[ENDS]):
             gains[0] += share * row[RARE]
             gains[1] += share * row[COMMON]
         elif not row[ENDS]:
-            children = share * _promise(promises.entering, number, int64(row[NODE]), node)
-        work.counts[position], total = children, total + children
+            deserved = share * _promise(promises.entering, number, int64(row[NODE]), node)
+        work.counts[position], total = deserved, total + deserved
     return float(total)
 
 
@@ -127,33 +126,40 @@ def _time_of_move(rules: Rules, time: float, end: float, leaving: float, bits: n
 
 @inlined
 def _branch(
-    lookout: Lookout, rules: Rules, promises: Promises, work: _Work, count: int, total: float, top: int, bits: np.uint64
+    lister: MoveLister,
+    rules: Rules,
+    promises: Promises,
+    work: _Work,
+    count: int,
+    total: float,
+    top: int,
+    bits: np.uint64,
 ) -> int:
-    """Push the children, drawn by one systematic sample. A child that stays comes last, so that it is next."""
-    words, trial = width(lookout), work.trial
+    """Push the new trials, drawn by one systematic sample. One that stays comes last, so that it is next."""
+    words, trial = width(lister), work.trial
     number, node, end = trial[words + _SLICE], trial[words + _NODE], promises.times[trial[words + _SLICE] + 1]
-    scale = 1 / total if 1 / _WINDOW < total < _WINDOW else min(_MOST_CHILDREN / total, 1.0)
+    scale = 1 / total if 1 / _WINDOW < total < _WINDOW else min(_MOST_NEW_TRIALS / total, 1.0)
     mark = uniform(bits)
     for position in range(count, -1, -1):
         mark -= work.counts[position] * scale
         if mark >= 0:
             continue
-        copies, child, time = math.ceil(-mark), work.stack[top], end
-        mark, top = mark + copies, top + 1
+        drawn, new, time = math.ceil(-mark), work.stack[top], end
+        mark, top = mark + drawn, top + 1
         for word in range(len(trial)):
-            child[word] = trial[word]
+            new[word] = trial[word]
         if position:
-            move(lookout, trial, position - 1, child)
+            move(lister, trial, position - 1, new)
             target = int64(work.sight[position, NODE])
-            child[words + _NODE], child[words + _AGE] = node if target == UNKNOWN else target, trial[words + _AGE] + 1
+            new[words + _NODE], new[words + _AGE] = node if target == UNKNOWN else target, trial[words + _AGE] + 1
             time, bits = as_double(trial[words + _TIME]), scramble(bits + STRIDE)
             time = _time_of_move(rules, time, end, work.sight[0, LEAVING], bits) if end < np.inf else time
         table = promises.entering if position else promises.lasting
-        child[words + _WEIGHT] = as_word(1 / (scale * table[number, child[words + _NODE]]))
-        child[words + _TIME], child[words + _SLICE], child[words + _COPIES] = (
+        new[words + _WEIGHT] = as_word(1 / (scale * table[number, new[words + _NODE]]))
+        new[words + _TIME], new[words + _SLICE], new[words + _WAITING] = (
             as_word(time),
             number + (time >= end),
-            copies,
+            drawn,
         )
         top -= time >= rules.clock.closes
     return top
@@ -161,13 +167,13 @@ def _branch(
 
 @kernel
 def _grow(
-    lookout: Lookout, rules: Rules, promises: Promises, work: _Work, trees: int, top: int, counter: np.uint64
+    lister: MoveLister, rules: Rules, promises: Promises, work: _Work, trees: int, top: int, counter: np.uint64
 ) -> tuple[int, int, np.uint64, int, int]:
     """Simulate for a moment. Returns the trees yet to start, the stack's top, the counter, the steps and a fault."""
-    words, trial, stack = width(lookout), work.trial, work.stack
+    words, trial, stack = width(lister), work.trial, work.stack
     notes, count, steps, effort = trial[words:], int64(-1), 0, 0
     while (top or trees) and effort < _MOVES_PER_CALL and top + len(work.counts) < len(stack):
-        source, trees = (stack[top - 1], trees) if top else (work.root, trees - 1)
+        source, trees = (stack[top - 1], trees) if top else (work.first, trees - 1)
         changed = count < 0
         for word in range(len(trial)):
             trial[word] = source[word]
@@ -175,10 +181,10 @@ def _grow(
             changed |= trial[word] != work.looked[word]
             work.looked[word] = trial[word]
         if top:
-            source[words + _COPIES] -= 1
-            top -= source[words + _COPIES] == 0
+            source[words + _WAITING] -= 1
+            top -= source[words + _WAITING] == 0
         if changed:
-            count = look(lookout, trial, work.sight)
+            count = look(lister, trial, work.sight)
         if count < 0:
             return trees, top, counter, steps, -count
         steps, effort, gains = steps + 1, effort + count + 1, work.totals[trees & (MOST_SLOTS - 1)]
@@ -190,15 +196,15 @@ def _grow(
             continue
         total, counter = _weigh(rules, promises, work, notes, count, gains), counter + STRIDE
         if total:
-            top = _branch(lookout, rules, promises, work, count, total, top, scramble(counter))
+            top = _branch(lister, rules, promises, work, count, total, top, scramble(counter))
     return trees, top, counter, steps, 0
 
 
 @dataclass(frozen=True, eq=False)
-class WeightedCourse:
+class WeightedSimulator:
     """Runs begin in the state `start`, whose node is `node`. It can be pickled."""
 
-    terrain: ChainLookout | Survey
+    terrain: ChainMoveLister | Survey
     rules: Rules
     promises: Promises
     start: np.ndarray
@@ -208,26 +214,26 @@ class WeightedCourse:
     rough: bool  # whether a node may hold states of very different worth
 
     @property
-    def portable(self) -> WeightedCourse:
+    def portable(self) -> WeightedSimulator:
         return self
 
     def grow_trees(self, trees: int, counter: np.uint64, pause: Pause) -> np.ndarray:
         """The two gains of each tree. Past MOST_SLOTS trees, several add up in each row."""
-        lookout = ModelLookout(self.terrain.surveyor()) if isinstance(self.terrain, Survey) else self.terrain
+        lister = ModelMoveLister(self.terrain.surveyor()) if isinstance(self.terrain, Survey) else self.terrain
         words, room, top = len(self.start), self.most_moves + 1, 0
-        root = np.append(self.start, np.zeros(_EXTRA_WORDS, np.int64))
-        root[words + _WEIGHT], root[words + _NODE] = np.float64(1).view(np.int64), self.node
+        first = np.append(self.start, np.zeros(_EXTRA_WORDS, np.int64))
+        first[words + _WEIGHT], first[words + _NODE] = np.float64(1).view(np.int64), self.node
         work = _Work(
-            root, np.empty((4 * room + 1024, len(root)), np.int64), root.copy(), self.start.copy(),
+            first, np.empty((4 * room + 1024, len(first)), np.int64), first.copy(), self.start.copy(),
             np.empty((room, COLUMNS)), np.empty(room), np.zeros((min(trees, MOST_SLOTS), 2)),
         )  # fmt: skip
         while trees or top:
             trees, top, counter, steps, fault = _grow(
-                lookout, self.rules, self.promises, work, trees, top, np.uint64(counter)
+                lister, self.rules, self.promises, work, trees, top, np.uint64(counter)
             )
             if fault:
                 raise WalkFailed(Fault(fault), work.trial[:words].copy())
             pause(steps)
             if top + room >= len(work.stack):
-                work = work._replace(stack=np.resize(work.stack, (2 * len(work.stack), len(root))))
+                work = work._replace(stack=np.resize(work.stack, (2 * len(work.stack), len(first))))
         return work.totals

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from bluemoon.api import estimating
+from bluemoon.engines import solving
 
 JSON_KEYS = """property name constants value status distribution truncated interval confidence converged exact method
     importance thresholds states transitions samples steps seed seconds warnings error"""
@@ -119,8 +119,8 @@ def test_result_comments_are_checked(cli, ruin):
 
 @pytest.mark.parametrize("repeat", ["1", "12"])
 def test_a_wrong_exact_value_fails_the_validation(cli, ruin, monkeypatch, repeat):
-    solve = estimating.solve
-    monkeypatch.setattr(estimating, "solve", lambda *arguments: replace(solve(*arguments), value=2 / 1023))
+    solve = solving.solve
+    monkeypatch.setattr(solving, "solve", lambda *arguments: replace(solve(*arguments), value=2 / 1023))
     outcome = cli(ruin, "-const", "n=10", *ESTIMATE, "--validate", "--repeat", repeat)
     assert outcome.code == 4
     assert "validation failed" in outcome.out

@@ -11,11 +11,11 @@ import bluemoon
 from bluemoon.compiler.evaluator import Evaluator
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.spans import span_over
-from bluemoon.language.model_checks import check_model
-from bluemoon.language.model_grammar import parse_model
-from bluemoon.language.operators import evaluate
-from bluemoon.language.property_grammar import parse_expression
-from bluemoon.language.scope import Scope
+from bluemoon.languages.prism.checks import check_model
+from bluemoon.languages.prism.grammar import parse_model
+from bluemoon.languages.prism.property_grammar import parse_expression
+from bluemoon.languages.scope import Scope
+from bluemoon.model.operators import evaluate
 
 MODEL = check_model(parse_model("dtmc module m x:[-2..3]; y:int; b:bool; endmodule", "<test>"), {})
 VALUATIONS = list(itertools.product([-2, 0, 1, 3], [-(2**31), -1, 0, 2, 46341, 2**31 - 1], [False, True]))

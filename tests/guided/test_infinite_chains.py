@@ -9,7 +9,7 @@ from scipy import special
 from small_chains import ruin
 
 import bluemoon
-from bluemoon.api import backend
+from bluemoon.engines import backend
 from bluemoon.guided import rounds
 from bluemoon.guided.bounds import Round, remaining_change
 

@@ -1,17 +1,17 @@
 """Choosing the engine, stopping early, validating and being refused."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 import bluemoon
-from bluemoon.api import backend
+from bluemoon.engines import backend
+from bluemoon.formatting import bounds
 from bluemoon.guided import rounds
 from bluemoon.numerical import transient
-from bluemoon.report.numbers import bounds
 from bluemoon.report.validation import coverage_of
-from bluemoon.results import changed
 
 MODEL = bluemoon.examples()["unbounded_tandem"]
 QUERY = "P=? [ q1+q2>0 U q2>=100 ]"
@@ -187,7 +187,7 @@ def test_validation_judges_against_both_bounds(monkeypatch):
 
     def failed(low, high):
         return coverage_of(
-            [changed(result, interval=bluemoon.Interval(low, high), confidence=None, converged=True)]
+            [replace(result, interval=bluemoon.Interval(low, high), confidence=None, converged=True)]
         ).failed
 
     assert [failed(1e-6, 2e-6), failed(4e-5, 6e-5), failed(0.1, 0.2)] == [True, False, False]

@@ -8,7 +8,7 @@ import bluemoon
 from bluemoon.chains.excursion import Excursion
 from bluemoon.importance.deadline import best_decay
 from bluemoon.importance.derived import derive
-from bluemoon.language.measures import Window
+from bluemoon.model.quantities import Window
 from bluemoon.monitor import Monitor
 
 TOP = 12
@@ -18,7 +18,7 @@ INNER = range(1, TOP)
 @pytest.fixture(scope="module")
 def gamble():
     jumps = np.eye(TOP + 1, k=1) + 3 * np.eye(TOP + 1, k=-1)
-    chain = bluemoon.from_matrix(jumps, kind="ctmc", initial=1)._backend.chain(Monitor())
+    chain = bluemoon.from_matrix(jumps, kind="ctmc", initial=1).chain()._chain
     fortune = np.arange(TOP + 1)
     return Excursion.of(chain, 1, fortune % TOP == 0, fortune == TOP)
 

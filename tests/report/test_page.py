@@ -9,7 +9,6 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import bluemoon
-from bluemoon.report.story import main_part
 from bluemoon.simulation.tracing import ROOT, trace
 from bluemoon.simulation.walker import END
 
@@ -102,8 +101,8 @@ def test_a_range_is_drawn_on_a_log_scale_down_to_1e_300(ruin):
 
 
 def test_the_traced_tree_obeys_restart(ruin):
-    part = main_part(bluemoon.load(ruin, constants={"n": 12}).estimate(strategy="bfs", split=3, seed=1))
-    traced = trace(part.course, part.splitting, 200, 100_000, "test")
+    setup = bluemoon.load(ruin, constants={"n": 12}).estimate(strategy="bfs", split=3, seed=1).details.main.setup
+    traced = trace(setup.simulator, setup.splitting, 200, 100_000, "test")
     levels, parents = traced.levels, traced.parents
     children = np.bincount(parents[parents != ROOT], minlength=len(parents))
     rose = levels > np.where(parents == ROOT, 0, levels[parents])

@@ -4,7 +4,7 @@ import math
 import pytest
 
 from bluemoon import Interval, Result
-from bluemoon.report.numbers import as_in_prism, span
+from bluemoon.formatting import as_in_prism, span
 from bluemoon.report.tables import results_table
 from bluemoon.report.text import result_line
 

@@ -7,13 +7,12 @@ import pytest
 
 import bluemoon
 from bluemoon.chains.excursion import Excursion
-from bluemoon.importance.outlook import time_slices
-from bluemoon.language.measures import Window
-from bluemoon.monitor import Monitor
+from bluemoon.importance.gain_table import time_slices
+from bluemoon.model.quantities import Window
 from bluemoon.randomness import stream
-from bluemoon.simulation.lookouts import chain_lookout
 from bluemoon.simulation.model_walker import rules_for
-from bluemoon.simulation.weighted import Promises, WeightedCourse
+from bluemoon.simulation.move_listers import chain_lister
+from bluemoon.simulation.weighted import Promises, WeightedSimulator
 
 SIZE = 6
 
@@ -31,14 +30,14 @@ def test_any_promises_give_an_unbiased_estimate(seed, kind, bound, window):
     model = bluemoon.from_matrix(
         matrix / matrix.sum(axis=1, keepdims=True), kind=kind, labels={"goal": goal, "unsafe": unsafe}, initial=0
     )
-    chain = model._backend.chain(Monitor())
+    chain = model.chain()._chain
     excursion = Excursion.of(chain, 0, unsafe | (goal & (not window or not window.start)), goal)
     excursion = excursion.timed(window) if window else excursion
     times = time_slices(window, kind == "dtmc", 2**30)
     promises = Promises(times, *np.exp(rng.normal(0, 0.7, (2, len(times) - 1, SIZE + 2))))
     rules, start = rules_for(chain.model, window), excursion.start
-    course = WeightedCourse(chain_lookout(excursion), rules, promises, np.array([start]), start, SIZE, 1, False)
-    gains = course.grow_trees(16000, stream(seed), lambda steps: None)[:, 0]
+    simulator = WeightedSimulator(chain_lister(excursion), rules, promises, np.array([start]), start, SIZE, 1, False)
+    gains = simulator.grow_trees(16000, stream(seed), lambda steps: None)[:, 0]
     error, exact = gains.std() / math.sqrt(len(gains)), model.solve(f'P=? [ !"unsafe" U{bound} "goal" ]').value
     assert error < 0.04 * exact
     assert abs(gains.mean() - exact) < 4 * error

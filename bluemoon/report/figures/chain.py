@@ -12,11 +12,9 @@ from matplotlib.ticker import MaxNLocator
 
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.graph import distances
-from bluemoon.language.expressions import Type, show
+from bluemoon.findings import Finding
+from bluemoon.model.expressions import Type, show
 from bluemoon.report.figures.canvas import BLUE, GREY, INK, RED, Drawing, canvas, legend
-from bluemoon.report.story import main_part
-from bluemoon.results import Result
-from bluemoon.simulation.chain_walkers import ChainCourse
 
 _LARGEST_GRAPH = 25
 _MOST_LABELLED_EDGES = 16
@@ -36,15 +34,14 @@ class _Landscape:
     thresholds: np.ndarray
 
 
-def draw(result: Result) -> Drawing | None:
-    part = main_part(result)
-    if not part or not isinstance(part.course, ChainCourse) or not len(part.course.candidates):
+def draw(result: Finding) -> Drawing | None:
+    if not (main := result.details.main) or not (simulator := main.setup.on_chain) or not len(simulator.candidates):
         return None
-    excursion = part.course.excursion
+    excursion = simulator.excursion
     chain, size = excursion.chain, excursion.chain.size
-    goal, importance = excursion.goal[:size], part.course.importance.values[:size]
+    goal, importance = excursion.goal[:size], simulator.importance.values[:size]
     land = _Landscape(
-        chain, importance, goal, excursion.terminal[:size] & ~goal, excursion.origin, part.splitting.thresholds
+        chain, importance, goal, excursion.terminal[:size] & ~goal, excursion.origin, main.setup.splitting.thresholds
     )
     return _graph(land) if size <= _LARGEST_GRAPH else _map(land)
 

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
+from bluemoon.findings import Finding
+from bluemoon.formatting import percent
 from bluemoon.report.figures.canvas import BLUE, RED, Drawing, canvas, in_units, legend
-from bluemoon.report.numbers import percent
-from bluemoon.results import Result, background_of
 
 
-def draw(result: Result) -> Drawing | None:
-    background = background_of(result)
-    parts = background.story or []
-    # The history of one part among several is not that of the answer.
-    history = [(steps, estimate) for steps, estimate in parts[0].history if estimate.seen] if len(parts) == 1 else []
-    if len(history) < 2 or not result.confidence or background.point is None:
+def draw(result: Finding) -> Drawing | None:
+    details, samplings = result.details, result.details.samplings
+    # The history of one problem among several is not that of the answer.
+    history = (
+        [(steps, estimate) for steps, estimate in samplings[0].history if estimate.seen] if len(samplings) == 1 else []
+    )
+    if len(history) < 2 or not result.confidence or details.point is None:
         return None
-    flipped = getattr(background.estimate, "flipped", False)
+    flipped = details.estimate and details.estimate.flipped
     steps, values = np.array([(steps, estimate.value) for steps, estimate in history]).T
     low, high = np.array([estimate.interval(result.confidence) for _, estimate in history]).T
     (unit, words), (figure, axes) = in_units(values[-1]), canvas(3.2)

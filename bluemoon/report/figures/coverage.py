@@ -7,15 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from bluemoon.findings import Finding
+from bluemoon.formatting import percent
 from bluemoon.report.figures.canvas import BLUE, INK, RED, Drawing, canvas, in_units, legend
-from bluemoon.report.numbers import percent
 from bluemoon.report.validation import holds_exact
-from bluemoon.results import Result
 
 _MOST_DRAWN = 200
 
 
-def draw(repetitions: Sequence[Result]) -> Drawing | None:
+def draw(repetitions: Sequence[Finding]) -> Drawing | None:
     results = [result for result in repetitions if result.interval and result.confidence]
     if len(results) < 2:
         return None

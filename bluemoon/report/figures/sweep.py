@@ -8,26 +8,26 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from bluemoon.findings import Finding
+from bluemoon.formatting import assignments
 from bluemoon.report.figures.canvas import BLUE, RED, Drawing, canvas, legend
-from bluemoon.report.numbers import assignments
-from bluemoon.results import Result, background_of
 
 _MOST_CURVES = 8
 
 
-def number_of(result: Result) -> float:
-    value = background_of(result).point if isinstance(result.value, bool) or result.value is None else result.value
+def number_of(result: Finding) -> float:
+    value = result.details.point if isinstance(result.value, bool) or result.value is None else result.value
     return float(value) if isinstance(value, int | float) else math.nan
 
 
-def draw(results: Sequence[Result]) -> Drawing | None:
+def draw(results: Sequence[Finding]) -> Drawing | None:
     """`results` holds one for each combination of constants."""
     usable = [result for result in results if math.isfinite(number_of(result))]
     counts = {name: len({r.constants.get(name) for r in usable}) for name in (usable[0].constants if usable else ())}
     ranging = [name for name, count in counts.items() if count > 1 and all(name in r.constants for r in usable)]
     if not ranging:
         return None
-    across, curves = max(ranging, key=counts.__getitem__), dict[str, list[Result]]()
+    across, curves = max(ranging, key=counts.__getitem__), dict[str, list[Finding]]()
     for result in sorted(usable, key=lambda result: result.constants[across]):
         curves.setdefault(assignments({name: result.constants[name] for name in ranging if name != across}), []).append(
             result

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from bluemoon.findings import Finding
 from bluemoon.report.figures.canvas import BLUE, ORANGE, Drawing, canvas, legend
-from bluemoon.report.story import main_part
-from bluemoon.results import Result
 
 
-def table(result: Result) -> list[tuple[float, int, float]]:
+def table(result: Finding) -> list[tuple[float, int, float]]:
     """Each threshold, its factor, and the pilot's probability of reaching the next one or the goal."""
-    part = main_part(result)
-    if not part or not part.ladder:
+    if not (main := result.details.main) or not (pilot := main.setup.pilot):
         return []
-    columns = part.splitting.thresholds, part.splitting.factors, part.ladder.chances_between(part.splitting)[1:]
+    splitting = main.setup.splitting
+    columns = splitting.thresholds, splitting.factors, pilot.chances_between(splitting)[1:]
     return list(zip(*(column.tolist() for column in columns), strict=True))
 
 
-def draw(result: Result) -> Drawing | None:
+def draw(result: Finding) -> Drawing | None:
     if not (rows := table(result)):
         return None
     (values, factors, chances), (figure, axes) = zip(*rows, strict=True), canvas(3.2)

@@ -8,11 +8,10 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from bluemoon.estimation.problem import Part
+from bluemoon.estimation.setup import Setup
+from bluemoon.findings import Finding
 from bluemoon.report.figures.canvas import BLUE, GREEN, GREY, INK, ORANGE, RED, Drawing, canvas, legend
-from bluemoon.report.story import main_part
-from bluemoon.results import Result
-from bluemoon.simulation.model_walker import ModelCourse
+from bluemoon.simulation.model_walker import ModelSimulator
 from bluemoon.simulation.tracing import ROOT, Trace, trace
 from bluemoon.simulation.walker import END
 
@@ -22,13 +21,13 @@ _MOST_DRAWN = 1500
 _MOST_LABELLED_FACTORS = 12
 
 
-def draw(result: Result) -> Drawing | None:
-    part = main_part(result)
-    if result.method != "restart" or not part or not len(part.splitting.thresholds):
+def draw(result: Finding) -> Drawing | None:
+    if result.method != "restart" or not (main := result.details.main) or not len(main.setup.splitting.thresholds):
         return None
-    traced = _trace_with_hit(part, result.seed)
-    if isinstance(part.course, ModelCourse):  # which gains a state's rate only on leaving it
-        traced = replace(traced, hits=part.course.at_goal(traced.trials))
+    setup = main.setup
+    traced = _trace_with_hit(setup, result.seed)
+    if isinstance(setup.simulator, ModelSimulator):  # which gains a state's rate only on leaving it
+        traced = replace(traced, hits=setup.simulator.at_goal(traced.trials))
     roots, depths = traced.roots_and_depths()
     sizes = np.bincount(roots)
     # The smallest tree that hit is the easiest to read. Failing that, the one that came highest.
@@ -40,13 +39,16 @@ def draw(result: Result) -> Drawing | None:
     steps = _nearest(traced, np.flatnonzero(roots == roots[tip]), np.array(spine))
 
     points = np.column_stack(
-        [np.append(depths, 0), np.append(part.course.importance_of(traced.trials), part.course.start_importance)]
+        [
+            np.append(depths, 0),
+            np.append(setup.simulator.importance_of(traced.trials), setup.simulator.start_importance),
+        ]
     )
-    children = np.bincount(traced.parents[traced.parents != ROOT], minlength=len(depths))[steps]
+    offshoots = np.bincount(traced.parents[traced.parents != ROOT], minlength=len(depths))[steps]
     ended, hit = traced.levels[steps] == END, traced.hits[steps]
     figure, axes = canvas(4.4)
     right = points[steps, 0].max()
-    axes.hlines(part.splitting.thresholds, 0, right, GREY, linewidths=0.5, alpha=0.5)
+    axes.hlines(setup.splitting.thresholds, 0, right, GREY, linewidths=0.5, alpha=0.5)
     segments = np.unique(np.stack([points[traced.parents[steps]], points[steps]], axis=1), axis=0)
     axes.add_collection(LineCollection(list(segments), colors=BLUE, linewidths=0.8, alpha=0.45))
     axes.plot(
@@ -57,8 +59,8 @@ def draw(result: Result) -> Drawing | None:
     )
     size = 22 if len(steps) < 400 else 9
     for chosen, marker, colour, label in (
-        (children > 1, "o", GREEN, "split"),
-        ((children == 0) & ~ended & ~hit & traced.complete, "v", ORANGE, "retrial fell"),
+        (offshoots > 1, "o", GREEN, "split"),
+        ((offshoots == 0) & ~ended & ~hit & traced.complete, "v", ORANGE, "retrial fell"),
         (ended & ~hit, "X", GREY, "stop"),
         (hit, "*", RED, "goal"),
     ):
@@ -73,8 +75,8 @@ def draw(result: Result) -> Drawing | None:
                 label=label,
                 zorder=3,
             )
-    if len(part.splitting.factors) <= _MOST_LABELLED_FACTORS:
-        for threshold, factor in zip(part.splitting.thresholds, part.splitting.factors, strict=True):
+    if len(setup.splitting.factors) <= _MOST_LABELLED_FACTORS:
+        for threshold, factor in zip(setup.splitting.thresholds, setup.splitting.factors, strict=True):
             axes.annotate(f"\u00d7{factor}", (0, threshold), (2, 2), textcoords="offset points", color=GREEN, size=9)
     axes.set(xlabel="time, in transitions", ylabel="importance")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -86,18 +88,19 @@ def draw(result: Result) -> Drawing | None:
         else f"Of its {whole}, the {len(steps):,} nearest to that path are drawn."
     )
     reading = (
-        "One run starts at the left. Where it rises through a threshold (the faint lines) it splits, and each copy dies"
-        " when it falls back below the threshold where it was born. Most trees die out early; this one was picked for"
+        "The main trial starts at the left. Where a trial rises through a threshold (the faint lines) it splits off"
+        " retrials, and each of those ends when it falls back below that threshold. Most trees die out early; this one"
+        " was picked for"
         f" {'reaching the goal' if traced.hits.any() else 'coming highest'}, along the dark path. {extent}"
-        " Copies that take the same way lie on top of each other."
+        " Trials that take the same way lie on top of each other."
     )
     return Drawing("One RESTART tree", figure, reading)
 
 
-def _trace_with_hit(part: Part, seed: int | None) -> Trace:
+def _trace_with_hit(setup: Setup, seed: int | None) -> Trace:
     trees, best = 4, None
     for attempt in range(_ATTEMPTS):
-        traced = trace(part.course, part.splitting, trees, _MOST_STEPS, (seed, "tree", attempt))
+        traced = trace(setup.simulator, setup.splitting, trees, _MOST_STEPS, (seed, "tree", attempt))
         if best is None or (traced.hits.any(), traced.complete) >= (best.hits.any(), best.complete):
             best = traced
         if traced.hits.any() and traced.complete and len(traced.parents) > _MOST_STEPS // 16:

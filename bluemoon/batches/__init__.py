@@ -1,0 +1,1 @@
+"""Drawing samples in batches, on threads or on a cluster."""

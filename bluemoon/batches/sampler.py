@@ -1,0 +1,84 @@
+"""Drawing one batch of samples, which depends on its key alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.randomness import stream
+from bluemoon.simulation.effort import fixed_effort
+from bluemoon.simulation.restart import MOST_SLOTS, Splitting, grow_trees
+from bluemoon.simulation.walker import Pause, Simulator, Walker, step_cost
+from bluemoon.simulation.weighted import WeightedSimulator
+from bluemoon.statistics.tally import Tally
+
+# Of the mean. Nearly every weighted tree gains a trifle, which says nothing of their evenness.
+_LEAST_WEIGHTED_HIT = 0.25
+
+
+class Batch(NamedTuple):
+    """`tally` is None if the batch ran into its limit of steps."""
+
+    tally: Tally | None
+    steps: int
+
+
+class Abandoned(Exception):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """Draws RESTART trees, weighted trees or, given an `effort`, fixed-effort estimates."""
+
+    simulator: Simulator | WeightedSimulator
+    splitting: Splitting
+    effort: int | None = None
+
+    @cached_property
+    def _walker(self) -> Walker:
+        assert not isinstance(self.simulator, WeightedSimulator)
+        return self.simulator.walker(self.splitting.thresholds)
+
+    @property
+    def weighted(self) -> bool:
+        return isinstance(self.simulator, WeightedSimulator)
+
+    @property
+    def step_cost(self) -> int:
+        """In steps of RESTART on a chain."""
+        return self.simulator.step_cost if isinstance(self.simulator, WeightedSimulator) else step_cost(self._walker)
+
+    def rounded(self, size: float) -> int:
+        """A size of batch that fills all rows equally."""
+        return int(size) // MOST_SLOTS * MOST_SLOTS if size > MOST_SLOTS else max(int(size), 1)
+
+    def batch(self, key: object, size: int, most_steps: float, spend: Pause) -> Batch:
+        steps = 0
+
+        def pause(taken: int) -> None:
+            nonlocal steps
+            steps += taken
+            spend(taken)
+            if steps > most_steps:
+                raise Abandoned
+
+        simulator, splitting, effort = self.simulator, self.splitting, self.effort
+        try:
+            if isinstance(simulator, WeightedSimulator):
+                gains = simulator.grow_trees(size, stream(key), pause)
+            else:  # threads can share a walker unless it has a table to write in
+                walker = self._walker if self._walker.scratch is None else simulator.walker(splitting.thresholds)
+                if effort:
+                    start, levels = simulator.start, len(splitting.thresholds)
+                    gains = np.array(
+                        [fixed_effort(walker, start, levels, effort, (key, n), pause) for n in range(size)]
+                    )
+                else:
+                    gains = grow_trees(walker, simulator.start, splitting, size, stream(key), pause)
+        except Abandoned:
+            return Batch(None, steps)
+        return Batch(Tally.of(gains, size, _LEAST_WEIGHTED_HIT * self.weighted), steps)

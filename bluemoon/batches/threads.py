@@ -1,0 +1,39 @@
+"""Batches on threads. They are delivered in order, so the number of threads changes no result."""
+
+from __future__ import annotations
+
+import itertools
+import threading
+from collections import deque
+from collections.abc import Callable, Generator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+
+from bluemoon.batches.sampler import Abandoned, Batch, Sampler
+
+_SECONDS_BETWEEN_TICKS = 0.05  # twice for each update of the progress bar
+
+
+def thread_batches(
+    sampler: Sampler, key: object, size: int, most_steps: float, tick: Callable[[], None], jobs: int
+) -> Generator[Batch, None, None]:
+    """An endless series. Closing it abandons the batches that were begun ahead."""
+    if jobs == 1:
+        for index in itertools.count():
+            yield sampler.batch((key, index), size, most_steps, lambda steps: tick())
+    closed = threading.Event()
+
+    def stop_if_closed(steps: int) -> None:
+        if closed.is_set():
+            raise Abandoned
+
+    pool, pending = ThreadPoolExecutor(jobs, "bluemoon"), deque[Future[Batch]]()
+    try:
+        for index in itertools.count():
+            pending.append(pool.submit(sampler.batch, (key, index), size, most_steps, stop_if_closed))
+            if len(pending) > 2 * jobs:
+                while not wait([pending[0]], _SECONDS_BETWEEN_TICKS).done:
+                    tick()
+                yield pending.popleft().result()
+    finally:
+        closed.set()
+        pool.shutdown(cancel_futures=True)

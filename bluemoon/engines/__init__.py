@@ -1,0 +1,1 @@
+"""From a question to a finding: exactly, by guided exploration, or by simulation."""

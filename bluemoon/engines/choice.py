@@ -1,0 +1,123 @@
+"""Which engine and which method answer a question.
+
+Each function is one of the tables in docs/architecture.md: the first row that applies decides.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Literal, NamedTuple
+
+from bluemoon.batches.sampler import Sampler
+from bluemoon.engines.backend import TOO_LARGE, Backend
+from bluemoon.errors import PropertyError
+from bluemoon.estimation.context import Context
+from bluemoon.estimation.problem import Problem
+from bluemoon.estimation.setup import Setup
+from bluemoon.estimation.tuning import PilotTooLong, tune_splitting, tune_weighted
+from bluemoon.model.quantities import Probability, Reward, Share
+from bluemoon.model.questions import Question
+from bluemoon.monitor import Monitor
+from bluemoon.options import CHAIN_STRATEGIES, Settings
+from bluemoon.simulation.restart import NO_SPLITTING
+from bluemoon.statistics.intervals import USUAL_ERROR
+
+# In steps on a chain, of which a core makes 1e8 a second. A queue of 100 places takes RESTART 6e7, and its pilots 3e7.
+_AFFORDABLE_WORK, _MOST_PILOT_WORK = 1e8, 5e7
+_SPARE_SAMPLES, _SPARE_WORK = 4, 5e7  # RESTART may take so many times the usual samples, or this, to see all routes
+# An estimate gets over a leap some ten thousand times. The queues of the papers have none above 40.
+_MOST_WORK_PER_LEAP, _LEAST_LEAP = 2000, 100
+
+
+class ExactEngine(NamedTuple):
+    is_guided: bool
+    why: str | None = None  # the chain is not solved whole, where that was not the user's choice
+
+
+def engine_to_solve(backend: Backend, asked: str, monitor: Monitor) -> ExactEngine:
+    if asked != "auto":
+        return ExactEngine(asked == "guided")
+    why = backend.why_too_large(monitor)
+    return ExactEngine(bool(why), why)
+
+
+def engine_to_validate(backend: Backend, monitor: Monitor) -> ExactEngine:
+    """A check on an estimate is not worth filling the memory with a chain."""
+    return ExactEngine(False) if backend.built or backend.fits(monitor) else ExactEngine(True, TOO_LARGE)
+
+
+def engine_to_estimate(
+    backend: Backend, question: Question, settings: Settings, monitor: Monitor
+) -> Literal["graph", "explicit", "onthefly"]:
+    quantity, requirement, automaton = question.quantity, question.requirement, backend.model.automaton
+    if settings.ci == "wilson" and (not isinstance(quantity, Probability) or question.divisor):
+        message = "Wilson's interval is for P=? [...], whose runs hit or miss; this needs Student's"
+        raise PropertyError(message, question.place)
+    if settings.method == "effort" and not isinstance(quantity, Probability):
+        raise PropertyError("fixed effort estimates P [...] only; use the method 'auto'", question.place)
+    wants_chain = settings.engine == "explicit" or settings.strategy in CHAIN_STRATEGIES
+    if requirement and requirement.threshold in ((0,) if isinstance(quantity, Reward) else (0, 1)):
+        if settings.engine != "explicit" and not backend.built and not backend.fits(monitor):
+            raise PropertyError(f"samples cannot decide a threshold of 0 or 1, and {TOO_LARGE}", question.place)
+        return "graph"
+    if isinstance(quantity, Share) and quantity.window:
+        if wants_chain:
+            raise PropertyError("a share of a window of time is estimated on the fly only", question.place)
+        return "onthefly"
+    if settings.engine == "onthefly":
+        if not backend.has_commands:
+            raise PropertyError("this model is given as a chain, so it has no commands to simulate on the fly")
+        return "onthefly"
+    if wants_chain or not backend.has_commands:
+        return "explicit"
+    if automaton and (automaton.not_markovian or settings.strategy == "comp"):
+        return "onthefly"
+    if question.is_nested or backend.fits(monitor):
+        return "explicit"
+    monitor.warn(f"{TOO_LARGE}, so the model is simulated on the fly")
+    return "onthefly"
+
+
+def method_to_sample(problem: Problem, context: Context) -> Setup:
+    """The method `auto` is RESTART wherever that does well, and otherwise weighted sampling."""
+    settings = context.settings
+    forecast = problem.forecast(context) if settings.method == "weighted" or settings.leaves_method_open else None
+    if settings.method == "weighted":
+        if not forecast:
+            raise PropertyError("weighted sampling needs a Markov chain, and cannot simulate an automaton's clocks")
+        if settings.strategy != "auto":
+            context.monitor.warn(
+                f"weighted sampling finds its own importance, so it does not use '{settings.strategy}'"
+            )
+        return tune_weighted(problem, context)
+    if not forecast or not forecast.sees_gain:
+        return tune_splitting(problem, context)
+    step_cost = Sampler(problem.simulator("nosplit", context), NO_SPLITTING).step_cost
+    if cause := forecast.leap(max(_MOST_WORK_PER_LEAP / step_cost, _LEAST_LEAP), context.monitor):
+        return _instead(tune_weighted(problem, context), cause, context)
+    if settings.strategy != "auto" or settings.shapes_splitting:  # whoever says how to split wants to see how that does
+        return tune_splitting(problem, context)
+    try:
+        restart = tune_splitting(problem, context, _MOST_PILOT_WORK)
+    except PilotTooLong:
+        return _instead(tune_weighted(problem, context), "the pilot of RESTART found no quick way to the goal", context)
+    if cause := _missed_route(problem, restart, context):
+        return _instead(tune_weighted(problem, context), cause, context)
+    if restart.work < _AFFORDABLE_WORK or (weighted := tune_weighted(problem, context)).work > restart.work:
+        return restart
+    return _instead(weighted, "too few trees of RESTART would reach the goal", context)
+
+
+def _missed_route(problem: Problem, setup: Setup, context: Context) -> str:
+    if setup.cost == math.inf:
+        return ""
+    samples = max(_SPARE_SAMPLES * setup.cost, _SPARE_WORK / setup.sampler.step_cost) / setup.steps_per_sample
+    blind = problem.blind_spot(setup.sampler, setup.rehearsal, USUAL_ERROR * samples, context)
+    return blind.cause if blind.matters(USUAL_ERROR) else ""
+
+
+def _instead(setup: Setup, cause: str, context: Context) -> Setup:
+    if not context.has_weighted:
+        cause = cause.replace("the simulation has seldom or never taken", "RESTART would seldom take")
+        context.monitor.warn(f"{cause}, so weighted sampling is used instead of RESTART")
+    return setup

@@ -1,0 +1,129 @@
+"""The engines that sample, on a chain or on the fly."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+from bluemoon.engines.backend import Backend
+from bluemoon.engines.choice import method_to_sample
+from bluemoon.engines.solving import UNDERFLOW
+from bluemoon.estimation.context import Context
+from bluemoon.estimation.plain_sampling import PlainSampling
+from bluemoon.estimation.sampling import sample
+from bluemoon.estimation.tuning import GoalTooRare
+from bluemoon.findings import Details, Finding
+from bluemoon.model.quantities import Probability, RewardUntil
+from bluemoon.model.questions import Question
+from bluemoon.numerical.checker import Checker
+from bluemoon.numerical.solution import SMALLEST_NORMAL
+from bluemoon.options import DEFAULT_TOLERANCE, SamplingPlan, Target
+from bluemoon.plans.on_chain import ChainPlanner
+from bluemoon.plans.on_the_fly import ModelPlanner
+from bluemoon.plans.planner import Plan, Sample
+from bluemoon.statistics.intervals import Estimate
+from bluemoon.values import Interval
+
+
+def estimate(backend: Backend, question: Question, engine: str, context: Context) -> Finding:
+    settings = context.settings
+    if engine == "explicit":
+        backend.chain(context.monitor)  # for its warnings, which a remembered plan would not repeat
+    key = question.expression, replace(settings, target=Target(), jobs=1)
+    plan = backend.remembered(
+        "plan", key, lambda: _plan(backend, question, engine, partial(sample, method_to_sample), context)
+    )
+    try:
+        found = plan(settings.target, context)
+    except GoalTooRare:
+        overflow = "the value is above the range of a double (1.8e308)"
+        context.monitor.warn(
+            f"by the pilot's estimate, {overflow if isinstance(question.quantity, RewardUntil) else UNDERFLOW}"
+        )
+        return replace(_work_done(context), status="underflow")
+    target = replace(settings.target, both_sides=found.flipped and not question.requirement)
+    precise = found.width(target.confidence) <= 1.000001 * target.allowed_width(found.value) or not context.samplings
+    return _finding(found, target.confidence, found.trusted and precise and not context.stopped, question, context)
+
+
+def simulate(backend: Backend, question: Question, engine: str, plan: SamplingPlan, context: Context) -> Finding:
+    requirement = question.requirement
+    plain = PlainSampling(
+        plan, requirement.threshold if requirement else None, isinstance(question.quantity, Probability)
+    )
+    found = _plan(backend, question, engine, plain.sample, context)(context.settings.target, context)
+    verdict = plain.above == (">" in requirement.relation) if requirement and plain.above is not None else None
+    result = _finding(found, plain.confidence(found), found.trusted, question, context, verdict)
+    # PRISM answers 0 here. The status still says that this is no proof.
+    return replace(result, value=found.point) if result.status == "not_seen" and not requirement else result
+
+
+def _plan(backend: Backend, question: Question, engine: str, sample: Sample, context: Context) -> Plan:
+    with context.monitor.stage("importance"):
+        if engine == "onthefly":
+            return ModelPlanner(backend.successors, question, sample, context).plan()
+        checker = Checker(backend.chain(context.monitor), DEFAULT_TOLERANCE, context.monitor)
+        return ChainPlanner(checker, question, sample, context).plan()
+
+
+def blank(context: Context) -> Finding:
+    settings = context.settings
+    method = "weighted" if context.has_weighted else "restart" if settings.method == "auto" else settings.method
+    return Finding(method="montecarlo" if settings.strategy == "nosplit" else method, seed=context.seed)
+
+
+def _work_done(context: Context) -> Finding:
+    samples = sum(sampling.tally.samples for sampling in context.samplings)
+    result = replace(blank(context), samples=samples, steps=context.steps)
+    if not (main := Details(samplings=context.samplings).main):
+        return result
+    splitting = main.setup.splitting
+    levels = [int(value) if value.is_integer() else value for value in splitting.thresholds.tolist()]
+    thresholds = list(zip(levels, splitting.factors.tolist(), strict=True))
+    return replace(result, importance=main.setup.strategy, thresholds=thresholds)
+
+
+def _finding(
+    found: Estimate,
+    confidence: float,
+    converged: bool,
+    question: Question,
+    context: Context,
+    verdict: bool | None = None,
+) -> Finding:
+    result, interval = _work_done(context), found.interval(confidence)
+    is_exact = found.seen and found.trusted and not context.samplings
+    if is_exact:
+        context.monitor.warn("the graph alone decides this value, so it is exact")
+        result, interval = replace(result, method="numerical"), Interval(found.point, found.point)
+    elif 0 < found.value < SMALLEST_NORMAL:
+        context.monitor.warn(f"by this estimate, {UNDERFLOW}")
+        return replace(result, status="underflow")
+    if found.truncated:
+        result = replace(result, truncated=found.truncated)
+        context.monitor.warn(
+            f"runs of weight {found.truncated:.2g} were cut off undecided, and the interval allows for them;"
+            " if they can end, raise steplimit"
+        )
+    value: float | bool | None = found.point if found.seen else None
+    status = "not_seen" if not found.seen and result.samples else "ok" if converged else "stopped"
+    if requirement := question.requirement:
+        value = requirement.verdict(interval) if found.trusted or not found.seen else None
+        value = value if verdict is None else verdict
+        if value is not None and converged:
+            status = "ok"
+        if value is None and status == "ok":
+            status = "undecided"
+            context.monitor.warn(
+                f"the threshold {requirement.threshold:g} lies inside the interval; a finer precision may decide it"
+            )
+    return replace(
+        result,
+        value=value,
+        status=status,
+        interval=interval if math.isfinite(interval.high) or is_exact else None,
+        confidence=None if is_exact else confidence,
+        converged=converged,
+        details=Details(found, found.point if found.seen else None, samplings=context.samplings),
+    )

@@ -1,0 +1,225 @@
+"""The guided engine, which solves the part of the chain that matters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bluemoon.compiler.initial import initial_states
+from bluemoon.compiler.layout import Layout
+from bluemoon.compiler.spans import span_over
+from bluemoon.compiler.successors import SuccessorFunction
+from bluemoon.engines.backend import TOO_LARGE, Backend
+from bluemoon.engines.solving import UNDERFLOW, with_listing
+from bluemoon.engines.steering import Steering
+from bluemoon.errors import Error, LimitError, Place, PropertyError, Source
+from bluemoon.findings import Finding
+from bluemoon.formatting import at_most
+from bluemoon.guided.bounds import Round, remaining_change
+from bluemoon.guided.guidance import guidance_for
+from bluemoon.guided.region import Region
+from bluemoon.guided.rounds import Ending, Exploration
+from bluemoon.model.checked import CheckedModel, valuation_of
+from bluemoon.model.derived import over_variables
+from bluemoon.model.expressions import Expression, Literal, Measure, literal, walk
+from bluemoon.model.operators import evaluate
+from bluemoon.model.quantities import Until, Window
+from bluemoon.model.questions import Question, kind_of
+from bluemoon.model.slicing import sliced
+from bluemoon.monitor import Monitor
+from bluemoon.numerical.solution import SCALE, SMALLEST_NORMAL
+from bluemoon.resources import available_memory
+from bluemoon.values import Interval
+
+_SHARE_OF_MEMORY = 0.75  # the rest is for Python, and for arrays while they grow
+_INACCURATE = "the solver's own error is above the tolerance, so exploring more states would not help"
+# A distribution is followed this far into its tails, while that is cheap.
+_TAIL, _CHEAP_STATES, _CHEAP_WORK = 1e-50, 10**4, 1e8
+
+
+def solve(
+    backend: Backend, question: Question | Expression, steering: Steering, why: str | None, monitor: Monitor
+) -> Finding:
+    """`why` says why the chain is not solved whole, unless that was the user's choice."""
+    model, (question, path) = backend.model, _explorable(question, why)
+    starts = _starts(backend, question.origin, monitor)
+    if len(starts) > 1:
+        advice = "choose one with filter(state, P=? [...], condition)"
+        raise _refusal(f"starts from one state, not {len(starts):,}: {advice}", why, question.expression.place)
+    mirrored = bool(question.requirement and question.requirement.is_near_one)
+    requirement = question.requirement.mirrored if question.requirement and mirrored else question.requirement
+    path = Until(
+        over_variables(path.safe, model), over_variables(path.goal, model), path.window, path.negated ^ mirrored
+    )
+
+    def verdict(latest: Round) -> bool | None:
+        ends = max(latest.interval.low, math.ulp(0.0) if latest.kept else 0.0), latest.interval.high
+        return requirement.verdict(ends) if requirement else None
+
+    if (known := _known_at_once(model, path, starts[0].tolist())) is not None:
+        rounds, ending = [Round(1, SCALE * known, 0.0)], Ending.ENOUGH
+    else:
+        exploration = _exploration(backend, path, starts, steering, why, monitor)
+        ending = exploration.run(lambda latest: latest.agrees(steering.guided_tolerance) or verdict(latest) is not None)
+        rounds = exploration.rounds
+    result, warning = _bounded(rounds, ending, steering.guided_tolerance)
+    if requirement and result.interval:
+        value = verdict(rounds[-1]) if rounds else None
+        status = "ok" if value is not None else "stopped" if ending in (Ending.STOPPED, Ending.LIMIT) else "undecided"
+        warning = "the threshold lies between the bounds" if status == "undecided" else None
+        interval = _opposite(result.interval) if mirrored else result.interval
+        result = replace(result, value=value, status=status, converged=status == "ok", interval=interval)
+    if warning:
+        monitor.warn(warning)
+    return _described(result, rounds, ending, steering)
+
+
+def distribution(
+    backend: Backend, time: float | None, steering: Steering, why: str | None, monitor: Monitor
+) -> Finding:
+    """Once converged, it lists the states whose probabilities are right to the tolerance, which hold nearly all."""
+    if time is None:
+        raise _refusal("cannot find a steady state, but a property S=? [...] can be estimated", why, None, ("ss",))
+    place, tolerance = Place(Source.of("<distribution>", ""), 0), steering.guided_tolerance
+    path = Until(literal(True, place), literal(False, place), Window(time, time), negated=True)
+    exploration = _exploration(backend, path, _starts(backend, None, monitor), steering, why, monitor)
+
+    def accurate(latest: Round) -> np.ndarray | None:
+        assert exploration.snapshot
+        masses = exploration.snapshot.remaining
+        chosen = (masses > 0) & (latest.lost <= (tolerance - 2 * latest.error) * masses)
+        return chosen if masses[~chosen].sum() + latest.lost <= tolerance * SCALE else None
+
+    def enough(latest: Round) -> bool:
+        cheap = latest.size < _CHEAP_STATES and latest.work < _CHEAP_WORK
+        deep = latest.lost <= _TAIL * tolerance * SCALE or not cheap
+        return (not latest.lost or (steering.delta is None and deep)) and accurate(latest) is not None
+
+    ending, rounds = exploration.run(enough), exploration.rounds
+    if not exploration.snapshot:
+        return Finding(status="stopped", method="guided")
+    (layout, states, masses), chosen = exploration.snapshot, accurate(rounds[-1])
+    status = (
+        "ok" if chosen is not None else "lower_bound" if ending in (Ending.SETTLED, Ending.THRESHOLD) else "stopped"
+    )
+    latest = rounds[-1]
+    shown = masses * (1 - latest.noise if chosen is None else chosen)
+    listed = shown >= SMALLEST_NORMAL * SCALE
+    missing = float((masses - shown * listed).sum() + latest.lost) / SCALE
+    if chosen is None:
+        missing = min((missing + latest.noise) * (1 + latest.noise), 1.0)
+        monitor.warn(
+            f"these probabilities are lower bounds, and up to {at_most(missing, 2)} is missing from them in all"
+        )
+        if 2 * latest.error >= tolerance / 2:
+            monitor.warn(_INACCURATE)
+    result = Finding(status=status, converged=status == "ok", method="guided", truncated=missing or None)
+    numbers = np.arange(np.count_nonzero(listed))
+    return _described(
+        with_listing(result, layout, states[listed], shown[listed] / SCALE, numbers), rounds, ending, steering
+    )
+
+
+def _refusal(limit: str, why: str | None, place: Place | None, estimable: tuple[str, ...] = ()) -> Error:
+    message = f"guided exploration {limit}"
+    if why and why.startswith(TOO_LARGE):
+        why += ", which only the engine 'explicit' would try to build"
+    error = LimitError(f"{why}; {message}", place) if why else PropertyError(message, place)
+    error._estimable_as = estimable
+    return error
+
+
+def _explorable(question: Question | Expression, why: str | None) -> tuple[Question, Until]:
+    expression = question.expression if isinstance(question, Question) else question
+    operators, kind = [node.operator for node in walk(expression) if isinstance(node, Measure)], kind_of(expression)
+    if "S" in operators or kind == "ss":
+        raise _refusal("cannot find a steady state", why, expression.place, ("ss",) * isinstance(question, Question))
+    is_whole = isinstance(question, Question) and len(operators) == 1 + bool(question.divisor)
+    if (
+        isinstance(question, Question)
+        and isinstance(question.quantity, Until)
+        and len(operators) == 1
+        and not question.is_nested
+    ):
+        return question, question.quantity
+    raise _refusal(
+        "answers only one P operator with U, F or G", why, expression.place, ("tr",) * bool(is_whole and kind)
+    )
+
+
+def _starts(backend: Backend, origin: Expression | None, monitor: Monitor) -> np.ndarray:
+    model, layout = backend.model, Layout(backend.model.variables)
+    if model.automaton or not backend.has_commands:
+        raise PropertyError("guided exploration needs a DTMC or a CTMC that is written in PRISM's language")
+    return layout.unpack(initial_states(model, layout, monitor, origin))
+
+
+def _known_at_once(model: CheckedModel, path: Until, start: list[int]) -> bool | None:
+    valuation = valuation_of(model.variables, start)
+    if path.window.start == 0 and evaluate(path.goal, valuation):
+        return not path.negated
+    possible = span_over(path.goal, [(variable.low, variable.high) for variable in model.variables])[1]
+    return None if possible and path.window.end > 0 and evaluate(path.safe, valuation) else path.negated
+
+
+def _exploration(
+    backend: Backend, path: Until, starts: np.ndarray, steering: Steering, why: str | None, monitor: Monitor
+) -> Exploration:
+    if why:
+        monitor.warn(f"{why}, so only the states that matter are explored")
+    model, memory = backend.model, _SHARE_OF_MEMORY * available_memory()
+    compiled: Callable[[Layout], SuccessorFunction] = backend.successors_in
+    read = [path.safe, path.goal, *filter(None, [steering.ifun])]
+    if not (steering.guide or isinstance(path.goal, Literal)) and (less := sliced(model, read)) is not model:
+        model, compiled = less, partial(SuccessorFunction, less)
+    with monitor.stage("importance"):
+        guidance = guidance_for(model, path, starts[0].tolist(), steering.ifun, steering.guide, monitor)
+    with monitor.stage("build"):
+        region = Region(model, compiled, path, starts, guidance, memory, monitor)
+    return Exploration(region, path, steering.guided_tolerance, steering.delta, memory, monitor)
+
+
+def _bounded(rounds: list[Round], ending: Ending, tolerance: float) -> tuple[Finding, str | None]:
+    """The probability as a result, and what to warn of."""
+    if not rounds:
+        return Finding(status="stopped", interval=Interval(0.0, 1.0), method="guided"), None
+    latest, result = rounds[-1], Finding(interval=rounds[-1].interval, method="guided")
+    low, high = latest.interval
+    if latest.kept and high <= SMALLEST_NORMAL:
+        return replace(result, status="underflow"), UNDERFLOW
+    if latest.agrees(tolerance):
+        return replace(result, value=latest.value, converged=True), None
+    if ending in (Ending.STOPPED, Ending.LIMIT):
+        hint = f"by a rough sketch of the model, the value is nearer {(latest.kept + latest.promised) / SCALE:.1g}"
+        return replace(result, value=low or None, status="stopped"), hint if latest.promised > latest.kept else None
+    if not low:
+        unseen = f"the exploration met no run in the event, whose probability is at most {at_most(high)}"
+        return replace(result, status="not_seen"), unseen
+    if ending is Ending.FUTILE:
+        return replace(result, value=low, status="stopped"), _INACCURATE
+    warning = "with this threshold the bounds stay apart, and the true value may be anywhere between them"
+    if ending is Ending.SETTLED:
+        to_come = max(remaining_change(rounds), latest.promised / latest.kept)
+        warning = (
+            f"the exploration's lower bound has settled, with an extrapolated {100 * to_come:.2g}%"
+            f" still to come, but its upper bound is {at_most(high)}"
+        )
+    return replace(result, value=low, status="lower_bound"), warning
+
+
+def _opposite(interval: Interval) -> Interval:
+    low, high = 1 - interval.high, 1 - interval.low
+    return Interval(math.nextafter(low, 0) if interval.high else low, math.nextafter(high, 1))
+
+
+def _described(result: Finding, rounds: list[Round], ending: Ending, steering: Steering) -> Finding:
+    details = replace(
+        result.details, region_sizes=[latest.size for latest in rounds], at_limit=ending is not Ending.STOPPED
+    )
+    return replace(
+        result, importance="guide" if steering.guide else "adhoc" if steering.ifun else "comp", details=details
+    )

@@ -1,0 +1,53 @@
+"""One plain run: the times at which it changes state, and the valuations that it enters."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bluemoon.chains.chain import ExplicitChain
+from bluemoon.chains.excursion import Excursion
+from bluemoon.compiler.initial import initial_states
+from bluemoon.compiler.successors import SuccessorFunction
+from bluemoon.errors import Place, Source
+from bluemoon.estimation.model_problem import ModelProblem
+from bluemoon.importance.derived import Importance
+from bluemoon.model.expressions import literal
+from bluemoon.model.quantities import Window
+from bluemoon.monitor import Monitor
+from bluemoon.simulation.alias import alias_table
+from bluemoon.simulation.chain_walkers import ChainSimulator
+from bluemoon.simulation.clock import Clock
+from bluemoon.simulation.model_walker import Rules
+from bluemoon.simulation.restart import NO_SPLITTING
+from bluemoon.simulation.tracing import trace
+from bluemoon.simulation.walker import Simulator, WalkFailed
+from bluemoon.statistics.intervals import Form
+
+_LATEST = 1e300  # an absorbed run stays for ever, which must be later than this
+
+
+def path_on_chain(chain: ExplicitChain, steps: int, time: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    origin, nothing = int(np.random.default_rng(seed).choice(chain.initial)), np.zeros(chain.size)
+    excursion = Excursion.of(chain, origin, nothing > 0, nothing).timed(Window(0, min(time, _LATEST)))
+    simulator = ChainSimulator(excursion, alias_table(excursion.jumps), Importance(np.zeros(len(excursion.terminal))))
+    states, times = _trials(simulator, steps, seed).T
+    return times.view(np.float64).copy(), chain.layout.unpack(chain.packed[np.append(origin, states[1:])])
+
+
+def path_on_model(
+    function: SuccessorFunction, steps: int, time: float, seed: int, monitor: Monitor
+) -> tuple[np.ndarray, np.ndarray]:
+    model = function.model
+    origin = np.random.default_rng(seed).choice(initial_states(model, function.layout, monitor))
+    rules = Rules(Clock(0.0, min(time, _LATEST), model.kind == "dtmc", 0.0), True, 0.0, steps + 1, True, False)
+    problem = ModelProblem(function, origin, literal(0, Place(Source.of("", ""), 0)), rules, Form.SUM)
+    try:
+        trials = _trials(problem.compiled, steps, seed)
+    except WalkFailed as failure:
+        problem.explain(failure)
+    return problem.compiled.times_of(trials).copy(), function.layout.unpack(trials)
+
+
+def _trials(simulator: Simulator, steps: int, seed: int) -> np.ndarray:
+    traced = trace(simulator, NO_SPLITTING, 1, steps, seed)
+    return np.vstack([simulator.start, traced.trials[traced.levels == 0]])

@@ -1,0 +1,48 @@
+"""Adding the exact value, or bounds on it, to an estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from bluemoon.engines.backend import Backend
+from bluemoon.errors import Error
+from bluemoon.estimation.context import Context
+from bluemoon.findings import Finding
+from bluemoon.model.questions import Question
+from bluemoon.monitor import OutOfTime
+
+_SECONDS_FOR_LATE_VALIDATION = 0.4  # enough for a small chain, and little beside a time limit that is already up
+
+
+def validated(
+    found: Finding,
+    backend: Backend,
+    question: Question,
+    solve: Callable[[Question], Finding],
+    key: object,
+    context: Context,
+) -> Finding:
+    """For a requirement, the exact value is that of the quantity compared. Repetitions with one `key` share it."""
+    monitor = context.monitor
+    if context.stopped:
+        monitor.allow(_SECONDS_FOR_LATE_VALIDATION)
+    asked = question.without_requirement() if question.requirement and found.interval else question
+    try:
+        exact = backend.remembered("exact", key, lambda: solve(asked))
+    except (OutOfTime, KeyboardInterrupt, Error) as reason:
+        cause = reason.message if isinstance(reason, Error) else "stopped while solving"
+        monitor.warn(f"the estimate is not validated: {cause}")
+        return found
+    if exact.status == "stopped" and not exact.details.at_limit:  # the next repetition may have more time
+        del backend.memo["exact"]
+    bounds = exact.interval if exact.method == "guided" and exact.interval != (0, 1) else None
+    if not exact.converged and not bounds:
+        monitor.warn("the estimate is not validated: the solver gave no exact value")
+        return found
+    if not exact.converged:
+        known = "is only a lower bound" if exact.status == "lower_bound" else "is not known"
+        monitor.warn(f"the exact value {known}, so the estimate is judged against the two bounds")
+    value = exact.value if exact.converged or exact.status == "lower_bound" else None
+    assert not isinstance(value, tuple)
+    return replace(found, exact=value, details=replace(found.details, exact_bounds=bounds))

@@ -1,0 +1,49 @@
+"""What is known while one question is estimated: the options, the counts, and the samples of each problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from bluemoon.model.expressions import Expression
+from bluemoon.monitor import Monitor
+from bluemoon.options import Settings
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from bluemoon.estimation.setup import Sampling
+
+
+@dataclass
+class Context:
+    """One estimate of one question, which may take several problems."""
+
+    settings: Settings
+    seed: int
+    monitor: Monitor
+    ifun: Expression | None = None
+    client: Client | None = None
+    steps: int = 0
+    samplings: list[Sampling] = field(default_factory=list)
+    stopped: bool = False
+    _charged: set[object] = field(default_factory=set)
+
+    @property
+    def patient(self) -> bool:
+        """Whoever sets a time limit has said when to give up."""
+        return self.monitor.timeout is not None
+
+    @property
+    def has_weighted(self) -> bool:
+        return any(sampling.setup.weighted for sampling in self.samplings)
+
+    def charge_once(self, work: object, steps: int) -> None:
+        """Count the steps of shared work as if this estimate had done it, so that a seed gives the same count every time."""
+        if work not in self._charged:
+            self._charged.add(work)
+            self.steps += steps
+
+    def spend(self, steps: int) -> None:
+        self.steps += steps
+        self.monitor.tick(f"{self.steps:.1e} steps")

@@ -1,0 +1,178 @@
+"""What a chain, or the sketch of a model, tells of a problem before any sample is drawn.
+
+Samples cannot reveal a route that none of them took. A chain can. It gives the value of each state, and that times a
+trial's weight is what one move there adds to the sum of all samples. If *heavy* moves, which each add a noticeable part
+of that sum, carry much of the answer, then too few of them have been sampled. That is a blind spot.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.batches.sampler import Sampler
+from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.graph import sources_of
+from bluemoon.importance.gain_table import GainTable, Heavy
+from bluemoon.monitor import Monitor
+from bluemoon.numerical.solution import SCALE
+from bluemoon.simulation.weighted import Promises
+from bluemoon.statistics.blind_spots import BlindSpot
+from bluemoon.statistics.intervals import Form
+
+_LEAPING_SHARE = 0.02  # of the answer: more than the usual precision can leave out
+_UNLIKELY = 0.01  # the chance of a transition that a warning blames
+_LEAST_PROMISE = 1 / 64  # where a sketch sees no gain, there may yet be some, so no weight may grow without limit
+_LONGEST_ROUTE = 2000  # steps; a route is followed only to name a state in a warning, and may go in circles
+
+OverTime = Callable[[float], np.ndarray]  # a number for each state, at a time
+
+
+class Unscouted(NamedTuple):
+    """The most that runs may gain, in each column, where the scout has not been; and where that begins."""
+
+    gains: tuple[float, float] = (0.0, 0.0)
+    border: str = ""
+
+
+class Forecast:
+    def __init__(
+        self, excursion: Excursion, form: Form, exactly: bool, monitor: Monitor, unscouted: Unscouted | None = None
+    ) -> None:
+        self.excursion, self._unscouted = excursion, unscouted or Unscouted()
+        self._form, is_ratio = form, form in (Form.RATIO, Form.INVERSE)
+        columns = excursion.gains.T if is_ratio else [excursion.gains.sum(axis=1)]
+        self.tables = [GainTable(excursion, column, exactly, monitor) for column in columns]
+        self._leaps: dict[float, str] = {}
+
+    @property
+    def value(self) -> float:
+        """The mean gain of a run; in a ratio, the rare one."""
+        return self.tables[0].value
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether the values are those of the excursion, and do not fall short for want of sweeps or time steps."""
+        return all(table.is_sharp for table in self.tables)
+
+    @property
+    def sees_gain(self) -> bool:
+        return all(table.at_start > 0 for table in self.tables)
+
+    @cached_property
+    def promises(self) -> Promises:
+        """Both means of a ratio count alike, since their relative errors do."""
+        seen, first = [table for table in self.tables if table.at_start > 0], self.tables[0]
+        if not seen:
+            return Promises(first.times, np.ones_like(first.entering), np.ones_like(first.lasting))
+        with np.errstate(over="ignore"):
+            entering = sum(table.entering / table.at_start for table in seen) / len(seen)
+            lasting = sum(table.lasting / table.at_start for table in seen) / len(seen)
+        return Promises(first.times, *(np.clip(table, _LEAST_PROMISE, 1e307) for table in (entering, lasting)))
+
+    def leap(self, factor: float, monitor: Monitor) -> str:
+        """A transition that matters, and that multiplies the value by this factor. Any splitting tries it as often."""
+        if factor not in self._leaps:
+            found = [self._leap_in(table, factor, monitor) for table in self.tables if table.at_start > 0]
+            self._leaps[factor] = max(found, default=(0.0, ""))[1]
+        return self._leaps[factor]
+
+    def blind_spot(
+        self, sampler: Sampler, importance: OverTime | None, means: np.ndarray, heavy: float, monitor: Monitor
+    ) -> BlindSpot:
+        """The share of the `means` that comes through moves each of which adds more than `heavy` mean runs.
+
+        Weighted sampling has no `importance` to split by, and makes no heavy moves.
+        """
+        weights = self._weights(sampler, importance, monitor) if importance else None
+        found, gains = [(0.0, ""), (0.0, "")], self._unscouted.gains
+        if len(self.tables) == 1:
+            means, gains = np.array([means.sum() if self._form is Form.SUM else means[0]]), (sum(gains), 0.0)
+        for column, (table, mean) in enumerate(zip(self.tables, means.tolist(), strict=True)):
+            missed, cause = self._missed(table, weights, mean, heavy, monitor) if weights else (0.0, "")
+            beyond = gains[column] / (mean or table.value or 1e-300)
+            if beyond > missed:
+                cause = self._unscouted.border
+            found[column] = missed + beyond, cause
+        return BlindSpot(found[0][0], found[1][0], max(found)[1])
+
+    def _weights(self, sampler: Sampler, importance: OverTime, monitor: Monitor) -> OverTime:
+        def levels(time: float) -> np.ndarray:
+            return np.searchsorted(sampler.splitting.thresholds, importance(time), side="right")
+
+        weights = sampler.splitting.weights
+        if sampler.effort:  # all who get to a level share its runs, also those who came by a route that no pilot took
+            weights = np.maximum(weights, self._chances_of_levels(levels, len(weights), monitor))
+        return lambda time: weights[levels(time)]
+
+    def _chances_of_levels(self, levels: OverTime, count: int, monitor: Monitor) -> np.ndarray:
+        """How often a run moves up to each level or beyond it, which bounds the chance that it gets there."""
+        table, jumps = self.tables[0], self.excursion.jumps
+        sources, rises = sources_of(jumps), np.zeros(count)
+        chances = jumps.data * self._chances_of_leaving[sources]
+        for time, entries in zip(table.times.tolist(), table.entries(monitor), strict=False):
+            level = levels(time)
+            flows = entries[sources] * chances * (level[jumps.indices] > level[sources])
+            rises += np.bincount(level[jumps.indices], flows, count)
+        return np.minimum(np.cumsum(rises[::-1])[::-1] / SCALE, 1.0)
+
+    def _leap_in(self, table: GainTable, factor: float, monitor: Monitor) -> tuple[float, str]:
+        start = table.at_start
+        heavy = Heavy(lambda number: start / np.maximum(table.entering[number], start), factor * start)
+        carried, at_start = table.carried(heavy, monitor)
+        return at_start / start, self._describe(table, heavy, carried) if at_start > _LEAPING_SHARE * start else ""
+
+    def _missed(
+        self, table: GainTable, weights: OverTime, mean: float, runs: float, monitor: Monitor
+    ) -> tuple[float, str]:
+        scaled_mean, times = mean / table.unit * SCALE, table.times
+        heavy = Heavy(lambda number: weights(float(times[number])), runs * max(scaled_mean, table.at_start))
+        carried, at_start = table.carried(heavy, monitor)
+        if not at_start:
+            return 0.0, ""
+        # The values may fall short of the whole and of the part alike, so their quotient is better than either.
+        share = min(at_start / table.at_start, 1.0)
+        missed = max(share / max(1 - share, 0.01), at_start / scaled_mean if scaled_mean else math.inf)
+        return missed, self._describe(table, heavy, carried)
+
+    def _describe(self, table: GainTable, heavy: Heavy, carried: np.ndarray) -> str:
+        """Follow the greatest flows up to a heavy move, and name the least likely of the last few moves."""
+        excursion, jumps = self.excursion, self.excursion.jumps
+        route, state, passed = list[int](), excursion.start, np.zeros(len(excursion.terminal), np.bool_)
+        weights = np.array([heavy.weights(number) for number in range(len(carried))])
+        while len(route) < _LONGEST_ROUTE:
+            passed[state], entries = True, np.arange(jumps.indptr[state], jumps.indptr[state + 1])
+            targets = jumps.indices[entries]
+            is_heavy = weights[:, [state]] * table.entering[:, targets] > heavy.limit
+            worths = np.where(is_heavy, table.entering[:, targets], carried[:, targets] * ~passed[targets])
+            if not (flows := jumps.data[entries] * worths).any():
+                break
+            best = int(np.argmax(flows.sum(axis=0)))
+            route.append(int(entries[best]))
+            if 2 * flows[is_heavy[:, best], best].sum() >= flows[:, best].sum():
+                break
+            state = targets[best]
+        if not route:
+            return "the simulation has seldom or never taken a route that matters"
+        sources = sources_of(jumps)
+        chances = [jumps.data[entry] * self._chances_of_leaving[sources[entry]] for entry in route[-3:]]
+        entry, chance = route[-3:][int(np.argmin(chances))], min(chances)
+        source, target = (excursion.describe(int(end[entry])) for end in (sources, jumps.indices))
+        if chance > _UNLIKELY:
+            return f"the simulation has seldom or never taken a route that matters, through {source}"
+        return (
+            f"much of the answer comes from a single unlikely transition, from {source} to {target}"
+            f" with probability {chance:.2g}, which no splitting can shorten"
+        )
+
+    @cached_property
+    def _chances_of_leaving(self) -> np.ndarray:
+        """Each state, before the deadline."""
+        timing = self.excursion.timing
+        if timing and timing.window.end < math.inf:
+            return np.asarray(-np.expm1(-timing.pace * timing.window.end))
+        return np.ones(len(self.excursion.terminal))

@@ -1,0 +1,64 @@
+"""How one problem is sampled, and its samples so far."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+from bluemoon.batches.sampler import Sampler
+from bluemoon.simulation.chain_walkers import ChainSimulator
+from bluemoon.simulation.pilot import Pilot
+from bluemoon.simulation.restart import Splitting
+from bluemoon.simulation.walker import Simulator
+from bluemoon.statistics.intervals import USUAL_ERROR, Estimate, Form
+from bluemoon.statistics.stopping import caution
+from bluemoon.statistics.tally import Tally
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A sampler and its rehearsal, whose samples say how many to draw but take no part in the estimate."""
+
+    strategy: str
+    sampler: Sampler
+    simulator: Simulator  # for figures and advice
+    pilot: Pilot | None = None
+    rehearsal: Tally = field(default_factory=Tally)
+    steps_per_sample: float = math.inf
+    variance: float = math.inf  # of one sample, relative to the value squared; infinite if the rehearsal does not tell
+    exploded: bool = False
+
+    @property
+    def weighted(self) -> bool:
+        return self.sampler.weighted
+
+    @property
+    def splitting(self) -> Splitting:
+        return self.sampler.splitting
+
+    @property
+    def on_chain(self) -> ChainSimulator | None:
+        return self.simulator if isinstance(self.simulator, ChainSimulator) else None
+
+    @property
+    def cost(self) -> float:
+        """The steps needed for the usual precision."""
+        return (
+            self.steps_per_sample * self.variance / USUAL_ERROR**2 * (2 if self.weighted else caution(self.rehearsal))
+        )
+
+    @property
+    def work(self) -> float:
+        """That cost in steps on a chain."""
+        return self.cost * self.sampler.step_cost
+
+
+@dataclass
+class Sampling:
+    """The samples of one problem. `history` holds the steps spent and the estimate, from time to time."""
+
+    setup: Setup
+    form: Form
+    tally: Tally = field(default_factory=Tally)
+    steps: int = 0  # pilots aside
+    history: list[tuple[int, Estimate]] = field(default_factory=list)

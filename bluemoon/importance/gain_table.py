@@ -1,0 +1,265 @@
+"""Roughly what a run will still gain, from each state of an excursion and at each time.
+
+The weighted method steers by these values, and the check for blind spots goes by them. No estimate contains them.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.graph import distances, sources_of, with_short_indices, with_weights
+from bluemoon.chains.sweeps import sweep
+from bluemoon.chains.walks import Walk
+from bluemoon.importance.sweeps import SWEEPS, backward_order
+from bluemoon.jit import kernel
+from bluemoon.model.quantities import Window
+from bluemoon.monitor import Monitor
+from bluemoon.numerical.linear import solve
+from bluemoon.numerical.solution import SCALE
+
+LONGEST_STAY = 1e15  # what stands in for "for ever", in visits: more than any rate of 1e-12 beside one of 1 makes
+LARGEST_SOLVED = 20_000  # states; up to here, solving takes no longer than the sweeps below
+_BUDGET = 30_000_000  # transitions in one pass, which is about 30 ms
+_MOST_WORK = 2e9  # the same, if runs are so long that the time steps would not keep up otherwise
+_STEPS_PER_MOVE = 10  # of a plain run, so that its fast moves lose a tenth of the time at most
+_MOST_SWEEPS = 1000  # on a small chain, where Python's share of a sweep outweighs the budget
+_WALK = 2**20  # steps, which take 10 ms
+_SETTLED = 1.002  # growth over ten sweeps
+_LEAST_TIME_STEPS, _USUAL_TIME_STEPS = 256, 1024  # k moves in a hurry lose the factor exp(k*k / 2 / steps)
+_SLICES, _DISCRETE_SLICES = 32, 256  # a DTMC may be periodic, so each step gets its own while they are few
+_MOST_ENTRIES = 2**23  # states times slices, which is 130 MB
+_HALVINGS = 4  # of the last slice before a window opens, in which most is decided
+
+
+class Heavy(NamedTuple):
+    """A move is heavy if the weight in its source times the value of its target is above `limit`."""
+
+    weights: Callable[[int], np.ndarray]  # for each slice of time
+    limit: float
+
+
+def time_slices(window: Window | None, discrete: bool, states: int) -> np.ndarray:
+    """The times that part the slices, among which are the window's ends. In a DTMC, so is the step before it opens."""
+    if not window:
+        return np.array([0, math.inf])
+    count = max(min(_DISCRETE_SLICES if discrete else _SLICES, _MOST_ENTRIES // states // 2 * 2), 4)  # even
+    nearing = window.start - window.start / count / 2.0 ** np.arange(1, _HALVINGS + 1)
+    within = np.linspace(window.start, window.end, count + 1) if window.end < math.inf else np.array([math.inf])
+    times = np.concatenate([np.linspace(0, window.start, count + 1), nearing, within])
+    return np.unique(np.append(np.rint(times), max(window.start - 1, 0)) if discrete else times)
+
+
+class _Step(NamedTuple):
+    """One step back in time. A state that has `ended` keeps its `gains`; another earns them."""
+
+    ended: np.ndarray
+    gains: np.ndarray
+    moving: np.ndarray
+    weights: np.ndarray
+    worths: np.ndarray  # what a heavy move into each state gains at once
+    limit: float
+
+
+@kernel
+def _step_back(
+    indptr: np.ndarray, indices: np.ndarray, chances: np.ndarray, step: _Step, values: np.ndarray, steps: int
+) -> None:
+    """`values` has three rows: the values, the sum of those that were stepped from, and room to work in."""
+    later, sums, earlier = values[0], values[1], values[2]
+    for _ in range(steps):
+        for state in range(len(later)):
+            value, least = 0.0, step.limit / step.weights[state]
+            if not step.ended[state]:
+                for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + 1])):
+                    target = np.uint32(indices[entry])
+                    value += chances[entry] * (step.worths[target] if step.worths[target] > least else later[target])
+                kept = step.worths[state] if step.worths[state] > least else later[state]
+                value = step.moving[state] * value + (1 - step.moving[state]) * kept
+            earlier[state] = value + step.gains[state]
+        for state in range(len(later)):
+            sums[state] += later[state]
+            later[state] = earlier[state]
+
+
+class GainTable:
+    """Values in units of `unit / SCALE`, for one column of `gains`. With `exactly`, it solves rather than sweeps.
+
+    `entering[k]` holds the value of entering each state during the slice k, and `lasting[k]` that of being there when
+    the slice ends. Unless it `is_sharp`, the values fall short for want of sweeps or of steps in time.
+    """
+
+    def __init__(self, excursion: Excursion, gains: np.ndarray, exactly: bool, monitor: Monitor) -> None:
+        self.excursion, self._exactly, timing = excursion, exactly, excursion.timing
+        self.times = time_slices(timing.window if timing else None, excursion.chain.discrete, len(gains))
+        accrued = timing.rates.max() * timing.window.end if timing and timing.rates.any() else 0.0
+        self.unit = float(max(gains.max(), accrued)) or 1.0
+        self._gains = gains / self.unit * SCALE
+        if timing and timing.window.start == timing.window.end and not excursion.chain.discrete:
+            self._gains *= ~excursion.terminal  # no move falls on one given moment
+        self._time_steps, self.is_sharp = self._count_time_steps(monitor)
+        self.entering, self.lasting, self.at_start = self._values(None, monitor)
+
+    @property
+    def value(self) -> float:
+        """What a whole run gains."""
+        return self.at_start / SCALE * self.unit
+
+    @property
+    def is_nil(self) -> bool:
+        """Whether it is certain that a run gains nothing. A value of 0 may also be one that is too small to tell."""
+        excursion, timing = self.excursion, self.excursion.timing
+        if self.at_start:
+            return False
+        gaining = (self._gains > 0) | (timing.rates > 0 if timing else False)
+        steps = distances(excursion.jumps, self._is_start)[gaining]
+        if not timing or not excursion.chain.discrete:
+            return not (steps >= 0).any()
+        # In a DTMC the times matter too. They were followed if each step had its slice, and nothing underflowed.
+        finite, least = self.times[np.isfinite(self.times)], float(excursion.jumps.data.min(initial=1.0))
+        moves = finite[-1] + len(gaining) * (timing.window.end == math.inf)
+        rarest = min(least * float(excursion.leaving[excursion.leaving > 0].min(initial=1.0)), 0.5)
+        followed = len(finite) == finite[-1] + 1 and moves * math.log10(rarest) > -400
+        return followed or not ((steps >= 0) & (steps <= timing.window.end)).any()
+
+    def carried(self, heavy: Heavy, monitor: Monitor) -> tuple[np.ndarray, float]:
+        """The part of the values that comes through heavy moves: in each slice and state, and at the start."""
+        entering, _, at_start = self._values(heavy, monitor)
+        return entering, at_start
+
+    def entries(self, monitor: Monitor) -> np.ndarray:
+        """How often a run enters each state during each slice, times SCALE. With no deadline, all is in the first."""
+        excursion, timing = self.excursion, self.excursion.timing
+        if not timing or timing.window.end == math.inf:
+            return self._visits(monitor)[None]
+        entries, mass, forwards = np.zeros_like(self.entering), np.zeros(len(self._gains)), excursion.jumps.T.tocsr()
+        mass[excursion.start] = entries[0, excursion.start] = SCALE
+        for number, (start, end) in enumerate(itertools.pairwise(self.times)):
+            monitor.tick()
+            steps = self._steps_from(start, end)
+            moving = self._moving((end - start) / steps)
+            mass *= ~((self._gains > 0) & (start >= timing.window.start))
+            for _ in range(steps):
+                arriving = forwards @ (mass * moving)
+                entries[number] += arriving
+                mass = mass * (1 - moving) + arriving
+        return entries
+
+    def _visits(self, monitor: Monitor) -> np.ndarray:
+        """A walk counts those to the usual states, and sweeps pass them on to the rare ones."""
+        jumps, start = self._untimed.jumps, self.excursion.start
+        walked, steps = Walk(jumps, start, "visits", monitor).visits(_WALK), distances(jumps, self._is_start)
+        visits, order = walked / max(walked[start], 1) * SCALE, np.argsort(steps, kind="stable").astype(np.int32)
+        forwards = with_short_indices(jumps.T.tocsr())
+        for _ in range(SWEEPS):
+            monitor.tick()
+            sweep(forwards, order, self._is_start * SCALE, visits)
+        return visits
+
+    @property
+    def _is_start(self) -> np.ndarray:
+        return np.asarray(np.arange(len(self._gains)) == self.excursion.start)
+
+    def _steps_from(self, start: float, end: float) -> int:
+        return min(self._time_steps, int(end - start)) if self.excursion.chain.discrete else self._time_steps
+
+    def _values(self, heavy: Heavy | None, monitor: Monitor) -> tuple[np.ndarray, np.ndarray, float]:
+        slices, size = len(self.times) - 1, len(self._gains)
+        entering, lasting = np.zeros((2, slices, size))
+        values = np.zeros(size) if heavy else self._gains
+        for number in reversed(range(slices)):
+            lasting[number] = values
+            if self.times[number + 1] == math.inf:
+                values = entering[number] = self._without_deadline(heavy, number, monitor)
+            else:
+                values, entering[number] = self._through_slice(values, heavy, number, monitor)
+        return entering, lasting, float(values[self.excursion.start])
+
+    def _through_slice(
+        self, later: np.ndarray, heavy: Heavy | None, number: int, monitor: Monitor
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The values at the slice's start, and their mean within it. A state is left once a step at most."""
+        jumps, timing, (start, end) = self.excursion.jumps, self.excursion.timing, self.times[number : number + 2]
+        assert timing
+        steps = self._steps_from(start, end)
+        length, is_open = (end - start) / steps, start >= timing.window.start
+        hit = (self._gains > 0) & is_open
+        earned = timing.rates * (length * is_open / self.unit) * SCALE
+        gains = np.where(hit, self._gains, earned * ~self.excursion.terminal) * (heavy is None)
+        weights, worths = (heavy.weights(number), self.entering[number]) if heavy else (np.ones(len(later)), later)
+        moving, limit = self._moving(length), heavy.limit if heavy else math.inf
+        step = _Step(hit | self.excursion.terminal, gains, moving, weights, worths, limit)
+        values, at_once = np.array([later, 0 * later, later]), max(_BUDGET // 4 // (jumps.nnz + len(later)), 1)
+        for done in range(0, steps, at_once):
+            monitor.tick()
+            _step_back(jumps.indptr, jumps.indices, jumps.data, step, values, min(at_once, steps - done))
+        return values[0], values[1] / steps
+
+    def _moving(self, length: float) -> np.ndarray:
+        """The chance of leaving each state in a step of time, such that its mean stay is right if that is longer."""
+        return np.minimum(self.excursion.leaving * length, 1.0)
+
+    def _count_time_steps(self, monitor: Monitor) -> tuple[int, bool]:
+        """Those of a slice, and whether they keep up with a run. Too few bring the deadline nearer, in effect."""
+        excursion, finite = self.excursion, self.times[np.isfinite(self.times)]
+        if len(finite) < 2:
+            return 0, True
+        leaving, size = excursion.leaving, excursion.jumps.nnz + len(self._gains)
+        ample = _USUAL_TIME_STEPS + 1.25 * float(leaving.max()) * finite[-1]
+        steps, most = min(ample, max(_BUDGET // size, _LEAST_TIME_STEPS)), _MOST_WORK / size
+        walk, time = Walk(excursion.jumps, excursion.start, "pace", monitor), 0.0
+        stays = np.where(excursion.terminal, 0.0, 1 / (leaving + 1 / finite[-1]))
+        while steps < ample and time < finite[-1] and walk.steps < min(most, ample):
+            time += float(walk.visits(walk.steps // 2 + 16) @ stays)
+        steps = min(max(steps, min(_STEPS_PER_MOVE * walk.steps, most)), ample)
+        return math.ceil(steps / finite[-1] * np.diff(finite).max()), bool(steps >= min(ample, 2 * walk.steps))
+
+    def _without_deadline(self, heavy: Heavy | None, number: int, monitor: Monitor) -> np.ndarray:
+        jumps, ends = self._untimed.jumps, self._untimed.terminal
+        if not heavy:
+            return self._accumulated(np.where(self._endless, LONGEST_STAY, 1.0) * self._gains, None, monitor)
+        values = self.entering[number]
+        is_heavy = heavy.weights(number)[sources_of(jumps)] * values[jumps.indices] > heavy.limit
+        if not is_heavy.any():
+            return np.zeros(len(ends))
+        return self._accumulated(with_weights(jumps, jumps.data * is_heavy) @ values, ~is_heavy, monitor)
+
+    @cached_property
+    def _untimed(self) -> Excursion:
+        return self.excursion.until_first_goal(0.0, self._gains > 0) if self.excursion.timing else self.excursion
+
+    @cached_property
+    def _endless(self) -> np.ndarray:
+        """The states of the closed classes, in which a run never ends."""
+        return self._untimed.closed_classes >= 0
+
+    def _accumulated(self, gains: np.ndarray, kept: np.ndarray | None, monitor: Monitor) -> np.ndarray:
+        excursion = self._untimed
+        if self._exactly:
+            jumps = excursion.jumps.copy()
+            if kept is not None:
+                jumps.indices[~kept] = excursion.sink
+            return solve(jumps, ~excursion.terminal & ~self._endless, gains, 1e-3, monitor).values
+        jumps = excursion.jumps if kept is None else with_weights(excursion.jumps, excursion.jumps.data * kept)
+        values, previous = np.zeros(len(gains)), 0.0
+        for done in range(1, min(max(_BUDGET // jumps.nnz, SWEEPS), _MOST_SWEEPS) + 1):
+            monitor.tick()
+            sweep(jumps, self._order, gains, values)
+            if done % SWEEPS == 0:
+                if values[excursion.start] <= previous * _SETTLED:
+                    break
+                previous = values[excursion.start]
+        else:
+            self.is_sharp &= kept is not None
+        return values
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        ahead = backward_order(self._untimed)
+        return np.concatenate([ahead, np.setdiff1d(np.arange(len(self._gains), dtype=np.int32), ahead)])

@@ -1,0 +1,1 @@
+"""FIG's stochastic automata and their properties."""

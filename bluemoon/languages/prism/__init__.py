@@ -1,0 +1,1 @@
+"""PRISM's models and properties."""

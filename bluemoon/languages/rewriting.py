@@ -1,0 +1,109 @@
+"""Operators and array functions that a checked model lacks, such as IOSA's, rewritten in those that it has."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+
+from bluemoon.errors import ModelError, Place
+from bluemoon.model.expressions import Expression, Literal, Type, literal
+from bluemoon.values import Scalar
+
+Make = Callable[[str, list[Expression], Place], Expression]
+_ON_NUMBERS = {"/": 2, "%": 2, "abs": 1, "sgn": 1}
+
+
+class Rewriter:
+    """`make` checks and folds one plain operation."""
+
+    def __init__(self, make: Make, place: Place) -> None:
+        self._make, self._place = make, place
+
+    def __call__(self, operator: str, *operands: Expression | Scalar) -> Expression:
+        nodes = [operand if isinstance(operand, Expression) else literal(operand, self._place) for operand in operands]
+        return self._make(operator, nodes, self._place)
+
+    def rewritten(self, operator: str, operands: Sequence[Expression]) -> Expression:
+        if len(operands) != _ON_NUMBERS.get(operator, 2):
+            raise ModelError(
+                f"'{operator}' takes {_ON_NUMBERS.get(operator, 2)} arguments, not {len(operands)}", self._place
+            )
+        if operator in _ON_NUMBERS:
+            return self._on_numbers(operator, operands[0], operands[-1])
+        if operator in ("rndeq", "broken"):
+            raise ModelError(f"'{operator}' can be used only in an effect", self._place)
+        return self._on_array(operator, self.elements(operands[0]), operands[1])
+
+    def elements(self, array: Expression) -> tuple[Expression, ...]:
+        if array.type is not Type.ARRAY:
+            raise ModelError(f"type error: an array is needed here, not type {array.type}", self._place)
+        return array.operands
+
+    def position(self, index: Expression, size: int) -> Expression:
+        if index.type is not Type.INT:
+            raise ModelError(f"type error: a position must be an int, not type {index.type}", self._place)
+        return self("within", index, size)
+
+    def total(self, terms: Iterable[Expression]) -> Expression:
+        zero: Expression = literal(0, self._place)
+        return functools.reduce(lambda a, b: self("+", a, b), map(self.number, terms), zero)
+
+    def number(self, value: Expression) -> Expression:
+        return self("?", value, 1, 0) if value.type is Type.BOOL else value
+
+    def _truth(self, value: Expression) -> Expression:
+        return value if value.type is Type.BOOL else self("!=", value, 0)
+
+    def _first(self, tests: Iterable[tuple[int, Expression]]) -> Expression:
+        found: Expression = literal(-1, self._place)
+        for position, test in reversed(list(tests)):
+            found = self("?", test, position, found)
+        return found
+
+    def _on_numbers(self, operator: str, left: Expression, right: Expression) -> Expression:
+        if operator == "abs":
+            return self("max", left, self("neg", left))
+        if operator == "sgn":
+            return self("-", self.number(self(">", left, 0)), self.number(self("<", left, 0)))
+        quotient = self("/", left, right)
+        whole = self("?", self("<", quotient, 0), self("ceil", quotient), self("floor", quotient))
+        if operator == "%":
+            return self("-", left, self("*", right, whole))
+        return whole if left.type is right.type is Type.INT else quotient
+
+    def _on_array(self, operator: str, elements: Sequence[Expression], argument: Expression) -> Expression:
+        listed, numbers = list(enumerate(elements)), [self.number(element) for element in elements]
+        if operator in ("fsteq", "lsteq"):
+            return self._first(
+                (k, self("=", element, argument)) for k, element in listed[:: 1 if operator == "fsteq" else -1]
+            )
+        if operator == "fstexclude":
+            return self._first((k, self("&", self._truth(element), self("!=", argument, k))) for k, element in listed)
+        if operator == "consec":
+            run = longest = self.total(())
+            for element in elements:
+                run = self("?", self._truth(element), self("+", run, 1), 0)
+                longest = self("max", longest, run)
+            return self(">=", longest, argument)
+        if operator == "sumkmax":
+            ranks = (
+                self.total(self(">=" if j < k else ">", other, own) for j, other in enumerate(numbers))
+                for k, own in enumerate(numbers)
+            )
+            return self.total(
+                self("?", self("<", rank, argument), own, 0) for rank, own in zip(ranks, numbers, strict=True)
+            )
+        start = self.position(argument, len(elements))
+        if operator == "sumfrom":
+            return self.total(self("?", self("<=", start, k), number, 0) for k, number in enumerate(numbers))
+        if operator == "index":
+            if isinstance(start, Literal):
+                return elements[int(start.value)]
+            return functools.reduce(
+                lambda rest, entry: self("?", self("=", start, entry[0]), entry[1], rest), listed, elements[0]
+            )
+        best, place = numbers[-1], self("+", self("*", start, 0), len(numbers) - 1)
+        for k in range(len(numbers) - 2, -1, -1):
+            better = self("&", self("<=", start, k), self("<=" if operator == "minfrom" else ">=", numbers[k], best))
+            best, place = self("?", better, numbers[k], best), self("?", better, k, place)
+        return place

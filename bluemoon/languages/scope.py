@@ -1,0 +1,231 @@
+"""Resolving names, checking types and folding constants."""
+
+from __future__ import annotations
+
+import graphlib
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from fractions import Fraction
+
+from bluemoon.errors import ConstantError, ModelError, Place, suggestion
+from bluemoon.languages import syntax
+from bluemoon.languages.rewriting import Rewriter
+from bluemoon.model.expressions import (
+    INT_MAX,
+    INT_MIN,
+    Expression,
+    Filter,
+    Label,
+    Literal,
+    Measure,
+    Name,
+    Operation,
+    Reading,
+    Type,
+    fold,
+    literal,
+    parts_of,
+    show,
+    walk,
+)
+from bluemoon.model.operators import FUNCTIONS, LAZY, UndefinedError, apply, deciding_operand, evaluate, result_type
+from bluemoon.values import Scalar
+
+
+class Scope:
+    """Checks expressions against `names`. Under a `renaming`, `formulas` are expanded first so that it reaches them."""
+
+    def __init__(
+        self,
+        names: dict[str, Expression],
+        formulas: Mapping[str, Expression] | None = None,
+        renaming: Mapping[str, str] | None = None,
+    ) -> None:
+        self.names = names
+        self.renaming = renaming or {}
+        self._formulas = formulas or {}
+        self._checked: dict[Expression, Expression] = {}
+
+    def check(
+        self,
+        expression: Expression,
+        wanted: Type | None = None,
+        what: str = "",
+        bound: Mapping[Expression, Expression] | None = None,
+    ) -> Expression:
+        """`bound` says what some of its nodes stand for."""
+        checked = fold(
+            expression, self._combine, self._children, self._checked if self._formulas else dict(bound or {})
+        )
+        if wanted:
+            require_type(checked, wanted, what, expression)
+        return checked
+
+    def constant(self, expression: Expression, wanted: Type, what: str) -> Scalar:
+        checked = self.check(expression, wanted, what)
+        require_constant(checked, what)
+        return float(evaluate(checked)) if wanted is Type.DOUBLE else evaluate(checked)
+
+    def define(
+        self, constants: Sequence[syntax.Constant], formulas: Sequence[syntax.Formula], given: Mapping[str, object]
+    ) -> list[str]:
+        """Add constants and formulas, which may refer to each other in any order. Returns warnings."""
+        definitions: dict[str, syntax.Constant | syntax.Formula] = {item.name.name: item for item in formulas}
+        definitions |= {item.name.name: item for item in constants}
+        warnings = []
+        for name in in_dependency_order({name: (item.name, item.value) for name, item in definitions.items()}, Name):
+            item = definitions[name]
+            if isinstance(item, syntax.Formula):
+                self.names[name] = self.check(item.value)
+                continue
+            self.names[name] = self._constant_value(item, given)
+            if name in given and item.value:
+                warnings.append(f"the value given for the constant '{name}' overrides its definition")
+        return warnings
+
+    def _constant_value(self, constant: syntax.Constant, given: Mapping[str, object]) -> Expression:
+        name, what = constant.name, f"the constant '{constant.name.name}'"
+        checked = constant.value and self.check(constant.value, constant.type, what)
+        if checked:
+            require_constant(checked, what)
+        if name.name in given:
+            return literal(_converted(given[name.name], constant), name.place)
+        if not checked:
+            return replace(name, type=constant.type)
+        if any(isinstance(node, Name) for node in walk(checked)):
+            return as_double(checked) if constant.type is Type.DOUBLE else checked
+        return literal(float(evaluate(checked)) if constant.type is Type.DOUBLE else evaluate(checked), name.place)
+
+    def _children(self, node: Expression) -> Sequence[Expression]:
+        if isinstance(node, Name) and node.name in self._formulas:
+            return (self._formulas[node.name],)
+        return parts_of(node)
+
+    def _combine(self, node: Expression, parts: list[Expression]) -> Expression:
+        if isinstance(node, Operation):
+            return self._operation(node, parts)
+        if isinstance(node, Name):
+            return parts[0] if parts else self._resolve(node)
+        if isinstance(node, Label):
+            raise ModelError("labels can be used only in properties", node.place)
+        return node
+
+    def _resolve(self, node: Name) -> Expression:
+        name = self.renaming.get(node.name, node.name)
+        if name not in self.names:
+            raise ModelError(f"unknown name '{name}'{suggestion(name, self.names)}", node.place)
+        meaning = self.names[name]
+        if isinstance(meaning, Literal):
+            return Literal(node.place, meaning.type, (), meaning.value)
+        return Reading(node.place, meaning.type, (), meaning.variable) if isinstance(meaning, Reading) else meaning
+
+    def _operation(self, node: Operation, operands: list[Expression]) -> Expression:
+        operator = node.operator
+        if operator.startswith("@"):
+            return Rewriter(folded, node.place).rewritten(operator[1:], operands)
+        if node.place.source[node.place.offset].isalpha() or node.place.source[node.place.offset] == "_":
+            operator = self.renaming.get(operator, operator)
+            if operator not in FUNCTIONS:
+                known = suggestion(operator, FUNCTIONS) or f"; the functions are {', '.join(FUNCTIONS)}"
+                raise ModelError(f"unknown function '{operator}'{known}", node.place)
+            if FUNCTIONS[operator] not in (None, len(operands)):
+                count = "one argument" if FUNCTIONS[operator] == 1 else "two arguments"
+                raise ModelError(f"'{operator}' takes {count}, not {len(operands)}", node.place)
+        return folded(operator, operands, node.place)
+
+
+def folded(operator: str, operands: list[Expression], place: Place) -> Expression:
+    """The checked operation, or its value if that is constant."""
+    kind = result_type(operator, operands, place)
+    first = operands[0]
+    if isinstance(first, Literal) and kind is not Type.PATH:
+        if operator in LAZY:
+            position = deciding_operand(operator, first.value)
+            chosen = literal(operator != "&", first.place) if position is None else operands[position]
+            return as_double(chosen) if kind is Type.DOUBLE else chosen
+        values = [operand.value for operand in operands if isinstance(operand, Literal)]
+        if len(values) == len(operands):
+            try:
+                return Literal(first.place, kind, (), apply(operator, kind, values))
+            except UndefinedError:
+                pass  # an error only if the value turns out to be needed
+    return Operation(place, kind, tuple(operands), operator)
+
+
+def as_double(expression: Expression) -> Expression:
+    if expression.type is Type.DOUBLE:
+        return expression
+    if isinstance(expression, Literal):
+        return literal(float(expression.value), expression.place)
+    return Operation(expression.place, Type.DOUBLE, (expression, literal(1.0, expression.place)), "*")
+
+
+def require_type(checked: Expression, wanted: Type, what: str, written: Expression | None = None) -> None:
+    if checked.type is not wanted and (checked.type, wanted) != (Type.INT, Type.DOUBLE):
+        needed = "a number" if wanted is Type.DOUBLE else f"of type {wanted}"
+        hint = "; floor(), ceil() and round() give ints" if (checked.type, wanted) == (Type.DOUBLE, Type.INT) else ""
+        message = f"type error: {what} must be {needed}, but has type {checked.type}{hint}"
+        raise ModelError(message, (written or checked).place)
+
+
+def require_constant(checked: Expression, what: str) -> None:
+    for node in walk(checked):
+        if isinstance(node, Reading | Label | Measure | Filter):
+            raise ModelError(f"{what} must not depend on the state", node.place)
+
+
+def require_unique(names: Iterable[Name], what: str, taken: Iterable[str] = ()) -> None:
+    lines: dict[str, Name | None] = dict.fromkeys(taken)
+    for name in names:
+        if name.name in lines:
+            earlier = lines[name.name]
+            where = f" (see line {earlier.place.line})" if earlier else ""
+            raise ModelError(f"the {what} '{name.name}' is already in use{where}", name.place)
+        lines[name.name] = name
+
+
+def require_values(missing: Sequence[Name]) -> None:
+    if missing:
+        listed = ", ".join(f"'{name.name}'" for name in missing)
+        subject = f"the constant {listed} has" if len(missing) == 1 else f"the constants {listed} have"
+        raise ConstantError(f"{subject} no value", missing[0].place)
+
+
+def in_dependency_order(
+    definitions: Mapping[str, tuple[Name, Expression | None]], reference: type[Name] | type[Label]
+) -> list[str]:
+    """The defined names, each after those that its definition mentions."""
+    needs = {
+        name: [node.name for node in walk(value) if isinstance(node, reference) and node.name in definitions]
+        if value
+        else []
+        for name, (_, value) in definitions.items()
+    }
+    try:
+        return list(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        message = f"'{cycle[0]}' is defined in terms of itself: {' -> '.join(cycle[:12])}"
+        raise ModelError(message, definitions[cycle[0]][0].place) from None
+
+
+def _converted(value: object, constant: syntax.Constant) -> Scalar:
+    value = value.item() if hasattr(value, "item") and not getattr(value, "ndim", 0) else value  # NumPy's scalars
+    if isinstance(value, bool):
+        if constant.type is Type.BOOL:
+            return value
+    elif (
+        constant.type is Type.DOUBLE
+        and isinstance(value, int | float | Fraction)
+        and not 2**1023 < max(value, -value) < math.inf
+    ):
+        return float(value)
+    elif constant.type is Type.INT and isinstance(value, int):
+        if INT_MIN <= value <= INT_MAX:
+            return value
+        message = f"32-bit integer overflow: the value given for the constant '{constant.name.name}' is too large"
+        raise ConstantError(message, constant.name.place)
+    shown = show(value) if isinstance(value, bool) else repr(value)[:40]
+    message = f"the constant '{constant.name.name}' has type {constant.type}, so it cannot be {shown}"
+    raise ConstantError(message, constant.name.place)

@@ -1,0 +1,176 @@
+"""Expression trees, and walks over them that use no recursion.
+
+The parser leaves `type` as None; the checker builds a second tree with types, in which formulas are shared subtrees.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import TypeVar
+
+from bluemoon.errors import Place
+from bluemoon.values import Scalar
+
+T = TypeVar("T")
+INT_MIN, INT_MAX = -(2**31), 2**31 - 1
+NUMERIC_FILTERS = ("min", "max", "sum", "avg", "range", "argmin", "argmax")
+BOOLEAN_FILTERS = ("count", "forall", "exists")
+
+
+class Type(StrEnum):
+    BOOL = "bool"
+    INT = "int"
+    DOUBLE = "double"
+    ARRAY = "array"
+    PATH = "path formula"
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
+class Expression:
+    place: Place
+    type: Type | None
+    operands: tuple[Expression, ...]
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
+class Literal(Expression):
+    value: Scalar
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
+class Name(Expression):
+    """An identifier. After checking, only constants that lack a value remain as names."""
+
+    name: str
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
+class Label(Expression):
+    """A quoted name. After checking, only those that the chain itself supplies remain."""
+
+    name: str
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
+class Reading(Expression):
+    """The value of the variable with this position in the model."""
+
+    variable: int
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
+class Operation(Expression):
+    """An operator or a function. Unary minus is `neg`, and the conditional is `?`."""
+
+    operator: str
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
+class Lookup(Expression):
+    """The entry of a table of ints at the position that the operand gives, which must lie within it."""
+
+    table: tuple[int, ...]
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
+class TimeBound:
+    low: Expression | None = None
+    high: Expression | None = None
+    strict: bool = False
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
+class Temporal(Expression):
+    """`X F G U W R` over paths, or `C I S` as the argument of a reward operator."""
+
+    operator: str
+    bound: TimeBound | None = None
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
+class Measure(Expression):
+    """`P`, `S` or `R` (or CTL's `E` and `A`) applied to its one operand. `=?` has no relation."""
+
+    operator: str
+    relation: str | None = None
+    threshold: Expression | None = None
+    rewards: Expression | str | None = None
+    window: TimeBound | None = None  # of an `S` that averages over a stretch of time
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
+class Filter(Expression):
+    """The operands are the property and the states. The operator `auto` is PRISM's old `{states}`."""
+
+    operator: str
+
+
+def literal(value: Scalar, place: Place) -> Literal:
+    kind = Type.BOOL if isinstance(value, bool) else Type.INT if isinstance(value, int) else Type.DOUBLE
+    return Literal(place, kind, (), value)
+
+
+def negation(operand: Expression) -> Expression:
+    return Operation(operand.place, Type.BOOL, (operand,), "!")
+
+
+def operands_of(node: Expression) -> Sequence[Expression]:
+    return node.operands
+
+
+def parts_of(node: Expression) -> Sequence[Expression]:
+    """The operands, followed by any bounds, thresholds and reward indices."""
+    extras: tuple[object, ...] = ()
+    if isinstance(node, Temporal) and node.bound:
+        extras = (node.bound.low, node.bound.high)
+    elif isinstance(node, Measure):
+        extras = (node.window.low, node.window.high) if node.window else (node.threshold, node.rewards)
+    return (*node.operands, *(extra for extra in extras if isinstance(extra, Expression))) if extras else node.operands
+
+
+def fold(
+    root: Expression,
+    combine: Callable[[Expression, list[T]], T],
+    children: Callable[[Expression], Sequence[Expression]] = operands_of,
+    done: dict[Expression, T] | None = None,
+) -> T:
+    """Combine the results of each node's children, leaves first. A shared subtree is visited once."""
+    done = {} if done is None else done
+    stack: list[tuple[Expression, Sequence[Expression] | None]] = [(root, None)]
+    while stack:
+        node, below = stack.pop()
+        if below is not None:
+            done[node] = combine(node, [done[child] for child in below])
+        elif node not in done:
+            below = children(node)
+            if below:
+                stack.append((node, below))
+                stack.extend([(child, None) for child in reversed(below)])
+            else:
+                done[node] = combine(node, [])
+    return done[root]
+
+
+def walk(root: Expression, children: Callable[[Expression], Sequence[Expression]] = parts_of) -> Iterator[Expression]:
+    """Each node once, parents before their children, from left to right."""
+    seen, stack = set(), [root]
+    while stack:
+        node = stack.pop()
+        if node not in seen:
+            seen.add(node)
+            yield node
+            stack.extend(reversed(children(node)))
+
+
+def conjuncts(root: Expression) -> list[Expression]:
+    def sides(node: Expression) -> Sequence[Expression]:
+        return node.operands if isinstance(node, Operation) and node.operator == "&" else ()
+
+    return [node for node in walk(root, sides) if not sides(node)]
+
+
+def show(value: Scalar) -> str:
+    """A value as the language writes it."""
+    return str(value).lower() if isinstance(value, bool) else repr(value)

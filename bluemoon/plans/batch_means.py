@@ -1,0 +1,133 @@
+"""A long-run mean where no state is a fresh start. Each batch is a run of its own, with its own warm-up."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bluemoon.batches.sampler import Sampler
+from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.walks import busiest_state
+from bluemoon.estimation.context import Context
+from bluemoon.estimation.model_problem import ModelProblem
+from bluemoon.estimation.setup import Sampling, Setup
+from bluemoon.importance.gain_table import GainTable
+from bluemoon.model.derived import operation
+from bluemoon.model.expressions import Expression
+from bluemoon.model.quantities import Window
+from bluemoon.model.slicing import influences
+from bluemoon.numerical.solution import SCALE
+from bluemoon.options import Target
+from bluemoon.plans.planner import Plan
+from bluemoon.plans.settling import Spend, batch_length
+from bluemoon.scouting.lumping import START, STUCK
+from bluemoon.simulation.model_walker import rules_for
+from bluemoon.simulation.restart import NO_SPLITTING
+from bluemoon.simulation.walker import WalkFailed
+from bluemoon.statistics.intervals import Estimate, estimate_of
+from bluemoon.statistics.tally import Tally
+
+_WARM_UP_LENGTHS = 12  # about 40 relaxation times, enough to climb to 1e-15
+_LENGTHENINGS = 3  # of the warm-up; a model that still drifts after these is reported as not settling
+_SIGNIFICANT = 3.3  # standard errors
+_GLIMPSES = 32  # plain runs, enough to tell whether the goal is common
+_HARMLESS = 1 / 20  # of the interval's width
+_HARMLESS_SHARE = 0.01  # of the answer, which is that at the usual precision
+
+
+def batch_means(
+    base: ModelProblem, endless: ModelProblem, rate: Expression, single: Callable[[ModelProblem], Plan], spend: Spend
+) -> Plan:
+    """The halves of the batches must agree, and no mode that matters may outlast the warm-up.
+
+    The runs of `endless` gain the rate and the time, and never end.
+    """
+    model = base.function.model
+    roaming = replace(base, rules=rules_for(model, Window()))
+    try:
+        length, settled = batch_length(roaming.compiled, base.function.layout, influences(model, [rate]), spend)
+    except WalkFailed as failure:
+        roaming.explain(failure)
+    if model.automaton:
+        # A clock that ages must have been through several lives, however calm the variables look before that.
+        length = max([length, *(t.mean / 2 for t in model.automaton.timers if t.distribution != "exponential")])
+    batches: dict[float, ModelProblem] = {}
+
+    def batch(third: float) -> ModelProblem:
+        rules = rules_for(model, Window(third, 3 * third))._replace(middle=2 * third)
+        return batches.setdefault(third, replace(base, rules=rules, rare_rate=operation("/", rate, 2 * third)))
+
+    def plan(target: Target, context: Context) -> Estimate:
+        third, parts = _WARM_UP_LENGTHS * length if settled else 2 * length, len(context.samplings)
+        for lengthening in range(_LENGTHENINGS if settled else 0):
+            third *= 4 if lengthening else 1
+            if mode := _lasting_mode(endless, third, context):
+                if lengthening < _LENGTHENINGS - 1:
+                    continue
+                context.monitor.warn(mode)
+                del context.samplings[parts:]
+                return replace(_glimpse(batch(third), context), trusted=False)
+            context.monitor.note(f"batch means: a warm-up of {third:.4g}, then a batch of {2 * third:.4g}")
+            del context.samplings[parts:]
+            estimate = single(batch(third))(target, context)
+            if not estimate.trusted or len(context.samplings) == parts or _halves_agree(estimate, target, context):
+                return estimate
+        context.monitor.warn(
+            f"the model shows no sign of a steady state by the time {3 * third:.3g}, so this is only the mean up to"
+            " then; it may be unstable, or change its behaviour very slowly"
+        )
+        return replace(estimate if settled else _glimpse(batch(third), context), trusted=False)
+
+    return plan
+
+
+def _lasting_mode(endless: ModelProblem, warm_up: float, context: Context) -> str:
+    """A warning, if states from which the usual ones are further than the warm-up hold more than a harmless share."""
+    if not endless.features:
+        return ""
+    sketch, monitor = endless.sketch(context.monitor), context.monitor
+    context.charge_once(sketch, sketch.steps)
+    chain = sketch.chain
+    usual, _ = busiest_state(chain.jumps, START, monitor)
+    if sketch.terminal[usual]:  # runs are soon stuck, which the warm-up has seen
+        return ""
+    stuck = chain.mask_of(STUCK) * sketch.longest_stay
+    cycle = Excursion.of(chain, usual, sketch.terminal | chain.mask_of(usual), sketch.rare, sketch.common + stuck)
+    gains = GainTable(cycle, cycle.gains[:, 0], True, monitor)
+    times = GainTable(cycle, cycle.gains[:, 1], True, monitor)
+    # Going by the return to one cell, even the usual states are a few mean cycles away.
+    brief = np.median((times.entering[0] / SCALE * times.unit)[chain.jumps[[usual]].indices])
+    slow = (times.entering[0] / SCALE * times.unit > warm_up + 4 * min(brief, warm_up)) & ~cycle.terminal
+    slow[STUCK] = True
+    for whole, column in zip((gains, times), cycle.gains.T, strict=True):
+        if GainTable(cycle, column * slow, True, monitor).value > _HARMLESS_SHARE * whole.value:
+            state = int(np.argmax(times.entering[0] * slow * ~cycle.terminal))
+            where = (
+                f"around {cycle.describe(state)}" if slow[state] and state != STUCK else "in a state with no way out"
+            )
+            return (
+                f"runs can stay {where} for much longer than the warm-up of {warm_up:.3g}, and the batches seldom or"
+                " never get there, so the estimate may be far off"
+            )
+    return ""
+
+
+def _glimpse(problem: ModelProblem, context: Context) -> Estimate:
+    """A few plain runs, where no number of them could be trusted."""
+    sampler = Sampler(problem.compiled, NO_SPLITTING)
+    try:
+        tally = sampler.batch((context.seed, "glimpse"), _GLIMPSES, math.inf, context.spend).tally or Tally()
+    except WalkFailed as failure:
+        problem.explain(failure)
+    context.samplings.append(Sampling(Setup("nosplit", sampler, problem.compiled), problem.form, tally))
+    return estimate_of(tally, problem.form, problem.ceiling)
+
+
+def _halves_agree(estimate: Estimate, target: Target, context: Context) -> bool:
+    tally = context.samplings[-1].tally
+    early, late = tally.means / tally.means.sum()
+    harmless = abs(early - late) * estimate.value < _HARMLESS * target.allowed_width(estimate.value)
+    return bool(harmless or abs(early - late) <= _SIGNIFICANT * math.sqrt(tally.spread(early, -late)))

@@ -1,0 +1,269 @@
+"""Turning a question on an explicit chain into excursions, and their estimates into the answer."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.graph import components, possible_and_certain, reachable, sources_of, with_weights
+from bluemoon.chains.rewards import reward_rates, state_rewards
+from bluemoon.chains.walks import Walk, busiest_state
+from bluemoon.errors import Place
+from bluemoon.estimation.chain_problem import ChainProblem
+from bluemoon.estimation.context import Context
+from bluemoon.estimation.traps import MOST_HUBS, trap_in
+from bluemoon.model.quantities import (
+    LongRunReward,
+    Next,
+    Quantity,
+    Reward,
+    RewardAt,
+    RewardUntil,
+    RewardUpTo,
+    Share,
+    Until,
+    Window,
+)
+from bluemoon.model.questions import Question
+from bluemoon.numerical.checker import Checker
+from bluemoon.numerical.solution import QUALITATIVE
+from bluemoon.numerical.solver import Solver
+from bluemoon.options import Target
+from bluemoon.plans.planner import Plan, Planner, Sample, flipped, goal_of, in_two_stages, known, require_end
+from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, Leg, renewal_plan
+from bluemoon.statistics.intervals import Estimate, Form, combined
+
+_STICKY_STEPS = 200  # a component that holds a run for longer is cheaper to estimate by cycles than by whole runs
+
+
+class ChainPlanner(Planner):
+    def __init__(self, checker: Checker, question: Question, sample: Sample, context: Context) -> None:
+        self._checker, self._chain = checker, checker.chain
+        origins = np.flatnonzero(checker.states(question.origin)) if question.origin else self._chain.initial
+        super().__init__(self._chain.model, question, len(origins), sample, context)
+        self._origin = int(origins[0])
+        self._start = self._chain.mask_of(self._origin)
+
+    def _aim_at(self, quantity: Quantity, place: Place) -> None:
+        if self._settings.strategy == "comp":
+            start = self._chain.layout.numbers(self._chain.packed[self._origin])
+            self._ifun = self._composed(goal_of(quantity, place), start)
+
+    def _plan(self, quantity: Quantity, place: Place) -> Plan:
+        chain, origin, nothing = self._chain, self._origin, np.zeros(self._chain.size)
+        self._aim_at(quantity, place)
+        match quantity:
+            case Until():
+                return self._until(quantity)
+            case Next(goal):
+                return self._next(self._checker.states(goal))
+            case Share() | LongRunReward():
+                return self._long_run(self._rates(quantity), 1.0 if isinstance(quantity, Share) else math.inf)
+            case RewardUntil(_, goal):
+                return self._reward_until(self._rates(quantity), self._checker.states(goal))
+            case RewardUpTo(_, time):
+                require_end(time, place)
+                excursion = Excursion.of(chain, origin, nothing > 0, nothing)
+                return self._mean(excursion.timed(Window(0, time), self._rates(quantity)), Form.SUM)
+            case RewardAt(rewards, time):
+                worth = state_rewards(chain, rewards)
+                if not time:
+                    return known(worth[origin])
+                return self._mean(Excursion.of(chain, origin, nothing > 0, worth).timed(Window(time, time)), Form.SUM)
+
+    def _rates(self, quantity: Share | Reward) -> np.ndarray:
+        """What each state gains in a unit of time."""
+        if isinstance(quantity, Share):
+            return self._checker.states(quantity.states).astype(np.float64)
+        return reward_rates(self._chain, quantity.rewards, self._monitor)
+
+    def _mean(self, excursion: Excursion, form: Form, ceiling: float = math.inf) -> Plan:
+        return self._single(ChainProblem(excursion, form, self._ifun, ceiling))
+
+    def _next(self, goal: np.ndarray) -> Plan:
+        matrix = self._chain.matrix
+        reached = goal[matrix[[self._origin]].indices]
+        if reached.all() or not reached.any():
+            return known(reached[0])
+        jumps = with_weights(matrix, matrix.data / (matrix @ np.ones(len(goal)))[sources_of(matrix)])
+        return self._mean(Excursion.of(self._chain, self._origin, goal | ~goal, goal, jumps=jumps), Form.PROBABILITY, 1)
+
+    def _until(self, path: Until) -> Plan:
+        safe, goal, window = self._checker.states(path.safe), self._checker.states(path.goal), path.window
+        graph = Solver(self._chain, QUALITATIVE, self._monitor)
+        for negated in (False, True):
+            if not graph.until(safe, goal, window, negated, self._start).values[self._origin]:
+                return known(negated != path.negated)
+        possible, certain = possible_and_certain(self._chain.by_column, safe, goal)
+        if window.unbounded:
+            # A run may end as soon as its outcome is certain.
+            wins = ~possible if path.negated else certain
+            return self._payoff(self._origin, certain | ~possible, wins, Form.PROBABILITY, 1)
+        ends = ~possible | ~safe | (goal & (window.start == 0))
+        if window.end == math.inf and (hubs := self._with_traps(self._origin, goal | ends, [], through=~ends)):
+
+            def mixture(values: list[float], context: Context) -> Plan:
+                worth = goal.astype(np.float64)
+                worth[hubs] = values
+                return self._mean(Excursion.of(self._chain, self._origin, ends, worth).timed(window), Form.SUM, 1)
+
+            # Once the window is open, a run ends at a hub, with the chance of the goal from there.
+            decided = certain | ~possible
+            onwards = [known(1) if certain[h] else self._payoff(h, decided, certain, Form.PROBABILITY, 1) for h in hubs]
+            plan = in_two_stages(onwards, mixture, 1)
+            return flipped(plan, self._wants_both_sides) if path.negated else plan
+        excursion = Excursion.of(self._chain, self._origin, ends, goal).timed(window)
+        problem = ChainProblem(excursion, Form.PROBABILITY, self._ifun, 1)
+        return self._opposite(problem, path, self._until) if path.negated else self._single(problem)
+
+    def _payoff(self, origin: int, ends: np.ndarray, payoffs: np.ndarray, form: Form, ceiling: float) -> Plan:
+        """The mean payoff of the state in which a run ends."""
+        if not (hubs := self._with_traps(origin, ends, [])):
+            return self._mean(Excursion.of(self._chain, origin, ends, payoffs), form, ceiling)
+        top = float(payoffs.max())
+        gains = {(END, PAYOFF): ends * payoffs / top, (END,): ends * (1 - payoffs / top)}
+        share = self._renewal(origin, ends, hubs, gains, 0.0, 1.0)
+
+        def plan(target: Target, context: Context) -> Estimate:
+            part = share(target if target.relative else replace(target, width=target.width / top), context)
+            return replace(combined(top * part.value, [part], [top]), ceiling=ceiling)
+
+        return plan
+
+    def _with_traps(
+        self, origin: int, ends: np.ndarray, hubs: list[int], through: np.ndarray | None = None
+    ) -> list[int]:
+        """The hubs, and one more for each region that would still hold a run for very long, unless those are many.
+
+        Runs get there `through` these states, or else through all but the ends.
+        """
+        chain, found = self._chain, list(hubs)
+        region = reachable(chain.jumps, chain.mask_of(origin), ~ends if through is None else through)
+        region = np.append(region, [False, False])
+        while self._may_regenerate and len(found) <= len(hubs) + MOST_HUBS:
+            stops = ends | chain.mask_of(np.array(found, np.int64))
+            _, hub, steps = trap_in(Excursion.of(chain, origin, stops, stops), region, self._monitor)
+            self._steps += steps
+            if hub is None:
+                return found
+            found.append(hub)
+        return hubs
+
+    def _renewal(
+        self,
+        origin: int,
+        ends: np.ndarray,
+        hubs: list[int],
+        gains: dict[tuple[int, ...], np.ndarray],
+        forever: float | None,
+        ceiling: float,
+    ) -> Plan:
+        """`gains` holds, for some columns of the table of the hubs, what each state adds to them."""
+        chain, legs, rows = self._chain, list[Leg](), [origin, *(hub for hub in hubs if hub != origin)]
+        at_hub = chain.mask_of(np.array(hubs, np.int64))
+        for row, state in enumerate(rows):
+            reached = Excursion.of(chain, state, ends | at_hub, ends).reached[: chain.size]
+            arrivals = {(other,): chain.mask_of(hub) for other, hub in enumerate(rows) if at_hub[hub] and other != row}
+            legs += [Leg(row, columns, float(gain[state])) for columns, gain in gains.items()]
+            for columns, gain in (arrivals | {columns: gain * ~at_hub for columns, gain in gains.items()}).items():
+                if gain[reached].any():
+                    is_chance = columns[0] >= 0 or (END in columns and set(np.unique(gain)) <= {0, 1})
+                    excursion = Excursion.of(chain, state, ends | at_hub, gain)
+                    problem = ChainProblem(excursion, Form.PROBABILITY if is_chance else Form.SUM, self._ifun)
+                    forecast = problem.foreseen(self._monitor)
+                    legs.append(Leg(row, columns, forecast.value, self._single(problem), forecast.is_sharp))
+        return renewal_plan(len(rows), legs, forever, ceiling, whole=True)
+
+    def _reached_bottoms(self) -> np.ndarray:
+        bottoms = self._chain.bottoms
+        return np.unique(bottoms[reachable(self._chain.matrix, self._start) & (bottoms >= 0)])
+
+    def _cycles(self, bottom: int, rates: np.ndarray, per: np.ndarray | float, ceiling: float) -> Plan:
+        """The regenerative ratio within one bottom component, with expected rather than drawn sojourn times."""
+        chain = self._chain
+        inside = chain.bottoms == bottom
+        hub, steps = busiest_state(
+            chain.jumps, self._origin if inside[self._origin] else int(np.argmax(inside)), self._monitor
+        )
+        self._steps += steps
+        sojourns = np.divide(1.0, chain.leaving, out=np.zeros(chain.size), where=inside)
+        if len(hubs := self._with_traps(hub, ~inside, [hub])) > 1:
+            gains: dict[tuple[int, ...], np.ndarray] = {(REWARD,): rates * sojourns, (TIME,): per * sojourns}
+            return self._renewal(hub, ~inside, hubs, gains, None, ceiling)
+        excursion = Excursion.of(chain, hub, chain.mask_of(hub) | ~inside, rates * sojourns, per * sojourns)
+        return self._mean(excursion, Form.RATIO, ceiling)
+
+    def _long_run(self, rates: np.ndarray, ceiling: float) -> Plan:
+        chain, bottoms = self._chain, self._reached_bottoms()
+        least, most = chain.extremes_by_bottom(rates)
+        inner = {int(b): self._cycles(b, rates, 1.0, ceiling) for b in bottoms if least[b] < most[b]}
+        if len(bottoms) == 1 and inner:
+            return inner[bottoms[0]]
+        if not inner and np.ptp(most[bottoms]) == 0:
+            return known(most[bottoms[0]])
+
+        def mixture(values: list[float], context: Context) -> Plan:
+            averages = most.copy()
+            averages[list(inner)] = values
+            gains = np.where(np.isin(chain.bottoms, bottoms), averages[chain.bottoms], 0.0)
+            ends = (chain.bottoms >= 0) | ~reachable(chain.by_column, gains > 0)
+            planner = copy.copy(self)  # this one's time limit may be that of an earlier seed
+            planner._monitor, planner._steps = context.monitor, 0
+            plan = planner._payoff(self._origin, ends, gains, Form.SUM, ceiling)
+            context.steps += planner._steps
+            return plan
+
+        return in_two_stages(list(inner.values()), mixture, ceiling)
+
+    def _joint_ratio(self, top: Question, bottom: Question) -> Plan | None:
+        if not (isinstance(top.quantity, Share | LongRunReward) and isinstance(bottom.quantity, Share | LongRunReward)):
+            return None
+        rates, per = self._rates(top.quantity), self._rates(bottom.quantity)
+        if len(bottoms := self._reached_bottoms()) == 1:
+            inside = self._chain.bottoms == bottoms[0]
+            if rates[inside].any() and per[inside].any() and inside.sum() > 1:
+                self._aim_at(top.quantity, top.place)
+                return self._cycles(bottoms[0], rates, per, math.inf)
+        return None
+
+    def _reward_until(self, rates: np.ndarray, goal: np.ndarray) -> Plan:
+        chain, origin = self._chain, self._origin
+        size = Solver(chain, QUALITATIVE, self._monitor).reward_until(rates, goal).values[origin]
+        if size in (0, math.inf):
+            return known(size)
+        region = reachable(chain.matrix, self._start, ~goal)
+        gains = np.divide(rates, chain.leaving, out=np.zeros(chain.size), where=region)
+        ends = ~reachable(chain.by_column, gains > 0, region)
+        hubs = self._with_traps(origin, ends, self._hubs(~ends) if self._may_regenerate else [])
+        if hubs == [origin]:  # what a cycle gains, divided by the chance that it is the last
+            later = self._mean(Excursion.of(chain, origin, ends | self._start, ends, gains), Form.INVERSE)
+        elif hubs:
+            return self._renewal(origin, ends, hubs, {(END,): ends, (PAYOFF,): gains}, math.nan, math.inf)
+        elif ends[chain.jumps[[origin]].indices].all():
+            return known(gains[origin])  # all is earned before the first move
+        else:  # the rewards themselves are then what may be rare
+            later = self._mean(Excursion.of(chain, origin, ends, gains), Form.SUM)
+
+        def plan(target: Target, context: Context) -> Estimate:
+            estimate = later(target, context)
+            return replace(estimate, value=estimate.value + gains[origin]) if estimate.seen else estimate
+
+        return plan
+
+    def _hubs(self, region: np.ndarray) -> list[int]:
+        """A much-visited state in each component that runs stay in for long, later components first."""
+        jumps, parts, hubs = self._chain.jumps, components(self._chain.jumps, region), []
+        sizes = np.diff(parts.starts)
+        for part in np.sort(np.argsort(-sizes, kind="stable")[: min(MOST_HUBS, (sizes > 1).sum())]):
+            members = parts.members(part)
+            inner, leaks = jumps[members][:, members], jumps[members] @ ~self._chain.mask_of(members)
+            hub, steps = busiest_state(inner, 0, self._monitor)
+            walk = Walk(inner, hub, "sticky", self._monitor)
+            if (walk.visits(20 * _STICKY_STEPS) * leaks).sum() * _STICKY_STEPS < walk.steps:
+                hubs.append(int(members[hub]))
+            self._steps += steps + walk.steps
+        return hubs

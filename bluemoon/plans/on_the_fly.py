@@ -1,0 +1,306 @@
+"""Plans that simulate the model itself. Where runs end or return, they learn from plain runs and from sketches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bluemoon.compiler.initial import initial_states
+from bluemoon.compiler.layout import Layout
+from bluemoon.compiler.successors import SuccessorFunction
+from bluemoon.errors import Place, PropertyError
+from bluemoon.estimation.context import Context
+from bluemoon.estimation.model_problem import ModelProblem
+from bluemoon.estimation.problem import Problem
+from bluemoon.importance.compositional import Composer
+from bluemoon.importance.surrogate import surrogate_importance
+from bluemoon.model.breaches import Moment
+from bluemoon.model.derived import operation, over_variables, reward_rate, state_reward
+from bluemoon.model.expressions import Expression, literal, negation
+from bluemoon.model.quantities import (
+    LongRunReward,
+    Next,
+    Quantity,
+    Reward,
+    RewardAt,
+    RewardUntil,
+    RewardUpTo,
+    Until,
+    Window,
+)
+from bluemoon.model.questions import Question
+from bluemoon.model.slicing import sliced
+from bluemoon.options import Target
+from bluemoon.plans.batch_means import batch_means
+from bluemoon.plans.hubs import Network, Ways, slow_state
+from bluemoon.plans.planner import LIKELY, Plan, Planner, Sample, flipped, goal_of, in_two_stages, known, require_end
+from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, Leg, renewal_plan
+from bluemoon.plans.settling import regeneration_state
+from bluemoon.scouting.features import features_of
+from bluemoon.simulation.model_walker import NO_LIMIT, rules_for
+from bluemoon.simulation.walker import Fault, WalkFailed
+from bluemoon.statistics.intervals import Estimate, Form
+
+STEP_LIMIT = 100_000  # ends a run that can reach neither goal nor stop within some 5 ms; the interval allows for it
+_LONGEST_CYCLE = 10_000_000  # about a second, at which the hundreds of cycles that an estimate needs are out of reach
+_HARMLESS = 0.01  # of the answer, for runs that may never get to a hub
+
+Columns = dict[str, tuple[int, ...]]  # for some of the Ways, where their means go in the table of the hubs
+
+
+class ModelPlanner(Planner):
+    def __init__(self, function: SuccessorFunction, question: Question, sample: Sample, context: Context) -> None:
+        starts = initial_states(function.model, function.layout, context.monitor, question.origin)
+        super().__init__(function.model, question, len(starts), sample, context)
+        self._function, self._origin = function, starts[0]
+
+    def _plan(self, quantity: Quantity, place: Place) -> Plan:
+        model = self._model
+        goal = over_variables(goal_of(quantity, place), model)
+        if isinstance(quantity, Reward):
+            return self._reward(quantity, goal, place)
+        if isinstance(quantity, Until):
+            path = replace(quantity, safe=over_variables(quantity.safe, model), goal=goal)
+            return self._until(
+                replace(self._base(goal, [path.safe], path.safe), form=Form.PROBABILITY, ceiling=1), path
+            )
+        if isinstance(quantity, Next):
+            base = replace(self._base(goal, None), form=Form.PROBABILITY, ceiling=1)
+            rules = base.rules._replace(may_be_cut=True, one_step=True)
+            return self._single(replace(base, rules=rules, worth=operation("?", goal, 1, 0)))
+        base = replace(self._base(goal, []), ceiling=1)
+        if window := quantity.window:
+            rate = operation("?", goal, 1 / (window.end - window.start), 0.0)
+            return self._single(
+                replace(base, rules=rules_for(model, window)._replace(middle=window.end), rare_rate=rate)
+            )
+        return self._long_run(base, operation("?", goal, 1.0, 0.0))
+
+    def _reward(self, reward: Reward, goal: Expression, place: Place) -> Plan:
+        model, rate = self._model, reward_rate(reward.rewards, self._model, place)
+        base = replace(self._base(goal, [rate]), even_gains=False)
+        match reward:
+            case LongRunReward():
+                return self._long_run(base, rate)
+            case RewardUntil():
+                return self._reward_until(base, rate, goal)
+            case RewardUpTo(_, time):
+                require_end(time, place)
+                return self._single(replace(base, rules=rules_for(model, Window(0, time)), rare_rate=rate))
+            case RewardAt(rewards, time):
+                rules = rules_for(model, Window(time, time))
+                return self._single(replace(base, rules=rules, worth=state_reward(rewards, place)))
+
+    def _base(
+        self, goal: Expression, formulas: list[Expression] | None, safe: Expression | None = None
+    ) -> ModelProblem:
+        """What all of a quantity's problems share. Given the `formulas` that they read, other variables are left out."""
+        model, function, strategy = self._model, self._function, self._settings.strategy
+        start, may_be_replaced = function.layout.numbers(self._origin), model.automaton and strategy == "auto"
+        surrogate = surrogate_importance(model, goal, safe, self._monitor) if may_be_replaced else None
+        importance = surrogate or self._ifun or literal(0, goal.place)
+        if strategy in ("auto", "comp") and not surrogate:
+            importance = self._composed(goal, start)
+        features = None
+        if self._may_regenerate and not model.automaton:
+            if formulas is not None and (less := sliced(model, [goal, importance, *formulas])) is not model:
+                function = SuccessorFunction(less, Layout(less.variables))
+            features = features_of(function.model, start, goal, formulas or [], self._monitor)
+        automatic = ("sweeps" if surrogate else "comp",)
+        return ModelProblem(
+            function, self._origin, importance, rules_for(model), Form.SUM, automatic=automatic, features=features
+        )
+
+    def _single(self, problem: Problem) -> Plan:
+        assert isinstance(problem, ModelProblem)
+        watched = replace(problem, watch_order=True) if self._model.automaton else problem
+
+        def plan(target: Target, context: Context) -> Estimate:
+            before = len(context.samplings)
+            if problem.gains_nothing(context):
+                return Estimate(0.0)
+            try:
+                try:
+                    return self._sample(watched, target, context)
+                except WalkFailed as failure:
+                    if failure.fault is not Fault.ORDER:
+                        raise
+                    context.monitor.warn(
+                        str(Moment(self._model, self._function.layout.numbers(failure.state)).order_warning())
+                    )
+                    del context.samplings[before:]
+                    return self._sample(problem, target, context)
+            except WalkFailed as failure:
+                problem.explain(failure)
+
+        return plan
+
+    def _spend(self, steps: int) -> None:
+        self._steps += steps
+        self._monitor.tick("plain runs")
+
+    def _until(self, base: ModelProblem, path: Until) -> Plan:
+        safe, goal, window = path.safe, path.goal, path.window
+        reached = window.start == 0 and base.holds_at_start(goal)
+        if reached or not base.holds_at_start(safe) or not window.end:
+            return known(reached != path.negated)
+        # Plain sampling has a limit of its own, and a deadline ends every run.
+        endless, steplimit = window.end == math.inf and self._may_regenerate, self._settings.steplimit
+        limit = steplimit or (STEP_LIMIT if endless else NO_LIMIT)
+        rules = rules_for(self._model, None if window.unbounded else window)._replace(limit=limit, may_be_cut=True)
+        problem = replace(base, rules=rules, stop=negation(safe), worth=operation("?", goal, 1, 0))
+        may_use_hubs = problem.features and not steplimit and self._settings.strategy != "nosplit"
+        if may_use_hubs and window.unbounded:
+            network = Network(problem, [], self._spend, self._monitor)
+            is_rare_opposite = path.negated and network.runs[0].foreseen(self._monitor).value >= LIKELY
+            if network.resolved and (network.hubs or is_rare_opposite):
+                won, lost = ((END,), (END, PAYOFF)) if path.negated else ((END, PAYOFF), (END,))
+                return self._renewal(network, {"hit": won, "miss": lost, "stuck": lost}, float(path.negated))
+            problem = problem if network.hubs else network.runs[0]  # which has been sketched
+        elif may_use_hubs and window.end == math.inf and slow_state(problem, self._monitor):
+            plan = self._by_way_of_hubs(base, problem, path)
+            return flipped(plan, self._wants_both_sides) if path.negated else plan
+        if path.negated:
+            return self._opposite(problem, path, lambda part: self._until(base, part))
+        return self._single(problem)
+
+    def _by_way_of_hubs(self, base: ModelProblem, problem: ModelProblem, path: Until) -> Plan:
+        """Once the window is open, a run ends at a hub, with the chance of the goal from there."""
+        roaming = replace(problem, rules=rules_for(self._model)._replace(may_be_cut=True), worth=0)
+        network = Network(roaming, [], self._spend, self._monitor)
+        onwards = [
+            self._until(replace(base, origin=hub), Until(path.safe, path.goal, Window())) for hub in network.hubs
+        ]
+        assert problem.features
+        tests = [network.is_at(hub) for hub in network.hubs]
+        features = problem.features._replace(others=tests + problem.features.others)
+
+        def mixture(values: list[float], context: Context) -> Plan:
+            _, stop, worth, *_ = problem.expressions
+            for test, value in zip(tests, values, strict=True):
+                worth = operation("?", test, value, worth)
+                stop = stop if value else operation("|", test, stop)
+            return self._single(replace(problem, worth=worth, stop=stop, features=features, even_gains=False))
+
+        return in_two_stages(onwards, mixture, 1)
+
+    def _renewal(self, network: Network, columns: Columns, forever: float | None) -> Plan:
+        legs, first = list[Leg](), network.runs[0]
+        for row in range(len(network.runs)):
+            ways = network.ways(row, self._aim(network.runs[row]))
+            for problem, where in _placed(ways, columns):
+                guess = problem.foreseen(self._monitor).value
+                legs.append(Leg(row, where, guess, self._single(problem), network.is_whole))
+        plan = renewal_plan(len(network.runs), legs, forever, first.ceiling, network.is_whole)
+        return self._checked(plan, network)
+
+    def _aim(self, problem: ModelProblem) -> Callable[[Expression], Expression]:
+        """Splitting towards a hub needs an importance function of its own, if the user insists on splitting."""
+        settings, model = self._settings, problem.function.model
+        if settings.leaves_method_open or settings.method == "weighted" or settings.strategy == "nosplit":
+            return lambda hub: literal(0, hub.place)
+        composer = Composer(model, problem.function.layout.numbers(problem.origin), self._monitor)
+        return lambda hub: composer.importance(hub, None, None)
+
+    def _checked(self, plan: Plan, network: Network) -> Plan:
+        """The runs from the start may need no sample, and yet they must get to a hub."""
+        sketches = [problem.sketch(self._monitor) for problem in network.runs]
+        chance = sketches[0].frontier_chance(self._monitor)
+
+        def checked(target: Target, context: Context) -> Estimate:
+            for sketch in sketches:
+                context.charge_once(sketch, sketch.steps)
+            estimate = plan(target, context)
+            most = estimate.ceiling if estimate.ceiling < math.inf else estimate.value / _HARMLESS
+            if not estimate.trusted or not chance * most > _HARMLESS * estimate.value:
+                return estimate
+            context.monitor.warn(f"{sketches[0].border}, so the estimate may be far off")
+            return replace(estimate, trusted=False, missed=(estimate.missed[0], estimate.missed[1] + chance * most))
+
+        return checked
+
+    def _first_hub(self, roaming: ModelProblem) -> tuple[list[np.ndarray], bool]:
+        """The state that plain runs keep returning to, if any; and whether they all ended."""
+        try:
+            hub, finished = regeneration_state(roaming.compiled, self._spend)
+        except WalkFailed as failure:
+            if failure.fault is not Fault.ABSORBED:
+                roaming.explain(failure)
+            raise
+        return [] if hub is None else [hub], finished
+
+    def _long_run(self, base: ModelProblem, rate: Expression) -> Plan:
+        rules = base.rules._replace(limit=_LONGEST_CYCLE)
+        runs = replace(base, rules=rules._replace(may_be_cut=True), rare_rate=rate, common_rate=1)
+        if self._model.automaton:  # its clocks remember, so no state is a fresh start
+            return batch_means(base, runs, rate, self._single, self._spend)
+        try:
+            hubs, _ = self._first_hub(base)
+        except WalkFailed:
+            hubs = []
+        network = Network(runs, hubs, self._spend, self._monitor)
+        if not network.resolved or not (network.hubs or network.can_get_stuck):
+            return batch_means(base, runs if network.hubs else network.runs[0], rate, self._single, self._spend)
+        if len(network.hubs) > 1 or network.can_get_stuck:
+            columns: Columns = {"rare": (REWARD,), "common": (TIME,), "stuck": (END,), "stuck_rare": (PAYOFF,)}
+            return self._renewal(network, columns, None)
+        cycles = self._checked(self._single(network.runs[-1].recast(rules=rules, form=Form.RATIO)), network)
+
+        def plan(target: Target, context: Context) -> Estimate:
+            before = len(context.samplings)
+            try:
+                return cycles(target, context)
+            except WalkFailed:
+                context.monitor.note("a run never came back, so the model does not regenerate")
+                del context.samplings[before:]
+                # This fallback depends on the seed, so it is not shared.
+                return batch_means(base, runs, rate, self._single, context.spend)(target, context)
+
+        return plan
+
+    def _reward_until(self, base: ModelProblem, rate: Expression, goal: Expression) -> Plan:
+        if base.holds_at_start(goal):
+            return known(0.0)
+        whole, rules = replace(base, stop=goal, rare_rate=rate), base.rules._replace(limit=_LONGEST_CYCLE)
+        estimated = self._single(replace(whole, rules=rules))
+        if base.features:
+            try:
+                hubs, finished = self._first_hub(whole)
+            except WalkFailed:
+                return known(math.inf)
+            runs = replace(base, rules=rules._replace(may_be_cut=True), worth=operation("?", goal, 1, 0))
+            network = Network(replace(runs, common_rate=rate), hubs, self._spend, self._monitor)
+            if network.can_get_stuck:  # one state with no way out proves the value
+                return known(math.inf)
+            if not network.resolved or not (network.hubs or finished):
+                raise PropertyError(
+                    "runs neither reach the goal soon nor keep returning to any state,"
+                    " so this cannot be estimated without a chain",
+                    goal.place,
+                )
+            if network.is_one_cycle and network.runs[0].sketch(self._monitor).worth.any():
+                estimated = self._single(network.runs[0].recast(rules=rules, form=Form.INVERSE, even_gains=True))
+            elif network.hubs:
+                estimated = self._renewal(network, {"hit": (END,), "common": (PAYOFF,)}, math.inf)
+
+        def plan(target: Target, context: Context) -> Estimate:
+            try:
+                return estimated(target, context)
+            except WalkFailed as failure:
+                if failure.fault is Fault.OVERLONG:
+                    message = f"a run took {_LONGEST_CYCLE:,} steps without ending, so the reward may be infinite"
+                    raise PropertyError(message, goal.place) from None
+                context.samplings.clear()
+                return Estimate(math.inf)
+
+        return plan
+
+
+def _placed(ways: Ways, columns: Columns) -> list[tuple[ModelProblem, tuple[int, ...]]]:
+    """The ways that the sketch has met, each with its columns."""
+    placed = [(getattr(ways, name), where) for name, where in columns.items()]
+    placed += [(problem, (row,)) for row, problem in enumerate(ways.hubs)]
+    return [(problem, where) for problem, where in placed if problem.leg and problem.leg[1].any()]

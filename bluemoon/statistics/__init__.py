@@ -1,0 +1,1 @@
+"""What samples say: their sums, intervals, and when there are enough of them."""

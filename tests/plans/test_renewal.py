@@ -1,0 +1,34 @@
+"""The table of the hubs against dense linear algebra."""
+
+import math
+
+import numpy as np
+import pytest
+
+from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, payoff_of
+
+HUBS = 5
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_payoff_until_an_end(seed):
+    table = np.random.default_rng(seed).random((HUBS, HUBS + 4)) ** 4
+    moves = table[:, :HUBS] * (1 - np.eye(HUBS))
+    expected = np.linalg.solve(np.diag(moves.sum(axis=1) + table[:, END]) - moves, table[:, PAYOFF])[0]
+    assert payoff_of(table, math.inf) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_long_run_mean_keeps_its_digits_however_seldom_the_hubs_change(seed):
+    table = np.random.default_rng(seed).random((HUBS, HUBS + 4))
+    moves = table[:, :HUBS] * (1 - np.eye(HUBS))
+    balance = np.vstack([(moves - np.diag(moves.sum(axis=1))).T[1:], np.ones(HUBS)])
+    visits = np.linalg.solve(balance, np.eye(HUBS)[-1])
+    table[:, :HUBS], table[:, [END, PAYOFF]] = moves * 1e-40, 0.0
+    assert payoff_of(table, None) == pytest.approx(visits @ table[:, REWARD] / (visits @ table[:, TIME]), rel=1e-12)
+
+
+def test_a_hub_that_is_never_left_pays_what_is_given():
+    table = np.zeros((2, 6))
+    table[0, [1, END, PAYOFF]] = 0.25, 0.75, 0.5
+    assert [payoff_of(table, forever) for forever in (0.0, 1.0, math.inf)] == [0.5, 0.75, math.inf]
