@@ -27,7 +27,7 @@ from bluemoon.statistics.intervals import Form
 _LEAPING_SHARE = 0.02  # of the answer: more than the usual precision can leave out
 _UNLIKELY = 0.01  # the chance of a transition that a warning blames
 _LEAST_PROMISE = 1 / 64  # where a sketch sees no gain, there may yet be some, so no weight may grow without limit
-_LONGEST_ROUTE = 2000  # steps; a route is followed only to name a state in a warning, and may go in circles
+_LONGEST_ROUTE = 2000  # steps; a route is followed only to name a state in a warning, so it need not be whole
 
 OverTime = Callable[[float], np.ndarray]  # a number for each state, at a time
 

@@ -33,7 +33,7 @@ from bluemoon.statistics.tally import Tally
 _WARM_UP_LENGTHS = 12  # about 40 relaxation times, enough to climb to 1e-15
 _LENGTHENINGS = 3  # of the warm-up; a model that still drifts after these is reported as not settling
 _SIGNIFICANT = 3.3  # standard errors
-_GLIMPSES = 32  # plain runs, enough to tell whether the goal is common
+_GLIMPSES = 32  # plain runs, for a rough value where no number of them could be trusted
 _HARMLESS = 1 / 20  # of the interval's width
 _HARMLESS_SHARE = 0.01  # of the answer, which is that at the usual precision
 

@@ -39,18 +39,19 @@ class Ways(NamedTuple):
 class Network:
     """`stops` are the problem's origin and the hubs. `runs` has for each the problem of a run up to the next hub.
 
-    It is `resolved` unless runs can get lost in a region that has no hub.
+    It is `resolved` unless runs can get lost in a region that has no hub. If they `settle_anywhere`, which is in more
+    places than can have hubs, it keeps just those that it was given.
     """
 
     def __init__(self, problem: ModelProblem, hubs: list[np.ndarray], spend: Spend, monitor: Monitor) -> None:
         self._problem, self._monitor = problem, monitor
         self.runs: list[ModelProblem] = []
         self._arrange(hubs)
-        self.resolved, first_runs = True, self.runs
+        self.resolved, self.settle_anywhere, first_runs = True, False, self.runs
         while (hub := self._another_hub(spend)) is not None:
             if len(self.hubs) == MOST_HUBS:
                 self._arrange(hubs)
-                self.runs = first_runs
+                self.runs, self.settle_anywhere = first_runs, True
                 break
             self._arrange([*self.hubs, hub])
 

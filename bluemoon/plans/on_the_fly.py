@@ -37,7 +37,7 @@ from bluemoon.options import Target
 from bluemoon.plans.batch_means import batch_means
 from bluemoon.plans.hubs import Network, Ways, slow_state
 from bluemoon.plans.planner import LIKELY, Plan, Planner, Sample, flipped, goal_of, in_two_stages, known, require_end
-from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, Leg, renewal_plan
+from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, Leg, no_way_known, renewal_plan
 from bluemoon.plans.settling import regeneration_state
 from bluemoon.scouting.features import features_of
 from bluemoon.simulation.model_walker import NO_LIMIT, rules_for
@@ -155,6 +155,8 @@ class ModelPlanner(Planner):
         may_use_hubs = problem.features and not steplimit and self._settings.strategy != "nosplit"
         if may_use_hubs and window.unbounded:
             network = Network(problem, [], self._spend, self._monitor)
+            if network.settle_anywhere and not network.runs[0].foreseen(self._monitor).sees_gain:
+                return lambda target, context: no_way_known(1, context)  # every run would be cut off
             is_rare_opposite = path.negated and network.runs[0].foreseen(self._monitor).value >= LIKELY
             if network.resolved and (network.hubs or is_rare_opposite):
                 won, lost = ((END,), (END, PAYOFF)) if path.negated else ((END, PAYOFF), (END,))

@@ -60,6 +60,11 @@ def payoff_of(table: np.ndarray, forever: float | None) -> float:
     return float(table[0, PAYOFF])
 
 
+def no_way_known(ceiling: float, context: Context) -> Estimate:
+    context.monitor.warn("the scout found no way to the goal from where some runs settle, but there may be one")
+    return Estimate(0.0, ceiling=ceiling, seen=False, trusted=False)
+
+
 def renewal_plan(rows: int, legs: Sequence[Leg], forever: float | None, ceiling: float, whole: bool) -> Plan:
     """Unless the legs come from the `whole` chain, some may be missing, and a hub may only seem to be never left."""
     legs = [leg for leg in legs if leg.guess > 0]
@@ -77,8 +82,7 @@ def renewal_plan(rows: int, legs: Sequence[Leg], forever: float | None, ceiling:
         means, found = np.array([leg.guess for leg in legs]), dict[int, Estimate]()
         value = answer(means)
         if not whole and (not value or (forever is not None and math.isnan(answer(means, math.nan)))):
-            context.monitor.warn("the scout found no way to the goal from where some runs settle, but there may be one")
-            return Estimate(0.0, ceiling=ceiling, seen=False, trusted=False)
+            return no_way_known(ceiling, context)
         if value != forever and not value < math.inf:
             raise GoalTooRare
         for turn in range(_MOST_ROUNDS + 1):

@@ -9,7 +9,7 @@ import pytest
 
 import bluemoon
 
-DOCUMENTED = "api.bundled api.loading api.matrices api.model api.pictures results"
+DOCUMENTED = "api.bundled api.loading api.matrices api.model api.pictures results textbook"
 
 
 @pytest.mark.parametrize("module", ["bluemoon", *(f"bluemoon.{name}" for name in DOCUMENTED.split())])

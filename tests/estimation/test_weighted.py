@@ -180,7 +180,7 @@ def test_a_phase_late_in_a_mission():
     )
 
 
-@pytest.mark.parametrize("query", ["R=? [ F n=9000 ]", "P=? [ G n<9000 ]"])
+@pytest.mark.parametrize("query", ["R=? [ F n=9000 ]", "P=? [ G n<9000 ]", "P=? [ F n=9000 ]"])
 def test_a_goal_that_the_scout_never_met_is_not_called_unreachable(query):
     model = bluemoon.loads("""ctmc module m f : [0..3]; n : [0..9000];
         [] f<3 -> 1e-3 : (f'=f+1); [] f>0 & f<3 -> 1 : (f'=f-1); [] f=3 & n<9000 -> 1 : (f'=0) & (n'=n+1);

@@ -6,9 +6,10 @@ import pytest
 from small_chains import RANDOM_QUERIES, RUIN, full, random_model, repairable, ruin, tandem, time_to_fill, walk
 
 import bluemoon
+from bluemoon.options import CHAIN_STRATEGIES
 
 OPTIONS = [
-    *({"strategy": strategy} for strategy in ("auto", "bfs", "likely", "sweeps", "reverse", "optimal")),
+    *({"strategy": strategy} for strategy in ("auto", *CHAIN_STRATEGIES)),
     {"ifun": "x"},
     {"thresholds": "smc"},
     {"thresholds": "es"},

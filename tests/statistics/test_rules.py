@@ -1,0 +1,64 @@
+"""The rules for stopping and for giving up, on tallies that are made up."""
+
+import math
+
+import numpy as np
+import pytest
+
+from bluemoon.options import Target
+from bluemoon.statistics.blind_spots import BlindSpot, BlindSpotRule
+from bluemoon.statistics.giving_up import GivingUpRule, Trouble
+from bluemoon.statistics.intervals import Form, estimate_of
+from bluemoon.statistics.stopping import StoppingRule
+from bluemoon.statistics.tally import Tally
+
+
+def samples_with(hits, count=10_000):
+    gains = np.zeros((count, 2))
+    gains[: len(hits), 0] = hits
+    tally = Tally.of(gains, count)
+    return tally, estimate_of(tally, Form.PROBABILITY, 1)
+
+
+def needed(hits, planned=0, find=lambda tally, heavy: BlindSpot(), target=Target()):  # noqa: B008 (it is frozen)
+    blind = BlindSpotRule(find, Form.PROBABILITY, target, 1e12)
+    return StoppingRule(target, Form.PROBABILITY, planned, blind, Tally()).samples_needed(*samples_with(hits), 0)
+
+
+def test_even_hits_are_enough_once_the_interval_is_narrow():
+    assert needed([1e-9] * 400) <= 10_000
+    assert needed([1e-9] * 100) == pytest.approx(39_000, rel=0.02)
+    assert needed([]) == math.inf
+
+
+def test_a_narrow_interval_is_not_enough_before_the_planned_samples():
+    assert needed([1e-9] * 400, planned=50_000) == 50_000
+
+
+def test_uneven_hits_call_for_more_than_their_variance_does():
+    uneven = [1e-9] * 2000 + [1e-7] * 30
+    assert samples_with(uneven)[1].width(0.95) < samples_with(uneven)[1].value
+    assert needed(uneven, target=Target(0.95, 1.0)) > 100_000
+
+
+def test_sampling_goes_on_until_a_blind_spot_clears():
+    def find(tally, heavy):
+        return BlindSpot(0.5 * (heavy < 5000))
+
+    assert 100_000 <= needed([1e-9] * 400, find=find) <= 200_000
+
+
+@pytest.mark.parametrize(
+    ("hits", "work", "blind_steps", "patient", "verdict"),
+    [
+        (400, 1e10, 0, False, (None, False)),
+        (0, 1e8, 0, False, (None, False)),
+        (0, 1e9, 0, False, (Trouble.SLOW, False)),
+        (0, 1e10, 0, False, (Trouble.SLOW, True)),
+        (0, 1e10, 0, True, (Trouble.SLOW, False)),
+        (400, 1e6, 1e12, False, (Trouble.BLIND_SPOT, True)),
+        (400, 1e6, 1e12, True, (Trouble.SLOW, False)),
+    ],
+)
+def test_when_to_give_up(hits, work, blind_steps, patient, verdict):
+    assert GivingUpRule(Target(), patient, False).judge(*samples_with([1e-9] * hits), work, blind_steps) == verdict
