@@ -1,7 +1,5 @@
 """Values and ranges for constants, as a user types them."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import re

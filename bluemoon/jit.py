@@ -1,7 +1,5 @@
 """How loops are compiled with numba, and where the machine code is kept between runs."""
 
-from __future__ import annotations
-
 import functools
 import hashlib
 import os

@@ -1,7 +1,5 @@
 """What a long computation reports while it runs, and how it is stopped."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections import defaultdict

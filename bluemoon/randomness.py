@@ -3,8 +3,6 @@
 The generator's whole state is a counter, which fits in a register and makes a kernel easy to suspend.
 """
 
-from __future__ import annotations
-
 import hashlib
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The memory and the cores that this process may use."""
 
-from __future__ import annotations
-
 import contextlib
 import gc
 import os

@@ -1,4 +1,4 @@
-"""The tuned kernels grow the same trees as the plain algorithms: the gains' mean and spread agree, and so does the work."""
+"""The tuned kernels grow the same trees as the plain algorithms: their gains and their work agree."""
 
 from random import Random
 

@@ -1,7 +1,5 @@
 """The models that come with bluemoon."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parent.parent

@@ -1,7 +1,5 @@
 """Making a model from a file or a text."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -59,6 +57,5 @@ def _model_of(document: syntax.Document, constants: Mapping[str, Scalar]) -> Mod
         raise OptionError("constants must be a mapping such as {'c': 14}")
     checked = checked_model(document, constants)
     return Model(
-        replace(checked, warnings=(*unknown_constants(constants, [document]), *checked.warnings)),
-        document=document,
+        replace(checked, warnings=(*unknown_constants(constants, [document]), *checked.warnings)), document=document
     )

@@ -1,7 +1,5 @@
 """Making a model from a matrix."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from typing import Any

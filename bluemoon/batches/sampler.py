@@ -1,7 +1,5 @@
 """Drawing one batch of samples, which depends on its key alone."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Batches on threads. They are delivered in order, so the number of threads changes no result."""
 
-from __future__ import annotations
-
 import itertools
 import threading
 from collections import deque

@@ -1,7 +1,5 @@
 """A chain from a matrix that did not come from commands."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

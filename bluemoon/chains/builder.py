@@ -1,7 +1,5 @@
 """Exploring a model's reachable states, breadth first, into a CSR matrix."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """An explicit Markov chain, and the values of expressions in its states."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property

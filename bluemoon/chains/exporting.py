@@ -1,7 +1,5 @@
 """Writing a chain in PRISM's explicit formats, with the states in PRISM's order."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property

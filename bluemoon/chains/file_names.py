@@ -1,7 +1,5 @@
 """The names of the files that hold an explicit chain."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping
 

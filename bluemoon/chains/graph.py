@@ -1,7 +1,5 @@
 """What the graph of a chain tells, whatever its weights: reachability and components."""
 
-from __future__ import annotations
-
 from typing import NamedTuple, TypeAlias
 
 import numpy as np

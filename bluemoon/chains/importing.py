@@ -1,7 +1,5 @@
 """Reading a chain from PRISM's explicit formats."""
 
-from __future__ import annotations
-
 import io
 import itertools
 import os

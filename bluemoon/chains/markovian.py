@@ -4,8 +4,6 @@ Each clock gets a variable that counts its phases, the last value meaning that i
 final tidying step are built as transitions like any other, and the states that they pass through are then removed.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """A reward structure's values in the states and on the transitions of a chain."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 

@@ -1,7 +1,5 @@
 """One Gauss-Seidel sweep."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

@@ -1,7 +1,5 @@
 """An open-addressing hash table that numbers packed states."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """One long random walk on a jump chain, for counting visits."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

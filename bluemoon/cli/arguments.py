@@ -1,7 +1,5 @@
 """Bringing a PRISM user's arguments into the form that typer reads: two dashes, and only known names."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """--examples: listing the bundled models, or copying them."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from bluemoon.api.bundled import examples

@@ -1,7 +1,5 @@
 """PRISM's -test: comparing results with the `// RESULT` comments above the properties."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """The grouped --help. Typer's own needs Rich, whose import would double the time that it takes."""
 
-from __future__ import annotations
-
 import shutil
 import textwrap
 from collections.abc import Iterable, Sequence

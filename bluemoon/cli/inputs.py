@@ -1,7 +1,5 @@
 """The files and texts of a request, parsed once for all values of the constants."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The files that are written once all results are in."""
 
-from __future__ import annotations
-
 import logging
 import os
 import shlex

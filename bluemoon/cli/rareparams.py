@@ -1,7 +1,5 @@
 """The keys of --rareparams."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 
 from bluemoon.cli.help import columns

@@ -1,7 +1,5 @@
 """A command line, checked as a whole before any work begins."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -65,10 +63,8 @@ def request_of(given: Mapping[str, Any], arguments: Sequence[str]) -> Request:
     log_file = parameters.pop("techlog", None)
     action, keywords = _action(given, parameters)
     table_file, table_formats = _table(given["exportresults"])
-    first_seed, repeat = (
-        options.seed_of(given["seed"]),
-        options.whole_number(given["repeat"] or 1, "--repeat", 1, 10**6),
-    )
+    first_seed = options.seed_of(given["seed"])
+    repeat = options.whole_number(given["repeat"] or 1, "--repeat", 1, 10**6)
     request = Request(
         model_file=model_file,
         imported=imported,
@@ -110,11 +106,7 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
     options.jobs_of(given["jobs"])
     if given["rarevent"] and given["sim"]:
         raise OptionError("--rarevent and -sim are two ways to estimate; choose one")
-    needs = {
-        "--rarevent": ("rareconf", "scheduler"),
-        "-sim": _SAMPLING,
-        "--rarevent or -sim": ("validate", "repeat"),
-    }
+    needs = {"--rarevent": ("rareconf", "scheduler"), "-sim": _SAMPLING, "--rarevent or -sim": ("validate", "repeat")}
     for owner, names in needs.items():
         for name in names:
             if given[name] and not any(given[word.lstrip("-")] for word in owner.split(" or ")):

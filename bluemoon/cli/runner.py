@@ -203,7 +203,7 @@ class Runner:
             raise KeyboardInterrupt
 
     def _forget_samplings(self, result: Result) -> None:
-        """Samplings hold their chain, so only those that figures will show are kept: the last case's first repetition."""
+        """Samplings hold their chain, so only those for the figures are kept: the last case's first repetition."""
         request, forgotten = self.request, result
         if (
             (request.report_file or request.plot_file)

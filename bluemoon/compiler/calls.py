@@ -1,7 +1,5 @@
 """Calling a model's machine code from numba kernels. They take its address, so one cached kernel serves all models."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

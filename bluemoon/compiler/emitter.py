@@ -4,8 +4,6 @@ The code has no branches. Beside its value, each expression yields a flag that s
 `mod` by zero...), and lazy operators mask the flag of the operand that they skip.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 import struct

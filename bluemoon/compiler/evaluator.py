@@ -1,7 +1,5 @@
 """An expression, compiled to run over an array of packed states."""
 
-from __future__ import annotations
-
 import ctypes
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Finding out, with the interpreter, why the compiled successor function failed in a state."""
 
-from __future__ import annotations
-
 import math
 from typing import NoReturn
 

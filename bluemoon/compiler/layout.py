@@ -1,7 +1,5 @@
 """How the values of a state's variables are packed into 64-bit words."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """From LLVM IR to a function in memory."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterable
 

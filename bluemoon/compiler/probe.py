@@ -1,7 +1,5 @@
 """Several expressions, compiled to be evaluated in one state from inside a kernel."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Interval arithmetic: the least and greatest value that an expression can take. A bool counts as 0 or 1."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

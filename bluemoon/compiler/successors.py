@@ -6,8 +6,6 @@ variables, so their rows combine by XOR and multiplication. A faulty update has 
 blocked action vanishes with its row, and one that can really happen reaches the caller.
 """
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math

@@ -1,7 +1,5 @@
 """Holding a model's compiled code and chain, which are made once and on demand."""
 
-from __future__ import annotations
-
 import traceback
 from collections.abc import Callable
 from functools import cached_property

@@ -3,8 +3,6 @@
 Each function is one of the tables in docs/architecture.md: the first row that applies decides.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Literal, NamedTuple
 

@@ -1,7 +1,5 @@
 """The engines that sample, on a chain or on the fly."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from functools import partial

@@ -1,7 +1,5 @@
 """The guided engine, which solves the part of the chain that matters."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """One plain run: the times at which it changes state, and the valuations that it enters."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bluemoon.chains.chain import ExplicitChain

@@ -1,7 +1,5 @@
 """The explicit engine, which solves the whole chain."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """What the user gives to steer an engine, checked against the model."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Adding the exact value, or bounds on it, to an estimate."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 

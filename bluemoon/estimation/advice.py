@@ -1,7 +1,5 @@
 """Telling the user why an estimate goes badly, and what to try."""
 
-from __future__ import annotations
-
 import math
 
 from bluemoon.estimation.context import Context

@@ -1,7 +1,5 @@
 """An excursion on an explicit chain, as a problem for the estimator. It keeps what all seeds can share."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 

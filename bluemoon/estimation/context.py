@@ -39,7 +39,7 @@ class Context:
         return any(sampling.setup.weighted for sampling in self.samplings)
 
     def charge_once(self, work: object, steps: int) -> None:
-        """Count the steps of shared work as if this estimate had done it, so that a seed gives the same count every time."""
+        """Count the steps of shared work as if this estimate had done it, so that a seed always gives one count."""
         if work not in self._charged:
             self._charged.add(work)
             self.steps += steps

@@ -5,8 +5,6 @@ trial's weight is what one move there adds to the sum of all samples. If *heavy*
 of that sum, carry much of the answer, then too few of them have been sampled. That is a blind spot.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cached_property

@@ -1,7 +1,5 @@
 """PRISM's statistical model checking: plain runs, in a number fixed by `ci`, `aci`, `apmc` or `sprt`."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

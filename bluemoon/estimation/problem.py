@@ -1,7 +1,5 @@
 """A problem is the mean gain of a run, or a ratio of two such means. A plan makes an answer of one or more."""
 
-from __future__ import annotations
-
 from typing import Protocol
 
 from bluemoon.batches.sampler import Sampler

@@ -1,7 +1,5 @@
 """The loop that draws batches until one rule says that there are enough, or another that there never will be."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from contextlib import closing
@@ -67,10 +65,8 @@ class _Loop:
             return problem.blind_spot(sampler, tally, heavy * (sampler.effort or 1), context)
 
         # Beyond about twice the usual precision, the samples' own variance is good enough to go by.
-        planned, evenly = (
-            self._foreseen_samples(USUAL_ERROR / 2),
-            problem.even_gains and len(setup.splitting.factors) > 0,
-        )
+        planned = self._foreseen_samples(USUAL_ERROR / 2)
+        evenly = problem.even_gains and len(setup.splitting.factors) > 0
         self.size = self._batch_size(planned > 0)
         planned = max(planned, 2 * self.size * setup.weighted)  # one weighted batch would leave no history to plot
         self.blind = BlindSpotRule(blind_spot, form, target, HOPELESS_IF_PATIENT / setup.steps_per_sample)
@@ -140,11 +136,9 @@ class _Loop:
         return setup.sampler.rounded((steps if is_foreseen else most / 4) / setup.steps_per_sample)
 
     def _record(self, estimate: Estimate, needed: float) -> None:
-        history, tally, detail = (
-            self.sampling.history,
-            self.sampling.tally,
-            f"no hit in {self.sampling.steps:.1e} steps",
-        )
+        history = self.sampling.history
+        tally = self.sampling.tally
+        detail = f"no hit in {self.sampling.steps:.1e} steps"
         if estimate.seen:
             detail = f"{estimate.value:.3e}, precision {estimate.width(self.target.confidence) / estimate.value:.1%}"
         self.progress = detail, tally.samples / needed if 0 < needed < math.inf else None

@@ -1,7 +1,5 @@
 """How one problem is sampled, and its samples so far."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 

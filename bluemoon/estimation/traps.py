@@ -1,7 +1,5 @@
 """Finding the regions that hold a run for very long, and a hub in each."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Getting ready to sample: thresholds from a pilot, and a short rehearsal with them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """What a round of exploration proves, and where a series of them is heading."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

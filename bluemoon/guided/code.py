@@ -1,7 +1,5 @@
 """The machine code that an exploration calls: a state's successors, fate, level and worth."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

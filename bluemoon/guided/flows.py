@@ -1,7 +1,5 @@
 """Where the probability goes on a truncated chain: into the event, against it, or out of the region."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -61,15 +59,7 @@ def flows_of(
     else:
         flow.run(length, counted | lost, negated)
     kept = flow.mass[counted].sum() + negated * early
-    return Flows(
-        float(kept),
-        float(flow.mass[lost][0]),
-        flow.error,
-        flow.doubt,
-        flow.work,
-        flow.departures,
-        flow.mass,
-    )
+    return Flows(float(kept), float(flow.mass[lost][0]), flow.error, flow.doubt, flow.work, flow.departures, flow.mass)
 
 
 class _Flow:

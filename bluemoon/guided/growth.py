@@ -4,8 +4,6 @@ What flows out of the region is known. Each state that is added passes its own m
 next solution corrects.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

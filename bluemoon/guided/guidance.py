@@ -1,7 +1,5 @@
 """What tells an exploration which states matter."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from bluemoon.errors import Error

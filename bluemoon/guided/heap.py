@@ -1,7 +1,5 @@
 """A binary heap of numbered items with the greatest key on top, in which any item's key can be changed."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

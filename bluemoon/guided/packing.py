@@ -1,7 +1,5 @@
 """Packing states tightly while their variables, which may be unbounded, stay small."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -3,8 +3,6 @@
 The levels know only the goal formula. The sketch also knows the routes that begin where the formula sees no progress.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

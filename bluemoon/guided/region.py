@@ -1,7 +1,5 @@
 """The states that an exploration keeps, and the code that is compiled for their layout."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar

@@ -1,7 +1,5 @@
 """Growing a region round by round, until its bounds are good enough or can get no better."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from enum import Enum, auto

@@ -1,7 +1,5 @@
 """The chain on a given set of states, with all else merged into three absorbing ones."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

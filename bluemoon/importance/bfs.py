@@ -1,7 +1,5 @@
 """Importance from the number of steps to the goal (Budde's thesis, Algorithm 1)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bluemoon.chains.excursion import Excursion

@@ -1,7 +1,5 @@
 """Importance composed from functions local to the modules (thesis 4.2 and 4.3), as one expression to compile."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from bluemoon.importance.distances import Distances

@@ -5,8 +5,6 @@ the chance of reaching it in time (Chernoff). With the d that makes the bound ti
 importance function that knows a hurried path from a leisurely one.
 """
 
-from __future__ import annotations
-
 import math
 
 from bluemoon.chains.excursion import Excursion

@@ -1,7 +1,5 @@
 """The importance functions of an explicit chain, by name."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

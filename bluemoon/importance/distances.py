@@ -1,7 +1,5 @@
 """How many steps a formula is from being true, roughly, as an expression over the state."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -3,8 +3,6 @@
 It is walked as it stands, never expanded, so its size grows by a constant factor at most.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 

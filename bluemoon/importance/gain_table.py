@@ -3,8 +3,6 @@
 The weighted method steers by these values, and the check for blind spots goes by them. No estimate contains them.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Importance from the likeliest path to the goal."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra

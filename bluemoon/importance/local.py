@@ -3,8 +3,6 @@
 Whatever the other variables decide is assumed to go the helpful way, so the steps are never too many.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Importance from the exact reaching probabilities: a yardstick, since it solves the problem first."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bluemoon.chains.excursion import Excursion

@@ -4,8 +4,6 @@ Stop and goal states return to the start, which makes the chain irreducible, wit
 that runs backwards from the goal then visits a state x, on average, pi(x) * P(goal from x) / pi(goal) times.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

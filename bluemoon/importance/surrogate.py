@@ -3,8 +3,6 @@
 A function of the goal's own modules cannot know that a crowded queue upstream is a step towards the goal. This one can.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

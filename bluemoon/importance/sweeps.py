@@ -1,7 +1,5 @@
 """Importance from a few backward sweeps, which rank states well long before they near the solution."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bluemoon.chains.excursion import Excursion

@@ -3,8 +3,6 @@
 Pending operators and open parentheses wait on a stack, so neither length nor depth costs any recursion.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Mapping
@@ -16,16 +14,7 @@ import pyparsing as pp
 
 from bluemoon.errors import ParseError, Place, Source
 from bluemoon.languages.tokens import IDENTIFIER, RESERVED, WORD_END, syntax_error
-from bluemoon.model.expressions import (
-    INT_MAX,
-    Expression,
-    Label,
-    Name,
-    Operation,
-    Temporal,
-    TimeBound,
-    literal,
-)
+from bluemoon.model.expressions import INT_MAX, Expression, Label, Name, Operation, Temporal, TimeBound, literal
 from bluemoon.model.operators import FUNCTIONS
 
 _OPERAND = re.compile(

@@ -1,7 +1,5 @@
 """From a parsed property file to checked properties."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 

@@ -1,7 +1,5 @@
 """Telling PRISM's language from IOSA, by what a text holds."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 from bluemoon.languages import syntax

@@ -1,7 +1,5 @@
 """Operators and array functions that a checked model lacks, such as IOSA's, rewritten in those that it has."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterable, Sequence
 

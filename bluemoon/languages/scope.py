@@ -1,7 +1,5 @@
 """Resolving names, checking types and folding constants."""
 
-from __future__ import annotations
-
 import graphlib
 import math
 from collections.abc import Iterable, Mapping, Sequence

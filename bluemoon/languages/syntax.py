@@ -1,7 +1,5 @@
 """The declarations of PRISM model and property files, as parsed and not yet checked."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import TypeVar
 

@@ -1,7 +1,5 @@
 """What the grammars share: clean text, names, punctuation, and readable syntax errors."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """What a stochastic automaton has beyond commands: clocks, and the edges that lead its synchronisations."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

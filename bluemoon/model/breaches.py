@@ -1,7 +1,5 @@
 """The conditions that make an automaton deterministic, and the words for a state that breaks one."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -89,10 +87,8 @@ class Moment:
             updates = [update for update in self._enabled(part)[0].updates if evaluate(update.weight, self._values)]
             certain &= len(updates) == 1
             for assignment in updates[0].assignments:
-                variable, value = (
-                    self._model.variables[assignment.variable],
-                    int(evaluate(assignment.value, self._values)),
-                )
+                variable = self._model.variables[assignment.variable]
+                value = int(evaluate(assignment.value, self._values))
                 if not variable.low <= value <= variable.high:
                     raise ModelError(
                         f"'{variable.name}' would become {value}, outside its range, {self._where}", assignment.place
@@ -110,11 +106,9 @@ class Moment:
 
 def settled(model: CheckedModel) -> CheckedModel:
     """The model, starting where the committed actions of its first moment lead."""
-    moment, seen, warnings = (
-        Moment(model, [variable.initial for variable in model.variables]),
-        set[object](),
-        list(model.warnings),
-    )
+    moment = Moment(model, [variable.initial for variable in model.variables])
+    seen = set[object]()
+    warnings = list(model.warnings)
     moment.require_determinism()
     while moment.committed:
         if tuple(moment.numbers) in seen or len(seen) > MOST_COMMITTED_STEPS:

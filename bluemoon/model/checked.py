@@ -1,7 +1,5 @@
 """A model once it is checked: typed, with constants folded and renamings expanded, and free of any one syntax."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 

@@ -1,7 +1,5 @@
 """Expressions that are put together rather than written: what a chain would otherwise be asked."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterable
 from dataclasses import replace

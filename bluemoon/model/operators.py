@@ -1,7 +1,5 @@
 """What each operator and function means: its type rule and its value."""
 
-from __future__ import annotations
-
 import math
 import operator as builtin
 from collections.abc import Callable, Sequence

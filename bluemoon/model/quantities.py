@@ -1,7 +1,5 @@
 """What the operators `P`, `S` and `R` stand for, reduced to a few typed forms with their bounds evaluated."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """Leaving out the variables that cannot influence a question."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace

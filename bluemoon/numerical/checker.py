@@ -1,7 +1,5 @@
 """Evaluating a property on a chain: taking the formula apart, and handing sets and vectors to the solver."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ A pivot is the sum of what leaves its state rather than one minus what stays, so
 accuracy. The diagonal's old content is ignored.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from bluemoon.jit import subroutine
@@ -31,22 +29,18 @@ def eliminate(front: np.ndarray, rows: int, width: int, summed: int, first: int,
             a, b, c, d = front[base + pivot], front[base + pivot + 1], front[base + pivot + 2], front[base + pivot + 3]
             if a != 0 or b != 0 or c != 0 or d != 0:
                 target, source = front[base + pivot + 4 : base + width], pivot * width + pivot + 4
-                u, v, w, x = (
-                    front[source:],
-                    front[source + width :],
-                    front[source + 2 * width :],
-                    front[source + 3 * width :],
-                )
+                u = front[source:]
+                v = front[source + width :]
+                w = front[source + 2 * width :]
+                x = front[source + 3 * width :]
                 for j in range(len(target)):
                     added = plus(plus(times(a, u[j]), times(b, v[j])), plus(times(c, w[j]), times(d, x[j])))
                     target[j] = plus(target[j], added)
             pivot += 4
         while pivot < done:
-            a, target, u = (
-                front[base + pivot],
-                front[base + pivot + 1 : base + width],
-                front[pivot * width + pivot + 1 :],
-            )
+            a = front[base + pivot]
+            target = front[base + pivot + 1 : base + width]
+            u = front[pivot * width + pivot + 1 :]
             for j in range(len(target) if a != 0 else 0):
                 target[j] = plus(target[j], times(a, u[j]))
             pivot += 1

@@ -5,8 +5,6 @@ columns for the probability of leaving the system and for right-hand sides. What
 waits on a stack until the parent front takes it in.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Gauss-Seidel iteration with certain bounds, for systems whose elimination would fill too much."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Linear systems on a jump chain: component by component, each by elimination or by iteration."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import NamedTuple

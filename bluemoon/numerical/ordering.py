@@ -4,8 +4,6 @@ Eliminating a state joins all its neighbours. The graph records that as one *cli
 merges states with the same neighbours. Each clique later becomes one dense front.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """What every numerical method returns."""
 
-from __future__ import annotations
-
 import math
 import sys
 from typing import NamedTuple

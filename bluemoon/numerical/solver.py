@@ -1,7 +1,5 @@
 """Probabilities and rewards on one chain, given sets of states and vectors. Results hold a value for each state."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 

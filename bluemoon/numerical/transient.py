@@ -1,7 +1,5 @@
 """Values at a given time, or accumulated up to it: stepping for DTMCs, uniformisation for CTMCs."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from concurrent.futures import ThreadPoolExecutor

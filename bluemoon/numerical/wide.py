@@ -3,8 +3,6 @@
 A wide number never underflows. It is stored as a complex one: the value is `real * 2 ** (256 * imag)`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A long-run mean where no state is a fresh start. Each batch is a run of its own, with its own warm-up."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace

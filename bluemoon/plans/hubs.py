@@ -1,7 +1,5 @@
 """The hubs of a model that has no chain, and the legs between them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Turning a question on an explicit chain into excursions, and their estimates into the answer."""
 
-from __future__ import annotations
-
 import copy
 import math
 from dataclasses import replace

@@ -97,7 +97,7 @@ class ModelPlanner(Planner):
     def _base(
         self, goal: Expression, formulas: list[Expression] | None, safe: Expression | None = None
     ) -> ModelProblem:
-        """What all of a quantity's problems share. Given the `formulas` that they read, other variables are left out."""
+        """What a quantity's problems share. Given the `formulas` that they read, other variables are left out."""
         model, function, strategy = self._model, self._function, self._settings.strategy
         start, may_be_replaced = function.layout.numbers(self._origin), model.automaton and strategy == "auto"
         surrogate = surrogate_importance(model, goal, safe, self._monitor) if may_be_replaced else None

@@ -1,4 +1,4 @@
-"""A plan turns a question into problems, and their estimates into the answer. This is what both engines' plans share."""
+"""A plan turns a question into problems, and their estimates into the answer. Both engines' plans share this."""
 
 from __future__ import annotations
 

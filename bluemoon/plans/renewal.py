@@ -5,8 +5,6 @@ all runs are short. Each *leg* is one mean over such runs: the chance of ending 
 hubs then form a small chain, from which the answer follows, and its error from how much each leg moves it.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

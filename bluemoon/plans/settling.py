@@ -1,7 +1,5 @@
 """What plain runs of a model tell of its long run: a state that it keeps returning to, or how soon it forgets."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 

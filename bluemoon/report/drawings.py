@@ -1,7 +1,5 @@
 """Which figures belong to some results, and saving one."""
 
-from __future__ import annotations
-
 import io
 import os
 from collections.abc import Iterator, Sequence

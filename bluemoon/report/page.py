@@ -1,7 +1,5 @@
 """One HTML page that needs no other file."""
 
-from __future__ import annotations
-
 import base64
 from collections.abc import Sequence
 

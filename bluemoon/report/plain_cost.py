@@ -1,7 +1,5 @@
 """What plain Monte Carlo would have needed for the same interval."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """A result in a few words, for pages and notebooks."""
 
-from __future__ import annotations
-
 import functools
 
 import jinja2

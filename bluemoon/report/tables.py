@@ -1,7 +1,5 @@
 """Results as the tables of PRISM's -exportresults."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

@@ -1,7 +1,5 @@
 """Results as lines for a terminal. `States:`, `Transitions:` and `Result:` read as they do in PRISM."""
 
-from __future__ import annotations
-
 import statistics
 from collections.abc import Iterator, Sequence
 
@@ -147,10 +145,7 @@ def verdict_on(result: Finding) -> str:
 
 def repetition_summary(results: Sequence[Finding]) -> Iterator[str]:
     points = [point for result in results if (point := result.details.point) is not None]
-    yield line(
-        "Repetitions",
-        f"{len(results)}, with the seeds {results[0].seed} to {results[-1].seed}",
-    )
+    yield line("Repetitions", f"{len(results)}, with the seeds {results[0].seed} to {results[-1].seed}")
     if points:
         yield line("Mean", f"{statistics.fmean(points):.5g}")
     coverage = coverage_of(results)

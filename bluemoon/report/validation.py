@@ -1,7 +1,5 @@
 """Judging estimates against the exact value."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

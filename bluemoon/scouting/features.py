@@ -4,8 +4,6 @@ Each variable is a feature, but like parts are only counted. Several variables c
 expression reads them together, so each such condition or rate is a feature too.
 """
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections import Counter, defaultdict

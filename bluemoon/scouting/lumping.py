@@ -1,7 +1,5 @@
 """Lumping the scout's states into a small chain. Each goes to the node of its rarest cell."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -5,8 +5,6 @@ has entered it so far. A state is kept for certain if it has a fair share of the
 by Russian roulette. So the cost goes with the number of cells, however rare they are and however long runs stay there.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -4,8 +4,6 @@ If the runs keep to a few thousand states, each is a node, and the sketch is exa
 the scout left unvisited is one more node, the frontier.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Sending the scout out with ever coarser cells until they are few enough, and then as far as anything could matter."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass

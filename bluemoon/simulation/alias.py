@@ -1,7 +1,5 @@
 """Choosing a successor in constant time and without a branch: Walker's alias method, row by row."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

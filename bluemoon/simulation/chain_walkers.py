@@ -1,7 +1,5 @@
 """Walking on an explicit chain."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple

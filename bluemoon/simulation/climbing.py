@@ -9,16 +9,7 @@ import numpy as np
 
 from bluemoon.jit import kernel
 from bluemoon.randomness import STRIDE, scramble, stream
-from bluemoon.simulation.walker import (
-    Pause,
-    Walker,
-    copy_trial,
-    renew,
-    require_no_fault,
-    step,
-    steps_per_call,
-    width,
-)
+from bluemoon.simulation.walker import Pause, Walker, copy_trial, renew, require_no_fault, step, steps_per_call, width
 
 HIT = 2**30  # the level of a run that has met a goal, which is above all thresholds
 _BETWEEN_RUNS = -1  # a marker, below every peak

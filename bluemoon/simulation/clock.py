@@ -1,7 +1,5 @@
 """Time in a time-bounded run."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Giving a simulator on the compiled model the clocks of an automaton."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bluemoon.compiler.layout import Layout

@@ -1,7 +1,5 @@
 """Drawing a clock's delay, given that it is longer than the clock's age. Far tails are sampled directly."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Fixed effort (Garvels, 2000): the same number of runs between each threshold and the next."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bluemoon.simulation.climbing import HIT, Population, Stage, climb

@@ -1,7 +1,5 @@
 """Finding a trial's level among the thresholds, with no branch that could be mispredicted."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

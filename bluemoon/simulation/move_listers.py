@@ -1,7 +1,5 @@
 """What the weighted kernel needs to know of a model: all the moves out of a state, where a walker takes just one."""
 
-from __future__ import annotations
-
 from typing import NamedTuple, Protocol
 
 import numpy as np

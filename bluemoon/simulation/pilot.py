@@ -1,7 +1,5 @@
 """Choosing thresholds and splitting factors by a pilot that climbs from the start to the goal, stage by stage."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -9,8 +9,6 @@ The trees have the same distribution as there. What differs:
 - It returns to Python every few milliseconds, for time limits and Ctrl-C, and when the stack must grow.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,16 +18,7 @@ from numba import int64
 from bluemoon.compiler.calls import as_double, as_word
 from bluemoon.jit import inlined, kernel, subroutine
 from bluemoon.randomness import STRIDE, scramble
-from bluemoon.simulation.walker import (
-    Pause,
-    Walker,
-    copy_trial,
-    renew,
-    require_no_fault,
-    step,
-    steps_per_call,
-    width,
-)
+from bluemoon.simulation.walker import Pause, Walker, copy_trial, renew, require_no_fault, step, steps_per_call, width
 
 _LANES = 256  # enough to hide the wait for memory, and few enough to stay in the first cache
 _MOST_RETRIALS = 2.0**60  # so that a count fits in a word; a tree of that size is given up anyway

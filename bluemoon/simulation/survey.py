@@ -5,8 +5,6 @@ A *layer* holds the states that have made the same progress towards the goal, an
 and a model of any size has few in all.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Recording every step that the RESTART kernel takes, to show a tree or a path."""
 
-from __future__ import annotations
-
 import contextlib
 from dataclasses import dataclass
 from typing import NamedTuple

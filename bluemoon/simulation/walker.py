@@ -1,7 +1,5 @@
 """What the splitting kernels need to know of a model: a walker, and the simulator that makes one."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from enum import IntEnum
 from typing import Protocol

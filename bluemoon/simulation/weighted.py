@@ -4,7 +4,7 @@ The trees have the same distribution as there. What differs:
 
 - Promises belong to *nodes*, each of which may stand for many states, so that no chain is needed.
 - Under a deadline, time is cut into slices, each with promises of its own, and to outlast the slice is one more move.
-- States gain at a rate, and gain two numbers, so that time in a goal, rewards and ratios are estimated by the same code.
+- States gain at a rate, and gain two numbers, so that time in a goal, rewards and ratios share the same code.
 - The new trials of one step are limited in number, and those of one move wait as one entry with a count.
 - A state's moves are listed anew only if the last trial was elsewhere, since that is most of a step's cost.
 """
@@ -156,11 +156,7 @@ def _branch(
             time = _time_of_move(rules, time, end, work.sight[0, LEAVING], bits) if end < np.inf else time
         table = promises.entering if position else promises.lasting
         new[words + _WEIGHT] = as_word(1 / (scale * table[number, new[words + _NODE]]))
-        new[words + _TIME], new[words + _SLICE], new[words + _WAITING] = (
-            as_word(time),
-            number + (time >= end),
-            drawn,
-        )
+        new[words + _TIME], new[words + _SLICE], new[words + _WAITING] = (as_word(time), number + (time >= end), drawn)
         top -= time >= rules.clock.closes
     return top
 

@@ -1,7 +1,5 @@
 """The rule that samples must have met every route that matters. `estimation/forecast.py` finds those they have not."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple

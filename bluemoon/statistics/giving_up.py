@@ -1,7 +1,5 @@
 """The rule for when more samples are not worth waiting for. Counts decide, so that a seed ends alike on any machine."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from enum import Enum, auto

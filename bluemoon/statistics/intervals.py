@@ -1,7 +1,5 @@
 """Estimates and their confidence intervals."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -60,10 +58,8 @@ class Estimate:
 
     def interval(self, confidence: float) -> Interval:
         low, high = self._ends(confidence)
-        low, high = (
-            float(max(low - self.missed[0], 0.0)),
-            float(min(high + self.missed[1] + self.truncated, self.ceiling)),
-        )
+        low = float(max(low - self.missed[0], 0.0))
+        high = float(min(high + self.missed[1] + self.truncated, self.ceiling))
         if self.flipped:  # rounding outwards, since the ends may be too near 1 to tell apart
             return Interval(max(math.nextafter(1 - high, 0), 0.0), min(math.nextafter(1 - low, 1), 1.0))
         return Interval(low, high)

@@ -4,8 +4,6 @@ Stopping as soon as the interval is narrow would favour the estimates that have 
 must also be as many as the rehearsal called for, spread over enough trees, and free of known blind spots.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

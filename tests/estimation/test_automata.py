@@ -58,8 +58,7 @@ def test_exponential_clocks_make_the_chain_of_a_queue():
 
 
 @pytest.mark.parametrize(
-    "query",
-    ["P( n>0 U n==c )", "S( n==c )", "S[2:30]( n>=9 )", "P=? [ F<=20 n==c ]", "P=? [ n>0 U[5,8] n=9 ]"],
+    "query", ["P( n>0 U n==c )", "S( n==c )", "S[2:30]( n>=9 )", "P=? [ F<=20 n==c ]", "P=? [ n>0 U[5,8] n=9 ]"]
 )
 def test_simulated_clocks_agree_with_the_chain_of_their_phases(query):
     result = queue("erlang(3,3)").estimate(query, validate=True, **CLOCKS)

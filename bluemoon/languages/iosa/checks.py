@@ -1,7 +1,5 @@
 """From a parsed stochastic automaton to a checked model, in which each output edge leads one synchronisation."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

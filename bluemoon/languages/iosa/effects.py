@@ -1,7 +1,5 @@
 """Checking the effects of an automaton's edges: assignments, settings of clocks, and branches."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -74,10 +72,8 @@ class Effects:
         return [*shares, (-1, make.number(make("=", count, 0)))]
 
     def _break(self, call: Operation, bound: dict[Expression, Expression], written: dict[int, Assignment]) -> None:
-        make, (array, index) = (
-            Rewriter(folded, call.place),
-            (self._scope.check(side, bound=bound) for side in call.operands),
-        )
+        make = Rewriter(folded, call.place)
+        (array, index) = (self._scope.check(side, bound=bound) for side in call.operands)
         elements = make.elements(array)
         chosen = make.position(index, len(elements))
         for position, element in enumerate(elements):
@@ -101,15 +97,11 @@ class Effects:
                 variable, self._scope.check(value, kind, f"the new value of '{target.name}'", bound), target, written
             )
             return
-        make, (array, index) = (
-            Rewriter(folded, target.place),
-            (self._scope.check(side, bound=bound) for side in target.operands),
-        )
+        make = Rewriter(folded, target.place)
+        (array, index) = (self._scope.check(side, bound=bound) for side in target.operands)
         elements = make.elements(array)
-        chosen, new = (
-            make.position(index, len(elements)),
-            self._scope.check(value, elements[0].type, "the new element", bound),
-        )
+        chosen = make.position(index, len(elements))
+        new = self._scope.check(value, elements[0].type, "the new element", bound)
         for position, element in enumerate(elements):
             if isinstance(element, Reading) and not (isinstance(chosen, Literal) and chosen.value != position):
                 old = written[element.variable].value if element.variable in written else element

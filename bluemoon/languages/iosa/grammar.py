@@ -1,7 +1,5 @@
 """The grammar of IOSA, the language of stochastic automata, and of its properties."""
 
-from __future__ import annotations
-
 import functools
 import re
 from dataclasses import dataclass

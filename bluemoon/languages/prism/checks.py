@@ -1,7 +1,5 @@
 """From a parsed PRISM model to a checked one."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """Which commands fire together: the default parallel composition, and `system ... endsystem`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 from bluemoon.errors import LimitError, ModelError, suggestion

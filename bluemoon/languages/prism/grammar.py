@@ -1,7 +1,5 @@
 """The grammar of PRISM model files. A `-` between rules commits to the alternative, which keeps errors in place."""
 
-from __future__ import annotations
-
 import functools
 from typing import Any
 

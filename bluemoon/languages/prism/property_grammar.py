@@ -1,7 +1,5 @@
 """The grammar of PRISM property files."""
 
-from __future__ import annotations
-
 import functools
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What all figures share: colours, size, and the words that go with one."""
 
-from __future__ import annotations
-
 import io
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The chain, coloured by importance: a graph if it is small, otherwise a map over its variables."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The interval as it narrows."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bluemoon.findings import Finding

@@ -1,7 +1,5 @@
 """A result against a constant that ranges."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The thresholds, with their factors and the probabilities of climbing from each to the next."""
 
-from __future__ import annotations
-
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from bluemoon.findings import Finding

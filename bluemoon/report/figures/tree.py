@@ -1,7 +1,5 @@
 """One RESTART tree, grown by the kernel that made the estimate."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
