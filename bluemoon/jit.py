@@ -8,10 +8,12 @@ import stat
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,14 +25,32 @@ OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 def kernel(function: Function) -> Function:
     """Compile `function` to be called from Python. It releases the GIL, and its code is cached on disk."""
-    root = _cache_root()
-    if root is None:
-        return cast(Function, numba.njit(nogil=True, **OPTIONS)(function))
-    # numba reads the setting once, here, so other users of numba in this process are not affected.
-    folder = root / _fingerprint(function.__module__.split(".")[1])
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    with _cache_for(function) as cache:
+        return cast(Function, numba.njit(cache=cache, nogil=True, **OPTIONS)(function))
+
+
+def callback(function: Callable[..., Any], signature: object) -> Callable[[], int]:
+    """Compile `function` to be called by its address, when that is first asked for."""
+
+    @functools.cache
+    def compiled() -> Any:
+        with _cache_for(function) as cache:
+            return numba.cfunc(signature, cache=cache, _nrt=False, error_model="numpy")(function)
+
+    def address() -> int:
+        with global_compiler_lock:  # or two threads would each compile it, and one copy would be freed
+            return int(compiled().address)
+
+    return address
+
+
+@contextmanager
+def _cache_for(function: Callable[..., Any]) -> Iterator[bool]:
+    """numba reads the setting once, in this block, so other users of numba in this process are not affected."""
+    previous, root = numba.config.CACHE_DIR, _cache_root()
+    numba.config.CACHE_DIR = str(root / _fingerprint(function.__module__.split(".")[1])) if root else previous
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **OPTIONS)(function))
+        yield root is not None
     finally:
         numba.config.CACHE_DIR = previous
 

@@ -4,6 +4,7 @@ The generator's whole state is a counter, which fits in a register and makes a k
 """
 
 import hashlib
+import math
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from bluemoon.jit import inlined
+from bluemoon.jit import inlined, subroutine
 
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_LAYERS, _ONE = 256, np.uint64(1)
 
 
 def stream(*key: object) -> np.uint64:
@@ -33,6 +35,37 @@ def scramble(counter: np.uint64) -> np.uint64:
 def uniform(bits: np.uint64) -> float:
     """A number strictly between 0 and 1."""
     return (float(np.int64(bits >> np.uint64(12))) + 0.5) * 2.0**-52
+
+
+def _ziggurat(edge: float) -> np.ndarray:
+    """The right ends of layers of equal area under exp(-x), from the bottom up. The lowest stands for the tail too."""
+    area, ends = (edge + 1) * math.exp(-edge), [edge + 1, edge]
+    while len(ends) < _LAYERS:
+        ends.append(-math.log(math.exp(-ends[-1]) + area / ends[-1]))
+    return np.array([*ends, 0.0])
+
+
+_ENDS = _ziggurat(7.69711747013104972)  # the edge at which 256 layers reach just to the top
+
+
+@subroutine
+def _exponential_at_edge(bits: np.uint64) -> float:
+    while True:
+        layer, chance, bits = bits % np.uint64(_LAYERS), uniform(bits), scramble(bits + STRIDE)
+        size, floor, ceiling = chance * _ENDS[layer], math.exp(-_ENDS[layer]), math.exp(-_ENDS[layer + _ONE])
+        if size < _ENDS[layer + _ONE] or (layer and floor + uniform(bits) * (ceiling - floor) < math.exp(-size)):
+            return float(size)
+        if not layer:
+            return float(_ENDS[1] - math.log(uniform(bits)))
+        bits = scramble(bits + STRIDE)
+
+
+@inlined
+def exponential(bits: np.uint64) -> float:
+    """A number of mean 1, by Marsaglia and Tsang's ziggurat (2000), which seldom needs a logarithm."""
+    layer = bits % np.uint64(_LAYERS)
+    size = uniform(bits) * _ENDS[layer]
+    return float(size) if size < _ENDS[layer + _ONE] else _exponential_at_edge(bits)
 
 
 @intrinsic

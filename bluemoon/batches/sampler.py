@@ -9,7 +9,7 @@ import numpy as np
 from bluemoon.randomness import stream
 from bluemoon.simulation.effort import fixed_effort
 from bluemoon.simulation.restart import MOST_SLOTS, Splitting, grow_trees
-from bluemoon.simulation.walker import Pause, Simulator, Walker, step_cost
+from bluemoon.simulation.walker import Pause, Simulator, Walker
 from bluemoon.simulation.weighted import WeightedSimulator
 from bluemoon.statistics.tally import Tally
 
@@ -46,9 +46,9 @@ class Sampler:
         return isinstance(self.simulator, WeightedSimulator)
 
     @property
-    def step_cost(self) -> int:
+    def step_cost(self) -> float:
         """In steps of RESTART on a chain."""
-        return self.simulator.step_cost if isinstance(self.simulator, WeightedSimulator) else step_cost(self._walker)
+        return self.simulator.step_cost if isinstance(self.simulator, WeightedSimulator) else self._walker.traits.cost
 
     def rounded(self, size: float) -> int:
         """A size of batch that fills all rows equally."""
@@ -68,8 +68,8 @@ class Sampler:
         try:
             if isinstance(simulator, WeightedSimulator):
                 gains = simulator.grow_trees(size, stream(key), pause)
-            else:  # threads can share a walker unless it has a table to write in
-                walker = self._walker if self._walker.scratch is None else simulator.walker(splitting.thresholds)
+            else:  # threads can share a walker unless it writes
+                walker = simulator.walker(splitting.thresholds) if len(self._walker.traits.fault) else self._walker
                 if effort:
                     start, levels = simulator.start, len(splitting.thresholds)
                     gains = np.array(

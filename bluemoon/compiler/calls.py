@@ -1,6 +1,7 @@
 """Calling a model's machine code from numba kernels. They take its address, so one cached kernel serves all models."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 from llvmlite import ir
@@ -9,12 +10,38 @@ from numba.extending import intrinsic
 
 from bluemoon.compiler.successors import NO_ROOM, SuccessorFunction
 from bluemoon.errors import LimitError
-from bluemoon.jit import inlined
+from bluemoon.jit import callback, inlined
 from bluemoon.resources import available_memory
 
 FAULT = -2
 _LEAST_WEIGHT = 5e-324  # scaling must not make a transition vanish
-_WORD = ir.IntType(64)
+_WORD, _POINTER = ir.IntType(64), types.CPointer(types.int64)
+
+
+class Pointer(Protocol):
+    """The address of some words. Indexing it is neither checked nor wrapped around."""
+
+    def __getitem__(self, index: int, /) -> int: ...
+    def __setitem__(self, index: int, word: int, /) -> None: ...
+
+
+def routine(function: Callable[[Pointer, int, Pointer], int]) -> Callable[[], int]:
+    """Compile a function that `call` can call. What remains of it in Python tells its address."""
+    return callback(function, types.int64(_POINTER, types.int64, _POINTER))
+
+
+def _address(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    return context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
+
+
+@intrinsic
+def beyond(context: Any, words: Any, offset: Any) -> Any:
+    """A pointer into an array, or past another pointer."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(_address(context, builder, signature.args[0], arguments[0]), [arguments[1]])
+
+    return _POINTER(words, types.int64), generate
 
 
 @intrinsic
@@ -23,8 +50,8 @@ def call(context: Any, address: Any, first: Any, second: Any, third: Any) -> Any
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         words = [
-            builder.ptrtoint(context.make_array(kind)(context, builder, value).data, _WORD)
-            if isinstance(kind, types.Array)
+            builder.ptrtoint(_address(context, builder, kind, value), _WORD)
+            if isinstance(kind, types.Array | types.CPointer)
             else context.cast(builder, value, kind, types.int64)
             for kind, value in zip(signature.args, arguments, strict=True)
         ]
@@ -35,16 +62,26 @@ def call(context: Any, address: Any, first: Any, second: Any, third: Any) -> Any
 
 
 @intrinsic
-def onwards(context: Any, array: Any, offset: Any) -> Any:
-    """`array[offset:]` for an offset that lies within it, without the dozen instructions that check for that."""
-
+def _copy_four(context: Any, source: Any, target: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        view = context.make_array(signature.args[0])(context, builder, arguments[0])
-        view.data, view.nitems = builder.gep(view.data, [arguments[1]]), builder.sub(view.nitems, arguments[1])
-        view.shape = builder.insert_value(view.shape, view.nitems, 0)
-        return view._getvalue()
+        source, target = (builder.bitcast(side, ir.VectorType(_WORD, 4).as_pointer()) for side in arguments)
+        builder.store(builder.load(source, align=8), target, align=8)
 
-    return array(array, types.int64), generate
+    return types.none(_POINTER, _POINTER), generate
+
+
+@inlined
+def copy_words(source: Pointer, target: Pointer, count: int) -> None:
+    """Quicker than a plain loop, which LLVM would prepare for overlaps and for any length."""
+    if count < 4:
+        for word in range(count):
+            target[word] = source[word]
+        return
+    word = count - 4
+    while word > 0:
+        _copy_four(beyond(source, word), beyond(target, word))
+        word -= 4
+    _copy_four(source, target)
 
 
 @intrinsic

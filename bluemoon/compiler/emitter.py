@@ -22,7 +22,7 @@ declare double @llvm.ceil.f64(double)
 declare double @llvm.log.f64(double)
 declare double @llvm.pow.f64(double, double)
 """
-_MACHINE_TYPE: dict[Type | None, str] = {Type.BOOL: "i1", Type.INT: "i64", Type.DOUBLE: "double"}
+MACHINE_TYPE: dict[Type | None, str] = {Type.BOOL: "i1", Type.INT: "i64", Type.DOUBLE: "double"}
 _INT_TEST = {"<": "slt", "<=": "sle", ">": "sgt", ">=": "sge", "=": "eq", "!=": "ne"}
 _DOUBLE_TEST = {"<": "olt", "<=": "ole", ">": "ogt", ">=": "oge", "=": "oeq", "!=": "une"}
 _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
@@ -50,6 +50,7 @@ class Emitter:
         self.values: dict[Expression, Value] = {}
         self._registers: dict[str, str] = {}
         self._names = 0
+        self._words: Sequence[str] = ()
 
     def fresh(self) -> str:
         self._names += 1
@@ -103,8 +104,27 @@ class Emitter:
     def field(self, variable: int) -> str:
         """The variable's bits: its value less its lower bound."""
         field = self.layout.fields[variable]
-        word = self.pure(f"load i64, ptr {self.word('%state', field.word)}")
-        return self.pure(f"and i64 {self.pure(f'lshr i64 {word}, {field.shift}')}, {field.mask}")
+        return self.pure(f"and i64 {self.pure(f'lshr i64 {self.state_word(field.word)}, {field.shift}')}, {field.mask}")
+
+    def state_word(self, word: int) -> str:
+        return self._words[word] if self._words else self.pure(f"load i64, ptr {self.word('%state', word)}")
+
+    def enter(self, words: Sequence[str]) -> None:
+        """Make these the state, for all expressions from here on."""
+        self.lines += [f"store i64 {word}, ptr {self.word('%state', number)}" for number, word in enumerate(words)]
+        self._words = words
+        self.values.clear()
+
+    def entry(self, table: Sequence[int], position: str, kind: str = "i32") -> str:
+        name, entries = f"@table{len(self.tables)}", ", ".join(f"{kind} {number}" for number in table)
+        self.tables.append(f"{name} = private constant [{len(table)} x {kind}] [{entries}]")
+        entry = self.pure(f"load {kind}, ptr {self.pure(f'getelementptr {kind}, ptr {name}, i64 {position}')}")
+        return entry if kind == "i64" else self.pure(f"sext {kind} {entry} to i64")
+
+    def bits(self, value: Value) -> str:
+        """The value as one word."""
+        cast = {Type.BOOL: "zext i1", Type.DOUBLE: "bitcast double"}.get(value.type or Type.INT)
+        return self.pure(f"{cast} {value.text} to i64") if cast else value.text
 
     def outside(self, value: Value, low: int, high: int) -> str:
         if low <= value.span[0] and value.span[1] <= high:
@@ -128,12 +148,15 @@ class Emitter:
         if isinstance(node, Literal):
             return Value(double(node.value) if node.type is Type.DOUBLE else str(node.value).lower(), node.type, span)
         if isinstance(node, Lookup):
-            return Value(self._entry(node.table, operands[0].text), Type.INT, span)
+            return Value(self.entry(node.table, operands[0].text), Type.INT, span)
         assert isinstance(node, Operation)
         if node.operator in LAZY:
             text, fault = self._lazy(node, operands)
             return Value(text, node.type, span, fault)
         fault = self.either(*(operand.fault for operand in operands))
+        if node.operator == "number":
+            text = self.select(fault, "double", double(math.nan), self.as_double(operands[0]))
+            return Value(text, node.type, operands[0].span if fault == "false" else ANYTHING)
         if node.type is Type.BOOL:
             return Value(self._test(node.operator, operands), node.type, span, fault)
         if node.type is Type.DOUBLE:
@@ -152,17 +175,11 @@ class Emitter:
         text = self.pure(f"add i64 {bits}, {variable.low}") if variable.low else bits
         return Value(text, Type.INT, (variable.low, variable.high))
 
-    def _entry(self, table: Sequence[int], position: str) -> str:
-        name = f"@table{len(self.tables)}"
-        self.tables.append(f"{name} = private constant [{len(table)} x i32] [{', '.join(f'i32 {n}' for n in table)}]")
-        entry = self.pure(f"load i32, ptr {self.pure(f'getelementptr i32, ptr {name}, i64 {position}')}")
-        return self.pure(f"sext i32 {entry} to i64")
-
     def _lazy(self, node: Operation, operands: Sequence[Value]) -> tuple[str, str]:
         first, second, *_ = operands
         if node.operator == "?":
             sides = [self.as_double(v) if node.type is Type.DOUBLE else v.text for v in operands[1:]]
-            text = self.select(first.text, _MACHINE_TYPE[node.type], *sides)
+            text = self.select(first.text, MACHINE_TYPE[node.type], *sides)
             return text, self.either(first.fault, self.select(first.text, "i1", second.fault, operands[2].fault))
         if node.operator == "&":
             return self.both(first.text, second.text), self.either(first.fault, self.both(first.text, second.fault))
@@ -178,7 +195,7 @@ class Emitter:
         operator = operator if operator in COMPARISONS else "="
         if Type.DOUBLE in (left.type, right.type):
             return self.pure(f"fcmp {_DOUBLE_TEST[operator]} double {self.as_double(left)}, {self.as_double(right)}")
-        return self.pure(f"icmp {_INT_TEST[operator]} {_MACHINE_TYPE[left.type]} {left.text}, {right.text}")
+        return self.pure(f"icmp {_INT_TEST[operator]} {MACHINE_TYPE[left.type]} {left.text}, {right.text}")
 
     def _call(self, function: str, *arguments: str) -> str:
         return self.pure(f"call double @llvm.{function}.f64({', '.join(f'double {a}' for a in arguments)})")
@@ -186,6 +203,8 @@ class Emitter:
     def _real(self, operator: str, operands: Sequence[str], numbers: bool = False) -> str:
         """With `numbers`, no operand is NaN."""
         if operator == "*" and operands[1] == double(1.0):
+            return operands[0]
+        if operator == "-" and operands[1] == double(0.0):
             return operands[0]
         if operator in _ARITHMETIC:
             return self.pure(f"f{_ARITHMETIC[operator]} double {operands[0]}, {operands[1]}")

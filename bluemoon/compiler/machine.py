@@ -21,7 +21,13 @@ class MachineCode:
         self._engine = (_shared_engine if len(self._source) <= _MAX_SHARED_CHARACTERS else _engine)(
             self._source, optimise
         )
-        self.address: int = self._engine.get_function_address("entry")
+
+    @functools.cached_property
+    def address(self) -> int:
+        return self.address_of("entry")
+
+    def address_of(self, function: str) -> int:
+        return int(self._engine.get_function_address(function))
 
     def __reduce__(self) -> tuple[type, tuple[list[str]]]:
         """It travels as its source, since another machine may have another processor."""

@@ -12,9 +12,10 @@ import numpy as np
 from bluemoon.batches.sampler import Sampler
 from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.compiler.faults import raise_fault
-from bluemoon.compiler.machine import MachineCode
-from bluemoon.compiler.probe import compile_probe, run_probe
+from bluemoon.compiler.probe import probe_for, run_probe
+from bluemoon.compiler.routine import Routine
 from bluemoon.compiler.spans import span_over
+from bluemoon.compiler.stepping import stepper_of
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import LimitError, ModelError
 from bluemoon.estimation.context import Context
@@ -151,22 +152,22 @@ class ModelProblem:
         return _Memo()
 
     @cached_property
-    def _probe(self) -> MachineCode:
+    def _probe(self) -> Routine:
         """For looking at every successor, which needs no importance function."""
         assert self.features
         values = [literal(0, self.importance.place), *self.expressions[1:]]
-        return compile_probe(
+        return probe_for(
             values, self._validity(values), self.function.layout, [self.features.level, *self.features.others]
         )
 
     def _validity(self, expressions: list[Expression]) -> Expression:
-        importance, _, *gains = expressions
+        (importance, _, *gains), box = expressions, [(v.low, v.high) for v in self.function.layout.variables]
         tests = [
             operation("&", operation(">=", gain, 0), operation("<", gain, math.inf))
             for gain in gains
-            if not isinstance(gain, Literal) or gain.value < 0
+            if not 0 <= (span := span_over(gain, box))[0] <= span[1] < math.inf
         ]
-        lowest, top = span_over(importance, [(v.low, v.high) for v in self.function.layout.variables])
+        lowest, top = span_over(importance, box)
         if not math.isfinite(top - lowest):
             tests.append(operation("=", operation("*", importance, 0.0), 0))
         return joined("&", tests, True, importance.place)
@@ -175,11 +176,15 @@ class ModelProblem:
     def compiled(self) -> ModelSimulator:
         layout, importance = self.function.layout, self.importance
         _, top = span_over(importance, [(variable.low, variable.high) for variable in layout.variables])
-        probe = compile_probe(self.expressions, self._validity(self.expressions), layout)
+        expressions = self.expressions
+        probe = probe_for(expressions, valid := self._validity(expressions), layout)
         start = np.append(self.origin, np.zeros(EXTRA_WORDS, np.int64))
         if not run_probe(probe, start[None]):
             self.explain(WalkFailed(Fault.FORMULA, self.origin))
-        simulator = ModelSimulator(self.function.code, probe, self.function.most_rows, self.rules, start, np.zeros(0))
+        advance = stepper_of(self.function, self.rules.one_step).step(expressions, valid, probe)
+        simulator = ModelSimulator(
+            advance, probe, self.rules, start, np.zeros(0), bool(self.rare_rate or self.common_rate)
+        )
         simulator = replace(simulator, candidates=_candidates(importance, simulator.start_importance, top))
         automaton = self.function.model.automaton
         return with_clocks(simulator, automaton, layout, self.watch_order) if automaton else simulator

@@ -55,9 +55,9 @@ def tune_weighted(problem: Problem, context: Context) -> Setup:
 
 def tune_splitting(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:
     """All pilots and rehearsals together may do `most_work`, in steps on a chain."""
-    work = 0
+    work = 0.0
 
-    def spend(steps: int, cost: int) -> None:
+    def spend(steps: int, cost: float) -> None:
         nonlocal work
         context.spend(steps)
         if (work := work + steps * cost) > most_work:
@@ -99,7 +99,7 @@ def _tail_penalty(problem: Problem, setup: Setup, context: Context) -> float:
 
 
 def _tuned(
-    problem: Problem, strategy: str, context: Context, attempts: int, spend_at: Callable[[int, int], None]
+    problem: Problem, strategy: str, context: Context, attempts: int, spend_at: Callable[[int, float], None]
 ) -> Setup:
     settings, key = context.settings, (context.seed, len(context.samplings), strategy)
     with context.monitor.stage("importance"):
@@ -150,7 +150,7 @@ def _effort(pilot: Pilot, splitting: Splitting, context: Context) -> int | None:
     return asked or fitting
 
 
-def _rehearsed(problem: Problem, setup: Setup, budget: int, wanted: int, key: object, spend: Pause) -> Setup:
+def _rehearsed(problem: Problem, setup: Setup, budget: float, wanted: int, key: object, spend: Pause) -> Setup:
     sampler, pilot = setup.sampler, setup.pilot
     tally, steps, size = Tally(), 0, 1 if sampler.effort else 16
     foreseen = (pilot.steps_per_run + 10) * (sampler.effort or 1) if pilot else 0

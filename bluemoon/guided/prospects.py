@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.compiler.layout import Layout
-from bluemoon.compiler.machine import MachineCode
-from bluemoon.compiler.probe import compile_probe
+from bluemoon.compiler.probe import probe_for
+from bluemoon.compiler.routine import Routine
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.importance.gain_table import GainTable
 from bluemoon.model.derived import operation
@@ -58,6 +58,6 @@ def prospects_of(function: SuccessorFunction, path: Until, start: np.ndarray, mo
     return Prospects(survey, features, worths, value)
 
 
-def _probe(stop: Expression, worth: Expression, features: Features, layout: Layout) -> MachineCode:
+def _probe(stop: Expression, worth: Expression, features: Features, layout: Layout) -> Routine:
     nothing, always = literal(0, stop.place), literal(True, stop.place)
-    return compile_probe([nothing, stop, worth, nothing, nothing], always, layout, [features.level, *features.others])
+    return probe_for([nothing, stop, worth, nothing, nothing], always, layout, [features.level, *features.others])

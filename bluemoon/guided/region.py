@@ -9,7 +9,7 @@ import numpy as np
 from bluemoon.compiler.evaluator import Evaluator, evaluate_in_state
 from bluemoon.compiler.faults import raise_fault
 from bluemoon.compiler.layout import Layout, lexicographic_order
-from bluemoon.compiler.probe import compile_probe
+from bluemoon.compiler.probe import StraightProbe
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import ModelError
 from bluemoon.guided.code import HIT, MISS, OPEN, Code, Fault
@@ -103,8 +103,10 @@ class Region:
         if self._guidance.guide:
             self._functions.append(SuccessorFunction(self._guidance.guide, self.layout))
         always = literal(True, self._fate.place)
-        self._probes = [compile_probe([value], always, self.layout) for value in (self._fate, self._guidance.rise)]
-        idle = Survey(self._probes[0], self._probes[0], 0, 0, rules_for(self._model), empty_cells(0, 0, np.zeros(0), 0))
+        self._probes = [StraightProbe([value], always, self.layout) for value in (self._fate, self._guidance.rise)]
+        idle = Survey(
+            self._functions[0].code, self._probes[0], 0, 0, rules_for(self._model), empty_cells(0, 0, np.zeros(0), 0)
+        )
         self._survey = self.prospects.survey_in(self.layout) if self.prospects else idle
 
     def _widening(self, by_guide: bool, work: Callable[[SuccessorFunction, Code], T]) -> T:

@@ -70,7 +70,7 @@ class ModelPlanner(Planner):
         if isinstance(quantity, Next):
             base = replace(self._base(goal, None), form=Form.PROBABILITY, ceiling=1)
             rules = base.rules._replace(may_be_cut=True, one_step=True)
-            return self._single(replace(base, rules=rules, worth=operation("?", goal, 1, 0)))
+            return self._single(replace(base, rules=rules, stop=True, worth=operation("?", goal, 1, 0)))
         base = replace(self._base(goal, []), ceiling=1)
         if window := quantity.window:
             rate = operation("?", goal, 1 / (window.end - window.start), 0.0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bluemoon.compiler.machine import MachineCode
+from bluemoon.compiler.routine import Routine
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.monitor import Monitor
 from bluemoon.scouting.scout import Orders, Report, scout
@@ -32,7 +32,7 @@ class Sketcher:
     """`probe` gives a walker's five values, the level and so many `features`."""
 
     function: SuccessorFunction
-    probe: MachineCode
+    probe: Routine
     features: int
     rules: Rules
     start: np.ndarray

@@ -13,8 +13,19 @@ from bluemoon.jit import subroutine
 from bluemoon.model.breaches import MOST_COMMITTED_STEPS
 from bluemoon.randomness import STRIDE, scramble, uniform
 from bluemoon.simulation.delays import delay
-from bluemoon.simulation.model_walker import EXTRA_WORDS, TIME, ModelSimulator, Rules, arrive, fail, wait
-from bluemoon.simulation.walker import END, Fault, Walker
+from bluemoon.simulation.levels import searchable
+from bluemoon.simulation.model_walker import (
+    EXTRA_WORDS,
+    RARE_RATE,
+    TIME,
+    WORTH,
+    ModelSimulator,
+    Rules,
+    arrive,
+    fail,
+    wait,
+)
+from bluemoon.simulation.walker import END, Fault, Traits, Walker
 
 COMMITTED, _NONE, _EXPIRED = -1, -1, -1.0  # markers, which no clock, edge or time can equal
 _DOUBLE_INPUT = 1.5  # a weight that only two enabled edges can make
@@ -84,6 +95,13 @@ def _fire(walker: AutomatonWalker, trial: np.ndarray, count: int, edge: int, now
     return True
 
 
+@subroutine
+def _arrive(walker, trial, now, rare, common):
+    if call(walker.probe, trial, 0, walker.memory):
+        return fail(walker, trial, Fault.FORMULA.value)
+    return arrive(walker, trial, now, rare, common)
+
+
 class AutomatonWalker(NamedTuple):
     """A trial is that of a ModelWalker, followed by two words for each clock."""
 
@@ -94,6 +112,8 @@ class AutomatonWalker(NamedTuple):
     thresholds: np.ndarray
     scratch: np.ndarray
     clockwork: Clockwork
+    memory: np.ndarray
+    traits: Traits
 
     def width(walker) -> int:
         return walker.words + EXTRA_WORDS + 2 * len(walker.clockwork.codes)
@@ -108,16 +128,16 @@ class AutomatonWalker(NamedTuple):
             if count < 0 or edge < _NONE:
                 return fail(walker, trial, Fault.NO_ROOM.value if count < 0 else _NONE - edge)
             if turn and (edge == _NONE or walker.clockwork.clock_of[edge] != COMMITTED):
-                return arrive(walker, trial, now, rare, common)
+                return _arrive(walker, trial, now, rare, common)
             if not turn:
-                ended, rare, common = wait(rules, notes, time)
+                ended, rare, common = wait(rules, as_double(notes[WORTH]), as_double(notes[RARE_RATE]), now, time)
                 if ended or edge == _NONE:
                     return END, rare, common
             now, bits = time, scramble(bits + STRIDE)
             if not _fire(walker, trial, count, edge, now, bits):
                 return fail(walker, trial, Fault.COMMAND.value)
             if not walker.clockwork.commits:
-                return arrive(walker, trial, now, rare, common)
+                return _arrive(walker, trial, now, rare, common)
         return fail(walker, trial, Fault.ENDLESS.value)
 
     def renew(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
@@ -137,4 +157,15 @@ class AutomatonSimulator(ModelSimulator):
         return len(self.start) - EXTRA_WORDS - 2 * len(self.clockwork.codes)
 
     def walker(self, thresholds: np.ndarray) -> Walker:
-        return AutomatonWalker._make((*self._model_walker(thresholds), self.clockwork))
+        rows = np.zeros((self.advance.capacity + 1, self.words + 2), np.int64)
+        return AutomatonWalker(
+            self.advance.successors.address,
+            self.probe.address,
+            self.words,
+            self.rules,
+            searchable(thresholds),
+            rows,
+            self.clockwork,
+            self.probe.memory(),
+            self.traits(),
+        )

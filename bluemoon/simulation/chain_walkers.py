@@ -13,7 +13,7 @@ from bluemoon.importance.derived import Importance
 from bluemoon.simulation.alias import AliasTable, successor
 from bluemoon.simulation.clock import Clock, stay
 from bluemoon.simulation.levels import level_of, searchable
-from bluemoon.simulation.walker import END, Walker
+from bluemoon.simulation.walker import END, Traits, Walker
 
 _CANDIDATE_SPACING = 0.05  # of a logarithm; thresholds that are 5% apart in chance are as good as any
 
@@ -26,8 +26,8 @@ class ChainWalker(NamedTuple):
     gains: np.ndarray
 
     @property
-    def scratch(walker) -> None:
-        return None
+    def traits(walker) -> Traits:
+        return Traits()
 
     def width(walker) -> int:
         return 1
@@ -54,8 +54,8 @@ class TimedChainWalker(NamedTuple):
     rates: np.ndarray
 
     @property
-    def scratch(walker) -> None:
-        return None
+    def traits(walker) -> Traits:
+        return Traits()
 
     def width(walker) -> int:
         return 2

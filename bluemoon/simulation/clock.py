@@ -1,12 +1,11 @@
 """Time in a time-bounded run."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bluemoon.jit import inlined
-from bluemoon.randomness import scramble, uniform
+from bluemoon.randomness import exponential, scramble
 
 
 class Clock(NamedTuple):
@@ -21,5 +20,5 @@ class Clock(NamedTuple):
 @inlined
 def stay(clock: Clock, pace: float, bits: np.uint64) -> float:
     """An exponential time, or in a DTMC a geometric one. The same bits may also choose the successor."""
-    time = -math.log(uniform(scramble(bits))) / pace
+    time = exponential(scramble(bits)) / pace
     return np.floor(time) + 1 if clock.discrete else time

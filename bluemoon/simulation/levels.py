@@ -10,6 +10,7 @@ from numba.extending import intrinsic
 from bluemoon.jit import inlined
 
 _AT_ONCE = 16  # a few vector comparisons, which hold all the thresholds of most estimates
+_WIDTH = 4  # doubles in a register. LLVM packs the flags of a wider vector by slow shuffles
 
 
 def searchable(thresholds: np.ndarray) -> np.ndarray:
@@ -31,16 +32,19 @@ def _if_true(context: Any, flag: Any, number: Any) -> Any:
 
 @intrinsic
 def _count_up_to(context: Any, values: Any, first: Any, limit: Any) -> Any:
-    """How many of the _AT_ONCE values from `first` on are at most `limit`, by one comparison of vectors."""
+    """How many of the _AT_ONCE values from `first` on are at most `limit`, by comparing vectors."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        doubles, lane = ir.VectorType(ir.DoubleType(), _AT_ONCE), ir.IntType(32)
+        doubles, lane, count = ir.VectorType(ir.DoubleType(), _WIDTH), ir.IntType(32), ir.IntType(64)(0)
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        block = builder.load(builder.bitcast(builder.gep(data, [arguments[1]]), doubles.as_pointer()), align=8)
         single = builder.insert_element(doubles(None), arguments[2], lane(0))
-        limits = builder.shuffle_vector(single, single, ir.VectorType(lane, _AT_ONCE)(None))
-        passed = builder.bitcast(builder.fcmp_ordered("<=", block, limits), ir.IntType(_AT_ONCE))
-        return builder.zext(builder.ctpop(passed), ir.IntType(64))
+        limits = builder.shuffle_vector(single, single, ir.VectorType(lane, _WIDTH)(None))
+        for offset in range(0, _AT_ONCE, _WIDTH):
+            start = builder.gep(data, [builder.add(arguments[1], count.type(offset))])
+            block = builder.load(builder.bitcast(start, doubles.as_pointer()), align=8)
+            passed = builder.bitcast(builder.fcmp_ordered("<=", block, limits), ir.IntType(_WIDTH))
+            count = builder.add(count, builder.ctpop(builder.zext(passed, count.type)))
+        return count
 
     return types.int64(values, types.int64, types.float64), generate
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.simulation.walker import END, Simulator, Walker, renew, step, width
+from bluemoon.simulation.walker import END, Simulator, Traits, Walker, renew, step, width
 
 
 class LimitedWalker(NamedTuple):
@@ -16,8 +16,8 @@ class LimitedWalker(NamedTuple):
     limit: int
 
     @property
-    def scratch(walker) -> np.ndarray | None:
-        return walker.inner.scratch
+    def traits(walker) -> Traits:
+        return walker.inner.traits
 
     def width(walker) -> int:
         return width(walker.inner) + 1

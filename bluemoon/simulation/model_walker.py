@@ -9,26 +9,26 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numba import int64
 
-from bluemoon.compiler.calls import as_double, as_word, call, onwards
-from bluemoon.compiler.machine import MachineCode
+from bluemoon.compiler.calls import Pointer, as_double, as_word, beyond, call
+from bluemoon.compiler.routine import OPERATIONS_PER_CHAIN_STEP, Routine
 from bluemoon.jit import inlined
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.quantities import Window
-from bluemoon.randomness import uniform
 from bluemoon.simulation.clock import Clock, stay
 from bluemoon.simulation.levels import level_of, searchable
-from bluemoon.simulation.walker import END, Fault, Walker
+from bluemoon.simulation.walker import END, Fault, Traits, Walker
 
 # What follows the state's words in a trial. The probe writes the first five.
 IMPORTANCE, STOP, WORTH, RARE_RATE, COMMON_RATE, TIME, AGE, EXTRA_WORDS = range(8)
 NO_LIMIT = 2**62  # more steps than any run takes, and still a word
+_LEAST_COST = 2  # in steps on a chain, for all that the kernel does around the model's code
 
 
 class Rules(NamedTuple):
     """Under a `clock`, the rare rate is gained from its opening to `middle`, and from there on as the common gain.
 
     A run that is absorbed, or reaches the step `limit`, just ends if it `may_be_cut`; the limit then gains a common 1.
-    Otherwise either is a fault. With `one_step`, a run takes one transition, which may be a self-loop.
+    Otherwise either is a fault. With `one_step`, a self-loop counts as a transition.
     """
 
     clock: Clock
@@ -49,20 +49,18 @@ class CodeWalker(Protocol):
     """What all walkers on compiled code have."""
 
     @property
-    def probe(self) -> int: ...
-    @property
     def words(self) -> int: ...
     @property
     def rules(self) -> Rules: ...
     @property
     def thresholds(self) -> np.ndarray: ...
     @property
-    def scratch(self) -> np.ndarray: ...
+    def traits(self) -> Traits: ...
 
 
 @inlined
-def fail(walker: CodeWalker, trial: np.ndarray, fault: int) -> tuple[int, float, float]:
-    record = walker.scratch[len(walker.scratch) - 1]
+def fail(walker: CodeWalker, trial: Pointer, fault: int) -> tuple[int, float, float]:
+    record = walker.traits.fault
     if not record[walker.words]:
         for word in range(walker.words):
             record[word] = trial[word]
@@ -71,77 +69,84 @@ def fail(walker: CodeWalker, trial: np.ndarray, fault: int) -> tuple[int, float,
 
 
 @inlined
-def wait(rules: Rules, notes: np.ndarray, time: float) -> tuple[bool, float, float]:
-    """Stay in the state until `time`. Returns whether that ends a timed run, and the gains."""
-    clock, entered, rate = rules.clock, as_double(notes[TIME]), as_double(notes[RARE_RATE])
+def wait(rules: Rules, worth: float, rate: float, entered: float, time: float) -> tuple[bool, float, float]:
+    """Stay until `time` in a state with this worth and rare rate. Returns whether that ends a timed run, and the gains."""
+    clock = rules.clock
+    if not as_word(worth) | as_word(rate):
+        return time > clock.closes, 0.0, 0.0
     rare = rate * max(min(time, rules.middle) - max(entered, clock.opens), 0.0) if rate else 0.0
     common = rate * max(min(time, clock.closes) - max(entered, rules.middle), 0.0) if rate else 0.0
-    if notes[WORTH] and time > clock.opens and (rules.timed or time == np.inf):
-        return True, as_double(notes[WORTH]), common
+    if worth and time > clock.opens and (rules.timed or time == np.inf):
+        return True, worth, common
     return time > clock.closes, rare, common
 
 
 @inlined
-def arrive(walker: CodeWalker, trial: np.ndarray, time: float, rare: float, common: float) -> tuple[int, float, float]:
-    """Look at the state just entered, and finish the step."""
-    rules, notes = walker.rules, onwards(trial, walker.words)
-    notes[TIME], notes[AGE] = as_word(time), notes[AGE] + 1
-    if call(walker.probe, trial, 0, 0):
+def arrive(walker: CodeWalker, trial: Pointer, time: float, rare: float, common: float) -> tuple[int, float, float]:
+    """Finish the step into a state that has just been probed."""
+    rules, notes = walker.rules, beyond(trial, walker.words)
+    notes[TIME], notes[AGE], importance = as_word(time), notes[AGE] + 1, as_double(notes[IMPORTANCE])
+    if np.isnan(importance):
         return fail(walker, trial, Fault.FORMULA.value)
     if notes[WORTH] and time >= rules.clock.opens:
         return END, as_double(notes[WORTH]), common
-    if notes[STOP] or rules.one_step:
-        return END, rare, common
-    if notes[AGE] >= rules.limit:
+    if notes[AGE] >= rules.limit and not notes[STOP]:
         return (END, rare, 1.0) if rules.may_be_cut else fail(walker, trial, Fault.OVERLONG.value)
-    return level_of(walker.thresholds, as_double(notes[IMPORTANCE])), rare, common
+    return level_of(walker.thresholds, importance) | -int64(notes[STOP] != 0), rare, common  # END has all bits set
+
+
+@inlined
+def _is_rate(bits: int) -> bool:
+    """Whether the double is positive and finite."""
+    return bool(np.uint64(bits - 1) < np.uint64(as_word(np.inf) - 1))
+
+
+@inlined
+def _stand(walker: CodeWalker, trial: Pointer, leaving: int) -> tuple[int, float, float]:
+    """End a run that took no transition."""
+    if leaving:
+        return fail(walker, trial, Fault.NO_ROOM.value if as_double(leaving) < 0 else Fault.COMMAND.value)
+    if walker.rules.may_be_cut:
+        return END, as_double(trial[walker.words + WORTH]), 0.0
+    return fail(walker, trial, Fault.ABSORBED.value)
 
 
 class ModelWalker(NamedTuple):
-    """`scratch` has room for the successors of a state, and a last row for the first fault."""
+    """`advance` is the address of a step of `compiler/stepping.py`, which works in `memory`.
 
-    successors: int
-    probe: int
+    Stays in a state matter if time does, or if they gain something.
+    """
+
+    advance: int
+    memory: np.ndarray
     words: int
     rules: Rules
     thresholds: np.ndarray
-    scratch: np.ndarray
+    traits: Traits
+    stays_matter: bool
 
     def width(walker) -> int:
         return walker.words + EXTRA_WORDS
 
     def step(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
-        rules, clock, rows, words = walker.rules, walker.rules.clock, walker.scratch, np.uint64(walker.words)
-        trial, notes = onwards(trials, base), onwards(trials, base + words)
-        count = call(walker.successors, trial, rows, len(rows) - 1)
-        total = moving = 0.0
-        for row in range(np.uint64(0), np.uint64(max(count, 0))):
-            weight, change = as_double(rows[row, words]), rows[row, 0] | rules.one_step
-            for word in range(np.uint64(1), words):
-                change |= rows[row, word]
-            total, moving = total + weight, moving + as_double(rows[row, words] & -int64(change != 0))
-            rows[row, words] = as_word(moving)
-        if count < 0 or not total < np.inf:
-            return fail(walker, trial, Fault.NO_ROOM.value if count < 0 else Fault.COMMAND.value)
-        leaving = moving / max(np.rint(total), 1.0) if clock.discrete else moving
-        worth, rare, common = as_double(notes[WORTH]), as_double(notes[RARE_RATE]), as_double(notes[COMMON_RATE])
-        time = as_double(notes[TIME])
-        if rules.timed:
-            time += stay(clock, -math.log1p(-min(leaving, 1.0)) if clock.discrete else leaving, bits)
-            ended, rare, common = wait(rules, notes, time)
-            if ended or not moving:
-                return END, rare, common
-        elif not moving:
-            return (END, worth, 0.0) if rules.may_be_cut else fail(walker, trial, Fault.ABSORBED.value)
-        elif notes[RARE_RATE] | notes[COMMON_RATE]:
-            rare, common = rare / leaving, common / leaving
-
-        chosen, mark = np.uint64(0), as_word(uniform(bits) * moving)
-        for row in range(np.uint64(0), np.uint64(count - 1)):
-            chosen += np.uint64(rows[row, words] <= mark)  # positive doubles compare as their bits do
-        trial[0] ^= rows[chosen, 0]
-        for word in range(np.uint64(1), words):
-            trial[word] ^= rows[chosen, word]
+        rules, clock, trial = walker.rules, walker.rules.clock, beyond(trials, int64(base))
+        if not walker.stays_matter:
+            leaving = call(walker.advance, trial, bits, walker.memory)
+            return arrive(walker, trial, 0.0, 0.0, 0.0) if _is_rate(leaving) else _stand(walker, trial, leaving)
+        notes = beyond(trial, walker.words)
+        importance, worth, time = notes[IMPORTANCE], as_double(notes[WORTH]), as_double(notes[TIME])
+        rare, common = as_double(notes[RARE_RATE]), as_double(notes[COMMON_RATE])
+        leaving = call(walker.advance, trial, bits, walker.memory)
+        if not _is_rate(leaving) and (leaving or not rules.timed):
+            return _stand(walker, trial, leaving)
+        pace = as_double(leaving)
+        if not rules.timed:
+            return arrive(walker, trial, time, rare / pace, common / pace)
+        entered, time = time, time + stay(clock, -math.log1p(-min(pace, 1.0)) if clock.discrete else pace, bits)
+        ended, rare, common = wait(rules, worth, rare, entered, time)
+        if ended or not leaving:
+            notes[IMPORTANCE] = importance  # for figures, since the transition came too late
+            return END, rare, common
         return arrive(walker, trial, time, rare, common)
 
     def renew(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
@@ -152,12 +157,12 @@ class ModelWalker(NamedTuple):
 class ModelSimulator:
     """It can be pickled: machine code travels as its source, and is compiled on arrival."""
 
-    successors: MachineCode
-    probe: MachineCode
-    most_successors: int
+    advance: Routine
+    probe: Routine
     rules: Rules
     start: np.ndarray
     candidates: np.ndarray
+    has_rates: bool
     least_goal_gain: float = 0.0
 
     @property
@@ -186,10 +191,17 @@ class ModelSimulator:
         return trials[:, self.words + TIME].view(np.float64)
 
     def walker(self, thresholds: np.ndarray) -> Walker:
-        return self._model_walker(thresholds)
-
-    def _model_walker(self, thresholds: np.ndarray) -> ModelWalker:
-        scratch = np.zeros((self.most_successors + 1, self.words + 2), np.int64)
+        advance = self.advance
         return ModelWalker(
-            self.successors.address, self.probe.address, self.words, self.rules, searchable(thresholds), scratch
+            advance.address,
+            advance.memory(),
+            self.words,
+            self.rules,
+            searchable(thresholds),
+            self.traits(),
+            self.rules.timed or self.has_rates,
         )
+
+    def traits(self) -> Traits:
+        cost = _LEAST_COST + self.advance.operations / OPERATIONS_PER_CHAIN_STEP
+        return Traits(cost, self.advance.remembers, np.zeros(self.words + 1, np.int64))

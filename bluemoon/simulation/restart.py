@@ -3,7 +3,8 @@
 The trees have the same distribution as there. What differs:
 
 - Many trials advance side by side, in *lanes*. Their steps do not depend on each other, so the processor overlaps them,
-  and the lanes that split or end are listed without a branch and dealt with afterwards.
+  and the lanes that split or end are listed without a branch and dealt with afterwards. A walker that remembers
+  its last state gets one lane, since a retrial then begins close to where the last trial ended.
 - The retrials of one split wait as one entry with a count, so a large factor costs no memory.
 - Any step may gain, and gains two numbers, so that time in a goal, rewards and ratios are estimated by the same code.
 - It returns to Python every few milliseconds, for time limits and Ctrl-C, and when the stack must grow.
@@ -16,7 +17,7 @@ import numpy as np
 from numba import int64
 
 from bluemoon.compiler.calls import as_double, as_word
-from bluemoon.jit import inlined, kernel, subroutine
+from bluemoon.jit import inlined, kernel
 from bluemoon.randomness import STRIDE, scramble
 from bluemoon.simulation.walker import Pause, Walker, copy_trial, renew, require_no_fault, step, steps_per_call, width
 
@@ -54,6 +55,7 @@ class _Forest(NamedTuple):
     lanes: np.ndarray
     stack: np.ndarray
     totals: np.ndarray
+    used_lanes: int
 
 
 @inlined
@@ -94,7 +96,7 @@ def _pop(walker: Walker, forest: _Forest, lane: np.uint64, top: np.uint64, bits:
     return top - last
 
 
-@subroutine
+@inlined
 def _step_all(walker: Walker, forest: _Forest, active: np.uint64, counter: np.uint64) -> tuple[np.uint64, np.uint64]:
     """One step in each lane. Returns how many lanes have risen, and how many have ended."""
     lanes, words = forest.lanes, np.uint64(width(walker))
@@ -124,7 +126,7 @@ def _grow(
     lanes, totals, words, steps = forest.lanes, forest.totals, np.uint64(width(walker)), 0
     highest_top = len(forest.stack) // int64(_COLUMNS) - _LANES * len(forest.factors)
     while (active or top) and steps < most_steps and int64(top) <= highest_top:
-        while active < np.uint64(_LANES) and top:
+        while int64(active) < forest.used_lanes and top:
             counter += STRIDE
             top = _pop(walker, forest, active, top, scramble(counter))
             active += _ONE
@@ -163,6 +165,7 @@ def grow_trees(
         np.empty(int(_ENDED) + _LANES, np.int64),
         np.empty(room * int(_COLUMNS), np.int64),
         np.zeros(2 * min(trees, MOST_SLOTS)),
+        1 if walker.traits.remembers else _LANES,
     )
     forest.trials[_LANES * len(start) :][: len(start)] = start
     forest.stack[:_COLUMNS] = 0

@@ -13,6 +13,7 @@ from numba import int64
 from bluemoon.chains.table import slot_count
 from bluemoon.compiler.calls import as_double, as_word, call, expand
 from bluemoon.compiler.machine import MachineCode
+from bluemoon.compiler.routine import Routine
 from bluemoon.compiler.successors import NO_ROOM
 from bluemoon.jit import inlined, kernel, subroutine
 from bluemoon.randomness import STRIDE, scramble
@@ -44,11 +45,12 @@ class Cells(NamedTuple):
 class Surveyor(NamedTuple):
     """`probed` holds a state and what the probe says of it, and `found` the keys of its cells.
 
-    A state with a worth ends a run if it `counts_at_once`. With `one_step`, all end it, and self-loops are moves.
+    A state with a worth ends a run if it `counts_at_once`. With `one_step`, self-loops are moves.
     """
 
     successors: int
     probe: int
+    memory: np.ndarray
     words: int
     discrete: bool
     counts_at_once: bool
@@ -63,7 +65,7 @@ class Survey(NamedTuple):
     """All that a surveyor is made from. It can be pickled."""
 
     successors: MachineCode
-    probe: MachineCode
+    probe: Routine
     most_moves: int
     words: int
     rules: Rules
@@ -73,8 +75,9 @@ class Survey(NamedTuple):
         """One for each thread."""
         clock, features = self.rules.clock, len(self.cells.usual)
         return Surveyor(
-            self.successors.address, self.probe.address, self.words, clock.discrete, clock.opens == 0,
-            self.rules.one_step, self.cells, np.empty((self.most_moves, self.words + 2), np.int64),
+            self.successors.address, self.probe.address, self.probe.memory(), self.words, clock.discrete,
+            clock.opens == 0, self.rules.one_step, self.cells,
+            np.empty((self.most_moves, self.words + 2), np.int64),
             np.empty(self.words + LEVEL + 1 + features, np.int64), np.empty(2 + features, np.uint64),
         )  # fmt: skip
 
@@ -110,7 +113,7 @@ def inspect(surveyor: Surveyor, state: np.ndarray) -> bool:
     """Run the probe on the state. Returns whether that went well."""
     for word in range(np.uint64(surveyor.words)):
         surveyor.probed[word] = state[word]
-    return not call(surveyor.probe, surveyor.probed, 0, 0)
+    return not call(surveyor.probe, surveyor.probed, 0, surveyor.memory)
 
 
 @inlined
@@ -121,7 +124,7 @@ def noted(surveyor: Surveyor, column: int) -> float:
 @inlined
 def is_end(surveyor: Surveyor) -> bool:
     worthy = surveyor.counts_at_once and noted(surveyor, WORTH) > 0
-    return worthy or surveyor.one_step or noted(surveyor, STOP) != 0
+    return worthy or noted(surveyor, STOP) != 0
 
 
 @inlined

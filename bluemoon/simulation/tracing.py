@@ -9,7 +9,7 @@ import numpy as np
 from bluemoon.compiler.calls import as_word
 from bluemoon.randomness import stream
 from bluemoon.simulation.restart import Splitting, grow_trees
-from bluemoon.simulation.walker import END, Simulator, Walker, renew, step, width
+from bluemoon.simulation.walker import END, Simulator, Traits, Walker, renew, step, width
 
 ROOT = -1  # the parent of a tree's first step
 _PARENT, _LEVEL, _GAIN, _TRIAL = range(4)  # the columns of a record
@@ -23,8 +23,8 @@ class TracingWalker(NamedTuple):
     used: np.ndarray
 
     @property
-    def scratch(walker) -> np.ndarray | None:
-        return walker.inner.scratch
+    def traits(walker) -> Traits:
+        return walker.inner.traits
 
     def width(walker) -> int:
         return width(walker.inner) + 1

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numba.extending import overload
 
+from bluemoon.compiler.calls import beyond, copy_words
 from bluemoon.jit import OPTIONS, Function, inlined
 
 END = -1  # below every level, so that it ends a trial wherever that was born
@@ -31,6 +32,18 @@ class WalkFailed(Exception):
         self.fault, self.state = fault, state
 
 
+class Traits(NamedTuple):
+    """`cost` is that of a step, in steps on a chain. One that `remembers` is quickest if it keeps to one trial.
+
+    A walker that can fail has a `fault` to record the first one in: the state's words, and then the Fault. It also
+    writes elsewhere, so each thread needs its own.
+    """
+
+    cost: float = 1.0
+    remembers: bool = False
+    fault: np.ndarray = np.zeros(0, np.int64)
+
+
 class HasWidth(Protocol):
     def width(self) -> int:
         """The 64-bit words of a trial."""
@@ -43,8 +56,7 @@ class Walker(HasWidth, Protocol):
     """
 
     @property
-    def scratch(self) -> np.ndarray | None:
-        """A table that it writes in, if any. The last row records a fault: the state's words, then the fault."""
+    def traits(self) -> Traits: ...
 
     def step(self, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
         """Take one transition, by these random bits. Returns the new level or END, and the rare and common gain."""
@@ -53,18 +65,13 @@ class Walker(HasWidth, Protocol):
         """Draw afresh whatever a retrial must not share with the trial that it split from."""
 
 
-def step_cost(walker: Walker) -> int:
-    """Roughly how many steps on a chain one of this walker's is worth, going by the size of its model."""
-    return 1 if walker.scratch is None else 2 + len(walker.scratch) // 12
-
-
 def steps_per_call(walker: Walker) -> int:
-    return max(_STEPS_PER_CALL // step_cost(walker), 64)
+    return max(int(_STEPS_PER_CALL / walker.traits.cost), 64)
 
 
 def require_no_fault(walker: Walker) -> None:
-    if walker.scratch is not None and (fault := walker.scratch[-1, -2]):
-        raise WalkFailed(Fault(fault), walker.scratch[-1, :-2].copy())
+    if len(record := walker.traits.fault) and record[-1]:
+        raise WalkFailed(Fault(record[-1]), record[:-1].copy())
 
 
 class Simulator(Protocol):
@@ -125,5 +132,4 @@ def renew(walker: Walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) 
 @inlined
 def copy_trial(walker: Walker, source: np.ndarray, row: int, target: np.ndarray, new_row: int) -> None:
     words = width(walker)
-    for word in range(words):
-        target[np.uint64(new_row * words + word)] = source[np.uint64(row * words + word)]
+    copy_words(beyond(source, row * words), beyond(target, new_row * words), words)
