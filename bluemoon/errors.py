@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 _EXCERPT_WIDTH = 120
 
+MAY_ESTIMATE = "an estimate may be far quicker"  # ends a warning, to which the command line adds what to type
+
 
 class Source(str):
     """A text as the parser sees it. It has the same length as `original`, which messages quote."""

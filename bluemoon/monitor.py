@@ -1,13 +1,15 @@
 """What a long computation reports while it runs, and how it is stopped."""
 
 import math
+import threading
 import time
+import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-STAGES = ("build", "importance", "thresholds", "simulation", "solve")
+STAGES = ("compile", "build", "importance", "thresholds", "simulation", "solve")
 _SECONDS_BETWEEN_REPORTS = 0.1
 
 
@@ -29,6 +31,40 @@ class OutOfTime(Exception):
     """The time limit has passed. This never leaves the library."""
 
 
+class _Compiling:
+    """The time that this process has spent on compiling kernels, which happens once for each installation.
+
+    Only one thread compiles at a time, and its calls may nest.
+    """
+
+    def __init__(self) -> None:
+        self.monitors = weakref.WeakSet[Monitor]()  # those that are in a stage
+        self._depth = 0
+        self._state: tuple[float, float | None] = 0.0, None  # the seconds so far, and since when more are being added
+
+    @property
+    def seconds(self) -> float:
+        spent, since = self._state
+        return spent if since is None else spent + time.monotonic() - since
+
+    def start(self) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self._state = self.seconds, time.monotonic()
+            for monitor in list(self.monitors):
+                monitor.announce_compiling()
+
+    def stop(self) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self._state = self.seconds, None
+
+
+def _now() -> float:
+    """A clock that stands still during compiling."""
+    return time.monotonic() - COMPILING.seconds
+
+
 class Monitor:
     """Loops call `tick` every few milliseconds. It raises OutOfTime, and lets a KeyboardInterrupt through.
 
@@ -38,17 +74,33 @@ class Monitor:
     def __init__(
         self, timeout: float | None = None, progress: Callable[[Progress], object] | None = None, jobs: int = 1
     ) -> None:
-        self.started, self.timeout, self.jobs = time.monotonic(), timeout, jobs
+        self.started, self.timeout, self.jobs = _now(), timeout, jobs
+        self._compiled_before, self._thread = COMPILING.seconds, threading.get_ident()
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.warnings: list[str] = []
         self.log: list[str] = []
+        self._held: list[str] | None = None
         self._deadline = self.started + (math.inf if timeout is None else timeout)
         self._progress = progress
         self._stage, self._stage_started, self._reported = "", self.started, self.started
 
     @property
     def elapsed(self) -> float:
-        return time.monotonic() - self.started
+        return _now() - self.started + self._compiling
+
+    @property
+    def times(self) -> dict[str, float]:
+        """The seconds in all, and in each stage."""
+        self.seconds["compile"] = self._compiling
+        return {"total": self.elapsed} | {stage: self.seconds[stage] for stage in STAGES}
+
+    @property
+    def _compiling(self) -> float:
+        return COMPILING.seconds - self._compiled_before
+
+    def announce_compiling(self) -> None:
+        if self._progress and threading.get_ident() == self._thread:
+            self._progress(Progress("compile", "on first use only"))
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -60,7 +112,7 @@ class Monitor:
             self._enter(outer)
 
     def tick(self, detail: str = "", fraction: float | None = None) -> None:
-        now = time.monotonic()
+        now = _now()
         if now > self._deadline:
             raise OutOfTime
         if self._progress and now - self._reported > _SECONDS_BETWEEN_REPORTS:
@@ -70,20 +122,35 @@ class Monitor:
 
     def allow(self, seconds: float) -> None:
         """Set the time limit anew."""
-        self._deadline = time.monotonic() + seconds
+        self._deadline = _now() + seconds
 
     def warn(self, message: str) -> None:
-        if message not in self.warnings:
+        if self._held is not None:
+            self._held.append(message)
+        elif message not in self.warnings:
             self.warnings.append(message)
             self.note(f"warning: {message}")
             if self._progress:
                 self._progress(Progress(self._stage, "", warning=message))
 
+    @contextmanager
+    def holding_warnings(self) -> Iterator[list[str]]:
+        """The block's warnings go into this list instead."""
+        self._held = []
+        try:
+            yield self._held
+        finally:
+            self._held = None
+
     def note(self, message: str) -> None:
         self.log.append(f"{self.elapsed:8.3f} s  {message}")
 
     def _enter(self, name: str) -> str:
-        now, left = time.monotonic(), self._stage
+        now, left = _now(), self._stage
+        (COMPILING.monitors.add if name else COMPILING.monitors.discard)(self)
         self.seconds[left] += now - self._stage_started
         self._stage, self._stage_started = name, now
         return left
+
+
+COMPILING = _Compiling()

@@ -38,6 +38,8 @@ class Result(Finding):
         """
         if not (main := self.details.main) or not (simulator := main.setup.on_chain):
             raise PropertyError("only an estimate made on an explicit chain, in this process, has an importance vector")
+        if any(variable.is_frozen for variable in simulator.excursion.chain.model.variables):
+            raise PropertyError("this estimate left variables out; for the whole chain, name the engine 'explicit'")
         return simulator.importance.values[: simulator.excursion.chain.size].copy()
 
     def figure(self, name: str | None = None) -> Figure:

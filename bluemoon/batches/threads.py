@@ -1,6 +1,6 @@
 """Batches on threads. They are delivered in order, so the number of threads changes no result."""
 
-import itertools
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator
@@ -12,12 +12,18 @@ _SECONDS_BETWEEN_TICKS = 0.05  # twice for each update of the progress bar
 
 
 def thread_batches(
-    sampler: Sampler, key: object, size: int, most_steps: float, tick: Callable[[], None], jobs: int
+    sampler: Sampler,
+    key: object,
+    size: int,
+    most_steps: float,
+    tick: Callable[[], None],
+    jobs: int,
+    count: int = sys.maxsize,
 ) -> Generator[Batch, None, None]:
-    """An endless series. Closing it abandons the batches that were begun ahead."""
+    """Closing the series abandons the batches that were begun ahead."""
     if jobs == 1:
-        for index in itertools.count():
-            yield sampler.batch((key, index), size, most_steps, lambda steps: tick())
+        yield from (sampler.batch((key, index), size, most_steps, lambda steps: tick()) for index in range(count))
+        return
     closed = threading.Event()
 
     def stop_if_closed(steps: int) -> None:
@@ -26,9 +32,9 @@ def thread_batches(
 
     pool, pending = ThreadPoolExecutor(jobs, "bluemoon"), deque[Future[Batch]]()
     try:
-        for index in itertools.count():
+        for index in range(count):
             pending.append(pool.submit(sampler.batch, (key, index), size, most_steps, stop_if_closed))
-            if len(pending) > 2 * jobs:
+            while len(pending) > (2 * jobs if index + 1 < count else 0):
                 while not wait([pending[0]], _SECONDS_BETWEEN_TICKS).done:
                     tick()
                 yield pending.popleft().result()

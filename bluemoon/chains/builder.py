@@ -1,11 +1,13 @@
 """Exploring a model's reachable states, breadth first, into a CSR matrix."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 
 from bluemoon.chains.chain import ExplicitChain
+from bluemoon.chains.outlook import Outlook, foreseen_states
 from bluemoon.chains.table import EMPTY, announce, find_slot, slot_count, slots_for
 from bluemoon.compiler.calls import FAULT, as_double, as_word, enlarged, expand
 from bluemoon.compiler.faults import raise_fault
@@ -19,13 +21,18 @@ from bluemoon.resources import available_memory
 
 _STATES_PER_CALL = 5_000
 _TRANSITIONS_PER_CALL = 200_000
-BYTES_PER_TRANSITION = 12
+BYTES_PER_TRANSITION, _BYTES_PER_STATE = 12, 20
+_MOST_LAYERS = 2**14  # a deeper chain is a narrow one, and nothing is gained by foreseeing it
 MOST_INDEX = 2**31 - 2**24
 _SHARE_OF_MEMORY = 0.4  # whatever is done with the chain needs at least as much again
 
 
 class ChainTooLarge(LimitError):
-    """The reachable chain does not fit in memory, or within the counts asked for."""
+    """The reachable chain does not fit in memory."""
+
+
+class GivenUp(Exception):
+    """The caller has seen enough."""
 
 
 @kernel
@@ -39,10 +46,14 @@ def _explore(
     indptr: np.ndarray,
     targets: np.ndarray,
     weights: np.ndarray,
+    layers: np.ndarray,
     source: int,
     found: int,
 ) -> tuple[int, int, int]:
-    """Expand states from `source` on. Returns the next source, the states found, and a fault or the room needed."""
+    """Expand states from `source` on. Returns the next source, the states found, and a fault or the room needed.
+
+    `layers` holds the number of its entries, and then the states within no step, one step and so on.
+    """
     words = states.shape[1]
     last, full = source + _STATES_PER_CALL, indptr[source] + _TRANSITIONS_PER_CALL
     while source < min(found, last) and indptr[source] < full:
@@ -70,12 +81,16 @@ def _explore(
                 entry += 1
         source += 1
         indptr[source] = entry
+        if source == layers[layers[0]] < found and layers[0] + 1 < len(layers):
+            layers[0] += 1
+            layers[layers[0]] = found
     return source, found, 0
 
 
 def build_chain(
-    function: SuccessorFunction, monitor: Monitor, max_states: float = math.inf, max_transitions: float = math.inf
+    function: SuccessorFunction, monitor: Monitor, gives_up: Callable[[Outlook], bool] = lambda outlook: False
 ) -> ExplicitChain:
+    """`gives_up` is asked from time to time, at the same counts on every machine."""
     model, layout = function.model, function.layout
     states = initial_states(model, layout, monitor).copy()
     found = initial_count = len(states)
@@ -83,11 +98,14 @@ def build_chain(
     slots, rows, source = slots_for(states, found), function.buffer(), 0
     budget = _SHARE_OF_MEMORY * available_memory()
     # Memory that is never touched costs nothing, so the transitions get all their room at once.
-    room = int(min(budget / BYTES_PER_TRANSITION, MOST_INDEX, 2 * max_transitions))
+    room = int(min(budget / BYTES_PER_TRANSITION, MOST_INDEX))
     targets, weights = np.empty(room, np.int32), np.empty(room)
+    layers = np.zeros(_MOST_LAYERS, np.int64)
+    layers[:2] = 1, found
+    valuations = math.prod(float(v.high - v.low + 1) for v in model.variables if not v.is_frozen)
 
     while source < found:
-        arrays = rows, slots, states, deadlocks, indptr, targets, weights
+        arrays = rows, slots, states, deadlocks, indptr, targets, weights, layers
         source, found, needed = _explore(function.address, model.kind == "dtmc", *arrays, source, found)
         transitions = int(indptr[source])
         monitor.tick(f"{found:,} states")
@@ -97,8 +115,12 @@ def build_chain(
             rows, needed = enlarged(rows, function, states[source]), 0
         capacity = len(states) if found + needed <= len(states) else (found + needed) * 5 // 4 + 2**12
         size = capacity * (8 * layout.words + 5) + 4 * slot_count(capacity) + BYTES_PER_TRANSITION * transitions
-        if found > max_states or transitions > max_transitions or transitions + needed > room or size > budget:
+        if transitions + needed > room or size > budget:
             raise ChainTooLarge(_too_large(function, found, transitions))
+        foreseen = max(min(foreseen_states(layers[1 : layers[0] + 1]), valuations), found)
+        each = 8 * layout.words + _BYTES_PER_STATE + BYTES_PER_TRANSITION * transitions / max(source, 1)
+        if gives_up(Outlook(found, transitions, foreseen, budget / each)):
+            raise GivenUp
         # Resizing in place lets the system remap pages, where a copy would double the peak.
         states.resize((capacity, layout.words), refcheck=False)
         deadlocks.resize(capacity, refcheck=False)
@@ -117,7 +139,7 @@ def build_chain(
 
 def may_be_infinite(model: CheckedModel) -> str:
     """A remark that says so, or nothing if all variables are bounded."""
-    unbounded = [f"'{variable.name}'" for variable in model.variables if not variable.bounded]
+    unbounded = [f"'{variable.name}'" for variable in model.variables if not (variable.bounded or variable.is_frozen)]
     return f" (it may be infinite, since there is no bound on {', '.join(unbounded[:5])})" if unbounded else ""
 
 

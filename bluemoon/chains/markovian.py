@@ -4,7 +4,7 @@ Each clock gets a variable that counts its phases, the last value meaning that i
 final tidying step are built as transitions like any other, and the states that they pass through are then removed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import sparse
 from bluemoon.chains.builder import build_chain
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.graph import reachable, sources_of, with_short_indices, with_weights
+from bluemoon.chains.outlook import Outlook
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import NotMarkovian
@@ -24,6 +25,7 @@ from bluemoon.monitor import Monitor
 from bluemoon.values import Scalar
 
 _MOST_SQUARINGS = 64
+_PASSING = 4  # states that are built for each that remains, roughly
 
 
 class _Encoding:
@@ -118,7 +120,7 @@ class _Encoding:
         return joined("&", tests, True, self._place)
 
 
-def markovian_chain(model: CheckedModel, monitor: Monitor, *limits: int) -> ExplicitChain:
+def markovian_chain(model: CheckedModel, monitor: Monitor, gives_up: Callable[[Outlook], bool]) -> ExplicitChain:
     assert model.automaton
     if timer := model.automaton.not_markovian:
         message = f"the clock '{timer.name}' is {timer.distribution}, so this model can only be estimated"
@@ -127,9 +129,8 @@ def markovian_chain(model: CheckedModel, monitor: Monitor, *limits: int) -> Expl
     while True:
         encoding = _Encoding(model, always_running)
         encoded = encoding.model()
-        raw = build_chain(
-            SuccessorFunction(encoded, Layout(encoded.variables)), monitor, *(4 * limit for limit in limits)
-        )
+        function = SuccessorFunction(encoded, Layout(encoded.variables))
+        raw = build_chain(function, monitor, lambda found: gives_up(Outlook._make(n // _PASSING for n in found)))
         stable = raw.values(encoding.stable) != 0
         # An edge that waits for a clock which was not followed shows that it should have been.
         lost = {

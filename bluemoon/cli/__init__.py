@@ -1,5 +1,7 @@
 """The command line."""
 
+import atexit
+import contextlib
 import gc
 import os
 import sys
@@ -27,5 +29,8 @@ def main() -> NoReturn:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         code = 1
-    gc.freeze()  # the last collection would take a tenth of a second, for nothing
-    sys.exit(code)
+    # Taking the interpreter apart would add a tenth to a short run, and wait for any thread that is still compiling.
+    atexit._run_exitfuncs()
+    with contextlib.suppress(OSError, AttributeError):
+        sys.stderr.flush()
+    os._exit(code)

@@ -9,6 +9,7 @@ from rich.progress import Progress as Display
 from bluemoon.monitor import Progress
 
 _TITLES = {
+    "compile": "Compiling",
     "build": "Building",
     "importance": "Deriving importance",
     "thresholds": "Pilots",

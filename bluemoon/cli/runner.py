@@ -16,10 +16,11 @@ from bluemoon.cli.inputs import Inputs
 from bluemoon.cli.outputs import write, write_outputs
 from bluemoon.cli.request import Request
 from bluemoon.constants import combinations
-from bluemoon.errors import ConstantError, Error, OptionError, PropertyError
+from bluemoon.errors import MAY_ESTIMATE, ConstantError, Error, OptionError, PropertyError
 from bluemoon.formatting import as_in_prism, assignments
 from bluemoon.languages.properties import Property
 from bluemoon.model.questions import kind_of, query_from_labels
+from bluemoon.monitor import Progress
 from bluemoon.report import text
 from bluemoon.report.validation import coverage_of
 from bluemoon.results import Result
@@ -144,11 +145,18 @@ class Runner:
         request, console, results = self.request, self.console, list[Result]()
         method: Callable[..., Result] = getattr(model, request.action)
         repeated = request.seeds is not None and len(request.seeds) > 1
+
+        def progress(report: Progress) -> None:
+            kind = kind_of(query._expression) if request.action == "solve" else None
+            if report.warning and report.warning.endswith(MAY_ESTIMATE) and kind:
+                report = replace(report, warning=f"{report.warning}: use --rarevent {kind} auto")
+            console.progress(report)
+
         try:
             for seed in request.seeds or [None]:
                 try:
                     result = method(
-                        query, progress=console.progress, **request.options, **({} if seed is None else {"seed": seed})
+                        query, progress=progress, **request.options, **({} if seed is None else {"seed": seed})
                     )
                 except Error as error:
                     result = self._failure(

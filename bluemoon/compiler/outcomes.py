@@ -49,7 +49,7 @@ def as_number(value: Expression) -> Expression:
 
 def outcomes_of(model: CheckedModel, with_loops: bool) -> Outcomes | None:
     """None if there are too many. Unless `with_loops`, an outcome that changes nothing has the rate 0."""
-    listed, guards = [], []
+    listed, guards = list[Outcome](), []
     for way in separate_ways(model):
         sizes = [sum(len(command.updates) for command in part) for part in way.parts]
         if math.prod(sizes) > max(sum(sizes), _MOST_WRITTEN_OUT):
@@ -151,11 +151,11 @@ class Firing:
         )
 
     def _narrow(self, test: Expression) -> None:
-        relation, sides = "=", (test, literal(True, self._place))
+        relation, sides = "=", list[Expression]([test, literal(True, self._place)])
         if isinstance(test, Operation) and test.operator == "!":
-            sides = test.operands[0], literal(False, self._place)
+            sides = [test.operands[0], literal(False, self._place)]
         elif isinstance(test, Operation) and (test.operator in MIRRORED or test.operator == "="):
-            relation, sides = test.operator, (test.operands[0], test.operands[1])
+            relation, sides = test.operator, list(test.operands)
         if isinstance(sides[0], Literal):
             relation, sides = MIRRORED.get(relation, relation), sides[::-1]
         variable, limit = sides

@@ -71,7 +71,7 @@ class Tasks:
             for source in inputs if task not in self.idle else ():
                 readers[source].append(task)
         behind: dict[Expression, list[Expression]] = {}
-        schedules = {}
+        schedules: dict[Expression, list[Expression]] = {}
         for node in [*reversed(self.inputs), *(source for source in readers if isinstance(source, Reading))]:
             tasks = {task for reader in readers.get(node, ()) for task in (reader, *behind.get(reader, ()))}
             is_source = isinstance(node, Reading) or len(tasks) > _LONGEST_UNCONDITIONAL

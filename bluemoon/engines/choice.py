@@ -4,17 +4,22 @@ Each function is one of the tables in docs/architecture.md: the first row that a
 """
 
 import math
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from bluemoon.batches.sampler import Sampler
-from bluemoon.engines.backend import TOO_LARGE, Backend
-from bluemoon.errors import PropertyError
+from bluemoon.chains.builder import ChainTooLarge, may_be_infinite
+from bluemoon.chains.outlook import Outlook
+from bluemoon.engines.backend import Backend
+from bluemoon.errors import MAY_ESTIMATE, PropertyError
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.problem import Problem
 from bluemoon.estimation.setup import Setup
 from bluemoon.estimation.tuning import PilotTooLong, tune_splitting, tune_weighted
+from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import Probability, Reward, Share
 from bluemoon.model.questions import Question
+from bluemoon.model.slicing import sliced_for
 from bluemoon.monitor import Monitor
 from bluemoon.options import CHAIN_STRATEGIES, Settings
 from bluemoon.simulation.restart import NO_SPLITTING
@@ -25,23 +30,84 @@ _AFFORDABLE_WORK, _MOST_PILOT_WORK = 1e8, 5e7
 _SPARE_SAMPLES, _SPARE_WORK = 4, 5e7  # RESTART may take so many times the usual samples, or this, to see all routes
 # An estimate gets over a leap some ten thousand times. The queues of the papers have none above 40.
 _MOST_WORK_PER_LEAP, _LEAST_LEAP = 2000, 100
+TOO_LARGE = "the chain has over a million states or ten million transitions"
+_MOST_STATES, _MOST_TRANSITIONS = 10**6, 10**7  # a larger chain takes longer to build than to simulate without
+_MOST_FORESEEN = 3 * _MOST_STATES  # a few counters look up to three times as large as they are
+_SMALL = 2**15  # states, which are built and solved in less time than it takes to start
+_VAST = 10**7  # states, which take so long that a brief exploration is worth a try
+# A chain that has filled this share of the memory, and is set to need it so many times over, is given up.
+_TELLING_SHARE, _HOPELESS_EXCESS = 1 / 8, 10
 
 
 class ExactEngine(NamedTuple):
-    is_guided: bool
-    why: str | None = None  # the chain is not solved whole, where that was not the user's choice
+    """`why` says why the chain is not solved whole, where that was not the user's choice."""
+
+    name: Literal["explicit", "guided", "guided if quick"]
+    why: str | None = None
 
 
-def engine_to_solve(backend: Backend, asked: str, monitor: Monitor) -> ExactEngine:
-    if asked != "auto":
-        return ExactEngine(asked == "guided")
-    why = backend.why_too_large(monitor)
-    return ExactEngine(bool(why), why)
+def _is_large(outlook: Outlook) -> bool:
+    return outlook.states > _MOST_STATES or outlook.transitions > _MOST_TRANSITIONS
+
+
+def _passes(backend: Backend, test: Callable[[Outlook], bool], monitor: Monitor) -> bool:
+    """Counts decide, so every machine agrees, unless its memory is too small to get that far."""
+    try:
+        return bool(backend.first_outlook(test, monitor))
+    except ChainTooLarge:
+        return True
+
+
+def backend_for(
+    whole: Backend, question: Question, others: list[Expression], asked: str, counting: bool, monitor: Monitor
+) -> Backend:
+    """Leaves out what bears on neither the question nor the `others`. `counting` also builds a whole chain that fits."""
+    if asked != "auto" or not whole.has_commands or (less := sliced_for(whole.model, question, others)) is whole.model:
+        return whole
+    if counting:
+        _passes(whole, _is_large, monitor)
+    if not _passes(whole, lambda outlook: outlook.states > _SMALL, monitor):
+        return whole
+    key = less.variables, [way.action for way in less.synchronisations]
+    monitor.note(f"left out {sum(variable.is_frozen for variable in less.variables)} variables")
+    return whole.remembered("sliced", key, lambda: Backend(less))
+
+
+def engine_to_solve(backend: Backend, asked: str, has_tried_guided: bool, monitor: Monitor) -> ExactEngine:
+    if asked != "auto" or backend.model.automaton:
+        return ExactEngine("guided" if asked == "guided" else "explicit")
+    if doubt := may_be_infinite(backend.model):
+        return (
+            ExactEngine("guided", TOO_LARGE + doubt)
+            if _passes(backend, _is_large, monitor)
+            else ExactEngine("explicit")
+        )
+    try:
+        if not (vast := backend.first_outlook(lambda o: _is_large(o) and o.foreseen > _VAST, monitor)):
+            return ExactEngine("explicit")
+        if not has_tried_guided:
+            return ExactEngine("guided if quick", TOO_LARGE)
+        if vast.foreseen > vast.capacity:
+            monitor.warn(f"{_growing(vast)}; {MAY_ESTIMATE}")
+        hopeless = backend.first_outlook(
+            lambda o: o.states > _TELLING_SHARE * o.capacity and o.foreseen > _HOPELESS_EXCESS * o.capacity, monitor
+        )
+    except ChainTooLarge as error:
+        return ExactEngine("guided", error.message)
+    return ExactEngine("guided", _growing(hopeless)) if hopeless else ExactEngine("explicit")
+
+
+def _growing(outlook: Outlook) -> str:
+    return (
+        f"the chain has {outlook.states:,} states so far and is growing as if to {outlook.foreseen:.0e},"
+        f" while the memory holds about {outlook.capacity:.0e}"
+    )
 
 
 def engine_to_validate(backend: Backend, monitor: Monitor) -> ExactEngine:
     """A check on an estimate is not worth filling the memory with a chain."""
-    return ExactEngine(False) if backend.built or backend.fits(monitor) else ExactEngine(True, TOO_LARGE)
+    is_large = not backend.built and _passes(backend, _is_large, monitor)
+    return ExactEngine("guided", TOO_LARGE) if is_large else ExactEngine("explicit")
 
 
 def engine_to_estimate(
@@ -55,7 +121,7 @@ def engine_to_estimate(
         raise PropertyError("fixed effort estimates P [...] only; use the method 'auto'", question.place)
     wants_chain = settings.engine == "explicit" or settings.strategy in CHAIN_STRATEGIES
     if requirement and requirement.threshold in ((0,) if isinstance(quantity, Reward) else (0, 1)):
-        if settings.engine != "explicit" and not backend.built and not backend.fits(monitor):
+        if settings.engine != "explicit" and not backend.built and _passes(backend, _is_large, monitor):
             raise PropertyError(f"samples cannot decide a threshold of 0 or 1, and {TOO_LARGE}", question.place)
         return "graph"
     if isinstance(quantity, Share) and quantity.window:
@@ -70,9 +136,9 @@ def engine_to_estimate(
         return "explicit"
     if automaton and (automaton.not_markovian or settings.strategy == "comp"):
         return "onthefly"
-    if question.is_nested or backend.fits(monitor):
+    if question.is_nested or not _passes(backend, lambda o: _is_large(o) or o.foreseen > _MOST_FORESEEN, monitor):
         return "explicit"
-    monitor.warn(f"{TOO_LARGE}, so the model is simulated on the fly")
+    monitor.warn(f"{TOO_LARGE.replace('has', 'is set to have')}, so the model is simulated on the fly")
     return "onthefly"
 
 
@@ -80,6 +146,7 @@ def method_to_sample(problem: Problem, context: Context) -> Setup:
     """The method `auto` is RESTART wherever that does well, and otherwise weighted sampling."""
     settings = context.settings
     forecast = problem.forecast(context) if settings.method == "weighted" or settings.leaves_method_open else None
+    context.rough_value = forecast.answer if forecast else 0.0
     if settings.method == "weighted":
         if not forecast:
             raise PropertyError("weighted sampling needs a Markov chain, and cannot simulate an automaton's clocks")

@@ -18,7 +18,6 @@ from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import SMALLEST_NORMAL
 from bluemoon.options import DEFAULT_TOLERANCE, SamplingPlan, Target
 from bluemoon.plans.on_chain import ChainPlanner
-from bluemoon.plans.on_the_fly import ModelPlanner
 from bluemoon.plans.planner import Plan, Sample
 from bluemoon.statistics.intervals import Estimate
 from bluemoon.values import Interval
@@ -60,7 +59,9 @@ def simulate(backend: Backend, question: Question, engine: str, plan: SamplingPl
 def _plan(backend: Backend, question: Question, engine: str, sample: Sample, context: Context) -> Plan:
     with context.monitor.stage("importance"):
         if engine == "onthefly":
-            return ModelPlanner(backend.successors, question, sample, context).plan()
+            from bluemoon.plans.on_the_fly import ModelPlanner
+
+            return ModelPlanner(backend.successors(context.monitor), question, sample, context).plan()
         checker = Checker(backend.chain(context.monitor), DEFAULT_TOLERANCE, context.monitor)
         return ChainPlanner(checker, question, sample, context).plan()
 

@@ -11,10 +11,10 @@ from bluemoon.compiler.initial import initial_states
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.spans import span_over
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.engines.backend import TOO_LARGE, Backend
+from bluemoon.engines.backend import Backend
 from bluemoon.engines.solving import UNDERFLOW, with_listing
 from bluemoon.engines.steering import Steering
-from bluemoon.errors import Error, LimitError, Place, PropertyError, Source
+from bluemoon.errors import MAY_ESTIMATE, Error, LimitError, Place, PropertyError, Source
 from bluemoon.findings import Finding
 from bluemoon.formatting import at_most
 from bluemoon.guided.bounds import Round, remaining_change
@@ -30,6 +30,7 @@ from bluemoon.model.questions import Question, kind_of
 from bluemoon.model.slicing import sliced
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import SCALE, SMALLEST_NORMAL
+from bluemoon.options import DEFAULT_TOLERANCE
 from bluemoon.resources import available_memory
 from bluemoon.values import Interval
 
@@ -37,10 +38,16 @@ _SHARE_OF_MEMORY = 0.75  # the rest is for Python, and for arrays while they gro
 _INACCURATE = "the solver's own error is above the tolerance, so exploring more states would not help"
 # A distribution is followed this far into its tails, while that is cheap.
 _TAIL, _CHEAP_STATES, _CHEAP_WORK = 1e-50, 10**4, 1e8
+_BRIEF_STATES, _BRIEF_WORK = 10**5, 5e8  # of a round, by which an exploration has taken a second or two
 
 
 def solve(
-    backend: Backend, question: Question | Expression, steering: Steering, why: str | None, monitor: Monitor
+    backend: Backend,
+    question: Question | Expression,
+    steering: Steering,
+    why: str | None,
+    monitor: Monitor,
+    briefly: bool = False,
 ) -> Finding:
     """`why` says why the chain is not solved whole, unless that was the user's choice."""
     model, (question, path) = backend.model, _explorable(question, why)
@@ -58,11 +65,20 @@ def solve(
         ends = max(latest.interval.low, math.ulp(0.0) if latest.kept else 0.0), latest.interval.high
         return requirement.verdict(ends) if requirement else None
 
+    def enough(latest: Round) -> bool:
+        if latest.agrees(steering.guided_tolerance) or verdict(latest) is not None:
+            return True
+        is_long = latest.size > _BRIEF_STATES or latest.work > _BRIEF_WORK
+        if is_long and why and not briefly and not any(MAY_ESTIMATE in warning for warning in monitor.warnings):
+            low, high = latest.interval
+            monitor.warn(f"after {latest.size:,} states the bounds are still {low:.1e} and {high:.1e}; {MAY_ESTIMATE}")
+        return is_long and briefly
+
     if (known := _known_at_once(model, path, starts[0].tolist())) is not None:
         rounds, ending = [Round(1, SCALE * known, 0.0)], Ending.ENOUGH
     else:
         exploration = _exploration(backend, path, starts, steering, why, monitor)
-        ending = exploration.run(lambda latest: latest.agrees(steering.guided_tolerance) or verdict(latest) is not None)
+        ending = exploration.run(enough)
         rounds = exploration.rounds
     result, warning = _bounded(rounds, ending, steering.guided_tolerance)
     if requirement and result.interval:
@@ -74,6 +90,23 @@ def solve(
     if warning:
         monitor.warn(warning)
     return _described(result, rounds, ending, steering)
+
+
+def solve_quickly(
+    backend: Backend, question: Question | Expression, steering: Steering, why: str | None, monitor: Monitor
+) -> Finding | None:
+    """None unless a brief exploration is as accurate as the whole chain would be. Its warnings count only then."""
+    steering = replace(steering, tolerance=steering.tolerance or DEFAULT_TOLERANCE)
+    with monitor.holding_warnings() as warnings:
+        try:
+            found = solve(backend, question, steering, why, monitor, briefly=True)
+        except (LimitError, PropertyError):
+            return None
+    if found.details.at_limit and not found.converged:
+        return None
+    for warning in warnings:
+        monitor.warn(warning)
+    return found
 
 
 def distribution(
@@ -124,8 +157,8 @@ def distribution(
 
 def _refusal(limit: str, why: str | None, place: Place | None, estimable: tuple[str, ...] = ()) -> Error:
     message = f"guided exploration {limit}"
-    if why and why.startswith(TOO_LARGE):
-        why += ", which only the engine 'explicit' would try to build"
+    if why and why.startswith("the chain has"):
+        why += ", so only the engine 'explicit' would go on building it"
     error = LimitError(f"{why}; {message}", place) if why else PropertyError(message, place)
     error._estimable_as = estimable
     return error
@@ -170,7 +203,7 @@ def _exploration(
     if why:
         monitor.warn(f"{why}, so only the states that matter are explored")
     model, memory = backend.model, _SHARE_OF_MEMORY * available_memory()
-    compiled: Callable[[Layout], SuccessorFunction] = backend.successors_in
+    compiled: Callable[[Layout], SuccessorFunction] = partial(backend.successors, monitor)
     read = [path.safe, path.goal, *filter(None, [steering.ifun])]
     if not (steering.guide or isinstance(path.goal, Literal)) and (less := sliced(model, read)) is not model:
         model, compiled = less, partial(SuccessorFunction, less)

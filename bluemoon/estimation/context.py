@@ -27,6 +27,7 @@ class Context:
     steps: int = 0
     samplings: list[Sampling] = field(default_factory=list)
     stopped: bool = False
+    rough_value: float = 0.0  # the best guess so far at the problem whose pilots are running
     _charged: set[object] = field(default_factory=set)
 
     @property

@@ -53,6 +53,12 @@ class Forecast:
         return self.tables[0].value
 
     @property
+    def answer(self) -> float:
+        """The problem's value, or 0 if it sees no gain."""
+        rare, common = self.value, self.tables[-1].value if len(self.tables) > 1 else 1.0
+        return 0.0 if not (rare and common) else common / rare if self._form is Form.INVERSE else rare / common
+
+    @property
     def is_sharp(self) -> bool:
         """Whether the values are those of the excursion, and do not fall short for want of sweeps or time steps."""
         return all(table.is_sharp for table in self.tables)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from scipy import optimize
+import scipy
 
 from bluemoon.batches.sampler import Sampler
 from bluemoon.errors import PropertyError
@@ -43,7 +43,11 @@ class PlainSampling:
 
         least, most = 1e-9, 1 - 1e-12
         return (
-            most if excess(most) <= 0 else least if excess(least) >= 0 else float(optimize.brentq(excess, least, most))
+            most
+            if excess(most) <= 0
+            else least
+            if excess(least) >= 0
+            else float(scipy.optimize.brentq(excess, least, most))
         )
 
     def sample(self, problem: Problem, target: Target, context: Context) -> Estimate:

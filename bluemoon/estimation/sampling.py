@@ -46,9 +46,12 @@ def sample(choose: Callable[[Problem, Context], Setup], problem: Problem, target
         if not context.stopped:
             context.stopped = True
             context.monitor.allow(_GRACE_SECONDS)
-        if not loop:
+        if loop:
+            return loop.unfinished()
+        if not 0 < (value := min(context.rough_value, problem.ceiling)) < math.inf:
             raise OutOfTime from None
-        return loop.unfinished()
+        context.monitor.warn("stopped during the pilots, so this is only their rough estimate, with no useful interval")
+        return Estimate(value, missed=(value, math.inf), ceiling=problem.ceiling, trusted=False)
 
 
 class _Loop:

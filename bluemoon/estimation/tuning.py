@@ -1,25 +1,28 @@
 """Getting ready to sample: thresholds from a pilot, and a short rehearsal with them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
-from bluemoon.batches.sampler import Sampler
+from bluemoon.batches.sampler import Batch, Sampler
+from bluemoon.batches.threads import thread_batches
 from bluemoon.errors import OptionError
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.problem import Problem
 from bluemoon.estimation.setup import Setup
-from bluemoon.simulation.pilot import Ascent, Pilot
+from bluemoon.simulation.pilot import LONG_WORK, SHARES, Ascent, Pilot
 from bluemoon.simulation.restart import MOST_SLOTS, NO_SPLITTING, Splitting
 from bluemoon.simulation.walker import Pause
-from bluemoon.statistics.intervals import USUAL_ERROR, estimate_of
+from bluemoon.statistics.intervals import USUAL_ERROR, Form, estimate_of
 from bluemoon.statistics.tally import Tally
 
 _AIM = 0.25  # the chance of climbing a level. The least work is near 0.2, and it hardly changes around there
 _SUCCESSES = 192  # in each stage of a pilot, which measures that chance to 6%
 _REHEARSAL_HITS, _REHEARSAL_EFFORTS = 100, 12  # a quarter of what the usual precision takes
+_TELLING_HITS = 8  # fewer say next to nothing of a mean, let alone of a variance
 _LEAST_REHEARSAL_STEPS = 1_000_000  # 10 ms on a chain
 _REHEARSAL_STEPS_PER_PILOT_STEP = 10  # sound thresholds need fewer, since their hits cost about as much as the pilot's
 _WEIGHTED_REHEARSAL_WORK = 10_000_000  # a tenth of a second
@@ -50,7 +53,7 @@ def tune_weighted(problem: Problem, context: Context) -> Setup:
         sampler, key = Sampler(weighted, NO_SPLITTING), (context.seed, len(context.samplings), "weighted")
         # A rough sketch makes a few trees heavy, so the rehearsal looks for them as long as that is cheap.
         budget, hits = _WEIGHTED_REHEARSAL_WORK // sampler.step_cost, MOST_SLOTS if weighted.rough else _REHEARSAL_HITS
-        return _rehearsed(problem, Setup(strategy, sampler, simulator), budget, hits, key, context.spend)
+        return _rehearsed(problem, Setup(strategy, sampler, simulator), budget, hits, key, context.spend, context)
 
 
 def tune_splitting(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:
@@ -69,7 +72,7 @@ def tune_splitting(problem: Problem, context: Context, most_work: float = math.i
     for strategy in problem.automatic:
         setup = _tuned(problem, strategy, context, 1 if strategy in problem.automatic[:-1][:1] else _ATTEMPTS, spend)
         cost = setup.cost
-        if cost < math.inf and not setup.sampler.effort:
+        if cost < math.inf and not setup.sampler.effort and len(problem.automatic) > 1:
             cost *= _tail_penalty(problem, setup, context)
         context.monitor.note(f"{strategy}: about {cost:.2g} steps to 20%, unevenness {setup.rehearsal.unevenness:.1f}")
         if best is None or cost * _LARGE_GAIN < best_cost or (best_cost == cost == math.inf and strategy == "sweeps"):
@@ -112,21 +115,27 @@ def _tuned(
     with context.monitor.stage("thresholds"):
         if strategy == "nosplit" or not (len(simulator.candidates) or settings.method == "effort"):
             plain = Setup(strategy, Sampler(simulator, NO_SPLITTING), simulator)
-            return _rehearsed(problem, plain, _LEAST_REHEARSAL_STEPS // 10, _REHEARSAL_HITS, key, spend)
+            return _rehearsed(problem, plain, _LEAST_REHEARSAL_STEPS // 10, _REHEARSAL_HITS, key, spend, context)
         listed = not isinstance(settings.thresholds, str)
         aim = max(_AIM, 1.2 / settings.split) if settings.split else _AIM
         for attempt in range(attempts):
             before = context.steps
-            pilot = Ascent(simulator, settings.thresholds, aim, _SUCCESSES * 3**attempt, (key, attempt), spend).finish()
+            pilot = Ascent(
+                simulator, settings.thresholds, aim, _SUCCESSES * 3**attempt, (key, attempt), spend, settings.jobs
+            ).finish()
             if np.log10(pilot.chances).sum() < -308:
                 raise GoalTooRare
+            if problem.form is Form.PROBABILITY and not pilot.stuck:
+                context.rough_value = float(pilot.chances.prod())
             splitting = pilot.splitting(settings.split, listed, damping=1 - 0.05 * attempt**2)
             sampler = Sampler(simulator, splitting, _effort(pilot, splitting, context))
             # Where the pilot found no way up, a long rehearsal would find none either.
             pilot_steps = 0 if pilot.stuck else context.steps - before
             budget = _LEAST_REHEARSAL_STEPS + _REHEARSAL_STEPS_PER_PILOT_STEP * pilot_steps
             hits = _REHEARSAL_EFFORTS if sampler.effort else _REHEARSAL_HITS
-            setup = _rehearsed(problem, Setup(strategy, sampler, simulator, pilot), budget, hits, (key, attempt), spend)
+            setup = _rehearsed(
+                problem, Setup(strategy, sampler, simulator, pilot), budget, hits, (key, attempt), spend, context
+            )
             context.monitor.note(
                 f"{strategy}: thresholds {splitting.thresholds.tolist()}, factors {splitting.factors.tolist()}"
             )
@@ -150,20 +159,41 @@ def _effort(pilot: Pilot, splitting: Splitting, context: Context) -> int | None:
     return asked or fitting
 
 
-def _rehearsed(problem: Problem, setup: Setup, budget: float, wanted: int, key: object, spend: Pause) -> Setup:
+def _rehearsed(
+    problem: Problem, setup: Setup, budget: float, wanted: int, key: object, spend: Pause, context: Context
+) -> Setup:
     sampler, pilot = setup.sampler, setup.pilot
     tally, steps, size = Tally(), 0, 1 if sampler.effort else 16
     foreseen = (pilot.steps_per_run + 10) * (sampler.effort or 1) if pilot else 0
     exploded = False
     while steps < budget and tally.hits < wanted and not exploded:
         limit = max(_EXPLOSION * foreseen * size, 2 * budget, 0 if pilot else _LONGEST_REHEARSAL // sampler.step_cost)
-        batch = sampler.batch((key, "rehearsal", tally.samples), size, limit, spend)
-        steps, exploded = steps + batch.steps, batch.tally is None
-        tally += batch.tally or Tally()
+        is_long = size >= SHARES and size * steps / max(tally.samples, 1) * sampler.step_cost > LONG_WORK
+        for batch in _batches(
+            sampler, (key, "rehearsal", tally.samples), size, limit, spend, context if is_long else None
+        ):
+            steps, exploded, tally = steps + batch.steps, batch.tally is None, tally + (batch.tally or Tally())
+            if exploded:
+                break
+        if tally.hits >= _TELLING_HITS:
+            context.rough_value = estimate_of(tally, problem.form, problem.ceiling).value
         missing = tally.samples * (wanted + 5 - tally.hits) / (tally.hits + 1)
         size = int(max(min(missing, 3 * tally.samples, tally.samples * budget / max(steps, 1), MOST_SLOTS), 1))
     estimate = estimate_of(tally, problem.form, math.inf)
-    telling = estimate.seen and not exploded and (tally.hits >= 8 or not pilot or not len(pilot.thresholds))
+    telling = estimate.seen and not exploded and (tally.hits >= _TELLING_HITS or not pilot or not len(pilot.thresholds))
     variance = (estimate.error / estimate.value) ** 2 * tally.samples if telling else math.inf
     steps_per_sample = steps / (tally.samples or size)
     return replace(setup, rehearsal=tally, steps_per_sample=steps_per_sample, variance=variance, exploded=exploded)
+
+
+def _batches(
+    sampler: Sampler, key: object, size: int, limit: float, spend: Pause, threaded: Context | None
+) -> Iterator[Batch]:
+    if not threaded:
+        yield sampler.batch(key, size, limit, spend)
+        return
+    arguments = sampler, key, size // SHARES, limit, lambda: spend(0), threaded.settings.jobs, SHARES
+    with closing(thread_batches(*arguments)) as series:
+        for batch in series:
+            spend(batch.steps)
+            yield batch

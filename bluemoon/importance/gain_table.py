@@ -54,33 +54,21 @@ def time_slices(window: Window | None, discrete: bool, states: int) -> np.ndarra
     return np.unique(np.append(np.rint(times), max(window.start - 1, 0)) if discrete else times)
 
 
-class _Step(NamedTuple):
-    """One step back in time. A state that has `ended` keeps its `gains`; another earns them."""
-
-    ended: np.ndarray
-    gains: np.ndarray
-    moving: np.ndarray
-    weights: np.ndarray
-    worths: np.ndarray  # what a heavy move into each state gains at once
-    limit: float
-
-
 @kernel
 def _step_back(
-    indptr: np.ndarray, indices: np.ndarray, chances: np.ndarray, step: _Step, values: np.ndarray, steps: int
+    indptr: np.ndarray, indices: np.ndarray, chances: np.ndarray, terms: np.ndarray, values: np.ndarray, steps: int
 ) -> None:
-    """`values` has three rows: the values, the sum of those that were stepped from, and room to work in."""
+    """In a step, a state gains `terms[0]`, keeps the share `terms[1]` of its value, and gets `chances` of the others'.
+
+    `values` has three rows: the values, the sum of those that were stepped from, and room to work in.
+    """
     later, sums, earlier = values[0], values[1], values[2]
     for _ in range(steps):
-        for state in range(len(later)):
-            value, least = 0.0, step.limit / step.weights[state]
-            if not step.ended[state]:
-                for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + 1])):
-                    target = np.uint32(indices[entry])
-                    value += chances[entry] * (step.worths[target] if step.worths[target] > least else later[target])
-                kept = step.worths[state] if step.worths[state] > least else later[state]
-                value = step.moving[state] * value + (1 - step.moving[state]) * kept
-            earlier[state] = value + step.gains[state]
+        for state in range(np.uint64(len(later))):
+            value = terms[0, state] + terms[1, state] * later[state]
+            for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + np.uint64(1)])):
+                value += chances[entry] * later[np.uint32(indices[entry])]
+            earlier[state] = value
         for state in range(len(later)):
             sums[state] += later[state]
             later[state] = earlier[state]
@@ -189,14 +177,23 @@ class GainTable:
         length, is_open = (end - start) / steps, start >= timing.window.start
         hit = (self._gains > 0) & is_open
         earned = timing.rates * (length * is_open / self.unit) * SCALE
-        gains = np.where(hit, self._gains, earned * ~self.excursion.terminal) * (heavy is None)
-        weights, worths = (heavy.weights(number), self.entering[number]) if heavy else (np.ones(len(later)), later)
-        moving, limit = self._moving(length), heavy.limit if heavy else math.inf
-        step = _Step(hit | self.excursion.terminal, gains, moving, weights, worths, limit)
+        ended, moving, sources = hit | self.excursion.terminal, self._moving(length), self._sources
+        chances, staying = jumps.data * (moving * ~ended)[sources], (1 - moving) * ~ended
+        gains = np.where(hit, self._gains, earned * ~self.excursion.terminal)
+        if heavy:  # such a move gains its target's whole value at once
+            worths, least = self.entering[number], heavy.limit / heavy.weights(number)
+            is_heavy, stays_heavy = worths[jumps.indices] > least[sources], worths > least
+            gains = (
+                np.bincount(sources, chances * is_heavy * worths[jumps.indices], len(later))
+                + staying * stays_heavy * worths
+            )
+            chances, staying = chances * ~is_heavy, staying * ~stays_heavy
         values, at_once = np.array([later, 0 * later, later]), max(_BUDGET // 4 // (jumps.nnz + len(later)), 1)
-        for done in range(0, steps, at_once):
+        for done in range(0, steps if gains.any() or later.any() else 0, at_once):
             monitor.tick()
-            _step_back(jumps.indptr, jumps.indices, jumps.data, step, values, min(at_once, steps - done))
+            _step_back(
+                jumps.indptr, jumps.indices, chances, np.array([gains, staying]), values, min(at_once, steps - done)
+            )
         return values[0], values[1] / steps
 
     def _moving(self, length: float) -> np.ndarray:
@@ -227,6 +224,10 @@ class GainTable:
         if not is_heavy.any():
             return np.zeros(len(ends))
         return self._accumulated(with_weights(jumps, jumps.data * is_heavy) @ values, ~is_heavy, monitor)
+
+    @cached_property
+    def _sources(self) -> np.ndarray:
+        return sources_of(self.excursion.jumps)
 
     @cached_property
     def _untimed(self) -> Excursion:

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from bluemoon.chains.excursion import Excursion
 
@@ -16,4 +15,4 @@ def log_likeliest_path(excursion: Excursion) -> np.ndarray:
     backwards = sparse.csr_array((costs, columns.indices, columns.indptr), shape=columns.shape)
     if not excursion.goal.any():
         return np.full(columns.shape[0], -np.inf)
-    return np.asarray(-dijkstra(backwards, indices=np.flatnonzero(excursion.goal), min_only=True))
+    return np.asarray(-sparse.csgraph.dijkstra(backwards, indices=np.flatnonzero(excursion.goal), min_only=True))

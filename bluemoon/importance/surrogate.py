@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bluemoon.chains.builder import GivenUp
 from bluemoon.chains.excursion import Excursion
 from bluemoon.chains.markovian import markovian_chain
 from bluemoon.chains.walks import busiest_state
@@ -19,7 +20,7 @@ from bluemoon.model.expressions import Expression
 from bluemoon.monitor import Monitor
 
 _MOST_VALUATIONS = 200_000  # a larger stand-in chain would take longer to build than it saves
-_MOST_STATES, _MOST_TRANSITIONS = 200_000, 2_000_000  # the same, for what the valuations do not foretell
+_MOST_TRANSITIONS = 2_000_000  # the same, for what the valuations do not foretell
 _STEPS_PER_UNIT = 20  # tables hold integers
 
 
@@ -36,9 +37,9 @@ def surrogate_importance(
         )
         # Races that the real clocks never allow may break the conditions here, and that is no fault of the model.
         twin = replace(model, automaton=replace(model.automaton, timers=timers, clashes=frozenset()))
-        chain = markovian_chain(twin, monitor, _MOST_STATES, _MOST_TRANSITIONS)
+        chain = markovian_chain(twin, monitor, lambda found: found.transitions > _MOST_TRANSITIONS)
         goals, ends = chain.values(goal) != 0, chain.values(safe) == 0 if safe else np.zeros(chain.size, np.bool_)
-    except Error:
+    except (Error, GivenUp):
         return None
     origin = int(chain.initial[0])
     if not ends.any():

@@ -10,6 +10,7 @@ from bluemoon.values import Scalar
 
 BUILT_IN_LABELS = ("init", "deadlock")
 HIDDEN = "#"  # begins the names of variables that the user did not declare
+FROZEN = f"{HIDDEN}frozen "  # and of those that slicing has left out
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,11 @@ class Variable:
     @property
     def bounded(self) -> bool:
         return (self.low, self.high) != (INT_MIN, INT_MAX)
+
+    @property
+    def is_frozen(self) -> bool:
+        """Whether slicing has left it out."""
+        return self.name.startswith(FROZEN)
 
     def typed(self, number: int) -> Scalar:
         return bool(number) if self.type is Type.BOOL else int(number)

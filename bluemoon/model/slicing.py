@@ -1,11 +1,14 @@
 """Leaving out the variables that cannot influence a question."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import replace
 
-from bluemoon.model.checked import HIDDEN, CheckedModel, Command, Synchronisation, Update
-from bluemoon.model.expressions import Expression, Reading
+from bluemoon.model.checked import FROZEN, CheckedModel, Command, Synchronisation, Update
+from bluemoon.model.derived import reward_rate
+from bluemoon.model.expressions import Expression, Label, Reading, walk
+from bluemoon.model.quantities import Next, Reward
+from bluemoon.model.questions import Question
 
 
 def separate_ways(model: CheckedModel) -> list[Synchronisation]:
@@ -41,10 +44,13 @@ def influences(model: CheckedModel, formulas: Iterable[Expression]) -> list[int]
     return sorted(found)
 
 
-def sliced(model: CheckedModel, formulas: Iterable[Expression]) -> CheckedModel:
-    """A model in which the formulas behave the same over time, but whose other variables are frozen and hidden."""
+def sliced(model: CheckedModel, formulas: Iterable[Expression], actions: Container[str | None] = ()) -> CheckedModel:
+    """A model in which the formulas behave the same over time, but whose other variables are frozen and hidden.
+
+    The `actions` still happen, also where they change nothing that is left.
+    """
     kept = set(influences(model, formulas))
-    if len(kept) == len(model.variables) or model.automaton:
+    if model.automaton or all(n in kept or v.is_frozen for n, v in enumerate(model.variables)):
         return model
 
     def cut(command: Command) -> Command:
@@ -53,6 +59,28 @@ def sliced(model: CheckedModel, formulas: Iterable[Expression]) -> CheckedModel:
 
     ways = [replace(way, parts=tuple(tuple(map(cut, part)) for part in way.parts)) for way in separate_ways(model)]
     if model.kind == "ctmc":
-        ways = [way for way in ways if any(u.assignments for command in way.commands for u in command.updates)]
-    variables = (v if n in kept else replace(v, name=HIDDEN + v.name) for n, v in enumerate(model.variables))
+        ways = [
+            way
+            for way in ways
+            if way.action in actions or any(u.assignments for command in way.commands for u in command.updates)
+        ]
+    variables = (
+        v if n in kept or v.is_frozen else replace(v, name=FROZEN + v.name) for n, v in enumerate(model.variables)
+    )
     return replace(model, variables=tuple(variables), synchronisations=tuple(ways))
+
+
+def sliced_for(model: CheckedModel, question: Question, others: Iterable[Expression]) -> CheckedModel:
+    """The model without what bears on neither the question nor the `others`, where that leaves the answer as it is."""
+    if model.initial or question.origin or question.is_nested or not model.synchronisations:
+        return model
+    formulas, actions = list(others), set[str | None]()
+    for part in filter(None, (question, question.divisor)):
+        if isinstance(part.quantity, Next):  # any transition may be the next
+            return model
+        formulas += [side for side in vars(part.quantity).values() if isinstance(side, Expression)]
+        if isinstance(part.quantity, Reward):
+            formulas.append(reward_rate(part.quantity.rewards, model, part.place))
+            actions.update(item.action for item in part.quantity.rewards.items)
+    names_states = any(isinstance(node, Label) for formula in formulas for node in walk(formula))  # as "deadlock" does
+    return model if names_states else sliced(model, formulas, actions)

@@ -62,7 +62,7 @@ def body(result: Finding, with_distribution: bool = True) -> Iterator[str]:
         yield line("Bounds", bounds(result.interval))
     if with_distribution and result.distribution is not None:
         yield from distribution_lines(result)
-    stages = [f"{stage} {result.seconds[stage]:.2f}" for stage in STAGES if result.seconds[stage] > 0]
+    stages = [f"{stage} {result.seconds[stage]:.2f}" for stage in STAGES if result.seconds.get(stage)]
     yield line("Time", f"{result.seconds['total']:.2f} s" + (f" ({', '.join(stages)})" if stages else ""))
     if result.value is not None or result.distribution is None:
         yield result_line(result)

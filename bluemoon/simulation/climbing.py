@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -89,31 +92,57 @@ def _climb(
     return counter, steps
 
 
+class _Party:
+    """Runs from each of the starts in turn, until `wanted` are kept."""
+
+    def __init__(self, walker: Walker, stage: Stage, starts: Population, wanted: int, key: object) -> None:
+        self._walker, self._stage, self._starts, self._counter = walker, stage, starts, stream(key)
+        words = width(walker)
+        self._kept = Population(np.empty(wanted * words, np.int64), np.empty(wanted, np.int64), np.empty(wanted))
+        self._trial = np.empty(words, np.int64)
+        # Beginning at a random place gives every start the same expected number of runs.
+        self.cursor = np.array([0, 0, _BETWEEN_RUNS, int(self._counter) % starts.size, 0])
+
+    @property
+    def is_done(self) -> bool:
+        return bool(self.cursor[0] >= self._stage.most_runs or self.cursor[1] >= self._kept.size)
+
+    @property
+    def kept(self) -> Population:
+        return self._kept.select(np.arange(self.cursor[1]))
+
+    def advance(self) -> int:
+        """For a moment. Returns the steps taken."""
+        walker, arrays = self._walker, (self._starts, self._kept, self._trial, self.cursor)
+        self._counter, steps = _climb(walker, self._stage, *arrays, np.uint64(self._counter), steps_per_call(walker))
+        require_no_fault(walker)
+        return int(steps)
+
+
 def climb(
-    walker: Walker,
+    walkers: Sequence[Walker],
     stage: Stage,
     starts: Population,
     wanted: int,
     key: object,
     pause: Pause,
     most_steps: float = math.inf,
+    jobs: int = 1,
 ) -> tuple[Population, int, int]:
-    """Start runs from each of `starts` in turn until `wanted` are kept.
+    """Start runs until `wanted` are kept. Each walker does an equal share, and `jobs` threads change no result.
 
     Returns those, the number of runs, and how many ended with a common gain, as those do that a step limit cuts off.
     """
-    words, counter = width(walker), stream(key)
-    kept = Population(np.empty(wanted * words, np.int64), np.empty(wanted, np.int64), np.empty(wanted))
-    # Beginning at a random place gives every start the same expected number of runs.
-    trial, cursor = np.empty(words, np.int64), np.array([0, 0, _BETWEEN_RUNS, int(counter) % starts.size, 0])
-    while cursor[0] < stage.most_runs and cursor[1] < wanted and most_steps > 0:
-        counter, steps = _climb(walker, stage, starts, kept, trial, cursor, np.uint64(counter), steps_per_call(walker))
-        most_steps -= steps
-        require_no_fault(walker)
-        pause(steps)
-    count = int(cursor[1])
-    return (
-        Population(kept.trials[: count * words], kept.levels[:count], kept.worth[:count]),
-        int(cursor[0]),
-        int(cursor[4]),
-    )
+    count = len(walkers)
+    share = stage._replace(most_runs=-(-stage.most_runs // count))
+    parties = [
+        _Party(walker, share, starts, (wanted + number) // count, (key, number) if number else key)
+        for number, walker in enumerate(walkers)
+    ]
+    with ThreadPoolExecutor(jobs, "bluemoon") if jobs > 1 < count else nullcontext() as pool:
+        while (busy := [party for party in parties if not party.is_done]) and most_steps > 0:
+            steps = sum((pool.map if pool else map)(_Party.advance, busy))
+            most_steps -= steps
+            pause(steps)
+    runs, *_, cut = np.sum([party.cursor for party in parties], axis=0).tolist()
+    return Population._make(map(np.concatenate, zip(*(party.kept for party in parties), strict=True))), runs, cut

@@ -12,7 +12,7 @@ def fixed_effort(
     """One unbiased estimate, the product of the shares of runs that get through each stage; and the weight cut off."""
     population, estimate, truncated = Population.of(start), 1.0, 0.0
     for target in [*range(1, thresholds + 1), HIT]:
-        population, _, cut = climb(walker, Stage(0, target, target, effort), population, effort, (key, target), pause)
+        population, _, cut = climb([walker], Stage(0, target, target, effort), population, effort, (key, target), pause)
         truncated += estimate * cut / effort
         if not population.size:
             return 0.0, truncated

@@ -17,6 +17,8 @@ _FIRST_AIM = 0.9  # a long run that roams has many tries at the first threshold,
 _STEPS_PER_LEVEL, _MOST_HEAD_START = 40, 30
 _FEW = 16  # successes that will do where a stage runs out of steps
 _MOST_STEPS_PER_STAGE = 2**25  # a third of a second on a chain, after which a level counts as out of reach
+LONG_WORK = 1e6  # in steps on a chain, or 10 ms. Longer work is cut into equal shares, which threads can take
+SHARES = 8  # a dozen runs or more each, so that the slowest share is not much slower than the others
 _HOPELESS_RETURN = 1e-4  # a run that has fallen this far seldom comes back, so the pilot need not follow it
 
 
@@ -67,12 +69,14 @@ class Ascent:
         successes: int,
         key: object,
         pause: Pause,
+        jobs: int = 1,
     ) -> None:
         self._values = simulator.candidates
         if not isinstance(method, str):
             self._values = np.array([value for value in method if value > simulator.start_importance], np.float64)
         self._method, self._aim, self._successes, self._key, self._pause = method, aim, successes, key, pause
-        self._walker, self._least_gain = simulator.walker(self._values), simulator.least_goal_gain
+        self._simulator, self._jobs, self._least_gain = simulator, jobs, simulator.least_goal_gain
+        self._walkers = [simulator.walker(self._values)]
         self._roams = simulator.roams
         self._population = self._anchor = Population.of(simulator.start)
         self._levels, self._chances = [0], list[float]()
@@ -151,12 +155,17 @@ class Ascent:
 
         key = self._key, len(self._levels), self._steps, stage
         most_steps = _MOST_STEPS_PER_STAGE // (16 if self._roams else 1)
-        return climb(
-            self._walker,
+        before = self._steps
+        kept, runs, _ = climb(
+            self._walkers,
             stage._replace(least_gain=self._least_gain, either_gain=self._roams),
             starts,
             wanted,
             key,
             pause,
             most_steps,
-        )[:2]
+            self._jobs,
+        )
+        if (self._steps - before) * self._walkers[0].traits.cost > LONG_WORK:  # and so will the later stages be
+            self._walkers += [self._simulator.walker(self._values) for _ in range(SHARES - len(self._walkers))]
+        return kept, runs

@@ -15,6 +15,7 @@ from bluemoon.compiler.calls import call
 from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.engines.steering import importance_function
 from bluemoon.model.expressions import literal
+from bluemoon.monitor import Monitor
 
 KINDS = {
     "FusedStep": {"_SURELY_FUSED": 10**9, "_MOST_FUSED": 10**9},
@@ -37,7 +38,7 @@ def kind_of_step(request, monkeypatch):
 
 
 def compiled(model, text="1"):
-    function, value = model._answerer.backend.successors, importance_function(text, model._checked)
+    function, value = model._answerer.backend.successors(Monitor()), importance_function(text, model._checked)
     valid = literal(True, value.place)
     step = stepping.Stepper(function).step([value], valid, probe.probe_for([value], valid, function.layout))
     return pickle.loads(pickle.dumps(step)), function.layout
@@ -134,7 +135,7 @@ def test_a_probe_that_follows_changes(seed, monkeypatch):
     declared = "".join(f"{name}:[0..3];" for name in names)
     model = bluemoon.loads(f"ctmc formula total={'+'.join(names)}; module m {declared} endmodule")
     values = [importance_function(wide_formula(rng, 2) + "+total", model._checked) for _ in range(4)]
-    layout, states = model._answerer.backend.successors.layout, [[0] * 150]
+    layout, states = model._answerer.backend.successors(Monitor()).layout, [[0] * 150]
     for _ in range(40):
         states.append(states[-1].copy())
         for position in rng.sample(range(rng.choice([3, 150])), 3)[: rng.randrange(4)] or rng.sample(range(150), 100):
@@ -157,7 +158,7 @@ def test_a_probe_that_follows_changes(seed, monkeypatch):
 def test_a_sum_that_is_compared_is_rounded_as_it_is_written():
     names = [f"x{n}" for n in range(300)]
     model = bluemoon.loads(f"ctmc module m {''.join(f'{name}:[0..1];' for name in names)} endmodule")
-    total, layout = "+".join(f"0.1*{name}" for name in names), model._answerer.backend.successors.layout
+    total, layout = "+".join(f"0.1*{name}" for name in names), model._answerer.backend.successors(Monitor()).layout
     tests = [importance_function(f"{total} >= {limit / 10} ? 1 : 0", model._checked) for limit in range(0, 300, 37)]
     states = layout.pack(np.tril(np.ones((300, 300), np.int64))[36::37])
     rows = np.column_stack([states, np.zeros((len(states), len(tests)), np.int64)])
