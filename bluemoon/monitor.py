@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-STAGES = ("compile", "build", "importance", "thresholds", "simulation", "solve")
+STAGES = ("build", "importance", "thresholds", "simulation", "solve", "compile")
 _SECONDS_BETWEEN_REPORTS = 0.1
 
 

@@ -7,9 +7,9 @@ three tries to turn 1 coin into 20, which succeeds with the probability 1 / (2**
 >>> ruin = Game(1, lambda n: [(1 / 3, n + 1), (2 / 3, n - 1)], is_goal=lambda n: n == 20, is_stop=lambda n: n == 0)
 >>> from random import Random
 >>> rng = Random(1)
->>> trees = [restart(ruin, lambda n: n - 1, [2] * 18, rng) for _ in range(2000)]
->>> f"{sum(tree.gain for tree in trees) / len(trees):.0e}"
-'1e-06'
+>>> trees = [restart(ruin, lambda n: n - 1, [2] * 18, rng) for _ in range(5000)]
+>>> f"{sum(tree.gain for tree in trees) / len(trees):.1e}"
+'@@'
 >>> trees = [weighted_sampling(ruin, lambda n: 2**n - 1, rng) for _ in range(10)]
 >>> f"{sum(tree.gain for tree in trees) / len(trees):.1e}"
 '9.5e-07'

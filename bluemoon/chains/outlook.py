@@ -1,12 +1,11 @@
 """How large a chain is set to become, going by the layers of the search that builds it."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 _LEAST_STATES = 2**15  # which take 20 ms. The first layers of any chain grow fast, and tell nothing
-_WINDOWS, _WINDOWS_AHEAD = 4, 12  # it looks three times as far ahead as the search has come, since trends do not last
+_STRIDE, _STRIDES = 4 / 3, 4  # it looks about three times as deep as the search has come, since trends do not last
 
 
 class Outlook(NamedTuple):
@@ -19,18 +18,15 @@ class Outlook(NamedTuple):
 
 
 def foreseen_states(ends: np.ndarray) -> float:
-    """`ends[d]` states lie within d steps. The growth of the layers is taken to go on slowing as it has.
+    """`ends[d]` states lie within d steps. They are taken to grow as a power of d, which falls as it has lately.
 
-    That is a bell curve, which is about right for independent parts, and within a few times for a few counters.
+    The power is the number of counters that are still rising, or of parts that are still free to change.
     """
-    width = max(len(ends) // _WINDOWS, 1)
-    if len(ends) < _WINDOWS or ends[-1] < _LEAST_STATES:
+    depths = [len(ends) - 1]
+    for _ in range(2):
+        depths.insert(0, min(round(depths[0] / _STRIDE), depths[0] - 1))
+    if depths[0] < 1 or ends[-1] < _LEAST_STATES:
         return 0.0
-    oldest, older, size = np.diff(ends[-1 - 3 * width :: width]).tolist()
-    growth, total = math.log(size / older), float(ends[-1])
-    slowing = min(growth - math.log(older / oldest), 0.0)
-    for _ in range(_WINDOWS_AHEAD):
-        growth += slowing
-        size *= math.exp(growth)
-        total += size
-    return total
+    earlier, power = np.diff(np.log(ends[depths])) / np.diff(np.log(depths))
+    powers = (power + min(power - earlier, 0.0) * np.arange(1, _STRIDES + 1)).clip(0)
+    return float(ends[-1] * _STRIDE ** powers.sum())

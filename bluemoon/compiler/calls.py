@@ -15,7 +15,7 @@ from bluemoon.resources import available_memory
 
 FAULT = -2
 _LEAST_WEIGHT = 5e-324  # scaling must not make a transition vanish
-_WORD, _POINTER = ir.IntType(64), types.CPointer(types.int64)
+_WORD, POINTER = ir.IntType(64), types.CPointer(types.int64)
 
 
 class Pointer(Protocol):
@@ -27,7 +27,7 @@ class Pointer(Protocol):
 
 def routine(function: Callable[[Pointer, int, Pointer], int]) -> Callable[[], int]:
     """Compile a function that `call` can call. What remains of it in Python tells its address."""
-    return callback(function, types.int64(_POINTER, types.int64, _POINTER))
+    return callback(function, types.int64(POINTER, types.int64, POINTER))
 
 
 def _address(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -41,7 +41,7 @@ def beyond(context: Any, words: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.gep(_address(context, builder, signature.args[0], arguments[0]), [arguments[1]])
 
-    return _POINTER(words, types.int64), generate
+    return POINTER(words, types.int64), generate
 
 
 @intrinsic
@@ -67,7 +67,7 @@ def _copy_four(context: Any, source: Any, target: Any) -> Any:
         source, target = (builder.bitcast(side, ir.VectorType(_WORD, 4).as_pointer()) for side in arguments)
         builder.store(builder.load(source, align=8), target, align=8)
 
-    return types.none(_POINTER, _POINTER), generate
+    return types.none(POINTER, POINTER), generate
 
 
 @inlined

@@ -56,10 +56,12 @@ class Layout:
 
     def describe_briefly(self, state: np.ndarray) -> str:
         """Of many variables, only those that have left their initial values."""
-        if len(self.variables) <= _MOST_LISTED:
-            return self.describe(state)
-        pairs = zip(self.variables, self.numbers(state), strict=True)
-        changed = [(v, number) for v, number in pairs if number != v.initial and not v.name.startswith(HIDDEN)]
+        # The band of a clock that is stopped says nothing.
+        pairs = [(v, n) for v, n in zip(self.variables, self.numbers(state), strict=True) if n or v.module != HIDDEN]
+        pairs = [(variable, number) for variable, number in pairs if not variable.name.startswith(HIDDEN)]
+        if 0 < len(pairs) <= _MOST_LISTED:
+            return describe_state(*zip(*pairs, strict=True))
+        changed = [(variable, number) for variable, number in pairs if number != variable.initial]
         if not changed:
             return "the initial state"
         listed = describe_state(*zip(*changed[:_MOST_LISTED], strict=True))

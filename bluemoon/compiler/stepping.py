@@ -52,7 +52,7 @@ class Stepper:
         commands = sum(len(way.commands) for way in model.synchronisations)
         is_dense = commands > _MOST_COMMANDS_PER_VARIABLE * len(model.variables)
         with collection_paused():
-            self._outcomes = None if is_dense or model.automaton else outcomes_of(model, with_loops)
+            self._outcomes = None if is_dense else outcomes_of(model, with_loops)
 
     def step(self, probed: Sequence[Expression], valid: Expression, probe: Routine) -> Routine:
         """`probe` is that of the same expressions."""

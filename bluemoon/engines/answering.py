@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from types import ModuleType
+from typing import cast
 
 import numpy as np
 
@@ -38,10 +40,8 @@ class Answerer:
                 backend = choice.backend_for(backend, question, [], steering.engine, True, monitor)
             engine = choice.engine_to_solve(backend, steering.engine, False, monitor)
             if engine.name == "guided if quick":
-                from bluemoon.engines import exploring
-
-                if found := exploring.solve_quickly(backend, question, steering, engine.why, monitor):
-                    return found
+                if found := _guided().solve_quickly(backend, question, steering, engine.why, monitor):
+                    return cast(Finding, found)
                 engine = choice.engine_to_solve(backend, steering.engine, True, monitor)
             return _solved(backend, question, engine, steering, monitor)
 
@@ -51,9 +51,7 @@ class Answerer:
         def work() -> Finding:
             engine = choice.engine_to_solve(self.backend, steering.engine, True, monitor)
             if engine.name == "guided":
-                from bluemoon.engines import exploring
-
-                return exploring.distribution(self.backend, time, steering, engine.why, monitor)
+                return cast(Finding, _guided().distribution(self.backend, time, steering, engine.why, monitor))
             return solving.distribution(self.backend, time, steering.tolerance, monitor)
 
         title = "steady state" if time is None else f"distribution at time {time:g}"
@@ -105,7 +103,7 @@ class Answerer:
         from bluemoon.engines import paths
 
         if self.backend.has_commands:
-            return paths.path_on_model(self.backend.successors(Monitor()), steps, time, seed, Monitor())
+            return paths.path_on_model(self.backend, steps, time, seed, Monitor())
         return paths.path_on_chain(self.backend.chain(Monitor()), steps, time, seed)
 
     def _completed(
@@ -140,13 +138,17 @@ class Answerer:
         )
 
 
+def _guided() -> ModuleType:
+    from bluemoon.engines import exploring
+
+    return exploring
+
+
 def _solved(
     backend: Backend, question: Question | Expression, engine: choice.ExactEngine, steering: Steering, monitor: Monitor
 ) -> Finding:
     if engine.name == "guided":
-        from bluemoon.engines import exploring
-
-        return exploring.solve(backend, question, steering, engine.why, monitor)
+        return cast(Finding, _guided().solve(backend, question, steering, engine.why, monitor))
     expression = question.expression if isinstance(question, Question) else question
     return solving.solve(backend, expression, steering.tolerance, monitor)
 

@@ -27,16 +27,17 @@ from bluemoon.statistics.intervals import USUAL_ERROR
 
 # In steps on a chain, of which a core makes 1e8 a second. A queue of 100 places takes RESTART 6e7, and its pilots 3e7.
 _AFFORDABLE_WORK, _MOST_PILOT_WORK = 1e8, 5e7
+_FEW_RUNS = 1000  # as many as a pilot takes, or any method at all if runs are long
 _SPARE_SAMPLES, _SPARE_WORK = 4, 5e7  # RESTART may take so many times the usual samples, or this, to see all routes
 # An estimate gets over a leap some ten thousand times. The queues of the papers have none above 40.
 _MOST_WORK_PER_LEAP, _LEAST_LEAP = 2000, 100
 TOO_LARGE = "the chain has over a million states or ten million transitions"
 _MOST_STATES, _MOST_TRANSITIONS = 10**6, 10**7  # a larger chain takes longer to build than to simulate without
-_MOST_FORESEEN = 3 * _MOST_STATES  # a few counters look up to three times as large as they are
+_MOST_FORESEEN = 3 * _MOST_STATES  # a chain that is nearly built can still look three times as large as it is
 _SMALL = 2**15  # states, which are built and solved in less time than it takes to start
 _VAST = 10**7  # states, which take so long that a brief exploration is worth a try
 # A chain that has filled this share of the memory, and is set to need it so many times over, is given up.
-_TELLING_SHARE, _HOPELESS_EXCESS = 1 / 8, 10
+_TELLING_SHARE, _HOPELESS_EXCESS = 1 / 8, 30
 
 
 class ExactEngine(NamedTuple):
@@ -149,7 +150,7 @@ def method_to_sample(problem: Problem, context: Context) -> Setup:
     context.rough_value = forecast.answer if forecast else 0.0
     if settings.method == "weighted":
         if not forecast:
-            raise PropertyError("weighted sampling needs a Markov chain, and cannot simulate an automaton's clocks")
+            raise PropertyError("weighted sampling cannot estimate X on an automaton's clocks; use the method 'auto'")
         if settings.strategy != "auto":
             context.monitor.warn(
                 f"weighted sampling finds its own importance, so it does not use '{settings.strategy}'"
@@ -162,13 +163,17 @@ def method_to_sample(problem: Problem, context: Context) -> Setup:
         return _instead(tune_weighted(problem, context), cause, context)
     if settings.strategy != "auto" or settings.shapes_splitting:  # whoever says how to split wants to see how that does
         return tune_splitting(problem, context)
+    inevitable = _FEW_RUNS * problem.steps_per_run * step_cost
     try:
-        restart = tune_splitting(problem, context, _MOST_PILOT_WORK)
+        restart = tune_splitting(problem, context, _MOST_PILOT_WORK + inevitable)
     except PilotTooLong:
         return _instead(tune_weighted(problem, context), "the pilot of RESTART found no quick way to the goal", context)
     if cause := _missed_route(problem, restart, context):
         return _instead(tune_weighted(problem, context), cause, context)
-    if restart.work < _AFFORDABLE_WORK or (weighted := tune_weighted(problem, context)).work > restart.work:
+    if (
+        restart.work < _AFFORDABLE_WORK + inevitable
+        or (weighted := tune_weighted(problem, context)).work > restart.work
+    ):
         return restart
     return _instead(weighted, "too few trees of RESTART would reach the goal", context)
 

@@ -61,7 +61,9 @@ def _plan(backend: Backend, question: Question, engine: str, sample: Sample, con
         if engine == "onthefly":
             from bluemoon.plans.on_the_fly import ModelPlanner
 
-            return ModelPlanner(backend.successors(context.monitor), question, sample, context).plan()
+            return ModelPlanner(
+                backend.model, partial(backend.successors, context.monitor), question, sample, context
+            ).plan()
         checker = Checker(backend.chain(context.monitor), DEFAULT_TOLERANCE, context.monitor)
         return ChainPlanner(checker, question, sample, context).plan()
 

@@ -4,8 +4,10 @@ import numpy as np
 
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.excursion import Excursion
+from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.compiler.initial import initial_states
-from bluemoon.compiler.successors import SuccessorFunction
+from bluemoon.compiler.layout import Layout
+from bluemoon.engines.backend import Backend
 from bluemoon.errors import Place, Source
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.importance.derived import Importance
@@ -33,10 +35,12 @@ def path_on_chain(chain: ExplicitChain, steps: int, time: float, seed: int) -> t
 
 
 def path_on_model(
-    function: SuccessorFunction, steps: int, time: float, seed: int, monitor: Monitor
+    backend: Backend, steps: int, time: float, seed: int, monitor: Monitor
 ) -> tuple[np.ndarray, np.ndarray]:
-    model = function.model
-    origin = np.random.default_rng(seed).choice(initial_states(model, function.layout, monitor))
+    model, layout = backend.model, Layout(backend.model.variables)
+    origin = np.random.default_rng(seed).choice(initial_states(model, layout, monitor))
+    function = Clockwork(model, layout.numbers(origin), monitor) if model.automaton else backend.successors(monitor)
+    origin = function.start if isinstance(function, Clockwork) else origin
     rules = Rules(Clock(0.0, min(time, _LATEST), model.kind == "dtmc", 0.0), True, 0.0, steps + 1, True, False)
     problem = ModelProblem(function, origin, literal(0, Place(Source.of("", ""), 0)), rules, Form.SUM)
     try:

@@ -30,6 +30,7 @@ _WEIGHTED_STEP_COST = 6  # in steps of RESTART, and one more for each move
 
 class ChainProblem:
     automatic: tuple[str, ...] = ("bfs", "sweeps", "likely")
+    steps_per_run = 0.0
 
     def __init__(self, excursion: Excursion, form: Form, ifun: Expression | None, ceiling: float = math.inf) -> None:
         self.excursion, self.form, self.ceiling, self._ifun = excursion, form, ceiling, ifun

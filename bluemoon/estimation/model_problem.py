@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
 
 from bluemoon.batches.sampler import Sampler
+from bluemoon.clocks.clockwork import ClockCode, Clockwork
 from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.compiler.faults import raise_fault
+from bluemoon.compiler.machine import MachineCode
 from bluemoon.compiler.probe import probe_for, run_probe
 from bluemoon.compiler.routine import Routine
 from bluemoon.compiler.spans import span_over
@@ -23,14 +25,17 @@ from bluemoon.estimation.forecast import Forecast, Unscouted
 from bluemoon.model.breaches import Moment
 from bluemoon.model.derived import joined, operation
 from bluemoon.model.expressions import Expression, Literal, Operation, literal, walk
+from bluemoon.model.faults import Fault
 from bluemoon.monitor import Monitor
 from bluemoon.scouting.features import Features
 from bluemoon.scouting.sketch import Sketch
-from bluemoon.scouting.sketching import Sketcher
-from bluemoon.simulation.clockwork import with_clocks
+from bluemoon.scouting.sketching import Sketcher, move_cost
+from bluemoon.simulation.automaton_lister import automaton_lister
+from bluemoon.simulation.automaton_walker import AutomatonSimulator
+from bluemoon.simulation.model_lister import model_lister
 from bluemoon.simulation.model_walker import EXTRA_WORDS, ModelSimulator, Rules
 from bluemoon.simulation.survey import EXACT, Survey
-from bluemoon.simulation.walker import Fault, Simulator, WalkFailed
+from bluemoon.simulation.walker import Simulator, WalkFailed
 from bluemoon.simulation.weighted import WeightedSimulator
 from bluemoon.statistics.blind_spots import BlindSpot
 from bluemoon.statistics.intervals import Form
@@ -38,7 +43,6 @@ from bluemoon.statistics.tally import Tally
 from bluemoon.values import Scalar
 
 _EVEN_CANDIDATES = 20_000  # twice the thresholds that a user may list; beyond, they are spaced by ratio
-_PROBE_COST = 3  # of looking at one move, in steps on a chain; and one more for each 16 variables or features
 
 
 @dataclass
@@ -58,7 +62,7 @@ class ModelProblem:
     in its nodes.
     """
 
-    function: SuccessorFunction
+    function: SuccessorFunction | Clockwork
     origin: np.ndarray
     importance: Expression
     rules: Rules
@@ -72,6 +76,7 @@ class ModelProblem:
     watch_order: bool = False  # of an automaton's committed edges
     automatic: tuple[str, ...] = ("comp",)
     features: Features | None = None
+    steps_per_run: float = 0.0  # if it is known that runs are long
     leg: tuple[ModelProblem, np.ndarray] | None = None
 
     def simulator(self, strategy: str, context: Context) -> ModelSimulator:
@@ -121,12 +126,13 @@ class ModelProblem:
 
     def weighted(self, context: Context) -> tuple[WeightedSimulator, Simulator, str]:
         sketch, forecast, function = self.sketch(context.monitor), self.foreseen(context.monitor), self.function
-        survey = Survey(function.code, self._probe, function.most_rows, len(self.origin), self.rules, sketch.cells)
-        size = len(sketch.cells.usual) + len(function.layout.variables)
-        cost = math.ceil((sketch.moves_per_step + 2) * (_PROBE_COST + size / 16))
-        node, rough = forecast.excursion.start, sketch.cells.resolution != EXACT
+        survey = Survey(self._code, self._probe, function.most_rows, len(self.origin), self.rules, sketch.cells)
+        aged = len(function.aged) if isinstance(function, Clockwork) else None
+        lister = partial(model_lister, survey) if aged is None else partial(automaton_lister, survey, aged)
+        cost = math.ceil((sketch.moves_per_step + 2) * move_cost(function, self._probe, len(sketch.cells.usual)))
+        node, rough = forecast.excursion.start, sketch.cells.resolution != EXACT or bool(aged)
         simulator = WeightedSimulator(
-            survey, self.rules, forecast.promises, self.origin, node, function.most_rows, cost, rough
+            lister, self.rules, forecast.promises, self.origin, node, function.most_rows, cost, rough
         )
         return simulator, self.compiled, "sketch"
 
@@ -146,6 +152,11 @@ class ModelProblem:
             run_probe(self.compiled.probe, trials)
             self._memo.importance = self.compiled.importance_of(trials)
         return self._memo.importance
+
+    @property
+    def _code(self) -> MachineCode | ClockCode:
+        function = self.function
+        return function.watching_order() if isinstance(function, Clockwork) and self.watch_order else function.code
 
     @cached_property
     def _memo(self) -> _Memo:
@@ -181,19 +192,22 @@ class ModelProblem:
         start = np.append(self.origin, np.zeros(EXTRA_WORDS, np.int64))
         if not run_probe(probe, start[None]):
             self.explain(WalkFailed(Fault.FORMULA, self.origin))
-        advance = stepper_of(self.function, self.rules.one_step).step(expressions, valid, probe)
-        simulator = ModelSimulator(
-            advance, probe, self.rules, start, np.zeros(0), bool(self.rare_rate or self.common_rate)
-        )
-        simulator = replace(simulator, candidates=_candidates(importance, simulator.start_importance, top))
-        automaton = self.function.model.automaton
-        return with_clocks(simulator, automaton, layout, self.watch_order) if automaton else simulator
+        function, has_rates = self.function, bool(self.rare_rate or self.common_rate)
+        given = probe, self.rules, start, _candidates(importance, float(start[layout.words :].view(np.float64)[0]), top)
+        if isinstance(function, SuccessorFunction):
+            return ModelSimulator(
+                stepper_of(function, self.rules.one_step).step(expressions, valid, probe), *given, has_rates
+            )
+        assert isinstance(self._code, ClockCode)
+        clocks = tuple(map(function.fields, function.aged))
+        simulator = AutomatonSimulator(self._code, *given, has_rates, clocks=clocks, most_moves=function.most_rows)
+        return replace(simulator, start=np.pad(start, (0, 2 * len(clocks))))
 
     def explain(self, failure: WalkFailed) -> NoReturn:
         """Raise the error behind a fault. That a run is absorbed or too long is for the plan to judge."""
         layout, state = self.function.layout, failure.state
-        if self.function.model.automaton and failure.fault in (Fault.COMMAND, Fault.ENDLESS):
-            moment = Moment(self.function.model, layout.numbers(state))
+        if isinstance(self.function, Clockwork) and failure.fault in (Fault.COMMAND, Fault.ENDLESS):
+            moment = Moment(self.function.original, layout.numbers(state))
             moment.require_determinism()
             if failure.fault is Fault.ENDLESS:
                 raise moment.endless()

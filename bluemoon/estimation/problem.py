@@ -24,6 +24,10 @@ class Problem(Protocol):
         """Whether hits differ in weight only through splitting."""
 
     @property
+    def steps_per_run(self) -> float:
+        """0 unless runs are known to be long."""
+
+    @property
     def automatic(self) -> tuple[str, ...]:
         """The strategies that `auto` tries, in order."""
 

@@ -33,6 +33,7 @@ _SETTLED = 1.002  # growth over ten sweeps
 _LEAST_TIME_STEPS, _USUAL_TIME_STEPS = 256, 1024  # k moves in a hurry lose the factor exp(k*k / 2 / steps)
 _SLICES, _DISCRETE_SLICES = 32, 256  # a DTMC may be periodic, so each step gets its own while they are few
 _MOST_ENTRIES = 2**23  # states times slices, which is 130 MB
+_STEPS_PER_LOOK, _STRAIGHT = 256, 1e-4  # at whether values rise steadily; and the error of going on as if they did
 _HALVINGS = 4  # of the last slice before a window opens, in which most is decided
 
 
@@ -72,6 +73,14 @@ def _step_back(
         for state in range(len(later)):
             sums[state] += later[state]
             later[state] = earlier[state]
+
+
+def _steady_looks(values: np.ndarray, rise: np.ndarray, earlier: np.ndarray, most: int) -> int:
+    """Once runs have forgotten where they began, values grow in a straight line. This says for how many more rises."""
+    with np.errstate(all="ignore"):
+        bends = np.abs(rise - earlier) / values
+        room = np.nanmin(np.append(-values / 2 / np.minimum(rise, -0.0), most))
+    return int(min(math.sqrt(2 * _STRAIGHT / (np.nanmax(np.append(bends, 1e-300)))), room))
 
 
 class GainTable:
@@ -188,12 +197,19 @@ class GainTable:
                 + staying * stays_heavy * worths
             )
             chances, staying = chances * ~is_heavy, staying * ~stays_heavy
-        values, at_once = np.array([later, 0 * later, later]), max(_BUDGET // 4 // (jumps.nnz + len(later)), 1)
-        for done in range(0, steps if gains.any() or later.any() else 0, at_once):
+        if not (gains.any() or later.any()):
+            return later, later
+        values, terms, rise = np.array([later, 0 * later, later]), np.array([gains, staying]), None
+        left, at_once = steps, max(min(_BUDGET // 4 // (jumps.nnz + len(later)), _STEPS_PER_LOOK), 1)
+        while left:
             monitor.tick()
-            _step_back(
-                jumps.indptr, jumps.indices, chances, np.array([gains, staying]), values, min(at_once, steps - done)
-            )
+            before, taken = values[0].copy(), min(at_once, left)
+            _step_back(jumps.indptr, jumps.indices, chances, terms, values, taken)
+            left, (earlier, rise) = left - taken, (rise, values[0] - before)
+            if earlier is not None and (skipped := _steady_looks(values[0], rise, earlier, left // at_once)):
+                values[1] += (values[0] + rise * skipped / 2) * (skipped * at_once)
+                values[0] += rise * skipped
+                left, rise = left - skipped * at_once, None
         return values[0], values[1] / steps
 
     def _moving(self, length: float) -> np.ndarray:

@@ -48,13 +48,18 @@ class Projection:
 
     def distance(self, goal: Expression) -> Expression | None:
         """None if the cut-down model fails in some valuation, which the whole model may never reach."""
+        if (steps := self.steps(goal)) is None:
+            return None
+        return looked_up(self._model, self._kept, np.where(steps == UNREACHED, steps.max() + 1, steps), goal.place)
+
+    def steps(self, goal: Expression) -> np.ndarray | None:
+        """The same as a table, with UNREACHED where there is no way."""
         try:
             chain = self._chain = self._chain or self._built(goal)
             steps = distances(chain.by_column, chain.values(self._renumbered(goal)) != 0)
         except ModelError:
             return None
-        steps = np.where(steps == UNREACHED, steps.max() + 1, steps)
-        return looked_up(self._model, self._kept, steps[np.argsort(chain.packed[:, 0])], goal.place)
+        return steps[np.argsort(chain.packed[:, 0])]
 
     def _built(self, goal: Expression) -> ExplicitChain:
         written = {id(c): c for way in self._model.synchronisations for part in way.parts for c in part}.values()

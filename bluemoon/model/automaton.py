@@ -62,6 +62,10 @@ class Timer:
             return 1e290
 
     @property
+    def is_memoryless(self) -> bool:
+        return self.distribution == "exponential"
+
+    @property
     def phases(self) -> tuple[int, float] | None:
         """Their number and rate, if the delay is a sum of equal exponential ones."""
         if self.distribution not in ("exponential", "erlang"):

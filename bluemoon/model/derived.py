@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from bluemoon.errors import Place, PropertyError
-from bluemoon.model.checked import CheckedModel, RewardStructure, Synchronisation
+from bluemoon.model.checked import HIDDEN, CheckedModel, RewardStructure, Synchronisation
 from bluemoon.model.expressions import Expression, Label, Operation, Reading, fold, literal, walk
 from bluemoon.model.operators import result_type
 from bluemoon.values import Scalar
@@ -31,7 +31,8 @@ def reading(model: CheckedModel, variable: int, place: Place) -> Expression:
 
 
 def is_state(model: CheckedModel, numbers: Iterable[int], place: Place) -> Expression:
-    tests = (operation("=", reading(model, v, place), model.variables[v].typed(n)) for v, n in enumerate(numbers))
+    pairs = ((v, model.variables[v].typed(n)) for v, n in enumerate(numbers) if not model.variables[v].is_frozen)
+    tests = (operation("=", reading(model, variable, place), value) for variable, value in pairs)
     return joined("&", tests, True, place)
 
 
@@ -53,7 +54,9 @@ def over_variables(formula: Expression, model: CheckedModel) -> Expression:
         if not isinstance(node, Label):
             return node
         if node.name == "init":
-            return model.initial or is_state(model, (variable.initial for variable in model.variables), node.place)
+            return model.initial or is_state(
+                model, (v.initial for v in model.variables if v.module != HIDDEN), node.place
+            )
         return operation("=", _choices(model, node.place), 0)
 
     return substituted(formula, spelled)

@@ -4,8 +4,9 @@ from collections import defaultdict
 from collections.abc import Container, Iterable
 from dataclasses import replace
 
-from bluemoon.model.checked import FROZEN, CheckedModel, Command, Synchronisation, Update
-from bluemoon.model.derived import reward_rate
+from bluemoon.model.automaton import Automaton
+from bluemoon.model.checked import FROZEN, CheckedModel, Command, Synchronisation, Update, Variable
+from bluemoon.model.derived import reward_rate, variables_of
 from bluemoon.model.expressions import Expression, Label, Reading, walk
 from bluemoon.model.quantities import Next, Reward
 from bluemoon.model.questions import Question
@@ -64,10 +65,7 @@ def sliced(model: CheckedModel, formulas: Iterable[Expression], actions: Contain
             for way in ways
             if way.action in actions or any(u.assignments for command in way.commands for u in command.updates)
         ]
-    variables = (
-        v if n in kept or v.is_frozen else replace(v, name=FROZEN + v.name) for n, v in enumerate(model.variables)
-    )
-    return replace(model, variables=tuple(variables), synchronisations=tuple(ways))
+    return replace(model, variables=_frozen_but(model, kept), synchronisations=tuple(ways))
 
 
 def sliced_for(model: CheckedModel, question: Question, others: Iterable[Expression]) -> CheckedModel:
@@ -84,3 +82,45 @@ def sliced_for(model: CheckedModel, question: Question, others: Iterable[Express
             actions.update(item.action for item in part.quantity.rewards.items)
     names_states = any(isinstance(node, Label) for formula in formulas for node in walk(formula))  # as "deadlock" does
     return model if names_states else sliced(model, formulas, actions)
+
+
+def sliced_automaton(model: CheckedModel, formulas: Iterable[Expression]) -> CheckedModel:
+    """The automaton without the edges and clocks that cannot influence the formulas, as a monitor's do not."""
+    assert model.automaton
+    timers, clock_of, ways = model.automaton.timers, model.automaton.clock_of, model.synchronisations
+    parts = [(edge, part) for edge, way in enumerate(ways) for part in way.parts]
+    written = [{a.variable for c in part for update in c.updates for a in update.assignments} for _, part in parts]
+    leaders, writers = dict[int, int](), defaultdict(list)
+    for number, (edge, _) in enumerate(parts):
+        if leaders.setdefault(edge, number) == number and (clock := clock_of[edge]) is not None:
+            written[number].add(timers[clock].flag)  # an expiry changes the clock
+        for variable in written[number]:
+            writers[variable].append(number)
+    kept, taken, pending = set[int](), set[int](), set[int]().union(*map(variables_of, formulas))
+    while pending:
+        kept.add(variable := pending.pop())
+        for number in {n for writer in writers[variable] for n in (writer, leaders[parts[writer][0]])} - taken:
+            taken.add(number)
+            updates = [update for command in parts[number][1] for update in command.updates]
+            read = [*(c.guard for c in parts[number][1]), *(u.weight for u in updates)]
+            read += [assignment.value for update in updates for assignment in update.assignments]
+            pending |= written[number].union(*map(variables_of, read)) - kept
+    edges = {edge: new for new, edge in enumerate(edge for edge, number in leaders.items() if number in taken)}
+    clocks = {clock: new for new, clock in enumerate(n for n, timer in enumerate(timers) if timer.flag in kept)}
+    if len(taken) == len(parts) or not clocks:
+        return model
+    cut = defaultdict(list)
+    for edge, part in (parts[number] for number in sorted(taken)):
+        cut[edge].append(part)
+    automaton = Automaton(
+        tuple(timers[clock] for clock in clocks),
+        tuple(None if (clock := clock_of[edge]) is None else clocks[clock] for edge in edges),
+        frozenset((edges[a], edges[b]) for a, b in model.automaton.clashes if a in edges and b in edges),
+    )
+    less = tuple(replace(ways[edge], parts=tuple(cut[edge])) for edge in edges)
+    return replace(model, variables=_frozen_but(model, kept), synchronisations=less, automaton=automaton)
+
+
+def _frozen_but(model: CheckedModel, kept: set[int]) -> tuple[Variable, ...]:
+    variables = enumerate(model.variables)
+    return tuple(v if n in kept or v.is_frozen else replace(v, name=FROZEN + v.name) for n, v in variables)

@@ -9,10 +9,12 @@ import numpy as np
 from bluemoon.batches.sampler import Sampler
 from bluemoon.chains.excursion import Excursion
 from bluemoon.chains.walks import busiest_state
+from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.estimation.setup import Sampling, Setup
 from bluemoon.importance.gain_table import GainTable
+from bluemoon.model.checked import HIDDEN, CheckedModel
 from bluemoon.model.derived import operation
 from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import Window
@@ -21,16 +23,21 @@ from bluemoon.numerical.solution import SCALE
 from bluemoon.options import Target
 from bluemoon.plans.planner import Plan
 from bluemoon.plans.settling import Spend, batch_length
+from bluemoon.plans.warm_up import WarmUp, warm_up_for
 from bluemoon.scouting.lumping import START, STUCK
 from bluemoon.simulation.model_walker import rules_for
 from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.simulation.walker import WalkFailed
-from bluemoon.statistics.intervals import Estimate, estimate_of
+from bluemoon.statistics.intervals import Estimate, estimate_of, quantile
 from bluemoon.statistics.tally import Tally
 
 _WARM_UP_LENGTHS = 12  # about 40 relaxation times, enough to climb to 1e-15
 _LENGTHENINGS = 3  # of the warm-up; a model that still drifts after these is reported as not settling
 _SIGNIFICANT = 3.3  # standard errors
+_SURE = (
+    0.9  # the confidence of a two-sided interval that shows the halves to agree, which is 95% on the side that counts
+)
+_MOST_STEPS_PER_WARM_UP, _PATIENCE = 3e6, 1000  # some hundred samples then take minutes; or, given a timeout, days
 _GLIMPSES = 32  # plain runs, for a rough value where no number of them could be trusted
 _HARMLESS = 1 / 20  # of the interval's width
 _HARMLESS_SHARE = 0.01  # of the answer, which is that at the usual precision
@@ -43,43 +50,69 @@ def batch_means(
 
     The runs of `endless` gain the rate and the time, and never end.
     """
-    model = base.function.model
+    model, warm_up = base.function.model, WarmUp()
     roaming = replace(base, rules=rules_for(model, Window()))
     try:
-        length, settled = batch_length(roaming.compiled, base.function.layout, influences(model, [rate]), spend)
+        length, settled, pace = batch_length(roaming.compiled, base.function.layout, _observed(model, rate), spend)
+        if isinstance(base.function, Clockwork):
+            warm_up = warm_up_for(base.function, roaming.compiled, spend)
     except WalkFailed as failure:
         roaming.explain(failure)
-    if model.automaton:
-        # A clock that ages must have been through several lives, however calm the variables look before that.
-        length = max([length, *(t.mean / 2 for t in model.automaton.timers if t.distribution != "exponential")])
     batches: dict[float, ModelProblem] = {}
 
     def batch(third: float) -> ModelProblem:
         rules = rules_for(model, Window(third, 3 * third))._replace(middle=2 * third)
-        return batches.setdefault(third, replace(base, rules=rules, rare_rate=operation("/", rate, 2 * third)))
+        problem = replace(base, rules=rules, rare_rate=operation("/", rate, 2 * third), steps_per_run=3 * third * pace)
+        return batches.setdefault(third, problem)
 
     def plan(target: Target, context: Context) -> Estimate:
-        third, parts = _WARM_UP_LENGTHS * length if settled else 2 * length, len(context.samplings)
-        for lengthening in range(_LENGTHENINGS if settled else 0):
-            third *= 4 if lengthening else 1
-            if mode := _lasting_mode(endless, third, context):
-                if lengthening < _LENGTHENINGS - 1:
-                    continue
-                context.monitor.warn(mode)
-                del context.samplings[parts:]
-                return replace(_glimpse(batch(third), context), trusted=False)
-            context.monitor.note(f"batch means: a warm-up of {third:.4g}, then a batch of {2 * third:.4g}")
+        def distrusted(third: float, warning: str) -> Estimate:
+            context.monitor.warn(warning)
             del context.samplings[parts:]
-            estimate = single(batch(third))(target, context)
-            if not estimate.trusted or len(context.samplings) == parts or _halves_agree(estimate, target, context):
+            return replace(_glimpse(batch(third), context), trusted=False)
+
+        third, parts = max(_WARM_UP_LENGTHS * length, warm_up.time), len(context.samplings)
+        third = math.ceil(third / warm_up.period) * warm_up.period if warm_up.period else third
+        longest = _MOST_STEPS_PER_WARM_UP * (_PATIENCE if context.patient else 1) / (pace or 1e-300)
+        if warm_up.time > longest:
+            return distrusted(
+                2 * length,
+                f"the clock '{warm_up.clock}' needs a warm-up of {warm_up.time:.2g}, which is about"
+                f" {warm_up.time * pace:.0e} steps for each sample, so this is only the mean up to the time {6 * length:.3g}",
+            )
+        if not settled and not warm_up.time > _WARM_UP_LENGTHS * length:
+            return distrusted(2 * length, _unsettled(2 * length))
+        while mode := _lasting_mode(endless, third, context):
+            if 4 * third > longest:
+                return distrusted(2 * length, mode)
+            third *= 4
+        for _ in range(_LENGTHENINGS):
+            context.monitor.note(f"batch means: a warm-up of {third:.4g}, then a batch of {2 * third:.4g}")
+            for narrowing in (1, 2):  # more samples may settle what the first leave open
+                del context.samplings[parts:]
+                estimate = single(batch(third))(target.share(1 / narrowing**2), context)
+                if not estimate.trusted or len(context.samplings) == parts:
+                    return estimate
+                if (agreement := _halves_agree(estimate, target, context)) is not None:
+                    break
+            if agreement:
                 return estimate
-        context.monitor.warn(
-            f"the model shows no sign of a steady state by the time {3 * third:.3g}, so this is only the mean up to"
-            " then; it may be unstable, or change its behaviour very slowly"
-        )
-        return replace(estimate if settled else _glimpse(batch(third), context), trusted=False)
+            third *= 4
+        context.monitor.warn(_unsettled(third / 4))
+        return replace(estimate, trusted=False)
 
     return plan
+
+
+def _observed(model: CheckedModel, rate: Expression) -> list[int]:
+    return [variable for variable in influences(model, [rate]) if model.variables[variable].module != HIDDEN]
+
+
+def _unsettled(third: float) -> str:
+    return (
+        f"the model shows no sign of a steady state by the time {3 * third:.3g}, so this is only the mean up to then;"
+        " it may be unstable, or change its behaviour very slowly"
+    )
 
 
 def _lasting_mode(endless: ModelProblem, warm_up: float, context: Context) -> str:
@@ -124,8 +157,12 @@ def _glimpse(problem: ModelProblem, context: Context) -> Estimate:
     return estimate_of(tally, problem.form, problem.ceiling)
 
 
-def _halves_agree(estimate: Estimate, target: Target, context: Context) -> bool:
+def _halves_agree(estimate: Estimate, target: Target, context: Context) -> bool | None:
+    """True if the later half is shown to lie within the interval's width of the whole, and None if nothing is shown."""
     tally = context.samplings[-1].tally
     early, late = tally.means / tally.means.sum()
-    harmless = abs(early - late) * estimate.value < _HARMLESS * target.allowed_width(estimate.value)
-    return bool(harmless or abs(early - late) <= _SIGNIFICANT * math.sqrt(tally.spread(early, -late)))
+    gap, error = abs(early - late), math.sqrt(tally.spread(early, -late))
+    width = target.allowed_width(estimate.value) / estimate.value
+    if gap > max(_SIGNIFICANT * error, _HARMLESS * width):
+        return False
+    return True if gap + quantile(_SURE) * error <= width else None

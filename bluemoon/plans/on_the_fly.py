@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.compiler.initial import initial_states
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
@@ -18,8 +19,10 @@ from bluemoon.estimation.problem import Problem
 from bluemoon.importance.compositional import Composer
 from bluemoon.importance.surrogate import surrogate_importance
 from bluemoon.model.breaches import Moment
+from bluemoon.model.checked import CheckedModel
 from bluemoon.model.derived import operation, over_variables, reward_rate, state_reward
 from bluemoon.model.expressions import Expression, literal, negation
+from bluemoon.model.faults import Fault
 from bluemoon.model.quantities import (
     LongRunReward,
     Next,
@@ -32,16 +35,16 @@ from bluemoon.model.quantities import (
     Window,
 )
 from bluemoon.model.questions import Question
-from bluemoon.model.slicing import sliced
+from bluemoon.model.slicing import sliced, sliced_automaton
 from bluemoon.options import Target
 from bluemoon.plans.batch_means import batch_means
 from bluemoon.plans.hubs import Network, Ways, slow_state
 from bluemoon.plans.planner import LIKELY, Plan, Planner, Sample, flipped, goal_of, in_two_stages, known, require_end
 from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, Leg, no_way_known, renewal_plan
 from bluemoon.plans.settling import regeneration_state
-from bluemoon.scouting.features import features_of
+from bluemoon.scouting.features import Features, features_of
 from bluemoon.simulation.model_walker import NO_LIMIT, rules_for
-from bluemoon.simulation.walker import Fault, WalkFailed
+from bluemoon.simulation.walker import WalkFailed
 from bluemoon.statistics.intervals import Estimate, Form
 
 STEP_LIMIT = 100_000  # ends a run that can reach neither goal nor stop within some 5 ms; the interval allows for it
@@ -52,10 +55,18 @@ Columns = dict[str, tuple[int, ...]]  # for some of the Ways, where their means 
 
 
 class ModelPlanner(Planner):
-    def __init__(self, function: SuccessorFunction, question: Question, sample: Sample, context: Context) -> None:
-        starts = initial_states(function.model, function.layout, context.monitor, question.origin)
-        super().__init__(function.model, question, len(starts), sample, context)
-        self._function, self._origin = function, starts[0]
+    def __init__(
+        self,
+        model: CheckedModel,
+        compiled: Callable[[], SuccessorFunction],
+        question: Question,
+        sample: Sample,
+        context: Context,
+    ) -> None:
+        layout = Layout(model.variables)
+        starts = initial_states(model, layout, context.monitor, question.origin)
+        super().__init__(model, question, len(starts), sample, context)
+        self._compiled, self._origin, self._start = compiled, starts[0], layout.numbers(starts[0])
 
     def _plan(self, quantity: Quantity, place: Place) -> Plan:
         model = self._model
@@ -98,29 +109,42 @@ class ModelPlanner(Planner):
         self, goal: Expression, formulas: list[Expression] | None, safe: Expression | None = None
     ) -> ModelProblem:
         """What a quantity's problems share. Given the `formulas` that they read, other variables are left out."""
-        model, function, strategy = self._model, self._function, self._settings.strategy
-        start, may_be_replaced = function.layout.numbers(self._origin), model.automaton and strategy == "auto"
+        model, strategy, start, origin = self._model, self._settings.strategy, self._start, self._origin
+        may_be_replaced = model.automaton and strategy == "auto"
         surrogate = surrogate_importance(model, goal, safe, self._monitor) if may_be_replaced else None
         importance = surrogate or self._ifun or literal(0, goal.place)
         if strategy in ("auto", "comp") and not surrogate:
             importance = self._composed(goal, start)
-        features = None
-        if self._may_regenerate and not model.automaton:
-            if formulas is not None and (less := sliced(model, [goal, importance, *formulas])) is not model:
-                function = SuccessorFunction(less, Layout(less.variables))
-            features = features_of(function.model, start, goal, formulas or [], self._monitor)
+        may_slice = self._may_regenerate and formulas is not None
+        read, features = [goal, *(formulas or []), *([] if surrogate else [importance])], None
+        function: SuccessorFunction | Clockwork
+        if model.automaton:
+            function = Clockwork(sliced_automaton(model, read) if may_slice else model, start, self._monitor)
+            origin = function.start
+            if may_slice:
+                level, others = features_of(
+                    function.encoding.rated, function.layout.numbers(origin), goal, formulas or [], self._monitor
+                )
+                long_tailed, steady = function.encoding.ages()
+                features = Features(level, [*long_tailed, *others, *steady])
+        else:
+            less = sliced(model, read) if may_slice else model
+            function = self._compiled() if less is model else SuccessorFunction(less, Layout(less.variables))
+            if self._may_regenerate:
+                features = features_of(function.model, start, goal, formulas or [], self._monitor)
         automatic = ("sweeps" if surrogate else "comp",)
         return ModelProblem(
-            function, self._origin, importance, rules_for(model), Form.SUM, automatic=automatic, features=features
+            function, origin, importance, rules_for(model), Form.SUM, automatic=automatic, features=features
         )
 
     def _single(self, problem: Problem) -> Plan:
         assert isinstance(problem, ModelProblem)
-        watched = replace(problem, watch_order=True) if self._model.automaton else problem
+        automaton = problem.function.model.automaton
+        watched = problem.recast(watch_order=True) if automaton and automaton.clashes else problem
 
         def plan(target: Target, context: Context) -> Estimate:
             before = len(context.samplings)
-            if problem.gains_nothing(context):
+            if watched.gains_nothing(context):
                 return Estimate(0.0)
             try:
                 try:
@@ -129,10 +153,14 @@ class ModelPlanner(Planner):
                     if failure.fault is not Fault.ORDER:
                         raise
                     context.monitor.warn(
-                        str(Moment(self._model, self._function.layout.numbers(failure.state)).order_warning())
+                        str(
+                            Moment(
+                                problem.function.model, problem.function.layout.numbers(failure.state)
+                            ).order_warning()
+                        )
                     )
                     del context.samplings[before:]
-                    return self._sample(problem, target, context)
+                    return self._sample(watched.recast(watch_order=False), target, context)
             except WalkFailed as failure:
                 problem.explain(failure)
 
@@ -191,12 +219,14 @@ class ModelPlanner(Planner):
 
     def _renewal(self, network: Network, columns: Columns, forever: float | None) -> Plan:
         legs, first = list[Leg](), network.runs[0]
+        has_ages = isinstance(first.function, Clockwork) and bool(first.function.aged)
+        is_exact = network.is_whole and not has_ages
         for row in range(len(network.runs)):
             ways = network.ways(row, self._aim(network.runs[row]))
             for problem, where in _placed(ways, columns):
                 guess = problem.foreseen(self._monitor).value
-                legs.append(Leg(row, where, guess, self._single(problem), network.is_whole))
-        plan = renewal_plan(len(network.runs), legs, forever, first.ceiling, network.is_whole)
+                legs.append(Leg(row, where, guess, self._single(problem), is_exact, not has_ages))
+        plan = renewal_plan(len(network.runs), legs, forever, first.ceiling, is_exact)
         return self._checked(plan, network)
 
     def _aim(self, problem: ModelProblem) -> Callable[[Expression], Expression]:
@@ -204,6 +234,7 @@ class ModelPlanner(Planner):
         settings, model = self._settings, problem.function.model
         if settings.leaves_method_open or settings.method == "weighted" or settings.strategy == "nosplit":
             return lambda hub: literal(0, hub.place)
+        model = problem.function.encoding.rated if isinstance(problem.function, Clockwork) else model
         composer = Composer(model, problem.function.layout.numbers(problem.origin), self._monitor)
         return lambda hub: composer.importance(hub, None, None)
 
@@ -237,8 +268,6 @@ class ModelPlanner(Planner):
     def _long_run(self, base: ModelProblem, rate: Expression) -> Plan:
         rules = base.rules._replace(limit=_LONGEST_CYCLE)
         runs = replace(base, rules=rules._replace(may_be_cut=True), rare_rate=rate, common_rate=1)
-        if self._model.automaton:  # its clocks remember, so no state is a fresh start
-            return batch_means(base, runs, rate, self._single, self._spend)
         try:
             hubs, _ = self._first_hub(base)
         except WalkFailed:

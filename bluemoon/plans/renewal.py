@@ -37,6 +37,7 @@ class Leg(NamedTuple):
     guess: float
     plan: Plan | None = None
     is_sharp: bool = True  # whether the guess is a solution on the chain itself
+    is_possible: bool = True  # whether that is certain. A sketch allows for timings that clocks may rule out
 
 
 def payoff_of(table: np.ndarray, forever: float | None) -> float:
@@ -90,6 +91,12 @@ def renewal_plan(rows: int, legs: Sequence[Leg], forever: float | None, ceiling:
             elasticities = np.array([(answer(row) / value - 1) / _NUDGE for row in nudged])
             sizes, allowed = np.abs(elasticities) * (np.abs(elasticities) > 1e-10), target.allowed_width(value) / value
             needed = set(np.flatnonzero(sizes * guess_errors > _NEGLIGIBLE * allowed).tolist()) | set(found)
+            needed |= {
+                number
+                for number, leg in enumerate(legs)
+                if not leg.is_possible
+                and not abs(answer(means * (np.arange(len(legs)) != number)) / value - 1) < _NEGLIGIBLE * allowed
+            }
             if not needed and (sizes.any() or not whole):  # an answer without a sample must be a proof
                 needed = {int(np.argmax(sizes + simulated))}
             doubt = value * sum(size * guess_errors[n] for n, size in enumerate(sizes) if n not in needed)

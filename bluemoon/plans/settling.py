@@ -50,6 +50,7 @@ def regeneration_state(simulator: ModelSimulator, spend: Spend) -> tuple[np.ndar
         )
         numbers = numbers.ravel()
         returns = np.min([np.bincount(run, minlength=len(states)) for run in np.split(numbers[1:], len(late))], axis=0)
+        returns *= simulator.starts_afresh(states.view(np.int64).reshape(-1, words))
         if returns.max() >= _LEAST_RETURNS:
             hub = numbers[0] if 3 * returns[numbers[0]] >= returns.max() else returns.argmax()
             return states[hub : hub + 1].view(np.int64).copy(), False
@@ -69,16 +70,25 @@ def trap_state(simulator: ModelSimulator, spend: Spend) -> tuple[np.ndarray | No
         returns = np.min(
             [np.bincount(part, minlength=len(states)) for part in np.split(numbers.ravel(), 4)[1:]], axis=0
         )
+        returns *= simulator.starts_afresh(states.view(np.int64).reshape(-1, simulator.words))
         if 2 * returns.max() >= _LEAST_RETURNS:
             return states[returns.argmax() :][:1].view(np.int64).copy(), False
     return None, False
 
 
+def long_run(simulator: ModelSimulator, spend: Spend) -> np.ndarray:
+    """The trials of one plain run, the start first."""
+    run = trace(simulator, NO_SPLITTING, 1, min(_TRAP_STEPS[1], _MOST_WORDS // len(simulator.start)), "long run")
+    spend(len(run.levels))
+    return np.vstack([simulator.start, run.trials[run.levels != END]])
+
+
 def batch_length(
     simulator: ModelSimulator, layout: Layout, variables: Sequence[int], spend: Spend
-) -> tuple[float, bool]:
-    """A time over which the means of the variables are nearly uncorrelated, and whether one was found."""
+) -> tuple[float, bool, float]:
+    """A time over which the variables' means are nearly uncorrelated; whether one was found; and the steps in a unit."""
     observed, horizon = variables[:: len(variables) // _MOST_OBSERVED + 1], 0.0
+    pace = 0.0
     for series in _ever_longer_runs(simulator, 2, spend):
         runs = []
         for run in series:
@@ -87,6 +97,7 @@ def batch_length(
             runs.append((simulator.times_of(trials).copy(), values.astype(np.float32), run.complete))
         running = [times[-1] for times, _, absorbed in runs if not absorbed]
         horizon = min(running) if running else 2 * _EARLY_BATCHES * max(times[-1] for times, _, _ in runs) or 1.0
+        pace = float(np.mean([np.searchsorted(times, horizon) for times, _, _ in runs])) / horizon
         moments = np.linspace(0, horizon, _BATCHES * _POINTS_PER_BATCH)
         sampled = np.array(
             [values[np.searchsorted(times, moments, "right") - 1] for times, values, _ in runs], np.float64
@@ -95,8 +106,8 @@ def batch_length(
         means -= means.mean(axis=1, keepdims=True)
         lagged, squared = (means[:, 1:] * means[:, :-1]).sum(axis=(0, 1)), (means**2).sum(axis=(0, 1))
         if (lagged <= _LOW_CORRELATION * squared + 1e-9).all():
-            return _whole(horizon / _BATCHES, simulator), True
-    return _whole(horizon / _BATCHES, simulator), False
+            return _whole(horizon / _BATCHES, simulator), True, pace
+    return _whole(horizon / _BATCHES, simulator), False, pace
 
 
 def _whole(time: float, simulator: ModelSimulator) -> float:

@@ -14,6 +14,7 @@ from scipy import sparse
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.excursion import Excursion
 from bluemoon.chains.graph import with_short_indices
+from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.importance.gain_table import LONGEST_STAY, GainTable
 from bluemoon.model.quantities import Window
@@ -97,7 +98,9 @@ class Sketch:
         return {}
 
 
-def sketch_from(function: SuccessorFunction, survey: Survey, report: Report, steps: int, monitor: Monitor) -> Sketch:
+def sketch_from(
+    function: SuccessorFunction | Clockwork, survey: Survey, report: Report, steps: int, monitor: Monitor
+) -> Sketch:
     """This gives the survey's cells their nodes. All scouting so far took `steps`."""
     lumps = lumped(survey.surveyor(), report, monitor)
     rules, count = survey.rules, lumps.rates.shape[1]

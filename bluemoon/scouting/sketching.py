@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bluemoon.compiler.routine import Routine
+from bluemoon.clocks.clockwork import Clockwork
+from bluemoon.compiler.routine import OPERATIONS_PER_CHAIN_STEP, Routine
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.monitor import Monitor
 from bluemoon.scouting.scout import Orders, Report, scout
@@ -22,16 +23,23 @@ _LEAST_VISITS, _MOST_VISITS = 4, 64  # to a cell: enough for a first look, and m
 _EFFORT = 3e7  # moves times their cost, which is about 0.1 s
 _MOST_EFFORT = 50 * _EFFORT  # to give each cell its least visits
 _MOVE_COST = 16  # and one more for each variable and feature
+_LOOK_COST = 3  # for a move, beside the model's code
 _HARMLESS = 1e-4  # of the answer, for the frontier
 # Of the flow into the goal. Without a deadline, what is left out may be stayed in for LONGEST_STAY.
 _LEAST_SHARE, _LEAST_TIMED_SHARE = 1e-25, 1e-10
+
+
+def move_cost(function: SuccessorFunction | Clockwork, probe: Routine, features: int) -> float:
+    """That of looking at one move, in steps on a chain."""
+    firing = function.code.operations if isinstance(function, Clockwork) else 0
+    return _LOOK_COST + (firing + probe.operations + 2 * features) / OPERATIONS_PER_CHAIN_STEP
 
 
 @dataclass
 class Sketcher:
     """`probe` gives a walker's five values, the level and so many `features`."""
 
-    function: SuccessorFunction
+    function: SuccessorFunction | Clockwork
     probe: Routine
     features: int
     rules: Rules

@@ -1,6 +1,7 @@
-"""Walking on a stochastic automaton. A step is the expiry of one clock, and the committed actions that follow it."""
+"""Walking on a stochastic automaton. A step is the expiry of one clock, and the committed actions that follow it.
 
-from __future__ import annotations
+Exponential clocks need no times of their own: their rates add up, and one of them is drawn, as in a CTMC.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,164 +9,154 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64
 
-from bluemoon.compiler.calls import as_double, as_word, call
-from bluemoon.jit import subroutine
-from bluemoon.model.breaches import MOST_COMMITTED_STEPS
-from bluemoon.randomness import STRIDE, scramble, uniform
-from bluemoon.simulation.delays import delay
+from bluemoon.clocks import firing
+from bluemoon.clocks.delays import delay
+from bluemoon.clocks.firing import catch_up, changes_nothing, edge_on, expire, let_time_pass, list_moves, next_clock
+from bluemoon.compiler.calls import Pointer, as_double, as_word, beyond, call, copy_words
+from bluemoon.compiler.following import draw
+from bluemoon.compiler.layout import Field
+from bluemoon.compiler.routine import OPERATIONS_PER_CHAIN_STEP
+from bluemoon.jit import inlined, subroutine
+from bluemoon.model.faults import Fault
+from bluemoon.randomness import STRIDE, exponential, scramble, uniform
+from bluemoon.simulation import model_walker
 from bluemoon.simulation.levels import searchable
-from bluemoon.simulation.model_walker import (
-    EXTRA_WORDS,
-    RARE_RATE,
-    TIME,
-    WORTH,
-    ModelSimulator,
-    Rules,
-    arrive,
-    fail,
-    wait,
-)
-from bluemoon.simulation.walker import END, Fault, Traits, Walker
+from bluemoon.simulation.model_walker import EXTRA_WORDS, ModelSimulator, Rules, arrive, fail, stand, wait
+from bluemoon.simulation.walker import END, Traits, Walker
 
-COMMITTED, _NONE, _EXPIRED = -1, -1, -1.0  # markers, which no clock, edge or time can equal
-_DOUBLE_INPUT = 1.5  # a weight that only two enabled edges can make
-
-
-class Clockwork(NamedTuple):
-    """For each clock: its distribution, three parameters, and the word and bit of its flag. For each edge: its clock.
-
-    `clashes` marks the pairs of committed edges that are a fault when enabled together.
-    """
-
-    codes: np.ndarray
-    parameters: np.ndarray
-    flags: np.ndarray
-    clock_of: np.ndarray
-    clashes: np.ndarray
-    commits: bool
+_MOST_IDLE = 8  # expiries in a row that change nothing, after which it pays to list those that would
 
 
 @subroutine
-def _draw(work: Clockwork, clocks: np.ndarray, clock: int, now: float, bits: np.uint64) -> None:
-    """`clocks` holds, for each, the time of its setting and that of its expiry."""
-    setting, (a, b, c) = as_double(clocks[2 * clock]), work.parameters[clock]
-    length = delay(work.codes[clock], a, b, c, now - setting, scramble(bits + np.uint64(clock + 1)))
-    clocks[2 * clock + 1] = as_word(max(setting + length, now))
+def _redraw(memory: Pointer, trial: Pointer, times: Pointer, now: float, which: int, bits: np.uint64) -> None:
+    """`times` holds, for each clock that has an age, when it was set and when it expires. `which` is AGED or FRESH."""
+    for word in range(memory[firing.WORDS]):
+        pending = trial[word] & memory[memory[which] + word]
+        while pending:
+            record, pending = next_clock(memory, word, pending)
+            own, given = beyond(times, 2 * memory[record + firing.NUMBER]), beyond(memory, record + firing.PARAMETERS)
+            own[0] = as_word(now) if which == firing.FRESH else own[0]
+            setting, a, b, c = as_double(own[0]), as_double(given[0]), as_double(given[1]), as_double(given[2])
+            length = delay(memory[record + firing.CODE], a, b, c, now - setting, scramble(bits + np.uint64(record)))
+            own[1] = as_word(max(setting + length, now))
 
 
 @subroutine
-def _next_edge(walker: AutomatonWalker, count: int, clocks: np.ndarray, now: float) -> tuple[int, float]:
-    """The first committed edge, or else the one whose clock expires first, and when. A fault is _NONE less it."""
-    work, rows, column = walker.clockwork, walker.scratch, walker.words + 1
-    chosen, time, doubled = _NONE, np.inf, False
+def _earliest(memory: Pointer, trial: Pointer, times: Pointer) -> tuple[int, float]:
+    """Among the clocks that have an age, the record of the one that expires first, and when."""
+    first, earliest = 0, np.inf
+    for word in range(memory[firing.WORDS]):
+        pending = trial[word] & memory[memory[firing.AGED] + word]
+        while pending:
+            record, pending = next_clock(memory, word, pending)
+            time = as_double(times[2 * memory[record + firing.NUMBER] + 1])
+            if time == earliest < np.inf and edge_on(memory, record) < edge_on(memory, first):
+                first = record
+            first, earliest = record if time < earliest else first, min(time, earliest)
+    return first, earliest
+
+
+@subroutine
+def _listed_rate(rows: Pointer, words: int, count: int, mark: float) -> tuple[float, int]:
+    """The rates' sum, and the row that the mark falls in."""
+    total, chosen = 0.0, 0
     for row in range(count):
-        edge = rows[row, column]
-        clock = work.clock_of[edge]
-        expiry = -np.inf if clock == COMMITTED else as_double(clocks[2 * clock + 1])
-        if edge == chosen or not (clock == COMMITTED or expiry >= now):
-            continue
-        if expiry == time and clock == work.clock_of[chosen]:
-            if clock == COMMITTED and work.clashes[chosen, edge]:
-                return _NONE - Fault.ORDER.value, now
-            doubled |= clock != COMMITTED
-        if expiry < time or (expiry == time and edge < chosen):
-            chosen, time, doubled = edge, expiry, doubled and expiry == time
-    return (_NONE - Fault.COMMAND.value, now) if doubled else (chosen, max(time, now))
+        chosen, total = row if total <= mark else chosen, total + as_double(rows[row * (words + 2) + words])
+    return total, chosen
 
 
-@subroutine
-def _fire(walker: AutomatonWalker, trial: np.ndarray, count: int, edge: int, now: float, bits: np.uint64) -> bool:
-    work, rows, words = walker.clockwork, walker.scratch, walker.words
-    total, chosen, mark, clocks = 0.0, 0, uniform(scramble(bits)), trial[words + EXTRA_WORDS :]
-    for row in range(count):
-        if rows[row, words + 1] == edge:
-            chosen, total = row if total <= mark else chosen, total + as_double(rows[row, words])
-    if not total < _DOUBLE_INPUT:
-        return False
-    for word in range(words):
-        trial[word] ^= rows[chosen, word]
-    if work.clock_of[edge] != COMMITTED:
-        clocks[2 * work.clock_of[edge] + 1] = as_word(_EXPIRED)
-    for clock in range(len(work.codes)):
-        word, bit = work.flags[clock, 0], work.flags[clock, 1]
-        if trial[word] & bit:
-            trial[word] ^= bit
-            clocks[2 * clock] = as_word(now)
-            _draw(work, clocks, clock, now, bits)
-    return True
-
-
-@subroutine
-def _arrive(walker, trial, now, rare, common):
-    if call(walker.probe, trial, 0, walker.memory):
-        return fail(walker, trial, Fault.FORMULA.value)
-    return arrive(walker, trial, now, rare, common)
+@inlined
+def _gains(rules: Rules, notes: Pointer, time: float) -> tuple[bool, float, float]:
+    entered, rare = as_double(notes[model_walker.TIME]), as_double(notes[model_walker.RARE_RATE])
+    if rules.timed:
+        return wait(rules, as_double(notes[model_walker.WORTH]), rare, entered, time)
+    return False, rare * (time - entered), as_double(notes[model_walker.COMMON_RATE]) * (time - entered)
 
 
 class AutomatonWalker(NamedTuple):
-    """A trial is that of a ModelWalker, followed by two words for each clock."""
+    """A trial is that of a ModelWalker, followed by two times for each of the `aged` clocks."""
 
-    successors: int
+    memory: np.ndarray
+    rows: np.ndarray
     probe: int
+    probe_memory: np.ndarray
     words: int
+    aged: int
     rules: Rules
     thresholds: np.ndarray
-    scratch: np.ndarray
-    clockwork: Clockwork
-    memory: np.ndarray
     traits: Traits
 
     def width(walker) -> int:
-        return walker.words + EXTRA_WORDS + 2 * len(walker.clockwork.codes)
+        return walker.words + EXTRA_WORDS + 2 * walker.aged
 
     def step(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
-        trial, rows, rules = trials[int64(base) :], walker.scratch, walker.rules
-        notes, clocks = trial[walker.words :], trial[walker.words + EXTRA_WORDS :]
-        now, rare, common = as_double(notes[TIME]), 0.0, 0.0
-        for turn in range(MOST_COMMITTED_STEPS):
-            count = call(walker.successors, trial, rows, len(rows) - 1)
-            edge, time = _next_edge(walker, count, clocks, now)
-            if count < 0 or edge < _NONE:
-                return fail(walker, trial, Fault.NO_ROOM.value if count < 0 else _NONE - edge)
-            if turn and (edge == _NONE or walker.clockwork.clock_of[edge] != COMMITTED):
-                return _arrive(walker, trial, now, rare, common)
-            if not turn:
-                ended, rare, common = wait(rules, as_double(notes[WORTH]), as_double(notes[RARE_RATE]), now, time)
-                if ended or edge == _NONE:
-                    return END, rare, common
-            now, bits = time, scramble(bits + STRIDE)
-            if not _fire(walker, trial, count, edge, now, bits):
-                return fail(walker, trial, Fault.COMMAND.value)
-            if not walker.clockwork.commits:
-                return _arrive(walker, trial, now, rare, common)
-        return fail(walker, trial, Fault.ENDLESS.value)
+        trial, memory, words = beyond(trials, int64(base)), beyond(walker.memory, 0), walker.words
+        notes, times, rows = beyond(trial, words), beyond(trial, words + EXTRA_WORDS), beyond(walker.rows, 0)
+        circuit, time, count = beyond(memory, memory[firing.CIRCUIT]), as_double(notes[model_walker.TIME]), 0
+        let_time_pass(memory, trial)
+        catch_up(memory, trial)
+        copy_words(trial, rows, words)
+        due, deadline = _earliest(memory, trial, times)
+        for idle in range(_MOST_IDLE + 1):
+            rate, bits = as_double(circuit[memory[firing.LADDER]]), scramble(bits + STRIDE)
+            if idle == _MOST_IDLE:
+                count = list_moves(memory, trial, rows, len(walker.rows), False)
+                if count < 0:
+                    return fail(walker, beyond(memory, memory[firing.FAULTY]), -count)
+                rate = _listed_rate(rows, words, count, 0.0)[0]
+                catch_up(memory, trial)
+            time = min(time + exponential(scramble(bits)) / rate, deadline)
+            ended, rare, common = _gains(walker.rules, notes, time)
+            if ended or time == np.inf:
+                return (END, rare, common) if walker.rules.timed else stand(walker, trial, 0)
+            if time < deadline and idle == _MOST_IDLE:
+                copy_words(
+                    beyond(rows, _listed_rate(rows, words, count, uniform(bits) * rate)[1] * (words + 2)), trial, words
+                )
+                break
+            clock = (
+                due
+                if time == deadline
+                else memory[memory[firing.RUNGS] + draw(circuit, memory[firing.LADDER], uniform(bits))]
+            )
+            fault = expire(memory, clock, trial, bits)
+            if fault:
+                return fail(walker, trial, fault)
+            if clock == due or not changes_nothing(memory, rows, trial):
+                break
+        _redraw(memory, trial, times, time, firing.FRESH, bits)
+        if call(walker.probe, trial, 0, walker.probe_memory):
+            return fail(walker, trial, Fault.FORMULA.value)
+        return arrive(walker, trial, time, rare, common)
 
     def renew(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
-        notes = trials[int64(base) + walker.words :]
-        now, clocks = as_double(notes[TIME]), notes[EXTRA_WORDS:]
-        for clock in range(len(walker.clockwork.codes)):
-            if as_double(clocks[2 * clock + 1]) >= now:
-                _draw(walker.clockwork, clocks, clock, now, bits)
+        trial, words = beyond(trials, int64(base)), walker.words
+        now = as_double(trial[words + model_walker.TIME])
+        _redraw(beyond(walker.memory, 0), trial, beyond(trial, words + EXTRA_WORDS), now, firing.AGED, bits)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AutomatonSimulator(ModelSimulator):
-    clockwork: Clockwork
+    """`advance` is the automaton's ClockCode. `clocks` has the fields of each aged clock's band and flag."""
+
+    clocks: tuple[tuple[Field, Field], ...]
+    most_moves: int
 
     @property
     def words(self) -> int:
-        return len(self.start) - EXTRA_WORDS - 2 * len(self.clockwork.codes)
+        return len(self.start) - EXTRA_WORDS - 2 * len(self.clocks)
+
+    def starts_afresh(self, states: np.ndarray) -> np.ndarray:
+        fresh = np.ones(len(states), np.bool_)
+        for band, flag in self.clocks:
+            fresh &= (states[:, band.word] >> band.shift & band.mask == 0) | (
+                states[:, flag.word] >> flag.shift & 1 == 1
+            )
+        return fresh
 
     def walker(self, thresholds: np.ndarray) -> Walker:
-        rows = np.zeros((self.advance.capacity + 1, self.words + 2), np.int64)
+        probe, rows, traits = self.probe, np.empty((self.most_moves, self.words + 2), np.int64), self.traits()
         return AutomatonWalker(
-            self.advance.successors.address,
-            self.probe.address,
-            self.words,
-            self.rules,
-            searchable(thresholds),
-            rows,
-            self.clockwork,
-            self.probe.memory(),
-            self.traits(),
-        )
+            self.advance.memory(), rows, probe.address, probe.memory(), self.words, len(self.clocks), self.rules,
+            searchable(thresholds), traits._replace(cost=traits.cost + probe.operations / OPERATIONS_PER_CHAIN_STEP),
+        )  # fmt: skip

@@ -13,10 +13,11 @@ from bluemoon.compiler.calls import Pointer, as_double, as_word, beyond, call
 from bluemoon.compiler.routine import OPERATIONS_PER_CHAIN_STEP, Routine
 from bluemoon.jit import inlined
 from bluemoon.model.checked import CheckedModel
+from bluemoon.model.faults import Fault
 from bluemoon.model.quantities import Window
 from bluemoon.simulation.clock import Clock, stay
 from bluemoon.simulation.levels import level_of, searchable
-from bluemoon.simulation.walker import END, Fault, Traits, Walker
+from bluemoon.simulation.walker import END, Traits, Walker
 
 # What follows the state's words in a trial. The probe writes the first five.
 IMPORTANCE, STOP, WORTH, RARE_RATE, COMMON_RATE, TIME, AGE, EXTRA_WORDS = range(8)
@@ -76,7 +77,7 @@ def wait(rules: Rules, worth: float, rate: float, entered: float, time: float) -
         return time > clock.closes, 0.0, 0.0
     rare = rate * max(min(time, rules.middle) - max(entered, clock.opens), 0.0) if rate else 0.0
     common = rate * max(min(time, clock.closes) - max(entered, rules.middle), 0.0) if rate else 0.0
-    if worth and time > clock.opens and (rules.timed or time == np.inf):
+    if worth and time > clock.opens:
         return True, worth, common
     return time > clock.closes, rare, common
 
@@ -102,7 +103,7 @@ def _is_rate(bits: int) -> bool:
 
 
 @inlined
-def _stand(walker: CodeWalker, trial: Pointer, leaving: int) -> tuple[int, float, float]:
+def stand(walker: CodeWalker, trial: Pointer, leaving: int) -> tuple[int, float, float]:
     """End a run that took no transition."""
     if leaving:
         return fail(walker, trial, Fault.NO_ROOM.value if as_double(leaving) < 0 else Fault.COMMAND.value)
@@ -132,13 +133,13 @@ class ModelWalker(NamedTuple):
         rules, clock, trial = walker.rules, walker.rules.clock, beyond(trials, int64(base))
         if not walker.stays_matter:
             leaving = call(walker.advance, trial, bits, walker.memory)
-            return arrive(walker, trial, 0.0, 0.0, 0.0) if _is_rate(leaving) else _stand(walker, trial, leaving)
+            return arrive(walker, trial, 0.0, 0.0, 0.0) if _is_rate(leaving) else stand(walker, trial, leaving)
         notes = beyond(trial, walker.words)
         importance, worth, time = notes[IMPORTANCE], as_double(notes[WORTH]), as_double(notes[TIME])
         rare, common = as_double(notes[RARE_RATE]), as_double(notes[COMMON_RATE])
         leaving = call(walker.advance, trial, bits, walker.memory)
         if not _is_rate(leaving) and (leaving or not rules.timed):
-            return _stand(walker, trial, leaving)
+            return stand(walker, trial, leaving)
         pace = as_double(leaving)
         if not rules.timed:
             return arrive(walker, trial, time, rare / pace, common / pace)
@@ -186,6 +187,10 @@ class ModelSimulator:
 
     def at_goal(self, trials: np.ndarray) -> np.ndarray:
         return np.asarray((trials[:, self.words + WORTH] | trials[:, self.words + RARE_RATE]) != 0)
+
+    def starts_afresh(self, states: np.ndarray) -> np.ndarray:
+        """For each state, whether the future of a run that enters it is free of the past."""
+        return np.ones(len(states), np.bool_)
 
     def times_of(self, trials: np.ndarray) -> np.ndarray:
         return trials[:, self.words + TIME].view(np.float64)

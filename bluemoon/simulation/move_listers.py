@@ -1,19 +1,21 @@
 """What the weighted kernel needs to know of a model: all the moves out of a state, where a walker takes just one."""
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from bluemoon.chains.excursion import Excursion
-from bluemoon.compiler.calls import as_double
-from bluemoon.simulation.model_walker import COMMON_RATE, RARE_RATE, WORTH
-from bluemoon.simulation.survey import Surveyor, inspect, is_end, moves, node_of, noted
-from bluemoon.simulation.walker import Fault, HasWidth, compiled_method
+from bluemoon.jit import inlined
+from bluemoon.simulation.model_walker import Rules
+from bluemoon.simulation.walker import HasWidth, compiled_method
 
-# The columns of a view. A move has its chance, given that the state is left, and what its target gains and whether that
-# ends a run. The state itself has the rate of leaving, its worth, and the rates at which it gains.
-CHANCE, RARE, COMMON, ENDS, NODE, COLUMNS = range(6)
+# The columns of a view. A move has its chance, given that the state is left; what its target gains and whether that ends
+# a run; and its time, unless that is NaN and still to be drawn. The state itself has the rate of leaving, its worth, and
+# the rates at which it gains.
+CHANCE, RARE, COMMON, ENDS, NODE, WHEN, COLUMNS = range(7)
 LEAVING, OWN_WORTH, OWN_RARE, OWN_COMMON = range(4)
+UNKNOWN = -1  # a marker, below every node
 
 
 class MoveLister(HasWidth, Protocol):
@@ -25,7 +27,12 @@ class MoveLister(HasWidth, Protocol):
         Returns the number of moves, or minus a fault. The state that is at fault is then in `state`.
         """
 
-    def move(self, state: np.ndarray, number: int, target: np.ndarray) -> None:
+    def race(
+        self, rules: Rules, state: np.ndarray, now: float, end: float, view: np.ndarray, count: int, bits: np.uint64
+    ) -> tuple[float, float, float]:
+        """The chances of leaving the state of the last look by `end` and of staying, and the mean time spent in it."""
+
+    def move(self, state: np.ndarray, number: int, target: np.ndarray, time: float) -> None:
         """Write the state that a move of the last look leads to."""
 
 
@@ -35,8 +42,36 @@ def look(lister: MoveLister, state: np.ndarray, view: np.ndarray) -> int:
 
 
 @compiled_method
-def move(lister: MoveLister, state: np.ndarray, number: int, target: np.ndarray) -> None:
-    lister.move(state, number, target)
+def race(
+    lister: MoveLister,
+    rules: Rules,
+    state: np.ndarray,
+    now: float,
+    end: float,
+    view: np.ndarray,
+    count: int,
+    bits: np.uint64,
+) -> tuple[float, float, float]:
+    return lister.race(rules, state, now, end, view, count, bits)
+
+
+@compiled_method
+def move(lister: MoveLister, state: np.ndarray, number: int, target: np.ndarray, time: float) -> None:
+    lister.move(state, number, target, time)
+
+
+@inlined
+def pace_of(rules: Rules, leaving: float) -> float:
+    """A stay lasts Exponential(pace), rounded up in a DTMC."""
+    return -math.log1p(-min(leaving, 1.0)) if rules.clock.discrete else leaving
+
+
+@inlined
+def memoryless_race(rules: Rules, view: np.ndarray, left: float) -> tuple[float, float, float]:
+    leaving = view[0, LEAVING]
+    exposure = pace_of(rules, leaving) * left if leaving else 0.0
+    moving = -math.expm1(-exposure)
+    return moving, math.exp(-exposure), moving / leaving if leaving else left
 
 
 class ChainMoveLister(NamedTuple):
@@ -61,10 +96,15 @@ class ChainMoveLister(NamedTuple):
         for number in range(count):
             target, row = lister.indices[first + number], view[number + 1]
             row[CHANCE], row[ENDS], row[NODE] = lister.chances[first + number], lister.terminal[target], target
-            row[RARE], row[COMMON] = lister.arrivals[target, 0], lister.arrivals[target, 1]
+            row[RARE], row[COMMON], row[WHEN] = lister.arrivals[target, 0], lister.arrivals[target, 1], np.nan
         return int(count)
 
-    def move(lister, state: np.ndarray, number: int, target: np.ndarray) -> None:
+    def race(
+        lister, rules: Rules, state: np.ndarray, now: float, end: float, view: np.ndarray, count: int, bits: np.uint64
+    ) -> tuple[float, float, float]:
+        return memoryless_race(rules, view, end - now)
+
+    def move(lister, state: np.ndarray, number: int, target: np.ndarray, time: float) -> None:
         target[0] = lister.indices[lister.indptr[state[0]] + number]
 
 
@@ -76,31 +116,3 @@ def chain_lister(excursion: Excursion) -> ChainMoveLister:
     else:  # each stay lasts one unit of time
         leaving, arrivals, rates = np.ones(len(ends)), gains * ends[:, None], gains
     return ChainMoveLister(jumps.indptr, jumps.indices, jumps.data, leaving, ends, arrivals, rates)
-
-
-class ModelMoveLister(NamedTuple):
-    surveyor: Surveyor
-
-    def width(lister) -> int:
-        return lister.surveyor.words
-
-    def look(lister, state: np.ndarray, view: np.ndarray) -> int:
-        surveyor = lister.surveyor
-        count, leaving = moves(surveyor, state)
-        inspect(surveyor, state)
-        view[0, LEAVING], view[0, OWN_WORTH] = leaving, noted(surveyor, WORTH)
-        view[0, OWN_RARE], view[0, OWN_COMMON] = noted(surveyor, RARE_RATE), noted(surveyor, COMMON_RATE)
-        for number in range(count):
-            if not inspect(surveyor, surveyor.rows[number]):
-                for word in range(surveyor.words):
-                    state[word] = surveyor.rows[number, word]
-                return -Fault.FORMULA.value
-            row = view[number + 1]
-            row[CHANCE] = as_double(surveyor.rows[number, surveyor.words]) / leaving
-            row[RARE], row[COMMON], row[ENDS] = noted(surveyor, WORTH), 0.0, is_end(surveyor)
-            row[NODE] = node_of(surveyor)[0]
-        return count
-
-    def move(lister, state: np.ndarray, number: int, target: np.ndarray) -> None:
-        for word in range(lister.surveyor.words):
-            target[word] = lister.surveyor.rows[number, word]

@@ -11,18 +11,19 @@ import numpy as np
 from numba import int64
 
 from bluemoon.chains.table import slot_count
+from bluemoon.clocks.clockwork import ClockCode
 from bluemoon.compiler.calls import as_double, as_word, call, expand
 from bluemoon.compiler.machine import MachineCode
 from bluemoon.compiler.routine import Routine
 from bluemoon.compiler.successors import NO_ROOM
 from bluemoon.jit import inlined, kernel, subroutine
+from bluemoon.model.faults import Fault
 from bluemoon.randomness import STRIDE, scramble
 from bluemoon.simulation.model_walker import COMMON_RATE, STOP, WORTH, Rules
-from bluemoon.simulation.walker import Fault
+from bluemoon.simulation.move_listers import UNKNOWN
 
 LEVEL = COMMON_RATE + 1  # what the probe writes after a walker's five values; the features follow
 EXACT = -1  # the resolution at which each state is a cell of its own
-UNKNOWN = -1  # a marker, below every node
 _MANTISSA_BITS = 52  # of a double
 _FINER_LEVELS = 5  # binary digits more than features get. A scout can die out within a wide level, and miss the goal
 
@@ -64,7 +65,7 @@ class Surveyor(NamedTuple):
 class Survey(NamedTuple):
     """All that a surveyor is made from. It can be pickled."""
 
-    successors: MachineCode
+    successors: MachineCode | ClockCode
     probe: Routine
     most_moves: int
     words: int
@@ -74,10 +75,14 @@ class Survey(NamedTuple):
     def surveyor(self) -> Surveyor:
         """One for each thread."""
         clock, features = self.rules.clock, len(self.cells.usual)
+        # An automaton's code finds its memory just before the rows.
+        memory = self.successors.memory() if isinstance(self.successors, ClockCode) else np.zeros(0, np.int64)
+        room = np.empty(len(memory) + self.most_moves * (self.words + 2), np.int64)
+        room[: len(memory)] = memory
         return Surveyor(
             self.successors.address, self.probe.address, self.probe.memory(), self.words, clock.discrete,
             clock.opens == 0, self.rules.one_step, self.cells,
-            np.empty((self.most_moves, self.words + 2), np.int64),
+            room[len(memory) :].reshape(self.most_moves, self.words + 2),
             np.empty(self.words + LEVEL + 1 + features, np.int64), np.empty(2 + features, np.uint64),
         )  # fmt: skip
 

@@ -1,7 +1,6 @@
 """What the splitting kernels need to know of a model: a walker, and the simulator that makes one."""
 
 from collections.abc import Callable
-from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,21 +8,12 @@ from numba.extending import overload
 
 from bluemoon.compiler.calls import beyond, copy_words
 from bluemoon.jit import OPTIONS, Function, inlined
+from bluemoon.model.faults import Fault
 
 END = -1  # below every level, so that it ends a trial wherever that was born
 # Called between stretches of work with the steps just taken. It raises to break the work off.
 Pause = Callable[[int], None]
 _STEPS_PER_CALL = 2**19  # 5 ms on a chain, so that timeouts and Ctrl-C are prompt
-
-
-class Fault(IntEnum):
-    COMMAND = 1
-    NO_ROOM = 2
-    FORMULA = 3
-    ABSORBED = 4
-    OVERLONG = 5
-    ORDER = 6
-    ENDLESS = 7
 
 
 class WalkFailed(Exception):

@@ -12,36 +12,22 @@ The trees have the same distribution as there. What differs:
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numba import int64
 
-from bluemoon.compiler.calls import as_double, as_word
+from bluemoon.compiler.calls import as_double, as_word, beyond
 from bluemoon.jit import inlined, kernel
+from bluemoon.model.faults import Fault
 from bluemoon.randomness import STRIDE, scramble, uniform
+from bluemoon.simulation import move_listers as columns
 from bluemoon.simulation.model_walker import Rules
-from bluemoon.simulation.move_listers import (
-    CHANCE,
-    COLUMNS,
-    COMMON,
-    ENDS,
-    LEAVING,
-    NODE,
-    OWN_COMMON,
-    OWN_RARE,
-    OWN_WORTH,
-    RARE,
-    ChainMoveLister,
-    ModelMoveLister,
-    MoveLister,
-    look,
-    move,
-)
+from bluemoon.simulation.move_listers import UNKNOWN, MoveLister, look, move, pace_of, race
 from bluemoon.simulation.restart import MOST_SLOTS
-from bluemoon.simulation.survey import UNKNOWN, Survey
-from bluemoon.simulation.walker import Fault, Pause, WalkFailed, width
+from bluemoon.simulation.walker import Pause, WalkFailed, width
 
 _WINDOW = 2.0  # see the textbook; a wider one lets weights drift apart, and a narrower one lets trees die by chance
 _MOST_NEW_TRIALS = 1000.0  # of one step, so that a promise that is far too high costs little
@@ -81,45 +67,40 @@ def _promise(table: np.ndarray, number: int, node: int, otherwise: int) -> float
 
 
 @inlined
-def _weigh(rules: Rules, promises: Promises, work: _Work, notes: np.ndarray, count: int, gains: np.ndarray) -> float:
+def _weigh(
+    lister: MoveLister, rules: Rules, promises: Promises, work: _Work, count: int, gains: np.ndarray, bits: np.uint64
+) -> float:
     """Score what the trial gains in its state and by the moves that end it, and fill `counts`. Returns their sum."""
-    view, weight, number, node = work.sight, as_double(notes[_WEIGHT]), notes[_SLICE], notes[_NODE]
-    start, end, leaving = promises.times[number], promises.times[number + 1], view[0, LEAVING]
-    left = end - as_double(notes[_TIME])
-    exposure = _pace(rules, leaving) * left if leaving else 0.0
-    moving, staying = -math.expm1(-exposure) * weight, math.exp(-exposure) * weight
-    if view[0, OWN_RARE] or view[0, OWN_COMMON]:
-        spent = moving / leaving if leaving else weight * left
+    view, notes = work.sight, beyond(work.trial, width(lister))
+    weight, number, node = as_double(notes[_WEIGHT]), notes[_SLICE], notes[_NODE]
+    start, end = promises.times[number], promises.times[number + 1]
+    moving, staying, spent = race(lister, rules, work.trial, as_double(notes[_TIME]), end, view, count, bits)
+    moving, staying, spent = moving * weight, staying * weight, spent * weight
+    if view[0, columns.OWN_RARE] or view[0, columns.OWN_COMMON]:
         if not rules.timed:
-            gains[0] += spent * view[0, OWN_RARE]
-            gains[1] += spent * view[0, OWN_COMMON]
+            gains[0] += spent * view[0, columns.OWN_RARE]
+            gains[1] += spent * view[0, columns.OWN_COMMON]
         elif _is_open(rules, start):
-            gains[int64(start + end > 2 * rules.middle)] += spent * view[0, OWN_RARE]
-    if view[0, OWN_WORTH] and _is_open(rules, end):
-        gains[0], staying = gains[0] + staying * view[0, OWN_WORTH], 0.0
+            gains[int64(start + end > 2 * rules.middle)] += spent * view[0, columns.OWN_RARE]
+    if view[0, columns.OWN_WORTH] and _is_open(rules, end):
+        gains[0], staying = gains[0] + staying * view[0, columns.OWN_WORTH], 0.0
     total = work.counts[0] = staying * promises.lasting[number, node] if end < rules.clock.closes else 0.0
     is_open = _is_open(rules, start + (rules.timed and rules.clock.discrete))
     for position in range(1, count + 1):
-        row, share, deserved = view[position], moving * view[position, CHANCE], 0.0
-        if is_open and (row[RARE] or row[ENDS]):
-            gains[0] += share * row[RARE]
-            gains[1] += share * row[COMMON]
-        elif not row[ENDS]:
-            deserved = share * _promise(promises.entering, number, int64(row[NODE]), node)
+        row, share, deserved = view[position], moving * view[position, columns.CHANCE], 0.0
+        if is_open and (row[columns.RARE] or row[columns.ENDS]):
+            gains[0] += share * row[columns.RARE]
+            gains[1] += share * row[columns.COMMON]
+        elif not row[columns.ENDS]:
+            deserved = share * _promise(promises.entering, number, int64(row[columns.NODE]), node)
         work.counts[position], total = deserved, total + deserved
     return float(total)
 
 
 @inlined
-def _pace(rules: Rules, leaving: float) -> float:
-    """A stay lasts Exponential(pace), rounded up in a DTMC."""
-    return -math.log1p(-min(leaving, 1.0)) if rules.clock.discrete else leaving
-
-
-@inlined
 def _time_of_move(rules: Rules, time: float, end: float, leaving: float, bits: np.uint64) -> float:
     """Given that the state is left by `end`."""
-    pace = _pace(rules, leaving)
+    pace = pace_of(rules, leaving)
     stay = -math.log1p(uniform(bits) * math.expm1(-pace * (end - time))) / pace
     return min(time + (np.floor(stay) + 1 if rules.clock.discrete else stay), end)
 
@@ -149,15 +130,19 @@ def _branch(
         for word in range(len(trial)):
             new[word] = trial[word]
         if position:
-            move(lister, trial, position - 1, new)
-            target = int64(work.sight[position, NODE])
+            time, bits = work.sight[position, columns.WHEN], scramble(bits + STRIDE)
+            if np.isnan(time):
+                time = as_double(trial[words + _TIME])
+                time = _time_of_move(rules, time, end, work.sight[0, columns.LEAVING], bits) if end < np.inf else time
+            move(lister, trial, position - 1, new, time)
+            target = int64(work.sight[position, columns.NODE])
             new[words + _NODE], new[words + _AGE] = node if target == UNKNOWN else target, trial[words + _AGE] + 1
-            time, bits = as_double(trial[words + _TIME]), scramble(bits + STRIDE)
-            time = _time_of_move(rules, time, end, work.sight[0, LEAVING], bits) if end < np.inf else time
         table = promises.entering if position else promises.lasting
         new[words + _WEIGHT] = as_word(1 / (scale * table[number, new[words + _NODE]]))
-        new[words + _TIME], new[words + _SLICE], new[words + _WAITING] = (as_word(time), number + (time >= end), drawn)
-        top -= time >= rules.clock.closes
+        # In continuous time, more may happen at the very moment at which a slice ends.
+        is_over = time >= end and (rules.clock.discrete or not position)
+        new[words + _TIME], new[words + _SLICE], new[words + _WAITING] = as_word(time), number + is_over, drawn
+        top -= is_over and time >= rules.clock.closes
     return top
 
 
@@ -188,9 +173,12 @@ def _grow(
         if is_stuck or notes[_AGE] >= rules.limit:
             if not rules.may_be_cut:
                 return trees, top, counter, steps, Fault.ABSORBED.value if is_stuck else Fault.OVERLONG.value
-            gains[int64(not is_stuck)] += as_double(notes[_WEIGHT]) * (work.sight[0, OWN_WORTH] if is_stuck else 1.0)
+            gains[int64(not is_stuck)] += as_double(notes[_WEIGHT]) * (
+                work.sight[0, columns.OWN_WORTH] if is_stuck else 1.0
+            )
             continue
-        total, counter = _weigh(rules, promises, work, notes, count, gains), counter + STRIDE
+        total = _weigh(lister, rules, promises, work, count, gains, scramble(counter + STRIDE))
+        counter += STRIDE + STRIDE
         if total:
             top = _branch(lister, rules, promises, work, count, total, top, scramble(counter))
     return trees, top, counter, steps, 0
@@ -200,7 +188,7 @@ def _grow(
 class WeightedSimulator:
     """Runs begin in the state `start`, whose node is `node`. It can be pickled."""
 
-    terrain: ChainMoveLister | Survey
+    terrain: columns.ChainMoveLister | Callable[[], MoveLister]  # which makes one for each thread
     rules: Rules
     promises: Promises
     start: np.ndarray
@@ -215,13 +203,13 @@ class WeightedSimulator:
 
     def grow_trees(self, trees: int, counter: np.uint64, pause: Pause) -> np.ndarray:
         """The two gains of each tree. Past MOST_SLOTS trees, several add up in each row."""
-        lister = ModelMoveLister(self.terrain.surveyor()) if isinstance(self.terrain, Survey) else self.terrain
-        words, room, top = len(self.start), self.most_moves + 1, 0
-        first = np.append(self.start, np.zeros(_EXTRA_WORDS, np.int64))
+        lister = self.terrain() if callable(self.terrain) else self.terrain
+        words, room, top = lister.width(), self.most_moves + 1, 0
+        first = np.pad(self.start, (0, words - len(self.start) + _EXTRA_WORDS))
         first[words + _WEIGHT], first[words + _NODE] = np.float64(1).view(np.int64), self.node
         work = _Work(
-            first, np.empty((4 * room + 1024, len(first)), np.int64), first.copy(), self.start.copy(),
-            np.empty((room, COLUMNS)), np.empty(room), np.zeros((min(trees, MOST_SLOTS), 2)),
+            first, np.empty((4 * room + 1024, len(first)), np.int64), first.copy(), first[:words].copy(),
+            np.empty((room, columns.COLUMNS)), np.empty(room), np.zeros((min(trees, MOST_SLOTS), 2)),
         )  # fmt: skip
         while trees or top:
             trees, top, counter, steps, fault = _grow(

@@ -35,7 +35,15 @@ def test_json_nests_constants_then_properties_then_repetitions(cli, ruin):
         (n, k, name, seed) for n in (8, 9) for k in (1, 2) for name in (None, "less") for seed in (1, 2)
     ]
     assert all(list(result) == JSON_KEYS.split() for result in outcome.results)
-    assert list(outcome.results[0]["seconds"]) == ["total", "build", "importance", "thresholds", "simulation", "solve"]
+    assert list(outcome.results[0]["seconds"]) == [
+        "total",
+        "build",
+        "importance",
+        "thresholds",
+        "simulation",
+        "solve",
+        "compile",
+    ]
     assert "Note: skipping S=? [ x=0 ]" in outcome.err
 
 

@@ -9,7 +9,7 @@ from scipy import special
 from small_chains import ruin
 
 import bluemoon
-from bluemoon.engines import backend
+from bluemoon.engines import choice
 from bluemoon.guided import rounds
 from bluemoon.guided.bounds import Round, remaining_change
 
@@ -24,7 +24,7 @@ TANDEM = "P=? [ q1+q2>0 U q2>=100 ]"
 
 @pytest.fixture(autouse=True)
 def small_counts(monkeypatch):
-    monkeypatch.setattr(backend, "MOST_STATES", 1000)
+    monkeypatch.setattr(choice, "_MOST_STATES", 1000)
     monkeypatch.setattr(rounds, "LARGE", 20_000)
 
 

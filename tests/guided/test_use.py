@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import bluemoon
-from bluemoon.engines import backend
+from bluemoon.engines import choice
 from bluemoon.formatting import bounds
 from bluemoon.guided import rounds
 from bluemoon.numerical import transient
@@ -26,7 +26,7 @@ ESCAPING = "dtmc module walk x : int init 9; [] true -> 0.75 : (x'=x+1) + 0.25 :
 
 @pytest.fixture(autouse=True)
 def small_counts(monkeypatch):
-    monkeypatch.setattr(backend, "MOST_STATES", 1000)
+    monkeypatch.setattr(choice, "_MOST_STATES", 1000)
 
 
 def test_auto_solves_a_small_chain_whole_even_if_its_variable_is_unbounded():

@@ -3,7 +3,7 @@ import math
 import pytest
 
 import bluemoon
-from bluemoon.engines import backend
+from bluemoon.engines import choice
 
 FLY = {"engine": "onthefly", "seed": 1}
 UNBOUNDED_QUEUE = """ctmc
@@ -149,7 +149,7 @@ def test_a_huge_module_with_a_goal_that_would_explode_as_dnf():
 
 
 def test_auto_goes_on_the_fly_by_counts_and_validation_explores_or_says_why_it_cannot(monkeypatch):
-    monkeypatch.setattr(backend, "MOST_STATES", 1000)
+    monkeypatch.setattr(choice, "_MOST_STATES", 1000)
     result = bluemoon.loads(UNBOUNDED_QUEUE).estimate("P=? [ n>0 U n=20 ]", validate=True, seed=1)
     assert_covers(result, 1 / (2**20 - 1))
     assert result.exact == pytest.approx(1 / (2**20 - 1), rel=1e-7, abs=0)

@@ -9,9 +9,7 @@ from bluemoon.model.automaton import DISTRIBUTIONS
 from bluemoon.randomness import STRIDE, scramble, uniform
 
 CODES = {name: code for code, name in enumerate(DISTRIBUTIONS)}
-_EXPONENTIAL, _UNIFORM, _ERLANG, _GAMMA, _NORMAL, _LOGNORMAL, _WEIBULL, _RAYLEIGH, _HYPEREXPONENTIAL, _DIRAC = (
-    CODES.values()
-)
+EXPONENTIAL, UNIFORM, ERLANG, GAMMA, NORMAL, LOGNORMAL, WEIBULL, RAYLEIGH, HYPEREXPONENTIAL, DIRAC = CODES.values()
 _FEW_PHASES = 8  # up to here, a product of uniform numbers is quicker than a gamma variate
 NEGATIVE_DRAW = 1e-6  # what a negative normal delay becomes, as in FIG
 
@@ -90,27 +88,27 @@ def _erlang_rest(phases: int, age: float, counter: np.uint64) -> float:
 @subroutine
 def delay(code: int, a: float, b: float, c: float, age: float, counter: np.uint64) -> float:
     """The whole delay, from the clock's setting. `a`, `b` and `c` are the distribution's parameters."""
-    if code == _ERLANG and a <= _FEW_PHASES:
+    if code == ERLANG and a <= _FEW_PHASES:
         return age + _erlang_rest(int(a), age * b, counter) / b
-    if code == _ERLANG or code == _GAMMA:  # noqa: SIM109 (numba compiles this form to a plain test)
-        scale = 1 / b if code == _ERLANG else b
+    if code == ERLANG or code == GAMMA:  # noqa: SIM109 (numba compiles this form to a plain test)
+        scale = 1 / b if code == ERLANG else b
         return scale * _gamma_above(a, age / scale, counter)
-    if code == _NORMAL:
+    if code == NORMAL:
         value = a + b * _normal_above((age - a) / b if age >= NEGATIVE_DRAW else -np.inf, counter)[0]
         return value if value > age else max(age, NEGATIVE_DRAW)
-    if code == _LOGNORMAL:
+    if code == LOGNORMAL:
         return math.exp(a + b * _normal_above((math.log(age) - a) / b if age > 0 else -np.inf, counter)[0])
-    if code == _DIRAC:
+    if code == DIRAC:
         return a
     chance, counter = _uniform(counter)
-    if code == _UNIFORM:
+    if code == UNIFORM:
         return max(a, age) + chance * (b - max(a, age))
     size = -math.log(chance)
-    if code == _WEIBULL:
+    if code == WEIBULL:
         return float(b * ((age / b) ** a + size) ** (1 / a))
-    if code == _RAYLEIGH:
+    if code == RAYLEIGH:
         return math.sqrt(age**2 + 2 * a**2 * size)
-    if code == _HYPEREXPONENTIAL:
+    if code == HYPEREXPONENTIAL:
         odds_of_second = math.exp(np.log1p(-a) - np.log(a) + (b - c) * age)
         return age + size / (b if _uniform(counter)[0] * (1 + odds_of_second) < 1 else c)
     return age + size / a

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from bluemoon.clocks.delays import CODES, NEGATIVE_DRAW, delay
 from bluemoon.randomness import scramble
-from bluemoon.simulation.delays import CODES, NEGATIVE_DRAW, delay
 
 CASES = [
     ("exponential", (3,), stats.expon(scale=1 / 3)),

@@ -1,0 +1,133 @@
+"""An automaton as commands over variables alone, which also say which clocks run.
+
+An exponential clock needs no more than that: its flag is true while it runs. Any other clock has a further variable for
+the band of its age, which is 0 while it is stopped. Its flag is true only in the state in which it has just been set.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bluemoon.clocks.lifetimes import lifetime_of
+from bluemoon.clocks.liveness import liveness
+from bluemoon.model.breaches import leader
+from bluemoon.model.checked import HIDDEN, Assignment, CheckedModel, Command, Update, Variable, valuation_of
+from bluemoon.model.derived import operation, reading, substituted, variables_of
+from bluemoon.model.expressions import Expression, Lookup, Reading, Type, literal
+from bluemoon.model.operators import evaluate
+from bluemoon.monitor import Monitor
+
+_LEAST_ALIKE = 3  # clocks of one distribution, of which only the oldest is told apart. Fewer are cheap to tell apart
+_LONG_TAIL = 0.5  # the spread above which a rare event tends to come through one long delay
+
+
+class Encoding:
+    """`model` begins in the valuation `numbers`. `running[k]` is its variable that is 0 while clock k is stopped."""
+
+    def __init__(self, original: CheckedModel, numbers: Sequence[int], monitor: Monitor) -> None:
+        assert original.automaton
+        self._original, self.timers, self._clock_of = original, original.automaton.timers, original.automaton.clock_of
+        self.lifetimes = [lifetime_of(timer) for timer in self.timers]
+        self._live, self._owned = self._liveness(monitor)
+        variables = [replace(variable, initial=n) for variable, n in zip(original.variables, numbers, strict=True)]
+        start, self.running = valuation_of(original.variables, numbers), list[int]()
+        for timer, lifetime, live in zip(self.timers, self.lifetimes, self._live, strict=True):
+            runs = int(evaluate(live, start))
+            variables[timer.flag] = replace(variables[timer.flag], initial=runs)
+            self.running.append(timer.flag if timer.is_memoryless else len(variables))
+            if not timer.is_memoryless:
+                variables.append(Variable(f"band of {timer.name}", Type.INT, 0, len(lifetime.ends), runs, HIDDEN))
+        self.model = replace(original, variables=tuple(variables))
+        self._encoded: dict[tuple[Command, int | None], Command] = {}
+        ways = (
+            replace(
+                way,
+                parts=(
+                    (self._command(leader(way), clock),),
+                    *(tuple(self._command(c, None) for c in part) for part in way.parts[1:]),
+                ),
+            )
+            for way, clock in zip(original.synchronisations, self._clock_of, strict=True)
+        )
+        self.model = replace(self.model, synchronisations=tuple(ways))
+
+    @property
+    def rated(self) -> CheckedModel:
+        """The commands at their clocks' mean rates, with no clocks. That is enough to tell which parts are alike."""
+        flags, ways = {timer.flag for timer in self.timers}, []
+
+        def plain(command: Command, rate: float) -> Command:
+            kept = ([a for a in update.assignments if a.variable not in flags] for update in command.updates)
+            updates = (
+                Update(operation("*", u.weight, rate), tuple(a)) for u, a in zip(command.updates, kept, strict=True)
+            )
+            return replace(command, updates=tuple(updates))
+
+        for way, clock in zip(self._original.synchronisations, self._clock_of, strict=True):
+            rate = 1.0 if clock is None else 1 / (self.lifetimes[clock].mean or 1)
+            inputs = (tuple(plain(command, 1.0) for command in part) for part in way.parts[1:])
+            ways.append(replace(way, parts=((plain(leader(way), rate),), *inputs)))
+        return replace(self.model, kind="ctmc", synchronisations=tuple(ways), automaton=None)
+
+    def ages(self) -> tuple[list[Expression], list[Expression]]:
+        """The bands that tell states apart: those of clocks with long tails, and the others."""
+        like, found = defaultdict(list), (list[Expression](), list[Expression]())
+        for timer, lifetime, variable in zip(self.timers, self.lifetimes, self.running, strict=True):
+            if not timer.is_memoryless:
+                key = timer.distribution, timer.parameters, lifetime.spread < _LONG_TAIL
+                like[key].append(reading(self.model, variable, timer.place))
+        for (_, _, is_short), bands in like.items():
+            found[is_short].extend(bands if len(bands) < _LEAST_ALIKE else [operation("max", *bands)])
+        return found
+
+    def _liveness(self, monitor: Monitor) -> tuple[list[Expression], dict[str, list[int]]]:
+        """That of each clock, and the clocks of each module."""
+        commands, edges, owned = defaultdict[str, dict[Command, None]](dict), defaultdict(list), defaultdict(list)
+        for way, clock in zip(self._original.synchronisations, self._clock_of, strict=True):
+            edges[clock].append(leader(way))
+            for command in way.commands:
+                commands[command.module][command] = None
+        live: list[Expression] = [literal(0, timer.place) for timer in self.timers]
+        for clock, timer in enumerate(self.timers):
+            if edges[clock]:
+                module = edges[clock][0].module
+                live[clock] = liveness(self._original, timer.flag, edges[clock], list(commands[module]), monitor)
+                owned[module].append(clock)
+        return live, owned
+
+    def _command(self, command: Command, expired: int | None) -> Command:
+        if (command, expired) not in self._encoded:
+            updates = tuple(self._update(update, command.module, expired) for update in command.updates)
+            self._encoded[command, expired] = replace(command, updates=updates)
+        return self._encoded[command, expired]
+
+    def _update(self, update: Update, module: str, expired: int | None) -> Update:
+        values = {assignment.variable: assignment.value for assignment in update.assignments}
+        place, flags = update.weight.place, {timer.flag for timer in self.timers}
+        assignments = [assignment for assignment in update.assignments if assignment.variable not in flags]
+        for clock in self._owned[module]:
+            timer, variable = self.timers[clock], self.running[clock]
+            is_set, old = timer.flag in values, reading(self.model, variable, place)
+            if not (is_set or clock == expired or variables_of(self._live[clock]) & values.keys()):
+                continue
+            on, off = (literal(self.model.variables[variable].typed(number), place) for number in (1, 0))
+            new = on if is_set else off if clock == expired else old
+            live = _after(self._live[clock], values)
+            new = (
+                operation("?", operation(">", live, 0), new, off)
+                if variables_of(live)
+                else new
+                if evaluate(live)
+                else off
+            )
+            assignments += [Assignment(place, variable, new)] * (new is not old)
+            assignments += [Assignment(place, timer.flag, literal(True, place))] * (is_set and not timer.is_memoryless)
+        return Update(update.weight, tuple(assignments))
+
+
+def _after(live: Expression, values: dict[int, Expression]) -> Expression:
+    """In the state after these assignments. One that is out of range is a fault, but must not read beyond the table."""
+    if not isinstance(live, Lookup):
+        return live
+    index = substituted(live.operands[0], lambda n: values.get(n.variable, n) if isinstance(n, Reading) else n)
+    return replace(live, operands=(operation("min", operation("max", index, 0), len(live.table) - 1),))
