@@ -101,7 +101,7 @@ class Excursion:
 
     @cached_property
     def goal(self) -> np.ndarray:
-        return self.gains[:, 0] > self.least_goal_gain
+        return (self.gains[:, 0] > self.least_goal_gain) | (self.timing.rates > 0 if self.timing else False)
 
     @cached_property
     def by_column(self) -> sparse.csc_array:

@@ -18,7 +18,7 @@ from bluemoon.model.operators import evaluate
 from bluemoon.monitor import Monitor
 
 _LEAST_ALIKE = 3  # clocks of one distribution, of which only the oldest is told apart. Fewer are cheap to tell apart
-_LONG_TAIL = 0.5  # the spread above which a rare event tends to come through one long delay
+_LONG_TAIL = 0.55  # the spread above which a rare event tends to come through one long delay
 
 
 class Encoding:
@@ -69,16 +69,14 @@ class Encoding:
             ways.append(replace(way, parts=((plain(leader(way), rate),), *inputs)))
         return replace(self.model, kind="ctmc", synchronisations=tuple(ways), automaton=None)
 
-    def ages(self) -> tuple[list[Expression], list[Expression]]:
-        """The bands that tell states apart: those of clocks with long tails, and the others."""
-        like, found = defaultdict(list), (list[Expression](), list[Expression]())
+    def ages(self) -> list[Expression]:
+        """The bands that tell a sketch's cells apart: those of clocks with long tails."""
+        like = defaultdict(list)
         for timer, lifetime, variable in zip(self.timers, self.lifetimes, self.running, strict=True):
-            if not timer.is_memoryless:
-                key = timer.distribution, timer.parameters, lifetime.spread < _LONG_TAIL
-                like[key].append(reading(self.model, variable, timer.place))
-        for (_, _, is_short), bands in like.items():
-            found[is_short].extend(bands if len(bands) < _LEAST_ALIKE else [operation("max", *bands)])
-        return found
+            if not timer.is_memoryless and lifetime.spread > _LONG_TAIL:
+                like[timer.distribution, timer.parameters].append(reading(self.model, variable, timer.place))
+        groups = ([operation("max", *bands)] if len(bands) >= _LEAST_ALIKE else bands for bands in like.values())
+        return [band for group in groups for band in group]
 
     def _liveness(self, monitor: Monitor) -> tuple[list[Expression], dict[str, list[int]]]:
         """That of each clock, and the clocks of each module."""

@@ -19,9 +19,9 @@ _DEEPEST = 115.0  # exposure, which is a chance of 1e-50
 _MOST_BANDS = 127  # and 0, for a clock that is not running, fit in seven bits
 _GRID_STEP = 0.02  # of exposure, between the ages at which a life is tabulated
 _FINEST_GRID = 60  # halvings, after which two ages are neighbouring doubles
-# A band ends once its clock has become four times rarer, or in the far tail a little more, so that no one move is a leap.
-_BAND_EXPOSURE, _BAND_SHARE_OF_EXPOSURE = 1.4, 0.06
-_BAND_SHARE_OF_AGE = 0.25  # in the tail. What happens meanwhile grows as a power of the age, and not much in a band
+# A band ends once its clock has become seven times rarer, or in the far tail a little more, so that no one move is a leap.
+_BAND_EXPOSURE, _BAND_SHARE_OF_EXPOSURE = 2.0, 0.12
+_BAND_SHARE_OF_AGE = 0.5  # in the tail. What happens meanwhile grows as a power of the age, and not much in a band
 _LEAST_PER_MEAN, _MOST_PER_MEAN = 2, 16  # bands. It takes k to show a spread of 1 / sqrt(k), and each costs a step
 _OUTLASTED = 0.002  # of the time that a clock runs, which may be spent beyond the age `outlasted`
 _LEAST_REST = 0.01  # of the range of a bounded delay, which is not worth a band of its own

@@ -17,7 +17,7 @@ from bluemoon.estimation.problem import Problem
 from bluemoon.estimation.setup import Setup
 from bluemoon.estimation.tuning import PilotTooLong, tune_splitting, tune_weighted
 from bluemoon.model.expressions import Expression
-from bluemoon.model.quantities import Probability, Reward, Share
+from bluemoon.model.quantities import Probability, Reward
 from bluemoon.model.questions import Question
 from bluemoon.model.slicing import sliced_for
 from bluemoon.monitor import Monitor
@@ -27,6 +27,7 @@ from bluemoon.statistics.intervals import USUAL_ERROR
 
 # In steps on a chain, of which a core makes 1e8 a second. A queue of 100 places takes RESTART 6e7, and its pilots 3e7.
 _AFFORDABLE_WORK, _MOST_PILOT_WORK = 1e8, 5e7
+_LEAP_PER_STEP = 20  # of a long run, since weighted sampling would take each of those at about that many times the cost
 _FEW_RUNS = 1000  # as many as a pilot takes, or any method at all if runs are long
 _SPARE_SAMPLES, _SPARE_WORK = 4, 5e7  # RESTART may take so many times the usual samples, or this, to see all routes
 # An estimate gets over a leap some ten thousand times. The queues of the papers have none above 40.
@@ -125,10 +126,6 @@ def engine_to_estimate(
         if settings.engine != "explicit" and not backend.built and _passes(backend, _is_large, monitor):
             raise PropertyError(f"samples cannot decide a threshold of 0 or 1, and {TOO_LARGE}", question.place)
         return "graph"
-    if isinstance(quantity, Share) and quantity.window:
-        if wants_chain:
-            raise PropertyError("a share of a window of time is estimated on the fly only", question.place)
-        return "onthefly"
     if settings.engine == "onthefly":
         if not backend.has_commands:
             raise PropertyError("this model is given as a chain, so it has no commands to simulate on the fly")
@@ -159,7 +156,8 @@ def method_to_sample(problem: Problem, context: Context) -> Setup:
     if not forecast or not forecast.sees_gain:
         return tune_splitting(problem, context)
     step_cost = Sampler(problem.simulator("nosplit", context), NO_SPLITTING).step_cost
-    if cause := forecast.leap(max(_MOST_WORK_PER_LEAP / step_cost, _LEAST_LEAP), context.monitor):
+    longest_leap = max(_MOST_WORK_PER_LEAP / step_cost, _LEAST_LEAP, _LEAP_PER_STEP * problem.steps_per_run)
+    if cause := forecast.leap(longest_leap, context.monitor):
         return _instead(tune_weighted(problem, context), cause, context)
     if settings.strategy != "auto" or settings.shapes_splitting:  # whoever says how to split wants to see how that does
         return tune_splitting(problem, context)

@@ -30,9 +30,16 @@ _WEIGHTED_STEP_COST = 6  # in steps of RESTART, and one more for each move
 
 class ChainProblem:
     automatic: tuple[str, ...] = ("bfs", "sweeps", "likely")
-    steps_per_run = 0.0
 
-    def __init__(self, excursion: Excursion, form: Form, ifun: Expression | None, ceiling: float = math.inf) -> None:
+    def __init__(
+        self,
+        excursion: Excursion,
+        form: Form,
+        ifun: Expression | None,
+        ceiling: float = math.inf,
+        steps_per_run: float = 0.0,
+    ) -> None:
+        self.steps_per_run = steps_per_run
         self.excursion, self.form, self.ceiling, self._ifun = excursion, form, ceiling, ifun
         self.even_gains = bool(((excursion.gains[:, 0] > 0) == excursion.goal).all())
         self._simulators: dict[str, ChainSimulator] = {}

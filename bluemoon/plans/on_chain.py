@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from bluemoon.errors import Place
 from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.traps import MOST_HUBS, trap_in
+from bluemoon.importance.gain_table import LONGEST_STAY
 from bluemoon.model.quantities import (
     LongRunReward,
     Next,
@@ -33,6 +35,7 @@ from bluemoon.numerical.solver import Solver
 from bluemoon.options import Target
 from bluemoon.plans.planner import Plan, Planner, Sample, flipped, goal_of, in_two_stages, known, require_end
 from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, Leg, renewal_plan
+from bluemoon.plans.windows import memory_of, steps_until, window_plan
 from bluemoon.statistics.intervals import Estimate, Form, combined
 
 _STICKY_STEPS = 200  # a component that holds a run for longer is cheaper to estimate by cycles than by whole runs
@@ -59,6 +62,8 @@ class ChainPlanner(Planner):
                 return self._until(quantity)
             case Next(goal):
                 return self._next(self._checker.states(goal))
+            case Share(_, Window() as window):
+                return self._window(self._rates(quantity), window)
             case Share() | LongRunReward():
                 return self._long_run(self._rates(quantity), 1.0 if isinstance(quantity, Share) else math.inf)
             case RewardUntil(_, goal):
@@ -81,6 +86,19 @@ class ChainPlanner(Planner):
 
     def _mean(self, excursion: Excursion, form: Form, ceiling: float = math.inf) -> Plan:
         return self._single(ChainProblem(excursion, form, self._ifun, ceiling))
+
+    def _window(self, inside: np.ndarray, window: Window) -> Plan:
+        chain, origin, monitor = self._chain, self._origin, self._monitor
+        if not inside[reachable(chain.matrix, self._start)].any():
+            return known(0)
+        nothing, steps = np.zeros(chain.size), steps_until(window.end, chain, origin, monitor)
+        excursion = Excursion.of(chain, origin, nothing > 0, nothing).timed(
+            window, inside / (window.end - window.start)
+        )
+        stays = 1 / (chain.leaving + 1 / LONGEST_STAY)
+        memory = partial(memory_of, chain, origin, chain.leaving == 0, inside * stays, stays, monitor)
+        direct = self._single(ChainProblem(excursion, Form.SUM, self._ifun, 1, steps))
+        return window_plan(window, steps, memory, direct, lambda: self._long_run(inside, 1))
 
     def _next(self, goal: np.ndarray) -> Plan:
         matrix = self._chain.matrix
@@ -219,6 +237,8 @@ class ChainPlanner(Planner):
 
     def _joint_ratio(self, top: Question, bottom: Question) -> Plan | None:
         if not (isinstance(top.quantity, Share | LongRunReward) and isinstance(bottom.quantity, Share | LongRunReward)):
+            return None
+        if any(isinstance(part.quantity, Share) and part.quantity.window for part in (top, bottom)):
             return None
         rates, per = self._rates(top.quantity), self._rates(bottom.quantity)
         if len(bottoms := self._reached_bottoms()) == 1:

@@ -42,7 +42,10 @@ from bluemoon.plans.hubs import Network, Ways, slow_state
 from bluemoon.plans.planner import LIKELY, Plan, Planner, Sample, flipped, goal_of, in_two_stages, known, require_end
 from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, Leg, no_way_known, renewal_plan
 from bluemoon.plans.settling import regeneration_state
+from bluemoon.plans.warm_up import warm_up_for
+from bluemoon.plans.windows import memory_of, steps_until, window_plan
 from bluemoon.scouting.features import Features, features_of
+from bluemoon.scouting.lumping import START, STUCK
 from bluemoon.simulation.model_walker import NO_LIMIT, rules_for
 from bluemoon.simulation.walker import WalkFailed
 from bluemoon.statistics.intervals import Estimate, Form
@@ -83,12 +86,37 @@ class ModelPlanner(Planner):
             rules = base.rules._replace(may_be_cut=True, one_step=True)
             return self._single(replace(base, rules=rules, stop=True, worth=operation("?", goal, 1, 0)))
         base = replace(self._base(goal, []), ceiling=1)
-        if window := quantity.window:
-            rate = operation("?", goal, 1 / (window.end - window.start), 0.0)
-            return self._single(
-                replace(base, rules=rules_for(model, window)._replace(middle=window.end), rare_rate=rate)
-            )
-        return self._long_run(base, operation("?", goal, 1.0, 0.0))
+        rate = operation("?", goal, 1.0, 0.0)
+        return self._window(base, rate, quantity.window) if quantity.window else self._long_run(base, rate)
+
+    def _window(self, base: ModelProblem, rate: Expression, window: Window) -> Plan:
+        rules, monitor = rules_for(self._model, window)._replace(middle=window.end), self._monitor
+        direct = replace(base, rules=rules, rare_rate=operation("/", rate, window.end - window.start))
+        if not base.features:
+            return self._single(direct)
+        sketch = replace(base, rules=base.rules._replace(may_be_cut=True), rare_rate=rate, common_rate=1).sketch(
+            monitor
+        )
+        steps = steps_until(window.end, sketch.chain, START, monitor)
+
+        def memory() -> float:
+            stays = sketch.common + sketch.chain.mask_of(STUCK) * sketch.longest_stay
+            time = memory_of(sketch.chain, START, sketch.terminal, sketch.rare, stays, monitor)
+            try:
+                if isinstance(base.function, Clockwork) and not self._first_hub(base)[0]:
+                    timed = replace(base, rules=rules_for(self._model, Window()))
+                    return max(time, warm_up_for(base.function, timed.compiled, self._spend).time)
+            except WalkFailed:
+                return math.inf
+            return time
+
+        return window_plan(
+            window,
+            steps,
+            memory,
+            self._single(replace(direct, steps_per_run=steps)),
+            lambda: self._long_run(base, rate),
+        )
 
     def _reward(self, reward: Reward, goal: Expression, place: Place) -> Plan:
         model, rate = self._model, reward_rate(reward.rewards, self._model, place)
@@ -125,8 +153,7 @@ class ModelPlanner(Planner):
                 level, others = features_of(
                     function.encoding.rated, function.layout.numbers(origin), goal, formulas or [], self._monitor
                 )
-                long_tailed, steady = function.encoding.ages()
-                features = Features(level, [*long_tailed, *others, *steady])
+                features = Features(level, [*function.encoding.ages(), *others])
         else:
             less = sliced(model, read) if may_slice else model
             function = self._compiled() if less is model else SuccessorFunction(less, Layout(less.variables))

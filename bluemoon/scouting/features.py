@@ -22,6 +22,7 @@ from bluemoon.model.slicing import separate_ways, sliced
 from bluemoon.monitor import Monitor
 
 _MOST_SINGLE = 100  # features of one sort; beyond that all like ones are merged, as a sketch grows with their square
+_MOST_OF_GOAL = 12  # the same for the goal's own conditions, which the level sees anyway
 _LEAST_ALIKE = 4  # parts. Fewer are cheap to tell apart
 _MOST_COUNTED = 10  # values of a part. A variable with more is a queue or a population, whose place matters
 _MOST_MODES = 4  # values of a variable, by which it multiplies the cells if it is told apart everywhere
@@ -109,14 +110,17 @@ class _Finder:
             inputs = self._read_by(way) - self._distances.variables(guard)
             for value in (reading(self._model, v, guard.place) for v in sorted(inputs)[:_MOST_INPUTS]):
                 tests.append(operation("&", guard, operation(">", self._offset(value, 1), 0)))
+        of_goal = {self._distances.shape(distance): distance for distance in self._far_conditions(formulas[:1])}
         found = {self._distances.shape(distance): distance for distance in self._far_conditions(tests)}
+        others = [distance for shape, distance in found.items() if shape not in of_goal]
         rates = {self._distances.variables(number): number.place for number in numbers if number.type is not Type.BOOL}
         counts = [
             joined("+", (self._offset(reading(self._model, v, place), 1) for v in sorted(variables)), 0.0, place)
             for variables, place in rates.items()
             if len(variables) > 2  # of two, each one's cells lead to the other's
         ]
-        merged = self._merged(list(found.values()), "min") + self._merged(counts, "max")
+        merged = self._merged(list(of_goal.values()), "min", _MOST_OF_GOAL) + self._merged(others, "min")
+        merged += self._merged(counts, "max")
         return [_Feature(value, len(self._distances.variables(value))) for value in merged]
 
     def _with_causes(self, formula: Expression, passed: frozenset[int]) -> Expression:
@@ -197,8 +201,8 @@ class _Finder:
             return operation("?", operation("=", value, first), 0.0, 1.0)
         return operation("max", operation("-", value, float(first)), operation("-", float(first), value))
 
-    def _merged(self, features: list[Expression], operator: str) -> list[Expression]:
-        if len(features) <= _MOST_SINGLE:
+    def _merged(self, features: list[Expression], operator: str, most: int = _MOST_SINGLE) -> list[Expression]:
+        if len(features) <= most:
             return features
         like = defaultdict(list)
         for feature in features:

@@ -63,19 +63,20 @@ class TimedChainWalker(NamedTuple):
     def step(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
         clock, state, entered = walker.clock, np.uint64(trials[base]), as_double(trials[base + np.uint64(1)])
         time = entered + stay(clock, walker.pace[state], bits)
-        earned = walker.rates[state] * (min(time, clock.closes) - entered) if walker.rates[state] else 0.0
+        rate = walker.rates[state]
+        earned = rate * max(min(time, clock.closes) - max(entered, clock.opens), 0.0) if rate else 0.0
         if walker.worth[state] > 0 and time > clock.opens:
-            return END, walker.worth[state], earned
+            return END, walker.worth[state] + earned, 0.0
         if time > clock.closes:
-            return END, 0.0, earned
+            return END, earned, 0.0
         state = successor(walker.table, state, bits)
         trials[base], trials[base + np.uint64(1)] = state, as_word(time)
         if walker.worth[state] > 0 and time >= clock.opens:
-            return END, walker.worth[state], earned
+            return END, walker.worth[state] + earned, 0.0
         level = int(walker.levels[state])
         if clock.decay and level != END:
             level = level_of(walker.thresholds, walker.importance[state] - clock.decay * time)
-        return level, 0.0, earned
+        return level, earned, 0.0
 
     def renew(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
         pass
@@ -106,13 +107,12 @@ class ChainArrays:
 
 
 class ChainSimulator:
-    roams = False
-
     def __init__(self, excursion: Excursion, table: AliasTable, importance: Importance) -> None:
         self.excursion, self.importance, self._table = excursion, importance, table
         self.start = np.array([excursion.start, 0][: 2 if excursion.timing else 1], np.int64)
         self.start_importance = float(importance.values[excursion.start])
         self.least_goal_gain = excursion.least_goal_gain
+        self.roams = bool(excursion.timing and excursion.timing.rates.any())
 
     @cached_property
     def candidates(self) -> np.ndarray:
