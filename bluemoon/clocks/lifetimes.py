@@ -25,6 +25,7 @@ _BAND_SHARE_OF_AGE = 0.5  # in the tail. What happens meanwhile grows as a power
 _LEAST_PER_MEAN, _MOST_PER_MEAN = 2, 16  # bands. It takes k to show a spread of 1 / sqrt(k), and each costs a step
 _OUTLASTED = 0.002  # of the time that a clock runs, which may be spent beyond the age `outlasted`
 _LEAST_REST = 0.01  # of the range of a bounded delay, which is not worth a band of its own
+_LEAST_CHANCE = 1e-60  # of expiring in a band where that can happen. Less would take rates out of the range of a double
 _AT_ONCE = 1e-30  # the stay in a band of no length, which is far below any other time
 
 Exposure = Callable[..., np.ndarray]
@@ -76,6 +77,7 @@ def _lifetime(distribution: str, parameters: tuple[float, ...], scale: float) ->
     stays = np.array([_stay(exposure, *band) for band in zip(starts, within, strict=True)])
     passing = np.exp(before - after)
     expiring = -np.expm1(before - after) + passing * atoms
+    expiring = np.maximum(expiring, _LEAST_CHANCE * (ends > (parameters[0] if last < math.inf else 0)))
     outlasted = float(ages[np.searchsorted(lived, (1 - _OUTLASTED) * mean)])
     return Lifetime(ends, atoms, expiring / stays, passing * (1 - atoms) / stays, mean, spread, outlasted)
 

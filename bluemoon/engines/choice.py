@@ -144,7 +144,6 @@ def method_to_sample(problem: Problem, context: Context) -> Setup:
     """The method `auto` is RESTART wherever that does well, and otherwise weighted sampling."""
     settings = context.settings
     forecast = problem.forecast(context) if settings.method == "weighted" or settings.leaves_method_open else None
-    context.rough_value = forecast.answer if forecast else 0.0
     if settings.method == "weighted":
         if not forecast:
             raise PropertyError("weighted sampling cannot estimate X on an automaton's clocks; use the method 'auto'")

@@ -91,6 +91,9 @@ class ChainProblem:
         importance = Importance(np.log(promises.entering[0]).clip(0).round(2))
         return simulator, ChainSimulator(excursion, self._table, importance), "values"
 
+    def corrected(self, simulator: WeightedSimulator, rehearsal: Tally, context: Context) -> None:
+        return None
+
     def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, context: Context) -> BlindSpot:
         if not isinstance(sampler.simulator, ChainSimulator):
             return BlindSpot()  # weighted sampling makes no heavy moves

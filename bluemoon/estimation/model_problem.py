@@ -22,6 +22,7 @@ from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import LimitError, ModelError
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.forecast import Forecast, Unscouted
+from bluemoon.estimation.timing import corrected
 from bluemoon.model.breaches import Moment
 from bluemoon.model.derived import joined, operation
 from bluemoon.model.expressions import Expression, Literal, Operation, literal, walk
@@ -42,6 +43,7 @@ from bluemoon.statistics.intervals import Form
 from bluemoon.statistics.tally import Tally
 from bluemoon.values import Scalar
 
+_TOO_HOPEFUL = 10  # times the true value, in a sketch; so few weighted trees then get through that mending it pays
 _EVEN_CANDIDATES = 20_000  # twice the thresholds that a user may list; beyond, they are spaced by ratio
 
 
@@ -135,6 +137,15 @@ class ModelProblem:
             lister, self.rules, forecast.promises, self.origin, node, function.most_rows, cost, rough
         )
         return simulator, self.compiled, "sketch"
+
+    def corrected(self, simulator: WeightedSimulator, rehearsal: Tally, context: Context) -> WeightedSimulator | None:
+        forecast, found = self.foreseen(context.monitor), rehearsal.means
+        found = found[0] if self.form is not Form.SUM else found.sum()
+        if not (isinstance(self.function, Clockwork) and self.function.aged and _TOO_HOPEFUL * found < forecast.value):
+            return None
+        return corrected(
+            simulator, forecast, lambda excursion: Forecast(excursion, self.form, True, context.monitor), context
+        )
 
     def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, context: Context) -> BlindSpot:
         if not (forecast := self.forecast(context)):

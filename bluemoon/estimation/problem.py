@@ -39,5 +39,8 @@ class Problem(Protocol):
     def weighted(self, context: Context) -> tuple[WeightedSimulator, Simulator, str]:
         """The simulator for weighted sampling, one that shows it in figures, and the name of its importance."""
 
+    def corrected(self, simulator: WeightedSimulator, rehearsal: Tally, context: Context) -> WeightedSimulator | None:
+        """One with better promises, if the rehearsal shows that they are far too high and that can be mended."""
+
     def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, context: Context) -> BlindSpot:
         """The share of the answer that comes through moves each of which adds more than `heavy` mean runs."""

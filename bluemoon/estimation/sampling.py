@@ -36,7 +36,7 @@ _GRACE_SECONDS = 0.3  # for a rough estimate of the remaining problems, once the
 
 def sample(choose: Callable[[Problem, Context], Setup], problem: Problem, target: Target, context: Context) -> Estimate:
     """After a timeout or an interrupt, this returns the estimate so far."""
-    loop = None
+    loop, context.rough_value = None, 0.0
     try:
         target = Target(target.confidence, 1.0) if context.stopped else target
         loop = _Loop(problem, choose(problem, context), target, context)
@@ -46,12 +46,16 @@ def sample(choose: Callable[[Problem, Context], Setup], problem: Problem, target
         if not context.stopped:
             context.stopped = True
             context.monitor.allow(_GRACE_SECONDS)
-        if loop:
-            return loop.unfinished()
-        if not 0 < (value := min(context.rough_value, problem.ceiling)) < math.inf:
-            raise OutOfTime from None
-        context.monitor.warn("stopped during the pilots, so this is only their rough estimate, with no useful interval")
-        return Estimate(value, missed=(value, math.inf), ceiling=problem.ceiling, trusted=False)
+        return loop.unfinished() if loop else _rough(problem, context)
+
+
+def _rough(problem: Problem, context: Context) -> Estimate:
+    """What the pilots had found or, before that, the forecast that they start from."""
+    forecast = None if context.rough_value else problem.forecast(context)
+    if not 0 < (value := min(forecast.answer if forecast else context.rough_value, problem.ceiling)) < math.inf:
+        raise OutOfTime
+    context.monitor.warn("stopped during the pilots, so this is only their rough estimate, with no useful interval")
+    return Estimate(value, missed=(value, math.inf), ceiling=problem.ceiling, trusted=False)
 
 
 class _Loop:

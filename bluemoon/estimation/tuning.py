@@ -53,7 +53,11 @@ def tune_weighted(problem: Problem, context: Context) -> Setup:
         sampler, key = Sampler(weighted, NO_SPLITTING), (context.seed, len(context.samplings), "weighted")
         # A rough sketch makes a few trees heavy, so the rehearsal looks for them as long as that is cheap.
         budget, hits = _WEIGHTED_REHEARSAL_WORK // sampler.step_cost, MOST_SLOTS if weighted.rough else _REHEARSAL_HITS
-        return _rehearsed(problem, Setup(strategy, sampler, simulator), budget, hits, key, context.spend, context)
+        setup = _rehearsed(problem, Setup(strategy, sampler, simulator), budget, hits, key, context.spend, context)
+        if not (better := problem.corrected(weighted, setup.rehearsal, context)):
+            return setup
+        setup = Setup(strategy, Sampler(better, NO_SPLITTING), simulator)
+        return _rehearsed(problem, setup, budget, hits, (key, "corrected"), context.spend, context)
 
 
 def tune_splitting(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:

@@ -20,7 +20,7 @@ import numpy as np
 from numba import int64
 
 from bluemoon.compiler.calls import as_double, as_word, beyond
-from bluemoon.jit import inlined, kernel
+from bluemoon.jit import inlined, kernel, subroutine
 from bluemoon.model.faults import Fault
 from bluemoon.randomness import STRIDE, scramble, uniform
 from bluemoon.simulation import move_listers as columns
@@ -44,6 +44,18 @@ class Promises(NamedTuple):
     lasting: np.ndarray
 
 
+class Log(NamedTuple):
+    """The weight that was offered to moves between nodes, as far as there is room. `size` has the entries used."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    size: np.ndarray
+
+    @classmethod
+    def with_room(cls, entries: int) -> Log:
+        return cls(np.empty((entries, 2), np.int64), np.empty(entries), np.zeros(1, np.int64))
+
+
 class _Work(NamedTuple):
     """`sight` describes the state in `looked`. `counts` has the trials expected of each move, staying first."""
 
@@ -54,6 +66,7 @@ class _Work(NamedTuple):
     sight: np.ndarray
     counts: np.ndarray
     totals: np.ndarray
+    log: Log
 
 
 @inlined
@@ -64,6 +77,15 @@ def _is_open(rules: Rules, time: float) -> bool:
 @inlined
 def _promise(table: np.ndarray, number: int, node: int, otherwise: int) -> float:
     return float(table[number, otherwise if node == UNKNOWN else node])
+
+
+@subroutine
+def _record(log: Log, view: np.ndarray, count: int, node: int, weight: float) -> None:
+    """An entry without a target marks each look."""
+    for position in range(count + 1):
+        entry, log.size[0] = log.size[0], log.size[0] + 1
+        log.nodes[entry, 0], log.nodes[entry, 1] = node, view[position, columns.NODE] if position else UNKNOWN
+        log.weights[entry] = weight * view[position, columns.CHANCE] if position else -1.0
 
 
 @inlined
@@ -94,6 +116,8 @@ def _weigh(
         elif not row[columns.ENDS]:
             deserved = share * _promise(promises.entering, number, int64(row[columns.NODE]), node)
         work.counts[position], total = deserved, total + deserved
+    if work.log.size[0] + count < len(work.log.weights):
+        _record(work.log, view, count, node, moving)
     return float(total)
 
 
@@ -201,7 +225,7 @@ class WeightedSimulator:
     def portable(self) -> WeightedSimulator:
         return self
 
-    def grow_trees(self, trees: int, counter: np.uint64, pause: Pause) -> np.ndarray:
+    def grow_trees(self, trees: int, counter: np.uint64, pause: Pause, log: Log | None = None) -> np.ndarray:
         """The two gains of each tree. Past MOST_SLOTS trees, several add up in each row."""
         lister = self.terrain() if callable(self.terrain) else self.terrain
         words, room, top = lister.width(), self.most_moves + 1, 0
@@ -209,7 +233,7 @@ class WeightedSimulator:
         first[words + _WEIGHT], first[words + _NODE] = np.float64(1).view(np.int64), self.node
         work = _Work(
             first, np.empty((4 * room + 1024, len(first)), np.int64), first.copy(), first[:words].copy(),
-            np.empty((room, columns.COLUMNS)), np.empty(room), np.zeros((min(trees, MOST_SLOTS), 2)),
+            np.empty((room, columns.COLUMNS)), np.empty(room), np.zeros((min(trees, MOST_SLOTS), 2)), log or Log.with_room(0),
         )  # fmt: skip
         while trees or top:
             trees, top, counter, steps, fault = _grow(

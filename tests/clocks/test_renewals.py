@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import bluemoon
 
-CLOCKS = {"engine": "onthefly", "seed": 1}
+CLOCKS = {"engine": "onthefly", "seed": 1, "timeout": 5}
 MONITOR = "module Monitor p : clock; [poll!] @ p -> (p'=dirac(0.001)); endmodule"
 
 
@@ -84,10 +84,10 @@ def test_a_proof_test_of_many_channels():
 
 def test_whoever_insists_on_restart_is_told_of_a_rare_expiry():
     model = bluemoon.loads("""module Q n : [0..9]; a : clock; s : clock; wear : clock;
-        [] n<9 @ a -> (n'=n+1) & (a'=exponential(0.01)) & (s'=uniform(0,1));
+        [] n<9 @ a -> (n'=n+1) & (a'=exponential(0.05)) & (s'=uniform(0,1));
         [] n>0 & n<9 @ s -> (n'=0);
         [] n<9 @ wear -> (n'=9) & (wear'=weibull(3,10000)); endmodule""")
-    insisted = model.estimate("P=? [ F<=10 n=9 ]", method="restart", seed=1)
+    insisted = model.estimate("P=? [ F<=10 n=9 ]", method="restart", ifun="n", seed=1, timeout=2)
     assert not insisted.converged
     assert "single unlikely transition" in " ".join(insisted.warnings)
     assert_covers(model.estimate("P=? [ F<=10 n=9 ]", seed=1), 1e-9)
@@ -131,7 +131,7 @@ def test_a_window_of_any_length(window, engine):
 
 
 def test_threads_change_no_digit():
-    model = bluemoon.loads(unit("a", "exponential(0.0001)", "lognormal(0,2)") + unit("b", "weibull(2,900)", "dirac(1)"))
+    model = bluemoon.loads(unit("a", "exponential(0.01)", "lognormal(0,1)") + unit("b", "weibull(2,300)", "dirac(1)"))
     for method in ("restart", "weighted"):
-        one, two = (model.estimate("P=? [ F<=50 a & b ]", method=method, seed=1, jobs=jobs) for jobs in (1, 2))
+        one, two = (model.estimate("P=? [ F<=500 a & b ]", method=method, seed=1, jobs=jobs) for jobs in (1, 2))
         assert (one.value, one.steps) == (two.value, two.steps)

@@ -1,0 +1,71 @@
+"""Correcting the sketch of an automaton by what its real clocks do.
+
+In a sketch, each clock ages at a random pace of its own. So it allows races to go ways that they never do, as when a
+timeout fires before a far shorter delay is over, and it can promise far too much. Weighted trees then die out before
+they reach the goal. Here the moves that they are offered replace those of the sketch, node by node, so that each
+round of trees gets further than the last.
+"""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from bluemoon.batches.sampler import Abandoned
+from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.graph import with_short_indices
+from bluemoon.estimation.context import Context
+from bluemoon.estimation.forecast import Forecast
+from bluemoon.randomness import stream
+from bluemoon.simulation.weighted import Log, WeightedSimulator
+
+_MOST_ROUNDS = 24  # each of which mends two or three orders of magnitude
+_TREES, _ENTRIES = 4000, 2**19  # of a round, at most
+_LEAST_LOOKS = 8  # from a node, whose moves would otherwise too often lack one
+_SETTLED = 1.5  # the factor by which a round may still change the value
+
+
+def corrected(
+    simulator: WeightedSimulator, forecast: Forecast, foresee: Callable[[Excursion], Forecast], context: Context
+) -> WeightedSimulator:
+    """`foresee` makes the forecast of the same problem for another excursion."""
+    sketched, size = forecast.excursion, len(forecast.excursion.terminal)
+    flows, looks = sparse.csr_array((size, size)), np.zeros(size)
+    for turn in range(_MOST_ROUNDS):
+        (sources, targets), weights = _offered(simulator, turn, context)
+        looked = np.bincount(sources[weights < 0], minlength=size)
+        moved = (weights > 0) & (targets >= 0) & (targets != sources)
+        sources, targets, weights = sources[moved], targets[moved], weights[moved]
+        # Each round counts by its looks at a node, since the weights of rounds do not compare.
+        weights = weights / np.bincount(sources, weights, size)[sources] * looked[sources]
+        flows, looks = flows + sparse.csr_array((weights, (sources, targets)), (size, size)), looks + looked
+        totals = flows @ np.ones(size)
+        is_known = (looks >= _LEAST_LOOKS) & (totals > 0) & ~sketched.terminal
+        jumps = (
+            sparse.diags_array(is_known / np.where(is_known, totals, 1)) @ flows
+            + sparse.diags_array(1.0 * ~is_known) @ sketched.jumps
+        )
+        jumps.eliminate_zeros()
+        earlier, forecast = forecast, foresee(replace(sketched, jumps=with_short_indices(sparse.csr_array(jumps))))
+        context.monitor.note(f"with the clocks' real timing, the sketch's value is {forecast.value:.2g}")
+        if not forecast.sees_gain:
+            break
+        simulator = replace(simulator, promises=forecast.promises)
+        if earlier.value < _SETTLED * forecast.value:
+            break
+    return simulator
+
+
+def _offered(simulator: WeightedSimulator, turn: int, context: Context) -> tuple[np.ndarray, np.ndarray]:
+    log = Log.with_room(_ENTRIES)
+
+    def pause(steps: int) -> None:
+        context.spend(steps)
+        if log.size[0] + simulator.most_moves >= _ENTRIES:
+            raise Abandoned
+
+    with contextlib.suppress(Abandoned):
+        simulator.grow_trees(_TREES, stream(context.seed, "timing", turn), pause, log)
+    return log.nodes[: log.size[0]].T, log.weights[: log.size[0]]
