@@ -1,6 +1,6 @@
 import argparse
 
-from benchmarks import exact, failures, guided, kernel, loading, scaling, splitting
+from benchmarks import automata, exact, failures, guided, kernel, loading, scaling, splitting, starting, steps
 
 SECTIONS = {
     "kernel": kernel.against_c,
@@ -12,7 +12,9 @@ SECTIONS = {
     "storm": exact.against_storm,
     "guided": guided.infinite_chains,
     "loading": loading.many_commands,
-    "onthefly": scaling.on_the_fly,
+    "onthefly": steps.on_the_fly,
+    "automata": automata.clocks,
+    "starting": starting.first_command,
     "dask": scaling.dask,
 }
 

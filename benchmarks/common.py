@@ -1,5 +1,10 @@
 """The cases, and how tables are written."""
 
+import ctypes
+import functools
+import os
+import subprocess
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +16,15 @@ ROOT = Path(__file__).parent.parent
 def model_path(name: str) -> Path:
     bundled = ROOT / "prism_models" / f"{name}.prism"
     return bundled if bundled.exists() else ROOT / "benchmarks" / "models" / f"{name}.prism"
+
+
+@functools.cache
+def compiled_c(name: str) -> ctypes.CDLL:
+    with tempfile.TemporaryDirectory() as folder:
+        library, source = Path(folder) / "library.so", Path(__file__).with_name(name)
+        flags = ["-O3", "-march=native", "-shared", "-fPIC"]
+        subprocess.run([os.environ.get("CC", "cc"), *flags, source, "-o", library, "-lm"], check=True)
+        return ctypes.CDLL(str(library))
 
 
 class Case(NamedTuple):

@@ -1,15 +1,11 @@
 """Steps a second: against a plain walk in C, and on two threads against one."""
 
 import ctypes
-import os
 import statistics
-import subprocess
-import tempfile
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
-from benchmarks.common import HARD, PAPER, Case, header, row
+from benchmarks.common import HARD, PAPER, Case, compiled_c, header, row, tandem
 from bluemoon.results import Result
 from bluemoon.simulation.walker import END
 
@@ -19,21 +15,17 @@ _CASES = [*PAPER, HARD[5]]
 
 
 def _plain_walk() -> Callable[..., float]:
-    with tempfile.TemporaryDirectory() as folder:
-        library, source = Path(folder) / "walk.so", Path(__file__).with_name("plain_walk.c")
-        subprocess.run(
-            [os.environ.get("CC", "cc"), "-O3", "-march=native", "-shared", "-fPIC", source, "-o", library], check=True
-        )
-        walk = ctypes.CDLL(str(library)).plain_walk
+    walk = compiled_c("plain_walk.c").plain_walk
     walk.restype, walk.argtypes = ctypes.c_double, [ctypes.c_void_p] * 5 + [ctypes.c_uint32] * 2 + [ctypes.c_uint64] * 2
     return walk
 
 
-def _long_estimate(case: Case) -> Callable[[int], Result]:
+def _long_estimate(case: Case, engine: str = "auto") -> Callable[[int], Result]:
     """An estimate of about _STEPS steps, on a given number of threads."""
     model = case.load()
-    width = 20 * (model.estimate(case.query, seed=1).steps / _STEPS) ** 0.5
-    return lambda jobs: model.estimate(case.query, precision=f"{width}%", seed=1, jobs=jobs)
+    steps = _STEPS if engine == "auto" else _STEPS / 3
+    width = 20 * (model.estimate(case.query, engine=engine, seed=1).steps / steps) ** 0.5
+    return lambda jobs: model.estimate(case.query, engine=engine, precision=f"{width}%", seed=1, jobs=jobs)
 
 
 def _speed(result: Result) -> float:
@@ -61,8 +53,15 @@ def against_c() -> Iterator[str]:
 
 def threads() -> Iterator[str]:
     yield header("case", "one thread, million steps/s", "two threads", "ratio")
-    for case in _CASES:
-        estimate = _long_estimate(case)
+    for case, engine in [*((case, "auto") for case in _CASES), (_CASES[0], "onthefly")]:
+        estimate = _long_estimate(case, engine)
         pairs = [(_speed(estimate(1)), _speed(estimate(2))) for _ in range(_ROUNDS)]
         speeds = (f"{statistics.median(column) / 1e6:.0f}" for column in zip(*pairs, strict=True))
-        yield row(case, *speeds, f"{statistics.median(two / one for one, two in pairs):.2f}")
+        title = f"{case}{' on the fly' * (engine != 'auto')}"
+        yield row(title, *speeds, f"{statistics.median(two / one for one, two in pairs):.2f}")
+    case, pairs = tandem(150), []
+    for _ in range(_ROUNDS):
+        results = (case.load().estimate(case.query, strategy="sweeps", precision="90%", seed=1, jobs=n) for n in (1, 2))
+        pairs.append([(r.steps - r.details.main.steps) / r.seconds["thresholds"] for r in results])
+    speeds = (f"{statistics.median(column) / 1e6:.0f}" for column in zip(*pairs, strict=True))
+    yield row(f"{case}, pilots only", *speeds, f"{statistics.median(two / one for one, two in pairs):.2f}")

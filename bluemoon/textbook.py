@@ -9,7 +9,7 @@ three tries to turn 1 coin into 20, which succeeds with the probability 1 / (2**
 >>> rng = Random(1)
 >>> trees = [restart(ruin, lambda n: n - 1, [2] * 18, rng) for _ in range(5000)]
 >>> f"{sum(tree.gain for tree in trees) / len(trees):.1e}"
-'@@'
+'8.5e-07'
 >>> trees = [weighted_sampling(ruin, lambda n: 2**n - 1, rng) for _ in range(10)]
 >>> f"{sum(tree.gain for tree in trees) / len(trees):.1e}"
 '9.5e-07'

@@ -27,6 +27,7 @@ from bluemoon.statistics.intervals import USUAL_ERROR
 
 # In steps on a chain, of which a core makes 1e8 a second. A queue of 100 places takes RESTART 6e7, and its pilots 3e7.
 _AFFORDABLE_WORK, _MOST_PILOT_WORK = 1e8, 5e7
+_DEAR_WORK = 1e9  # ten seconds. If weighted sampling needs more, a longer pilot of RESTART is worth a try
 _LEAP_PER_STEP = 20  # of a long run, since weighted sampling would take each of those at about that many times the cost
 _FEW_RUNS = 1000  # as many as a pilot takes, or any method at all if runs are long
 _SPARE_SAMPLES, _SPARE_WORK = 4, 5e7  # RESTART may take so many times the usual samples, or this, to see all routes
@@ -161,18 +162,24 @@ def method_to_sample(problem: Problem, context: Context) -> Setup:
     if settings.strategy != "auto" or settings.shapes_splitting:  # whoever says how to split wants to see how that does
         return tune_splitting(problem, context)
     inevitable = _FEW_RUNS * problem.steps_per_run * step_cost
-    try:
-        restart = tune_splitting(problem, context, _MOST_PILOT_WORK + inevitable)
-    except PilotTooLong:
-        return _instead(tune_weighted(problem, context), "the pilot of RESTART found no quick way to the goal", context)
-    if cause := _missed_route(problem, restart, context):
-        return _instead(tune_weighted(problem, context), cause, context)
-    if (
-        restart.work < _AFFORDABLE_WORK + inevitable
-        or (weighted := tune_weighted(problem, context)).work > restart.work
-    ):
+    restart, cause = _tried_restart(problem, _MOST_PILOT_WORK + inevitable, context)
+    if restart and not cause and restart.work < _AFFORDABLE_WORK + inevitable:
         return restart
-    return _instead(weighted, "too few trees of RESTART would reach the goal", context)
+    weighted = tune_weighted(problem, context)
+    if not restart and weighted.work > _DEAR_WORK:
+        restart, cause = _tried_restart(problem, min(weighted.work / 4, _DEAR_WORK) + inevitable, context)
+    if restart and not cause and restart.work < weighted.work:
+        return restart
+    return _instead(weighted, cause or "too few trees of RESTART would reach the goal", context)
+
+
+def _tried_restart(problem: Problem, most_work: float, context: Context) -> tuple[Setup | None, str]:
+    """Its setup, if the pilots get done; and what speaks against it, if anything."""
+    try:
+        restart = tune_splitting(problem, context, most_work)
+    except PilotTooLong:
+        return None, "the pilot of RESTART found no quick way to the goal"
+    return restart, _missed_route(problem, restart, context)
 
 
 def _missed_route(problem: Problem, setup: Setup, context: Context) -> str:

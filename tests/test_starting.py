@@ -1,0 +1,66 @@
+"""Compiling kernels, their cache, and time limits."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from small_chains import RUIN, ruin, walk
+from small_chains import tandem as tandem_of
+
+import bluemoon
+
+
+def solve(tandem, cache, *more, limits=""):
+    command = [sys.executable, "-m", "bluemoon", str(tandem), "-pf", "P=? [ X q2=0 ]", "--json", *more]
+    done = subprocess.run(
+        ["bash", "-c", f'{limits} exec "$@"', "bash", *command],
+        capture_output=True,
+        env=os.environ | {"NUMBA_CACHE_DIR": str(cache)},
+    )
+    (result,) = json.loads(done.stdout)
+    assert (done.returncode, result["value"]) == (0, pytest.approx(2 / 3, rel=1e-12, abs=0))
+    return result["seconds"]
+
+
+def test_compiling_is_a_stage_off_the_clock_and_a_damaged_cache_is_made_anew(tandem, tmp_path):
+    assert solve(tandem, tmp_path, "--timeout", "0.25")["compile"] > 0.25
+    assert solve(tandem, tmp_path)["compile"] == 0
+    for ending in ("nbc", "nbi"):
+        for path in tmp_path.rglob(f"*.{ending}"):
+            path.write_bytes(path.read_bytes()[:100])
+        assert solve(tandem, tmp_path)["compile"] > 0
+    assert solve(tandem, tmp_path)["compile"] == 0
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(tandem, tmp_path):
+    assert solve(tandem, tmp_path, limits="ulimit -f 8;")["compile"] > 0
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "restart"}, {"engine": "onthefly"}], ids=str)
+def test_stopping_in_the_pilots_gives_their_rough_estimate(options):
+    def stop(progress):
+        if progress.stage == "thresholds" and not stopped:
+            stopped.append(True)
+            raise KeyboardInterrupt
+
+    stopped = []
+    result = walk(500, down=2).estimate(RUIN, seed=1, progress=stop, **options)
+    assert (result.status, result.converged, result.interval) == ("stopped", False, (0, 1))
+    assert "rough estimate" in result.warnings[-1]
+    assert 1e-3 < result.value / ruin(500, down=2) < 1e3
+
+
+def test_long_pilots_give_the_same_thresholds_on_any_number_of_threads():
+    one, three = (tandem_of(70).estimate("P=? [ q2>0 U q2=c ]", precision="90%", seed=1, jobs=jobs) for jobs in (1, 3))
+    assert (one.thresholds, one.value, one.steps) == (three.thresholds, three.value, three.steps)
+
+
+def test_a_time_limit_breaks_off_the_translation_of_a_large_model():
+    commands = "".join(f"[] s={n} -> 0.3 : (s'={n + 1}) + 0.7 : (s'={max(n - 1, 0)});" for n in range(4000))
+    model = bluemoon.loads(f"dtmc module walk s : [0..4000]; {commands} endmodule")
+    stopped = model.solve("P=? [ X s=1 ]", timeout=0.001)
+    assert stopped.status == "stopped"
+    assert not any(future.done() for future in model._answerer.backend._compiled.values())
+    assert model.solve("P=? [ X s=1 ]").value == pytest.approx(0.3, rel=1e-12, abs=0)
