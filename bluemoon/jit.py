@@ -62,7 +62,7 @@ def callback(function: Callable[..., Any], signature: Any) -> Callable[[], int]:
 
 
 class _Listener(event.Listener):
-    """Stops the clock of time limits while a kernel is compiled, and spares its parts the optimising that it repeats."""
+    """Stops the clock while a kernel is compiled, and spares its parts the optimising that it repeats anyway."""
 
     def __init__(self) -> None:
         self._outer_levels: list[Any] = []

@@ -15,16 +15,16 @@ from bluemoon.model.breaches import MOST_COMMITTED_STEPS
 from bluemoon.model.faults import Fault
 from bluemoon.randomness import STRIDE, scramble, uniform
 
-# The head: the words of a state, the number of edges, whether some are committed, whether their order is watched, and the
-# last fault. Then where these are: its state; for each word, the bits of all clocks that run, of those that have an age,
-# and of their flags; the clock of each such bit; the clock at each rung of the ladder; each edge's record; each
+# The head: the words of a state, the number of edges, whether some are committed, whether their order is watched, and
+# the last fault. Then where these are: its state; for each word, the bits of all clocks that run, of those that have an
+# age, and of their flags; the clock of each such bit; the clock at each rung of the ladder; each edge's record; each
 # outcome's rate and changes; the pairs of edges that clash; and the circuit, with the slots of its two outputs.
 WORDS, EDGES, COMMITS, WATCHES, FAULT, FAULTY, RUNNING, AGED, FRESH, OWNERS, RUNGS = range(11)
 WAYS, RATES, CHANGES, CLASHES, CIRCUIT, LADDER, URGENT, HEAD = range(11, 19)
 # A clock's record: the field that says whether it runs, its flag, the task that tells its edge, its number among those
 # that have an age or else -1, and its distribution. Its bands follow, each with the four numbers of a Lifetime.
 WORD, SHIFT, MASK, FLAG_WORD, FLAG_BIT, EDGE_TASK, NUMBER, CODE, PARAMETERS = range(9)
-_BANDS = PARAMETERS + 3
+_BANDS = PARAMETERS + 3  # no distribution has more
 END, ATOM, EXPIRING, AGEING = range(4)
 # A row's last word is its clock's record and its edge. The number of edges stands for an expiry that no edge waits for.
 EDGE_BITS, AGES = 24, (1 << 24) - 1
@@ -167,7 +167,10 @@ def _branch_out(memory: Pointer, edge: int, rows: Pointer, first: int, count: in
 
 @subroutine
 def _expiries(memory: Pointer, record: int, rows: Pointer, first: int, capacity: int) -> int:
-    """Make the row `first` into all that the clock's expiry can lead to. Returns the number of rows, or minus a fault."""
+    """Make the row `first` into all that the clock's expiry can lead to.
+
+    Returns the number of rows, or minus a fault.
+    """
     words, faulty, count, row = memory[WORDS], beyond(memory, memory[FAULTY]), first + 1, first
     state = beyond(rows, first * (words + 2))
     catch_up(memory, state)

@@ -1,7 +1,7 @@
 """How likely a clock is to expire at each age.
 
-The *hazard* is the rate at which it expires, given that it has not yet. The *exposure* is the hazard's integral, so that
-the clock outlives an age with the chance exp(-exposure). Both keep their digits far into either tail.
+The *hazard* is the rate at which it expires, given that it has not yet. The *exposure* is the hazard's integral, so
+that the clock outlives an age with the chance exp(-exposure). Both keep their digits far into either tail.
 """
 
 import math

@@ -1,7 +1,7 @@
 """A clock's life, cut into *bands* of age.
 
-A sketch is a Markov chain, and cannot know a clock's age. It knows the band instead, and leaves that at a constant rate,
-by expiring or by ageing. The rates are such that the chance of each way and the mean stay are right.
+A sketch is a Markov chain, and cannot know a clock's age. It knows the band instead, and leaves that at a constant
+rate, by expiring or by ageing. The rates are such that the chance of each way and the mean stay are right.
 """
 
 import functools
@@ -19,7 +19,8 @@ _DEEPEST = 115.0  # exposure, which is a chance of 1e-50
 _MOST_BANDS = 127  # and 0, for a clock that is not running, fit in seven bits
 _GRID_STEP = 0.02  # of exposure, between the ages at which a life is tabulated
 _FINEST_GRID = 60  # halvings, after which two ages are neighbouring doubles
-# A band ends once its clock has become seven times rarer, or in the far tail a little more, so that no one move is a leap.
+# A band ends once its clock has become seven times rarer, or in the far tail a little more, so that no one move is a
+# leap.
 _BAND_EXPOSURE, _BAND_SHARE_OF_EXPOSURE = 2.0, 0.12
 _BAND_SHARE_OF_AGE = 0.5  # in the tail. What happens meanwhile grows as a power of the age, and not much in a band
 _LEAST_PER_MEAN, _MOST_PER_MEAN = 2, 16  # bands. It takes k to show a spread of 1 / sqrt(k), and each costs a step

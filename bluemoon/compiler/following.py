@@ -10,8 +10,9 @@ from bluemoon.compiler.balancing import FAN
 from bluemoon.compiler.calls import Pointer, as_double, as_word, beyond, call
 from bluemoon.jit import inlined
 
-# The head of a circuit's memory: a 0, the words of a state, where the table is of the variable that each bit belongs to,
-# the ring of changed sources, the source that runs every task, the length of its schedule, and that of those now due.
+# The head of a circuit's memory: a 0, the words of a state, where the table is of the variable that each bit belongs
+# to, the ring of changed sources, the source that runs every task, the length of its schedule, and that of those now
+# due.
 ZERO, WORDS, BITS, RING, RING_MASK, EVERYTHING, BUDGET, OWED, SEEN = range(9)
 # A source has a schedule, in which each entry is a task's record and that task's own source, if it is one.
 _BEGIN, _END, _QUEUED, _SHIFT, _MASK, _LOW, VALUE = range(7)

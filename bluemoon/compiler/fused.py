@@ -17,7 +17,7 @@ _BITS_OF_ONE, _BITS_OF_INFINITY = 0x3FF << 52, 0x7FF << 52
 
 
 class _Body(Emitter):
-    """Most processors need a branch to choose between two doubles by a test of ints, but not to choose between words."""
+    """Most processors need a branch to choose between doubles by a test of ints, but none to choose between words."""
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)

@@ -45,7 +45,10 @@ _SUCCESSORS, _WORDS, _CAPACITY, _DISCRETE, _WITH_LOOPS, _ROWS = range(2, 8)
 
 
 class Stepper:
-    """Compiles the steps of one model, which differ in what they probe. `with_loops` counts self-loops as transitions."""
+    """Compiles the steps of one model, which differ in what they probe.
+
+    `with_loops` counts self-loops as transitions.
+    """
 
     def __init__(self, function: SuccessorFunction, with_loops: bool = False) -> None:
         self._function, self._with_loops, model = function, with_loops, function.model
@@ -115,7 +118,7 @@ def varying_changes(outcomes: Sequence[Outcome]) -> list[Expression]:
 
 
 def change_table(outcomes: Sequence[Outcome], records: Sequence[int], layout: Layout) -> np.ndarray:
-    """Where each outcome's changes begin, and then each change: its word, its shift, and its amount or else its task."""
+    """Where each outcome's changes begin, and then each change: its word, its shift, and its amount or its task."""
     tasks, starts, changes = iter(records), [len(outcomes) + 1], list[int]()
     for outcome in outcomes:
         for variable, change in outcome.changes:

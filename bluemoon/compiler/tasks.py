@@ -1,4 +1,4 @@
-"""Cutting expressions into tasks, each of which keeps one value up to date, and finding the tasks that a change calls for.
+"""Cutting expressions into tasks, each of which keeps one value up to date, and finding those that a change calls for.
 
 A *source* is a variable, or a task with so many others behind it that they should run only if its value really changed.
 """
@@ -41,7 +41,7 @@ class Tasks:
         self.schedules = self._schedules()  # for each source, the tasks to run in turn
 
     def operations(self, variables: Sequence[int]) -> float:
-        """What it takes on average to follow a change of one of these variables, if other sources change half the time."""
+        """The mean work of following a change of one of these variables, if other sources change half the time."""
         work: dict[Expression, float] = {}
         for source, tasks in self.schedules.items():
             work[source] = sum(self._sizes[task] + _TASK_OVERHEAD + work.get(task, 0.0) / 2 for task in tasks)

@@ -34,7 +34,10 @@ class Backend:
         self._failure: Error | None = None
 
     def successors(self, monitor: Monitor, layout: Layout | None = None) -> SuccessorFunction:
-        """A large model takes long, mostly in calls that cannot be broken off. So a thread does it, and may finish alone."""
+        """A large model takes long, mostly in calls that cannot be broken off.
+
+        So a thread does it, and may finish alone.
+        """
         layout = layout or Layout(self.model.variables)
         if layout.variables not in self._compiled:
             pool = ThreadPoolExecutor(1, "bluemoon")

@@ -64,7 +64,10 @@ def _passes(backend: Backend, test: Callable[[Outlook], bool], monitor: Monitor)
 def backend_for(
     whole: Backend, question: Question, others: list[Expression], asked: str, counting: bool, monitor: Monitor
 ) -> Backend:
-    """Leaves out what bears on neither the question nor the `others`. `counting` also builds a whole chain that fits."""
+    """Leaves out what bears on neither the question nor the `others`.
+
+    `counting` also builds a whole chain that fits.
+    """
     if asked != "auto" or not whole.has_commands or (less := sliced_for(whole.model, question, others)) is whole.model:
         return whole
     if counting:

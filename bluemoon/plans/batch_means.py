@@ -34,9 +34,7 @@ from bluemoon.statistics.tally import Tally
 _WARM_UP_LENGTHS = 12  # about 40 relaxation times, enough to climb to 1e-15
 _LENGTHENINGS = 3  # of the warm-up; a model that still drifts after these is reported as not settling
 _SIGNIFICANT = 3.3  # standard errors
-_SURE = (
-    0.9  # the confidence of a two-sided interval that shows the halves to agree, which is 95% on the side that counts
-)
+_SURE = 0.9  # the confidence of a two-sided interval, which is 95% on the side that counts
 _MOST_STEPS_PER_WARM_UP, _PATIENCE = 3e6, 1000  # some hundred samples then take minutes; or, given a timeout, days
 _GLIMPSES = 32  # plain runs, for a rough value where no number of them could be trusted
 _HARMLESS = 1 / 20  # of the interval's width
@@ -78,7 +76,8 @@ def batch_means(
             return distrusted(
                 2 * length,
                 f"the clock '{warm_up.clock}' needs a warm-up of {warm_up.time:.2g}, which is about"
-                f" {warm_up.time * pace:.0e} steps for each sample, so this is only the mean up to the time {6 * length:.3g}",
+                f" {warm_up.time * pace:.0e} steps for each sample,"
+                f" so this is only the mean up to the time {6 * length:.3g}",
             )
         if not settled and not warm_up.time > _WARM_UP_LENGTHS * length:
             return distrusted(2 * length, _unsettled(2 * length))

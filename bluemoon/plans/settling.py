@@ -86,7 +86,7 @@ def long_run(simulator: ModelSimulator, spend: Spend) -> np.ndarray:
 def batch_length(
     simulator: ModelSimulator, layout: Layout, variables: Sequence[int], spend: Spend
 ) -> tuple[float, bool, float]:
-    """A time over which the variables' means are nearly uncorrelated; whether one was found; and the steps in a unit."""
+    """A time over which the variables' means are nearly uncorrelated, whether one was found, and the steps' rate."""
     observed, horizon = variables[:: len(variables) // _MOST_OBSERVED + 1], 0.0
     pace = 0.0
     for series in _ever_longer_runs(simulator, 2, spend):

@@ -18,7 +18,10 @@ _ROUNDING = 1e-9  # a relative difference between periods that is only that
 
 
 class WarmUp(NamedTuple):
-    """`clock` names the one that calls for this `time`. All strictly periodic clocks are back in step after `period`."""
+    """`clock` names the one that calls for this `time`.
+
+    All strictly periodic clocks are back in step after `period`.
+    """
 
     time: float = 0.0
     clock: str = ""

@@ -71,7 +71,10 @@ def fail(walker: CodeWalker, trial: Pointer, fault: int) -> tuple[int, float, fl
 
 @inlined
 def wait(rules: Rules, worth: float, rate: float, entered: float, time: float) -> tuple[bool, float, float]:
-    """Stay until `time` in a state with this worth and rare rate. Returns whether that ends a timed run, and the gains."""
+    """Stay until `time` in a state with this worth and rare rate.
+
+    Returns whether that ends a timed run, and the gains.
+    """
     clock = rules.clock
     if not as_word(worth) | as_word(rate):
         return time > clock.closes, 0.0, 0.0

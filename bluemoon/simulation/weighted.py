@@ -233,7 +233,8 @@ class WeightedSimulator:
         first[words + _WEIGHT], first[words + _NODE] = np.float64(1).view(np.int64), self.node
         work = _Work(
             first, np.empty((4 * room + 1024, len(first)), np.int64), first.copy(), first[:words].copy(),
-            np.empty((room, columns.COLUMNS)), np.empty(room), np.zeros((min(trees, MOST_SLOTS), 2)), log or Log.with_room(0),
+            np.empty((room, columns.COLUMNS)), np.empty(room), np.zeros((min(trees, MOST_SLOTS), 2)),
+            log or Log.with_room(0),
         )  # fmt: skip
         while trees or top:
             trees, top, counter, steps, fault = _grow(

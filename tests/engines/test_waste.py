@@ -22,7 +22,8 @@ def queues(count, size):
     crowd = "+".join(f"q{n}" for n in range(count))
     rates = [f"1+1e-13*({crowd})", *["1"] * (count - 1)]
     modules = (
-        f"module m{n} q{n} : [0..{size}]; [] q{n}<{size} -> {rate} : (q{n}'=q{n}+1); [] q{n}>0 -> q{n} : (q{n}'=q{n}-1); endmodule"
+        f"module m{n} q{n} : [0..{size}]; [] q{n}<{size} -> {rate} : (q{n}'=q{n}+1);"
+        f" [] q{n}>0 -> q{n} : (q{n}'=q{n}-1); endmodule"
         for n, rate in enumerate(rates)
     )
     return bluemoon.loads(f"ctmc {' '.join(modules)}")
