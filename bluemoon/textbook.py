@@ -60,7 +60,7 @@ def restart(game: Game[State], level: Callable[[State], int], factors: Sequence[
     return Tree(gain, steps)
 
 
-def weighted_sampling(game: Game[State], promise: Callable[[State], float], rng: Random, window: float = 2) -> Tree:
+def weighted_sampling(game: Game[State], promise: Callable[[State], float], rng: Random, window: float = 2.1) -> Tree:
     """A state's `promise` guesses how many times likelier the goal is from there than from the start.
 
     A trial looks at every move, and passes its weight on to new trials in proportion to chance times promise. So a

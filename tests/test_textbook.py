@@ -18,7 +18,7 @@ from bluemoon.simulation.restart import Splitting, grow_trees
 from bluemoon.simulation.weighted import Promises, WeightedSimulator
 from bluemoon.textbook import Game, restart, weighted_sampling
 
-SIZE, TREES = 8, 8000
+SIZE, TREES = 8, 16000
 STOP, GOAL = SIZE - 2, SIZE - 1
 
 

@@ -29,7 +29,9 @@ from bluemoon.simulation.move_listers import UNKNOWN, MoveLister, look, move, pa
 from bluemoon.simulation.restart import MOST_SLOTS
 from bluemoon.simulation.walker import Pause, WalkFailed, width
 
-_WINDOW = 2.0  # see the textbook; a wider one lets weights drift apart, and a narrower one lets trees die by chance
+# See the textbook. A wider window lets weights drift apart, and a narrower one lets trees die by chance. It is just
+# over two because each mean of a ratio has half of the promise, so that a half is common and must not lie on the edge.
+_WINDOW = 2.1
 _MOST_NEW_TRIALS = 1000.0  # of one step, so that a promise that is far too high costs little
 _MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
 # What follows the state's words in a trial.

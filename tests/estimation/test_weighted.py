@@ -132,9 +132,10 @@ def test_options_that_contradict_the_method_are_refused(options, words):
         walk(5).estimate(RUIN, method="weighted", **options)
 
 
-def test_clocks_are_refused():
-    with pytest.raises(bluemoon.Error, match="needs a Markov chain"):
-        bluemoon.load(bluemoon.examples()["erlang_queue"]).estimate(method="weighted", engine="onthefly")
+def test_clocks_are_simulated_as_the_chain_of_their_phases_is_solved():
+    model = bluemoon.load(bluemoon.examples()["erlang_queue"])
+    query = "S=? [ n=c ]"
+    assert_holds(model.estimate(query, method="weighted", engine="onthefly", seed=1), float(model.solve(query)))
 
 
 def queues_in_series(count, room, more, last="4"):

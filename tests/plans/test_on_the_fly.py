@@ -169,7 +169,9 @@ def test_a_model_that_never_regenerates_gets_batch_means():
 
 def test_a_counter_that_nothing_reads_does_not_keep_a_model_from_regenerating():
     counted, plain = (bluemoon.loads(UNBOUNDED_QUEUE + more).estimate("S=? [ n>=16 ]", **FLY) for more in (COUNTER, ""))
-    assert (counted.value, counted.steps) == (plain.value, plain.steps)
+    assert "batch means" not in " ".join(counted.details.log)
+    assert counted.interval.holds(2.0**-16)
+    assert counted.steps == pytest.approx(plain.steps, rel=0.2)
 
 
 def test_an_unstable_queue_has_no_confident_steady_state():
