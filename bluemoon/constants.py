@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 
 from bluemoon.errors import OptionError
@@ -16,20 +16,30 @@ _SLACK = Fraction(1, 10**9)  # of a step, so that 0:1/3:0.9999999999 reaches its
 Ranges = Mapping[str, Sequence[Scalar]]
 
 
-def parse_constants(texts: Iterable[str], option: str = "-const") -> dict[str, list[Scalar]]:
+def parse_constants(
+    texts: Iterable[str], option: str = "-const", warn: Callable[[str], object] = len
+) -> dict[str, list[Scalar]]:
     ranges: dict[str, list[Scalar]] = {}
-    for item in filter(str.strip, ",".join(texts).replace("\u2212", "-").split(",")):
+    for item in filter(str.strip, re.findall(r"(?:[^,\[]++|\[[^\]]*+\]?)+", ",".join(texts).replace("\u2212", "-"))):
         name, equals, value = (part.strip() for part in item.partition("="))
         if "=" in value:
-            listed = re.sub(r"\s*;\s*|\s+(?=\w+\s*=)", ",", item.strip()).rstrip(",")
+            proper = re.sub(r"\s*;\s*|\s+(?=\w+\s*=)", ",", item.strip()).rstrip(",")
             raise OptionError(
-                f"{option} separates constants with commas, not semicolons or spaces: write {option} {listed}"
+                f"{option} separates constants with commas, not semicolons or spaces: write {option} {proper}"
             )
         if not equals or not re.fullmatch(r"[A-Za-z_]\w*", name):
             raise OptionError(f"{option} expects NAME=VALUE or NAME=LOW:STEP:HIGH, not '{item.strip()}'")
         if name in ranges:
             raise OptionError(f"{option} gives '{name}' twice")
-        ranges[name] = _values(name, value)
+        listed = value[1:-1].split(",") if value.startswith("[") and value.endswith("]") else [value]
+        ranges[name] = [each for entry in listed for each in _values(name, entry.strip())]
+        low, high = value.partition(":")[0].strip(), value.rpartition(":")[2].strip()
+        if len(ranges[name]) == 1 and "[" not in value and low != high and _number(name, low) < _number(name, high):
+            step = "a step of 1" if value.count(":") == 1 else "that step"
+            warn(
+                f"with {step}, the range {name}={value} has one value;"
+                f' for a list, write {option} "{name}=[{low},{high}]"'
+            )
         if math.prod(map(len, ranges.values())) > MAX_COMBINATIONS:
             raise OptionError(f"the ranges of {option} make more than the limit of {MAX_COMBINATIONS:,} combinations")
     return ranges

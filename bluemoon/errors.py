@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import bisect
 import difflib
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
 
 _EXCERPT_WIDTH = 120
 
@@ -12,16 +13,29 @@ MAY_ESTIMATE = "an estimate may be far quicker"  # ends a warning, to which the 
 
 
 class Source(str):
-    """A text as the parser sees it. It has the same length as `original`, which messages quote."""
+    """A text as the parser sees it, which may lack the comments of the `original` that messages quote.
+
+    Each of the `cuts` is an offset here and the matching one in the original, from which the two run alike.
+    """
 
     name: str
     original: str
+    cuts: Sequence[tuple[int, int]] = ()
 
     @classmethod
-    def of(cls, name: str, original: str, cleaned: str | None = None) -> Source:
+    def of(cls, name: str, original: str, cleaned: str | None = None, cuts: Sequence[tuple[int, int]] = ()) -> Self:
         source = cls(original if cleaned is None else cleaned)
-        source.name, source.original = name, original
+        source.name, source.original, source.cuts = name, original, cuts
         return source
+
+    def in_original(self, offset: int) -> int:
+        passed = bisect.bisect_right(self.cuts, offset, key=lambda cut: cut[0])
+        here, there = self.cuts[passed - 1] if passed else (0, 0)
+        return there + offset - here
+
+    def path_to(self, offset: int) -> str:
+        """In a structured text, the keys and positions that lead there."""
+        return ""
 
 
 class Place(NamedTuple):
@@ -30,22 +44,23 @@ class Place(NamedTuple):
 
     @property
     def line(self) -> int:
-        return self.source.count("\n", 0, self.offset) + 1
+        return self.source.original.count("\n", 0, self.source.in_original(self.offset)) + 1
 
     @property
     def column(self) -> int:
-        return self.offset - self.source.rfind("\n", 0, self.offset)
+        offset = self.source.in_original(self.offset)
+        return offset - self.source.original.rfind("\n", 0, offset)
 
     def excerpt(self) -> str:
         """The line, cut down if it is long, with a caret under the place."""
-        text = self.source.original
-        start, end = self.offset - self.column + 1, text.find("\n", self.offset)
+        text, offset = self.source.original, self.source.in_original(self.offset)
+        start, end = offset - self.column + 1, text.find("\n", offset)
         end = len(text) if end < 0 else end
-        first = start if end - start <= _EXCERPT_WIDTH else max(start, self.offset - _EXCERPT_WIDTH // 2)
+        first = start if end - start <= _EXCERPT_WIDTH else max(start, offset - _EXCERPT_WIDTH // 2)
         last = min(end, first + _EXCERPT_WIDTH)
         lead, trail = "..." if first > start else "", "..." if last < end else ""
         shown = printable(text[first:last])
-        return f"    {lead}{shown}{trail}\n    {' ' * (len(lead) + self.offset - first)}^"
+        return f"    {lead}{shown}{trail}\n    {' ' * (len(lead) + offset - first)}^"
 
 
 class Error(Exception):
@@ -60,10 +75,12 @@ class Error(Exception):
         self.line = place.line if place else None
         self.column = place.column if place else None
         self._excerpt = place.excerpt() if place else None
+        self._path = place.source.path_to(place.offset) if place else ""
 
     def __str__(self) -> str:
         if self._excerpt is not None:
-            return f"{self.file}:{self.line}:{self.column}: {self.message}\n{self._excerpt}"
+            path = f"at {self._path}: " if self._path else ""
+            return f"{self.file}:{self.line}:{self.column}: {path}{self.message}\n{self._excerpt}"
         return f"{self.file}: {self.message}" if self.file else self.message
 
 

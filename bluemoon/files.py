@@ -1,17 +1,21 @@
 """Reading text however it was saved, and writing files whole or not at all."""
 
 import codecs
+import gzip
+import io
 import os
 import shutil
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
+from typing import BinaryIO, TextIO
 
 from bluemoon.errors import FileError, LimitError, suggestion
 
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 64 * 2**20
+_GZIP_MARK = b"\x1f\x8b"
 
 # The marks of UTF-32 begin like those of UTF-16, so they come first.
 _MARKS = (
@@ -30,16 +34,21 @@ def read_text(path: PathLike, what: str, limit: int = MAX_TEXT_BYTES) -> str:
         with open(name, "rb") as stream:
             size = os.fstat(stream.fileno()).st_size
             data = b"" if size > limit else stream.read(size + 1 if size else limit + 1)
+        if data.startswith(_GZIP_MARK):
+            with gzip.open(io.BytesIO(data)) as packed:
+                data = b"".join(iter(lambda: packed.read(2**20) if packed.tell() <= limit else b"", b""))
+        if max(size, len(data)) > limit:
+            raise LimitError(f"the {what} is larger than the limit of {limit // 2**20} MiB", file=name)
+        text = unify_line_ends(_decode(data))
+    except MemoryError:
+        raise LimitError(f"the {what} is too large for the memory available", file=name) from None
     except FileNotFoundError:
         raise FileError(f"no such {what}{_similar_file(Path(name))}", file=name) from None
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, EOFError, zlib.error) as error:
         raise FileError(f"cannot read the {what}: {_reason(error)}", file=name) from None
-    if max(size, len(data)) > limit:
-        raise LimitError(f"the {what} is larger than the limit of {limit // 2**20} MiB", file=name)
-    text = _decode(data)
     if "\0" in text:
         raise FileError(f"the {what} is not a text file", file=name)
-    return unify_line_ends(text)
+    return text
 
 
 def unify_line_ends(text: str) -> str:
@@ -92,19 +101,27 @@ def require_writable(path: PathLike) -> None:
         raise FileError("cannot write the file: permission denied", file=str(target))
 
 
+def _as_text(raw: BinaryIO, path: PathLike) -> TextIO:
+    packed = gzip.GzipFile("", "wb", 6, raw, mtime=0) if os.fspath(path).endswith(".gz") else raw
+    return io.TextIOWrapper(packed, encoding="utf-8", errors="replace", newline="")
+
+
 @contextmanager
 def writing(path: PathLike) -> Iterator[TextIO]:
-    """A stream whose content replaces the file only once the block has ended without an error."""
+    """A stream whose content replaces the file only once the block has ended without an error.
+
+    A name that ends in .gz gets it compressed.
+    """
     require_writable(path)
     try:
         if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device must not be replaced
-            with open(path, "w", encoding="utf-8", errors="replace", newline="") as stream:
+            with open(path, "wb") as raw, _as_text(raw, path) as stream:
                 yield stream
             return
         target = Path(os.path.realpath(path))
         draft = target.with_name(f".bluemoon-{os.urandom(6).hex()}.part")
         try:
-            with draft.open("x", encoding="utf-8", errors="replace", newline="") as stream:
+            with draft.open("xb") as raw, _as_text(raw, path) as stream:
                 yield stream
             if target.exists():
                 shutil.copymode(target, draft)

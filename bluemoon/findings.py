@@ -28,6 +28,7 @@ class Details:
     at_limit: bool = False  # an exploration stopped for a reason that more time would not remove
     exact_bounds: Interval | None = None  # where validation found the exact value only to lie between these
     log: tuple[str, ...] = ()
+    is_verdict: bool = False  # the value is true or false, if there is one
     samplings: list[Sampling] = field(default_factory=list)
 
     @property

@@ -74,7 +74,7 @@ def _fingerprint(package: str) -> str:
 @functools.cache
 def _cache_root() -> Path | None:
     """The first folder that can be written to. Without one, kernels are compiled in every process."""
-    for folder in _candidate_folders():
+    for folder in map(_of_any_length, _candidate_folders()):
         try:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
@@ -82,6 +82,17 @@ def _cache_root() -> Path | None:
             continue
         return folder
     return None
+
+
+def _of_any_length(folder: Path) -> Path:
+    """Windows allows a path only 260 characters, unless it has a special prefix."""
+    return Path(with_long_prefix(os.path.abspath(folder))) if sys.platform == "win32" else folder
+
+
+def with_long_prefix(path: str) -> str:
+    if path.startswith("\\\\?\\"):
+        return path
+    return "\\\\?\\" + (f"UNC{path[1:]}" if path.startswith("\\\\") else path)
 
 
 def _candidate_folders() -> Iterator[Path]:

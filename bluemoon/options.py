@@ -110,7 +110,7 @@ def solving_of(
     return Solving(
         "guided" if steered else str(engine),
         tolerance_of(tolerance),
-        None if ifun is None else str(ifun),
+        _ifun(ifun),
         None if guide is None else _guide(guide),
         None if delta is None else number(delta),
     )
@@ -168,7 +168,7 @@ def settings_of(
         _thresholds(thresholds),
         choice(method, METHODS, "method"),
         None if effort is None else whole_number(effort, "effort", 1, 10**7),
-        None if ifun is None else str(ifun),
+        _ifun(ifun),
         None if ci is None else choice(ci, ("student", "wilson"), "interval"),
         jobs_of(jobs),
         choice(engine, ENGINES, "engine"),
@@ -280,6 +280,15 @@ def _thresholds(thresholds: Any) -> str | tuple[float, ...]:
     if not rising or not 0 < len(values) <= _MOST_THRESHOLDS:
         raise OptionError(f"thresholds must be ams, smc, es or rising numbers such as 3:5:9, not {_shown(thresholds)}")
     return values
+
+
+def _ifun(ifun: object) -> str | None:
+    if not isinstance(ifun, str | numbers.Real | None):
+        raise OptionError(
+            f"ifun is an expression over the model's variables, as a text such as 'q1 + 2*q2',"
+            f" not a {type(ifun).__name__}"
+        )
+    return None if ifun is None else str(ifun)
 
 
 def _guide(guide: object) -> Mapping[str, Any]:

@@ -2,19 +2,20 @@
 
 import contextlib
 import gc
+import math
 import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-_ASSUMED_MEMORY = 8 * 2**30
+_OWN_GROUPS, _GROUPS_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def available_memory() -> int:
-    """In bytes: the least of the free memory, a container's limit, `ulimit -v` and BLUEMOON_MEMORY (in MiB)."""
-    limits = [_field("/proc/meminfo", "MemAvailable:") * 1024 or _installed_memory()]
-    for limit_file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        if limit := _field(limit_file, ""):
+    """In bytes: the least of the free memory, the control groups' limits, `ulimit -v` and BLUEMOON_MEMORY (in MiB)."""
+    limits = [_free_memory()]
+    for group in _control_groups("memory"):
+        if limit := _field(group / "memory.max", "") or _field(group / "memory.limit_in_bytes", ""):
             limits.append(limit - _field("/proc/self/status", "VmRSS:") * 1024)
     if sys.platform != "win32":
         import resource
@@ -27,22 +28,42 @@ def available_memory() -> int:
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that the process may run on, unless a control group's quota of time is worth fewer."""
+    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    for group in _control_groups("cpu"):
+        quota = _field(group / "cpu.max", "") or _field(group / "cpu.cfs_quota_us", "")
+        period = _field(group / "cpu.max", "", 1) or _field(group / "cpu.cfs_period_us", "")
+        counts += [math.ceil(quota / period)] if quota > 0 and period else []
+    return min(counts)
 
 
-def _installed_memory() -> int:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, OSError, ValueError):
-        return _ASSUMED_MEMORY
+def _free_memory() -> int:
+    if sys.platform == "linux":
+        return _field("/proc/meminfo", "MemAvailable:") * 1024 or os.sysconf("SC_PHYS_PAGES") * os.sysconf(
+            "SC_PAGE_SIZE"
+        )
+    import psutil
+
+    return int(psutil.virtual_memory().available)
 
 
-def _field(path: str, title: str) -> int:
-    """The number after `title` in a system file, or 0 if there is none."""
+def _control_groups(controller: str) -> list[Path]:
+    """The folders of this process's group and of all above it, any of which may set a limit."""
+    folders = [_GROUPS_ROOT, _GROUPS_ROOT / controller]
+    with contextlib.suppress(OSError, ValueError):
+        for _, controllers, path in (line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()):
+            if not controllers or controller in controllers.split(","):  # version 2 lists none
+                own = Path(path.lstrip("/"))
+                folders += [_GROUPS_ROOT / controllers / group for group in (own, *own.parents)]
+    return list(dict.fromkeys(folders))
+
+
+def _field(path: str | Path, title: str, position: int = 0) -> int:
+    """A number after `title` in a system file, or 0 if there is none."""
     with contextlib.suppress(OSError, ValueError, IndexError):
         for line in Path(path).read_text().splitlines():
             if line.startswith(title):
-                return int(line.removeprefix(title).split()[0])
+                return int(line.removeprefix(title).split()[position])
     return 0
 
 

@@ -30,6 +30,12 @@ class Result(Finding):
     `confidence` holds certain bounds. `float(result)` is the value, or NaN if there is none.
     """
 
+    def __bool__(self) -> bool:
+        """A verdict is as true as its value, so that `assert model.solve("P>0.5 [...]")` means what it says."""
+        if self.value is None and (self.details.is_verdict or self.status == "undecided"):
+            raise PropertyError(f"this result has no verdict, since its status is '{self.status}'")
+        return self.value is not False
+
     def importance_vector(self) -> np.ndarray:
         """The importance that this estimate gave to each state of `Model.chain()`. `thresholds` refers to these values.
 

@@ -1,11 +1,12 @@
 """Making a model from a file or a text."""
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from bluemoon.api.model import Model
-from bluemoon.chains.file_names import ChainFiles, chain_files
+from bluemoon.chains.file_names import ChainFile, ChainFiles, chain_files
 from bluemoon.errors import OptionError, suggestion
 from bluemoon.files import PathLike, read_text
 from bluemoon.languages import syntax
@@ -14,12 +15,15 @@ from bluemoon.options import choice
 from bluemoon.values import Scalar
 
 
-def load(path: PathLike, *, constants: Mapping[str, Scalar] | None = None) -> Model:
-    """Read and check a PRISM or IOSA model file. `constants` gives them values, and may override defined ones."""
-    return _model_of(read_model(read_text(path, "model file"), os.fspath(path)), constants or {})
+def load(path: PathLike, *, constants: Mapping[str, Scalar] | None = None, noprobchecks: bool = False) -> Model:
+    """Read and check a PRISM, JANI or IOSA model file. `constants` gives them values, and may override defined ones.
+
+    With `noprobchecks`, an update that would leave a variable's range is dropped, where it would be an error.
+    """
+    return _model_of(read_model(read_text(path, "model file"), os.fspath(path), noprobchecks), constants or {})
 
 
-def loads(text: str, *, constants: Mapping[str, Scalar] | None = None) -> Model:
+def loads(text: str, *, constants: Mapping[str, Scalar] | None = None, noprobchecks: bool = False) -> Model:
     """As `load`, from a text.
 
     >>> coin = bluemoon.loads("dtmc module coin heads : bool; [] true -> 0.5 : (heads'=!heads) + 0.5 : true; endmodule")
@@ -28,7 +32,7 @@ def loads(text: str, *, constants: Mapping[str, Scalar] | None = None) -> Model:
     """
     if not isinstance(text, str):
         raise OptionError(f"a model's text must be a str, not {type(text).__name__}")
-    return _model_of(read_model(text, "<model>"), constants or {})
+    return _model_of(read_model(text, "<model>", noprobchecks), constants or {})
 
 
 def importmodel(files: ChainFiles, *, kind: str | None = None) -> Model:
@@ -36,13 +40,14 @@ def importmodel(files: ChainFiles, *, kind: str | None = None) -> Model:
 
     `kind` ("dtmc" or "ctmc") overrides the file's header, or the guess from its weights.
     """
-    parts = chain_files(files, existing=True)
-    if "tra" not in parts:
-        raise OptionError("an import needs the transitions, in a .tra file")
+    return imported_model(chain_files(files), kind)
+
+
+def imported_model(files: Sequence[ChainFile], kind: str | None) -> Model:
     from bluemoon.chains.importing import import_chain
 
-    chain, warnings = import_chain(parts, kind and choice(kind, ("dtmc", "ctmc"), "kind of chain"))
-    return Model(replace(chain.model, warnings=tuple(warnings)), chain)
+    chain, remarks = import_chain(files, kind and choice(kind, ("dtmc", "ctmc"), "kind of chain"))
+    return Model(replace(chain.model, warnings=tuple(remarks)), chain)
 
 
 def unknown_constants(given: Iterable[str], documents: Sequence[syntax.Document]) -> list[str]:
@@ -55,7 +60,7 @@ def unknown_constants(given: Iterable[str], documents: Sequence[syntax.Document]
 def _model_of(document: syntax.Document, constants: Mapping[str, Scalar]) -> Model:
     if not isinstance(constants, Mapping):
         raise OptionError("constants must be a mapping such as {'c': 14}")
+    for warning in (unknown := unknown_constants(constants, [document])):
+        warnings.warn(warning, stacklevel=3)
     checked = checked_model(document, constants)
-    return Model(
-        replace(checked, warnings=(*unknown_constants(constants, [document]), *checked.warnings)), document=document
-    )
+    return Model(replace(checked, warnings=(*unknown, *checked.warnings)), document=document)

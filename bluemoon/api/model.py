@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,13 +13,13 @@ from typing import TYPE_CHECKING
 from bluemoon import options
 from bluemoon.api.chain import Chain
 from bluemoon.api.paths import SamplePath
-from bluemoon.chains.file_names import ChainFiles, chain_files
+from bluemoon.chains.file_names import ChainFile, ChainFiles, Style, chain_files
 from bluemoon.engines.steering import Steering, importance_function, steering_of
 from bluemoon.errors import OptionError, PropertyError
 from bluemoon.estimation.context import Context
 from bluemoon.files import PathLike, read_text, writing
 from bluemoon.languages.properties import Property, check_properties, complete_expression
-from bluemoon.languages.reading import own_properties, read_properties
+from bluemoon.languages.reading import checked_properties, jani_export, own_properties, read_properties
 from bluemoon.languages.syntax import Document
 from bluemoon.model.checked import HIDDEN, CheckedModel
 from bluemoon.model.expressions import Expression
@@ -46,9 +48,14 @@ class Model:
     ) -> None:
         self._checked, self._given_chain, self._document = checked, chain, document
         self._last_parsed: tuple[str, Property] | None = None
+        self._extensions: dict[Property, Model] = {}
 
     def __repr__(self) -> str:
         return f"<Model: {self.kind.upper()} over {', '.join(self.variables[:8])}{', ...' * (len(self.variables) > 8)}>"
+
+    def __getstate__(self) -> dict[str, object]:
+        """Machine code cannot be pickled, so a copy compiles and builds anew."""
+        return {name: value for name, value in vars(self).items() if name != "_answerer"}
 
     @property
     def kind(self) -> str:
@@ -72,8 +79,8 @@ class Model:
 
     @cached_property
     def properties(self) -> list[Property]:
-        """Those in an automaton's own `properties` block."""
-        return check_properties(own_properties(self._document), self._checked, {}) if self._document else []
+        """Those of a JANI file, or in an automaton's own `properties` block."""
+        return checked_properties(own_properties(self._document), self._checked, {}) if self._document else []
 
     def load_properties(self, path: PathLike, *, constants: Mapping[str, Scalar] | None = None) -> list[Property]:
         """The properties in a file, to pass to `solve` or `estimate`. `constants` are for that file's own."""
@@ -125,7 +132,7 @@ class Model:
         >>> f"{result.interval.low:.6e}", f"{result.interval.high:.6e}"
         ('1.014782e-46', '1.014782e-46')
         """
-        checked = self._property(query)
+        self, checked = self._hosted(query)
         how = options.solving_of(engine=engine, tolerance=tolerance, ifun=ifun, guide=guide, delta=delta)
         question, steering = self._question(checked), steering_of(how, self._checked, self._document)
         return result_of(self._answerer.solve(checked, question, steering, self._monitor(timeout, progress, jobs)))
@@ -138,6 +145,7 @@ class Model:
         ifun: str | None = None,
         guide: str | Mapping[str, Scalar] | None = None,
         delta: float | None = None,
+        initdist: PathLike | None = None,
         jobs: int | None = None,
         tolerance: float | None = None,
         timeout: float | str | None = None,
@@ -145,7 +153,7 @@ class Model:
     ) -> Result:
         """The probability of each state at `time` or, without one, in the long run: see `Result.distribution`.
 
-        The options are those of `solve`.
+        `initdist` names a file with a probability for each state to start in. The other options are those of `solve`.
 
         >>> bluemoon.load(bluemoon.examples()["five_states"]).distribution(1).distribution
         [({'x': 0}, 0.99), ({'x': 2}, 0.01)]
@@ -155,7 +163,10 @@ class Model:
         if moment is not None and (not 0 <= moment < math.inf or (self.kind == "dtmc" and moment != int(moment))):
             raise OptionError("the time must be a finite number that is not negative and, in a DTMC, whole")
         steering = steering_of(how, self._checked, self._document)
-        return result_of(self._answerer.distribution(moment, steering, self._monitor(timeout, progress, jobs)))
+        if initdist is not None and how.engine == "guided":
+            raise OptionError("an initial distribution numbers the states of the whole chain, so it needs that chain")
+        monitor, start = self._monitor(timeout, progress, jobs), None if initdist is None else os.fspath(initdist)
+        return result_of(self._answerer.distribution(moment, start, steering, monitor))
 
     def estimate(
         self,
@@ -205,7 +216,7 @@ class Model:
         if query is None:
             own = (found for found in self.properties if kind_of(found._expression) in kinds)
             query = next(own, None) or query_from_labels(self._checked, kinds[0])
-        checked, validation = self._property(query), Steering(options.tolerance_of(tolerance))
+        (self, checked), validation = self._hosted(query), Steering(options.tolerance_of(tolerance))
         question = self._estimable(checked, kinds, _ESTIMABLE[kind])
         function = importance_function(settings.ifun, self._checked) if settings.strategy == "adhoc" else None
         context = Context(settings, options.seed_of(seed), self._monitor(timeout, progress, settings.jobs), function)
@@ -225,6 +236,7 @@ class Model:
         simpathlen: int | None = None,
         engine: str = "auto",
         seed: int | None = None,
+        jobs: int | None = None,
         validate: bool = False,
         tolerance: float | None = None,
         timeout: float | str | None = None,
@@ -238,10 +250,10 @@ class Model:
             simmethod=simmethod, simsamples=simsamples, simconf=simconf, simwidth=simwidth, simapprox=simapprox,
             simpathlen=simpathlen,
         )  # fmt: skip
-        checked, validation = self._property(query), Steering(options.tolerance_of(tolerance))
+        (self, checked), validation = self._hosted(query), Steering(options.tolerance_of(tolerance))
         question = self._estimable(checked, ["tr", None], "one P or R operator, and no long-run one", quotients=False)
-        settings = replace(options.settings_of(strategy="nosplit", engine=engine), whole_runs=True)
-        context = Context(settings, options.seed_of(seed), self._monitor(timeout, progress, 1))
+        settings = replace(options.settings_of(strategy="nosplit", engine=engine, jobs=jobs), whole_runs=True)
+        context = Context(settings, options.seed_of(seed), self._monitor(timeout, progress, settings.jobs))
         return result_of(
             self._answerer.estimate(checked, question, context, validation if validate else None, plain=plan)
         )
@@ -260,18 +272,35 @@ class Model:
         times, states = self._answerer.path(length, end, seed)
         return SamplePath(self.variables, times, states[:, : len(self.variables)])
 
-    def exportmodel(self, files: ChainFiles, *, progress: Callback | None = None) -> None:
-        """Write the chain in PRISM's explicit formats: "m.all", "m.tra,sta,lab", or a path for each extension."""
-        for path, pieces in self._exported(files, progress):
+    def exportmodel(
+        self, files: ChainFiles, *, properties: str | None = None, progress: Callback | None = None
+    ) -> None:
+        """Write the chain in PRISM's explicit formats: "m.all", "m.tra,sta,lab", or a path for each extension.
+
+        "m.dot" is a picture of the chain for Graphviz. "m.jani" is the model itself, with the text of `properties`.
+        """
+        listed = chain_files(files, Style(), self._document.source.name if self._document else "model")
+        texts = self._exported([file for file in listed if file.part != "jani"], progress)
+        for file in (file for file in listed if file.part == "jani"):
+            document = None if properties is None else read_properties(properties, "<property>", False)
+            export = jani_export(self._document, self.constants, document)
+            texts.append((file.path, export.pieces))
+            for warning in export.warnings:
+                warnings.warn(warning, stacklevel=2)
+        for path, pieces in texts:
             with writing(path) as stream:
                 stream.writelines(pieces)
+
+    def _paths_with_actions(self, steps: int, time: float, seed: int) -> Iterator[tuple[SamplePath, bool]]:
+        """Each with whether it ends in a deadlock."""
+        for times, states, actions, is_stuck in self._answerer.paths_with_actions(steps, time, seed):
+            yield SamplePath(self.variables, times, states, actions), is_stuck
 
     def _size(self, timeout: float | None, progress: Callback | None) -> Result:
         return result_of(self._answerer.size(Monitor(timeout, progress)))
 
-    def _exported(self, files: ChainFiles, progress: Callback | None) -> list[tuple[str, Iterable[str]]]:
-        paths = chain_files(files)
-        return self._answerer.exported(paths, Monitor(None, progress))
+    def _exported(self, files: Sequence[ChainFile], progress: Callback | None) -> list[tuple[str, Iterable[str]]]:
+        return self._answerer.exported(files, Monitor(None, progress)) if files else []
 
     @cached_property
     def _answerer(self) -> Answerer:
@@ -296,6 +325,13 @@ class Model:
                 raise PropertyError(f"expected one property, but found {len(found)}")
             self._last_parsed = query, found[0]
         return self._last_parsed[1]
+
+    def _hosted(self, query: str | Property) -> tuple[Model, Property]:
+        """The property and the model that answers it, which has a counter more if the property bounds a reward."""
+        checked = self._property(query)
+        if checked._extended and checked not in self._extensions:
+            self._extensions[checked] = Model(checked._extended)
+        return self._extensions.get(checked, self), checked
 
     def _question(self, query: Property) -> Question | Expression:
         return question_of(complete_expression(query), self._checked)

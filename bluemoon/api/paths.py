@@ -11,11 +11,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class SamplePath:
-    """One run: it enters the state `states[k]` at `times[k]`. `path["x"]` is the column of one variable."""
+    """One run: it enters the state `states[k]` at `times[k]`. `path["x"]` is the column of one variable.
+
+    Where they are known, `actions` names each transition.
+    """
 
     variables: tuple[str, ...]
     times: np.ndarray
     states: np.ndarray
+    actions: tuple[str, ...] = ()
 
     def __getitem__(self, variable: str) -> np.ndarray:
         return dict(zip(self.variables, self.states.T, strict=True))[variable]

@@ -6,6 +6,7 @@ import functools
 import hashlib
 import itertools
 import pickle
+import sys
 import time
 import warnings
 from collections import deque
@@ -45,11 +46,11 @@ def connected(scheduler: Scheduler | None) -> Iterator[Client | None]:
         yield None
         return
     try:
-        import distributed
+        import distributed.versions
     except ImportError:
         raise ClusterError("running on a cluster needs Dask: install bluemoon with its extra 'cluster'") from None
     if isinstance(scheduler, distributed.Client):
-        yield _checked(scheduler)
+        yield _checked(scheduler, distributed.versions.get_versions)
         return
     try:
         with warnings.catch_warnings(action="ignore"):  # about the versions of other packages
@@ -57,25 +58,25 @@ def connected(scheduler: Scheduler | None) -> Iterator[Client | None]:
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise ClusterError(f"cannot reach a Dask scheduler at {scheduler}: {str(error) or 'no answer'}") from None
     with client:
-        yield _checked(client)
+        yield _checked(client, distributed.versions.get_versions)
 
 
-def _checked(client: Client) -> Client:
-    def version() -> str | None:  # a local function travels as code, so it also runs where bluemoon is missing
-        try:
-            return str(__import__("bluemoon").__version__)
-        except ImportError:
-            return None
-
+def _checked(client: Client, get_versions: Callable[..., object]) -> Client:
+    """Dask's own function is on every worker. One of ours would travel as bytecode, which can crash another Python."""
     try:
         client.wait_for_workers(1, timeout=_SECONDS_TO_CONNECT)
-        versions = client.run(version, on_error="ignore", callback_timeout=_SECONDS_FOR_WORKERS_TO_ANSWER)
+        reports = client.run(
+            get_versions, packages=["bluemoon"], on_error="ignore", callback_timeout=_SECONDS_FOR_WORKERS_TO_ANSWER
+        )
     except TimeoutError:
         raise ClusterError("the Dask cluster has no worker that answers") from None
     except (OSError, RuntimeError, AttributeError) as error:
         raise ClusterError(f"the Dask client is not connected: {error}") from None
-    for worker, found in versions.items():
-        if found != __version__:
+    ours = "{}.{}".format(*sys.version_info)
+    for worker, report in reports.items():
+        if (theirs := ".".join(report["packages"]["python"].split(".")[:2])) != ours:
+            raise ClusterError(f"the worker {worker} runs Python {theirs}, but this is {ours}; use the same on all")
+        if (found := report["packages"]["bluemoon"]) != __version__:
             raise ClusterError(_mismatch(f"the worker {worker}", found, __version__))
     return client
 

@@ -1,6 +1,5 @@
-"""Writing a chain in PRISM's explicit formats, with the states in PRISM's order."""
+"""Writing a chain in PRISM's explicit formats or as a picture, with the states in PRISM's order."""
 
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
@@ -8,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bluemoon.chains.chain import ExplicitChain
+from bluemoon.chains.file_names import ChainFile, Style
 from bluemoon.chains.graph import sources_of
 from bluemoon.chains.rewards import state_rewards, transition_rewards
 from bluemoon.compiler.layout import lexicographic_order
@@ -22,15 +22,16 @@ class Exporter:
     def __init__(self, chain: ExplicitChain, monitor: Monitor) -> None:
         self._chain, self._monitor = chain, monitor
 
-    def files(self, part: str, path: str) -> Iterator[tuple[str, Iterable[str]]]:
+    def files(self, file: ChainFile) -> Iterator[tuple[str, Iterable[str]]]:
         """The name and the text of each file. Several reward structures get numbered files."""
-        if part in ("tra", "sta", "lab"):
-            yield path, {"tra": self._transitions, "sta": self._states, "lab": self._labels}[part]()
+        part, style = file.part, file.style
+        if "rew" not in part:
+            writers = {"tra": self._transitions, "sta": self._states, "lab": self._labels, "dot": self._picture}
+            yield file.path, writers[part](style)
             return
-        structures, (stem, extension) = self._chain.model.rewards, os.path.splitext(path)
+        structures = self._chain.model.rewards
         for number, structure in enumerate(structures, 1):
-            name = path if len(structures) == 1 or path == "stdout" else f"{stem}{number}{extension}"
-            yield name, self._rewards(structure, part)
+            yield file.path if len(structures) == 1 else file.numbered(number), self._rewards(structure, part, style)
 
     @cached_property
     def _order(self) -> np.ndarray:
@@ -42,41 +43,64 @@ class Exporter:
             self._monitor.tick("exporting", start / len(columns[0]))
             yield "".join(map(template.format, *(column[start : start + _ROWS_AT_ONCE].tolist() for column in columns)))
 
-    def _entries(self, matrix: sparse.csr_array) -> Iterator[str]:
+    def _columns(self, matrix: sparse.csr_array) -> list[np.ndarray]:
         ordered = matrix[self._order][:, self._order]
         ordered.sort_indices()
-        yield f"{self._chain.size} {ordered.nnz}\n"
-        yield from self._rows("{} {} {!r}\n", [sources_of(ordered), ordered.indices, ordered.data])
+        return [sources_of(ordered), ordered.indices, ordered.data]
 
-    def _transitions(self) -> Iterator[str]:
-        yield f"# Transitions ({self._chain.model.kind.upper()})\n"
-        yield from self._entries(self._chain.matrix)
+    def _entries(self, matrix: sparse.csr_array, style: Style) -> Iterator[str]:
+        columns = self._columns(matrix)
+        yield f"{self._chain.size} {len(columns[0])}\n"
+        yield from self._rows(f"{{}} {{}} {_number(style)}\n", columns)
 
-    def _states(self) -> Iterator[str]:
+    def _transitions(self, style: Style) -> Iterator[str]:
+        yield f"# Transitions ({self._chain.model.kind.upper()})\n" * style.headers
+        yield from self._entries(self._chain.matrix, style)
+
+    def _valuations(self) -> tuple[str, list[np.ndarray]]:
+        """A template for a state's values, and their columns."""
         variables, numbers = self._chain.layout.variables, self._chain.layout.unpack(self._chain.packed[self._order])
         words = np.array(["false", "true"], object)
         columns = [
             words[column] if v.type is Type.BOOL else column for v, column in zip(variables, numbers.T, strict=True)
         ]
-        yield f"# States\n({','.join(variable.name for variable in variables)})\n"
-        yield from self._rows(f"{{}}:({','.join(['{}'] * len(variables))})\n", [np.arange(len(numbers)), *columns])
+        return f"({','.join(['{}'] * len(variables))})", columns
 
-    def _labels(self) -> Iterator[str]:
+    def _states(self, style: Style) -> Iterator[str]:
+        template, columns = self._valuations()
+        yield "# States\n" * style.headers + f"({','.join(v.name for v in self._chain.layout.variables)})\n"
+        yield from self._rows(f"{{}}:{template}\n", [np.arange(self._chain.size), *columns])
+
+    def _picture(self, style: Style) -> Iterator[str]:
+        """For Graphviz."""
+        numbers = np.arange(self._chain.size)
+        yield f"digraph {self._chain.model.kind.upper()} {{\nnode [shape=box];\n"
+        yield from self._rows(f'{{}} -> {{}} [label="{_number(style)}"];\n', self._columns(self._chain.matrix))
+        if style.states:
+            template, columns = self._valuations()
+            yield from self._rows(f'{{}} [label="{{}}\\n{template}"];\n', [numbers, numbers, *columns])
+        yield "}\n"
+
+    def _labels(self, style: Style) -> Iterator[str]:
         labels = self._chain.all_labels
-        yield "# Labels\n" + " ".join(f'{number}="{name}"' for number, name in enumerate(labels)) + "\n"
+        yield "# Labels\n" * style.headers + " ".join(f'{number}="{name}"' for number, name in enumerate(labels)) + "\n"
         lists = np.full(self._chain.size, "", object)
         for number, mask in enumerate(labels.values()):
             lists[mask[self._order]] += f" {number}"
         labelled = np.flatnonzero(lists)
         yield from self._rows("{}:{}\n", [labelled, lists[labelled]])
 
-    def _rewards(self, structure: RewardStructure, part: str) -> Iterator[str]:
-        yield "# Reward structure" + (f' "{structure.name}"\n' if structure.name else "\n")
+    def _rewards(self, structure: RewardStructure, part: str, style: Style) -> Iterator[str]:
+        title = f' "{structure.name}"' if structure.name else ""
+        yield f"# Reward structure{title}\n# {'Transition' if part == 'trew' else 'State'} rewards\n" * style.headers
         if part == "trew":
-            yield "# Transition rewards\n"
-            yield from self._entries(transition_rewards(self._chain, structure, self._monitor))
+            yield from self._entries(transition_rewards(self._chain, structure, self._monitor), style)
             return
         rewards = state_rewards(self._chain, structure)[self._order]
         rewarded = np.flatnonzero(rewards)
-        yield f"# State rewards\n{self._chain.size} {len(rewarded)}\n"
-        yield from self._rows("{} {!r}\n", [rewarded, rewards[rewarded]])
+        yield f"{self._chain.size} {len(rewarded)}\n"
+        yield from self._rows(f"{{}} {_number(style)}\n", [rewarded, rewards[rewarded]])
+
+
+def _number(style: Style) -> str:
+    return f"{{:.{style.precision}g}}" if style.precision else "{!r}"

@@ -2,20 +2,23 @@
 
 import io
 import itertools
+import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
 from bluemoon.chains.assembly import SUM_TOLERANCE, Rewards, assemble
 from bluemoon.chains.chain import ExplicitChain
-from bluemoon.errors import LimitError, ParseError, Place, Source
+from bluemoon.chains.file_names import ChainFile
+from bluemoon.errors import LimitError, OptionError, ParseError, Place, Source
 from bluemoon.files import read_text
 from bluemoon.languages.tokens import IDENTIFIER
 from bluemoon.resources import available_memory
 
+_ROUNDED_SUM = 1e-5  # how far from 1 probabilities of six digits may sum
 _BYTES_PER_STATE = 200
 _BYTES_PER_CHARACTER = 16
 _INDEX = r"[0-9]{1,10}"
@@ -98,8 +101,13 @@ class _Entries(_Table):
         return named[1] if named else None
 
 
-def import_chain(files: Mapping[str, str], kind: str | None) -> tuple[ExplicitChain, list[str]]:
-    """`files` holds a path for `tra` and, at will, for `sta`, `lab`, `srew` and `trew`. Also returns warnings."""
+def import_chain(listed: Sequence[ChainFile], kind: str | None) -> tuple[ExplicitChain, list[str]]:
+    """It needs a `tra`, and takes one `sta`, one `lab` and any number of `srew` and `trew`. Also returns warnings."""
+    files = {file.part: file.path for file in listed}
+    for file in (file for file in listed if "rew" not in file.part and file.path != files[file.part]):
+        raise OptionError(f"a chain has one .{file.part} file, but '{file.path}' and '{files[file.part]}' are given")
+    if "tra" not in files:
+        raise OptionError("an import needs the transitions, in a .tra file")
     transitions, warnings = _Entries(files["tra"], "transition file", 2), []
     size, matrix = transitions.size, transitions.matrix(transitions.values)
     stated = re.search(r"\((DTMC|CTMC)\)", transitions.comments)
@@ -114,34 +122,71 @@ def import_chain(files: Mapping[str, str], kind: str | None) -> tuple[ExplicitCh
         initial = np.zeros(1, np.int64)
         warnings.append('no state has the label "init", so state 0 is taken to be initial')
     variables = _variables(files["sta"], size) if "sta" in files else None
-    in_states, on_transitions = (_numbered(files[part]) if part in files else [] for part in ("srew", "trew"))
-    rewards = _rewards(in_states, on_transitions, size)
+    rewards = _rewards(list(dict.fromkeys(listed)), transitions, warnings)
     return assemble(matrix, kind, files["tra"], initial, labels, variables, rewards, deadlocks), warnings
 
 
-def _numbered(path: str) -> list[str]:
+def read_distribution(path: str, size: int) -> np.ndarray:
+    """A line for each state in turn or, as -exporttr writes them, lines such as `3=0.25`."""
+    source, chances = Source.of(path, read_text(path, "initial distribution")), np.zeros(size)
+    for number, line in enumerate(_DATA_LINE.finditer(source)):
+        row = re.fullmatch(rf"\s*(?:({_INDEX})\s*(?::\(.*\))?=)?\s*({_NUMBER})\s*", line[0])
+        if not row or not 0 <= float(row[2]) <= 1:
+            raise ParseError("expected a probability, or a row such as 3=0.25", Place(source, line.start()))
+        if (state := int(row[1] or number)) >= size:
+            raise ParseError(f"the chain has only {size} states, numbered from 0", Place(source, line.start()))
+        chances[state] += float(row[2])
+    if abs(chances.sum() - 1) > _ROUNDED_SUM:
+        raise ParseError(f"the probabilities sum to {chances.sum():.9g}, not 1", file=path)
+    return np.asarray(chances / chances.sum())
+
+
+def _numbered(file: ChainFile) -> list[str]:
     """The file or, if it is missing, the files that are numbered in its place."""
-    stem, extension = os.path.splitext(path)
-    numbered = itertools.takewhile(os.path.exists, (f"{stem}{number}{extension}" for number in itertools.count(1)))
-    return [path] if os.path.exists(path) else list(numbered) or [path]
+    numbered = itertools.takewhile(os.path.exists, map(file.numbered, itertools.count(1)))
+    return [file.path] if os.path.exists(file.path) else list(numbered) or [file.path]
 
 
-def _rewards(in_states: Sequence[str], on_transitions: Sequence[str], size: int) -> list[Rewards]:
-    structures = []
-    for state_file, transition_file in itertools.zip_longest(in_states, on_transitions):
-        name, vector, matrix = None, np.zeros(size), sparse.csr_array((size, size))
-        if state_file:
-            table = _Entries(state_file, "state reward file", 1, size)
-            name, vector[table.states[0]] = table.reward_name, table.values
-            table.require_stored(vector[table.states[0]], "state")
-        if transition_file:
-            table = _Entries(transition_file, "transition reward file", 2, size)
-            matrix, repeats = table.matrix(table.values), table.matrix(np.ones(len(table.values)))
-            name, matrix.data = name or table.reward_name, matrix.data / repeats.data
-            if matrix.nnz:
-                table.require_stored(matrix[table.states], "transition")
-        structures.append((name, vector, matrix))
-    return structures
+def _rewards(files: Sequence[ChainFile], transitions: _Entries, warnings: list[str]) -> list[Rewards]:
+    """Files with the same name in their headers belong together, and so do those without one at the same position."""
+    size, structures = transitions.size, dict[str | int, Rewards]()
+    for part, what, indices in (("srew", "state reward file", 1), ("trew", "transition reward file", 2)):
+        paths = [path for file in files if file.part == part for path in _numbered(file)]
+        earlier = list(structures)
+        for position, table in enumerate(_Entries(path, what, indices, size) for path in paths):
+            key = table.reward_name or position
+            if key not in structures and position < len(earlier) and int in (type(key), type(earlier[position])):
+                key = earlier[position]
+            name, vector, matrix = structures.get(key) or (None, np.zeros(size), sparse.csr_array((size, size)))
+            if part == "srew":
+                vector[table.states[0]] = table.values
+                table.require_stored(vector[table.states[0]], "state")
+            elif len(table.values):
+                matrix = _transition_rewards(table, transitions, warnings)
+            structures[key] = name or table.reward_name, vector, matrix
+    return list(structures.values())
+
+
+def _transition_rewards(table: _Entries, transitions: _Entries, warnings: list[str]) -> sparse.csr_array:
+    """Where several actions join two states, PRISM lists each in both files, but leaves out rewards of 0."""
+    pairs, rewarded = (states[0] * np.int64(table.size) + states[1] for states in (transitions.states, table.states))
+    by_pair, in_order = np.argsort(pairs, kind="stable"), np.argsort(rewarded, kind="stable")
+    first, last = (np.searchsorted(pairs[by_pair], rewarded, side) for side in ("left", "right"))
+    repeats, ranks = table.matrix(np.ones(len(rewarded)))[table.states], np.argsort(in_order)
+    ranks -= np.searchsorted(rewarded[in_order], rewarded)
+    is_matched = last - first == repeats
+    weights = np.where(is_matched, transitions.values[by_pair[np.where(is_matched, first + ranks, 0)]], 1.0)
+    shares = weights / np.maximum(table.matrix(weights)[table.states], math.ulp(0.0))
+    matrix = table.matrix(table.values * shares)
+    table.require_stored(np.where(repeats > last - first, matrix[table.states], table.values), "transition")
+    is_even = np.isclose(matrix[table.states], table.values, rtol=1e-12, atol=0)
+    for row in np.flatnonzero((last - first > repeats) | ~is_even)[:1]:
+        guess = "they are matched in their order" if is_matched[row] else "the reward is given to all of them"
+        warnings.append(
+            f"several actions lead from state {table.states[0][row]} to state {table.states[1][row]}, and their rewards"
+            f" in {table.source.name} cannot be told apart; {guess}, so values may be wrong"
+        )
+    return matrix
 
 
 def _variables(path: str, size: int) -> dict[str, np.ndarray]:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from bluemoon.cli.command import execute
-from bluemoon.cli.console import Console
+from bluemoon.cli.console import Console, OutputFailed
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -25,9 +25,9 @@ def main() -> NoReturn:
     gc.set_threshold(200_000, 20)
     try:
         code = run(sys.argv[1:])
-        sys.stdout.flush()
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OutputFailed as failure:
+        if reason := str(failure):
+            Console(json=False).complain("Error", f"cannot write to standard output: {reason}")
         code = 1
     # Taking the interpreter apart would add a tenth to a short run, and wait for any thread that is still compiling.
     atexit._run_exitfuncs()

@@ -7,25 +7,30 @@ from typing import NamedTuple
 from bluemoon.errors import OptionError, suggestion
 
 _SYNONYMS = {
-    "pctl": "pf", "csl": "pf", "property": "prop", "steadystate": "ss", "transient": "tr", "h": "help", "?": "help",
+    "pctl": "pf", "csl": "pf", "property": "prop", "steadystate": "ss", "transient": "tr", "?": "help",
     "exportsteadystate": "exportss", "exporttransient": "exporttr", "testall": "test",
 }  # fmt: skip
-# These only choose among PRISM's engines and solvers, or tune them.
+# These only choose among PRISM's engines and solvers, tune them, or ask for what is done anyway.
 _IDLE = """
-    mtbdd m sparse s hybrid explicit ex exact power pow pwr jacobi jac gaussseidel gs bgaussseidel bgs pgaussseidel pgs
-    bpgaussseidel bpgs jor sor bsor psor bpsor valiter politer modpoliter intervaliter ii topological relative rel
-    absolute abs nopre noprob0 noprob1 noprerel nocompact nossdetect fixdl nofixdl verbose v extraddinfo extrareachinfo
-    o1 o2 bfs frontier simmanual fau
+    mtbdd m sparse s hybrid h explicit ex exact power pow pwr jacobi jac gaussseidel gs bgaussseidel bgs pgaussseidel
+    pgs bpgaussseidel bpgs jor sor bsor psor bpsor valiter politer modpoliter linprog lp intervaliter ii topological
+    pmaxquotient relative rel absolute abs nopre noprob0 noprob1 noprerel nocompact nossdetect nobscc noreach fixdl
+    nofixdl fair nofair verbose v extraddinfo extrareachinfo o1 o2 c1 c2 c3 bfs frontier simmanual fau explicitbuild
+    explicitbuildtest zerorewardcheck pathviaautomata nodasimplify ddsanity dddebug ng probchecks exportplain
+    exportordered ordered exportunordered unordered exportheaders
 """
 _IDLE_WITH_VALUE = """
-    epsilon e maxiters omega cuddmaxmem cuddepsilon javamaxmem javastack sbl sbmax gsl gsmax sorl sormax sumroundoff
-    transientmethod heuristic simvar simmaxrwd fauepsilon faudelta fauarraythreshold fauintervals fauinitival
+    epsilon e maxiters omega cuddmaxmem cuddepsilon javamaxmem javastack javaparams sbl sbmax gsl gsmax sorl sormax
+    sumroundoff transientmethod sccmethod ptamethod heuristic simvar simmaxrwd fauepsilon faudelta fauarraythreshold
+    fauintervals fauinitival ddtrace ddextrastatevars ddextraactionvars ltl2datool ltl2dasyntax gridresolution
+    multimaxpoints paretoepsilon techlog
 """
 _UNSUPPORTED = """
-    mdp param paramprecision noprobchecks nobuild simpath symm bisim exportprism exportprismconst exportdot
-    exporttransdot exporttransdotstates exportadv exportstrat exportvector exporttarget exportbsccs exportsccs
-    exportmecs exportrows exportmatlab exportmrmc exportunordered importpepa importprismpp importinitdist
-    importresults settings mainlog
+    mdp param paramprecision paramsplit parambisim paramfunction paramelimorder paramrandompoints paramsubsumeregions
+    paramdagmaxerror symm bisim exportprism exportprismconst exportdot exportspy exportadv exportadvmdp exportstrat
+    exporttarget exportbsccs exportsccs exportmecs exportrows exportmatlab exportmrmc exportdigital exportobs
+    exportproplabels exportpropaut exportprodtrans exportprodstates exportprodvector exportpareto exportiterations
+    importpepa importprismpp importobs importresults settings mainlog keywords
 """
 IDLE_SWITCHES = dict.fromkeys(_IDLE.split(), 0) | dict.fromkeys(_IDLE_WITH_VALUE.split(), 1)
 _DASHES = re.compile("^[-\u2010-\u2015\u2212]{1,2}(?=.)")
@@ -69,6 +74,9 @@ def normalise(arguments: Sequence[str], arities: Mapping[str, int]) -> Normalise
             options += [f"--{name}", *values]
         else:
             idle.append(f"-{written}")
+    has_model = files not in ([], ["rareparams"]) or any(option.startswith("--import") for option in options)
+    if "-h" in idle and not has_model:  # beside a model, it is PRISM's hybrid engine
+        return Normalised([], [], "".join(files))
     if len(files) > 2:
         raise OptionError(f"unexpected argument '{files[2]}': at most a model and a property file can be given")
     notes = [f"ignoring {', '.join(idle)}: bluemoon chooses its own solver, whose accuracy --tolerance sets"] * bool(
@@ -77,11 +85,15 @@ def normalise(arguments: Sequence[str], arities: Mapping[str, int]) -> Normalise
     return Normalised([*options, "--", *files], notes, None)
 
 
-_EXAMPLES = {"rarevent": ", as in --rarevent tr auto", "rareconf": ", as in --rareconf .95 20%"}
+_EXAMPLES = {
+    "rarevent": ", as in --rarevent tr auto",
+    "rareconf": ", as in --rareconf .95 20%",
+    "simpath": ", as in -simpath 10 stdout",
+}
 
 
 def _unknown(argument: str, name: str, arities: Mapping[str, int]) -> str:
-    if name in _UNSUPPORTED.split():
+    if name.partition(":")[0] in _UNSUPPORTED.split():
         return f"PRISM's switch {argument} is not supported"
     dashes = "--" if argument.startswith("--") else "-"
     known = [dashes + option for option in (*arities, *_SYNONYMS, *IDLE_SWITCHES, "help") if len(option) > 1]

@@ -1,5 +1,7 @@
 """The options, as typer declares and documents them. Values stay text: the API checks them."""
 
+import contextlib
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +14,7 @@ from bluemoon.cli.console import Console
 from bluemoon.cli.exit_codes import ExitCode
 from bluemoon.cli.help import main_help
 from bluemoon.errors import Error, OptionError
+from bluemoon.monitor import OutOfTime
 from bluemoon.options import STRATEGIES
 from bluemoon.results import Result
 from bluemoon.version import __version__
@@ -34,7 +37,9 @@ def bluemoon(
     prop: Annotated[
         list[str] | None, _option("prop", _QUERY, "LIST", "Only these properties, by position or name.")
     ] = None,
-    const: Annotated[list[str] | None, _option("const", _QUERY, "LIST", "Values and ranges: c=14,mu=1:0.5:3")] = None,
+    const: Annotated[
+        list[str] | None, _option("const", _QUERY, "LIST", "Values, ranges and lists: c=14,mu=1:0.5:3,lam=[1e-5,1e-3]")
+    ] = None,
     ss: Annotated[bool, _option("ss", _QUERY, None, "The steady-state distribution.")] = False,
     tr: Annotated[str | None, _option("tr", _QUERY, "T", "The distribution at time T.")] = None,
     rarevent: Annotated[
@@ -87,14 +92,17 @@ def bluemoon(
         str | None, _option("exportresults", _OUTPUT, "FILE[:FORM]", "A table: csv, matrix, dataframe, comment.")
     ] = None,
     exportmodel: Annotated[
-        str | None, _option("exportmodel", _OUTPUT, "M.all", "The chain, as M.tra,sta,lab,srew,trew.")
+        list[str] | None,
+        _option(
+            "exportmodel", _OUTPUT, "M.all", "The chain, as M.tra,sta,lab,srew,trew or M.dot; the model, as M.jani."
+        ),
     ] = None,
     examples: Annotated[
         str | None, _option("examples", _OUTPUT, "[FOLDER]", "List the bundled models, or copy them there.")
     ] = None,
     version: Annotated[bool, _option("version", _OUTPUT, None, "Show the version.")] = False,
     importmodel: Annotated[
-        str | None, _option("importmodel", _PRISM, "M.all", "Read a chain in place of MODEL.")
+        list[str] | None, _option("importmodel", _PRISM, "M.all", "Read a chain in place of MODEL.")
     ] = None,
     sim: Annotated[
         bool,
@@ -105,6 +113,13 @@ def bluemoon(
             "Plain sampling, set by -simmethod, -simsamples, -simconf, -simwidth, -simapprox and -simpathlen.",
         ),
     ] = False,
+    simpath: Annotated[
+        tuple[str, str] | None,
+        _option("simpath", _PRISM, "LENGTH FILE", "Write one random path. LENGTH is steps, time=T or deadlock."),
+    ] = None,
+    noprobchecks: Annotated[
+        bool, _option("noprobchecks", _PRISM, None, "Drop updates that would leave a variable's range.")
+    ] = False,
     test: Annotated[bool, _option("test", _PRISM, None, "Check the // RESULT comments.")] = False,
     simmethod: Annotated[str | None, _option("simmethod")] = None,
     simsamples: Annotated[str | None, _option("simsamples")] = None,
@@ -114,16 +129,25 @@ def bluemoon(
     simpathlen: Annotated[str | None, _option("simpathlen")] = None,
     exportss: Annotated[str | None, _option("exportss")] = None,
     exporttr: Annotated[str | None, _option("exporttr")] = None,
-    exporttrans: Annotated[str | None, _option("exporttrans")] = None,
-    exportstates: Annotated[str | None, _option("exportstates")] = None,
-    exportlabels: Annotated[str | None, _option("exportlabels")] = None,
-    exportstaterewards: Annotated[str | None, _option("exportstaterewards")] = None,
-    exporttransrewards: Annotated[str | None, _option("exporttransrewards")] = None,
-    importtrans: Annotated[str | None, _option("importtrans")] = None,
-    importstates: Annotated[str | None, _option("importstates")] = None,
-    importlabels: Annotated[str | None, _option("importlabels")] = None,
-    importstaterewards: Annotated[str | None, _option("importstaterewards")] = None,
-    importtransrewards: Annotated[str | None, _option("importtransrewards")] = None,
+    exporttrans: Annotated[list[str] | None, _option("exporttrans")] = None,
+    exportstates: Annotated[list[str] | None, _option("exportstates")] = None,
+    exportlabels: Annotated[list[str] | None, _option("exportlabels")] = None,
+    exportstaterewards: Annotated[list[str] | None, _option("exportstaterewards")] = None,
+    exporttransrewards: Annotated[list[str] | None, _option("exporttransrewards")] = None,
+    exportrewards: Annotated[tuple[str, str] | None, _option("exportrewards")] = None,
+    exporttransdot: Annotated[list[str] | None, _option("exporttransdot")] = None,
+    exporttransdotstates: Annotated[list[str] | None, _option("exporttransdotstates")] = None,
+    exportvector: Annotated[str | None, _option("exportvector")] = None,
+    exportmodelprecision: Annotated[str | None, _option("exportmodelprecision")] = None,
+    noexportheaders: Annotated[bool, _option("noexportheaders")] = False,
+    importinitdist: Annotated[str | None, _option("importinitdist")] = None,
+    nobuild: Annotated[bool, _option("nobuild")] = False,
+    dir: Annotated[str | None, _option("dir")] = None,
+    importtrans: Annotated[list[str] | None, _option("importtrans")] = None,
+    importstates: Annotated[list[str] | None, _option("importstates")] = None,
+    importlabels: Annotated[list[str] | None, _option("importlabels")] = None,
+    importstaterewards: Annotated[list[str] | None, _option("importstaterewards")] = None,
+    importtransrewards: Annotated[list[str] | None, _option("importtransrewards")] = None,
     dtmc: Annotated[bool, _option("dtmc")] = False,
     ctmc: Annotated[bool, _option("ctmc")] = False,
 ) -> int:
@@ -141,7 +165,10 @@ def bluemoon(
     from bluemoon.cli.request import request_of
     from bluemoon.cli.runner import Runner
 
-    return Runner(request_of(context.params, arguments), console).run()
+    if dir is not None and not (os.path.isdir(dir) and os.access(dir, os.X_OK)):
+        raise OptionError(f"-dir needs a folder that can be entered, unlike '{dir}'")
+    with contextlib.nullcontext() if dir is None else contextlib.chdir(dir):
+        return Runner(request_of(context.params, arguments), console).run()
 
 
 def execute(arguments: Sequence[str], console: Console) -> int:
@@ -164,6 +191,10 @@ def execute(arguments: Sequence[str], console: Console) -> int:
         console.complain("Error", str(error))
         console.results.append(Result(status="error", error=str(error)))
         return ExitCode.USAGE if isinstance(error, OptionError) else ExitCode.ERROR
+    except OutOfTime:
+        console.complain("Warning", warning := "out of time while reading the input")
+        console.results.append(Result(status="stopped", warnings=[warning]))
+        return ExitCode.SHORT
     except KeyboardInterrupt:
         console.results = console.results or [Result(status="stopped")]
         return ExitCode.SHORT

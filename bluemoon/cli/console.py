@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import json
 import os
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
     from bluemoon.cli.progress import ProgressBar
 
 _SECONDS_TO_WIND_UP = 0.5
+
+
+class OutputFailed(Exception):
+    """Standard output takes no more. The argument is the reason, if it is worth telling."""
 
 
 class Console:
@@ -48,7 +53,7 @@ class Console:
         self.finish()
         if self.wants_json_output and not failure:
             entries = ",\n".join(json.dumps(result.to_dict(), allow_nan=False) for result in self.results)
-            sys.stdout.write(f"[\n{entries}\n]\n")
+            self.write([f"[\n{entries}\n]\n"])
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
 
@@ -63,8 +68,14 @@ class Console:
 
     def write(self, pieces: Iterable[str]) -> None:
         self._clear()
-        sys.stdout.writelines(pieces)
-        sys.stdout.flush()
+        if sys.stdout is None:
+            raise OutputFailed("it is closed")
+        try:
+            sys.stdout.writelines(pieces)
+            sys.stdout.flush()
+        except OSError as error:
+            # A reader that has seen enough, as `head` does, is no cause for complaint.
+            raise OutputFailed("" if isinstance(error, BrokenPipeError) else str(error.strerror).lower()) from None
 
     def complain(self, kind: str, message: str) -> None:
         """Write an Error, a Warning or a Note, each text once."""
@@ -73,14 +84,16 @@ class Console:
             self._clear()
             colour = {"Error": 31, "Warning": 33}.get(kind, 36)
             title = f"\x1b[1;{colour}m{kind}:\x1b[0m" if _takes_colour() else f"{kind}:"
-            print(title, "\n".join(map(printable, message.split("\n"))), file=sys.stderr, flush=True)
+            with contextlib.suppress(OSError, AttributeError):  # there is nowhere else to say it
+                sys.stderr.write(title + " " + "\n".join(map(printable, message.split("\n"))) + "\n")
+                sys.stderr.flush()
 
     def progress(self, progress: Progress) -> None:
         if progress.warning:
             self.complain("Warning", progress.warning)
         elif self.interrupted and time.monotonic() > self._interrupted_at + _SECONDS_TO_WIND_UP:
             raise KeyboardInterrupt  # the first was lost, as happens inside callbacks from compiled code
-        elif sys.stderr.isatty():
+        elif _is_watched():
             from bluemoon.cli.progress import ProgressBar
 
             self._bar = self._bar or ProgressBar()
@@ -96,5 +109,9 @@ class Console:
             self._bar.hide()
 
 
+def _is_watched() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
 def _takes_colour() -> bool:
-    return sys.stderr.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+    return _is_watched() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"

@@ -25,7 +25,7 @@ def comments_above(declaration: syntax.Property) -> str:
     start = declaration.start
     while start and source[start - 1].isspace():
         start -= 1
-    return source.original[start : declaration.start]
+    return source.original[source.in_original(start) : source.in_original(declaration.start)]
 
 
 def judge(result: Result, comments: str, names: Mapping[str, Expression]) -> tuple[bool, str]:

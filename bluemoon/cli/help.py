@@ -8,8 +8,8 @@ from typing import Any
 _HEAD = """\
 Usage: bluemoon MODEL [PROPERTIES] [options]
 
-Find the probability of very rare events in a PRISM Markov chain or an IOSA
-automaton, by importance splitting or exactly.
+Find the probability of very rare events in a PRISM or JANI Markov chain or an
+IOSA automaton, by importance splitting or exactly.
 """
 _TAIL = """
 Examples:

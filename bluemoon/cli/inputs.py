@@ -3,14 +3,23 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from bluemoon.api.loading import importmodel, unknown_constants
+from bluemoon.api.loading import imported_model, unknown_constants
 from bluemoon.api.model import Model
 from bluemoon.cli.request import Request
 from bluemoon.errors import OptionError, Place, PropertyError, suggestion
 from bluemoon.files import read_text
 from bluemoon.languages import syntax
-from bluemoon.languages.properties import Property, check_properties
-from bluemoon.languages.reading import checked_model, is_automaton, own_properties, read_model, read_properties
+from bluemoon.languages.jani.exporting import Export
+from bluemoon.languages.properties import Property
+from bluemoon.languages.reading import (
+    checked_model,
+    checked_properties,
+    is_automaton,
+    jani_export,
+    own_properties,
+    read_model,
+    read_properties,
+)
 from bluemoon.values import Scalar
 
 
@@ -18,7 +27,9 @@ class Inputs:
     def __init__(self, request: Request) -> None:
         self._request, self._model = request, None
         if request.model_file is not None:
-            self._model = read_model(read_text(request.model_file, "model file"), request.model_file)
+            self._model = read_model(
+                read_text(request.model_file, "model file"), request.model_file, request.noprobchecks
+            )
             if request.kind:
                 others = [item for item in self._model.items if not isinstance(item, syntax.ModelKind)]
                 self._model = replace(
@@ -30,21 +41,23 @@ class Inputs:
             documents.insert(
                 0, read_properties(read_text(request.property_file, "property file"), request.property_file, automaton)
             )
-        if self._model and not documents and own_properties(self._model).items:
+        if self._model and not documents and own_properties(self._model).all(syntax.Property):
             documents = [own_properties(self._model)]
         items = tuple(item for document in documents for item in document.items)
         self._properties = syntax.Document(documents[0].source, items) if documents else None
         self.declarations = self._properties.all(syntax.Property) if self._properties else []
         self.selected = [self._position(item) for item in request.selection] or list(range(len(self.declarations)))
-        self.warnings = unknown_constants(request.constants, [d for d in (self._model, self._properties) if d])
+        parsed = [document for document in (self._model, self._properties) if document]
+        self.warnings = [*request.warnings, *unknown_constants(request.constants, parsed)]
         if documents and not self.declarations:
             self.warnings.append("no property was found in what was given")
         self.model_constants, self.property_constants = (
             {name: values for name, values in request.constants.items() if name in _constants_of(document)}
             for document in (self._model, self._properties)
         )
-        chain_outputs = [*request.exported.values(), *(file for _, file in request.distributions if file)]
-        if set(chain_outputs) - {"stdout"} and any(len(values) > 1 for values in self.model_constants.values()):
+        if set(request.files_of_each_chain) - {"stdout"} and any(
+            len(values) > 1 for values in self.model_constants.values()
+        ):
             raise OptionError(
                 "a range of a model's constant makes several chains, which cannot be exported to one file"
             )
@@ -60,10 +73,15 @@ class Inputs:
     def model(self, constants: Mapping[str, Scalar]) -> Model:
         if self._model:
             return Model(checked_model(self._model, constants), document=self._model)
-        return importmodel(self._request.imported, kind=self._request.kind)
+        return imported_model(self._request.imported, self._request.kind)
 
     def properties(self, model: Model, constants: Mapping[str, Scalar]) -> list[Property]:
-        return check_properties(self._properties, model._checked, constants) if self._properties else []
+        return checked_properties(self._properties, model._checked, constants) if self._properties else []
+
+    def as_jani(self) -> Export:
+        """A constant that ranges stays open."""
+        given = {name: values[0] for name, values in self._request.constants.items() if len(values) == 1}
+        return jani_export(self._model, given, self._properties, self.selected)
 
     def _position(self, item: str) -> int:
         count = len(self.declarations)

@@ -5,8 +5,9 @@ import os
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
 
+from bluemoon.chains.file_names import STDOUT
 from bluemoon.cli.console import Console
-from bluemoon.cli.request import STDOUT, Request
+from bluemoon.cli.request import Request
 from bluemoon.files import writing
 from bluemoon.report import text
 from bluemoon.report.tables import results_table
@@ -45,7 +46,7 @@ def write_outputs(
     if request.report_file:
         from bluemoon.report.page import page
 
-        title = os.path.basename(request.model_file or request.imported["tra"])
+        title = os.path.basename(request.model_name)
         shown = source if source and len(source) <= _MOST_SOURCE_SHOWN else None
         write(request.report_file, [page(results, title, __version__, _command(request), shown)], console)
         console.say([text.line("Report", request.report_file)])

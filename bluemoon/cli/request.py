@@ -7,14 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from bluemoon import options
-from bluemoon.chains.file_names import chain_files
+from bluemoon.chains.file_names import STDOUT, ChainFile, Style, chain_files, one_file, precision_of
+from bluemoon.cli.path_table import PathRequest, path_request
 from bluemoon.cli.rareparams import parse_rareparams
 from bluemoon.constants import Ranges, parse_constants
 from bluemoon.errors import OptionError
 from bluemoon.files import require_writable
+from bluemoon.formatting import as_in_prism
 from bluemoon.report.tables import FORMATS
 
-STDOUT = "stdout"
 _PARTS = {"trans": "tra", "states": "sta", "labels": "lab", "staterewards": "srew", "transrewards": "trew"}
 _SAMPLING = ("simmethod", "simsamples", "simconf", "simwidth", "simapprox", "simpathlen")
 
@@ -24,7 +25,7 @@ class Request:
     """`action` names the Model's method for each property, and `options` holds its keyword arguments."""
 
     model_file: str | None
-    imported: Mapping[str, str]
+    imported: Sequence[ChainFile]
     kind: str | None
     property_file: str | None
     property_texts: list[str]
@@ -35,7 +36,15 @@ class Request:
     seeds: range | None
     distributions: list[tuple[float | None, str | None]]  # the time, and the file to write to
     test: bool
-    exported: Mapping[str, str]
+    exported: Sequence[ChainFile]  # of the chain
+    jani_files: list[str]
+    vector_file: str | None
+    initial_distribution: str | None
+    path: PathRequest | None
+    path_seed: int
+    noprobchecks: bool
+    nobuild: bool
+    warnings: list[str]
     table_file: str | None
     table_formats: list[str]
     log_file: str | None
@@ -44,13 +53,22 @@ class Request:
     arguments: Sequence[str]
 
     @property
+    def files_of_each_chain(self) -> list[str]:
+        others = (*(file for _, file in self.distributions), self.vector_file, self.path and self.path.file)
+        return [*(file.path for file in self.exported), *filter(None, others)]
+
+    @property
+    def model_name(self) -> str:
+        return self.model_file or next((file.path for file in self.imported if file.part == "tra"), "")
+
+    @property
     def explores(self) -> bool:
         steering = {key: self.options.get(key) for key in ("engine", "ifun", "guide", "delta")}
         return self.action == "solve" and options.solving_of(**steering).engine == "guided"
 
 
 def request_of(given: Mapping[str, Any], arguments: Sequence[str]) -> Request:
-    imported, exported = _chain_files(given, "import"), _chain_files(given, "export")
+    imported, warnings = _chain_files(given, "import", None), list[str]()
     files = [file for file in (given["model"], given["properties"]) if file is not None]
     if not imported and not files:
         raise OptionError("no model is given; --help shows how to start")
@@ -65,6 +83,7 @@ def request_of(given: Mapping[str, Any], arguments: Sequence[str]) -> Request:
     table_file, table_formats = _table(given["exportresults"])
     first_seed = options.seed_of(given["seed"])
     repeat = options.whole_number(given["repeat"] or 1, "--repeat", 1, 10**6)
+    exported = _exports(given, model_file or imported[0].path)
     request = Request(
         model_file=model_file,
         imported=imported,
@@ -72,13 +91,21 @@ def request_of(given: Mapping[str, Any], arguments: Sequence[str]) -> Request:
         property_file=property_file,
         property_texts=list(given["pf"] or ()),
         selection=[item.strip().strip('"') for text in given["prop"] or () for item in text.split(",")],
-        constants=parse_constants(given["const"] or ()),
+        constants=parse_constants(given["const"] or (), warn=warnings.append),
         action=action,
         options=keywords,
         seeds=None if action == "solve" else range(first_seed, first_seed + repeat),
         distributions=_distributions(given),
         test=given["test"],
-        exported=exported,
+        exported=[file for file in exported if file.part != "jani"],
+        jani_files=[file.path for file in exported if file.part == "jani"],
+        vector_file=given["exportvector"],
+        initial_distribution=given["importinitdist"],
+        path=path_request(given["simpath"][0], given["simpath"][1], given["simpathlen"]) if given["simpath"] else None,
+        path_seed=first_seed,
+        noprobchecks=given["noprobchecks"],
+        nobuild=given["nobuild"],
+        warnings=warnings,
         table_file=table_file,
         table_formats=table_formats,
         log_file=_log_name(keywords) if log_file == "" else log_file,
@@ -86,6 +113,10 @@ def request_of(given: Mapping[str, Any], arguments: Sequence[str]) -> Request:
         plot_file=given["plot"],
         arguments=arguments,
     )
+    if request.vector_file is not None and (action != "solve" or request.explores):
+        raise OptionError("-exportvector writes a value for each state, so it needs the whole chain to be solved")
+    if request.initial_distribution is not None and not request.distributions:
+        raise OptionError("-importinitdist has an effect only with -ss or -tr")
     if request.plot_file is not None:
         options.plot_format(request.plot_file)
         if action == "solve" and all(len(values) == 1 for values in request.constants.values()):
@@ -109,6 +140,8 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
     needs = {"--rarevent": ("rareconf", "scheduler"), "-sim": _SAMPLING, "--rarevent or -sim": ("validate", "repeat")}
     for owner, names in needs.items():
         for name in names:
+            if name == "simpathlen" and given["simpath"]:
+                continue
             if given[name] and not any(given[word.lstrip("-")] for word in owner.split(" or ")):
                 raise OptionError(f"--{name} has an effect only with {owner}")
     for key in () if given["rarevent"] else parameters:
@@ -124,7 +157,11 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
     if given["sim"]:
         sampling = {name: given[name] for name in _SAMPLING}
         options.sampling_plan_of(**sampling)
-        return "simulate", keywords | sampling | {"validate": given["validate"], "engine": engine}
+        return "simulate", keywords | sampling | {
+            "validate": given["validate"],
+            "engine": engine,
+            "jobs": given["jobs"],
+        }
     if not given["rarevent"]:
         if engine == "onthefly":
             raise OptionError("--engine onthefly simulates, so it needs --rarevent or -sim")
@@ -156,9 +193,23 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
     }
 
 
-def _chain_files(given: Mapping[str, Any], verb: str) -> dict[str, str]:
-    files = chain_files(given[f"{verb}model"], existing=verb == "import") if given[f"{verb}model"] else {}
-    return files | {part: given[verb + word] for word, part in _PARTS.items() if given[verb + word]}
+def _chain_files(given: Mapping[str, Any], verb: str, style: Style | None, model_name: str = "") -> list[ChainFile]:
+    """Repeated switches add up."""
+    files = [file for name in given[f"{verb}model"] or () for file in chain_files(name, style, model_name)]
+    single = [one_file(part, name, style) for word, part in _PARTS.items() for name in given[verb + word] or ()]
+    overridden = {file.part for file in single if not style}
+    return list(dict.fromkeys([*(file for file in files if file.part not in overridden), *single]))
+
+
+def _exports(given: Mapping[str, Any], model_name: str) -> list[ChainFile]:
+    digits = given["exportmodelprecision"]
+    style = Style(None if digits is None else precision_of(digits), headers=not given["noexportheaders"])
+    return [
+        *_chain_files(given, "export", style, model_name),
+        *map(one_file, ("srew", "trew"), given["exportrewards"] or (), (style, style)),
+        *(one_file("dot", name, style._replace(states=False)) for name in given["exporttransdot"] or ()),
+        *(one_file("dot", name, style) for name in given["exporttransdotstates"] or ()),
+    ]
 
 
 def _distributions(given: Mapping[str, Any]) -> list[tuple[float | None, str | None]]:
@@ -169,9 +220,8 @@ def _distributions(given: Mapping[str, Any]) -> list[tuple[float | None, str | N
         times = parse_constants([f"tr={given['tr']}"])["tr"]
         if isinstance(times[0], bool) or times[0] < 0:
             raise OptionError(f"-tr needs a time that is not negative, not '{given['tr']}'")
-        if len(times) > 1 and given["exporttr"] not in (None, STDOUT):
-            raise OptionError("-exporttr writes one distribution, so -tr cannot be a range")
-        wanted += [(float(time), given["exporttr"]) for time in times]
+        file, is_several = given["exporttr"], len(times) > 1 and given["exporttr"] not in (None, STDOUT)
+        wanted += [(float(time), f"{file}.{as_in_prism(time)}" if is_several else file) for time in times]
     return wanted
 
 
@@ -196,10 +246,15 @@ def _log_name(keywords: Mapping[str, Any]) -> str:
 def _check_outputs(request: Request, json: bool) -> None:
     inputs = {
         os.path.realpath(file)
-        for file in (request.model_file, request.property_file, *request.imported.values())
+        for file in (
+            request.model_file,
+            request.property_file,
+            request.initial_distribution,
+            *(f.path for f in request.imported),
+        )
         if file
     }
-    of_each_chain = [*request.exported.values(), *(file for _, file in request.distributions if file)]
+    of_each_chain = [*request.files_of_each_chain, *request.jani_files]
     outputs = [
         file
         for file in (*of_each_chain, request.table_file, request.log_file, request.report_file, request.plot_file)

@@ -5,27 +5,36 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
+import threading
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 from bluemoon.api.model import Model
+from bluemoon.chains.file_names import ChainFile
 from bluemoon.cli import expectations
 from bluemoon.cli.console import Console
 from bluemoon.cli.exit_codes import ExitCode, gravest
 from bluemoon.cli.inputs import Inputs
 from bluemoon.cli.outputs import write, write_outputs
+from bluemoon.cli.path_table import PathRequest, path_lines
 from bluemoon.cli.request import Request
 from bluemoon.constants import combinations
 from bluemoon.errors import MAY_ESTIMATE, ConstantError, Error, OptionError, PropertyError
 from bluemoon.formatting import as_in_prism, assignments
 from bluemoon.languages.properties import Property
+from bluemoon.model.expressions import Filter, Type, literal
 from bluemoon.model.questions import kind_of, query_from_labels
-from bluemoon.monitor import Progress
+from bluemoon.monitor import OutOfTime, Progress
 from bluemoon.report import text
-from bluemoon.report.validation import coverage_of
+from bluemoon.report.validation import coverage_of, is_inconclusive
 from bluemoon.results import Result
 from bluemoon.values import Scalar
 
+T = TypeVar("T")
+_LEAST_SECONDS_TO_READ = 1  # as much as a timeout may be overrun, so that a tiny one still gets to a result
 _KINDS = {"tr": "transient property (P or R [F ...])", "ss": "steady-state property (S or R [S])"}
 
 
@@ -36,7 +45,7 @@ class Runner:
         self._codes: set[ExitCode] = set()
         self._size_shown = False
         self._illustrated: dict[str | None, Result] = {}
-        self.inputs = Inputs(request)
+        self.inputs = _within(request.options["timeout"], lambda: Inputs(request))
 
     def run(self) -> ExitCode:
         try:
@@ -63,27 +72,46 @@ class Runner:
         inputs = self.inputs
         for warning in inputs.warnings:
             self.console.complain("Warning", warning)
+        for file in self.request.jani_files:
+            export = inputs.as_jani()
+            write(file, export.pieces, self.console)
+            for warning in export.warnings:
+                self.console.complain("Warning", warning)
         for constants in combinations(inputs.model_constants):
             try:
-                self._one_model(inputs.model(constants))
+                self._one_model(_within(self.request.options["timeout"], partial(inputs.model, constants)))
             except OptionError:
                 raise
             except Error as error:
+                if self._only_exports and isinstance(error, ConstantError) and error.message.endswith("no value"):
+                    self.console.complain("Note", f"{error.message}, so nothing is computed beside the JANI file")
+                    return
                 self._keep(self._failure(error, Result(constants=constants)))
                 if math.prod(map(len, inputs.model_constants.values())) == 1 or isinstance(
                     error, ConstantError | PropertyError
                 ):
                     return
 
+    @property
+    def _only_exports(self) -> bool:
+        return bool(self.request.jani_files) and self.request.action == "solve" and not self.request.files_of_each_chain
+
     def _one_model(self, model: Model) -> None:
         request, console = self.request, self.console
         batches = (self._queries(model, constants) for constants in combinations(self.inputs.property_constants))
         first = next(batches)
-        name = request.model_file or request.imported["tra"]
-        console.say([""] * bool(console.results) + [text.line("Model", f"{name} ({model.kind.upper()})")])
+        console.say([""] * bool(console.results) + [text.line("Model", f"{request.model_name} ({model.kind.upper()})")])
         console.say([text.line("Constants", assignments(model.constants))] * bool(model.constants))
         self._size_shown = False
-        if request.exported or not (first or request.distributions):
+        if request.path:
+            self._path(model, request.path)
+        is_idle = not (first or request.distributions or request.path or request.jani_files)
+        if request.nobuild or (request.jani_files and not first):
+            for warning in model.warnings:
+                console.complain("Warning", warning)
+        if request.nobuild:
+            return
+        if request.exported or is_idle:
             self._build(model, keep=not (first or request.distributions))
         for time, file in request.distributions:
             self._distribution(model, time, file)
@@ -102,7 +130,11 @@ class Runner:
             return chosen
         if not chosen:
             return [(0, model._property(query_from_labels(model._checked, kind)))]
-        fitting = [(position, p) for position, p in chosen if kind_of(p._expression) == kind]
+        fitting = [
+            (position, p)
+            for position, p in chosen
+            if kind_of(p._expression) == kind or (p._refusal and self.request.selection)
+        ]
         for _, skipped in (entry for entry in chosen if entry not in fitting):
             self.console.complain("Note", f"skipping {skipped.text}, which is no {_KINDS[kind]}")
         if not fitting:
@@ -117,12 +149,42 @@ class Runner:
         for path, pieces in model._exported(self.request.exported, self.console.progress) if result.converged else ():
             write(path, pieces, self.console)
 
+    def _path(self, model: Model, asked: PathRequest) -> None:
+        paths = model._paths_with_actions(asked.steps, asked.time, self.request.path_seed)
+        tried = itertools.islice(paths, max(asked.tries, 1))
+        path, is_stuck = next((entry for entry in tried if entry[1] or not asked.tries), (None, False))
+        for warning in model.warnings:
+            self.console.complain("Warning", warning)
+        if not path or (asked.is_open and not is_stuck and path.times[-1] < asked.time):
+            aim = "a deadlock" if asked.tries else f"the time {asked.time:g}"
+            self.console.complain("Warning", f"no path reached {aim} in {asked.steps:,} steps; raise -simpathlen")
+            self._codes.add(ExitCode.SHORT)
+        if path:
+            write(asked.file, path_lines(path, model._checked.variables, model.kind == "ctmc", asked), self.console)
+            ending = f"{len(path.actions):,} steps{' to a deadlock' * is_stuck}, seed {self.request.path_seed}"
+            self.console.say([text.line("Path", ending)])
+
+    def _vector(self, model: Model, position: int, query: Property, file: str) -> None:
+        """The value in every state. With several properties, the files are numbered."""
+        value, place = query._expression, query._expression.place
+        listing = replace(query, _expression=Filter(place, value.type, (value, literal(True, place)), "printall"))
+        result = model.solve(listing, progress=self.console.progress, **{**self.request.options, "engine": "explicit"})
+        if result.distribution is None or not result.converged:
+            self.console.complain("Warning", f"not all values are known, so {file} is not written")
+            return
+        typed = {Type.BOOL: bool, Type.INT: int}.get(value.type or Type.DOUBLE, float)
+        values = (f"{as_in_prism(typed(number))}\n" for _, number in result.distribution)
+        path = file if len(self.inputs.selected) == 1 else ChainFile("", file).numbered(position + 1)
+        write(path, values, self.console)
+
     def _distribution(self, model: Model, time: float | None, file: str | None) -> None:
         given = self.request.options
         wanted = (
             given if self.request.action == "solve" else {k: given.get(k) for k in ("tolerance", "timeout", "jobs")}
         )
-        result = model.distribution(time, progress=self.console.progress, **wanted)
+        result = model.distribution(
+            time, initdist=self.request.initial_distribution, progress=self.console.progress, **wanted
+        )
         self._show_size(result)
         self.console.say(["", text.line("Computing", str(result.property))])
         self.console.say(text.body(result, with_distribution=not file))
@@ -172,6 +234,8 @@ class Runner:
                 self._keep(result, self._test(model, position, result) if request.test else None)
                 if result.error:
                     return
+                if request.vector_file:
+                    self._vector(model, position, query, request.vector_file)
         finally:
             if repeated and results and not results[-1].error:
                 console.say(text.repetition_summary(results))
@@ -205,7 +269,7 @@ class Runner:
         self._forget_samplings(result)
         if passed is False or (result.error and passed is None):
             self._codes.add(ExitCode.ERROR)
-        elif not result.error and (not result.converged or result.status == "undecided"):
+        elif not result.error and (not result.converged or result.status == "undecided" or is_inconclusive(result)):
             self._codes.add(ExitCode.SHORT)
         if self.console.interrupted:
             raise KeyboardInterrupt
@@ -226,3 +290,15 @@ class Runner:
         if not self._size_shown and result.states:
             self._size_shown = True
             self.console.say(text.size_lines(result))
+
+
+def _within(seconds: float | None, read: Callable[[], T]) -> T:
+    """Parsing cannot be broken off, so under a time limit a thread does it, and may be left behind."""
+    if seconds is None:
+        return read()
+    pool = ThreadPoolExecutor(1, "bluemoon")
+    future = pool.submit(read)
+    pool.shutdown(wait=False)
+    if not wait([future], min(max(seconds, _LEAST_SECONDS_TO_READ), threading.TIMEOUT_MAX)).done:
+        raise OutOfTime
+    return future.result()

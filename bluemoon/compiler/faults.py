@@ -36,7 +36,10 @@ def raise_fault(model: CheckedModel, layout: Layout, state: np.ndarray) -> NoRet
 
 def _check(command: Command, kind: str, layout: Layout, state: np.ndarray) -> None:
     where = f"in the command on line {command.place.line} (module '{command.module}')"
-    where += f", in the state {layout.describe(state)}"
+    where, lenient = f"{where}, in the state {layout.describe(state)}", "; -noprobchecks"
+    for objection in command.objections:
+        if evaluate_in_state(objection.condition, layout, state):
+            raise ModelError(f"{objection.reason}, {where}", command.place)
     weights = [float(evaluate_in_state(update.weight, layout, state)) for update in command.updates]
     for update, weight in zip(command.updates, weights, strict=True):
         if not 0 <= weight < math.inf:
@@ -44,12 +47,17 @@ def _check(command: Command, kind: str, layout: Layout, state: np.ndarray) -> No
             noun = "probability" if kind == "dtmc" else "rate"
             raise ModelError(f"the {noun} {weight:g} {problem}, {where}", update.weight.place)
     if kind == "dtmc" and not 1 - sum_tolerance(command) <= sum(weights) <= 1 + sum_tolerance(command):
-        raise ModelError(f"the probabilities sum to {sum(weights):.15g}, not 1, {where}", command.place)
+        raise ModelError(
+            f"the probabilities sum to {sum(weights):.15g}, not 1, {where}{lenient} scales them", command.place
+        )
     if not any(weights):
-        raise ModelError(f"all the rates are 0, {where}; make the guard false there", command.place)
+        raise ModelError(
+            f"all the rates are 0, {where}; make the guard false there{lenient} does that too", command.place
+        )
     for update, weight in zip(command.updates, weights, strict=True):
         for assignment in update.assignments if weight else ():
             variable, value = layout.variables[assignment.variable], evaluate_in_state(assignment.value, layout, state)
             if not variable.low <= value <= variable.high:
+                remedy = f"{lenient} drops such updates" * (kind != "iosa")
                 change = f"'{variable.name}' would become {value}, outside its range [{variable.low}..{variable.high}]"
-                raise ModelError(f"{change}, {where}", assignment.place)
+                raise ModelError(f"{change}, {where}{remedy}", assignment.place)

@@ -21,7 +21,8 @@ from bluemoon.model.expressions import (
     literal,
     walk,
 )
-from bluemoon.model.operators import MIRRORED, evaluate
+from bluemoon.model.operators import evaluate
+from bluemoon.model.overlaps import limit_of
 from bluemoon.model.slicing import separate_ways
 
 _MOST_WRITTEN_OUT = 64  # outcomes of one synchronisation; they multiply with each module that takes part
@@ -151,19 +152,10 @@ class Firing:
         )
 
     def _narrow(self, test: Expression) -> None:
-        relation, sides = "=", list[Expression]([test, literal(True, self._place)])
-        if isinstance(test, Operation) and test.operator == "!":
-            sides = [test.operands[0], literal(False, self._place)]
-        elif isinstance(test, Operation) and (test.operator in MIRRORED or test.operator == "="):
-            relation, sides = test.operator, list(test.operands)
-        if isinstance(sides[0], Literal):
-            relation, sides = MIRRORED.get(relation, relation), sides[::-1]
-        variable, limit = sides
-        if isinstance(variable, Reading) and isinstance(limit, Literal) and limit.type is not Type.DOUBLE:
-            low, high = self._range(variable.variable)
-            low = low if "<" in relation else max(low, limit.value + (relation == ">"))
-            high = high if ">" in relation else min(high, limit.value - (relation == "<"))
-            self._box[variable.variable] = (low, high) if low <= high else self._range(variable.variable)
+        if limit := limit_of(test):
+            variable, (least, most) = limit[0], self._range(limit[0])
+            low, high = max(least, limit[1]), min(most, limit[2])
+            self._box[variable] = (low, high) if low <= high else (least, most)
 
     def _range(self, variable: int) -> Span:
         return self._box.get(variable) or (self._model.variables[variable].low, self._model.variables[variable].high)

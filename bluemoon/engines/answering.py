@@ -5,16 +5,17 @@ Engines that a small chain does not need are imported late, which saves a twenti
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from types import ModuleType
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from bluemoon.batches.cluster import Scheduler, connected
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.exporting import Exporter
+from bluemoon.chains.file_names import ChainFile
 from bluemoon.engines import choice, estimating, solving, validating
 from bluemoon.engines.backend import Backend
 from bluemoon.engines.steering import Steering
@@ -23,7 +24,7 @@ from bluemoon.estimation.context import Context
 from bluemoon.findings import Finding
 from bluemoon.languages.properties import Property
 from bluemoon.model.checked import CheckedModel
-from bluemoon.model.expressions import Expression
+from bluemoon.model.expressions import Expression, Type
 from bluemoon.model.questions import Question
 from bluemoon.monitor import Monitor, OutOfTime
 from bluemoon.options import SamplingPlan
@@ -47,12 +48,12 @@ class Answerer:
 
         return self._completed(query, monitor, _unsolved(steering), work)
 
-    def distribution(self, time: float | None, steering: Steering, monitor: Monitor) -> Finding:
+    def distribution(self, time: float | None, initdist: str | None, steering: Steering, monitor: Monitor) -> Finding:
         def work() -> Finding:
-            engine = choice.engine_to_solve(self.backend, steering.engine, True, monitor)
+            engine = choice.engine_to_solve(self.backend, "explicit" if initdist else steering.engine, True, monitor)
             if engine.name == "guided":
                 return cast(Finding, _guided().distribution(self.backend, time, steering, engine.why, monitor))
-            return solving.distribution(self.backend, time, steering.tolerance, monitor)
+            return solving.distribution(self.backend, time, initdist, steering.tolerance, monitor)
 
         title = "steady state" if time is None else f"distribution at time {time:g}"
         return replace(self._completed(None, monitor, _unsolved(steering), work), property=title)
@@ -95,16 +96,17 @@ class Answerer:
     def size(self, monitor: Monitor) -> Finding:
         return self._completed(None, monitor, Finding(), lambda: Finding(converged=bool(self.backend.chain(monitor))))
 
-    def exported(self, paths: Mapping[str, str], monitor: Monitor) -> list[tuple[str, Iterable[str]]]:
+    def exported(self, files: Sequence[ChainFile], monitor: Monitor) -> list[tuple[str, Iterable[str]]]:
         exporter = Exporter(self.backend.chain(monitor), monitor)
-        return [file for part, path in paths.items() for file in exporter.files(part, path)]
+        return [text for file in files for text in exporter.files(file)]
 
     def path(self, steps: int, time: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        from bluemoon.engines import paths
-
         if self.backend.has_commands:
-            return paths.path_on_model(self.backend, steps, time, seed, Monitor())
-        return paths.path_on_chain(self.backend.chain(Monitor()), steps, time, seed)
+            return _paths().path_on_model(self.backend, steps, time, seed, Monitor())
+        return _paths().path_on_chain(self.backend.chain(Monitor()), steps, time, seed)
+
+    def paths_with_actions(self, steps: int, time: float, seed: int) -> Iterator[tuple[Any, Any, Any, bool]]:
+        return iter(_paths().paths_with_actions(self.backend, steps, time, seed, Monitor()))
 
     def _completed(
         self, query: Property | None, monitor: Monitor, blank: Finding, work: Callable[[], Finding]
@@ -134,7 +136,12 @@ class Answerer:
             transitions=int(chain.matrix.nnz) if chain else None,
             seconds=monitor.times,
             warnings=list(monitor.warnings),
-            details=replace(found.details, initial_states=len(chain.initial) if chain else 1, log=tuple(monitor.log)),
+            details=replace(
+                found.details,
+                initial_states=len(chain.initial) if chain else 1,
+                log=tuple(monitor.log),
+                is_verdict=bool(query and query._expression.type is Type.BOOL),
+            ),
         )
 
 
@@ -142,6 +149,12 @@ def _guided() -> ModuleType:
     from bluemoon.engines import exploring
 
     return exploring
+
+
+def _paths() -> ModuleType:
+    from bluemoon.engines import paths
+
+    return paths
 
 
 def _solved(

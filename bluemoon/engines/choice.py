@@ -17,7 +17,7 @@ from bluemoon.estimation.problem import Problem
 from bluemoon.estimation.setup import Setup
 from bluemoon.estimation.tuning import PilotTooLong, tune_splitting, tune_weighted
 from bluemoon.model.expressions import Expression
-from bluemoon.model.quantities import Probability, Reward
+from bluemoon.model.quantities import Next, Probability, Reward
 from bluemoon.model.questions import Question
 from bluemoon.model.slicing import sliced_for
 from bluemoon.monitor import Monitor
@@ -136,7 +136,7 @@ def engine_to_estimate(
         return "onthefly"
     if wants_chain or not backend.has_commands:
         return "explicit"
-    if automaton and (automaton.not_markovian or settings.strategy == "comp"):
+    if automaton and (automaton.not_markovian or settings.strategy == "comp" or isinstance(quantity, Next)):
         return "onthefly"
     if question.is_nested or not _passes(backend, lambda o: _is_large(o) or o.foreseen > _MOST_FORESEEN, monitor):
         return "explicit"

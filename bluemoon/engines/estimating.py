@@ -12,7 +12,7 @@ from bluemoon.estimation.plain_sampling import PlainSampling
 from bluemoon.estimation.sampling import sample
 from bluemoon.estimation.tuning import GoalTooRare
 from bluemoon.findings import Details, Finding
-from bluemoon.model.quantities import Probability, RewardUntil
+from bluemoon.model.quantities import Probability, RewardAt, RewardUntil, RewardUpTo, Until
 from bluemoon.model.questions import Question
 from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import SMALLEST_NORMAL
@@ -21,6 +21,9 @@ from bluemoon.plans.on_chain import ChainPlanner
 from bluemoon.plans.planner import Plan, Sample
 from bluemoon.statistics.intervals import Estimate
 from bluemoon.values import Interval
+
+_ENDLESS = 10**18  # steps, which no run reaches
+_LIKE_A_SHARE = 0.001  # an absolute width from here on reads like a relative one
 
 
 def estimate(backend: Backend, question: Question, engine: str, context: Context) -> Finding:
@@ -40,12 +43,24 @@ def estimate(backend: Backend, question: Question, engine: str, context: Context
         )
         return replace(_work_done(context), status="underflow")
     target = replace(settings.target, both_sides=found.flipped and not question.requirement)
+    if not target.relative and max(found.value, _LIKE_A_SHARE) <= target.width < 1 and context.samplings:
+        context.monitor.warn(
+            f"the precision {target.width:g} is an absolute width, and exceeds the value;"
+            f" {100 * target.width:g}% may be meant"
+        )
     precise = found.width(target.confidence) <= 1.000001 * target.allowed_width(found.value) or not context.samplings
+    if not precise and found.trusted and found.seen and not context.stopped:
+        context.monitor.warn("the errors of this estimate's parts add up to a wider interval than was asked for")
     return _finding(found, target.confidence, found.trusted and precise and not context.stopped, question, context)
 
 
 def simulate(backend: Backend, question: Question, engine: str, plan: SamplingPlan, context: Context) -> Finding:
-    requirement = question.requirement
+    requirement, quantity = question.requirement, question.quantity
+    window = quantity.window if isinstance(quantity, Until) else None
+    if (
+        window.end if window else quantity.time if isinstance(quantity, RewardAt | RewardUpTo) else math.inf
+    ) < math.inf:
+        plan = replace(plan, path_length=_ENDLESS)  # as in PRISM, the time bound ends each path
     plain = PlainSampling(
         plan, requirement.threshold if requirement else None, isinstance(question.quantity, Probability)
     )

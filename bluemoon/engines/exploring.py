@@ -17,19 +17,21 @@ from bluemoon.engines.steering import Steering
 from bluemoon.errors import MAY_ESTIMATE, Error, LimitError, Place, PropertyError, Source
 from bluemoon.findings import Finding
 from bluemoon.formatting import at_most
-from bluemoon.guided.bounds import Round, remaining_change
+from bluemoon.guided.bounds import Round, remaining_change, spaced
 from bluemoon.guided.guidance import guidance_for
 from bluemoon.guided.region import Region
+from bluemoon.guided.rewards import Earned, ceiling_of, earned_within
 from bluemoon.guided.rounds import Ending, Exploration
 from bluemoon.model.checked import CheckedModel, valuation_of
-from bluemoon.model.derived import over_variables
+from bluemoon.model.derived import over_variables, reward_rate, state_reward
 from bluemoon.model.expressions import Expression, Literal, Measure, literal, walk
 from bluemoon.model.operators import evaluate
-from bluemoon.model.quantities import Until, Window
+from bluemoon.model.quantities import RewardAt, RewardUpTo, Until, Window
 from bluemoon.model.questions import Question, kind_of
 from bluemoon.model.slicing import sliced
 from bluemoon.monitor import Monitor
-from bluemoon.numerical.solution import SCALE, SMALLEST_NORMAL
+from bluemoon.numerical.checker import NO_GOAL
+from bluemoon.numerical.solution import MARGIN, SCALE, SMALLEST_NORMAL
 from bluemoon.options import DEFAULT_TOLERANCE
 from bluemoon.resources import available_memory
 from bluemoon.values import Interval
@@ -55,6 +57,8 @@ def solve(
     if len(starts) > 1:
         advice = "choose one with filter(state, P=? [...], condition)"
         raise _refusal(f"starts from one state, not {len(starts):,}: {advice}", why, question.expression.place)
+    if not isinstance(path, Until):
+        return _reward(backend, question, path, starts, steering, why, monitor, briefly)
     mirrored = bool(question.requirement and question.requirement.is_near_one)
     requirement = question.requirement.mirrored if question.requirement and mirrored else question.requirement
     path = Until(
@@ -74,6 +78,8 @@ def solve(
             monitor.warn(f"after {latest.size:,} states the bounds are still {low:.1e} and {high:.1e}; {MAY_ESTIMATE}")
         return is_long and briefly
 
+    if not path.negated and not span_over(path.goal, [(v.low, v.high) for v in model.variables])[1]:
+        monitor.warn(NO_GOAL)
     if (known := _known_at_once(model, path, starts[0].tolist())) is not None:
         rounds, ending = [Round(1, SCALE * known, 0.0)], Ending.ENOUGH
     else:
@@ -90,6 +96,73 @@ def solve(
     if warning:
         monitor.warn(warning)
     return _described(result, rounds, ending, steering)
+
+
+def _reward(
+    backend: Backend,
+    question: Question,
+    reward: RewardAt | RewardUpTo,
+    starts: np.ndarray,
+    steering: Steering,
+    why: str | None,
+    monitor: Monitor,
+    briefly: bool,
+) -> Finding:
+    """The region grows as for a distribution, until the bounds agree or an unbounded reward settles."""
+    model, place, tolerance, cumulative = (
+        backend.model,
+        question.place,
+        steering.guided_tolerance,
+        isinstance(reward, RewardUpTo),
+    )
+    rate = reward_rate(reward.rewards, model, place) if cumulative else state_reward(reward.rewards, place)
+    exploration = _exploration(backend, _staying(reward.time, place), starts, steering, why, monitor)
+    ceiling, earned = ceiling_of(rate, model), dict[Round, Earned]()
+
+    def is_decided(interval: Interval) -> bool:
+        verdict = question.requirement.verdict(interval) if question.requirement else None
+        return verdict is not None or interval.high - interval.low <= tolerance * interval.low
+
+    def has_settled() -> bool:
+        *earlier, latest = spaced(list(earned))
+        change = earned[latest].value - earned[earlier[-1]].value if earlier else math.inf
+        return 0 <= abs(change) < tolerance * earned[latest].value and latest.lost <= tolerance * SCALE
+
+    def enough(latest: Round) -> bool:
+        arguments = rate, ceiling, reward.time, cumulative, tolerance / MARGIN, monitor
+        earned[latest] = earned_within(exploration.region, latest, *arguments)
+        if is_decided(earned[latest].interval) or (
+            briefly and (latest.size > _BRIEF_STATES or latest.work > _BRIEF_WORK)
+        ):
+            return True
+        return ceiling == math.inf and steering.delta is None and _is_deep(latest, tolerance) and has_settled()
+
+    ending = exploration.run(enough)
+    if not earned:
+        return Finding(status="stopped", method="guided")
+    value, interval = list(earned.values())[-1]
+    result = Finding(value=value, interval=interval, converged=True, method="guided")
+    if not is_decided(interval):
+        is_resting = ending is Ending.THRESHOLD or has_settled()
+        status = "stopped" if not is_resting else "lower_bound" if value else "not_seen"
+        result = replace(result, value=interval.low or None, status=status, converged=False)
+        if ceiling == math.inf:
+            monitor.warn(
+                f"the reward has no known bound, so this is a lower bound{', which has settled' * has_settled()}"
+            )
+    if question.requirement:
+        status = "undecided" if (verdict := question.requirement.verdict(interval)) is None else "ok"
+        result = replace(result, value=verdict, status=status, converged=status == "ok")
+    return _described(result, exploration.rounds, ending, steering)
+
+
+def _staying(time: float, place: Place) -> Until:
+    """The event that always holds, so that what falls short of it is the mass that has left the region by then."""
+    return Until(literal(True, place), literal(False, place), Window(time, time), negated=True)
+
+
+def _is_deep(latest: Round, tolerance: float) -> bool:
+    return latest.lost <= _TAIL * tolerance * SCALE or latest.size >= _CHEAP_STATES or latest.work >= _CHEAP_WORK
 
 
 def solve_quickly(
@@ -116,8 +189,7 @@ def distribution(
     if time is None:
         raise _refusal("cannot find a steady state, but a property S=? [...] can be estimated", why, None, ("ss",))
     place, tolerance = Place(Source.of("<distribution>", ""), 0), steering.guided_tolerance
-    path = Until(literal(True, place), literal(False, place), Window(time, time), negated=True)
-    exploration = _exploration(backend, path, _starts(backend, None, monitor), steering, why, monitor)
+    exploration = _exploration(backend, _staying(time, place), _starts(backend, None, monitor), steering, why, monitor)
 
     def accurate(latest: Round) -> np.ndarray | None:
         assert exploration.snapshot
@@ -126,9 +198,8 @@ def distribution(
         return chosen if masses[~chosen].sum() + latest.lost <= tolerance * SCALE else None
 
     def enough(latest: Round) -> bool:
-        cheap = latest.size < _CHEAP_STATES and latest.work < _CHEAP_WORK
-        deep = latest.lost <= _TAIL * tolerance * SCALE or not cheap
-        return (not latest.lost or (steering.delta is None and deep)) and accurate(latest) is not None
+        is_deep = steering.delta is None and _is_deep(latest, tolerance)
+        return (not latest.lost or is_deep) and accurate(latest) is not None
 
     ending, rounds = exploration.run(enough), exploration.rounds
     if not exploration.snapshot:
@@ -164,28 +235,28 @@ def _refusal(limit: str, why: str | None, place: Place | None, estimable: tuple[
     return error
 
 
-def _explorable(question: Question | Expression, why: str | None) -> tuple[Question, Until]:
+def _explorable(question: Question | Expression, why: str | None) -> tuple[Question, Until | RewardAt | RewardUpTo]:
     expression = question.expression if isinstance(question, Question) else question
     operators, kind = [node.operator for node in walk(expression) if isinstance(node, Measure)], kind_of(expression)
     if "S" in operators or kind == "ss":
         raise _refusal("cannot find a steady state", why, expression.place, ("ss",) * isinstance(question, Question))
     is_whole = isinstance(question, Question) and len(operators) == 1 + bool(question.divisor)
-    if (
-        isinstance(question, Question)
-        and isinstance(question.quantity, Until)
-        and len(operators) == 1
-        and not question.is_nested
-    ):
-        return question, question.quantity
+    if isinstance(question, Question) and len(operators) == 1 and not question.is_nested:
+        asked = question.quantity
+        if isinstance(asked, Until) or (isinstance(asked, RewardAt | RewardUpTo) and asked.time < math.inf):
+            return question, asked
     raise _refusal(
-        "answers only one P operator with U, F or G", why, expression.place, ("tr",) * bool(is_whole and kind)
+        "answers only one P operator with U, F or G, or one R with I=t or C<=t",
+        why,
+        expression.place,
+        ("tr",) * bool(is_whole and kind),
     )
 
 
 def _starts(backend: Backend, origin: Expression | None, monitor: Monitor) -> np.ndarray:
     model, layout = backend.model, Layout(backend.model.variables)
     if model.automaton or not backend.has_commands:
-        raise PropertyError("guided exploration needs a DTMC or a CTMC that is written in PRISM's language")
+        raise PropertyError("guided exploration needs a DTMC or a CTMC that is written in PRISM's language or in JANI")
     return layout.unpack(initial_states(model, layout, monitor, origin))
 
 

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from bluemoon.chains.chain import ExplicitChain
+from bluemoon.chains.importing import read_distribution
 from bluemoon.compiler.layout import Layout, lexicographic_order
 from bluemoon.engines.backend import Backend
+from bluemoon.errors import PropertyError
 from bluemoon.findings import Details, Finding
-from bluemoon.model.expressions import Expression, Filter, Type
+from bluemoon.model.expressions import Expression, Filter, Temporal, Type, walk
 from bluemoon.model.questions import Question
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.checker import Checker
@@ -22,6 +24,12 @@ UNDERFLOW = f"the value is positive, but below the range of a double ({SMALLEST_
 
 def solve(backend: Backend, expression: Expression, tolerance: float | None, monitor: Monitor) -> Finding:
     chain, tolerance = backend.chain(monitor), tolerance or DEFAULT_TOLERANCE
+    if backend.model.automaton and any(
+        isinstance(node, Temporal) and node.operator == "X" for node in walk(expression)
+    ):
+        timers = backend.model.automaton.timers
+        if any(timer.distribution == "erlang" and timer.parameters[0] > 1 for timer in timers):
+            raise PropertyError("on the chain, X would count an Erlang clock's phases as steps; estimate it instead")
     with monitor.stage("solve"):
         answer = Checker(chain, tolerance, monitor).answer(expression)
     value, error = answer.value, answer.error
@@ -62,12 +70,17 @@ def decide(backend: Backend, question: Question, monitor: Monitor) -> Finding:
     )
 
 
-def distribution(backend: Backend, time: float | None, tolerance: float | None, monitor: Monitor) -> Finding:
-    """The distribution at `time`, or in the long run."""
+def distribution(
+    backend: Backend, time: float | None, initdist: str | None, tolerance: float | None, monitor: Monitor
+) -> Finding:
+    """The distribution at `time`, or in the long run. The file `initdist` may hold that at the start."""
     chain, tolerance = backend.chain(monitor), tolerance or DEFAULT_TOLERANCE
+    start = read_distribution(initdist, chain.size)[_numbers(chain)] if initdist else None
     with monitor.stage("solve"):
         solver = Checker(chain, tolerance, monitor).solver
-        values, error = solver.steady_distribution() if time is None else solver.transient_distribution(time)
+        values, error = (
+            solver.steady_distribution(start) if time is None else solver.transient_distribution(time, start)
+        )
     if error > tolerance:
         _warn_of_error(error, monitor)
     if tiny := int(((values > 0) & (values < SMALLEST_NORMAL)).sum()):
@@ -83,8 +96,13 @@ def _warn_of_error(error: float, monitor: Monitor) -> None:
     monitor.warn(f"the iteration stopped short of the tolerance; {known}")
 
 
+def _numbers(chain: ExplicitChain) -> np.ndarray:
+    """Each state's number in PRISM's order. An imported chain keeps its own."""
+    return np.argsort(lexicographic_order(chain.packed)) if chain.successors else np.arange(chain.size)
+
+
 def _with_states(result: Finding, chain: ExplicitChain, states: np.ndarray, values: np.ndarray) -> Finding:
-    numbers = np.argsort(lexicographic_order(chain.packed))[states] if chain.successors else states
+    numbers = _numbers(chain)[states]
     order = np.argsort(numbers)
     return with_listing(result, chain.layout, chain.packed[states[order]], values[order], numbers[order])
 

@@ -40,7 +40,10 @@ def validated(
         return found
     if not exact.converged:
         known = "is only a lower bound" if exact.status == "lower_bound" else "is not known"
-        monitor.warn(f"the exact value {known}, so the estimate is judged against the two bounds")
+        monitor.warn(
+            f"the exact value {known}, so validation is inconclusive unless the estimate agrees with a settled bound"
+            " or lies outside the two"
+        )
     value = exact.value if exact.converged or exact.status == "lower_bound" else None
     assert not isinstance(value, tuple)
     return replace(found, exact=value, details=replace(found.details, exact_bounds=bounds))

@@ -11,6 +11,7 @@ import numpy as np
 
 from bluemoon.batches.sampler import Sampler
 from bluemoon.clocks.clockwork import ClockCode, Clockwork
+from bluemoon.clocks.moments import FAR, TOO_FAR
 from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.compiler.faults import raise_fault
 from bluemoon.compiler.machine import MachineCode
@@ -130,7 +131,7 @@ class ModelProblem:
         sketch, forecast, function = self.sketch(context.monitor), self.foreseen(context.monitor), self.function
         survey = Survey(self._code, self._probe, function.most_rows, len(self.origin), self.rules, sketch.cells)
         aged = len(function.aged) if isinstance(function, Clockwork) else None
-        lister = partial(model_lister, survey) if aged is None else partial(automaton_lister, survey, aged)
+        lister = partial(model_lister, survey) if aged is None else partial(automaton_lister, survey, aged, self._far)
         cost = math.ceil((sketch.moves_per_step + 2) * move_cost(function, self._probe, len(sketch.cells.usual)))
         node, rough = forecast.excursion.start, sketch.cells.resolution != EXACT or bool(aged)
         simulator = WeightedSimulator(
@@ -168,6 +169,17 @@ class ModelProblem:
     def _code(self) -> MachineCode | ClockCode:
         function = self.function
         return function.watching_order() if isinstance(function, Clockwork) and self.watch_order else function.code
+
+    @property
+    def _far(self) -> float:
+        """When an automaton's time starts again from 0."""
+        assert isinstance(self.function, Clockwork)
+        shortest = min((life.mean for life in self.function.encoding.lifetimes if life.mean > 0), default=math.inf)
+        if self.rules.timed and TOO_FAR * shortest < self.rules.clock.closes < math.inf:
+            raise LimitError(
+                f"the time bound is over {TOO_FAR:.0e} times the shortest mean delay, which would be rounded away"
+            )
+        return math.inf if self.rules.timed else FAR * shortest
 
     @cached_property
     def _memo(self) -> _Memo:
@@ -211,7 +223,9 @@ class ModelProblem:
             )
         assert isinstance(self._code, ClockCode)
         clocks = tuple(map(function.fields, function.aged))
-        simulator = AutomatonSimulator(self._code, *given, has_rates, clocks=clocks, most_moves=function.most_rows)
+        simulator = AutomatonSimulator(
+            self._code, *given, has_rates, clocks=clocks, most_moves=function.most_rows, far=self._far
+        )
         return replace(simulator, start=np.pad(start, (0, 2 * len(clocks))))
 
     def explain(self, failure: WalkFailed) -> NoReturn:

@@ -1,11 +1,14 @@
 """PRISM's statistical model checking: plain runs, in a number fixed by `ci`, `aci`, `apmc` or `sprt`."""
 
 import math
+from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import replace
 
 import scipy
 
-from bluemoon.batches.sampler import Sampler
+from bluemoon.batches.sampler import Batch, Sampler
+from bluemoon.batches.threads import thread_batches
 from bluemoon.errors import PropertyError
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.problem import Problem
@@ -14,11 +17,14 @@ from bluemoon.monitor import OutOfTime
 from bluemoon.options import SamplingPlan, Target
 from bluemoon.simulation.limited import LimitedSimulator
 from bluemoon.simulation.restart import MOST_SLOTS, NO_SPLITTING
+from bluemoon.statistics.blind_spots import BlindSpotRule
 from bluemoon.statistics.intervals import Estimate, Form, estimate_of
 from bluemoon.statistics.tally import Tally
 
 _LEAST_SAMPLES = 100  # in a batch, so that Python's share stays small
 _MOST_SAMPLES_WITHOUT_GAIN = 10**7  # a reward has no binomial bound, so its interval would never close
+_TELLING_ERRORS = 1  # standard errors. The user fixed the samples, so less than this is let pass
+_SHARED_BATCH = 2**14  # samples, from which a thread is worth starting
 _DEFAULT_INDIFFERENCE = 0.05  # PRISM's
 
 
@@ -26,7 +32,7 @@ class PlainSampling:
     """`threshold` is that of a requirement such as P>0.5. After SPRT, `above` says on which side the value lies."""
 
     def __init__(self, plan: SamplingPlan, threshold: float | None, is_probability: bool) -> None:
-        self.plan, self.threshold = plan, threshold
+        self.plan, self.threshold, self._is_probability = plan, threshold, is_probability
         self.method = plan.method or ("sprt" if threshold is not None and is_probability else "ci")
         self.above: bool | None = None
         if self.method == "sprt" and threshold is None:
@@ -54,20 +60,40 @@ class PlainSampling:
         simulator = LimitedSimulator(problem.simulator("nosplit", context), self.plan.path_length)
         sampler, tally = Sampler(simulator, NO_SPLITTING), Tally()
         context.samplings.append(sampling := Sampling(Setup("nosplit", sampler, simulator), problem.form))
+        blind = None
         try:
             with context.monitor.stage("simulation"):
                 while (missing := self._samples_missing(tally, problem, target, context)) > 0:
                     key = context.seed, len(context.samplings), tally.samples
-                    batch = sampler.batch(key, min(missing, MOST_SLOTS), math.inf, context.spend)
-                    tally = sampling.tally = tally + (batch.tally or Tally())
-                    if tally.sums[1]:
-                        limit = self.plan.path_length
-                        raise PropertyError(f"a path was still undecided after {limit:,} steps; raise simpathlen")
+                    for batch in _batches(sampler, key, missing, context):
+                        tally = sampling.tally = tally + (batch.tally or Tally())
+                        if tally.sums[1]:
+                            limit = self.plan.path_length
+                            raise PropertyError(f"a path was still undecided after {limit:,} steps; raise simpathlen")
+                blind = self._blind_spot(problem, sampler, tally, target, context)
         except (OutOfTime, KeyboardInterrupt):
             context.stopped = True
         estimate = self._estimate(tally, problem)
         sampling.history.append((context.steps, estimate))
+        if blind:
+            context.monitor.warn(
+                f"large rewards were seldom or never met, so the value may be far too low: {blind.spot.cause}"
+            )
+            return replace(blind.widened(estimate), trusted=False)
         return replace(estimate, trusted=not context.stopped and (estimate.seen or estimate.plain_runs > 0))
+
+    def _blind_spot(
+        self, problem: Problem, sampler: Sampler, tally: Tally, target: Target, context: Context
+    ) -> BlindSpotRule | None:
+        """Runs too rare to be drawn move a probability by less than its interval, but a reward by any amount."""
+        estimate = self._estimate(tally, problem)
+        if self._is_probability or not estimate.seen:
+            return None
+        rule = BlindSpotRule(
+            lambda seen, heavy: problem.blind_spot(sampler, seen, heavy, context), problem.form, target, 0
+        )
+        rule.look(tally, estimate)
+        return rule if rule.spot.rare > _TELLING_ERRORS * estimate.rough_error else None
 
     def _estimate(self, tally: Tally, problem: Problem) -> Estimate:
         estimate = estimate_of(tally, Form.PROBABILITY, problem.ceiling)
@@ -105,3 +131,16 @@ class PlainSampling:
         high, low = threshold + margin, threshold - margin
         evidence = successes * math.log(high / low) + (runs - successes) * (math.log1p(-high) - math.log1p(-low))
         return evidence > 0 if abs(evidence) >= -math.log(risk) else None
+
+
+def _batches(sampler: Sampler, key: object, missing: int, context: Context) -> Iterator[Batch]:
+    """They hold at most the `missing` samples, and are the same on any number of threads."""
+    size = min(missing, _SHARED_BATCH, MOST_SLOTS)
+    if missing < 2 * size:
+        yield sampler.batch(key, size, math.inf, context.spend)
+        return
+    arguments = sampler, key, size, math.inf, lambda: context.spend(0), context.settings.jobs, missing // size
+    with closing(thread_batches(*arguments)) as series:
+        for batch in series:
+            context.spend(batch.steps)
+            yield batch

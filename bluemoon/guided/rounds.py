@@ -61,7 +61,7 @@ class Exploration:
     ) -> None:
         self.rounds: list[Round] = []
         self.snapshot: Snapshot | None = None
-        self._region, self._path, self._tolerance, self._delta = region, path, tolerance, delta
+        self.region, self._path, self._tolerance, self._delta = region, path, tolerance, delta
         self._memory, self._monitor = memory, monitor
         self._finest = min(tolerance / MARGIN, _ROUGH)
         self._by_guide, self._met_deadlock = region.has_guide, False
@@ -84,7 +84,7 @@ class Exploration:
         return ending
 
     def _round(self, enough: Callable[[Round], bool]) -> Ending | None:
-        region, window, size = self._region, self._path.window, len(self._region)
+        region, window, size = self.region, self._path.window, len(self.region)
         is_dear = size > _LARGEST_UNSCOUTED or (self.rounds and self.rounds[-1].work > _HEAVY / 10)
         if is_dear and self._scouts and not region.prospects:
             region.scout()
@@ -131,7 +131,7 @@ class Exploration:
         return max(min(moving / 1000, _ROUGH), self._finest)
 
     def _flows(self, cut: Truncation, negated: bool, accuracy: float) -> Flows:
-        region, window = self._region, self._path.window
+        region, window = self.region, self._path.window
         goals = np.flatnonzero(region.goals()) if window.start > 0 else np.zeros(0, np.int64)
         # Where iteration won the last round, looking for an order of elimination again would take longer than it does.
         trial = USUAL_PATIENCE.trial * (16 if self.rounds and self.rounds[-1].error else 1)
@@ -140,7 +140,7 @@ class Exploration:
             return flows_of(cut, region.starts(), goals, window, negated, accuracy, patience, self._monitor)
 
     def _outflow_of_guide(self) -> Outflow:
-        cut = self._region.truncation(by_guide=True)
+        cut = self.region.truncation(by_guide=True)
         return Outflow(self._flows(cut, False, _ROUGH).departures, cut.leaking, cut.levels, 0.0)
 
     def _reason_to_stop(self) -> Ending | None:
@@ -167,10 +167,10 @@ class Exploration:
             before = self._threshold if self._delta is None else self._delta
             aim = Aim(before * self._stride, most, _LEAST_SHARE if self._delta is None else 0.0, discount, answer)
             try:
-                states, best, self._threshold = self._region.growth(self._by_guide, outflow, aim)
+                states, best, self._threshold = self.region.growth(self._by_guide, outflow, aim)
             except ModelError:
                 # A variable that doubles overflows within one round's growth, perhaps long after the bounds agree.
-                if most == 1 or len(self._region) > _LARGEST_CAUTIOUS:
+                if most == 1 or len(self.region) > _LARGEST_CAUTIOUS:
                     raise
                 most //= 2
                 continue
@@ -181,7 +181,7 @@ class Exploration:
             elif self._delta is None:
                 self._stride = min((self._threshold / before) ** 2 if self._threshold < before else 1, _FIRST_STRIDE)
             if len(states) or not aim.threshold:
-                self._region.add(states)
+                self.region.add(states)
                 return len(states) > 0
 
 

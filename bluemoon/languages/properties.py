@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from bluemoon.errors import ModelError, suggestion
+from bluemoon.errors import Error, ModelError, suggestion
 from bluemoon.languages import syntax
 from bluemoon.languages.scope import (
     Scope,
@@ -41,6 +41,8 @@ class Property:
     _expression: Expression = field(repr=False)
     _model: CheckedModel = field(repr=False)
     _warnings: tuple[str, ...] = field(repr=False, default=())
+    _extended: CheckedModel | None = field(repr=False, default=None)  # the model with what only this property needs
+    _refusal: Error | None = field(repr=False, default=None)
 
     def __str__(self) -> str:
         return self.text
@@ -73,6 +75,8 @@ def check_properties(document: syntax.Document, model: CheckedModel, given: Mapp
 
 def complete_expression(query: Property) -> Expression:
     """The property's expression, provided that all the constants that it uses have values."""
+    if query._refusal:
+        raise query._refusal.with_traceback(None)
     require_values([node for node in walk(query._expression) if isinstance(node, Name)])
     return query._expression
 
@@ -91,11 +95,11 @@ class _PropertyScope(Scope):
         if isinstance(node, Label):
             return self._quoted(node)
         if isinstance(node, Temporal):
-            return _temporal(node, parts)
+            return checked_temporal(node, parts)
         if isinstance(node, Measure):
-            return _measure(node, parts)
+            return checked_measure(node, parts)
         if isinstance(node, Filter):
-            return _filter(node, parts)
+            return checked_filter(node, parts)
         return super()._combine(node, parts)
 
     def _resolve(self, node: Name) -> Expression:
@@ -122,7 +126,7 @@ def _require_formula(operand: Expression, operator: str) -> None:
         require_type(operand, Type.BOOL, f"the operand of {operator}")
 
 
-def _temporal(node: Temporal, parts: list[Expression]) -> Expression:
+def checked_temporal(node: Temporal, parts: list[Expression]) -> Expression:
     operands, times = parts[: len(node.operands)], parts[len(node.operands) :]
     for operand in operands:
         _require_formula(operand, node.operator)
@@ -132,7 +136,7 @@ def _temporal(node: Temporal, parts: list[Expression]) -> Expression:
     return Temporal(node.place, Type.PATH, tuple(operands), node.operator, bound)
 
 
-def _measure(node: Measure, parts: list[Expression]) -> Expression:
+def checked_measure(node: Measure, parts: list[Expression]) -> Expression:
     _require_formula(parts[0], node.operator)
     if node.window:
         for time in parts[1:]:
@@ -149,7 +153,7 @@ def _measure(node: Measure, parts: list[Expression]) -> Expression:
     return Measure(node.place, kind, (parts[0],), node.operator, node.relation, threshold, rewards)
 
 
-def _filter(node: Filter, parts: list[Expression]) -> Expression:
+def checked_filter(node: Filter, parts: list[Expression]) -> Expression:
     operand, states = parts
     operator = node.operator
     if operator == "auto":

@@ -1,14 +1,15 @@
 """Operators and array functions that a checked model lacks, such as IOSA's, rewritten in those that it has."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 
 from bluemoon.errors import ModelError, Place
-from bluemoon.model.expressions import Expression, Literal, Type, literal
+from bluemoon.model.expressions import Expression, Literal, Operation, Type, literal, walk
 from bluemoon.values import Scalar
 
 Make = Callable[[str, list[Expression], Place], Expression]
-_ON_NUMBERS = {"/": 2, "%": 2, "abs": 1, "sgn": 1}
+_ON_NUMBERS = {"/": 2, "%": 2, "abs": 1, "sgn": 1, "trc": 1, "exp": 1, "sqrt": 1}
 
 
 class Rewriter:
@@ -22,9 +23,9 @@ class Rewriter:
         return self._make(operator, nodes, self._place)
 
     def rewritten(self, operator: str, operands: Sequence[Expression]) -> Expression:
-        if len(operands) != _ON_NUMBERS.get(operator, 2):
+        if len(operands) != (count := _ON_NUMBERS.get(operator, 2)):
             raise ModelError(
-                f"'{operator}' takes {_ON_NUMBERS.get(operator, 2)} arguments, not {len(operands)}", self._place
+                f"'{operator}' takes {count} argument{'s' * (count > 1)}, not {len(operands)}", self._place
             )
         if operator in _ON_NUMBERS:
             return self._on_numbers(operator, operands[0], operands[-1])
@@ -38,9 +39,17 @@ class Rewriter:
         return array.operands
 
     def position(self, index: Expression, size: int) -> Expression:
-        if index.type is not Type.INT:
+        if (index := self.as_int(index)).type is not Type.INT:
             raise ModelError(f"type error: a position must be an int, not type {index.type}", self._place)
         return self("within", index, size)
+
+    def as_int(self, value: Expression) -> Expression:
+        """Without its remainder, if it is a double only because it divides ints."""
+        reals = [
+            node for node in walk(value, lambda n: n.operands * (n.type is Type.DOUBLE)) if node.type is Type.DOUBLE
+        ]
+        is_quotient = reals and all(isinstance(node, Operation) and node.operator != "log" for node in reals)
+        return self._truncated(value) if is_quotient else value
 
     def total(self, terms: Iterable[Expression]) -> Expression:
         zero: Expression = literal(0, self._place)
@@ -63,11 +72,18 @@ class Rewriter:
             return self("max", left, self("neg", left))
         if operator == "sgn":
             return self("-", self.number(self(">", left, 0)), self.number(self("<", left, 0)))
+        if operator in ("exp", "sqrt"):
+            return self("pow", math.e, left) if operator == "exp" else self("pow", left, 0.5)
+        if operator == "trc":
+            return self._truncated(left)
         quotient = self("/", left, right)
-        whole = self("?", self("<", quotient, 0), self("ceil", quotient), self("floor", quotient))
         if operator == "%":
-            return self("-", left, self("*", right, whole))
-        return whole if left.type is right.type is Type.INT else quotient
+            return self("-", left, self("*", right, self._truncated(quotient)))
+        is_folded = isinstance(quotient, Literal) and left.type is right.type is Type.INT
+        return self._truncated(quotient) if is_folded else quotient
+
+    def _truncated(self, value: Expression) -> Expression:
+        return self("?", self("<", value, 0), self("ceil", value), self("floor", value))
 
     def _on_array(self, operator: str, elements: Sequence[Expression], argument: Expression) -> Expression:
         listed, numbers = list(enumerate(elements)), [self.number(element) for element in elements]

@@ -30,6 +30,8 @@ from bluemoon.model.expressions import (
 from bluemoon.model.operators import FUNCTIONS, LAZY, UndefinedError, apply, deciding_operand, evaluate, result_type
 from bluemoon.values import Scalar
 
+_REWRITTEN = ("exp", "sqrt")  # functions that PRISM lacks
+
 
 class Scope:
     """Checks expressions against `names`. Under a `renaming`, `formulas` are expanded first so that it reaches them."""
@@ -84,11 +86,15 @@ class Scope:
 
     def _constant_value(self, constant: syntax.Constant, given: Mapping[str, object]) -> Expression:
         name, what = constant.name, f"the constant '{constant.name.name}'"
-        checked = constant.value and self.check(constant.value, constant.type, what)
-        if checked:
+        checked = constant.value and self.check(constant.value)
+        if checked and constant.value:
             require_constant(checked, what)
+            if (checked.type, constant.type) == (Type.DOUBLE, Type.INT):
+                message = f"type error: {what} is an int, but its value is a double; declare it 'const double'"
+                raise ModelError(message, constant.value.place)
+            require_type(checked, constant.type, what, constant.value)
         if name.name in given:
-            return literal(_converted(given[name.name], constant), name.place)
+            return literal(given_value(given[name.name], constant), name.place)
         if not checked:
             return replace(name, type=constant.type)
         if any(isinstance(node, Name) for node in walk(checked)):
@@ -120,17 +126,51 @@ class Scope:
 
     def _operation(self, node: Operation, operands: list[Expression]) -> Expression:
         operator = node.operator
-        if operator.startswith("@"):
-            return Rewriter(folded, node.place).rewritten(operator[1:], operands)
+        if operator.startswith("@") or operator in _REWRITTEN:
+            return Rewriter(folded, node.place).rewritten(operator.removeprefix("@"), operands)
         if node.place.source[node.place.offset].isalpha() or node.place.source[node.place.offset] == "_":
             operator = self.renaming.get(operator, operator)
             if operator not in FUNCTIONS:
-                known = suggestion(operator, FUNCTIONS) or f"; the functions are {', '.join(FUNCTIONS)}"
+                functions = [*FUNCTIONS, *_REWRITTEN]
+                known = suggestion(operator, functions) or f"; the functions are {', '.join(functions)}"
                 raise ModelError(f"unknown function '{operator}'{known}", node.place)
             if FUNCTIONS[operator] not in (None, len(operands)):
                 count = "one argument" if FUNCTIONS[operator] == 1 else "two arguments"
                 raise ModelError(f"'{operator}' takes {count}, not {len(operands)}", node.place)
         return folded(operator, operands, node.place)
+
+
+class OpenScope(Scope):
+    """Constants stay names, for a model that is to be written out. `definitions` holds their types and values."""
+
+    def __init__(self, names: dict[str, Expression]) -> None:
+        super().__init__(names)
+        self.definitions: dict[str, tuple[Type, Expression | None]] = {}
+
+    def _constant_value(self, constant: syntax.Constant, given: Mapping[str, object]) -> Expression:
+        is_open = not constant.value and constant.name.name not in given
+        self.definitions[constant.name.name] = (
+            constant.type,
+            None if is_open else super()._constant_value(constant, given),
+        )
+        return replace(constant.name, type=constant.type)
+
+
+class AutomatonScope(Scope):
+    """As in FIG, a quotient of ints that varies keeps its remainder until an int is needed."""
+
+    def check(
+        self,
+        expression: Expression,
+        wanted: Type | None = None,
+        what: str = "",
+        bound: Mapping[Expression, Expression] | None = None,
+    ) -> Expression:
+        checked = super().check(expression, None, what, bound)
+        checked = Rewriter(folded, expression.place).as_int(checked) if wanted is Type.INT else checked
+        if wanted:
+            require_type(checked, wanted, what, expression)
+        return checked
 
 
 def folded(operator: str, operands: list[Expression], place: Place) -> Expression:
@@ -208,7 +248,7 @@ def in_dependency_order(
         raise ModelError(message, definitions[cycle[0]][0].place) from None
 
 
-def _converted(value: object, constant: syntax.Constant) -> Scalar:
+def given_value(value: object, constant: syntax.Constant) -> Scalar:
     value = value.item() if hasattr(value, "item") and not getattr(value, "ndim", 0) else value  # NumPy's scalars
     if isinstance(value, bool):
         if constant.type is Type.BOOL:

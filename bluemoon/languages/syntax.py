@@ -15,6 +15,10 @@ class ModelKind:
     keyword: str
 
 
+class NoChecks:
+    """Stands for PRISM's -noprobchecks among a model's declarations."""
+
+
 @dataclass(frozen=True)
 class Constant:
     name: Name

@@ -21,22 +21,34 @@ _KEYWORDS = """
 """
 RESERVED = frozenset(_KEYWORDS.split())
 
-_COMMENT = re.compile(r"//[^\n]*")
-_ANY_COMMENT = re.compile(r"//[^\n]*|/\*(?s:.*?)(?:\*/|\Z)")
+# Comments with the blanks around them, or a long blank. pyparsing would pass these a character at a time, in each rule.
+_GAP, _GAP_WITH_BLOCKS = (
+    re.compile(rf"(?<!\s)\s*+(?:(?:{comment})\s*+)++|\s{{100,}}+")
+    for comment in (r"//[^\n]*+", r"//[^\n]*+|/\*(?s:.*?)(?:\*/|\Z)")
+)
 _ODD_SPACE = re.compile(r"[^\S\n ]|[\u200b\u200c\u200d\u2060\ufeff\x1a]")
 # What word processors and PDF files put in place of ASCII.
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u2032\u2010\u2011\u2013\u2014\u2212", "\"\"\"'''-----")
 _NEXT_TOKEN = re.compile(rf"\s*({IDENTIFIER}|[0-9.]+|->|\S|\Z)")
 
 
-def source_of(text: str, name: str, block_comments: bool = False) -> Source:
-    """Blank out comments and straighten typography, leaving every other character in its place."""
+def plain_text(text: str, name: str) -> str:
     if len(text) > MAX_TEXT_BYTES:
         raise LimitError(f"the text is larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB", file=name)
-    text = unify_line_ends(text).removeprefix("\ufeff")
-    comments = _ANY_COMMENT if block_comments else _COMMENT
-    cleaned = comments.sub(lambda comment: "\n".join(" " * len(line) for line in comment[0].split("\n")), text)
-    return Source.of(name, text, _ODD_SPACE.sub(" ", cleaned).translate(_TYPOGRAPHY))
+    return unify_line_ends(text).removeprefix("\ufeff")
+
+
+def source_of(text: str, name: str, block_comments: bool = False) -> Source:
+    """Cut out comments and straighten typography."""
+    text, cuts = plain_text(text, name), [(0, 0)]
+
+    def blank(gap: re.Match[str]) -> str:
+        here, there = cuts[-1]
+        cuts.append((here + gap.start() - there + 1, gap.end()))
+        return "\n" if text.find("\n", *gap.span()) >= 0 else " "
+
+    cleaned = (_GAP_WITH_BLOCKS if block_comments else _GAP).sub(blank, text)
+    return Source.of(name, text, _ODD_SPACE.sub(" ", cleaned).translate(_TYPOGRAPHY), cuts)
 
 
 def syntax_error(source: Source, offset: int, expected: str) -> ParseError:
@@ -60,14 +72,24 @@ def syntax_error(source: Source, offset: int, expected: str) -> ParseError:
             hint = "; comments start with //"
         elif found == "=" and source[start - 1 : start] == "=":
             hint = "; equality is written with a single '='"
+        elif source.startswith("||", start - 1) and re.match(r"\|\s*[FGX]\b", source[start : start + 40]):
+            hint = "; conditional probabilities are not supported, but one P=? [...] can be divided by another"
         elif found in "&|" and source[start - 1 : start] == found:
             hint = f"; the operator is a single '{found}'"
+        elif found == "+" and re.match(rf"\+\s*\(\s*{IDENTIFIER}'", source[start : start + 200]):
+            hint = "; '&' joins the assignments of one update, and '+' joins updates that each have a weight"
+        elif found == '"' and (quoted := re.match(r'"[^"\n]+"', source[start : start + 200])):
+            hint = f"; a name may hold no spaces, only letters, digits and _, as in {_as_name(quoted[0])}"
         elif len(found) > 3 and found not in RESERVED:
             hint = suggestion(found, re.findall(r"'(\w{4,})'", expected))
     # What is missing at the end of a line is better shown there than on the next one.
     missing_at_line_end = not found or ("';'" in expected and "\n" in source[previous_end:start])
     place = Place(source, previous_end if missing_at_line_end else start)
     return ParseError(f"syntax error: expected {expected}, but found {described}{hint}", place)
+
+
+def _as_name(quoted: str) -> str:
+    return '"' + re.sub(r"\W+|^(?=\d)", "_", quoted[1:-1], flags=re.ASCII) + '"'
 
 
 def parse(grammar: pp.ParserElement, source: Source) -> list[Any]:

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from bluemoon.errors import Place
 from bluemoon.model.automaton import Automaton
-from bluemoon.model.expressions import INT_MAX, INT_MIN, Expression, Type, show
+from bluemoon.model.expressions import INT_MAX, INT_MIN, Expression, Rewards, Type, show
 from bluemoon.values import Scalar
 
 BUILT_IN_LABELS = ("init", "deadlock")
@@ -26,7 +27,7 @@ class Variable:
 
     @property
     def bounded(self) -> bool:
-        return (self.low, self.high) != (INT_MIN, INT_MAX)
+        return self.low != INT_MIN and self.high != INT_MAX
 
     @property
     def is_frozen(self) -> bool:
@@ -50,12 +51,20 @@ class Update:
     assignments: tuple[Assignment, ...]
 
 
+class Objection(NamedTuple):
+    """A fault that only a state can reveal. Where the condition holds, the command's weights are NaN."""
+
+    condition: Expression
+    reason: str
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Command:
     place: Place
     module: str
     guard: Expression
     updates: tuple[Update, ...]
+    objections: tuple[Objection, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -81,7 +90,7 @@ class RewardItem:
 
 
 @dataclass(frozen=True, eq=False)
-class RewardStructure:
+class RewardStructure(Rewards):
     name: str | None
     items: tuple[RewardItem, ...] = ()
 

@@ -89,6 +89,10 @@ class Temporal(Expression):
     bound: TimeBound | None = None
 
 
+class Rewards:
+    """The base of a reward structure, which a property may bring along rather than name."""
+
+
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Measure(Expression):
     """`P`, `S` or `R` (or CTL's `E` and `A`) applied to its one operand. `=?` has no relation."""
@@ -96,7 +100,7 @@ class Measure(Expression):
     operator: str
     relation: str | None = None
     threshold: Expression | None = None
-    rewards: Expression | str | None = None
+    rewards: Expression | str | Rewards | None = None
     window: TimeBound | None = None  # of an `S` that averages over a stretch of time
 
 

@@ -2,7 +2,7 @@
 
 import math
 import operator as builtin
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from bluemoon.errors import ModelError, Place
 from bluemoon.model.expressions import (
@@ -95,7 +95,7 @@ def apply(operator: str, kind: Type | None, values: Sequence[Scalar]) -> Scalar:
     return result
 
 
-def evaluate(expression: Expression, valuation: Sequence[Scalar] = ()) -> Scalar:
+def evaluate(expression: Expression, valuation: Sequence[Scalar] | Mapping[int, Scalar] = ()) -> Scalar:
     """The value of a checked expression. This slow twin of the compiled code serves constants and error messages."""
 
     def combine(node: Expression, values: list[Scalar | tuple[str, Place]]) -> Scalar | tuple[str, Place]:

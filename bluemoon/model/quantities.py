@@ -117,7 +117,7 @@ def _probability(measure: Measure, kind: str) -> Probability:
 
 
 def _reward(measure: Measure, model: CheckedModel) -> Reward:
-    rewards, path = _reward_structure(measure, model), measure.operands[0]
+    rewards, path = reward_structure_of(measure, model), measure.operands[0]
     if isinstance(path, Temporal) and _is_simple(path):
         if path.operator == "S":
             return LongRunReward(rewards)
@@ -128,7 +128,9 @@ def _reward(measure: Measure, model: CheckedModel) -> Reward:
     raise PropertyError("co-safe LTL rewards are not supported; R takes F, C, C<=t, I=t or S", path.place)
 
 
-def _reward_structure(measure: Measure, model: CheckedModel) -> RewardStructure:
+def reward_structure_of(measure: Measure, model: CheckedModel) -> RewardStructure:
+    if isinstance(measure.rewards, RewardStructure):
+        return measure.rewards
     if not model.rewards:
         raise PropertyError("the model has no reward structure", measure.place)
     if isinstance(measure.rewards, str):
@@ -137,7 +139,7 @@ def _reward_structure(measure: Measure, model: CheckedModel) -> RewardStructure:
             nearest = suggestion(measure.rewards, by_name)
             raise PropertyError(f'invalid reward structure: none is named "{measure.rewards}"{nearest}', measure.place)
         return by_name[measure.rewards]
-    number = int(evaluate(measure.rewards)) if measure.rewards else 1
+    number = int(evaluate(measure.rewards)) if isinstance(measure.rewards, Expression) else 1
     if not 1 <= number <= len(model.rewards):
         message = f"invalid reward structure {number}: they are numbered from 1 to {len(model.rewards)}"
         raise PropertyError(message, measure.place)

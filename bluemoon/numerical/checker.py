@@ -14,6 +14,7 @@ from bluemoon.model.operators import COMPARISONS, LAZY
 from bluemoon.model.quantities import (
     LongRunReward,
     Next,
+    Quantity,
     RewardAt,
     RewardUntil,
     RewardUpTo,
@@ -27,6 +28,8 @@ from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import MARGIN, QUALITATIVE, ROUNDING, SMALLEST_NORMAL, Solution
 from bluemoon.numerical.solver import Solver
 from bluemoon.values import Scalar
+
+NO_GOAL = "no reachable state satisfies the goal"
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,12 @@ class Checker:
 
     def states(self, formula: Expression) -> np.ndarray:
         return self.evaluate(formula, self._everywhere).values != 0
+
+    def goal_states(self, formula: Expression, asked: Quantity) -> np.ndarray:
+        states = self.states(formula)
+        if not states.any() and not (isinstance(asked, Until) and asked.negated):
+            self.monitor.warn(NO_GOAL)
+        return states
 
     def evaluate(self, expression: Expression, wanted: np.ndarray) -> Solution:
         """An array over all states, of which only the `wanted` ones need be right."""
@@ -131,16 +140,16 @@ class Checker:
         quantity = quantity_of(measure, chain.model)
         match opposite(quantity) if negated else quantity:
             case Until(safe, goal, window, is_negated):
-                return solver.until(self.states(safe), self.states(goal), window, is_negated, wanted)
+                return solver.until(self.states(safe), self.goal_states(goal, quantity), window, is_negated, wanted)
             case Next(goal):
-                return solver.next(self.states(goal))
+                return solver.next(self.goal_states(goal, quantity))
             case Share(states, span):
-                rates = self.states(states).astype(np.float64)
+                rates = self.goal_states(states, quantity).astype(np.float64)
                 return solver.window_average(rates, span, wanted) if span else solver.long_run(rates)
             case LongRunReward(rewards):
                 return solver.long_run(reward_rates(chain, rewards, monitor))
             case RewardUntil(rewards, goal):
-                return solver.reward_until(reward_rates(chain, rewards, monitor), self.states(goal))
+                return solver.reward_until(reward_rates(chain, rewards, monitor), self.goal_states(goal, quantity))
             case RewardUpTo(rewards, time):
                 return solver.cumulative_reward(reward_rates(chain, rewards, monitor), time, wanted)
             case RewardAt(rewards, time):

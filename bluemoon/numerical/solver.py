@@ -80,9 +80,9 @@ class Solver:
         mixed = self._expected_on_exit(~recurrent & reachable(self.chain.by_column, values > 0), values)
         return Solution(np.minimum(mixed.values, averages.max()), mixed.error + error)
 
-    def steady_distribution(self) -> Solution:
+    def steady_distribution(self, start: np.ndarray | None = None) -> Solution:
         chain, (shares, error) = self.chain, self._stationary
-        recurrent, start = chain.bottoms >= 0, chain.mask_of(chain.initial) / len(chain.initial)
+        recurrent, start = chain.bottoms >= 0, self._or_initial(start)
         arrivals = start * recurrent
         if chain.bottoms.max() > 0 and start[~recurrent].any():
             transient = passage(chain.jumps, ~recurrent, start * SCALE, self.tolerance, self.monitor)
@@ -91,11 +91,13 @@ class Solver:
         reached = recurrent & reachable(chain.matrix, start > 0)
         return Solution(kept_positive(shares * chances[chain.bottoms], reached), error)
 
-    def transient_distribution(self, time: float) -> Solution:
+    def transient_distribution(self, time: float, start: np.ndarray | None = None) -> Solution:
         chain, everywhere = self.chain, np.ones(self.chain.size, np.bool_)
-        start = chain.mask_of(chain.initial) / len(chain.initial)
         evolution = Evolution(chain.matrix, chain.discrete, ~everywhere, forwards=True)
-        return evolution.values(start, time, False, everywhere, self.tolerance, self.monitor)
+        return evolution.values(self._or_initial(start), time, False, everywhere, self.tolerance, self.monitor)
+
+    def _or_initial(self, start: np.ndarray | None) -> np.ndarray:
+        return self.chain.mask_of(self.chain.initial) / len(self.chain.initial) if start is None else start
 
     def _unbounded_until(self, safe: np.ndarray, goal: np.ndarray, negated: bool) -> Solution:
         possible, certain = possible_and_certain(self.chain.by_column, safe, goal)

@@ -53,7 +53,7 @@ def batch_means(
     try:
         length, settled, pace = batch_length(roaming.compiled, base.function.layout, _observed(model, rate), spend)
         if isinstance(base.function, Clockwork):
-            warm_up = warm_up_for(base.function, roaming.compiled, spend)
+            warm_up = warm_up_for(base.function, roaming.compiled, _observed(model, rate), spend)
     except WalkFailed as failure:
         roaming.explain(failure)
     batches: dict[float, ModelProblem] = {}
@@ -75,15 +75,22 @@ def batch_means(
         if warm_up.time > longest:
             return distrusted(
                 2 * length,
-                f"the clock '{warm_up.clock}' needs a warm-up of {warm_up.time:.2g}, which is about"
+                f"{warm_up.cause} needs a warm-up of {warm_up.time:.2g}, which is about"
                 f" {warm_up.time * pace:.0e} steps for each sample,"
                 f" so this is only the mean up to the time {6 * length:.3g}",
+            )
+        if warm_up.slipping:
+            return distrusted(
+                third,
+                f"the clock '{warm_up.slipping}' keeps in step with others until some rare event restarts it, and in"
+                " the long run it has slipped; no run gets that far,"
+                f" so this is only the mean up to the time {3 * third:.3g}",
             )
         if not settled and not warm_up.time > _WARM_UP_LENGTHS * length:
             return distrusted(2 * length, _unsettled(2 * length))
         while mode := _lasting_mode(endless, third, context):
             if 4 * third > longest:
-                return distrusted(2 * length, mode)
+                return distrusted(2 * length, f"{mode}, so this is only the mean up to the time {6 * length:.3g}")
             third *= 4
         for _ in range(_LENGTHENINGS):
             context.monitor.note(f"batch means: a warm-up of {third:.4g}, then a batch of {2 * third:.4g}")
@@ -115,7 +122,10 @@ def _unsettled(third: float) -> str:
 
 
 def _lasting_mode(endless: ModelProblem, warm_up: float, context: Context) -> str:
-    """A warning, if states from which the usual ones are further than the warm-up hold more than a harmless share."""
+    """A warning, if states from which the usual ones are further than the warm-up hold more than a harmless share.
+
+    The start is always such a state.
+    """
     if not endless.features:
         return ""
     sketch, monitor = endless.sketch(context.monitor), context.monitor
@@ -138,10 +148,10 @@ def _lasting_mode(endless: ModelProblem, warm_up: float, context: Context) -> st
             where = (
                 f"around {cycle.describe(state)}" if slow[state] and state != STUCK else "in a state with no way out"
             )
-            return (
-                f"runs can stay {where} for much longer than the warm-up of {warm_up:.3g}, and the batches seldom or"
-                " never get there, so the estimate may be far off"
-            )
+            return f"runs can stay {where} for much longer than any warm-up that can be afforded"
+    arrival = Excursion.of(chain, START, sketch.terminal | chain.mask_of(usual), sketch.common)
+    if usual != START and GainTable(arrival, arrival.gains[:, 0], True, monitor).value > warm_up + 4 * brief:
+        return f"runs take longer to settle around {cycle.describe(usual)} than any warm-up that can be afforded"
     return ""
 
 

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bluemoon.clocks.clockwork import Clockwork
+from bluemoon.compiler.probe import run_probe
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.estimation.traps import LONG_RUN, MOST_HUBS, slowest_state
 from bluemoon.model.derived import is_state, operation
@@ -14,11 +16,14 @@ from bluemoon.model.expressions import Expression, literal
 from bluemoon.monitor import Monitor
 from bluemoon.plans.settling import Spend, trap_state
 from bluemoon.scouting.lumping import STUCK
-from bluemoon.simulation.model_walker import NO_LIMIT
+from bluemoon.simulation.model_walker import EXTRA_WORDS, NO_LIMIT
+from bluemoon.simulation.restart import NO_SPLITTING
+from bluemoon.simulation.tracing import trace
 from bluemoon.simulation.walker import WalkFailed
 from bluemoon.statistics.intervals import Form
 
 _ENDLESS = 1e9  # steps in the sketch. A state that is merely far from all ends takes fewer
+_MOST_TRIED = 64  # states of an automaton from which a plain run is made, each in about a millisecond
 _FIRST_HUB = 2  # the probe's number for it, after 0 for no end and 1 for the problem's own
 
 
@@ -115,7 +120,7 @@ class Network:
 
     def _another_hub(self, spend: Spend) -> np.ndarray | None:
         for run in reversed(self.runs):
-            if not (slow := slow_state(run, self._monitor)):
+            if not (slow := slow_state(run, self._monitor) or self._slow_by_timing(run, spend)):
                 continue
             state, steps = slow
             plain = replace(run, origin=state, rules=run.rules._replace(limit=NO_LIMIT, may_be_cut=True))
@@ -126,6 +131,26 @@ class Network:
             if hub is not None:
                 return hub
             self.resolved &= ended or steps < _ENDLESS
+        return None
+
+    def _slow_by_timing(self, run: ModelProblem, spend: Spend) -> tuple[np.ndarray, float] | None:
+        """A sketch lets clocks win races that they seldom do, and so may take a lasting mode for a brief one."""
+        if not (self.hubs and isinstance(run.function, Clockwork) and run.function.aged):
+            return None
+        simulator = replace(run, rules=run.rules._replace(limit=NO_LIMIT, may_be_cut=True)).compiled
+        sketch = run.sketch(self._monitor)
+        states = sketch.chain.packed[~sketch.terminal]
+        states = states[simulator.starts_afresh(states)]
+        for number, state in enumerate(states[:: len(states) // _MOST_TRIED + 1]):
+            start = np.pad(state, (0, len(simulator.start) - len(state)))[None]
+            run_probe(simulator.probe, start[:, : len(state) + EXTRA_WORDS])
+            try:
+                traced = trace(replace(simulator, start=start[0]), NO_SPLITTING, 1, int(LONG_RUN), ("timing", number))
+            except WalkFailed:
+                continue
+            spend(len(traced.levels))
+            if not traced.complete:
+                return state, LONG_RUN
         return None
 
 

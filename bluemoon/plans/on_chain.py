@@ -67,7 +67,7 @@ class ChainPlanner(Planner):
             case Share() | LongRunReward():
                 return self._long_run(self._rates(quantity), 1.0 if isinstance(quantity, Share) else math.inf)
             case RewardUntil(_, goal):
-                return self._reward_until(self._rates(quantity), self._checker.states(goal))
+                return self._reward_until(self._rates(quantity), self._checker.goal_states(goal, quantity))
             case RewardUpTo(_, time):
                 require_end(time, place)
                 excursion = Excursion.of(chain, origin, nothing > 0, nothing)
@@ -81,7 +81,7 @@ class ChainPlanner(Planner):
     def _rates(self, quantity: Share | Reward) -> np.ndarray:
         """What each state gains in a unit of time."""
         if isinstance(quantity, Share):
-            return self._checker.states(quantity.states).astype(np.float64)
+            return self._checker.goal_states(quantity.states, quantity).astype(np.float64)
         return reward_rates(self._chain, quantity.rewards, self._monitor)
 
     def _mean(self, excursion: Excursion, form: Form, ceiling: float = math.inf) -> Plan:
@@ -109,7 +109,7 @@ class ChainPlanner(Planner):
         return self._mean(Excursion.of(self._chain, self._origin, goal | ~goal, goal, jumps=jumps), Form.PROBABILITY, 1)
 
     def _until(self, path: Until) -> Plan:
-        safe, goal, window = self._checker.states(path.safe), self._checker.states(path.goal), path.window
+        safe, goal, window = self._checker.states(path.safe), self._checker.goal_states(path.goal, path), path.window
         graph = Solver(self._chain, QUALITATIVE, self._monitor)
         for negated in (False, True):
             if not graph.until(safe, goal, window, negated, self._start).values[self._origin]:

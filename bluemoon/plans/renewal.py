@@ -74,7 +74,7 @@ def renewal_plan(rows: int, legs: Sequence[Leg], forever: float | None, ceiling:
         table = np.zeros((rows, rows + 4))
         for leg, mean in zip(legs, means, strict=True):
             table[leg.row, list(leg.columns)] += mean
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             return payoff_of(table, forever)
 
     def plan(target: Target, context: Context) -> Estimate:

@@ -1,12 +1,13 @@
 """Results as lines for a terminal. `States:`, `Transitions:` and `Result:` read as they do in PRISM."""
 
+import math
 import statistics
 from collections.abc import Iterator, Sequence
 
 from bluemoon.findings import Finding
 from bluemoon.formatting import as_in_prism, assignments, at_least, at_most, bounds, count, percent, span, within
 from bluemoon.monitor import STAGES
-from bluemoon.report.validation import RISK, coverage_of, holds_exact, is_validated
+from bluemoon.report.validation import RISK, coverage_of, holds_exact, is_inconclusive, is_validated
 from bluemoon.values import Interval
 
 METHODS = {
@@ -78,7 +79,8 @@ def result_line(result: Finding, judged: bool = False) -> str:
     if value is None:
         return f"Result: ? ({NO_VALUE[result.status]})"
     if isinstance(value, float) and interval and result.method == "guided" and not result.converged:
-        remarks.append(f"lower bound; at most {as_in_prism(float(at_most(interval.high)))}")
+        most = f"; at most {as_in_prism(float(at_most(interval.high)))}" if interval.high < math.inf else ""
+        remarks.append(f"lower bound{most}")
     elif isinstance(value, float) and interval and value and interval.low < interval.high:
         half = max(interval.high - value, value - interval.low)
         basis = f"with probability {result.confidence:.6g}" if result.confidence else "at most"
@@ -86,7 +88,8 @@ def result_line(result: Finding, judged: bool = False) -> str:
     if result.status not in ("ok", "lower_bound"):
         remarks.append("not converged" if result.status == "stopped" else result.status.replace("_", " "))
     if judged and is_validated(result):
-        remarks.append(f"seed {result.seed}, {'covers' if holds_exact(result) else 'misses'}")
+        verdict = "inconclusive" if is_inconclusive(result) else "covers" if holds_exact(result) else "misses"
+        remarks.append(f"seed {result.seed}, {verdict}")
     return f"Result: {as_in_prism(value)}" + (f" ({'; '.join(remarks)})" if remarks else "")
 
 
@@ -134,6 +137,8 @@ def _loose_bounds(result: Finding) -> Interval | None:
 
 def verdict_on(result: Finding) -> str:
     inside = holds_exact(result)
+    if is_inconclusive(result):
+        return ": too far apart, validation is inconclusive"
     if inside and _loose_bounds(result):
         return ", which the interval meets"
     if inside is not False:

@@ -25,6 +25,14 @@ def holds_exact(result: Finding, confidence: float | None = None) -> bool | None
     return interval.low * (1 - _ROUNDING) <= most and least <= interval.high * (1 + _ROUNDING)
 
 
+def is_inconclusive(result: Finding) -> bool:
+    """The interval meets the bounds, but so would a wrong one: they are wider, and no settled value lies in it."""
+    bounds, interval = result.details.exact_bounds, result.interval
+    if not (bounds and interval and holds_exact(result)) or bounds.high - bounds.low <= interval.high - interval.low:
+        return False
+    return result.exact is None or not (result.interval_at(1 - RISK) or interval).holds(result.exact)
+
+
 class Coverage(NamedTuple):
     covered: int
     judged: int
@@ -34,6 +42,7 @@ class Coverage(NamedTuple):
 def coverage_of(repetitions: Sequence[Finding]) -> Coverage:
     """Estimates that stopped early claim nothing, so they cannot fail."""
     judged = [result for result in repetitions if result.converged and holds_exact(result) is not None]
+    judged = [result for result in judged if not is_inconclusive(result)]
     covered = sum(bool(holds_exact(result)) for result in judged)
     if len(judged) < 2:
         return Coverage(covered, len(judged), any(not holds_exact(result, 1 - RISK) for result in judged))

@@ -13,6 +13,7 @@ import numpy as np
 from bluemoon.clocks import firing
 from bluemoon.clocks.firing import band_of, field_of, next_clock
 from bluemoon.clocks.hazards import ageing
+from bluemoon.clocks.moments import coincide, shift, sum_of
 from bluemoon.compiler.calls import Pointer, as_double, as_word, beyond, expand
 from bluemoon.jit import subroutine
 from bluemoon.model.faults import Fault
@@ -26,6 +27,7 @@ from bluemoon.simulation.survey import Survey, Surveyor
 _CODE, _A, _B, _C, _AGE, _EXPOSURE, _UNTIL, _HAZARD, _COLUMNS = range(9)
 _ACCURACY = 1e-10  # of the exposure at the moment drawn, which is far below the error of any estimate
 _MOST_TRIES = 200  # to find that moment; Newton's method takes about four, and halving the range up to 60
+_BRIEF = 1e-8  # of an age. So short a time is lost in the difference of two exposures, and changes no hazard
 _LEAST_TIME = 1e-290  # after which some hazards are still infinite
 
 
@@ -37,7 +39,9 @@ def _exposure(runners: np.ndarray, count: int, rate: float, time: float) -> tupl
         own = runners[number]
         age = min(own[_AGE] + time, own[_UNTIL])
         exposure, own[_HAZARD] = ageing(int(own[_CODE]), own[_A], own[_B], own[_C], age, own[_UNTIL])
-        total, hazard = total + max(exposure - own[_EXPOSURE], 0.0), hazard + own[_HAZARD]
+        is_brief = time < _BRIEF * own[_AGE] and own[_HAZARD] * time < _BRIEF
+        total += own[_HAZARD] * time if is_brief else max(exposure - own[_EXPOSURE], 0.0)
+        hazard += own[_HAZARD]
     return total, hazard
 
 
@@ -60,13 +64,17 @@ def _moment(
 
 
 class AutomatonMoveLister(NamedTuple):
-    """A state is followed by the times at which its clocks were set. `runners` has a row for each."""
+    """A state is followed by the times at which its clocks were set, and by the time itself.
+
+    `runners` has a row for each clock. Once the time is `far`, it starts again from 0.
+    """
 
     surveyor: Surveyor
     runners: np.ndarray
+    far: float
 
     def width(lister) -> int:
-        return lister.surveyor.words + len(lister.runners)
+        return lister.surveyor.words + len(lister.runners) + 1
 
     def look(lister, state: np.ndarray, view: np.ndarray) -> int:
         surveyor = lister.surveyor
@@ -84,6 +92,7 @@ class AutomatonMoveLister(NamedTuple):
         lister, rules: Rules, state: np.ndarray, now: float, end: float, view: np.ndarray, count: int, bits: np.uint64
     ) -> tuple[float, float, float]:
         rows, runners, trial = lister.surveyor.rows, lister.runners, beyond(state, 0)
+        now = now if rules.timed else as_double(trial[lister.surveyor.words + len(runners)])
         running, rate, due, horizon = _line_up(rows, count, trial, runners, now, end)
         span = max(horizon - now, 0.0)
         whole = _exposure(runners, running, rate, span)[0] if span < np.inf else np.inf
@@ -105,10 +114,13 @@ class AutomatonMoveLister(NamedTuple):
             while fresh:
                 record, fresh = next_clock(memory, word, fresh)
                 target[words + memory[record + firing.NUMBER]] = as_word(time)
+        target[words + len(lister.runners)] = as_word(time)
+        if time > lister.far:
+            shift(beyond(target, words), len(lister.runners) + 1, time)
 
 
-def automaton_lister(survey: Survey, aged: int) -> AutomatonMoveLister:
-    return AutomatonMoveLister(survey.surveyor(), np.zeros((aged, _COLUMNS)))
+def automaton_lister(survey: Survey, aged: int, far: float) -> AutomatonMoveLister:
+    return AutomatonMoveLister(survey.surveyor(), np.zeros((aged, _COLUMNS)), far)
 
 
 @subroutine
@@ -141,10 +153,14 @@ def _line_up(
             for column in range(3):
                 own[_A + column] = as_double(clock[firing.PARAMETERS + column])
             own[_CODE], own[_AGE], own[_UNTIL] = clock[firing.CODE], min(max(now - setting, start), until), until
-            own[_EXPOSURE] = ageing(clock[firing.CODE], own[_A], own[_B], own[_C], own[_AGE], until)[0]
+            is_new = band == 1 and not own[_AGE]
+            own[_EXPOSURE] = (
+                0.0 if is_new else ageing(clock[firing.CODE], own[_A], own[_B], own[_C], own[_AGE], until)[0]
+            )
             own_rank = -1 if edge == firing.AGES else edge
-            if setting + until < horizon or (setting + until == horizon < np.inf and own_rank < rank):
-                due, horizon, rank = record, setting + until, own_rank
+            ends = sum_of(setting, until) if band_of(clock, band, firing.ATOM) else setting + until
+            if own_rank < rank if coincide(ends, horizon) else ends < horizon:
+                due, horizon, rank = record, min(ends, horizon), own_rank
             running, last = running + 1, record
     return running, rate, due, horizon
 

@@ -10,8 +10,9 @@ import numpy as np
 from numba import int64
 
 from bluemoon.clocks import firing
-from bluemoon.clocks.delays import delay
+from bluemoon.clocks.delays import DIRAC, delay
 from bluemoon.clocks.firing import catch_up, changes_nothing, edge_on, expire, let_time_pass, list_moves, next_clock
+from bluemoon.clocks.moments import coincide, shift, sum_of
 from bluemoon.compiler.calls import Pointer, as_double, as_word, beyond, call, copy_words
 from bluemoon.compiler.following import draw
 from bluemoon.compiler.layout import Field
@@ -38,7 +39,8 @@ def _redraw(memory: Pointer, trial: Pointer, times: Pointer, now: float, which: 
             own[0] = as_word(now) if which == firing.FRESH else own[0]
             setting, a, b, c = as_double(own[0]), as_double(given[0]), as_double(given[1]), as_double(given[2])
             length = delay(memory[record + firing.CODE], a, b, c, now - setting, scramble(bits + np.uint64(record)))
-            own[1] = as_word(max(setting + length, now))
+            expiry = sum_of(setting, a) if memory[record + firing.CODE] == DIRAC else setting + length
+            own[1] = as_word(max(expiry, now))
 
 
 @subroutine
@@ -50,9 +52,10 @@ def _earliest(memory: Pointer, trial: Pointer, times: Pointer) -> tuple[int, flo
         while pending:
             record, pending = next_clock(memory, word, pending)
             time = as_double(times[2 * memory[record + firing.NUMBER] + 1])
-            if time == earliest < np.inf and edge_on(memory, record) < edge_on(memory, first):
+            is_tie = coincide(time, earliest)
+            if edge_on(memory, record) < edge_on(memory, first) if is_tie else time < earliest:
                 first = record
-            first, earliest = record if time < earliest else first, min(time, earliest)
+            earliest = min(time, earliest)
     return first, earliest
 
 
@@ -74,7 +77,10 @@ def _gains(rules: Rules, notes: Pointer, time: float) -> tuple[bool, float, floa
 
 
 class AutomatonWalker(NamedTuple):
-    """A trial is that of a ModelWalker, followed by two times for each of the `aged` clocks."""
+    """A trial is that of a ModelWalker, followed by two times for each of the `aged` clocks.
+
+    Once the time is `far`, it starts again from 0.
+    """
 
     memory: np.ndarray
     rows: np.ndarray
@@ -82,6 +88,7 @@ class AutomatonWalker(NamedTuple):
     probe_memory: np.ndarray
     words: int
     aged: int
+    far: float
     rules: Rules
     thresholds: np.ndarray
     traits: Traits
@@ -119,11 +126,14 @@ class AutomatonWalker(NamedTuple):
                 if time == deadline
                 else memory[memory[firing.RUNGS] + draw(circuit, memory[firing.LADDER], uniform(bits))]
             )
-            fault = expire(memory, clock, trial, bits)
+            fault = expire(memory, clock, trial, scramble(~bits))  # a series of its own, apart from this loop's
             if fault:
                 return fail(walker, trial, fault)
             if clock == due or not changes_nothing(memory, rows, trial):
                 break
+        if time > walker.far:
+            shift(times, 2 * walker.aged, time)
+            time = 0.0
         _redraw(memory, trial, times, time, firing.FRESH, bits)
         if call(walker.probe, trial, 0, walker.probe_memory):
             return fail(walker, trial, Fault.FORMULA.value)
@@ -141,6 +151,7 @@ class AutomatonSimulator(ModelSimulator):
 
     clocks: tuple[tuple[Field, Field], ...]
     most_moves: int
+    far: float
 
     @property
     def words(self) -> int:
@@ -156,7 +167,8 @@ class AutomatonSimulator(ModelSimulator):
 
     def walker(self, thresholds: np.ndarray) -> Walker:
         probe, rows, traits = self.probe, np.empty((self.most_moves, self.words + 2), np.int64), self.traits()
+        cost = traits.cost + probe.operations / OPERATIONS_PER_CHAIN_STEP
         return AutomatonWalker(
-            self.advance.memory(), rows, probe.address, probe.memory(), self.words, len(self.clocks), self.rules,
-            searchable(thresholds), traits._replace(cost=traits.cost + probe.operations / OPERATIONS_PER_CHAIN_STEP),
+            self.advance.memory(), rows, probe.address, probe.memory(), self.words, len(self.clocks), self.far,
+            self.rules, searchable(thresholds), traits._replace(cost=cost),
         )  # fmt: skip

@@ -9,7 +9,7 @@ from bluemoon.errors import LimitError, ModelError, Place, suggestion
 from bluemoon.languages import syntax
 from bluemoon.languages.iosa.effects import Effects
 from bluemoon.languages.iosa.grammar import Component, Declaration, Edge
-from bluemoon.languages.scope import Scope, require_unique, require_values
+from bluemoon.languages.scope import AutomatonScope, Scope, require_unique, require_values
 from bluemoon.model.automaton import Automaton, Timer
 from bluemoon.model.breaches import clashing_pairs, settled
 from bluemoon.model.checked import HIDDEN, CheckedModel, Command, Synchronisation, Update, Variable
@@ -32,7 +32,7 @@ def check_automaton(document: syntax.Document, given: Mapping[str, object]) -> C
     declared = [(module.name.name, declaration) for module in modules for declaration in module.declarations]
     require_unique([*(c.name for c in constants), *(d.name for _, d in declared if d.type)], "name")
     require_values([item.name for item in constants if not item.value and item.name.name not in given])
-    scope = Scope({})
+    scope = AutomatonScope({})
     warnings = scope.define(constants, (), given)
     variables = list[Variable]()
     for module_name, declaration in declared:

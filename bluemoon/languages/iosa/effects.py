@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from bluemoon.errors import LimitError, ModelError, suggestion
 from bluemoon.languages.iosa.grammar import Branch, Edge
@@ -10,7 +11,7 @@ from bluemoon.languages.rewriting import Rewriter
 from bluemoon.languages.scope import Scope, folded
 from bluemoon.model.automaton import DISTRIBUTIONS, Timer
 from bluemoon.model.checked import Assignment, Update, Variable
-from bluemoon.model.expressions import Expression, Literal, Name, Operation, Reading, Type, literal, walk
+from bluemoon.model.expressions import Expression, Literal, Name, Operation, Reading, Type, fold, literal, walk
 
 _SUM_TOLERANCE = 1e-6
 _MOST_BRANCHES = 10_000
@@ -121,10 +122,17 @@ class Effects:
             hint = suggestion(name, DISTRIBUTIONS) or f", one of {', '.join(DISTRIBUTIONS)}"
             raise ModelError(f"the clock '{clock.name}' must be set to a distribution{hint}", call.place)
         family = DISTRIBUTIONS[name]
-        values = tuple(float(self._scope.constant(operand, Type.DOUBLE, "a parameter")) for operand in call.operands)
+        parameters = (fold(operand, _with_real_quotient) for operand in call.operands)
+        values = tuple(float(self._scope.constant(parameter, Type.DOUBLE, "a parameter")) for parameter in parameters)
         if len(values) != len(family.parameters) or not all(map(math.isfinite, values)) or not family.holds(*values):
             raise ModelError(f"{name}({','.join(family.parameters)}) needs {family.rule}", call.place)
         first = self._timers.setdefault(flag, Timer(clock.name, call.place, name, values, flag))
         if (first.distribution, first.parameters) != (name, values):
             message = f"the clock '{clock.name}' has two distributions: this one, and that on line {first.place.line}"
             raise ModelError(message, call.place)
+
+
+def _with_real_quotient(node: Expression, operands: list[Expression]) -> Expression:
+    if not isinstance(node, Operation):
+        return node
+    return replace(node, operands=tuple(operands), operator="/" if node.operator == "@/" else node.operator)

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from bluemoon.errors import ModelError, Place, suggestion
 from bluemoon.languages import syntax
 from bluemoon.languages.prism.composition import compose
-from bluemoon.languages.scope import Scope, in_dependency_order, require_unique, require_values
+from bluemoon.languages.prism.slips import misspelt_actions
+from bluemoon.languages.scope import OpenScope, Scope, in_dependency_order, require_unique, require_values
 from bluemoon.languages.tokens import RESERVED
 from bluemoon.model import checked
 from bluemoon.model.expressions import INT_MAX, INT_MIN, Expression, Name, Reading, Type
@@ -27,13 +29,35 @@ class _Instance:
         return self.renaming.get(name.name, name)
 
 
+class Domain(NamedTuple):
+    bounds: tuple[Expression, ...]
+    initial: Expression | None
+
+
+class OpenModel(NamedTuple):
+    """A model whose constants are still names. So its variables' ranges stand apart, as expressions."""
+
+    model: checked.CheckedModel
+    constants: Mapping[str, tuple[Type, Expression | None]]
+    domains: list[Domain]
+
+
+def open_model(document: syntax.Document, given: Mapping[str, object]) -> OpenModel:
+    scope, domains = OpenScope({}), list[Domain]()
+    with collection_paused():
+        return OpenModel(_check(document, given, scope, domains), scope.definitions, domains)
+
+
 def check_model(document: syntax.Document, given: Mapping[str, object]) -> checked.CheckedModel:
     """`given` holds values for constants; names that the model lacks are ignored."""
     with collection_paused():
-        return _check(document, given)
+        return _check(document, given, Scope({}), None)
 
 
-def _check(document: syntax.Document, given: Mapping[str, object]) -> checked.CheckedModel:
+def _check(
+    document: syntax.Document, given: Mapping[str, object], scope: Scope, domains: list[Domain] | None
+) -> checked.CheckedModel:
+    """With `domains`, which it then fills, constants need no values."""
     start = Place(document.source, len(document.source) - len(document.source.lstrip()))
     constants, formulas = document.all(syntax.Constant), document.all(syntax.Formula)
     bodies = {formula.name.name: formula.value for formula in formulas}
@@ -45,9 +69,10 @@ def _check(document: syntax.Document, given: Mapping[str, object]) -> checked.Ch
     titles = [instance.renamed(variable.name) for instance, variable in declared]
     everything = [*(item.name for item in constants), *(item.name for item in formulas), *titles]
     require_unique(sorted(everything, key=lambda name: name.place.offset), "name")
-    require_values([item.name for item in constants if not item.value and item.name.name not in given])
+    if domains is None:
+        require_values([item.name for item in constants if not item.value and item.name.name not in given])
 
-    scope = Scope({t.name: Reading(t.place, declared[i][1].type, (), i) for i, t in enumerate(titles)})
+    scope.names |= {t.name: Reading(t.place, declared[i][1].type, (), i) for i, t in enumerate(titles)}
     warnings = scope.define(constants, formulas, given)
     scopes = {
         instance.name: Scope(scope.names, bodies, {old: new.name for old, new in instance.renaming.items()})
@@ -55,7 +80,10 @@ def _check(document: syntax.Document, given: Mapping[str, object]) -> checked.Ch
         else scope
         for instance in instances
     }
-    variables = tuple(_variable(variable, instance, scopes[instance.name]) for instance, variable in declared)
+    if domains is not None:
+        domains += [_domain(variable, scopes[instance.name]) for instance, variable in declared]
+    written = [(instance, v if domains is None else replace(v, bounds=None, initial=None)) for instance, v in declared]
+    variables = tuple(_variable(variable, instance, scopes[instance.name]) for instance, variable in written)
     positions = {variable.name: position for position, variable in enumerate(variables)}
     modules: dict[str, dict[str, list[checked.Command]]] = {}
     for instance in instances[1:]:
@@ -71,6 +99,8 @@ def _check(document: syntax.Document, given: Mapping[str, object]) -> checked.Ch
     require_unique([label.name for label in labels], "label", checked.BUILT_IN_LABELS)
     structures = document.all(syntax.Rewards)
     require_unique([structure.name for structure in structures if structure.name], "reward structure")
+    valued = [constant.name.name for constant in constants if constant.name.name in given and domains is None]
+    renamed = {name for instance in instances for old, new in instance.renaming.items() for name in (old, new.name)}
     return checked.CheckedModel(
         kind=kind,
         variables=variables,
@@ -79,8 +109,8 @@ def _check(document: syntax.Document, given: Mapping[str, object]) -> checked.Ch
         synchronisations=synchronisations,
         initial=_initial_states(document, [variable for _, variable in declared], scope),
         rewards=tuple(_rewards(structure, scope, actions) for structure in structures),
-        constants={c.name.name: evaluate(scope.names[c.name.name]) for c in constants if c.name.name in given},
-        warnings=tuple(warnings),
+        constants={name: evaluate(scope.names[name]) for name in valued},
+        warnings=(*warnings, *misspelt_actions(modules, renamed)),
     )
 
 
@@ -126,6 +156,11 @@ def _rename(module: syntax.RenamedModule, base: _Instance, formulas: Mapping[str
             raise ModelError(f"the module '{module.name.name}' must rename the variable '{name}'", module.name.place)
     renaming = pairs | {old: pairs.get(new.name, new) for old, new in base.renaming.items()}
     return replace(base, name=module.name.name, renaming=renaming)
+
+
+def _domain(variable: syntax.Variable, scope: Scope) -> Domain:
+    bounds = tuple(scope.check(bound, Type.INT, "a bound") for bound in variable.bounds or ())
+    return Domain(bounds, variable.initial and scope.check(variable.initial, variable.type, "an initial value"))
 
 
 def _variable(variable: syntax.Variable, instance: _Instance, scope: Scope) -> checked.Variable:

@@ -40,7 +40,7 @@ _FILTER_SYMBOLS = {"+": "sum", "&": "forall", "|": "exists"}
 def parse_properties(text: str, file: str, double_equals: bool = False) -> syntax.Document:
     source = source_of(text, file)
     if double_equals:
-        source = Source.of(file, source.original, source.replace("==", "= "))
+        source = Source.of(file, source.original, source.replace("==", "= "), source.cuts)
     return syntax.Document(source, tuple(parse(_property_file(), source)))
 
 

@@ -1,0 +1,33 @@
+"""Keeping moments in time apart, and together, although they are doubles."""
+
+import math
+
+from bluemoon.compiler.calls import Pointer, as_double, as_word
+from bluemoon.jit import inlined, subroutine
+
+FAR = 1e7  # times the shortest mean delay. Later moments would begin to blur it, so the origin of time is moved
+TOO_FAR = 1e14  # the same, where a deadline fixes the origin; a delay is then right to about 1%
+_ROUNDING = 2e-15  # relative: what a few sums may be off by
+_DIGITS = 12  # of a moment that constant delays add up to
+
+
+@subroutine
+def sum_of(moment: float, delay: float) -> float:
+    """The short decimal that the sum is within rounding of, if there is one, so that 0.1 + 0.2 is 0.3."""
+    total = moment + delay
+    if not 1e-9 < total < 1e12 or total == math.floor(total):
+        return total
+    scale = 10.0 ** (_DIGITS - math.ceil(math.log10(total)))
+    short = round(total * scale) / scale
+    return short if abs(short - total) <= _ROUNDING / 4 * total and short > moment else total
+
+
+@inlined
+def coincide(one: float, other: float) -> bool:
+    return abs(one - other) <= _ROUNDING * min(abs(one), abs(other))
+
+
+@subroutine
+def shift(times: Pointer, count: int, origin: float) -> None:
+    for number in range(count):
+        times[number] = as_word(as_double(times[number]) - origin)

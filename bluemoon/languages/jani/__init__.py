@@ -1,0 +1,1 @@
+"""JANI, the format in which Storm, Modest and FIG exchange models."""
