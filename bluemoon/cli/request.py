@@ -13,7 +13,6 @@ from bluemoon.cli.rareparams import parse_rareparams
 from bluemoon.constants import Ranges, parse_constants
 from bluemoon.errors import OptionError
 from bluemoon.files import require_writable
-from bluemoon.formatting import as_in_prism
 from bluemoon.report.tables import FORMATS
 
 _PARTS = {"trans": "tra", "states": "sta", "labels": "lab", "staterewards": "srew", "transrewards": "trew"}
@@ -54,7 +53,13 @@ class Request:
 
     @property
     def files_of_each_chain(self) -> list[str]:
-        others = (*(file for _, file in self.distributions), self.vector_file, self.path and self.path.file)
+        timed = dict.fromkeys(file for time, file in self.distributions if time is not None)
+        others = (
+            *(file for time, file in self.distributions if time is None),
+            *timed,
+            self.vector_file,
+            self.path and self.path.file,
+        )
         return [*(file.path for file in self.exported), *filter(None, others)]
 
     @property
@@ -220,8 +225,7 @@ def _distributions(given: Mapping[str, Any]) -> list[tuple[float | None, str | N
         times = parse_constants([f"tr={given['tr']}"])["tr"]
         if isinstance(times[0], bool) or times[0] < 0:
             raise OptionError(f"-tr needs a time that is not negative, not '{given['tr']}'")
-        file, is_several = given["exporttr"], len(times) > 1 and given["exporttr"] not in (None, STDOUT)
-        wanted += [(float(time), f"{file}.{as_in_prism(time)}" if is_several else file) for time in times]
+        wanted += [(float(time), given["exporttr"]) for time in times]
     return wanted
 
 

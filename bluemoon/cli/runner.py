@@ -13,7 +13,7 @@ from functools import partial
 from typing import TypeVar
 
 from bluemoon.api.model import Model
-from bluemoon.chains.file_names import ChainFile
+from bluemoon.chains.file_names import STDOUT, ChainFile
 from bluemoon.cli import expectations
 from bluemoon.cli.console import Console
 from bluemoon.cli.exit_codes import ExitCode, gravest
@@ -113,7 +113,10 @@ class Runner:
             return
         if request.exported or is_idle:
             self._build(model, keep=not (first or request.distributions))
+        is_series = sum(time is not None for time, _ in request.distributions) > 1
         for time, file in request.distributions:
+            if is_series and time is not None and file not in (None, STDOUT):  # named as PRISM does
+                file = f"{file}.{as_in_prism(int(time) if model.kind == 'dtmc' else time)}"
             self._distribution(model, time, file)
         for queries in itertools.chain([first], batches):
             for position, query in queries:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NoReturn
 
@@ -31,7 +31,7 @@ from bluemoon.model.faults import Fault
 from bluemoon.monitor import Monitor
 from bluemoon.scouting.features import Features
 from bluemoon.scouting.sketch import Sketch
-from bluemoon.scouting.sketching import Sketcher, move_cost
+from bluemoon.scouting.sketching import Sketcher, TooManyCells, move_cost
 from bluemoon.simulation.automaton_lister import automaton_lister
 from bluemoon.simulation.automaton_walker import AutomatonSimulator
 from bluemoon.simulation.model_lister import model_lister
@@ -55,6 +55,7 @@ class _Memo:
     sketch: Sketch | None = None
     forecast: Forecast | None = None
     importance: np.ndarray | None = None
+    probes: dict[int, Routine] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,10 +101,16 @@ class ModelProblem:
         if not self._memo.sketch:
             assert self.features
             with monitor.stage("importance"):
-                count = len(self.features.others)
-                sketcher = Sketcher(self.function, self._probe, count, self.rules, self.origin, monitor)
-                self._memo.sketch = sketcher.sketch()
+                try:
+                    self._memo.sketch = self._sketcher(self.features.others, monitor).sketch()
+                except TooManyCells:
+                    self._memo.sketch = self._sketcher(self.features.fewer or [], monitor).sketch()
         return self._memo.sketch
+
+    def _sketcher(self, features: list[Expression], monitor: Monitor) -> Sketcher:
+        assert self.features
+        count, has_fewer = len(features), features is self.features.others and self.features.fewer is not None
+        return Sketcher(self.function, self._probe(count), count, self.rules, self.origin, monitor, has_fewer)
 
     def forecast(self, context: Context) -> Forecast | None:
         if not self.features:
@@ -129,10 +136,11 @@ class ModelProblem:
 
     def weighted(self, context: Context) -> tuple[WeightedSimulator, Simulator, str]:
         sketch, forecast, function = self.sketch(context.monitor), self.foreseen(context.monitor), self.function
-        survey = Survey(self._code, self._probe, function.most_rows, len(self.origin), self.rules, sketch.cells)
+        probe = self._probe(len(sketch.cells.usual))
+        survey = Survey(self._code, probe, function.most_rows, len(self.origin), self.rules, sketch.cells)
         aged = len(function.aged) if isinstance(function, Clockwork) else None
         lister = partial(model_lister, survey) if aged is None else partial(automaton_lister, survey, aged, self._far)
-        cost = math.ceil((sketch.moves_per_step + 2) * move_cost(function, self._probe, len(sketch.cells.usual)))
+        cost = math.ceil((sketch.moves_per_step + 2) * move_cost(function, probe, len(sketch.cells.usual)))
         node, rough = forecast.excursion.start, sketch.cells.resolution != EXACT or bool(aged)
         simulator = WeightedSimulator(
             lister, self.rules, forecast.promises, self.origin, node, function.most_rows, cost, rough
@@ -185,14 +193,17 @@ class ModelProblem:
     def _memo(self) -> _Memo:
         return _Memo()
 
-    @cached_property
-    def _probe(self) -> Routine:
-        """For looking at every successor, which needs no importance function."""
+    def _probe(self, count: int) -> Routine:
+        """For looking at every successor, which needs no importance function.
+
+        `count` tells the lists of features apart.
+        """
         assert self.features
-        values = [literal(0, self.importance.place), *self.expressions[1:]]
-        return probe_for(
-            values, self._validity(values), self.function.layout, [self.features.level, *self.features.others]
-        )
+        if count not in self._memo.probes:
+            (level, others, fewer), values = self.features, [literal(0, self.importance.place), *self.expressions[1:]]
+            features = [level, *(others if count == len(others) else fewer or [])]
+            self._memo.probes[count] = probe_for(values, self._validity(values), self.function.layout, features)
+        return self._memo.probes[count]
 
     def _validity(self, expressions: list[Expression]) -> Expression:
         (importance, _, *gains), box = expressions, [(v.low, v.high) for v in self.function.layout.variables]

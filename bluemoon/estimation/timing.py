@@ -19,7 +19,7 @@ from bluemoon.chains.graph import with_short_indices
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.forecast import Forecast
 from bluemoon.randomness import stream
-from bluemoon.simulation.weighted import Log, WeightedSimulator
+from bluemoon.simulation.weighted import LOST, WON, Log, WeightedSimulator
 
 _MOST_ROUNDS = 24  # each of which mends two or three orders of magnitude
 _TREES, _ENTRIES = 4000, 2**19  # of a round, at most
@@ -33,8 +33,11 @@ def corrected(
     """`foresee` makes the forecast of the same problem for another excursion."""
     sketched, size = forecast.excursion, len(forecast.excursion.terminal)
     flows, looks = sparse.csr_array((size, size)), np.zeros(size)
+    ends = np.flatnonzero(sketched.terminal)
+    worst, best = ends[np.argsort(sketched.gains[ends].sum(axis=1), kind="stable")[[0, -1]]]
     for turn in range(_MOST_ROUNDS):
         (sources, targets), weights = _offered(simulator, turn, context)
+        targets = np.where(targets == WON, best, np.where(targets == LOST, worst, targets))
         looked = np.bincount(sources[weights < 0], minlength=size)
         moved = (weights > 0) & (targets >= 0) & (targets != sources)
         sources, targets, weights = sources[moved], targets[moved], weights[moved]
@@ -53,7 +56,7 @@ def corrected(
         if not forecast.sees_gain:
             break
         simulator = replace(simulator, promises=forecast.promises)
-        if earlier.value < _SETTLED * forecast.value:
+        if 1 / _SETTLED < earlier.value / forecast.value < _SETTLED:
             break
     return simulator
 

@@ -14,15 +14,13 @@ from bluemoon.estimation.context import Context
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.estimation.setup import Sampling, Setup
 from bluemoon.importance.gain_table import GainTable
-from bluemoon.model.checked import HIDDEN, CheckedModel
 from bluemoon.model.derived import operation
 from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import Window
-from bluemoon.model.slicing import influences
 from bluemoon.numerical.solution import SCALE
 from bluemoon.options import Target
 from bluemoon.plans.planner import Plan
-from bluemoon.plans.settling import Spend, batch_length
+from bluemoon.plans.settling import Spend, batch_length, observed
 from bluemoon.plans.warm_up import WarmUp, warm_up_for
 from bluemoon.scouting.lumping import START, STUCK
 from bluemoon.simulation.model_walker import rules_for
@@ -51,9 +49,9 @@ def batch_means(
     model, warm_up = base.function.model, WarmUp()
     roaming = replace(base, rules=rules_for(model, Window()))
     try:
-        length, settled, pace = batch_length(roaming.compiled, base.function.layout, _observed(model, rate), spend)
+        length, settled, pace = batch_length(roaming.compiled, base.function.layout, observed(model, rate), spend)
         if isinstance(base.function, Clockwork):
-            warm_up = warm_up_for(base.function, roaming.compiled, _observed(model, rate), spend)
+            warm_up = warm_up_for(base.function, roaming.compiled, rate, spend)
     except WalkFailed as failure:
         roaming.explain(failure)
     batches: dict[float, ModelProblem] = {}
@@ -108,10 +106,6 @@ def batch_means(
         return replace(estimate, trusted=False)
 
     return plan
-
-
-def _observed(model: CheckedModel, rate: Expression) -> list[int]:
-    return [variable for variable in influences(model, [rate]) if model.variables[variable].module != HIDDEN]
 
 
 def _unsettled(third: float) -> str:

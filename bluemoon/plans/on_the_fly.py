@@ -105,7 +105,8 @@ class ModelPlanner(Planner):
             try:
                 if isinstance(base.function, Clockwork) and not self._first_hub(base)[0]:
                     timed = replace(base, rules=rules_for(self._model, Window()))
-                    return max(time, warm_up_for(base.function, timed.compiled, self._spend).time)
+                    warm_up = warm_up_for(base.function, timed.compiled, rate, self._spend)
+                    return math.inf if warm_up.slipping else max(time, warm_up.time)
             except WalkFailed:
                 return math.inf
             return time
@@ -150,10 +151,10 @@ class ModelPlanner(Planner):
             function = Clockwork(sliced_automaton(model, read) if may_slice else model, start, self._monitor)
             origin = function.start
             if may_slice:
-                level, others = features_of(
+                level, others, fewer = features_of(
                     function.encoding.rated, function.layout.numbers(origin), goal, formulas or [], self._monitor
                 )
-                features = Features(level, [*function.encoding.ages(), *others])
+                features = Features(level, [*(ages := function.encoding.ages()), *others], fewer and [*ages, *fewer])
         else:
             less = sliced(model, read) if may_slice else model
             function = self._compiled() if less is model else SuccessorFunction(less, Layout(less.variables))
@@ -233,7 +234,7 @@ class ModelPlanner(Planner):
         ]
         assert problem.features
         tests = [network.is_at(hub) for hub in network.hubs]
-        features = problem.features._replace(others=tests + problem.features.others)
+        features = problem.features._replace(others=tests + problem.features.others, fewer=None)
 
         def mixture(values: list[float], context: Context) -> Plan:
             _, stop, worth, *_ = problem.expressions

@@ -6,6 +6,9 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from bluemoon.compiler.layout import Layout
+from bluemoon.model.checked import HIDDEN, CheckedModel
+from bluemoon.model.expressions import Expression
+from bluemoon.model.slicing import influences
 from bluemoon.simulation.model_walker import ModelSimulator
 from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.simulation.tracing import Trace, trace
@@ -21,6 +24,11 @@ _MOST_WORDS = 2**22  # 32 MB for the trace of one run
 _TRAP_STEPS = 2**13, 2**17  # half of what counts as a long run, then as many as `regeneration_state` tries
 
 Spend = Callable[[int], None]
+
+
+def observed(model: CheckedModel, rate: Expression) -> list[int]:
+    """The user's variables that bear on the rate."""
+    return [variable for variable in influences(model, [rate]) if model.variables[variable].module != HIDDEN]
 
 
 def _ever_longer_runs(simulator: ModelSimulator, growth: int, spend: Spend) -> Iterator[Iterator[Trace]]:

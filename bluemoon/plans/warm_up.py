@@ -9,7 +9,8 @@ import numpy as np
 
 from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.model.derived import variables_of
-from bluemoon.plans.settling import Spend, long_run
+from bluemoon.model.expressions import Expression
+from bluemoon.plans.settling import Spend, long_run, observed
 from bluemoon.simulation.model_walker import ModelSimulator
 
 # Clocks that start in step coincide far more often than in the long run. That fades like exp(-t / drift), at worst.
@@ -45,12 +46,15 @@ class _Rhythm(NamedTuple):
         return self.spread < _ROUNDING**2
 
 
-def warm_up_for(clockwork: Clockwork, simulator: ModelSimulator, observed: Sequence[int], spend: Spend) -> WarmUp:
+def warm_up_for(clockwork: Clockwork, simulator: ModelSimulator, rate: Expression, spend: Spend) -> WarmUp:
     """A clock must have been through its longest likely delays, and what is nearly regular must drift apart."""
     trials, needs, periods = long_run(simulator, spend), [WarmUp()], list[Fraction]()
     times = simulator.times_of(trials)
     of_clocks = {clock: _rhythm_of_clock(clockwork, clock, trials, times) for clock in clockwork.aged}
-    for rhythm in (*of_clocks.values(), *_rhythms_of_counters(clockwork, observed, trials, times)):
+    for rhythm in (
+        *of_clocks.values(),
+        *_rhythms_of_counters(clockwork, observed(clockwork.model, rate), trials, times),
+    ):
         drift = 0.0 if rhythm.is_periodic else rhythm.mean / (2 * math.pi**2 * rhythm.spread)
         needs.append(WarmUp(max(_DRIFTS * drift, rhythm.least), rhythm.cause))
         if rhythm.is_periodic and rhythm.mean:
@@ -91,10 +95,10 @@ def _rhythm_of_clock(clockwork: Clockwork, clock: int, trials: np.ndarray, times
 
 
 def _rhythms_of_counters(
-    clockwork: Clockwork, observed: Sequence[int], trials: np.ndarray, times: np.ndarray
+    clockwork: Clockwork, variables: Sequence[int], trials: np.ndarray, times: np.ndarray
 ) -> Iterator[_Rhythm]:
     """A variable that counts ticks goes round more slowly than any clock, and more regularly."""
-    for variable in observed:
+    for variable in variables:
         column = clockwork.layout.column(trials, variable)
         is_there = column == column[-1]
         rhythm = _measured(

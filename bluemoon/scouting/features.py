@@ -32,10 +32,14 @@ _MOST_CAUSES = 64  # of one flag
 
 
 class Features(NamedTuple):
-    """The `others` that are best told apart together come first: modes, then those that bear on most variables."""
+    """The `others` that are best told apart together come first: modes, then those that bear on most variables.
+
+    If they make too many cells, there may be `fewer`, in which like conditions are merged.
+    """
 
     level: Expression
     others: list[Expression]
+    fewer: list[Expression] | None = None
 
 
 def features_of(
@@ -45,8 +49,12 @@ def features_of(
     finder = _Finder(sliced(model, [goal, *formulas]), start, monitor)
     progress = finder.progress(goal)
     level = operation("?", goal, operation("-", -1.0, progress), progress)
-    ranked = sorted(finder.variables() + finder.combinations([goal, *formulas]), key=_Feature.rank)
-    return Features(level, [feature.value for feature in ranked])
+    single = finder.variables()
+    others, fewer = (
+        [feature.value for feature in sorted(single + combined, key=_Feature.rank)]
+        for combined in finder.combinations([goal, *formulas])
+    )
+    return Features(level, others, fewer if len(fewer) < len(others) else None)
 
 
 class _Feature(NamedTuple):
@@ -98,8 +106,11 @@ class _Finder:
             features += [_Feature(value, self._reach[members[0]] - usual_reach, is_mode) for value in values]
         return features
 
-    def combinations(self, formulas: list[Expression]) -> list[_Feature]:
-        """The distances of the conditions over several variables, and how many inputs of each rate have changed."""
+    def combinations(self, formulas: list[Expression]) -> Iterator[list[_Feature]]:
+        """The distances of the conditions over several variables, and how many inputs of each rate have changed.
+
+        They come twice: apart as far as may be affordable, and with like ones merged.
+        """
         updates = [update for way in self._ways for command in way.commands for update in command.updates]
         numbers = [*formulas, *(u.weight for u in updates), *(a.value for u in updates for a in u.assignments)]
         whole = Operation(formulas[0].place, None, tuple(numbers), "all")
@@ -119,9 +130,10 @@ class _Finder:
             for variables, place in rates.items()
             if len(variables) > 2  # of two, each one's cells lead to the other's
         ]
-        merged = self._merged(list(of_goal.values()), "min", _MOST_OF_GOAL) + self._merged(others, "min")
-        merged += self._merged(counts, "max")
-        return [_Feature(value, len(self._distances.variables(value))) for value in merged]
+        for most in (_MOST_SINGLE, _MOST_OF_GOAL):
+            merged = self._merged(list(of_goal.values()), "min", _MOST_OF_GOAL) + self._merged(others, "min", most)
+            merged += self._merged(counts, "max", most)
+            yield [_Feature(value, len(self._distances.variables(value))) for value in merged]
 
     def _with_causes(self, formula: Expression, passed: frozenset[int]) -> Expression:
         """The same formula, written so that its distance falls as a flag in it comes nearer to being set."""
@@ -201,7 +213,7 @@ class _Finder:
             return operation("?", operation("=", value, first), 0.0, 1.0)
         return operation("max", operation("-", value, float(first)), operation("-", float(first), value))
 
-    def _merged(self, features: list[Expression], operator: str, most: int = _MOST_SINGLE) -> list[Expression]:
+    def _merged(self, features: list[Expression], operator: str, most: int) -> list[Expression]:
         if len(features) <= most:
             return features
         like = defaultdict(list)

@@ -35,9 +35,13 @@ def move_cost(function: SuccessorFunction | Clockwork, probe: Routine, features:
     return _LOOK_COST + (firing + probe.operations + 2 * features) / OPERATIONS_PER_CHAIN_STEP
 
 
+class TooManyCells(Exception):
+    """Fewer features would serve better than coarser numbers."""
+
+
 @dataclass
 class Sketcher:
-    """`probe` gives a walker's five values, the level and so many `features`."""
+    """`probe` gives a walker's five values, the level and so many `features`. It may give up if there are `fewer`."""
 
     function: SuccessorFunction | Clockwork
     probe: Routine
@@ -45,6 +49,7 @@ class Sketcher:
     rules: Rules
     start: np.ndarray
     monitor: Monitor
+    fewer: bool = False
 
     def __post_init__(self) -> None:
         self._usual, self._steps, self._step_cost = np.zeros(self.features), 0, 1.0
@@ -74,6 +79,8 @@ class Sketcher:
                 visits = min(_LEAST_VISITS * _EFFORT / self._move_cost / report.moves, _MOST_VISITS)
                 better = self._scouted(resolution, joint, visits, share, 2 * most_cells) if visits > 8 else None
                 return better if better and better[1].finished else (survey, report)
+            if self.fewer and not joint:
+                raise TooManyCells
         return survey, report
 
     def _fineness(self) -> Iterator[tuple[int, int, int]]:

@@ -34,6 +34,7 @@ from bluemoon.simulation.walker import Pause, WalkFailed, width
 _WINDOW = 2.1
 _MOST_NEW_TRIALS = 1000.0  # of one step, so that a promise that is far too high costs little
 _MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
+WON, LOST = -2, -3  # in a log, the ends that have no node, as those of a borrowed sketch do not
 # What follows the state's words in a trial.
 _WEIGHT, _TIME, _SLICE, _NODE, _AGE, _WAITING, _EXTRA_WORDS = range(7)
 
@@ -87,6 +88,8 @@ def _record(log: Log, view: np.ndarray, count: int, node: int, weight: float) ->
     for position in range(count + 1):
         entry, log.size[0] = log.size[0], log.size[0] + 1
         log.nodes[entry, 0], log.nodes[entry, 1] = node, view[position, columns.NODE] if position else UNKNOWN
+        if position and log.nodes[entry, 1] == UNKNOWN and view[position, columns.ENDS]:
+            log.nodes[entry, 1] = WON if view[position, columns.RARE] else LOST
         log.weights[entry] = weight * view[position, columns.CHANCE] if position else -1.0
 
 

@@ -69,10 +69,15 @@ def test_counters_of_steady_ticks_drift_apart_before_they_are_measured():
 @BOTH_METHODS
 @pytest.mark.parametrize(
     ("life", "repair", "exact"),
-    [("exponential(1e-12)", "dirac(1e-4)", 1e-16), ("weibull(2,1e12)", "uniform(1e-5,2e-5)", 1.5e-17 / math.gamma(1.5))],
+    [
+        ("exponential(1e-12)", "dirac(1e-4)", 1e-16),
+        ("weibull(2,1e12)", "uniform(1e-5,2e-5)", 1.5e-17 / math.gamma(1.5)),
+    ],
 )
 def test_a_short_delay_after_a_very_long_one(life, repair, exact, method):
-    assert_right(bluemoon.loads(unit("a", life, repair)).estimate("S( a )", method=method, precision="5%", **FLY), exact)
+    assert_right(
+        bluemoon.loads(unit("a", life, repair)).estimate("S( a )", method=method, precision="5%", **FLY), exact
+    )
 
 
 def test_two_short_delays_that_overlap_after_very_long_ones():
