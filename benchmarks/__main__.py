@@ -1,6 +1,6 @@
 import argparse
 
-from benchmarks import automata, exact, failures, guided, kernel, loading, scaling, splitting, starting, steps
+from benchmarks import automata, exact, exchange, failures, guided, kernel, loading, scaling, splitting, starting, steps
 
 SECTIONS = {
     "kernel": kernel.against_c,
@@ -10,6 +10,7 @@ SECTIONS = {
     "growth": splitting.growth,
     "failures": failures.work_against_failure_rate,
     "storm": exact.against_storm,
+    "jani": exchange.round_trips,
     "guided": guided.infinite_chains,
     "loading": loading.many_commands,
     "onthefly": steps.on_the_fly,

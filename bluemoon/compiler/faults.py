@@ -8,7 +8,7 @@ import numpy as np
 from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.compiler.layout import Layout
 from bluemoon.errors import ModelError
-from bluemoon.model.checked import CheckedModel, Command
+from bluemoon.model.checked import HIDDEN, CheckedModel, Command
 from bluemoon.model.expressions import Expression
 
 
@@ -58,6 +58,8 @@ def _check(command: Command, kind: str, layout: Layout, state: np.ndarray) -> No
         for assignment in update.assignments if weight else ():
             variable, value = layout.variables[assignment.variable], evaluate_in_state(assignment.value, layout, state)
             if not variable.low <= value <= variable.high:
-                remedy = f"{lenient} drops such updates" * (kind != "iosa")
+                remedy = f"{lenient} drops such updates" * all(
+                    v.module != HIDDEN for v in layout.variables
+                )  # no automaton takes it
                 change = f"'{variable.name}' would become {value}, outside its range [{variable.low}..{variable.high}]"
                 raise ModelError(f"{change}, {where}{remedy}", assignment.place)

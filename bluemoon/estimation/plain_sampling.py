@@ -70,7 +70,7 @@ class PlainSampling:
                         if tally.sums[1]:
                             limit = self.plan.path_length
                             raise PropertyError(f"a path was still undecided after {limit:,} steps; raise simpathlen")
-                blind = self._blind_spot(problem, sampler, tally, target, context)
+                blind = self._blind_spot(problem, Sampler(simulator.inner, NO_SPLITTING), tally, target, context)
         except (OutOfTime, KeyboardInterrupt):
             context.stopped = True
         estimate = self._estimate(tally, problem)

@@ -158,7 +158,7 @@ class ModelPlanner(Planner):
         else:
             less = sliced(model, read) if may_slice else model
             function = self._compiled() if less is model else SuccessorFunction(less, Layout(less.variables))
-            if self._may_regenerate:
+            if self._may_regenerate or isinstance(self._question.quantity, Reward):  # -sim checks rewards by a sketch
                 features = features_of(function.model, start, goal, formulas or [], self._monitor)
         automatic = ("sweeps" if surrogate else "comp",)
         return ModelProblem(
@@ -325,7 +325,7 @@ class ModelPlanner(Planner):
             return known(0.0)
         whole, rules = replace(base, stop=goal, rare_rate=rate), base.rules._replace(limit=_LONGEST_CYCLE)
         estimated = self._single(replace(whole, rules=rules))
-        if base.features:
+        if base.features and self._may_regenerate:
             try:
                 hubs, finished = self._first_hub(whole)
             except WalkFailed:

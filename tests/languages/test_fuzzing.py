@@ -1,9 +1,12 @@
 """Any text ends in a result or in a bluemoon.Error."""
 
+import copy
+import json
 import random
 from collections import Counter
 
 import pytest
+from jani_files import machine
 from mutations import mutated
 
 import bluemoon
@@ -49,4 +52,34 @@ def test_properties(text):
 
     model, generator = bluemoon.loads(MODEL), random.Random(text)
     outcomes = Counter(outcome_of(solve, mutated(text, generator)) for _ in range(200))
+    assert outcomes["result"] > 10 and outcomes["error"] > 10
+
+
+def with_a_value_changed(content, generator):
+    """Some value in the tree is dropped, or replaced by another of its values or by an odd one."""
+    slots, stack = [], [content]
+    while stack:
+        node = stack.pop()
+        keys = list(node) if isinstance(node, dict) else range(len(node))
+        slots += [(node, key) for key in keys]
+        stack += [node[key] for key in keys if isinstance(node[key], dict | list)]
+    (node, key), (other, other_key) = generator.choice(slots), generator.choice(slots)
+    node[key] = generator.choice([copy.deepcopy(other[other_key])] * 9 + [None, True, -1, 0, 0.5, 1e300, "", [], {}])
+    if generator.random() < 0.2:
+        del node[key]
+    return json.dumps(content)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_jani(seed):
+    def solve(text):
+        model = bluemoon.loads(text)
+        for query in model.properties:
+            model.solve(query, timeout=5)
+
+    generator, content = random.Random(seed), machine()
+    content["constants"][1]["value"] = 2
+    texts = [with_a_value_changed(copy.deepcopy(content), generator) for _ in range(300)]
+    texts += [mutated(json.dumps(content), generator) for _ in range(100)]
+    outcomes = Counter(outcome_of(solve, text) for text in texts)
     assert outcomes["result"] > 10 and outcomes["error"] > 10
