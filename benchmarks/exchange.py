@@ -29,13 +29,12 @@ def _by_storm(path: Path) -> list[float]:
     import stormpy
 
     model, properties = stormpy.parse_jani_model(str(path))
-    model, properties = stormpy.preprocess_symbolic_input(model, properties, "")
+    model, properties = stormpy.instantiate_constants(model, {}, properties)
+    chains = [stormpy.build_model(model, [asked]) for asked in properties]
     # At its default settings, Storm gives too few digits of a small value to compare.
-    settings = stormpy.Environment()
-    settings.solver_environment.set_linear_equation_solver_type(stormpy.EquationSolverType.eigen)
-    chains = [stormpy.build_model(model.as_jani_model(), [asked]) for asked in properties]
+    settings = stormpy.environments.sound()
     return [
-        stormpy.model_checking(chain, asked, environment=settings).at(chain.initial_states[0])
+        stormpy.model_checking(chain, asked, environment=settings).get_value(chain.initial_states[0])
         for chain, asked in zip(chains, properties, strict=True)
     ]
 

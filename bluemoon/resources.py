@@ -8,6 +8,9 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+if sys.platform != "win32":
+    import resource
+
 _OWN_GROUPS, _GROUPS_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -17,11 +20,11 @@ def available_memory() -> int:
     for group in _control_groups("memory"):
         if limit := _field(group / "memory.max", "") or _field(group / "memory.limit_in_bytes", ""):
             limits.append(limit - _field("/proc/self/status", "VmRSS:") * 1024)
-    if sys.platform != "win32":
-        import resource
-
-        if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            limits.append(address_space - _field("/proc/self/status", "VmSize:") * 1024)
+    if (
+        sys.platform != "win32"
+        and (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY
+    ):
+        limits.append(address_space - _field("/proc/self/status", "VmSize:") * 1024)
     if (chosen := os.environ.get("BLUEMOON_MEMORY", "")).isdecimal():
         limits.append(int(chosen) * 2**20)
     return max(min(limits), 0)

@@ -12,7 +12,9 @@ ROOT = Path(__file__).parent.parent
 TRANSCRIPT = re.compile(r"^\$ (?:scripts/)?bluemoon (.*)\n((?:(?!\$ |```).*\n)*)", re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/guided.md", "docs/rare-failures.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/tutorial.md", "docs/guided.md", "docs/rare-failures.md", "docs/jani.md"]
+)
 def test_the_transcripts_on_a_page(cli, page):
     cli("--examples", "prism_models")
     transcripts = TRANSCRIPT.findall((ROOT / page).read_text())

@@ -33,6 +33,11 @@ _SECONDS_PER_TASK = 0.25  # Dask spends a few milliseconds on each
 _MOST_SECONDS_PER_TASK = 60  # a running task cannot be cancelled, so it must not be endless
 _SECONDS_BETWEEN_POLLS = 0.01  # small beside a task
 _TASKS_PER_THREAD = 2  # one runs while the other travels
+# It travels as text, since bytecode can crash another Python, and it also runs where bluemoon is missing.
+_VERSIONS = """(
+    "{}.{}".format(*__import__("sys").version_info),
+    __import__("importlib.util").util.find_spec("bluemoon") and __import__("bluemoon").__version__,
+)"""
 
 
 class _Overdue(Exception):
@@ -46,11 +51,11 @@ def connected(scheduler: Scheduler | None) -> Iterator[Client | None]:
         yield None
         return
     try:
-        import distributed.versions
+        import distributed
     except ImportError:
         raise ClusterError("running on a cluster needs Dask: install bluemoon with its extra 'cluster'") from None
     if isinstance(scheduler, distributed.Client):
-        yield _checked(scheduler, distributed.versions.get_versions)
+        yield _checked(scheduler)
         return
     try:
         with warnings.catch_warnings(action="ignore"):  # about the versions of other packages
@@ -58,25 +63,22 @@ def connected(scheduler: Scheduler | None) -> Iterator[Client | None]:
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise ClusterError(f"cannot reach a Dask scheduler at {scheduler}: {str(error) or 'no answer'}") from None
     with client:
-        yield _checked(client, distributed.versions.get_versions)
+        yield _checked(client)
 
 
-def _checked(client: Client, get_versions: Callable[..., object]) -> Client:
-    """Dask's own function is on every worker. One of ours would travel as bytecode, which can crash another Python."""
+def _checked(client: Client) -> Client:
     try:
         client.wait_for_workers(1, timeout=_SECONDS_TO_CONNECT)
-        reports = client.run(
-            get_versions, packages=["bluemoon"], on_error="ignore", callback_timeout=_SECONDS_FOR_WORKERS_TO_ANSWER
-        )
+        reports = client.run(eval, _VERSIONS, on_error="ignore", callback_timeout=_SECONDS_FOR_WORKERS_TO_ANSWER)
     except TimeoutError:
         raise ClusterError("the Dask cluster has no worker that answers") from None
     except (OSError, RuntimeError, AttributeError) as error:
         raise ClusterError(f"the Dask client is not connected: {error}") from None
     ours = "{}.{}".format(*sys.version_info)
-    for worker, report in reports.items():
-        if (theirs := ".".join(report["packages"]["python"].split(".")[:2])) != ours:
+    for worker, (theirs, found) in reports.items():
+        if theirs != ours:
             raise ClusterError(f"the worker {worker} runs Python {theirs}, but this is {ours}; use the same on all")
-        if (found := report["packages"]["bluemoon"]) != __version__:
+        if found != __version__:
             raise ClusterError(_mismatch(f"the worker {worker}", found, __version__))
     return client
 

@@ -7,6 +7,7 @@ from bluemoon.jit import inlined, subroutine
 
 FAR = 1e7  # times the shortest mean delay. Later moments would begin to blur it, so the origin of time is moved
 TOO_FAR = 1e14  # the same, where a deadline fixes the origin; a delay is then right to about 1%
+LATEST = 1e300  # the deadline of a path that has none. An absorbed run stays for ever, which must be later
 _ROUNDING = 2e-15  # relative: what a few sums may be off by
 _DIGITS = 12  # of a moment that constant delays add up to
 

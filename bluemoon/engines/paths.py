@@ -9,6 +9,7 @@ import numpy as np
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.excursion import Excursion
 from bluemoon.clocks.clockwork import Clockwork
+from bluemoon.clocks.moments import LATEST
 from bluemoon.compiler.initial import initial_states
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
@@ -30,12 +31,10 @@ from bluemoon.simulation.tracing import trace
 from bluemoon.simulation.walker import Simulator, WalkFailed
 from bluemoon.statistics.intervals import Form
 
-_LATEST = 1e300  # an absorbed run stays for ever, which must be later than this
-
 
 def path_on_chain(chain: ExplicitChain, steps: int, time: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
     origin, nothing = int(np.random.default_rng(seed).choice(chain.initial)), np.zeros(chain.size)
-    excursion = Excursion.of(chain, origin, nothing > 0, nothing).timed(Window(0, min(time, _LATEST)))
+    excursion = Excursion.of(chain, origin, nothing > 0, nothing).timed(Window(0, min(time, LATEST)))
     simulator = ChainSimulator(excursion, alias_table(excursion.jumps), Importance(np.zeros(len(excursion.terminal))))
     states, times = _trials(simulator, steps, seed).T
     return times.view(np.float64).copy(), chain.layout.unpack(chain.packed[np.append(origin, states[1:])])
@@ -48,7 +47,7 @@ def path_on_model(
     origin = np.random.default_rng(seed).choice(initial_states(model, layout, monitor))
     function = Clockwork(model, layout.numbers(origin), monitor) if model.automaton else backend.successors(monitor)
     origin = function.start if isinstance(function, Clockwork) else origin
-    rules = Rules(Clock(0.0, min(time, _LATEST), model.kind == "dtmc", 0.0), True, 0.0, steps + 1, True, False)
+    rules = Rules(Clock(0.0, min(time, LATEST), model.kind == "dtmc", 0.0), True, 0.0, steps + 1, True, False)
     problem = ModelProblem(function, origin, literal(0, Place(Source.of("", ""), 0)), rules, Form.SUM)
     try:
         trials = _trials(problem.compiled, steps, seed)

@@ -11,7 +11,7 @@ import numpy as np
 
 from bluemoon.batches.sampler import Sampler
 from bluemoon.clocks.clockwork import ClockCode, Clockwork
-from bluemoon.clocks.moments import FAR, TOO_FAR
+from bluemoon.clocks.moments import FAR, LATEST, TOO_FAR
 from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.compiler.faults import raise_fault
 from bluemoon.compiler.machine import MachineCode
@@ -183,7 +183,7 @@ class ModelProblem:
         """When an automaton's time starts again from 0."""
         assert isinstance(self.function, Clockwork)
         shortest = min((life.mean for life in self.function.encoding.lifetimes if life.mean > 0), default=math.inf)
-        if self.rules.timed and TOO_FAR * shortest < self.rules.clock.closes < math.inf:
+        if self.rules.timed and TOO_FAR * shortest < self.rules.clock.closes < LATEST:
             raise LimitError(
                 f"the time bound is over {TOO_FAR:.0e} times the shortest mean delay, which would be rounded away"
             )

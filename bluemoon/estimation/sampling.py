@@ -54,7 +54,7 @@ def _rough(problem: Problem, context: Context) -> Estimate:
     forecast = None if context.rough_value else problem.forecast(context)
     if not 0 < (value := min(forecast.answer if forecast else context.rough_value, problem.ceiling)) < math.inf:
         raise OutOfTime
-    source = "the forecast that they start from, which may be far off" if forecast else "their rough estimate"
+    source = "the rough estimate that they start from, which may be far off" if forecast else "their rough estimate"
     context.monitor.warn(f"stopped during the pilots, so this is only {source}, with no useful interval")
     return Estimate(value, missed=(value, math.inf), ceiling=problem.ceiling, trusted=False)
 

@@ -1,6 +1,7 @@
 import os
 import signal
 import socket
+from types import SimpleNamespace
 
 import pytest
 from distributed import Client, LocalCluster
@@ -64,6 +65,12 @@ def test_a_worker_with_another_version_is_refused(client, tandem):
             bluemoon.load(tandem).estimate(QUERY, scheduler=client)
     finally:
         client.run(set_version, bluemoon.__version__)
+
+
+def test_a_worker_with_another_python_is_refused(client, tandem, monkeypatch):
+    monkeypatch.setattr("bluemoon.batches.cluster.sys", SimpleNamespace(version_info=(3, 99)))
+    with pytest.raises(bluemoon.ClusterError, match=r"runs Python 3\.\d+, but this is 3\.99"):
+        bluemoon.load(tandem).estimate(QUERY, scheduler=client)
 
 
 def test_killing_a_worker_midway_changes_nothing(client, tandem):

@@ -108,7 +108,7 @@ def test_a_mode_that_outlasts_the_warm_up_of_batch_means_is_named():
     parts += "module wear worn : bool; [] true -> (worn ? 1e-8 : 1e-10) : (worn'=!worn); endmodule"
     goal = "+".join(f"(x{n} ? 1 : 0)" for n in range(30))
     result = bluemoon.loads(f"ctmc {parts}").estimate(f"S=? [ {goal}>=20 | worn ]", engine="onthefly", seed=1, jobs=1)
-    assert_confesses(result, "longer than the warm-up")
+    assert_confesses(result, "longer than any warm-up")
 
 
 def test_fixed_effort_allows_for_the_runs_that_it_cuts_off():

@@ -37,7 +37,7 @@ FAULTS = {
     "positive second argument": ["mod(1,0)", "mod(1,-2)"],
     "not an integer": ["floor(1/0)", "round(0/0)"],
     "range of a double": ["1e999", "1e-999"],
-    "unknown function": ["sqrt(4)", "abs(1)", "exp(1)"],
+    "unknown function": ["cbrt(8)", "abs(1)", "sin(1)"],
     "takes": ["log(2)", "floor(1,2)"],
 }
 # fmt: on

@@ -179,7 +179,8 @@ class Declarations:
         for name in used:
             automaton, seen[name] = automata[name], seen[name] + 1
             automaton.require_keys("name variables restrict-initial locations initial-locations edges functions")
-            title, names = identifier(f"{name}_{seen[name]}" if copies[name] > 1 else name, instances), {}  # type: ignore[var-annotated]
+            title = identifier(f"{name}_{seen[name]}" if copies[name] > 1 else name, instances)
+            names: dict[str, Expression] = {}
             functions = {**self.context.functions, **by_name(automaton.each("functions"), "function")}
             context = Context(ChainMap(names, self._globals), functions)
             for local, node in by_name(automaton.each("variables"), "variable").items():

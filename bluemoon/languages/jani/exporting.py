@@ -116,8 +116,8 @@ class _Writer:
 
     def whole(self, expression: Expression) -> Json:
         if isinstance(expression, Filter) and not expression.operator.startswith("arg"):
-            return self._expression(expression)
-        return {"op": "filter", "fun": "values", "states": {"op": "initial"}, "values": self._expression(expression)}
+            return self._written_out(expression)
+        return {"op": "filter", "fun": "values", "states": {"op": "initial"}, "values": self._written_out(expression)}
 
     def _variable(self, position: int) -> Json:
         variable, (bounds, initial) = self._model.variables[position], self._opened.domains[position]
@@ -191,7 +191,8 @@ class _Writer:
         return self._translated(formula, list(map(self._expression, formula.operands)))
 
     def _written_out(self, expression: Expression) -> Json:
-        return fold(expression, self._translated)
+        """Without calls, which Storm's Python interface does not take in properties."""
+        return fold(expression, self._translated, parts_of)
 
     def _translated(self, node: Expression, parts: list[Json]) -> Json:
         match node:
@@ -251,7 +252,7 @@ class _Writer:
             return {"op": "Smin", **value}
         ends: dict[str, Json] = {} if path.operator == "I" else {"accumulate": usual_accumulation(self._model.kind)}
         if path.operator == "F":
-            ends["reach"] = self._expression(path.operands[0])
+            ends["reach"] = self._written_out(path.operands[0])
         elif path.bound:
             ends["time-instant" if self._model.kind == "ctmc" else "step-instant"] = operand
         return {"op": "Emin", **value, **ends}

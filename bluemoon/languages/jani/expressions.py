@@ -2,7 +2,7 @@
 
 import math
 from collections import ChainMap
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Mapping, MutableMapping
 from dataclasses import dataclass, field, replace
 
 from bluemoon.errors import LimitError, ModelError, suggestion
@@ -48,7 +48,7 @@ Steps = Generator[tuple[Node, "Context"], Expression, Expression]
 class Context:
     """What names mean. Within a function, `outer` is the context of its definition."""
 
-    names: Mapping[str, Expression]
+    names: MutableMapping[str, Expression]
     functions: Mapping[str, Node] = field(default_factory=dict)
     outer: "Context | None" = None
     depth: int = 0
@@ -121,7 +121,7 @@ class Translator:
                     f"the calls of '{name}' cannot be written out; a recursion must be ended by constant arguments",
                     node.place,
                 )
-            inner = Context(ChainMap(arguments, home.names), home.functions, home, context.depth + 1)  # type: ignore[arg-type]
+            inner = Context(ChainMap(arguments, home.names), home.functions, home, context.depth + 1)
             body = yield function["body"], inner
             self._calls[key] = typed(body, type_of(function["type"]), f"the value of '{name}'", function["body"])
         return self._calls[key]
