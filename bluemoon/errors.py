@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 _EXCERPT_WIDTH = 120
 
 MAY_ESTIMATE = "an estimate may be far quicker"  # ends a warning, to which the command line adds what to type
+MAY_BE_LENIENT = "the option noprobchecks"  # in an error, where the command line puts its switch
 
 
 class Source(str):

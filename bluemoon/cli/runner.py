@@ -22,7 +22,7 @@ from bluemoon.cli.outputs import write, write_outputs
 from bluemoon.cli.path_table import PathRequest, path_lines
 from bluemoon.cli.request import Request
 from bluemoon.constants import combinations
-from bluemoon.errors import MAY_ESTIMATE, ConstantError, Error, OptionError, PropertyError
+from bluemoon.errors import MAY_BE_LENIENT, MAY_ESTIMATE, ConstantError, Error, OptionError, PropertyError
 from bluemoon.formatting import as_in_prism, assignments
 from bluemoon.languages.properties import Property
 from bluemoon.model.expressions import Filter, Type, literal
@@ -256,7 +256,7 @@ class Runner:
         return passed
 
     def _failure(self, error: Error, blank: Result) -> Result:
-        message = str(error)
+        message = str(error).replace(MAY_BE_LENIENT, "-noprobchecks")
         if isinstance(error, ConstantError) and error.message.endswith("no value"):
             example = ",".join(f"{name}=..." for name in error.message.split("'")[1::2])
             message = message.replace(error.message, f"{error.message}; set it with -const {example}", 1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.compiler.layout import Layout
-from bluemoon.errors import ModelError
+from bluemoon.errors import MAY_BE_LENIENT, ModelError
 from bluemoon.model.checked import HIDDEN, CheckedModel, Command
 from bluemoon.model.expressions import Expression
 
@@ -36,7 +36,7 @@ def raise_fault(model: CheckedModel, layout: Layout, state: np.ndarray) -> NoRet
 
 def _check(command: Command, kind: str, layout: Layout, state: np.ndarray) -> None:
     where = f"in the command on line {command.place.line} (module '{command.module}')"
-    where, lenient = f"{where}, in the state {layout.describe(state)}", "; -noprobchecks"
+    where, lenient = f"{where}, in the state {layout.describe(state)}", f"; {MAY_BE_LENIENT}"
     for objection in command.objections:
         if evaluate_in_state(objection.condition, layout, state):
             raise ModelError(f"{objection.reason}, {where}", command.place)

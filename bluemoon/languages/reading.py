@@ -40,7 +40,7 @@ def read_model(text: str, file: str, noprobchecks: bool = False) -> syntax.Docum
         else:
             document = parse_model(text, file)
     if noprobchecks and is_automaton(document):
-        raise OptionError("-noprobchecks is for DTMCs and CTMCs, not for an automaton")
+        raise OptionError("noprobchecks is for DTMCs and CTMCs, not for an automaton")
     return replace(document, items=(*document.items, *[syntax.NoChecks()] * noprobchecks))
 
 
@@ -87,7 +87,7 @@ def jani_export(
     if not document or not document.all(syntax.Module):
         raise OptionError("only a model in PRISM's language can be exported as JANI")
     if document.all(syntax.NoChecks):
-        raise OptionError("JANI cannot express -noprobchecks; add the missing guards to the model instead")
+        raise OptionError("JANI cannot express noprobchecks; add the missing guards to the model instead")
     with _within_memory(document.source.name):
         opened = open_model(document, given)
         listed = check_properties(properties, opened.model, given) if properties else []

@@ -25,6 +25,6 @@ def without_checks(model: CheckedModel) -> CheckedModel:
         return replace(command, guard=operation("&", command.guard, operation("!=", total, 0)), updates=updates)
 
     ways = (replace(way, parts=tuple(tuple(map(mended, part)) for part in way.parts)) for way in model.synchronisations)
-    warning = "with -noprobchecks, an update that would leave a variable's range is dropped"
+    warning = "under noprobchecks, an update that would leave a variable's range is dropped"
     warning += ", and the other probabilities of its command are scaled to sum to 1" * (model.kind == "dtmc")
     return replace(model, synchronisations=tuple(ways), warnings=(*model.warnings, warning))

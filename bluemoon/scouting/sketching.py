@@ -23,6 +23,7 @@ _LEAST_VISITS, _MOST_VISITS = 4, 64  # to a cell: enough for a first look, and m
 _EFFORT = 3e7  # moves times their cost, which is about 0.1 s
 _MOST_EFFORT = 50 * _EFFORT  # to give each cell its least visits
 _MOVE_COST = 16  # and one more for each variable and feature
+_FOLLOWING_COST = 128  # in place of that for many variables, since only those that differ are followed
 _LOOK_COST = 3  # for a move, beside the model's code
 _HARMLESS = 1e-4  # of the answer, for the frontier
 # Of the flow into the goal. Without a deadline, what is left out may be stayed in for LONGEST_STAY.
@@ -53,7 +54,8 @@ class Sketcher:
 
     def __post_init__(self) -> None:
         self._usual, self._steps, self._step_cost = np.zeros(self.features), 0, 1.0
-        self._move_cost = _MOVE_COST + self.features + len(self.function.layout.variables)
+        layout = self.function.layout
+        self._move_cost = _MOVE_COST + self.features + min(len(layout.variables), _FOLLOWING_COST + 4 * layout.words)
 
     def sketch(self, exact: bool = True) -> Sketch:
         """Without `exact`, the nodes are cells even if the states are few."""

@@ -193,12 +193,12 @@ def test_validation_judges_against_both_bounds(monkeypatch):
     assert [failed(1e-6, 2e-6), failed(4e-5, 6e-5), failed(0.1, 0.2)] == [True, False, False]
 
 
-def test_bounds_from_the_memorys_limit_validate_too(cli, monkeypatch):
+def test_bounds_from_the_memorys_limit_may_be_too_wide_to_validate(cli, monkeypatch):
     Path("six.prism").write_text(SIX_QUEUES)
     monkeypatch.setenv("BLUEMOON_MEMORY", "4")
     arguments = "six.prism", "-pf", ALL_BUSY, "--rarevent", "tr", "nosplit", "--validate", "--seed", 1
     outcome = cli(*arguments, "--repeat", 2, "--report", "six.html")
-    assert outcome.code == 0 and "Exact value: between 0.0" in outcome.out and "2 of 2 intervals" in outcome.out
+    assert outcome.code == 3 and "Exact value: between 0.0" in outcome.out and "seed 2, inconclusive" in outcome.out
     assert cli(*arguments, "--json").results[0]["exact"] is None
 
 
@@ -207,4 +207,4 @@ def test_repetitions_share_an_exploration_that_ended_at_the_memorys_limit(monkey
     model = bluemoon.loads(SIX_QUEUES)
     first, second = (model.estimate(ALL_BUSY, strategy="nosplit", validate=True, seed=seed) for seed in (1, 2))
     assert first.seconds["solve"] > 0 and second.seconds["solve"] == 0
-    assert "judged against the two bounds" in second.warnings[-1]
+    assert "validation is inconclusive unless" in second.warnings[-1]
