@@ -55,6 +55,8 @@ class Inputs:
             {name: values for name, values in request.constants.items() if name in _constants_of(document)}
             for document in (self._model, self._properties)
         )
+        if request.vector_file not in (None, "stdout") and self.ranging:
+            raise OptionError("a range of a constant makes several vectors, which cannot be exported to one file")
         if set(request.files_of_each_chain) - {"stdout"} and any(
             len(values) > 1 for values in self.model_constants.values()
         ):

@@ -58,6 +58,7 @@ class Scope:
         checked = fold(
             expression, self._combine, self._children, self._checked if self._formulas else dict(bound or {})
         )
+        checked = self._as_int(checked) if wanted is Type.INT else checked
         if wanted:
             require_type(checked, wanted, what, expression)
         return checked
@@ -83,6 +84,10 @@ class Scope:
             if name in given and item.value:
                 warnings.append(f"the value given for the constant '{name}' overrides its definition")
         return warnings
+
+    def _as_int(self, checked: Expression) -> Expression:
+        """In PRISM's language, no double passes for an int."""
+        return checked
 
     def _constant_value(self, constant: syntax.Constant, given: Mapping[str, object]) -> Expression:
         name, what = constant.name, f"the constant '{constant.name.name}'"
@@ -159,18 +164,8 @@ class OpenScope(Scope):
 class AutomatonScope(Scope):
     """As in FIG, a quotient of ints that varies keeps its remainder until an int is needed."""
 
-    def check(
-        self,
-        expression: Expression,
-        wanted: Type | None = None,
-        what: str = "",
-        bound: Mapping[Expression, Expression] | None = None,
-    ) -> Expression:
-        checked = super().check(expression, None, what, bound)
-        checked = Rewriter(folded, expression.place).as_int(checked) if wanted is Type.INT else checked
-        if wanted:
-            require_type(checked, wanted, what, expression)
-        return checked
+    def _as_int(self, checked: Expression) -> Expression:
+        return Rewriter(folded, checked.place).as_int(checked)
 
 
 def folded(operator: str, operands: list[Expression], place: Place) -> Expression:
