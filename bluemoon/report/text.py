@@ -159,5 +159,7 @@ def repetition_summary(results: Sequence[Finding]) -> Iterator[str]:
         yield line("Exact value", exact_of(next(result for result in results if is_validated(result))))
         share = f"{coverage.covered} of {coverage.judged} intervals ({coverage.covered / coverage.judged:.1%})"
         yield line("Coverage", f"{share} hold the exact value{verdict}")
+    elif doubtful := list(filter(is_inconclusive, results)):
+        yield line("Exact value", exact_of(doubtful[0]) + verdict_on(doubtful[0]))
     steps, seconds = sum(result.steps or 0 for result in results), sum(result.seconds["total"] for result in results)
     yield line("Work", f"{count(steps)} steps in {seconds:.2f} s")

@@ -80,7 +80,8 @@ def test_system_block(system, expected):
 
 
 def test_given_constants_override_and_unknown_ones_are_pointed_out():
-    model = bluemoon.loads(f"dtmc const size=1; const double p; {MODULE}", constants={"size": 4, "p": 1, "siez": 2})
+    with pytest.warns(UserWarning, match="siez"):
+        model = bluemoon.loads(f"dtmc const size=1; const double p; {MODULE}", constants={"size": 4, "p": 1, "siez": 2})
     assert repr(model.solve("size*p").value) == "4.0"
     assert "no constant 'siez'" in model.warnings[0] and "'size'" in model.warnings[0]
     assert "overrides" in model.warnings[1]
@@ -107,8 +108,8 @@ FAULTY = [
     ("@dtmc", "at least one module"),
     (beside("@ctmc"), "twice"),
     (beside("const @k;"), "'k' has no value"),
-    (beside("const k=@0.5;"), "must be of type int"),
-    (beside("const k=4@/2;"), "must be of type int"),
+    (beside("const k=@0.5;"), "const double"),
+    (beside("const k=4@/2;"), "const double"),
     (beside("const k=@x;"), "must not depend on the state"),
     (beside("const k=2147483647@+1;"), "32-bit"),
     (beside("const @x=1;"), "already in use"),
