@@ -30,6 +30,10 @@ def available_memory() -> int:
     return max(min(limits), 0)
 
 
+def limits_file_size() -> bool:
+    return sys.platform != "win32" and resource.getrlimit(resource.RLIMIT_FSIZE)[0] != resource.RLIM_INFINITY
+
+
 def available_cores() -> int:
     """Those that the process may run on, unless a control group's quota of time is worth fewer."""
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]

@@ -10,6 +10,7 @@ from typing import NoReturn
 
 from bluemoon.cli.command import execute
 from bluemoon.cli.console import Console, OutputFailed
+from bluemoon.resources import limits_file_size
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -23,6 +24,8 @@ def main() -> NoReturn:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     # Importing numba and SciPy makes many objects and no garbage, so the collector should seldom look.
     gc.set_threshold(200_000, 20)
+    # Python keeps bytecode that `ulimit -f` has cut short, and then fails on it in every later run.
+    sys.dont_write_bytecode |= limits_file_size()
     try:
         code = run(sys.argv[1:])
     except OutputFailed as failure:

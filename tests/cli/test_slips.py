@@ -160,6 +160,13 @@ def test_a_text_too_large_for_the_memory(tmp_path):
     assert done.returncode == 1 and done.stderr.endswith("too large for the memory available\n")
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs ulimit -f")
+def test_a_limit_on_file_sizes_leaves_no_broken_bytecode(tmp_path):
+    cached = f"unset PYTHONDONTWRITEBYTECODE; export PYTHONPYCACHEPREFIX='{tmp_path}'; bluemoon --version"
+    done = shell(f"{cached}; (ulimit -f 1; bluemoon --examples); bluemoon --examples")
+    assert done.returncode == 0 and not done.stderr
+
+
 def test_comments_are_cut_out_and_places_stay_right():
     with pytest.raises(bluemoon.ModelError) as caught:
         bluemoon.loads("// a remark\n" * 500_000 + COIN + " " * 200 + 'label "l" = z; // more')
