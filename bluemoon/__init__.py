@@ -23,7 +23,7 @@ from bluemoon.errors import (
 )
 from bluemoon.monitor import Progress
 from bluemoon.results import Result
-from bluemoon.values import Interval
+from bluemoon.values import Interval, Route, Sensitivity
 from bluemoon.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -52,7 +52,9 @@ __all__ = [
     "Property",
     "PropertyError",
     "Result",
+    "Route",
     "SamplePath",
+    "Sensitivity",
     "examples",
     "figure",
     "from_matrix",

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from bluemoon.errors import OptionError
 from bluemoon.monitor import STAGES
-from bluemoon.values import Interval, Scalar
+from bluemoon.values import Interval, Route, Scalar, Sensitivity
 
 if TYPE_CHECKING:
     from bluemoon.estimation.setup import Sampling
@@ -68,6 +68,8 @@ class Finding(_Detailed):
     seconds: Mapping[str, float] = field(default_factory=lambda: dict.fromkeys(("total", *STAGES), 0.0), compare=False)
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
+    routes: list[Route] | None = None
+    sensitivity: list[Sensitivity] | None = None
     details: InitVar[Details] = Details()
 
     def __post_init__(self, details: Details) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-STAGES = ("build", "importance", "thresholds", "simulation", "solve", "compile")
+STAGES = ("build", "importance", "thresholds", "simulation", "solve", "explanation", "compile")
 _SECONDS_BETWEEN_REPORTS = 0.1
 
 
@@ -136,11 +136,11 @@ class Monitor:
     @contextmanager
     def holding_warnings(self) -> Iterator[list[str]]:
         """The block's warnings go into this list instead."""
-        self._held = []
+        outer, self._held = self._held, []
         try:
             yield self._held
         finally:
-            self._held = None
+            self._held = outer
 
     def note(self, message: str) -> None:
         self.log.append(f"{self.elapsed:8.3f} s  {message}")

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import numpy as np
     from matplotlib.figure import Figure
 
-_NOT_FLAT = ("constants", "distribution", "interval", "thresholds", "seconds", "warnings")
+_NOT_FLAT = ("constants", "distribution", "interval", "thresholds", "seconds", "warnings", "routes", "sensitivity")
 
 
 class Background:

@@ -112,6 +112,7 @@ class Model:
         ifun: str | None = None,
         guide: str | Mapping[str, Scalar] | None = None,
         delta: float | None = None,
+        explain: bool = False,
         jobs: int | None = None,
         tolerance: float | None = None,
         timeout: float | str | None = None,
@@ -135,7 +136,9 @@ class Model:
         self, checked = self._hosted(query)
         how = options.solving_of(engine=engine, tolerance=tolerance, ifun=ifun, guide=guide, delta=delta)
         question, steering = self._question(checked), steering_of(how, self._checked, self._document)
-        return result_of(self._answerer.solve(checked, question, steering, self._monitor(timeout, progress, jobs)))
+        return result_of(
+            self._answerer.solve(checked, question, steering, explain, self._monitor(timeout, progress, jobs))
+        )
 
     def distribution(
         self,
@@ -190,6 +193,7 @@ class Model:
         seed: int | None = None,
         jobs: int | None = None,
         validate: bool = False,
+        explain: bool = False,
         tolerance: float | None = None,
         timeout: float | str | None = None,
         progress: Callback | None = None,
@@ -221,7 +225,7 @@ class Model:
         function = importance_function(settings.ifun, self._checked) if settings.strategy == "adhoc" else None
         context = Context(settings, options.seed_of(seed), self._monitor(timeout, progress, settings.jobs), function)
         return result_of(
-            self._answerer.estimate(checked, question, context, validation if validate else None, scheduler)
+            self._answerer.estimate(checked, question, context, validation if validate else None, explain, scheduler)
         )
 
     def simulate(
@@ -238,6 +242,7 @@ class Model:
         seed: int | None = None,
         jobs: int | None = None,
         validate: bool = False,
+        explain: bool = False,
         tolerance: float | None = None,
         timeout: float | str | None = None,
         progress: Callback | None = None,
@@ -255,7 +260,7 @@ class Model:
         settings = replace(options.settings_of(strategy="nosplit", engine=engine, jobs=jobs), whole_runs=True)
         context = Context(settings, options.seed_of(seed), self._monitor(timeout, progress, settings.jobs))
         return result_of(
-            self._answerer.estimate(checked, question, context, validation if validate else None, plain=plan)
+            self._answerer.estimate(checked, question, context, validation if validate else None, explain, plain=plan)
         )
 
     def sample_path(self, steps: int = 1000, *, time: float | None = None, seed: int | None = None) -> SamplePath:

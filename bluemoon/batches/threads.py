@@ -5,14 +5,21 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Protocol, TypeVar
 
-from bluemoon.batches.sampler import Abandoned, Batch, Sampler
+from bluemoon.batches.sampler import Abandoned
+from bluemoon.simulation.walker import Pause
 
+Batch = TypeVar("Batch", covariant=True)
 _SECONDS_BETWEEN_TICKS = 0.05  # twice for each update of the progress bar
 
 
+class Source(Protocol[Batch]):
+    def batch(self, key: object, size: int, most_steps: float, spend: Pause) -> Batch: ...
+
+
 def thread_batches(
-    sampler: Sampler,
+    sampler: Source[Batch],
     key: object,
     size: int,
     most_steps: float,

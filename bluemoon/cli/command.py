@@ -42,6 +42,9 @@ def bluemoon(
     ] = None,
     ss: Annotated[bool, _option("ss", _QUERY, None, "The steady-state distribution.")] = False,
     tr: Annotated[str | None, _option("tr", _QUERY, "T", "The distribution at time T.")] = None,
+    explain: Annotated[
+        bool, _option("explain", _QUERY, None, "Show the routes to the goal, and the effect of each constant.")
+    ] = False,
     rarevent: Annotated[
         tuple[str, str] | None,
         _option(
@@ -89,7 +92,10 @@ def bluemoon(
     ] = None,
     plot: Annotated[str | None, _option("plot", _OUTPUT, "FILE", "The main figure, as .png, .svg or .pdf.")] = None,
     exportresults: Annotated[
-        str | None, _option("exportresults", _OUTPUT, "FILE[:FORM]", "A table: csv, matrix, dataframe, comment.")
+        str | None,
+        _option(
+            "exportresults", _OUTPUT, "FILE[:FORM]", "A table: table (with intervals), csv, matrix, dataframe, comment."
+        ),
     ] = None,
     exportmodel: Annotated[
         list[str] | None,

@@ -49,6 +49,8 @@ class Inputs:
         self.selected = [self._position(item) for item in request.selection] or list(range(len(self.declarations)))
         parsed = [document for document in (self._model, self._properties) if document]
         self.warnings = [*request.warnings, *unknown_constants(request.constants, parsed)]
+        declared = (constant for document in parsed for constant in document.all(syntax.Constant))
+        self.overridden = [c.name.name for c in declared if c.value and c.name.name in request.constants]
         if documents and not self.declarations:
             self.warnings.append("no property was found in what was given")
         self.model_constants, self.property_constants = (

@@ -31,6 +31,7 @@ class Request:
     selection: list[str]
     constants: Ranges
     action: str
+    explain: bool
     options: Mapping[str, Any]
     seeds: range | None
     distributions: list[tuple[float | None, str | None]]  # the time, and the file to write to
@@ -98,6 +99,7 @@ def request_of(given: Mapping[str, Any], arguments: Sequence[str]) -> Request:
         selection=[item.strip().strip('"') for text in given["prop"] or () for item in text.split(",")],
         constants=parse_constants(given["const"] or (), warn=warnings.append),
         action=action,
+        explain=given["explain"],
         options=keywords,
         seeds=None if action == "solve" else range(first_seed, first_seed + repeat),
         distributions=_distributions(given),

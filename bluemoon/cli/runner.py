@@ -72,6 +72,8 @@ class Runner:
         inputs = self.inputs
         for warning in inputs.warnings:
             self.console.complain("Warning", warning)
+        if inputs.overridden:
+            self.console.complain("Note", f"-const overrides the definition of {', '.join(inputs.overridden)}")
         for file in self.request.jani_files:
             export = inputs.as_jani()
             write(file, export.pieces, self.console)
@@ -220,9 +222,8 @@ class Runner:
         try:
             for seed in request.seeds or [None]:
                 try:
-                    result = method(
-                        query, progress=progress, **request.options, **({} if seed is None else {"seed": seed})
-                    )
+                    seeded = {} if seed is None else {"seed": seed}
+                    result = method(query, explain=request.explain, progress=progress, **request.options, **seeded)
                 except Error as error:
                     result = self._failure(
                         error, Result(query.text, query.name, {**model.constants, **query.constants})

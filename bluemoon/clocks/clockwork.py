@@ -33,6 +33,7 @@ class ClockCode:
     circuit: Circuit
     tables: np.ndarray
     operations: float
+    clocks: tuple[int, ...]  # where their records are
     watches_order: bool = False
     remembers = True
 
@@ -44,6 +45,11 @@ class ClockCode:
         memory = np.concatenate([self.tables, self.circuit.memory(), [0]])
         memory[firing.WATCHES], memory[-1] = self.watches_order, len(memory)
         return memory
+
+    def rows(self, count: int, words: int) -> np.ndarray:
+        """Room for the moves of one state. The routine finds its memory just before it."""
+        room = np.concatenate([memory := self.memory(), np.empty(count * (words + 2), np.int64)])
+        return room[len(memory) :].reshape(count, words + 2)
 
 
 class Clockwork:
@@ -111,7 +117,7 @@ class _Tables:
         )
         head[firing.CIRCUIT], (head[firing.LADDER], head[firing.URGENT], *_) = len(head), circuit.slots
         operations = _OVERHEAD + len(changed) / len(edges) * tasks.operations(changed)
-        return ClockCode(circuit, np.array(head, np.int64), operations)
+        return ClockCode(circuit, np.array(head, np.int64), operations, tuple(clocks))
 
     def _rate(self, clock: int) -> Expression:
         timer = self._encoding.timers[clock]

@@ -1,6 +1,6 @@
 """How the values of a state's variables are packed into 64-bit words."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,13 @@ class Layout:
     def column(self, states: np.ndarray, position: int) -> np.ndarray:
         field = self.fields[position]
         return (states[:, field.word] >> field.shift & field.mask) + self.variables[position].low
+
+    def mask_of(self, positions: Iterable[int]) -> np.ndarray:
+        """The bits of these variables."""
+        masks = np.zeros(self.words, np.int64)
+        for word, shift, mask in (self.fields[position] for position in positions):
+            masks[word] |= mask << shift
+        return masks
 
     def unpack(self, states: np.ndarray) -> np.ndarray:
         valuations = np.empty((len(states), len(self.variables)), np.int32)

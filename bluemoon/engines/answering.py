@@ -5,10 +5,10 @@ Engines that a small chain does not need are imported late, which saves a twenti
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from types import ModuleType
-from typing import Any, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -30,21 +30,41 @@ from bluemoon.monitor import Monitor, OutOfTime
 from bluemoon.options import SamplingPlan
 
 
+class _LateModule:
+    def __init__(self, name: str) -> None:
+        self._name = f"bluemoon.engines.{name}"
+
+    def __getattr__(self, item: str) -> object:
+        return getattr(importlib.import_module(self._name), item)
+
+
+if TYPE_CHECKING:
+    from bluemoon.engines import explaining, exploring, paths
+else:
+    explaining, exploring, paths = map(_LateModule, ("explaining", "exploring", "paths"))
+
+
 class Answerer:
     def __init__(self, model: CheckedModel, chain: ExplicitChain | None) -> None:
         self.backend = Backend(model, chain)
 
-    def solve(self, query: Property, question: Question | Expression, steering: Steering, monitor: Monitor) -> Finding:
+    def solve(
+        self, query: Property, question: Question | Expression, steering: Steering, explain: bool, monitor: Monitor
+    ) -> Finding:
         def work() -> Finding:
-            backend = self.backend
+            backend, found = self.backend, None
             if isinstance(question, Question):
                 backend = choice.backend_for(backend, question, [], steering.engine, True, monitor)
             engine = choice.engine_to_solve(backend, steering.engine, False, monitor)
             if engine.name == "guided if quick":
-                if found := _guided().solve_quickly(backend, question, steering, engine.why, monitor):
-                    return cast(Finding, found)
-                engine = choice.engine_to_solve(backend, steering.engine, True, monitor)
-            return _solved(backend, question, engine, steering, monitor)
+                found = exploring.solve_quickly(backend, question, steering, engine.why, monitor)
+                engine = (
+                    engine._replace(name="guided")
+                    if found
+                    else choice.engine_to_solve(backend, steering.engine, True, monitor)
+                )
+            found = found or _solved(backend, question, engine, steering, monitor)
+            return self._explained(found, backend, question, engine, steering, monitor) if explain else found
 
         return self._completed(query, monitor, _unsolved(steering), work)
 
@@ -52,7 +72,7 @@ class Answerer:
         def work() -> Finding:
             engine = choice.engine_to_solve(self.backend, "explicit" if initdist else steering.engine, True, monitor)
             if engine.name == "guided":
-                return cast(Finding, _guided().distribution(self.backend, time, steering, engine.why, monitor))
+                return exploring.distribution(self.backend, time, steering, engine.why, monitor)
             return solving.distribution(self.backend, time, initdist, steering.tolerance, monitor)
 
         title = "steady state" if time is None else f"distribution at time {time:g}"
@@ -64,6 +84,7 @@ class Answerer:
         question: Question,
         context: Context,
         validation: Steering | None,
+        explain: bool,
         scheduler: Scheduler | None = None,
         plain: SamplingPlan | None = None,
     ) -> Finding:
@@ -88,6 +109,10 @@ class Answerer:
                     found = estimating.simulate(backend, question, engine, plain, context)
                 else:
                     found = estimating.estimate(backend, question, engine, context)
+            if explain:
+                found = self._explained(
+                    found, backend, question, choice.ExactEngine("explicit"), Steering(), monitor, context
+                )
             key = question.expression, validation
             return validating.validated(found, backend, question, exact, key, context) if validation else found
 
@@ -102,18 +127,35 @@ class Answerer:
 
     def path(self, steps: int, time: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
         if self.backend.has_commands:
-            return _paths().path_on_model(self.backend, steps, time, seed, Monitor())
-        return _paths().path_on_chain(self.backend.chain(Monitor()), steps, time, seed)
+            return paths.path_on_model(self.backend, steps, time, seed, Monitor())
+        return paths.path_on_chain(self.backend.chain(Monitor()), steps, time, seed)
 
-    def paths_with_actions(self, steps: int, time: float, seed: int) -> Iterator[tuple[Any, Any, Any, bool]]:
-        return iter(_paths().paths_with_actions(self.backend, steps, time, seed, Monitor()))
+    def paths_with_actions(
+        self, steps: int, time: float, seed: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, tuple[str, ...], bool]]:
+        return paths.paths_with_actions(self.backend, steps, time, seed, Monitor())
+
+    def _explained(
+        self,
+        found: Finding,
+        backend: Backend,
+        question: Question | Expression,
+        engine: choice.ExactEngine,
+        steering: Steering,
+        monitor: Monitor,
+        context: Context | None = None,
+    ) -> Finding:
+        def solve(nearby: Backend, asked: Question | Expression, tolerance: float) -> Finding:
+            return _solved(nearby, asked, engine, replace(steering, tolerance=tolerance), monitor)
+
+        return explaining.Explainer(self.backend, backend, question, solve, monitor).explained(found, context)
 
     def _completed(
         self, query: Property | None, monitor: Monitor, blank: Finding, work: Callable[[], Finding]
     ) -> Finding:
         """What `work` finds or, if that is stopped before it has anything, `blank`."""
         model = self.backend.model
-        for warning in (*model.warnings, *(query._warnings if query else ())):
+        for warning in model.warnings:
             monitor.warn(warning)
         try:
             found = work()
@@ -138,6 +180,7 @@ class Answerer:
             warnings=list(monitor.warnings),
             details=replace(
                 found.details,
+                estimate=found.details.estimate and replace(found.details.estimate, parts=None),  # which hold the chain
                 initial_states=len(chain.initial) if chain else 1,
                 log=tuple(monitor.log),
                 is_verdict=bool(query and query._expression.type is Type.BOOL),
@@ -145,23 +188,11 @@ class Answerer:
         )
 
 
-def _guided() -> ModuleType:
-    from bluemoon.engines import exploring
-
-    return exploring
-
-
-def _paths() -> ModuleType:
-    from bluemoon.engines import paths
-
-    return paths
-
-
 def _solved(
     backend: Backend, question: Question | Expression, engine: choice.ExactEngine, steering: Steering, monitor: Monitor
 ) -> Finding:
     if engine.name == "guided":
-        return cast(Finding, _guided().solve(backend, question, steering, engine.why, monitor))
+        return exploring.solve(backend, question, steering, engine.why, monitor)
     expression = question.expression if isinstance(question, Question) else question
     return solving.solve(backend, expression, steering.tolerance, monitor)
 

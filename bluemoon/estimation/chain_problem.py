@@ -1,7 +1,9 @@
 """An excursion on an explicit chain, as a problem for the estimator. It keeps what all seeds can share."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from bluemoon.importance.deadline import best_decay
 from bluemoon.importance.derived import Importance, adhoc, derive
 from bluemoon.importance.gain_table import LARGEST_SOLVED
 from bluemoon.model.expressions import Expression
+from bluemoon.model.quantities import Reward
 from bluemoon.monitor import Monitor
 from bluemoon.simulation.alias import AliasTable, alias_table
 from bluemoon.simulation.chain_walkers import ChainSimulator
@@ -28,6 +31,20 @@ from bluemoon.statistics.tally import Tally
 _WEIGHTED_STEP_COST = 6  # in steps of RESTART, and one more for each move
 
 
+class Earning(NamedTuple):
+    """What a column of gains stands for: a `reward` or else a plain number, on arrival or `in_time` during a stay."""
+
+    in_time: bool = False
+    reward: Reward | None = None
+
+
+class Stay(NamedTuple):
+    """What one stay in a state gains, which needs no sample."""
+
+    state: int
+    earning: Earning
+
+
 class ChainProblem:
     automatic: tuple[str, ...] = ("bfs", "sweeps", "likely")
 
@@ -38,8 +55,9 @@ class ChainProblem:
         ifun: Expression | None,
         ceiling: float = math.inf,
         steps_per_run: float = 0.0,
+        earnings: Sequence[Earning] = (Earning(),),
     ) -> None:
-        self.steps_per_run = steps_per_run
+        self.steps_per_run, self.earnings = steps_per_run, earnings
         self.excursion, self.form, self.ceiling, self._ifun = excursion, form, ceiling, ifun
         self.even_gains = bool(((excursion.gains[:, 0] > 0) == excursion.goal).all())
         self._simulators: dict[str, ChainSimulator] = {}
@@ -51,6 +69,11 @@ class ChainProblem:
     @cached_property
     def _table(self) -> AliasTable:
         return alias_table(self.excursion.jumps)
+
+    @property
+    def plain(self) -> ChainSimulator:
+        """One with no importance."""
+        return ChainSimulator(self.excursion, self._table, Importance(np.zeros(len(self.excursion.terminal))))
 
     def simulator(self, strategy: str, context: Context) -> ChainSimulator:
         if strategy not in self._simulators or strategy == "reverse":  # the only one that depends on the seed

@@ -59,7 +59,7 @@ class PlainSampling:
     def sample(self, problem: Problem, target: Target, context: Context) -> Estimate:
         simulator = LimitedSimulator(problem.simulator("nosplit", context), self.plan.path_length)
         sampler, tally = Sampler(simulator, NO_SPLITTING), Tally()
-        context.samplings.append(sampling := Sampling(Setup("nosplit", sampler, simulator), problem.form))
+        context.samplings.append(sampling := Sampling(Setup("nosplit", sampler, simulator), problem))
         blind = None
         try:
             with context.monitor.stage("simulation"):
@@ -80,7 +80,8 @@ class PlainSampling:
                 f"large rewards were seldom or never met, so the value may be far too low: {blind.spot.cause}"
             )
             return replace(blind.widened(estimate), trusted=False)
-        return replace(estimate, trusted=not context.stopped and (estimate.seen or estimate.plain_runs > 0))
+        trusted = not context.stopped and (estimate.seen or estimate.plain_runs > 0)
+        return sampling.as_source_of(replace(estimate, trusted=trusted))
 
     def _blind_spot(
         self, problem: Problem, sampler: Sampler, tally: Tally, target: Target, context: Context

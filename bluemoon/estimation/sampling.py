@@ -41,7 +41,7 @@ def sample(choose: Callable[[Problem, Context], Setup], problem: Problem, target
         target = Target(target.confidence, 1.0) if context.stopped else target
         loop = _Loop(problem, choose(problem, context), target, context)
         with context.monitor.stage("simulation"):
-            return loop.finished() or loop.unfinished()
+            return loop.sampling.as_source_of(loop.finished() or loop.unfinished())
     except (OutOfTime, KeyboardInterrupt):
         if not context.stopped:
             context.stopped = True
@@ -63,7 +63,7 @@ class _Loop:
     def __init__(self, problem: Problem, setup: Setup, target: Target, context: Context) -> None:
         self.problem, self.setup, self.target, self.context = problem, setup, target, context
         form, sampler, settings = problem.form, setup.sampler, context.settings
-        self.key, self.sampling = (context.seed, len(context.samplings)), Sampling(setup, form)
+        self.key, self.sampling = (context.seed, len(context.samplings)), Sampling(setup, problem)
         context.samplings.append(self.sampling)
         self.wilson = form is Form.PROBABILITY and setup.strategy == "nosplit" and settings.ci != "student"
         self.cost = sampler.step_cost if setup.weighted else min(sampler.step_cost, _MOST_COST)

@@ -1,9 +1,10 @@
 """How one problem is sampled, and its samples so far."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from bluemoon.batches.sampler import Sampler
+from bluemoon.estimation.problem import Problem
 from bluemoon.simulation.chain_walkers import ChainSimulator
 from bluemoon.simulation.pilot import Pilot
 from bluemoon.simulation.restart import Splitting
@@ -51,12 +52,19 @@ class Setup:
         return self.cost * self.sampler.step_cost
 
 
-@dataclass
+@dataclass(eq=False)
 class Sampling:
     """The samples of one problem. `history` holds the steps spent and the estimate, from time to time."""
 
     setup: Setup
-    form: Form
+    problem: Problem
     tally: Tally = field(default_factory=Tally)
     steps: int = 0  # pilots aside
     history: list[tuple[int, Estimate]] = field(default_factory=list)
+
+    @property
+    def form(self) -> Form:
+        return self.problem.form
+
+    def as_source_of(self, estimate: Estimate) -> Estimate:
+        return replace(estimate, parts=((self, estimate.value),))

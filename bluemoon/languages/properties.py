@@ -40,7 +40,6 @@ class Property:
     constants: Mapping[str, Scalar]
     _expression: Expression = field(repr=False)
     _model: CheckedModel = field(repr=False)
-    _warnings: tuple[str, ...] = field(repr=False, default=())
     _extended: CheckedModel | None = field(repr=False, default=None)  # the model with what only this property needs
     _refusal: Error | None = field(repr=False, default=None)
 
@@ -53,7 +52,7 @@ def check_properties(document: syntax.Document, model: CheckedModel, given: Mapp
     properties = document.all(syntax.Property)
     require_unique([constant.name for constant in constants], "name", model.names)
     scope = _PropertyScope(model)
-    warnings = tuple(scope.define(constants, (), given))
+    scope.define(constants, (), given)
 
     quoted = [(label.name, label.value) for label in labels] + [(p.name, p.value) for p in properties if p.name]
     require_unique([name for name, _ in quoted], "label or property name", [*model.labels, *BUILT_IN_LABELS])
@@ -67,10 +66,7 @@ def check_properties(document: syntax.Document, model: CheckedModel, given: Mapp
         for item in constants
         if item.name.name in given and isinstance(value := scope.names[item.name.name], Literal)
     }
-    return [
-        Property(p.text, p.name.name if p.name else None, values, scope.check(p.value), model, warnings)
-        for p in properties
-    ]
+    return [Property(p.text, p.name.name if p.name else None, values, scope.check(p.value), model) for p in properties]
 
 
 def complete_expression(query: Property) -> Expression:

@@ -20,7 +20,9 @@ from bluemoon.model.expressions import (
     Name,
     Operation,
     Reading,
+    Tunable,
     Type,
+    constant_of,
     fold,
     literal,
     parts_of,
@@ -70,20 +72,16 @@ class Scope:
 
     def define(
         self, constants: Sequence[syntax.Constant], formulas: Sequence[syntax.Formula], given: Mapping[str, object]
-    ) -> list[str]:
-        """Add constants and formulas, which may refer to each other in any order. Returns warnings."""
+    ) -> None:
+        """Add constants and formulas, which may refer to each other in any order."""
         definitions: dict[str, syntax.Constant | syntax.Formula] = {item.name.name: item for item in formulas}
         definitions |= {item.name.name: item for item in constants}
-        warnings = []
         for name in in_dependency_order({name: (item.name, item.value) for name, item in definitions.items()}, Name):
             item = definitions[name]
             if isinstance(item, syntax.Formula):
                 self.names[name] = self.check(item.value)
-                continue
-            self.names[name] = self._constant_value(item, given)
-            if name in given and item.value:
-                warnings.append(f"the value given for the constant '{name}' overrides its definition")
-        return warnings
+            else:
+                self.names[name] = self._constant_value(item, given)
 
     def _as_int(self, checked: Expression) -> Expression:
         """In PRISM's language, no double passes for an int."""
@@ -99,12 +97,13 @@ class Scope:
                 raise ModelError(message, constant.value.place)
             require_type(checked, constant.type, what, constant.value)
         if name.name in given:
-            return literal(given_value(given[name.name], constant), name.place)
+            return constant_of(name, given_value(given[name.name], constant))
         if not checked:
             return replace(name, type=constant.type)
         if any(isinstance(node, Name) for node in walk(checked)):
             return as_double(checked) if constant.type is Type.DOUBLE else checked
-        return literal(float(evaluate(checked)) if constant.type is Type.DOUBLE else evaluate(checked), name.place)
+        value = evaluate(checked)
+        return constant_of(name, float(value) if constant.type is Type.DOUBLE else value, checked)
 
     def _children(self, node: Expression) -> Sequence[Expression]:
         if isinstance(node, Name) and node.name in self._formulas:
@@ -125,6 +124,8 @@ class Scope:
         if name not in self.names:
             raise ModelError(f"unknown name '{name}'{suggestion(name, self.names)}", node.place)
         meaning = self.names[name]
+        if isinstance(meaning, Tunable):
+            return replace(meaning, place=node.place)
         if isinstance(meaning, Literal):
             return Literal(node.place, meaning.type, (), meaning.value)
         return Reading(node.place, meaning.type, (), meaning.variable) if isinstance(meaning, Reading) else meaning
@@ -171,7 +172,7 @@ class AutomatonScope(Scope):
 def folded(operator: str, operands: list[Expression], place: Place) -> Expression:
     """The checked operation, or its value if that is constant."""
     kind = result_type(operator, operands, place)
-    first = operands[0]
+    first, whole = operands[0], Operation(place, kind, tuple(operands), operator)
     if isinstance(first, Literal) and kind is not Type.PATH:
         if operator in LAZY:
             position = deciding_operand(operator, first.value)
@@ -180,15 +181,20 @@ def folded(operator: str, operands: list[Expression], place: Place) -> Expressio
         values = [operand.value for operand in operands if isinstance(operand, Literal)]
         if len(values) == len(operands):
             try:
-                return Literal(first.place, kind, (), apply(operator, kind, values))
-            except UndefinedError:
-                pass  # an error only if the value turns out to be needed
-    return Operation(place, kind, tuple(operands), operator)
+                value = apply(operator, kind, values)
+            except UndefinedError:  # an error only if the value turns out to be needed
+                return whole
+            if any(isinstance(operand, Tunable) for operand in operands):
+                return Tunable(first.place, kind, (), value, definition=whole)
+            return Literal(first.place, kind, (), value)
+    return whole
 
 
 def as_double(expression: Expression) -> Expression:
     if expression.type is Type.DOUBLE:
         return expression
+    if isinstance(expression, Tunable):
+        return Tunable(expression.place, Type.DOUBLE, (), float(expression.value), definition=expression)
     if isinstance(expression, Literal):
         return literal(float(expression.value), expression.place)
     return Operation(expression.place, Type.DOUBLE, (expression, literal(1.0, expression.place)), "*")

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bluemoon.errors import Place
+from bluemoon.model.expressions import Expression
 
 
 class Family(NamedTuple):
@@ -46,13 +47,17 @@ _MEANS: dict[str, Callable[..., float]] = {
 
 @dataclass(frozen=True)
 class Timer:
-    """A clock. An effect sets it by making the hidden bool variable `flag` true."""
+    """A clock. An effect sets it by making the hidden bool variable `flag` true.
+
+    `written` holds the expressions whose values the parameters are.
+    """
 
     name: str
     place: Place
     distribution: str
     parameters: tuple[float, ...]
     flag: int
+    written: tuple[Expression, ...] = field(default=(), compare=False)
 
     @property
     def mean(self) -> float:

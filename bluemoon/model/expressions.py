@@ -40,6 +40,17 @@ class Literal(Expression):
 
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
+class Tunable(Literal):
+    """A value that follows from double constants, and remembers how, so that their effect can be found.
+
+    It is the double constant `name`, or the value of its `definition`, or both.
+    """
+
+    name: str | None = None
+    definition: Expression | None = None
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Name(Expression):
     """An identifier. After checking, only constants that lack a value remain as names."""
 
@@ -114,6 +125,14 @@ class Filter(Expression):
 def literal(value: Scalar, place: Place) -> Literal:
     kind = Type.BOOL if isinstance(value, bool) else Type.INT if isinstance(value, int) else Type.DOUBLE
     return Literal(place, kind, (), value)
+
+
+def constant_of(name: Name, value: Scalar, definition: Expression | None = None) -> Literal:
+    """What the name of a constant stands for. A `definition` is the checked expression that gave the value."""
+    kind, definition = literal(value, name.place).type, definition if isinstance(definition, Tunable) else None
+    if kind is not Type.DOUBLE and not definition:
+        return literal(value, name.place)
+    return Tunable(name.place, kind, (), value, name.name if kind is Type.DOUBLE else None, definition)
 
 
 def negation(operand: Expression) -> Expression:

@@ -109,7 +109,9 @@ def _probability(measure: Measure, kind: str) -> Probability:
     if path.operator in "UF":
         return Until(left, right, window, negated)
     if path.operator in "RG":
-        return Until(negation(left), negation(right), window, not negated)
+        return Until(
+            literal(True, path.place) if path.operator == "G" else negation(left), negation(right), window, not negated
+        )
     waiting, failed = (
         Operation(path.place, Type.BOOL, (side, negation(right)), "&") for side in (left, negation(left))
     )

@@ -156,7 +156,7 @@ def _glimpse(problem: ModelProblem, context: Context) -> Estimate:
         tally = sampler.batch((context.seed, "glimpse"), _GLIMPSES, math.inf, context.spend).tally or Tally()
     except WalkFailed as failure:
         problem.explain(failure)
-    context.samplings.append(Sampling(Setup("nosplit", sampler, problem.compiled), problem.form, tally))
+    context.samplings.append(Sampling(Setup("nosplit", sampler, problem.compiled), problem, tally))
     return estimate_of(tally, problem.form, problem.ceiling)
 
 

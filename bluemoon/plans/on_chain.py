@@ -2,8 +2,10 @@
 
 import copy
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from bluemoon.chains.graph import components, possible_and_certain, reachable, s
 from bluemoon.chains.rewards import reward_rates, state_rewards
 from bluemoon.chains.walks import Walk, busiest_state
 from bluemoon.errors import Place
-from bluemoon.estimation.chain_problem import ChainProblem
+from bluemoon.estimation.chain_problem import ChainProblem, Earning, Stay
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.traps import MOST_HUBS, trap_in
 from bluemoon.importance.gain_table import LONGEST_STAY
@@ -36,9 +38,16 @@ from bluemoon.options import Target
 from bluemoon.plans.planner import Plan, Planner, Sample, flipped, goal_of, in_two_stages, known, require_end
 from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, Leg, renewal_plan
 from bluemoon.plans.windows import memory_of, steps_until, window_plan
-from bluemoon.statistics.intervals import Estimate, Form, combined
+from bluemoon.statistics.intervals import Estimate, Form, combined, with_parts
 
 _STICKY_STEPS = 200  # a component that holds a run for longer is cheaper to estimate by cycles than by whole runs
+
+
+class _Rates(NamedTuple):
+    """What each state gains in a unit of time, and what that stands for."""
+
+    values: np.ndarray
+    earning: Earning
 
 
 class ChainPlanner(Planner):
@@ -70,25 +79,27 @@ class ChainPlanner(Planner):
                 return self._reward_until(self._rates(quantity), self._checker.goal_states(goal, quantity))
             case RewardUpTo(_, time):
                 require_end(time, place)
-                excursion = Excursion.of(chain, origin, nothing > 0, nothing)
-                return self._mean(excursion.timed(Window(0, time), self._rates(quantity)), Form.SUM)
+                excursion, (rates, earning) = Excursion.of(chain, origin, nothing > 0, nothing), self._rates(quantity)
+                return self._mean(excursion.timed(Window(0, time), rates), Form.SUM, earnings=[earning])
             case RewardAt(rewards, time):
                 worth = state_rewards(chain, rewards)
                 if not time:
                     return known(worth[origin])
-                return self._mean(Excursion.of(chain, origin, nothing > 0, worth).timed(Window(time, time)), Form.SUM)
+                excursion = Excursion.of(chain, origin, nothing > 0, worth).timed(Window(time, time))
+                return self._mean(excursion, Form.SUM, earnings=[Earning(reward=quantity)])
 
-    def _rates(self, quantity: Share | Reward) -> np.ndarray:
-        """What each state gains in a unit of time."""
+    def _rates(self, quantity: Share | Reward) -> _Rates:
         if isinstance(quantity, Share):
-            return self._checker.goal_states(quantity.states, quantity).astype(np.float64)
-        return reward_rates(self._chain, quantity.rewards, self._monitor)
+            return _Rates(self._checker.goal_states(quantity.states, quantity).astype(np.float64), Earning(True))
+        return _Rates(reward_rates(self._chain, quantity.rewards, self._monitor), Earning(True, quantity))
 
-    def _mean(self, excursion: Excursion, form: Form, ceiling: float = math.inf) -> Plan:
-        return self._single(ChainProblem(excursion, form, self._ifun, ceiling))
+    def _mean(
+        self, excursion: Excursion, form: Form, ceiling: float = math.inf, earnings: Sequence[Earning] = (Earning(),)
+    ) -> Plan:
+        return self._single(ChainProblem(excursion, form, self._ifun, ceiling, earnings=earnings))
 
-    def _window(self, inside: np.ndarray, window: Window) -> Plan:
-        chain, origin, monitor = self._chain, self._origin, self._monitor
+    def _window(self, rates: _Rates, window: Window) -> Plan:
+        chain, origin, monitor, inside = self._chain, self._origin, self._monitor, rates.values
         if not inside[reachable(chain.matrix, self._start)].any():
             return known(0)
         nothing, steps = np.zeros(chain.size), steps_until(window.end, chain, origin, monitor)
@@ -97,8 +108,8 @@ class ChainPlanner(Planner):
         )
         stays = 1 / (chain.leaving + 1 / LONGEST_STAY)
         memory = partial(memory_of, chain, origin, chain.leaving == 0, inside * stays, stays, monitor)
-        direct = self._single(ChainProblem(excursion, Form.SUM, self._ifun, 1, steps))
-        return window_plan(window, steps, memory, direct, lambda: self._long_run(inside, 1))
+        direct = self._single(ChainProblem(excursion, Form.SUM, self._ifun, 1, steps, [rates.earning]))
+        return window_plan(window, steps, memory, direct, lambda: self._long_run(rates, 1))
 
     def _next(self, goal: np.ndarray) -> Plan:
         matrix = self._chain.matrix
@@ -142,7 +153,7 @@ class ChainPlanner(Planner):
             return self._mean(Excursion.of(self._chain, origin, ends, payoffs), form, ceiling)
         top = float(payoffs.max())
         gains = {(END, PAYOFF): ends * payoffs / top, (END,): ends * (1 - payoffs / top)}
-        share = self._renewal(origin, ends, hubs, gains, 0.0, 1.0)
+        share = self._renewal(origin, ends, hubs, gains, 0.0, 1.0, {})
 
         def plan(target: Target, context: Context) -> Estimate:
             part = share(target if target.relative else replace(target, width=target.width / top), context)
@@ -177,19 +188,26 @@ class ChainPlanner(Planner):
         gains: dict[tuple[int, ...], np.ndarray],
         forever: float | None,
         ceiling: float,
+        earnings: Mapping[tuple[int, ...], Earning],
     ) -> Plan:
-        """`gains` holds, for some columns of the table of the hubs, what each state adds to them."""
+        """`gains` holds, for some columns of the table of the hubs, what each state adds to them.
+
+        `earnings` names those that are gained in time.
+        """
         chain, legs, rows = self._chain, list[Leg](), [origin, *(hub for hub in hubs if hub != origin)]
         at_hub = chain.mask_of(np.array(hubs, np.int64))
         for row, state in enumerate(rows):
             reached = Excursion.of(chain, state, ends | at_hub, ends).reached[: chain.size]
             arrivals = {(other,): chain.mask_of(hub) for other, hub in enumerate(rows) if at_hub[hub] and other != row}
-            legs += [Leg(row, columns, float(gain[state])) for columns, gain in gains.items()]
+            for columns, gain in gains.items():
+                stay = Stay(state, earnings[columns]) if columns in earnings else None
+                legs.append(Leg(row, columns, float(gain[state]), part=stay))
             for columns, gain in (arrivals | {columns: gain * ~at_hub for columns, gain in gains.items()}).items():
                 if gain[reached].any():
                     is_chance = columns[0] >= 0 or (END in columns and set(np.unique(gain)) <= {0, 1})
                     excursion = Excursion.of(chain, state, ends | at_hub, gain)
-                    problem = ChainProblem(excursion, Form.PROBABILITY if is_chance else Form.SUM, self._ifun)
+                    form, earning = Form.PROBABILITY if is_chance else Form.SUM, earnings.get(columns, Earning())
+                    problem = ChainProblem(excursion, form, self._ifun, earnings=[earning])
                     forecast = problem.foreseen(self._monitor)
                     legs.append(Leg(row, columns, forecast.value, self._single(problem), forecast.is_sharp))
         return renewal_plan(len(rows), legs, forever, ceiling, whole=True)
@@ -198,7 +216,7 @@ class ChainPlanner(Planner):
         bottoms = self._chain.bottoms
         return np.unique(bottoms[reachable(self._chain.matrix, self._start) & (bottoms >= 0)])
 
-    def _cycles(self, bottom: int, rates: np.ndarray, per: np.ndarray | float, ceiling: float) -> Plan:
+    def _cycles(self, bottom: int, rates: _Rates, per: _Rates, ceiling: float) -> Plan:
         """The regenerative ratio within one bottom component, with expected rather than drawn sojourn times."""
         chain = self._chain
         inside = chain.bottoms == bottom
@@ -207,16 +225,18 @@ class ChainPlanner(Planner):
         )
         self._steps += steps
         sojourns = np.divide(1.0, chain.leaving, out=np.zeros(chain.size), where=inside)
+        rare, common = rates.values * sojourns, per.values * sojourns
         if len(hubs := self._with_traps(hub, ~inside, [hub])) > 1:
-            gains: dict[tuple[int, ...], np.ndarray] = {(REWARD,): rates * sojourns, (TIME,): per * sojourns}
-            return self._renewal(hub, ~inside, hubs, gains, None, ceiling)
-        excursion = Excursion.of(chain, hub, chain.mask_of(hub) | ~inside, rates * sojourns, per * sojourns)
-        return self._mean(excursion, Form.RATIO, ceiling)
+            gains: dict[tuple[int, ...], np.ndarray] = {(REWARD,): rare, (TIME,): common}
+            earnings = dict(zip(gains, (rates.earning, per.earning), strict=True))
+            return self._renewal(hub, ~inside, hubs, gains, None, ceiling, earnings)
+        excursion = Excursion.of(chain, hub, chain.mask_of(hub) | ~inside, rare, common)
+        return self._mean(excursion, Form.RATIO, ceiling, [rates.earning, per.earning])
 
-    def _long_run(self, rates: np.ndarray, ceiling: float) -> Plan:
-        chain, bottoms = self._chain, self._reached_bottoms()
-        least, most = chain.extremes_by_bottom(rates)
-        inner = {int(b): self._cycles(b, rates, 1.0, ceiling) for b in bottoms if least[b] < most[b]}
+    def _long_run(self, rates: _Rates, ceiling: float) -> Plan:
+        chain, bottoms, time = self._chain, self._reached_bottoms(), _Rates(np.ones(self._chain.size), Earning(True))
+        least, most = chain.extremes_by_bottom(rates.values)
+        inner = {int(b): self._cycles(b, rates, time, ceiling) for b in bottoms if least[b] < most[b]}
         if len(bottoms) == 1 and inner:
             return inner[bottoms[0]]
         if not inner and np.ptp(most[bottoms]) == 0:
@@ -231,7 +251,9 @@ class ChainPlanner(Planner):
             planner._monitor, planner._steps = context.monitor, 0
             plan = planner._payoff(self._origin, ends, gains, Form.SUM, ceiling)
             context.steps += planner._steps
-            return plan
+            if not rates.earning.reward:
+                return plan
+            return lambda target, context: replace(plan(target, context), parts=None)  # the averages may be tunable
 
         return in_two_stages(list(inner.values()), mixture, ceiling)
 
@@ -243,13 +265,13 @@ class ChainPlanner(Planner):
         rates, per = self._rates(top.quantity), self._rates(bottom.quantity)
         if len(bottoms := self._reached_bottoms()) == 1:
             inside = self._chain.bottoms == bottoms[0]
-            if rates[inside].any() and per[inside].any() and inside.sum() > 1:
+            if rates.values[inside].any() and per.values[inside].any() and inside.sum() > 1:
                 self._aim_at(top.quantity, top.place)
                 return self._cycles(bottoms[0], rates, per, math.inf)
         return None
 
-    def _reward_until(self, rates: np.ndarray, goal: np.ndarray) -> Plan:
-        chain, origin = self._chain, self._origin
+    def _reward_until(self, reward: _Rates, goal: np.ndarray) -> Plan:
+        chain, origin, (rates, earning) = self._chain, self._origin, reward
         size = Solver(chain, QUALITATIVE, self._monitor).reward_until(rates, goal).values[origin]
         if size in (0, math.inf):
             return known(size)
@@ -258,16 +280,18 @@ class ChainPlanner(Planner):
         ends = ~reachable(chain.by_column, gains > 0, region)
         hubs = self._with_traps(origin, ends, self._hubs(~ends) if self._may_regenerate else [])
         if hubs == [origin]:  # what a cycle gains, divided by the chance that it is the last
-            later = self._mean(Excursion.of(chain, origin, ends | self._start, ends, gains), Form.INVERSE)
+            cycle = Excursion.of(chain, origin, ends | self._start, ends, gains)
+            later = self._mean(cycle, Form.INVERSE, earnings=[Earning(), earning])
         elif hubs:
-            return self._renewal(origin, ends, hubs, {(END,): ends, (PAYOFF,): gains}, math.nan, math.inf)
+            columns: dict[tuple[int, ...], np.ndarray] = {(END,): ends, (PAYOFF,): gains}
+            return self._renewal(origin, ends, hubs, columns, math.nan, math.inf, {(PAYOFF,): earning})
         elif ends[chain.jumps[[origin]].indices].all():
             return known(gains[origin])  # all is earned before the first move
         else:  # the rewards themselves are then what may be rare
-            later = self._mean(Excursion.of(chain, origin, ends, gains), Form.SUM)
+            later = self._mean(Excursion.of(chain, origin, ends, gains), Form.SUM, earnings=[earning])
 
         def plan(target: Target, context: Context) -> Estimate:
-            estimate = later(target, context)
+            estimate = with_parts(later(target, context), [(Stay(origin, earning), gains[origin])])
             return replace(estimate, value=estimate.value + gains[origin]) if estimate.seen else estimate
 
         return plan

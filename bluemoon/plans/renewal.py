@@ -17,7 +17,7 @@ from bluemoon.estimation.tuning import GoalTooRare
 from bluemoon.monitor import OutOfTime
 from bluemoon.options import Target
 from bluemoon.plans.planner import Plan
-from bluemoon.statistics.intervals import Estimate, combined
+from bluemoon.statistics.intervals import Estimate, combined, with_parts
 
 # The last columns of the table, after one for each hub. Row 0 is the start's, which may be a hub too.
 END, PAYOFF, REWARD, TIME = range(-4, 0)
@@ -38,6 +38,7 @@ class Leg(NamedTuple):
     plan: Plan | None = None
     is_sharp: bool = True  # whether the guess is a solution on the chain itself
     is_possible: bool = True  # whether that is certain. A sketch allows for timings that clocks may rule out
+    part: object = None  # what an exact guess is, if constants can move it
 
 
 def payoff_of(table: np.ndarray, forever: float | None) -> float:
@@ -87,9 +88,10 @@ def renewal_plan(rows: int, legs: Sequence[Leg], forever: float | None, ceiling:
         for turn in range(_MOST_ROUNDS + 1):
             if not 0 < (value := answer(means)) < math.inf:
                 return Estimate(value)
-            nudged = means * (1 + _NUDGE * np.diag(simulated))
+            nudged = means * (1 + _NUDGE * np.eye(len(legs)))
             elasticities = np.array([(answer(row) / value - 1) / _NUDGE for row in nudged])
-            sizes, allowed = np.abs(elasticities) * (np.abs(elasticities) > 1e-10), target.allowed_width(value) / value
+            sizes = np.abs(elasticities) * (np.abs(elasticities) > 1e-10) * simulated
+            allowed = target.allowed_width(value) / value
             needed = set(np.flatnonzero(sizes * guess_errors > _NEGLIGIBLE * allowed).tolist()) | set(found)
             needed |= {
                 number
@@ -102,6 +104,9 @@ def renewal_plan(rows: int, legs: Sequence[Leg], forever: float | None, ceiling:
             doubt = value * sum(size * guess_errors[n] for n, size in enumerate(sizes) if n not in needed)
             slopes = [elasticities[n] * value / means[n] for n in found]
             estimate = replace(combined(value, list(found.values()), slopes, float(doubt)), ceiling=ceiling)
+            estimate = with_parts(
+                estimate, ((leg.part, elasticities[n] * value) for n, leg in enumerate(legs) if leg.part)
+            )
             if found and not estimate.grain:
                 estimate = replace(estimate, grain=value * min(leg.grain / leg.value for leg in found.values()))
             done = estimate.width(target.confidence) <= allowed * value or not estimate.trusted or context.stopped

@@ -10,8 +10,9 @@ from bluemoon.model.checked import HIDDEN, CheckedModel
 from bluemoon.model.expressions import Expression
 from bluemoon.model.slicing import influences
 from bluemoon.simulation.model_walker import ModelSimulator
+from bluemoon.simulation.records import Trace
 from bluemoon.simulation.restart import NO_SPLITTING
-from bluemoon.simulation.tracing import Trace, trace
+from bluemoon.simulation.tracing import trace
 from bluemoon.simulation.walker import END
 
 _RUNS = 12  # a state that a dozen runs all return to is seldom a passing one

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from bluemoon.findings import Finding
 from bluemoon.formatting import as_in_prism, assignments, at_least, at_most, bounds, count, percent, span, within
 from bluemoon.monitor import STAGES
+from bluemoon.report.explanation import by_size, effect_of, rest_of, share_of, steps_of
 from bluemoon.report.validation import RISK, coverage_of, holds_exact, is_inconclusive, is_validated
 from bluemoon.values import Interval
 
@@ -23,7 +24,7 @@ NO_VALUE = {
     "underflow": "below the range of a double",
 }
 _OTHER_CONFIDENCES = (0.8, 0.9, 0.95, 0.99)
-_MOST_THRESHOLDS_SHOWN = 8
+_MOST_THRESHOLDS_SHOWN, _MOST_STEPS_SHOWN = 8, 7
 _CLOSE_BOUNDS = 1e-6
 
 
@@ -63,10 +64,33 @@ def body(result: Finding, with_distribution: bool = True) -> Iterator[str]:
         yield line("Bounds", bounds(result.interval))
     if with_distribution and result.distribution is not None:
         yield from distribution_lines(result)
+    yield from _route_lines(result)
+    yield from _sensitivity_lines(result)
     stages = [f"{stage} {result.seconds[stage]:.2f}" for stage in STAGES if result.seconds.get(stage)]
     yield line("Time", f"{result.seconds['total']:.2f} s" + (f" ({', '.join(stages)})" if stages else ""))
     if result.value is not None or result.distribution is None:
         yield result_line(result)
+
+
+def _route_lines(result: Finding) -> Iterator[str]:
+    for position, route in enumerate(result.routes or ()):
+        yield line("" if position else "Routes", f"{share_of(route.share):>4}  {route.summary}")
+        if steps := steps_of(route.path, _MOST_STEPS_SHOWN):
+            yield line("", f"      for example: {' -> '.join(steps)}")
+    if rest := rest_of(result.routes or ()):
+        yield line("", f"{rest:>4}  other routes")
+
+
+def _sensitivity_lines(result: Finding) -> Iterator[str]:
+    if result.sensitivity == []:
+        yield line("Sensitivity", "none to give, since no rate or probability is a 'const double'")
+    if not (rows := [(entry.name, *effect_of(entry)) for entry in by_size(result)]):
+        return
+    names, effects = (max(len(row[column]) for row in rows) for column in (0, 1))
+    yield line("Sensitivity", "1% more of a constant changes the value by")
+    yield from (
+        line("", f"{name:<{names}}  {effect:>{effects}}  {interval}".rstrip()) for name, effect, interval in rows
+    )
 
 
 def distribution_lines(result: Finding) -> Iterator[str]:

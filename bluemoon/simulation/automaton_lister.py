@@ -93,6 +93,7 @@ class AutomatonMoveLister(NamedTuple):
     ) -> tuple[float, float, float]:
         rows, runners, trial = lister.surveyor.rows, lister.runners, beyond(state, 0)
         now = now if rules.timed else as_double(trial[lister.surveyor.words + len(runners)])
+        view[0, WHEN] = now
         running, rate, due, horizon = _line_up(rows, count, trial, runners, now, end)
         span = max(horizon - now, 0.0)
         whole = _exposure(runners, running, rate, span)[0] if span < np.inf else np.inf

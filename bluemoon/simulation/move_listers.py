@@ -12,7 +12,7 @@ from bluemoon.simulation.walker import HasWidth, compiled_method
 
 # The columns of a view. A move has its chance, given that the state is left; what its target gains and whether that
 # ends a run; and its time, unless that is NaN and still to be drawn. The state itself has the rate of leaving, its
-# worth, and the rates at which it gains.
+# worth, the rates at which it gains and, if its moves have times, the time that they count from.
 CHANCE, RARE, COMMON, ENDS, NODE, WHEN, COLUMNS = range(7)
 LEAVING, OWN_WORTH, OWN_RARE, OWN_COMMON = range(4)
 UNKNOWN = -1  # a marker, below every node

@@ -75,14 +75,13 @@ class Survey(NamedTuple):
     def surveyor(self) -> Surveyor:
         """One for each thread."""
         clock, features = self.rules.clock, len(self.cells.usual)
-        # An automaton's code finds its memory just before the rows.
-        memory = self.successors.memory() if isinstance(self.successors, ClockCode) else np.zeros(0, np.int64)
-        room = np.empty(len(memory) + self.most_moves * (self.words + 2), np.int64)
-        room[: len(memory)] = memory
+        if isinstance(self.successors, ClockCode):
+            rows = self.successors.rows(self.most_moves, self.words)
+        else:
+            rows = np.empty((self.most_moves, self.words + 2), np.int64)
         return Surveyor(
             self.successors.address, self.probe.address, self.probe.memory(), self.words, clock.discrete,
-            clock.opens == 0, self.rules.one_step, self.cells,
-            room[len(memory) :].reshape(self.most_moves, self.words + 2),
+            clock.opens == 0, self.rules.one_step, self.cells, rows,
             np.empty(self.words + LEVEL + 1 + features, np.int64), np.empty(2 + features, np.uint64),
         )  # fmt: skip
 

@@ -26,8 +26,9 @@ from bluemoon.randomness import STRIDE, scramble, uniform
 from bluemoon.simulation import move_listers as columns
 from bluemoon.simulation.model_walker import Rules
 from bluemoon.simulation.move_listers import UNKNOWN, MoveLister, look, move, pace_of, race
+from bluemoon.simulation.records import ROOT, TRIAL, Full, Records, append
 from bluemoon.simulation.restart import MOST_SLOTS
-from bluemoon.simulation.walker import Pause, WalkFailed, width
+from bluemoon.simulation.walker import END, Pause, WalkFailed, width
 
 # See the textbook. A wider window lets weights drift apart, and a narrower one lets trees die by chance. It is just
 # over two because each mean of a ratio has half of the promise, so that a half is common and must not lie on the edge.
@@ -35,8 +36,8 @@ _WINDOW = 2.1
 _MOST_NEW_TRIALS = 1000.0  # of one step, so that a promise that is far too high costs little
 _MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
 WON, LOST = -2, -3  # in a log, the ends that have no node, as those of a borrowed sketch do not
-# What follows the state's words in a trial.
-_WEIGHT, _TIME, _SLICE, _NODE, _AGE, _WAITING, _EXTRA_WORDS = range(7)
+# What follows the state's words in a trial. If there are records, the number of its last comes after these.
+WEIGHT, TIME, _SLICE, _NODE, _AGE, _WAITING, EXTRA_WORDS = range(7)
 
 
 class Promises(NamedTuple):
@@ -83,7 +84,7 @@ def _promise(table: np.ndarray, number: int, node: int, otherwise: int) -> float
 
 
 @subroutine
-def _record(log: Log, view: np.ndarray, count: int, node: int, weight: float) -> None:
+def _log_moves(log: Log, view: np.ndarray, count: int, node: int, weight: float) -> None:
     """An entry without a target marks each look."""
     for position in range(count + 1):
         entry, log.size[0] = log.size[0], log.size[0] + 1
@@ -94,44 +95,93 @@ def _record(log: Log, view: np.ndarray, count: int, node: int, weight: float) ->
 
 
 @inlined
-def _weigh(
-    lister: MoveLister, rules: Rules, promises: Promises, work: _Work, count: int, gains: np.ndarray, bits: np.uint64
-) -> float:
-    """Score what the trial gains in its state and by the moves that end it, and fill `counts`. Returns their sum."""
-    view, notes = work.sight, beyond(work.trial, width(lister))
-    weight, number, node = as_double(notes[_WEIGHT]), notes[_SLICE], notes[_NODE]
-    start, end = promises.times[number], promises.times[number + 1]
-    moving, staying, spent = race(lister, rules, work.trial, as_double(notes[_TIME]), end, view, count, bits)
-    moving, staying, spent = moving * weight, staying * weight, spent * weight
-    if view[0, columns.OWN_RARE] or view[0, columns.OWN_COMMON]:
-        if not rules.timed:
-            gains[0] += spent * view[0, columns.OWN_RARE]
-            gains[1] += spent * view[0, columns.OWN_COMMON]
-        elif _is_open(rules, start):
-            gains[int64(start + end > 2 * rules.middle)] += spent * view[0, columns.OWN_RARE]
-    if view[0, columns.OWN_WORTH] and _is_open(rules, end):
-        gains[0], staying = gains[0] + staying * view[0, columns.OWN_WORTH], 0.0
-    total = work.counts[0] = staying * promises.lasting[number, node] if end < rules.clock.closes else 0.0
-    is_open = _is_open(rules, start + (rules.timed and rules.clock.discrete))
-    for position in range(1, count + 1):
-        row, share, deserved = view[position], moving * view[position, columns.CHANCE], 0.0
-        if is_open and (row[columns.RARE] or row[columns.ENDS]):
-            gains[0] += share * row[columns.RARE]
-            gains[1] += share * row[columns.COMMON]
-        elif not row[columns.ENDS]:
-            deserved = share * _promise(promises.entering, number, int64(row[columns.NODE]), node)
-        work.counts[position], total = deserved, total + deserved
-    if work.log.size[0] + count < len(work.log.weights):
-        _record(work.log, view, count, node, moving)
-    return float(total)
-
-
-@inlined
 def _time_of_move(rules: Rules, time: float, end: float, leaving: float, bits: np.uint64) -> float:
     """Given that the state is left by `end`."""
     pace = pace_of(rules, leaving)
     stay = -math.log1p(uniform(bits) * math.expm1(-pace * (end - time))) / pace
     return min(time + (np.floor(stay) + 1 if rules.clock.discrete else stay), end)
+
+
+@inlined
+def _arrival(rules: Rules, view: np.ndarray, position: int, now: float, end: float, bits: np.uint64) -> float:
+    if not np.isnan(view[position, columns.WHEN]):
+        return float(view[position, columns.WHEN])
+    return _time_of_move(rules, now, end, view[0, columns.LEAVING], bits) if end < np.inf else now
+
+
+@subroutine
+def _moment_of_stay(rules: Rules, view: np.ndarray, count: int, now: float, end: float, bits: np.uint64) -> float:
+    """One that is drawn from all the time that a trial spends in its state before `end`."""
+    if not count or np.isnan(view[1, columns.WHEN]):
+        return _arrival(rules, view, 1, now, end, bits) - (rules.timed and rules.clock.discrete) if count else now
+    now, left, total, chosen = view[0, columns.WHEN], 1.0, 0.0, end
+    for position in range(1, count + 2):
+        chance = view[position, columns.CHANCE] if position <= count else left * (end < np.inf)
+        until = view[position, columns.WHEN] if position <= count else end
+        if chance > 0 and until > now:
+            left, total, bits = left - chance, total + chance * (until - now), scramble(bits + STRIDE)
+            chosen = until if uniform(bits) * total <= chance * (until - now) else chosen
+    return now + (chosen - now) * uniform(scramble(~bits)) if total else now
+
+
+@subroutine
+def _record_gain(
+    lister: MoveLister, records: Records, work: _Work, position: int, time: float, rare: float, common: float
+) -> None:
+    """The record holds the target of a move or, at position 0, the trial's own state."""
+    words, number = width(lister), append(records, work.trial[-1], END, rare, common, beyond(work.trial, 0))
+    target = records.rows[number, TRIAL:]
+    if position:
+        move(lister, work.trial, position - 1, target, time)
+    target[words + TIME] = as_word(time)
+
+
+@inlined
+def _weigh(
+    lister: MoveLister,
+    rules: Rules,
+    promises: Promises,
+    work: _Work,
+    records: Records | None,
+    count: int,
+    gains: np.ndarray,
+    bits: np.uint64,
+) -> float:
+    """Score what the trial gains in its state and by the moves that end it, and fill `counts`. Returns their sum."""
+    view, notes = work.sight, beyond(work.trial, width(lister))
+    weight, now, number, node = as_double(notes[WEIGHT]), as_double(notes[TIME]), notes[_SLICE], notes[_NODE]
+    start, end = promises.times[number], promises.times[number + 1]
+    moving, staying, spent = race(lister, rules, work.trial, now, end, view, count, bits)
+    moving, staying, spent = moving * weight, staying * weight, spent * weight
+    if (view[0, columns.OWN_RARE] or view[0, columns.OWN_COMMON]) and (not rules.timed or _is_open(rules, start)):
+        rare, common = spent * view[0, columns.OWN_RARE], spent * view[0, columns.OWN_COMMON]
+        if rules.timed:
+            rare, common = (0.0, rare) if start + end > 2 * rules.middle else (rare, 0.0)
+        gains[0], gains[1] = gains[0] + rare, gains[1] + common
+        if records is not None:
+            moment = _moment_of_stay(rules, view, count, now, end, scramble(bits - STRIDE))
+            _record_gain(lister, records, work, 0, moment, rare, common)
+    if view[0, columns.OWN_WORTH] and _is_open(rules, end):
+        rare, staying = staying * view[0, columns.OWN_WORTH], 0.0
+        gains[0] += rare
+        if records is not None:
+            _record_gain(lister, records, work, 0, end if end < np.inf else now, rare, 0.0)
+    total = work.counts[0] = staying * promises.lasting[number, node] if end < rules.clock.closes else 0.0
+    is_open = _is_open(rules, start + (rules.timed and rules.clock.discrete))
+    for position in range(1, count + 1):
+        row, share, deserved = view[position], moving * view[position, columns.CHANCE], 0.0
+        if is_open and (row[columns.RARE] or row[columns.ENDS]):
+            rare, common = share * row[columns.RARE], share * row[columns.COMMON]
+            gains[0], gains[1] = gains[0] + rare, gains[1] + common
+            if records is not None and rare + common:
+                time = _arrival(rules, view, position, now, end, scramble(bits - STRIDE))
+                _record_gain(lister, records, work, position, time, rare, common)
+        elif not row[columns.ENDS]:
+            deserved = share * _promise(promises.entering, number, int64(row[columns.NODE]), node)
+        work.counts[position], total = deserved, total + deserved
+    if work.log.size[0] + count < len(work.log.weights):
+        _log_moves(work.log, view, count, node, moving)
+    return float(total)
 
 
 @inlined
@@ -159,30 +209,37 @@ def _branch(
         for word in range(len(trial)):
             new[word] = trial[word]
         if position:
-            time, bits = work.sight[position, columns.WHEN], scramble(bits + STRIDE)
-            if np.isnan(time):
-                time = as_double(trial[words + _TIME])
-                time = _time_of_move(rules, time, end, work.sight[0, columns.LEAVING], bits) if end < np.inf else time
+            bits = scramble(bits + STRIDE)
+            time = _arrival(rules, work.sight, position, as_double(trial[words + TIME]), end, bits)
             move(lister, trial, position - 1, new, time)
             target = int64(work.sight[position, columns.NODE])
             new[words + _NODE], new[words + _AGE] = node if target == UNKNOWN else target, trial[words + _AGE] + 1
         table = promises.entering if position else promises.lasting
-        new[words + _WEIGHT] = as_word(1 / (scale * table[number, new[words + _NODE]]))
+        new[words + WEIGHT] = as_word(1 / (scale * table[number, new[words + _NODE]]))
         # In continuous time, more may happen at the very moment at which a slice ends.
         is_over = time >= end and (rules.clock.discrete or not position)
-        new[words + _TIME], new[words + _SLICE], new[words + _WAITING] = as_word(time), number + is_over, drawn
+        new[words + TIME], new[words + _SLICE], new[words + _WAITING] = as_word(time), number + is_over, drawn
         top -= is_over and time >= rules.clock.closes
     return top
 
 
 @kernel
 def _grow(
-    lister: MoveLister, rules: Rules, promises: Promises, work: _Work, trees: int, top: int, counter: np.uint64
+    lister: MoveLister,
+    rules: Rules,
+    promises: Promises,
+    work: _Work,
+    records: Records | None,
+    trees: int,
+    top: int,
+    counter: np.uint64,
 ) -> tuple[int, int, np.uint64, int, int]:
     """Simulate for a moment. Returns the trees yet to start, the stack's top, the counter, the steps and a fault."""
     words, trial, stack = width(lister), work.trial, work.stack
     notes, count, steps, effort = trial[words:], int64(-1), 0, 0
     while (top or trees) and effort < _MOVES_PER_CALL and top + len(work.counts) < len(stack):
+        if records is not None and records.used[0] + len(work.counts) + 3 > len(records.rows):
+            break
         source, trees = (stack[top - 1], trees) if top else (work.first, trees - 1)
         changed = count < 0
         for word in range(len(trial)):
@@ -198,15 +255,18 @@ def _grow(
         if count < 0:
             return trees, top, counter, steps, -count
         steps, effort, gains = steps + 1, effort + count + 1, work.totals[trees & (MOST_SLOTS - 1)]
+        if records is not None:
+            trial[-1] = append(records, trial[-1], 0, 0.0, 0.0, beyond(trial, 0))
         is_stuck = not count and promises.times[notes[_SLICE] + 1] == np.inf
         if is_stuck or notes[_AGE] >= rules.limit:
             if not rules.may_be_cut:
                 return trees, top, counter, steps, Fault.ABSORBED.value if is_stuck else Fault.OVERLONG.value
-            gains[int64(not is_stuck)] += as_double(notes[_WEIGHT]) * (
-                work.sight[0, columns.OWN_WORTH] if is_stuck else 1.0
-            )
+            gain = as_double(notes[WEIGHT]) * (work.sight[0, columns.OWN_WORTH] if is_stuck else 1.0)
+            gains[int64(not is_stuck)] += gain
+            if records is not None and is_stuck:
+                _record_gain(lister, records, work, 0, as_double(notes[TIME]), gain, 0.0)
             continue
-        total = _weigh(lister, rules, promises, work, count, gains, scramble(counter + STRIDE))
+        total = _weigh(lister, rules, promises, work, records, count, gains, scramble(counter + STRIDE))
         counter += STRIDE + STRIDE
         if total:
             top = _branch(lister, rules, promises, work, count, total, top, scramble(counter))
@@ -230,12 +290,22 @@ class WeightedSimulator:
     def portable(self) -> WeightedSimulator:
         return self
 
-    def grow_trees(self, trees: int, counter: np.uint64, pause: Pause, log: Log | None = None) -> np.ndarray:
+    @property
+    def trial_words(self) -> int:
+        return self._lister().width() + EXTRA_WORDS
+
+    def _lister(self) -> MoveLister:
+        return self.terrain() if callable(self.terrain) else self.terrain
+
+    def grow_trees(
+        self, trees: int, counter: np.uint64, pause: Pause, log: Log | None = None, records: Records | None = None
+    ) -> np.ndarray:
         """The two gains of each tree. Past MOST_SLOTS trees, several add up in each row."""
-        lister = self.terrain() if callable(self.terrain) else self.terrain
+        lister = self._lister()
         words, room, top = lister.width(), self.most_moves + 1, 0
-        first = np.pad(self.start, (0, words - len(self.start) + _EXTRA_WORDS))
-        first[words + _WEIGHT], first[words + _NODE] = np.float64(1).view(np.int64), self.node
+        first = np.pad(self.start, (0, words - len(self.start) + EXTRA_WORDS))
+        first[words + WEIGHT], first[words + _NODE] = np.float64(1).view(np.int64), self.node
+        first = np.append(first, ROOT) if records else first
         work = _Work(
             first, np.empty((4 * room + 1024, len(first)), np.int64), first.copy(), first[:words].copy(),
             np.empty((room, columns.COLUMNS)), np.empty(room), np.zeros((min(trees, MOST_SLOTS), 2)),
@@ -243,11 +313,13 @@ class WeightedSimulator:
         )  # fmt: skip
         while trees or top:
             trees, top, counter, steps, fault = _grow(
-                lister, self.rules, self.promises, work, trees, top, np.uint64(counter)
+                lister, self.rules, self.promises, work, records, trees, top, np.uint64(counter)
             )
             if fault:
                 raise WalkFailed(Fault(fault), work.trial[:words].copy())
             pause(steps)
+            if records and records.used[0] + room + 3 > len(records.rows):
+                raise Full
             if top + room >= len(work.stack):
                 work = work._replace(stack=np.resize(work.stack, (2 * len(work.stack), len(first))))
         return work.totals

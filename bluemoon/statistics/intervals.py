@@ -1,8 +1,8 @@
 """Estimates and their confidence intervals."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from enum import Enum
 
 import numpy as np
@@ -32,6 +32,8 @@ class Estimate:
     `grain` is what one more sample of a kind not yet met could change, which keeps the interval open when all samples
     agree. `missed` widens it downwards and upwards by what the samples are known to lack. With `plain_runs`, the value
     is a share of that many hit-or-miss runs, and the interval is Wilson's or Hoeffding's.
+
+    `parts` are what the value was worked out from, each with the value's derivative by its logarithm, if that is known.
     """
 
     value: float
@@ -46,6 +48,7 @@ class Estimate:
     flipped: bool = False
     hoeffding: bool = False
     truncated: float = 0.0  # the weight of the runs that were cut off, any of which might have hit
+    parts: tuple[tuple[object, float], ...] | None = field(default=None, compare=False, repr=False)
 
     @property
     def point(self) -> float:
@@ -114,9 +117,12 @@ def estimate_of(tally: Tally, form: Form, ceiling: float, wilson: bool = False) 
     )
 
 
+def freedom_of_trees(effective: float) -> float:
+    return max(effective / _TREES_PER_DEGREE_OF_FREEDOM, _LEAST_FREEDOM)
+
+
 def as_trees(estimate: Estimate, tally: Tally) -> Estimate:
-    freedom = max(tally.effective_rows(0) / _TREES_PER_DEGREE_OF_FREEDOM, _LEAST_FREEDOM)
-    return replace(estimate, freedom=min(estimate.freedom, freedom))
+    return replace(estimate, freedom=min(estimate.freedom, freedom_of_trees(tally.effective_rows(0))))
 
 
 def as_weighted_trees(estimate: Estimate, tally: Tally, rehearsal: Tally, form: Form) -> Estimate:
@@ -141,7 +147,7 @@ def resting_on(estimate: Estimate, inputs: Sequence[Estimate]) -> Estimate:
         sum(passed_on(source.missed[side], source) for source in inputs) + estimate.missed[side] for side in (0, 1)
     ]
     return _joined(
-        replace(estimate, error=math.hypot(estimate.error, max(errors))),
+        replace(estimate, error=math.hypot(estimate.error, max(errors)), parts=None),
         inputs,
         max(estimate.grain, *(passed_on(source.grain, source) for source in inputs)),
         (missed[0], missed[1]),
@@ -160,7 +166,17 @@ def combined(value: float, inputs: Sequence[Estimate], slopes: Sequence[float], 
     # Welch and Satterthwaite: an input whose error hardly counts does not matter for being known badly.
     ignorance = sum((slope * source.error / error) ** 4 / source.freedom for source, slope in pairs) if error else 0.0
     joined = _joined(Estimate(value, error), inputs, grain, (missed[0], missed[1]))
-    return replace(joined, freedom=1 / ignorance if ignorance else math.inf)
+    parts = (
+        (part, (-slope if source.flipped else slope) * effect)
+        for source, slope in pairs
+        for part, effect in source.parts or ()
+    )
+    is_known = all(source.parts is not None or not source.value for source in inputs)
+    return replace(joined, freedom=1 / ignorance if ignorance else math.inf, parts=tuple(parts) if is_known else None)
+
+
+def with_parts(estimate: Estimate, more: Iterable[tuple[object, float]]) -> Estimate:
+    return estimate if estimate.parts is None else replace(estimate, parts=(*estimate.parts, *more))
 
 
 def quotient(top: Estimate, bottom: Estimate) -> Estimate:

@@ -84,7 +84,7 @@ def test_given_constants_override_and_unknown_ones_are_pointed_out():
         model = bluemoon.loads(f"dtmc const size=1; const double p; {MODULE}", constants={"size": 4, "p": 1, "siez": 2})
     assert repr(model.solve("size*p").value) == "4.0"
     assert "no constant 'siez'" in model.warnings[0] and "'size'" in model.warnings[0]
-    assert "overrides" in model.warnings[1]
+    assert len(model.warnings) == 1
 
 
 @pytest.mark.parametrize(("kind", "value"), [("int", 1.0), ("int", True), ("int", 2**31), ("bool", 1), ("double", "1")])

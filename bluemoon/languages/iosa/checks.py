@@ -33,7 +33,7 @@ def check_automaton(document: syntax.Document, given: Mapping[str, object]) -> C
     require_unique([*(c.name for c in constants), *(d.name for _, d in declared if d.type)], "name")
     require_values([item.name for item in constants if not item.value and item.name.name not in given])
     scope = AutomatonScope({})
-    warnings = scope.define(constants, (), given)
+    scope.define(constants, (), given)
     variables = list[Variable]()
     for module_name, declaration in declared:
         variables += _variables(declaration, module_name, scope, len(variables)) if declaration.type else []
@@ -63,7 +63,7 @@ def check_automaton(document: syntax.Document, given: Mapping[str, object]) -> C
         raise ModelError("an automaton needs at least one output edge with a clock", Place(document.source, 0))
 
     outputs = [edge for edge in edges if "!" in edge.edge.mode]
-    warnings += _check_actions(edges)
+    warnings = _check_actions(edges)
     ways = tuple(_synchronisation(number, output, edges) for number, output in enumerate(outputs))
     clock_of = tuple(None if output.flag is None else list(timers).index(output.flag) for output in outputs)
     automaton = Automaton(tuple(timers.values()), clock_of, clashing_pairs(ways, clock_of))

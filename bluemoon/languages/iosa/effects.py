@@ -1,5 +1,6 @@
 """Checking the effects of an automaton's edges: assignments, settings of clocks, and branches."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -8,10 +9,11 @@ from dataclasses import replace
 from bluemoon.errors import LimitError, ModelError, suggestion
 from bluemoon.languages.iosa.grammar import Branch, Edge
 from bluemoon.languages.rewriting import Rewriter
-from bluemoon.languages.scope import Scope, folded
+from bluemoon.languages.scope import Scope, as_double, folded, require_constant
 from bluemoon.model.automaton import DISTRIBUTIONS, Timer
 from bluemoon.model.checked import Assignment, Update, Variable
 from bluemoon.model.expressions import Expression, Literal, Name, Operation, Reading, Type, fold, literal, walk
+from bluemoon.model.operators import evaluate
 
 _SUM_TOLERANCE = 1e-6
 _MOST_BRANCHES = 10_000
@@ -31,15 +33,23 @@ class Effects:
         self._scope, self._module, self._variables, self._flags, self._timers = scope, module, variables, flags, timers
 
     def updates(self, edge: Edge) -> tuple[Update, ...]:
-        weights = [float(self._scope.constant(branch.weight, Type.DOUBLE, "a probability")) for branch in edge.branches]
+        written = [self._constant(branch.weight, "a probability") for branch in edge.branches]
+        weights = [float(evaluate(weight)) for weight in written]
         if not (min(weights) >= 0 and abs(sum(weights) - 1) <= _SUM_TOLERANCE):
             raise ModelError(
                 f"the probabilities must not be negative and must sum to 1, not {sum(weights):.9g}", edge.place
             )
-        pairs = zip(edge.branches, weights, strict=True)
-        return tuple(update for branch, weight in pairs for update in self._branch(branch, weight / sum(weights)))
+        make = Rewriter(folded, edge.place)
+        total = functools.reduce(lambda left, right: make("+", left, right), written)
+        pairs = zip(edge.branches, written, strict=True)
+        return tuple(update for branch, weight in pairs for update in self._branch(branch, make("/", weight, total)))
 
-    def _branch(self, branch: Branch, weight: float) -> list[Update]:
+    def _constant(self, expression: Expression, what: str) -> Expression:
+        checked = self._scope.check(expression, Type.DOUBLE, what)
+        require_constant(checked, what)
+        return as_double(checked)
+
+    def _branch(self, branch: Branch, weight: Expression) -> list[Update]:
         """Each `rndeq` becomes further branches, one for each position that it may give."""
         calls = [
             node for sides in branch.assignments for side in sides for node in walk(side) if isinstance(node, Operation)
@@ -54,7 +64,7 @@ class Effects:
         updates = []
         for outcome in itertools.product(*draws):
             bound: dict[Expression, Expression] = {call: literal(0, call.place) for call in breaking}
-            chance: Expression = literal(weight, branch.weight.place)
+            chance = weight
             for call, (position, share) in zip(random, outcome, strict=True):
                 bound[call], chance = literal(position, call.place), make("*", chance, share)
             written: dict[int, Assignment] = {}
@@ -122,11 +132,11 @@ class Effects:
             hint = suggestion(name, DISTRIBUTIONS) or f", one of {', '.join(DISTRIBUTIONS)}"
             raise ModelError(f"the clock '{clock.name}' must be set to a distribution{hint}", call.place)
         family = DISTRIBUTIONS[name]
-        parameters = (fold(operand, _with_real_quotient) for operand in call.operands)
-        values = tuple(float(self._scope.constant(parameter, Type.DOUBLE, "a parameter")) for parameter in parameters)
+        written = tuple(self._constant(fold(operand, _with_real_quotient), "a parameter") for operand in call.operands)
+        values = tuple(float(evaluate(parameter)) for parameter in written)
         if len(values) != len(family.parameters) or not all(map(math.isfinite, values)) or not family.holds(*values):
             raise ModelError(f"{name}({','.join(family.parameters)}) needs {family.rule}", call.place)
-        first = self._timers.setdefault(flag, Timer(clock.name, call.place, name, values, flag))
+        first = self._timers.setdefault(flag, Timer(clock.name, call.place, name, values, flag, written))
         if (first.distribution, first.parameters) != (name, values):
             message = f"the clock '{clock.name}' has two distributions: this one, and that on line {first.place.line}"
             raise ModelError(message, call.place)

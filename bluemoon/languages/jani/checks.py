@@ -83,7 +83,7 @@ def check_jani(file: JaniFile, given: Mapping[str, object]) -> CheckedModel:
             initial=declared.initial,
             rewards=tuple(rewards),
             constants={name: evaluate(names[name]) for name in declared.given},
-            warnings=(*declared.warnings, *network.warnings),
+            warnings=tuple(network.warnings),
         )
 
 

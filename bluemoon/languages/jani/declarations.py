@@ -16,7 +16,7 @@ from bluemoon.languages.jani.nodes import Node, by_name
 from bluemoon.languages.scope import folded, given_value, require_constant, require_values
 from bluemoon.model.checked import Objection, Variable
 from bluemoon.model.derived import joined, operation, variables_of
-from bluemoon.model.expressions import INT_MAX, INT_MIN, Expression, Literal, Name, Reading, Type, literal
+from bluemoon.model.expressions import INT_MAX, INT_MIN, Expression, Literal, Name, Reading, Type, constant_of, literal
 from bluemoon.model.operators import evaluate
 
 _NOT_EXPRESSIONS = ("name", "op", "kind", "base", "type", "location", "action", "function", "ref", "comment")
@@ -60,7 +60,8 @@ def constants_of(root: Node) -> dict[str, syntax.Constant]:
     constants, taken = {}, set[str]()
     for name, node in by_name(root.each("constants"), "constant").items():
         taken.add(shown := identifier(name, taken))
-        constants[name] = syntax.Constant(Name(node.place, None, (), shown), type_of(node["type"]), None)
+        defined = literal(0, node.place) if node.get("value") else None  # the value itself is read later
+        constants[name] = syntax.Constant(Name(node.place, None, (), shown), type_of(node["type"]), defined)
     return constants
 
 
@@ -71,7 +72,6 @@ class Declarations:
         self.transients: dict[int, Transient] = {}
         self.names: dict[str, Expression] = {}  # as properties in PRISM's language see them
         self.given: list[str] = []
-        self.warnings: list[str] = []
         self.objections: list[Objection] = []
         self._starts: list[Expression] = []  # a condition for each variable that has an initial value
         self._globals: dict[str, Expression] = {}
@@ -107,12 +107,11 @@ class Declarations:
             shown, what, definition = constant.name.name, f"the constant '{name}'", node.get("value")
             value: Expression = Name(node.place, constant.type, (), shown)
             if shown in given:
-                value = literal(given_value(given[shown], constant), node.place)
+                value = constant_of(constant.name, given_value(given[shown], constant))
                 self.given.append(shown)
-                self.warnings += [f"the value given for {what} overrides its definition"] * bool(definition)
             elif definition:
                 value = self.translator.expression(definition, self.context, constant.type, what)
-                value = value if open_constants(value) else literal(evaluate(value), node.place)
+                value = value if open_constants(value) else constant_of(constant.name, evaluate(value), value)
             if isinstance(value, Literal):
                 low, high = self._bounds(node["type"], self.context, Type.DOUBLE, name, (-float("inf"), float("inf")))
                 if not low <= value.value <= high:

@@ -14,7 +14,7 @@ from bluemoon.languages.jani.nodes import Node, by_name
 from bluemoon.languages.scope import as_double, folded
 from bluemoon.model.checked import Assignment, Command, Objection, RewardItem, Synchronisation, Update
 from bluemoon.model.derived import joined, operation, variables_of
-from bluemoon.model.expressions import Expression, Literal, Type, literal, negation
+from bluemoon.model.expressions import Expression, Literal, Tunable, Type, literal, negation
 
 _MOST_COMBINED = 100_000  # destinations of one synchronisation; as many commands take a minute to compile
 _SUM_TOLERANCE = 1e-9  # converters write a destination's share of a rate as a rounded decimal
@@ -104,7 +104,7 @@ class Network:
         for action, ways in by_action.items():
             ends = (end for way in ways for edge in way.parts[0] for end in edge.destinations)
             earned = {end: with_values(value, self.after(end)) for end in ends}
-            different = {reward.value if isinstance(reward, Literal) else reward for reward in earned.values()}
+            different = set(map(_plain, earned.values()))
             if different != {0}:
                 mean = next(iter(earned.values())) if len(different) == 1 else _mean(ways, earned, place)
                 yield RewardItem(place, action, literal(True, place), mean)
@@ -201,7 +201,13 @@ def _order(write: Write) -> float:
 
 
 def _is(value: Expression, constant: float) -> bool:
-    return isinstance(value, Literal) and value.value == constant
+    return _plain(value) == constant
+
+
+def _plain(value: Expression) -> object:
+    """The number that an expression is. What a double constant gives stays an expression, for its sensitivity."""
+    is_tunable = isinstance(value, Tunable) and value.type is Type.DOUBLE
+    return value.value if isinstance(value, Literal) and not is_tunable else value
 
 
 def _folded_over(operator: str, operands: Sequence[Expression]) -> Expression:

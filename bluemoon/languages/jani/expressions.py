@@ -17,6 +17,7 @@ from bluemoon.model.expressions import (
     Name,
     Operation,
     Reading,
+    Tunable,
     Type,
     fold,
     literal,
@@ -128,6 +129,8 @@ class Translator:
 
 
 def _identity(value: Expression) -> object:
+    if isinstance(value, Tunable) and value.type is Type.DOUBLE:
+        return value.name or value
     if isinstance(value, Literal):
         return value.type, value.value
     return value.variable if isinstance(value, Reading) else value

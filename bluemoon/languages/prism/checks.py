@@ -73,7 +73,7 @@ def _check(
         require_values([item.name for item in constants if not item.value and item.name.name not in given])
 
     scope.names |= {t.name: Reading(t.place, declared[i][1].type, (), i) for i, t in enumerate(titles)}
-    warnings = scope.define(constants, formulas, given)
+    scope.define(constants, formulas, given)
     scopes = {
         instance.name: Scope(scope.names, bodies, {old: new.name for old, new in instance.renaming.items()})
         if instance.renaming
@@ -110,7 +110,7 @@ def _check(
         initial=_initial_states(document, [variable for _, variable in declared], scope),
         rewards=tuple(_rewards(structure, scope, actions) for structure in structures),
         constants={name: evaluate(scope.names[name]) for name in valued},
-        warnings=(*warnings, *misspelt_actions(modules, renamed)),
+        warnings=tuple(misspelt_actions(modules, renamed)),
     )
 
 

@@ -10,7 +10,8 @@ from bluemoon.estimation.setup import Setup
 from bluemoon.findings import Finding
 from bluemoon.report.figures.canvas import BLUE, GREEN, GREY, INK, ORANGE, RED, Drawing, canvas, legend
 from bluemoon.simulation.model_walker import ModelSimulator
-from bluemoon.simulation.tracing import ROOT, Trace, trace
+from bluemoon.simulation.records import ROOT, Trace
+from bluemoon.simulation.tracing import trace
 from bluemoon.simulation.walker import END
 
 _MOST_STEPS = 400_000

@@ -1,0 +1,29 @@
+"""Problems whose runs gain nothing and just go on in time, to see how a model usually behaves."""
+
+import numpy as np
+
+from bluemoon.chains.chain import ExplicitChain
+from bluemoon.chains.excursion import Excursion
+from bluemoon.clocks.clockwork import Clockwork
+from bluemoon.clocks.moments import LATEST
+from bluemoon.compiler.successors import SuccessorFunction
+from bluemoon.errors import Place, Source
+from bluemoon.estimation.chain_problem import ChainProblem
+from bluemoon.estimation.model_problem import ModelProblem
+from bluemoon.model.expressions import literal
+from bluemoon.model.quantities import Window
+from bluemoon.simulation.model_walker import rules_for
+from bluemoon.statistics.intervals import Form
+
+
+def runs_on_chain(chain: ExplicitChain, origin: int, time: float) -> ChainProblem:
+    nothing = np.zeros(chain.size)
+    excursion = Excursion.of(chain, origin, nothing > 0, nothing).timed(Window(0, min(time, LATEST)))
+    return ChainProblem(excursion, Form.SUM, None)
+
+
+def runs_on_model(function: SuccessorFunction | Clockwork, origin: np.ndarray, time: float) -> ModelProblem:
+    """An automaton starts where its clockwork does."""
+    rules = rules_for(function.model, Window(0, min(time, LATEST)))._replace(may_be_cut=True)
+    origin = function.start if isinstance(function, Clockwork) else origin
+    return ModelProblem(function, origin, literal(0, Place(Source.of("", ""), 0)), rules, Form.SUM)

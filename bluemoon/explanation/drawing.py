@@ -1,0 +1,219 @@
+"""Drawing paths that are typical of a problem's gains, by growing more trees in the way that its estimate did.
+
+Each tree gives one path, which is drawn in proportion to what it gained and stands for the gain of the whole tree.
+"""
+
+import math
+import threading
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.batches.threads import thread_batches
+from bluemoon.compiler.calls import as_double
+from bluemoon.estimation.chain_problem import ChainProblem
+from bluemoon.estimation.context import Context
+from bluemoon.estimation.setup import Sampling
+from bluemoon.explanation.paths import (
+    ARRIVED,
+    ENTERED,
+    AnyProblem,
+    Paths,
+    Unexplainable,
+    all_of,
+    entries_of,
+    layout_of,
+    model_of,
+    starts_of,
+    window_of,
+)
+from bluemoon.jit import kernel
+from bluemoon.randomness import STRIDE, scramble, stream, uniform
+from bluemoon.simulation.limited import LimitedSimulator
+from bluemoon.simulation.records import COMMON, LEVEL, PARENT, RARE, ROOT, TRIAL, Records, Trace
+from bluemoon.simulation.tracing import trace, words_of
+from bluemoon.simulation.walker import Pause
+from bluemoon.simulation.weighted import WeightedSimulator
+
+_STEPS_PER_BATCH = 2**16  # whose records stay in the cache, and take a millisecond or more
+_MOST_WORDS = 2**25  # of the records of a batch, and of the paths that are kept: a quarter of a gigabyte each
+_LEAST_PATHS, _FEWEST_PATHS = 200, 30  # however long they take, and however much memory: their mean must be near normal
+_SURPLUS = 2  # times the paths that are kept, or the weight of a usual one. More trees would mostly be thrown away
+_LEAST_WORK = 6e5  # in steps on a chain: 6 ms, or thrice that with records, which nobody notices
+_SHARE_OF_STEPS = 0.75  # of the estimate's, since each takes twice as long with its record
+_TOO_LONG = "the runs are too long to be kept"
+
+
+class Gain(NamedTuple):
+    """What the paths are to be typical of: a sum of the two `columns`, which is gained `in_time` or else on arrival."""
+
+    columns: tuple[float, float]
+    in_time: bool
+
+
+class Effort(NamedTuple):
+    """The most paths and entries that are wanted for each gain."""
+
+    paths: int
+    entries: float
+
+
+@kernel
+def _choose(
+    rows: np.ndarray,
+    level_weights: np.ndarray,
+    columns: tuple[float, float],
+    notes: np.ndarray,
+    totals: np.ndarray,
+    tips: np.ndarray,
+    counter: np.uint64,
+) -> None:
+    """Add up each tree's gains and draw one of them. `notes` gets each record's tree and depth."""
+    trees = 0
+    for number in range(len(rows)):
+        row, parent = rows[number], rows[number, PARENT]
+        tree = trees if parent == ROOT else notes[parent, 0]
+        notes[number, 0], notes[number, 1] = tree, 1 if parent == ROOT else notes[parent, 1] + 1
+        trees += parent == ROOT
+        gain = columns[0] * as_double(row[RARE]) + columns[1] * as_double(row[COMMON])
+        if gain > 0:
+            gain *= level_weights[0 if parent == ROOT else rows[parent, LEVEL]]
+            totals[tree], counter = totals[tree] + gain, counter + STRIDE
+            if uniform(scramble(counter)) * totals[tree] <= gain:
+                tips[tree] = number
+
+
+@kernel
+def _trace_back(rows: np.ndarray, tips: np.ndarray, starts: np.ndarray, order: np.ndarray) -> None:
+    for path in range(len(tips)):
+        number = tips[path]
+        for position in range(starts[path + 1] - 1, starts[path] - 1, -1):
+            order[position], number = number, ROOT if number == ROOT else rows[number, PARENT]
+
+
+class Reservoir:
+    """Keeps as many paths as an effort allows, by priority sampling (Duffield, Lund and Thorup, 2007).
+
+    A path's priority is its weight divided by a uniform number. One that passes the `bar` weighs at least that.
+    """
+
+    def __init__(self, effort: Effort, bar: float = 0.0) -> None:
+        self._effort, self.bar = effort, bar
+        self._paths, self._priorities = list[Paths](), list[np.ndarray]()
+        self._count = self._entries = 0
+
+    def add(self, paths: Paths, priorities: np.ndarray) -> None:
+        passing = np.flatnonzero(priorities > self.bar)
+        self._paths.append(paths := paths if len(passing) == len(paths) else paths.select(passing))
+        self._priorities.append(priorities[passing])
+        self._count, self._entries = self._count + len(paths), self._entries + len(paths.entries)
+        is_long = self._entries > 2 * self._effort.entries and self._count > 2 * _LEAST_PATHS
+        if is_long or self._count > 2 * self._effort.paths or self._entries * paths.entries.shape[1] > _MOST_WORDS:
+            self._thin()
+
+    def paths(self) -> Paths:
+        self._thin()
+        return replace(self._paths[0], weights=np.maximum(self._paths[0].weights, self.bar))
+
+    def _thin(self) -> None:
+        paths, priorities = all_of(self._paths), np.concatenate(self._priorities)
+        order, most_entries = np.argsort(-priorities, kind="stable"), _MOST_WORDS / 2 / paths.entries.shape[1]
+        sizes = np.cumsum(paths.lengths[order])
+        affordable, fitting = np.searchsorted(sizes, [self._effort.entries, most_entries]).tolist()
+        if fitting < min(_FEWEST_PATHS, len(order)):
+            raise Unexplainable(_TOO_LONG)
+        count = min(max(affordable, _LEAST_PATHS), fitting, self._effort.paths)
+        self.bar = float(priorities[order[count]]) if count < len(order) else self.bar
+        self._paths, self._priorities = [paths.select(order[:count])], [priorities[order[:count]]]
+        self._count, self._entries = count, len(self._paths[0].entries)
+
+
+def thinned(paths: Paths, effort: Effort, generator: np.random.Generator) -> Paths:
+    reservoir = Reservoir(effort)
+    reservoir.add(paths, paths.weights / (1 - generator.random(len(paths))))
+    return reservoir.paths()
+
+
+def draw_paths(
+    sampling: Sampling, problem: AnyProblem, gains: Sequence[Gain], effort: Effort, key: object, context: Context
+) -> list[Paths]:
+    """This takes nearly as many steps as the estimate's samples did, or half as many as its pilots."""
+    tally, sampler = sampling.tally, sampling.setup.sampler
+    steps, samples = sampling.steps or context.steps, tally.samples * (sampler.effort or 1)
+    budget = max(steps * _SHARE_OF_STEPS, _LEAST_WORK / sampler.step_cost, context.steps / 2 / len(context.samplings))
+    # What all of the estimate's trees gained, and how many of them had an even share in that.
+    totals = [float(tally.means @ gain.columns) * samples for gain in gains]
+    spreads = [max(tally.effective_rows(c) for c in (0, 1) if gain.columns[c]) for gain in gains]
+    times = min(budget / steps, _SURPLUS * effort.paths / min(spreads))
+    reservoirs = [Reservoir(effort, total * times / effort.paths / _SURPLUS) for total in totals]
+    size = math.ceil(samples * min(_STEPS_PER_BATCH / steps, times))
+    arguments = key, size, math.inf, context.monitor.tick, context.settings.jobs, math.ceil(samples * times / size)
+    with closing(thread_batches(_Drawer(sampling, problem, gains, reservoirs), *arguments)) as series:
+        for batch in series:
+            for reservoir, drawn in zip(reservoirs, batch, strict=True):
+                reservoir.add(*drawn)
+            context.monitor.tick()
+            if all(
+                r.bar > _SURPLUS * total / spread for r, total, spread in zip(reservoirs, totals, spreads, strict=True)
+            ):
+                break
+    return [reservoir.paths() for reservoir in reservoirs]
+
+
+class _Drawer:
+    def __init__(
+        self, sampling: Sampling, problem: AnyProblem, gains: Sequence[Gain], reservoirs: Sequence[Reservoir]
+    ) -> None:
+        simulator, self._splitting = sampling.setup.sampler.simulator, sampling.setup.splitting
+        self._simulator = simulator.inner if isinstance(simulator, LimitedSimulator) else simulator
+        self._problem, self._wanted, self._own = problem, list(zip(gains, reservoirs, strict=True)), threading.local()
+        self._is_weighted = isinstance(simulator, WeightedSimulator)
+
+    def batch(self, key: object, size: int, most_steps: float, spend: Pause) -> list[tuple[Paths, np.ndarray]]:
+        if not hasattr(self._own, "records"):
+            words = words_of(self._simulator)
+            self._own.records = Records.with_room(_MOST_WORDS // (words + 4), words)
+        traced = trace(self._simulator, self._splitting, size, self._own.records, key, spend)
+        if not traced.complete:
+            raise Unexplainable(_TOO_LONG)
+        # A bar only rises, so it does no harm that another thread may be raising it.
+        return [self._drawn(traced, size, gain, reservoir.bar, (key, gain)) for gain, reservoir in self._wanted]
+
+    def _drawn(self, traced: Trace, trees: int, gain: Gain, bar: float, key: object) -> tuple[Paths, np.ndarray]:
+        notes, totals, tips = np.empty((len(traced.rows), 2), np.int32), np.zeros(trees), np.zeros(trees, np.int64)
+        _choose(traced.rows, self._splitting.weights, gain.columns, notes, totals, tips, stream(key))
+        gaining = np.flatnonzero(totals)
+        chances = 1 - np.random.default_rng(stream(key)).random((len(gaining), 2))
+        passing = totals[gaining] / chances[:, 0] > bar
+        chosen, chances = gaining[passing], chances[passing]
+        starts = starts_of(notes[tips[chosen], 1] + (not self._is_weighted))
+        _trace_back(traced.rows, tips[chosen], starts, order := np.empty(starts[-1], np.int64))
+        trials = traced.rows.take(order, axis=0)[:, TRIAL:]
+        if not self._is_weighted:
+            trials[starts[:-1]] = self._simulator.start
+        entries = entries_of(self._problem, trials, self._is_weighted)
+        paths = Paths(entries, layout_of(self._problem).words, starts, totals[chosen])
+        return self._ended(paths, gain, chances[:, 1]), totals[chosen] / chances[:, 0]
+
+    def _ended(self, paths: Paths, gain: Gain, chances: np.ndarray) -> Paths:
+        """Let each path end at the moment of its gain, where the kernel's last record lies before or after that."""
+        window, lasts, times = window_of(self._problem), paths.lasts, paths.times
+        if isinstance(self._problem, ChainProblem) and not window:  # a stay there gains on arrival
+            arrivals = (paths.states[lasts] != paths.states[lasts - 1]).any(axis=1) & gain.in_time
+            entries = np.insert(paths.entries, lasts[arrivals], paths.entries[lasts[arrivals]], axis=0)
+            return replace(paths, entries=entries, starts=starts_of(paths.lengths + arrivals))
+        if self._is_weighted or not (window or gain.in_time):
+            return paths
+        entered, left = times[lasts - 1, ENTERED], times[lasts, ARRIVED]
+        stayed = left <= entered if window else np.zeros(len(paths), np.bool_)  # the move came too late
+        if window:
+            entered, left = np.maximum(entered, window.start), np.where(stayed, window.end, left)
+        moments = entered + (1 - chances) * (left - entered) if gain.in_time else entered
+        changed = lasts[stayed | gain.in_time]
+        paths.entries[changed] = paths.entries[changed - 1]
+        is_discrete = model_of(self._problem).kind == "dtmc"
+        times[changed, ARRIVED] = (np.floor(moments) if is_discrete else moments)[stayed | gain.in_time]
+        return paths

@@ -1,0 +1,211 @@
+"""The scores of paths through a DTMC or a CTMC.
+
+A path's *score* for a knob is the slope of the logarithm of its probability, times its gain. The slopes of all rates
+are listed at once, by the successor function of a model that has a command for each slope that is not 0. So the cost
+grows with the constants in a rate, and not with those in the model.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.compiler.calls import as_double, expand
+from bluemoon.compiler.evaluator import Evaluator
+from bluemoon.compiler.layout import Layout
+from bluemoon.compiler.spans import span_over
+from bluemoon.compiler.successors import SuccessorFunction
+from bluemoon.explanation.paths import ARRIVED, ENTERED, Paths, Unexplainable
+from bluemoon.jit import inlined, kernel
+from bluemoon.model.checked import CheckedModel, Command, Synchronisation, Update
+from bluemoon.model.dependence import Differentiator, Knob
+from bluemoon.model.derived import operation
+from bluemoon.model.expressions import Expression, literal
+from bluemoon.model.quantities import Window
+from bluemoon.monitor import Monitor
+
+_ROWS_PER_CALL = 2**21  # a few milliseconds, so that timeouts and Ctrl-C are prompt
+_ROUNDING = 1e-9  # of the slopes of a DTMC's probabilities, whose sum must be 0
+_TAKEN, _LEAVING, _STAYING = range(3)  # sums of rates
+
+
+class Scores(NamedTuple):
+    """`table` has a row for each path and a column for each of the `knobs`."""
+
+    knobs: list[Knob]
+    table: np.ndarray
+
+
+@inlined
+def _differ(one: np.ndarray, other: np.ndarray, words: int) -> bool:
+    change = 0
+    for word in range(words):
+        change |= one[word] ^ other[word]
+    return change != 0
+
+
+@kernel
+def _sum_rates(
+    address: int, rows: np.ndarray, entries: np.ndarray, steps: np.ndarray, loops: bool, sums: np.ndarray
+) -> bool:
+    """Add up the rates at each of the entries in `steps`.
+
+    With `loops`, a self-loop is a move. Returns whether all went well.
+    """
+    words = rows.shape[1] - 2
+    for number in range(len(steps)):
+        state, target = entries[steps[number], :words], entries[steps[number] + 1]
+        count = expand(address, False, state, rows)
+        if count < 0:
+            return False
+        for row in range(count):
+            rate, moves = as_double(rows[row, words]), loops or _differ(rows[row], state, words)
+            sums[number, _LEAVING if moves else _STAYING] += rate
+            sums[number, _TAKEN] += rate * (moves and not _differ(rows[row], target, words))
+    return True
+
+
+@kernel
+def _add_slopes(
+    address: int,
+    rows: np.ndarray,
+    entries: np.ndarray,
+    steps: np.ndarray,
+    loops: bool,
+    owners: np.ndarray,
+    factors: np.ndarray,
+    table: np.ndarray,
+    totals: np.ndarray,
+) -> bool:
+    """The slope of the move that was taken counts by the first of a step's `factors`, and that of any by the second.
+
+    `table` and `totals` have a column for each action.
+    """
+    words = rows.shape[1] - 2
+    for number in range(len(steps)):
+        state, target = entries[steps[number], :words], entries[steps[number] + 1]
+        count = expand(address, False, state, rows)
+        if count < 0:
+            return False
+        for row in range(count):
+            slope, action = as_double(rows[row, words]), rows[row, words + 1]
+            totals[action] += slope
+            if loops or _differ(rows[row], state, words):
+                taken = 0.0 if _differ(rows[row], target, words) else factors[number, 0]
+                table[owners[number], action] += slope * (taken + factors[number, 1])
+    return True
+
+
+class RateSlopes:
+    """The slopes of a model's rates. `unbalanced` gets the constants under which probabilities would not sum to 1."""
+
+    def __init__(self, model: CheckedModel, layout: Layout, differentiator: Differentiator) -> None:
+        self._is_discrete, self._differentiator = model.kind == "dtmc", differentiator
+        self._box, self.unbalanced = [(v.low, v.high) for v in layout.variables], set[str]()
+        ways, actions = list[Synchronisation](), dict[tuple[Knob, int], int]()
+        for way in model.synchronisations:
+            for position, part in enumerate(way.parts):
+                by_action = defaultdict(list)
+                for knob, sign, command in itertools.chain.from_iterable(map(self._commands, part)):
+                    by_action[actions.setdefault((knob, sign), len(actions))].append(command)
+                for action, commands in by_action.items():
+                    parts = (*way.parts[:position], tuple(commands), *way.parts[position + 1 :])
+                    ways.append(Synchronisation(f"{action:09d}", parts))
+        self.knobs = list(dict.fromkeys(knob for knob, _ in actions))
+        columns = {knob: column for column, knob in enumerate(self.knobs)}
+        self._columns, self._signs = [columns[knob] for knob, _ in actions], np.array([sign for _, sign in actions])
+        self._function = (
+            SuccessorFunction(replace(model, kind="ctmc", synchronisations=tuple(ways)), layout) if ways else None
+        )
+
+    def _commands(self, command: Command) -> Iterator[tuple[Knob, int, Command]]:
+        """Rates cannot be negative, so a slope's sign goes into the action."""
+        for update in command.updates:
+            for knob, slope in self._differentiator.derivatives(update.weight).items():
+                low, high = span_over(slope, self._box)
+                for sign in [1] * (high > 0) + [-1] * (low < 0):
+                    size = slope if sign > 0 else operation("neg", slope)
+                    guard = operation("&", command.guard, operation(">", size, 0))
+                    yield knob, sign, Command(command.place, command.module, guard, (Update(size, update.assignments),))
+
+    def scores(self, paths: Paths, steps: np.ndarray, loops: bool, factors: np.ndarray, monitor: Monitor) -> Scores:
+        table, totals = np.zeros((len(paths), len(self._signs))), np.zeros(len(self._signs))
+        if function := self._function:
+            rows, owners = _rows_for(function), paths.owners[steps]
+            for part in _pieces(len(steps), function, monitor):
+                arguments = paths.entries, steps[part], loops, owners[part], factors[part], table, totals
+                _require(_add_slopes(function.address, rows, *arguments))
+        if self._is_discrete:
+            self._check_balance(totals)
+        merged = np.zeros((len(self.knobs), len(paths)))
+        np.add.at(merged, self._columns, (table * self._signs).T)
+        return Scores(self.knobs, merged.T)
+
+    def _check_balance(self, totals: np.ndarray) -> None:
+        net, gross = defaultdict[str, float](float), defaultdict[str, float](float)
+        for column, total in zip(self._columns, totals * self._signs, strict=True):
+            for name, slope in self.knobs[column]:
+                net[name], gross[name] = net[name] + slope * total, gross[name] + abs(slope * total)
+        self.unbalanced |= {name for name in net if abs(net[name]) > _ROUNDING * gross[name]}
+
+
+def path_scores(
+    function: SuccessorFunction, slopes: RateSlopes, paths: Paths, window: Window | None, loops: bool, monitor: Monitor
+) -> tuple[Scores, np.ndarray]:
+    """Also the two scores for a change in the speed of time, before the window and within it.
+
+    Without a window, each stay counts with its mean length.
+    """
+    steps = np.delete(np.arange(len(paths.entries)), paths.lasts)
+    sums, rows = np.zeros((len(steps), 3)), _rows_for(function)
+    for part in _pieces(len(steps), function, monitor):
+        _require(_sum_rates(function.address, rows, paths.entries, steps[part], loops, sums[part]))
+    (taken, leaving, staying), speeds = sums.T, np.zeros((len(paths), 2))
+    moved, exposure = taken > 0, _inverse(leaving)
+    if window:
+        begin, end = paths.times[steps, ENTERED], paths.times[steps + 1, ARRIVED]
+        exposure = (end - begin - moved) * _inverse(staying) if function.model.kind == "dtmc" else end - begin
+        early = np.clip(window.start, begin, end) - begin
+        for phase, (time, is_in) in enumerate(
+            [(early, end <= window.start), (end - begin - early, end > window.start)]
+        ):
+            speeds[:, phase] = np.bincount(paths.owners[steps], moved * is_in - leaving * time, len(paths))
+    return slopes.scores(paths, steps, loops, np.column_stack([_inverse(taken), -exposure]), monitor), speeds
+
+
+def gain_slopes(formula: Expression, model: CheckedModel, layout: Layout, differentiator: Differentiator) -> RateSlopes:
+    """A formula has the slopes of a self-loop at that rate."""
+    loop = Command(formula.place, "", literal(True, formula.place), (Update(formula, ()),))
+    looping = replace(model, kind="ctmc", synchronisations=(Synchronisation("", ((loop,),)),), automaton=None)
+    return RateSlopes(looping, layout, differentiator)
+
+
+def gain_scores(formula: Expression, slopes: RateSlopes, layout: Layout, paths: Paths, monitor: Monitor) -> Scores:
+    if not slopes.knobs:
+        return Scores([], np.zeros((len(paths), 0)))
+    ends = replace(paths, entries=paths.entries[np.repeat(paths.lasts, 2)], starts=2 * np.arange(len(paths) + 1))
+    gains = Evaluator(formula, layout)(paths.states[paths.lasts])
+    return slopes.scores(ends, ends.starts[:-1], True, np.column_stack([_inverse(gains), 0 * gains]), monitor)
+
+
+def _inverse(rates: np.ndarray) -> np.ndarray:
+    return np.asarray((rates > 0) / np.maximum(rates, 1e-305))
+
+
+def _rows_for(function: SuccessorFunction) -> np.ndarray:
+    return np.empty((function.most_rows, function.layout.words + 2), np.int64)
+
+
+def _pieces(steps: int, function: SuccessorFunction, monitor: Monitor) -> Iterator[slice]:
+    size = _ROWS_PER_CALL // function.most_rows + 1
+    for first in range(0, steps, size):
+        monitor.tick()
+        yield slice(first, first + size)
+
+
+def _require(went_well: bool) -> None:
+    if not went_well:
+        raise Unexplainable("the rates' derivatives are infinite or too many")

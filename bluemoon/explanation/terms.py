@@ -1,0 +1,98 @@
+"""An estimate, taken apart into the mean gains that it was worked out from, each with paths that are typical of it."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.estimation.chain_problem import ChainProblem, Earning, Stay
+from bluemoon.estimation.context import Context
+from bluemoon.estimation.model_problem import ModelProblem
+from bluemoon.estimation.setup import Sampling
+from bluemoon.explanation.drawing import Effort, Gain, draw_paths
+from bluemoon.explanation.paths import AnyProblem, Paths, Unexplainable, function_of, layout_of, model_of
+from bluemoon.model.derived import reward_rate, state_reward
+from bluemoon.model.expressions import Expression
+from bluemoon.model.quantities import RewardAt
+from bluemoon.statistics.intervals import Estimate, Form
+
+# Which columns of gains make up a problem's value, and with which exponent.
+_FACTORS = {
+    Form.PROBABILITY: [((1.0, 0.0), 1)],
+    Form.SUM: [((1.0, 1.0), 1)],
+    Form.RATIO: [((1.0, 0.0), 1), ((0.0, 1.0), -1)],
+    Form.INVERSE: [((1.0, 0.0), -1), ((0.0, 1.0), 1)],
+}
+_LEAST_WORK = 1e7  # of scoring paths, in steps on a chain
+_WORK_PER_ENTRY = 40  # the same for one entry, beside a step for each move that the model has
+
+
+class Term(NamedTuple):
+    """One mean gain. 1% more of it gives `elasticity` per cent more of the estimate, before that is flipped.
+
+    `formula` is what a path gains in its last state, unless that is a plain number. `is_exact` means that the one path
+    is all there is.
+    """
+
+    problem: AnyProblem
+    elasticity: float
+    paths: Paths
+    in_time: bool
+    formula: Expression | None
+    is_exact: bool = False
+
+
+def terms_of(estimate: Estimate, main: Sampling, paths: int, context: Context) -> list[Term]:
+    """If the estimate's parts are not known, the `main` sampling stands for it."""
+    elasticities = defaultdict[object, float](float)
+    for part, effect in estimate.parts or [(main, estimate.value)]:
+        elasticities[part] += effect / estimate.value
+    terms = list[Term]()
+    for number, (part, elasticity) in enumerate(elasticities.items()):
+        if isinstance(part, Stay) and isinstance(main.problem, ChainProblem):
+            terms.append(_stay(part, elasticity, main.problem))
+        elif isinstance(part, Sampling):
+            terms += _sampled(part, elasticity, paths, (context.seed, "explanation", number), context)
+    return terms
+
+
+def _stay(stay: Stay, elasticity: float, problem: ChainProblem) -> Term:
+    chain = problem.excursion.chain
+    entries = np.pad(chain.packed[[stay.state] * 2], ((0, 0), (0, 2)))
+    paths = Paths(entries, chain.layout.words, np.array([0, 2]), np.ones(1))
+    return Term(problem, elasticity, paths, True, _formula(stay.earning, problem), is_exact=True)
+
+
+def _sampled(sampling: Sampling, elasticity: float, paths: int, key: object, context: Context) -> Iterator[Term]:
+    problem, factors = sampling.problem, _FACTORS[sampling.form]
+    assert isinstance(problem, ChainProblem | ModelProblem)
+    gained = [_gained(problem, position) for position in range(len(factors))]
+    gains = [Gain(columns, in_time) for (columns, _), (in_time, _) in zip(factors, gained, strict=True)]
+    function, work = function_of(problem), context.steps * sampling.setup.sampler.step_cost / 2
+    updates = sum(len(c.updates) for way in function.model.synchronisations for c in way.commands) if function else 0
+    entries = max(work, _LEAST_WORK) / len(context.samplings) / (_WORK_PER_ENTRY + layout_of(problem).words + updates)
+    effort = Effort(paths, entries)
+    for (_, exponent), (in_time, formula), drawn in zip(
+        factors, gained, draw_paths(sampling, problem, gains, effort, key, context), strict=True
+    ):
+        if len(drawn) < 2:
+            raise Unexplainable("too few of the further samples reached the goal")
+        yield Term(problem, exponent * elasticity, drawn.scaled(1.0), in_time, formula)
+
+
+def _gained(problem: AnyProblem, column: int) -> tuple[bool, Expression | None]:
+    """Whether the column is gained in time, and by which formula."""
+    if isinstance(problem, ChainProblem):
+        return problem.earnings[column].in_time, _formula(problem.earnings[column], problem)
+    worth, rare, common = problem.expressions[2:]
+    return (True, common) if column else (True, rare) if problem.rare_rate else (False, worth)
+
+
+def _formula(earning: Earning, problem: ChainProblem) -> Expression | None:
+    if not (reward := earning.reward) or not reward.rewards.items or not function_of(problem):
+        return None
+    place = reward.rewards.items[0].place
+    if isinstance(reward, RewardAt):
+        return state_reward(reward.rewards, place)
+    return reward_rate(reward.rewards, model_of(problem), place)
