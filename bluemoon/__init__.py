@@ -22,7 +22,7 @@ from bluemoon.errors import (
     PropertyError,
 )
 from bluemoon.monitor import Progress
-from bluemoon.results import Result
+from bluemoon.results import Repetitions, Result
 from bluemoon.values import Interval, Route, Sensitivity
 from bluemoon.version import __version__ as __version__
 
@@ -51,6 +51,7 @@ __all__ = [
     "Progress",
     "Property",
     "PropertyError",
+    "Repetitions",
     "Result",
     "Route",
     "SamplePath",

@@ -25,11 +25,15 @@ class Details:
     initial_states: int = 1
     state_numbers: Sequence[int] = ()  # PRISM's, for the entries of the distribution
     region_sizes: Sequence[int] = ()  # of the rounds of a guided exploration
+    region_bounds: Sequence[Interval] = ()
     at_limit: bool = False  # an exploration stopped for a reason that more time would not remove
     exact_bounds: Interval | None = None  # where validation found the exact value only to lie between these
     log: tuple[str, ...] = ()
     is_verdict: bool = False  # the value is true or false, if there is one
     samplings: list[Sampling] = field(default_factory=list)
+    interrupted: bool = False  # by Ctrl-C
+    label: str = ""  # of the options that the estimate was made with
+    memo: dict[str, object] = field(default_factory=dict)  # what figures have worked out from the samplings
 
     @property
     def main(self) -> Sampling | None:

@@ -27,6 +27,16 @@ class Progress:
     warning: str | None = None
 
 
+class Remark(str):
+    """A warning that tells of a choice rather than of something wrong, and is shown as a note."""
+
+    __slots__ = ()
+
+
+def kind_of_warning(warning: str) -> str:
+    return "Note" if isinstance(warning, Remark) else "Warning"
+
+
 class OutOfTime(Exception):
     """The time limit has passed. This never leaves the library."""
 
@@ -79,6 +89,7 @@ class Monitor:
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.warnings: list[str] = []
         self.log: list[str] = []
+        self.interrupted = False
         self._held: list[str] | None = None
         self._deadline = self.started + (math.inf if timeout is None else timeout)
         self._progress = progress
@@ -119,6 +130,11 @@ class Monitor:
             self._reported = now
             left = (now - self._stage_started) * (1 - fraction) / fraction if fraction and fraction <= 1 else None
             self._progress(Progress(self._stage, detail, fraction and min(fraction, 1.0), left))
+
+    def stopped_by(self, reason: BaseException) -> str:
+        """Note that a time limit or Ctrl-C has broken something off, and return the words for it."""
+        self.interrupted |= isinstance(reason, KeyboardInterrupt)
+        return "out of time" if isinstance(reason, OutOfTime) else "interrupted"
 
     def allow(self, seconds: float) -> None:
         """Set the time limit anew."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import array
 import itertools
 import math
 import numbers
@@ -19,10 +20,13 @@ CHAIN_STRATEGIES = ("bfs", "likely", "sweeps", "reverse", "optimal")
 STRATEGIES = ("auto", *CHAIN_STRATEGIES, "comp", "adhoc", "nosplit")
 METHODS = ("auto", "restart", "effort", "weighted")
 ENGINES = ("auto", "explicit", "onthefly", "guided")
-FIGURES = ("range", "coverage", "tree", "convergence", "chain", "thresholds")
+# The first that applies is the main figure of some results.
+FIGURES = (
+    "range", "strategies", "coverage", "sensitivity", "tree", "convergence", "chain", "thresholds", "bounds", "work",
+)  # fmt: skip
 DEFAULT_TOLERANCE, GUIDED_TOLERANCE = 1e-9, 1e-7
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
-_MOST_THRESHOLDS = 10_000
+_MOST_THRESHOLDS, MOST_REPETITIONS = 10_000, 10**6
 
 
 @dataclass(frozen=True)
@@ -57,11 +61,26 @@ class Settings:
     compose: str | None
     post: tuple[str, float] | None
     steplimit: int | None
+    factors: tuple[int, ...] | None = None  # of the listed thresholds, which then need no pilot
+    samples: int | None = None  # of each problem, in place of a precision
+    importance: bytes | None = None  # a double for each state of the chain, in place of an expression
     whole_runs: bool = False  # as under PRISM's -sim, which knows no cycles or hubs
 
     @property
     def shapes_splitting(self) -> bool:
         return self.split is not None or self.thresholds != "ams"
+
+    @property
+    def label(self) -> str:
+        """What tells this way to estimate from another, in a figure."""
+        listed = self.thresholds if isinstance(self.thresholds, str) else f"{len(self.thresholds)} given"
+        choices: list[tuple[str, object, object]] = [
+            ("method", self.method, "auto"),
+            ("thresholds", listed, "ams"),
+            ("engine", self.engine, "auto"),
+        ]
+        choices += [(key, getattr(self, key), None) for key in ("split", "ifun", "compose", "effort", "samples")]
+        return ", ".join([self.strategy, *(f"{key}={value}" for key, value, usual in choices if value != usual)])
 
     @property
     def leaves_method_open(self) -> bool:
@@ -158,23 +177,32 @@ def settings_of(
     compose: object = None,
     post: object = None,
     steplimit: object = None,
+    samples: object = None,
 ) -> Settings:
+    (listed, factors), importance = _thresholds(thresholds), _importance(ifun)
+    if importance and engine == "onthefly":
+        raise OptionError("an importance for each state needs the chain; on the fly, give ifun as an expression")
+    if factors and split is not None:
+        raise OptionError("these thresholds have factors of their own, so split does not apply")
     if strategy == "auto" and ifun is None and (compose is not None or post is not None):
         strategy = "comp"
     settings = Settings(
         Target(confidence_of(confidence), *_precision(precision)),
         "adhoc" if ifun is not None and strategy == "auto" else choice(strategy, STRATEGIES, "strategy"),
         None if split is None else whole_number(split, "split", 2, 10**9),
-        _thresholds(thresholds),
-        choice(method, METHODS, "method"),
+        listed,
+        "restart" if factors and method == "auto" else choice(method, METHODS, "method"),
         None if effort is None else whole_number(effort, "effort", 1, 10**7),
-        _ifun(ifun),
+        None if importance else _ifun(ifun),
         None if ci is None else choice(ci, ("student", "wilson"), "interval"),
         jobs_of(jobs),
-        choice(engine, ENGINES, "engine"),
+        "explicit" if importance and engine == "auto" else choice(engine, ENGINES, "engine"),
         None if compose is None else _composition(str(compose)),
         None if post is None else _post(str(post)),
         None if steplimit is None else whole_number(steplimit, "steplimit", 1, 10**18),
+        factors,
+        None if samples is None else whole_number(samples, "samples", 2, 10**15),
+        importance,
     )
     if settings.engine == "guided":
         raise OptionError("the engine 'guided' solves numerically; an estimate uses it for validation, where needed")
@@ -182,7 +210,7 @@ def settings_of(
         raise OptionError(f"compose and post belong to the strategy 'comp', not to '{settings.strategy}'")
     if settings.engine == "onthefly" and settings.strategy in CHAIN_STRATEGIES:
         raise OptionError(f"the strategy '{strategy}' needs the chain; on the fly, use auto, comp, adhoc or nosplit")
-    if settings.ifun is not None and settings.strategy != "adhoc":
+    if ifun is not None and settings.strategy != "adhoc":
         raise OptionError(f"ifun belongs to the strategy 'adhoc', not to '{settings.strategy}'")
     if settings.ci == "wilson" and settings.strategy != "nosplit":
         raise OptionError(
@@ -271,22 +299,41 @@ def _precision(precision: object) -> tuple[float, bool]:
     return width, relative
 
 
-def _thresholds(thresholds: Any) -> str | tuple[float, ...]:
+def _thresholds(thresholds: Any) -> tuple[str | tuple[float, ...], tuple[int, ...] | None]:
+    """Also their factors, if each is given with one: as in "3x4:5x2", or as a pair."""
     if isinstance(thresholds, str) and thresholds[:1].isalpha():
-        return choice(thresholds, ("ams", "smc", "es"), "way to choose thresholds")
-    listed = thresholds.split(":") if isinstance(thresholds, str) else thresholds
-    values = tuple(map(number, listed)) if hasattr(listed, "__iter__") else (number(listed),)
+        return choice(thresholds, ("ams", "smc", "es"), "way to choose thresholds"), None
+    given = [item.split("x") for item in thresholds.split(":")] if isinstance(thresholds, str) else thresholds
+    entries = [
+        item if isinstance(item, tuple | list) else [item]
+        for item in (given if hasattr(given, "__iter__") else [given])
+    ]
+    sizes = set(map(len, entries))
+    values = tuple(number(entry[0]) for entry in entries) if sizes in ({1}, {2}) else ()
     rising = all(map(math.isfinite, values)) and all(a < b for a, b in itertools.pairwise(values))
     if not rising or not 0 < len(values) <= _MOST_THRESHOLDS:
-        raise OptionError(f"thresholds must be ams, smc, es or rising numbers such as 3:5:9, not {_shown(thresholds)}")
-    return values
+        raise OptionError(
+            "thresholds must be ams, smc, es, rising numbers such as 3:5:9, or those with factors as in 3x4:5x2,"
+            f" not {_shown(thresholds)}"
+        )
+    return values, tuple(whole_number(entry[1], "a factor", 2, 10**9) for entry in entries) if sizes == {2} else None
+
+
+def _importance(ifun: Any) -> bytes | None:
+    """Those of an array's values, if it is one."""
+    if isinstance(ifun, str | bytes | Mapping) or not hasattr(ifun, "__len__") or not getattr(ifun, "ndim", 1):
+        return None
+    try:
+        return array.array("d", ifun.tolist() if hasattr(ifun, "tolist") else ifun).tobytes() or None
+    except (TypeError, OverflowError):
+        raise OptionError("as an array, ifun must have one number for each state of the chain") from None
 
 
 def _ifun(ifun: object) -> str | None:
     if not isinstance(ifun, str | numbers.Real | None):
         raise OptionError(
             f"ifun is an expression over the model's variables, as a text such as 'q1 + 2*q2',"
-            f" not a {type(ifun).__name__}"
+            f" or for an estimate an array over the chain's states, not a {type(ifun).__name__}"
         )
     return None if ifun is None else str(ifun)
 

@@ -1,16 +1,20 @@
-"""The memory and the cores that this process may use."""
+"""The memory and the cores that this process may use, and ways to spare its time."""
 
 import contextlib
 import gc
+import importlib
 import math
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import TypeVar
 
 if sys.platform != "win32":
     import resource
 
+T = TypeVar("T")
 _OWN_GROUPS, _GROUPS_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -84,3 +88,21 @@ def collection_paused() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def in_background(work: Callable[[], T]) -> Future[T]:
+    """For what cannot be broken off. Whoever waits may give up, and leave the thread to finish alone."""
+    pool = ThreadPoolExecutor(1, "bluemoon")
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    return future
+
+
+class LateModule:
+    """A module of this package that is imported only when it is used, since most runs do without it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = f"bluemoon.{name}"
+
+    def __getattr__(self, item: str) -> object:
+        return getattr(importlib.import_module(self._name), item)

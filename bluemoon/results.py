@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING
 
+from bluemoon import options
 from bluemoon.errors import PropertyError
 from bluemoon.findings import Details, Finding
 from bluemoon.values import Interval as Interval
 
 if TYPE_CHECKING:
     import numpy as np
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _NOT_FLAT = ("constants", "distribution", "interval", "thresholds", "seconds", "warnings", "routes", "sensitivity")
@@ -48,16 +50,12 @@ class Result(Finding):
             raise PropertyError("this estimate left variables out; for the whole chain, name the engine 'explicit'")
         return simulator.importance.values[: simulator.excursion.chain.size].copy()
 
-    def figure(self, name: str | None = None) -> Figure:
-        """A matplotlib figure of this estimate: "tree" (the default), "convergence", "chain" or "thresholds"."""
-        from bluemoon.report.drawings import figure_of
-
-        return figure_of([self], name)
+    def figure(self, name: str | None = None, *, ax: Axes | None = None) -> Figure:
+        """A matplotlib figure of this result, which is drawn into `ax` if that is given. See `bluemoon.figure`."""
+        return _figure([self], name, ax)
 
     def _repr_html_(self) -> str:
-        from bluemoon.report.summary import fragment
-
-        return fragment(self)
+        return _fragment([self])
 
     def to_row(self) -> dict[str, object]:
         """The result as a flat row for a table: each constant is a column, and the interval is `low` and `high`.
@@ -79,6 +77,41 @@ class Result(Finding):
     def __setstate__(self, state: dict[str, object]) -> None:
         old = {name: item for name, item in vars(state.pop("_background", Background())).items() if name != "story"}
         vars(self).update({"details": Details(**old)} | state)
+
+
+class Repetitions(list[Result]):
+    """Independent estimates of one value. It is a list, which a notebook shows as a summary of them all."""
+
+    def figure(self, name: str | None = None, *, ax: Axes | None = None) -> Figure:
+        """A matplotlib figure of these results: by default, their intervals side by side."""
+        return _figure(self, name, ax)
+
+    def _repr_html_(self) -> str | None:
+        return _fragment(self) if self else None
+
+
+def repeated(estimate: Callable[[int], Finding], seed: object, repeat: object) -> Result | Repetitions:
+    """Ctrl-C ends the repetitions too, and leaves those so far."""
+    first, results = options.seed_of(seed), Repetitions()
+    if repeat is None:
+        return result_of(estimate(first))
+    for number in range(options.whole_number(repeat, "repeat", 1, options.MOST_REPETITIONS)):
+        results.append(result := result_of(estimate(first + number)))
+        if result.details.interrupted:
+            break
+    return results
+
+
+def _figure(results: Sequence[Result], name: str | None, axes: Axes | None) -> Figure:
+    from bluemoon.report.drawings import figure_of
+
+    return figure_of(results, name, axes)
+
+
+def _fragment(results: Sequence[Result]) -> str:
+    from bluemoon.report.summary import fragment
+
+    return fragment(results)
 
 
 def result_of(finding: Finding) -> Result:

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, overload
 
 from bluemoon import options
 from bluemoon.api.chain import Chain
@@ -18,6 +18,7 @@ from bluemoon.engines.steering import Steering, importance_function, steering_of
 from bluemoon.errors import OptionError, PropertyError
 from bluemoon.estimation.context import Context
 from bluemoon.files import PathLike, read_text, writing
+from bluemoon.findings import Finding
 from bluemoon.languages.properties import Property, check_properties, complete_expression
 from bluemoon.languages.reading import checked_properties, jani_export, own_properties, read_properties
 from bluemoon.languages.syntax import Document
@@ -25,10 +26,12 @@ from bluemoon.model.checked import HIDDEN, CheckedModel
 from bluemoon.model.expressions import Expression
 from bluemoon.model.questions import Question, kind_of, query_from_labels, question_of
 from bluemoon.monitor import Monitor, Progress
-from bluemoon.results import Result, result_of
+from bluemoon.results import Repetitions, Result, repeated, result_of
 from bluemoon.values import Scalar
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from bluemoon.batches.cluster import Scheduler
     from bluemoon.chains.chain import ExplicitChain
     from bluemoon.engines.answering import Answerer
@@ -132,6 +135,12 @@ class Model:
         >>> result = queue.solve("P=? [ F<=10 n>=40 ]", engine="guided")
         >>> f"{result.interval.low:.6e}", f"{result.interval.high:.6e}"
         ('1.014782e-46', '1.014782e-46')
+
+        With `explain`, the result also has the `routes` to the goal, and its `sensitivity` to each double constant.
+
+        >>> explained = model.solve("P=? [ F x=4 ]", explain=True)
+        >>> [(entry.name, round(entry.elasticity, 4)) for entry in explained.sensitivity]
+        [('p', 2.0)]
         """
         self, checked = self._hosted(query)
         how = options.solving_of(engine=engine, tolerance=tolerance, ifun=ifun, guide=guide, delta=delta)
@@ -171,7 +180,13 @@ class Model:
         monitor, start = self._monitor(timeout, progress, jobs), None if initdist is None else os.fspath(initdist)
         return result_of(self._answerer.distribution(moment, start, steering, monitor))
 
-    def estimate(
+    @overload
+    def estimate(self, query: str | Property | None = None, *, repeat: None = None, **options: Any) -> Result: ...
+
+    @overload
+    def estimate(self, query: str | Property | None = None, *, repeat: int, **options: Any) -> Repetitions: ...
+
+    def estimate(  # type: ignore[misc]  # the overloads say only that `repeat` decides what is returned
         self,
         query: str | Property | None = None,
         *,
@@ -180,24 +195,26 @@ class Model:
         confidence: float | str = 0.95,
         precision: float | str = "20%",
         split: int | None = None,
-        thresholds: str | Sequence[float] = "ams",
+        thresholds: str | Sequence[float] | Sequence[tuple[float, int]] | Result = "ams",
         method: str = "auto",
         effort: int | None = None,
-        ifun: str | None = None,
+        ifun: str | ArrayLike | None = None,
         compose: str | None = None,
         post: str | None = None,
         ci: str | None = None,
         steplimit: int | None = None,
+        samples: int | None = None,
         engine: str = "auto",
         scheduler: Scheduler | None = None,
         seed: int | None = None,
+        repeat: int | None = None,
         jobs: int | None = None,
         validate: bool = False,
         explain: bool = False,
         tolerance: float | None = None,
         timeout: float | str | None = None,
         progress: Callback | None = None,
-    ) -> Result:
+    ) -> Result | Repetitions:
         """Estimate a rare event by importance splitting or, where single transitions are unlikely, weighted sampling.
 
         `query` is `P`, `S`, `R [F ...]` or `R [S]`, with `=?` or a threshold. Without one, the model's labels name it,
@@ -209,11 +226,22 @@ class Model:
         >>> result = model.estimate("S=? [ q2=c ]", precision="5%", seed=1, validate=True)
         >>> f"{result.value:.0e}", f"{result.exact:.4e}", result.converged
         ('1e-07', '9.7349e-08', True)
+
+        `repeat` gives a list of so many estimates, with the seeds counting up. `samples` fixes their number in place
+        of a precision. `thresholds` may be an earlier result, whose thresholds and factors are used without a pilot.
+        `ifun` is an expression, or an array with a value for each state of `chain()`. `explain` fills the result's
+        `routes` and `sensitivity`.
+
+        >>> again = model.estimate("S=? [ q2=c ]", thresholds=result, samples=50_000, repeat=3, seed=2)
+        >>> [(one.seed, one.samples, one.thresholds == result.thresholds) for one in again]
+        [(2, 50000, True), (3, 50000, True), (4, 50000, True)]
         """
+        if isinstance(thresholds, Result):
+            thresholds, strategy = self._reused(thresholds, strategy, ifun)
         settings = options.settings_of(
             strategy=strategy, confidence=confidence, precision=precision, split=split, thresholds=thresholds,
             method=method, effort=effort, ifun=ifun, ci=ci, jobs=jobs, engine=engine, compose=compose, post=post,
-            steplimit=steplimit,
+            steplimit=steplimit, samples=samples,
         )  # fmt: skip
         kind = None if rarevent is None else options.choice(rarevent, ("tr", "ss"), "kind of query")
         kinds = [kind] if kind else ["tr", "ss"]
@@ -222,11 +250,27 @@ class Model:
             query = next(own, None) or query_from_labels(self._checked, kinds[0])
         (self, checked), validation = self._hosted(query), Steering(options.tolerance_of(tolerance))
         question = self._estimable(checked, kinds, _ESTIMABLE[kind])
-        function = importance_function(settings.ifun, self._checked) if settings.strategy == "adhoc" else None
-        context = Context(settings, options.seed_of(seed), self._monitor(timeout, progress, settings.jobs), function)
-        return result_of(
-            self._answerer.estimate(checked, question, context, validation if validate else None, explain, scheduler)
-        )
+        is_written = settings.strategy == "adhoc" and not settings.importance
+        function = importance_function(settings.ifun, self._checked) if is_written else None
+
+        def estimated(seed: int) -> Finding:
+            context = Context(settings, seed, self._monitor(timeout, progress, settings.jobs), function)
+            return self._answerer.estimate(
+                checked, question, context, validation if validate else None, explain, scheduler
+            )
+
+        return repeated(estimated, seed, repeat)
+
+    def _reused(self, earlier: Result, strategy: str, ifun: object) -> tuple[list[tuple[float, int]], str]:
+        """Its thresholds, and the strategy whose importance they refer to."""
+        if not earlier.thresholds or not earlier.importance:
+            raise OptionError("that result has no thresholds to reuse, since it did not split")
+        is_nameless = self.kind == "iosa" and earlier.importance == "sweeps" and earlier.states is None
+        if strategy not in ("auto", earlier.importance) or (ifun is not None and earlier.importance != "adhoc"):
+            raise OptionError(
+                f"those thresholds are values of the importance '{earlier.importance}', so they need that"
+            )
+        return earlier.thresholds, "auto" if is_nameless else earlier.importance
 
     def simulate(
         self,

@@ -10,14 +10,22 @@ from bluemoon.results import Result
 from bluemoon.version import __version__
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def figure(results: Result | Iterable[Result], name: str | None = None) -> Figure:
-    """A matplotlib figure of one or several results.
+def figure(results: Result | Iterable[Result], name: str | None = None, *, ax: Axes | None = None) -> Figure:
+    """A matplotlib figure of one or several results. With `ax`, it is drawn there, and that one's figure is returned.
 
-    `name` is "range" (results for several values of a constant), "coverage" (repeated estimates), or one of those of
-    `Result.figure`. The default is the first of these that applies.
+    Without a `name`, it is the first of these that applies:
+
+    - "range": the results for several values of a constant
+    - "strategies": estimates of one value that were made in different ways
+    - "coverage": the intervals of repeated estimates
+    - "sensitivity": the effect of each constant, for an explained result
+    - "tree", "convergence", "chain" and "thresholds": how one estimate came about
+    - "bounds": those of a guided exploration, round by round
+    - "work": the steps against the event's rarity, beside those of plain Monte Carlo
 
     >>> path = bluemoon.examples()["tandem_queue"]
     >>> results = [bluemoon.load(path, constants={"c": c}).solve("S=? [ q2=c ]") for c in (5, 10, 15)]
@@ -26,7 +34,7 @@ def figure(results: Result | Iterable[Result], name: str | None = None) -> Figur
     """
     from bluemoon.report.drawings import figure_of
 
-    return figure_of(_listed(results), name)
+    return figure_of(_listed(results), name, ax)
 
 
 def write_report(results: Result | Iterable[Result], path: PathLike, *, title: str = "bluemoon") -> None:

@@ -15,7 +15,7 @@ from bluemoon.cli.exit_codes import ExitCode
 from bluemoon.cli.help import main_help
 from bluemoon.errors import Error, OptionError
 from bluemoon.monitor import OutOfTime
-from bluemoon.options import STRATEGIES
+from bluemoon.options import FIGURES, STRATEGIES
 from bluemoon.results import Result
 from bluemoon.version import __version__
 
@@ -51,7 +51,8 @@ def bluemoon(
             "rarevent",
             _RARE,
             "tr|ss STRATEGY",
-            f"Estimate transient or steady-state properties. Strategies: {', '.join(STRATEGIES)}.",
+            f"Estimate transient or steady-state properties. Strategies: {', '.join(STRATEGIES)}."
+            " Several, as in bfs,sweeps, are compared.",
         ),
     ] = None,
     rareconf: Annotated[
@@ -91,6 +92,9 @@ def bluemoon(
         str | None, _option("report", _OUTPUT, "FILE.html", "A page with the answer and figures.")
     ] = None,
     plot: Annotated[str | None, _option("plot", _OUTPUT, "FILE", "The main figure, as .png, .svg or .pdf.")] = None,
+    figure: Annotated[
+        str | None, _option("figure", _OUTPUT, "NAME", f"Which figure --plot draws: {', '.join(FIGURES)}.")
+    ] = None,
     exportresults: Annotated[
         str | None,
         _option(

@@ -14,7 +14,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
 from bluemoon.errors import printable
-from bluemoon.monitor import Progress
+from bluemoon.monitor import Progress, kind_of_warning
 from bluemoon.results import Result
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ class Console:
 
     def progress(self, progress: Progress) -> None:
         if progress.warning:
-            self.complain("Warning", progress.warning)
+            self.complain(kind_of_warning(progress.warning), progress.warning)
         elif self.interrupted and time.monotonic() > self._interrupted_at + _SECONDS_TO_WIND_UP:
             raise KeyboardInterrupt  # the first was lost, as happens inside callbacks from compiled code
         elif _is_watched():

@@ -40,6 +40,10 @@ def write_outputs(
             console.complain("Warning", f"there are no results, so {file} is not written")
         return
     if request.table_file:
+        unsound = sum(r.value is not None and not r.converged for results in by_property for r in results)
+        if unsound and "table" not in request.table_formats:
+            which = "one value has" if unsound == 1 else f"{unsound:,} values have"
+            console.complain("Warning", f"{which} not converged, which only -exportresults FILE:table shows")
         console.say([""] * (request.table_file == STDOUT))
         write(request.table_file, [results_table(by_property, ranging, request.table_formats)], console)
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it remarks on a read-only home, which it copes with
@@ -53,7 +57,7 @@ def write_outputs(
     if request.plot_file:
         from bluemoon.report.drawings import figure_of, save
 
-        save(figure_of(results, None), request.plot_file)
+        save(figure_of(results, request.figure), request.plot_file)
         console.say([text.line("Plot", request.plot_file)])
 
 

@@ -10,7 +10,8 @@ KEYS = {
     "split": ("split=N", "One splitting factor at all thresholds. Default: a factor for each, from the pilot."),
     "thresholds": (
         "thresholds=ams|smc|es|3:5:9",
-        "Adaptive multilevel splitting (default), sequential Monte Carlo, expected success, or these values.",
+        "Adaptive multilevel splitting (default), sequential Monte Carlo, expected success, or these values,"
+        " which may have factors, as in 3x4:5x2.",
     ),
     "method": (
         "method=auto|restart|effort|weighted",
@@ -18,6 +19,7 @@ KEYS = {
         " RESTART wherever that does well.",
     ),
     "effort": ("effort=N", "The samples in a batch or, under fixed effort, the runs in a level."),
+    "samples": ("samples=N", "Draw this many samples, however wide the interval then is."),
     "ifun": ("ifun=EXPR", "The importance function of 'adhoc' or of guided exploration, over the model's variables."),
     "compose": (
         "compose=+|*|max|EXPR",

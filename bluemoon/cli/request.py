@@ -33,6 +33,7 @@ class Request:
     action: str
     explain: bool
     options: Mapping[str, Any]
+    variants: list[dict[str, str]]  # further arguments, for each way in which a property is answered
     seeds: range | None
     distributions: list[tuple[float | None, str | None]]  # the time, and the file to write to
     test: bool
@@ -50,6 +51,7 @@ class Request:
     log_file: str | None
     report_file: str | None
     plot_file: str | None
+    figure: str | None
     arguments: Sequence[str]
 
     @property
@@ -88,7 +90,7 @@ def request_of(given: Mapping[str, Any], arguments: Sequence[str]) -> Request:
     action, keywords = _action(given, parameters)
     table_file, table_formats = _table(given["exportresults"])
     first_seed = options.seed_of(given["seed"])
-    repeat = options.whole_number(given["repeat"] or 1, "--repeat", 1, 10**6)
+    repeat = options.whole_number(given["repeat"] or 1, "--repeat", 1, options.MOST_REPETITIONS)
     exported = _exports(given, model_file or imported[0].path)
     request = Request(
         model_file=model_file,
@@ -101,6 +103,7 @@ def request_of(given: Mapping[str, Any], arguments: Sequence[str]) -> Request:
         action=action,
         explain=given["explain"],
         options=keywords,
+        variants=[{"strategy": name} for name in _strategies(given)] or [{}],
         seeds=None if action == "solve" else range(first_seed, first_seed + repeat),
         distributions=_distributions(given),
         test=given["test"],
@@ -118,6 +121,7 @@ def request_of(given: Mapping[str, Any], arguments: Sequence[str]) -> Request:
         log_file=_log_name(keywords) if log_file == "" else log_file,
         report_file=given["report"],
         plot_file=given["plot"],
+        figure=given["figure"] and options.choice(given["figure"], options.FIGURES, "figure"),
         arguments=arguments,
     )
     if request.vector_file is not None and (action != "solve" or request.explores):
@@ -126,10 +130,13 @@ def request_of(given: Mapping[str, Any], arguments: Sequence[str]) -> Request:
         raise OptionError("-importinitdist has an effect only with -ss or -tr")
     if request.plot_file is not None:
         options.plot_format(request.plot_file)
-        if action == "solve" and all(len(values) == 1 for values in request.constants.values()):
+        has_range = any(len(values) > 1 for values in request.constants.values())
+        if action == "solve" and not (has_range or request.explain or request.explores or request.figure):
             raise OptionError(
-                "--plot draws an estimate, or a result over a range of a constant; add --rarevent or a range"
+                "--plot has nothing to draw; add --rarevent, --explain, --engine guided, or a range of a constant"
             )
+    elif request.figure:
+        raise OptionError("--figure has an effect only with --plot")
     if request.report_file is not None and not request.report_file.lower().endswith((".html", ".htm")):
         raise OptionError(f"--report writes a page, so its file should end in .html, unlike '{request.report_file}'")
     _check_outputs(request, given["json"])
@@ -175,7 +182,7 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
         steering |= {"engine": engine, "ifun": parameters.get("ifun")}
         options.solving_of(**steering)
         return "solve", keywords | steering | {"jobs": given["jobs"]}
-    kind, strategy = given["rarevent"]
+    kind, (strategy, *others) = given["rarevent"][0], _strategies(given)
     kind = options.choice({"transient": "tr", "steadystate": "ss"}.get(kind, kind), ("tr", "ss"), "kind of query")
     confidence, precision = given["rareconf"] or (0.95, "20%")
     settings: dict[str, Any] = {key: value for key, value in parameters.items() if key != "timeout"}
@@ -186,7 +193,7 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
         "jobs": given["jobs"],
         "engine": engine,
     }
-    checked = options.settings_of(**settings)
+    checked, *_ = (options.settings_of(**settings | {"strategy": name}) for name in (strategy, *others))
     if kind == "ss" and checked.method == "effort":
         raise OptionError("fixed effort is for transient properties; the steady state needs another method")
     if kind == "ss" and checked.ci == "wilson":
@@ -198,6 +205,10 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
         "scheduler": given["scheduler"],
         "validate": given["validate"],
     }
+
+
+def _strategies(given: Mapping[str, Any]) -> list[str]:
+    return list(dict.fromkeys(name.strip() for name in given["rarevent"][1].split(","))) if given["rarevent"] else []
 
 
 def _chain_files(given: Mapping[str, Any], verb: str, style: Style | None, model_name: str = "") -> list[ChainFile]:
@@ -237,7 +248,10 @@ def _table(argument: str | None) -> tuple[str | None, list[str]]:
     )
     if not match:
         return argument, []
-    return match[1], [options.choice(word, FORMATS, "form of table") for word in match[2].split(",")]
+    forms = [options.choice(word, FORMATS, "form of table") for word in match[2].split(",")]
+    if "table" in forms and set(forms) - {"table", "csv"}:
+        raise OptionError("the form 'table' is a CSV file of its own, and goes with no other form")
+    return match[1], forms
 
 
 def _log_name(keywords: Mapping[str, Any]) -> str:

@@ -6,11 +6,11 @@ import contextlib
 import itertools
 import math
 import threading
-from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import wait
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from bluemoon.api.model import Model
 from bluemoon.chains.file_names import STDOUT, ChainFile
@@ -18,22 +18,28 @@ from bluemoon.cli import expectations
 from bluemoon.cli.console import Console
 from bluemoon.cli.exit_codes import ExitCode, gravest
 from bluemoon.cli.inputs import Inputs
+from bluemoon.cli.listings import write_distribution, write_path, write_vector
 from bluemoon.cli.outputs import write, write_outputs
-from bluemoon.cli.path_table import PathRequest, path_lines
 from bluemoon.cli.request import Request
 from bluemoon.constants import combinations
 from bluemoon.errors import MAY_BE_LENIENT, MAY_ESTIMATE, ConstantError, Error, OptionError, PropertyError
 from bluemoon.formatting import as_in_prism, assignments
 from bluemoon.languages.properties import Property
-from bluemoon.model.expressions import Filter, Type, literal
 from bluemoon.model.questions import kind_of, query_from_labels
 from bluemoon.monitor import OutOfTime, Progress
 from bluemoon.report import text
 from bluemoon.report.validation import coverage_of, is_inconclusive
+from bluemoon.resources import LateModule, in_background
 from bluemoon.results import Result
 from bluemoon.values import Scalar
 
+if TYPE_CHECKING:
+    from bluemoon.report import levels, plain_cost
+else:
+    levels, plain_cost = LateModule("report.levels"), LateModule("report.plain_cost")
+
 T = TypeVar("T")
+_MOST_FACTORS = 15  # which fit on a wide line
 _LEAST_SECONDS_TO_READ = 1  # as much as a timeout may be overrun, so that a tiny one still gets to a result
 _KINDS = {"tr": "transient property (P or R [F ...])", "ss": "steady-state property (S or R [S])"}
 
@@ -105,12 +111,11 @@ class Runner:
         console.say([""] * bool(console.results) + [text.line("Model", f"{request.model_name} ({model.kind.upper()})")])
         console.say([text.line("Constants", assignments(model.constants))] * bool(model.constants))
         self._size_shown = False
-        if request.path:
-            self._path(model, request.path)
+        for warning in model.warnings:
+            console.complain("Warning", warning)
+        if request.path and not write_path(model, request.path, request.path_seed, console):
+            self._codes.add(ExitCode.SHORT)
         is_idle = not (first or request.distributions or request.path or request.jani_files)
-        if request.nobuild or (request.jani_files and not first):
-            for warning in model.warnings:
-                console.complain("Warning", warning)
         if request.nobuild:
             return
         if request.exported or is_idle:
@@ -121,8 +126,8 @@ class Runner:
                 file = f"{file}.{as_in_prism(int(time) if model.kind == 'dtmc' else time)}"
             self._distribution(model, time, file)
         for queries in itertools.chain([first], batches):
-            for position, query in queries:
-                self._one_property(model, position, query)
+            for (position, query), variant in itertools.product(queries, request.variants):
+                self._one_property(model, position, query, {**request.options, **variant})
 
     def _queries(self, model: Model, constants: Mapping[str, Scalar]) -> list[tuple[int, Property]]:
         properties, kind = self.inputs.properties(model, constants), self.request.options.get("rarevent")
@@ -131,6 +136,8 @@ class Runner:
             raise PropertyError("-sim needs a property")
         if not (chosen or self.request.distributions or self.request.exported) and self.request.explores:
             raise OptionError("guided exploration needs a property, or -tr")
+        if self.request.explain and not (chosen or kind):
+            raise OptionError("--explain needs a property to explain")
         if not kind:
             return chosen
         if not chosen:
@@ -154,34 +161,6 @@ class Runner:
         for path, pieces in model._exported(self.request.exported, self.console.progress) if result.converged else ():
             write(path, pieces, self.console)
 
-    def _path(self, model: Model, asked: PathRequest) -> None:
-        paths = model._paths_with_actions(asked.steps, asked.time, self.request.path_seed)
-        tried = itertools.islice(paths, max(asked.tries, 1))
-        path, is_stuck = next((entry for entry in tried if entry[1] or not asked.tries), (None, False))
-        for warning in model.warnings:
-            self.console.complain("Warning", warning)
-        if not path or (asked.is_open and not is_stuck and path.times[-1] < asked.time):
-            aim = "a deadlock" if asked.tries else f"the time {asked.time:g}"
-            self.console.complain("Warning", f"no path reached {aim} in {asked.steps:,} steps; raise -simpathlen")
-            self._codes.add(ExitCode.SHORT)
-        if path:
-            write(asked.file, path_lines(path, model._checked.variables, model.kind == "ctmc", asked), self.console)
-            ending = f"{len(path.actions):,} steps{' to a deadlock' * is_stuck}, seed {self.request.path_seed}"
-            self.console.say([text.line("Path", ending)])
-
-    def _vector(self, model: Model, position: int, query: Property, file: str) -> None:
-        """The value in every state. With several properties, the files are numbered."""
-        value, place = query._expression, query._expression.place
-        listing = replace(query, _expression=Filter(place, value.type, (value, literal(True, place)), "printall"))
-        result = model.solve(listing, progress=self.console.progress, **{**self.request.options, "engine": "explicit"})
-        if result.distribution is None or not result.converged:
-            self.console.complain("Warning", f"not all values are known, so {file} is not written")
-            return
-        typed = {Type.BOOL: bool, Type.INT: int}.get(value.type or Type.DOUBLE, float)
-        values = (f"{as_in_prism(typed(number))}\n" for _, number in result.distribution)
-        path = file if len(self.inputs.selected) == 1 else ChainFile("", file).numbered(position + 1)
-        write(path, values, self.console)
-
     def _distribution(self, model: Model, time: float | None, file: str | None) -> None:
         given = self.request.options
         wanted = (
@@ -193,22 +172,11 @@ class Runner:
         self._show_size(result)
         self.console.say(["", text.line("Computing", str(result.property))])
         self.console.say(text.body(result, with_distribution=not file))
-        if file and result.distribution is not None and result.method == "guided":
-            # With no chain to look them up in, the states' numbers alone would say nothing.
-            write(file, (f"{line}\n" for line in text.distribution_lines(result)), self.console)
-        elif file and result.distribution is not None:
-            values = dict(zip(result.details.state_numbers, (value for _, value in result.distribution), strict=True))
-            if time is None:
-                write(
-                    file,
-                    (f"{as_in_prism(values.get(number, 0.0))}\n" for number in range(result.states or 0)),
-                    self.console,
-                )
-            else:
-                write(file, (f"{number}={as_in_prism(value)}\n" for number, value in values.items()), self.console)
+        if file and result.distribution is not None:
+            write_distribution(result, time is None, file, self.console)
         self._keep(result)
 
-    def _one_property(self, model: Model, position: int, query: Property) -> None:
+    def _one_property(self, model: Model, position: int, query: Property, options: Mapping[str, object]) -> None:
         request, console, results = self.request, self.console, list[Result]()
         method: Callable[..., Result] = getattr(model, request.action)
         repeated = request.seeds is not None and len(request.seeds) > 1
@@ -223,7 +191,7 @@ class Runner:
             for seed in request.seeds or [None]:
                 try:
                     seeded = {} if seed is None else {"seed": seed}
-                    result = method(query, explain=request.explain, progress=progress, **request.options, **seeded)
+                    result = method(query, explain=request.explain, progress=progress, **options, **seeded)
                 except Error as error:
                     result = self._failure(
                         error, Result(query.text, query.name, {**model.constants, **query.constants})
@@ -232,20 +200,27 @@ class Runner:
                 if not results and (request.test or not result.error):
                     console.say(["", *text.heading(result, list(query.constants))])
                 if not result.error:
-                    console.say([text.result_line(result, judged=True)] if repeated else text.body(result))
+                    console.say([text.result_line(result, judged=True)] if repeated else self._body(result))
                 results.append(result)
                 self.by_property.setdefault(position, []).append(result)
                 self._keep(result, self._test(model, position, result) if request.test else None)
                 if result.error:
                     return
-                if request.vector_file:
-                    self._vector(model, position, query, request.vector_file)
+                if file := request.vector_file:  # with several properties, the files are numbered
+                    file = file if len(self.inputs.selected) == 1 else ChainFile("", file).numbered(position + 1)
+                    write_vector(model, query, file, request, console)
         finally:
             if repeated and results and not results[-1].error:
-                console.say(text.repetition_summary(results))
+                console.say([*text.explanation_lines(results[0]), *text.repetition_summary(results)])
             if coverage_of(results).failed:
                 self._codes.add(ExitCode.INVALID)
                 console.complain("Error", f"validation failed for {query.text}")
+
+    def _body(self, result: Result) -> Iterable[str]:
+        """An explained estimate by splitting is also multiplied out."""
+        if not (self.request.explain and result.thresholds) or self.console.json:
+            return text.body(result)
+        return text.body(result, product=levels.multiplied_out(result, _MOST_FACTORS))
 
     def _test(self, model: Model, position: int, result: Result) -> bool:
         declarations = self.inputs.declarations
@@ -287,6 +262,7 @@ class Runner:
             and request.seeds
             and result.seed == request.seeds[0]
         ):
+            plain_cost.plain_cost(result)  # which is kept for the figure of work
             forgotten, self._illustrated[result.property] = self._illustrated.get(result.property, Result()), result
         forgotten.details.samplings.clear()
 
@@ -300,9 +276,7 @@ def _within(seconds: float | None, read: Callable[[], T]) -> T:
     """Parsing cannot be broken off, so under a time limit a thread does it, and may be left behind."""
     if seconds is None:
         return read()
-    pool = ThreadPoolExecutor(1, "bluemoon")
-    future = pool.submit(read)
-    pool.shutdown(wait=False)
+    future = in_background(read)
     if not wait([future], min(max(seconds, _LEAST_SECONDS_TO_READ), threading.TIMEOUT_MAX)).done:
         raise OutOfTime
     return future.result()

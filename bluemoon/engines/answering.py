@@ -5,7 +5,6 @@ Engines that a small chain does not need are imported late, which saves a twenti
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -28,20 +27,12 @@ from bluemoon.model.expressions import Expression, Type
 from bluemoon.model.questions import Question
 from bluemoon.monitor import Monitor, OutOfTime
 from bluemoon.options import SamplingPlan
-
-
-class _LateModule:
-    def __init__(self, name: str) -> None:
-        self._name = f"bluemoon.engines.{name}"
-
-    def __getattr__(self, item: str) -> object:
-        return getattr(importlib.import_module(self._name), item)
-
+from bluemoon.resources import LateModule
 
 if TYPE_CHECKING:
     from bluemoon.engines import explaining, exploring, paths
 else:
-    explaining, exploring, paths = map(_LateModule, ("explaining", "exploring", "paths"))
+    explaining, exploring, paths = (LateModule(f"engines.{name}") for name in ("explaining", "exploring", "paths"))
 
 
 class Answerer:
@@ -116,7 +107,7 @@ class Answerer:
             key = question.expression, validation
             return validating.validated(found, backend, question, exact, key, context) if validation else found
 
-        return self._completed(query, monitor, estimating.blank(context), work)
+        return self._completed(query, monitor, estimating.blank(context), work, settings.label)
 
     def size(self, monitor: Monitor) -> Finding:
         return self._completed(None, monitor, Finding(), lambda: Finding(converged=bool(self.backend.chain(monitor))))
@@ -151,7 +142,7 @@ class Answerer:
         return explaining.Explainer(self.backend, backend, question, solve, monitor).explained(found, context)
 
     def _completed(
-        self, query: Property | None, monitor: Monitor, blank: Finding, work: Callable[[], Finding]
+        self, query: Property | None, monitor: Monitor, blank: Finding, work: Callable[[], Finding], label: str = ""
     ) -> Finding:
         """What `work` finds or, if that is stopped before it has anything, `blank`."""
         model = self.backend.model
@@ -160,9 +151,7 @@ class Answerer:
         try:
             found = work()
         except (OutOfTime, KeyboardInterrupt) as reason:
-            monitor.warn(
-                f"{'out of time' if isinstance(reason, OutOfTime) else 'interrupted'} before there was a value"
-            )
+            monitor.warn(f"{monitor.stopped_by(reason)} before there was a value")
             found = replace(blank, status="stopped")
         except RecursionError:
             raise LimitError("the property is nested too deeply") from None
@@ -182,6 +171,8 @@ class Answerer:
                 found.details,
                 estimate=found.details.estimate and replace(found.details.estimate, parts=None),  # which hold the chain
                 initial_states=len(chain.initial) if chain else 1,
+                interrupted=monitor.interrupted,
+                label=label,
                 log=tuple(monitor.log),
                 is_verdict=bool(query and query._expression.type is Type.BOOL),
             ),

@@ -4,7 +4,8 @@ import contextlib
 import math
 import traceback
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
+from functools import partial
 from typing import TypeVar, cast
 
 import numpy as np
@@ -18,6 +19,7 @@ from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import Error
 from bluemoon.model.checked import CheckedModel, Variable
 from bluemoon.monitor import Monitor
+from bluemoon.resources import in_background
 
 T = TypeVar("T")
 _SECONDS_BETWEEN_TICKS = 0.05  # twice for each update of the progress bar
@@ -34,15 +36,10 @@ class Backend:
         self._failure: Error | None = None
 
     def successors(self, monitor: Monitor, layout: Layout | None = None) -> SuccessorFunction:
-        """A large model takes long, mostly in calls that cannot be broken off.
-
-        So a thread does it, and may finish alone.
-        """
+        """A large model takes long, mostly in calls that cannot be broken off."""
         layout = layout or Layout(self.model.variables)
         if layout.variables not in self._compiled:
-            pool = ThreadPoolExecutor(1, "bluemoon")
-            self._compiled[layout.variables] = pool.submit(SuccessorFunction, self.model, layout)
-            pool.shutdown(wait=False)
+            self._compiled[layout.variables] = in_background(partial(SuccessorFunction, self.model, layout))
         while not wait([self._compiled[layout.variables]], _SECONDS_BETWEEN_TICKS).done:
             monitor.tick("translating the model")
         return self._compiled[layout.variables].result()

@@ -20,7 +20,7 @@ from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import Next, Probability, Reward
 from bluemoon.model.questions import Question
 from bluemoon.model.slicing import sliced_for
-from bluemoon.monitor import Monitor
+from bluemoon.monitor import Monitor, Remark
 from bluemoon.options import CHAIN_STRATEGIES, Settings
 from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.statistics.intervals import USUAL_ERROR
@@ -140,7 +140,7 @@ def engine_to_estimate(
         return "onthefly"
     if question.is_nested or not _passes(backend, lambda o: _is_large(o) or o.foreseen > _MOST_FORESEEN, monitor):
         return "explicit"
-    monitor.warn(f"{TOO_LARGE.replace('has', 'is set to have')}, so the model is simulated on the fly")
+    monitor.warn(Remark(f"{TOO_LARGE.replace('has', 'is set to have')}, so the model is simulated on the fly"))
     return "onthefly"
 
 
@@ -196,5 +196,5 @@ def _missed_route(problem: Problem, setup: Setup, context: Context) -> str:
 def _instead(setup: Setup, cause: str, context: Context) -> Setup:
     if not context.has_weighted:
         cause = cause.replace("the simulation has seldom or never taken", "RESTART would seldom take")
-        context.monitor.warn(f"{cause}, so weighted sampling is used instead of RESTART")
+        context.monitor.warn(Remark(f"{cause}, so weighted sampling is used instead of RESTART"))
     return setup

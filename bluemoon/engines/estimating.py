@@ -12,8 +12,9 @@ from bluemoon.estimation.plain_sampling import PlainSampling
 from bluemoon.estimation.sampling import sample
 from bluemoon.estimation.tuning import GoalTooRare
 from bluemoon.findings import Details, Finding
-from bluemoon.model.quantities import Probability, RewardAt, RewardUntil, RewardUpTo, Until
+from bluemoon.model.quantities import Probability, RewardUntil, deadline_of
 from bluemoon.model.questions import Question
+from bluemoon.monitor import Remark
 from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import SMALLEST_NORMAL
 from bluemoon.options import DEFAULT_TOLERANCE, SamplingPlan, Target
@@ -49,6 +50,7 @@ def estimate(backend: Backend, question: Question, engine: str, context: Context
             f" {100 * target.width:g}% may be meant"
         )
     precise = found.width(target.confidence) <= 1.000001 * target.allowed_width(found.value) or not context.samplings
+    precise |= settings.samples is not None
     if not precise and found.trusted and found.seen and not context.stopped:
         context.monitor.warn("the errors of this estimate's parts add up to a wider interval than was asked for")
     return _finding(found, target.confidence, found.trusted and precise and not context.stopped, question, context)
@@ -56,10 +58,7 @@ def estimate(backend: Backend, question: Question, engine: str, context: Context
 
 def simulate(backend: Backend, question: Question, engine: str, plan: SamplingPlan, context: Context) -> Finding:
     requirement, quantity = question.requirement, question.quantity
-    window = quantity.window if isinstance(quantity, Until) else None
-    if (
-        window.end if window else quantity.time if isinstance(quantity, RewardAt | RewardUpTo) else math.inf
-    ) < math.inf:
+    if deadline_of(quantity) < math.inf:
         plan = replace(plan, path_length=_ENDLESS)  # as in PRISM, the time bound ends each path
     plain = PlainSampling(
         plan, requirement.threshold if requirement else None, isinstance(question.quantity, Probability)
@@ -111,7 +110,7 @@ def _finding(
     result, interval = _work_done(context), found.interval(confidence)
     is_exact = found.seen and found.trusted and not context.samplings
     if is_exact:
-        context.monitor.warn("the graph alone decides this value, so it is exact")
+        context.monitor.warn(Remark("the graph alone decides this value, so it is exact"))
         result, interval = replace(result, method="numerical"), Interval(found.point, found.point)
     elif 0 < found.value < SMALLEST_NORMAL:
         context.monitor.warn(f"by this estimate, {UNDERFLOW}")

@@ -81,7 +81,7 @@ class Explainer:
                     found = replace(found, routes=self._tried("routes", self._routes))
                     found = replace(found, sensitivity=self._tried("sensitivities", partial(self._sensitivity, found)))
             except (OutOfTime, KeyboardInterrupt) as reason:
-                warn(f"{'out of time' if isinstance(reason, OutOfTime) else 'interrupted'} while explaining the value")
+                warn(f"{self._monitor.stopped_by(reason)} while explaining the value")
             for cause in dict.fromkeys(self._unknown.values()) if found.sensitivity else ():
                 names = ", ".join(name for name in self._names if self._unknown.get(name) == cause)
                 warn(f"the sensitivity to {names} is not known: {cause}")

@@ -1,7 +1,7 @@
 """The guided engine, which solves the part of the chain that matters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -29,7 +29,7 @@ from bluemoon.model.operators import evaluate
 from bluemoon.model.quantities import RewardAt, RewardUpTo, Until, Window
 from bluemoon.model.questions import Question, kind_of
 from bluemoon.model.slicing import sliced
-from bluemoon.monitor import Monitor
+from bluemoon.monitor import Monitor, Remark
 from bluemoon.numerical.checker import NO_GOAL
 from bluemoon.numerical.solution import MARGIN, SCALE, SMALLEST_NORMAL
 from bluemoon.options import DEFAULT_TOLERANCE
@@ -72,7 +72,7 @@ def solve(
     def enough(latest: Round) -> bool:
         if latest.agrees(steering.guided_tolerance) or verdict(latest) is not None:
             return True
-        is_long = latest.size > _BRIEF_STATES or latest.work > _BRIEF_WORK
+        is_long = _is_long(latest)
         if is_long and why and not briefly and not any(MAY_ESTIMATE in warning for warning in monitor.warnings):
             low, high = latest.interval
             monitor.warn(f"after {latest.size:,} states the bounds are still {low:.1e} and {high:.1e}; {MAY_ESTIMATE}")
@@ -95,7 +95,8 @@ def solve(
         result = replace(result, value=value, status=status, converged=status == "ok", interval=interval)
     if warning:
         monitor.warn(warning)
-    return _described(result, rounds, ending, steering)
+    bounds = [_opposite(latest.interval) if mirrored else latest.interval for latest in rounds]
+    return _described(result, rounds, ending, steering, bounds)
 
 
 def _reward(
@@ -131,9 +132,7 @@ def _reward(
     def enough(latest: Round) -> bool:
         arguments = rate, ceiling, reward.time, cumulative, tolerance / MARGIN, monitor
         earned[latest] = earned_within(exploration.region, latest, *arguments)
-        if is_decided(earned[latest].interval) or (
-            briefly and (latest.size > _BRIEF_STATES or latest.work > _BRIEF_WORK)
-        ):
+        if is_decided(earned[latest].interval) or (briefly and _is_long(latest)):
             return True
         return ceiling == math.inf and steering.delta is None and _is_deep(latest, tolerance) and has_settled()
 
@@ -153,12 +152,16 @@ def _reward(
     if question.requirement:
         status = "undecided" if (verdict := question.requirement.verdict(interval)) is None else "ok"
         result = replace(result, value=verdict, status=status, converged=status == "ok")
-    return _described(result, exploration.rounds, ending, steering)
+    return _described(result, list(earned), ending, steering, [found.interval for found in earned.values()])
 
 
 def _staying(time: float, place: Place) -> Until:
     """The event that always holds, so that what falls short of it is the mass that has left the region by then."""
     return Until(literal(True, place), literal(False, place), Window(time, time), negated=True)
+
+
+def _is_long(latest: Round) -> bool:
+    return latest.size > _BRIEF_STATES or latest.work > _BRIEF_WORK
 
 
 def _is_deep(latest: Round, tolerance: float) -> bool:
@@ -272,7 +275,7 @@ def _exploration(
     backend: Backend, path: Until, starts: np.ndarray, steering: Steering, why: str | None, monitor: Monitor
 ) -> Exploration:
     if why:
-        monitor.warn(f"{why}, so only the states that matter are explored")
+        monitor.warn(Remark(f"{why}, so only the states that matter are explored"))
     model, memory = backend.model, _SHARE_OF_MEMORY * available_memory()
     compiled: Callable[[Layout], SuccessorFunction] = partial(backend.successors, monitor)
     read = [path.safe, path.goal, *filter(None, [steering.ifun])]
@@ -318,10 +321,11 @@ def _opposite(interval: Interval) -> Interval:
     return Interval(math.nextafter(low, 0) if interval.high else low, math.nextafter(high, 1))
 
 
-def _described(result: Finding, rounds: list[Round], ending: Ending, steering: Steering) -> Finding:
-    details = replace(
-        result.details, region_sizes=[latest.size for latest in rounds], at_limit=ending is not Ending.STOPPED
-    )
+def _described(
+    result: Finding, rounds: list[Round], ending: Ending, steering: Steering, bounds: Sequence[Interval] = ()
+) -> Finding:
+    sizes = [latest.size for latest in rounds]
+    details = replace(result.details, region_sizes=sizes, region_bounds=bounds, at_limit=ending is not Ending.STOPPED)
     return replace(
         result, importance="guide" if steering.guide else "adhoc" if steering.ifun else "comp", details=details
     )

@@ -29,7 +29,7 @@ def validated(
     try:
         exact = backend.remembered("exact", key, lambda: solve(asked))
     except (OutOfTime, KeyboardInterrupt, Error) as reason:
-        cause = reason.message if isinstance(reason, Error) else "stopped while solving"
+        cause = reason.message if isinstance(reason, Error) else f"{monitor.stopped_by(reason)} while solving"
         monitor.warn(f"the estimate is not validated: {cause}")
         return found
     if exact.status == "stopped" and not exact.details.at_limit:  # the next repetition may have more time

@@ -74,6 +74,9 @@ class Adviser:
         if blind.matters(estimate.rough_error):
             self._warn(f"{blind.cause}; the estimate may be far off; {self._remedy_for(blind.cause)}")
 
+    def on_too_few(self, samples: int) -> None:
+        self._warn(f"{samples:,} samples are too few for an interval that can be trusted")
+
     def on_endless_batch(self, steps: float) -> None:
         cause = "the trees explode or never end" if self._setup.splitting.factors.size else "runs are too long"
         self._warn(f"gave up, as a batch did not end within {steps:.0e} steps: {cause}; {self._remedy_for_growth()}")

@@ -52,7 +52,7 @@ class ChainProblem:
         self,
         excursion: Excursion,
         form: Form,
-        ifun: Expression | None,
+        ifun: Expression | np.ndarray | None,
         ceiling: float = math.inf,
         steps_per_run: float = 0.0,
         earnings: Sequence[Earning] = (Earning(),),
@@ -77,7 +77,7 @@ class ChainProblem:
 
     def simulator(self, strategy: str, context: Context) -> ChainSimulator:
         if strategy not in self._simulators or strategy == "reverse":  # the only one that depends on the seed
-            if strategy in ("adhoc", "comp") and self._ifun:
+            if strategy in ("adhoc", "comp") and self._ifun is not None:
                 importance = adhoc(self._ifun, self.excursion)
             else:
                 decay = 0.0 if strategy in ("bfs", "nosplit") else self._best_decay(context)

@@ -36,6 +36,11 @@ class Context:
         return self.monitor.timeout is not None
 
     @property
+    def is_done(self) -> bool:
+        """Whether a problem that has samples is to get no more, however wide the interval."""
+        return self.stopped or self.settings.samples is not None
+
+    @property
     def has_weighted(self) -> bool:
         return any(sampling.setup.weighted for sampling in self.samplings)
 

@@ -1,11 +1,13 @@
 """The loop that draws batches until one rule says that there are enough, or another that there never will be."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import replace
 
 from bluemoon.batches.cluster import cluster_batches
+from bluemoon.batches.sampler import Batch
 from bluemoon.batches.threads import thread_batches
 from bluemoon.estimation.advice import Adviser
 from bluemoon.estimation.context import Context
@@ -13,6 +15,7 @@ from bluemoon.estimation.problem import Problem
 from bluemoon.estimation.setup import Sampling, Setup
 from bluemoon.monitor import OutOfTime
 from bluemoon.options import Target
+from bluemoon.simulation.restart import MOST_SLOTS
 from bluemoon.statistics.blind_spots import BlindSpot, BlindSpotRule
 from bluemoon.statistics.giving_up import HOPELESS_IF_PATIENT, GivingUpRule
 from bluemoon.statistics.intervals import (
@@ -41,8 +44,11 @@ def sample(choose: Callable[[Problem, Context], Setup], problem: Problem, target
         target = Target(target.confidence, 1.0) if context.stopped else target
         loop = _Loop(problem, choose(problem, context), target, context)
         with context.monitor.stage("simulation"):
-            return loop.sampling.as_source_of(loop.finished() or loop.unfinished())
-    except (OutOfTime, KeyboardInterrupt):
+            return loop.sampling.as_source_of(
+                (loop.counted() if context.settings.samples else loop.finished()) or loop.unfinished()
+            )
+    except (OutOfTime, KeyboardInterrupt) as reason:
+        context.monitor.stopped_by(reason)
         if not context.stopped:
             context.stopped = True
             context.monitor.allow(_GRACE_SECONDS)
@@ -84,20 +90,54 @@ class _Loop:
         self.giving_up = GivingUpRule(target, context.patient, settings.strategy == "nosplit")
         self.adviser = Adviser(setup, target, evenly, context)
 
-    def finished(self) -> Estimate | None:
-        setup, context, sampling, blind = self.setup, self.context, self.sampling, self.blind
+    def _batches(self) -> Generator[Batch, None, None]:
+        setup, context = self.setup, self.context
         self.adviser.on_setup()
-        limit = _MOST_WORK_PER_BATCH / self.cost + 100 * self.size * setup.steps_per_sample * (not setup.exploded)
-        arguments = setup.sampler, self.key, self.size, math.inf if context.patient else limit, self._tick
+        self.sampling.series = self.key, self.size
+        arguments = setup.sampler, self.key, self.size, self._limit, self._tick
         client, jobs = context.client, context.settings.jobs
-        series = cluster_batches(*arguments, client, context.monitor) if client else thread_batches(*arguments, jobs)
-        with closing(series):
+        return cluster_batches(*arguments, client, context.monitor) if client else thread_batches(*arguments, jobs)
+
+    @property
+    def _limit(self) -> float:
+        """On the steps of a batch."""
+        usual = 100 * self.size * self.setup.steps_per_sample * (not self.setup.exploded)
+        return math.inf if self.context.patient else _MOST_WORK_PER_BATCH / self.cost + usual
+
+    def _add(self, batch: Batch) -> bool:
+        """Returns whether it has ended."""
+        self.context.steps, self.sampling.steps = self.context.steps + batch.steps, self.sampling.steps + batch.steps
+        if batch.tally:
+            self.sampling.tally += batch.tally
+        else:
+            self.adviser.on_endless_batch(self._limit)
+        return bool(batch.tally)
+
+    def counted(self) -> Estimate | None:
+        """As many samples as the user asked for. Their interval is trusted if the usual rules would let it pass."""
+        wanted, sampling, sampler = self.context.settings.samples or 0, self.sampling, self.setup.sampler
+        self.size = min(self.size, MOST_SLOTS, max(wanted // _BATCHES, 1))
+        whole, rest = divmod(wanted, self.size)
+        with closing(self._batches()) as series:
+            last = (sampler.batch((self.key, whole), n, self._limit, lambda _: self._tick()) for n in [rest] if n)
+            for batch in itertools.chain(itertools.islice(series, whole), last):
+                if not self._add(batch):
+                    return None
+                self._record(estimate := self._estimate(sampling.tally), wanted)
+                self._tick()
+        if estimate.seen and self.stopping.are_sound(sampling.tally, estimate):
+            return estimate
+        if estimate.seen:
+            self.adviser.on_too_few(wanted)
+        return None
+
+    def finished(self) -> Estimate | None:
+        sampling, blind = self.sampling, self.blind
+        with closing(self._batches()) as series:
             for batch in series:
-                context.steps, sampling.steps = context.steps + batch.steps, sampling.steps + batch.steps
-                if not batch.tally:
-                    self.adviser.on_endless_batch(limit)
+                if not self._add(batch):
                     break
-                tally = sampling.tally = sampling.tally + batch.tally
+                tally = sampling.tally
                 estimate, work = self._estimate(tally), sampling.steps * self.cost
                 needed = self.stopping.samples_needed(tally, estimate, work)
                 self._record(estimate, needed)
@@ -112,7 +152,9 @@ class _Loop:
         return None
 
     def unfinished(self) -> Estimate:
-        tally = self.sampling.tally = max(self.sampling.tally, self.setup.rehearsal, key=lambda tally: tally.samples)
+        if self.sampling.tally.samples < self.setup.rehearsal.samples and not self.context.settings.samples:
+            self.sampling.tally, self.sampling.series = self.setup.rehearsal, None
+        tally = self.sampling.tally
         estimate, self.blind.padding = self._estimate(tally), 0.0
         if tally.samples and not self.wilson:
             try:

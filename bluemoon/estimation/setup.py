@@ -61,6 +61,7 @@ class Sampling:
     tally: Tally = field(default_factory=Tally)
     steps: int = 0  # pilots aside
     history: list[tuple[int, Estimate]] = field(default_factory=list)
+    series: tuple[object, int] | None = None  # the key and the size of its batches, by which they can be drawn again
 
     @property
     def form(self) -> Form:

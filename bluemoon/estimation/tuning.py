@@ -13,9 +13,9 @@ from bluemoon.errors import OptionError
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.problem import Problem
 from bluemoon.estimation.setup import Setup
-from bluemoon.simulation.pilot import LONG_WORK, SHARES, Ascent, Pilot
+from bluemoon.simulation.pilot import LONG_WORK, SHARES, Ascent
 from bluemoon.simulation.restart import MOST_SLOTS, NO_SPLITTING, Splitting
-from bluemoon.simulation.walker import Pause
+from bluemoon.simulation.walker import Pause, Simulator
 from bluemoon.statistics.intervals import USUAL_ERROR, Form, estimate_of
 from bluemoon.statistics.tally import Tally
 
@@ -120,6 +120,8 @@ def _tuned(
         if strategy == "nosplit" or not (len(simulator.candidates) or settings.method == "effort"):
             plain = Setup(strategy, Sampler(simulator, NO_SPLITTING), simulator)
             return _rehearsed(problem, plain, _LEAST_REHEARSAL_STEPS // 10, _REHEARSAL_HITS, key, spend, context)
+        if settings.factors:
+            return _with_given_factors(problem, strategy, simulator, key, spend, context)
         listed = not isinstance(settings.thresholds, str)
         aim = max(_AIM, 1.2 / settings.split) if settings.split else _AIM
         for attempt in range(attempts):
@@ -132,7 +134,7 @@ def _tuned(
             if problem.form is Form.PROBABILITY and not pilot.stuck:
                 context.rough_value = float(pilot.chances.prod())
             splitting = pilot.splitting(settings.split, listed, damping=1 - 0.05 * attempt**2)
-            sampler = Sampler(simulator, splitting, _effort(pilot, splitting, context))
+            sampler = Sampler(simulator, splitting, _effort(pilot.chances_between(splitting), context))
             # Where the pilot found no way up, a long rehearsal would find none either.
             pilot_steps = 0 if pilot.stuck else context.steps - before
             budget = _LEAST_REHEARSAL_STEPS + _REHEARSAL_STEPS_PER_PILOT_STEP * pilot_steps
@@ -152,11 +154,22 @@ def _tuned(
     return setup
 
 
-def _effort(pilot: Pilot, splitting: Splitting, context: Context) -> int | None:
+def _with_given_factors(
+    problem: Problem, strategy: str, simulator: Simulator, key: object, spend: Pause, context: Context
+) -> Setup:
+    values, factors = np.array(context.settings.thresholds), np.array(context.settings.factors, np.int64)
+    rising = values > simulator.start_importance
+    splitting = Splitting(values[rising], factors[rising])
+    setup = Setup(strategy, Sampler(simulator, splitting, _effort(1 / splitting.factors, context)), simulator)
+    hits = _REHEARSAL_EFFORTS if setup.sampler.effort else _REHEARSAL_HITS
+    return _rehearsed(problem, setup, _LEAST_REHEARSAL_STEPS * len(factors) ** 0.5, hits, key, spend, context)
+
+
+def _effort(chances: np.ndarray, context: Context) -> int | None:
     """By default, enough runs a level that one estimate's standard deviation is about half its mean."""
     if context.settings.method != "effort":
         return None
-    chances, asked = pilot.chances_between(splitting), context.settings.effort
+    asked = context.settings.effort
     fitting = int(min(max(8 * (1 / chances - 1).sum(), 100), 10**6))
     if asked and asked < fitting and np.prod(1 - (1 - chances) ** asked) < _LEAST_SURVIVAL:
         raise OptionError(f"effort={asked} is too small: nearly always, all runs of some level fail; try {fitting}")

@@ -19,7 +19,7 @@ from bluemoon.explanation.paths import ENTERED, AnyProblem, Paths, Unexplainable
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.derived import over_variables
 from bluemoon.model.expressions import Expression, literal, negation
-from bluemoon.model.quantities import RewardAt, RewardUpTo, Share, Until
+from bluemoon.model.quantities import Until, deadline_of
 from bluemoon.model.questions import Question
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.checker import Checker
@@ -54,10 +54,7 @@ class Scene:
             else None
         )
         self._checker = Checker(self.chain, DEFAULT_TOLERANCE, monitor) if self.chain else None
-        window = quantity.window if isinstance(quantity, Until | Share) else None
-        self.horizon = (
-            window.end if window else quantity.time if isinstance(quantity, RewardAt | RewardUpTo) else math.inf
-        )
+        self.horizon = deadline_of(quantity)
         self._runs: AnyProblem
         if isinstance(ground, ModelProblem):
             origin = initial_states(model, Layout(model.variables), monitor, question.origin)[0]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bluemoon.chains.excursion import Excursion
-from bluemoon.errors import ModelError
+from bluemoon.errors import ModelError, OptionError
 from bluemoon.importance.bfs import bfs
 from bluemoon.importance.likely import log_likeliest_path
 from bluemoon.importance.optimal import log_reaching_probability
@@ -50,9 +50,9 @@ def derive(strategy: str, excursion: Excursion, decay: float, key: object, monit
     return Importance(values, decay if hurried else 0.0, steps)
 
 
-def adhoc(function: Expression, excursion: Excursion) -> Importance:
-    values = excursion.extended(excursion.chain.values(function))
+def adhoc(function: Expression | np.ndarray, excursion: Excursion) -> Importance:
+    values = excursion.extended(excursion.chain.values(function) if isinstance(function, Expression) else function)
     for state in np.flatnonzero(~np.isfinite(values) & ~excursion.terminal)[:1]:
         message = f"the importance function is {values[state]} in the state {excursion.describe(int(state))}"
-        raise ModelError(message, function.place)
+        raise ModelError(message, function.place) if isinstance(function, Expression) else OptionError(message)
     return Importance(np.where(np.isfinite(values), values, values[excursion.start]))

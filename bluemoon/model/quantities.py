@@ -81,6 +81,13 @@ def quantity_of(measure: Measure, model: CheckedModel) -> Quantity:
     return _probability(measure, model.kind) if measure.operator == "P" else _reward(measure, model)
 
 
+def deadline_of(quantity: Quantity) -> float:
+    """The time after which nothing counts, which may be infinite."""
+    if isinstance(quantity, Until | Share) and quantity.window:
+        return quantity.window.end
+    return quantity.time if isinstance(quantity, RewardAt | RewardUpTo) else math.inf
+
+
 def opposite(quantity: Quantity) -> Quantity:
     """One minus a probability or a share, without the subtraction that would lose its digits."""
     if isinstance(quantity, Until):

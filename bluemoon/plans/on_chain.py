@@ -13,11 +13,12 @@ from bluemoon.chains.excursion import Excursion
 from bluemoon.chains.graph import components, possible_and_certain, reachable, sources_of, with_weights
 from bluemoon.chains.rewards import reward_rates, state_rewards
 from bluemoon.chains.walks import Walk, busiest_state
-from bluemoon.errors import Place
+from bluemoon.errors import OptionError, Place
 from bluemoon.estimation.chain_problem import ChainProblem, Earning, Stay
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.traps import MOST_HUBS, trap_in
 from bluemoon.importance.gain_table import LONGEST_STAY
+from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import (
     LongRunReward,
     Next,
@@ -57,11 +58,18 @@ class ChainPlanner(Planner):
         super().__init__(self._chain.model, question, len(origins), sample, context)
         self._origin = int(origins[0])
         self._start = self._chain.mask_of(self._origin)
+        self._importance: Expression | np.ndarray | None = context.ifun
+        if given := context.settings.importance:
+            self._importance = np.frombuffer(given)
+            if len(self._importance) != self._chain.size:
+                raise OptionError(
+                    f"ifun has {len(self._importance):,} values, but the chain has {self._chain.size:,} states"
+                )
 
     def _aim_at(self, quantity: Quantity, place: Place) -> None:
         if self._settings.strategy == "comp":
             start = self._chain.layout.numbers(self._chain.packed[self._origin])
-            self._ifun = self._composed(goal_of(quantity, place), start)
+            self._importance = self._composed(goal_of(quantity, place), start)
 
     def _plan(self, quantity: Quantity, place: Place) -> Plan:
         chain, origin, nothing = self._chain, self._origin, np.zeros(self._chain.size)
@@ -96,7 +104,7 @@ class ChainPlanner(Planner):
     def _mean(
         self, excursion: Excursion, form: Form, ceiling: float = math.inf, earnings: Sequence[Earning] = (Earning(),)
     ) -> Plan:
-        return self._single(ChainProblem(excursion, form, self._ifun, ceiling, earnings=earnings))
+        return self._single(ChainProblem(excursion, form, self._importance, ceiling, earnings=earnings))
 
     def _window(self, rates: _Rates, window: Window) -> Plan:
         chain, origin, monitor, inside = self._chain, self._origin, self._monitor, rates.values
@@ -108,7 +116,7 @@ class ChainPlanner(Planner):
         )
         stays = 1 / (chain.leaving + 1 / LONGEST_STAY)
         memory = partial(memory_of, chain, origin, chain.leaving == 0, inside * stays, stays, monitor)
-        direct = self._single(ChainProblem(excursion, Form.SUM, self._ifun, 1, steps, [rates.earning]))
+        direct = self._single(ChainProblem(excursion, Form.SUM, self._importance, 1, steps, [rates.earning]))
         return window_plan(window, steps, memory, direct, lambda: self._long_run(rates, 1))
 
     def _next(self, goal: np.ndarray) -> Plan:
@@ -144,7 +152,7 @@ class ChainPlanner(Planner):
             plan = in_two_stages(onwards, mixture, 1)
             return flipped(plan, self._wants_both_sides) if path.negated else plan
         excursion = Excursion.of(self._chain, self._origin, ends, goal).timed(window)
-        problem = ChainProblem(excursion, Form.PROBABILITY, self._ifun, 1)
+        problem = ChainProblem(excursion, Form.PROBABILITY, self._importance, 1)
         return self._opposite(problem, path, self._until) if path.negated else self._single(problem)
 
     def _payoff(self, origin: int, ends: np.ndarray, payoffs: np.ndarray, form: Form, ceiling: float) -> Plan:
@@ -207,7 +215,7 @@ class ChainPlanner(Planner):
                     is_chance = columns[0] >= 0 or (END in columns and set(np.unique(gain)) <= {0, 1})
                     excursion = Excursion.of(chain, state, ends | at_hub, gain)
                     form, earning = Form.PROBABILITY if is_chance else Form.SUM, earnings.get(columns, Earning())
-                    problem = ChainProblem(excursion, form, self._ifun, earnings=[earning])
+                    problem = ChainProblem(excursion, form, self._importance, earnings=[earning])
                     forecast = problem.foreseen(self._monitor)
                     legs.append(Leg(row, columns, forecast.value, self._single(problem), forecast.is_sharp))
         return renewal_plan(len(rows), legs, forever, ceiling, whole=True)

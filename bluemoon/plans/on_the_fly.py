@@ -69,6 +69,7 @@ class ModelPlanner(Planner):
         layout = Layout(model.variables)
         starts = initial_states(model, layout, context.monitor, question.origin)
         super().__init__(model, question, len(starts), sample, context)
+        self._ifun = context.ifun
         self._compiled, self._origin, self._start = compiled, starts[0], layout.numbers(starts[0])
 
     def _plan(self, quantity: Quantity, place: Place) -> Plan:

@@ -85,7 +85,7 @@ class Planner(ABC):
                 question.place,
             )
         self._model, self._question, self._sample = model, question, sample
-        self._settings, self._ifun, self._monitor = context.settings, context.ifun, context.monitor
+        self._settings, self._monitor = context.settings, context.monitor
         self._may_regenerate = not context.settings.whole_runs
         self._steps = 0
 
@@ -154,7 +154,7 @@ class Planner(ABC):
                     raise PropertyError(f"the divisor is {parts[1].point:g}", bottom.place)
                 estimate = quotient(*parts)
                 allowed = target.allowed_width(estimate.value)
-                if context.stopped or not estimate.trusted or estimate.width(target.confidence) <= allowed:
+                if context.is_done or not estimate.trusted or estimate.width(target.confidence) <= allowed:
                     return estimate
                 width = 0.9 * min(allowed / estimate.value, width)
 

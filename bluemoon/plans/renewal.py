@@ -109,13 +109,14 @@ def renewal_plan(rows: int, legs: Sequence[Leg], forever: float | None, ceiling:
             )
             if found and not estimate.grain:
                 estimate = replace(estimate, grain=value * min(leg.grain / leg.value for leg in found.values()))
-            done = estimate.width(target.confidence) <= allowed * value or not estimate.trusted or context.stopped
+            done = estimate.width(target.confidence) <= allowed * value or not estimate.trusted or context.is_done
             if turn == _MOST_ROUNDS or (needed == set(found) and done):
                 break
             for number in sorted(needed):
                 width = min(_ROOM ** (turn + 1) * allowed / math.sqrt(sizes[number] * sizes.sum() or 1e-300), _WIDEST)
                 leg_plan = legs[number].plan
-                if leg_plan and (number not in found or found[number].width(target.confidence) > width * means[number]):
+                is_wide = number in found and found[number].width(target.confidence) > width * means[number]
+                if leg_plan and (number not in found or (is_wide and not context.settings.samples)):
                     try:
                         found[number] = leg_plan(Target(target.confidence, width), context)
                     except OutOfTime:

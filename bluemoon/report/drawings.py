@@ -5,21 +5,58 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bluemoon.errors import OptionError, PropertyError
 from bluemoon.files import PathLike, writing
 from bluemoon.findings import Finding
 from bluemoon.options import FIGURES, choice, plot_format
-from bluemoon.report.figures import chain, convergence, coverage, sweep, thresholds, tree
-from bluemoon.report.figures.canvas import STYLE, Drawing
+from bluemoon.report.figures import (
+    bounds,
+    chain,
+    convergence,
+    coverage,
+    sensitivity,
+    strategies,
+    sweep,
+    thresholds,
+    tree,
+    work,
+)
+from bluemoon.report.figures.canvas import NOT_CONVERGED, STYLE, Caption, Sheet
+from bluemoon.report.repetitions import as_one
+
+_OF_ONE = {
+    "chain": chain, "tree": tree, "thresholds": thresholds, "convergence": convergence, "bounds": bounds,
+    "sensitivity": sensitivity,
+}  # fmt: skip
+_NEEDS = {
+    "range": "results for several values of a constant",
+    "strategies": "estimates of one value that were made with different options",
+    "coverage": "repeated estimates",
+    "sensitivity": "an explained result that depends on a double constant",
+    "tree": "an estimate by RESTART or weighted sampling, made in this process",
+    "convergence": "an estimate from one series of samples, made in this process",
+    "chain": "an estimate on an explicit chain, made in this process",
+    "thresholds": "an estimate by splitting, made in this process",
+    "bounds": "a guided exploration of several rounds",
+    "work": "converged estimates by splitting or weighted sampling",
+    None: "an estimate, an explained result, a guided exploration, or results for several values of a constant",
+}
+
+
+class Drawing(NamedTuple):
+    figure: Figure
+    caption: Caption
 
 
 @dataclass(frozen=True)
 class Study:
-    """The results of one property: a list of repetitions for each combination of constants."""
+    """The results of one property: a list of repetitions for each combination of constants and of options."""
 
     cases: list[list[Finding]]
 
@@ -27,17 +64,21 @@ class Study:
     def featured(self) -> list[Finding]:
         """The repetitions that are shown in detail: the last that can tell how they came about."""
         telling = [case for case in self.cases if case[0].details.samplings]
-        return (telling or self.cases)[-1]
+        return (telling or [case for case in self.cases if not case[0].error] or self.cases)[-1]
 
-    def drawing(self, name: str) -> Drawing | None:
+    def drawing(self, name: str, axes: Axes | None = None) -> Drawing | None:
+        sheet, first, each = Sheet(axes), self.featured[0], [as_one(case) for case in self.cases]
         with styled():
-            if name == "range":
-                return sweep.draw([case[0] for case in self.cases])
-            if name == "coverage":
-                return coverage.draw(self.featured)
-            return {"chain": chain, "tree": tree, "thresholds": thresholds, "convergence": convergence}[name].draw(
-                self.featured[0]
-            )
+            if name in _OF_ONE:
+                if (caption := _OF_ONE[name].draw(first, sheet)) and not first.converged:
+                    sheet.warn(NOT_CONVERGED)
+            elif name == "coverage":
+                caption = coverage.draw(self.featured, sheet)
+            elif name == "strategies":
+                caption = strategies.draw([result for result in each if result.constants == first.constants], sheet)
+            else:
+                caption = (sweep if name == "range" else work).draw(each, sheet)
+        return Drawing(sheet.figure, caption) if caption else None
 
 
 def studies_of(results: Sequence[Finding]) -> list[Study]:
@@ -45,24 +86,22 @@ def studies_of(results: Sequence[Finding]) -> list[Study]:
     for result in results:
         if not isinstance(result, Finding):
             raise OptionError(f"expected results, not {type(result).__name__}")
-        case = (*result.constants.items(), result.method)
+        case = (*result.constants.items(), result.details.label or (result.method, result.status == "error"))
         grouped.setdefault((result.property, result.name), {}).setdefault(case, []).append(result)
     return [Study(list(cases.values())) for cases in grouped.values()]
 
 
-def figure_of(results: Sequence[Finding], name: str | None) -> Figure:
+def figure_of(results: Sequence[Finding], name: str | None, axes: Axes | None = None) -> Figure:
     """The figure with this name or, without one, the most telling that there is."""
+    if axes is not None and not isinstance(axes, Axes):
+        raise OptionError(f"ax must be one matplotlib Axes, not {type(axes).__name__}")
     for wanted in [choice(name, FIGURES, "figure")] if name else FIGURES:
         for study in studies_of(results):
-            if drawing := study.drawing(wanted):
+            if drawing := study.drawing(wanted, axes):
                 return drawing.figure
-    needs = {"range": "results for several values of a constant", "coverage": "repeated estimates"}
-    needed = (
-        needs.get(name, "an estimate by splitting")
-        if name
-        else "an estimate by splitting or from one series of samples, or results for several values of a constant"
+    raise PropertyError(
+        f"there is nothing to plot: {f'the figure {name!r}' if name else 'a figure'} needs {_NEEDS[name or None]}"
     )
-    raise PropertyError(f"there is nothing to plot: {f'the figure {name!r}' if name else 'a figure'} needs {needed}")
 
 
 @contextmanager

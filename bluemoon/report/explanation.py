@@ -22,13 +22,15 @@ def rest_of(routes: Sequence[Route]) -> str | None:
     return share_of(rest) if routes and rest >= 1 - _SURE else None
 
 
+def change_of(before: Mapping[str, Scalar], after: Mapping[str, Scalar]) -> str:
+    changes = [f"{name}={show(value)}" for name, value in after.items() if value != before[name]]
+    more = len(changes) - _MOST_CHANGES + 1
+    return " ".join(changes if more < 2 else [*changes[: _MOST_CHANGES - 1], f"and {more} more"])
+
+
 def steps_of(path: Sequence[Mapping[str, Scalar]], most: int) -> list[str]:
     """What each step changes. The middle of a long path is left out."""
-    steps = []
-    for before, after in itertools.pairwise(path):
-        changes = [f"{name}={show(value)}" for name, value in after.items() if value != before[name]]
-        more = len(changes) - _MOST_CHANGES + 1
-        steps.append(" ".join(changes if more < 2 else [*changes[: _MOST_CHANGES - 1], f"and {more} more"]))
+    steps = list(itertools.starmap(change_of, itertools.pairwise(path)))
     ends = (most - 1) // 2
     return steps if len(steps) <= most else [*steps[:ends], f"({len(steps) - 2 * ends} more steps)", *steps[-ends:]]
 
@@ -45,7 +47,7 @@ def effect_of(entry: Sensitivity) -> tuple[str, str]:
         return f"{entry.elasticity:+#.4g}%" if entry.elasticity else "no effect", ""
     decimals = max(1 - math.floor(math.log10(entry.interval.high - entry.interval.low)), 0)
     low, value, high = (
-        f"{number:+.{decimals}f}" if decimals <= 5 else f"{number:+.3g}"
+        f"{number:+z.{decimals}f}" if decimals <= 5 else f"{number:+.3g}"
         for number in (entry.interval.low, entry.elasticity, entry.interval.high)
     )
     return f"{value}%", f"[{low}, {high}]"

@@ -1,12 +1,18 @@
 """What plain Monte Carlo would have needed for the same interval."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from bluemoon.batches.sampler import Sampler
+from bluemoon.estimation.chain_problem import ChainProblem
+from bluemoon.estimation.model_problem import ModelProblem
+from bluemoon.estimation.setup import Sampling
 from bluemoon.findings import Finding
 from bluemoon.formatting import count, duration
+from bluemoon.importance.gain_table import GainTable
+from bluemoon.monitor import Monitor
 from bluemoon.simulation.restart import NO_SPLITTING
+from bluemoon.simulation.walker import WalkFailed
 from bluemoon.statistics.intervals import Form, quantile
 
 _RUNS, _MOST_STEPS = 1000, 20_000_000  # two digits are shown, and a report should not wait for more
@@ -19,19 +25,46 @@ class PlainCost(NamedTuple):
 
 
 def plain_cost(result: Finding) -> PlainCost | None:
+    """It is kept with the result, whose samplings may be dropped."""
+    if result.details.samplings and "plain cost" not in result.details.memo:
+        result.details.memo["plain cost"] = _projected(result) if result.converged else None
+    return cast(PlainCost | None, result.details.memo.get("plain cost"))
+
+
+def _projected(result: Finding) -> PlainCost | None:
     """The runs follow from the binomial variance, and the steps in one from a short sample of plain runs."""
-    details, interval, main = result.details, result.interval, result.details.main
-    if not (main and main.setup.pilot and len(main.setup.splitting.factors) and main.steps):
+    estimate, interval, main = result.details.estimate, result.interval, result.details.main
+    if not (estimate and interval and result.confidence and main and main.steps):
         return None
-    if not (interval and result.confidence and details.estimate and details.point):
+    if not (main.setup.weighted or len(main.setup.splitting.factors)) or not 0 < (chance := _chance_of_run(main)) <= 1:
         return None
-    value, is_probability = details.estimate.value, len(details.samplings) == 1 and main.form is Form.PROBABILITY
-    chance = value if is_probability else float(main.setup.pilot.chances.prod())
-    half_width = (interval.high - interval.low) / 2 / value
+    half_width = (interval.high - interval.low) / 2 / estimate.value
     runs = (quantile(result.confidence) / half_width) ** 2 * (1 - chance) / chance
     plain = Sampler(main.setup.simulator, NO_SPLITTING)
-    steps = runs * plain.batch("plain cost", _RUNS, _MOST_STEPS, lambda steps: None).steps / _RUNS
-    return PlainCost(runs, steps, steps / main.steps * result.seconds["simulation"]) if steps < math.inf else None
+    try:
+        steps = runs * plain.batch("plain cost", _RUNS, _MOST_STEPS / plain.step_cost, lambda _: None).steps / _RUNS
+    except WalkFailed:
+        return None
+    work = sum(sampling.steps * sampling.setup.sampler.step_cost for sampling in result.details.samplings)
+    return (
+        PlainCost(runs, steps, steps * plain.step_cost / work * result.seconds["simulation"])
+        if 0 < steps < math.inf
+        else None
+    )
+
+
+def _chance_of_run(sampling: Sampling) -> float:
+    """That it reaches the goal at all."""
+    problem, setup = sampling.problem, sampling.setup
+    if sampling.form in (Form.PROBABILITY, Form.INVERSE):
+        return float(sampling.tally.means[0])
+    if setup.pilot or not isinstance(problem, ChainProblem | ModelProblem) or not setup.weighted:
+        return float(setup.pilot.chances.prod() if setup.pilot else setup.splitting.weights[-1])
+    reaching = problem.foreseen(monitor := Monitor()).excursion
+    if reaching.timing:
+        return 0.0
+    reaching = reaching.until_first_goal()
+    return GainTable(reaching, reaching.gains[:, 0], True, monitor).value
 
 
 def comparison(result: Finding, cost: PlainCost) -> str:
@@ -39,7 +72,7 @@ def comparison(result: Finding, cost: PlainCost) -> str:
     verdict = (
         f"That is {count(float(f'{ratio:.2g}'))} times the steps taken here."
         if ratio >= 2
-        else "This event is not rare enough for splitting to pay."
+        else "This event is not rare enough for anything else to pay."
     )
     runs, steps = (count(float(f"{number:.2g}")) for number in cost[:2])
     return (

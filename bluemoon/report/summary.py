@@ -1,13 +1,19 @@
 """A result in a few words, for pages and notebooks."""
 
 import functools
+from collections.abc import Sequence
 
 import jinja2
 
 from bluemoon.findings import Finding
 from bluemoon.formatting import as_in_prism, assignments, at_least, bounds, count, duration, percent, span, within
-from bluemoon.report.text import METHODS, NO_VALUE, exact_of, method_of, verdict_on
-from bluemoon.report.validation import is_validated
+from bluemoon.monitor import kind_of_warning
+from bluemoon.report.explanation import by_size, effect_of, rest_of, share_of, steps_of
+from bluemoon.report.repetitions import facts_of_set, headline_of_set
+from bluemoon.report.text import METHODS, NO_VALUE, method_of
+from bluemoon.report.validation import exact_of, is_validated, verdict_on
+
+_MOST_STEPS, _MOST_WARNINGS = 41, 12
 
 
 @functools.cache
@@ -18,8 +24,27 @@ def templates() -> jinja2.Environment:
     )
 
 
-def fragment(result: Finding) -> str:
-    return templates().get_template("result.html").render(result=result, headline=headline(result), facts=facts(result))
+def fragment(results: Sequence[Finding]) -> str:
+    """One result, or the repetitions of one."""
+    return templates().get_template("result.html").render(overview(results))
+
+
+def overview(results: Sequence[Finding]) -> dict[str, object]:
+    """Repetitions share one headline. The explanation is that of the first."""
+    first, is_set = results[0], len(results) > 1
+    shared = [(title, text) for title, text in facts(first) if title in ("Constants", "Chain")]
+    routes = [(share_of(r.share), r.share, r.summary, steps_of(r.path, _MOST_STEPS)) for r in first.routes or ()]
+    warnings = list(dict.fromkeys(warning for result in results for warning in result.warnings))[:_MOST_WARNINGS]
+    return {
+        "result": first,
+        "headline": headline_of_set(results) if is_set else headline(first),
+        "is_sound": all(result.converged for result in results),
+        "facts": [*facts_of_set(results), ("Method", method_of(first)), *shared] if is_set else facts(first),
+        "warnings": [(kind_of_warning(warning), warning) for warning in warnings],
+        "routes": routes,
+        "other_routes": rest_of(first.routes or ()),
+        "effects": [(entry.name, *effect_of(entry)) for entry in by_size(first)],
+    }
 
 
 def headline(result: Finding) -> str:

@@ -1,17 +1,18 @@
-"""Results as the tables of PRISM's -exportresults."""
+"""Results as the tables of -exportresults: PRISM's, and one that also says how far each can be trusted."""
 
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from bluemoon.findings import Finding
 from bluemoon.formatting import as_in_prism
 from bluemoon.report.text import NO_VALUE, title_of
 from bluemoon.values import Scalar
 
-FORMATS = ("csv", "matrix", "dataframe", "comment")
+FORMATS = ("table", "csv", "matrix", "dataframe", "comment")
 _DIGITS = 12
+_COLUMNS = ("value", "low", "high", "confidence", "status", "exact", "method")
 
 Row = Sequence[str]
 
@@ -19,6 +20,8 @@ Row = Sequence[str]
 def results_table(by_property: Sequence[Sequence[Finding]], ranging: Sequence[str], formats: Sequence[str]) -> str:
     """`ranging` names the constants that take several values."""
     several = len(by_property) > 1
+    if "table" in formats:
+        return _joined(_full_rows([result for results in by_property for result in results], several), ",")
     if "comment" in formats:
         return "\n".join(_comments(results, ranging, several) for results in by_property)
     delimiter = "," if "csv" in formats or "dataframe" in formats else "\t"
@@ -37,6 +40,24 @@ def results_table(by_property: Sequence[Sequence[Finding]], ranging: Sequence[st
             caption + _joined(_grid(results, ranging) if "matrix" in formats and ranging else listed, delimiter)
         )
     return "\n".join(tables)
+
+
+def _full_rows(results: Sequence[Finding], with_property: bool) -> Iterator[Row]:
+    """Numbers have all their digits, and a cell is empty where the JSON has null."""
+
+    def cell(value: object) -> str:
+        return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+
+    names, columns = (
+        list(dict.fromkeys(name for result in results for name in result.constants)),
+        [*["property"] * with_property, *_COLUMNS],
+    )
+    yield [*(f"const_{name}" if name in columns else name for name in names), *columns]
+    for result in results:
+        value = as_in_prism(result.value) if isinstance(result.value, tuple) else result.value
+        found = value, *(result.interval or (None, None)), result.confidence, result.status, result.exact, result.method
+        title = [_text(result.name or str(result.property))] * with_property
+        yield [*(cell(result.constants.get(name)) for name in names), *title, *map(cell, found)]
 
 
 def _number(value: Scalar | tuple[float, float]) -> str:

@@ -1,15 +1,14 @@
 """Results as lines for a terminal. `States:`, `Transitions:` and `Result:` read as they do in PRISM."""
 
 import math
-import statistics
 from collections.abc import Iterator, Sequence
 
 from bluemoon.findings import Finding
-from bluemoon.formatting import as_in_prism, assignments, at_least, at_most, bounds, count, percent, span, within
+from bluemoon.formatting import as_in_prism, assignments, at_most, bounds, count, percent, span, within
 from bluemoon.monitor import STAGES
 from bluemoon.report.explanation import by_size, effect_of, rest_of, share_of, steps_of
-from bluemoon.report.validation import RISK, coverage_of, holds_exact, is_inconclusive, is_validated
-from bluemoon.values import Interval
+from bluemoon.report.repetitions import facts_of_set, headline_of_set
+from bluemoon.report.validation import exact_of, holds_exact, is_inconclusive, is_validated, verdict_on
 
 METHODS = {
     "restart": "RESTART",
@@ -25,7 +24,6 @@ NO_VALUE = {
 }
 _OTHER_CONFIDENCES = (0.8, 0.9, 0.95, 0.99)
 _MOST_THRESHOLDS_SHOWN, _MOST_STEPS_SHOWN = 8, 7
-_CLOSE_BOUNDS = 1e-6
 
 
 def line(title: str, text: str) -> str:
@@ -51,9 +49,9 @@ def heading(result: Finding, constants: Sequence[str]) -> list[str]:
     return [line("Property", title_of(result)), *([line("Constants", assignments(shown))] if shown else [])]
 
 
-def body(result: Finding, with_distribution: bool = True) -> Iterator[str]:
+def body(result: Finding, with_distribution: bool = True, product: str | None = None) -> Iterator[str]:
     if result.method in METHODS:
-        yield from _estimate_lines(result)
+        yield from _estimate_lines(result, product)
     elif result.method == "guided":
         yield line("Method", method_of(result))
         yield from [line("Bounds", bounds(result.interval))] if result.interval else []
@@ -64,12 +62,15 @@ def body(result: Finding, with_distribution: bool = True) -> Iterator[str]:
         yield line("Bounds", bounds(result.interval))
     if with_distribution and result.distribution is not None:
         yield from distribution_lines(result)
-    yield from _route_lines(result)
-    yield from _sensitivity_lines(result)
+    yield from explanation_lines(result)
     stages = [f"{stage} {result.seconds[stage]:.2f}" for stage in STAGES if result.seconds.get(stage)]
     yield line("Time", f"{result.seconds['total']:.2f} s" + (f" ({', '.join(stages)})" if stages else ""))
     if result.value is not None or result.distribution is None:
         yield result_line(result)
+
+
+def explanation_lines(result: Finding) -> list[str]:
+    return [*_route_lines(result), *_sensitivity_lines(result)]
 
 
 def _route_lines(result: Finding) -> Iterator[str]:
@@ -126,13 +127,15 @@ def method_of(result: Finding) -> str:
     return f"{method}, importance {result.importance}" if result.importance not in (None, "nosplit") else method
 
 
-def _estimate_lines(result: Finding) -> Iterator[str]:
+def _estimate_lines(result: Finding, product: str | None) -> Iterator[str]:
     point, interval = result.details.point, result.interval
     yield line("Method", f"{method_of(result)}, seed {result.seed}")
     if result.thresholds:
         splits = [f"{value:g} (x{factor})" for value, factor in result.thresholds]
         shown = splits if len(splits) <= _MOST_THRESHOLDS_SHOWN else [*splits[:4], "...", *splits[-2:]]
         yield line("Thresholds", f"{len(splits)}, at {', '.join(shown)}")
+    if product:
+        yield line("Levels", product)
     if point is not None:
         yield line("Estimate", within(point, interval) + ("" if result.converged else " (not converged)"))
     if interval and result.confidence:
@@ -149,41 +152,6 @@ def _estimate_lines(result: Finding) -> Iterator[str]:
         yield line("Work", f"{count(result.steps)} steps, {count(result.samples or 0)} samples")
 
 
-def exact_of(result: Finding) -> str:
-    loose = _loose_bounds(result)
-    return f"between {at_least(loose.low, 6)} and {at_most(loose.high, 6)}" if loose else f"{result.exact:.10g}"
-
-
-def _loose_bounds(result: Finding) -> Interval | None:
-    found = result.details.exact_bounds
-    return found if found and (result.exact is None or found.high > found.low * (1 + _CLOSE_BOUNDS)) else None
-
-
-def verdict_on(result: Finding) -> str:
-    inside = holds_exact(result)
-    if is_inconclusive(result):
-        return ": too far apart, validation is inconclusive"
-    if inside and _loose_bounds(result):
-        return ", which the interval meets"
-    if inside is not False:
-        return ", inside the interval" if inside else ""
-    if holds_exact(result, 1 - RISK):
-        return f", outside the interval, as {percent(1 - (result.confidence or 1))} of them are by chance"
-    return f", outside even the {percent(1 - RISK)} interval" + (": validation failed" if result.converged else "")
-
-
-def repetition_summary(results: Sequence[Finding]) -> Iterator[str]:
-    points = [point for result in results if (point := result.details.point) is not None]
-    yield line("Repetitions", f"{len(results)}, with the seeds {results[0].seed} to {results[-1].seed}")
-    if points:
-        yield line("Mean", f"{statistics.fmean(points):.5g}")
-    coverage = coverage_of(results)
-    if coverage.judged:
-        verdict = ": too few, validation failed" if coverage.failed else ""
-        yield line("Exact value", exact_of(next(result for result in results if is_validated(result))))
-        share = f"{coverage.covered} of {coverage.judged} intervals ({coverage.covered / coverage.judged:.1%})"
-        yield line("Coverage", f"{share} hold the exact value{verdict}")
-    elif doubtful := list(filter(is_inconclusive, results)):
-        yield line("Exact value", exact_of(doubtful[0]) + verdict_on(doubtful[0]))
-    steps, seconds = sum(result.steps or 0 for result in results), sum(result.seconds["total"] for result in results)
-    yield line("Work", f"{count(steps)} steps in {seconds:.2f} s")
+def repetition_summary(results: Sequence[Finding]) -> list[str]:
+    verdicts = [("Verdict", headline_of_set(results))] * results[0].details.is_verdict
+    return [line(title, text) for title, text in (*facts_of_set(results), *verdicts)]

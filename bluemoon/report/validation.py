@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bluemoon.findings import Finding
+from bluemoon.formatting import at_least, at_most, percent
+from bluemoon.values import Interval
 
 RISK = 1e-4  # of calling a sound estimator faulty
-_ROUNDING = 1e-9
+_ROUNDING, _CLOSE_BOUNDS = 1e-9, 1e-6
 
 
 def is_validated(result: Finding) -> bool:
@@ -49,3 +51,26 @@ def coverage_of(repetitions: Sequence[Finding]) -> Coverage:
     from scipy.special import bdtr
 
     return Coverage(covered, len(judged), bool(bdtr(covered, len(judged), judged[0].confidence or 1) < RISK))
+
+
+def exact_of(result: Finding) -> str:
+    loose = _loose_bounds(result)
+    return f"between {at_least(loose.low, 6)} and {at_most(loose.high, 6)}" if loose else f"{result.exact:.10g}"
+
+
+def _loose_bounds(result: Finding) -> Interval | None:
+    found = result.details.exact_bounds
+    return found if found and (result.exact is None or found.high > found.low * (1 + _CLOSE_BOUNDS)) else None
+
+
+def verdict_on(result: Finding) -> str:
+    inside = holds_exact(result)
+    if is_inconclusive(result):
+        return ": too far apart, validation is inconclusive"
+    if inside and _loose_bounds(result):
+        return ", which the interval meets"
+    if inside is not False:
+        return ", inside the interval" if inside else ""
+    if holds_exact(result, 1 - RISK):
+        return f", outside the interval, as {percent(1 - (result.confidence or 1))} of them are by chance"
+    return f", outside even the {percent(1 - RISK)} interval" + (": validation failed" if result.converged else "")

@@ -44,6 +44,13 @@ class StoppingRule:
             blind.count_samples(tally, estimate)
         return max(needed, blind.samples)
 
+    def are_sound(self, tally: Tally, estimate: Estimate) -> bool:
+        """Whether the samples bear out their interval, however wide that is."""
+        if self.wilson:
+            return True
+        self.blind.look(tally, estimate)
+        return self._shortage(tally) <= 1 and not self.blind.spot.matters(estimate.rough_error)
+
     def _shortage(self, tally: Tally) -> float:
         """By what factor the samples are too few for their mean to be near normal."""
         columns = [0] if self.form is Form.PROBABILITY else [column for column in (0, 1) if tally.sums[column]]

@@ -9,7 +9,8 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import bluemoon
-from bluemoon.simulation.tracing import ROOT, trace
+from bluemoon.simulation.records import ROOT
+from bluemoon.simulation.tracing import trace
 from bluemoon.simulation.walker import END
 
 ESTIMATE = ("--rarevent", "tr", "auto", "--validate")
@@ -107,7 +108,7 @@ def test_the_traced_tree_obeys_restart(ruin):
     children = np.bincount(parents[parents != ROOT], minlength=len(parents))
     rose = levels > np.where(parents == ROOT, 0, levels[parents])
     assert traced.complete
-    assert traced.hits.any()
+    assert traced.gains.any()
     assert set(children[rose]) == {3}
     assert set(children[~rose]) == {0, 1}
     assert not children[levels == END].any()

@@ -1,1 +1,1 @@
-"""One figure a file. Each module has `draw`, which returns None where its figure does not apply."""
+"""One figure a file. Each module has `draw`, which returns None and leaves the sheet alone if it does not apply."""

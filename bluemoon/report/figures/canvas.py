@@ -1,14 +1,19 @@
 """What all figures share: colours, size, and the words that go with one."""
 
 import io
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple, cast
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 BLUE, ORANGE, GREEN, RED, GREY, INK = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#8a93a0", "#1c2430"
 WIDTH = 7.2
+NOT_CONVERGED = "not converged"
 STYLE = {
     "font.size": 10.0,
     "text.parse_math": False,  # a user's $ is a dollar sign
@@ -20,10 +25,9 @@ STYLE = {
 }
 
 
-class Drawing(NamedTuple):
+class Caption(NamedTuple):
     title: str
-    figure: Figure
-    reading: str  # how to read it
+    reading: str  # how to read the figure
 
 
 class NotebookFigure(Figure):
@@ -35,13 +39,60 @@ class NotebookFigure(Figure):
         return stream.getvalue()
 
 
-def canvas(height: float = 3.6) -> tuple[Figure, Axes]:
-    figure = NotebookFigure((WIDTH, height), layout="constrained")
-    return figure, figure.add_subplot()
+class Sheet:
+    """Where a figure goes: into the user's axes, or else into a figure of its own."""
+
+    def __init__(self, axes: Axes | None = None) -> None:
+        self._is_own, self._axes = axes is None, axes
+
+    def open(self, height: float = 3.6) -> Axes:
+        self._axes = self._axes or NotebookFigure((WIDTH, height), layout="constrained").add_subplot()
+        return self._axes
+
+    @property
+    def figure(self) -> Figure:
+        return cast(Figure, self.open().figure.figure)  # the first may be a subfigure
+
+    def legend(self, **style: Any) -> None:
+        if self._is_own:
+            self.figure.legend(
+                loc="outside upper left", **{"ncols": 2, "columnspacing": 1.2, "handletextpad": 0.5} | style
+            )
+        else:
+            self.open().legend(**style)
+
+    def warn(self, text: str) -> None:
+        """A figure is often passed on without its caption, so it carries its own warning."""
+        self.open().set_title(text, loc="right", color=RED, fontweight="bold", fontsize=10)
 
 
-def legend(figure: Figure) -> None:
-    figure.legend(loc="outside upper left", ncols=2, columnspacing=1.2, handletextpad=0.5)
+def logarithms(values: object) -> np.ndarray:
+    """Matplotlib's own logarithmic axis overflows on hundreds of decades, so figures plot these."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log10(np.array(values, float))
+
+
+class _RoundTicks(Locator):
+    """Powers of ten; or with less room, also two and five times those; or with less still, any round numbers."""
+
+    def __call__(self) -> list[float]:
+        low, high = sorted(self.axis.get_view_interval()) if self.axis else (0.0, 1.0)
+        if high - low > 2.2:
+            return list(np.asarray(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]).tick_values(low, high)))
+        base = math.floor(low)
+        if high - low > 0.9:
+            return [power + math.log10(digit) for power in range(base, base + 4) for digit in (1, 2, 5)]
+        numbers = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(10 ** (low - base), 10 ** (high - base)))
+        return list(base + np.log10(numbers[numbers > 0]))
+
+
+def _power(logarithm: float, _: object) -> str:
+    exponent = math.floor(logarithm + 1e-12)
+    return f"{10**logarithm:.10g}" if -3 <= exponent <= 3 else f"{10 ** (logarithm - exponent):.10g}e{exponent}"
+
+
+def label_logarithms(axis: Axis) -> None:
+    axis.set(major_locator=_RoundTicks(), major_formatter=FuncFormatter(_power))
 
 
 def in_units(largest: float) -> tuple[float, str]:

@@ -12,7 +12,7 @@ from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.graph import distances
 from bluemoon.findings import Finding
 from bluemoon.model.expressions import Type, show
-from bluemoon.report.figures.canvas import BLUE, GREY, INK, RED, Drawing, canvas, legend
+from bluemoon.report.figures.canvas import BLUE, GREY, INK, RED, Caption, Sheet
 
 _LARGEST_GRAPH = 25
 _MOST_LABELLED_EDGES = 16
@@ -32,7 +32,7 @@ class _Landscape:
     thresholds: np.ndarray
 
 
-def draw(result: Finding) -> Drawing | None:
+def draw(result: Finding, sheet: Sheet) -> Caption | None:
     if not (main := result.details.main) or not (simulator := main.setup.on_chain) or not len(simulator.candidates):
         return None
     excursion = simulator.excursion
@@ -41,7 +41,7 @@ def draw(result: Finding) -> Drawing | None:
     land = _Landscape(
         chain, importance, goal, excursion.terminal[:size] & ~goal, excursion.origin, main.setup.splitting.thresholds
     )
-    return _graph(land) if size <= _LARGEST_GRAPH else _map(land)
+    return _graph(land, sheet) if size <= _LARGEST_GRAPH else _map(land, sheet)
 
 
 def _marks(axes: Axes, land: _Landscape, points: np.ndarray, size: float, start_offset: float = 0.0) -> None:
@@ -61,9 +61,8 @@ def _marks(axes: Axes, land: _Landscape, points: np.ndarray, size: float, start_
     axes.scatter(x - start_offset, y, 55, "white", marker=">", edgecolors=INK, label="start", zorder=5)
 
 
-def _graph(land: _Landscape) -> Drawing:
-    chain, (figure, axes) = land.chain, canvas()
-    edges = chain.jumps.tocoo()
+def _graph(land: _Landscape, sheet: Sheet) -> Caption:
+    chain, edges = land.chain, land.chain.jumps.tocoo()
     # Columns are steps from the initial state; those that cannot lead to a goal any more go to its left.
     columns = distances(chain.matrix, chain.mask_of(chain.initial)).astype(float)
     columns[land.stop & (columns == 1) & (chain.leaving == 0)] = -1
@@ -72,7 +71,7 @@ def _graph(land: _Landscape) -> Drawing:
         members = np.flatnonzero(columns == column)
         members = members[np.argsort(land.importance[members], kind="stable")]
         points[members, 1] = np.arange(len(members)) - (len(members) - 1) / 2
-    crowded = np.ptp(columns) > 7
+    crowded, axes = np.ptp(columns) > 7, sheet.open(min(2.4 + 0.55 * np.ptp(points[:, 1]), 7))
     radius = 7 if crowded else 13
     for source, target in zip(edges.row, edges.col, strict=True):
         arrow = {
@@ -100,14 +99,13 @@ def _graph(land: _Landscape) -> Drawing:
     _marks(axes, land, points, 1.1 * radius**2)
     axes.set(xlim=(columns.min() - 0.5, columns.max() + 0.5), ylim=(points[:, 1].min() - 0.6, points[:, 1].max() + 0.6))
     axes.set_axis_off()
-    figure.set_figheight(min(2.4 + 0.55 * np.ptp(points[:, 1]), 7))
-    figure.colorbar(discs, ax=axes, label="importance", aspect=14)
-    figure.legend(loc="outside upper left", ncols=3, markerscale=0.8)
+    sheet.figure.colorbar(discs, ax=axes, label="importance", aspect=14)
+    sheet.legend(ncols=3, markerscale=0.8)
     reading = (
         f"Each disc is a state, with its values of {', '.join(v.name for v in variables)} below it, and each arrow is a"
         " transition. The darker a state, the more promising it is for reaching the goal."
     )
-    return Drawing("The chain", figure, reading)
+    return Caption("The chain", reading)
 
 
 def _cells(chain: ExplicitChain, variable: int, states: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +136,7 @@ def _telling_variables(land: _Landscape) -> list[int]:
     )
 
 
-def _map(land: _Landscape) -> Drawing:
+def _map(land: _Landscape, sheet: Sheet) -> Caption:
     variables = _telling_variables(land)
     names = [land.chain.layout.variables[variable].name for variable in variables]
     (across, x_edges), (up, y_edges) = (_cells(land.chain, v, slice(None)) for v in (variables[0], variables[-1]))
@@ -149,7 +147,7 @@ def _map(land: _Landscape) -> Drawing:
     stride = -(-len(land.thresholds) // _MOST_THRESHOLDS) or 1
     shown, label = land.thresholds[::stride], "thresholds" if stride == 1 else f"one threshold in {stride}"
     x, y = ((edges[1:] + edges[:-1]) / 2 for edges in (x_edges, y_edges))
-    figure, axes = canvas(4.4)
+    axes = sheet.open(4.4)
     if len(variables) == 1:
         axes.plot(x, grid[0], color=BLUE, label="importance")
         axes.hlines(shown, x[0], x[-1], GREY, linewidths=0.7, label=label if len(shown) else None)
@@ -157,7 +155,7 @@ def _map(land: _Landscape) -> Drawing:
         reading = f"Importance against {names[0]}. A trial splits at each grey line that it crosses upwards."
     else:
         mesh = axes.pcolormesh(x_edges, y_edges, grid, cmap=_COLOURS, rasterized=True)
-        figure.colorbar(mesh, ax=axes, label="importance")
+        sheet.figure.colorbar(mesh, ax=axes, label="importance")
         borders = _borders(np.where(np.isnan(grid), np.nan, np.searchsorted(shown, grid, "right")), x_edges, y_edges)
         axes.add_collection(
             LineCollection(list(borders), colors="#e6550d", linewidths=0.9, label=label if len(shown) else None)
@@ -174,8 +172,8 @@ def _map(land: _Landscape) -> Drawing:
         )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel=names[0], ylabel=names[1] if len(names) == 2 else "importance")
-    legend(figure)
-    return Drawing("The chain", figure, reading)
+    sheet.legend()
+    return Caption("The chain", reading)
 
 
 def _borders(levels: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:

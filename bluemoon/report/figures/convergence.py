@@ -1,45 +1,59 @@
 """The interval as it narrows."""
 
+import math
+
 import numpy as np
 
 from bluemoon.findings import Finding
 from bluemoon.formatting import percent
-from bluemoon.report.figures.canvas import BLUE, RED, Drawing, canvas, in_units, legend
+from bluemoon.report.figures.canvas import BLUE, INK, RED, Caption, Sheet, in_units, label_logarithms, logarithms
+
+_SAME = 0.01  # relative, between the last value of the history and the answer, which may add a trifle to it
+_WIDE = 10  # times the value, from which an end of the interval needs a log scale
 
 
-def draw(result: Finding) -> Drawing | None:
-    details, samplings = result.details, result.details.samplings
-    # The history of one problem among several is not that of the answer.
-    history = (
-        [(steps, estimate) for steps, estimate in samplings[0].history if estimate.seen] if len(samplings) == 1 else []
-    )
-    if len(history) < 2 or not result.confidence or details.point is None:
+def draw(result: Finding, sheet: Sheet) -> Caption | None:
+    final, samplings, confidence = result.details.estimate, result.details.samplings, result.confidence
+    if len(samplings) != 1 or not (final and final.seen and confidence):
+        return None  # the history of one problem among several is not that of the answer
+    history = [(steps, estimate) for steps, estimate in samplings[0].history if estimate.seen]
+    if len(history) < 2 or abs(history[-1][1].value / final.value - 1) > _SAME:
         return None
-    flipped = details.estimate and details.estimate.flipped
+    # The printed interval also has what the samples were found to lack, and that was lacking all along.
+    lacks = np.array([-final.missed[0], final.missed[1]])
     steps, values = np.array([(steps, estimate.value) for steps, estimate in history]).T
-    low, high = np.array([estimate.interval(result.confidence) for _, estimate in history]).T
-    (unit, words), (figure, axes) = in_units(values[-1]), canvas(3.2)
-    step_unit, step_words = in_units(steps[-1])
-    steps /= step_unit
-    axes.fill_between(
-        steps,
-        low / unit,
-        high / unit,
-        color=BLUE,
-        alpha=0.18,
-        linewidth=0,
-        label=f"{percent(result.confidence)} interval",
+    ends = np.array([estimate.interval(confidence) for _, estimate in history]) + lacks + final.value - values[-1]
+    low, high = ends.clip(0, final.ceiling).T
+    exact = None if result.exact is None else 1 - result.exact if final.flipped else result.exact
+    extremes = [number for number in (high[-1], exact) if number and number < math.inf]
+    is_wide = any(not 1 / _WIDE < number / final.value < _WIDE for number in extremes)
+    (unit, words), (step_unit, step_words), axes = in_units(final.value), in_units(steps[-1]), sheet.open(3.2)
+
+    def scaled(numbers: np.ndarray) -> np.ndarray:
+        return logarithms(np.where(numbers > 0, numbers, values.min() / _WIDE)) if is_wide else numbers / unit
+
+    high, colour = (
+        np.minimum(high, _WIDE * max(*extremes, *values)) if high[-1] == math.inf else high,
+        BLUE if result.converged else RED,
     )
-    axes.plot(steps, values / unit, color=BLUE, label="estimate")
-    if result.exact is not None:
-        axes.axhline(
-            (1 - result.exact if flipped else result.exact) / unit, color=RED, linestyle="--", label="exact value"
-        )
+    label = f"{percent(confidence)} interval{'' if result.interval else ', with no upper end'}"
+    axes.fill_between(steps / step_unit, scaled(low), scaled(high), color=colour, alpha=0.18, linewidth=0, label=label)
+    axes.plot(steps / step_unit, scaled(values + final.value - values[-1]), color=colour, label="estimate")
+    if exact is not None:
+        axes.axhline(float(scaled(np.array(exact))), color=INK, linestyle="--", linewidth=1, label="exact value")
+    if is_wide:
+        label_logarithms(axes.yaxis)
+    name = "one minus the value" if final.flipped else "value"
     axes.set(
         xlabel=f"steps simulated{step_words}",
-        ylabel=f"{'one minus the value' if flipped else 'value'}{words}",
-        xlim=(0, None),
+        ylabel=name + (", on a log scale" if is_wide else words),
+        xlim=(0 if 4 * steps[0] < 3 * steps[-1] else None, None),
     )
-    legend(figure)
-    reading = "The band is the confidence interval so far: four times the steps halve its width."
-    return Drawing("The interval narrows", figure, reading + " The steps before it begins went into the pilots.")
+    sheet.legend()
+    reading = "The band is the confidence interval so far, and it ends at the interval of the result."
+    if lacks[1] > final.error:
+        reading += " It reaches up to take in what the samples are known to have missed."
+    else:
+        reading += " Four times the steps halve its width."
+    title = "The interval narrows" if result.converged else "The interval so far"
+    return Caption(title, reading + " The steps before it begins went into the pilots.")

@@ -7,38 +7,48 @@ from matplotlib.ticker import MaxNLocator
 
 from bluemoon.findings import Finding
 from bluemoon.formatting import percent
-from bluemoon.report.figures.canvas import BLUE, INK, RED, Drawing, canvas, in_units, legend
-from bluemoon.report.validation import holds_exact
+from bluemoon.report.figures.canvas import BLUE, INK, NOT_CONVERGED, ORANGE, RED, Caption, Sheet, in_units
+from bluemoon.report.validation import coverage_of, holds_exact
 
 _MOST_DRAWN = 200
 
 
-def draw(repetitions: Sequence[Finding]) -> Drawing | None:
+def draw(repetitions: Sequence[Finding], sheet: Sheet) -> Caption | None:
     results = [result for result in repetitions if result.interval and result.confidence]
     if len(results) < 2:
         return None
     shown, exact = results[:_MOST_DRAWN], results[0].exact
     ends, rows = np.array([result.interval for result in shown]), np.arange(1, len(shown) + 1)
-    missing = np.array([holds_exact(result) is False for result in shown])
-    (unit, words), (figure, axes) = in_units(float(np.median(ends))), canvas(min(2.2 + len(shown) / 25, 5.5))
+    sound = np.array([result.converged for result in shown])
+    missing = sound & [holds_exact(result) is False for result in shown]
+    (unit, words), axes = in_units(float(np.median(ends))), sheet.open(min(2.2 + len(shown) / 25, 5.5))
     thickness = min(200 / len(shown), 3)
     for chosen, colour, label in (
-        (~missing, BLUE, "interval" if exact is None else "covers"),
-        (missing, RED, "misses"),
+        (sound & ~missing, BLUE, "interval" if exact is None else "covers"),
+        (missing, ORANGE, "misses"),
+        (~sound, RED, NOT_CONVERGED),
     ):
         if chosen.any():
-            axes.hlines(rows[chosen], *(ends[chosen].T / unit), colour, linewidths=thickness, label=label)
+            axes.hlines(
+                rows[chosen],
+                *(ends[chosen].T / unit),
+                colour,
+                linewidths=thickness,
+                linestyles="dotted" if colour == RED else "solid",
+                label=label,
+            )
     if exact is not None:
         axes.axvline(exact / unit, color=INK, linestyle="--", linewidth=1, label="exact value")
     axes.set(xlabel=f"value{words}", ylabel="repetition", ylim=(len(shown) + 1, 0))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    legend(figure)
+    sheet.legend()
     which = (
         f"one of the first {len(shown)} of {len(results):,}" if len(shown) < len(results) else f"one of {len(shown)}"
     )
     reading = f"Each bar is the interval of {which} independent estimates."
     reading += f" In the long run, {percent(results[0].confidence or 0)} of them should cross the exact value"
-    reading += (
-        "." if exact is None else f"; here {sum(bool(holds_exact(r)) for r in results):,} of {len(results):,} do."
-    )
-    return Drawing("Repeated estimates", figure, reading)
+    coverage = coverage_of(results)
+    reading += f"; here {coverage.covered:,} of {coverage.judged:,} do." if coverage.judged else "."
+    if absent := len(repetitions) - len(results):
+        reading += f" Another {absent:,} gave no interval."
+    return Caption("Repeated estimates", reading)

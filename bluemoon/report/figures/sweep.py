@@ -4,66 +4,104 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from bluemoon.findings import Finding
 from bluemoon.formatting import assignments
-from bluemoon.report.figures.canvas import BLUE, RED, Drawing, canvas, legend
+from bluemoon.report.figures.canvas import BLUE, INK, NOT_CONVERGED, RED, Caption, Sheet, label_logarithms, logarithms
+from bluemoon.report.repetitions import number_of
 
-_MOST_CURVES = 8
-
-
-def number_of(result: Finding) -> float:
-    value = result.details.point if isinstance(result.value, bool) or result.value is None else result.value
-    return float(value) if isinstance(value, int | float) else math.nan
+_MOST_CURVES, _MOST_MARKED = 8, 60
+_WIDE = 50  # the factor between a constant's values from which they get a log scale
 
 
-def draw(results: Sequence[Finding]) -> Drawing | None:
-    """`results` holds one for each combination of constants."""
-    usable = [result for result in results if math.isfinite(number_of(result))]
-    counts = {name: len({r.constants.get(name) for r in usable}) for name in (usable[0].constants if usable else ())}
-    ranging = [name for name, count in counts.items() if count > 1 and all(name in r.constants for r in usable)]
-    if not ranging:
+def draw(results: Sequence[Finding], sheet: Sheet) -> Caption | None:
+    """`results` holds one for each combination of constants and each way to find it."""
+    names = [name for name in results[0].constants if all(name in result.constants for result in results)]
+    counts = {name: len({result.constants[name] for result in results}) for name in names}
+    numbers = [number for result in results if math.isfinite(number := number_of(result))]
+    if not (ranging := [name for name, count in counts.items() if count > 1]) or not numbers:
         return None
     across, curves = max(ranging, key=counts.__getitem__), dict[str, list[Finding]]()
-    for result in sorted(usable, key=lambda result: result.constants[across]):
-        curves.setdefault(assignments({name: result.constants[name] for name in ranging if name != across}), []).append(
-            result
-        )
-    logarithmic, (figure, axes) = all(number_of(result) > 0 for result in usable), canvas()
-
-    def scaled(values: object) -> np.ndarray:
-        # Matplotlib's own logarithmic axis overflows on hundreds of decades.
-        with np.errstate(divide="ignore"):
-            return np.log10(np.array(values, float)) if logarithmic else np.array(values, float)
-
+    has_ways = len({result.details.label for result in results if not result.error}) > 1
+    for result in sorted(results, key=lambda result: result.constants[across]):
+        others = assignments({name: result.constants[name] for name in ranging if name != across})
+        curves.setdefault(f"{others} {(result.details.label or 'exact') * has_ways}".strip(), []).append(result)
+    places = sorted({float(result.constants[across]) for result in results})
+    is_wide, is_logarithmic = _is_geometric(places), min(numbers) > 0
+    axes, doubtful = sheet.open(), list[tuple[float, np.ndarray]]()
     for position, (label, curve) in enumerate(list(curves.items())[:_MOST_CURVES]):
-        x, colour = [float(r.constants[across]) for r in curve], f"C{position}" if label else BLUE
-        marker = "o" if len(curve) <= 60 else None
+        x = np.array([float(result.constants[across]) for result in curve])
+        table = np.array([_numbers(result) for result in curve])
+        x, table = logarithms(x) if is_wide else x, logarithms(table) if is_logarithmic else table
+        sound, colour = np.array([result.converged for result in curve]), f"C{position}" if label else BLUE
+        marker = "o" if len(curve) <= _MOST_MARKED else None
         axes.plot(
-            x, scaled([number_of(r) for r in curve]), color=colour, marker=marker, markersize=4, label=label or "result"
+            x,
+            np.where(sound, table[:, 0], math.nan),
+            color=colour,
+            marker=marker,
+            markersize=4,
+            label=label or "result",
         )
-        axes.vlines(x, *scaled([r.interval or (math.nan, math.nan) for r in curve]).T, colour)
-        if marker and any(r.exact is not None for r in curve):
-            axes.scatter(
-                x,
-                scaled([r.exact for r in curve]),
-                70,
-                RED,
-                marker="_",
-                label=None if position else "exact value",
-                zorder=3,
-            )
-    if logarithmic:
-        decades = np.ptp(scaled([number_of(r) for r in usable])) > 2
-        axes.yaxis.set_major_locator(MaxNLocator(7, integer=bool(decades)))
-        axes.yaxis.set_major_formatter(
-            FuncFormatter(lambda power, _: f"1e{power:.0f}" if decades else f"{10**power:.4g}")
-        )
-    axes.xaxis.set_major_locator(MaxNLocator(integer=all(isinstance(r.constants[across], int) for r in usable)))
-    axes.set(xlabel=across, ylabel="value, on a log scale" if logarithmic else "value")
-    legend(figure)
+        axes.vlines(x[sound], table[sound, 1], table[sound, 2], colour)
+        if marker and np.isfinite(table[:, 3]).any():
+            axes.scatter(x, table[:, 3], 70, INK, marker="_", label=None if position else "exact value", zorder=3)
+        doubtful += zip(x[~sound], table[~sound], strict=True)
+    _mark(axes, doubtful)
+    if is_logarithmic:
+        label_logarithms(axes.yaxis)
+    if is_wide:
+        label_logarithms(axes.xaxis)
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=all(isinstance(r.constants[across], int) for r in results)))
+    axes.set(xlabel=across + ", on a log scale" * is_wide, ylabel="value" + ", on a log scale" * is_logarithmic)
+    sheet.legend()
     reading = f"The result for each value of {across}."
-    reading += " On this log scale, a straight line means a constant factor for each step." * logarithmic
+    if is_logarithmic:
+        line = (
+            f"the value grows as a power of {across}"
+            if is_wide
+            else "each step multiplies the value by the same factor"
+        )
+        reading += f" On a log scale, a straight line means that {line}."
+    if doubtful:
+        reading += " What is red has not converged. Its true value may be anywhere on the dotted line, or even beyond."
     reading += f" Only the first {_MOST_CURVES} of {len(curves):,} curves are drawn." * (len(curves) > _MOST_CURVES)
-    return Drawing(f"The result against {across}", figure, reading)
+    return Caption(f"The result against {across}", reading)
+
+
+def _is_geometric(places: Sequence[float]) -> bool:
+    """Whether they spread more evenly on a log scale."""
+    return 0 < _WIDE * places[0] <= places[-1] and places[-1] - places[-2] > 2 * (places[1] - places[0])
+
+
+def _numbers(result: Finding) -> list[float]:
+    """The value, the ends of its interval, and the exact value."""
+    unknown = (math.nan, math.nan) if result.converged else (0.0, math.inf)
+    return [number_of(result), *(result.interval or unknown), math.nan if result.exact is None else result.exact]
+
+
+def _mark(axes: Axes, doubtful: Sequence[tuple[float, np.ndarray]]) -> None:
+    """These stay out of the curve. An end that is not known lies at the edge of the figure."""
+    if doubtful:
+        x, table = np.array([place for place, _ in doubtful]), np.array([row for _, row in doubtful])
+        axes.scatter(
+            x,
+            np.where(np.isfinite(table[:, 0]), table[:, 0], math.nan),
+            45,
+            RED,
+            marker="x",
+            label=NOT_CONVERGED,
+            zorder=3,
+        )
+        for row, place in zip(table, x, strict=True):
+            axes.update_datalim(
+                [(place, end) for end in row[1:3] if np.isfinite(end)] or [(place, 0)],
+                updatey=bool(np.isfinite(row[1:3]).any()),
+            )
+        axes.autoscale_view()
+        bottom, top = axes.get_ylim()
+        axes.vlines(x, table[:, 1].clip(bottom, top), table[:, 2].clip(bottom, top), RED, linestyles="dotted")
+        axes.set_ylim(bottom, top)

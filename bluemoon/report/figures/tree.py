@@ -1,122 +1,211 @@
-"""One RESTART tree, grown by the kernel that made the estimate."""
+"""One tree of RESTART or of weighted sampling, grown by the kernel that made the estimate."""
 
-from dataclasses import replace
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from bluemoon.estimation.setup import Setup
+from bluemoon.estimation.chain_problem import ChainProblem
+from bluemoon.estimation.model_problem import ModelProblem
+from bluemoon.estimation.problem import Problem
+from bluemoon.estimation.setup import Sampling, Setup
+from bluemoon.explanation.paths import entries_of, layout_of
 from bluemoon.findings import Finding
-from bluemoon.report.figures.canvas import BLUE, GREEN, GREY, INK, ORANGE, RED, Drawing, canvas, legend
+from bluemoon.model.checked import HIDDEN
+from bluemoon.report.explanation import change_of
+from bluemoon.report.figures.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    RED,
+    Caption,
+    Sheet,
+    label_logarithms,
+    logarithms,
+)
+from bluemoon.simulation import weighted
 from bluemoon.simulation.model_walker import ModelSimulator
 from bluemoon.simulation.records import ROOT, Trace
 from bluemoon.simulation.tracing import trace
 from bluemoon.simulation.walker import END
 
-_MOST_STEPS = 400_000
-_ATTEMPTS = 12
-_MOST_DRAWN = 1500
-_MOST_LABELLED_FACTORS = 12
+_MOST_STEPS, _ATTEMPTS = 400_000, 12  # of looking for a tree that reaches the goal, which then takes under a second
+_MOST_DRAWN, _MOST_LABELLED = 1500, 14
+_SPREAD = 0.6  # of the gap between two heights, over which the trials at one of them are spread
+_GOLDEN = 0.618  # its multiples fall evenly, however many are taken
+_NOTABLE_GAIN = 0.2  # of the mean. Most weighted trials gain a trifle from some unlikely move
 
 
-def draw(result: Finding) -> Drawing | None:
-    if result.method != "restart" or not (main := result.details.main) or not len(main.setup.splitting.thresholds):
+class _Tree(NamedTuple):
+    """`steps` are the records that are drawn, and the `spine` leads back from the goal."""
+
+    traced: Trace
+    hits: np.ndarray
+    steps: np.ndarray
+    spine: list[int]
+    size: int
+    depths: np.ndarray
+
+    @property
+    def words(self) -> str:
+        whole = f"{'' if self.traced.complete else 'over '}{self.size:,} steps"
+        part = f"Of its {whole}, the {len(self.steps):,} nearest to that path are drawn."
+        aim = "reaching the goal" if self.hits.any() else "coming furthest"
+        return (
+            f" This tree was picked for {aim}, along the dark path."
+            f" {f'It has {whole}.' if len(self.steps) >= self.size else part}"
+            " Trials that would lie on top of each other are drawn a little apart."
+        )
+
+
+def draw(result: Finding, sheet: Sheet) -> Caption | None:
+    if not (main := result.details.main):
         return None
-    setup = main.setup
-    traced = _trace_with_hit(setup, result.seed)
-    if isinstance(setup.simulator, ModelSimulator):  # which gains a state's rate only on leaving it
-        traced = replace(traced, hits=setup.simulator.at_goal(traced.trials))
-    roots, depths = traced.roots_and_depths()
-    sizes = np.bincount(roots)
-    # The smallest tree that hit is the easiest to read. Failing that, the one that came highest.
-    tips = np.flatnonzero(traced.hits) if traced.hits.any() else np.flatnonzero(traced.levels == traced.levels.max())
-    tip = tips[np.lexsort((depths[tips], sizes[roots[tips]]))[0]]
-    spine = [int(tip)]
-    while traced.parents[spine[-1]] != ROOT:
-        spine.append(int(traced.parents[spine[-1]]))
-    steps = _nearest(traced, np.flatnonzero(roots == roots[tip]), np.array(spine))
+    if main.setup.weighted:
+        return _weighted_tree(main, result.seed, sheet)
+    return _restart_tree(main.setup, result.seed, sheet) if result.method == "restart" and result.thresholds else None
 
-    points = np.column_stack(
-        [
-            np.append(depths, 0),
-            np.append(setup.simulator.importance_of(traced.trials), setup.simulator.start_importance),
-        ]
-    )
-    offshoots = np.bincount(traced.parents[traced.parents != ROOT], minlength=len(depths))[steps]
-    ended, hit = traced.levels[steps] == END, traced.hits[steps]
-    figure, axes = canvas(4.4)
-    right = points[steps, 0].max()
-    axes.hlines(setup.splitting.thresholds, 0, right, GREY, linewidths=0.5, alpha=0.5)
-    segments = np.unique(np.stack([points[traced.parents[steps]], points[steps]], axis=1), axis=0)
-    axes.add_collection(LineCollection(list(segments), colors=BLUE, linewidths=0.8, alpha=0.45))
-    axes.plot(
-        *points[[*spine, ROOT]].T,
-        color=INK,
-        linewidth=1.5,
-        label="path to the goal" if traced.hits.any() else "highest path",
-    )
-    size = 22 if len(steps) < 400 else 9
-    for chosen, marker, colour, label in (
-        (offshoots > 1, "o", GREEN, "split"),
-        ((offshoots == 0) & ~ended & ~hit & traced.complete, "v", ORANGE, "retrial fell"),
-        (ended & ~hit, "X", GREY, "stop"),
-        (hit, "*", RED, "goal"),
-    ):
-        if chosen.any():
-            area = 110 if marker == "*" else size
-            axes.scatter(
-                *np.unique(points[steps[chosen]], axis=0).T,
-                area,
-                colour,
-                marker=marker,
-                linewidths=0,
-                label=label,
-                zorder=3,
-            )
-    if len(setup.splitting.factors) <= _MOST_LABELLED_FACTORS:
-        for threshold, factor in zip(setup.splitting.thresholds, setup.splitting.factors, strict=True):
+
+def _restart_tree(setup: Setup, seed: int | None, sheet: Sheet) -> Caption:
+    simulator, splitting = setup.simulator, setup.splitting
+
+    def hits_in(traced: Trace) -> np.ndarray:
+        if isinstance(simulator, ModelSimulator):  # which gains a state's rate only on leaving it
+            return simulator.at_goal(traced.trials)
+        return np.asarray(traced.gains[:, 0] > simulator.least_goal_gain)
+
+    traced, hits = _trace_with_hit(setup, hits_in, seed)
+    tree, axes = _chosen(traced, hits, traced.levels, np.ones(len(hits), np.bool_)), sheet.open(4.4)
+    points = _branches(tree, np.append(simulator.importance_of(traced.trials), simulator.start_importance), axes)
+    axes.hlines(splitting.thresholds, 0, points[:, 0].max(), GREY, linewidths=0.5, alpha=0.5)
+    offshoots, ended, hit = _offshoots(tree, traced.parents), traced.levels[tree.steps] == END, hits[tree.steps]
+    fell = (offshoots == 0) & ~ended & ~hit & traced.complete
+    _marks(axes, points, {"split": offshoots > 1, "retrial fell": fell, "stop": ended & ~hit, "goal": hit})
+    if len(splitting.factors) <= _MOST_LABELLED and (np.diff(splitting.thresholds) > np.ptp(points[:, 1]) / 30).all():
+        for threshold, factor in zip(splitting.thresholds, splitting.factors, strict=True):
             axes.annotate(f"\u00d7{factor}", (0, threshold), (2, 2), textcoords="offset points", color=GREEN, size=9)
-    axes.set(xlabel="time, in transitions", ylabel="importance")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    legend(figure)
-    whole = f"{sizes[roots[tip]]:,} steps" if traced.complete else f"over {sizes[roots[tip]]:,} steps"
-    extent = (
-        f"It has {whole}."
-        if len(steps) == sizes[roots[tip]]
-        else f"Of its {whole}, the {len(steps):,} nearest to that path are drawn."
-    )
+    axes.set(ylabel="importance")
+    sheet.legend()
     reading = (
         "The main trial starts at the left. Where a trial rises through a threshold (the faint lines) it splits off"
-        " retrials, and each of those ends when it falls back below that threshold. Most trees die out early; this one"
-        " was picked for"
-        f" {'reaching the goal' if traced.hits.any() else 'coming highest'}, along the dark path. {extent}"
-        " Trials that take the same way lie on top of each other."
+        " retrials, and each of those ends when it falls back below that threshold. Most trees die out early."
     )
-    return Drawing("One RESTART tree", figure, reading)
+    return Caption("One RESTART tree", reading + tree.words)
 
 
-def _trace_with_hit(setup: Setup, seed: int | None) -> Trace:
-    trees, best = 4, None
+def _weighted_tree(sampling: Sampling, seed: int | None, sheet: Sheet) -> Caption:
+    least = _NOTABLE_GAIN * sampling.tally.means[0]
+    traced, hits = _trace_with_hit(sampling.setup, lambda traced: np.asarray(traced.gains[:, 0] > least), seed)
+    is_gain, own = traced.levels == END, traced.trials[:, weighted.WEIGHT - weighted.EXTRA_WORDS].view(np.float64)
+    # A gain in a stay is a time, so the goal is drawn at the weight of the trial that is in it.
+    is_stay = is_gain & (
+        traced.trials[:, : -weighted.EXTRA_WORDS] == traced.trials[traced.parents, : -weighted.EXTRA_WORDS]
+    ).all(axis=1)
+    heights = logarithms(np.where(is_gain & ~is_stay & hits, traced.gains[:, 0], own))
+    tree, axes = _chosen(traced, hits, -heights, ~is_gain | hits), sheet.open(4.4)
+    points = _branches(tree._replace(depths=tree.depths - 1 - is_stay), np.append(heights, 0.0), axes)
+    offshoots, hit = _offshoots(tree, traced.parents[~is_gain]), hits[tree.steps]
+    ended = (_offshoots(tree, traced.parents[~is_gain | hits]) == 0) & ~hit & traced.complete
+    _marks(axes, points, {"split": offshoots > 1, "trial ended": ended, "goal": hit})
+    if len(tree.spine) <= _MOST_LABELLED:
+        _label_spine(axes, tree, points, sampling.problem)
+    label_logarithms(axes.yaxis)
+    axes.set(ylabel="weight, on a log scale")
+    sheet.legend()
+    reading = (
+        "A trial starts at the top left with the weight 1. Where it takes an unlikely transition on purpose, its weight"
+        " drops by about that transition's probability. What reaches the goal counts with the weight that is left."
+    )
+    return Caption("One tree of weighted sampling", reading + tree.words)
+
+
+def _label_spine(axes: Axes, tree: _Tree, points: np.ndarray, problem: Problem) -> None:
+    """With what each step changes."""
+    assert isinstance(problem, ChainProblem | ModelProblem)
+    layout, spine = layout_of(problem), tree.spine[::-1]
+    rows = layout.unpack(entries_of(problem, tree.traced.trials[spine], True)).tolist()
+    states = [
+        {v.name: v.typed(n) for v, n in zip(layout.variables, row, strict=True) if v.module != HIDDEN} for row in rows
+    ]
+    for point, (before, after) in zip(
+        points[np.searchsorted(tree.steps, spine[1:])], itertools.pairwise(states), strict=True
+    ):
+        axes.annotate(change_of(before, after), point, (4, 5), textcoords="offset points", size=8, color=INK)
+
+
+def _trace_with_hit(setup: Setup, hits_in: Callable[[Trace], np.ndarray], seed: int | None) -> tuple[Trace, np.ndarray]:
+    trees, found = 4, list[tuple[Trace, np.ndarray]]()
     for attempt in range(_ATTEMPTS):
-        traced = trace(setup.simulator, setup.splitting, trees, _MOST_STEPS, (seed, "tree", attempt))
-        if best is None or (traced.hits.any(), traced.complete) >= (best.hits.any(), best.complete):
-            best = traced
-        if traced.hits.any() and traced.complete and len(traced.parents) > _MOST_STEPS // 16:
+        traced = trace(setup.sampler.simulator, setup.splitting, trees, _MOST_STEPS, (seed, "tree", attempt))
+        found = [max([(traced, hits_in(traced)), *found], key=lambda entry: (entry[1].any(), entry[0].complete))]
+        if found[0][1].any() and traced.complete and len(traced.parents) > _MOST_STEPS // 16:
             break
-        trees = (
-            min(trees * 4, trees * _MOST_STEPS // 2 // len(traced.parents) + 1)
-            if traced.complete
-            else max(trees // 4, 1)
-        )
-    assert best
-    return best
+        fitting = trees * _MOST_STEPS // 2 // len(traced.parents) + 1
+        trees = min(trees * 4, fitting) if traced.complete else max(trees // 4, 1)
+    return found[0]
 
 
-def _nearest(traced: Trace, steps: np.ndarray, spine: np.ndarray) -> np.ndarray:
-    """The spine, and as many generations of its offshoots as fit."""
-    drawn = np.zeros(len(traced.parents) + 1, np.bool_)
+def _chosen(traced: Trace, hits: np.ndarray, progress: np.ndarray, shown: np.ndarray) -> _Tree:
+    """The smallest tree that hit and branched is the easiest to learn from.
+
+    Failing that, the one that came furthest.
+    """
+    roots, depths = traced.roots_and_depths()
+    sizes, longest = np.bincount(roots, shown), np.zeros(len(roots), np.int64)
+    np.maximum.at(longest, roots, depths)
+    tips = np.flatnonzero(hits if hits.any() else shown & (progress == progress[shown].max()))
+    is_bare = sizes[roots[tips]] <= longest[roots[tips]] + 1
+    spine = [int(tips[np.lexsort((depths[tips], sizes[roots[tips]], is_bare))[0]])]
+    while traced.parents[spine[-1]] != ROOT:
+        spine.append(int(traced.parents[spine[-1]]))
+    members, drawn = np.flatnonzero((roots == spine[-1]) & shown), np.zeros(len(roots) + 1, np.bool_)
     drawn[spine] = True
-    while len(more := steps[drawn[traced.parents[steps]] & ~drawn[steps]]) and drawn.sum() + len(more) <= _MOST_DRAWN:
+    # As many generations of offshoots as fit.
+    while (
+        len(more := members[drawn[traced.parents[members]] & ~drawn[members]])
+        and drawn.sum() + len(more) <= _MOST_DRAWN
+    ):
         drawn[more] = True
-    return np.flatnonzero(drawn)
+    return _Tree(traced, hits, np.flatnonzero(drawn), spine, len(members), depths)
+
+
+def _offshoots(tree: _Tree, parents: np.ndarray) -> np.ndarray:
+    return np.bincount(parents[parents != ROOT], minlength=len(tree.depths))[tree.steps]
+
+
+def _branches(tree: _Tree, heights: np.ndarray, axes: Axes) -> np.ndarray:
+    """Draw the lines, and return the point of each step. The last of the `heights` is that of the start."""
+    parents, trials, continued = tree.traced.parents, dict.fromkeys([ROOT, *tree.spine], 0), set(tree.spine[1:])
+    for step in tree.steps.tolist():
+        if step not in trials:  # a trial goes on as the first of its offshoots
+            trials[step] = len(continued) + len(trials) if parents[step] in continued else trials[parents[step]]
+            continued.add(parents[step])
+    numbers = np.unique([trials[step] for step in tree.steps.tolist()], return_inverse=True)[1]
+    shown = heights[[*tree.steps, ROOT]]
+    gap = (np.ptp(shown) or 1) / np.clip(len(np.unique(shown.round(2))) - 1, 6, 30)
+    points = np.column_stack([np.append(tree.depths, 0), heights])
+    points[tree.steps, 1] += _SPREAD * gap * ((numbers * _GOLDEN + 0.5) % 1 - 0.5)
+    segments = np.stack([points[parents[tree.steps]], points[tree.steps]], axis=1)
+    axes.add_collection(LineCollection(list(segments), colors=BLUE, linewidths=0.8, alpha=0.55))
+    label = "path to the goal" if tree.hits.any() else "furthest path"
+    axes.plot(*points[[*tree.spine, ROOT]].T, color=INK, linewidth=1.5, label=label)
+    axes.set(xlabel="time, in steps")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return np.asarray(points[tree.steps])
+
+
+def _marks(axes: Axes, points: np.ndarray, chosen: dict[str, np.ndarray]) -> None:
+    styles = {"split": ("o", GREEN), "stop": ("X", GREY), "goal": ("*", RED)}
+    for label, marked in chosen.items():
+        (marker, colour), area = (
+            styles.get(label, ("v", ORANGE)),
+            110 if label == "goal" else 22 if len(points) < 400 else 9,
+        )
+        if marked.any():
+            axes.scatter(*points[marked].T, area, colour, marker=marker, linewidths=0, label=label, zorder=3)

@@ -1,0 +1,29 @@
+"""The bounds of a guided exploration, as its region grows."""
+
+import numpy as np
+
+from bluemoon.findings import Finding
+from bluemoon.report.figures.canvas import BLUE, ORANGE, Caption, Sheet, label_logarithms, logarithms
+
+
+def draw(result: Finding, sheet: Sheet) -> Caption | None:
+    if len(result.details.region_bounds) < 2:
+        return None
+    sizes, (low, high) = logarithms(result.details.region_sizes), logarithms(result.details.region_bounds).T
+    if not len(finite := np.append(low, high)[np.isfinite(np.append(low, high))]):
+        return None
+    axes, margin = sheet.open(3.4), max(np.ptp(finite) / 20, 1e-9)
+    bottom, top = finite.min() - margin, finite.max() + margin
+    axes.fill_between(sizes, low.clip(bottom, top), high.clip(bottom, top), color=BLUE, alpha=0.12, linewidth=0)
+    for bound, colour, label in ((high, ORANGE, "upper bound"), (low, BLUE, "lower bound")):
+        if np.isfinite(bound).any():
+            axes.plot(sizes, np.where(np.isfinite(bound), bound, np.nan), "o-", color=colour, markersize=3, label=label)
+    label_logarithms(axes.xaxis)
+    label_logarithms(axes.yaxis)
+    axes.set(xlabel="states explored, on a log scale", ylabel="value, on a log scale", ylim=(bottom, top))
+    sheet.legend()
+    reading = (
+        "Each round solves a larger part of the chain, and the true value is certain to lie in the shaded band."
+        " The lower bound counts the runs that stay within that part, and the upper bound adds all that leave it."
+    )
+    return Caption("The bounds close in" if result.converged else "The bounds so far", reading)
