@@ -1,6 +1,19 @@
 import argparse
 
-from benchmarks import automata, exact, exchange, failures, guided, kernel, loading, scaling, splitting, starting, steps
+from benchmarks import (
+    automata,
+    exact,
+    exchange,
+    explaining,
+    failures,
+    guided,
+    kernel,
+    loading,
+    scaling,
+    splitting,
+    starting,
+    steps,
+)
 
 SECTIONS = {
     "kernel": kernel.against_c,
@@ -9,6 +22,7 @@ SECTIONS = {
     "strategies": splitting.strategies,
     "growth": splitting.growth,
     "failures": failures.work_against_failure_rate,
+    "explanations": explaining.explanations,
     "storm": exact.against_storm,
     "jani": exchange.round_trips,
     "guided": guided.infinite_chains,

@@ -12,14 +12,17 @@ ROOT = Path(__file__).parent.parent
 TRANSCRIPT = re.compile(r"^\$ (?:scripts/)?bluemoon (.*)\n((?:(?!\$ |```).*\n)*)", re.MULTILINE)
 
 
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/tutorial.md", "docs/guided.md", "docs/rare-failures.md", "docs/jani.md"]
+    "page", [page for page in PAGES if TRANSCRIPT.search(page.read_text())], ids=lambda page: page.name
 )
 def test_the_transcripts_on_a_page(cli, page):
     cli("--examples", "prism_models")
-    transcripts = TRANSCRIPT.findall((ROOT / page).read_text())
-    assert transcripts
-    for command, shown in transcripts:
+    for text, name in re.findall(r"```prism\n(// (\w+\.prism).*?)```", page.read_text(), re.DOTALL):
+        Path(name).write_text(text)
+    for command, shown in TRANSCRIPT.findall(page.read_text()):
         outcome = cli(*shlex.split(command))
         assert outcome.code == (3 if "not converged" in shown else 0), command
         for line in shown.splitlines():
@@ -37,9 +40,23 @@ def test_the_python_on_a_page(page, cli):
 
 
 def test_links_between_pages_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text()):
-            assert (page.parent / target).exists(), (page, target)
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+            file = page.parent / (target or page.name)
+            assert file.exists(), (page, target)
+            titles = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE) if anchor else []
+            anchors = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+            assert not anchor or anchor in anchors, (page, target, anchor)
+
+
+def test_the_properties_by_example_can_be_solved_and_estimated(cli):
+    rows = re.findall(
+        r"^\| .*? \| `(.*?)` \|(?: `(.*?)` \|)?$", (ROOT / "docs/properties.md").read_text(), re.MULTILINE
+    )
+    assert len(rows) > 10
+    for query, switches in rows:
+        estimating = [*switches.split(), "--validate", "--seed", "1"] if switches else []
+        assert cli(bluemoon.examples()["disk_array"], "-pf", query, *estimating).code == 0, query
 
 
 @pytest.mark.parametrize("name", bluemoon.examples())

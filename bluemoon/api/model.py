@@ -140,7 +140,7 @@ class Model:
 
         >>> explained = model.solve("P=? [ F x=4 ]", explain=True)
         >>> [(entry.name, round(entry.elasticity, 4)) for entry in explained.sensitivity]
-        [('p', 2.0)]
+        [('p', 3.0)]
         """
         self, checked = self._hosted(query)
         how = options.solving_of(engine=engine, tolerance=tolerance, ifun=ifun, guide=guide, delta=delta)

@@ -50,6 +50,9 @@ class SuccessorFunction:
         """Room for the rows of one state, unless synchronisation multiplies them."""
         return np.empty((self._capacity, self.layout.words + 2), np.int64)
 
+    def ample_buffer(self) -> np.ndarray:
+        return np.empty((self.most_rows, self.layout.words + 2), np.int64)
+
 
 class _Firing(NamedTuple):
     """Commands that fire together, written out as one."""

@@ -12,24 +12,24 @@ from typing import TypeVar
 
 import numpy as np
 
+from bluemoon.compiler.layout import Layout
 from bluemoon.engines import estimating
 from bluemoon.engines.backend import Backend
-from bluemoon.errors import Error, ModelError
+from bluemoon.engines.nearby import NearbySolver
+from bluemoon.errors import Error
 from bluemoon.estimation.context import Context
-from bluemoon.explanation.differences import Solved, solved_sensitivity
-from bluemoon.explanation.jumps import JUMPING, jumping_constants
-from bluemoon.explanation.paths import Unexplainable, function_of, layout_of
+from bluemoon.explanation.jumps import JUMPING, KINKED, decides_on_values, jumping_constants, kinked_constants
+from bluemoon.explanation.paths import Unexplainable
 from bluemoon.explanation.routes import Router
-from bluemoon.explanation.sampled_sensitivity import UNBALANCED, Scorer, sampled_sensitivity
+from bluemoon.explanation.sampled_sensitivity import Scorer, sampled_sensitivity
 from bluemoon.explanation.scene import Scene
 from bluemoon.explanation.terms import Term, terms_of
 from bluemoon.findings import Finding
 from bluemoon.model.checked import CheckedModel
-from bluemoon.model.dependence import Nudge, constants_in, double_constants, expressions_of
-from bluemoon.model.derived import operation
+from bluemoon.model.dependence import constants_in, double_constants, expressions_of
 from bluemoon.model.expressions import Expression, Measure, Tunable, Type, walk
-from bluemoon.model.quantities import Reward, RewardUntil, reward_structure_of
-from bluemoon.model.questions import Question, complemented, question_of
+from bluemoon.model.quantities import RewardUntil, reward_structure_of
+from bluemoon.model.questions import Question
 from bluemoon.model.slicing import sliced_for
 from bluemoon.monitor import Monitor, OutOfTime
 from bluemoon.options import Target, settings_of
@@ -42,12 +42,11 @@ T = TypeVar("T")
 Solve = Callable[[Backend, Question | Expression, float], Finding]
 
 # At the usual precision, where their mean has a fiftieth of one score's error; and the most, for a precise estimate.
-_PATHS, _MOST_PATHS = 2500, 100_000
+_PATHS, _MOST_PATHS = 2500, 40_000
 _PATHS_OF_ESTIMATE, _PATHS_OF_EXACT = 1000, 10_000  # that are sorted into routes, for shares within 3 and 1 points
 _EXACT_PRECISION = "4%"  # of the estimate that draws paths for an exact value, which takes about as many
 # Four digits of a difference need these. An exploration takes far longer for the last digits than a whole chain does.
 _TOLERANCE, _GUIDED_TOLERANCE = 1e-11, 1e-9
-_ROUNDING = 4e-15  # of a direct solution, as far as differences have shown
 
 
 class Explainer:
@@ -100,18 +99,26 @@ class Explainer:
 
     @cached_property
     def _estimate(self) -> tuple[Finding, Context]:
-        """The user's own, or one that is made to draw paths. Its seed is fixed, as an exact result should be."""
-        if self._sampled:
-            return self._sampled
+        """The one whose paths are drawn. It is the user's own, if it is known how much each of its parts matters."""
+        backend, estimated = self._backend, self._sampled or self._estimated(bool(self._backend.built))
+        estimate, samplings = estimated[0].details.estimate, estimated[1].samplings
+        if estimate and estimate.parts is None and len(samplings) > 1:
+            if not (backend.built and backend.has_commands):
+                raise Unexplainable("this value is worked out in two stages")
+            estimated = self._estimated(on_chain=False)  # where hubs take the place of the stages
+            if (estimate := estimated[0].details.estimate) and estimate.parts is None:
+                raise Unexplainable("this value is worked out in two stages")
+        return estimated
+
+    def _estimated(self, on_chain: bool) -> tuple[Finding, Context]:
+        """An estimate that is made only to draw paths. Its seed is fixed, as an exact result should be."""
         if not isinstance(self._question, Question):
             raise Unexplainable("they need a property with one P, S or R operator")
-        monitor, backend = self._monitor, self._backend
-        settings = settings_of(method="weighted", precision=_EXACT_PRECISION) if backend.built else settings_of()
-        context = Context(replace(settings, jobs=monitor.jobs), 0, monitor)
-        engine = "explicit" if backend.built else "onthefly"
-        found = estimating.estimate(backend, self._question, engine, context)
+        settings = settings_of(method="weighted", precision=_EXACT_PRECISION) if on_chain else settings_of()
+        context = Context(replace(settings, jobs=self._monitor.jobs), 0, self._monitor)
+        found = estimating.estimate(self._backend, self._question, "explicit" if on_chain else "onthefly", context)
         if context.stopped:
-            raise OutOfTime
+            raise KeyboardInterrupt if self._monitor.interrupted else OutOfTime
         if not found.converged:
             raise Unexplainable("the samples that they would come from do not converge")
         return found, context
@@ -139,32 +146,32 @@ class Explainer:
     def _sensitivity(self, found: Finding) -> list[Sensitivity]:
         if not self._names:
             return []
-        chain, is_solved = self._backend.built, not self._sampled and found.status != "lower_bound"
-        if is_solved or (chain and not self._can_score):
-            entries = self._by_solving(_GUIDED_TOLERANCE if found.method == "guided" else _TOLERANCE)
-        elif self._can_score:
-            entries = self._by_scoring()
-        else:
-            raise Unexplainable("this value is worked out in two stages, or needed no sample")
-        layout = chain.layout if chain else layout_of(self._terms[0].problem)
-        states = chain.packed if chain else np.concatenate([term.paths.states for term in self._terms])
-        wholes = [
-            value
-            for value in self._model.names.values()
-            if isinstance(value, Tunable) and value.type is not Type.DOUBLE
-        ]
+        chain = self._backend.built
+        is_solved = bool(chain) and not self._can_score if self._sampled else found.status != "lower_bound"
+        tolerance = _GUIDED_TOLERANCE if found.method == "guided" else _TOLERANCE
+        entries = self._by_solving(tolerance) if is_solved else self._by_scoring()
+        layout = chain.layout if chain else Layout(self._model.variables)
+        visited = [] if chain else [term.paths.states[:, : layout.words] for term in self._terms]
+        states = chain.packed if chain else np.concatenate([np.zeros((0, layout.words), np.int64), *visited])
+        wholes = [v for v in self._model.names.values() if isinstance(v, Tunable) and v.type is not Type.DOUBLE]
         deciding = wholes if chain and not chain.successors else [*self._expressions, *wholes]
+        self._unknown |= dict.fromkeys(() if is_solved else kinked_constants(deciding, layout, states), KINKED)
         self._unknown |= dict.fromkeys(jumping_constants(deciding, layout, states), JUMPING)
         return [Sensitivity(entry.name, None) if entry.name in self._unknown else entry for entry in entries]
 
     @property
     def _can_score(self) -> bool:
-        estimate = self._estimate[0].details.estimate
-        return bool(estimate and estimate.parts and function_of(self._terms[0].problem))
+        """Whether the user's estimate on a chain can tell the elasticities."""
+        estimate, chain = self._sampled and self._sampled[0].details.estimate, self._backend.built
+        return bool(
+            estimate and estimate.parts and chain and chain.successors and not decides_on_values(self._expression)
+        )
 
     def _by_scoring(self) -> list[Sensitivity]:
         found, context = self._estimate
         assert isinstance(self._question, Question) and found.details.estimate and found.confidence
+        if not found.details.estimate.parts:
+            raise Unexplainable("it is not known how the value follows from its samples")
         errors = [estimate_of(s.tally, s.form, math.inf).rough_error for s in context.samplings]
         is_sliced = self._backend.built and self._model is not self._backend.model
         scorer = Scorer(
@@ -194,51 +201,11 @@ class Explainer:
         ]
 
     def _by_solving(self, tolerance: float) -> list[Sensitivity]:
-        """A probability near 1 has its digits in its opposite."""
-        question, expression, scale = self._question, self._expression, 1.0
         backend = self._backend if self._model is self._backend.model else Backend(self._model)
-        centre = self._solved(backend, expression, tolerance)
-        is_share = isinstance(question, Question) and not (
-            isinstance(question.quantity, Reward) or question.divisor or question.origin
-        )
-        if is_share and centre.value > 0.5:
-            expression, value = complemented(expression) or operation("-", 1, expression), centre.value
-            centre = self._solved(backend, expression, tolerance, may_vanish=True)
-            scale = -centre.value / value
         in_model = constants_in(self._expressions[1:])
-        involved = in_model | constants_in([expression])
-
-        def solve(name: str, factor: float) -> Solved:
-            nudge = Nudge(name, factor)
-            return self._solved(
-                Backend(nudge.model(self._model)) if name in in_model else backend,
-                nudge.expression(expression),
-                tolerance,
-            )
-
-        entries = []
-        for name in self._names:
-            try:
-                is_idle = name not in involved or not scale
-                entries.append(
-                    Sensitivity(name, 0.0) if is_idle else solved_sensitivity(name, centre, partial(solve, name), scale)
-                )
-            except ModelError as error:
-                entries.append(Sensitivity(name, None))
-                self._unknown[name] = (
-                    UNBALANCED if "sum to" in error.message else "the model is invalid on one side of its value"
-                )
+        solver = NearbySolver(
+            backend, in_model, lambda nearby, asked: self._solve(nearby, asked, tolerance), self._monitor
+        )
+        entries = solver.sensitivity(self._question, self._names)
+        self._unknown |= solver.unknown
         return entries
-
-    def _solved(self, backend: Backend, expression: Expression, tolerance: float, may_vanish: bool = False) -> Solved:
-        self._monitor.tick("solving at nearby values")
-        found = self._solve(backend, question_of(expression, backend.model), tolerance)
-        self._monitor.tick()
-        if (
-            not isinstance(found.value, int | float)
-            or not (found.value or may_vanish)
-            or not math.isfinite(found.value)
-        ):
-            raise Unexplainable("the solver gives no value beside the constants' own")
-        low, high = found.interval or (0.0, 0.0)
-        return Solved(float(found.value), (high - low) / 2 / (abs(found.value) or 1) + _ROUNDING)

@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 from bluemoon.batches.sampler import Sampler
-from bluemoon.estimation.problem import Problem
 from bluemoon.simulation.chain_walkers import ChainSimulator
 from bluemoon.simulation.pilot import Pilot
 from bluemoon.simulation.restart import Splitting
@@ -52,12 +52,19 @@ class Setup:
         return self.cost * self.sampler.step_cost
 
 
+class Posed(Protocol):
+    """A problem, as far as its samples need to know it."""
+
+    @property
+    def form(self) -> Form: ...
+
+
 @dataclass(eq=False)
 class Sampling:
     """The samples of one problem. `history` holds the steps spent and the estimate, from time to time."""
 
     setup: Setup
-    problem: Problem
+    problem: Posed
     tally: Tally = field(default_factory=Tally)
     steps: int = 0  # pilots aside
     history: list[tuple[int, Estimate]] = field(default_factory=list)

@@ -78,10 +78,10 @@ def lasting_changes(paths: Paths, layout: Layout, variables: Sequence[int]) -> C
     return changes.where(_lasting(changes.old, changes.new, changes.starts))
 
 
-def essential(changes: Changes, paths: Paths, layout: Layout, goal: Test | None, counters: np.ndarray) -> Changes:
-    """Undo one variable after another, the longest settled first, wherever the goal then still holds.
+def essential(changes: Changes, ends: np.ndarray, layout: Layout, goal: Test, counters: np.ndarray) -> np.ndarray:
+    """Which changes the goal needs. `ends` has the state that they lead to, for each path.
 
-    With no goal to test, they are the changes of the variables that the last step sets.
+    One variable after another is undone, the longest settled first, wherever the goal then still holds.
     """
     starts = changes.starts
     firsts, counts = starts[:-1], np.diff(starts)
@@ -89,10 +89,10 @@ def essential(changes: Changes, paths: Paths, layout: Layout, goal: Test | None,
     ranks = np.empty(len(firsts), np.int64)
     order = np.lexsort((settled, owners))
     ranks[order] = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
-    ends, (words, shifts, masks) = paths.states[paths.lasts].copy(), np.array(layout.fields)[variables].reshape(-1, 3).T
+    ends, (words, shifts, masks) = ends.copy(), np.array(layout.fields)[variables].reshape(-1, 3).T
     lows = np.array([variable.low for variable in layout.variables])[variables]
 
-    def undo(series: np.ndarray, remaining: np.ndarray, goal: Test) -> np.ndarray:
+    def undo(series: np.ndarray, remaining: np.ndarray) -> np.ndarray:
         """Leave so many changes of each series, if the goal allows. Returns where it does."""
         tried, rows = ends[owners[series]], np.arange(len(series))
         tried[rows, words[series]] &= ~(masks[series] << shifts[series])
@@ -101,13 +101,10 @@ def essential(changes: Changes, paths: Paths, layout: Layout, goal: Test | None,
         ends[owners[series[holds]]], counts[series[holds]] = tried[holds], remaining[holds]
         return holds
 
-    if not goal:
-        counts *= settled == paths.lasts[owners]
-    for rank in range(ranks.max(initial=-1) + 1) if goal else ():
-        assert goal
+    for rank in range(ranks.max(initial=-1) + 1):
         series = np.flatnonzero(ranks == rank)
-        series = series[~undo(series, 0 * series, goal) & counters[variables[series]]]
+        series = series[~undo(series, 0 * series) & counters[variables[series]]]
         for _ in range(_MOST_UNDONE):
             series = series[counts[series] > 1]
-            series = series[undo(series, counts[series] - 1, goal)] if len(series) else series
-    return changes.where(np.arange(len(changes.paths)) < np.repeat(firsts + counts, np.diff(starts)))
+            series = series[undo(series, counts[series] - 1)] if len(series) else series
+    return np.asarray(np.arange(len(changes.paths)) < np.repeat(firsts + counts, np.diff(starts)))

@@ -43,7 +43,9 @@ _MOST_WORDS = 2**25  # of the records of a batch, and of the paths that are kept
 _LEAST_PATHS, _FEWEST_PATHS = 200, 30  # however long they take, and however much memory: their mean must be near normal
 _SURPLUS = 2  # times the paths that are kept, or the weight of a usual one. More trees would mostly be thrown away
 _LEAST_WORK = 6e5  # in steps on a chain: 6 ms, or thrice that with records, which nobody notices
-_SHARE_OF_STEPS = 0.75  # of the estimate's, since each takes twice as long with its record
+# Of the estimate's steps, each of which takes several times as long with its record. A precise estimate has ample trees
+# at the lesser share.
+_SHARES_OF_STEPS, _AMPLE_TREES = (0.15, 0.75), 400
 _TOO_LONG = "the runs are too long to be kept"
 
 
@@ -140,13 +142,14 @@ def thinned(paths: Paths, effort: Effort, generator: np.random.Generator) -> Pat
 def draw_paths(
     sampling: Sampling, problem: AnyProblem, gains: Sequence[Gain], effort: Effort, key: object, context: Context
 ) -> list[Paths]:
-    """This takes nearly as many steps as the estimate's samples did, or half as many as its pilots."""
+    """The estimate's own steps, pilots included, say how many may be taken."""
     tally, sampler = sampling.tally, sampling.setup.sampler
     steps, samples = sampling.steps or context.steps, tally.samples * (sampler.effort or 1)
-    budget = max(steps * _SHARE_OF_STEPS, _LEAST_WORK / sampler.step_cost, context.steps / 2 / len(context.samplings))
     # What all of the estimate's trees gained, and how many of them had an even share in that.
     totals = [float(tally.means @ gain.columns) * samples for gain in gains]
     spreads = [max(tally.effective_rows(c) for c in (0, 1) if gain.columns[c]) for gain in gains]
+    own = max(steps, context.steps / len(context.samplings)) * np.clip(_AMPLE_TREES / min(spreads), *_SHARES_OF_STEPS)
+    budget = max(own, _LEAST_WORK / sampler.step_cost)
     times = min(budget / steps, _SURPLUS * effort.paths / min(spreads))
     reservoirs = [Reservoir(effort, total * times / effort.paths / _SURPLUS) for total in totals]
     size = math.ceil(samples * min(_STEPS_PER_BATCH / steps, times))

@@ -19,8 +19,8 @@ class Step(NamedTuple):
     """What one variable does on a route, with all that does not matter left out.
 
     `values` are all that it takes. Of a counter, only the first and perhaps the last are kept, beside the `direction`.
-    Where parts fail in several ways, only the first is.
-    It changes `at_once` if it jumps or if others change with it, and it `goes_on` if single steps follow.
+    Where parts fail in several ways, only the first is. It changes `at_once` if it jumps or if others change with it,
+    and it `goes_on` if single steps follow.
     """
 
     kind: Kind
@@ -31,9 +31,12 @@ class Step(NamedTuple):
 
 
 class Group(NamedTuple):
-    """The `members` are paths. `series` has, for each of the steps, the series of changes that take it."""
+    """The `typical` paths take its steps in the commonest order.
 
-    members: np.ndarray
+    `series` has, for each of the steps, the series of changes that take it.
+    """
+
+    typical: np.ndarray
     share: float
     steps: Counter[Step]
     series: dict[Step, list[int]]
@@ -51,6 +54,7 @@ def groups_of(paths: Paths, changes: Changes, kinds: Sequence[Kind], teams: np.n
         alike[frozenset(Counter(step for step, _ in steps).items())].append(path)
     beginnings = paths.lasts.copy()
     np.minimum.at(beginnings, changes.paths, changes.entries - 1)
+    done = changes.entries[changes.starts[1:] - 1].tolist()  # when each series ends
     shares, groups = paths.weights / paths.weights.sum(), []
     for position, key in enumerate(sorted(alike, key=lambda key: -shares[alike[key]].sum())):
         members, counts = np.array(alike[key]), Counter(dict(key))
@@ -65,7 +69,13 @@ def groups_of(paths: Paths, changes: Changes, kinds: Sequence[Kind], teams: np.n
             for step, series in (entry for path in some.tolist() for entry in taken[path]):
                 series_of[step].append(series)
             present = [cause for bit, cause in enumerate(causes) if pattern >> bit & 1]
-            groups.append(Group(some, float(shares[some].sum()), counts, series_of, present))
+            orders = [
+                tuple(step for step, _ in sorted(taken[path], key=lambda entry: done[entry[1]]))
+                for path in some.tolist()
+            ]
+            commonest = Counter(orders).most_common(1)[0][0]
+            typical = some[[order == commonest for order in orders]]
+            groups.append(Group(typical, float(shares[some].sum()), counts, series_of, present))
     return sorted(groups, key=lambda group: -group.share)
 
 

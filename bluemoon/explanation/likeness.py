@@ -19,6 +19,7 @@ class Kind:
     members: tuple[int, ...]
     is_counter: bool
     is_wide: bool
+    is_numbered: bool
 
 
 def kinds_of(model: CheckedModel) -> list[Kind]:
@@ -32,12 +33,12 @@ def kinds_of(model: CheckedModel) -> list[Kind]:
             is_counter = number in counters if model.synchronisations else is_wide and len(model.variables) > 1
             numbers = tuple(sorted(rates[number]))
             likeness = (stem[0], len(numbers)) if stem and not is_wide else (stem and stem[0], numbers or number)
-            families[variable.low, variable.high, variable.initial, likeness, is_counter, is_wide].append(
+            families[variable.low, variable.high, variable.initial, likeness, is_counter, is_wide, bool(stem)].append(
                 (numbers, number)
             )
     return [
-        Kind(tuple(sorted(members)), is_counter, is_wide and is_counter)
-        for (*_, is_counter, is_wide), family in families.items()
+        Kind(tuple(sorted(members)), is_counter, is_wide and is_counter, is_numbered)
+        for (*_, is_counter, is_wide, is_numbered), family in families.items()
         for members in _with_like_rates(sorted(family))
     ]
 

@@ -6,6 +6,7 @@ grows with the constants in a rate, and not with those in the model.
 """
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -29,14 +30,19 @@ from bluemoon.monitor import Monitor
 
 _ROWS_PER_CALL = 2**21  # a few milliseconds, so that timeouts and Ctrl-C are prompt
 _ROUNDING = 1e-9  # of the slopes of a DTMC's probabilities, whose sum must be 0
+_MOST_LOOKED_AT = 50_000  # states, for a leverage. Those that are left out are seldom visited
 _TAKEN, _LEAVING, _STAYING = range(3)  # sums of rates
 
 
 class Scores(NamedTuple):
-    """`table` has a row for each path and a column for each of the `knobs`."""
+    """`table` has a row for each path and a column for each of the `knobs`.
+
+    A knob's `leverage` is the greatest score that one step could have had, if that is more than 1.
+    """
 
     knobs: list[Knob]
     table: np.ndarray
+    leverage: np.ndarray | float = 1.0
 
 
 @inlined
@@ -105,6 +111,7 @@ class RateSlopes:
     def __init__(self, model: CheckedModel, layout: Layout, differentiator: Differentiator) -> None:
         self._is_discrete, self._differentiator = model.kind == "dtmc", differentiator
         self._box, self.unbalanced = [(v.low, v.high) for v in layout.variables], set[str]()
+        self._levers = defaultdict[Knob, list[Expression]](list)
         ways, actions = list[Synchronisation](), dict[tuple[Knob, int], int]()
         for way in model.synchronisations:
             for position, part in enumerate(way.parts):
@@ -117,6 +124,7 @@ class RateSlopes:
         self.knobs = list(dict.fromkeys(knob for knob, _ in actions))
         columns = {knob: column for column, knob in enumerate(self.knobs)}
         self._columns, self._signs = [columns[knob] for knob, _ in actions], np.array([sign for _, sign in actions])
+        self._leverages = {knob: Evaluator(operation("max", 1.0, *some), layout) for knob, some in self._levers.items()}
         self._function = (
             SuccessorFunction(replace(model, kind="ctmc", synchronisations=tuple(ways)), layout) if ways else None
         )
@@ -125,6 +133,10 @@ class RateSlopes:
         """Rates cannot be negative, so a slope's sign goes into the action."""
         for update in command.updates:
             for knob, slope in self._differentiator.derivatives(update.weight).items():
+                if knob in self._differentiator.magnified(update.weight):
+                    relative = operation("/", operation("max", slope, operation("neg", slope)), update.weight)
+                    is_live = operation("&", command.guard, operation("!=", slope, 0))
+                    self._levers[knob].append(operation("?", is_live, relative, 0.0))
                 low, high = span_over(slope, self._box)
                 for sign in [1] * (high > 0) + [-1] * (low < 0):
                     size = slope if sign > 0 else operation("neg", slope)
@@ -134,7 +146,7 @@ class RateSlopes:
     def scores(self, paths: Paths, steps: np.ndarray, loops: bool, factors: np.ndarray, monitor: Monitor) -> Scores:
         table, totals = np.zeros((len(paths), len(self._signs))), np.zeros(len(self._signs))
         if function := self._function:
-            rows, owners = _rows_for(function), paths.owners[steps]
+            rows, owners = function.ample_buffer(), paths.owners[steps]
             for part in _pieces(len(steps), function, monitor):
                 arguments = paths.entries, steps[part], loops, owners[part], factors[part], table, totals
                 _require(_add_slopes(function.address, rows, *arguments))
@@ -142,7 +154,9 @@ class RateSlopes:
             self._check_balance(totals)
         merged = np.zeros((len(self.knobs), len(paths)))
         np.add.at(merged, self._columns, (table * self._signs).T)
-        return Scores(self.knobs, merged.T)
+        states = paths.states[steps[:: len(steps) // _MOST_LOOKED_AT + 1]]
+        leverage = [self._leverages[k](states).max(initial=1.0) if k in self._leverages else 1.0 for k in self.knobs]
+        return Scores(self.knobs, merged.T, np.array(leverage))
 
     def _check_balance(self, totals: np.ndarray) -> None:
         net, gross = defaultdict[str, float](float), defaultdict[str, float](float)
@@ -160,19 +174,20 @@ def path_scores(
     Without a window, each stay counts with its mean length.
     """
     steps = np.delete(np.arange(len(paths.entries)), paths.lasts)
-    sums, rows = np.zeros((len(steps), 3)), _rows_for(function)
+    sums, rows = np.zeros((len(steps), 3)), function.ample_buffer()
     for part in _pieces(len(steps), function, monitor):
         _require(_sum_rates(function.address, rows, paths.entries, steps[part], loops, sums[part]))
     (taken, leaving, staying), speeds = sums.T, np.zeros((len(paths), 2))
     moved, exposure = taken > 0, _inverse(leaving)
     if window:
         begin, end = paths.times[steps, ENTERED], paths.times[steps + 1, ARRIVED]
-        exposure = (end - begin - moved) * _inverse(staying) if function.model.kind == "dtmc" else end - begin
-        early = np.clip(window.start, begin, end) - begin
-        for phase, (time, is_in) in enumerate(
-            [(early, end <= window.start), (end - begin - early, end > window.start)]
-        ):
-            speeds[:, phase] = np.bincount(paths.owners[steps], moved * is_in - leaving * time, len(paths))
+        # Once a window without end has opened, time matters no more, and weighted sampling does not keep it.
+        is_timed = (begin < window.start) | (window.end < math.inf)
+        timed = (end - begin - moved) * _inverse(staying) if function.model.kind == "dtmc" else end - begin
+        exposure, early = np.where(is_timed, timed, exposure * moved), np.clip(window.start, begin, end) - begin
+        phases = (early, end <= window.start), (end - begin - early, end > window.start)
+        for phase, (time, is_in) in enumerate(phases):
+            speeds[:, phase] = np.bincount(paths.owners[steps], is_timed * (moved * is_in - leaving * time), len(paths))
     return slopes.scores(paths, steps, loops, np.column_stack([_inverse(taken), -exposure]), monitor), speeds
 
 
@@ -193,10 +208,6 @@ def gain_scores(formula: Expression, slopes: RateSlopes, layout: Layout, paths: 
 
 def _inverse(rates: np.ndarray) -> np.ndarray:
     return np.asarray((rates > 0) / np.maximum(rates, 1e-305))
-
-
-def _rows_for(function: SuccessorFunction) -> np.ndarray:
-    return np.empty((function.most_rows, function.layout.words + 2), np.int64)
 
 
 def _pieces(steps: int, function: SuccessorFunction, monitor: Monitor) -> Iterator[slice]:

@@ -1,4 +1,4 @@
-"""Following some variables' changes on the whole model, to get a true path with as little else as possible."""
+"""Asking the whole model what it allows: a true path with little else in it, or a step that sets a flag."""
 
 import numpy as np
 
@@ -28,7 +28,22 @@ def _follow(address: int, rows: np.ndarray, masks: np.ndarray, wanted: np.ndarra
     return True
 
 
+@kernel
+def _can_change(address: int, rows: np.ndarray, masks: np.ndarray, states: np.ndarray, found: np.ndarray) -> None:
+    for number in range(len(states)):
+        for row in range(expand(address, False, states[number], rows)):
+            for word in range(len(masks)):
+                found[number] |= (rows[row, word] ^ states[number, word]) & masks[word] != 0
+
+
+def can_change(function: SuccessorFunction, masks: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """For each state, whether one step can change any of these bits."""
+    found = np.zeros(len(states), np.bool_)
+    _can_change(function.address, function.ample_buffer(), masks, np.ascontiguousarray(states), found)
+    return found
+
+
 def replayed(function: SuccessorFunction, masks: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
     """None if the model does not allow these changes without others in between."""
-    states, rows = wanted.copy(), np.empty((function.most_rows, len(masks) + 2), np.int64)
+    states, rows = wanted.copy(), function.ample_buffer()
     return states if _follow(function.address, rows, masks, wanted, states) else None

@@ -6,11 +6,12 @@ import numpy as np
 
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.explanation.causes import Condition, Usual
-from bluemoon.explanation.changes import Changes, essential, lasting_changes, without_loops
+from bluemoon.explanation.changes import Changes, without_loops
 from bluemoon.explanation.drawing import Effort
 from bluemoon.explanation.grouping import LEAST_SHARE, Group, groups_of
 from bluemoon.explanation.journeys import journeys
 from bluemoon.explanation.likeness import kinds_of
+from bluemoon.explanation.needs import needs_of
 from bluemoon.explanation.paths import Paths, Unexplainable
 from bluemoon.explanation.replay import replayed
 from bluemoon.explanation.scene import Scene
@@ -39,16 +40,12 @@ class Router:
         effort = Effort(most_paths, min(most_paths * _ENTRIES_PER_PATH, _MOST_VALUES / len(self._shown)))
         if not (paths := journeys(scene, terms, sign, [runs for runs, _ in plain], effort)):
             raise Unexplainable("no sample shows the way to the goal")
-        counters = np.zeros(len(layout.variables), np.bool_)
-        counters[[member for kind in kinds if kind.is_counter for member in kind.members]] = True
-        goal = None if scene.is_avoidance else scene.goal
-        changes = essential(lasting_changes(paths, layout, self._shown), paths, layout, goal, counters)
+        changes, kinds = needs_of(paths, scene, kinds, self._whole)
         usual = Usual(plain, layout, scene.start)
         # The modules of a DTMC often move in lockstep, whereas in continuous time no two things coincide.
         modules = [str(v.module) * (self._model.kind == "dtmc") for v in self._model.variables]
-        largest, *others = groups_of(paths, changes, kinds, np.unique(modules, return_inverse=True)[1], usual)[
-            :_MOST_ROUTES
-        ]
+        teams = np.unique(modules, return_inverse=True)[1]
+        largest, *others = groups_of(paths, changes, kinds, teams, usual)[:_MOST_ROUTES]
         summariser, routes = Summariser(self._model.variables, usual.start, changes), []
         for group in [largest, *(other for other in others if other.share >= LEAST_SHARE)]:
             states, variables = self._typical(group, paths, changes, usual)
@@ -67,9 +64,8 @@ class Router:
 
     def _typical(self, group: Group, paths: Paths, changes: Changes, usual: Usual) -> tuple[np.ndarray, Sequence[int]]:
         """The shortest that a few of the shortest paths can be made, and the variables that it has values for."""
-        weights, found = paths.weights[group.members], []
-        weighty = group.members[weights >= np.median(weights) / 2]
-        for number in weighty[np.argsort(paths.lengths[weighty], kind="stable")[:_CANDIDATES]].tolist():
+        found = []
+        for number in group.typical[np.argsort(paths.lengths[group.typical], kind="stable")[:_CANDIDATES]].tolist():
             needed = changes.variables[changes.paths == number].tolist()
             needed += [member for cause in group.causes for member in cause.condition.kind.members]
             states, variables = self._cleaned(paths.path(number), needed)

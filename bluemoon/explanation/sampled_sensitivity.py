@@ -76,7 +76,15 @@ class Scorer:
             if formula not in self._gains:
                 self._gains[formula] = gain_slopes(formula, model_of(term.problem), layout, self._differentiator)
             found.append(gain_scores(formula, self._gains[formula], layout, term.paths, self._monitor))
-        self.unknown |= dict.fromkeys(self._differentiator.vanishing, _VANISHING)
+        endless = (
+            knob
+            for part in found
+            for knob, most in zip(part.knobs, np.ravel(part.leverage), strict=False)
+            if not most < math.inf
+        )
+        self.unknown |= dict.fromkeys(
+            [*self._differentiator.vanishing, *(n for knob in endless for n, _ in knob)], _VANISHING
+        )
         return found
 
     def _is_asked(self, window: Window | None) -> bool:
@@ -123,9 +131,13 @@ def sampled_sensitivity(
     columns, tail = {name: column for column, name in enumerate(names)}, (1 - confidence) / 2
     values, variances, grains, ignorance = np.zeros((4, len(names)))
     for term in terms:
-        knobs, tables = zip(*scorer.scores(term), strict=True)
-        table, slopes = np.hstack(tables), np.zeros((sum(map(len, knobs)), len(names)))
-        for row, knob in enumerate(knob for some in knobs for knob in some):
+        parts = scorer.scores(term)
+        table, leverage = (
+            np.hstack([p.table for p in parts]),
+            np.hstack([np.ones(len(p.knobs)) * p.leverage for p in parts]),
+        )
+        slopes, leverage = np.zeros((len(leverage), len(names))), np.where(leverage < math.inf, leverage, 1.0)
+        for row, knob in enumerate(knob for part in parts for knob in part.knobs):
             slopes[row, [columns[name] for name, _ in knob]] = [slope for _, slope in knob]
         weights, size = term.paths.weights, abs(term.elasticity)
         scores, by_knob = table @ slopes, weights @ table
@@ -135,7 +147,10 @@ def sampled_sensitivity(
         if not term.is_exact:
             variance = size**2 * weights**2 @ (scores - means) ** 2 * count / max(count - 1, 1e-9)
             variances, ignorance = variances + variance, ignorance + variance**2 / freedom_of_trees(count)
-            grains += size * np.abs(by_knob).max(initial=1.0) / count * np.abs(slopes).max(axis=0, initial=0.0)
+            unlikely_steps = np.abs(by_knob / leverage).max(initial=1.0)
+            grains += size * unlikely_steps / count * np.abs(slopes * leverage[:, None]).max(axis=0, initial=0.0)
+    if estimate.flipped:  # the elasticity is then in proportion to the estimate of the rare side
+        variances += (values * estimate.rough_error / estimate.point) ** 2
     scale, found = estimate.value / estimate.point * (-1 if estimate.flipped else 1), []
     for name, value, variance, grain, unsure in zip(names, values, variances, grains, ignorance, strict=True):
         error = quantile(confidence, variance**2 / unsure if unsure else math.inf) * math.sqrt(variance)

@@ -25,7 +25,7 @@ _FACTORS = {
     Form.INVERSE: [((1.0, 0.0), -1), ((0.0, 1.0), 1)],
 }
 _LEAST_WORK = 1e7  # of scoring paths, in steps on a chain
-_WORK_PER_ENTRY = 40  # the same for one entry, beside a step for each move that the model has
+_WORK_PER_ENTRY, _WORK_PER_UPDATE = 40, 2  # the same for one entry, and more for each update that the model has
 
 
 class Term(NamedTuple):
@@ -71,7 +71,8 @@ def _sampled(sampling: Sampling, elasticity: float, paths: int, key: object, con
     gains = [Gain(columns, in_time) for (columns, _), (in_time, _) in zip(factors, gained, strict=True)]
     function, work = function_of(problem), context.steps * sampling.setup.sampler.step_cost / 2
     updates = sum(len(c.updates) for way in function.model.synchronisations for c in way.commands) if function else 0
-    entries = max(work, _LEAST_WORK) / len(context.samplings) / (_WORK_PER_ENTRY + layout_of(problem).words + updates)
+    cost = _WORK_PER_ENTRY + layout_of(problem).words + _WORK_PER_UPDATE * updates
+    entries = max(work / len(gains), _LEAST_WORK) / len(context.samplings) / cost
     effort = Effort(paths, entries)
     for (_, exponent), (in_time, formula), drawn in zip(
         factors, gained, draw_paths(sampling, problem, gains, effort, key, context), strict=True

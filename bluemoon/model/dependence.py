@@ -117,6 +117,12 @@ class Differentiator:
 
         return fold(expression, combine, lambda n: n.operands if n.type is Type.DOUBLE else (), self._derivatives)
 
+    def magnified(self, expression: Expression) -> set[Knob]:
+        """The knobs that may move an expression by far more than their own 1%, as `c` does in `1-pow(c,n)`."""
+        nodes = walk(expression, lambda node: node.operands if node.type is Type.DOUBLE else ())
+        steep = (node for node in nodes if isinstance(node, Operation) and node.operator in ("-", "neg", "pow", "log"))
+        return {knob for node in steep for knob in self.derivatives(node)}
+
 
 def _chained(node: Operation, position: int, inner: Expression) -> Expression:
     """The part of a node's derivative that comes through one operand, whose own derivative is `inner`."""

@@ -48,15 +48,17 @@ def _full_rows(results: Sequence[Finding], with_property: bool) -> Iterator[Row]
     def cell(value: object) -> str:
         return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
 
+    with_strategy = len({result.details.label for result in results if not result.error}) > 1
     names, columns = (
         list(dict.fromkeys(name for result in results for name in result.constants)),
-        [*["property"] * with_property, *_COLUMNS],
+        [*["property"] * with_property, *["strategy"] * with_strategy, *_COLUMNS],
     )
     yield [*(f"const_{name}" if name in columns else name for name in names), *columns]
     for result in results:
         value = as_in_prism(result.value) if isinstance(result.value, tuple) else result.value
         found = value, *(result.interval or (None, None)), result.confidence, result.status, result.exact, result.method
         title = [_text(result.name or str(result.property))] * with_property
+        title += [result.details.label.partition(",")[0]] * with_strategy
         yield [*(cell(result.constants.get(name)) for name in names), *title, *map(cell, found)]
 
 

@@ -10,7 +10,7 @@ import pytest
 from bluemoon.engines import solving
 
 JSON_KEYS = """property name constants value status distribution truncated interval confidence converged exact method
-    importance thresholds states transitions samples steps seed seconds warnings error"""
+    importance thresholds states transitions samples steps seed seconds warnings error routes sensitivity"""
 ESTIMATE = ("--rarevent", "tr", "auto", "--seed", "1")
 
 
@@ -42,6 +42,7 @@ def test_json_nests_constants_then_properties_then_repetitions(cli, ruin):
         "thresholds",
         "simulation",
         "solve",
+        "explanation",
         "compile",
     ]
     assert "Note: skipping S=? [ x=0 ]" in outcome.err

@@ -41,7 +41,7 @@ def test_the_page_works_offline_on_a_desk_and_on_a_phone(cli, tandem, browser):
         page.on("console", lambda message, seen=problems: seen.append(message.text))
         page.goto(Path("r.html").resolve().as_uri())
         images = page.evaluate("[...document.images].map(i => [i.naturalWidth, i.currentSrc])")
-        assert len(images) == page.locator("figcaption").count() == 6
+        assert len(images) == page.locator("figcaption").count() == 7
         assert all(natural_width > 0 for natural_width, _ in images)
         assert [url for url in requests if not url.startswith("data:")] == [page.url]
         assert not problems

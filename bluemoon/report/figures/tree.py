@@ -11,8 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.model_problem import ModelProblem
-from bluemoon.estimation.problem import Problem
-from bluemoon.estimation.setup import Sampling, Setup
+from bluemoon.estimation.setup import Posed, Sampling, Setup
 from bluemoon.explanation.paths import entries_of, layout_of
 from bluemoon.findings import Finding
 from bluemoon.model.checked import HIDDEN
@@ -125,7 +124,7 @@ def _weighted_tree(sampling: Sampling, seed: int | None, sheet: Sheet) -> Captio
     return Caption("One tree of weighted sampling", reading + tree.words)
 
 
-def _label_spine(axes: Axes, tree: _Tree, points: np.ndarray, problem: Problem) -> None:
+def _label_spine(axes: Axes, tree: _Tree, points: np.ndarray, problem: Posed) -> None:
     """With what each step changes."""
     assert isinstance(problem, ChainProblem | ModelProblem)
     layout, spine = layout_of(problem), tree.spine[::-1]
