@@ -25,6 +25,7 @@ class Context:
     ifun: Expression | None = None
     client: Client | None = None
     steps: int = 0
+    scouted: int = 0  # of those steps, the ones that looked at every move
     samplings: list[Sampling] = field(default_factory=list)
     stopped: bool = False
     rough_value: float = 0.0  # the best guess so far at the problem whose pilots are running
@@ -48,7 +49,7 @@ class Context:
         """Count the steps of shared work as if this estimate had done it, so that a seed always gives one count."""
         if work not in self._charged:
             self._charged.add(work)
-            self.steps += steps
+            self.steps, self.scouted = self.steps + steps, self.scouted + steps
 
     def spend(self, steps: int) -> None:
         self.steps += steps

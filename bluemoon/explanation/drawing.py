@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bluemoon.batches.sampler import Sampler
 from bluemoon.batches.threads import thread_batches
 from bluemoon.compiler.calls import as_double
 from bluemoon.estimation.chain_problem import ChainProblem
@@ -34,6 +35,7 @@ from bluemoon.jit import kernel
 from bluemoon.randomness import STRIDE, scramble, stream, uniform
 from bluemoon.simulation.limited import LimitedSimulator
 from bluemoon.simulation.records import COMMON, LEVEL, PARENT, RARE, ROOT, TRIAL, Records, Trace
+from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.simulation.tracing import trace, words_of
 from bluemoon.simulation.walker import Pause
 from bluemoon.simulation.weighted import WeightedSimulator
@@ -46,6 +48,7 @@ _LEAST_WORK = 6e5  # in steps on a chain: 6 ms, or thrice that with records, whi
 # Of the estimate's steps, each of which takes several times as long with its record. A precise estimate has ample trees
 # at the lesser share.
 _SHARES_OF_STEPS, _AMPLE_TREES = (0.15, 0.75), 400
+_WORK_TO_BEGIN = 1.5e7  # on the fly, to compile a model and solve its sketch
 _TOO_LONG = "the runs are too long to be kept"
 
 
@@ -139,6 +142,14 @@ def thinned(paths: Paths, effort: Effort, generator: np.random.Generator) -> Pat
     return reservoir.paths()
 
 
+def work_of(sampling: Sampling, context: Context) -> float:
+    """What it took with its share of the scout and the pilots, in steps on a chain."""
+    cost, plain = sampling.setup.sampler.step_cost, Sampler(sampling.setup.simulator, NO_SPLITTING).step_cost
+    piloted = max(context.steps - context.scouted - sum(other.steps for other in context.samplings), 0)
+    shared = context.scouted * cost + piloted * plain + _WORK_TO_BEGIN * (not sampling.setup.on_chain)
+    return sampling.steps * cost + shared / len(context.samplings)
+
+
 def draw_paths(
     sampling: Sampling, problem: AnyProblem, gains: Sequence[Gain], effort: Effort, key: object, context: Context
 ) -> list[Paths]:
@@ -148,7 +159,7 @@ def draw_paths(
     # What all of the estimate's trees gained, and how many of them had an even share in that.
     totals = [float(tally.means @ gain.columns) * samples for gain in gains]
     spreads = [max(tally.effective_rows(c) for c in (0, 1) if gain.columns[c]) for gain in gains]
-    own = max(steps, context.steps / len(context.samplings)) * np.clip(_AMPLE_TREES / min(spreads), *_SHARES_OF_STEPS)
+    own = work_of(sampling, context) / sampler.step_cost * np.clip(_AMPLE_TREES / min(spreads), *_SHARES_OF_STEPS)
     budget = max(own, _LEAST_WORK / sampler.step_cost)
     times = min(budget / steps, _SURPLUS * effort.paths / min(spreads))
     reservoirs = [Reservoir(effort, total * times / effort.paths / _SURPLUS) for total in totals]

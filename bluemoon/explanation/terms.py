@@ -10,7 +10,7 @@ from bluemoon.estimation.chain_problem import ChainProblem, Earning, Stay
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.estimation.setup import Sampling
-from bluemoon.explanation.drawing import Effort, Gain, draw_paths
+from bluemoon.explanation.drawing import Effort, Gain, draw_paths, work_of
 from bluemoon.explanation.paths import AnyProblem, Paths, Unexplainable, function_of, layout_of, model_of
 from bluemoon.model.derived import reward_rate, state_reward
 from bluemoon.model.expressions import Expression
@@ -69,10 +69,10 @@ def _sampled(sampling: Sampling, elasticity: float, paths: int, key: object, con
     assert isinstance(problem, ChainProblem | ModelProblem)
     gained = [_gained(problem, position) for position in range(len(factors))]
     gains = [Gain(columns, in_time) for (columns, _), (in_time, _) in zip(factors, gained, strict=True)]
-    function, work = function_of(problem), context.steps * sampling.setup.sampler.step_cost / 2
+    function, work = function_of(problem), work_of(sampling, context) / 2
     updates = sum(len(c.updates) for way in function.model.synchronisations for c in way.commands) if function else 0
     cost = _WORK_PER_ENTRY + layout_of(problem).words + _WORK_PER_UPDATE * updates
-    entries = max(work / len(gains), _LEAST_WORK) / len(context.samplings) / cost
+    entries = max(work / len(gains), _LEAST_WORK / len(context.samplings)) / cost
     effort = Effort(paths, entries)
     for (_, exponent), (in_time, formula), drawn in zip(
         factors, gained, draw_paths(sampling, problem, gains, effort, key, context), strict=True
