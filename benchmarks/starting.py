@@ -1,4 +1,4 @@
-"""Whole processes: the README's first command, beside importing the libraries alone."""
+"""Whole processes: a small estimate with its validation, beside importing the libraries alone."""
 
 import os
 import statistics

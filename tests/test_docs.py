@@ -50,13 +50,14 @@ def test_links_between_pages_lead_somewhere():
 
 
 def test_the_properties_by_example_can_be_solved_and_estimated(cli):
-    rows = re.findall(
-        r"^\| .*? \| `(.*?)` \|(?: `(.*?)` \|)?$", (ROOT / "docs/properties.md").read_text(), re.MULTILINE
-    )
+    page = (ROOT / "docs/properties.md").read_text()
+    rows = re.findall(r"^\| .*? \| `(.*?)` \|(?: `(.*?)` \|)?$", page, re.MULTILINE)
+    cost = re.search(r'rewards "cost".*?endrewards', page, re.DOTALL)[0]
+    Path("costly.prism").write_text(Path(bluemoon.examples()["disk_array"]).read_text() + cost)
     assert len(rows) > 10
     for query, switches in rows:
         estimating = [*switches.split(), "--validate", "--seed", "1"] if switches else []
-        assert cli(bluemoon.examples()["disk_array"], "-pf", query, *estimating).code == 0, query
+        assert cli("costly.prism", "-pf", query, *estimating).code == 0, query
 
 
 @pytest.mark.parametrize("name", bluemoon.examples())

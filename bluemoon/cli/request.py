@@ -135,6 +135,8 @@ def request_of(given: Mapping[str, Any], arguments: Sequence[str]) -> Request:
             raise OptionError(
                 "--plot has nothing to draw; add --rarevent, --explain, --engine guided, or a range of a constant"
             )
+        if request.figure == "sensitivity" and not request.explain:
+            raise OptionError("--figure sensitivity needs --explain")
     elif request.figure:
         raise OptionError("--figure has an effect only with --plot")
     if request.report_file is not None and not request.report_file.lower().endswith((".html", ".htm")):

@@ -150,7 +150,9 @@ class Runner:
         for _, skipped in (entry for entry in chosen if entry not in fitting):
             self.console.complain("Note", f"skipping {skipped.text}, which is no {_KINDS[kind]}")
         if not fitting:
-            raise PropertyError(f"--rarevent {kind} found no {_KINDS[kind]} to estimate")
+            other = next(filter(None, (kind_of(p._expression) for _, p in chosen)), None)
+            remedy = f"; use --rarevent {other}" if other else ""
+            raise PropertyError(f"--rarevent {kind} found no {_KINDS[kind]} to estimate{remedy}")
         return fitting
 
     def _build(self, model: Model, keep: bool) -> None:

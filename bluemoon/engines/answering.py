@@ -110,7 +110,11 @@ class Answerer:
         return self._completed(query, monitor, estimating.blank(context), work, settings.label)
 
     def size(self, monitor: Monitor) -> Finding:
-        return self._completed(None, monitor, Finding(), lambda: Finding(converged=bool(self.backend.chain(monitor))))
+        def build() -> Finding:
+            choice.warn_of_endless_build(self.backend, monitor)
+            return Finding(converged=bool(self.backend.chain(monitor)))
+
+        return self._completed(None, monitor, Finding(), build)
 
     def exported(self, files: Sequence[ChainFile], monitor: Monitor) -> list[tuple[str, Iterable[str]]]:
         exporter = Exporter(self.backend.chain(monitor), monitor)

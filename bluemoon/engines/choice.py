@@ -103,6 +103,11 @@ def engine_to_solve(backend: Backend, asked: str, has_tried_guided: bool, monito
     return ExactEngine("guided", _growing(hopeless)) if hopeless else ExactEngine("explicit")
 
 
+def warn_of_endless_build(backend: Backend, monitor: Monitor) -> None:
+    if vast := backend.first_outlook(lambda o: _is_large(o) and o.foreseen > o.capacity, monitor):
+        monitor.warn(f"{_growing(vast)}; -nobuild checks a model without counting its states")
+
+
 def _growing(outlook: Outlook) -> str:
     return (
         f"the chain has {outlook.states:,} states so far and is growing as if to {outlook.foreseen:.0e},"
@@ -140,7 +145,7 @@ def engine_to_estimate(
         return "onthefly"
     if question.is_nested or not _passes(backend, lambda o: _is_large(o) or o.foreseen > _MOST_FORESEEN, monitor):
         return "explicit"
-    monitor.warn(Remark(f"{TOO_LARGE.replace('has', 'is set to have')}, so the model is simulated on the fly"))
+    monitor.warn(Remark(f"{TOO_LARGE.replace('has', 'is expected to have')}, so the model is simulated on the fly"))
     return "onthefly"
 
 

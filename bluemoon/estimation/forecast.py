@@ -38,10 +38,18 @@ class Unscouted(NamedTuple):
 
 
 class Forecast:
+    """In a `merged` excursion, each state stands for others like it."""
+
     def __init__(
-        self, excursion: Excursion, form: Form, exactly: bool, monitor: Monitor, unscouted: Unscouted | None = None
+        self,
+        excursion: Excursion,
+        form: Form,
+        exactly: bool,
+        monitor: Monitor,
+        unscouted: Unscouted | None = None,
+        merged: bool = False,
     ) -> None:
-        self.excursion, self._unscouted = excursion, unscouted or Unscouted()
+        self.excursion, self._unscouted, self._merged = excursion, unscouted or Unscouted(), merged
         self._form, is_ratio = form, form in (Form.RATIO, Form.INVERSE)
         columns = excursion.gains.T if is_ratio else [excursion.gains.sum(axis=1)]
         self.tables = [GainTable(excursion, column, exactly, monitor) for column in columns]
@@ -165,13 +173,16 @@ class Forecast:
         sources = sources_of(jumps)
         chances = [jumps.data[entry] * self._chances_of_leaving[sources[entry]] for entry in route[-3:]]
         entry, chance = route[-3:][int(np.argmin(chances))], min(chances)
-        source, target = (excursion.describe(int(end[entry])) for end in (sources, jumps.indices))
+        source, target = (self._named(int(end[entry])) for end in (sources, jumps.indices))
         if chance > _UNLIKELY:
             return f"the simulation has seldom or never taken a route that matters, through {source}"
         return (
             f"much of the answer comes from a single unlikely transition, from {source} to {target}"
             f" with probability {chance:.2g}, which no splitting can shorten"
         )
+
+    def _named(self, state: int) -> str:
+        return "a state like " * (self._merged and state != self.excursion.start) + self.excursion.describe(state)
 
     @cached_property
     def _chances_of_leaving(self) -> np.ndarray:

@@ -46,7 +46,12 @@ def result_type(operator: str, operands: Sequence[Expression], place: Place) -> 
         for operand in checked:
             if operand.type not in allowed:
                 symbol = "-" if operator == "neg" else operator
-                raise ModelError(f"type error: '{symbol}' needs {wanted}, but is given type {operand.type}", place)
+                hint = "; to count a condition, write (condition ? 1 : 0)" * (
+                    symbol == "+" and operand.type is Type.BOOL
+                )
+                raise ModelError(
+                    f"type error: '{symbol}' needs {wanted}, but is given type {operand.type}{hint}", place
+                )
 
     if operator in CONNECTIVES:
         require((Type.BOOL, Type.PATH), "bool operands")

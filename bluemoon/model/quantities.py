@@ -141,7 +141,8 @@ def reward_structure_of(measure: Measure, model: CheckedModel) -> RewardStructur
     if isinstance(measure.rewards, RewardStructure):
         return measure.rewards
     if not model.rewards:
-        raise PropertyError("the model has no reward structure", measure.place)
+        remedy = 'to measure time, add: rewards "time" true : 1; endrewards'
+        raise PropertyError(f"the model has no reward structure; {remedy}", measure.place)
     if isinstance(measure.rewards, str):
         by_name = {structure.name: structure for structure in model.rewards if structure.name}
         if measure.rewards not in by_name:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from bluemoon.findings import Finding
 from bluemoon.formatting import assignments
 from bluemoon.report.drawings import Study, rendered, studies_of
+from bluemoon.report.explanation import share_of
 from bluemoon.report.levels import levels_of, multiplied_out
 from bluemoon.report.plain_cost import comparison, plain_cost
 from bluemoon.report.repetitions import facts_of_set, headline_of_set
@@ -47,11 +48,12 @@ def _section(study: Study, illustrated: bool) -> dict[str, object]:
         if levels
         else [],
         "cases": [
-            (title, *_row(case))
+            (title, *_row(case), [(share_of(route.share), route.summary) for route in case[0].routes or ()])
             for title, case in zip(titles[:_MOST_ROWS], study.cases, strict=False)
             if len(titles) > 1
         ],
         "case_count": len(titles),
+        "featured_case": next(title for title, case in zip(titles, study.cases, strict=True) if case is study.featured),
         "states": [
             (assignments(valuation), f"{value:.10g}")
             for valuation, value in sorted(result.distribution or (), key=lambda entry: -entry[1])[:_MOST_ROWS]

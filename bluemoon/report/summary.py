@@ -60,6 +60,7 @@ def headline(result: Finding) -> str:
 def facts(result: Finding) -> list[tuple[str, str]]:
     point, interval, estimated = result.details.point, result.interval, result.method in METHODS
     work = f"{count(result.steps)} steps, " if result.steps else ""
+    compiling = f", of which {duration(seconds)} to compile" if (seconds := result.seconds.get("compile")) else ""
     listed = [
         ("Constants", assignments(result.constants)),
         ("Estimate", within(point, interval) if point is not None and point != result.value else ""),
@@ -68,7 +69,7 @@ def facts(result: Finding) -> list[tuple[str, str]]:
         ("Status", "not converged" if result.value is not None and not result.converged else ""),
         ("Method", method_of(result) + f", seed {result.seed}" * estimated if result.method else ""),
         ("Chain", f"{result.states:,} states, {result.transitions:,} transitions" if result.states else ""),
-        ("Work", work + duration(result.seconds["total"]) if not result.error else ""),
+        ("Work", work + duration(result.seconds["total"]) + compiling if not result.error else ""),
     ]
     return [(title, text) for title, text in listed if text]
 

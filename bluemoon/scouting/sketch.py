@@ -48,9 +48,13 @@ class Sketch:
     steps: int
 
     @property
+    def is_merged(self) -> bool:
+        return self.cells.resolution != EXACT
+
+    @property
     def is_whole(self) -> bool:
         """Whether every state that a run can reach is a node."""
-        return self.cells.resolution == EXACT and FRONTIER not in self.chain.matrix.indices
+        return not self.is_merged and FRONTIER not in self.chain.matrix.indices
 
     @property
     def border(self) -> str:

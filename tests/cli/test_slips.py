@@ -178,3 +178,23 @@ def test_reading_obeys_the_timeout(tmp_path):
     (tmp_path / "m.prism").write_text(f"formula f = {'x+' * 10_000_000}x; {COIN}")
     done = shell(f"bluemoon '{tmp_path}/m.prism' --timeout 0.1")
     assert done.returncode == 3 and "out of time while reading" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "remedy"),
+    [
+        (["-pf", "(x=1) + (x=2) > 0"], "(condition ? 1 : 0)"),
+        (["-pf", "R=? [ F x=1 ]"], 'rewards "time" true : 1; endrewards'),
+        (["-pf", "S=? [ x=1 ]", "--rarevent", "tr", "auto"], "use --rarevent ss"),
+    ],
+)
+def test_a_beginners_error_comes_with_its_remedy(cli, arguments, remedy):
+    Path("m.prism").write_text("ctmc module m x : [0..2]; [] x<2 -> (x'=x+1); endmodule")
+    outcome = cli("m.prism", *arguments)
+    assert outcome.code == 1 and remedy in outcome.err
+
+
+def test_counting_the_states_of_a_vast_model_warns_early(cli, monkeypatch):
+    monkeypatch.setattr("bluemoon.engines.choice._MOST_STATES", 30_000)
+    outcome = cli(bluemoon.examples()["data_centre"], "--timeout", "2")
+    assert outcome.code == 3 and "-nobuild" in outcome.err

@@ -57,7 +57,7 @@ def test_the_levels_multiply_out_to_the_estimate(query, engine):
     model = bluemoon.load(bluemoon.examples()["disk_array"], constants={"parity": 2, "disk_failure": 1e-4})
     result = model.estimate(query, engine=engine, method="restart", seed=1)
     product, shown = multiplied_out(result, 99, "*").split(" = ")
-    assert eval(re.sub(" (gained in the goal|for a whole cycle)", "", product)) == pytest.approx(
+    assert eval(re.sub(" (gained in the goal|for a whole cycle|for the first stay)", "", product)) == pytest.approx(
         result.value, rel=0.02, abs=0
     )
     assert float(shown) == pytest.approx(result.value, rel=1e-3, abs=0)

@@ -92,6 +92,17 @@ def test_a_plot_is_saved_in_the_format_of_its_name(cli, ruin, name, start):
 def test_a_plot_of_nothing_is_refused_before_the_work(cli, ruin):
     assert cli(ruin, "-const", "n=2", "-pf", "x", "--plot", "f.png").code == 2
     assert cli(ruin, "-const", "n=2:3", "-pf", "x", "--plot", "f.gif").code == 2
+    unexplained = cli(ruin, "-const", "n=2", "-pf", "x", "--plot", "f.png", "--figure", "sensitivity")
+    assert (unexplained.code, unexplained.out) == (2, "") and "--explain" in unexplained.err
+
+
+def test_each_value_of_a_constant_shows_its_own_routes(cli):
+    array, values = bluemoon.examples()["disk_array"], "disk_failure=[1e-3,1e-7]"
+    cli(array, "-pf", 'S=? [ "goal" ]', "-const", values, "--explain", "--report", "r.html")
+    page = Path("r.html").read_text()
+    first, second = re.findall(r"<tr><td>disk_failure=.*</tr>", page)
+    assert "lost (in array)" in first and "broken (in controllers)" in second and "lost" not in second
+    assert "are for disk_failure=1.0E-7." in page
 
 
 def test_a_range_is_drawn_on_a_log_scale_down_to_1e_300(ruin):
