@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from bluemoon.compiler.calls import as_double
-from bluemoon.estimation.chain_problem import Stay
+from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.setup import Sampling
 from bluemoon.findings import Finding
 from bluemoon.jit import kernel
@@ -62,8 +62,9 @@ def multiplied_out(result: Finding, most: int, times: str = "x") -> str | None:
         Form.RATIO: (rare / (common or math.nan), f"{whole} / {common:.3g} for a whole cycle"),
         Form.INVERSE: (common / rare, f"{common:.3g} for a whole cycle / ({whole})"),
     }.get(main.form, (rare, whole))
-    if first := sum(gain for part, gain in final.parts or () if isinstance(part, Stay)):
-        value, whole = first + value, f"{first:.3g} for the first stay + {whole}"
+    if main.form is Form.INVERSE and isinstance(main.problem, ChainProblem):  # whose cycles leave out the first stay
+        first = main.problem.excursion.gains[main.problem.excursion.origin, 1]
+        value, whole = first + value, f"{first:.3g} for the first stay + " * bool(first > _SAME / 4 * value) + whole
     if len(result.details.samplings) > 1 or not abs(value / final.value - 1) < _SAME:
         return f"{text} = {chance:.3g}, for a run to reach the goal"
     return f"{whole} = {value:.4g}{', which is one minus the value' * final.flipped}"
