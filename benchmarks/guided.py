@@ -1,4 +1,4 @@
-"""Guided exploration of infinite chains, with derived guidance and with none."""
+"""Guided exploration of infinite chains, with derived levels and with none."""
 
 from collections.abc import Iterator
 
@@ -23,7 +23,7 @@ def _states(result: Result) -> str:
 
 
 def infinite_chains() -> Iterator[str]:
-    yield header("case", "lower bound", "upper bound", "states", "seconds", "MB", "unguided, in that time")
+    yield header("case", "lower bound", "upper bound", "states", "seconds", "MB", "with ifun=0, in that time")
     for case in _CASES:
         model = case.load()
         result = model.solve(case.query, engine="guided", timeout=_PATIENCE)  # also fills the cache of kernels
@@ -31,7 +31,7 @@ def infinite_chains() -> Iterator[str]:
         if not whole or not result.interval:
             yield row(case, "", "", "", f"> {_PATIENCE}", "", "")
             continue
-        unguided = model.solve(case.query, ifun="0", timeout=whole.seconds)
+        flat = model.solve(case.query, ifun="0", timeout=whole.seconds)
         low, high = result.interval
         yield row(
             f"{case} `{case.query[6:-2]}`",
@@ -40,5 +40,5 @@ def infinite_chains() -> Iterator[str]:
             _states(result),
             f"{whole.seconds:.1f} ({whole.whole_seconds:.1f})",
             f"{whole.megabytes:.0f}",
-            f"{(unguided.value or 0) / low:.0%} from {_states(unguided)} states",
+            f"{(flat.value or 0) / low:.0%} from {_states(flat)} states",
         )
