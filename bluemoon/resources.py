@@ -6,15 +6,12 @@ import importlib
 import math
 import os
 import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TypeVar
 
 if sys.platform != "win32":
     import resource
 
-T = TypeVar("T")
 _OWN_GROUPS, _GROUPS_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -88,14 +85,6 @@ def collection_paused() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
-
-
-def in_background(work: Callable[[], T]) -> Future[T]:
-    """For what cannot be broken off. Whoever waits may give up, and leave the thread to finish alone."""
-    pool = ThreadPoolExecutor(1, "bluemoon")
-    future = pool.submit(work)
-    pool.shutdown(wait=False)
-    return future
 
 
 class LateModule:

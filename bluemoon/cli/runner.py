@@ -13,6 +13,7 @@ from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from bluemoon.api.model import Model
+from bluemoon.background import in_background
 from bluemoon.chains.file_names import STDOUT, ChainFile
 from bluemoon.cli import expectations
 from bluemoon.cli.console import Console
@@ -29,7 +30,7 @@ from bluemoon.model.questions import kind_of, query_from_labels
 from bluemoon.monitor import OutOfTime, Progress
 from bluemoon.report import text
 from bluemoon.report.validation import coverage_of, is_inconclusive
-from bluemoon.resources import LateModule, in_background
+from bluemoon.resources import LateModule
 from bluemoon.results import Result
 from bluemoon.values import Scalar
 

@@ -4,12 +4,13 @@ import contextlib
 import math
 import traceback
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from functools import partial
 from typing import TypeVar, cast
 
 import numpy as np
 
+from bluemoon.background import awaited, in_background
 from bluemoon.chains.builder import GivenUp, build_chain
 from bluemoon.chains.chain import ExplicitChain, deadlock_warning
 from bluemoon.chains.markovian import markovian_chain
@@ -19,10 +20,8 @@ from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import Error
 from bluemoon.model.checked import CheckedModel, Variable
 from bluemoon.monitor import Monitor
-from bluemoon.resources import in_background
 
 T = TypeVar("T")
-_SECONDS_BETWEEN_TICKS = 0.05  # twice for each update of the progress bar
 
 
 class Backend:
@@ -40,9 +39,7 @@ class Backend:
         layout = layout or Layout(self.model.variables)
         if layout.variables not in self._compiled:
             self._compiled[layout.variables] = in_background(partial(SuccessorFunction, self.model, layout))
-        while not wait([self._compiled[layout.variables]], _SECONDS_BETWEEN_TICKS).done:
-            monitor.tick("translating the model")
-        return self._compiled[layout.variables].result()
+        return awaited(self._compiled[layout.variables], partial(monitor.tick, "translating the model"))
 
     def remembered(self, kind: str, key: object, make: Callable[[], T]) -> T:
         """Repetitions of one question share what does not depend on the seed."""

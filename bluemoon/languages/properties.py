@@ -40,6 +40,7 @@ class Property:
     constants: Mapping[str, Scalar]
     _expression: Expression = field(repr=False)
     _model: CheckedModel = field(repr=False)
+    _warnings: tuple[str, ...] = field(repr=False, default=())  # unused, but part of the released constructor
     _extended: CheckedModel | None = field(repr=False, default=None)  # the model with what only this property needs
     _refusal: Error | None = field(repr=False, default=None)
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bluemoon.background import Tick
 from bluemoon.chains.table import EMPTY, find_slot, slot_count
 from bluemoon.compiler.calls import as_double
 from bluemoon.jit import inlined, kernel
-from bluemoon.monitor import Monitor
 from bluemoon.randomness import STRIDE, scramble, stream, uniform
 from bluemoon.simulation.model_walker import RARE_RATE, WORTH
 from bluemoon.simulation.survey import Surveyor, inspect, is_end, list_cells, moves, noted, slot_of
@@ -138,7 +138,7 @@ def _advance(surveyor: Surveyor, orders: Orders, books: _Books, counter: np.uint
     return counter, cursors[_MOVES] < orders.most_moves
 
 
-def scout(surveyor: Surveyor, start: np.ndarray, orders: Orders, monitor: Monitor) -> Report:
+def scout(surveyor: Surveyor, start: np.ndarray, orders: Orders, tick: Tick) -> Report:
     """It fills the surveyor's table of cells, and is the same every time. Faults are left for a real run to meet."""
     room, cells = int(min(orders.most_moves, 64 * orders.most_cells, _MOST_STATES)), len(surveyor.cells.keys)
     books = _Books(
@@ -150,7 +150,7 @@ def scout(surveyor: Surveyor, start: np.ndarray, orders: Orders, monitor: Monito
     books.states[0], books.pending[0], books.cursors[[_TAIL, _STATES]] = start, 1.0, 1
     counter, has_room = stream("scout"), True
     while has_room and books.cursors[_HEAD] < books.cursors[_TAIL]:
-        monitor.tick(f"scouting {books.cursors[_CELLS]:,} cells")
+        tick()
         counter, has_room = _advance(surveyor, orders, books, np.uint64(counter))
     visited = np.flatnonzero(books.weights[: books.cursors[_STATES]])
     unvisited = float(books.pending.sum()) / max(float(books.gained[0]), _LEAST_FLOW**0.5)

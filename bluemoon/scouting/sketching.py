@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from bluemoon.background import Tick, in_order
 from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.compiler.routine import OPERATIONS_PER_CHAIN_STEP, Routine
 from bluemoon.compiler.successors import SuccessorFunction
@@ -59,7 +62,7 @@ class Sketcher:
 
     def sketch(self, exact: bool = True) -> Sketch:
         """Without `exact`, the nodes are cells even if the states are few."""
-        survey, report = self._scouted(EXACT, 0, 0.0, 0.0, _MOST_CELLS)
+        survey, report = self._scouted(EXACT, 0, _MOST_CELLS, 0.0, 0.0)
         self._usual, self._step_cost = _usual_features(survey, report), self._move_cost * report.moves / report.steps
         may_do = exact and report.unvisited <= _HARMLESS * _LEAST_TIMED_SHARE  # spares drawing a hopeless one
         if may_do and (sketch := self._drawn(survey, report)).frontier_share(self.monitor) <= _HARMLESS:
@@ -75,14 +78,18 @@ class Sketcher:
 
     def _finest(self, share: float) -> tuple[Survey, Report]:
         """The finest cells that are few enough, with as many visits as are cheap."""
-        for resolution, joint, most_cells in self._fineness():
-            survey, report = self._scouted(resolution, joint, _LEAST_VISITS, share, most_cells)
-            if report.finished:
-                visits = min(_LEAST_VISITS * _EFFORT / self._move_cost / report.moves, _MOST_VISITS)
-                better = self._scouted(resolution, joint, visits, share, 2 * most_cells) if visits > 8 else None
-                return better if better and better[1].finished else (survey, report)
-            if self.fewer and not joint:
-                raise TooManyCells
+        tries = (partial(self._sent, *fineness, _LEAST_VISITS, share) for fineness in self._fineness())
+        # The next coarser try begins at once on a second thread, which changes no result.
+        with closing(in_order(tries, self._tick, min(self.monitor.jobs, 2), ahead=2)) as outcomes:
+            for (resolution, joint, room), (survey, report) in zip(self._fineness(), outcomes, strict=True):
+                self._steps += report.steps
+                if report.finished:
+                    outcomes.close()
+                    visits = min(_LEAST_VISITS * _EFFORT / self._move_cost / report.moves, _MOST_VISITS)
+                    better = self._scouted(resolution, joint, 2 * room, visits, share) if visits > 8 else None
+                    return better if better and better[1].finished else (survey, report)
+                if self.fewer and not joint:
+                    raise TooManyCells
         return survey, report
 
     def _fineness(self) -> Iterator[tuple[int, int, int]]:
@@ -92,14 +99,22 @@ class Sketcher:
             joint //= 2
         yield from ((resolution, 0, _MOST_CELLS) for resolution in _RESOLUTIONS)
 
-    def _scouted(self, resolution: int, joint: int, visits: float, share: float, room: int) -> tuple[Survey, Report]:
+    def _scouted(self, resolution: int, joint: int, room: int, visits: float, share: float) -> tuple[Survey, Report]:
+        survey, report = self._sent(resolution, joint, room, visits, share, self._tick)
+        self._steps += report.steps
+        return survey, report
+
+    def _sent(
+        self, resolution: int, joint: int, room: int, visits: float, share: float, tick: Tick
+    ) -> tuple[Survey, Report]:
         function, cells = self.function, empty_cells(resolution, joint, self._usual, room)
         survey = Survey(function.code, self.probe, function.most_rows, len(self.start), self.rules, cells)
         most_moves = _MOST_EXACT_MOVES if resolution == EXACT else int(_MOST_EFFORT / self._move_cost)
         orders = Orders(visits, share, 1 / self.rules.clock.closes, room, most_moves)
-        report = scout(survey.surveyor(), self.start, orders, self.monitor)
-        self._steps += report.steps
-        return survey, report
+        return survey, scout(survey.surveyor(), self.start, orders, tick)
+
+    def _tick(self) -> None:
+        self.monitor.tick("scouting")
 
     def _drawn(self, survey: Survey, report: Report) -> Sketch:
         sketch, cells = sketch_from(self.function, survey, report, self._steps, self.monitor), survey.cells

@@ -1,0 +1,49 @@
+"""Work on other threads, while the caller stays alert to time limits and Ctrl-C."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+T = TypeVar("T")
+Tick = Callable[[], None]  # is called often, and raises an exception to break the work off
+_SECONDS_BETWEEN_TICKS = 0.05  # twice for each update of the progress bar
+
+
+def in_background(work: Callable[[], T]) -> Future[T]:
+    """For what cannot be broken off. Whoever waits may give up, and leave the thread to finish alone."""
+    pool = ThreadPoolExecutor(1, "bluemoon")
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    return future
+
+
+def awaited(future: Future[T], tick: Tick) -> T:
+    while not wait([future], _SECONDS_BETWEEN_TICKS).done:
+        tick()
+    return future.result()
+
+
+def in_order(tasks: Iterable[Callable[[Tick], T]], tick: Tick, jobs: int, ahead: int) -> Generator[T, None, None]:
+    """The results of the tasks, of which so many may be begun `ahead`. Closing the series abandons those."""
+    if jobs == 1:
+        yield from (task(tick) for task in tasks)
+        return
+    closed = threading.Event()
+
+    def stop_if_closed() -> None:
+        if closed.is_set():
+            raise CancelledError
+
+    pool, pending = ThreadPoolExecutor(jobs, "bluemoon"), deque[Future[T]]()
+    try:
+        for task in tasks:
+            pending.append(pool.submit(task, stop_if_closed))
+            if len(pending) > ahead:
+                yield awaited(pending.popleft(), tick)
+        while pending:
+            yield awaited(pending.popleft(), tick)
+    finally:
+        closed.set()
+        pool.shutdown(cancel_futures=True)
