@@ -135,7 +135,9 @@ def _label_spine(axes: Axes, tree: _Tree, points: np.ndarray, problem: Posed) ->
     for point, (before, after) in zip(
         points[np.searchsorted(tree.steps, spine[1:])], itertools.pairwise(states), strict=True
     ):
-        axes.annotate(change_of(before, after), point, (4, 5), textcoords="offset points", size=8, color=INK)
+        axes.annotate(
+            change_of(before, after), point, (4, 5), textcoords="offset points", size=8, color=INK, rotation=30
+        )
 
 
 def _trace_with_hit(setup: Setup, hits_in: Callable[[Trace], np.ndarray], seed: int | None) -> tuple[Trace, np.ndarray]:
