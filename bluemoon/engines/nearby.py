@@ -36,10 +36,9 @@ class NearbySolver:
     def sensitivity(self, question: Question | Expression, names: Sequence[str]) -> list[Sensitivity]:
         expression = question.expression if isinstance(question, Question) else question
         centre, scale = self._solved(self._backend, expression), 1.0
-        is_share = isinstance(question, Question) and not isinstance(question.quantity, Reward)
         if (
             isinstance(question, Question)
-            and is_share
+            and not isinstance(question.quantity, Reward)
             and not (question.divisor or question.origin)
             and centre.value > 0.5
         ):

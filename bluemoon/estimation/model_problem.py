@@ -36,7 +36,7 @@ from bluemoon.simulation.automaton_lister import automaton_lister
 from bluemoon.simulation.automaton_walker import AutomatonSimulator
 from bluemoon.simulation.model_lister import model_lister
 from bluemoon.simulation.model_walker import EXTRA_WORDS, ModelSimulator, Rules
-from bluemoon.simulation.survey import EXACT, Survey
+from bluemoon.simulation.survey import Survey
 from bluemoon.simulation.walker import Simulator, WalkFailed
 from bluemoon.simulation.weighted import WeightedSimulator
 from bluemoon.statistics.blind_spots import BlindSpot
@@ -141,7 +141,7 @@ class ModelProblem:
         aged = len(function.aged) if isinstance(function, Clockwork) else None
         lister = partial(model_lister, survey) if aged is None else partial(automaton_lister, survey, aged, self._far)
         cost = math.ceil((sketch.moves_per_step + 2) * move_cost(function, probe, len(sketch.cells.usual)))
-        node, rough = forecast.excursion.start, sketch.cells.resolution != EXACT or bool(aged)
+        node, rough = forecast.excursion.start, sketch.is_merged or bool(aged)
         simulator = WeightedSimulator(
             lister, self.rules, forecast.promises, self.origin, node, function.most_rows, cost, rough
         )

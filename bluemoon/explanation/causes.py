@@ -90,7 +90,9 @@ class Usual:
             usual, typical = self.share(condition), int(np.quantile(sums[levels >= level], 0.5, method="lower"))
             # The lengths of a queue shade into each other, so none of them makes a route of its own.
             is_telling = share - _TELLING_LIFT * usual >= _LEAST_SHARE
-            if is_telling and not kind.is_wide:
-                yield share - usual, Cause(condition, usual, True, typical)
-            elif is_telling and 2 * share > 1 if kind.is_wide else share >= max(_NEARLY_ALL, _NOTABLE_LIFT * usual):
-                yield share - usual, Cause(condition, usual, False, typical)
+            if kind.is_wide:
+                is_named = is_telling and 2 * share > 1
+            else:
+                is_named = is_telling or share >= max(_NEARLY_ALL, _NOTABLE_LIFT * usual)
+            if is_named:
+                yield share - usual, Cause(condition, usual, is_telling and not kind.is_wide, typical)

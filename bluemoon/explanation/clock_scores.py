@@ -17,7 +17,7 @@ from bluemoon.clocks.firing import band_of, field_of
 from bluemoon.clocks.hazards import ageing
 from bluemoon.compiler.calls import Pointer, as_double, beyond, expand
 from bluemoon.explanation.paths import ARRIVED, ENTERED, SETTINGS, Paths, Unexplainable
-from bluemoon.explanation.rate_scores import Scores
+from bluemoon.explanation.rate_scores import Scores, pieces
 from bluemoon.jit import kernel, subroutine
 from bluemoon.model.automaton import Timer
 from bluemoon.model.dependence import Differentiator, Knob, Nudge
@@ -199,11 +199,9 @@ class ClockSlopes:
             code.address, code.tables, np.array(code.clocks), np.array(bands),
             columns, owners, code.rows(clockwork.most_rows, words), np.empty(words, np.int64), *np.zeros((2, count, 2)),
         )  # fmt: skip
-        table, steps = np.zeros((len(paths), columns.max() + 2)), np.delete(np.arange(len(paths.entries)), paths.lasts)
-        paths_of_steps, size = paths.owners[steps], _CLOCKS_PER_CALL // count + 1
-        for first in range(0, len(steps), size):
-            self._monitor.tick()
-            if not _score(clocks, paths.entries, steps[first:][:size], paths_of_steps[first:][:size], timed, table):
+        table, steps = np.zeros((len(paths), columns.max() + 2)), paths.steps
+        for part in pieces(len(steps), _CLOCKS_PER_CALL // count + 1, self._monitor):
+            if not _score(clocks, paths.entries, steps[part], paths.owners[steps[part]], timed, table):
                 raise Unexplainable("the automaton's moves cannot all be listed")
         return table
 

@@ -189,7 +189,7 @@ class _Drawer:
     def batch(self, key: object, size: int, most_steps: float, spend: Pause) -> list[tuple[Paths, np.ndarray]]:
         if not hasattr(self._own, "records"):
             words = words_of(self._simulator)
-            self._own.records = Records.with_room(_MOST_WORDS // (words + 4), words)
+            self._own.records = Records.with_room(_MOST_WORDS // (TRIAL + words), words)
         traced = trace(self._simulator, self._splitting, size, self._own.records, key, spend)
         if not traced.complete:
             raise Unexplainable(_TOO_LONG)

@@ -58,6 +58,11 @@ class Paths:
     def lasts(self) -> np.ndarray:
         return self.starts[1:] - 1
 
+    @property
+    def steps(self) -> np.ndarray:
+        """The entries that another follows."""
+        return np.delete(np.arange(len(self.entries)), self.lasts)
+
     @cached_property
     def owners(self) -> np.ndarray:
         """The path of each entry."""

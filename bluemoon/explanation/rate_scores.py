@@ -147,7 +147,7 @@ class RateSlopes:
         table, totals = np.zeros((len(paths), len(self._signs))), np.zeros(len(self._signs))
         if function := self._function:
             rows, owners = function.ample_buffer(), paths.owners[steps]
-            for part in _pieces(len(steps), function, monitor):
+            for part in pieces(len(steps), _ROWS_PER_CALL // function.most_rows + 1, monitor):
                 arguments = paths.entries, steps[part], loops, owners[part], factors[part], table, totals
                 _require(_add_slopes(function.address, rows, *arguments))
         if self._is_discrete:
@@ -173,9 +173,9 @@ def path_scores(
 
     Without a window, each stay counts with its mean length.
     """
-    steps = np.delete(np.arange(len(paths.entries)), paths.lasts)
+    steps = paths.steps
     sums, rows = np.zeros((len(steps), 3)), function.ample_buffer()
-    for part in _pieces(len(steps), function, monitor):
+    for part in pieces(len(steps), _ROWS_PER_CALL // function.most_rows + 1, monitor):
         _require(_sum_rates(function.address, rows, paths.entries, steps[part], loops, sums[part]))
     (taken, leaving, staying), speeds = sums.T, np.zeros((len(paths), 2))
     moved, exposure = taken > 0, _inverse(leaving)
@@ -210,8 +210,7 @@ def _inverse(rates: np.ndarray) -> np.ndarray:
     return np.asarray((rates > 0) / np.maximum(rates, 1e-305))
 
 
-def _pieces(steps: int, function: SuccessorFunction, monitor: Monitor) -> Iterator[slice]:
-    size = _ROWS_PER_CALL // function.most_rows + 1
+def pieces(steps: int, size: int, monitor: Monitor) -> Iterator[slice]:
     for first in range(0, steps, size):
         monitor.tick()
         yield slice(first, first + size)

@@ -19,16 +19,17 @@ class Summariser:
         self._variables, self._start, self._changes, self._starts = variables, start, changes, changes.starts
         self._has_modules = len({variable.module for variable in variables}) > 1
         order = np.lexsort((changes.entries, changes.paths))
-        owners, self._places = changes.paths[order], np.empty(len(order))
+        owners, places, starts = changes.paths[order], np.empty(len(order)), self._starts
         # Changes that come together share a place.
         ranks = np.searchsorted(changes.entries[order], changes.entries[order]) - np.searchsorted(owners, owners)
-        self._places[order] = (ranks + 0.5) / np.bincount(owners)[owners] if len(order) else 0.0
+        places[order] = (ranks + 0.5) / np.bincount(owners)[owners] if len(order) else 0.0
+        self._places = (
+            np.add.reduceat(places, starts[:-1]) / np.diff(starts) if len(order) else places
+        )  # of each series
 
     def summary(self, group: Group, causes: Sequence[Cause]) -> str:
         """The `causes` are in the order in which they come about."""
-        starts = self._starts
-        means = np.add.reduceat(self._places, starts[:-1]) / np.diff(starts) if group.steps else np.zeros(0)
-        places = {step: float(means[series].mean()) for step, series in group.series.items()}
+        places = {step: float(self._places[series].mean()) for step, series in group.series.items()}
         text, previous = " and ".join(map(self._cause, causes)), -1.0
         for step in sorted(places, key=places.__getitem__):
             joint = "" if not text else ", then " if places[step] - previous > _CLEARLY_LATER else " and "

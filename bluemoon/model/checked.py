@@ -1,6 +1,6 @@
 """A model once it is checked: typed, with constants folded and renamings expanded, and free of any one syntax."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -77,6 +77,9 @@ class Synchronisation:
     @property
     def commands(self) -> list[Command]:
         return [command for part in self.parts for command in part]
+
+    def mapped(self, change: Callable[[Command], Command]) -> "Synchronisation":
+        return Synchronisation(self.action, tuple(tuple(map(change, part)) for part in self.parts))
 
 
 @dataclass(frozen=True)

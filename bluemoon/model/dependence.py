@@ -6,6 +6,7 @@ A *slope* is a derivative by the logarithm of something, so a slope of 3 means 0
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 
 from bluemoon.model.checked import CheckedModel, Command, RewardStructure, Update
 from bluemoon.model.derived import operation
@@ -168,12 +169,8 @@ class Nudge:
 
     def model(self, model: CheckedModel) -> CheckedModel:
         """Its rates, probabilities, rewards and clocks change. Its guards and assignments do not."""
-        commands = dict.fromkeys(command for way in model.synchronisations for command in way.commands)
-        changed = {command: self._command(command) for command in commands}
-        ways = (
-            replace(way, parts=tuple(tuple(changed[command] for command in part) for part in way.parts))
-            for way in model.synchronisations
-        )
+        change = cache(self._command)  # a command may stand in several ways
+        ways = (way.mapped(change) for way in model.synchronisations)
         if automaton := model.automaton:
             timers = (
                 replace(timer, parameters=tuple(float(evaluate(self.expression(p))) for p in timer.written))

@@ -24,7 +24,7 @@ def without_checks(model: CheckedModel) -> CheckedModel:
         updates = tuple(replace(update, weight=w) for update, w in zip(command.updates, weights, strict=True))
         return replace(command, guard=operation("&", command.guard, operation("!=", total, 0)), updates=updates)
 
-    ways = (replace(way, parts=tuple(tuple(map(mended, part)) for part in way.parts)) for way in model.synchronisations)
+    ways = (way.mapped(mended) for way in model.synchronisations)
     warning = "under noprobchecks, an update that would leave a variable's range is dropped"
     warning += ", and the other probabilities of its command are scaled to sum to 1" * (model.kind == "dtmc")
     return replace(model, synchronisations=tuple(ways), warnings=(*model.warnings, warning))

@@ -58,7 +58,7 @@ def sliced(model: CheckedModel, formulas: Iterable[Expression], actions: Contain
         updates = (Update(u.weight, tuple(a for a in u.assignments if a.variable in kept)) for u in command.updates)
         return replace(command, updates=tuple(updates))
 
-    ways = [replace(way, parts=tuple(tuple(map(cut, part)) for part in way.parts)) for way in separate_ways(model)]
+    ways = [way.mapped(cut) for way in separate_ways(model)]
     if model.kind == "ctmc":
         ways = [
             way

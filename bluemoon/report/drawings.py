@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import matplotlib
@@ -60,7 +61,7 @@ class Study:
 
     cases: list[list[Finding]]
 
-    @property
+    @cached_property
     def featured(self) -> list[Finding]:
         """The repetitions that are shown in detail: the last that can tell how they came about."""
         telling = [case for case in self.cases if case[0].details.samplings]

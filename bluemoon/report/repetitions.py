@@ -17,6 +17,11 @@ def number_of(result: Finding) -> float:
     return float(value) if isinstance(value, int | float) else math.nan
 
 
+def are_of_several_ways(results: Sequence[Finding]) -> bool:
+    """Whether they were found with different options."""
+    return len({result.details.label for result in results if not result.error}) > 1
+
+
 def mean_of(results: Sequence[Finding]) -> float | None:
     """An estimate that never met the event counts as 0, or the mean would be too high."""
     estimates = [result.details.estimate for result in results]

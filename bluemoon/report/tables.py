@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from bluemoon.findings import Finding
 from bluemoon.formatting import as_in_prism
+from bluemoon.report.repetitions import are_of_several_ways
 from bluemoon.report.text import NO_VALUE, title_of
 from bluemoon.values import Scalar
 
@@ -48,7 +49,7 @@ def _full_rows(results: Sequence[Finding], with_property: bool) -> Iterator[Row]
     def cell(value: object) -> str:
         return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
 
-    with_strategy = len({result.details.label for result in results if not result.error}) > 1
+    with_strategy = are_of_several_ways(results)
     names, columns = (
         list(dict.fromkeys(name for result in results for name in result.constants)),
         [*["property"] * with_property, *["strategy"] * with_strategy, *_COLUMNS],

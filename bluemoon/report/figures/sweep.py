@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from bluemoon.findings import Finding
 from bluemoon.formatting import assignments
 from bluemoon.report.figures.canvas import BLUE, INK, NOT_CONVERGED, RED, Caption, Sheet, label_logarithms, logarithms
-from bluemoon.report.repetitions import number_of
+from bluemoon.report.repetitions import are_of_several_ways, number_of
 
 _MOST_CURVES, _MOST_MARKED = 8, 60
 _WIDE = 50  # the factor between a constant's values from which they get a log scale
@@ -24,7 +24,7 @@ def draw(results: Sequence[Finding], sheet: Sheet) -> Caption | None:
     if not (ranging := [name for name, count in counts.items() if count > 1]) or not numbers:
         return None
     across, curves = max(ranging, key=counts.__getitem__), dict[str, list[Finding]]()
-    has_ways = len({result.details.label for result in results if not result.error}) > 1
+    has_ways = are_of_several_ways(results)
     for result in sorted(results, key=lambda result: result.constants[across]):
         others = assignments({name: result.constants[name] for name in ranging if name != across})
         curves.setdefault(f"{others} {(result.details.label or 'exact') * has_ways}".strip(), []).append(result)
