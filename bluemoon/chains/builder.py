@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bluemoon.chains.chain import ExplicitChain
-from bluemoon.chains.outlook import Outlook, foreseen_states
+from bluemoon.chains.outlook import Outlook, foreseen_states, is_surely_infinite, may_be_infinite
 from bluemoon.chains.table import EMPTY, announce, find_slot, slot_count, slots_for
 from bluemoon.compiler.calls import FAULT, as_double, as_word, enlarged, expand
 from bluemoon.compiler.faults import raise_fault
@@ -15,7 +15,6 @@ from bluemoon.compiler.initial import initial_states
 from bluemoon.compiler.successors import NO_ROOM, SuccessorFunction
 from bluemoon.errors import LimitError
 from bluemoon.jit import kernel
-from bluemoon.model.checked import CheckedModel
 from bluemoon.monitor import Monitor
 from bluemoon.resources import available_memory
 
@@ -103,6 +102,7 @@ def build_chain(
     layers = np.zeros(_MOST_LAYERS, np.int64)
     layers[:2] = 1, found
     valuations = math.prod(float(v.high - v.low + 1) for v in model.variables if not v.is_frozen)
+    is_infinite = is_surely_infinite(model)
 
     while source < found:
         arrays = rows, slots, states, deadlocks, indptr, targets, weights, layers
@@ -119,7 +119,7 @@ def build_chain(
             raise ChainTooLarge(_too_large(function, found, transitions))
         foreseen = max(min(foreseen_states(layers[1 : layers[0] + 1]), valuations), found)
         each = 8 * layout.words + _BYTES_PER_STATE + BYTES_PER_TRANSITION * transitions / max(source, 1)
-        if gives_up(Outlook(found, transitions, foreseen, budget / each)):
+        if gives_up(Outlook(found, transitions, foreseen, budget / each, is_infinite)):
             raise GivenUp
         # Resizing in place lets the system remap pages, where a copy would double the peak.
         states.resize((capacity, layout.words), refcheck=False)
@@ -135,12 +135,6 @@ def build_chain(
     matrix = sparse.csr_array((weights, targets, indptr[: found + 1]), shape=(found, found))
     matrix.sum_duplicates()
     return ExplicitChain(model, layout, matrix, states, np.arange(initial_count), deadlocks[:found], function)
-
-
-def may_be_infinite(model: CheckedModel) -> str:
-    """A remark that says so, or nothing if all variables are bounded."""
-    unbounded = [f"'{variable.name}'" for variable in model.variables if not (variable.bounded or variable.is_frozen)]
-    return f" (it may be infinite, since there is no bound on {', '.join(unbounded[:5])})" if unbounded else ""
 
 
 def _too_large(function: SuccessorFunction, states: int, transitions: int) -> str:

@@ -1,8 +1,13 @@
-"""How large a chain is set to become, going by the layers of the search that builds it."""
+"""How large a chain is set to become, going by the commands and by the layers of the search that builds it."""
 
 from typing import NamedTuple
 
 import numpy as np
+
+from bluemoon.compiler.outcomes import shift_of
+from bluemoon.compiler.spans import Span, span_over
+from bluemoon.model.checked import CheckedModel, Command, Update
+from bluemoon.model.expressions import INT_MAX, INT_MIN
 
 _LEAST_STATES = 2**15  # which take 20 ms. The first layers of any chain grow fast, and tell nothing
 _STRIDE, _STRIDES = 4 / 3, 4  # it looks about three times as deep as the search has come, since trends do not last
@@ -15,6 +20,7 @@ class Outlook(NamedTuple):
     transitions: int
     foreseen: float
     capacity: float
+    is_infinite: bool = False
 
 
 def foreseen_states(ends: np.ndarray) -> float:
@@ -30,3 +36,30 @@ def foreseen_states(ends: np.ndarray) -> float:
     earlier, power = np.diff(np.log(ends[depths])) / np.diff(np.log(depths))
     powers = (power + min(power - earlier, 0.0) * np.arange(1, _STRIDES + 1)).clip(0)
     return float(ends[-1] * _STRIDE ** powers.sum())
+
+
+def may_be_infinite(model: CheckedModel) -> str:
+    """A remark that says so, or nothing if all variables are bounded."""
+    unbounded = [f"'{variable.name}'" for variable in model.variables if not (variable.bounded or variable.is_frozen)]
+    return f" (it may be infinite, since there is no bound on {', '.join(unbounded[:5])})" if unbounded else ""
+
+
+def is_surely_infinite(model: CheckedModel) -> bool:
+    """Whether one update, such as an arrival, can be repeated from the initial state for as long as an int lasts."""
+    alone = (command for way in model.synchronisations if len(way.parts) == 1 for command in way.commands)
+    return not model.initial and any(
+        _repeats(model, command, update) for command in alone for update in command.updates
+    )
+
+
+def _repeats(model: CheckedModel, command: Command, update: Update) -> bool:
+    passed: dict[int, Span] = {}
+    for assignment in update.assignments:
+        variable, shift = model.variables[assignment.variable], shift_of(assignment) or 0
+        if not (variable.high == INT_MAX if shift > 0 else shift < 0 and variable.low == INT_MIN):
+            return False
+        passed[assignment.variable] = (variable.initial, INT_MAX) if shift > 0 else (INT_MIN, variable.initial)
+    if not passed:
+        return False
+    box = [passed.get(number, (variable.initial, variable.initial)) for number, variable in enumerate(model.variables)]
+    return span_over(command.guard, box)[0] > 0 and span_over(update.weight, box)[0] > 0

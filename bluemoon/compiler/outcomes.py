@@ -125,7 +125,7 @@ class Firing:
         if variable.type is Type.BOOL:
             yield from [operation("=", value, value)] if self._may_fail(value) else []
             return
-        if (shift := _shift(assignment)) is not None:
+        if (shift := shift_of(assignment)) is not None:
             value = value.operands[0]
         (low, high), least, most = self._span(value), variable.low - (shift or 0), variable.high - (shift or 0)
         yield from [operation(">=", value, least)] if low < least or self._may_fail(value) else []
@@ -133,7 +133,7 @@ class Firing:
 
     def _change(self, assignment: Assignment) -> Expression:
         """A Literal where it is always the same."""
-        if (shift := _shift(assignment)) is not None:
+        if (shift := shift_of(assignment)) is not None:
             return literal(shift, self._place)
         variable = self._model.variables[assignment.variable]
         new, old = assignment.value, reading(self._model, assignment.variable, self._place)
@@ -170,7 +170,7 @@ class Firing:
         return joined("&", tests, True, self._place)
 
 
-def _shift(assignment: Assignment) -> int | None:
+def shift_of(assignment: Assignment) -> int | None:
     """The c of `x'=x+c`."""
     value = assignment.value
     if isinstance(value, Operation) and value.operator in ("+", "-"):

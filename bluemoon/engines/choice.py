@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from bluemoon.batches.sampler import Sampler
-from bluemoon.chains.builder import ChainTooLarge, may_be_infinite
-from bluemoon.chains.outlook import Outlook
+from bluemoon.chains.builder import ChainTooLarge
+from bluemoon.chains.outlook import Outlook, may_be_infinite
 from bluemoon.engines.backend import Backend
 from bluemoon.errors import MAY_ESTIMATE, PropertyError
 from bluemoon.estimation.context import Context
@@ -50,7 +50,7 @@ class ExactEngine(NamedTuple):
 
 
 def _is_large(outlook: Outlook) -> bool:
-    return outlook.states > _MOST_STATES or outlook.transitions > _MOST_TRANSITIONS
+    return outlook.states > (_SMALL if outlook.is_infinite else _MOST_STATES) or outlook.transitions > _MOST_TRANSITIONS
 
 
 def _passes(backend: Backend, test: Callable[[Outlook], bool], monitor: Monitor) -> bool:

@@ -6,7 +6,7 @@ of that sum, carry much of the answer, then too few of them have been sampled. T
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -38,7 +38,7 @@ class Unscouted(NamedTuple):
 
 
 class Forecast:
-    """In a `merged` excursion, each state stands for others like it."""
+    """In a `merged` excursion, each state stands for others like it. The `known` tables need not be made again."""
 
     def __init__(
         self,
@@ -48,11 +48,17 @@ class Forecast:
         monitor: Monitor,
         unscouted: Unscouted | None = None,
         merged: bool = False,
+        known: Iterable[GainTable] = (),
     ) -> None:
         self.excursion, self._unscouted, self._merged = excursion, unscouted or Unscouted(), merged
         self._form, is_ratio = form, form in (Form.RATIO, Form.INVERSE)
         columns = excursion.gains.T if is_ratio else [excursion.gains.sum(axis=1)]
-        self.tables = [GainTable(excursion, column, exactly, monitor) for column in columns]
+        own = [table for table in known if table.excursion is excursion]
+        self.tables = [
+            next((table for table in own if np.array_equal(table.gains, column)), None)
+            or GainTable(excursion, column, exactly, monitor)
+            for column in columns
+        ]
         self._leaps: dict[float, str] = {}
 
     @property

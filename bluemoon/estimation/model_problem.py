@@ -126,7 +126,8 @@ class ModelProblem:
                 chance = sketch.frontier_chance(monitor)
                 rare, common = (1.0, 0.0) if self.form is Form.PROBABILITY else sketch.most_gains
                 unscouted = Unscouted((chance * rare, chance * common), sketch.border if chance else "")
-                self._memo.forecast = Forecast(excursion, self.form, True, monitor, unscouted, sketch.is_merged)
+                known = sketch.tables.values()
+                self._memo.forecast = Forecast(excursion, self.form, True, monitor, unscouted, sketch.is_merged, known)
         return self._memo.forecast
 
     def gains_nothing(self, context: Context) -> bool:

@@ -12,7 +12,6 @@ from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.probe import probe_for
 from bluemoon.compiler.routine import Routine
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.importance.gain_table import GainTable
 from bluemoon.model.derived import operation
 from bluemoon.model.expressions import Expression, literal, negation
 from bluemoon.model.quantities import Until
@@ -46,7 +45,7 @@ def prospects_of(function: SuccessorFunction, path: Until, start: np.ndarray, mo
     probe = _probe(negation(path.safe), operation("?", path.goal, 1, 0), features, layout)
     rules, state = rules_for(model, None if window.unbounded else window), layout.pack(start[None])[0]
     sketch = Sketcher(function, probe, len(features.others), rules, state, monitor).sketch(exact=False)
-    table = GainTable(sketch.excursion, sketch.excursion.gains[:, 0], True, monitor)
+    table = sketch.table(0, monitor)
     values = table.entering / SCALE * table.unit
     # A region does not know when its states are left, so each node counts at the times when runs enter it.
     entries = table.entries(monitor) if window.end < math.inf else np.ones_like(values)

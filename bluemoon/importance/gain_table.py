@@ -91,7 +91,7 @@ class GainTable:
     """
 
     def __init__(self, excursion: Excursion, gains: np.ndarray, exactly: bool, monitor: Monitor) -> None:
-        self.excursion, self._exactly, timing = excursion, exactly, excursion.timing
+        self.excursion, self.gains, self._exactly, timing = excursion, gains, exactly, excursion.timing
         self.times = time_slices(timing.window if timing else None, excursion.chain.discrete, len(gains))
         accrued = timing.rates.max() * timing.window.end if timing and timing.rates.any() else 0.0
         self.unit = float(max(gains.max(), accrued)) or 1.0

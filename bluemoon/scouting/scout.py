@@ -144,7 +144,7 @@ def scout(surveyor: Surveyor, start: np.ndarray, orders: Orders, tick: Tick) -> 
     books = _Books(
         np.empty((room, len(start)), np.int64), np.full(slot_count(room - 1), EMPTY, np.int32),
         np.zeros(room), np.zeros(room), np.zeros(room, np.int32),
-        np.zeros(cells), np.zeros(cells, np.int64), np.zeros(cells, np.int64),
+        np.zeros(cells), np.zeros(cells, np.int8), np.zeros(cells, np.int32),
         np.zeros(_CURSORS, np.int64), np.zeros(1),
     )  # fmt: skip
     books.states[0], books.pending[0], books.cursors[[_TAIL, _STATES]] = start, 1.0, 1

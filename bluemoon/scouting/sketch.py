@@ -5,7 +5,7 @@ the scout left unvisited is one more node, the frontier.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -46,6 +46,7 @@ class Sketch:
     longest_stay: float
     moves_per_step: float
     steps: int
+    tables: dict[int, GainTable] = field(default_factory=dict, init=False)  # those made so far, by column
 
     @property
     def is_merged(self) -> bool:
@@ -73,6 +74,11 @@ class Sketch:
         excursion.gains[excursion.start] = excursion.gains[START]
         return excursion.timed(self.window, rates) if self.window else excursion
 
+    def table(self, column: int, monitor: Monitor) -> GainTable:
+        if column not in self.tables:
+            self.tables[column] = GainTable(self.excursion, self.excursion.gains[:, column], True, monitor)
+        return self.tables[column]
+
     def frontier_chance(self, monitor: Monitor) -> float:
         """That of a run's getting to where the scout has not been."""
         if "chance" not in self._memo:
@@ -93,8 +99,7 @@ class Sketch:
         """The most that the frontier could add to a run's gains, as a share of them."""
         if not (chance := self.frontier_chance(monitor)):
             return 0.0
-        columns = zip(self.excursion.gains.T, self.most_gains, strict=True)
-        values = [(GainTable(self.excursion, gains, True, monitor).value, most) for gains, most in columns if most]
+        values = [(self.table(column, monitor).value, most) for column, most in enumerate(self.most_gains) if most]
         return max(chance * most / value if value else math.inf for value, most in values)
 
     @cached_property

@@ -62,7 +62,7 @@ class Sketcher:
 
     def sketch(self, exact: bool = True) -> Sketch:
         """Without `exact`, the nodes are cells even if the states are few."""
-        survey, report = self._scouted(EXACT, 0, _MOST_CELLS, 0.0, 0.0)
+        survey, report = self._counted(self._sent(EXACT, 0, _MOST_CELLS, 0.0, 0.0, self._tick))
         self._usual, self._step_cost = _usual_features(survey, report), self._move_cost * report.moves / report.steps
         may_do = exact and report.unvisited <= _HARMLESS * _LEAST_TIMED_SHARE  # spares drawing a hopeless one
         if may_do and (sketch := self._drawn(survey, report)).frontier_share(self.monitor) <= _HARMLESS:
@@ -78,31 +78,33 @@ class Sketcher:
 
     def _finest(self, share: float) -> tuple[Survey, Report]:
         """The finest cells that are few enough, with as many visits as are cheap."""
-        tries = (partial(self._sent, *fineness, _LEAST_VISITS, share) for fineness in self._fineness())
+        finenesses = list(self._finenesses())
+        tries = (partial(self._sent, *fineness, _LEAST_VISITS, share) for fineness in finenesses)
         # The next coarser try begins at once on a second thread, which changes no result.
         with closing(in_order(tries, self._tick, min(self.monitor.jobs, 2), ahead=2)) as outcomes:
-            for (resolution, joint, room), (survey, report) in zip(self._fineness(), outcomes, strict=True):
-                self._steps += report.steps
+            for (resolution, joint, room), outcome in zip(finenesses, outcomes, strict=True):  # noqa: B007
+                survey, report = self._counted(outcome)
                 if report.finished:
-                    outcomes.close()
-                    visits = min(_LEAST_VISITS * _EFFORT / self._move_cost / report.moves, _MOST_VISITS)
-                    better = self._scouted(resolution, joint, 2 * room, visits, share) if visits > 8 else None
-                    return better if better and better[1].finished else (survey, report)
+                    break
                 if self.fewer and not joint:
                     raise TooManyCells
+        visits = min(_LEAST_VISITS * _EFFORT / self._move_cost / report.moves, _MOST_VISITS)
+        if report.finished and visits > 2 * _LEAST_VISITS:
+            better = self._counted(self._sent(resolution, joint, 2 * room, visits, share, self._tick))
+            return better if better[1].finished else (survey, report)
         return survey, report
 
-    def _fineness(self) -> Iterator[tuple[int, int, int]]:
+    def _finenesses(self) -> Iterator[tuple[int, int, int]]:
         joint, affordable = len(self._usual), _EFFORT / self._step_cost / 2
         while joint:
             yield _RESOLUTIONS[0], joint, int(min(max(affordable, _LEAST_ROOM), _MOST_CELLS))
             joint //= 2
         yield from ((resolution, 0, _MOST_CELLS) for resolution in _RESOLUTIONS)
 
-    def _scouted(self, resolution: int, joint: int, room: int, visits: float, share: float) -> tuple[Survey, Report]:
-        survey, report = self._sent(resolution, joint, room, visits, share, self._tick)
-        self._steps += report.steps
-        return survey, report
+    def _counted(self, outcome: tuple[Survey, Report]) -> tuple[Survey, Report]:
+        """A try that was begun ahead and not needed is not counted, or the steps would depend on the threads."""
+        self._steps += outcome[1].steps
+        return outcome
 
     def _sent(
         self, resolution: int, joint: int, room: int, visits: float, share: float, tick: Tick

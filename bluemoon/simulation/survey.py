@@ -136,6 +136,12 @@ def _mixed(key: np.uint64, word: int) -> np.uint64:
     return scramble((key ^ np.uint64(word)) + STRIDE) | np.uint64(1)
 
 
+@inlined
+def _part_of(layer: np.uint64, feature: int, value: int, usual: int, shift: int) -> np.uint64:
+    """The key of the part of a layer in which a feature has this value."""
+    return _mixed(layer + STRIDE * feature, as_word(as_double(value) - as_double(usual)) >> shift)
+
+
 @subroutine
 def list_cells(surveyor: Surveyor) -> int:
     """Put the keys of the inspected state's cells in `found`, and return their number."""
@@ -150,17 +156,16 @@ def list_cells(surveyor: Surveyor) -> int:
         found[0] = key
         return 1
     shift, first = _MANTISSA_BITS - cells.resolution, np.uint64(words + LEVEL + 1)
-    layer, count = _mixed(np.uint64(3), probed[words + LEVEL] >> (shift - _FINER_LEVELS)), 1
-    for feature in range(np.uint64(len(cells.usual))):
+    layer, count = _mixed(np.uint64(3), probed[words + LEVEL] >> (shift - _FINER_LEVELS)), np.uint64(1)
+    for feature in range(np.uint64(cells.joint)):
         if probed[first + feature] != cells.usual[feature]:
-            offset = as_word(as_double(probed[first + feature]) - as_double(cells.usual[feature]))
-            found[count] = _mixed(layer + STRIDE * feature, offset >> shift)
-            if feature < np.uint64(cells.joint):
-                layer = found[count]
-            else:
-                count += 1
+            layer = _part_of(layer, feature, probed[first + feature], cells.usual[feature], shift)
+    # These keys do not wait for each other, and no branch depends on a feature.
+    for feature in range(np.uint64(cells.joint), np.uint64(len(cells.usual))):
+        found[count] = _part_of(layer, feature, probed[first + feature], cells.usual[feature], shift)
+        count += np.uint64(probed[first + feature] != cells.usual[feature])
     found[0] = layer
-    return count
+    return int64(count)
 
 
 @inlined
