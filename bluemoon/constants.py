@@ -17,7 +17,7 @@ Ranges = Mapping[str, Sequence[Scalar]]
 
 
 def parse_constants(
-    texts: Iterable[str], option: str = "-const", warn: Callable[[str], object] = len
+    texts: Iterable[str], option: str = "-const", warn: Callable[[str], object] = lambda warning: None
 ) -> dict[str, list[Scalar]]:
     ranges: dict[str, list[Scalar]] = {}
     for item in filter(str.strip, re.findall(r"(?:[^,\[]++|\[[^\]]*+\]?)+", ",".join(texts).replace("\u2212", "-"))):

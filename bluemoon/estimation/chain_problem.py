@@ -9,14 +9,17 @@ import numpy as np
 
 from bluemoon.batches.sampler import Sampler
 from bluemoon.chains.excursion import Excursion
+from bluemoon.compiler.layout import Layout
+from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.forecast import Forecast
 from bluemoon.estimation.traps import trap_in
 from bluemoon.importance.deadline import best_decay
 from bluemoon.importance.derived import Importance, adhoc, derive
 from bluemoon.importance.gain_table import LARGEST_SOLVED
+from bluemoon.model.checked import CheckedModel
 from bluemoon.model.expressions import Expression
-from bluemoon.model.quantities import Reward
+from bluemoon.model.quantities import Reward, Window
 from bluemoon.monitor import Monitor
 from bluemoon.simulation.alias import AliasTable, alias_table
 from bluemoon.simulation.chain_walkers import ChainSimulator
@@ -65,6 +68,24 @@ class ChainProblem:
         self._forecast: Forecast | None = None
         self._solved: Forecast | None = None
         self._probing_steps = 0
+
+    @property
+    def model(self) -> CheckedModel:
+        return self.excursion.chain.model
+
+    @property
+    def layout(self) -> Layout:
+        return self.excursion.chain.layout
+
+    @property
+    def function(self) -> SuccessorFunction | None:
+        """None for a chain that was not built from commands."""
+        return self.excursion.chain.successors
+
+    @property
+    def window(self) -> Window | None:
+        """None unless its runs are timed."""
+        return self.excursion.timing.window if self.excursion.timing else None
 
     @cached_property
     def _table(self) -> AliasTable:

@@ -14,6 +14,7 @@ from bluemoon.clocks.clockwork import ClockCode, Clockwork
 from bluemoon.clocks.moments import FAR, LATEST, TOO_FAR
 from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.compiler.faults import raise_fault
+from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.machine import MachineCode
 from bluemoon.compiler.probe import probe_for, run_probe
 from bluemoon.compiler.routine import Routine
@@ -25,9 +26,11 @@ from bluemoon.estimation.context import Context
 from bluemoon.estimation.forecast import Forecast, Unscouted
 from bluemoon.estimation.timing import corrected
 from bluemoon.model.breaches import Moment
+from bluemoon.model.checked import CheckedModel
 from bluemoon.model.derived import joined, operation
 from bluemoon.model.expressions import Expression, Literal, Operation, literal, walk
 from bluemoon.model.faults import Fault
+from bluemoon.model.quantities import Window
 from bluemoon.monitor import Monitor
 from bluemoon.scouting.features import Features
 from bluemoon.scouting.sketch import Sketch
@@ -83,11 +86,23 @@ class ModelProblem:
     steps_per_run: float = 0.0  # if it is known that runs are long
     leg: tuple[ModelProblem, np.ndarray] | None = None
 
+    @property
+    def model(self) -> CheckedModel:
+        return self.function.model
+
+    @property
+    def layout(self) -> Layout:
+        return self.function.layout
+
+    @property
+    def window(self) -> Window | None:
+        return self.rules.window
+
     def simulator(self, strategy: str, context: Context) -> ModelSimulator:
         return self.compiled
 
     def holds_at_start(self, formula: Expression) -> bool:
-        return bool(evaluate_in_state(formula, self.function.layout, self.origin))
+        return bool(evaluate_in_state(formula, self.layout, self.origin))
 
     def recast(self, **changes: Any) -> ModelProblem:
         """A problem with the same runs and gains, and so the same sketch."""
@@ -203,11 +218,11 @@ class ModelProblem:
         if count not in self._memo.probes:
             (level, others, fewer), values = self.features, [literal(0, self.importance.place), *self.expressions[1:]]
             features = [level, *(others if count == len(others) else fewer or [])]
-            self._memo.probes[count] = probe_for(values, self._validity(values), self.function.layout, features)
+            self._memo.probes[count] = probe_for(values, self._validity(values), self.layout, features)
         return self._memo.probes[count]
 
     def _validity(self, expressions: list[Expression]) -> Expression:
-        (importance, _, *gains), box = expressions, [(v.low, v.high) for v in self.function.layout.variables]
+        (importance, _, *gains), box = expressions, [(v.low, v.high) for v in self.layout.variables]
         tests = [
             operation("&", operation(">=", gain, 0), operation("<", gain, math.inf))
             for gain in gains
@@ -220,7 +235,7 @@ class ModelProblem:
 
     @cached_property
     def compiled(self) -> ModelSimulator:
-        layout, importance = self.function.layout, self.importance
+        layout, importance = self.layout, self.importance
         _, top = span_over(importance, [(variable.low, variable.high) for variable in layout.variables])
         expressions = self.expressions
         probe = probe_for(expressions, valid := self._validity(expressions), layout)
@@ -242,14 +257,14 @@ class ModelProblem:
 
     def explain(self, failure: WalkFailed) -> NoReturn:
         """Raise the error behind a fault. That a run is absorbed or too long is for the plan to judge."""
-        layout, state = self.function.layout, failure.state
+        layout, state = self.layout, failure.state
         if isinstance(self.function, Clockwork) and failure.fault in (Fault.COMMAND, Fault.ENDLESS):
             moment = Moment(self.function.original, layout.numbers(state))
             moment.require_determinism()
             if failure.fault is Fault.ENDLESS:
                 raise moment.endless()
         if failure.fault is Fault.COMMAND:
-            raise_fault(self.function.model, layout, state)
+            raise_fault(self.model, layout, state)
         if failure.fault is Fault.NO_ROOM:
             raise LimitError(f"the state {layout.describe(state)} has too many successors to simulate without a chain")
         if failure.fault is Fault.FORMULA:

@@ -18,19 +18,7 @@ from bluemoon.compiler.calls import as_double
 from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.setup import Sampling
-from bluemoon.explanation.paths import (
-    ARRIVED,
-    ENTERED,
-    AnyProblem,
-    Paths,
-    Unexplainable,
-    all_of,
-    entries_of,
-    layout_of,
-    model_of,
-    starts_of,
-    window_of,
-)
+from bluemoon.explanation.paths import ARRIVED, ENTERED, AnyProblem, Paths, Unexplainable, all_of, entries_of, starts_of
 from bluemoon.jit import kernel
 from bluemoon.randomness import STRIDE, scramble, stream, uniform
 from bluemoon.simulation.limited import LimitedSimulator
@@ -209,12 +197,12 @@ class _Drawer:
         if not self._is_weighted:
             trials[starts[:-1]] = self._simulator.start
         entries = entries_of(self._problem, trials, self._is_weighted)
-        paths = Paths(entries, layout_of(self._problem).words, starts, totals[chosen])
+        paths = Paths(entries, self._problem.layout.words, starts, totals[chosen])
         return self._ended(paths, gain, chances[:, 1]), totals[chosen] / chances[:, 0]
 
     def _ended(self, paths: Paths, gain: Gain, chances: np.ndarray) -> Paths:
         """Let each path end at the moment of its gain, where the kernel's last record lies before or after that."""
-        window, lasts, times = window_of(self._problem), paths.lasts, paths.times
+        window, lasts, times = self._problem.window, paths.lasts, paths.times
         if isinstance(self._problem, ChainProblem) and not window:  # a stay there gains on arrival
             arrivals = (paths.states[lasts] != paths.states[lasts - 1]).any(axis=1) & gain.in_time
             entries = np.insert(paths.entries, lasts[arrivals], paths.entries[lasts[arrivals]], axis=0)
@@ -228,6 +216,6 @@ class _Drawer:
         moments = entered + (1 - chances) * (left - entered) if gain.in_time else entered
         changed = lasts[stayed | gain.in_time]
         paths.entries[changed] = paths.entries[changed - 1]
-        is_discrete = model_of(self._problem).kind == "dtmc"
+        is_discrete = self._problem.model.kind == "dtmc"
         times[changed, ARRIVED] = (np.floor(moments) if is_discrete else moments)[stayed | gain.in_time]
         return paths

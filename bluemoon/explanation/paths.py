@@ -9,12 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from bluemoon.clocks.clockwork import Clockwork
-from bluemoon.compiler.layout import Layout
-from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.model_problem import ModelProblem
-from bluemoon.model.checked import CheckedModel
-from bluemoon.model.quantities import Window
 from bluemoon.simulation import model_walker, weighted
 
 AnyProblem = ChainProblem | ModelProblem
@@ -92,26 +88,6 @@ def all_of(several: Sequence[Paths]) -> Paths:
     return Paths(entries, several[0].words, starts_of(np.concatenate([p.lengths for p in several])), weights)
 
 
-def layout_of(problem: AnyProblem) -> Layout:
-    return problem.excursion.chain.layout if isinstance(problem, ChainProblem) else problem.function.layout
-
-
-def model_of(problem: AnyProblem) -> CheckedModel:
-    return problem.excursion.chain.model if isinstance(problem, ChainProblem) else problem.function.model
-
-
-def function_of(problem: AnyProblem) -> SuccessorFunction | Clockwork | None:
-    """None for a chain that was not built from commands."""
-    return problem.excursion.chain.successors if isinstance(problem, ChainProblem) else problem.function
-
-
-def window_of(problem: AnyProblem) -> Window | None:
-    """None unless its runs are timed."""
-    if isinstance(problem, ChainProblem):
-        return problem.excursion.timing.window if problem.excursion.timing else None
-    return Window(problem.rules.clock.opens, problem.rules.clock.closes) if problem.rules.timed else None
-
-
 def entries_of(problem: AnyProblem, trials: np.ndarray, are_weighted: bool) -> np.ndarray:
     """`trials` are those of RESTART or of weighted sampling, in the order of their paths."""
     if isinstance(problem, ChainProblem):
@@ -119,7 +95,7 @@ def entries_of(problem: AnyProblem, trials: np.ndarray, are_weighted: bool) -> n
         numbers = np.where(trials[:, 0] < excursion.chain.size, trials[:, 0], excursion.origin)
         times = trials[:, 1 + weighted.TIME * are_weighted] if excursion.timing else np.zeros(len(trials), np.int64)
         return np.column_stack([excursion.chain.packed.take(numbers, axis=0), times, times])
-    words = problem.function.layout.words
+    words = problem.layout.words
     if not isinstance(problem.function, Clockwork):
         time = words + (weighted.TIME if are_weighted else model_walker.TIME)
         return trials.take([*range(words), time, time], axis=1)

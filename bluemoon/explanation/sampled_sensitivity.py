@@ -15,7 +15,7 @@ from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.explanation.clock_scores import ClockSlopes
-from bluemoon.explanation.paths import Paths, function_of, layout_of, model_of, window_of
+from bluemoon.explanation.paths import Paths
 from bluemoon.explanation.rate_scores import RateSlopes, Scores, gain_scores, gain_slopes, path_scores
 from bluemoon.explanation.terms import Term
 from bluemoon.model.dependence import Differentiator, Knob, Slopes
@@ -51,7 +51,7 @@ class Scorer:
                 self.unknown |= dict.fromkeys({*slopes, *other}, _ABRUPT)
 
     def scores(self, term: Term) -> list[Scores]:
-        function, window, found = function_of(term.problem), window_of(term.problem), list[Scores]()
+        function, window, found = term.problem.function, term.problem.window, list[Scores]()
         assert function
         if window and isinstance(term.problem, ChainProblem) and self._sliced:
             function, term = self._sliced, term._replace(paths=_without_frozen(term.paths, self._sliced.layout))
@@ -72,9 +72,9 @@ class Scorer:
             found += [rates, Scores(self._speed_knobs(window), speeds if self._is_asked(window) else 0 * speeds)]
             self.unknown |= dict.fromkeys(slopes.unbalanced, UNBALANCED)
         if formula := term.formula:
-            layout = layout_of(term.problem)
+            layout = term.problem.layout
             if formula not in self._gains:
-                self._gains[formula] = gain_slopes(formula, model_of(term.problem), layout, self._differentiator)
+                self._gains[formula] = gain_slopes(formula, term.problem.model, layout, self._differentiator)
             found.append(gain_scores(formula, self._gains[formula], layout, term.paths, self._monitor))
         endless = (
             knob

@@ -15,7 +15,7 @@ from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.estimation.plain_runs import runs_on_chain, runs_on_model
 from bluemoon.explanation.changes import Test
-from bluemoon.explanation.paths import ENTERED, AnyProblem, Paths, Unexplainable, entries_of, layout_of, starts_of
+from bluemoon.explanation.paths import ENTERED, AnyProblem, Paths, Unexplainable, entries_of, starts_of
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.derived import over_variables
 from bluemoon.model.expressions import Expression, literal, negation
@@ -67,7 +67,7 @@ class Scene:
                 runs_on_chain(self.chain, int(origins[0]), self.horizon),
                 self.chain.packed[origins[0]],
             )
-        self.layout = layout_of(self._runs)
+        self.layout = self._runs.layout
         self._goal = goal_of(quantity, question.place)
         self._goal = negation(self._goal) if flipped and not isinstance(quantity, Until) else self._goal
         self._safe = quantity.safe if isinstance(quantity, Until) else literal(True, question.place)

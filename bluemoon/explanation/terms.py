@@ -11,7 +11,7 @@ from bluemoon.estimation.context import Context
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.estimation.setup import Sampling
 from bluemoon.explanation.drawing import Effort, Gain, draw_paths, work_of
-from bluemoon.explanation.paths import AnyProblem, Paths, Unexplainable, function_of, layout_of, model_of
+from bluemoon.explanation.paths import AnyProblem, Paths, Unexplainable
 from bluemoon.model.derived import reward_rate, state_reward
 from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import RewardAt
@@ -69,9 +69,9 @@ def _sampled(sampling: Sampling, elasticity: float, paths: int, key: object, con
     assert isinstance(problem, ChainProblem | ModelProblem)
     gained = [_gained(problem, position) for position in range(len(factors))]
     gains = [Gain(columns, in_time) for (columns, _), (in_time, _) in zip(factors, gained, strict=True)]
-    function, work = function_of(problem), work_of(sampling, context) / 2
+    function, work = problem.function, work_of(sampling, context) / 2
     updates = sum(len(c.updates) for way in function.model.synchronisations for c in way.commands) if function else 0
-    cost = _WORK_PER_ENTRY + layout_of(problem).words + _WORK_PER_UPDATE * updates
+    cost = _WORK_PER_ENTRY + problem.layout.words + _WORK_PER_UPDATE * updates
     entries = max(work / len(gains), _LEAST_WORK / len(context.samplings)) / cost
     effort = Effort(paths, entries)
     for (_, exponent), (in_time, formula), drawn in zip(
@@ -91,9 +91,9 @@ def _gained(problem: AnyProblem, column: int) -> tuple[bool, Expression | None]:
 
 
 def _formula(earning: Earning, problem: ChainProblem) -> Expression | None:
-    if not (reward := earning.reward) or not reward.rewards.items or not function_of(problem):
+    if not (reward := earning.reward) or not reward.rewards.items or not problem.function:
         return None
     place = reward.rewards.items[0].place
     if isinstance(reward, RewardAt):
         return state_reward(reward.rewards, place)
-    return reward_rate(reward.rewards, model_of(problem), place)
+    return reward_rate(reward.rewards, problem.model, place)

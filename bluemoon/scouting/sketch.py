@@ -112,8 +112,7 @@ def sketch_from(
 ) -> Sketch:
     """This gives the survey's cells their nodes. All scouting so far took `steps`."""
     lumps = lumped(survey.surveyor(), report, monitor)
-    rules, count = survey.rules, lumps.rates.shape[1]
-    window = Window(rules.clock.opens, rules.clock.closes) if rules.timed else None
+    rules, window, count = survey.rules, survey.rules.window, lumps.rates.shape[1]
     faulty, stuck = np.isnan(lumps.leaving), (lumps.leaving == 0) & ~lumps.ends & (not window)
     leaving = np.where(faulty | stuck | lumps.ends, 1.0, lumps.leaving)
     horizon = (window.end if window.end < math.inf else window.start) if window else math.inf

@@ -39,6 +39,11 @@ class Rules(NamedTuple):
     may_be_cut: bool
     one_step: bool
 
+    @property
+    def window(self) -> Window | None:
+        """None unless runs are timed."""
+        return Window(self.clock.opens, self.clock.closes) if self.timed else None
+
 
 def rules_for(model: CheckedModel, window: Window | None = None) -> Rules:
     times = window or Window()

@@ -59,10 +59,10 @@ def check_jani(file: JaniFile, given: Mapping[str, object]) -> CheckedModel:
         for position, (name, initial) in declared.transients.items():
             if initial.type is not Type.BOOL:
                 value = Reading(initial.place, initial.type, (), position)
-                name = _without("reward_", name, names)
+                name = _without_prefix("reward_", name, names)
                 rewards.append(reward_structure(network, name, value, usual_accumulation(declared.kind)))
             elif name not in BUILT_IN_LABELS:
-                labels[name] = labels[_without("label_", name, names)] = names[name]
+                labels[name] = labels[_without_prefix("label_", name, names)] = names[name]
         writers = defaultdict(set)
         for edge in (edge for way in network.ways for part in way.parts for edge in part):
             for write in edge.writes:
@@ -103,16 +103,17 @@ def reward_structure(network: Network, name: str | None, value: Expression, when
     return RewardStructure(name, (*items, *(network.step_rewards(value) if "steps" in when else ())))
 
 
-def _without(prefix: str, name: str, names: Mapping[str, Expression]) -> str:
-    """Converters put a prefix before a label or a reward whose name a variable has too."""
+def _without_prefix(prefix: str, name: str, names: Mapping[str, Expression]) -> str:
+    """Converters put a prefix before a label or a reward whose name a variable has too.
+
+    It stays if the plain name is that of another label, for a label, or of another reward, for a reward.
+    """
     plain = name.removeprefix(prefix)
-    return plain if plain and plain not in BUILT_IN_LABELS and not _has_like(names, plain, name) else name
-
-
-def _has_like(names: Mapping[str, Expression], plain: str, name: str) -> bool:
-    other = names.get(plain)
-    is_alike = other is not None and (other.type is Type.BOOL) == (names[name].type is Type.BOOL)
-    return is_alike and not isinstance(other, Reading | Literal)
+    if not plain or plain in BUILT_IN_LABELS:
+        return name
+    if plain not in names or isinstance(names[plain], Reading | Literal):  # a stored variable or a constant is no rival
+        return plain
+    return name if (names[plain].type is Type.BOOL) == (names[name].type is Type.BOOL) else plain
 
 
 def _locations(declared: Declarations) -> Iterator[tuple[str, Expression]]:

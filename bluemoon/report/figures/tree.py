@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.estimation.setup import Posed, Sampling, Setup
-from bluemoon.explanation.paths import entries_of, layout_of
+from bluemoon.explanation.paths import entries_of
 from bluemoon.findings import Finding
 from bluemoon.model.checked import HIDDEN
 from bluemoon.report.explanation import change_of
@@ -127,7 +127,7 @@ def _weighted_tree(sampling: Sampling, seed: int | None, sheet: Sheet) -> Captio
 def _label_spine(axes: Axes, tree: _Tree, points: np.ndarray, problem: Posed) -> None:
     """With what each step changes."""
     assert isinstance(problem, ChainProblem | ModelProblem)
-    layout, spine = layout_of(problem), tree.spine[::-1]
+    layout, spine = problem.layout, tree.spine[::-1]
     rows = layout.unpack(entries_of(problem, tree.traced.trials[spine], True)).tolist()
     states = [
         {v.name: v.typed(n) for v, n in zip(layout.variables, row, strict=True) if v.module != HIDDEN} for row in rows
