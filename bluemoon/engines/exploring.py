@@ -22,6 +22,7 @@ from bluemoon.guided.guidance import guidance_for
 from bluemoon.guided.region import Region
 from bluemoon.guided.rewards import Earned, ceiling_of, earned_within
 from bluemoon.guided.rounds import Ending, Exploration
+from bluemoon.guided.truncation import Truncation
 from bluemoon.model.checked import CheckedModel, valuation_of
 from bluemoon.model.derived import over_variables, reward_rate, state_reward
 from bluemoon.model.expressions import Expression, Literal, Measure, literal, walk
@@ -69,7 +70,7 @@ def solve(
         ends = max(latest.interval.low, math.ulp(0.0) if latest.kept else 0.0), latest.interval.high
         return requirement.verdict(ends) if requirement else None
 
-    def enough(latest: Round) -> bool:
+    def enough(latest: Round, cut: Truncation) -> bool:
         if latest.agrees(steering.guided_tolerance) or verdict(latest) is not None:
             return True
         is_long = _is_long(latest)
@@ -129,9 +130,9 @@ def _reward(
         change = earned[latest].value - earned[earlier[-1]].value if earlier else math.inf
         return 0 <= abs(change) < tolerance * earned[latest].value and latest.lost <= tolerance * SCALE
 
-    def enough(latest: Round) -> bool:
+    def enough(latest: Round, cut: Truncation) -> bool:
         arguments = rate, ceiling, reward.time, cumulative, tolerance / MARGIN, monitor
-        earned[latest] = earned_within(exploration.region, latest, *arguments)
+        earned[latest] = earned_within(exploration.region, cut, latest, *arguments)
         if is_decided(earned[latest].interval) or (briefly and _is_long(latest)):
             return True
         return ceiling == math.inf and steering.delta is None and _is_deep(latest, tolerance) and has_settled()
@@ -200,7 +201,7 @@ def distribution(
         chosen = (masses > 0) & (latest.lost <= (tolerance - 2 * latest.error) * masses)
         return chosen if masses[~chosen].sum() + latest.lost <= tolerance * SCALE else None
 
-    def enough(latest: Round) -> bool:
+    def enough(latest: Round, cut: Truncation) -> bool:
         is_deep = steering.delta is None and _is_deep(latest, tolerance)
         return (not latest.lost or is_deep) and accurate(latest) is not None
 

@@ -11,6 +11,7 @@ from bluemoon.errors import ModelError
 from bluemoon.guided.bounds import Round
 from bluemoon.guided.code import FATES
 from bluemoon.guided.region import Region
+from bluemoon.guided.truncation import Truncation
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.expressions import INT_MAX, INT_MIN, Expression
 from bluemoon.monitor import Monitor
@@ -39,6 +40,7 @@ def ceiling_of(rate: Expression, model: CheckedModel) -> float:
 
 def earned_within(
     region: Region,
+    cut: Truncation,
     latest: Round,
     rate: Expression,
     ceiling: float,
@@ -48,7 +50,7 @@ def earned_within(
     monitor: Monitor,
 ) -> Earned:
     """A run that leaves the region earns nothing more for the lower bound, and the `ceiling` for the upper one."""
-    rates, cut = Evaluator(rate, region.layout)(region.states), region.truncation(by_guide=False)
+    rates = Evaluator(rate, region.layout)(region.states)
     for state in np.flatnonzero(~((rates >= 0) & (rates < math.inf)))[:1]:
         where = region.layout.describe(region.states[state])
         raise ModelError(f"the reward {rates[state]:g} is negative or not finite in the state {where}", rate.place)

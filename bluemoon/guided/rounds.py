@@ -68,7 +68,7 @@ class Exploration:
         self._scouts = delta is None and not isinstance(path.goal, Literal)  # a distribution has no goal
         self._threshold, self._stride = 1.0, _FIRST_STRIDE if delta is None else 0.1
 
-    def run(self, enough: Callable[[Round], bool]) -> Ending:
+    def run(self, enough: Callable[[Round, Truncation], bool]) -> Ending:
         try:
             with self._monitor.stage("build"):
                 while not (ending := self._round(enough)):
@@ -83,7 +83,7 @@ class Exploration:
             return Ending.LIMIT
         return ending
 
-    def _round(self, enough: Callable[[Round], bool]) -> Ending | None:
+    def _round(self, enough: Callable[[Round, Truncation], bool]) -> Ending | None:
         region, window, size = self.region, self._path.window, len(self.region)
         is_dear = size > _LARGEST_UNSCOUTED or (self.rounds and self.rounds[-1].work > _HEAVY / 10)
         if is_dear and self._scouts and not region.prospects:
@@ -107,7 +107,7 @@ class Exploration:
         self.rounds.append(latest)
         bounds = f"bounds {list(latest.interval)}" + f", {promised / SCALE:.2g} more in prospect" * bool(promised)
         self._monitor.note(f"round {len(self.rounds)}: {size:,} states, {bounds}")
-        if ending := Ending.ENOUGH if enough(latest) else self._reason_to_stop():
+        if ending := Ending.ENOUGH if enough(latest, cut) else self._reason_to_stop():
             return ending
         each = _bytes_per_state(window, cut.matrix.nnz / size, region.layout.words)
         most = min(max(size, _LEAST_GROWTH), int(self._memory / each) - size)
