@@ -169,4 +169,18 @@ class Monitor:
         return left
 
 
+class Aside(Monitor):
+    """For work on another thread. It only passes its ticks on, and keeps its notes for whoever uses that work."""
+
+    def __init__(self, tick: Callable[[], None], jobs: int) -> None:
+        super().__init__(jobs=jobs)
+        self._pass_on, self.notes = tick, list[str]()
+
+    def tick(self, detail: str = "", fraction: float | None = None) -> None:
+        self._pass_on()
+
+    def note(self, message: str) -> None:
+        self.notes.append(message)
+
+
 COMPILING = _Compiling()

@@ -25,7 +25,7 @@ from bluemoon.simulation.model_walker import COMMON_RATE, RARE_RATE, STOP, WORTH
 from bluemoon.simulation.survey import EXACT, Cells, Survey
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Sketch:
     """The arrays hold each node's mean. Without a deadline, the gains are those of one stay in it.
 
@@ -45,7 +45,7 @@ class Sketch:
     top_rates: tuple[float, float]
     longest_stay: float
     moves_per_step: float
-    steps: int
+    steps: int = 0  # of all the scouting that led to it
     tables: dict[int, GainTable] = field(default_factory=dict, init=False)  # those made so far, by column
 
     @property
@@ -107,10 +107,8 @@ class Sketch:
         return {}
 
 
-def sketch_from(
-    function: SuccessorFunction | Clockwork, survey: Survey, report: Report, steps: int, monitor: Monitor
-) -> Sketch:
-    """This gives the survey's cells their nodes. All scouting so far took `steps`."""
+def sketch_from(function: SuccessorFunction | Clockwork, survey: Survey, report: Report, monitor: Monitor) -> Sketch:
+    """This gives the survey's cells their nodes."""
     lumps = lumped(survey.surveyor(), report, monitor)
     rules, window, count = survey.rules, survey.rules.window, lumps.rates.shape[1]
     faulty, stuck = np.isnan(lumps.leaving), (lumps.leaving == 0) & ~lumps.ends & (not window)
@@ -156,5 +154,4 @@ def sketch_from(
         (float(rare.max()), float(common.max())),
         max(1 / lumps.slowest, LONGEST_STAY / float(leaving.max() or 1)),
         report.moves / report.steps,
-        steps,
     )

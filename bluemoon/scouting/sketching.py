@@ -1,10 +1,12 @@
 """Sending the scout out with ever coarser cells until they are few enough, and then as far as anything could matter."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from bluemoon.background import Tick, in_order
 from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.compiler.routine import OPERATIONS_PER_CHAIN_STEP, Routine
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.monitor import Monitor
+from bluemoon.monitor import Aside, Monitor
 from bluemoon.scouting.scout import Orders, Report, scout
 from bluemoon.scouting.sketch import Sketch, sketch_from
 from bluemoon.simulation.model_walker import Rules
@@ -43,6 +45,15 @@ class TooManyCells(Exception):
     """Fewer features would serve better than coarser numbers."""
 
 
+class _Attempt(NamedTuple):
+    """Scouting with one fineness of cells. It has no sketch if they were too many."""
+
+    steps: int
+    sketch: Sketch | None = None
+    excess: float = 0.0
+    notes: Sequence[str] = ()
+
+
 @dataclass
 class Sketcher:
     """`probe` gives a walker's five values, the level and so many `features`. It may give up if there are `fewer`."""
@@ -62,37 +73,65 @@ class Sketcher:
 
     def sketch(self, exact: bool = True) -> Sketch:
         """Without `exact`, the nodes are cells even if the states are few."""
-        survey, report = self._counted(self._sent(EXACT, 0, _MOST_CELLS, 0.0, 0.0, self._tick))
+        sketch = self._wide_enough(exact)
+        sketch.steps = self._steps
+        return sketch
+
+    def _wide_enough(self, exact: bool) -> Sketch:
+        survey, report = self._sent(EXACT, 0, _MOST_CELLS, 0.0, 0.0, self._tick)
         self._usual, self._step_cost = _usual_features(survey, report), self._move_cost * report.moves / report.steps
+        self._steps += report.steps
         may_do = exact and report.unvisited <= _HARMLESS * _LEAST_TIMED_SHARE  # spares drawing a hopeless one
-        if may_do and (sketch := self._drawn(survey, report)).frontier_share(self.monitor) <= _HARMLESS:
+        if may_do and (sketch := self._drawn(survey, report, self.monitor)).frontier_share(self.monitor) <= _HARMLESS:
             return sketch
         share = _LEAST_TIMED_SHARE if self.rules.clock.closes < math.inf else _LEAST_SHARE
         while True:
-            survey, report = self._finest(share)
-            sketch = self._drawn(survey, report)
-            if not (report.finished and share) or (excess := sketch.frontier_share(self.monitor)) <= _HARMLESS:
+            sketch, excess = self._finest(share)
+            if excess <= _HARMLESS:
                 return sketch
             # The scout knows no deadline and cuts long stays short, so it can misjudge what is negligible.
             share *= min(max(_HARMLESS**2 / excess, share**2), share**0.5)
 
-    def _finest(self, share: float) -> tuple[Survey, Report]:
-        """The finest cells that are few enough, with as many visits as are cheap."""
-        finenesses = list(self._finenesses())
-        tries = (partial(self._sent, *fineness, _LEAST_VISITS, share) for fineness in finenesses)
-        # The next coarser try begins at once on a second thread, which changes no result.
-        with closing(in_order(tries, self._tick, min(self.monitor.jobs, 2), ahead=2)) as outcomes:
-            for (resolution, joint, room), outcome in zip(finenesses, outcomes, strict=True):  # noqa: B007
-                survey, report = self._counted(outcome)
-                if report.finished:
-                    break
-                if self.fewer and not joint:
-                    raise TooManyCells
+    def _finest(self, share: float) -> tuple[Sketch, float]:
+        """The sketch with the finest cells that are few enough, and the share of its frontier if that can shrink."""
+        finenesses, sufficient = list(self._finenesses()), list[int]()
+
+        def attempt(number: int, tick: Tick) -> _Attempt:
+            def tick_while_needed() -> None:
+                if any(other < number for other in sufficient):
+                    raise CancelledError
+                tick()
+
+            resolution, joint, room = finenesses[number]
+            survey, report = self._sent(resolution, joint, room, _LEAST_VISITS, share, tick_while_needed)
+            if not report.finished and self.fewer and not joint:
+                raise TooManyCells
+            if not report.finished and number + 1 < len(finenesses):
+                return _Attempt(report.steps)
+            sufficient.append(number)
+            return self._completed(survey, report, room, share, tick_while_needed)
+
+        # The next coarser attempt begins at once on a second thread. It counts only if it is needed, so the threads
+        # change no result.
+        attempts = (partial(attempt, number) for number in range(len(finenesses)))
+        with closing(in_order(attempts, self._tick, min(self.monitor.jobs, 2), ahead=2)) as outcomes:
+            while not (outcome := next(outcomes)).sketch:
+                self._steps += outcome.steps
+        self._steps += outcome.steps
+        for note in outcome.notes:
+            self.monitor.note(note)
+        return outcome.sketch, outcome.excess
+
+    def _completed(self, survey: Survey, report: Report, room: int, share: float, tick: Tick) -> _Attempt:
+        """Scout the same cells again if more visits are cheap, and draw the sketch."""
+        steps, aside = report.steps, Aside(tick, self.monitor.jobs)
         visits = min(_LEAST_VISITS * _EFFORT / self._move_cost / report.moves, _MOST_VISITS)
         if report.finished and visits > 2 * _LEAST_VISITS:
-            better = self._counted(self._sent(resolution, joint, 2 * room, visits, share, self._tick))
-            return better if better[1].finished else (survey, report)
-        return survey, report
+            better = self._sent(survey.cells.resolution, survey.cells.joint, 2 * room, visits, share, tick)
+            steps += better[1].steps
+            survey, report = better if better[1].finished else (survey, report)
+        sketch = self._drawn(survey, report, aside)
+        return _Attempt(steps, sketch, sketch.frontier_share(aside) if report.finished and share else 0.0, aside.notes)
 
     def _finenesses(self) -> Iterator[tuple[int, int, int]]:
         joint, affordable = len(self._usual), _EFFORT / self._step_cost / 2
@@ -100,11 +139,6 @@ class Sketcher:
             yield _RESOLUTIONS[0], joint, int(min(max(affordable, _LEAST_ROOM), _MOST_CELLS))
             joint //= 2
         yield from ((resolution, 0, _MOST_CELLS) for resolution in _RESOLUTIONS)
-
-    def _counted(self, outcome: tuple[Survey, Report]) -> tuple[Survey, Report]:
-        """A try that was begun ahead and not needed is not counted, or the steps would depend on the threads."""
-        self._steps += outcome[1].steps
-        return outcome
 
     def _sent(
         self, resolution: int, joint: int, room: int, visits: float, share: float, tick: Tick
@@ -118,10 +152,10 @@ class Sketcher:
     def _tick(self) -> None:
         self.monitor.tick("scouting")
 
-    def _drawn(self, survey: Survey, report: Report) -> Sketch:
-        sketch, cells = sketch_from(self.function, survey, report, self._steps, self.monitor), survey.cells
+    def _drawn(self, survey: Survey, report: Report, monitor: Monitor) -> Sketch:
+        sketch, cells = sketch_from(self.function, survey, report, monitor), survey.cells
         kind = "states" if cells.resolution == EXACT else f"cells ({cells.joint} of {len(cells.usual)} features joint)"
-        self.monitor.note(f"sketch: {sketch.chain.size:,} {kind}, from {report.steps:,} steps")
+        monitor.note(f"sketch: {sketch.chain.size:,} {kind}, from {report.steps:,} steps")
         return sketch
 
 
