@@ -47,7 +47,7 @@ def may_be_infinite(model: CheckedModel) -> str:
 def is_surely_infinite(model: CheckedModel) -> bool:
     """Whether one update, such as an arrival, can be repeated from the initial state for as long as an int lasts."""
     alone = (command for way in model.synchronisations if len(way.parts) == 1 for command in way.commands)
-    return not model.initial and any(
+    return model.initial is None and any(
         _repeats(model, command, update) for command in alone for update in command.updates
     )
 

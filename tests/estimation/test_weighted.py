@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from fractions import Fraction
 
 import pytest
@@ -202,3 +203,21 @@ def test_an_estimate_that_needs_few_samples_can_still_be_plotted(engine):
     result = repairable(1e-9).estimate('S=? [ "down" ]', engine=engine, seed=1, jobs=1)
     assert result.method == "weighted"
     assert result.figure("convergence").axes[0].lines
+
+
+def test_neither_threads_nor_an_interrupt_change_a_sketch_that_takes_several_attempts(monkeypatch):
+    def interrupt(progress):
+        if progress.detail == "scouting" and next(reports) == 10:  # by when the attempts have begun
+            raise KeyboardInterrupt
+
+    query, options = "P=? [ F<=5 q0=12 ]", {"engine": "onthefly", "seed": 1}
+    alone, model = queues_in_series(5, 12, "").estimate(query, jobs=1, **options), queues_in_series(5, 12, "")
+    joint, features = re.search(r"\((\d+) of (\d+) features joint", " ".join(alone.details.log)).groups()
+    assert int(joint) < int(features) // 2
+    with monkeypatch.context() as patch:
+        patch.setattr("bluemoon.monitor._SECONDS_BETWEEN_REPORTS", -1)
+        patch.setattr("bluemoon.background._SECONDS_BETWEEN_TICKS", 0)
+        reports = itertools.count()
+        stopped = model.estimate(query, jobs=2, progress=interrupt, **options)
+    assert (stopped.status, stopped.value) == ("stopped", None)
+    assert model.estimate(query, jobs=2, **options) == alone
