@@ -82,6 +82,19 @@ def test_a_weighted_tree_names_its_steps():
     assert {"broken=3", "lost=4"} & set(words_in(result.figure("tree")))
 
 
+def test_the_map_of_a_system_of_parts_darkens_with_each_failure(cli):
+    part = "module m1 f1 : bool; [] !f1 -> 1e-6 : (f1'=true); [] f1 -> 1 : (f1'=false); endmodule\n"
+    copies = "".join(f"module m{n} = m1 [f1=f{n}] endmodule\n" for n in range(2, 7))
+    Path("parts.prism").write_text("ctmc\n" + part + copies)
+    query = f"P=? [ F<=1000 {'+'.join(f'(f{n}?1:0)' for n in range(1, 7))}>=3 ]"
+    result = bluemoon.load("parts.prism").estimate(query, method="weighted", seed=1)
+    (neither, first), (second, both) = result.figure("chain").axes[0].collections[0].get_array()
+    assert neither < min(first, second) <= max(first, second) < both
+    cli("parts.prism", "-pf", query, "--rarevent", "tr", "auto", "--seed", "1", "--report", "r.html")
+    caption = re.search("Each cell shows[^<]*", Path("r.html").read_text())[0]
+    assert "splits" not in caption
+
+
 @pytest.mark.parametrize("chances", [(0.3, 0.32), (0.1, 0.2), (1e-3, 3e-3), (1e-60, 1e-3)])
 def test_a_log_axis_has_round_ticks(chances):
     path = bluemoon.examples()["five_states"]

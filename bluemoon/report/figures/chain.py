@@ -136,14 +136,20 @@ def _telling_variables(land: _Landscape) -> list[int]:
     )
 
 
+def _means(importance: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """NaN for an empty cell. The maximum would be flat for a system of parts, where every cell holds a goal."""
+    shape = rows.max() + 1, columns.max() + 1
+    cells, size = np.ravel_multi_index((rows, columns), shape), shape[0] * shape[1]
+    counts = np.bincount(cells, minlength=size)
+    return (np.bincount(cells, importance, size) / np.where(counts, counts, np.nan)).reshape(shape)
+
+
 def _map(land: _Landscape, sheet: Sheet) -> Caption:
     variables = _telling_variables(land)
     names = [land.chain.layout.variables[variable].name for variable in variables]
     (across, x_edges), (up, y_edges) = (_cells(land.chain, v, slice(None)) for v in (variables[0], variables[-1]))
     up = up if len(variables) == 2 else np.zeros_like(up)
-    grid = np.full((up.max() + 1, across.max() + 1), -np.inf)
-    np.maximum.at(grid, (up, across), land.importance)
-    grid[np.isinf(grid)] = np.nan
+    grid = _means(land.importance, up, across)
     stride = -(-len(land.thresholds) // _MOST_THRESHOLDS) or 1
     shown, label = land.thresholds[::stride], "thresholds" if stride == 1 else f"one threshold in {stride}"
     x, y = ((edges[1:] + edges[:-1]) / 2 for edges in (x_edges, y_edges))
@@ -152,7 +158,8 @@ def _map(land: _Landscape, sheet: Sheet) -> Caption:
         axes.plot(x, grid[0], color=BLUE, label="importance")
         axes.hlines(shown, x[0], x[-1], GREY, linewidths=0.7, label=label if len(shown) else None)
         _marks(axes, land, np.column_stack([x[across], grid[0, across]]), 70)
-        reading = f"Importance against {names[0]}. A trial splits at each grey line that it crosses upwards."
+        reading = f"Importance against {names[0]}."
+        splits = " A trial splits at each grey line that it crosses upwards."
     else:
         mesh = axes.pcolormesh(x_edges, y_edges, grid, cmap=_COLOURS, rasterized=True)
         sheet.figure.colorbar(mesh, ax=axes, label="importance")
@@ -167,13 +174,14 @@ def _map(land: _Landscape, sheet: Sheet) -> Caption:
         _marks(axes, marked, np.column_stack([x[across], y[up]]), min(900 / max(grid.shape), 70))
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
         reading = (
-            f"Each cell shows the highest importance among the states with these values of {names[0]} and {names[1]}."
-            " A trial splits when it crosses a line towards the darker side."
+            f"Each cell shows the mean importance of the states with these values of {names[0]} and {names[1]}."
+            " It has a star if any of them is a goal."
         )
+        splits = " The lines are thresholds: a trial splits when its importance rises through one."
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel=names[0], ylabel=names[1] if len(names) == 2 else "importance")
     sheet.legend()
-    return Caption("The chain", reading)
+    return Caption("The chain", reading + splits if len(shown) else reading)
 
 
 def _borders(levels: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -56,4 +56,4 @@ def draw(result: Finding, sheet: Sheet) -> Caption | None:
     else:
         reading += " Four times the steps halve its width."
     title = "The interval narrows" if result.converged else "The interval so far"
-    return Caption(title, reading + " The steps before it begins went into the pilots.")
+    return Caption(title, reading + " It begins after any pilots, once some samples have reached the goal.")
