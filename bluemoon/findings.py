@@ -37,8 +37,13 @@ class Details:
 
     @property
     def main(self) -> Sampling | None:
-        """The sampling that stands for the whole estimate: a weighted one, or else that with the most splitting."""
-        return min(self.samplings, key=lambda s: (not s.setup.weighted, s.setup.splitting.weights[-1]), default=None)
+        """The sampling that stands for the whole estimate: one of particles, a weighted one, or that which splits most."""
+
+        def rank(sampling: Sampling) -> tuple[bool, bool, float]:
+            setup = sampling.setup
+            return not setup.sampler.is_learnt, not setup.weighted, setup.splitting.weights[-1]
+
+        return min(self.samplings, key=rank, default=None)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"samplings": []}  # they hold the chain and machine code

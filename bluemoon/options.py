@@ -17,7 +17,7 @@ from bluemoon.errors import OptionError, suggestion
 from bluemoon.resources import available_cores
 
 CHAIN_STRATEGIES = ("bfs", "likely", "sweeps", "reverse", "optimal")
-STRATEGIES = ("auto", *CHAIN_STRATEGIES, "comp", "adhoc", "nosplit")
+STRATEGIES = ("auto", *CHAIN_STRATEGIES, "comp", "learnt", "adhoc", "nosplit")
 METHODS = ("auto", "restart", "effort", "weighted")
 ENGINES = ("auto", "explicit", "onthefly", "guided")
 # The first that applies is the main figure of some results.
@@ -81,6 +81,11 @@ class Settings:
         ]
         choices += [(key, getattr(self, key), None) for key in ("split", "ifun", "compose", "effort", "samples")]
         return ", ".join([self.strategy, *(f"{key}={value}" for key, value, usual in choices if value != usual)])
+
+    @property
+    def wants_particles(self) -> bool:
+        """A learnt importance function steers particles, unless the user says how to split."""
+        return self.strategy == "learnt" and self.method == "auto" and not self.shapes_splitting
 
     @property
     def leaves_method_open(self) -> bool:
@@ -209,7 +214,7 @@ def settings_of(
     if (compose is not None or post is not None) and settings.strategy != "comp":
         raise OptionError(f"compose and post belong to the strategy 'comp', not to '{settings.strategy}'")
     if settings.engine == "onthefly" and settings.strategy in CHAIN_STRATEGIES:
-        raise OptionError(f"the strategy '{strategy}' needs the chain; on the fly, use auto, comp, adhoc or nosplit")
+        raise OptionError(f"the strategy '{strategy}' needs the chain; on the fly, use auto, comp, learnt, adhoc or nosplit")
     if ifun is not None and settings.strategy != "adhoc":
         raise OptionError(f"ifun belongs to the strategy 'adhoc', not to '{settings.strategy}'")
     if settings.ci == "wilson" and settings.strategy != "nosplit":

@@ -217,7 +217,7 @@ class Model:
     ) -> Result | Repetitions:
         """Estimate a rare event by importance splitting or, where single transitions are unlikely, weighted sampling.
 
-        `query` is `P`, `S`, `R [F ...]` or `R [S]`, with `=?` or a threshold. Without one, the model's labels name it,
+        `query` is `P`, `S` or `R`, with `=?` or a threshold. Without one, the model's labels name it,
         as a transient or a steady-state query according to `rarevent` ("tr", the default, or "ss"). `precision` is the
         interval's full width: relative as "20%", absolute as a number. The same `seed` gives the same result, also on a
         Dask cluster: `scheduler` is its address or a `distributed.Client`.
@@ -300,7 +300,7 @@ class Model:
             simpathlen=simpathlen,
         )  # fmt: skip
         (self, checked), validation = self._hosted(query), Steering(options.tolerance_of(tolerance))
-        question = self._estimable(checked, ["tr", None], "one P or R operator, and no long-run one", quotients=False)
+        question = self._estimable(checked, ["tr"], "one P or R operator, and no long-run one", quotients=False)
         settings = replace(options.settings_of(strategy="nosplit", engine=engine, jobs=jobs), whole_runs=True)
         context = Context(settings, options.seed_of(seed), self._monitor(timeout, progress, settings.jobs))
         return result_of(
@@ -385,7 +385,7 @@ class Model:
     def _question(self, query: Property) -> Question | Expression:
         return question_of(complete_expression(query), self._checked)
 
-    def _estimable(self, query: Property, kinds: Sequence[str | None], wanted: str, quotients: bool = True) -> Question:
+    def _estimable(self, query: Property, kinds: Sequence[str], wanted: str, quotients: bool = True) -> Question:
         question = self._question(query)
         expression = question.expression if isinstance(question, Question) else question
         if (
@@ -397,4 +397,4 @@ class Model:
         return question
 
 
-_ESTIMABLE = {None: "P, S, R [F ...] and R [S]", "tr": "P and R [F ...]", "ss": "S and R [S]"}
+_ESTIMABLE = {None: "P, S and R", "tr": "P, R [F ...], R [C<=T] and R [I=T]", "ss": "S and R [S]"}

@@ -9,8 +9,8 @@ import numpy as np
 from bluemoon.randomness import stream
 from bluemoon.simulation.effort import fixed_effort
 from bluemoon.simulation.restart import MOST_SLOTS, Splitting, grow_trees
-from bluemoon.simulation.walker import Pause, Simulator, Walker
-from bluemoon.simulation.weighted import WeightedSimulator
+from bluemoon.simulation.tilted import TiltedSimulator
+from bluemoon.simulation.walker import Abandoned, Pause, Simulator, Walker
 from bluemoon.statistics.tally import Tally
 
 # Of the mean. Nearly every weighted tree gains a trifle, which says nothing of their evenness.
@@ -24,31 +24,37 @@ class Batch(NamedTuple):
     steps: int
 
 
-class Abandoned(Exception):
-    pass
-
-
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """Draws RESTART trees, weighted trees or, given an `effort`, fixed-effort estimates."""
+    """Draws RESTART trees, weighted trees, populations of particles or, given an `effort`, fixed-effort estimates."""
 
-    simulator: Simulator | WeightedSimulator
+    simulator: Simulator | TiltedSimulator
     splitting: Splitting
     effort: int | None = None
 
     @cached_property
     def _walker(self) -> Walker:
-        assert not isinstance(self.simulator, WeightedSimulator)
+        assert not isinstance(self.simulator, TiltedSimulator)
         return self.simulator.walker(self.splitting.thresholds)
 
     @property
     def weighted(self) -> bool:
-        return isinstance(self.simulator, WeightedSimulator)
+        return isinstance(self.simulator, TiltedSimulator)
+
+    @property
+    def method(self) -> str:
+        if isinstance(self.simulator, TiltedSimulator):
+            return self.simulator.method
+        return "effort" if self.effort else "restart"
+
+    @property
+    def is_learnt(self) -> bool:
+        return self.method == "particles"
 
     @property
     def step_cost(self) -> float:
         """In steps of RESTART on a chain."""
-        return self.simulator.step_cost if isinstance(self.simulator, WeightedSimulator) else self._walker.traits.cost
+        return self.simulator.step_cost if isinstance(self.simulator, TiltedSimulator) else self._walker.traits.cost
 
     def rounded(self, size: float) -> int:
         """A size of batch that fills all rows equally."""
@@ -66,8 +72,8 @@ class Sampler:
 
         simulator, splitting, effort = self.simulator, self.splitting, self.effort
         try:
-            if isinstance(simulator, WeightedSimulator):
-                gains = simulator.grow_trees(size, stream(key), pause)
+            if isinstance(simulator, TiltedSimulator):
+                gains = simulator.draw(size, key, pause)
             else:  # threads can share a walker unless it writes
                 walker = simulator.walker(splitting.thresholds) if len(self._walker.traits.fault) else self._walker
                 if effort:

@@ -42,7 +42,7 @@ else:
 T = TypeVar("T")
 _MOST_FACTORS = 15  # which fit on a wide line
 _LEAST_SECONDS_TO_READ = 1  # as much as a timeout may be overrun, so that a tiny one still gets to a result
-_KINDS = {"tr": "transient property (P or R [F ...])", "ss": "steady-state property (S or R [S])"}
+_KINDS = {"tr": "transient property (P, or R other than R [S])", "ss": "steady-state property (S or R [S])"}
 
 
 class Runner:

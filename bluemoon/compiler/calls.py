@@ -45,6 +45,16 @@ def beyond(context: Any, words: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def at_address(context: Any, address: Any) -> Any:
+    """A pointer to the words at an address, which whoever passed it must keep alive."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], _WORD.as_pointer())
+
+    return POINTER(types.int64), generate
+
+
+@intrinsic
 def call(context: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
     """Call a function of three 64-bit arguments that returns one. An array is passed as its address."""
 
@@ -95,15 +105,16 @@ def as_word(context: Any, number: Any) -> Any:
 
 
 @inlined
-def expand(address: int, discrete: bool, state: np.ndarray, rows: np.ndarray) -> int:
-    """Fill `rows` with the target, weight and action of each transition. Returns their number, NO_ROOM or FAULT."""
+def list_flips(address: int, discrete: bool, state: np.ndarray, rows: np.ndarray) -> int:
+    """Fill `rows` with the bits that each transition flips, its weight and its action.
+
+    Returns their number, NO_ROOM or FAULT.
+    """
     words = len(state)
     count = call(address, state, rows, len(rows))
     total = 0.0
     for row in range(count):
         total += as_double(rows[row, words])
-        for word in range(words):
-            rows[row, word] ^= state[word]
     if count == NO_ROOM:
         return NO_ROOM
     if not total < np.inf or (count and total == 0):
@@ -112,6 +123,16 @@ def expand(address: int, discrete: bool, state: np.ndarray, rows: np.ndarray) ->
         choices = np.rint(total)  # each choice adds 1 to the total
         for row in range(count):
             rows[row, words] = as_word(max(as_double(rows[row, words]) / choices, _LEAST_WEIGHT))
+    return count
+
+
+@inlined
+def expand(address: int, discrete: bool, state: np.ndarray, rows: np.ndarray) -> int:
+    """Fill `rows` with the target, weight and action of each transition. Returns their number, NO_ROOM or FAULT."""
+    count = list_flips(address, discrete, state, rows)
+    for row in range(count):
+        for word in range(len(state)):
+            rows[row, word] ^= state[word]
     return count
 
 

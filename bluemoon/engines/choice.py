@@ -15,7 +15,7 @@ from bluemoon.errors import MAY_ESTIMATE, PropertyError
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.problem import Problem
 from bluemoon.estimation.setup import Setup
-from bluemoon.estimation.tuning import PilotTooLong, tune_splitting, tune_weighted
+from bluemoon.estimation.tuning import PilotTooLong, tune_particles, tune_splitting, tune_weighted
 from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import Next, Probability, Reward
 from bluemoon.model.questions import Question
@@ -152,6 +152,8 @@ def engine_to_estimate(
 def method_to_sample(problem: Problem, context: Context) -> Setup:
     """The method `auto` is RESTART wherever that does well, and otherwise weighted sampling."""
     settings = context.settings
+    if settings.wants_particles and problem.can_learn:
+        return tune_particles(problem, context)
     forecast = problem.forecast(context) if settings.method == "weighted" or settings.leaves_method_open else None
     if settings.method == "weighted":
         if not forecast:

@@ -83,9 +83,20 @@ def _plan(backend: Backend, question: Question, engine: str, sample: Sample, con
 
 
 def blank(context: Context) -> Finding:
+    return Finding(method=_method_of(context), seed=context.seed)
+
+
+def _method_of(context: Context) -> str:
+    """The one that was used or, before there are samples, the one to expect."""
     settings = context.settings
-    method = "weighted" if context.has_weighted else "restart" if settings.method == "auto" else settings.method
-    return Finding(method="montecarlo" if settings.strategy == "nosplit" else method, seed=context.seed)
+    main = Details(samplings=context.samplings).main
+    if settings.strategy == "nosplit":
+        return "montecarlo"
+    if main and main.setup.weighted:
+        return main.setup.sampler.method
+    if settings.wants_particles:
+        return "particles"
+    return "restart" if settings.method == "auto" else settings.method
 
 
 def _work_done(context: Context) -> Finding:

@@ -1,9 +1,12 @@
 """An excursion on an explicit chain, as a problem for the estimator. It keeps what all seeds can share."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -31,6 +34,10 @@ from bluemoon.statistics.blind_spots import BlindSpot
 from bluemoon.statistics.intervals import Form
 from bluemoon.statistics.tally import Tally
 
+if TYPE_CHECKING:
+    from bluemoon.learning.dynamics import Dynamics
+    from bluemoon.learning.simulator import ParticleSimulator
+
 _WEIGHTED_STEP_COST = 6  # in steps of RESTART, and one more for each move
 
 
@@ -50,6 +57,7 @@ class Stay(NamedTuple):
 
 class ChainProblem:
     automatic: tuple[str, ...] = ("bfs", "sweeps", "likely")
+    can_learn = True
 
     def __init__(
         self,
@@ -67,6 +75,7 @@ class ChainProblem:
         self._decay: float | None = None
         self._forecast: Forecast | None = None
         self._solved: Forecast | None = None
+        self._dynamics: Dynamics | None = None
         self._probing_steps = 0
 
     @property
@@ -138,9 +147,24 @@ class ChainProblem:
     def corrected(self, simulator: WeightedSimulator, rehearsal: Tally, context: Context) -> None:
         return None
 
+    def dynamics(self, monitor: Monitor) -> Dynamics:
+        from bluemoon.learning.on_chain import dynamics_of_chain
+
+        if not self._dynamics:
+            dynamics = dynamics_of_chain(self.excursion, self.plain.portable)
+            self._dynamics = replace(dynamics, keeps_common=self.form.is_ratio)
+        return self._dynamics
+
+    def splitting_by(self, learnt: ParticleSimulator) -> ChainSimulator:
+        values = learnt.values_of(learnt.dynamics.states)
+        importance = (values - values[self.excursion.start]).clip(0).round(2)
+        return ChainSimulator(self.excursion, self._table, Importance(importance))
+
+    showing = splitting_by
+
     def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, context: Context) -> BlindSpot:
         if not isinstance(sampler.simulator, ChainSimulator):
-            return BlindSpot()  # weighted sampling makes no heavy moves
+            return BlindSpot()  # a tilted simulator looks at every move, and makes no heavy ones
         values, decay = sampler.simulator.importance.values, sampler.simulator.importance.decay
         forecast = self.forecast(context)
         return forecast.blind_spot(sampler, lambda time: values - decay * time, tally.means, heavy, context.monitor)

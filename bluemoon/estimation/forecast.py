@@ -51,8 +51,8 @@ class Forecast:
         known: Iterable[GainTable] = (),
     ) -> None:
         self.excursion, self._unscouted, self._merged = excursion, unscouted or Unscouted(), merged
-        self._form, is_ratio = form, form in (Form.RATIO, Form.INVERSE)
-        columns = excursion.gains.T if is_ratio else [excursion.gains.sum(axis=1)]
+        self._form = form
+        columns = excursion.gains.T if form.is_ratio else [excursion.gains.sum(axis=1)]
         own = [table for table in known if table.excursion is excursion]
         self.tables = [
             next((table for table in own if np.array_equal(table.gains, column)), None)

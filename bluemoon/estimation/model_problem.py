@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -32,7 +32,7 @@ from bluemoon.model.expressions import Expression, Literal, Operation, literal, 
 from bluemoon.model.faults import Fault
 from bluemoon.model.quantities import Window
 from bluemoon.monitor import Monitor
-from bluemoon.scouting.features import Features
+from bluemoon.scouting.features import Features, distance_from
 from bluemoon.scouting.sketch import Sketch
 from bluemoon.scouting.sketching import Sketcher, TooManyCells, move_cost
 from bluemoon.simulation.automaton_lister import automaton_lister
@@ -47,6 +47,10 @@ from bluemoon.statistics.intervals import Form
 from bluemoon.statistics.tally import Tally
 from bluemoon.values import Scalar
 
+if TYPE_CHECKING:
+    from bluemoon.learning.dynamics import Dynamics
+    from bluemoon.learning.simulator import ParticleSimulator
+
 _TOO_HOPEFUL = 10  # times the true value, in a sketch; so few weighted trees then get through that mending it pays
 _EVEN_CANDIDATES = 20_000  # twice the thresholds that a user may list; beyond, they are spaced by ratio
 
@@ -57,7 +61,9 @@ class _Memo:
 
     sketch: Sketch | None = None
     forecast: Forecast | None = None
-    importance: np.ndarray | None = None
+    importance: tuple[Routine, np.ndarray] | None = None
+    hints: list[Expression] = field(default_factory=list)
+    dynamics: Dynamics | None = None
     probes: dict[int, Routine] = field(default_factory=dict)
 
 
@@ -66,7 +72,7 @@ class ModelProblem:
     """A run ends on entering a state where `stop` holds or `worth` is positive, and gains that worth.
 
     With `features`, it has a sketch. A `leg` borrows that of another problem, with the same runs, and has these gains
-    in its nodes.
+    in its nodes. With a `goal`, a value function can be learnt. If it `is_steady`, its window stands for the long run.
     """
 
     function: SuccessorFunction | Clockwork
@@ -85,6 +91,8 @@ class ModelProblem:
     features: Features | None = None
     steps_per_run: float = 0.0  # if it is known that runs are long
     leg: tuple[ModelProblem, np.ndarray] | None = None
+    goal: Expression | None = None
+    is_steady: bool = False
 
     @property
     def model(self) -> CheckedModel:
@@ -172,22 +180,48 @@ class ModelProblem:
             simulator, forecast, lambda excursion: Forecast(excursion, self.form, True, context.monitor), context
         )
 
+    @property
+    def can_learn(self) -> bool:
+        return self.goal is not None and isinstance(self.function, SuccessorFunction)
+
+    def dynamics(self, monitor: Monitor) -> Dynamics:
+        from bluemoon.learning.on_model import dynamics_of_model
+
+        assert self.goal and isinstance(self.function, SuccessorFunction)
+        memo = self._memo
+        if not memo.dynamics:
+            memo.hints = [distance_from(self.goal, self.model, self.layout.numbers(self.origin), monitor)]
+            values = self._values_without_importance
+            dynamics = dynamics_of_model(self.function, self.compiled, values, self._validity(values), memo.hints)
+            memo.dynamics = replace(dynamics, is_steady=self.is_steady, keeps_common=self.form.is_ratio)
+        return memo.dynamics
+
+    def splitting_by(self, learnt: ParticleSimulator) -> ModelSimulator:
+        from bluemoon.learning.formula import formula_of
+
+        importance = formula_of(learnt.network, learnt.dynamics, self.model, self._memo.hints)
+        return replace(self, importance=importance).compiled
+
+    def showing(self, learnt: ParticleSimulator) -> ModelSimulator:
+        return self.compiled
+
     def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, context: Context) -> BlindSpot:
-        if not (forecast := self.forecast(context)):
+        if sampler.is_learnt or not (forecast := self.forecast(context)):
             return BlindSpot()
         if sampler.weighted:
             return forecast.blind_spot(sampler, None, tally.means, heavy, context.monitor)
+        assert isinstance(sampler.simulator, ModelSimulator)
         # A node weighs as much as its most typical state.
-        importance = forecast.excursion.extended(self._importance_of_nodes(context.monitor))
+        importance = forecast.excursion.extended(self._importance_of_nodes(sampler.simulator, context.monitor))
         return forecast.blind_spot(sampler, lambda time: importance, tally.means, heavy, context.monitor)
 
-    def _importance_of_nodes(self, monitor: Monitor) -> np.ndarray:
-        if self._memo.importance is None:
+    def _importance_of_nodes(self, simulator: ModelSimulator, monitor: Monitor) -> np.ndarray:
+        if not self._memo.importance or self._memo.importance[0] is not simulator.probe:
             states = self.sketch(monitor).chain.packed
             trials = np.column_stack([states, np.zeros((len(states), EXTRA_WORDS), np.int64)])
-            run_probe(self.compiled.probe, trials)
-            self._memo.importance = self.compiled.importance_of(trials)
-        return self._memo.importance
+            run_probe(simulator.probe, trials)
+            self._memo.importance = simulator.probe, simulator.importance_of(trials)
+        return self._memo.importance[1]
 
     @property
     def _code(self) -> MachineCode | ClockCode:
@@ -216,10 +250,15 @@ class ModelProblem:
         """
         assert self.features
         if count not in self._memo.probes:
-            (level, others, fewer), values = self.features, [literal(0, self.importance.place), *self.expressions[1:]]
+            level, others, fewer = self.features
+            values = self._values_without_importance
             features = [level, *(others if count == len(others) else fewer or [])]
             self._memo.probes[count] = probe_for(values, self._validity(values), self.layout, features)
         return self._memo.probes[count]
+
+    @property
+    def _values_without_importance(self) -> list[Expression]:
+        return [literal(0, self.importance.place), *self.expressions[1:]]
 
     def _validity(self, expressions: list[Expression]) -> Expression:
         (importance, _, *gains), box = expressions, [(v.low, v.high) for v in self.layout.variables]

@@ -1,15 +1,22 @@
 """A problem is the mean gain of a run, or a ratio of two such means. A plan makes an answer of one or more."""
 
-from typing import Protocol
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Protocol
 
 from bluemoon.batches.sampler import Sampler
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.forecast import Forecast
+from bluemoon.monitor import Monitor
 from bluemoon.simulation.walker import Simulator
 from bluemoon.simulation.weighted import WeightedSimulator
 from bluemoon.statistics.blind_spots import BlindSpot
 from bluemoon.statistics.intervals import Form
 from bluemoon.statistics.tally import Tally
+
+if TYPE_CHECKING:
+    from bluemoon.learning.dynamics import Dynamics
+    from bluemoon.learning.simulator import ParticleSimulator
 
 
 class Problem(Protocol):
@@ -41,6 +48,19 @@ class Problem(Protocol):
 
     def corrected(self, simulator: WeightedSimulator, rehearsal: Tally, context: Context) -> WeightedSimulator | None:
         """One with better promises, if the rehearsal shows that they are far too high and that can be mended."""
+
+    @property
+    def can_learn(self) -> bool:
+        """Whether a value function can be learnt for it, which the clocks of an automaton rule out."""
+
+    def dynamics(self, monitor: Monitor) -> Dynamics:
+        """What that is learnt from."""
+
+    def splitting_by(self, learnt: ParticleSimulator) -> Simulator:
+        """The simulator whose importance is that value function."""
+
+    def showing(self, learnt: ParticleSimulator) -> Simulator:
+        """One for figures, which has that importance where they can use it."""
 
     def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, context: Context) -> BlindSpot:
         """The share of the answer that comes through moves each of which adds more than `heavy` mean runs."""

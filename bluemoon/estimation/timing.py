@@ -13,12 +13,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from bluemoon.batches.sampler import Abandoned
 from bluemoon.chains.excursion import Excursion
 from bluemoon.chains.graph import with_short_indices
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.forecast import Forecast
 from bluemoon.randomness import stream
+from bluemoon.simulation.walker import Abandoned
 from bluemoon.simulation.weighted import LOST, WON, Log, WeightedSimulator
 
 _MOST_ROUNDS = 24  # each of which mends two or three orders of magnitude

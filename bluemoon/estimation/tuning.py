@@ -1,9 +1,12 @@
 """Getting ready to sample: thresholds from a pilot, and a short rehearsal with them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,9 +22,13 @@ from bluemoon.simulation.walker import Pause, Simulator
 from bluemoon.statistics.intervals import USUAL_ERROR, Form, estimate_of
 from bluemoon.statistics.tally import Tally
 
+if TYPE_CHECKING:
+    from bluemoon.learning.simulator import ParticleSimulator
+
 _AIM = 0.25  # the chance of climbing a level. The least work is near 0.2, and it hardly changes around there
 _SUCCESSES = 192  # in each stage of a pilot, which measures that chance to 6%
 _REHEARSAL_HITS, _REHEARSAL_EFFORTS = 100, 12  # a quarter of what the usual precision takes
+_REHEARSAL_POPULATIONS = 16  # about a tenth of what the usual precision takes
 _TELLING_HITS = 8  # fewer say next to nothing of a mean, let alone of a variance
 _LEAST_REHEARSAL_STEPS = 1_000_000  # 10 ms on a chain
 _REHEARSAL_STEPS_PER_PILOT_STEP = 10  # sound thresholds need fewer, since their hits cost about as much as the pilot's
@@ -58,6 +65,33 @@ def tune_weighted(problem: Problem, context: Context) -> Setup:
             return setup
         setup = Setup(strategy, Sampler(better, NO_SPLITTING), simulator)
         return _rehearsed(problem, setup, budget, hits, (key, "corrected"), context.spend, context)
+
+
+def tune_particles(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:
+    """Learning ends before it has done much more than `most_work`, in steps on a chain."""
+    learnt = _learnt(problem, context, most_work)
+    with context.monitor.stage("thresholds"):
+        sampler = Sampler(learnt, NO_SPLITTING)
+        key = context.seed, len(context.samplings), "particles"
+        tally = Tally()
+        steps = 0
+        for batch in _batches(sampler, key, _REHEARSAL_POPULATIONS, _LONGEST_REHEARSAL, context.spend, context):
+            tally += batch.tally or Tally()
+            steps += batch.steps
+        setup = Setup("learnt", sampler, problem.showing(learnt), exploded=tally.samples < _REHEARSAL_POPULATIONS)
+        return _measured(problem, setup, tally, steps / _REHEARSAL_POPULATIONS)
+
+
+def _learnt(problem: Problem, context: Context, most_work: float = math.inf) -> ParticleSimulator:
+    from bluemoon.learning.training import Trainer
+
+    with context.monitor.stage("importance"):
+        key = context.seed, len(context.samplings), "learning"
+        trainer = Trainer(problem.dynamics(context.monitor), key, context.spend, context.monitor, context.settings.jobs)
+        try:
+            return trainer.train(most_work)
+        finally:
+            context.rough_value = trainer.reference if not problem.form.is_ratio else 0.0
 
 
 def tune_splitting(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:
@@ -110,7 +144,10 @@ def _tuned(
 ) -> Setup:
     settings, key = context.settings, (context.seed, len(context.samplings), strategy)
     with context.monitor.stage("importance"):
-        simulator = problem.simulator(strategy, context)
+        if strategy == "learnt" and problem.can_learn:
+            simulator = problem.splitting_by(_learnt(problem, context))
+        else:
+            simulator = problem.simulator(strategy, context)
     cost = Sampler(simulator, NO_SPLITTING).step_cost
 
     def spend(steps: int) -> None:
@@ -196,11 +233,16 @@ def _rehearsed(
             context.rough_value = estimate_of(tally, problem.form, problem.ceiling).value
         missing = tally.samples * (wanted + 5 - tally.hits) / (tally.hits + 1)
         size = int(max(min(missing, 3 * tally.samples, tally.samples * budget / max(steps, 1), MOST_SLOTS), 1))
+    return _measured(problem, replace(setup, exploded=exploded), tally, steps / (tally.samples or size))
+
+
+def _measured(problem: Problem, setup: Setup, tally: Tally, steps_per_sample: float) -> Setup:
+    """The setup with what its rehearsal tells."""
     estimate = estimate_of(tally, problem.form, math.inf)
-    telling = estimate.seen and not exploded and (tally.hits >= _TELLING_HITS or not pilot or not len(pilot.thresholds))
-    variance = (estimate.error / estimate.value) ** 2 * tally.samples if telling else math.inf
-    steps_per_sample = steps / (tally.samples or size)
-    return replace(setup, rehearsal=tally, steps_per_sample=steps_per_sample, variance=variance, exploded=exploded)
+    splits = setup.pilot and len(setup.pilot.thresholds)
+    is_telling = estimate.seen and not setup.exploded and (tally.hits >= _TELLING_HITS or not splits)
+    variance = (estimate.error / estimate.value) ** 2 * tally.samples if is_telling else math.inf
+    return replace(setup, rehearsal=tally, steps_per_sample=steps_per_sample, variance=variance)
 
 
 def _batches(

@@ -24,9 +24,9 @@ from bluemoon.randomness import STRIDE, scramble, stream, uniform
 from bluemoon.simulation.limited import LimitedSimulator
 from bluemoon.simulation.records import COMMON, LEVEL, PARENT, RARE, ROOT, TRIAL, Records, Trace
 from bluemoon.simulation.restart import NO_SPLITTING
+from bluemoon.simulation.tilted import TiltedSimulator
 from bluemoon.simulation.tracing import trace, words_of
 from bluemoon.simulation.walker import Pause
-from bluemoon.simulation.weighted import WeightedSimulator
 
 _STEPS_PER_BATCH = 2**16  # whose records stay in the cache, and take a millisecond or more
 _MOST_WORDS = 2**25  # of the records of a batch, and of the paths that are kept: a quarter of a gigabyte each
@@ -172,7 +172,7 @@ class _Drawer:
         simulator, self._splitting = sampling.setup.sampler.simulator, sampling.setup.splitting
         self._simulator = simulator.inner if isinstance(simulator, LimitedSimulator) else simulator
         self._problem, self._wanted, self._own = problem, list(zip(gains, reservoirs, strict=True)), threading.local()
-        self._is_weighted = isinstance(simulator, WeightedSimulator)
+        self._is_weighted = isinstance(simulator, TiltedSimulator)
 
     def batch(self, key: object, size: int, most_steps: float, spend: Pause) -> list[tuple[Paths, np.ndarray]]:
         if not hasattr(self._own, "records"):
@@ -182,9 +182,10 @@ class _Drawer:
         if not traced.complete:
             raise Unexplainable(_TOO_LONG)
         # A bar only rises, so it does no harm that another thread may be raising it.
-        return [self._drawn(traced, size, gain, reservoir.bar, (key, gain)) for gain, reservoir in self._wanted]
+        return [self._drawn(traced, gain, reservoir.bar, (key, gain)) for gain, reservoir in self._wanted]
 
-    def _drawn(self, traced: Trace, trees: int, gain: Gain, bar: float, key: object) -> tuple[Paths, np.ndarray]:
+    def _drawn(self, traced: Trace, gain: Gain, bar: float, key: object) -> tuple[Paths, np.ndarray]:
+        trees = np.count_nonzero(traced.parents == ROOT)  # a population of particles has several
         notes, totals, tips = np.empty((len(traced.rows), 2), np.int32), np.zeros(trees), np.zeros(trees, np.int64)
         _choose(traced.rows, self._splitting.weights, gain.columns, notes, totals, tips, stream(key))
         gaining = np.flatnonzero(totals)

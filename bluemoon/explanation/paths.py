@@ -11,7 +11,7 @@ import numpy as np
 from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.model_problem import ModelProblem
-from bluemoon.simulation import model_walker, weighted
+from bluemoon.simulation import model_walker, tilted
 
 AnyProblem = ChainProblem | ModelProblem
 # What follows the state's words in an entry: when the state was reached; the same once an automaton has moved the
@@ -89,19 +89,19 @@ def all_of(several: Sequence[Paths]) -> Paths:
 
 
 def entries_of(problem: AnyProblem, trials: np.ndarray, are_weighted: bool) -> np.ndarray:
-    """`trials` are those of RESTART or of weighted sampling, in the order of their paths."""
+    """`trials` are those of RESTART or of a tilted simulator, in the order of their paths."""
     if isinstance(problem, ChainProblem):
         excursion = problem.excursion
         numbers = np.where(trials[:, 0] < excursion.chain.size, trials[:, 0], excursion.origin)
-        times = trials[:, 1 + weighted.TIME * are_weighted] if excursion.timing else np.zeros(len(trials), np.int64)
+        times = trials[:, 1 + tilted.TIME * are_weighted] if excursion.timing else np.zeros(len(trials), np.int64)
         return np.column_stack([excursion.chain.packed.take(numbers, axis=0), times, times])
     words = problem.layout.words
     if not isinstance(problem.function, Clockwork):
-        time = words + (weighted.TIME if are_weighted else model_walker.TIME)
+        time = words + (tilted.TIME if are_weighted else model_walker.TIME)
         return trials.take([*range(words), time, time], axis=1)
     aged = len(problem.function.aged)
     if are_weighted:
-        arrived = words + aged + 1 + weighted.TIME
+        arrived = words + aged + 1 + tilted.TIME
         entered = arrived if problem.rules.timed else words + aged
         return trials.take([*range(words), arrived, entered, *range(words, words + aged)], axis=1)
     time, first = words + model_walker.TIME, words + model_walker.EXTRA_WORDS

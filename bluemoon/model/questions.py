@@ -82,7 +82,7 @@ def kind_of(expression: Expression) -> str | None:
         return None
     operator, path = parts[0].operator, parts[0].operands[0]
     operator = path.operator if isinstance(path, Temporal) and operator == "R" else operator
-    return "ss" if operator == "S" else None if operator in "CI" else "tr"
+    return "ss" if operator == "S" else "tr"
 
 
 def _taken_apart(expression: Expression) -> tuple[Measure, Measure | None, bool, Expression | None] | None:

@@ -58,7 +58,8 @@ def batch_means(
 
     def batch(third: float) -> ModelProblem:
         rules = rules_for(model, Window(third, 3 * third))._replace(middle=2 * third)
-        problem = replace(base, rules=rules, rare_rate=operation("/", rate, 2 * third), steps_per_run=3 * third * pace)
+        share = operation("/", rate, 2 * third)
+        problem = replace(base, rules=rules, rare_rate=share, steps_per_run=3 * third * pace, is_steady=True)
         return batches.setdefault(third, problem)
 
     def plan(target: Target, context: Context) -> Estimate:

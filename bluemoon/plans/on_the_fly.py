@@ -163,7 +163,7 @@ class ModelPlanner(Planner):
                 features = features_of(function.model, start, goal, formulas or [], self._monitor)
         automatic = ("sweeps" if surrogate else "comp",)
         return ModelProblem(
-            function, origin, importance, rules_for(model), Form.SUM, automatic=automatic, features=features
+            function, origin, importance, rules_for(model), Form.SUM, automatic=automatic, features=features, goal=goal
         )
 
     def _single(self, problem: Problem) -> Plan:

@@ -14,6 +14,7 @@ METHODS = {
     "restart": "RESTART",
     "effort": "fixed effort",
     "weighted": "weighted sampling",
+    "particles": "sequential Monte Carlo",
     "montecarlo": "plain Monte Carlo",
 }
 NO_VALUE = {

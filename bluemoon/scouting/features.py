@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from bluemoon.compiler.spans import Span, span_over
 from bluemoon.errors import Error
-from bluemoon.importance.distances import Distances, parts_of
+from bluemoon.importance.distances import Distances, Gap, parts_of
 from bluemoon.importance.formulas import Junction, Vote, compares_numbers
 from bluemoon.model.checked import Assignment, CheckedModel, Synchronisation
 from bluemoon.model.derived import joined, operation, reading, substituted
@@ -47,7 +47,7 @@ def features_of(
 ) -> Features:
     """`formulas` are whatever else the question reads. The level is negative in the goal."""
     finder = _Finder(sliced(model, [goal, *formulas]), start, monitor)
-    progress = finder.progress(goal)
+    progress = finder.gap(goal, math.inf).progress
     level = operation("?", goal, operation("-", -1.0, progress), progress)
     single = finder.variables()
     others, fewer = (
@@ -55,6 +55,11 @@ def features_of(
         for combined in finder.combinations([goal, *formulas])
     )
     return Features(level, others, fewer if len(fewer) < len(others) else None)
+
+
+def distance_from(goal: Expression, model: CheckedModel, start: Sequence[int], monitor: Monitor) -> Expression:
+    """Roughly, in steps. A flag in the goal is as far away as what sets it."""
+    return _Finder(model, start, monitor).gap(goal, _MOST_MODES).distance
 
 
 class _Feature(NamedTuple):
@@ -78,11 +83,12 @@ class _Finder:
         self._kinds: dict[int, object] = {}
         self._sizes: dict[Expression, int] = {}
 
-    def progress(self, goal: Expression) -> Expression:
-        for formula in (self._with_causes(goal, frozenset()), goal):
+    def gap(self, goal: Expression, most_values: float) -> Gap:
+        """It looks behind the variables with at most so many values, at what changes them."""
+        for formula in (self._with_causes(goal, frozenset(), most_values), goal):
             with contextlib.suppress(Error):  # a distance can be undefined where its formula is not
-                return self._distances.gap(self._distances.normalised(formula)[0]).progress
-        return literal(0.0, goal.place)
+                return self._distances.gap(self._distances.normalised(formula)[0])
+        return Gap(literal(0.0, goal.place), 0.0)
 
     def variables(self) -> list[_Feature]:
         like, features = defaultdict(list), []
@@ -135,7 +141,7 @@ class _Finder:
             merged += self._merged(counts, "max", most)
             yield [_Feature(value, len(self._distances.variables(value))) for value in merged]
 
-    def _with_causes(self, formula: Expression, passed: frozenset[int]) -> Expression:
+    def _with_causes(self, formula: Expression, passed: frozenset[int], most_values: float) -> Expression:
         """The same formula, written so that its distance falls as a flag in it comes nearer to being set."""
 
         def below(node: Expression) -> Sequence[Expression]:
@@ -145,9 +151,12 @@ class _Finder:
             read = self._distances.variables(node) - passed
             if operands and isinstance(node, Operation):
                 return operation(node.operator, *operands)
-            if node.type is not Type.BOOL or len(read) != 1 or not (cause := self._cause(min(read), node)):
+            if node.type is not Type.BOOL or len(read) != 1:
                 return node
-            cause = self._with_causes(cause, passed | read) if len(passed) < _DEEPEST_CAUSE else cause
+            low, high = self._box[min(read)]
+            if high - low >= most_values or not (cause := self._cause(min(read), node)):
+                return node
+            cause = self._with_causes(cause, passed | read, most_values) if len(passed) < _DEEPEST_CAUSE else cause
             true_at_start = self._is_true(node)
             changed = negation(node) if true_at_start else node
             changed = operation("&", changed, operation("|", changed, cause))

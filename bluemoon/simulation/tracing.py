@@ -9,8 +9,8 @@ from bluemoon.compiler.calls import beyond
 from bluemoon.randomness import stream
 from bluemoon.simulation.records import ROOT, Full, Records, Trace, append
 from bluemoon.simulation.restart import Splitting, grow_trees
+from bluemoon.simulation.tilted import TiltedSimulator
 from bluemoon.simulation.walker import END, Pause, Simulator, Traits, Walker, renew, step, width
-from bluemoon.simulation.weighted import WeightedSimulator
 
 
 class TracingWalker(NamedTuple):
@@ -39,7 +39,7 @@ class TracingWalker(NamedTuple):
 
 
 def trace(
-    simulator: Simulator | WeightedSimulator,
+    simulator: Simulator | TiltedSimulator,
     splitting: Splitting,
     trees: int,
     room: int | Records,
@@ -48,7 +48,7 @@ def trace(
 ) -> Trace:
     """`room` is the most records, or some to overwrite.
 
-    RESTART records the trial after each step, with the step's gains before weighting. Weighted sampling records each
+    RESTART records the trial after each step, with the step's gains before weighting. A tilted simulator records each
     trial that it takes up, and each weighted gain as a further record that ends where the gain was made.
     """
     records = room if isinstance(room, Records) else Records.with_room(room, words_of(simulator))
@@ -60,8 +60,8 @@ def trace(
             raise Full
 
     try:
-        if isinstance(simulator, WeightedSimulator):
-            simulator.grow_trees(trees, stream(key), pause, records=records)
+        if isinstance(simulator, TiltedSimulator):
+            simulator.draw(trees, key, pause, records)
         else:
             walker = TracingWalker(simulator.walker(splitting.thresholds), records)
             grow_trees(walker, np.append(simulator.start, ROOT), splitting, trees, stream(key), pause)
@@ -70,6 +70,6 @@ def trace(
     return Trace(records.rows[: records.used[0]], complete=True)
 
 
-def words_of(simulator: Simulator | WeightedSimulator) -> int:
+def words_of(simulator: Simulator | TiltedSimulator) -> int:
     """Those of a trial."""
-    return simulator.trial_words if isinstance(simulator, WeightedSimulator) else len(simulator.start)
+    return simulator.trial_words if isinstance(simulator, TiltedSimulator) else len(simulator.start)

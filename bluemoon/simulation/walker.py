@@ -16,6 +16,10 @@ Pause = Callable[[int], None]
 _STEPS_PER_CALL = 2**19  # 5 ms on a chain, so that timeouts and Ctrl-C are prompt
 
 
+class Abandoned(Exception):
+    """A sample will not come to a proper end."""
+
+
 class WalkFailed(Exception):
     def __init__(self, fault: Fault, state: np.ndarray) -> None:
         super().__init__(fault, state)

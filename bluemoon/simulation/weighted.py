@@ -22,12 +22,13 @@ from numba import int64
 from bluemoon.compiler.calls import as_double, as_word, beyond
 from bluemoon.jit import inlined, kernel, subroutine
 from bluemoon.model.faults import Fault
-from bluemoon.randomness import STRIDE, scramble, uniform
+from bluemoon.randomness import STRIDE, scramble, stream, uniform
 from bluemoon.simulation import move_listers as columns
 from bluemoon.simulation.model_walker import Rules
 from bluemoon.simulation.move_listers import UNKNOWN, MoveLister, look, move, pace_of, race
 from bluemoon.simulation.records import ROOT, TRIAL, Full, Records, append
 from bluemoon.simulation.restart import MOST_SLOTS
+from bluemoon.simulation.tilted import TIME, WEIGHT, TiltedSimulator
 from bluemoon.simulation.walker import END, Pause, WalkFailed, width
 
 # See the textbook. A wider window lets weights drift apart, and a narrower one lets trees die by chance. It is just
@@ -36,8 +37,8 @@ _WINDOW = 2.1
 _MOST_NEW_TRIALS = 1000.0  # of one step, so that a promise that is far too high costs little
 _MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
 WON, LOST = -2, -3  # in a log, the ends that have no node, as those of a borrowed sketch do not
-# What follows the state's words in a trial. If there are records, the number of its last comes after these.
-WEIGHT, TIME, _SLICE, _NODE, _AGE, _WAITING, EXTRA_WORDS = range(7)
+# What follows a trial's weight and time. If there are records, the number of its last comes after these.
+_SLICE, _NODE, _AGE, _WAITING, EXTRA_WORDS = range(TIME + 1, TIME + 6)
 
 
 class Promises(NamedTuple):
@@ -274,8 +275,10 @@ def _grow(
 
 
 @dataclass(frozen=True, eq=False)
-class WeightedSimulator:
-    """Runs begin in the state `start`, whose node is `node`. It can be pickled."""
+class WeightedSimulator(TiltedSimulator):
+    """Runs begin in the state `start`, whose node is `node`."""
+
+    method = "weighted"
 
     terrain: columns.ChainMoveLister | Callable[[], MoveLister]  # which makes one for each thread
     rules: Rules
@@ -283,12 +286,8 @@ class WeightedSimulator:
     start: np.ndarray
     node: int
     most_moves: int
-    step_cost: int  # in steps of RESTART on a chain
+    step_cost: float
     rough: bool  # whether a node may hold states of very different worth
-
-    @property
-    def portable(self) -> WeightedSimulator:
-        return self
 
     @property
     def trial_words(self) -> int:
@@ -296,6 +295,9 @@ class WeightedSimulator:
 
     def _lister(self) -> MoveLister:
         return self.terrain() if callable(self.terrain) else self.terrain
+
+    def draw(self, samples: int, key: object, pause: Pause, records: Records | None = None) -> np.ndarray:
+        return self.grow_trees(samples, stream(key), pause, records=records)
 
     def grow_trees(
         self, trees: int, counter: np.uint64, pause: Pause, log: Log | None = None, records: Records | None = None

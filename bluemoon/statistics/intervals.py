@@ -24,6 +24,10 @@ class Form(Enum):
     RATIO = "rare / common"
     INVERSE = "common / rare"
 
+    @property
+    def is_ratio(self) -> bool:
+        return self in (Form.RATIO, Form.INVERSE)
+
 
 @dataclass(frozen=True)
 class Estimate:

@@ -1,0 +1,179 @@
+"""The value function: a guess at the logarithm of what a run will still gain from a state.
+
+It is a neural network with one hidden layer. Each unit adds up the inputs with weights of its own, and bends that sum
+at a smooth hinge. The first unit does not bend, so the function may also be just linear. Logarithms of rare events are
+close to piecewise linear in the counts (Dupuis and Wang, 2007), which is what hinges can fit.
+
+The last unit is no part of that sum. It is a floor under it, which rises towards the goal, so that no route is given up
+merely because the network has not met it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.jit import inlined
+from bluemoon.learning.inputs import CONSTANT, LOG_TIME_LEFT, LOG_TIME_TO_OPEN, TIME_LEFT, TIME_TO_OPEN
+from bluemoon.learning.stencils import EXPOSURE, LEAVING, NOW, UNTIL, WAITS, Horizon, Stencils
+from bluemoon.learning.vectors import WIDTH, Vector, filled, last_lane, load, square_root, total
+
+# The last rows of the parameters weigh the units. Those weights change with the first few inputs, which are the time.
+OUTPUT_ROWS = LOG_TIME_LEFT + 1
+LINEAR_UNIT, FLOOR_UNIT = 0, WIDTH - 1
+HINGED = np.isin(np.arange(WIDTH), [LINEAR_UNIT, FLOOR_UNIT], invert=True).astype(np.float32)
+_LARGEST_EXPONENT = 700.0  # of a double
+_NEARLY_LEVEL = 1e-9  # an exponent below which a quotient of two differences is taken at its limit
+
+
+class Network(NamedTuple):
+    """`parameters` has a row for each input and then the OUTPUT_ROWS, and a column for each unit.
+
+    Values are kept under the `ceiling`, and above the last unit plus `floor`. On entering a state, a run is *marked*
+    with odds of at most `mark_odds`, and less in proportion where the value is above `mark_level`. `launches.py` says
+    what that is for.
+    """
+
+    parameters: np.ndarray
+    floor: float
+    ceiling: float
+    mark_odds: float = 0.0
+    mark_level: float = 0.0
+
+
+class Moment(NamedTuple):
+    """The inputs for one point in time."""
+
+    left: float
+    log_left: float
+    to_open: float
+    log_to_open: float
+
+
+class Outlook(NamedTuple):
+    """What the network expects of a stencil, whose state has this `value`.
+
+    `moving` and `waiting` are the chances of going on by a move and by outlasting the slice, each times the value that
+    follows, and relative to the state's own. Tilted like that, the state lasts with the chance exp(-exposure).
+    """
+
+    value: float
+    tilted_rate: float
+    moving: float
+    waiting: float
+    exposure: float
+
+
+@inlined
+def moment_of(horizon: Horizon, time: float) -> Moment:
+    if not horizon.scale:
+        return Moment(0.0, 0.0, 0.0, 0.0)
+    left = max(horizon.closes - time, 0.0)
+    log_left = math.log((left + horizon.grain) / horizon.scale)
+    if not 0 < horizon.opens < horizon.closes:
+        return Moment(left / horizon.scale, log_left, 0.0, 0.0)
+    to_open = max(horizon.opens - time, 0.0)
+    return Moment(left / horizon.scale, log_left, to_open / horizon.scale, math.log1p(to_open / horizon.grain))
+
+
+@inlined
+def sums_at(parameters: np.ndarray, moment: Moment) -> Vector:
+    """What the constant and the time add to the units' sums."""
+    sums = load(parameters, CONSTANT)
+    sums = sums + filled(moment.left) * load(parameters, TIME_LEFT)
+    sums = sums + filled(moment.log_left) * load(parameters, LOG_TIME_LEFT)
+    sums = sums + filled(moment.to_open) * load(parameters, TIME_TO_OPEN)
+    return sums + filled(moment.log_to_open) * load(parameters, LOG_TIME_TO_OPEN)
+
+
+@inlined
+def outputs_at(parameters: np.ndarray, moment: Moment) -> Vector:
+    """The weights of the units."""
+    first = len(parameters) - OUTPUT_ROWS
+    outputs = load(parameters, first + CONSTANT)
+    outputs = outputs + filled(moment.left) * load(parameters, first + TIME_LEFT)
+    return outputs + filled(moment.log_left) * load(parameters, first + LOG_TIME_LEFT)
+
+
+@inlined
+def with_row(sums: Vector, parameters: np.ndarray, stencils: Stencils, row: int) -> Vector:
+    """The units' sums after the changes of this row."""
+    changes = stencils.changes
+    first = stencils.first_changes[np.uint64(row)]
+    for entry in range(np.uint64(first), np.uint64(stencils.first_changes[np.uint64(row + 1)])):
+        amounts = changes.amounts[entry]
+        number = changes.inputs[entry]
+        change = filled(amounts[0]) * load(parameters, number) + filled(amounts[1]) * load(parameters, number + 1)
+        sums = sums + (change + filled(amounts[2]) * load(parameters, number + 2))
+    return sums
+
+
+@inlined
+def bend_of(sums: Vector) -> Vector:
+    """A rounded absolute value. Added to the sum, it makes a hinge."""
+    return square_root(sums * sums + filled(1.0))
+
+
+@inlined
+def value_of(network: Network, sums: Vector, outputs: Vector) -> float:
+    value = total((sums + load(HINGED, 0) * bend_of(sums)) * outputs)
+    return min(max(value, last_lane(sums) + network.floor), network.ceiling)
+
+
+@inlined
+def odds_of_mark(network: Network, value: float) -> float:
+    if not network.mark_odds:
+        return 0.0
+    return network.mark_odds / (1 + math.exp(min(value - network.mark_level, _LARGEST_EXPONENT)))
+
+
+@inlined
+def _mean_stay(exposure: float, length: float, discrete: bool) -> float:
+    """The time spent in a state within a slice of this length, if it lasts to the end with the chance exp(-exposure)."""
+    if abs(exposure) < _NEARLY_LEVEL:
+        return length
+    if discrete:
+        return math.expm1(-exposure) / math.expm1(-exposure / length)
+    return -math.expm1(-exposure) / exposure * length
+
+
+@inlined
+def outlook_of(
+    network: Network, horizon: Horizon, discrete: bool, stencils: Stencils, number: int, tilts: np.ndarray
+) -> Outlook:
+    """`tilts` gets for each move how many times the value of its target exceeds that of the state, unless marked."""
+    parameters = network.parameters
+    facts = stencils.facts[number]
+    first = stencils.first_rows[number]
+    own_sums = with_row(filled(0.0), parameters, stencils, first)
+    moment = moment_of(horizon, facts[NOW])
+    sums = own_sums + sums_at(parameters, moment)
+    outputs = outputs_at(parameters, moment)
+    value = value_of(network, sums, outputs)
+    if discrete and horizon.scale:
+        moment = moment_of(horizon, facts[NOW] + 1)
+        sums = own_sums + sums_at(parameters, moment)
+        outputs = outputs_at(parameters, moment)
+
+    # The exponentials come in a loop of their own, since each call would put all the vectors aside.
+    rows = range(np.uint64(first + 1), np.uint64(stencils.first_rows[number + 1]))
+    for row in rows:
+        tilts[row] = value_of(network, with_row(sums, parameters, stencils, row), outputs) - value
+    tilted_rate = 0.0
+    above_marks = math.exp(min(value - network.mark_level, _LARGEST_EXPONENT / 2)) if network.mark_odds else 0.0
+    for row in rows:
+        tilt = math.exp(max(min(tilts[row], _LARGEST_EXPONENT / 2), -_LARGEST_EXPONENT / 2))
+        tilts[row] = tilt / (1 + network.mark_odds / (1 + tilt * above_marks))
+        tilted_rate += stencils.rates[row] * tilts[row]
+
+    exposure = facts[EXPOSURE]
+    if exposure == np.inf or facts[UNTIL] == np.inf:
+        return Outlook(value, tilted_rate, tilted_rate / facts[LEAVING] if tilted_rate else 0.0, 0.0, np.inf)
+    waiting = 0.0
+    if facts[WAITS]:
+        moment = moment_of(horizon, facts[UNTIL])
+        later = value_of(network, own_sums + sums_at(parameters, moment), outputs_at(parameters, moment))
+        exposure = max(exposure - (later - value), -_LARGEST_EXPONENT)
+        waiting = math.exp(-exposure)
+    moving = tilted_rate * _mean_stay(exposure, facts[UNTIL] - facts[NOW], discrete)
+    return Outlook(value, tilted_rate, moving, waiting, exposure)

@@ -1,0 +1,275 @@
+"""Sequential Monte Carlo under a value function. Read `textbook.particle_sampling` first.
+
+A population of *particles* steps together. A particle's *mass* is its weight times its value, which is what it is
+expected to gain. It takes each move in proportion to the move's rate times the value of its target, so that an exact
+value function would leave all masses as they are. Where they drift apart, the population is resampled. What differs
+from the textbook:
+
+- Under a deadline, how long a particle stays in its state is tilted too, by how fast the value changes in time.
+- States gain at a rate, so that time in a goal and rewards share the same code.
+- The population shrinks as its mass turns into gains, so that the last few particles do not go on for ever.
+- A particle loses the share of its mass that would be marked, since `launches.py` counts that share.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import int64
+
+from bluemoon.compiler.calls import as_double, as_word, beyond, copy_words
+from bluemoon.jit import inlined, kernel, subroutine
+from bluemoon.learning.network import (
+    Network,
+    Outlook,
+    moment_of,
+    odds_of_mark,
+    outlook_of,
+    outputs_at,
+    sums_at,
+    value_of,
+    with_row,
+)
+from bluemoon.learning.stencils import (
+    EARNED,
+    EXPOSURE,
+    GAIN,
+    LAST_GAIN,
+    LEAVING,
+    NOW,
+    UNTIL,
+    StencilMaker,
+    Stencils,
+    arrives_in_window,
+    describe_state,
+    inspect,
+    make_stencil,
+    noted,
+)
+from bluemoon.model.faults import Fault
+from bluemoon.randomness import STRIDE, scramble, uniform
+from bluemoon.simulation.model_walker import WORTH, Rules
+from bluemoon.simulation.move_listers import pace_of
+from bluemoon.simulation.records import RARE, TRIAL, Records, append
+from bluemoon.simulation.tilted import TIME, WEIGHT
+from bluemoon.simulation.walker import END
+
+# What follows a particle's weight and time. Its MASS counts by the VALUE that it was taken to have on arrival, and it
+# adds its gains to a COLUMN. Only a record has the weight, and the GROWTH by which the step multiplied the mass.
+MASS, VALUE, GROWTH, COLUMN, AGE, ARRIVED, RECORD, EXTRA_WORDS = range(TIME + 1, TIME + 9)
+_LEAST_EVENNESS = 0.6  # effective particles as a share of all, below which resampling does more good than harm
+_MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
+_NEGLIGIBLE = 1e-280  # of the first mass. Without any gain, the population dies out here rather than underflow
+
+
+class Population(NamedTuple):
+    """It aims at `size` particles. `spare` is room for as many as `particles` has. A mass of 1 gains exp(`unit`)."""
+
+    particles: np.ndarray
+    spare: np.ndarray
+    size: int
+    unit: float
+    gains: np.ndarray
+    stencil: Stencils
+    tilts: np.ndarray
+
+
+@kernel
+def find_values(
+    maker: StencilMaker, network: Network, stencil: Stencils, states: np.ndarray, values: np.ndarray
+) -> None:
+    """Each row of `states` begins like a particle."""
+    words = maker.words
+    for number in range(len(states)):
+        describe_state(maker, beyond(states[number], 0), stencil, 0)
+        moment = moment_of(maker.horizon, as_double(states[number, words + TIME]))
+        sums = with_row(sums_at(network.parameters, moment), network.parameters, stencil, 0)
+        values[number] = value_of(network, sums, outputs_at(network.parameters, moment))
+
+
+@inlined
+def _time_in_state(rules: Rules, facts: np.ndarray, exposure: float, bits: np.uint64) -> float:
+    """Draw how long a state lasts, given that it is left within the slice. In a DTMC, the last step is not counted."""
+    length = facts[UNTIL] - facts[NOW]
+    if length == np.inf:
+        stay = -math.log(uniform(bits)) / pace_of(rules, facts[LEAVING])
+    elif exposure:
+        stay = -math.log1p(uniform(bits) * math.expm1(-exposure)) / exposure * length
+    else:
+        stay = uniform(bits) * length
+    return min(np.floor(stay), length - 1) if rules.clock.discrete else min(stay, length)
+
+
+@subroutine
+def _record_gain(
+    maker: StencilMaker, records: Records, particle: np.ndarray, facts: np.ndarray, count: int, bits: np.uint64
+) -> None:
+    """Add a record for what the particle's step has gained. It holds the state and time of one such gain."""
+    words = maker.words
+    rules = maker.rules
+    number = append(records, particle[words + RECORD], END, 0.0, 0.0, beyond(particle, 0))
+    record = records.rows[number, TRIAL:]
+    records.rows[number, RARE + particle[words + COLUMN]] = as_word(as_double(particle[words + WEIGHT]) * facts[GAIN])
+    mark = uniform(bits) * facts[GAIN] - facts[LAST_GAIN]
+    if mark < 0:
+        record[words + TIME] = as_word(facts[UNTIL] if facts[UNTIL] < np.inf else facts[NOW])
+        return
+    time = facts[NOW]
+    if rules.timed and facts[LEAVING]:
+        time += _time_in_state(rules, facts, facts[EXPOSURE], scramble(bits + STRIDE))
+    elif rules.timed:
+        time += _time_in_state(rules, facts, 0.0, scramble(bits + STRIDE))
+    record[words + TIME] = as_word(time)
+    if mark < facts[EARNED] or not arrives_in_window(rules, facts[NOW]):
+        return
+    winning = 0.0
+    for successor in range(count):
+        inspect(maker, beyond(particle, 0), beyond(maker.rows[successor], 0))
+        share = as_double(maker.rows[successor, words]) * noted(maker, WORTH)
+        winning += share
+        bits = scramble(bits + STRIDE)
+        if share and uniform(bits) * winning <= share:
+            copy_words(beyond(maker.probed, 0), beyond(record, 0), words)
+            record[words + TIME] = as_word(time + (rules.timed and rules.clock.discrete))
+
+
+@inlined
+def _move(maker: StencilMaker, population: Population, particle: np.ndarray, outlook: Outlook, bits: np.uint64) -> None:
+    """Let the particle outlast its slice of time or take a move."""
+    rules = maker.rules
+    stencil = population.stencil
+    facts = stencil.facts[0]
+    notes = beyond(particle, maker.words)
+    mark = uniform(bits) * (outlook.moving + outlook.waiting) - outlook.waiting
+    notes[ARRIVED] = mark >= 0
+    if mark < 0:
+        notes[TIME] = as_word(facts[UNTIL])
+        notes[VALUE] = as_word(outlook.value + facts[EXPOSURE] - outlook.exposure)
+        return
+
+    mark = mark / outlook.moving * outlook.tilted_rate
+    chosen = 1
+    for row in range(np.uint64(1), np.uint64(stencil.first_rows[1] - 1)):
+        mark -= stencil.rates[row] * population.tilts[row]
+        chosen += int64(mark >= 0)
+    flips = maker.rows[stencil.successors[chosen]]
+    for word in range(np.uint64(maker.words)):
+        particle[word] ^= flips[word]
+    notes[AGE] += 1
+    value = outlook.value + math.log(population.tilts[chosen])
+    if rules.timed:
+        stay = _time_in_state(rules, facts, outlook.exposure, scramble(bits + STRIDE))
+        if stay and outlook.exposure < np.inf:
+            value += (facts[EXPOSURE] - outlook.exposure) * stay / (facts[UNTIL] - facts[NOW])
+        notes[TIME] = as_word(facts[NOW] + stay + rules.clock.discrete)
+    notes[VALUE] = as_word(value)
+
+
+@inlined
+def _step(
+    maker: StencilMaker,
+    network: Network,
+    population: Population,
+    records: Records,
+    particle: np.ndarray,
+    bits: np.uint64,
+) -> int:
+    """Score what the particle gains, and move it on. Its mass is 0 if it has ended. Returns its moves, or minus a fault."""
+    rules = maker.rules
+    notes = beyond(particle, maker.words)
+    count = make_stencil(maker, particle, as_double(notes[TIME]), notes[ARRIVED] != 0, population.stencil, 0)
+    if count < 0:
+        return count
+    facts = population.stencil.facts[0]
+    is_stuck = not facts[LEAVING] and facts[UNTIL] == np.inf
+    is_cut = notes[AGE] >= rules.limit and facts[LEAVING] > 0
+    if (is_stuck or is_cut) and not rules.may_be_cut:
+        copy_words(beyond(particle, 0), beyond(maker.probed, 0), maker.words)
+        return -(Fault.ABSORBED.value if is_stuck else Fault.OVERLONG.value)
+
+    outlook = outlook_of(network, maker.horizon, rules.clock.discrete, population.stencil, 0, population.tilts)
+    mass = as_double(notes[MASS]) * math.exp(outlook.value - as_double(notes[VALUE]))
+    if notes[ARRIVED] and facts[UNTIL] > facts[NOW]:
+        mass /= 1 + odds_of_mark(network, outlook.value)
+    growth = outlook.moving + outlook.waiting
+    is_recorded = len(records.rows) > 0
+    if facts[GAIN] or is_cut or is_recorded:
+        weight = mass * math.exp(population.unit - outlook.value)
+        notes[WEIGHT] = as_word(weight)
+        population.gains[1 if is_cut else notes[COLUMN]] += weight * (1.0 if is_cut else facts[GAIN])
+    if is_recorded:
+        notes[MASS] = as_word(mass)
+        notes[VALUE] = as_word(outlook.value)
+        notes[GROWTH] = as_word(growth)
+        notes[RECORD] = append(records, notes[RECORD], 0, 0.0, 0.0, beyond(particle, 0))
+        if facts[GAIN] and not is_cut:
+            _record_gain(maker, records, particle, facts, count, scramble(bits - STRIDE))
+    notes[MASS] = as_word(0.0 if is_cut else mass * growth)
+    if notes[MASS]:
+        _move(maker, population, particle, outlook, bits)
+    return count
+
+
+@inlined
+def _resample(population: Population, words: int, live: int, bits: np.uint64) -> int:
+    """Give the particles equal masses by one systematic sample, if that is due. Returns how many there are then."""
+    particles = population.particles
+    mass = 0.0
+    for number in range(live):
+        mass += as_double(particles[number, words + MASS])
+    if not 0 < mass < np.inf:
+        return 0 if mass == 0 else -1
+    concentration = 0.0
+    for number in range(live):
+        concentration += (as_double(particles[number, words + MASS]) / mass) ** 2
+    gained = (population.gains[0] + population.gains[1]) * math.exp(-population.unit)
+    wanted = population.size * mass / (mass + gained + _NEGLIGIBLE)
+    if concentration * live * _LEAST_EVENNESS <= 1 and _LEAST_EVENNESS < wanted / live < 1 / _LEAST_EVENNESS:
+        return live
+
+    width = particles.shape[1]
+    copy_words(beyond(particles, 0), beyond(population.spare, 0), live * width)
+    share = mass / wanted
+    mark = uniform(bits)
+    drawn = 0
+    for number in range(live):
+        mark -= as_double(population.spare[number, words + MASS]) / share
+        while mark < 0 and drawn < len(particles):
+            copy_words(beyond(population.spare, number * width), beyond(particles, drawn * width), width)
+            particles[drawn, words + MASS] = as_word(share)
+            mark += 1
+            drawn += 1
+    return drawn
+
+
+@kernel
+def advance(
+    maker: StencilMaker, network: Network, population: Population, records: Records, live: int, counter: np.uint64
+) -> tuple[int, np.uint64, int, int]:
+    """Simulate for a moment, and while the records have room if there are any.
+
+    Returns the number of particles that are left, the counter, the steps taken and a fault.
+    """
+    words = maker.words
+    particles = population.particles
+    width = particles.shape[1]
+    steps = effort = 0
+    while live > 0 and effort < _MOVES_PER_CALL:
+        if 0 < len(records.rows) < records.used[0] + 2 * len(particles):
+            break
+        counter += STRIDE
+        live = _resample(population, words, live, scramble(counter))
+        kept = 0
+        for number in range(live):
+            counter += STRIDE
+            count = _step(maker, network, population, records, particles[number], scramble(counter))
+            if count < 0:
+                return live, counter, steps, -count
+            steps += 1
+            effort += count + 1
+            if particles[number, words + MASS]:
+                if kept < number:
+                    copy_words(beyond(particles, number * width), beyond(particles, kept * width), width)
+                kept += 1
+        live = min(live, kept)
+    return live, counter, steps, 0

@@ -1,0 +1,42 @@
+"""Sparing the probe where a state has many moves, and its distance from the goal is a plain sum.
+
+The distance of a move's target then follows from the variables that the move changes. Should it not, in some state
+that was not tried, only the tilt suffers: a particle is probed on arrival in any case.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from bluemoon.learning.dynamics import Dynamics
+from bluemoon.learning.inputs import ABOVE_BOTTOM, BELOW_TOP, FIRST_HINT, GROUP
+from bluemoon.learning.stencils import Stencils
+
+_MANY_MOVES = 24  # with fewer, probing their targets is a small part of a step
+_EXACT = 1e-3  # of the largest change of the distance, since the inputs have only single precision
+_MARGIN = 1.5  # times that change, within which a move might reach the goal
+
+
+def with_shortcut(dynamics: Dynamics, stencils: Stencils, count: int) -> Dynamics:
+    """The same dynamics, with slopes for the distance if those fit all moves of so many stencils."""
+    encoding = dynamics.encoding
+    rows = stencils.first_rows[count]
+    if rows - count < _MANY_MOVES * count or encoding.hints > 1:
+        return dynamics
+    entries = stencils.first_changes[rows]
+    inputs = stencils.changes.inputs[:entries, None] + np.arange(GROUP)
+    parts = stencils.changes.amounts[:entries].ravel(), inputs.ravel(), GROUP * stencils.first_changes[: rows + 1]
+    changes = sparse.csr_array(parts, (rows, encoding.size + GROUP), np.float64)
+    changes = changes[np.delete(np.arange(rows), stencils.first_rows[:count])]
+    distances = changes[:, [FIRST_HINT]].toarray().ravel()
+
+    is_term = np.arange(changes.shape[1]) >= FIRST_HINT + GROUP
+    is_term[encoding.counts + ABOVE_BOTTOM] = False
+    is_term[encoding.counts + BELOW_TOP] = False
+    terms = changes @ sparse.diags_array(is_term.astype(np.float64))
+    slopes = sparse.linalg.lsqr(terms, distances, atol=1e-8, btol=1e-8, iter_lim=200)[0]
+    largest = float(np.abs(distances).max())
+    if not np.abs(terms @ slopes - distances).max() < _EXACT * largest:
+        return dynamics
+    return replace(dynamics, slopes=slopes, sight=_MARGIN * largest)

@@ -1,0 +1,178 @@
+"""A problem with a value function, from which populations of particles are grown."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.learning.dynamics import Dynamics
+from bluemoon.learning.launches import Arrivals, roam
+from bluemoon.learning.network import Network
+from bluemoon.learning.past import copy_runs
+from bluemoon.learning.population import COLUMN, EXTRA_WORDS, MASS, RECORD, TIME, VALUE, Population, advance, find_values
+from bluemoon.learning.stencils import StencilMaker, Stencils
+from bluemoon.model.faults import Fault
+from bluemoon.randomness import stream
+from bluemoon.simulation.records import ROOT, Full, Records, Trace
+from bluemoon.simulation.restart import MOST_SLOTS
+from bluemoon.simulation.tilted import TiltedSimulator
+from bluemoon.simulation.walker import Abandoned, Pause, Walker, WalkFailed
+
+NO_RECORDS = Records.with_room(0, 0)
+_ARRIVALS_PER_PARTICLE = 4  # to draw the first particles from, so that few are drawn twice
+_LEAST_ARRIVALS = 64
+
+
+class Workspace(NamedTuple):
+    """What one thread needs to grow populations."""
+
+    maker: StencilMaker
+    stencil: Stencils
+    walker: Walker
+
+    @classmethod
+    def of(cls, dynamics: Dynamics) -> Workspace:
+        maker = dynamics.maker()
+        return cls(maker, dynamics.stencil(maker), dynamics.plain.walker())
+
+    def values(self, network: Network, particles: np.ndarray) -> np.ndarray:
+        values = np.empty(len(particles))
+        find_values(self.maker, network, self.stencil, particles, values)
+        return values
+
+
+class Launch(NamedTuple):
+    """The first `particles` of a population, whose masses add up to 1. That stands for a gain of exp(`unit`)."""
+
+    particles: np.ndarray
+    unit: float
+
+
+def particles_at(dynamics: Dynamics, arrivals: Arrivals) -> np.ndarray:
+    """One at the start, unless the problem is steady, and one at each arrival that can launch any."""
+    words = dynamics.words
+    states, times = dynamics.plain.states_and_times(arrivals.trials)
+    particles = np.zeros((len(states) + 1, words + EXTRA_WORDS), np.int64)
+    particles[:, :words] = np.vstack([dynamics.start, states])
+    particles[:, words + RECORD] = np.append(ROOT, arrivals.records)
+    times = np.append(0.0, times)
+    particles[:, words + TIME] = times.view(np.int64)
+    if not dynamics.is_steady:
+        return particles
+    rules = dynamics.rules
+    particles[:, words + COLUMN] = times >= rules.middle
+    return particles[(times >= rules.clock.opens) & (times < rules.clock.closes)]
+
+
+@dataclass(frozen=True, eq=False)
+class ParticleSimulator(TiltedSimulator):
+    """A sample is a population of about `size` particles, with so many plain `runs` of `steps_per_run` each."""
+
+    method = "particles"
+
+    dynamics: Dynamics
+    network: Network
+    size: int
+    runs: int
+    steps_per_run: float
+    step_cost: float
+
+    @property
+    def trial_words(self) -> int:
+        return self.dynamics.words + EXTRA_WORDS
+
+    def draw(self, samples: int, key: object, pause: Pause, records: Records | None = None) -> np.ndarray:
+        workspace = Workspace.of(self.dynamics)
+        gains = np.zeros((min(samples, MOST_SLOTS), 2))
+        for number in range(samples):
+            row = gains[number % MOST_SLOTS]
+            if records:
+                arrivals = self._recorded_arrivals(workspace, (key, number), pause, records)
+            else:
+                arrivals = self.arrivals(workspace, (key, number), pause)
+            launch = self.launch(workspace, arrivals)
+            row += self.grow(workspace, launch, (key, number), pause, records or NO_RECORDS)
+            if self.dynamics.keeps_common:
+                row[1] += arrivals.common / self.runs
+        return gains
+
+    def values_of(self, states: np.ndarray) -> np.ndarray:
+        """At the usual time."""
+        particles = np.pad(states, ((0, 0), (0, TIME + 1)))
+        particles[:, -1] = np.float64(self.dynamics.usual_time).view(np.int64)
+        return Workspace.of(self.dynamics).values(self.network, particles)
+
+    @property
+    def _share(self) -> float:
+        """That of the plain runs' steps from which particles may be launched."""
+        if not self.network.mark_odds:
+            return 0.0
+        wanted = max(_ARRIVALS_PER_PARTICLE * self.size, _LEAST_ARRIVALS)
+        return min(wanted / (self.runs * self.steps_per_run), 1.0)
+
+    def arrivals(self, workspace: Workspace, key: object, pause: Pause, records: Records = NO_RECORDS) -> Arrivals:
+        start = self.dynamics.plain.start
+        ratio = workspace.walker.traits.cost / self.step_cost
+
+        def spend(steps: int) -> None:
+            pause(math.ceil(steps * ratio))
+
+        return roam(workspace.walker, start, self.runs, self._share, stream(key, "plain"), spend, records)
+
+    def _recorded_arrivals(self, workspace: Workspace, key: object, pause: Pause, records: Records) -> Arrivals:
+        """The plain runs go into the records as if they were particles, so that those they launch have a past."""
+        room = len(records.rows) - records.used[0]
+        own = Records.with_room(max(room // 3, 1), len(self.dynamics.plain.start))
+        arrivals = self.arrivals(workspace, key, pause, own)
+        steps = Trace(own.rows[: own.used[0]], complete=True)
+        before = copy_runs(self.dynamics, steps, 1 / self.runs, records)
+        return arrivals._replace(records=before[arrivals.records])
+
+    def launch(self, workspace: Workspace, arrivals: Arrivals) -> Launch:
+        words = self.dynamics.words
+        network = self.network
+        particles = particles_at(self.dynamics, arrivals)
+        if not len(particles):
+            return Launch(particles, 0.0)
+        values = workspace.values(network, particles)
+        logarithms = values.copy()
+        marked = slice(0 if self.dynamics.is_steady else 1, None)
+        if network.mark_odds:
+            against = np.logaddexp(np.log1p(network.mark_odds), values[marked] - network.mark_level)
+            logarithms[marked] += np.log(network.mark_odds / (self._share * self.runs)) - against
+        masses = np.exp(logarithms - logarithms.max())
+        particles[:, words + MASS] = (masses / masses.sum()).view(np.int64)
+        particles[:, words + VALUE] = values.view(np.int64)
+        return Launch(particles, float(logarithms.max() + np.log(masses.sum())))
+
+    def grow(
+        self, workspace: Workspace, launch: Launch, key: object, pause: Pause, records: Records = NO_RECORDS
+    ) -> np.ndarray:
+        """The two gains of one population."""
+        live = len(launch.particles)
+        particles = np.empty((max(self.size, live) + 1, launch.particles.shape[1]), np.int64)
+        particles[:live] = launch.particles
+        population = Population(
+            particles=particles,
+            spare=np.empty_like(particles),
+            size=self.size,
+            unit=launch.unit,
+            gains=np.zeros(2),
+            stencil=workspace.stencil,
+            tilts=np.empty(len(workspace.stencil.rates)),
+        )
+        maker = workspace.maker
+        counter = stream(key)
+        while live > 0:
+            live, counter, steps, fault = advance(maker, self.network, population, records, live, np.uint64(counter))
+            if fault:
+                raise WalkFailed(Fault(fault), maker.probed[: maker.encoding.words].copy())
+            pause(steps)
+            if live and 0 < len(records.rows) < records.used[0] + 2 * len(particles):
+                raise Full
+        if live < 0:
+            raise Abandoned
+        return population.gains

@@ -1,0 +1,259 @@
+"""A state's *stencil*: all that its Bellman equation needs to know of the model.
+
+That is the state's inputs, the rate and the changed inputs of each move after which the run goes on, and what the run
+gains before it moves. Sampling makes a stencil for each step, and fitting makes many at once.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import int64
+
+from bluemoon.compiler.calls import Pointer, as_double, beyond, call, list_flips
+from bluemoon.compiler.successors import NO_ROOM
+from bluemoon.jit import inlined
+from bluemoon.learning.inputs import Changes, Encoding, as_hint, list_hint, list_variables, weighted_sum
+from bluemoon.model.faults import Fault
+from bluemoon.simulation.model_walker import COMMON_RATE, RARE_RATE, STOP, WORTH, Rules
+from bluemoon.simulation.move_listers import pace_of
+
+DISTANCE = COMMON_RATE + 1  # from the goal. It is the first hint, which the probe writes after a walker's five values
+# A stencil covers the time from NOW to UNTIL. The state is left at the rate LEAVING, so it lasts until then with the
+# chance exp(-EXPOSURE), and if it WAITS, the run then goes on. GAIN is what the run can expect to gain meanwhile. Of
+# that, it earns EARNED while it stays, and LAST_GAIN at the moment UNTIL.
+NOW, UNTIL, LEAVING, EXPOSURE, WAITS, GAIN, EARNED, LAST_GAIN, _FACTS = range(9)
+_STAYS_PER_SLICE = 4  # so that few steps only let time pass, and the value's slope in time is still a local one
+_SLICE_SHARE = 0.25  # of the time left, within which the value falls about evenly
+
+
+class Horizon(NamedTuple):
+    """The value function knows the time until these moments, unless `scale` is 0. It tells no less than `grain`."""
+
+    opens: float
+    closes: float
+    scale: float
+    grain: float
+
+
+class Stencils(NamedTuple):
+    """Stencil k has the rows from `first_rows[k]` up to the next stencil's.
+
+    Its first row leads from the origin to its state, and each further one from there along a move. Row r has the
+    changes from `first_changes[r]` on. `successors` says which of the maker's rows each move came from.
+    """
+
+    facts: np.ndarray
+    first_rows: np.ndarray
+    rates: np.ndarray
+    successors: np.ndarray
+    first_changes: np.ndarray
+    changes: Changes
+
+    @classmethod
+    def with_room(cls, stencils: int, rows: int, changes: int) -> "Stencils":
+        return cls(
+            facts=np.zeros((stencils, _FACTS)),
+            first_rows=np.zeros(stencils + 1, np.int64),
+            rates=np.empty(rows),
+            successors=np.empty(rows, np.int32),
+            first_changes=np.zeros(rows + 1, np.int64),
+            changes=Changes.with_room(changes),
+        )
+
+
+class StencilMaker(NamedTuple):
+    """The addresses of a successor function and a probe, with the room that they work in. One for each thread.
+
+    Inputs count from the state `origin`. The targets of moves are probed only within `sight` of the goal. Further away,
+    their distances follow from those `slopes` by the inputs.
+    """
+
+    successors: int
+    probe: int
+    memory: np.ndarray
+    words: int
+    encoding: Encoding
+    rules: Rules
+    horizon: Horizon
+    origin: np.ndarray
+    sight: float
+    slopes: np.ndarray
+    rows: np.ndarray
+    probed: np.ndarray
+    flips: np.ndarray
+    hints: np.ndarray
+
+
+@inlined
+def _end_of_slice(rules: Rules, horizon: Horizon, now: float, leaving: float) -> float:
+    """The moment up to which a step may go. A slice lies wholly before the window or wholly within it."""
+    clock = rules.clock
+    if not rules.timed:
+        return np.inf
+    if clock.discrete and now < clock.opens - 1:  # the last step before the window arrives in it
+        edge = clock.opens - 1
+    elif now < clock.opens:
+        edge = clock.opens
+    else:
+        edge = clock.closes
+    if not horizon.scale or edge == np.inf:
+        return edge
+    length = _SLICE_SHARE * (edge - now + horizon.grain)
+    if length * leaving > _STAYS_PER_SLICE:
+        length = _STAYS_PER_SLICE / leaving
+    if clock.discrete:
+        length = 1.0 if leaving >= 1 else np.ceil(length)
+    return min(max(now + length, np.nextafter(now, np.inf)), edge)
+
+
+@inlined
+def arrives_in_window(rules: Rules, now: float) -> bool:
+    """Whether a move in the slice that begins now can gain the worth of its target."""
+    return now + (rules.timed and rules.clock.discrete) >= rules.clock.opens
+
+
+@inlined
+def _note_gains(rules: Rules, facts: np.ndarray, worth: float, rate: float, winning: float) -> None:
+    """`winning` is the sum of the rates times the worths of the moves that end a run."""
+    now = facts[NOW]
+    until = facts[UNTIL]
+    leaving = facts[LEAVING]
+    exposure = 0.0
+    if leaving and until > now:
+        exposure = (pace_of(rules, leaving) if rules.timed else leaving) * (until - now)
+    is_over = worth > 0 and until >= rules.clock.opens
+    facts[EXPOSURE] = exposure
+    facts[WAITS] = until < rules.clock.closes and exposure < np.inf and not is_over
+    facts[GAIN] = facts[EARNED] = facts[LAST_GAIN] = 0.0
+    if not (worth or rate or winning):
+        return
+    stay = -math.expm1(-exposure) / leaving if leaving else until - now
+    if rate and stay < np.inf and (now >= rules.clock.opens or not rules.timed):
+        facts[EARNED] = rate * stay
+    if is_over:
+        facts[LAST_GAIN] = worth * math.exp(-exposure)
+    facts[GAIN] = facts[EARNED] + facts[LAST_GAIN] + (winning * stay if winning else 0.0)
+
+
+@inlined
+def inspect(maker: StencilMaker, state: Pointer, flips: Pointer) -> bool:
+    """Run the probe on a state with these bits flipped. Returns whether that went well."""
+    for word in range(maker.words):
+        maker.probed[np.uint64(word)] = state[word] ^ flips[word]
+    return not call(maker.probe, maker.probed, 0, maker.memory)
+
+
+@inlined
+def noted(maker: StencilMaker, column: int) -> float:
+    """One of the values of the state that was last inspected."""
+    return float(as_double(maker.probed[np.uint64(maker.words + column)]))
+
+
+@inlined
+def describe_state(maker: StencilMaker, state: Pointer, stencils: Stencils, row: int) -> bool:
+    """Inspect the state, and write the row that leads there from the origin. Returns whether that went well."""
+    origin = beyond(maker.origin, 0)
+    flips = beyond(maker.flips, 0)
+    for word in range(maker.words):
+        flips[word] = state[word] ^ origin[word]
+    went_well = inspect(maker, origin, flips)
+    entry = list_variables(maker.encoding, origin, flips, stencils.changes, stencils.first_changes[row])
+    for hint in range(maker.encoding.hints):
+        maker.hints[hint] = as_hint(noted(maker, DISTANCE + hint))
+        list_hint(hint, 0.0, maker.hints[hint], stencils.changes, entry + hint)
+    stencils.first_changes[row + 1] = entry + maker.encoding.hints
+    return went_well
+
+
+@inlined
+def _is_loop(maker: StencilMaker, flips: Pointer) -> bool:
+    flipped = int64(maker.rules.one_step)
+    for word in range(maker.words):
+        flipped |= flips[word]
+    return not flipped
+
+
+@inlined
+def _list_moves(
+    maker: StencilMaker, state: Pointer, now: float, count: int, stencils: Stencils, number: int
+) -> tuple[float, float]:
+    """Write a row for each of the `count` transitions after which the run goes on.
+
+    Returns the rate of leaving, which is NaN at a fault, and that of the moves that end the run times their worths.
+    """
+    clock = maker.rules.clock
+    is_open = arrives_in_window(maker.rules, now)
+    is_last_step = clock.discrete and now + 1 >= clock.closes
+    looks_ahead = not noted(maker, DISTANCE) > maker.sight
+    row = stencils.first_rows[number] + 1
+    entry = stencils.first_changes[row]
+    leaving = winning = 0.0
+    loops = 0
+    for successor in range(count):
+        flips = beyond(maker.rows, successor * (maker.words + 2))
+        if _is_loop(maker, flips):
+            loops += 1
+            continue
+        rate = as_double(flips[maker.words])
+        leaving += rate
+        if looks_ahead:
+            if not inspect(maker, state, flips):
+                return np.nan, 0.0
+            if is_open and noted(maker, WORTH):
+                winning += rate * noted(maker, WORTH)
+                continue
+            if noted(maker, STOP) or is_last_step:
+                continue
+        first = entry
+        entry = list_variables(maker.encoding, state, flips, stencils.changes, entry)
+        if looks_ahead:
+            for hint in range(maker.encoding.hints):
+                list_hint(hint, maker.hints[hint], as_hint(noted(maker, DISTANCE + hint)), stencils.changes, entry)
+                entry += 1
+        else:
+            distance = maker.hints[0] + weighted_sum(maker.slopes, stencils.changes, first, entry)
+            list_hint(0, maker.hints[0], distance, stencils.changes, entry)
+            entry += 1
+        stencils.rates[np.uint64(row)] = rate
+        stencils.successors[np.uint64(row)] = successor
+        row += 1
+        stencils.first_changes[np.uint64(row)] = entry
+    stencils.first_rows[number + 1] = row
+    if clock.discrete and count and not loops:  # rounding must not give a DTMC a self-loop that it lacks
+        return 1.0, winning
+    return leaving, winning
+
+
+@inlined
+def make_stencil(maker: StencilMaker, state: np.ndarray, now: float, has_arrived: bool, stencils: Stencils, number: int) -> int:
+    """Write the stencil with this number, after those before it.
+
+    Returns the number of the state's transitions, or minus a fault. The state that is at fault is then in `probed`.
+    """
+    rules = maker.rules
+    row = stencils.first_rows[number]
+    if not describe_state(maker, beyond(state, 0), stencils, row):
+        return -Fault.FORMULA.value
+    worth = noted(maker, WORTH)
+    rate = noted(maker, RARE_RATE)
+    facts = stencils.facts[number]
+    facts[NOW] = now
+    has_won = worth > 0 and now >= rules.clock.opens
+    if has_arrived and (has_won or noted(maker, STOP)):  # the move that led here was not looked at
+        facts[UNTIL] = now
+        facts[LEAVING] = facts[EXPOSURE] = facts[WAITS] = facts[EARNED] = 0.0
+        facts[GAIN] = facts[LAST_GAIN] = worth if has_won else 0.0
+        stencils.first_rows[number + 1] = row + 1
+        return 0
+
+    count = list_flips(maker.successors, rules.clock.discrete, state[: maker.words], maker.rows)
+    if count < 0:
+        return -(Fault.NO_ROOM.value if count == NO_ROOM else Fault.COMMAND.value)
+    leaving, winning = _list_moves(maker, beyond(state, 0), now, count, stencils, number)
+    if np.isnan(leaving):
+        return -Fault.FORMULA.value
+    facts[UNTIL] = _end_of_slice(rules, maker.horizon, now, leaving)
+    facts[LEAVING] = leaving
+    _note_gains(rules, facts, worth, rate, winning)
+    return count
