@@ -41,7 +41,7 @@ class Details:
 
         def rank(sampling: Sampling) -> tuple[bool, bool, float]:
             setup = sampling.setup
-            return not setup.sampler.is_learnt, not setup.weighted, setup.splitting.weights[-1]
+            return not setup.is_learnt, not setup.weighted, setup.splitting.weights[-1]
 
         return min(self.samplings, key=rank, default=None)
 

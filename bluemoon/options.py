@@ -83,9 +83,13 @@ class Settings:
         return ", ".join([self.strategy, *(f"{key}={value}" for key, value, usual in choices if value != usual)])
 
     @property
-    def wants_particles(self) -> bool:
+    def allows_particles(self) -> bool:
         """A learnt importance function steers particles, unless the user says how to split."""
-        return self.strategy == "learnt" and self.method == "auto" and not self.shapes_splitting
+        return self.strategy in ("auto", "learnt") and self.method == "auto" and not self.shapes_splitting
+
+    @property
+    def wants_particles(self) -> bool:
+        return self.strategy == "learnt" and self.allows_particles
 
     @property
     def leaves_method_open(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from bluemoon.model.checked import HIDDEN, Variable, describe_state
 
 _USABLE_BITS = 63  # leaving the sign bit clear keeps comparisons of words simple
+_FEW_STATES = 4  # for each variable. So few are quicker to unpack in one go, and more would take much memory
 _MOST_LISTED = 8  # variables, which fit on a line
 
 
@@ -50,6 +51,10 @@ class Layout:
         return masks
 
     def unpack(self, states: np.ndarray) -> np.ndarray:
+        if len(states) < len(self.variables) * _FEW_STATES:
+            words, shifts, masks = np.array(self.fields, np.int64).T
+            lows = np.array([variable.low for variable in self.variables], np.int64)
+            return np.asarray((states[:, words] >> shifts & masks) + lows, np.int32)
         valuations = np.empty((len(states), len(self.variables)), np.int32)
         for position in range(len(self.variables)):
             valuations[:, position] = self.column(states, position)

@@ -28,6 +28,9 @@ from bluemoon.statistics.intervals import USUAL_ERROR
 # In steps on a chain, of which a core makes 1e8 a second. A queue of 100 places takes RESTART 6e7, and its pilots 3e7.
 _AFFORDABLE_WORK, _MOST_PILOT_WORK = 1e8, 5e7
 _DEAR_WORK = 1e9  # ten seconds. If weighted sampling needs more, a longer pilot of RESTART is worth a try
+_WORK_OF_LEARNING = 1.5e8  # about what learning a value function and sampling with it take together
+_HEAVY_TAILS = 3  # times the work that a rehearsal foresees, which trees under a poor sketch often take
+_MANY_VARIABLES = "many variables matter together"
 _LEAP_PER_STEP = 20  # of a long run, since weighted sampling would take each of those at about that many times the cost
 _FEW_RUNS = 1000  # as many as a pilot takes, or any method at all if runs are long
 _SPARE_SAMPLES, _SPARE_WORK = 4, 5e7  # RESTART may take so many times the usual samples, or this, to see all routes
@@ -135,6 +138,11 @@ def engine_to_estimate(
         if settings.engine != "explicit" and not backend.built and _passes(backend, _is_large, monitor):
             raise PropertyError(f"samples cannot decide a threshold of 0 or 1, and {TOO_LARGE}", question.place)
         return "graph"
+    if settings.strategy == "learnt" and automaton:
+        if automaton.not_markovian or settings.engine == "onthefly":
+            message = "the strategy 'learnt' needs a Markov chain, and cannot follow clocks; use the strategy 'auto'"
+            raise PropertyError(message, question.place)
+        return "explicit"
     if settings.engine == "onthefly":
         if not backend.has_commands:
             raise PropertyError("this model is given as a chain, so it has no commands to simulate on the fly")
@@ -149,38 +157,81 @@ def engine_to_estimate(
     return "onthefly"
 
 
+class _Choice(NamedTuple):
+    """`cause` says what speaks against RESTART, where that was the first choice."""
+
+    setup: Setup
+    cause: str = ""
+
+
 def method_to_sample(problem: Problem, context: Context) -> Setup:
-    """The method `auto` is RESTART wherever that does well, and otherwise weighted sampling."""
+    """The method `auto` is RESTART wherever that does well, and otherwise weighted sampling or particles."""
     settings = context.settings
-    if settings.wants_particles and problem.can_learn:
+    may_learn = settings.allows_particles and problem.can_learn
+    if may_learn and settings.wants_particles:
         return tune_particles(problem, context)
-    forecast = problem.forecast(context) if settings.method == "weighted" or settings.leaves_method_open else None
     if settings.method == "weighted":
-        if not forecast:
-            raise PropertyError("weighted sampling cannot estimate X on an automaton's clocks; use the method 'auto'")
-        if settings.strategy != "auto":
-            context.monitor.warn(
-                f"weighted sampling finds its own importance, so it does not use '{settings.strategy}'"
-            )
-        return tune_weighted(problem, context)
-    if not forecast or not forecast.sees_gain:
+        return _weighted_as_asked(problem, context)
+    if not settings.leaves_method_open:
         return tune_splitting(problem, context)
+    choice = _cheapest(problem, context) if may_learn else _by_forecast(problem, False, context)
+    if choice.cause and not context.has_weighted:
+        method = "particles with a learnt importance function are" if choice.setup.is_learnt else "weighted sampling is"
+        context.monitor.warn(Remark(f"{choice.cause}, so {method} used instead of RESTART"))
+    return choice.setup
+
+
+def _weighted_as_asked(problem: Problem, context: Context) -> Setup:
+    strategy = context.settings.strategy
+    if not problem.forecast(context):
+        raise PropertyError("weighted sampling cannot estimate X on an automaton's clocks; use the method 'auto'")
+    if strategy != "auto":
+        context.monitor.warn(f"weighted sampling finds its own importance, so it does not use '{strategy}'")
+    return tune_weighted(problem, context)
+
+
+def _cheapest(problem: Problem, context: Context) -> _Choice:
+    """Of learning and of going by a forecast, the second is tried only if the first promises to be dear."""
+    forecast = problem.forecast(context) if problem.is_quick_to_foresee(context.monitor) else None
+    if forecast and forecast.sees_gain:
+        foreseen = _by_forecast(problem, True, context)
+        if foreseen.setup.work < _WORK_OF_LEARNING:
+            return foreseen
+        learnt = tune_particles(problem, context, foreseen.setup.work)
+    else:
+        learnt = tune_particles(problem, context)
+        if learnt.work < _DEAR_WORK or not (learnt.work == math.inf or problem.forecast(context)):
+            return _Choice(learnt, _MANY_VARIABLES)
+        foreseen = _by_forecast(problem, True, context)
+    # A rehearsal with a few heavy trees makes its method look cheaper than it is.
+    is_cheaper = learnt.work < _HEAVY_TAILS * foreseen.setup.work
+    if is_cheaper and not learnt.falls_short_of(foreseen.setup, problem.form):
+        return _Choice(learnt, _MANY_VARIABLES)
+    return foreseen
+
+
+def _by_forecast(problem: Problem, may_learn: bool, context: Context) -> _Choice:
+    """RESTART or weighted sampling. If it `may_learn` instead, it does not wait for a long pilot."""
+    settings = context.settings
+    forecast = problem.forecast(context)
+    if not forecast or not forecast.sees_gain:
+        return _Choice(tune_splitting(problem, context))
     step_cost = Sampler(problem.simulator("nosplit", context), NO_SPLITTING).step_cost
     longest_leap = max(_MOST_WORK_PER_LEAP / step_cost, _LEAST_LEAP, _LEAP_PER_STEP * problem.steps_per_run)
     if cause := forecast.leap(longest_leap, context.monitor):
-        return _instead(tune_weighted(problem, context), cause, context)
+        return _Choice(tune_weighted(problem, context), cause)
     if settings.strategy != "auto" or settings.shapes_splitting:  # whoever says how to split wants to see how that does
-        return tune_splitting(problem, context)
-    inevitable = _FEW_RUNS * problem.steps_per_run * step_cost
+        return _Choice(tune_splitting(problem, context))
+    inevitable = 0.0 if may_learn else _FEW_RUNS * problem.steps_per_run * step_cost
     restart, cause = _tried_restart(problem, _MOST_PILOT_WORK + inevitable, context)
     if restart and not cause and restart.work < _AFFORDABLE_WORK + inevitable:
-        return restart
+        return _Choice(restart)
     weighted = tune_weighted(problem, context)
-    if not restart and weighted.work > _DEAR_WORK:
+    if not (restart or may_learn) and weighted.work > _DEAR_WORK:
         restart, cause = _tried_restart(problem, min(weighted.work / 4, _DEAR_WORK) + inevitable, context)
     if restart and not cause and restart.work < weighted.work:
-        return restart
-    return _instead(weighted, cause or "too few trees of RESTART would reach the goal", context)
+        return _Choice(restart)
+    return _Choice(weighted, cause or "too few trees of RESTART would reach the goal")
 
 
 def _tried_restart(problem: Problem, most_work: float, context: Context) -> tuple[Setup | None, str]:
@@ -197,11 +248,6 @@ def _missed_route(problem: Problem, setup: Setup, context: Context) -> str:
         return ""
     samples = max(_SPARE_SAMPLES * setup.cost, _SPARE_WORK / setup.sampler.step_cost) / setup.steps_per_sample
     blind = problem.blind_spot(setup.sampler, setup.rehearsal, USUAL_ERROR * samples, context)
-    return blind.cause if blind.matters(USUAL_ERROR) else ""
-
-
-def _instead(setup: Setup, cause: str, context: Context) -> Setup:
-    if not context.has_weighted:
-        cause = cause.replace("the simulation has seldom or never taken", "RESTART would seldom take")
-        context.monitor.warn(Remark(f"{cause}, so weighted sampling is used instead of RESTART"))
-    return setup
+    if not blind.matters(USUAL_ERROR):
+        return ""
+    return blind.cause.replace("the simulation has seldom or never taken", "RESTART would seldom take")

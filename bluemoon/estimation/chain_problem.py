@@ -19,7 +19,7 @@ from bluemoon.estimation.forecast import Forecast
 from bluemoon.estimation.traps import trap_in
 from bluemoon.importance.deadline import best_decay
 from bluemoon.importance.derived import Importance, adhoc, derive
-from bluemoon.importance.gain_table import LARGEST_SOLVED
+from bluemoon.importance.gain_table import LARGEST_SOLVED, work_of_table
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import Reward, Window
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from bluemoon.learning.dynamics import Dynamics
     from bluemoon.learning.simulator import ParticleSimulator
 
+_QUICK_TABLE = 5e8  # transitions followed, which is half a second. The checks of RESTART take several such passes
 _WEIGHTED_STEP_COST = 6  # in steps of RESTART, and one more for each move
 
 
@@ -115,6 +116,9 @@ class ChainProblem:
             self._simulators[strategy] = ChainSimulator(self.excursion, self._table, importance)
         context.steps += self._simulators[strategy].importance.steps
         return self._simulators[strategy]
+
+    def is_quick_to_foresee(self, monitor: Monitor) -> bool:
+        return bool(self._forecast) or work_of_table(self.excursion, monitor) < _QUICK_TABLE
 
     def forecast(self, context: Context) -> Forecast:
         forecast = self.foreseen(context.monitor)

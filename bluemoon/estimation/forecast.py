@@ -23,6 +23,7 @@ from bluemoon.statistics.blind_spots import BlindSpot
 from bluemoon.statistics.intervals import Form
 
 _LEAPING_SHARE = 0.02  # of the answer: more than the usual precision can leave out
+_FAR_OFF = 10  # times too low, for a sketch. Those that have all that matters in their cells are nearer
 _UNLIKELY = 0.01  # the chance of a transition that a warning blames
 _LEAST_PROMISE = 1 / 64  # where a sketch sees no gain, there may yet be some, so no weight may grow without limit
 _LONGEST_ROUTE = 2000  # steps; a route is followed only to name a state in a warning, so it need not be whole
@@ -154,7 +155,10 @@ class Forecast:
             return 0.0, ""
         # The values may fall short of the whole and of the part alike, so their quotient is better than either.
         share = min(at_start / table.at_start, 1.0)
-        missed = max(share / max(1 - share, 0.01), at_start / scaled_mean if scaled_mean else math.inf)
+        odds = share / max(1 - share, 0.01)
+        if self._merged and scaled_mean:  # a sketch that knows little of the answer cannot say how it comes about
+            odds *= min(_FAR_OFF * table.at_start / scaled_mean, 1.0)
+        missed = max(odds, at_start / scaled_mean if scaled_mean else math.inf)
         return missed, self._describe(table, heavy, carried)
 
     def _describe(self, table: GainTable, heavy: Heavy, carried: np.ndarray) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -34,7 +35,7 @@ from bluemoon.model.quantities import Window
 from bluemoon.monitor import Monitor
 from bluemoon.scouting.features import Features, distance_from
 from bluemoon.scouting.sketch import Sketch
-from bluemoon.scouting.sketching import Sketcher, TooManyCells, move_cost
+from bluemoon.scouting.sketching import Sketcher, TooManyCells, TooRich, move_cost
 from bluemoon.simulation.automaton_lister import automaton_lister
 from bluemoon.simulation.automaton_walker import AutomatonSimulator
 from bluemoon.simulation.model_lister import model_lister
@@ -60,6 +61,7 @@ class _Memo:
     """What is worked out once for all seeds."""
 
     sketch: Sketch | None = None
+    is_scouted: bool = False
     forecast: Forecast | None = None
     importance: tuple[Routine, np.ndarray] | None = None
     hints: list[Expression] = field(default_factory=list)
@@ -71,8 +73,9 @@ class _Memo:
 class ModelProblem:
     """A run ends on entering a state where `stop` holds or `worth` is positive, and gains that worth.
 
-    With `features`, it has a sketch. A `leg` borrows that of another problem, with the same runs, and has these gains
-    in its nodes. With a `goal`, a value function can be learnt. If it `is_steady`, its window stands for the long run.
+    With `features`, it has a sketch, though only a cheap one if it `scouts_briefly`. A `leg` borrows that of another
+    problem, with the same runs, and has these gains in its nodes. With a `goal`, a value function can be learnt. If it
+    `is_steady`, its window stands for the long run.
     """
 
     function: SuccessorFunction | Clockwork
@@ -93,6 +96,7 @@ class ModelProblem:
     leg: tuple[ModelProblem, np.ndarray] | None = None
     goal: Expression | None = None
     is_steady: bool = False
+    scouts_briefly: bool = False
 
     @property
     def model(self) -> CheckedModel:
@@ -116,27 +120,45 @@ class ModelProblem:
         """A problem with the same runs and gains, and so the same sketch."""
         problem = replace(self, **changes)
         problem._memo.sketch = self._memo.sketch
+        problem._memo.is_scouted = self._memo.is_scouted
         return problem
 
-    def sketch(self, monitor: Monitor) -> Sketch:
-        if self.leg:
-            return self.leg[0].sketch(monitor)
-        if not self._memo.sketch:
-            assert self.features
-            with monitor.stage("importance"):
+    def has_sketch(self, monitor: Monitor) -> bool:
+        if self.leg or not self.features:
+            return bool(self.leg)
+        if not self._memo.is_scouted:
+            with monitor.stage("importance"), contextlib.suppress(TooRich):
                 try:
                     self._memo.sketch = self._sketcher(self.features.others, monitor).sketch()
                 except TooManyCells:
                     self._memo.sketch = self._sketcher(self.features.fewer or [], monitor).sketch()
+            self._memo.is_scouted = True
+        return self._memo.sketch is not None
+
+    is_quick_to_foresee = has_sketch
+
+    def sketch(self, monitor: Monitor) -> Sketch:
+        if self.leg:
+            return self.leg[0].sketch(monitor)
+        self.has_sketch(monitor)
+        assert self._memo.sketch
         return self._memo.sketch
 
     def _sketcher(self, features: list[Expression], monitor: Monitor) -> Sketcher:
         assert self.features
-        count, has_fewer = len(features), features is self.features.others and self.features.fewer is not None
-        return Sketcher(self.function, self._probe(count), count, self.rules, self.origin, monitor, has_fewer)
+        return Sketcher(
+            function=self.function,
+            probe=self._probe(len(features)),
+            features=len(features),
+            rules=self.rules,
+            start=self.origin,
+            monitor=monitor,
+            fewer=features is self.features.others and self.features.fewer is not None,
+            is_brief=self.scouts_briefly,
+        )
 
     def forecast(self, context: Context) -> Forecast | None:
-        if not self.features:
+        if not self.has_sketch(context.monitor):
             return None
         context.charge_once(self.sketch(context.monitor), self.sketch(context.monitor).steps)
         return self.foreseen(context.monitor)
@@ -155,8 +177,11 @@ class ModelProblem:
 
     def gains_nothing(self, context: Context) -> bool:
         """Whether the scout has seen every state, and that proves the value to be 0."""
-        forecast, numerator = self.forecast(context), int(self.form is Form.INVERSE)
-        return bool(forecast and self.sketch(context.monitor).is_whole and forecast.tables[numerator].is_nil)
+        if not (self.has_sketch(context.monitor) and self.sketch(context.monitor).is_whole):
+            return False
+        forecast = self.forecast(context)
+        assert forecast
+        return forecast.tables[int(self.form is Form.INVERSE)].is_nil
 
     def weighted(self, context: Context) -> tuple[WeightedSimulator, Simulator, str]:
         sketch, forecast, function = self.sketch(context.monitor), self.foreseen(context.monitor), self.function

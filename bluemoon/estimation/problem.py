@@ -40,6 +40,9 @@ class Problem(Protocol):
 
     def simulator(self, strategy: str, context: Context) -> Simulator: ...
 
+    def is_quick_to_foresee(self, monitor: Monitor) -> bool:
+        """Whether it has a forecast that takes no longer than learning a value function."""
+
     def forecast(self, context: Context) -> Forecast | None:
         """None if the problem has neither a chain nor a sketch."""
 

@@ -27,7 +27,7 @@ from bluemoon.statistics.intervals import (
     estimate_of,
     quantile,
 )
-from bluemoon.statistics.stopping import StoppingRule
+from bluemoon.statistics.stopping import StoppingRule, Wait
 from bluemoon.statistics.tally import Tally
 
 _BATCHES = 24  # in an estimate, so that the last one overshoots by little
@@ -139,9 +139,9 @@ class _Loop:
                     break
                 tally = sampling.tally
                 estimate, work = self._estimate(tally), sampling.steps * self.cost
-                needed = self.stopping.samples_needed(tally, estimate, work)
-                self._record(estimate, needed)
-                if needed <= tally.samples:
+                need = self.stopping.need(tally, estimate, work)
+                self._record(estimate, need.samples, need.wait)
+                if need.samples <= tally.samples:
                     return blind.widened(estimate) if blind.padding else estimate
                 blind_steps = blind.samples * (sampling.steps / tally.samples)
                 trouble, hopeless = self.giving_up.judge(tally, estimate, work, blind_steps)
@@ -185,7 +185,7 @@ class _Loop:
         steps = min(max(self._foreseen_samples(1e-6) * setup.steps_per_sample / _BATCHES, least), most)
         return setup.sampler.rounded((steps if is_foreseen else most / 4) / setup.steps_per_sample)
 
-    def _record(self, estimate: Estimate, needed: float) -> None:
+    def _record(self, estimate: Estimate, needed: float, wait: Wait | None = None) -> None:
         history = self.sampling.history
         tally = self.sampling.tally
         detail = f"no hit in {self.sampling.steps:.1e} steps"
@@ -195,9 +195,14 @@ class _Loop:
         if len(history) > 1 and history[-1][0] < 1.05 * history[-2][0]:
             history.pop()
         else:
-            cause = f"; {self.blind.spot.cause}" * (self.blind.samples > tally.samples)
-            self.context.monitor.note(f"{tally.samples:,} samples, {tally.hits:,} hits: {detail}{cause}")
+            reason = self._reason(wait, needed) if wait and needed > tally.samples else ""
+            self.context.monitor.note(f"{tally.samples:,} samples, {tally.hits:,} hits: {detail}{reason}")
         history.append((self.context.steps, estimate))
+
+    def _reason(self, wait: Wait, needed: float) -> str:
+        amount = f" (about {needed:.2g} samples)" if needed < math.inf else ""
+        cause = f": {self.blind.spot.cause}" if wait is Wait.BLIND_SPOT else ""
+        return f"; waiting for {wait.value}{amount}{cause}"
 
     def _tick(self) -> None:
         self.context.monitor.tick(*self.progress)

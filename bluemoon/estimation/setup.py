@@ -9,9 +9,12 @@ from bluemoon.simulation.chain_walkers import ChainSimulator
 from bluemoon.simulation.pilot import Pilot
 from bluemoon.simulation.restart import Splitting
 from bluemoon.simulation.walker import Simulator
-from bluemoon.statistics.intervals import USUAL_ERROR, Estimate, Form
+from bluemoon.statistics.intervals import USUAL_ERROR, Estimate, Form, estimate_of
 from bluemoon.statistics.stopping import caution
 from bluemoon.statistics.tally import Tally
+
+_SIGNIFICANT = 3.3  # standard errors
+_FAR_MORE = 100  # times the truth, which an unbiased mean reaches once in as many tries at most, however heavy its tail
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,10 @@ class Setup:
         return self.sampler.weighted
 
     @property
+    def is_learnt(self) -> bool:
+        return self.sampler.is_learnt
+
+    @property
     def splitting(self) -> Splitting:
         return self.sampler.splitting
 
@@ -50,6 +57,18 @@ class Setup:
     def work(self) -> float:
         """That cost in steps on a chain."""
         return self.cost * self.sampler.step_cost
+
+    def falls_short_of(self, other: "Setup", form: Form) -> bool:
+        """Whether the other's rehearsal has gained so much more that this one must be missing a route."""
+        ours, our_error = _rare_gain(self.rehearsal, form)
+        theirs, their_error = _rare_gain(other.rehearsal, form)
+        return theirs > _FAR_MORE * ours or theirs - ours > _SIGNIFICANT * math.hypot(our_error, their_error)
+
+
+def _rare_gain(tally: Tally, form: Form) -> tuple[float, float]:
+    """Its mean and standard error."""
+    estimate = estimate_of(tally, Form.SUM if form is Form.SUM else Form.PROBABILITY, math.inf)
+    return estimate.value, estimate.error
 
 
 class Posed(Protocol):

@@ -55,6 +55,32 @@ def time_slices(window: Window | None, discrete: bool, states: int) -> np.ndarra
     return np.unique(np.append(np.rint(times), max(window.start - 1, 0)) if discrete else times)
 
 
+def _time_steps(excursion: Excursion, end: float, monitor: Monitor) -> tuple[float, bool]:
+    """Those that are affordable up to the `end`, and whether they keep up with a run."""
+    leaving = excursion.leaving
+    size = excursion.jumps.nnz + len(leaving)
+    ample = _USUAL_TIME_STEPS + 1.25 * float(leaving.max()) * end
+    most = _MOST_WORK / size
+    steps = min(ample, max(_BUDGET // size, _LEAST_TIME_STEPS))
+    walk = Walk(excursion.jumps, excursion.start, "pace", monitor)
+    stays = np.where(excursion.terminal, 0.0, 1 / (leaving + 1 / end))
+    time = 0.0
+    while steps < ample and time < end and walk.steps < min(most, ample):
+        time += float(walk.visits(walk.steps // 2 + 16) @ stays)
+    steps = min(max(steps, min(_STEPS_PER_MOVE * walk.steps, most)), ample)
+    return steps, bool(steps >= min(ample, 2 * walk.steps))
+
+
+def work_of_table(excursion: Excursion, monitor: Monitor) -> float:
+    """The transitions that a table follows through time."""
+    if not excursion.timing:
+        return 0.0
+    window = excursion.timing.window
+    end = window.end if window.end < math.inf else window.start
+    steps = _time_steps(excursion, end, monitor)[0] if end else 0.0
+    return (min(steps, end) if excursion.chain.discrete else steps) * float(excursion.jumps.nnz)
+
+
 @kernel
 def _step_back(
     indptr: np.ndarray, indices: np.ndarray, chances: np.ndarray, terms: np.ndarray, values: np.ndarray, steps: int
@@ -218,18 +244,11 @@ class GainTable:
 
     def _count_time_steps(self, monitor: Monitor) -> tuple[int, bool]:
         """Those of a slice, and whether they keep up with a run. Too few bring the deadline nearer, in effect."""
-        excursion, finite = self.excursion, self.times[np.isfinite(self.times)]
+        finite = self.times[np.isfinite(self.times)]
         if len(finite) < 2:
             return 0, True
-        leaving, size = excursion.leaving, excursion.jumps.nnz + len(self._gains)
-        ample = _USUAL_TIME_STEPS + 1.25 * float(leaving.max()) * finite[-1]
-        steps, most = min(ample, max(_BUDGET // size, _LEAST_TIME_STEPS)), _MOST_WORK / size
-        walk, time = Walk(excursion.jumps, excursion.start, "pace", monitor), 0.0
-        stays = np.where(excursion.terminal, 0.0, 1 / (leaving + 1 / finite[-1]))
-        while steps < ample and time < finite[-1] and walk.steps < min(most, ample):
-            time += float(walk.visits(walk.steps // 2 + 16) @ stays)
-        steps = min(max(steps, min(_STEPS_PER_MOVE * walk.steps, most)), ample)
-        return math.ceil(steps / finite[-1] * np.diff(finite).max()), bool(steps >= min(ample, 2 * walk.steps))
+        steps, is_sharp = _time_steps(self.excursion, finite[-1], monitor)
+        return math.ceil(steps / finite[-1] * np.diff(finite).max()), is_sharp
 
     def _without_deadline(self, heavy: Heavy | None, number: int, monitor: Monitor) -> np.ndarray:
         jumps, ends = self._untimed.jumps, self._untimed.terminal

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bluemoon.chains.graph import reachable, sources_of, with_weights
+from bluemoon.chains.graph import distances, reachable, sources_of, with_weights
 from bluemoon.errors import LimitError
 from bluemoon.jit import kernel
 from bluemoon.monitor import Monitor
@@ -28,6 +28,7 @@ _FLOOR = 2.0**-620  # far below the least double once unscaled, yet not subnorma
 _NEGLIGIBLE = 2.0**-560
 _ENTRIES_PER_CALL = 10_000_000
 _ENTRIES_PER_THREAD = 250_000
+_MOST_CHANGES_OF_SUPPORT = 64  # steps, each of which is a call from Python
 _LARGEST_SQUARED = 2500
 _WORK_WORTH_A_TRIAL, _MOST_STEPS_ON_TRIAL = 1e7, 1e8
 _DENSE_PER_SPARSE_OPERATION = 30
@@ -166,6 +167,8 @@ class Evolution:
         positive = reachable(self._spreading, vector > 0)
         if self._rate and tolerance == QUALITATIVE:
             return Solution(positive.astype(np.float64))
+        if tolerance == QUALITATIVE and (support := self._support(vector > 0, int(time), cumulative)) is not None:
+            return Solution(support.astype(np.float64))
         steps, size, unit = time * self.pace, len(vector), vector.max()
         squaring_work = size**3 * (math.log2(1 + steps) + 10) / _DENSE_PER_SPARSE_OPERATION
         squarable = size <= _LARGEST_SQUARED and 10**4 < steps < _MOST_SQUARED_STEPS
@@ -190,6 +193,18 @@ class Evolution:
             values = np.ldexp(values * (fractions[0] / fractions[1:].prod()), exponents[0] - exponents[1:].sum())
         require_finite(values[wanted])
         return Solution(kept_positive(values, positive if self._rate else support), error)
+
+    def _support(self, positive: np.ndarray, steps: int, cumulative: bool) -> np.ndarray | None:
+        """Where the values of a DTMC are positive. None if that does not soon stop changing, as in a periodic chain."""
+        if cumulative:
+            needed = distances(self._spreading, positive)
+            return np.asarray((needed >= 0) & (needed < steps))
+        for _ in range(min(steps, _MOST_CHANGES_OF_SUPPORT)):
+            earlier = positive
+            positive = self._step @ earlier.astype(np.float64) + self._staying * earlier > 0
+            if np.array_equal(positive, earlier):
+                return positive
+        return positive if steps <= _MOST_CHANGES_OF_SUPPORT else None
 
     def _by_stepping(
         self,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from bluemoon.model.quantities import Window
 from bluemoon.numerical.solution import SCALE
 from bluemoon.options import Target
 from bluemoon.plans.planner import Plan
-from bluemoon.plans.settling import Spend, batch_length, observed
+from bluemoon.plans.settling import Spend, forgetting_of, observed
 from bluemoon.plans.warm_up import WarmUp, warm_up_for
 from bluemoon.scouting.lumping import START, STUCK
 from bluemoon.simulation.model_walker import rules_for
@@ -39,74 +40,140 @@ _HARMLESS = 1 / 20  # of the interval's width
 _HARMLESS_SHARE = 0.01  # of the answer, which is that at the usual precision
 
 
-def batch_means(
-    base: ModelProblem, endless: ModelProblem, rate: Expression, single: Callable[[ModelProblem], Plan], spend: Spend
-) -> Plan:
-    """The halves of the batches must agree, and no mode that matters may outlast the warm-up.
+class Settled(NamedTuple):
+    estimate: Estimate
+    warm_up: float
 
-    The runs of `endless` gain the rate and the time, and never end.
+
+class _Unsettled(Exception):
+    """No run that can be afforded gets to the long run. A `warm_up` of this length gives a glimpse of it."""
+
+    def __init__(self, warning: str, warm_up: float) -> None:
+        super().__init__(warning)
+        self.warning = warning
+        self.warm_up = warm_up
+
+
+class BatchMeans:
+    """A plan for the long-run mean of a `rate` or, if it `counts_entries`, for how often that formula comes true.
+
+    The halves of the batches must agree, and no mode that matters may outlast the warm-up. Modes are looked for in the
+    sketch of `endless`, whose runs gain the rate and the time.
     """
-    model, warm_up = base.function.model, WarmUp()
-    roaming = replace(base, rules=rules_for(model, Window()))
-    try:
-        length, settled, pace = batch_length(roaming.compiled, base.function.layout, observed(model, rate), spend)
-        if isinstance(base.function, Clockwork):
-            warm_up = warm_up_for(base.function, roaming.compiled, rate, spend)
-    except WalkFailed as failure:
-        roaming.explain(failure)
-    batches: dict[float, ModelProblem] = {}
 
-    def batch(third: float) -> ModelProblem:
-        rules = rules_for(model, Window(third, 3 * third))._replace(middle=2 * third)
-        share = operation("/", rate, 2 * third)
-        problem = replace(base, rules=rules, rare_rate=share, steps_per_run=3 * third * pace, is_steady=True)
-        return batches.setdefault(third, problem)
+    def __init__(
+        self,
+        base: ModelProblem,
+        endless: ModelProblem | None,
+        rate: Expression,
+        single: Callable[[ModelProblem], Plan],
+        spend: Spend,
+        counts_entries: bool = False,
+    ) -> None:
+        self._base = base
+        self._endless = endless
+        self._rate = rate
+        self._single = single
+        self._counts_entries = counts_entries
+        self._batches: dict[float, ModelProblem] = {}
+        self._clocks = WarmUp()
+        roaming = replace(base, rules=rules_for(base.model, Window()))
+        try:
+            self._forgetting = forgetting_of(roaming.compiled, base.layout, observed(base.model, rate), spend)
+            if isinstance(base.function, Clockwork):
+                self._clocks = warm_up_for(base.function, roaming.compiled, rate, spend)
+        except WalkFailed as failure:
+            roaming.explain(failure)
 
-    def plan(target: Target, context: Context) -> Estimate:
-        def distrusted(third: float, warning: str) -> Estimate:
-            context.monitor.warn(warning)
-            del context.samplings[parts:]
-            return replace(_glimpse(batch(third), context), trusted=False)
+    def __call__(self, target: Target, context: Context) -> Estimate:
+        return self.settled(target, context).estimate
 
-        third, parts = max(_WARM_UP_LENGTHS * length, warm_up.time), len(context.samplings)
-        third = math.ceil(third / warm_up.period) * warm_up.period if warm_up.period else third
+    def settled(self, target: Target, context: Context) -> Settled:
+        earlier = len(context.samplings)
+        try:
+            return self._lengthened(self._first_warm_up(context), target, context)
+        except _Unsettled as reason:
+            context.monitor.warn(reason.warning)
+            del context.samplings[earlier:]
+            glimpse = _glimpse(self._batch(reason.warm_up), context)
+            return Settled(replace(glimpse, trusted=False), reason.warm_up)
+
+    def _batch(self, warm_up: float) -> ModelProblem:
+        """A run gains for twice as long as it warms up."""
+        if warm_up not in self._batches:
+            base = self._base
+            problem = replace(
+                base,
+                rules=rules_for(base.model, Window(warm_up, 3 * warm_up))._replace(middle=2 * warm_up),
+                steps_per_run=3 * warm_up * self._forgetting.pace,
+                is_steady=self._counts_entries or not self._forgetting.can_end,
+            )
+            if self._counts_entries:
+                problem = replace(problem, worth=operation("?", self._rate, 1 / (2 * warm_up), 0.0))
+            else:
+                problem = replace(problem, rare_rate=operation("/", self._rate, 2 * warm_up))
+            self._batches[warm_up] = problem
+        return self._batches[warm_up]
+
+    def _first_warm_up(self, context: Context) -> float:
+        """The shortest that the plain runs, the clocks and the sketch allow."""
+        clocks = self._clocks
+        length, settle, pace, _ = self._forgetting
+        warm_up = max(_WARM_UP_LENGTHS * length, clocks.time)
+        if clocks.period:
+            warm_up = math.ceil(warm_up / clocks.period) * clocks.period
         longest = _MOST_STEPS_PER_WARM_UP * (_PATIENCE if context.patient else 1) / (pace or 1e-300)
-        if warm_up.time > longest:
-            return distrusted(
-                2 * length,
-                f"{warm_up.cause} needs a warm-up of {warm_up.time:.2g}, which is about"
-                f" {warm_up.time * pace:.0e} steps for each sample,"
-                f" so this is only the mean up to the time {6 * length:.3g}",
-            )
-        if warm_up.slipping:
-            return distrusted(
-                third,
-                f"the clock '{warm_up.slipping}' keeps in step with others until some rare event restarts it, and in"
+        only_early = f"so this is only the mean up to the time {6 * length:.3g}"
+        if clocks.time > longest:
+            need = f"{clocks.cause} needs a warm-up of {clocks.time:.2g}"
+            cost = f"which is about {clocks.time * pace:.0e} steps for each sample"
+            raise _Unsettled(f"{need}, {cost}, {only_early}", 2 * length)
+        if clocks.slipping:
+            raise _Unsettled(
+                f"the clock '{clocks.slipping}' keeps in step with others until some rare event restarts it, and in"
                 " the long run it has slipped; no run gets that far,"
-                f" so this is only the mean up to the time {3 * third:.3g}",
+                f" so this is only the mean up to the time {3 * warm_up:.3g}",
+                warm_up,
             )
-        if not settled and not warm_up.time > _WARM_UP_LENGTHS * length:
-            return distrusted(2 * length, _unsettled(2 * length))
-        while mode := _lasting_mode(endless, third, context):
-            if 4 * third > longest:
-                return distrusted(2 * length, f"{mode}, so this is only the mean up to the time {6 * length:.3g}")
-            third *= 4
-        for _ in range(_LENGTHENINGS):
-            context.monitor.note(f"batch means: a warm-up of {third:.4g}, then a batch of {2 * third:.4g}")
-            for narrowing in (1, 2):  # more samples may settle what the first leave open
-                del context.samplings[parts:]
-                estimate = single(batch(third))(target.share(1 / narrowing**2), context)
-                if not estimate.trusted or len(context.samplings) == parts:
-                    return estimate
-                if (agreement := _halves_agree(estimate, target, context)) is not None:
-                    break
-            if agreement:
-                return estimate
-            third *= 4
-        context.monitor.warn(_unsettled(third / 4))
-        return replace(estimate, trusted=False)
+        if not settle and clocks.time <= _WARM_UP_LENGTHS * length:
+            raise _Unsettled(_unsettled(2 * length), 2 * length)
+        while self._endless and (mode := _lasting_mode(self._endless, warm_up, context)):
+            warm_up *= 4
+            if warm_up > longest:
+                raise _Unsettled(f"{mode}, {only_early}", 2 * length)
+        return warm_up
 
-    return plan
+    def _lengthened(self, warm_up: float, target: Target, context: Context) -> Settled:
+        """The estimate with the first warm-up after which the halves agree."""
+        for lengthening in range(_LENGTHENINGS):
+            tried = warm_up * 4**lengthening
+            context.monitor.note(f"batch means: a warm-up of {tried:.4g}, then a batch of {2 * tried:.4g}")
+            earlier = len(context.samplings)
+            estimate, is_final = self._tried(tried, target, context)
+            if is_final:
+                return Settled(estimate, tried)
+            if lengthening + 1 < _LENGTHENINGS:
+                del context.samplings[earlier:]
+        context.monitor.warn(_unsettled(tried))
+        return Settled(replace(estimate, trusted=False), tried)
+
+    def _tried(self, warm_up: float, target: Target, context: Context) -> tuple[Estimate, bool]:
+        """An estimate, and whether a longer warm-up would be in vain."""
+        earlier = len(context.samplings)
+        for narrowing in (1, 2):  # more samples may settle what the first leave open
+            del context.samplings[earlier:]
+            try:
+                estimate = self._single(self._batch(warm_up))(target.share(1 / narrowing**2), context)
+            except WalkFailed:
+                if self._counts_entries:
+                    raise
+                only_early = f"so this is only the mean up to the time {3 * warm_up:.3g}"
+                raise _Unsettled(f"a few runs end in a state with no way out, {only_early}", warm_up) from None
+            if not estimate.trusted or len(context.samplings) == earlier:
+                return estimate, True
+            if (agreement := _halves_agree(estimate, target, context)) is not None:
+                return estimate, agreement
+        return estimate, False
 
 
 def _unsettled(third: float) -> str:
@@ -121,7 +188,7 @@ def _lasting_mode(endless: ModelProblem, warm_up: float, context: Context) -> st
 
     The start is always such a state.
     """
-    if not endless.features:
+    if not endless.has_sketch(context.monitor):
         return ""
     sketch, monitor = endless.sketch(context.monitor), context.monitor
     context.charge_once(sketch, sketch.steps)

@@ -8,17 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.clocks.clockwork import Clockwork
-from bluemoon.compiler.probe import run_probe
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.estimation.traps import LONG_RUN, MOST_HUBS, slowest_state
 from bluemoon.model.derived import is_state, operation
 from bluemoon.model.expressions import Expression, literal
 from bluemoon.monitor import Monitor
-from bluemoon.plans.settling import Spend, trap_state
+from bluemoon.plans.settling import Spend, run_from, trap_state
+from bluemoon.plans.straying import can_stray
 from bluemoon.scouting.lumping import STUCK
-from bluemoon.simulation.model_walker import EXTRA_WORDS, NO_LIMIT
-from bluemoon.simulation.restart import NO_SPLITTING
-from bluemoon.simulation.tracing import trace
+from bluemoon.simulation.model_walker import NO_LIMIT
 from bluemoon.simulation.walker import WalkFailed
 from bluemoon.statistics.intervals import Form
 
@@ -44,13 +42,31 @@ class Network:
 
     It is `resolved` unless runs can get lost in a region that has no hub. If they `settle_anywhere`, which is in more
     places than can have hubs, it keeps just those that it was given.
+
+    A problem that is too rich for a brief sketch does without one, unless its runs can stray. They do not count as
+    straying among the usual states if they `may_linger` there.
     """
 
-    def __init__(self, problem: ModelProblem, hubs: list[np.ndarray], spend: Spend, monitor: Monitor) -> None:
-        self._problem, self._monitor = problem, monitor
+    def __init__(
+        self, problem: ModelProblem, hubs: list[np.ndarray], spend: Spend, monitor: Monitor, may_linger: bool = True
+    ) -> None:
+        self._problem = problem
+        self._monitor = monitor
         self.runs: list[ModelProblem] = []
+        self.resolved = True
+        self.settle_anywhere = False
+        self.is_sketched = True
         self._arrange(hubs)
-        self.resolved, self.settle_anywhere, first_runs = True, False, self.runs
+        if not all(run.has_sketch(monitor) for run in self.runs):
+            self.is_sketched = can_stray(problem, may_linger, spend)
+            self._problem = replace(problem, scouts_briefly=False) if self.is_sketched else replace(problem, features=None)
+            self._arrange(hubs)
+        if self.is_sketched:
+            self._add_hubs(spend)
+
+    def _add_hubs(self, spend: Spend) -> None:
+        hubs = self.hubs
+        first_runs = self.runs
         while (hub := self._another_hub(spend)) is not None:
             if len(self.hubs) == MOST_HUBS:
                 self._arrange(hubs)
@@ -64,7 +80,7 @@ class Network:
 
     @property
     def can_get_stuck(self) -> bool:
-        return any(STUCK in run.sketch(self._monitor).chain.matrix.indices for run in self.runs)
+        return self.is_sketched and any(STUCK in run.sketch(self._monitor).chain.matrix.indices for run in self.runs)
 
     @property
     def is_whole(self) -> bool:
@@ -76,6 +92,7 @@ class Network:
         sketch, place = run.sketch(self._monitor), run.importance.place
         _, stop, worth, rare, common = run.expressions
         hit, flat = operation(">", worth, 0), literal(0, place)
+        aimless = {"importance": flat, "goal": None}
         ends = operation("|", operation("!=", stop, 0), hit)
         blank = replace(run, stop=ends, worth=0, rare_rate=0, common_rate=0, form=Form.PROBABILITY, ceiling=1)
         summed = replace(blank, form=Form.SUM, ceiling=math.inf, rules=run.rules._replace(limit=NO_LIMIT))
@@ -90,7 +107,7 @@ class Network:
             target = self.is_at(self.hubs[number - _FIRST_HUB]) if number >= _FIRST_HUB else None
             gains = (sketch.stops == number) & (sketch.worth == 0)
             importance = aim(target) if target and gains.any() else flat
-            return leg(blank, gains, worth=operation("?", there, 1, 0), importance=importance, even_gains=True)
+            return leg(blank, gains, worth=operation("?", there, 1, 0), importance=importance, goal=target, even_gains=True)
 
         numbers = [
             next((n for n, hub in enumerate(self.hubs, _FIRST_HUB) if np.array_equal(hub, other.origin)), -1)
@@ -99,10 +116,10 @@ class Network:
         return Ways(
             leg(blank, sketch.worth * sketch.terminal, worth=worth, even_gains=True),
             arrival(1),
-            leg(blank, sketch.chain.mask_of(STUCK), worth=1, rules=run.rules._replace(clock=never), importance=flat),
+            leg(blank, sketch.chain.mask_of(STUCK), worth=1, rules=run.rules._replace(clock=never), **aimless),
             leg(summed, sketch.stuck_rare, worth=rare, rules=summed.rules._replace(clock=never)),
             leg(summed, sketch.rare, rare_rate=rare),
-            leg(summed, sketch.common, rare_rate=common, importance=flat, even_gains=False),
+            leg(summed, sketch.common, rare_rate=common, even_gains=False, **aimless),
             [arrival(number if other != row else -1) for other, number in enumerate(numbers)],
         )
 
@@ -142,13 +159,10 @@ class Network:
         states = sketch.chain.packed[~sketch.terminal]
         states = states[simulator.starts_afresh(states)]
         for number, state in enumerate(states[:: len(states) // _MOST_TRIED + 1]):
-            start = np.pad(state, (0, len(simulator.start) - len(state)))[None]
-            run_probe(simulator.probe, start[:, : len(state) + EXTRA_WORDS])
             try:
-                traced = trace(replace(simulator, start=start[0]), NO_SPLITTING, 1, int(LONG_RUN), ("timing", number))
+                traced = run_from(simulator, state, LONG_RUN, ("timing", number), spend)
             except WalkFailed:
                 continue
-            spend(len(traced.levels))
             if not traced.complete:
                 return state, LONG_RUN
         return None

@@ -37,11 +37,13 @@ from bluemoon.model.quantities import (
 from bluemoon.model.questions import Question
 from bluemoon.model.slicing import sliced, sliced_automaton
 from bluemoon.options import Target
-from bluemoon.plans.batch_means import batch_means
+from bluemoon.plans.batch_means import BatchMeans
+from bluemoon.plans.first_failure import first_failure_plan
 from bluemoon.plans.hubs import Network, Ways, slow_state
 from bluemoon.plans.planner import LIKELY, Plan, Planner, Sample, flipped, goal_of, in_two_stages, known, require_end
 from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, Leg, no_way_known, renewal_plan
 from bluemoon.plans.settling import regeneration_state
+from bluemoon.plans.straying import can_stray
 from bluemoon.plans.warm_up import warm_up_for
 from bluemoon.plans.windows import memory_of, steps_until, window_plan
 from bluemoon.scouting.features import Features, features_of
@@ -95,9 +97,8 @@ class ModelPlanner(Planner):
         direct = replace(base, rules=rules, rare_rate=operation("/", rate, window.end - window.start))
         if not base.features:
             return self._single(direct)
-        sketch = replace(base, rules=base.rules._replace(may_be_cut=True), rare_rate=rate, common_rate=1).sketch(
-            monitor
-        )
+        endless = replace(base, rules=base.rules._replace(may_be_cut=True), rare_rate=rate, common_rate=1)
+        sketch = replace(endless, scouts_briefly=False).sketch(monitor)
         steps = steps_until(window.end, sketch.chain, START, monitor)
 
         def memory() -> float:
@@ -163,7 +164,15 @@ class ModelPlanner(Planner):
                 features = features_of(function.model, start, goal, formulas or [], self._monitor)
         automatic = ("sweeps" if surrogate else "comp",)
         return ModelProblem(
-            function, origin, importance, rules_for(model), Form.SUM, automatic=automatic, features=features, goal=goal
+            function=function,
+            origin=origin,
+            importance=importance,
+            rules=rules_for(model),
+            form=Form.SUM,
+            automatic=automatic,
+            features=features,
+            goal=goal,
+            scouts_briefly=self._settings.allows_particles and not model.automaton,
         )
 
     def _single(self, problem: Problem) -> Plan:
@@ -211,23 +220,36 @@ class ModelPlanner(Planner):
         problem = replace(base, rules=rules, stop=negation(safe), worth=operation("?", goal, 1, 0))
         may_use_hubs = problem.features and not steplimit and self._settings.strategy != "nosplit"
         if may_use_hubs and window.unbounded:
-            network = Network(problem, [], self._spend, self._monitor)
-            if network.settle_anywhere and not network.runs[0].foreseen(self._monitor).sees_gain:
-                return lambda target, context: no_way_known(1, context)  # every run would be cut off
-            is_rare_opposite = path.negated and network.runs[0].foreseen(self._monitor).value >= LIKELY
-            if network.resolved and (network.hubs or is_rare_opposite):
-                won, lost = ((END,), (END, PAYOFF)) if path.negated else ((END, PAYOFF), (END,))
-                return self._renewal(network, {"hit": won, "miss": lost, "stuck": lost}, float(path.negated))
-            problem = problem if network.hubs else network.runs[0]  # which has been sketched
-        elif may_use_hubs and window.end == math.inf and slow_state(problem, self._monitor):
+            network = Network(problem, [], self._spend, self._monitor, may_linger=False)
+            if plan := self._between_hubs(network, path):
+                return plan
+            problem = problem if network.hubs else network.runs[0]  # which has been scouted
+        elif may_use_hubs and window.end == math.inf and self._has_slow_state(problem):
             plan = self._by_way_of_hubs(base, problem, path)
             return flipped(plan, self._wants_both_sides) if path.negated else plan
         if path.negated:
             return self._opposite(problem, path, lambda part: self._until(base, part))
         return self._single(problem)
 
+    def _between_hubs(self, network: Network, path: Until) -> Plan | None:
+        """The plan for a path without a deadline, unless whole runs will do."""
+        if not network.is_sketched:
+            return None
+        forecast = network.runs[0].foreseen(self._monitor)
+        if network.settle_anywhere and not forecast.sees_gain:
+            return lambda target, context: no_way_known(1, context)  # every run would be cut off
+        is_rare_opposite = path.negated and forecast.value >= LIKELY
+        if not (network.resolved and (network.hubs or is_rare_opposite)):
+            return None
+        won, lost = ((END,), (END, PAYOFF)) if path.negated else ((END, PAYOFF), (END,))
+        return self._renewal(network, {"hit": won, "miss": lost, "stuck": lost}, float(path.negated))
+
+    def _has_slow_state(self, problem: ModelProblem) -> bool:
+        return problem.has_sketch(self._monitor) and slow_state(problem, self._monitor) is not None
+
     def _by_way_of_hubs(self, base: ModelProblem, problem: ModelProblem, path: Until) -> Plan:
         """Once the window is open, a run ends at a hub, with the chance of the goal from there."""
+        problem = replace(problem, scouts_briefly=False)
         roaming = replace(problem, rules=rules_for(self._model)._replace(may_be_cut=True), worth=0)
         network = Network(roaming, [], self._spend, self._monitor)
         onwards = [
@@ -269,6 +291,8 @@ class ModelPlanner(Planner):
 
     def _checked(self, plan: Plan, network: Network) -> Plan:
         """The runs from the start may need no sample, and yet they must get to a hub."""
+        if not network.is_sketched:
+            return plan
         sketches = [problem.sketch(self._monitor) for problem in network.runs]
         chance = sketches[0].frontier_chance(self._monitor)
 
@@ -302,8 +326,10 @@ class ModelPlanner(Planner):
         except WalkFailed:
             hubs = []
         network = Network(runs, hubs, self._spend, self._monitor)
+        first = network.runs[0]
+        base, runs = (replace(p, features=first.features, scouts_briefly=first.scouts_briefly) for p in (base, runs))
         if not network.resolved or not (network.hubs or network.can_get_stuck):
-            return batch_means(base, runs if network.hubs else network.runs[0], rate, self._single, self._spend)
+            return BatchMeans(base, runs if network.hubs else first, rate, self._single, self._spend)
         if len(network.hubs) > 1 or network.can_get_stuck:
             columns: Columns = {"rare": (REWARD,), "common": (TIME,), "stuck": (END,), "stuck_rare": (PAYOFF,)}
             return self._renewal(network, columns, None)
@@ -317,34 +343,18 @@ class ModelPlanner(Planner):
                 context.monitor.note("a run never came back, so the model does not regenerate")
                 del context.samplings[before:]
                 # This fallback depends on the seed, so it is not shared.
-                return batch_means(base, runs, rate, self._single, context.spend)(target, context)
+                return BatchMeans(base, runs, rate, self._single, context.spend)(target, context)
 
         return plan
 
     def _reward_until(self, base: ModelProblem, rate: Expression, goal: Expression) -> Plan:
         if base.holds_at_start(goal):
             return known(0.0)
-        whole, rules = replace(base, stop=goal, rare_rate=rate), base.rules._replace(limit=_LONGEST_CYCLE)
-        estimated = self._single(replace(whole, rules=rules))
+        whole = replace(base, stop=goal, rare_rate=rate, rules=base.rules._replace(limit=_LONGEST_CYCLE))
         if base.features and self._may_regenerate:
-            try:
-                hubs, finished = self._first_hub(whole)
-            except WalkFailed:
-                return known(math.inf)
-            runs = replace(base, rules=rules._replace(may_be_cut=True), worth=operation("?", goal, 1, 0))
-            network = Network(replace(runs, common_rate=rate), hubs, self._spend, self._monitor)
-            if network.can_get_stuck:  # one state with no way out proves the value
-                return known(math.inf)
-            if not network.resolved or not (network.hubs or finished):
-                raise PropertyError(
-                    "runs neither reach the goal soon nor keep returning to any state,"
-                    " so this cannot be estimated without a chain",
-                    goal.place,
-                )
-            if network.is_one_cycle and network.runs[0].sketch(self._monitor).worth.any():
-                estimated = self._single(network.runs[0].recast(rules=rules, form=Form.INVERSE, even_gains=True))
-            elif network.hubs:
-                estimated = self._renewal(network, {"hit": (END,), "common": (PAYOFF,)}, math.inf)
+            estimated = self._up_to_goal(base, whole, rate, goal)
+        else:
+            estimated = self._single(whole)
 
         def plan(target: Target, context: Context) -> Estimate:
             try:
@@ -357,6 +367,34 @@ class ModelPlanner(Planner):
                 return Estimate(math.inf)
 
         return plan
+
+    def _up_to_goal(self, base: ModelProblem, whole: ModelProblem, rate: Expression, goal: Expression) -> Plan:
+        """The plan for a reward, which cuts the `whole` runs short if they are long."""
+        try:
+            hubs, finished = self._first_hub(replace(whole, rules=base.rules))
+        except WalkFailed:
+            return known(math.inf)
+        rules = whole.rules._replace(may_be_cut=True)
+        runs = replace(base, rules=rules, worth=operation("?", goal, 1, 0), common_rate=rate)
+        network = Network(runs, hubs, self._spend, self._monitor, may_linger=not finished)
+        first = network.runs[0]
+        if network.can_get_stuck:  # one state with no way out proves the value
+            return known(math.inf)
+        if network.resolved and finished and not network.hubs:
+            return self._single(whole)
+        if network.resolved and network.hubs:
+            if network.is_one_cycle and (not network.is_sketched or first.sketch(self._monitor).worth.any()):
+                return self._single(first.recast(rules=whole.rules, form=Form.INVERSE, even_gains=True))
+            if network.is_sketched:
+                return self._renewal(network, {"hit": (END,), "common": (PAYOFF,)}, math.inf)
+        unending = "runs neither reach the goal soon nor keep returning to any state"
+        if not base.can_learn:
+            raise PropertyError(f"{unending}, so this cannot be estimated without a chain", goal.place)
+        if not self._settings.allows_particles:
+            raise PropertyError(f"{unending}, so this needs the strategy and the method 'auto'", goal.place)
+        if network.is_sketched and can_stray(runs, True, self._spend):
+            raise PropertyError(f"{unending}, and they have several modes, so this needs a chain", goal.place)
+        return first_failure_plan(base, rate, goal, self._single, self._spend)
 
 
 def _placed(ways: Ways, columns: Columns) -> list[tuple[ModelProblem, tuple[int, ...]]]:

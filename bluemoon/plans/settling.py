@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from bluemoon.compiler.layout import Layout
+from bluemoon.compiler.probe import run_probe
 from bluemoon.model.checked import HIDDEN, CheckedModel
 from bluemoon.model.expressions import Expression
 from bluemoon.model.slicing import influences
-from bluemoon.simulation.model_walker import ModelSimulator
+from bluemoon.simulation.model_walker import EXTRA_WORDS, ModelSimulator
 from bluemoon.simulation.records import Trace
 from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.simulation.tracing import trace
@@ -25,6 +28,18 @@ _MOST_WORDS = 2**22  # 32 MB for the trace of one run
 _TRAP_STEPS = 2**13, 2**17  # half of what counts as a long run, then as many as `regeneration_state` tries
 
 Spend = Callable[[int], None]
+
+
+class Forgetting(NamedTuple):
+    """Means over this `length` of time are nearly uncorrelated, if the runs `settle` at all.
+
+    They take `pace` steps in a unit of time. Some of them came to an end if they `can_end`.
+    """
+
+    length: float
+    settle: bool
+    pace: float
+    can_end: bool
 
 
 def observed(model: CheckedModel, rate: Expression) -> list[int]:
@@ -92,12 +107,20 @@ def long_run(simulator: ModelSimulator, spend: Spend) -> np.ndarray:
     return np.vstack([simulator.start, run.trials[run.levels != END]])
 
 
-def batch_length(
-    simulator: ModelSimulator, layout: Layout, variables: Sequence[int], spend: Spend
-) -> tuple[float, bool, float]:
-    """A time over which the variables' means are nearly uncorrelated, whether one was found, and the steps' rate."""
+def run_from(simulator: ModelSimulator, state: np.ndarray, steps: int, key: object, spend: Spend) -> Trace:
+    """A plain run of at most so many steps, and of no more than fit in memory."""
+    start = np.pad(state, (0, len(simulator.start) - len(state)))[None]
+    run_probe(simulator.probe, start[:, : len(state) + EXTRA_WORDS])
+    run = trace(replace(simulator, start=start[0]), NO_SPLITTING, 1, min(steps, _MOST_WORDS // start.size), key)
+    spend(len(run.levels))
+    return run
+
+
+def forgetting_of(simulator: ModelSimulator, layout: Layout, variables: Sequence[int], spend: Spend) -> Forgetting:
+    """How soon plain runs forget the values of these variables."""
     observed, horizon = variables[:: len(variables) // _MOST_OBSERVED + 1], 0.0
     pace = 0.0
+    can_end = False
     for series in _ever_longer_runs(simulator, 2, spend):
         runs = []
         for run in series:
@@ -105,6 +128,7 @@ def batch_length(
             values = np.column_stack([simulator.importance_of(trials), *(layout.column(trials, v) for v in observed)])
             runs.append((simulator.times_of(trials).copy(), values.astype(np.float32), run.complete))
         running = [times[-1] for times, _, absorbed in runs if not absorbed]
+        can_end |= len(running) < len(runs)
         horizon = min(running) if running else 2 * _EARLY_BATCHES * max(times[-1] for times, _, _ in runs) or 1.0
         pace = float(np.mean([np.searchsorted(times, horizon) for times, _, _ in runs])) / horizon
         moments = np.linspace(0, horizon, _BATCHES * _POINTS_PER_BATCH)
@@ -115,8 +139,8 @@ def batch_length(
         means -= means.mean(axis=1, keepdims=True)
         lagged, squared = (means[:, 1:] * means[:, :-1]).sum(axis=(0, 1)), (means**2).sum(axis=(0, 1))
         if (lagged <= _LOW_CORRELATION * squared + 1e-9).all():
-            return _whole(horizon / _BATCHES, simulator), True, pace
-    return _whole(horizon / _BATCHES, simulator), False, pace
+            return Forgetting(_whole(horizon / _BATCHES, simulator), True, pace, can_end)
+    return Forgetting(_whole(horizon / _BATCHES, simulator), False, pace, can_end)
 
 
 def _whole(time: float, simulator: ModelSimulator) -> float:

@@ -27,6 +27,9 @@ _RESOLUTIONS = 7, 3, 1  # binary digits: whole numbers up to 256, 16 or 4 stay a
 _LEAST_VISITS, _MOST_VISITS = 4, 64  # to a cell: enough for a first look, and more than would change its mean moves
 _EFFORT = 3e7  # moves times their cost, which is about 0.1 s
 _MOST_EFFORT = 50 * _EFFORT  # to give each cell its least visits
+# That of one attempt and of all, about a second, where a value function can be learnt instead. Models whose sketches
+# are of use have needed two thirds of it at most.
+_BRIEF_ATTEMPT, _BRIEF_EFFORT = 4 * _EFFORT, 10 * _EFFORT
 _MOVE_COST = 16  # and one more for each variable and feature
 _FOLLOWING_COST = 128  # in place of that for many variables, since only those that differ are followed
 _LOOK_COST = 3  # for a move, beside the model's code
@@ -45,10 +48,15 @@ class TooManyCells(Exception):
     """Fewer features would serve better than coarser numbers."""
 
 
+class TooRich(Exception):
+    """A brief effort gives no sketch."""
+
+
 class _Attempt(NamedTuple):
     """Scouting with one fineness of cells. It has no sketch if they were too many."""
 
     steps: int
+    moves: int
     sketch: Sketch | None = None
     excess: float = 0.0
     notes: Sequence[str] = ()
@@ -56,7 +64,10 @@ class _Attempt(NamedTuple):
 
 @dataclass
 class Sketcher:
-    """`probe` gives a walker's five values, the level and so many `features`. It may give up if there are `fewer`."""
+    """`probe` gives a walker's five values, the level and so many `features`.
+
+    It may give up if there are `fewer`, or if it `is_brief`.
+    """
 
     function: SuccessorFunction | Clockwork
     probe: Routine
@@ -65,9 +76,11 @@ class Sketcher:
     start: np.ndarray
     monitor: Monitor
     fewer: bool = False
+    is_brief: bool = False
 
     def __post_init__(self) -> None:
         self._usual, self._steps, self._step_cost = np.zeros(self.features), 0, 1.0
+        self._moves = 0
         layout = self.function.layout
         self._move_cost = _MOVE_COST + self.features + min(len(layout.variables), _FOLLOWING_COST + 4 * layout.words)
 
@@ -106,8 +119,8 @@ class Sketcher:
             survey, report = self._sent(resolution, joint, room, _LEAST_VISITS, share, tick_while_needed)
             if not report.finished and self.fewer and not joint:
                 raise TooManyCells
-            if not report.finished and number + 1 < len(finenesses):
-                return _Attempt(report.steps)
+            if not report.finished and (self.is_brief or number + 1 < len(finenesses)):
+                return _Attempt(report.steps, report.moves)
             sufficient.append(number)
             return self._completed(survey, report, room, share, tick_while_needed)
 
@@ -115,9 +128,14 @@ class Sketcher:
         # change no result.
         attempts = (partial(attempt, number) for number in range(len(finenesses)))
         with closing(in_order(attempts, self._tick, min(self.monitor.jobs, 2), ahead=2)) as outcomes:
-            while not (outcome := next(outcomes)).sketch:
+            for outcome in outcomes:
                 self._steps += outcome.steps
-        self._steps += outcome.steps
+                self._moves += outcome.moves
+                if outcome.sketch or (self.is_brief and self._moves * self._move_cost > _BRIEF_EFFORT):
+                    break
+        if not outcome.sketch:
+            self.monitor.note(f"no sketch: too many cells, after {self._steps:,} steps")
+            raise TooRich
         for note in outcome.notes:
             self.monitor.note(note)
         return outcome.sketch, outcome.excess
@@ -131,7 +149,8 @@ class Sketcher:
             steps += better[1].steps
             survey, report = better if better[1].finished else (survey, report)
         sketch = self._drawn(survey, report, aside)
-        return _Attempt(steps, sketch, sketch.frontier_share(aside) if report.finished and share else 0.0, aside.notes)
+        excess = sketch.frontier_share(aside) if report.finished and share else 0.0
+        return _Attempt(steps, report.moves, sketch, excess, aside.notes)
 
     def _finenesses(self) -> Iterator[tuple[int, int, int]]:
         joint, affordable = len(self._usual), _EFFORT / self._step_cost / 2
@@ -145,7 +164,8 @@ class Sketcher:
     ) -> tuple[Survey, Report]:
         function, cells = self.function, empty_cells(resolution, joint, self._usual, room)
         survey = Survey(function.code, self.probe, function.most_rows, len(self.start), self.rules, cells)
-        most_moves = _MOST_EXACT_MOVES if resolution == EXACT else int(_MOST_EFFORT / self._move_cost)
+        most_effort = _BRIEF_ATTEMPT if self.is_brief else _MOST_EFFORT
+        most_moves = _MOST_EXACT_MOVES if resolution == EXACT else int(most_effort / self._move_cost)
         orders = Orders(visits, share, 1 / self.rules.clock.closes, room, most_moves)
         return survey, scout(survey.surveyor(), self.start, orders, tick)
 

@@ -6,6 +6,8 @@ must also be as many as the rehearsal called for, spread over enough trees, and 
 
 import math
 from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
 
 from bluemoon.options import Target
 from bluemoon.statistics.blind_spots import BlindSpotRule
@@ -15,6 +17,25 @@ from bluemoon.statistics.tally import Tally
 HEAVY_TAILS = 4.0  # unevenness; a good importance function has about 2
 _LEAST_EFFECTIVE_SAMPLES = 64  # for a skewed mean to be near normal
 _WORK_BEFORE_LOOKING = 2e7  # for blind spots, though the interval is still wide: about what one look costs
+
+
+class Wait(Enum):
+    """What more samples are drawn for."""
+
+    FIRST_HIT = "a first hit"
+    PRECISION = "the precision asked for"
+    EVENNESS = "enough samples that no few of them carry the estimate"
+    PLAN = "as many samples as the rehearsal called for"
+    BLIND_SPOT = "a blind spot to clear"
+
+
+class Need(NamedTuple):
+    samples: float
+    wait: Wait
+
+
+def _by_samples(need: Need) -> float:
+    return need.samples
 
 
 def caution(tally: Tally) -> float:
@@ -33,16 +54,21 @@ class StoppingRule:
     rehearsal: Tally | None = None
     wilson: bool = False
 
-    def samples_needed(self, tally: Tally, estimate: Estimate, work: float) -> float:
-        allowed, blind = self.target.allowed_width(estimate.value), self.blind
+    def need(self, tally: Tally, estimate: Estimate, work: float) -> Need:
+        """The greatest of all needs for samples."""
+        allowed = self.target.allowed_width(estimate.value)
         excess = min(estimate.width(self.target.confidence) / allowed, 1e100) ** 2 if allowed else math.inf
+        precision = Need(tally.samples * excess, Wait.PRECISION)
         if self.wilson:  # its coverage needs no help
-            return tally.samples * excess
-        shortage = max(excess, self._shortage(tally)) if estimate.seen else math.inf
-        needed = max(tally.samples * shortage, self.planned, blind.samples)
-        if needed <= tally.samples or (not blind.samples and work >= _WORK_BEFORE_LOOKING):
-            blind.count_samples(tally, estimate)
-        return max(needed, blind.samples)
+            return precision
+        if not estimate.seen:
+            precision = Need(math.inf, Wait.FIRST_HIT)
+        evenness = Need(tally.samples * self._shortage(tally) if estimate.seen else 0.0, Wait.EVENNESS)
+        need = max(precision, evenness, Need(self.planned, Wait.PLAN), key=_by_samples)
+        is_due = max(need.samples, self.blind.samples) <= tally.samples
+        if is_due or (not self.blind.samples and work >= _WORK_BEFORE_LOOKING):
+            self.blind.count_samples(tally, estimate)
+        return max(need, Need(self.blind.samples, Wait.BLIND_SPOT), key=_by_samples)
 
     def are_sound(self, tally: Tally, estimate: Estimate) -> bool:
         """Whether the samples bear out their interval, however wide that is."""

@@ -22,7 +22,7 @@ def samples_with(hits, count=10_000):
 
 def needed(hits, planned=0, find=lambda tally, heavy: BlindSpot(), target=Target()):  # noqa: B008 (it is frozen)
     blind = BlindSpotRule(find, Form.PROBABILITY, target, 1e12)
-    return StoppingRule(target, Form.PROBABILITY, planned, blind, Tally()).samples_needed(*samples_with(hits), 0)
+    return StoppingRule(target, Form.PROBABILITY, planned, blind, Tally()).need(*samples_with(hits), 0).samples
 
 
 def test_even_hits_are_enough_once_the_interval_is_narrow():

@@ -1,0 +1,121 @@
+"""Finding *outposts*: reachable states that lie as far from the usual ones as a model allows, however unlikely they are.
+
+A walk ignores the rates. It has a *heading*, which is a weight for each variable, and takes any move at random that
+does not lower their weighted sum.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numba import int64
+
+from bluemoon.background import Tick
+from bluemoon.compiler.calls import beyond, call, copy_words, list_flips
+from bluemoon.compiler.layout import Layout
+from bluemoon.compiler.successors import SuccessorFunction
+from bluemoon.jit import inlined, kernel
+from bluemoon.randomness import STRIDE, below, scramble, stream, uniform
+from bluemoon.simulation.model_walker import STOP, WORTH, ModelSimulator
+
+_MOST_SINGLE_HEADINGS = 16  # variables that get a walk to themselves. The others move along in the mixed walks
+_MIXED_HEADINGS = 6
+_MOST_STEPS = 2**14  # of a walk, so that one with a variable without a bound ends too
+_PATIENCE = 256  # steps without progress. A job needs a few dozen to get through a long line of queues
+_BACKWARDS = 0.01  # the chance of taking a move against the heading, which may be the only way round
+_TRIES = 16  # of moves in a step
+_STAGES = 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1.0  # of a walk's progress, since a mode need not lie at the far end
+
+
+class _Walk(NamedTuple):
+    """`fields` has the word, shift and mask of each variable. `trial` has room for what the probe writes."""
+
+    successors: int
+    probe: int
+    memory: np.ndarray
+    rows: np.ndarray
+    fields: np.ndarray
+    heading: np.ndarray
+    trial: np.ndarray
+    states: np.ndarray
+    progress: np.ndarray
+
+
+@inlined
+def _height(walk: _Walk, state: np.ndarray) -> float:
+    height = 0.0
+    for variable in range(len(walk.heading)):
+        word, shift, mask = walk.fields[variable]
+        height += walk.heading[variable] * (state[word] >> shift & mask)
+    return height
+
+
+@inlined
+def _goes_on(walk: _Walk, words: int) -> bool:
+    """Whether a run that enters the trial's state does."""
+    is_faulty = call(walk.probe, walk.trial, 0, walk.memory)
+    return not (is_faulty or walk.trial[words + STOP] or walk.trial[words + WORTH])
+
+
+@kernel
+def _wander(walk: _Walk, counter: np.uint64) -> int:
+    """Fill `states` from the first one on, and `progress` with the greatest rise so far. Returns their number."""
+    words = walk.states.shape[1]
+    start = height = _height(walk, walk.states[0])
+    count = 1
+    idle = 0
+    while count < len(walk.states) and idle < _PATIENCE:
+        state = walk.states[count - 1]
+        moves = list_flips(walk.successors, False, state, walk.rows)
+        idle += 1
+        for _ in range(_TRIES if moves > 0 else 0):
+            counter += STRIDE + STRIDE
+            flips = walk.rows[int64(below(scramble(counter), np.uint64(moves)))]
+            for word in range(words):
+                walk.trial[word] = state[word] ^ flips[word]
+            reached = _height(walk, walk.trial)
+            if (reached >= height or uniform(scramble(counter - STRIDE)) < _BACKWARDS) and _goes_on(walk, words):
+                copy_words(beyond(walk.trial, 0), beyond(walk.states[count], 0), words)
+                height = reached
+                walk.progress[count] = max(height - start, walk.progress[count - 1])
+                idle *= walk.progress[count] == walk.progress[count - 1]
+                count += 1
+                break
+    return count
+
+
+def outposts(function: SuccessorFunction, simulator: ModelSimulator, tick: Tick) -> np.ndarray:
+    """Those that the simulator's runs can come to without ending. They are the same every time."""
+    layout = function.layout
+    rows = function.ample_buffer()
+    found = [simulator.start[None, : layout.words]]
+    for number, heading in enumerate(_headings(layout)):
+        tick()
+        walk = _Walk(
+            successors=function.address,
+            probe=simulator.probe.address,
+            memory=simulator.probe.memory(),
+            rows=rows,
+            fields=np.array(layout.fields, np.int64).reshape(-1, 3),
+            heading=heading,
+            trial=simulator.start.copy(),
+            states=np.repeat(found[0], _MOST_STEPS, axis=0),
+            progress=np.zeros(_MOST_STEPS),
+        )
+        count = _wander(walk, stream("outposts", number))
+        progress = walk.progress[:count]
+        found.append(walk.states[np.searchsorted(progress, progress[-1] * np.array(_STAGES))])
+    return np.unique(np.concatenate(found), axis=0)
+
+
+def _headings(layout: Layout) -> Iterator[np.ndarray]:
+    """Each way along all variables at once, along each of the widest ones, and along some random mixtures."""
+    ranges = np.array([variable.high - variable.low for variable in layout.variables], np.float64)
+    generator = np.random.default_rng(stream("headings"))
+    shuffled = generator.permutation(len(ranges))
+    widest = shuffled[np.argsort(-ranges[shuffled], kind="stable")][:_MOST_SINGLE_HEADINGS]
+    singles = (np.arange(len(ranges)) == variable for variable in widest)
+    mixtures = generator.normal(size=(_MIXED_HEADINGS, len(ranges)))
+    for heading in (np.ones(len(ranges)), *singles, *mixtures):
+        yield heading * 1.0
+        yield heading * -1.0
