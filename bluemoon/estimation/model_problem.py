@@ -97,6 +97,8 @@ class ModelProblem:
     goal: Expression | None = None
     is_steady: bool = False
     scouts_briefly: bool = False
+    # The machine code of all problems that are made from this one, by what it works out.
+    routines: dict[tuple[object, ...], Routine] = field(default_factory=dict)
 
     @property
     def model(self) -> CheckedModel:
@@ -302,16 +304,21 @@ class ModelProblem:
         layout, importance = self.layout, self.importance
         _, top = span_over(importance, [(variable.low, variable.high) for variable in layout.variables])
         expressions = self.expressions
-        probe = probe_for(expressions, valid := self._validity(expressions), layout)
+        valid = self._validity(expressions)
+        key = self.function, self.importance, self.stop, self.worth, self.rare_rate, self.common_rate
+        if key not in self.routines:
+            self.routines[key] = probe_for(expressions, valid, layout)
+        probe = self.routines[key]
         start = np.append(self.origin, np.zeros(EXTRA_WORDS, np.int64))
         if not run_probe(probe, start[None]):
             self.explain(WalkFailed(Fault.FORMULA, self.origin))
         function, has_rates = self.function, bool(self.rare_rate or self.common_rate)
         given = probe, self.rules, start, _candidates(importance, float(start[layout.words :].view(np.float64)[0]), top)
         if isinstance(function, SuccessorFunction):
-            return ModelSimulator(
-                stepper_of(function, self.rules.one_step).step(expressions, valid, probe), *given, has_rates
-            )
+            step = *key, self.rules.one_step
+            if step not in self.routines:
+                self.routines[step] = stepper_of(function, self.rules.one_step).step(expressions, valid, probe)
+            return ModelSimulator(self.routines[step], *given, has_rates)
         assert isinstance(self._code, ClockCode)
         clocks = tuple(map(function.fields, function.aged))
         simulator = AutomatonSimulator(

@@ -31,7 +31,7 @@ def first_failure_plan(
     plain = replace(ending, importance=literal(0, goal.place), goal=None)
 
     def within(start: float, end: float, **changes: object) -> Plan:
-        rules = rules_for(base.model, Window(start, end))._replace(may_be_cut=True)
+        rules = rules_for(base.model, Window(start, end))._replace(middle=end, may_be_cut=True)
         return single(replace(plain, rules=rules, **changes))  # type: ignore[arg-type]
 
     def plan(target: Target, context: Context) -> Estimate:
@@ -41,13 +41,14 @@ def first_failure_plan(
             return Estimate(0.0, seen=False, trusted=False)
         share = relative.share(_PLAIN_SHARE)
         # Both rates are means over all runs, so the share of those that have ended cancels.
-        earning = within(warm_up, 3 * warm_up, rare_rate=operation("/", rate, 2 * warm_up))(share, context)
+        earning = within(warm_up, 3 * warm_up, rare_rate=rate)(share, context)
         is_alive = operation("?", goal, 0, 1)
         surviving = within(warm_up, warm_up, worth=is_alive, form=Form.PROBABILITY, ceiling=1)(share, context)
         early = within(0, warm_up, rare_rate=rate)(relative, context)
 
-        later = earning.value / failing.value
-        slopes = [-surviving.value * later / failing.value, surviving.value / failing.value, later, 1.0]
+        failures_in_window = 2 * warm_up * failing.value
+        later = earning.value / failures_in_window
+        slopes = [-surviving.value * later / failing.value, surviving.value / failures_in_window, later, 1.0]
         return combined(early.value + surviving.value * later, [failing, earning, surviving, early], slopes)
 
     return plan

@@ -131,7 +131,8 @@ class ModelPlanner(Planner):
                 return self._reward_until(base, rate, goal)
             case RewardUpTo(_, time):
                 require_end(time, place)
-                return self._single(replace(base, rules=rules_for(model, Window(0, time)), rare_rate=rate))
+                rules = rules_for(model, Window(0, time))._replace(middle=time)
+                return self._single(replace(base, rules=rules, rare_rate=rate))
             case RewardAt(rewards, time):
                 rules = rules_for(model, Window(time, time))
                 return self._single(replace(base, rules=rules, worth=state_reward(rewards, place)))
@@ -311,7 +312,7 @@ class ModelPlanner(Planner):
     def _first_hub(self, roaming: ModelProblem) -> tuple[list[np.ndarray], bool]:
         """The state that plain runs keep returning to, if any; and whether they all ended."""
         try:
-            hub, finished = regeneration_state(roaming.compiled, self._spend)
+            hub, finished = regeneration_state(roaming.compiled, roaming.scouts_briefly, self._spend)
         except WalkFailed as failure:
             if failure.fault is not Fault.ABSORBED:
                 roaming.explain(failure)

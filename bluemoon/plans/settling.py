@@ -19,6 +19,7 @@ from bluemoon.simulation.tracing import trace
 from bluemoon.simulation.walker import END
 
 _RUNS = 12  # a state that a dozen runs all return to is seldom a passing one
+_BRIEF_STEPS = 2**13  # of a run, which finds a state that recurs every few hundred steps
 _LEAST_RETURNS = 10  # in the second half of each run; a run that is only drifting by makes fewer
 # The first quarter is left out as warm-up; the rest, in all runs, measures a correlation to about 0.1.
 _BATCHES, _POINTS_PER_BATCH, _EARLY_BATCHES = 16, 16, 4
@@ -62,8 +63,11 @@ def _ever_longer_runs(simulator: ModelSimulator, growth: int, spend: Spend) -> I
         steps *= growth
 
 
-def regeneration_state(simulator: ModelSimulator, spend: Spend) -> tuple[np.ndarray | None, bool]:
-    """A state that every unfinished run keeps visiting, the start if that will do; and whether all runs finished."""
+def regeneration_state(simulator: ModelSimulator, is_brief: bool, spend: Spend) -> tuple[np.ndarray | None, bool]:
+    """A state that every unfinished run keeps visiting, the start if that will do; and whether all runs finished.
+
+    A search that `is_brief` leaves long cycles to methods that need none.
+    """
     words = simulator.words
     for runs in _ever_longer_runs(simulator, 4, spend):
         late = [np.ascontiguousarray(run.trials[len(run.trials) // 2 :, :words]) for run in runs if not run.complete]
@@ -78,6 +82,8 @@ def regeneration_state(simulator: ModelSimulator, spend: Spend) -> tuple[np.ndar
         if returns.max() >= _LEAST_RETURNS:
             hub = numbers[0] if 3 * returns[numbers[0]] >= returns.max() else returns.argmax()
             return states[hub : hub + 1].view(np.int64).copy(), False
+        if is_brief and len(late) == _RUNS and 2 * len(late[0]) >= _BRIEF_STEPS:
+            break
     return None, False
 
 
