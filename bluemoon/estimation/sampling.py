@@ -27,6 +27,7 @@ from bluemoon.statistics.intervals import (
     estimate_of,
     quantile,
 )
+from bluemoon.statistics.relearning import RelearningRule
 from bluemoon.statistics.stopping import StoppingRule, Wait
 from bluemoon.statistics.tally import Tally
 
@@ -34,6 +35,7 @@ _BATCHES = 24  # in an estimate, so that the last one overshoots by little
 _WORK_PER_BATCH = 100_000, 4_000_000  # 1 to 40 ms: long beside Python's share, and short for the progress bar
 _MOST_WORK_PER_BATCH = 2e9  # 20 s, after which a batch is taken to be endless
 _MOST_COST = 100  # the limits on work shrink no further for a large model, which deserves more time
+_LESSONS = 2  # heavy samples to learn from, which is as many as a round of learning has
 _GRACE_SECONDS = 0.3  # for a rough estimate of the remaining problems, once the time is up
 
 
@@ -44,9 +46,12 @@ def sample(choose: Callable[[Problem, Context], Setup], problem: Problem, target
         target = Target(target.confidence, 1.0) if context.stopped else target
         loop = _Loop(problem, choose(problem, context), target, context)
         with context.monitor.stage("simulation"):
-            return loop.sampling.as_source_of(
-                (loop.counted() if context.settings.samples else loop.finished()) or loop.unfinished()
-            )
+            if context.settings.samples:
+                return loop.sampling.as_source_of(loop.counted() or loop.unfinished())
+            while isinstance(outcome := loop.finished(), Setup):
+                context.samplings.pop()
+                loop = _Loop(problem, outcome, target, context, loop.relearning)
+            return loop.sampling.as_source_of(outcome or loop.unfinished())
     except (OutOfTime, KeyboardInterrupt) as reason:
         context.monitor.stopped_by(reason)
         if not context.stopped:
@@ -66,11 +71,14 @@ def _rough(problem: Problem, context: Context) -> Estimate:
 
 
 class _Loop:
-    def __init__(self, problem: Problem, setup: Setup, target: Target, context: Context) -> None:
+    def __init__(self, problem: Problem, setup: Setup, target: Target, context: Context, earlier: RelearningRule | None = None) -> None:
         self.problem, self.setup, self.target, self.context = problem, setup, target, context
         form, sampler, settings = problem.form, setup.sampler, context.settings
         self.key, self.sampling = (context.seed, len(context.samplings)), Sampling(setup, problem)
         context.samplings.append(self.sampling)
+        self.relearning = earlier or RelearningRule()
+        if earlier:
+            self.key = (*self.key, earlier.times)
         self.wilson = form is Form.PROBABILITY and setup.strategy == "nosplit" and settings.ci != "student"
         self.cost = sampler.step_cost if setup.weighted else min(sampler.step_cost, _MOST_COST)
         self.progress: tuple[str, float | None] = "", None
@@ -83,6 +91,7 @@ class _Loop:
         evenly = problem.even_gains and len(setup.splitting.factors) > 0
         self.size = self._batch_size(planned > 0)
         planned = max(planned, 2 * self.size * setup.weighted)  # one weighted batch would leave no history to plot
+        planned = max(planned, self.relearning.discarded / (setup.steps_per_sample * self.cost))
         self.blind = BlindSpotRule(blind_spot, form, target, HOPELESS_IF_PATIENT / setup.steps_per_sample)
         self.stopping = StoppingRule(
             target, form, planned, self.blind, setup.rehearsal if evenly else None, self.wilson
@@ -131,10 +140,13 @@ class _Loop:
             self.adviser.on_too_few(wanted)
         return None
 
-    def finished(self) -> Estimate | None:
+    def finished(self) -> Estimate | Setup | None:
+        """None if it gives up, and a better setup if sampling should start again with that."""
         sampling, blind = self.sampling, self.blind
+        learning = self.setup.learning
+        heaviest: list[tuple[float, object]] = []
         with closing(self._batches()) as series:
-            for batch in series:
+            for index, batch in enumerate(series):
                 if not self._add(batch):
                     break
                 tally = sampling.tally
@@ -143,6 +155,13 @@ class _Loop:
                 self._record(estimate, need.samples, need.wait)
                 if need.samples <= tally.samples:
                     return blind.widened(estimate) if blind.padding else estimate
+                if learning and batch.tally and not self.context.stopped:
+                    heaviest.append((batch.tally.units[0], ((self.key, index), batch.heaviest)))
+                    if self.relearning.is_due(tally.samples, need.samples, work, learning.work):
+                        series.close()
+                        self.context.monitor.note("the samples are too uneven, so the heaviest are learnt from")
+                        keys = [key for _, key in sorted(heaviest, key=lambda entry: -entry[0])[:_LESSONS]]
+                        return learning.resume(keys, self.relearning.begin(work, learning.work))
                 blind_steps = blind.samples * (sampling.steps / tally.samples)
                 trouble, hopeless = self.giving_up.judge(tally, estimate, work, blind_steps)
                 self.adviser.on_trouble(trouble, estimate, blind.spot, sampling.steps if hopeless else None)

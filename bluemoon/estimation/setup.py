@@ -1,8 +1,11 @@
 """How one problem is sampled, and its samples so far."""
 
+from __future__ import annotations
+
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from bluemoon.batches.sampler import Sampler
 from bluemoon.simulation.chain_walkers import ChainSimulator
@@ -17,6 +20,16 @@ _SIGNIFICANT = 3.3  # standard errors
 _FAR_MORE = 100  # times the truth, which an unbiased mean reaches once in as many tries at most, however heavy its tail
 
 
+class Learning(NamedTuple):
+    """The `work` that has gone into a value function, and a way to learn more.
+
+    `resume` takes the keys of samples to learn from, and about the most work that it may add.
+    """
+
+    work: float
+    resume: Callable[[Sequence[object], float], Setup]
+
+
 @dataclass(frozen=True, eq=False)
 class Setup:
     """A sampler and its rehearsal, whose samples say how many to draw but take no part in the estimate."""
@@ -29,6 +42,7 @@ class Setup:
     steps_per_sample: float = math.inf
     variance: float = math.inf  # of one sample, relative to the value squared; infinite if the rehearsal does not tell
     exploded: bool = False
+    learning: Learning | None = None
 
     @property
     def weighted(self) -> bool:
@@ -58,7 +72,7 @@ class Setup:
         """That cost in steps on a chain."""
         return self.cost * self.sampler.step_cost
 
-    def falls_short_of(self, other: "Setup", form: Form) -> bool:
+    def falls_short_of(self, other: Setup, form: Form) -> bool:
         """Whether the other's rehearsal has gained so much more that this one must be missing a route."""
         ours, our_error = _rare_gain(self.rehearsal, form)
         theirs, their_error = _rare_gain(other.rehearsal, form)

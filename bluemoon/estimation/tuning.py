@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +16,7 @@ from bluemoon.batches.threads import thread_batches
 from bluemoon.errors import OptionError
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.problem import Problem
-from bluemoon.estimation.setup import Setup
+from bluemoon.estimation.setup import Learning, Setup
 from bluemoon.simulation.pilot import LONG_WORK, SHARES, Ascent
 from bluemoon.simulation.restart import MOST_SLOTS, NO_SPLITTING, Splitting
 from bluemoon.simulation.walker import Pause, Simulator
@@ -24,6 +25,7 @@ from bluemoon.statistics.tally import Tally
 
 if TYPE_CHECKING:
     from bluemoon.learning.simulator import ParticleSimulator
+    from bluemoon.learning.training import Trainer
 
 _AIM = 0.25  # the chance of climbing a level. The least work is near 0.2, and it hardly changes around there
 _SUCCESSES = 192  # in each stage of a pilot, which measures that chance to 6%
@@ -69,29 +71,46 @@ def tune_weighted(problem: Problem, context: Context) -> Setup:
 
 def tune_particles(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:
     """Learning ends before it has done much more than `most_work`, in steps on a chain."""
-    learnt = _learnt(problem, context, most_work)
+    trainer = _trainer(problem, context)
+    return _with_particles(problem, trainer, partial(trainer.train, most_work), context)
+
+
+def _trainer(problem: Problem, context: Context) -> Trainer:
+    from bluemoon.learning.training import Trainer
+
+    with context.monitor.stage("importance"):
+        key = context.seed, len(context.samplings), "learning"
+        return Trainer(problem.dynamics(context.monitor), key, context.spend, context.monitor, context.settings.jobs)
+
+
+def _with_particles(
+    problem: Problem, trainer: Trainer, learn: Callable[[], ParticleSimulator], context: Context
+) -> Setup:
+    try:
+        with context.monitor.stage("importance"):
+            learnt = learn()
+    finally:
+        context.rough_value = 0.0 if problem.form.is_ratio else trainer.reference
+
+    def retune(keys: Sequence[object], most_work: float) -> Setup:
+        return _with_particles(problem, trainer, partial(trainer.retrain, keys, most_work), context)
+
     with context.monitor.stage("thresholds"):
         sampler = Sampler(learnt, NO_SPLITTING)
-        key = context.seed, len(context.samplings), "particles"
+        key = context.seed, context.steps, "particles"
         tally = Tally()
         steps = 0
         for batch in _batches(sampler, key, _REHEARSAL_POPULATIONS, _LONGEST_REHEARSAL, context.spend, context):
             tally += batch.tally or Tally()
             steps += batch.steps
-        setup = Setup("learnt", sampler, problem.showing(learnt), exploded=tally.samples < _REHEARSAL_POPULATIONS)
+        setup = Setup(
+            strategy="learnt",
+            sampler=sampler,
+            simulator=problem.showing(learnt),
+            exploded=tally.samples < _REHEARSAL_POPULATIONS,
+            learning=Learning(trainer.work, retune),
+        )
         return _measured(problem, setup, tally, steps / _REHEARSAL_POPULATIONS)
-
-
-def _learnt(problem: Problem, context: Context, most_work: float = math.inf) -> ParticleSimulator:
-    from bluemoon.learning.training import Trainer
-
-    with context.monitor.stage("importance"):
-        key = context.seed, len(context.samplings), "learning"
-        trainer = Trainer(problem.dynamics(context.monitor), key, context.spend, context.monitor, context.settings.jobs)
-        try:
-            return trainer.train(most_work)
-        finally:
-            context.rough_value = trainer.reference if not problem.form.is_ratio else 0.0
 
 
 def tune_splitting(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:
@@ -145,7 +164,7 @@ def _tuned(
     settings, key = context.settings, (context.seed, len(context.samplings), strategy)
     with context.monitor.stage("importance"):
         if strategy == "learnt" and problem.can_learn:
-            simulator = problem.splitting_by(_learnt(problem, context))
+            simulator = problem.splitting_by(_trainer(problem, context).train(math.inf))
         else:
             simulator = problem.simulator(strategy, context)
     cost = Sampler(simulator, NO_SPLITTING).step_cost

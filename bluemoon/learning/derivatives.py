@@ -32,7 +32,7 @@ from bluemoon.learning.population import ARRIVED, TIME
 from bluemoon.learning.stencils import GAIN, NOW, UNTIL, Horizon, StencilMaker, Stencils, make_stencil
 from bluemoon.learning.vectors import WIDTH, Vector, filled, load, store, total
 
-_LEAST_GROWTH = 1e-30  # so that a state with no way on has a residual too
+_LEAST_GROWTH = 1e-306  # so that a state with no way on has a residual too
 
 
 class Equations(NamedTuple):
@@ -108,8 +108,8 @@ def _add_value(gradient: np.ndarray, parameters: np.ndarray, own_sums: Vector, m
 
 @inlined
 def _growth(outlook: Outlook, gain: float) -> float:
-    gained = gain * math.exp(-outlook.value) if gain else 0.0
-    return min(max(outlook.moving + outlook.waiting + gained, _LEAST_GROWTH), 1 / _LEAST_GROWTH)
+    gained = gain * math.exp(min(-outlook.value, 700.0)) if gain else 0.0
+    return min(max(outlook.moving + outlook.waiting + gained, _LEAST_GROWTH), 1e308)
 
 
 @inlined

@@ -62,6 +62,7 @@ class Dynamics:
     most_changed: int
     is_steady: bool = False
     keeps_common: bool = False
+    leniency: float = 0.0
     sight: float = math.inf
     slopes: np.ndarray | None = None
     states: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.int64))  # all, if there is a chain
@@ -97,6 +98,7 @@ class Dynamics:
             encoding=self.encoding,
             rules=rules,
             horizon=self.horizon,
+            leniency=self.leniency,
             origin=self.start,
             sight=self.sight,
             slopes=np.zeros(0) if self.slopes is None else self.slopes,

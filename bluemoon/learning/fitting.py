@@ -11,12 +11,12 @@ harm than a rough patch. Broad averages of either error therefore count once mor
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from bluemoon.background import Tick, in_order
 from bluemoon.learning.derivatives import Equations, find_inputs, find_residuals, find_slopes
@@ -30,11 +30,12 @@ _OUTLIER = 2.0  # times the usual error, beyond which an error counts by its siz
 _LEAST_MISFIT = K("SLMIN", 0.05)
 _MISFIT_WEIGHT = K("A", 0.1)
 _BROAD_MISFIT_WEIGHT = K("LW", 1.0)
-_BROAD_RESIDUAL_WEIGHT = K("GW", 0.3)
+_BROAD_RESIDUAL_WEIGHT = K("GW", 0.15)
 _MOST_STEPS = K("IT", 5)
 _SETTLED = K("TOL", 0.02)
 _RIDGE = K("RIDGE", 1.0)
 _FIRST_DAMPING = K("DAMP", 10.0)
+_DECAY = K("DECAY", 10.0)
 _PARTS = 2  # of the states, whose slopes are found side by side
 
 
@@ -65,7 +66,7 @@ class _Penalty:
     """How one kind of error counts: each by its size relative to `usual`, and their `broad` averages by their squares."""
 
     usual: float
-    weight: float
+    weight: np.ndarray
     weights: np.ndarray
     broad: np.ndarray
 
@@ -73,15 +74,17 @@ class _Penalty:
     def of(cls, errors: np.ndarray, usual: float, weight: float, tests: np.ndarray, broad_weight: float) -> _Penalty:
         """The averages are taken against the columns of `tests`, over as many errors as those have rows."""
         softened = (1 + (errors / (_OUTLIER * usual)) ** 2) ** -0.25
-        tests = tests * softened[: len(tests), None]
+        bounded = softened[: len(tests)] ** K("BP", 2.0)
+        tests = tests * bounded[:, None]
         sizes, mixes = np.linalg.eigh(tests.T @ tests)
         orthonormal = tests @ mixes / np.sqrt(np.abs(sizes) + 1e-3 * len(tests))
-        broad = orthonormal.T * (softened[: len(tests)] * broad_weight / usual)
-        return cls(usual, weight, softened * math.sqrt(weight) / usual, broad)
+        broad = orthonormal.T * (bounded * broad_weight / usual)
+        far = (1 + (errors / (K("FARO", 20.0) * usual)) ** 2) ** -0.5
+        return cls(usual, weight * far, softened * np.sqrt(weight * far) / usual, broad)
 
     def loss(self, errors: np.ndarray) -> float:
         each = _OUTLIER**2 * np.sqrt(1 + (errors / (_OUTLIER * self.usual)) ** 2) - _OUTLIER**2
-        return float(self.weight * each.sum() + np.square(self.broad @ errors[: self.broad.shape[1]]).sum() / 2)
+        return float(self.weight @ each + np.square(self.broad @ errors[: self.broad.shape[1]]).sum() / 2)
 
     def normal_equations(self, errors: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The curvature and the gradient of the loss. This overwrites the `slopes`."""
@@ -93,7 +96,7 @@ class _Penalty:
 
 
 class Fit:
-    def __init__(self, lesson: Lesson, encoding: Encoding, tick: Tick, jobs: int) -> None:
+    def __init__(self, lesson: Lesson, encoding: Encoding, tick: Tick, jobs: int, timeless: bool = False) -> None:
         self._lesson = lesson
         self._tick = tick
         self._jobs = jobs
@@ -102,6 +105,11 @@ class Fit:
         find_inputs(lesson.equations, *spread)
         self._scaling = scaling_of(spread, encoding)
         self._work = 0.0
+        horizon = lesson.equations.horizon
+        self._is_anytime = horizon.opens < horizon.closes
+        if timeless:
+            self._scaling = replace(self._scaling, free=self._scaling.free[self._scaling.free >= FIRST_HINT])
+        self._timeless = timeless
 
     def first_parameters(self, generator: np.random.Generator) -> np.ndarray:
         """A straight line in the distance and the time, and hinges in random places that do not count yet."""
@@ -109,13 +117,15 @@ class Fit:
         targets = self._lesson.targets
         size = len(scaling.means)
         free = scaling.free[~scaling.flags[scaling.free]] if len(scaling.sums) else scaling.free
+        if self._is_anytime and K("TZERO", 1):
+            free = free[free >= FIRST_HINT]
         inputs = np.vstack([np.eye(size)[free] / scaling.spreads, scaling.sums])
         parameters = np.zeros((size + OUTPUT_ROWS, WIDTH))
         parameters[:size] = inputs.T @ generator.normal(0, K("W0", 1.2) / math.sqrt(len(inputs) or 1), (len(inputs), WIDTH))
         parameters[CONSTANT] = generator.normal(0, 1, WIDTH) - scaling.means @ parameters[:size]
         parameters *= HINGED
 
-        line = [CONSTANT, TIME_LEFT, FIRST_HINT]
+        line = [CONSTANT, FIRST_HINT] if self._timeless or (self._is_anytime and K("TZERO", 1)) else [CONSTANT, TIME_LEFT, FIRST_HINT]
         parameters[line, LINEAR_UNIT] = np.linalg.lstsq(self._inputs[: len(targets), line], targets)[0]
         parameters[size, LINEAR_UNIT] = 1
         return parameters.astype(np.float32)
@@ -129,20 +139,26 @@ class Fit:
         for step in range(_MOST_STEPS):
             self._tick()
             misfit, residual = self._penalties(errors, levels, network.parameters)
-            before = misfit.loss(errors.misfits) + residual.loss(errors.residuals)
+            before = misfit.loss(errors.misfits) + residual.loss(errors.residuals) + self._decay(network.parameters)
             directions = directions_of(self._scaling, network.parameters)
             of_values, of_residuals = self._slopes(network, directions)
             curvature, gradient = misfit.normal_equations(errors.misfits, of_values)
             more_curvature, more_gradient = residual.normal_equations(errors.residuals, of_residuals)
             curvature = (curvature + more_curvature).astype(np.float64)
             gradient = gradient + more_gradient
+            if _DECAY:
+                stiff = self._decays(network.parameters)
+                sums = sparse.csr_array((directions.factors, directions.rows, directions.indptr), (len(directions.indptr) - 1, len(stiff)))
+                size = sums.shape[0] * WIDTH
+                gradient[:size] += (sums @ (stiff * network.parameters)).ravel()
+                curvature[np.arange(size), np.arange(size)] += (sums.power(2) @ stiff).ravel()
             self._work += self._lesson.count * directions.count**2
-            for _ in range(6):
-                diagonal = (damping + _RIDGE) * directions.stiffness + 1e-5 * curvature.diagonal()
+            for _ in range(10):
+                diagonal = (damping + _RIDGE) * directions.stiffness + 1e-5 * (1 + damping * K("MQ", 0.01)) * curvature.diagonal()
                 change = directions.change(_solved(curvature, diagonal, gradient), network.parameters.shape)
                 moved = network._replace(parameters=(network.parameters - change).astype(np.float32))
                 tried = self._errors(moved)
-                after = misfit.loss(tried.misfits) + residual.loss(tried.residuals)
+                after = misfit.loss(tried.misfits) + residual.loss(tried.residuals) + self._decay(moved.parameters)
                 if after < before:
                     break
                 damping = 6 * (damping + _RIDGE)
@@ -153,10 +169,25 @@ class Fit:
             damping /= K("DD", 3.0)
             if step and before - after < _SETTLED * before:
                 break
-        if K("V", 0) > 1:
-            print(f"     fit n={self._lesson.count} P={directions.count} it={step+1} level {misfit.usual:.3f} res {_usual(first.residuals):.4f} -> {_usual(errors.residuals):.4f} rms {first.residuals.std():.3f} -> {errors.residuals.std():.3f} damp {damping:.2g}")
+        if K("FV", 0):
+            print(f"     fit n={self._lesson.count} P={directions.count} it={step+1} level {misfit.usual:.3f} res {_usual(first.residuals):.4f} -> {_usual(errors.residuals):.4f} rms {first.residuals.std():.3f} -> {errors.residuals.std():.3f} damp {damping:.2g} |W| {np.abs(network.parameters[:-3]*self._scaling.spreads[:,None])[1:,1:-1].max():.1f} out {np.abs(network.parameters[-3:]).max():.1f} V {errors.values.min():.0f} {errors.values.max():.0f} max res {np.abs(errors.residuals).max():.0f} mis {errors.misfits.mean():.2f}")
         network.parameters[: FIRST_HINT + GROUP, FLOOR_UNIT] = self._floor(errors.values)
         return Fitted(network.parameters, errors.values, _usual(errors.residuals), self._work)
+
+    def _decays(self, parameters: np.ndarray) -> np.ndarray:
+        scaling = self._scaling
+        stiff = np.zeros(parameters.shape)
+        free = scaling.free[(scaling.free >= FIRST_HINT + GROUP) & ~scaling.flags[scaling.free]]
+        stiff[free] = _DECAY * scaling.spreads[free, None] ** 2
+        flags = scaling.free[scaling.flags[scaling.free]]
+        stiff[flags] = K("FDECAY", 3.0)
+        if self._is_anytime:
+            stiff[1:FIRST_HINT] = K("TDECAY", 10.0) * scaling.spreads[1:FIRST_HINT, None] ** 2
+            stiff[-2:] = K("TDECAY", 10.0) * scaling.spreads[1:3, None] ** 2
+        return stiff
+
+    def _decay(self, parameters: np.ndarray) -> float:
+        return float((self._decays(parameters) * parameters**2).sum() / 2) if _DECAY else 0.0
 
     def _floor(self, values: np.ndarray) -> np.ndarray:
         """Weights for the time and the distance alone, which give nearly every state at most its value."""

@@ -14,7 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.jit import inlined
-from bluemoon.learning.inputs import CONSTANT, LOG_TIME_LEFT, LOG_TIME_TO_OPEN, TIME_LEFT, TIME_TO_OPEN
+from bluemoon.learning.inputs import (
+    CONSTANT,
+    FIRST_HINT,
+    LOG_TIME_LEFT,
+    LOG_TIME_TO_OPEN,
+    TIME_LEFT,
+    TIME_TO_OPEN,
+    Encoding,
+)
 from bluemoon.learning.stencils import EXPOSURE, LEAVING, NOW, UNTIL, WAITS, Horizon, Stencils
 from bluemoon.learning.vectors import WIDTH, Vector, filled, last_lane, load, square_root, total
 
@@ -39,6 +47,14 @@ class Network(NamedTuple):
     ceiling: float
     mark_odds: float = 0.0
     mark_level: float = 0.0
+
+
+def straight_network(encoding: Encoding, slope: float) -> Network:
+    """One whose value is this multiple of the distance from the goal."""
+    parameters = np.zeros((encoding.size + OUTPUT_ROWS, WIDTH), np.float32)
+    parameters[FIRST_HINT, LINEAR_UNIT] = slope
+    parameters[encoding.size + CONSTANT, LINEAR_UNIT] = 1
+    return Network(parameters, -math.inf, math.inf)
 
 
 class Moment(NamedTuple):

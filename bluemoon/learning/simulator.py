@@ -10,7 +10,7 @@ import numpy as np
 
 from bluemoon.learning.dynamics import Dynamics
 from bluemoon.learning.launches import Arrivals, roam
-from bluemoon.learning.network import Network
+from bluemoon.learning.network import Network, straight_network
 from bluemoon.learning.past import copy_runs
 from bluemoon.learning.population import COLUMN, EXTRA_WORDS, MASS, RECORD, TIME, VALUE, Population, advance, find_values
 from bluemoon.learning.stencils import StencilMaker, Stencils
@@ -42,6 +42,10 @@ class Workspace(NamedTuple):
         values = np.empty(len(particles))
         find_values(self.maker, network, self.stencil, particles, values)
         return values
+
+    def distances(self, particles: np.ndarray) -> np.ndarray:
+        """Those from the goal."""
+        return self.values(straight_network(self.maker.encoding, 1.0), np.ascontiguousarray(particles))
 
 
 class Launch(NamedTuple):

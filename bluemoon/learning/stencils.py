@@ -66,7 +66,8 @@ class StencilMaker(NamedTuple):
     """The addresses of a successor function and a probe, with the room that they work in. One for each thread.
 
     Inputs count from the state `origin`. The targets of moves are probed only within `sight` of the goal. Further away,
-    their distances follow from those `slopes` by the inputs.
+    their distances follow from those `slopes` by the inputs. With `leniency`, a run that is so far from the goal at the
+    deadline still gains 1/e, and the logarithm of its gain falls in proportion to that distance.
     """
 
     successors: int
@@ -76,6 +77,7 @@ class StencilMaker(NamedTuple):
     encoding: Encoding
     rules: Rules
     horizon: Horizon
+    leniency: float
     origin: np.ndarray
     sight: float
     slopes: np.ndarray
@@ -256,4 +258,8 @@ def make_stencil(maker: StencilMaker, state: np.ndarray, now: float, has_arrived
     facts[UNTIL] = _end_of_slice(rules, maker.horizon, now, leaving)
     facts[LEAVING] = leaving
     _note_gains(rules, facts, worth, rate, winning)
+    if maker.leniency and facts[UNTIL] >= rules.clock.closes and not worth:
+        lasting = 1.0 if rules.clock.discrete else math.exp(-facts[EXPOSURE])
+        facts[LAST_GAIN] = lasting * math.exp(-maker.hints[0] / maker.leniency)
+        facts[GAIN] += facts[LAST_GAIN]
     return count

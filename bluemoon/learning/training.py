@@ -2,51 +2,43 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-import time
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.background import Tick, in_order
+from bluemoon.background import in_order
 from bluemoon.learning.derivatives import Equations, make_stencils
 from bluemoon.learning.dynamics import Dynamics
 from bluemoon.learning.fitting import Fit, Lesson
 from bluemoon.learning.inputs import CONSTANT, FIRST_HINT
 from bluemoon.learning.knob import K
 from bluemoon.learning.launches import roam
-from bluemoon.learning.lessons import experience_of
-from bluemoon.learning.network import LINEAR_UNIT, OUTPUT_ROWS, Network
-from bluemoon.learning.population import EXTRA_WORDS, TIME, VALUE
+from bluemoon.learning.neighbours import displace
+from bluemoon.learning.network import FLOOR_UNIT, LINEAR_UNIT, OUTPUT_ROWS, Network, straight_network
+from bluemoon.learning.pilots import Pilot, Pool, Selection, ancestors_of, grow_pilot
 from bluemoon.learning.shortcut import with_shortcut
 from bluemoon.learning.simulator import NO_RECORDS, ParticleSimulator, Workspace, particles_at
 from bluemoon.learning.stencils import Stencils
 from bluemoon.learning.vectors import WIDTH
 from bluemoon.monitor import Monitor
 from bluemoon.randomness import stream
-from bluemoon.simulation.records import Full, Records, Trace
-from bluemoon.simulation.walker import Abandoned, Pause
+from bluemoon.simulation.tilted import TIME
+from bluemoon.simulation.walker import Pause
 
 _POPULATIONS = 2  # in a round
-_STATES = K("NS", 1500)  # in a lesson
 _ROWS = K("ROWS", 200_000)
 
 
-class Pilot(NamedTuple):
-    """What is kept of one population: some of its states in random order, with targets for their values."""
+class Candidate(NamedTuple):
+    """A simulator, the `value` that its pilots found, and the `work` that it would take for the usual precision."""
 
-    round: int
+    simulator: ParticleSimulator
     value: float
-    particles: np.ndarray
-    targets: np.ndarray
-    ancestors: float
-    path_length: float
-    climb_length: float
-    steps: int
-    plain_steps: int
+    work: float
 
 
 class Trainer:
@@ -58,15 +50,27 @@ class Trainer:
         self._jobs = jobs
         self._generator = np.random.default_rng(stream(key))
         self._workspace = Workspace.of(dynamics)
-        self._pilots: list[Pilot] = []
-        self._usual, self._steps_per_run = self._plain_runs()
-        self._dynamics = with_shortcut(dynamics, *self._stencils(self._usual[:: len(self._usual) // 40 + 1].copy()))
-        self._workspace = Workspace.of(self._dynamics)
-        self._step_cost = 50.0
-        self._stencils(self._usual[:: len(self._usual) // 40 + 1].copy())
-        self._plain_cost = self._workspace.walker.traits.cost
+        self._pool = Pool()
+        self._rounds = self._fits = 0
         self.work = 0.0
-        self.fit_seconds = 0.0
+        self._usual, self._steps_per_run = self._plain_runs()
+        few = self._usual[:: len(self._usual) // 40 + 1].copy()
+        self._aim(with_shortcut(dynamics, *self._stencils(few)))
+        self._stencils(few)
+        self._odds = K("ODDS0", 0.02)
+        self._length = 100.0
+        self._has_fitted = False
+        self._network = self._straight(1.0)
+        self._best: Candidate | None = None
+
+    @property
+    def reference(self) -> float:
+        return 0.0 if self._dynamics.leniency else self._pool.reference
+
+    def _aim(self, dynamics: Dynamics) -> None:
+        self._dynamics = dynamics
+        self._workspace = Workspace.of(dynamics)
+        self._pool = Pool()
 
     def _plain_runs(self) -> tuple[np.ndarray, float]:
         dynamics = self._dynamics
@@ -83,93 +87,52 @@ class Trainer:
         return usual[:: len(usual) // 1000 + 1].copy(), steps / runs
 
     def _straight(self, slope: float) -> Network:
-        parameters = np.zeros((self._dynamics.encoding.size + OUTPUT_ROWS, WIDTH), np.float32)
-        parameters[-OUTPUT_ROWS + CONSTANT, LINEAR_UNIT] = 1
-        parameters[FIRST_HINT, LINEAR_UNIT] = slope
-        return Network(parameters, -math.inf, math.inf)
+        return straight_network(self._dynamics.encoding, slope)
 
-    def _marked(self, network: Network, odds: float) -> Network:
-        if not self._dynamics.is_steady and self._steps_per_run * odds < K("MARKMIN", 4.0):
-            return network._replace(mark_odds=0.0)
+    def _marked(self, network: Network) -> Network:
         values = self._workspace.values(network, self._usual)
         phases = [values]
         if self._dynamics.horizon.scale:
             times = self._usual[:, self._dynamics.words + TIME].view(np.float64)
             phases = np.array_split(values[np.argsort(times)], min(8, len(values)))
-        return network._replace(mark_odds=odds, mark_level=float(max(map(np.median, phases))) + K("ML", 0.0))
+        has_marks = self._dynamics.is_steady or self._steps_per_run >= K("MARKMIN", 100.0)
+        level = float(max(map(np.median, phases)))
+        if self._pool.reference:
+            level = min(level, math.log(self._pool.reference) + 1)
+        return network._replace(mark_odds=self._odds * has_marks, mark_level=level)
 
-    def simulator(self, network: Network, size: int, path_length: float) -> ParticleSimulator:
-        work = K("PLAIN", 0.1) * size * path_length * self._step_cost
-        runs = max(int(work / self._plain_cost / self._steps_per_run), 1)
-        return ParticleSimulator(self._dynamics, network, size, runs, self._steps_per_run, self._step_cost)
+    def _simulator(self, size: int) -> ParticleSimulator:
+        work = K("PLAIN", 0.1) * size * self._length * self._step_cost
+        runs = max(int(work / self._workspace.walker.traits.cost / self._steps_per_run), 1)
+        return ParticleSimulator(self._dynamics, self._network, size, runs, self._steps_per_run, self._step_cost)
 
-    def _pilot(self, simulator: ParticleSimulator, number: int, key: object, room: int, tick: Tick) -> Pilot:
-        workspace = Workspace.of(self._dynamics)
-        records = Records.with_room(room, self._dynamics.words + EXTRA_WORDS)
-        arrivals = simulator.arrivals(workspace, key, lambda steps: tick())
-        launch = simulator.launch(workspace, arrivals)
-        with contextlib.suppress(Full, Abandoned):
-            simulator.grow(workspace, launch, key, lambda steps: tick(), records)
-        trace = Trace(records.rows[: records.used[0]], True)
-        experience = experience_of(trace, launch.unit)
-        generator = np.random.default_rng(stream(key))
-        shares = experience.gaining / (experience.gaining.sum() or 1) + experience.visited / experience.visited.sum()
-        marks = (np.arange(_STATES) + generator.random()) / _STATES * shares.sum()
-        chosen = generator.permutation(np.searchsorted(np.cumsum(shares), marks).clip(max=len(shares) - 1))
-        values = experience.particles[:, self._dynamics.words + VALUE].view(np.float64)
-        climbing = values > simulator.network.mark_level + 1 if simulator.network.mark_odds else True
-        return Pilot(
-            round=number,
-            value=float(trace.gains.sum()),
-            particles=experience.particles[chosen],
-            targets=experience.targets[chosen],
-            ancestors=experience.ancestors,
-            path_length=experience.path_length,
-            climb_length=float((experience.gaining * climbing).sum()),
-            steps=len(experience.particles),
-            plain_steps=arrivals.steps,
-        )
-
-    def _explored(self, simulator: ParticleSimulator, number: int, generations: int) -> list[Pilot]:
-        room = min(simulator.size * generations, 2**24 // (self._dynamics.words + EXTRA_WORDS))
-        keys = [(self._key, number, part) for part in range(_POPULATIONS)]
-        tasks = [partial(self._pilot, simulator, number, key, room) for key in keys]
-        pilots = list(in_order(tasks, lambda: self._spend(0), self._jobs, ahead=_POPULATIONS))
+    def _grown(self, simulator: ParticleSimulator, keys: Sequence[object], generations: float) -> list[Pilot]:
+        tasks = [partial(grow_pilot, simulator, key, generations) for key in keys]
+        pilots = list(in_order(tasks, lambda: self._spend(0), self._jobs, ahead=len(tasks)))
         for pilot in pilots:
-            self._spend(pilot.steps + pilot.plain_steps)
-            self.work += pilot.steps * self._step_cost + pilot.plain_steps * self._plain_cost
+            self._spend(pilot.steps)
+            self.work += pilot.steps * self._step_cost
+        self._pool.add(pilots)
+        self._latest = pilots
         return pilots
 
-    @property
-    def reference(self) -> float:
-        """The value that the recent pilots point to. Most fall short of it, and one may be far too high."""
-        values = sorted(pilot.value for pilot in self._pilots[-K("RECENT", 8):] if pilot.value)
-        if not values:
-            return max((pilot.value for pilot in self._pilots), default=0.0)
-        return values[-2] if len(values) > 2 else values[-1]
-
-    def _lesson(self) -> Lesson:
-        pilots = self._pilots[-16:]
-        if not any(pilot.value for pilot in pilots):
-            pilots = [max(self._pilots, key=lambda pilot: pilot.value), *pilots]
-        ages = np.array([pilots[-1].round - pilot.round for pilot in pilots])
-        trust = np.minimum(np.array([pilot.value for pilot in pilots]) / self.reference, 1) ** K("TP", 0.5)
-        trust *= K("AGE", 0.5) ** ages
-        trust /= trust.sum()
-        targeted = np.ceil(trust * _STATES * K("LS", 0.3)).astype(int) * (trust > 1e-3)
-        wanted = np.maximum(np.ceil(_STATES * (0.7 * trust + 0.3 * (ages == 0) / _POPULATIONS)).astype(int), targeted)
-        order = self._generator.permutation(targeted.sum())
-        targets = np.concatenate([pilot.targets[:count] for pilot, count in zip(pilots, targeted)])[order]
-        first = np.concatenate([pilot.particles[:count] for pilot, count in zip(pilots, targeted)])[order]
-        rest = np.concatenate([pilot.particles[a:b] for pilot, a, b in zip(pilots, targeted, wanted)])
-        particles = np.vstack([first, self._generator.permutation(rest)])
-
-        maker = self._workspace.maker
-        stencils, count = self._stencils(particles)
-        equations = Equations(stencils, maker.horizon, maker.rules.clock.discrete, np.empty(len(stencils.rates)))
-        length = float(trust @ [pilot.path_length for pilot in pilots])
-        self.climb_length = float(trust @ [pilot.climb_length for pilot in pilots])
-        return Lesson(equations, count, targets[: count // 2], length)
+    def _explore(self, generations: float = 0) -> Candidate:
+        self._rounds += 1
+        size = int(np.clip(K("RW", 4e6) / self._length / self._step_cost, K("NMIN", 24), K("NMAX", 128)))
+        size = size if self._has_fitted else K("N", 48)
+        generations = generations or max(6 * self._length, 3000)
+        keys = [(self._key, self._rounds, part) for part in range(_POPULATIONS)]
+        pilots = self._grown(self._simulator(size), keys, generations)
+        ancestors = ancestors_of(pilots)
+        spread = max(_POPULATIONS * size / ancestors - 1, 0.3) if ancestors else math.inf
+        work = 400 * spread * sum(p.steps for p in pilots) / (_POPULATIONS * size) * self._step_cost
+        values = np.array([pilot.value for pilot in pilots])
+        self._monitor.note(
+            f"d={self._dynamics.leniency:.2f} N={size} x {values / K('EXACT', 1.0)} c {spread:.1f} len {self._length:.0f} odds {self._network.mark_odds:.3f} lev {self._network.mark_level-math.log(K('EXACT',1.0)):.1f} top {self._network.ceiling:.1f}"
+            f" need {work:.1e} spent {self.work:.1e} cost {self._step_cost:.0f}"
+        )
+        simulator = self._simulator(int(np.clip(K("SIZE", 3.0) * spread, K("SMIN", 8), 256)))
+        return Candidate(simulator, float(values.mean()), work if ancestors > 3 else math.inf)
 
     def _stencils(self, particles: np.ndarray) -> tuple[Stencils, int]:
         maker = self._workspace.maker
@@ -184,60 +147,146 @@ class Trainer:
             self._step_cost += moves * self._dynamics.probe.operations / 60
         return stencils, count
 
-    def train(self, most_work: float) -> ParticleSimulator:
-        ceiling = math.inf
-        far = float(np.median(self._workspace.values(self._straight(1.0), self._usual)))
+    def _lesson(self, selection: Selection) -> Lesson:
+        maker = self._workspace.maker
+        particles = selection.particles
+        horizon = maker.horizon
+        if horizon.opens < horizon.closes and K("SHIFT", 0.0):
+            moved = particles[len(selection.targets) :][:: int(1 / K("SHIFT", 0.0))]
+            times = moved[:, self._dynamics.words + TIME].view(np.float64)
+            times -= np.maximum(times - horizon.opens, 0) * self._generator.random(len(times)) ** K("SHP", 2.0)
+            if maker.rules.clock.discrete:
+                times[:] = np.floor(times)
+        if K("DISP", 0.0):
+            others = particles[len(selection.targets) :]
+            chosen = self._generator.random(len(others)) < K("DISP", 0.0)
+            most = min(K("DK", 0.1) * selection.path_length, 3e4 / self._step_cost)
+            steps = np.ceil(self._generator.random(len(others)) * most).astype(np.int64) * chosen
+            displace(maker, others, steps, stream(self._key, "neighbours", self._rounds))
+        stencils, count = self._stencils(particles)
+        equations = Equations(stencils, horizon, maker.rules.clock.discrete, np.empty(len(stencils.rates)))
+        return Lesson(equations, count, selection.targets[: count // 2], selection.path_length)
+
+    def _fit(self) -> float:
+        selection = self._pool.selection(self._generator)
+        lesson = self._lesson(selection)
+        fit = Fit(lesson, self._dynamics.encoding, lambda: self._spend(0), self._jobs, self._fits < K("TFREE", 0) and self._dynamics.horizon.opens < self._dynamics.horizon.closes)
+        self._fits += 1
+        network = self._network
+        if not self._has_fitted:
+            network = network._replace(parameters=fit.first_parameters(self._generator))
+            for _ in range(K("WARM", 0)):
+                network = network._replace(parameters=fit.improved(network).parameters)
+        self._has_fitted = True
+        self._before = network.parameters
+        fitted = fit.improved(network)
+        self.work += fitted.work / 300 + lesson.count * self._step_cost * 20
+        self._length = selection.path_length
+        self._odds *= float(np.clip(K("ODDS", 3.0) / max(selection.climb_length, selection.path_length / K("CL", 3.0), 6) / self._odds, 1 / 2, 2))
+        self._network = self._marked(Network(fitted.parameters, -K("FLOOR", 1000.0), float(fitted.values.max()) + 1))
+        return float(np.quantile(fitted.values, 0.9)) - self._network.mark_level
+
+    def _scaled(self, factor: float) -> Network:
+        parameters = self._network.parameters.copy()
+        parameters[-OUTPUT_ROWS:] *= factor
+        parameters[:-OUTPUT_ROWS, FLOOR_UNIT] *= factor
+        return self._marked(self._network._replace(parameters=parameters, ceiling=math.inf))
+
+    def _first_slope(self) -> float:
+        distances = self._workspace.distances(self._usual)
+        near, far = np.quantile(distances, [0.01, 0.5]).tolist()
         slope = K("BETA", 25.0) / (far or 1.0)
-        odds = K("ODDS0", 0.02)
-        size = K("N", 48)
-        length = 100.0
-        number = 0
-        self.history = []
-        while not self.reference:
-            if number == 10:
-                return simulator
-            simulator = self.simulator(self._marked(self._straight(-slope), odds), size, length)
-            generations = 20_000 if self._dynamics.horizon.scale else 1500 + 700 * number
-            self._pilots = self._explored(simulator, number, generations)
-            self._monitor.note(f"slope {slope:.3g} steps {sum(p.steps for p in self._pilots)}")
-            slope *= 1.7
-            number += 1
-        network = simulator.network
-        best, best_work, best_value = None, math.inf, 0.0
-        for fits in range(K("ROUNDS", 60)):
-            before = self.work
-            started = time.process_time()
-            lesson = self._lesson()
-            fit = Fit(lesson, self._dynamics.encoding, lambda: self._spend(0), self._jobs)
-            if not fits:
-                network = network._replace(parameters=fit.first_parameters(self._generator))
-            fitted = fit.improved(network)
-            self.fit_seconds += time.process_time() - started
-            self.work += fitted.work / 300 + lesson.count * self._step_cost * 20
-            length = lesson.path_length
-            odds *= float(np.clip(K("ODDS", 3.0) / max(self.climb_length, 6) / odds, 1 / 2, 2))
-            network = Network(fitted.parameters, -K("FLOOR", 1.0), min(float(fitted.values.max()) + 1, ceiling))
-            network = self._marked(network, odds)
-            size = int(np.clip(K("RW", 4e6) / length / self._step_cost, K("NMIN", 24), K("NMAX", 512)))
-            simulator = self.simulator(network, size, length)
-            pilots = self._explored(simulator, number, int(max(10 * length, 3000)))
-            self._pilots += pilots
-            number += 1
-            values = np.array([pilot.value for pilot in pilots])
-            value = values.mean()
-            ancestors = 1 / sum((p.value / values.sum()) ** 2 / p.ancestors for p in pilots if p.value) if value else 0
-            spread = max(_POPULATIONS * size / ancestors - 1, 0.3) if value else math.inf
-            work = 400 * spread * sum(p.steps for p in pilots) / (_POPULATIONS * size) * self._step_cost
-            if best_value < self.reference / 3:
-                best_work = math.inf
-            if value > self.reference / 3 and work < best_work * K("NEWER", 1.3) and ancestors > 3 or best is None:
-                best, best_value = self.simulator(network, int(np.clip(3 * spread, 8, 256)), length), value
-                best_work = work if ancestors > 3 else math.inf
-            self.history.append(f"{spread:.0f}")
-            self._monitor.note(
-                f"r{number} N={size} x {values / K('EXACT', 1.0)} c {spread:.1f} len {length:.0f} odds {network.mark_odds:.3f}"
-                f" need {work:.1e} spent {self.work:.1e} cost {self._step_cost:.0f} runs {simulator.runs}"
-            )
-            if fits >= 2 and (best_work < K("STOP", 1.0) * self.work or self.work > K("MOST", 8e8)):
+        if len(distances) > 300 and far - near > 3:
+            return float(np.clip(K("LOC", 1.2) * math.log(50) / (far - near), slope, 3 * slope))
+        return slope
+
+    def _push(self, slope: float, attempts: int) -> bool:
+        """Find the slope of a straight function under which pilots gain the most. Returns whether any gained."""
+        self._has_fitted = False
+        for attempt in range(attempts):
+            self._best = self._explore_straight(slope * 1.6**attempt, 1500 + 1000 * attempt)
+            if self._pool.reference:
                 break
-        return best
+        else:
+            return False
+        for lower in range(1, K("LOWER", 3) * (not attempt) + 1):
+            value = self._best.value
+            length = max(pilot.path_length for pilot in self._latest)
+            candidate = self._explore_straight(slope / 1.6**lower, K("LONGER", 5) * length + 100)
+            if candidate.value > value:
+                self._best = candidate
+            if candidate.value < K("GAIN", 3.0) * value:
+                break
+        self._network = self._best.simulator.network
+        return True
+
+    def _explore_straight(self, slope: float, generations: float) -> Candidate:
+        self._network = self._marked(self._straight(-slope))
+        return self._explore(generations)
+
+    def _approach(self, slope: float) -> bool:
+        """Learn how to end near the goal, with a gain whose logarithm falls ever more steeply."""
+        strict = self._dynamics
+        self._has_fitted = False
+        self._network = self._marked(self._straight(-slope))
+        growth = K("GROW", 1.5)
+        for attempt in range(12):
+            self._aim(replace(strict, leniency=1 / slope / growth**attempt))
+            self._explore()
+            if not self._pool.reference:
+                break
+            has_hits = max(pilot.share_of_hits for pilot in self._latest) > K("HITS", 0.003)
+            self._fit()
+            if has_hits:
+                break
+            self._network = self._scaled(growth)
+        self._aim(strict)
+        self._best = self._explore()
+        return self._pool.reference > 0
+
+    def train(self, most_work: float) -> ParticleSimulator:
+        slope = self._first_slope()
+        horizon = self._dynamics.horizon
+        if not horizon.scale or self._dynamics.rules.clock.closes == math.inf:
+            has_hit = self._push(K("UP", 1.3) * slope, 10)
+        elif horizon.opens == horizon.closes:
+            has_hit = self._approach(slope) or self._push(slope, 10)
+        else:
+            has_hit = self._push(K("UP", 1.3) * slope, 6) or self._approach(slope)
+        assert self._best
+        if not has_hit:
+            return self._best.simulator
+        self._best = self._best._replace(work=math.inf)
+        return self._refine(K("MINR", 2), K("MOST", 4e8))
+
+    def retrain(self, keys: Sequence[object], most_work: float) -> ParticleSimulator:
+        assert self._best
+        simulator = self._best.simulator
+        if not self._pool.reference:
+            return simulator
+        self._network = simulator.network
+        self._grown(simulator, keys, math.inf)
+        self._best = self._best._replace(work=math.inf)
+        return self._refine(K("MINR2", 3), self.work + most_work)
+
+    def _refine(self, least_rounds: int, most_work: float) -> ParticleSimulator:
+        assert self._best
+        for rounds in range(1, 200):
+            reference = self._pool.reference
+            self._fit()
+            candidate = self._explore()
+            for _ in range(K("HALVINGS", 3)):
+                if candidate.value > K("REVERT", 1e-3) * reference:
+                    break
+                self._network = self._marked(self._network._replace(parameters=(self._network.parameters + self._before) / 2))
+                candidate = self._explore()
+            if self._best.value < self._pool.reference / 3:
+                self._best = self._best._replace(work=math.inf)
+            is_plausible = candidate.value > self._pool.reference / 3
+            if is_plausible and candidate.work <= self._best.work * K("NEWER", 1.3):
+                self._best = candidate
+            if K("FIX", 0) and rounds < K("FIX", 0):
+                continue
+            if K("FIX", 0) or rounds >= least_rounds and (self._best.work < K("STOP", 1.0) * self.work or self.work > most_work):
+                break
+        return self._best.simulator

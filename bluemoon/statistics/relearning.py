@@ -1,0 +1,36 @@
+"""The rule for when samples under a learnt importance function are given up, to learn a better one.
+
+Only many samples show the few heavy ones, and those have taken just the routes that the function underrates.
+"""
+
+import math
+import os
+from dataclasses import dataclass
+
+_LEAST_SAMPLES = 24  # fewer say little of how many more are needed
+_WORTHWHILE = float(os.environ.get("WW", 2))  # times the work so far. Starting again costs about as much as that
+_MOST_TIMES = 6  # each about doubles the work, and a function that is still poor by then will stay so
+
+
+@dataclass
+class RelearningRule:
+    """It has happened so many `times`, and the samples that were given up took the work `discarded`.
+
+    The next series must take at least as much, so that it is no less likely to meet a heavy sample.
+    """
+
+    times: int = 0
+    discarded: float = 0.0
+
+    def is_due(self, samples: int, needed: float, work: float, learning: float) -> bool:
+        """The `samples` so far took this `work`, and the function took `learning`."""
+        if samples < _LEAST_SAMPLES or self.times == _MOST_TIMES or needed == math.inf:
+            return False
+        remaining = work * (needed / samples - 1)
+        return remaining > _WORTHWHILE * (learning + self.discarded + work)
+
+    def begin(self, work: float, learning: float) -> float:
+        """Note that the samples are given up, and return the work that learning may add."""
+        self.times += 1
+        self.discarded += work
+        return (learning + self.discarded) / 2
