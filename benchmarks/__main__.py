@@ -13,6 +13,7 @@ from benchmarks import (
     splitting,
     starting,
     steps,
+    survey,
 )
 
 SECTIONS = {
@@ -22,6 +23,8 @@ SECTIONS = {
     "strategies": splitting.strategies,
     "growth": splitting.growth,
     "failures": failures.work_against_failure_rate,
+    "survey": survey.survey,
+    "queues": survey.work_against_queues,
     "explanations": explaining.explanations,
     "storm": exact.against_storm,
     "jani": exchange.round_trips,

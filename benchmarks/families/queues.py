@@ -50,7 +50,9 @@ def open_network(generator: np.random.Generator) -> Known:
     services = np.array([rounded(rate) for rate in flows / generator.uniform(0.25, 0.65, count)])
     lengths = [(1 - load) * load ** np.arange(_ROOM) for load in flows / services]
     model = _jackson(arrivals, routes, services)
-    question = generator.integers(3)
+    question = generator.integers(4)
+    if question == 3:
+        return _any_overflow(generator, model, lengths)
     if question == 0:
         jobs = np.ones(1)
         for chances in lengths:
@@ -63,6 +65,16 @@ def open_network(generator: np.random.Generator) -> Known:
         return Known(model, f"S=? [ q{queue}>={level} ]", tails(lengths[queue])[level])
     rewards = f"\nrewards q{queue}>{level} : q{queue}-{level}; endrewards"
     return Known(model + rewards, "R=? [ S ]", tails(lengths[queue])[level + 1 :].sum())
+
+
+def _any_overflow(generator: np.random.Generator, model: str, lengths: list[np.ndarray]) -> Known:
+    """Each of a few queues has a level that is about as rare as those of the others."""
+    queues = generator.choice(len(lengths), generator.integers(2, 4), replace=False)
+    chance = 10 ** -generator.uniform(8, 13)
+    levels = [int(np.argmax(tails(lengths[queue]) < chance)) for queue in queues]
+    goal = " | ".join(f"q{queue}>={level}" for queue, level in zip(queues, levels, strict=True))
+    chances = [tails(lengths[queue])[level] for queue, level in zip(queues, levels, strict=True)]
+    return Known(model, f"S=? [ {goal} ]", -np.expm1(np.log1p(-np.array(chances)).sum()))
 
 
 def closed_network(generator: np.random.Generator) -> Known:
@@ -113,6 +125,7 @@ def loss_network(generator: np.random.Generator) -> Known:
 
 
 def on_off_sources(generator: np.random.Generator) -> Known:
+    """They feed one buffer. In some models its server also breaks down, which is about as likely a way to fill it."""
     kinds = int(generator.integers(2, 4))
     each = int(generator.integers(10, 16) if kinds == 2 else generator.integers(6, 9))
     peaks = spread(generator, 1, 3, kinds)
@@ -121,20 +134,25 @@ def on_off_sources(generator: np.random.Generator) -> Known:
     service = rounded(generator.uniform(2.2, 3) * each * peaks @ (starts / (starts + stops)))
     room = int(generator.integers(45, 80))
 
-    def text(groups: int, size: int) -> str:
+    def text(groups: int, size: int, breakdown: float = 0.0) -> str:
         """Each variable counts the active ones among `size` sources."""
         names = [(f"on{kind}_{group}", kind) for kind in range(kinds) for group in range(groups)]
-        commands = [f"[] q<{room} & inflow>0 -> inflow : (q'=q+1);", f"[] q>0 -> {service} : (q'=q-1);"]
+        commands = [f"[] q<{room} & inflow>0 -> inflow : (q'=q+1);", f"[] q>0 & up -> {service} : (q'=q-1);"]
+        commands += [f"[] up -> {breakdown} : (up'=false);", "[] !up -> 0.2 : (up'=true);"] * bool(breakdown)
         for name, kind in names:
             commands.append(f"[] {name}<{size} -> {starts[kind]}*({size}-{name}) : ({name}'={name}+1);")
             commands.append(f"[] {name}>0 -> {stops[kind]}*{name} : ({name}'={name}-1);")
         inflow = f"formula inflow = {total(f'{peaks[kind]}*{name}' for name, kind in names)};"
-        declarations = [f"q : [0..{room}];", *(f"{name} : [0..{size}];" for name, _ in names)]
+        declarations = [f"q : [0..{room}];", "up : bool init true;", *(f"{name} : [0..{size}];" for name, _ in names)]
         return one_module("ctmc", declarations, commands, inflow, "rewards true : 1; endrewards")
 
     deadline = generator.choice([10, 30, 100])
     query = generator.choice([f"S=? [ q={room} ]", f"P=? [ F<={deadline} q={room} ]", f"R=? [ F q={room} ]"])
-    return Known(text(each, 1), str(query), solved(text(1, each), str(query)))
+    exact = solved(text(1, each), str(query))
+    if generator.random() < 0.6:
+        return Known(text(each, 1), str(query), exact)
+    breakdown = rounded({"S": exact, "P": exact / deadline, "R": 1 / exact}[query[0]] * generator.uniform(0.5, 3))
+    return Known(text(each, 1, breakdown), str(query), solved(text(1, each, breakdown), str(query)))
 
 
 def slotted_line(generator: np.random.Generator) -> Known:

@@ -49,10 +49,6 @@ class Sampler:
         return "effort" if self.effort else "restart"
 
     @property
-    def is_learnt(self) -> bool:
-        return self.method == "particles"
-
-    @property
     def step_cost(self) -> float:
         """In steps of RESTART on a chain."""
         return self.simulator.step_cost if isinstance(self.simulator, TiltedSimulator) else self._walker.traits.cost

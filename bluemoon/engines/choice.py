@@ -13,9 +13,10 @@ from bluemoon.chains.outlook import Outlook, may_be_infinite
 from bluemoon.engines.backend import Backend
 from bluemoon.errors import MAY_ESTIMATE, PropertyError
 from bluemoon.estimation.context import Context
+from bluemoon.estimation.learning import tune_particles
 from bluemoon.estimation.problem import Problem
 from bluemoon.estimation.setup import Setup
-from bluemoon.estimation.tuning import PilotTooLong, tune_particles, tune_splitting, tune_weighted
+from bluemoon.estimation.tuning import PilotTooLong, tune_splitting, tune_weighted
 from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import Next, Probability, Reward
 from bluemoon.model.questions import Question
@@ -29,6 +30,7 @@ from bluemoon.statistics.intervals import USUAL_ERROR
 _AFFORDABLE_WORK, _MOST_PILOT_WORK = 1e8, 5e7
 _DEAR_WORK = 1e9  # ten seconds. If weighted sampling needs more, a longer pilot of RESTART is worth a try
 _WORK_OF_LEARNING = 1.5e8  # about what learning a value function and sampling with it take together
+_HOPELESS_LEARNING = 1e10  # a minute on two threads. Below it, learning more from the samples is the better bet
 _HEAVY_TAILS = 3  # times the work that a rehearsal foresees, which trees under a poor sketch often take
 _MANY_VARIABLES = "many variables matter together"
 _LEAP_PER_STEP = 20  # of a long run, since weighted sampling would take each of those at about that many times the cost
@@ -200,7 +202,10 @@ def _cheapest(problem: Problem, context: Context) -> _Choice:
         learnt = tune_particles(problem, context, foreseen.setup.work)
     else:
         learnt = tune_particles(problem, context)
-        if learnt.work < _DEAR_WORK or not (learnt.work == math.inf or problem.forecast(context)):
+        assert learnt.learning
+        # Detours have been tried one at a time, and only a forecast shows what several of them do together.
+        is_enough = learnt.work < _HOPELESS_LEARNING and learnt.learning.detours < 2
+        if is_enough or not (learnt.work == math.inf or problem.forecast(context)):
             return _Choice(learnt, _MANY_VARIABLES)
         foreseen = _by_forecast(problem, True, context)
     # A rehearsal with a few heavy trees makes its method look cheaper than it is.

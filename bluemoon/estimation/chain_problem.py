@@ -118,7 +118,7 @@ class ChainProblem:
         return self._simulators[strategy]
 
     def is_quick_to_foresee(self, monitor: Monitor) -> bool:
-        return bool(self._forecast) or work_of_table(self.excursion, monitor) < _QUICK_TABLE
+        return work_of_table(self.excursion, monitor) < _QUICK_TABLE
 
     def forecast(self, context: Context) -> Forecast:
         forecast = self.foreseen(context.monitor)
@@ -151,13 +151,13 @@ class ChainProblem:
     def corrected(self, simulator: WeightedSimulator, rehearsal: Tally, context: Context) -> None:
         return None
 
-    def dynamics(self, monitor: Monitor) -> Dynamics:
+    def dynamics(self, by_branches: bool, monitor: Monitor) -> list[Dynamics]:
         from bluemoon.learning.on_chain import dynamics_of_chain
 
         if not self._dynamics:
             dynamics = dynamics_of_chain(self.excursion, self.plain.portable)
             self._dynamics = replace(dynamics, keeps_common=self.form.is_ratio)
-        return self._dynamics
+        return [self._dynamics]
 
     def splitting_by(self, learnt: ParticleSimulator) -> ChainSimulator:
         values = learnt.values_of(learnt.dynamics.states)

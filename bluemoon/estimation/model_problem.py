@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -33,7 +33,7 @@ from bluemoon.model.expressions import Expression, Literal, Operation, literal, 
 from bluemoon.model.faults import Fault
 from bluemoon.model.quantities import Window
 from bluemoon.monitor import Monitor
-from bluemoon.scouting.features import Features, distance_from
+from bluemoon.scouting.features import Features
 from bluemoon.scouting.sketch import Sketch
 from bluemoon.scouting.sketching import Sketcher, TooManyCells, TooRich, move_cost
 from bluemoon.simulation.automaton_lister import automaton_lister
@@ -50,10 +50,19 @@ from bluemoon.values import Scalar
 
 if TYPE_CHECKING:
     from bluemoon.learning.dynamics import Dynamics
+    from bluemoon.learning.on_model import ModelGoal
     from bluemoon.learning.simulator import ParticleSimulator
 
 _TOO_HOPEFUL = 10  # times the true value, in a sketch; so few weighted trees then get through that mending it pays
 _EVEN_CANDIDATES = 20_000  # twice the thresholds that a user may list; beyond, they are spaced by ratio
+
+
+class Scouting(Enum):
+    """How much effort goes into a sketch before a value function is learnt instead."""
+
+    THOROUGH = auto()  # all that it takes, since nothing can be learnt
+    BRIEF = auto()
+    PUT_OFF = auto()  # none, since the model is known to be too rich
 
 
 @dataclass
@@ -61,11 +70,10 @@ class _Memo:
     """What is worked out once for all seeds."""
 
     sketch: Sketch | None = None
-    is_scouted: bool = False
+    is_rich: bool = False  # too much so for a brief sketch
     forecast: Forecast | None = None
     importance: tuple[Routine, np.ndarray] | None = None
-    hints: list[Expression] = field(default_factory=list)
-    dynamics: Dynamics | None = None
+    dynamics: dict[bool, list[Dynamics]] = field(default_factory=dict)
     probes: dict[int, Routine] = field(default_factory=dict)
 
 
@@ -73,7 +81,7 @@ class _Memo:
 class ModelProblem:
     """A run ends on entering a state where `stop` holds or `worth` is positive, and gains that worth.
 
-    With `features`, it has a sketch, though only a cheap one if it `scouts_briefly`. A `leg` borrows that of another
+    With `features`, it has a sketch, for which `scouting` says how long to wait. A `leg` borrows that of another
     problem, with the same runs, and has these gains in its nodes. With a `goal`, a value function can be learnt. If it
     `is_steady`, its window stands for the long run.
     """
@@ -96,7 +104,7 @@ class ModelProblem:
     leg: tuple[ModelProblem, np.ndarray] | None = None
     goal: Expression | None = None
     is_steady: bool = False
-    scouts_briefly: bool = False
+    scouting: Scouting = Scouting.THOROUGH
     # The machine code of all problems that are made from this one, by what it works out.
     routines: dict[tuple[object, ...], Routine] = field(default_factory=dict)
 
@@ -122,31 +130,38 @@ class ModelProblem:
         """A problem with the same runs and gains, and so the same sketch."""
         problem = replace(self, **changes)
         problem._memo.sketch = self._memo.sketch
-        problem._memo.is_scouted = self._memo.is_scouted
+        problem._memo.is_rich = self._memo.is_rich
         return problem
 
-    def has_sketch(self, monitor: Monitor) -> bool:
-        if self.leg or not self.features:
+    def is_quick_to_foresee(self, monitor: Monitor) -> bool:
+        """Whether it has a sketch, within the effort that its kind of `scouting` allows."""
+        if self.leg or not self.features or self.scouting is Scouting.PUT_OFF:
             return bool(self.leg)
-        if not self._memo.is_scouted:
-            with monitor.stage("importance"), contextlib.suppress(TooRich):
-                try:
-                    self._memo.sketch = self._sketcher(self.features.others, monitor).sketch()
-                except TooManyCells:
-                    self._memo.sketch = self._sketcher(self.features.fewer or [], monitor).sketch()
-            self._memo.is_scouted = True
-        return self._memo.sketch is not None
-
-    is_quick_to_foresee = has_sketch
+        if self.scouting is Scouting.BRIEF and not (self._memo.sketch or self._memo.is_rich):
+            try:
+                self._memo.sketch = self._scouted(monitor, is_brief=True)
+            except TooRich:
+                self._memo.is_rich = True
+        return not self._memo.is_rich
 
     def sketch(self, monitor: Monitor) -> Sketch:
+        """However long that takes."""
         if self.leg:
             return self.leg[0].sketch(monitor)
-        self.has_sketch(monitor)
-        assert self._memo.sketch
+        self.is_quick_to_foresee(monitor)
+        if not self._memo.sketch:
+            self._memo.sketch = self._scouted(monitor, is_brief=False)
         return self._memo.sketch
 
-    def _sketcher(self, features: list[Expression], monitor: Monitor) -> Sketcher:
+    def _scouted(self, monitor: Monitor, is_brief: bool) -> Sketch:
+        assert self.features
+        with monitor.stage("importance"):
+            try:
+                return self._sketcher(self.features.others, is_brief, monitor).sketch()
+            except TooManyCells:
+                return self._sketcher(self.features.fewer or [], is_brief, monitor).sketch()
+
+    def _sketcher(self, features: list[Expression], is_brief: bool, monitor: Monitor) -> Sketcher:
         assert self.features
         return Sketcher(
             function=self.function,
@@ -156,11 +171,11 @@ class ModelProblem:
             start=self.origin,
             monitor=monitor,
             fewer=features is self.features.others and self.features.fewer is not None,
-            is_brief=self.scouts_briefly,
+            is_brief=is_brief,
         )
 
     def forecast(self, context: Context) -> Forecast | None:
-        if not self.has_sketch(context.monitor):
+        if not self.features:
             return None
         context.charge_once(self.sketch(context.monitor), self.sketch(context.monitor).steps)
         return self.foreseen(context.monitor)
@@ -179,7 +194,7 @@ class ModelProblem:
 
     def gains_nothing(self, context: Context) -> bool:
         """Whether the scout has seen every state, and that proves the value to be 0."""
-        if not (self.has_sketch(context.monitor) and self.sketch(context.monitor).is_whole):
+        if not (self.is_quick_to_foresee(context.monitor) and self.sketch(context.monitor).is_whole):
             return False
         forecast = self.forecast(context)
         assert forecast
@@ -211,29 +226,36 @@ class ModelProblem:
     def can_learn(self) -> bool:
         return self.goal is not None and isinstance(self.function, SuccessorFunction)
 
-    def dynamics(self, monitor: Monitor) -> Dynamics:
-        from bluemoon.learning.on_model import dynamics_of_model
+    def dynamics(self, by_branches: bool, monitor: Monitor) -> list[Dynamics]:
+        if by_branches not in self._memo.dynamics:
+            goal = self._goal(monitor)
+            self._memo.dynamics[by_branches] = goal.branches() if by_branches else [goal.whole()]
+        return self._memo.dynamics[by_branches]
+
+    def _goal(self, monitor: Monitor) -> ModelGoal:
+        from bluemoon.learning.on_model import ModelGoal
 
         assert self.goal and isinstance(self.function, SuccessorFunction)
-        memo = self._memo
-        if not memo.dynamics:
-            memo.hints = [distance_from(self.goal, self.model, self.layout.numbers(self.origin), monitor)]
-            values = self._values_without_importance
-            dynamics = dynamics_of_model(self.function, self.compiled, values, self._validity(values), memo.hints)
-            memo.dynamics = replace(dynamics, is_steady=self.is_steady, keeps_common=self.form.is_ratio)
-        return memo.dynamics
+        values = self._values_without_importance
+        return ModelGoal(
+            function=self.function,
+            plain=self.compiled,
+            goal=self.goal,
+            values=values,
+            valid=self._validity(values),
+            is_steady=self.is_steady,
+            keeps_common=self.form.is_ratio,
+            monitor=monitor,
+        )
 
     def splitting_by(self, learnt: ParticleSimulator) -> ModelSimulator:
-        from bluemoon.learning.formula import formula_of
-
-        importance = formula_of(learnt.network, learnt.dynamics, self.model, self._memo.hints)
-        return replace(self, importance=importance).compiled
+        return replace(self, importance=self._goal(Monitor()).formula(learnt)).compiled
 
     def showing(self, learnt: ParticleSimulator) -> ModelSimulator:
         return self.compiled
 
     def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, context: Context) -> BlindSpot:
-        if sampler.is_learnt or not (forecast := self.forecast(context)):
+        if not (forecast := self.forecast(context)):
             return BlindSpot()
         if sampler.weighted:
             return forecast.blind_spot(sampler, None, tally.means, heavy, context.monitor)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Protocol
 
 from bluemoon.batches.sampler import Sampler
+from bluemoon.compiler.layout import Layout
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.forecast import Forecast
 from bluemoon.monitor import Monitor
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
 class Problem(Protocol):
     @property
     def form(self) -> Form: ...
+
+    @property
+    def layout(self) -> Layout: ...
 
     @property
     def ceiling(self) -> float: ...
@@ -56,8 +60,8 @@ class Problem(Protocol):
     def can_learn(self) -> bool:
         """Whether a value function can be learnt for it, which the clocks of an automaton rule out."""
 
-    def dynamics(self, monitor: Monitor) -> Dynamics:
-        """What that is learnt from."""
+    def dynamics(self, by_branches: bool, monitor: Monitor) -> list[Dynamics]:
+        """What that is learnt from: for the whole goal or, if that helps, for each of its branches."""
 
     def splitting_by(self, learnt: ParticleSimulator) -> Simulator:
         """The simulator whose importance is that value function."""

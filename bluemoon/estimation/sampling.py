@@ -84,6 +84,8 @@ class _Loop:
         self.progress: tuple[str, float | None] = "", None
 
         def blind_spot(tally: Tally, heavy: float) -> BlindSpot:
+            if setup.learning:
+                return setup.learning.blind_spot
             return problem.blind_spot(sampler, tally, heavy * (sampler.effort or 1), context)
 
         # Beyond about twice the usual precision, the samples' own variance is good enough to go by.

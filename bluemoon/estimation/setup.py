@@ -12,6 +12,7 @@ from bluemoon.simulation.chain_walkers import ChainSimulator
 from bluemoon.simulation.pilot import Pilot
 from bluemoon.simulation.restart import Splitting
 from bluemoon.simulation.walker import Simulator
+from bluemoon.statistics.blind_spots import BlindSpot
 from bluemoon.statistics.intervals import USUAL_ERROR, Estimate, Form, estimate_of
 from bluemoon.statistics.stopping import caution
 from bluemoon.statistics.tally import Tally
@@ -23,10 +24,13 @@ _FAR_MORE = 100  # times the truth, which an unbiased mean reaches once in as ma
 class Learning(NamedTuple):
     """The `work` that has gone into a value function, and a way to learn more.
 
+    Particles never take so many kinds of `detours` that could matter, and `blind_spot` is what those were found to add.
     `resume` takes the keys of samples to learn from, and about the most work that it may add.
     """
 
     work: float
+    detours: int
+    blind_spot: BlindSpot
     resume: Callable[[Sequence[object], float], Setup]
 
 
@@ -50,7 +54,7 @@ class Setup:
 
     @property
     def is_learnt(self) -> bool:
-        return self.sampler.is_learnt
+        return self.learning is not None
 
     @property
     def splitting(self) -> Splitting:

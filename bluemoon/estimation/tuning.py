@@ -1,13 +1,9 @@
 """Getting ready to sample: thresholds from a pilot, and a short rehearsal with them."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,22 +11,18 @@ from bluemoon.batches.sampler import Batch, Sampler
 from bluemoon.batches.threads import thread_batches
 from bluemoon.errors import OptionError
 from bluemoon.estimation.context import Context
+from bluemoon.estimation.learning import learnt_splitting
 from bluemoon.estimation.problem import Problem
-from bluemoon.estimation.setup import Learning, Setup
+from bluemoon.estimation.setup import Setup
 from bluemoon.simulation.pilot import LONG_WORK, SHARES, Ascent
 from bluemoon.simulation.restart import MOST_SLOTS, NO_SPLITTING, Splitting
 from bluemoon.simulation.walker import Pause, Simulator
 from bluemoon.statistics.intervals import USUAL_ERROR, Form, estimate_of
 from bluemoon.statistics.tally import Tally
 
-if TYPE_CHECKING:
-    from bluemoon.learning.simulator import ParticleSimulator
-    from bluemoon.learning.training import Trainer
-
 _AIM = 0.25  # the chance of climbing a level. The least work is near 0.2, and it hardly changes around there
 _SUCCESSES = 192  # in each stage of a pilot, which measures that chance to 6%
 _REHEARSAL_HITS, _REHEARSAL_EFFORTS = 100, 12  # a quarter of what the usual precision takes
-_REHEARSAL_POPULATIONS = 16  # about a tenth of what the usual precision takes
 _TELLING_HITS = 8  # fewer say next to nothing of a mean, let alone of a variance
 _LEAST_REHEARSAL_STEPS = 1_000_000  # 10 ms on a chain
 _REHEARSAL_STEPS_PER_PILOT_STEP = 10  # sound thresholds need fewer, since their hits cost about as much as the pilot's
@@ -67,50 +59,6 @@ def tune_weighted(problem: Problem, context: Context) -> Setup:
             return setup
         setup = Setup(strategy, Sampler(better, NO_SPLITTING), simulator)
         return _rehearsed(problem, setup, budget, hits, (key, "corrected"), context.spend, context)
-
-
-def tune_particles(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:
-    """Learning ends before it has done much more than `most_work`, in steps on a chain."""
-    trainer = _trainer(problem, context)
-    return _with_particles(problem, trainer, partial(trainer.train, most_work), context)
-
-
-def _trainer(problem: Problem, context: Context) -> Trainer:
-    from bluemoon.learning.training import Trainer
-
-    with context.monitor.stage("importance"):
-        key = context.seed, len(context.samplings), "learning"
-        return Trainer(problem.dynamics(context.monitor), key, context.spend, context.monitor, context.settings.jobs)
-
-
-def _with_particles(
-    problem: Problem, trainer: Trainer, learn: Callable[[], ParticleSimulator], context: Context
-) -> Setup:
-    try:
-        with context.monitor.stage("importance"):
-            learnt = learn()
-    finally:
-        context.rough_value = 0.0 if problem.form.is_ratio else trainer.reference
-
-    def retune(keys: Sequence[object], most_work: float) -> Setup:
-        return _with_particles(problem, trainer, partial(trainer.retrain, keys, most_work), context)
-
-    with context.monitor.stage("thresholds"):
-        sampler = Sampler(learnt, NO_SPLITTING)
-        key = context.seed, context.steps, "particles"
-        tally = Tally()
-        steps = 0
-        for batch in _batches(sampler, key, _REHEARSAL_POPULATIONS, _LONGEST_REHEARSAL, context.spend, context):
-            tally += batch.tally or Tally()
-            steps += batch.steps
-        setup = Setup(
-            strategy="learnt",
-            sampler=sampler,
-            simulator=problem.showing(learnt),
-            exploded=tally.samples < _REHEARSAL_POPULATIONS,
-            learning=Learning(trainer.work, retune),
-        )
-        return _measured(problem, setup, tally, steps / _REHEARSAL_POPULATIONS)
 
 
 def tune_splitting(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:
@@ -164,7 +112,7 @@ def _tuned(
     settings, key = context.settings, (context.seed, len(context.samplings), strategy)
     with context.monitor.stage("importance"):
         if strategy == "learnt" and problem.can_learn:
-            simulator = problem.splitting_by(_trainer(problem, context).train(math.inf))
+            simulator = learnt_splitting(problem, context)
         else:
             simulator = problem.simulator(strategy, context)
     cost = Sampler(simulator, NO_SPLITTING).step_cost
@@ -252,16 +200,12 @@ def _rehearsed(
             context.rough_value = estimate_of(tally, problem.form, problem.ceiling).value
         missing = tally.samples * (wanted + 5 - tally.hits) / (tally.hits + 1)
         size = int(max(min(missing, 3 * tally.samples, tally.samples * budget / max(steps, 1), MOST_SLOTS), 1))
-    return _measured(problem, replace(setup, exploded=exploded), tally, steps / (tally.samples or size))
-
-
-def _measured(problem: Problem, setup: Setup, tally: Tally, steps_per_sample: float) -> Setup:
-    """The setup with what its rehearsal tells."""
     estimate = estimate_of(tally, problem.form, math.inf)
-    splits = setup.pilot and len(setup.pilot.thresholds)
-    is_telling = estimate.seen and not setup.exploded and (tally.hits >= _TELLING_HITS or not splits)
+    splits = pilot and len(pilot.thresholds)
+    is_telling = estimate.seen and not exploded and (tally.hits >= _TELLING_HITS or not splits)
     variance = (estimate.error / estimate.value) ** 2 * tally.samples if is_telling else math.inf
-    return replace(setup, rehearsal=tally, steps_per_sample=steps_per_sample, variance=variance)
+    steps_per_sample = steps / (tally.samples or size)
+    return replace(setup, rehearsal=tally, steps_per_sample=steps_per_sample, variance=variance, exploded=exploded)
 
 
 def _batches(

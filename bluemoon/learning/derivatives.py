@@ -11,8 +11,17 @@ import numpy as np
 
 from bluemoon.compiler.calls import as_double
 from bluemoon.jit import inlined, kernel
-from bluemoon.learning.directions import Directions
-from bluemoon.learning.inputs import CONSTANT, FIRST_HINT, GROUP, LOG_TIME_LEFT, LOG_TIME_TO_OPEN, TIME_LEFT, TIME_TO_OPEN
+from bluemoon.learning.directions import Directions, Spread
+from bluemoon.learning.inputs import (
+    CONSTANT,
+    FIRST_HINT,
+    GROUP,
+    LOG_TIME_LEFT,
+    LOG_TIME_TO_OPEN,
+    TIME_LEFT,
+    TIME_TO_OPEN,
+    Encoding,
+)
 from bluemoon.learning.network import (
     HINGED,
     OUTPUT_ROWS,
@@ -36,9 +45,10 @@ _LEAST_GROWTH = 1e-306  # so that a state with no way on has a residual too
 
 
 class Equations(NamedTuple):
-    """The Bellman equations of some states. `tilts` is room for a number for each row of their stencils."""
+    """The Bellman equations of so many states. `tilts` is room for a number for each row of their stencils."""
 
     stencils: Stencils
+    count_of_states: int
     horizon: Horizon
     discrete: bool
     tilts: np.ndarray
@@ -108,8 +118,8 @@ def _add_value(gradient: np.ndarray, parameters: np.ndarray, own_sums: Vector, m
 
 @inlined
 def _growth(outlook: Outlook, gain: float) -> float:
-    gained = gain * math.exp(min(-outlook.value, 700.0)) if gain else 0.0
-    return min(max(outlook.moving + outlook.waiting + gained, _LEAST_GROWTH), 1e308)
+    gained = gain * math.exp(-outlook.value) if gain else 0.0
+    return min(max(outlook.moving + outlook.waiting + gained, _LEAST_GROWTH), 1 / _LEAST_GROWTH)
 
 
 @inlined
@@ -222,11 +232,7 @@ def find_slopes(
 
 
 @kernel
-def find_inputs(equations: Equations, inputs: np.ndarray, rises: np.ndarray, falls: np.ndarray, drifts: np.ndarray) -> None:
-    """Write the inputs of each stencil's state, and the mean rate at which its first hint changes.
-
-    `rises` and `falls` add up the rates at which moves raise and lower each input.
-    """
+def _find_inputs(equations: Equations, inputs: np.ndarray, rises: np.ndarray, falls: np.ndarray, drifts: np.ndarray) -> None:
     stencils = equations.stencils
     changes = stencils.changes
     for number in range(len(inputs)):
@@ -248,3 +254,15 @@ def find_inputs(equations: Equations, inputs: np.ndarray, rises: np.ndarray, fal
                         rises[first + position] += stencils.rates[row]
                     elif amount < 0:
                         falls[first + position] += stencils.rates[row]
+
+
+def spread_of(equations: Equations, encoding: Encoding) -> Spread:
+    count = equations.count_of_states
+    spread = Spread(
+        inputs=np.zeros((count, encoding.size), np.float32),
+        rises=np.zeros(encoding.size),
+        falls=np.zeros(encoding.size),
+        drifts=np.zeros(count),
+    )
+    _find_inputs(equations, *spread)
+    return spread

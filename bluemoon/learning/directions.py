@@ -14,21 +14,24 @@ import numpy as np
 from scipy import linalg, sparse
 
 from bluemoon.learning.inputs import ABOVE_BOTTOM, AMOUNT, BELOW_TOP, CONSTANT, FIRST_HINT, GROUP, Encoding
-from bluemoon.learning.knob import K
 from bluemoon.learning.network import OUTPUT_ROWS
 from bluemoon.learning.vectors import WIDTH
 
-_STRAIGHT = K("STRAIGHT", 0.99)  # a logarithm that correlates so well with its count adds nothing to it
+_STRAIGHT = 0.99  # a logarithm that correlates so well with its count adds nothing to it
 _LEAST_SPREAD, _LEAST_SPREAD_OF_COUNT = 0.2, 1.5  # or an input that hardly varies would get a steep slope from noise
-_MOST_FREE_WEIGHTS = K("FULL", 800)  # a step of the fit costs their square, which for so many is about 30 ms
-_MOST_SUMS = 4
-_LEAST_SUMMED = 8
-_LEAST_NOVELTY = 0.02
-_STIFFNESS_OF_PARTS = K("SP", 100.0)
+_MOST_FREE_WEIGHTS = 800  # a step of the fit costs their square, which for so many is about 30 ms
+_MOST_SUMS = 4  # whose terms are learnt. The units of a fitted network hardly differ in more ways
+_LEAST_SUMMED = 8  # flags. Fewer are each seen often enough to learn their own weights
+_LEAST_NOVELTY = 0.02  # of a sum beside the others, in its variance
+_STIFFNESS_OF_PARTS = 100.0  # against that of their sums. A lesson has few paths, on which single parts fail by chance
 
 
 class Spread(NamedTuple):
-    """What some states say of the inputs, as `derivatives.find_inputs` finds it."""
+    """What some states say of the inputs, as `derivatives.spread_of` finds it.
+
+    `rises` and `falls` add up the rates at which moves raise and lower each input. `drifts` has for each state the mean
+    rate at which its distance from the goal changes.
+    """
 
     inputs: np.ndarray
     rises: np.ndarray
@@ -136,9 +139,13 @@ class Directions(NamedTuple):
     def count(self) -> int:
         return (len(self.indptr) - 1) * WIDTH + len(self.summed) * len(self.patterns)
 
+    def matrix(self, rows: int) -> sparse.csr_array:
+        """That of the sums, over so many rows of parameters."""
+        return sparse.csr_array((self.factors, self.rows, self.indptr), (len(self.indptr) - 1, rows))
+
     def change(self, amounts: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """That of the parameters, from going so far in each direction."""
-        sums = sparse.csr_array((self.factors, self.rows, self.indptr), (len(self.indptr) - 1, shape[0]))
+        sums = self.matrix(shape[0])
         change = sums.T @ amounts[: sums.shape[0] * WIDTH].reshape(-1, WIDTH)
         terms = amounts[sums.shape[0] * WIDTH :].reshape(len(self.summed), len(self.patterns))
         weights = terms @ self.patterns / self.spreads[:, None]

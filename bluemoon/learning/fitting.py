@@ -11,47 +11,51 @@ harm than a rough patch. Broad averages of either error therefore count once mor
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from bluemoon.background import Tick, in_order
-from bluemoon.learning.derivatives import Equations, find_inputs, find_residuals, find_slopes
-from bluemoon.learning.directions import Directions, Spread, directions_of, scaling_of
+from bluemoon.learning.derivatives import Equations, find_residuals, find_slopes, spread_of
+from bluemoon.learning.directions import Directions, directions_of, scaling_of
 from bluemoon.learning.inputs import CONSTANT, FIRST_HINT, GROUP, TIME_LEFT, Encoding
 from bluemoon.learning.knob import K
-from bluemoon.learning.network import FLOOR_UNIT, HINGED, LINEAR_UNIT, OUTPUT_ROWS, Network
+from bluemoon.learning.network import HINGED, LINEAR_UNIT, OUTPUT_ROWS, Network
 from bluemoon.learning.vectors import WIDTH
 
-_OUTLIER = 2.0  # times the usual error, beyond which an error counts by its size rather than by its square
-_LEAST_MISFIT = K("SLMIN", 0.05)
-_MISFIT_WEIGHT = K("A", 0.1)
-_BROAD_MISFIT_WEIGHT = K("LW", 1.0)
-_BROAD_RESIDUAL_WEIGHT = K("GW", 0.15)
-_MOST_STEPS = K("IT", 5)
-_SETTLED = K("TOL", 0.02)
-_RIDGE = K("RIDGE", 1.0)
-_FIRST_DAMPING = K("DAMP", 10.0)
-_DECAY = K("DECAY", 10.0)
+# Times the usual error. Beyond the first, an error counts by its size rather than by its square. Beyond the second it
+# counts less and less, since it belongs to a state where some pilot had lost its way.
+_OUTLIER, _STRAY = 2.0, 20.0
+_LEAST_MISFIT = 0.05  # the noise of a target, at best
+# Beside 1 for each residual. Heavier misfits make the function follow their noise, and lighter ones let it go flat.
+_MISFIT_WEIGHT, _BROAD_MISFIT_WEIGHT, _BROAD_RESIDUAL_WEIGHT = K("A", 0.1), K("LW", 1.0), K("GW", 0.15)
+# Of the squared weights of standardised counts and times, and of flags. The true function is the flattest that fits,
+# and without this pull the function narrows to whatever route its pilots happen to take.
+_DECAY, _DECAY_OF_FLAGS = K("DECAY", 10.0), K("FDECAY", 3.0)
+_FIRST_SPREAD = 1.2  # of a new unit's sum, so that its hinge lies among the states
+_MOST_STEPS, _SETTLED = 5, 0.02  # of the loss. The next round has better states, so a close fit to these is wasted
+_FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_FACTOR, _TRIES = 10.0, 1.0, 3.0, 10
+_ROUNDING = 1e-5  # of the curvature, which has only single precision
 _PARTS = 2  # of the states, whose slopes are found side by side
+_PRODUCTS_PER_CHAIN_STEP, _PASSES_PER_STEP = 300, 4  # to count the work of a step of the fit
 
 
 class Lesson(NamedTuple):
     """The first so many states have `targets` for their values. A path to the goal has about `path_length` steps."""
 
     equations: Equations
-    count: int
     targets: np.ndarray
     path_length: float
 
 
 class Fitted(NamedTuple):
-    parameters: np.ndarray
-    values: np.ndarray
-    residual: float
+    """It took so many `passes` over the states, and further `work` in steps on a chain."""
+
+    network: Network
+    passes: int
     work: float
 
 
@@ -63,145 +67,119 @@ class _Errors(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Penalty:
-    """How one kind of error counts: each by its size relative to `usual`, and their `broad` averages by their squares."""
+    """How one kind of error counts: each by its size relative to `usual`, and their `broad` averages by their squares.
+
+    Each error has a share in the loss, and `factors` turn the errors into ones whose squares have the same slopes.
+    """
 
     usual: float
-    weight: np.ndarray
-    weights: np.ndarray
+    shares: np.ndarray
+    factors: np.ndarray
     broad: np.ndarray
 
     @classmethod
     def of(cls, errors: np.ndarray, usual: float, weight: float, tests: np.ndarray, broad_weight: float) -> _Penalty:
-        """The averages are taken against the columns of `tests`, over as many errors as those have rows."""
-        softened = (1 + (errors / (_OUTLIER * usual)) ** 2) ** -0.25
-        bounded = softened[: len(tests)] ** K("BP", 2.0)
-        tests = tests * bounded[:, None]
+        """The averages are taken against the columns of `tests`."""
+        softening = 1 / np.hypot(1, errors / (_OUTLIER * usual))
+        shares = weight / np.hypot(1, errors / (_STRAY * usual))
+        tests = tests * softening[:, None]
         sizes, mixes = np.linalg.eigh(tests.T @ tests)
         orthonormal = tests @ mixes / np.sqrt(np.abs(sizes) + 1e-3 * len(tests))
-        broad = orthonormal.T * (bounded * broad_weight / usual)
-        far = (1 + (errors / (K("FARO", 20.0) * usual)) ** 2) ** -0.5
-        return cls(usual, weight * far, softened * np.sqrt(weight * far) / usual, broad)
+        broad = orthonormal.T * (softening * broad_weight / usual)
+        return cls(usual, shares, np.sqrt(softening * shares) / usual, broad)
 
     def loss(self, errors: np.ndarray) -> float:
-        each = _OUTLIER**2 * np.sqrt(1 + (errors / (_OUTLIER * self.usual)) ** 2) - _OUTLIER**2
-        return float(self.weight @ each + np.square(self.broad @ errors[: self.broad.shape[1]]).sum() / 2)
+        each = _OUTLIER**2 * (np.hypot(1, errors / (_OUTLIER * self.usual)) - 1)
+        return float(self.shares @ each + np.square(self.broad @ errors).sum() / 2)
 
     def normal_equations(self, errors: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The curvature and the gradient of the loss. This overwrites the `slopes`."""
-        tested = self.broad.shape[1]
-        broad = self.broad.astype(np.float32) @ slopes[:tested]
-        slopes *= self.weights[:, None].astype(np.float32)
-        gradient = (self.weights * errors).astype(np.float32) @ slopes + (self.broad @ errors[:tested]) @ broad
+        broad = self.broad.astype(np.float32) @ slopes
+        slopes *= self.factors[:, None].astype(np.float32)
+        gradient = (self.factors * errors).astype(np.float32) @ slopes + (self.broad @ errors) @ broad
         return slopes.T @ slopes + broad.T @ broad, gradient
 
 
+class _Loss(NamedTuple):
+    """`decays` weigh the squares of the parameters."""
+
+    misfit: _Penalty
+    residual: _Penalty
+    decays: np.ndarray
+
+    def of(self, errors: _Errors, parameters: np.ndarray) -> float:
+        decay = float((self.decays * np.square(parameters)).sum() / 2)
+        return self.misfit.loss(errors.misfits) + self.residual.loss(errors.residuals) + decay
+
+
 class Fit:
-    def __init__(self, lesson: Lesson, encoding: Encoding, tick: Tick, jobs: int, timeless: bool = False) -> None:
+    def __init__(self, lesson: Lesson, encoding: Encoding, tick: Tick, jobs: int) -> None:
         self._lesson = lesson
+        self._count = lesson.equations.count_of_states
         self._tick = tick
         self._jobs = jobs
-        self._inputs = np.zeros((lesson.count, encoding.size), np.float32)
-        spread = Spread(self._inputs, np.zeros(encoding.size), np.zeros(encoding.size), np.zeros(lesson.count))
-        find_inputs(lesson.equations, *spread)
+        spread = spread_of(lesson.equations, encoding)
+        self._inputs = spread.inputs
         self._scaling = scaling_of(spread, encoding)
-        self._work = 0.0
+        # Time goes up along every path, so a function could take it for progress. That is right only if it is short.
         horizon = lesson.equations.horizon
-        self._is_anytime = horizon.opens < horizon.closes
-        if timeless:
-            self._scaling = replace(self._scaling, free=self._scaling.free[self._scaling.free >= FIRST_HINT])
-        self._timeless = timeless
+        self._may_be_timeless = horizon.opens < horizon.closes
 
     def first_parameters(self, generator: np.random.Generator) -> np.ndarray:
-        """A straight line in the distance and the time, and hinges in random places that do not count yet."""
+        """A straight line through the targets, and hinges in random places that do not count yet."""
         scaling = self._scaling
-        targets = self._lesson.targets
         size = len(scaling.means)
         free = scaling.free[~scaling.flags[scaling.free]] if len(scaling.sums) else scaling.free
-        if self._is_anytime and K("TZERO", 1):
-            free = free[free >= FIRST_HINT]
+        free = free[free >= FIRST_HINT] if self._may_be_timeless else free
         inputs = np.vstack([np.eye(size)[free] / scaling.spreads, scaling.sums])
+        weights = generator.normal(0, _FIRST_SPREAD / math.sqrt(len(inputs) or 1), (len(inputs), WIDTH))
         parameters = np.zeros((size + OUTPUT_ROWS, WIDTH))
-        parameters[:size] = inputs.T @ generator.normal(0, K("W0", 1.2) / math.sqrt(len(inputs) or 1), (len(inputs), WIDTH))
+        parameters[:size] = inputs.T @ weights
         parameters[CONSTANT] = generator.normal(0, 1, WIDTH) - scaling.means @ parameters[:size]
         parameters *= HINGED
 
-        line = [CONSTANT, FIRST_HINT] if self._timeless or (self._is_anytime and K("TZERO", 1)) else [CONSTANT, TIME_LEFT, FIRST_HINT]
+        targets = self._lesson.targets
+        line = [CONSTANT, FIRST_HINT] if self._may_be_timeless else [CONSTANT, TIME_LEFT, FIRST_HINT]
         parameters[line, LINEAR_UNIT] = np.linalg.lstsq(self._inputs[: len(targets), line], targets)[0]
-        parameters[size, LINEAR_UNIT] = 1
+        parameters[size + CONSTANT, LINEAR_UNIT] = 1
         return parameters.astype(np.float32)
 
+    @np.errstate(all="ignore")  # a step that overflows does not lower the loss, and so is not taken
     def improved(self, network: Network) -> Fitted:
-        network = network._replace(parameters=network.parameters.copy(), floor=-math.inf, ceiling=math.inf)
-        network.parameters[:, FLOOR_UNIT] = 0
-        errors = first = self._errors(network)
+        network = network._replace(ceiling=math.inf)
+        errors = self._errors(network)
         levels = self._tests_of_level(errors.values)
         damping = _FIRST_DAMPING
+        work = 0.0
         for step in range(_MOST_STEPS):
             self._tick()
-            misfit, residual = self._penalties(errors, levels, network.parameters)
-            before = misfit.loss(errors.misfits) + residual.loss(errors.residuals) + self._decay(network.parameters)
+            loss = self._loss(errors, levels, network.parameters)
+            before = loss.of(errors, network.parameters)
             directions = directions_of(self._scaling, network.parameters)
-            of_values, of_residuals = self._slopes(network, directions)
-            curvature, gradient = misfit.normal_equations(errors.misfits, of_values)
-            more_curvature, more_gradient = residual.normal_equations(errors.residuals, of_residuals)
-            curvature = (curvature + more_curvature).astype(np.float64)
-            gradient = gradient + more_gradient
-            if _DECAY:
-                stiff = self._decays(network.parameters)
-                sums = sparse.csr_array((directions.factors, directions.rows, directions.indptr), (len(directions.indptr) - 1, len(stiff)))
-                size = sums.shape[0] * WIDTH
-                gradient[:size] += (sums @ (stiff * network.parameters)).ravel()
-                curvature[np.arange(size), np.arange(size)] += (sums.power(2) @ stiff).ravel()
-            self._work += self._lesson.count * directions.count**2
-            for _ in range(10):
-                diagonal = (damping + _RIDGE) * directions.stiffness + 1e-5 * (1 + damping * K("MQ", 0.01)) * curvature.diagonal()
+            curvature, gradient = self._normal_equations(network, directions, loss, errors)
+            work += self._count * directions.count**2 / _PRODUCTS_PER_CHAIN_STEP
+            for _ in range(_TRIES):
+                diagonal = damping * directions.stiffness + _ROUNDING * (1 + damping / 100) * curvature.diagonal()
                 change = directions.change(_solved(curvature, diagonal, gradient), network.parameters.shape)
                 moved = network._replace(parameters=(network.parameters - change).astype(np.float32))
                 tried = self._errors(moved)
-                after = misfit.loss(tried.misfits) + residual.loss(tried.residuals) + self._decay(moved.parameters)
+                after = loss.of(tried, moved.parameters)
                 if after < before:
                     break
-                damping = 6 * (damping + _RIDGE)
+                damping *= 2 * _DAMPING_FACTOR
             else:
                 break
             network = moved
             errors = tried
-            damping /= K("DD", 3.0)
+            damping = max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
             if step and before - after < _SETTLED * before:
                 break
-        if K("FV", 0):
-            print(f"     fit n={self._lesson.count} P={directions.count} it={step+1} level {misfit.usual:.3f} res {_usual(first.residuals):.4f} -> {_usual(errors.residuals):.4f} rms {first.residuals.std():.3f} -> {errors.residuals.std():.3f} damp {damping:.2g} |W| {np.abs(network.parameters[:-3]*self._scaling.spreads[:,None])[1:,1:-1].max():.1f} out {np.abs(network.parameters[-3:]).max():.1f} V {errors.values.min():.0f} {errors.values.max():.0f} max res {np.abs(errors.residuals).max():.0f} mis {errors.misfits.mean():.2f}")
-        network.parameters[: FIRST_HINT + GROUP, FLOOR_UNIT] = self._floor(errors.values)
-        return Fitted(network.parameters, errors.values, _usual(errors.residuals), self._work)
-
-    def _decays(self, parameters: np.ndarray) -> np.ndarray:
-        scaling = self._scaling
-        stiff = np.zeros(parameters.shape)
-        free = scaling.free[(scaling.free >= FIRST_HINT + GROUP) & ~scaling.flags[scaling.free]]
-        stiff[free] = _DECAY * scaling.spreads[free, None] ** 2
-        flags = scaling.free[scaling.flags[scaling.free]]
-        stiff[flags] = K("FDECAY", 3.0)
-        if self._is_anytime:
-            stiff[1:FIRST_HINT] = K("TDECAY", 10.0) * scaling.spreads[1:FIRST_HINT, None] ** 2
-            stiff[-2:] = K("TDECAY", 10.0) * scaling.spreads[1:3, None] ** 2
-        return stiff
-
-    def _decay(self, parameters: np.ndarray) -> float:
-        return float((self._decays(parameters) * parameters**2).sum() / 2) if _DECAY else 0.0
-
-    def _floor(self, values: np.ndarray) -> np.ndarray:
-        """Weights for the time and the distance alone, which give nearly every state at most its value."""
-        inputs = self._inputs[:, : FIRST_HINT + GROUP].astype(np.float64)
-        ridge = 1e-3 * np.diag(np.square(self._scaling.spreads[: FIRST_HINT + GROUP]))
-        weights = np.ones(len(values))
-        for _ in range(8):
-            weighted = inputs.T * weights
-            floor = np.linalg.solve(weighted @ inputs + ridge, weighted @ values)
-            weights = np.where(inputs @ floor > values, K("ASYM", 200.0), 1.0)
-        return floor
+        # Beyond the states that it has seen, a function may rise for no reason.
+        ceiling = min(errors.values.max(), self._lesson.targets.max() + 1) + 1
+        return Fitted(network._replace(ceiling=float(ceiling)), _PASSES_PER_STEP * (step + 1), work)
 
     def _errors(self, network: Network) -> _Errors:
-        values, residuals = np.empty((2, self._lesson.count))
+        values, residuals = np.empty((2, self._count))
         find_residuals(network, self._lesson.equations, values, residuals)
         targets = self._lesson.targets
         return _Errors(values, values[: len(targets)] - targets, residuals)
@@ -213,32 +191,62 @@ class Fit:
         tests = np.column_stack([values, values**2, inputs[:, TIME_LEFT], inputs[:, FIRST_HINT]])
         return np.column_stack([np.ones(count), (tests - tests.mean(axis=0)) / (tests.std(axis=0) + 1e-9)])
 
-    def _penalties(self, errors: _Errors, levels: np.ndarray, parameters: np.ndarray) -> tuple[_Penalty, _Penalty]:
+    def _loss(self, errors: _Errors, levels: np.ndarray, parameters: np.ndarray) -> _Loss:
+        """Residuals are averaged against each count, and against each side of each hinge."""
         scaling = self._scaling
         steps = math.sqrt(self._lesson.path_length)
         usual_misfit = max(_usual(errors.misfits), _LEAST_MISFIT)
-        usual_residual = max(_usual(errors.residuals), usual_misfit / steps / K("RATIO", 1.0))
+        usual_residual = max(_usual(errors.residuals), usual_misfit / steps)
         sums = self._inputs @ parameters[: len(scaling.means), HINGED > 0]
         counts = scaling.free[~scaling.flags[scaling.free]]
         standardised = (self._inputs[:, counts] - scaling.means[counts]) / scaling.spreads[counts]
-        tests = np.column_stack([np.ones(len(sums)), standardised, sums / np.sqrt(1 + sums**2)])
-        share = self._lesson.count / len(errors.misfits)
-        return (
-            _Penalty.of(errors.misfits, usual_misfit, _MISFIT_WEIGHT * share, levels, _BROAD_MISFIT_WEIGHT * share**0.5),
-            _Penalty.of(errors.residuals, usual_residual, 1.0, tests, _BROAD_RESIDUAL_WEIGHT * steps),
+        tests = np.column_stack([np.ones(len(sums)), standardised, sums / np.hypot(1, sums)])
+        scarcity = self._count / len(errors.misfits)
+        broad_misfit_weight = _BROAD_MISFIT_WEIGHT * math.sqrt(scarcity)
+        return _Loss(
+            misfit=_Penalty.of(errors.misfits, usual_misfit, _MISFIT_WEIGHT * scarcity, levels, broad_misfit_weight),
+            residual=_Penalty.of(errors.residuals, usual_residual, 1.0, tests, _BROAD_RESIDUAL_WEIGHT * steps),
+            decays=self._decays(),
         )
+
+    def _decays(self) -> np.ndarray:
+        """A column with one for each row of the parameters. The hints are left free."""
+        scaling = self._scaling
+        decays = np.zeros(len(scaling.means) + OUTPUT_ROWS)
+        variables = scaling.free[scaling.free >= FIRST_HINT + GROUP]
+        decays[variables] = np.where(scaling.flags[variables], _DECAY_OF_FLAGS, _DECAY * scaling.spreads[variables] ** 2)
+        if self._may_be_timeless:
+            decays[TIME_LEFT:FIRST_HINT] = _DECAY * scaling.spreads[TIME_LEFT:FIRST_HINT] ** 2
+            decays[TIME_LEFT - OUTPUT_ROWS :] = decays[TIME_LEFT:OUTPUT_ROWS]
+        return decays[:, None]
+
+    def _normal_equations(
+        self, network: Network, directions: Directions, loss: _Loss, errors: _Errors
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The curvature and the gradient of the loss, in these directions."""
+        of_values, of_residuals = self._slopes(network, directions)
+        misfit_curvature, misfit_gradient = loss.misfit.normal_equations(errors.misfits, of_values)
+        residual_curvature, residual_gradient = loss.residual.normal_equations(errors.residuals, of_residuals)
+        curvature = (misfit_curvature + residual_curvature).astype(np.float64)
+        gradient = misfit_gradient + residual_gradient
+
+        sums = directions.matrix(len(loss.decays))
+        decaying = np.arange(sums.shape[0] * WIDTH)
+        gradient[decaying] += (sums @ (loss.decays * network.parameters)).ravel()
+        curvature[decaying, decaying] += np.repeat(sums.power(2) @ loss.decays, WIDTH)
+        return curvature, gradient
 
     def _slopes(self, network: Network, directions: Directions) -> tuple[np.ndarray, np.ndarray]:
         lesson = self._lesson
         of_values = np.empty((len(lesson.targets), directions.count), np.float32)
-        of_residuals = np.empty((lesson.count, directions.count), np.float32)
+        of_residuals = np.empty((self._count, directions.count), np.float32)
 
         def find(part: slice, tick: Tick) -> None:
             room = np.empty_like(network.parameters)
             find_slopes(network, lesson.equations, directions, part.start, room, of_values[part], of_residuals[part])
 
-        size = math.ceil(lesson.count / _PARTS)
-        tasks = [partial(find, slice(first, first + size)) for first in range(0, lesson.count, size)]
+        size = math.ceil(self._count / _PARTS)
+        tasks = [partial(find, slice(first, first + size)) for first in range(0, self._count, size)]
         list(in_order(tasks, self._tick, self._jobs, ahead=_PARTS))
         return of_values, of_residuals
 

@@ -8,7 +8,7 @@ import numpy as np
 from bluemoon.compiler.layout import Layout
 from bluemoon.learning.dynamics import Dynamics
 from bluemoon.learning.inputs import CONSTANT, FIRST_HINT, GROUP, count_range
-from bluemoon.learning.network import FLOOR_UNIT, HINGED, OUTPUT_ROWS, Network, moment_of
+from bluemoon.learning.network import HINGED, OUTPUT_ROWS, Network, moment_of
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.derived import joined, operation, reading
 from bluemoon.model.expressions import Expression
@@ -38,8 +38,7 @@ def formula_of(network: Network, dynamics: Dynamics, model: CheckedModel, hints:
             bend = operation("pow", operation("+", operation("*", activity, activity), 1.0), 0.5)
             activity = operation("+", activity, bend)
         units.append(operation("*", float(outputs[unit]), activity))
-    floor = operation("+", sum_of(FLOOR_UNIT), network.floor)
-    return operation("min", operation("max", joined("+", units, 0.0, place), floor), network.ceiling)
+    return operation("min", joined("+", units, 0.0, place), network.ceiling)
 
 
 def _logarithm(count: Expression) -> Expression:

@@ -1,3 +1,5 @@
 import os
+
+
 def K(name, default):
     return type(default)(os.environ.get(name, default))

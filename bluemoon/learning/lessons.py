@@ -16,16 +16,17 @@ _PRIOR_SHARE = 0.03  # of all gains. A generation with less mass than this says 
 class Experience(NamedTuple):
     """The `particles` of a population at all their steps, with `targets` for their values.
 
-    `gaining` says how much of all gains came through each, and `visited` how much would have if its value were right.
-    The gains descend from so many `ancestors`, if those had equal shares.
+    `gaining` says how much of all gains came through each, and `visited` its share of all steps if the values were right.
+    The gains descend from so many `ancestors`, if those had equal shares. `promises` are the logarithms of what the whole
+    population was expected to gain at each step.
     """
 
     particles: np.ndarray
     targets: np.ndarray
     gaining: np.ndarray
     visited: np.ndarray
+    promises: np.ndarray
     ancestors: float
-    path_length: float
 
 
 @kernel
@@ -54,6 +55,7 @@ def _pass_back(
             work[parent, _GAINS] += work[number, _GAINS]
 
 
+@np.errstate(all="ignore")  # a poor function makes masses overflow, and those steps are left out
 def experience_of(trace: Trace, unit: float) -> Experience:
     """A mass of 1 stood for a gain of exp(`unit`)."""
     is_step = trace.levels != END
@@ -69,9 +71,10 @@ def experience_of(trace: Trace, unit: float) -> Experience:
     _count_generations(parents, generations)
     masses = np.append(np.bincount(generations, notes[:, MASS]), 0.0)
     later_gains = np.append(np.cumsum(np.bincount(generations, gains)[::-1])[::-1], 0.0)
-    if not later_gains[0] > 0:
+    promises = unit + np.log(masses[generations])
+    if not 0 < later_gains[0] < np.inf:
         visited = notes[:, MASS] / masses[generations]
-        return Experience(particles, notes[:, VALUE], 0 * visited, visited, 0.0, 0.0)
+        return Experience(particles, notes[:, VALUE], 0 * visited, visited / visited.sum(), promises, 0.0)
     prior = _PRIOR_SHARE * later_gains[0]
     usual_returns = (later_gains + prior) / (masses + prior)
 
@@ -80,11 +83,12 @@ def experience_of(trace: Trace, unit: float) -> Experience:
     _pass_back(parents, notes, gains, usual_returns[generations + 1], returns, work)
     gaining = work[:, _GAINS] / later_gains[0]
     is_useful = (returns > 0) & (returns < np.inf)
+    visited = notes[:, MASS] * usual_returns[generations] * is_useful
     return Experience(
         particles=particles,
         targets=notes[:, VALUE] + np.log(np.where(is_useful, returns, 1.0)),
         gaining=gaining * is_useful,
-        visited=notes[:, MASS] * usual_returns[generations] / later_gains[0] * is_useful,
+        visited=visited / visited.sum(),
+        promises=promises,
         ancestors=1 / float(np.square(gaining[parents == ROOT]).sum()),
-        path_length=float(gaining.sum()),
     )

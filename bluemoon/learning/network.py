@@ -3,9 +3,6 @@
 It is a neural network with one hidden layer. Each unit adds up the inputs with weights of its own, and bends that sum
 at a smooth hinge. The first unit does not bend, so the function may also be just linear. Logarithms of rare events are
 close to piecewise linear in the counts (Dupuis and Wang, 2007), which is what hinges can fit.
-
-The last unit is no part of that sum. It is a floor under it, which rises towards the goal, so that no route is given up
-merely because the network has not met it.
 """
 
 import math
@@ -24,12 +21,12 @@ from bluemoon.learning.inputs import (
     Encoding,
 )
 from bluemoon.learning.stencils import EXPOSURE, LEAVING, NOW, UNTIL, WAITS, Horizon, Stencils
-from bluemoon.learning.vectors import WIDTH, Vector, filled, last_lane, load, square_root, total
+from bluemoon.learning.vectors import WIDTH, Vector, filled, load, square_root, total
 
 # The last rows of the parameters weigh the units. Those weights change with the first few inputs, which are the time.
 OUTPUT_ROWS = LOG_TIME_LEFT + 1
-LINEAR_UNIT, FLOOR_UNIT = 0, WIDTH - 1
-HINGED = np.isin(np.arange(WIDTH), [LINEAR_UNIT, FLOOR_UNIT], invert=True).astype(np.float32)
+LINEAR_UNIT = 0
+HINGED = (np.arange(WIDTH) != LINEAR_UNIT).astype(np.float32)
 _LARGEST_EXPONENT = 700.0  # of a double
 _NEARLY_LEVEL = 1e-9  # an exponent below which a quotient of two differences is taken at its limit
 
@@ -37,13 +34,12 @@ _NEARLY_LEVEL = 1e-9  # an exponent below which a quotient of two differences is
 class Network(NamedTuple):
     """`parameters` has a row for each input and then the OUTPUT_ROWS, and a column for each unit.
 
-    Values are kept under the `ceiling`, and above the last unit plus `floor`. On entering a state, a run is *marked*
+    Values are kept under the `ceiling`. On entering a state, a run is *marked*
     with odds of at most `mark_odds`, and less in proportion where the value is above `mark_level`. `launches.py` says
     what that is for.
     """
 
     parameters: np.ndarray
-    floor: float
     ceiling: float
     mark_odds: float = 0.0
     mark_level: float = 0.0
@@ -54,7 +50,7 @@ def straight_network(encoding: Encoding, slope: float) -> Network:
     parameters = np.zeros((encoding.size + OUTPUT_ROWS, WIDTH), np.float32)
     parameters[FIRST_HINT, LINEAR_UNIT] = slope
     parameters[encoding.size + CONSTANT, LINEAR_UNIT] = 1
-    return Network(parameters, -math.inf, math.inf)
+    return Network(parameters, math.inf)
 
 
 class Moment(NamedTuple):
@@ -133,7 +129,7 @@ def bend_of(sums: Vector) -> Vector:
 @inlined
 def value_of(network: Network, sums: Vector, outputs: Vector) -> float:
     value = total((sums + load(HINGED, 0) * bend_of(sums)) * outputs)
-    return min(max(value, last_lane(sums) + network.floor), network.ceiling)
+    return min(value, network.ceiling)
 
 
 @inlined

@@ -1,19 +1,33 @@
-"""The dynamics of a compiled model."""
+"""The dynamics of a compiled model: one for the whole goal, or one for each of its branches."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bluemoon.compiler.machine import MachineCode
 from bluemoon.compiler.probe import probe_for
+from bluemoon.compiler.routine import Routine
+from bluemoon.compiler.spans import span_over
 from bluemoon.compiler.successors import SuccessorFunction
+from bluemoon.importance.approaches import Approaches
+from bluemoon.importance.distances import Gap
+from bluemoon.importance.structure import structure_of
 from bluemoon.learning.dynamics import Dynamics
-from bluemoon.learning.inputs import encoding_of
+from bluemoon.learning.formula import formula_of
+from bluemoon.learning.inputs import GROUP, encoding_of
+from bluemoon.learning.simulator import ParticleSimulator
+from bluemoon.learning.structural_hint import StructuralProbe
 from bluemoon.model.checked import CheckedModel, Command
-from bluemoon.model.expressions import Expression
-from bluemoon.simulation.model_walker import ModelSimulator
+from bluemoon.model.derived import joined, operation
+from bluemoon.model.expressions import Expression, Operation, literal, walk
+from bluemoon.monitor import Monitor
+from bluemoon.simulation.model_walker import RARE_RATE, WORTH, ModelSimulator
 from bluemoon.simulation.walker import Walker
+
+_MOST_BRANCHES = 12  # each takes about half a second to learn, so more are taken together in groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,24 +59,95 @@ class _PlainRuns:
         return trials[:, : self.simulator.words], self.simulator.times_of(trials)
 
 
-def dynamics_of_model(
-    function: SuccessorFunction,
-    plain: ModelSimulator,
-    values: Sequence[Expression],
-    valid: Expression,
-    hints: Sequence[Expression],
-) -> Dynamics:
-    """`values` are the five that a walker reads in a state. The first of the `hints` is the distance from the goal."""
-    layout = function.layout
-    return Dynamics(
-        successors=_Successors(function.code, (function.most_rows, layout.words + 2)),
-        probe=probe_for(values, valid, layout, hints),
-        plain=_PlainRuns(plain),
-        encoding=encoding_of(layout, len(hints)),
-        rules=plain.rules,
-        start=plain.start[: layout.words].copy(),
-        most_changed=_most_changed(function.model),
-    )
+@dataclass(frozen=True, eq=False)
+class ModelGoal:
+    """`values` are the five that a walker reads in a state, and `valid` says where they are in order."""
+
+    function: SuccessorFunction
+    plain: ModelSimulator
+    goal: Expression
+    values: Sequence[Expression]
+    valid: Expression
+    is_steady: bool
+    keeps_common: bool
+    monitor: Monitor
+
+    def whole(self) -> Dynamics:
+        distance = self._approaches.gap(self.goal).distance
+        return self._dynamics(probe_for(self.values, self.valid, self.function.layout, [distance]))
+
+    def formula(self, learnt: ParticleSimulator) -> Expression:
+        """The value function that was learnt for the whole goal."""
+        distance = self._approaches.gap(self.goal).distance
+        return formula_of(learnt.network, learnt.dynamics, self.function.model, [distance])
+
+    def branches(self) -> list[Dynamics]:
+        """Their gains add up to those of the whole.
+
+        A single value function can settle on one branch of an "or", and never see another. So each branch gets its own,
+        unless the hint knows them all.
+        """
+        layout = self.function.layout
+        if structure := structure_of(self.goal, self.function.model, layout.numbers(self._start)):
+            inner = probe_for(self.values, self.valid, layout, [literal(0.0, self.goal.place)])
+            time = self.plain.rules.clock.closes or math.inf
+            return [self._dynamics(StructuralProbe.of(inner, structure, self.function, self._start, time))]
+        gaps = self._approaches.branches(self.goal)
+        if len(gaps) == 1:
+            return [self.whole()]
+        groups = [_nearest(gaps[first::_MOST_BRANCHES]) for first in range(min(len(gaps), _MOST_BRANCHES))]
+        if not all(_is_defined(group.distance, self.function.model) for group in groups):
+            return [self.whole()]
+        return [self._branch(groups, number) for number in range(len(groups))]
+
+    @property
+    def _start(self) -> np.ndarray:
+        return self.plain.start[: self.function.layout.words].copy()
+
+    @cached_property
+    def _approaches(self) -> Approaches:
+        start = self.function.layout.numbers(self._start)
+        return Approaches(self.function.model, start, GROUP + 1, self.monitor)
+
+    def _branch(self, gaps: list[Gap], number: int) -> Dynamics:
+        """A state gains for the first of the branches that are nearest to being true in it.
+
+        For the others its worth is negative, which ends a run without a gain.
+        """
+        shares = [gap.stretched(1.0) for gap in gaps]
+        tests = [operation("<", shares[number], other) for other in shares[:number]]
+        tests += [operation("<=", shares[number], other) for other in shares[number + 1 :]]
+        is_own = joined("&", tests, True, self.goal.place)
+        values = list(self.values)
+        values[WORTH] = operation("?", is_own, values[WORTH], operation("-", 0.0, values[WORTH]))
+        values[RARE_RATE] = operation("?", is_own, values[RARE_RATE], 0.0)
+        return self._dynamics(probe_for(values, self.valid, self.function.layout, [gaps[number].distance]))
+
+    def _dynamics(self, probe: Routine) -> Dynamics:
+        layout = self.function.layout
+        return Dynamics(
+            successors=_Successors(self.function.code, (self.function.most_rows, layout.words + 2)),
+            probe=probe,
+            plain=_PlainRuns(self.plain),
+            encoding=encoding_of(layout, hints=1),
+            rules=self.plain.rules,
+            start=self._start,
+            most_changed=_most_changed(self.function.model),
+            is_steady=self.is_steady,
+            keeps_common=self.keeps_common,
+        )
+
+
+def _nearest(gaps: list[Gap]) -> Gap:
+    length = max(gap.at_start for gap in gaps)
+    return Gap(operation("min", *(gap.stretched(length) for gap in gaps)), length) if len(gaps) > 1 else gaps[0]
+
+
+def _is_defined(distance: Expression, model: CheckedModel) -> bool:
+    """Whether it is a number in every state. Only then can it decide which branch a gain belongs to."""
+    low, high = span_over(distance, [(variable.low, variable.high) for variable in model.variables])
+    operators = {node.operator for node in walk(distance) if isinstance(node, Operation)}
+    return math.isfinite(high - low) and operators.isdisjoint(("mod", "pow", "log"))
 
 
 def _most_changed(model: CheckedModel) -> int:

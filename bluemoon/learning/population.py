@@ -37,6 +37,7 @@ from bluemoon.learning.stencils import (
     LAST_GAIN,
     LEAVING,
     NOW,
+    TARGET,
     UNTIL,
     StencilMaker,
     Stencils,
@@ -124,8 +125,8 @@ def _record_gain(
         return
     winning = 0.0
     for successor in range(count):
-        inspect(maker, beyond(particle, 0), beyond(maker.rows[successor], 0))
-        share = as_double(maker.rows[successor, words]) * noted(maker, WORTH)
+        inspect(maker, beyond(particle, 0), beyond(maker.rows[successor], 0), TARGET)
+        share = as_double(maker.rows[successor, words]) * max(noted(maker, WORTH), 0.0)
         winning += share
         bits = scramble(bits + STRIDE)
         if share and uniform(bits) * winning <= share:

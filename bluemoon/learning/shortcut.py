@@ -9,26 +9,21 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from bluemoon.learning.derivatives import Equations
 from bluemoon.learning.dynamics import Dynamics
 from bluemoon.learning.inputs import ABOVE_BOTTOM, BELOW_TOP, FIRST_HINT, GROUP
-from bluemoon.learning.stencils import Stencils
 
 _MANY_MOVES = 24  # with fewer, probing their targets is a small part of a step
 _EXACT = 1e-3  # of the largest change of the distance, since the inputs have only single precision
 _MARGIN = 1.5  # times that change, within which a move might reach the goal
 
 
-def with_shortcut(dynamics: Dynamics, stencils: Stencils, count: int) -> Dynamics:
-    """The same dynamics, with slopes for the distance if those fit all moves of so many stencils."""
+def with_shortcut(dynamics: Dynamics, equations: Equations) -> Dynamics:
+    """The same dynamics, with slopes for the distance if those fit all moves in the equations."""
     encoding = dynamics.encoding
-    rows = stencils.first_rows[count]
-    if rows - count < _MANY_MOVES * count or encoding.hints > 1:
+    moves, changes = equations.stencils.changes_of_moves(equations.count_of_states, encoding.size)
+    if len(moves) <= _MANY_MOVES * equations.count_of_states or encoding.hints > 1:
         return dynamics
-    entries = stencils.first_changes[rows]
-    inputs = stencils.changes.inputs[:entries, None] + np.arange(GROUP)
-    parts = stencils.changes.amounts[:entries].ravel(), inputs.ravel(), GROUP * stencils.first_changes[: rows + 1]
-    changes = sparse.csr_array(parts, (rows, encoding.size + GROUP), np.float64)
-    changes = changes[np.delete(np.arange(rows), stencils.first_rows[:count])]
     distances = changes[:, [FIRST_HINT]].toarray().ravel()
 
     is_term = np.arange(changes.shape[1]) >= FIRST_HINT + GROUP

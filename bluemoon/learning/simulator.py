@@ -12,18 +12,16 @@ from bluemoon.learning.dynamics import Dynamics
 from bluemoon.learning.launches import Arrivals, roam
 from bluemoon.learning.network import Network, straight_network
 from bluemoon.learning.past import copy_runs
-from bluemoon.learning.population import COLUMN, EXTRA_WORDS, MASS, RECORD, TIME, VALUE, Population, advance, find_values
+from bluemoon.learning.population import AGE, COLUMN, EXTRA_WORDS, MASS, RECORD, VALUE, Population, advance, find_values
 from bluemoon.learning.stencils import StencilMaker, Stencils
 from bluemoon.model.faults import Fault
 from bluemoon.randomness import stream
 from bluemoon.simulation.records import ROOT, Full, Records, Trace
-from bluemoon.simulation.restart import MOST_SLOTS
-from bluemoon.simulation.tilted import TiltedSimulator
+from bluemoon.simulation.tilted import TIME
 from bluemoon.simulation.walker import Abandoned, Pause, Walker, WalkFailed
 
 NO_RECORDS = Records.with_room(0, 0)
-_ARRIVALS_PER_PARTICLE = 4  # to draw the first particles from, so that few are drawn twice
-_LEAST_ARRIVALS = 64
+_ARRIVALS_PER_PARTICLE, _LEAST_ARRIVALS = 4, 64  # to draw the first particles from, so that few are drawn twice
 
 
 class Workspace(NamedTuple):
@@ -40,12 +38,12 @@ class Workspace(NamedTuple):
 
     def values(self, network: Network, particles: np.ndarray) -> np.ndarray:
         values = np.empty(len(particles))
-        find_values(self.maker, network, self.stencil, particles, values)
+        find_values(self.maker, network, self.stencil, np.ascontiguousarray(particles), values)
         return values
 
     def distances(self, particles: np.ndarray) -> np.ndarray:
         """Those from the goal."""
-        return self.values(straight_network(self.maker.encoding, 1.0), np.ascontiguousarray(particles))
+        return self.values(straight_network(self.maker.encoding, 1.0), particles)
 
 
 class Launch(NamedTuple):
@@ -59,11 +57,11 @@ def particles_at(dynamics: Dynamics, arrivals: Arrivals) -> np.ndarray:
     """One at the start, unless the problem is steady, and one at each arrival that can launch any."""
     words = dynamics.words
     states, times = dynamics.plain.states_and_times(arrivals.trials)
-    particles = np.zeros((len(states) + 1, words + EXTRA_WORDS), np.int64)
-    particles[:, :words] = np.vstack([dynamics.start, states])
-    particles[:, words + RECORD] = np.append(ROOT, arrivals.records)
     times = np.append(0.0, times)
+    particles = np.zeros((len(times), words + EXTRA_WORDS), np.int64)
+    particles[:, :words] = np.vstack([dynamics.start, states])
     particles[:, words + TIME] = times.view(np.int64)
+    particles[:, words + RECORD] = np.append(ROOT, arrivals.records)
     if not dynamics.is_steady:
         return particles
     rules = dynamics.rules
@@ -72,10 +70,11 @@ def particles_at(dynamics: Dynamics, arrivals: Arrivals) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class ParticleSimulator(TiltedSimulator):
-    """A sample is a population of about `size` particles, with so many plain `runs` of `steps_per_run` each."""
+class ParticleSimulator:
+    """A population has about `size` particles, and so many plain `runs` of `steps_per_run` each. It can be pickled.
 
-    method = "particles"
+    A particle's step costs as much as `step_cost` steps of RESTART on a chain.
+    """
 
     dynamics: Dynamics
     network: Network
@@ -88,19 +87,17 @@ class ParticleSimulator(TiltedSimulator):
     def trial_words(self) -> int:
         return self.dynamics.words + EXTRA_WORDS
 
-    def draw(self, samples: int, key: object, pause: Pause, records: Records | None = None) -> np.ndarray:
-        workspace = Workspace.of(self.dynamics)
-        gains = np.zeros((min(samples, MOST_SLOTS), 2))
-        for number in range(samples):
-            row = gains[number % MOST_SLOTS]
-            if records:
-                arrivals = self._recorded_arrivals(workspace, (key, number), pause, records)
-            else:
-                arrivals = self.arrivals(workspace, (key, number), pause)
-            launch = self.launch(workspace, arrivals)
-            row += self.grow(workspace, launch, (key, number), pause, records or NO_RECORDS)
-            if self.dynamics.keeps_common:
-                row[1] += arrivals.common / self.runs
+    def sample(
+        self, workspace: Workspace, key: object, weight: float, pause: Pause, records: Records | None = None
+    ) -> np.ndarray:
+        """The two gains of one population, times a weight."""
+        if records:
+            arrivals = self._recorded_arrivals(workspace, key, pause, records)
+        else:
+            arrivals = self.arrivals(workspace, key, pause)
+        launch = self.launch(workspace, arrivals)
+        gains = self.grow(workspace, launch._replace(unit=launch.unit + math.log(weight)), key, pause, records)
+        gains[1] += self.common_gain(arrivals)
         return gains
 
     def values_of(self, states: np.ndarray) -> np.ndarray:
@@ -109,55 +106,51 @@ class ParticleSimulator(TiltedSimulator):
         particles[:, -1] = np.float64(self.dynamics.usual_time).view(np.int64)
         return Workspace.of(self.dynamics).values(self.network, particles)
 
-    @property
-    def _share(self) -> float:
-        """That of the plain runs' steps from which particles may be launched."""
-        if not self.network.mark_odds:
-            return 0.0
-        wanted = max(_ARRIVALS_PER_PARTICLE * self.size, _LEAST_ARRIVALS)
-        return min(wanted / (self.runs * self.steps_per_run), 1.0)
-
     def arrivals(self, workspace: Workspace, key: object, pause: Pause, records: Records = NO_RECORDS) -> Arrivals:
-        start = self.dynamics.plain.start
-        ratio = workspace.walker.traits.cost / self.step_cost
+        """Plain steps are cheap, so they count as fewer steps of particles."""
+        cost = workspace.walker.traits.cost / self.step_cost
 
         def spend(steps: int) -> None:
-            pause(math.ceil(steps * ratio))
+            pause(math.ceil(steps * cost))
 
-        return roam(workspace.walker, start, self.runs, self._share, stream(key, "plain"), spend, records)
+        runs = self.runs if self.network.mark_odds or self.dynamics.keeps_common else 0
+        return roam(workspace.walker, self.dynamics.plain.start, runs, self._share, stream(key, "plain"), spend, records)
 
-    def _recorded_arrivals(self, workspace: Workspace, key: object, pause: Pause, records: Records) -> Arrivals:
-        """The plain runs go into the records as if they were particles, so that those they launch have a past."""
-        room = len(records.rows) - records.used[0]
-        own = Records.with_room(max(room // 3, 1), len(self.dynamics.plain.start))
-        arrivals = self.arrivals(workspace, key, pause, own)
-        steps = Trace(own.rows[: own.used[0]], complete=True)
-        before = copy_runs(self.dynamics, steps, 1 / self.runs, records)
-        return arrivals._replace(records=before[arrivals.records])
+    def common_gain(self, arrivals: Arrivals) -> float:
+        return arrivals.common / self.runs if self.dynamics.keeps_common else 0.0
 
     def launch(self, workspace: Workspace, arrivals: Arrivals) -> Launch:
-        words = self.dynamics.words
+        """The start has the weight 1, and an arrival that of its being marked."""
         network = self.network
         particles = particles_at(self.dynamics, arrivals)
+        weights = np.zeros(len(particles))
+        if network.mark_odds:
+            marked = slice(0 if self.dynamics.is_steady else 1, None)
+            values = workspace.values(network, particles[marked])
+            against = np.logaddexp(math.log1p(network.mark_odds), values - network.mark_level)
+            weights[marked] = math.log(network.mark_odds / (self._share * self.runs)) - against
+        return self.launch_at(workspace, particles, weights)
+
+    def launch_at(self, workspace: Workspace, particles: np.ndarray, weights: np.ndarray) -> Launch:
+        """`weights` has their logarithms."""
         if not len(particles):
             return Launch(particles, 0.0)
-        values = workspace.values(network, particles)
-        logarithms = values.copy()
-        marked = slice(0 if self.dynamics.is_steady else 1, None)
-        if network.mark_odds:
-            against = np.logaddexp(np.log1p(network.mark_odds), values[marked] - network.mark_level)
-            logarithms[marked] += np.log(network.mark_odds / (self._share * self.runs)) - against
+        words = self.dynamics.words
+        values = workspace.values(self.network, particles)
+        logarithms = values + weights
         masses = np.exp(logarithms - logarithms.max())
+        particles = particles.copy()
         particles[:, words + MASS] = (masses / masses.sum()).view(np.int64)
         particles[:, words + VALUE] = values.view(np.int64)
+        particles[:, words + AGE] = 0
         return Launch(particles, float(logarithms.max() + np.log(masses.sum())))
 
     def grow(
-        self, workspace: Workspace, launch: Launch, key: object, pause: Pause, records: Records = NO_RECORDS
+        self, workspace: Workspace, launch: Launch, key: object, pause: Pause, records: Records | None = None
     ) -> np.ndarray:
-        """The two gains of one population."""
+        """The two gains of the population."""
         live = len(launch.particles)
-        particles = np.empty((max(self.size, live) + 1, launch.particles.shape[1]), np.int64)
+        particles = np.empty((max(self.size, live) + 1, self.trial_words), np.int64)
         particles[:live] = launch.particles
         population = Population(
             particles=particles,
@@ -171,12 +164,29 @@ class ParticleSimulator(TiltedSimulator):
         maker = workspace.maker
         counter = stream(key)
         while live > 0:
-            live, counter, steps, fault = advance(maker, self.network, population, records, live, np.uint64(counter))
+            if records and len(records.rows) < records.used[0] + 2 * len(particles):
+                raise Full
+            arguments = maker, self.network, population, records or NO_RECORDS
+            live, counter, steps, fault = advance(*arguments, live, np.uint64(counter))
             if fault:
                 raise WalkFailed(Fault(fault), maker.probed[: maker.encoding.words].copy())
             pause(steps)
-            if live and 0 < len(records.rows) < records.used[0] + 2 * len(particles):
-                raise Full
-        if live < 0:
+        if live < 0 or not np.isfinite(population.gains).all():  # the masses have overflowed
             raise Abandoned
         return population.gains
+
+    @property
+    def _share(self) -> float:
+        """That of the plain runs' steps from which particles may be launched."""
+        if not self.network.mark_odds:
+            return 0.0
+        wanted = max(_ARRIVALS_PER_PARTICLE * self.size, _LEAST_ARRIVALS)
+        return min(wanted / (self.runs * self.steps_per_run), 1.0)
+
+    def _recorded_arrivals(self, workspace: Workspace, key: object, pause: Pause, records: Records) -> Arrivals:
+        """The plain runs go into the records as if they were particles, so that those they launch have a past."""
+        room = len(records.rows) - records.used[0]
+        own = Records.with_room(max(room, 1), len(self.dynamics.plain.start))
+        arrivals = self.arrivals(workspace, key, pause, own)
+        before = copy_runs(self.dynamics, Trace(own.rows[: own.used[0]], complete=True), 1 / self.runs, records)
+        return arrivals._replace(records=before[arrivals.records])

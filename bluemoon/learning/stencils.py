@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import int64
+from scipy import sparse
 
 from bluemoon.compiler.calls import Pointer, as_double, beyond, call, list_flips
 from bluemoon.compiler.successors import NO_ROOM
 from bluemoon.jit import inlined
-from bluemoon.learning.inputs import Changes, Encoding, as_hint, list_hint, list_variables, weighted_sum
+from bluemoon.learning.inputs import GROUP, Changes, Encoding, as_hint, list_hint, list_variables, weighted_sum
 from bluemoon.model.faults import Fault
 from bluemoon.simulation.model_walker import COMMON_RATE, RARE_RATE, STOP, WORTH, Rules
 from bluemoon.simulation.move_listers import pace_of
@@ -23,6 +24,7 @@ DISTANCE = COMMON_RATE + 1  # from the goal. It is the first hint, which the pro
 # chance exp(-EXPOSURE), and if it WAITS, the run then goes on. GAIN is what the run can expect to gain meanwhile. Of
 # that, it earns EARNED while it stays, and LAST_GAIN at the moment UNTIL.
 NOW, UNTIL, LEAVING, EXPOSURE, WAITS, GAIN, EARNED, LAST_GAIN, _FACTS = range(9)
+TARGET, OWN_STATE = range(2)  # what a probe is told of a state: whether a move leads there from the last own one
 _STAYS_PER_SLICE = 4  # so that few steps only let time pass, and the value's slope in time is still a local one
 _SLICE_SHARE = 0.25  # of the time left, within which the value falls about evenly
 
@@ -60,6 +62,17 @@ class Stencils(NamedTuple):
             first_changes=np.zeros(rows + 1, np.int64),
             changes=Changes.with_room(changes),
         )
+
+    def changes_of_moves(self, count: int, inputs: int) -> tuple[np.ndarray, sparse.csr_array]:
+        """The rows of the moves in so many stencils, and a matrix of how each of them changes each input."""
+        rows = self.first_rows[count]
+        entries = self.first_changes[rows]
+        amounts = self.changes.amounts[:entries].ravel()
+        columns = (self.changes.inputs[:entries, None] + np.arange(GROUP)).ravel()
+        starts = GROUP * self.first_changes[: rows + 1]
+        matrix = sparse.csr_array((amounts, columns, starts), (rows, inputs + GROUP), np.float64)
+        moves = np.delete(np.arange(rows), self.first_rows[:count])
+        return moves, matrix[moves]
 
 
 class StencilMaker(NamedTuple):
@@ -124,7 +137,7 @@ def _note_gains(rules: Rules, facts: np.ndarray, worth: float, rate: float, winn
     exposure = 0.0
     if leaving and until > now:
         exposure = (pace_of(rules, leaving) if rules.timed else leaving) * (until - now)
-    is_over = worth > 0 and until >= rules.clock.opens
+    is_over = worth != 0 and until >= rules.clock.opens
     facts[EXPOSURE] = exposure
     facts[WAITS] = until < rules.clock.closes and exposure < np.inf and not is_over
     facts[GAIN] = facts[EARNED] = facts[LAST_GAIN] = 0.0
@@ -134,16 +147,16 @@ def _note_gains(rules: Rules, facts: np.ndarray, worth: float, rate: float, winn
     if rate and stay < np.inf and (now >= rules.clock.opens or not rules.timed):
         facts[EARNED] = rate * stay
     if is_over:
-        facts[LAST_GAIN] = worth * math.exp(-exposure)
+        facts[LAST_GAIN] = max(worth, 0.0) * math.exp(-exposure)
     facts[GAIN] = facts[EARNED] + facts[LAST_GAIN] + (winning * stay if winning else 0.0)
 
 
 @inlined
-def inspect(maker: StencilMaker, state: Pointer, flips: Pointer) -> bool:
+def inspect(maker: StencilMaker, state: Pointer, flips: Pointer, kind: int) -> bool:
     """Run the probe on a state with these bits flipped. Returns whether that went well."""
     for word in range(maker.words):
         maker.probed[np.uint64(word)] = state[word] ^ flips[word]
-    return not call(maker.probe, maker.probed, 0, maker.memory)
+    return not call(maker.probe, maker.probed, kind, maker.memory)
 
 
 @inlined
@@ -159,7 +172,7 @@ def describe_state(maker: StencilMaker, state: Pointer, stencils: Stencils, row:
     flips = beyond(maker.flips, 0)
     for word in range(maker.words):
         flips[word] = state[word] ^ origin[word]
-    went_well = inspect(maker, origin, flips)
+    went_well = inspect(maker, origin, flips, OWN_STATE)
     entry = list_variables(maker.encoding, origin, flips, stencils.changes, stencils.first_changes[row])
     for hint in range(maker.encoding.hints):
         maker.hints[hint] = as_hint(noted(maker, DISTANCE + hint))
@@ -200,10 +213,10 @@ def _list_moves(
         rate = as_double(flips[maker.words])
         leaving += rate
         if looks_ahead:
-            if not inspect(maker, state, flips):
+            if not inspect(maker, state, flips, TARGET):
                 return np.nan, 0.0
             if is_open and noted(maker, WORTH):
-                winning += rate * noted(maker, WORTH)
+                winning += rate * max(noted(maker, WORTH), 0.0)
                 continue
             if noted(maker, STOP) or is_last_step:
                 continue
@@ -241,11 +254,11 @@ def make_stencil(maker: StencilMaker, state: np.ndarray, now: float, has_arrived
     rate = noted(maker, RARE_RATE)
     facts = stencils.facts[number]
     facts[NOW] = now
-    has_won = worth > 0 and now >= rules.clock.opens
+    has_won = worth != 0 and now >= rules.clock.opens
     if has_arrived and (has_won or noted(maker, STOP)):  # the move that led here was not looked at
         facts[UNTIL] = now
         facts[LEAVING] = facts[EXPOSURE] = facts[WAITS] = facts[EARNED] = 0.0
-        facts[GAIN] = facts[LAST_GAIN] = worth if has_won else 0.0
+        facts[GAIN] = facts[LAST_GAIN] = max(worth, 0.0) if has_won else 0.0
         stencils.first_rows[number + 1] = row + 1
         return 0
 

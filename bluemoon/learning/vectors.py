@@ -93,14 +93,6 @@ def total(context: Any, vector: Any) -> Any:
     return types.float64(_VECTOR), generate
 
 
-@intrinsic
-def last_lane(context: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fpext(builder.extract_element(arguments[0], _LANE(WIDTH - 1)), ir.DoubleType())
-
-    return types.float64(_VECTOR), generate
-
-
 def _define(symbol: Callable[..., Any], instruction: str) -> None:
     """Let an arithmetic operator work on two vectors, lane by lane."""
 

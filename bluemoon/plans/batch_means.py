@@ -188,7 +188,7 @@ def _lasting_mode(endless: ModelProblem, warm_up: float, context: Context) -> st
 
     The start is always such a state.
     """
-    if not endless.has_sketch(context.monitor):
+    if not endless.is_quick_to_foresee(context.monitor):
         return ""
     sketch, monitor = endless.sketch(context.monitor), context.monitor
     context.charge_once(sketch, sketch.steps)

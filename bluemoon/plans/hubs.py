@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.clocks.clockwork import Clockwork
-from bluemoon.estimation.model_problem import ModelProblem
+from bluemoon.estimation.model_problem import ModelProblem, Scouting
 from bluemoon.estimation.traps import LONG_RUN, MOST_HUBS, slowest_state
 from bluemoon.model.derived import is_state, operation
 from bluemoon.model.expressions import Expression, literal
@@ -57,9 +57,9 @@ class Network:
         self.settle_anywhere = False
         self.is_sketched = True
         self._arrange(hubs)
-        if not all(run.has_sketch(monitor) for run in self.runs):
+        if not all(run.is_quick_to_foresee(monitor) for run in self.runs):
             self.is_sketched = can_stray(problem, may_linger, spend)
-            self._problem = replace(problem, scouts_briefly=False) if self.is_sketched else replace(problem, features=None)
+            self._problem = replace(problem, scouting=Scouting.THOROUGH if self.is_sketched else Scouting.PUT_OFF)
             self._arrange(hubs)
         if self.is_sketched:
             self._add_hubs(spend)

@@ -14,7 +14,7 @@ from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import Place, PropertyError
 from bluemoon.estimation.context import Context
-from bluemoon.estimation.model_problem import ModelProblem
+from bluemoon.estimation.model_problem import ModelProblem, Scouting
 from bluemoon.estimation.problem import Problem
 from bluemoon.importance.compositional import Composer
 from bluemoon.importance.surrogate import surrogate_importance
@@ -98,7 +98,7 @@ class ModelPlanner(Planner):
         if not base.features:
             return self._single(direct)
         endless = replace(base, rules=base.rules._replace(may_be_cut=True), rare_rate=rate, common_rate=1)
-        sketch = replace(endless, scouts_briefly=False).sketch(monitor)
+        sketch = endless.sketch(monitor)
         steps = steps_until(window.end, sketch.chain, START, monitor)
 
         def memory() -> float:
@@ -173,7 +173,7 @@ class ModelPlanner(Planner):
             automatic=automatic,
             features=features,
             goal=goal,
-            scouts_briefly=self._settings.allows_particles and not model.automaton,
+            scouting=Scouting.BRIEF if self._settings.allows_particles and not model.automaton else Scouting.THOROUGH,
         )
 
     def _single(self, problem: Problem) -> Plan:
@@ -246,11 +246,11 @@ class ModelPlanner(Planner):
         return self._renewal(network, {"hit": won, "miss": lost, "stuck": lost}, float(path.negated))
 
     def _has_slow_state(self, problem: ModelProblem) -> bool:
-        return problem.has_sketch(self._monitor) and slow_state(problem, self._monitor) is not None
+        return problem.is_quick_to_foresee(self._monitor) and slow_state(problem, self._monitor) is not None
 
     def _by_way_of_hubs(self, base: ModelProblem, problem: ModelProblem, path: Until) -> Plan:
         """Once the window is open, a run ends at a hub, with the chance of the goal from there."""
-        problem = replace(problem, scouts_briefly=False)
+        problem = replace(problem, scouting=Scouting.THOROUGH)
         roaming = replace(problem, rules=rules_for(self._model)._replace(may_be_cut=True), worth=0)
         network = Network(roaming, [], self._spend, self._monitor)
         onwards = [
@@ -312,7 +312,7 @@ class ModelPlanner(Planner):
     def _first_hub(self, roaming: ModelProblem) -> tuple[list[np.ndarray], bool]:
         """The state that plain runs keep returning to, if any; and whether they all ended."""
         try:
-            hub, finished = regeneration_state(roaming.compiled, roaming.scouts_briefly, self._spend)
+            hub, finished = regeneration_state(roaming.compiled, roaming.scouting is Scouting.BRIEF, self._spend)
         except WalkFailed as failure:
             if failure.fault is not Fault.ABSORBED:
                 roaming.explain(failure)
@@ -328,7 +328,8 @@ class ModelPlanner(Planner):
             hubs = []
         network = Network(runs, hubs, self._spend, self._monitor)
         first = network.runs[0]
-        base, runs = (replace(p, features=first.features, scouts_briefly=first.scouts_briefly) for p in (base, runs))
+        base = replace(base, scouting=first.scouting)
+        runs = replace(runs, scouting=first.scouting)
         if not network.resolved or not (network.hubs or network.can_get_stuck):
             return BatchMeans(base, runs if network.hubs else first, rate, self._single, self._spend)
         if len(network.hubs) > 1 or network.can_get_stuck:

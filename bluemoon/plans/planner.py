@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
+from bluemoon.batches.sampler import Sampler
 from bluemoon.errors import Place, PropertyError
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.problem import Problem
@@ -18,6 +19,8 @@ from bluemoon.model.expressions import Expression, Literal, literal, negation
 from bluemoon.model.quantities import Probability, Quantity, Reward, RewardUntil, Share, Until, Window, opposite
 from bluemoon.model.questions import Question
 from bluemoon.options import Target
+from bluemoon.simulation.restart import NO_SPLITTING
+from bluemoon.simulation.walker import WalkFailed
 from bluemoon.statistics.intervals import Estimate, combined, quotient, resting_on
 
 Plan = Callable[[Target, Context], Estimate]
@@ -26,6 +29,7 @@ Sample = Callable[[Problem, Target, Context], Estimate]
 ROUNDING_ROOM = 0.97  # parts are estimated a little more tightly than their shares require
 _NEAR_CERTAIN = 0.99  # from this threshold on, the usual precision would not tell the value from 1
 LIKELY = 0.9  # up to here, subtracting from 1 costs at most ten times the samples
+_TRIAL_RUNS, _RUNS_AT_ONCE = 128, 16  # which tell that share to within 3 points, and soon end if it is far lower
 
 
 def known(value: float) -> Plan:
@@ -64,6 +68,21 @@ def goal_of(quantity: Quantity, place: Place) -> Expression:
 def require_end(time: float, place: Place) -> None:
     if time == math.inf:
         raise PropertyError("a total reward cannot be estimated from finite runs; solve it numerically", place)
+
+
+def _nearly_always_hits(problem: Problem, context: Context) -> bool:
+    """By some plain runs. Either answer leads to a right plan, so a fault is left for a real run to meet."""
+    sampler = Sampler(problem.simulator("nosplit", context), NO_SPLITTING)
+    misses = 0
+    for number in range(_TRIAL_RUNS // _RUNS_AT_ONCE):
+        try:
+            tally = sampler.batch(("likely", number), _RUNS_AT_ONCE, math.inf, context.spend).tally
+        except WalkFailed:
+            return False
+        misses += _RUNS_AT_ONCE - (tally.hits if tally else 0)
+        if misses > (1 - LIKELY) * _TRIAL_RUNS:
+            return False
+    return True
 
 
 def _demands_near_certainty(question: Question) -> bool:
@@ -130,8 +149,7 @@ class Planner(ABC):
         ways += [] if isinstance(path.safe, Literal) else [until(Until(waiting, unsafe, window))]
 
         def plan(target: Target, context: Context) -> Estimate:
-            forecast = problem.forecast(context)
-            if not forecast or forecast.value < LIKELY:
+            if not _nearly_always_hits(problem, context):
                 return by_subtraction(target, context)
             share = target.share(ROUNDING_ROOM / (1 if target.relative else len(ways)))
             parts = [way(share, context) for way in ways]

@@ -58,6 +58,8 @@ def _chance_of_run(sampling: Sampling) -> float:
     problem, setup = sampling.problem, sampling.setup
     if sampling.form in (Form.PROBABILITY, Form.INVERSE):
         return float(sampling.tally.means[0])
+    if setup.is_learnt:
+        return 0.0  # particles do not tell it, and a forecast may take long
     if setup.pilot or not isinstance(problem, ChainProblem | ModelProblem) or not setup.weighted:
         return float(setup.pilot.chances.prod() if setup.pilot else setup.splitting.weights[-1])
     reaching = problem.foreseen(monitor := Monitor()).excursion

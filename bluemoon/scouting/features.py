@@ -11,14 +11,13 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from bluemoon.compiler.spans import Span, span_over
 from bluemoon.errors import Error
-from bluemoon.importance.distances import Distances, Gap, parts_of
+from bluemoon.importance.approaches import Approaches, changes_of, operands_of_chain
 from bluemoon.importance.formulas import Junction, Vote, compares_numbers
-from bluemoon.model.checked import Assignment, CheckedModel, Synchronisation
-from bluemoon.model.derived import joined, operation, reading, substituted
-from bluemoon.model.expressions import Expression, Literal, Operation, Reading, Type, fold, literal, negation, walk
-from bluemoon.model.slicing import separate_ways, sliced
+from bluemoon.model.checked import CheckedModel, Synchronisation
+from bluemoon.model.derived import joined, operation, reading
+from bluemoon.model.expressions import Expression, Literal, Operation, Reading, Type, walk
+from bluemoon.model.slicing import sliced
 from bluemoon.monitor import Monitor
 
 _MOST_SINGLE = 100  # features of one sort; beyond that all like ones are merged, as a sketch grows with their square
@@ -26,9 +25,7 @@ _MOST_OF_GOAL = 12  # the same for the goal's own conditions, which the level se
 _LEAST_ALIKE = 4  # parts. Fewer are cheap to tell apart
 _MOST_COUNTED = 10  # values of a part. A variable with more is a queue or a population, whose place matters
 _MOST_MODES = 4  # values of a variable, by which it multiplies the cells if it is told apart everywhere
-_DEEPEST_CAUSE = 4  # flags that set flags; each layer can double the formula
 _MOST_INPUTS = 4  # of one command. One with more reads a sum, which is a feature of its own
-_MOST_CAUSES = 64  # of one flag
 
 
 class Features(NamedTuple):
@@ -47,7 +44,7 @@ def features_of(
 ) -> Features:
     """`formulas` are whatever else the question reads. The level is negative in the goal."""
     finder = _Finder(sliced(model, [goal, *formulas]), start, monitor)
-    progress = finder.gap(goal, math.inf).progress
+    progress = finder.approaches.gap(goal).progress
     level = operation("?", goal, operation("-", -1.0, progress), progress)
     single = finder.variables()
     others, fewer = (
@@ -55,11 +52,6 @@ def features_of(
         for combined in finder.combinations([goal, *formulas])
     )
     return Features(level, others, fewer if len(fewer) < len(others) else None)
-
-
-def distance_from(goal: Expression, model: CheckedModel, start: Sequence[int], monitor: Monitor) -> Expression:
-    """Roughly, in steps. A flag in the goal is as far away as what sets it."""
-    return _Finder(model, start, monitor).gap(goal, _MOST_MODES).distance
 
 
 class _Feature(NamedTuple):
@@ -74,21 +66,12 @@ class _Feature(NamedTuple):
 class _Finder:
     def __init__(self, model: CheckedModel, start: Sequence[int], monitor: Monitor) -> None:
         self._model, self._start, self._monitor = model, start, monitor
-        self._distances, self._ways = Distances(model, start, monitor, search=False), separate_ways(model)
-        self._box: list[Span] = [(variable.low, variable.high) for variable in model.variables]
-        self._writers: dict[int, list[Synchronisation]] = defaultdict(list)
-        for way in self._ways:
-            for variable in {change.variable for change in _changes(way)}:
-                self._writers[variable].append(way)
+        self.approaches = Approaches(model, start, math.inf, monitor)
+        self._distances = self.approaches.distances
+        self._ways = self.approaches.ways
+        self._writers = self.approaches.writers
         self._kinds: dict[int, object] = {}
         self._sizes: dict[Expression, int] = {}
-
-    def gap(self, goal: Expression, most_values: float) -> Gap:
-        """It looks behind the variables with at most so many values, at what changes them."""
-        for formula in (self._with_causes(goal, frozenset(), most_values), goal):
-            with contextlib.suppress(Error):  # a distance can be undefined where its formula is not
-                return self._distances.gap(self._distances.normalised(formula)[0])
-        return Gap(literal(0.0, goal.place), 0.0)
 
     def variables(self) -> list[_Feature]:
         like, features = defaultdict(list), []
@@ -141,55 +124,6 @@ class _Finder:
             merged += self._merged(counts, "max", most)
             yield [_Feature(value, len(self._distances.variables(value))) for value in merged]
 
-    def _with_causes(self, formula: Expression, passed: frozenset[int], most_values: float) -> Expression:
-        """The same formula, written so that its distance falls as a flag in it comes nearer to being set."""
-
-        def below(node: Expression) -> Sequence[Expression]:
-            return () if len(self._distances.variables(node)) < 2 else node.operands
-
-        def combine(node: Expression, operands: list[Expression]) -> Expression:
-            read = self._distances.variables(node) - passed
-            if operands and isinstance(node, Operation):
-                return operation(node.operator, *operands)
-            if node.type is not Type.BOOL or len(read) != 1:
-                return node
-            low, high = self._box[min(read)]
-            if high - low >= most_values or not (cause := self._cause(min(read), node)):
-                return node
-            cause = self._with_causes(cause, passed | read, most_values) if len(passed) < _DEEPEST_CAUSE else cause
-            true_at_start = self._is_true(node)
-            changed = negation(node) if true_at_start else node
-            changed = operation("&", changed, operation("|", changed, cause))
-            return negation(changed) if true_at_start else changed
-
-        return fold(formula, combine, below)
-
-    def _cause(self, variable: int, near: Expression) -> Expression | None:
-        """What must come true before the variable can leave its first value, in a way that is not open at once."""
-        first = literal(self._distances.start[variable], near.place)
-
-        def pinned(node: Expression) -> Expression:
-            return first if isinstance(node, Reading) and node.variable == variable else node
-
-        causes = []
-        for way in self._writers[variable][:_MOST_CAUSES]:
-            tests = []
-            for part in way.parts:
-                changes = [
-                    operation("&", command.guard, _differs(a.value, first))
-                    for command in part
-                    for update in command.updates
-                    for a in update.assignments
-                    if a.variable == variable
-                ]
-                tests.append(joined("|", changes or (command.guard for command in part), False, near.place))
-            cause = substituted(joined("&", tests, True, near.place), pinned)
-            causes += [cause] * (bool(span_over(cause, self._box)[1]) and not self._is_true(cause))
-        return joined("|", causes, False, near.place) if causes else None
-
-    def _is_true(self, formula: Expression) -> bool:
-        return bool(span_over(formula, [(number, number) for number in self._start])[0])
-
     def _far_conditions(self, tests: list[Expression]) -> Iterator[Expression]:
         """The parts that are false at the start, and that no one variable's cells would lead to."""
         distances, seen = self._distances, set[Expression]()
@@ -202,7 +136,7 @@ class _Finder:
                 if (node := pending.pop()) in seen:
                     continue
                 seen.add(node)
-                parts = _flattened(node)
+                parts = operands_of_chain(node)
                 pending += parts
                 with contextlib.suppress(Error):
                     if isinstance(node, Junction):
@@ -235,17 +169,17 @@ class _Finder:
         """For each variable, how many changes of a variable depend on it."""
         reach = Counter[int]()
         for way in self._ways:
-            reach.update(dict.fromkeys(self._read_by(way), len(_changes(way))))
+            reach.update(dict.fromkeys(self._read_by(way), len(changes_of(way))))
         return reach
 
     @cached_property
     def _steering(self) -> set[int]:
         """The variables on which a change of another one depends."""
-        return {v for way in self._ways for v in self._read_by(way) if {a.variable for a in _changes(way)} - {v}}
+        return {v for way in self._ways for v in self._read_by(way) if {a.variable for a in changes_of(way)} - {v}}
 
     def _read_by(self, way: Synchronisation) -> frozenset[int]:
         weights = (update.weight for command in way.commands for update in command.updates)
-        read = [*(command.guard for command in way.commands), *weights, *(a.value for a in _changes(way))]
+        read = [*(command.guard for command in way.commands), *weights, *(a.value for a in changes_of(way))]
         return frozenset[int]().union(*map(self._distances.variables, read))
 
     def _kind(self, variable: int) -> object:
@@ -265,29 +199,8 @@ class _Finder:
         return self._sizes[weight]
 
 
-def _changes(way: Synchronisation) -> list[Assignment]:
-    return [a for command in way.commands for update in command.updates for a in update.assignments]
-
-
 def _guard_of(way: Synchronisation) -> Expression:
     place = way.commands[0].place
     return joined(
         "&", (joined("|", (command.guard for command in part), False, place) for part in way.parts), True, place
     )
-
-
-def _differs(value: Expression, first: Expression) -> Expression:
-    if value.type is not Type.BOOL:
-        return operation("!=", value, first)
-    return negation(value) if getattr(first, "value", False) else value
-
-
-def _flattened(node: Expression) -> list[Expression]:
-    """The operands of a vote, or those of a whole chain of "and" or of "or"."""
-    if not isinstance(node, Junction):
-        return list(parts_of(node))
-
-    def links(part: Expression) -> Sequence[Expression]:
-        return part.operands if isinstance(part, Junction) and part.conjunctive == node.conjunctive else ()
-
-    return [part for part in walk(node, links) if not links(part)]

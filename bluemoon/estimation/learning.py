@@ -1,0 +1,70 @@
+"""Getting ready to sample with particles. The package `learning` is loaded only here, and only when it is needed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+from bluemoon.batches.sampler import Sampler
+from bluemoon.estimation.context import Context
+from bluemoon.estimation.problem import Problem
+from bluemoon.estimation.setup import Learning, Setup
+from bluemoon.simulation.restart import NO_SPLITTING
+from bluemoon.simulation.walker import Simulator
+from bluemoon.statistics.blind_spots import BlindSpot
+from bluemoon.statistics.tally import Tally
+
+if TYPE_CHECKING:
+    from bluemoon.learning.branches import Learner, Learnt
+
+
+def tune_particles(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:
+    """Learning ends before it has done much more than `most_work`, in steps on a chain."""
+    learner = _learner(problem, context, by_branches=True)
+    return _setup(problem, learner, partial(learner.learn, most_work), context)
+
+
+def learnt_splitting(problem: Problem, context: Context) -> Simulator:
+    """A simulator for RESTART or fixed effort, whose importance is a learnt value function."""
+    learnt = _learner(problem, context, by_branches=False).learn(math.inf)
+    return problem.splitting_by(learnt.simulator.main)
+
+
+def _learner(problem: Problem, context: Context, by_branches: bool) -> Learner:
+    from bluemoon.learning.branches import Learner, Workers
+
+    with context.monitor.stage("importance"):
+        key = context.seed, len(context.samplings), "learning"
+        workers = Workers(context.spend, context.monitor, context.settings.jobs)
+        return Learner(problem.dynamics(by_branches, context.monitor), key, workers)
+
+
+def _setup(problem: Problem, learner: Learner, learn: Callable[[], Learnt], context: Context) -> Setup:
+    """The last pilots serve as the rehearsal."""
+
+    def resume(keys: Sequence[object], most_work: float) -> Setup:
+        return _setup(problem, learner, partial(learner.learn_from, keys, most_work), context)
+
+    with context.monitor.stage("importance"):
+        try:
+            learnt = learn()
+        finally:
+            context.rough_value = 0.0 if problem.form.is_ratio else learner.rough_value
+        return Setup(
+            strategy="learnt",
+            sampler=Sampler(learnt.simulator, NO_SPLITTING),
+            simulator=problem.showing(learnt.simulator.main),
+            rehearsal=Tally.of(learnt.gains, len(learnt.gains)),
+            steps_per_sample=learnt.steps_per_sample,
+            variance=learnt.variance,
+            learning=Learning(learnt.work, learnt.detours, _blind_spot(problem, learnt), resume),
+        )
+
+
+def _blind_spot(problem: Problem, learnt: Learnt) -> BlindSpot:
+    if not learnt.doubt:
+        return BlindSpot()
+    state = problem.layout.describe_briefly(learnt.doubt.state)
+    return BlindSpot(learnt.doubt.share, 0.0, f"the learnt importance function underrates a route through {state}")

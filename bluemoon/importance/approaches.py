@@ -1,0 +1,146 @@
+"""The ways towards a goal: how far it is, also where it is a flag that some command sets, and by which branches."""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Sequence
+
+from bluemoon.compiler.spans import Span, span_over
+from bluemoon.errors import Error
+from bluemoon.importance.distances import Distances, Gap, parts_of
+from bluemoon.importance.formulas import Junction
+from bluemoon.model.checked import Assignment, CheckedModel, Synchronisation
+from bluemoon.model.derived import joined, operation, substituted
+from bluemoon.model.expressions import Expression, Operation, Reading, Type, fold, literal, negation, walk
+from bluemoon.model.slicing import separate_ways
+from bluemoon.monitor import Monitor
+
+_DEEPEST_CAUSE = 4  # flags that set flags; each layer can double the formula
+_MOST_CAUSES = 64  # of one flag
+
+
+class Approaches:
+    """It looks behind each variable with at most `most_values`, at what changes it.
+
+    `writers` has for each variable the ways to fire that do.
+    """
+
+    def __init__(self, model: CheckedModel, start: Sequence[int], most_values: float, monitor: Monitor) -> None:
+        self.distances = Distances(model, start, monitor, search=False)
+        self.ways = separate_ways(model)
+        self.writers: dict[int, list[Synchronisation]] = defaultdict(list)
+        for way in self.ways:
+            for variable in {change.variable for change in changes_of(way)}:
+                self.writers[variable].append(way)
+        self._start = start
+        self._most_values = most_values
+        self._box: list[Span] = [(variable.low, variable.high) for variable in model.variables]
+
+    def gap(self, goal: Expression) -> Gap:
+        formula = self._measurable(goal)
+        return self.distances.gap(formula) if formula else Gap(literal(0.0, goal.place), 0.0)
+
+    def branches(self, goal: Expression) -> list[Gap]:
+        """One for each alternative of the goal's outermost "or". A goal without any has just its own."""
+        formula = self._measurable(goal)
+        if not formula:
+            return [self.gap(goal)]
+        demands = operands_of_chain(formula) if _is_junction(formula, conjunctive=True) else [formula]
+        choices = [demand for demand in demands if _is_junction(demand, conjunctive=False)]
+        if not choices:
+            return [self.distances.gap(formula)]
+        choice = max(choices, key=lambda demand: self.distances.gap(demand).at_start)
+        others = [self.distances.gap(demand) for demand in demands if demand is not choice]
+        # A flag stands beside its own causes, and is no way to them.
+        demanded = {self.distances.shape(demand) for demand in demands}
+        alternatives = [part for part in operands_of_chain(choice) if self.distances.shape(part) not in demanded]
+        branches = []
+        for alternative in filter(self.distances.variables, alternatives):
+            gaps = [self.distances.gap(alternative), *others]
+            distance = joined("+", (gap.distance for gap in gaps), 0.0, goal.place)
+            branches.append(Gap(distance, sum(gap.at_start for gap in gaps)))
+        return branches if len(branches) > 1 else [self.distances.gap(formula)]
+
+    def _measurable(self, goal: Expression) -> Expression | None:
+        """The goal in normal form, with its causes if possible. A distance can be undefined where its formula is not."""
+        for formula in (self._with_causes(goal, frozenset()), goal):
+            with contextlib.suppress(Error):
+                normalised = self.distances.normalised(formula)[0]
+                self.distances.gap(normalised)
+                return normalised
+        return None
+
+    def _with_causes(self, formula: Expression, passed: frozenset[int]) -> Expression:
+        """The same formula, written so that its distance falls as a flag in it comes nearer to being set."""
+
+        def below(node: Expression) -> Sequence[Expression]:
+            return () if len(self.distances.variables(node)) < 2 else node.operands
+
+        def combine(node: Expression, operands: list[Expression]) -> Expression:
+            read = self.distances.variables(node) - passed
+            if operands and isinstance(node, Operation):
+                return operation(node.operator, *operands)
+            if node.type is not Type.BOOL or len(read) != 1:
+                return node
+            low, high = self._box[min(read)]
+            if high - low >= self._most_values or not (cause := self._cause(min(read), node)):
+                return node
+            if len(passed) < _DEEPEST_CAUSE:
+                cause = self._with_causes(cause, passed | read)
+            true_at_start = self._is_true(node)
+            changed = negation(node) if true_at_start else node
+            changed = operation("&", changed, operation("|", changed, cause))
+            return negation(changed) if true_at_start else changed
+
+        return fold(formula, combine, below)
+
+    def _cause(self, variable: int, near: Expression) -> Expression | None:
+        """What must come true before the variable can leave its first value, in a way that is not open at once."""
+        first = literal(self.distances.start[variable], near.place)
+
+        def pinned(node: Expression) -> Expression:
+            return first if isinstance(node, Reading) and node.variable == variable else node
+
+        causes = []
+        for way in self.writers.get(variable, [])[:_MOST_CAUSES]:
+            tests = []
+            for part in way.parts:
+                changes = [
+                    operation("&", command.guard, _differs(assignment.value, first))
+                    for command in part
+                    for update in command.updates
+                    for assignment in update.assignments
+                    if assignment.variable == variable
+                ]
+                tests.append(joined("|", changes or (command.guard for command in part), False, near.place))
+            cause = substituted(joined("&", tests, True, near.place), pinned)
+            if span_over(cause, self._box)[1] and not self._is_true(cause):
+                causes.append(cause)
+        return joined("|", causes, False, near.place) if causes else None
+
+    def _is_true(self, formula: Expression) -> bool:
+        return bool(span_over(formula, [(number, number) for number in self._start])[0])
+
+
+def changes_of(way: Synchronisation) -> list[Assignment]:
+    return [change for command in way.commands for update in command.updates for change in update.assignments]
+
+
+def operands_of_chain(node: Expression) -> list[Expression]:
+    """The operands of a vote, or those of a whole chain of "and" or of "or"."""
+    if not isinstance(node, Junction):
+        return list(parts_of(node))
+
+    def links(part: Expression) -> Sequence[Expression]:
+        return part.operands if _is_junction(part, node.conjunctive) else ()
+
+    return [part for part in walk(node, links) if not links(part)]
+
+
+def _is_junction(node: Expression, conjunctive: bool) -> bool:
+    return isinstance(node, Junction) and node.conjunctive == conjunctive
+
+
+def _differs(value: Expression, first: Expression) -> Expression:
+    if value.type is not Type.BOOL:
+        return operation("!=", value, first)
+    return negation(value) if getattr(first, "value", False) else value

@@ -1,0 +1,67 @@
+"""What plain runs and a few stencils say of a problem, before anything is learnt."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.compiler.routine import OPERATIONS_PER_CHAIN_STEP
+from bluemoon.learning.derivatives import Equations, make_stencils
+from bluemoon.learning.dynamics import Dynamics
+from bluemoon.learning.launches import roam
+from bluemoon.learning.simulator import NO_RECORDS, Workspace, particles_at
+from bluemoon.learning.stencils import Stencils
+from bluemoon.randomness import stream
+from bluemoon.simulation.walker import Pause
+
+_STEPS, _MOST_RUNS = 20_000, 4096  # a millisecond or so
+_KEPT_SHARE, _MOST_KEPT = 1 / 16, 1000  # of the states, since those in a row are nearly the same
+_MOST_ROWS = 200_000  # of some stencils. A fit passes over them twenty times, at about 30 ns each
+_CHANGES_PER_ROW = 8  # on average at most, which is 130 bytes
+# The cost of a particle's step, in steps on a chain: of any, for the time under a deadline, for a move, and for a change.
+_STEP_COST, _TIME_COST, _MOVE_COST, _CHANGE_COST = 15, 15, 1.5, 0.8
+
+
+class Census(NamedTuple):
+    """Particles in some `usual` states, and the mean length of a plain run."""
+
+    usual: np.ndarray
+    steps_per_run: float
+
+
+def census_of(dynamics: Dynamics, key: object, spend: Pause) -> Census:
+    walker = dynamics.plain.walker()
+    found = []
+    runs = steps = 0
+    while steps < _STEPS and runs < _MOST_RUNS:
+        more = max(runs, 1)
+        arrivals = roam(walker, dynamics.plain.start, more, _KEPT_SHARE, stream(key, runs), spend, NO_RECORDS)
+        found.append(particles_at(dynamics, arrivals))
+        runs += more
+        steps += arrivals.steps
+    usual = np.concatenate(found)
+    if not len(usual):  # every run ended before its window
+        usual = np.pad(dynamics.start, (0, usual.shape[1] - dynamics.words))[None]
+    return Census(usual[:: len(usual) // _MOST_KEPT + 1].copy(), steps / runs)
+
+
+def equations_at(dynamics: Dynamics, workspace: Workspace, particles: np.ndarray) -> Equations:
+    """Those of as many of the particles' states as are affordable, from the first on."""
+    maker = workspace.maker
+    most_changes = dynamics.most_changes(maker)
+    rows = _MOST_ROWS + len(maker.rows)
+    stencils = Stencils.with_room(len(particles), rows, _CHANGES_PER_ROW * _MOST_ROWS + most_changes)
+    count = make_stencils(maker, np.ascontiguousarray(particles), stencils, most_changes)
+    return Equations(stencils, count, maker.horizon, maker.rules.clock.discrete, np.empty(rows))
+
+
+def step_cost_of(dynamics: Dynamics, equations: Equations) -> float:
+    """That of a particle in such states, in steps on a chain."""
+    rows = equations.stencils.first_rows[equations.count_of_states]
+    moves = rows / max(equations.count_of_states, 1)
+    changes = equations.stencils.first_changes[rows] / max(equations.count_of_states, 1)
+    probes = moves if dynamics.sight == math.inf else 1
+    cost = _STEP_COST + _TIME_COST * bool(equations.horizon.scale) + _MOVE_COST * moves + _CHANGE_COST * changes
+    return float(cost + probes * dynamics.probe.operations / OPERATIONS_PER_CHAIN_STEP)

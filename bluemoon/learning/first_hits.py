@@ -1,0 +1,81 @@
+"""Getting pilots to the goal for the first time, by a way from which the right one can be learnt."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bluemoon.learning.network import OUTPUT_ROWS
+from bluemoon.learning.rounds import Rounds, Trial
+
+_USUAL_RISE = 25.0  # of the value's logarithm from the usual states to the goal, as for a chance of 1e-11
+_TAIL, _LEAST_STATES, _LEAST_TAIL = 0.01, 300, 3  # the usual states nearest to the goal, and what it takes to trust them
+_STEEPER = 1.6  # from one slope to the next. Pilots reach the goal by a fair route within about this factor
+_PUSHES, _PUSHES_UNDER_DEADLINE, _EASINGS, _APPROACHES = 10, 6, 3, 12
+_FIRST_GENERATIONS = 1500  # of a push. Under too gentle a slope a population would stay among the usual states for ever
+_LONGER = 5  # times the paths under the last slope, for those under a gentler one
+_BETTER = 3.0  # times the last gain, for an even gentler slope to be tried
+_ENOUGH_HITS = 0.003  # of the gains under leniency, for the next pilots to reach the goal itself
+
+
+def first_hits(rounds: Rounds) -> Trial:
+    """The best trial so far, which has gained nothing if the goal was not found."""
+    slope = _likely_slope(rounds)
+    horizon = rounds.dynamics.horizon
+    if not horizon.scale or rounds.dynamics.rules.clock.closes == math.inf:
+        return _pushed(rounds, slope, _PUSHES)
+    if horizon.opens == horizon.closes:
+        trial = _approached(rounds, slope)
+        return trial if trial.value else _pushed(rounds, slope, _PUSHES)
+    trial = _pushed(rounds, slope, _PUSHES_UNDER_DEADLINE)
+    return trial if trial.value else _approached(rounds, slope)
+
+
+def _likely_slope(rounds: Rounds) -> float:
+    """That of the value's logarithm by the distance. Plain runs show it where the tail is geometric."""
+    distances = rounds.workspace.distances(rounds.census.usual)
+    near, far = np.quantile(distances, [_TAIL, 0.5]).tolist()
+    slope = _USUAL_RISE / (far if far > 0 else 1.0)
+    if len(distances) < _LEAST_STATES or far - near <= _LEAST_TAIL:
+        return slope
+    return float(np.clip(math.log(0.5 / _TAIL) / (far - near), slope, _STEEPER**2 * slope))
+
+
+def _pushed(rounds: Rounds, slope: float, attempts: int) -> Trial:
+    """Under the straight function that does best. Too steep a one is quick, but takes a direct and unlikely route."""
+    for attempt in range(attempts):
+        rounds.straighten(slope * _STEEPER ** (attempt + 1))
+        best = rounds.explore(_FIRST_GENERATIONS * (1 + attempt))
+        if best.value:
+            break
+    for easing in range(0 if attempt else _EASINGS):
+        rounds.straighten(slope / _STEEPER**easing)
+        trial = rounds.explore(_LONGER * max(max(pilot.path_length for pilot in best.pilots), _LONGER))
+        is_promising = trial.value > _BETTER * best.value
+        best = max(best, trial, key=lambda one: one.value)
+        if not is_promising:
+            break
+    rounds.adopt(best.simulator.network)
+    return best
+
+
+def _approached(rounds: Rounds, slope: float) -> Trial:
+    """After learning to be near the goal at the deadline, with ever less leniency.
+
+    A push alone cannot see that what is to arrive then must be sent on its way long before.
+    """
+    strict = rounds.dynamics
+    rounds.straighten(slope)
+    for attempt in range(_APPROACHES):
+        rounds.aim(replace(strict, leniency=1 / (slope * _STEEPER**attempt)))
+        trial = rounds.explore()
+        if not trial.value:
+            break
+        rounds.fit()
+        if max(pilot.share_of_hits for pilot in trial.pilots) > _ENOUGH_HITS:
+            break
+        parameters = rounds.network.parameters.copy()
+        parameters[-OUTPUT_ROWS:] *= _STEEPER
+        rounds.adopt(rounds.network._replace(parameters=parameters, ceiling=math.inf))
+    rounds.aim(strict)
+    return rounds.explore()

@@ -1,0 +1,79 @@
+"""The pilots of the last rounds, and the states that a lesson takes from them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.learning.knob import K
+from bluemoon.learning.pilots import STATES, Pilot
+from bluemoon.learning.population import EXTRA_WORDS, VALUE
+
+_TARGETED_SHARE = 0.3  # of a lesson's states. Targets are noisy, and only have to set the level
+_LATEST_SHARE = 0.3  # of a lesson comes from the latest pilots however they did, so that their faults get mended
+_FADING = 0.5  # of a pilot's share with each round. Slower fading holds the function back on a route that it has left
+_KEPT, _RECENT = 16, 8  # pilots: those that have not faded to nothing, and those that say what the value is
+_LURE = K("LURE", 3.0)  # the logarithm of the factor by which a population may promise more than the value, by chance
+_MOST_LURES = 50  # states of one pilot
+
+
+class Selection(NamedTuple):
+    """The first so many `particles` have `targets`. The lengths are those of a pilot."""
+
+    particles: np.ndarray
+    targets: np.ndarray
+    path_length: float
+    climb_length: float
+
+
+class Pool:
+    def __init__(self) -> None:
+        self._pilots: list[Pilot] = []
+        self._ages: list[int] = []
+
+    def add(self, pilots: Sequence[Pilot]) -> None:
+        """Those of one more round. Old ones are dropped only if a later one has gained something."""
+        self._pilots += pilots
+        self._ages = [age + 1 for age in self._ages] + [0] * len(pilots)
+        if any(pilot.value for pilot in self._pilots[-_KEPT:]):
+            del self._pilots[:-_KEPT], self._ages[:-_KEPT]
+
+    @property
+    def reference(self) -> float:
+        """The value that the recent pilots point to. Most fall short of it, and one may be far too high."""
+        values = sorted([pilot.value for pilot in self._pilots if pilot.value][-_RECENT:])
+        if len(values) > 2:
+            return values[-2]
+        return values[-1] if values else 0.0
+
+    def selection(self, generator: np.random.Generator) -> Selection:
+        """A pilot counts the less, the older it is and the more of the value it has missed."""
+        pilots = self._pilots
+        ages = np.array(self._ages)
+        values = np.array([pilot.value for pilot in pilots])
+        trust = np.sqrt(np.minimum(values, self.reference) / self.reference) * _FADING**ages
+        trust /= trust.sum()
+        shares = (1 - _LATEST_SHARE) * trust + _LATEST_SHARE * (ages == 0) / (ages == 0).sum()
+        targeted = np.rint(STATES * _TARGETED_SHARE * trust).astype(int)
+        wanted = np.rint(STATES * shares).astype(int)
+
+        with_targets = []
+        without = []
+        for pilot, age, first, end in zip(pilots, ages, targeted, wanted, strict=True):
+            with_targets.append((pilot.particles[:first], pilot.targets[:first]))
+            rest = pilot.particles[first:end]
+            excess = pilot.promises[first:end] - math.log(self.reference)
+            is_lure = (excess > _LURE) & (pilot.value < self.reference)
+            lures = rest[is_lure][: _MOST_LURES * (age == 0)]
+            lure_values = lures[:, VALUE - EXTRA_WORDS].view(np.float64)
+            with_targets.append((lures, lure_values - excess[is_lure][: len(lures)]))
+            without.append(rest[~is_lure])
+        particles, targets = map(np.concatenate, zip(*with_targets, strict=True))
+        order = generator.permutation(len(targets))
+        return Selection(
+            particles=np.vstack([particles[order], generator.permutation(np.concatenate(without))]),
+            targets=targets[order],
+            path_length=max(float(trust @ [pilot.path_length for pilot in pilots]), 1.0),
+            climb_length=float(trust @ [pilot.climb_length for pilot in pilots]),
+        )

@@ -1,0 +1,152 @@
+"""A hint for goals such as connectivity, whose formula says little of how many failures are still needed.
+
+It is minus the logarithm of the goal's chance, if the conditions that hold stay so, and each other one comes true by
+itself. For independent parts that is nearly the value itself, and it knows every cut set, however many there are.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bluemoon.compiler.calls import Pointer, as_double, as_word, at_address, beyond, call, expand, routine
+from bluemoon.compiler.routine import Routine
+from bluemoon.compiler.successors import SuccessorFunction
+from bluemoon.importance.structure import TRUE, Condition, Structure
+from bluemoon.jit import inlined, kernel
+from bluemoon.learning.stencils import DISTANCE, OWN_STATE
+
+# The memory has a head, a row for each condition, a row for each node, and then that of the inner probe. A condition's
+# CHANCE counts for the state that was last taken as the base, where the goal has a SLOPE by it.
+_INNER, _INNER_MEMORY, _WORDS, _CONDITIONS, _NODES, _BASE_CHANCE, _HEAD = range(7)
+_WORD, _SHIFT, _MASK, _VALUES, _PRIOR, _CHANCE, _SLOPE, _CONDITION_WIDTH = range(8)
+_CONDITION, _HIGH, _LOW, _BELOW, _ABOVE, _NODE_WIDTH = range(6)
+_LEAST_CHANCE = 1e-300
+_PRIORS = 1e-12, 0.5  # below, a repair would cancel all digits; above, a failure would look like no progress
+_UNKNOWN_PRIOR = 1e-3  # of a condition that no single part brings about
+
+
+@inlined
+def _chance_in(state: Pointer, condition: Pointer) -> float:
+    value = state[condition[_WORD]] >> condition[_SHIFT] & condition[_MASK]
+    return 1.0 if condition[_VALUES] >> value & 1 else as_double(condition[_PRIOR])
+
+
+@inlined
+def _rebase(state: Pointer, memory: Pointer) -> None:
+    """Find the goal's chance below each node, the chance of getting down to each, and from those the slopes."""
+    conditions = beyond(memory, _HEAD)
+    nodes = beyond(conditions, _CONDITION_WIDTH * memory[_CONDITIONS])
+    for number in range(memory[_CONDITIONS]):
+        condition = beyond(conditions, _CONDITION_WIDTH * number)
+        condition[_CHANCE] = as_word(_chance_in(state, condition))
+        condition[_SLOPE] = as_word(0.0)
+    root = memory[_NODES] - 1
+    for number in range(TRUE + 1, root + 1):
+        node = beyond(nodes, _NODE_WIDTH * number)
+        chance = as_double(conditions[_CONDITION_WIDTH * node[_CONDITION] + _CHANCE])
+        high = as_double(nodes[_NODE_WIDTH * node[_HIGH] + _BELOW])
+        low = as_double(nodes[_NODE_WIDTH * node[_LOW] + _BELOW])
+        node[_BELOW] = as_word(chance * high + (1 - chance) * low)
+        node[_ABOVE] = as_word(1.0 if number == root else 0.0)
+    memory[_BASE_CHANCE] = nodes[_NODE_WIDTH * root + _BELOW]
+    for number in range(root, TRUE, -1):
+        node = beyond(nodes, _NODE_WIDTH * number)
+        above = as_double(node[_ABOVE])
+        if not above:
+            continue
+        condition = beyond(conditions, _CONDITION_WIDTH * node[_CONDITION])
+        chance = as_double(condition[_CHANCE])
+        high_node = beyond(nodes, _NODE_WIDTH * node[_HIGH])
+        low_node = beyond(nodes, _NODE_WIDTH * node[_LOW])
+        high_node[_ABOVE] = as_word(as_double(high_node[_ABOVE]) + above * chance)
+        low_node[_ABOVE] = as_word(as_double(low_node[_ABOVE]) + above * (1 - chance))
+        difference = as_double(high_node[_BELOW]) - as_double(low_node[_BELOW])
+        condition[_SLOPE] = as_word(as_double(condition[_SLOPE]) + above * difference)
+
+
+@routine
+def _probe(state: Pointer, kind: int, memory: Pointer) -> int:
+    """The hint of a move's target follows from the slopes at its source, exactly so if one condition has changed."""
+    fault = call(memory[_INNER], state, 0, at_address(memory[_INNER_MEMORY]))
+    if kind == OWN_STATE:
+        _rebase(state, memory)
+    base = max(as_double(memory[_BASE_CHANCE]), _LEAST_CHANCE)
+    goal = base
+    for number in range(memory[_CONDITIONS] if kind != OWN_STATE else 0):
+        condition = beyond(memory, _HEAD + _CONDITION_WIDTH * number)
+        change = _chance_in(state, condition) - as_double(condition[_CHANCE])
+        if change:
+            goal *= max(1 + change * as_double(condition[_SLOPE]) / base, as_double(condition[_PRIOR]))
+    state[memory[_WORDS] + DISTANCE] = as_word(max(-math.log(max(goal, _LEAST_CHANCE)), 0.0))
+    return fault
+
+
+@dataclass(frozen=True, eq=False)
+class StructuralProbe:
+    """It puts the hint in the place of the `inner` probe's first one."""
+
+    inner: Routine
+    tables: np.ndarray
+    operations: float
+    remembers: bool = True
+
+    @classmethod
+    def of(
+        cls, inner: Routine, structure: Structure, function: SuccessorFunction, start: np.ndarray, time: float
+    ) -> "StructuralProbe":
+        """Conditions have this `time` to come true."""
+        layout = function.layout
+        head = np.zeros(_HEAD, np.int64)
+        head[[_WORDS, _CONDITIONS, _NODES]] = layout.words, len(structure.conditions), len(structure.nodes)
+        conditions = np.zeros((len(structure.conditions), _CONDITION_WIDTH), np.int64)
+        rows = function.ample_buffer()
+        for row, condition in zip(conditions, structure.conditions, strict=True):
+            row[_WORD:_VALUES] = layout.fields[condition.variable]
+            row[_VALUES] = sum(1 << (value - layout.variables[condition.variable].low) for value in condition.values)
+            row[_PRIOR] = np.float64(np.clip(_prior(condition, function, rows, start, time), *_PRIORS)).view(np.int64)
+        nodes = np.zeros((len(structure.nodes), _NODE_WIDTH), np.int64)
+        nodes[:, :_BELOW] = structure.nodes
+        nodes[TRUE, _BELOW] = np.float64(1).view(np.int64)
+        # The passes over the nodes are shared among the moves, of which there are about as many as conditions.
+        operations = inner.operations + 6 * len(conditions) + 30 * len(nodes) / len(conditions)
+        return cls(inner, np.concatenate([head, conditions.ravel(), nodes.ravel()]), operations)
+
+    @property
+    def address(self) -> int:
+        return _probe()
+
+    def memory(self) -> np.ndarray:
+        memory = np.concatenate([self.tables, self.inner.memory()])
+        memory[_INNER] = self.inner.address
+        memory[_INNER_MEMORY] = memory[len(self.tables) :].ctypes.data
+        return memory
+
+
+@kernel
+def _list_successors(address: int, state: np.ndarray, rows: np.ndarray) -> int:
+    return expand(address, False, state, rows)
+
+
+def _prior(condition: Condition, function: SuccessorFunction, rows: np.ndarray, start: np.ndarray, time: float) -> float:
+    """Roughly the condition's chance, from the rates along the likeliest way on which its variable changes."""
+    layout = function.layout
+    state = start
+    chance = 1.0
+    inflow = 0.0
+    passed = set()
+    while True:
+        value = int(layout.column(state[None], condition.variable)[0])
+        passed.add(value)
+        moves = rows[: max(_list_successors(function.address, state, rows), 0)]
+        values = layout.column(moves, condition.variable)
+        rates = moves[:, layout.words].view(np.float64) * (values != value)
+        if inflow:
+            chance *= inflow / (inflow + rates.sum() + 1 / time)
+        if value in condition.values:
+            return chance
+        onwards = rates * np.isin(values, list(passed), invert=True)
+        if not onwards.any():
+            return _UNKNOWN_PRIOR
+        inflow = float(onwards.max())
+        state = moves[onwards.argmax(), : layout.words].copy()
