@@ -51,7 +51,11 @@ def tally(families: dict[str, object], size: int) -> Iterator[str]:
         outcomes = [outcome_of(generated(family, seed), seed) for seed in seeds]
         yield _summary(family, outcomes)
         everything += outcomes
-        failures += [f"{family} {seed}: {one.verdict}" for seed, one in zip(seeds, outcomes, strict=True) if one.verdict != "right"]
+        failures += [
+            f"{family} {seed}: {one.verdict}"
+            for seed, one in zip(seeds, outcomes, strict=True)
+            if one.verdict != "right"
+        ]
     yield _summary("all", everything)
     yield f"\nThe seeds were {seeds[0]} to {seeds[-1]}. Not right: {'; '.join(failures) or 'none'}."
 

@@ -37,7 +37,7 @@ class Details:
 
     @property
     def main(self) -> Sampling | None:
-        """The sampling that stands for the whole estimate: one of particles, a weighted one, or that which splits most."""
+        """The sampling that stands for the estimate: by particles, weighted, or with the most splitting."""
 
         def rank(sampling: Sampling) -> tuple[bool, bool, float]:
             setup = sampling.setup

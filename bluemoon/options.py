@@ -218,7 +218,9 @@ def settings_of(
     if (compose is not None or post is not None) and settings.strategy != "comp":
         raise OptionError(f"compose and post belong to the strategy 'comp', not to '{settings.strategy}'")
     if settings.engine == "onthefly" and settings.strategy in CHAIN_STRATEGIES:
-        raise OptionError(f"the strategy '{strategy}' needs the chain; on the fly, use auto, comp, learnt, adhoc or nosplit")
+        raise OptionError(
+            f"the strategy '{strategy}' needs the chain; on the fly, use auto, comp, learnt, adhoc or nosplit"
+        )
     if ifun is not None and settings.strategy != "adhoc":
         raise OptionError(f"ifun belongs to the strategy 'adhoc', not to '{settings.strategy}'")
     if settings.ci == "wilson" and settings.strategy != "nosplit":

@@ -1,6 +1,6 @@
-"""RESTART and weighted sampling in plain Python, to learn from. The compiled kernels are tested against these.
+"""The methods of estimation in plain Python, to learn from. The compiled kernels are tested against these.
 
-Both estimate the chance that a run of a Markov chain reaches a goal before it stops. Each call grows one *tree* of
+All estimate the chance that a run of a Markov chain reaches a goal before it stops. Each call grows one *tree* of
 *trials* and returns its gain, and the mean gain of many trees is the estimate. Here a gambler who wins one game in
 three tries to turn 1 coin into 20, which succeeds with the probability 1 / (2**20 - 1), or 9.5e-7:
 
@@ -13,11 +13,21 @@ three tries to turn 1 coin into 20, which succeeds with the probability 1 / (2**
 >>> trees = [weighted_sampling(ruin, lambda n: 2**n - 1, rng) for _ in range(10)]
 >>> f"{sum(tree.gain for tree in trees) / len(trees):.1e}"
 '9.5e-07'
+
+The third method finds its own importance function, given only that the missing coins matter. It learns that each of
+them halves the chance:
+
+>>> value = learn_value(ruin, lambda n: [20 - n], [-2.0], rng)
+>>> round(value(10) / value(11), 1)
+0.5
+>>> trees = [particle_sampling(ruin, value, rng) for _ in range(10)]
+>>> f"{sum(tree.gain for tree in trees) / len(trees):.1e}"
+'9.2e-07'
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import prod
+from math import exp, log, prod
 from random import Random
 from typing import Generic, NamedTuple, TypeVar
 
@@ -87,3 +97,70 @@ def weighted_sampling(game: Game[State], promise: Callable[[State], float], rng:
                 waiting.append((target, 1 / (promise(target) * scale)))
                 mark += 1
     return Tree(gain, steps)
+
+
+def particle_sampling(
+    game: Game[State], value: Callable[[State], float], rng: Random, size: int = 50, visited: list[State] | None = None
+) -> Tree:
+    """A population of `size` particles steps together. A state's `value` guesses the chance of the goal from there.
+
+    Each move of each particle is a candidate for the next generation, and is drawn in proportion to its weight times
+    the value of its target. So the population can neither explode nor die out by chance. Any positive values give an
+    unbiased estimate, and exact ones give every population the same gain.
+    """
+    gain = 0.0
+    steps = 0
+    particles = [(game.start, 1 / size)] * size  # each one's state and weight
+    while particles:
+        candidates = []  # each target, and its mass: what it is expected to gain
+        for state, weight in particles:
+            steps += 1
+            if visited is not None:
+                visited.append(state)
+            for chance, target in game.moves(state):
+                if game.is_goal(target):
+                    gain += weight * chance
+                elif not game.is_stop(target):
+                    candidates.append((target, weight * chance * value(target)))
+        if not candidates:
+            break
+        targets, masses = zip(*candidates, strict=True)
+        # The population shrinks as its mass turns into gains, or its last particles would go on for ever.
+        mass_of_each = (sum(masses) + gain) / size
+        count = int(sum(masses) / mass_of_each + rng.random())
+        particles = [(target, mass_of_each / value(target)) for target in rng.choices(targets, masses, k=count)]
+    return Tree(gain, steps)
+
+
+def learn_value(
+    game: Game[State],
+    features: Callable[[State], Sequence[float]],
+    first: Sequence[float],
+    rng: Random,
+    rounds: int = 5,
+) -> Callable[[State], float]:
+    """A value function whose logarithm is a weighted sum of the `features`. The `first` weights must reach the goal.
+
+    True values solve Bellman's equation: that of a state is the mean of those one step later. So each round lets
+    particles show which states matter, and then nudges the weights towards a solution in those states.
+    """
+    weights = list(first)
+
+    def value(state: State) -> float:
+        return exp(sum(weight * feature for weight, feature in zip(weights, features(state), strict=True)))
+
+    for _ in range(rounds):
+        visited: list[State] = []
+        particle_sampling(game, value, rng, visited=visited)
+        for state in rng.choices(visited, k=200):
+            later = [
+                (chance * (1.0 if game.is_goal(target) else value(target)), features(target))
+                for chance, target in game.moves(state)
+                if not game.is_stop(target)
+            ]
+            mean = sum(share for share, _ in later)
+            residual = log(mean / value(state)) if mean else 0.0
+            for number, own in enumerate(features(state) if mean else []):
+                slope = sum(share * theirs[number] for share, theirs in later) / mean - own
+                weights[number] -= 0.05 * residual * slope  # a small step down the square of the residual
+    return value

@@ -16,7 +16,7 @@ from bluemoon.simulation.model_walker import rules_for
 from bluemoon.simulation.move_listers import chain_lister
 from bluemoon.simulation.restart import Splitting, grow_trees
 from bluemoon.simulation.weighted import Promises, WeightedSimulator
-from bluemoon.textbook import Game, restart, weighted_sampling
+from bluemoon.textbook import Game, learn_value, particle_sampling, restart, weighted_sampling
 
 SIZE, TREES = 8, 16000
 STOP, GOAL = SIZE - 2, SIZE - 1
@@ -63,3 +63,23 @@ def test_the_kernel_of_weighted_sampling(seed):
     gains = simulator.grow_trees(TREES, stream(seed), steps.append)[:, 0]
     plain_rng, promised = Random(seed), promise.tolist().__getitem__
     assert_alike([weighted_sampling(game, promised, plain_rng) for _ in range(TREES)], gains, sum(steps), exact)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_particles_have_the_right_mean_under_any_values(seed):
+    rng = np.random.default_rng(seed)
+    (game, _, exact), value = random_game(rng), np.exp(rng.normal(-1, 0.6, SIZE)).tolist().__getitem__
+    plain_rng = Random(seed)
+    gains = np.array([particle_sampling(game, value, plain_rng, size=3).gain for _ in range(3000)])
+    assert abs(gains.mean() - exact) < 4 * gains.std() / len(gains) ** 0.5 < 0.1 * exact
+
+
+def test_a_learnt_value_makes_populations_even():
+    def moves(coins):
+        return [(0.25, coins + 1), (0.75, coins - 1)]
+
+    game, rng = Game(1, moves, is_goal=(15).__eq__, is_stop=(0).__eq__), Random(1)
+    value = learn_value(game, lambda coins: [15 - coins], [-3.0], rng)
+    gains = np.array([particle_sampling(game, value, rng).gain for _ in range(30)])
+    assert gains.mean() == pytest.approx(2 / (3**15 - 1), rel=0.1, abs=0)
+    assert gains.std() < 0.3 * gains.mean()

@@ -59,7 +59,10 @@ def _outbreak(generator: np.random.Generator) -> Known:
     level = rare_level(generator, np.array(chances))
 
     names = [*(f"e{k}" for k in range(stages)), "i"]
-    declarations = [f"s : [0..{people}] init {people - 1};", *(f"{n} : [0..{people}] init {int(n == 'i')};" for n in names)]
+    declarations = [
+        f"s : [0..{people}] init {people - 1};",
+        *(f"{n} : [0..{people}] init {int(n == 'i')};" for n in names),
+    ]
     commands = [f"[] s>0 & i>0 -> {reproduction}*i*s/{people} : (s'=s-1) & (e0'=e0+1);", "[] i>0 -> i : (i'=i-1);"]
     for name, following, rate in zip(names, names[1:], spread(generator, 0.7, 3, stages), strict=False):
         commands.append(f"[] {name}>0 -> {rate}*{name} : ({name}'={name}-1) & ({following}'={following}+1);")
@@ -76,7 +79,10 @@ def _dying_out(generator: np.random.Generator) -> Known:
         commands = []
         for k in range(count):
             infection = f"{reproduction}*sick*({size}-i{k})/{towns * people}"
-            commands += [f"[] sick>0 & i{k}<{size} -> {infection} : (i{k}'=i{k}+1);", f"[] i{k}>0 -> i{k} : (i{k}'=i{k}-1);"]
+            commands += [
+                f"[] sick>0 & i{k}<{size} -> {infection} : (i{k}'=i{k}+1);",
+                f"[] i{k}>0 -> i{k} : (i{k}'=i{k}-1);",
+            ]
         declarations = (f"i{k} : [0..{size}] init {size // people * (people // 3)};" for k in range(count))
         sick = f"formula sick = {total(f'i{k}' for k in range(count))};"
         return one_module("ctmc", declarations, commands, sick, "rewards true : 1; endrewards")
@@ -98,7 +104,9 @@ def predators(generator: np.random.Generator) -> Known:
             for other in range(colours):
                 guard = f"h{c}>0 & l{other}>0 & predators<{room}"
                 commands.append(f"[] {guard} -> 2*h{c}*l{other}/{room} : (h{c}'=h{c}-1) & (l{other}'=l{other}+1);")
-        declarations = (f"{kind}{c} : [0..{room}] init {room // 2 // colours};" for kind in "hl" for c in range(colours))
+        declarations = (
+            f"{kind}{c} : [0..{room}] init {room // 2 // colours};" for kind in "hl" for c in range(colours)
+        )
         prey = f"formula prey = {total(f'h{c}' for c in range(colours))};"
         hunters = f"formula predators = {total(f'l{c}' for c in range(colours))};"
         return one_module("ctmc", declarations, commands, prey, hunters)
@@ -126,5 +134,7 @@ def ruin(generator: np.random.Generator) -> Known:
         chances = np.convolve(extended, claims, "valid")[premium:]
     capital = rare_level(generator, chances[premium:])
     spent = total(f"c{k}" for k in range(len(modules)))
-    books = f"module books capital : int init {capital}; [month] true -> (capital'=capital+{premium}-({spent})); endmodule"
+    books = (
+        f"module books capital : int init {capital}; [month] true -> (capital'=capital+{premium}-({spent})); endmodule"
+    )
     return Known("\n".join(["dtmc", books, *modules]), f"P=? [ F<={months} capital<0 ]", chances[capital + premium])

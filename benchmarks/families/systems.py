@@ -22,7 +22,9 @@ def unlike_parts(generator: np.random.Generator) -> Known:
     def losses(time: float) -> np.ndarray:
         """The chance of each loss or a greater one."""
         chances = np.ones(1)
-        for size, down in zip(sizes, failures / (failures + repairs) * -np.expm1(-(failures + repairs) * time), strict=True):
+        for size, down in zip(
+            sizes, failures / (failures + repairs) * -np.expm1(-(failures + repairs) * time), strict=True
+        ):
             chances = np.convolve(chances, np.bincount([0, size], [1 - down, down]))
         return tails(chances)
 
@@ -59,7 +61,10 @@ def shared_crews(generator: np.random.Generator) -> Known:
         for name, kind in names:
             commands.append(f"[] {name}<{size}{going} -> {failures[kind]}*({size}-{name}) : ({name}'={name}+1);")
             commands.append(f"[] {name}>0{going} -> {repairs[kind]}*{name}*effort : ({name}'={name}-1);")
-        formulas = f"formula down = {total(name for name, _ in names)};", f"formula effort = min(1, {crews}/max(down, 1));"
+        formulas = (
+            f"formula down = {total(name for name, _ in names)};",
+            f"formula effort = min(1, {crews}/max(down, 1));",
+        )
         declarations = (f"{name} : [0..{size}];" for name, _ in names)
         return one_module("ctmc", declarations, commands, *formulas, "rewards true : 1; endrewards")
 
@@ -87,7 +92,9 @@ def relays(generator: np.random.Generator) -> Known:
             lines.append(_part(f"x{column}_{row}", failures[column, row], repairs[column, row]))
         earlier, chances = chances, dict.fromkeys(itertools.product([False, True], repeat=rows), 0.0)
         for (before, chance), after in itertools.product(earlier.items(), chances):
-            reached = [any(before[other] for other in neighbours[row]) * (1 - downs[column, row]) for row in range(rows)]
+            reached = [
+                any(before[other] for other in neighbours[row]) * (1 - downs[column, row]) for row in range(rows)
+            ]
             chances[after] += chance * np.where(after, reached, 1 - np.array(reached)).prod()
     cut = "!(" + " | ".join(f"r{columns - 1}_{row}" for row in range(rows)) + ")"
     query = f"S=? [ {cut} ]" if time == np.inf else f"P=? [ F[{time:g},{time:g}] {cut} ]"

@@ -215,7 +215,7 @@ class Model:
         timeout: float | str | None = None,
         progress: Callback | None = None,
     ) -> Result | Repetitions:
-        """Estimate a rare event by importance splitting or, where single transitions are unlikely, weighted sampling.
+        """Estimate a rare event by importance splitting, weighted sampling, or particles with a learnt importance.
 
         `query` is `P`, `S` or `R`, with `=?` or a threshold. Without one, the model's labels name it,
         as a transient or a steady-state query according to `rarevent` ("tr", the default, or "ss"). `precision` is the

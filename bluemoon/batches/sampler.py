@@ -22,7 +22,7 @@ class Batch(NamedTuple):
 
     tally: Tally | None
     steps: int
-    heaviest: int = 0  # the row that gained the most
+    heaviest: tuple[int, ...] = ()  # for each column, the row that gained the most
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,4 +82,6 @@ class Sampler:
                     gains = grow_trees(walker, simulator.start, splitting, size, stream(key), pause)
         except Abandoned:
             return Batch(None, steps)
-        return Batch(Tally.of(gains, size, _LEAST_WEIGHTED_HIT * self.weighted), steps, int(gains[:, 0].argmax()))
+        return Batch(
+            Tally.of(gains, size, _LEAST_WEIGHTED_HIT * self.weighted), steps, tuple(gains.argmax(axis=0).tolist())
+        )

@@ -41,6 +41,8 @@ _MOST_WORK_PER_LEAP, _LEAST_LEAP = 2000, 100
 TOO_LARGE = "the chain has over a million states or ten million transitions"
 _MOST_STATES, _MOST_TRANSITIONS = 10**6, 10**7  # a larger chain takes longer to build than to simulate without
 _MOST_FORESEEN = 3 * _MOST_STATES  # a chain that is nearly built can still look three times as large as it is
+# With so many transitions for each state, a chain is slow to prepare for sampling, and its steps are no cheaper.
+_DENSE, _MOST_DENSE_TRANSITIONS = 32, 2 * 10**6
 _SMALL = 2**15  # states, which are built and solved in less time than it takes to start
 _VAST = 10**7  # states, which take so long that a brief exploration is worth a try
 # A chain that has filled this share of the memory, and is set to need it so many times over, is given up.
@@ -56,6 +58,11 @@ class ExactEngine(NamedTuple):
 
 def _is_large(outlook: Outlook) -> bool:
     return outlook.states > (_SMALL if outlook.is_infinite else _MOST_STATES) or outlook.transitions > _MOST_TRANSITIONS
+
+
+def _is_slow_to_prepare(outlook: Outlook) -> bool:
+    is_dense = outlook.transitions > max(_MOST_DENSE_TRANSITIONS, _DENSE * outlook.states)
+    return _is_large(outlook) or outlook.foreseen > _MOST_FORESEEN or is_dense
 
 
 def _passes(backend: Backend, test: Callable[[Outlook], bool], monitor: Monitor) -> bool:
@@ -153,9 +160,10 @@ def engine_to_estimate(
         return "explicit"
     if automaton and (automaton.not_markovian or settings.strategy == "comp" or isinstance(quantity, Next)):
         return "onthefly"
-    if question.is_nested or not _passes(backend, lambda o: _is_large(o) or o.foreseen > _MOST_FORESEEN, monitor):
+    if question.is_nested or not _passes(backend, _is_slow_to_prepare, monitor):
         return "explicit"
-    monitor.warn(Remark(f"{TOO_LARGE.replace('has', 'is expected to have')}, so the model is simulated on the fly"))
+    size = "over a million states or millions of transitions"
+    monitor.warn(Remark(f"the chain is expected to have {size}, so the model is simulated on the fly"))
     return "onthefly"
 
 
@@ -207,7 +215,7 @@ def _cheapest(problem: Problem, context: Context) -> _Choice:
         is_enough = learnt.work < _HOPELESS_LEARNING and learnt.learning.detours < 2
         if is_enough or not (learnt.work == math.inf or problem.forecast(context)):
             return _Choice(learnt, _MANY_VARIABLES)
-        foreseen = _by_forecast(problem, True, context)
+        foreseen = _by_forecast(problem, False, context)
     # A rehearsal with a few heavy trees makes its method look cheaper than it is.
     is_cheaper = learnt.work < _HEAVY_TAILS * foreseen.setup.work
     if is_cheaper and not learnt.falls_short_of(foreseen.setup, problem.form):
@@ -224,14 +232,14 @@ def _by_forecast(problem: Problem, may_learn: bool, context: Context) -> _Choice
     step_cost = Sampler(problem.simulator("nosplit", context), NO_SPLITTING).step_cost
     longest_leap = max(_MOST_WORK_PER_LEAP / step_cost, _LEAST_LEAP, _LEAP_PER_STEP * problem.steps_per_run)
     if cause := forecast.leap(longest_leap, context.monitor):
-        return _Choice(tune_weighted(problem, context), cause)
+        return _Choice(tune_weighted(problem, context, may_learn), cause)
     if settings.strategy != "auto" or settings.shapes_splitting:  # whoever says how to split wants to see how that does
         return _Choice(tune_splitting(problem, context))
     inevitable = 0.0 if may_learn else _FEW_RUNS * problem.steps_per_run * step_cost
     restart, cause = _tried_restart(problem, _MOST_PILOT_WORK + inevitable, context)
     if restart and not cause and restart.work < _AFFORDABLE_WORK + inevitable:
         return _Choice(restart)
-    weighted = tune_weighted(problem, context)
+    weighted = tune_weighted(problem, context, may_learn)
     if not (restart or may_learn) and weighted.work > _DEAR_WORK:
         restart, cause = _tried_restart(problem, min(weighted.work / 4, _DEAR_WORK) + inevitable, context)
     if restart and not cause and restart.work < weighted.work:

@@ -1,5 +1,6 @@
 """The loop that draws batches until one rule says that there are enough, or another that there never will be."""
 
+import heapq
 import itertools
 import math
 from collections.abc import Callable, Generator
@@ -12,7 +13,7 @@ from bluemoon.batches.threads import thread_batches
 from bluemoon.estimation.advice import Adviser
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.problem import Problem
-from bluemoon.estimation.setup import Sampling, Setup
+from bluemoon.estimation.setup import Learning, Sampling, Setup
 from bluemoon.monitor import OutOfTime
 from bluemoon.options import Target
 from bluemoon.simulation.restart import MOST_SLOTS
@@ -71,14 +72,18 @@ def _rough(problem: Problem, context: Context) -> Estimate:
 
 
 class _Loop:
-    def __init__(self, problem: Problem, setup: Setup, target: Target, context: Context, earlier: RelearningRule | None = None) -> None:
+    def __init__(
+        self, problem: Problem, setup: Setup, target: Target, context: Context, earlier: RelearningRule | None = None
+    ) -> None:
         self.problem, self.setup, self.target, self.context = problem, setup, target, context
         form, sampler, settings = problem.form, setup.sampler, context.settings
-        self.key, self.sampling = (context.seed, len(context.samplings)), Sampling(setup, problem)
+        self.key: tuple[int, ...] = context.seed, len(context.samplings)
+        self.sampling = Sampling(setup, problem)
         context.samplings.append(self.sampling)
+        self._gains: dict[object, float] = {}  # of the heaviest samples, by their keys
         self.relearning = earlier or RelearningRule()
         if earlier:
-            self.key = (*self.key, earlier.times)
+            self.key += (earlier.times,)
         self.wilson = form is Form.PROBABILITY and setup.strategy == "nosplit" and settings.ci != "student"
         self.cost = sampler.step_cost if setup.weighted else min(sampler.step_cost, _MOST_COST)
         self.progress: tuple[str, float | None] = "", None
@@ -145,8 +150,6 @@ class _Loop:
     def finished(self) -> Estimate | Setup | None:
         """None if it gives up, and a better setup if sampling should start again with that."""
         sampling, blind = self.sampling, self.blind
-        learning = self.setup.learning
-        heaviest: list[tuple[float, object]] = []
         with closing(self._batches()) as series:
             for index, batch in enumerate(series):
                 if not self._add(batch):
@@ -157,13 +160,11 @@ class _Loop:
                 self._record(estimate, need.samples, need.wait)
                 if need.samples <= tally.samples:
                     return blind.widened(estimate) if blind.padding else estimate
-                if learning and batch.tally and not self.context.stopped:
-                    heaviest.append((batch.tally.units[0], ((self.key, index), batch.heaviest)))
+                if learning := self.setup.learning:
+                    self._note_heaviest(batch, index)
                     if self.relearning.is_due(tally.samples, need.samples, work, learning.work):
                         series.close()
-                        self.context.monitor.note("the samples are too uneven, so the heaviest are learnt from")
-                        keys = [key for _, key in sorted(heaviest, key=lambda entry: -entry[0])[:_LESSONS]]
-                        return learning.resume(keys, self.relearning.begin(work, learning.work))
+                        return self._relearnt(learning, work)
                 blind_steps = blind.samples * (sampling.steps / tally.samples)
                 trouble, hopeless = self.giving_up.judge(tally, estimate, work, blind_steps)
                 self.adviser.on_trouble(trouble, estimate, blind.spot, sampling.steps if hopeless else None)
@@ -171,6 +172,17 @@ class _Loop:
                     break
                 self._tick()
         return None
+
+    def _note_heaviest(self, batch: Batch, index: int) -> None:
+        assert batch.tally
+        for column in (0, 1) if self.problem.form is Form.SUM else (0,):
+            key = (self.key, index), batch.heaviest[column]
+            self._gains[key] = self._gains.get(key, 0.0) + batch.tally.units[column]
+
+    def _relearnt(self, learning: Learning, work: float) -> Setup:
+        self.context.monitor.note("the samples are too uneven, so the heaviest are learnt from")
+        keys = heapq.nlargest(_LESSONS, self._gains, key=self._gains.__getitem__)
+        return learning.resume(keys, self.relearning.begin(work, learning.work))
 
     def unfinished(self) -> Estimate:
         if self.sampling.tally.samples < self.setup.rehearsal.samples and not self.context.settings.samples:

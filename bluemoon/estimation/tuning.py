@@ -27,7 +27,8 @@ _TELLING_HITS = 8  # fewer say next to nothing of a mean, let alone of a varianc
 _LEAST_REHEARSAL_STEPS = 1_000_000  # 10 ms on a chain
 _REHEARSAL_STEPS_PER_PILOT_STEP = 10  # sound thresholds need fewer, since their hits cost about as much as the pilot's
 _WEIGHTED_REHEARSAL_WORK = 10_000_000  # a tenth of a second
-_LONGEST_REHEARSAL = 2**28  # the work of one batch, where no pilot says what to expect
+# The work of one batch, where no pilot says what to expect: three seconds, or a tenth of that if there is another way.
+_LONGEST_REHEARSAL, _BRIEF_REHEARSAL = 2**28, 2**25
 _LEAST_VALUE = 1e-307  # a double has all its digits down to here
 _EXPLOSION = 100  # times the steps that the pilot foresaw, which no sound tree takes by chance
 _ATTEMPTS = 3  # each pilot is three times as long as the last
@@ -44,7 +45,8 @@ class PilotTooLong(Exception):
     """The pilot has used up the work that it was allowed."""
 
 
-def tune_weighted(problem: Problem, context: Context) -> Setup:
+def tune_weighted(problem: Problem, context: Context, is_brief: bool = False) -> Setup:
+    """If it `is_brief`, trees that explode are given up soon."""
     with context.monitor.stage("importance"):
         weighted, simulator, strategy = problem.weighted(context)
     forecast = problem.forecast(context)
@@ -54,7 +56,9 @@ def tune_weighted(problem: Problem, context: Context) -> Setup:
         sampler, key = Sampler(weighted, NO_SPLITTING), (context.seed, len(context.samplings), "weighted")
         # A rough sketch makes a few trees heavy, so the rehearsal looks for them as long as that is cheap.
         budget, hits = _WEIGHTED_REHEARSAL_WORK // sampler.step_cost, MOST_SLOTS if weighted.rough else _REHEARSAL_HITS
-        setup = _rehearsed(problem, Setup(strategy, sampler, simulator), budget, hits, key, context.spend, context)
+        longest = _BRIEF_REHEARSAL if is_brief else _LONGEST_REHEARSAL
+        setup = Setup(strategy, sampler, simulator)
+        setup = _rehearsed(problem, setup, budget, hits, key, context.spend, context, longest)
         if not (better := problem.corrected(weighted, setup.rehearsal, context)):
             return setup
         setup = Setup(strategy, Sampler(better, NO_SPLITTING), simulator)
@@ -181,14 +185,21 @@ def _effort(chances: np.ndarray, context: Context) -> int | None:
 
 
 def _rehearsed(
-    problem: Problem, setup: Setup, budget: float, wanted: int, key: object, spend: Pause, context: Context
+    problem: Problem,
+    setup: Setup,
+    budget: float,
+    wanted: int,
+    key: object,
+    spend: Pause,
+    context: Context,
+    longest: float = _LONGEST_REHEARSAL,
 ) -> Setup:
     sampler, pilot = setup.sampler, setup.pilot
     tally, steps, size = Tally(), 0, 1 if sampler.effort else 16
     foreseen = (pilot.steps_per_run + 10) * (sampler.effort or 1) if pilot else 0
     exploded = False
     while steps < budget and tally.hits < wanted and not exploded:
-        limit = max(_EXPLOSION * foreseen * size, 2 * budget, 0 if pilot else _LONGEST_REHEARSAL // sampler.step_cost)
+        limit = max(_EXPLOSION * foreseen * size, 2 * budget, 0 if pilot else longest // sampler.step_cost)
         is_long = size >= SHARES and size * steps / max(tally.samples, 1) * sampler.step_cost > LONG_WORK
         for batch in _batches(
             sampler, (key, "rehearsal", tally.samples), size, limit, spend, context if is_long else None

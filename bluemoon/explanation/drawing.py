@@ -172,7 +172,8 @@ class _Drawer:
         simulator, self._splitting = sampling.setup.sampler.simulator, sampling.setup.splitting
         self._simulator = simulator.inner if isinstance(simulator, LimitedSimulator) else simulator
         self._problem, self._wanted, self._own = problem, list(zip(gains, reservoirs, strict=True)), threading.local()
-        self._is_weighted = isinstance(simulator, TiltedSimulator)
+        self._tilted = simulator if isinstance(simulator, TiltedSimulator) else None
+        self._is_weighted = self._tilted is not None
 
     def batch(self, key: object, size: int, most_steps: float, spend: Pause) -> list[tuple[Paths, np.ndarray]]:
         if not hasattr(self._own, "records"):
@@ -195,9 +196,9 @@ class _Drawer:
         starts = starts_of(notes[tips[chosen], 1] + (not self._is_weighted))
         _trace_back(traced.rows, tips[chosen], starts, order := np.empty(starts[-1], np.int64))
         trials = traced.rows.take(order, axis=0)[:, TRIAL:]
-        if not self._is_weighted:
+        if not isinstance(self._simulator, TiltedSimulator):
             trials[starts[:-1]] = self._simulator.start
-        entries = entries_of(self._problem, trials, self._is_weighted)
+        entries = entries_of(self._problem, trials, self._tilted)
         paths = Paths(entries, self._problem.layout.words, starts, totals[chosen])
         return self._ended(paths, gain, chances[:, 1]), totals[chosen] / chances[:, 0]
 

@@ -12,6 +12,7 @@ from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.simulation import model_walker, tilted
+from bluemoon.simulation.tilted import TiltedSimulator
 
 AnyProblem = ChainProblem | ModelProblem
 # What follows the state's words in an entry: when the state was reached; the same once an automaton has moved the
@@ -88,12 +89,14 @@ def all_of(several: Sequence[Paths]) -> Paths:
     return Paths(entries, several[0].words, starts_of(np.concatenate([p.lengths for p in several])), weights)
 
 
-def entries_of(problem: AnyProblem, trials: np.ndarray, are_weighted: bool) -> np.ndarray:
-    """`trials` are those of RESTART or of a tilted simulator, in the order of their paths."""
+def entries_of(problem: AnyProblem, trials: np.ndarray, simulator: TiltedSimulator | None) -> np.ndarray:
+    """`trials` are those of this tilted `simulator` or else of RESTART, in the order of their paths."""
+    are_weighted = simulator is not None
     if isinstance(problem, ChainProblem):
         excursion = problem.excursion
-        numbers = np.where(trials[:, 0] < excursion.chain.size, trials[:, 0], excursion.origin)
-        times = trials[:, 1 + tilted.TIME * are_weighted] if excursion.timing else np.zeros(len(trials), np.int64)
+        words = simulator.state_words if simulator else 1  # the last of which is the state's number
+        numbers = np.where(trials[:, words - 1] < excursion.chain.size, trials[:, words - 1], excursion.origin)
+        times = trials[:, words + tilted.TIME * are_weighted] if excursion.timing else np.zeros(len(trials), np.int64)
         return np.column_stack([excursion.chain.packed.take(numbers, axis=0), times, times])
     words = problem.layout.words
     if not isinstance(problem.function, Clockwork):

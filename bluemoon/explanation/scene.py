@@ -132,7 +132,7 @@ class Scene:
         moving = np.flatnonzero(traced.levels != END)
         trials = np.vstack([np.tile(simulator.start, (runs, 1)), traced.trials[moving, :-1]])
         owners = np.append(np.arange(runs), trees[moving])
-        entries = np.ascontiguousarray(entries_of(problem, trials[np.argsort(owners, kind="stable")], False))
+        entries = np.ascontiguousarray(entries_of(problem, trials[np.argsort(owners, kind="stable")], None))
         paths = Paths(entries, self.layout.words, starts_of(np.bincount(owners)), np.ones(runs))
         stays = np.diff(paths.times[:, ENTERED], append=0.0)
         is_over = (paths.lengths < steps) & (self.horizon < math.inf)

@@ -61,7 +61,7 @@ class Approaches:
         return branches if len(branches) > 1 else [self.distances.gap(formula)]
 
     def _measurable(self, goal: Expression) -> Expression | None:
-        """The goal in normal form, with its causes if possible. A distance can be undefined where its formula is not."""
+        """The goal in normal form, with its causes unless their distance is undefined."""
         for formula in (self._with_causes(goal, frozenset()), goal):
             with contextlib.suppress(Error):
                 normalised = self.distances.normalised(formula)[0]

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from bluemoon.learning.census import census_of
 from bluemoon.learning.dynamics import Dynamics
@@ -40,6 +42,10 @@ class BranchedSimulator(TiltedSimulator):
     @property
     def trial_words(self) -> int:
         return self.main.trial_words
+
+    @property
+    def state_words(self) -> int:
+        return self.main.dynamics.words
 
     def draw(self, samples: int, key: object, pause: Pause, records: Records | None = None) -> np.ndarray:
         workspaces = [Workspace.of(branch.dynamics) for branch in self.branches]
@@ -87,8 +93,9 @@ class Learner:
 
     def learn(self, most_work: float) -> Learnt:
         """It ends before it has done much more than `most_work`."""
-        for trainer in self._trainers:
-            trainer.train(self.rough_value, most_work / len(self._trainers))
+        with _one_thread_of_algebra():
+            for trainer in self._trainers:
+                trainer.train(self.rough_value, most_work / len(self._trainers))
         return self._learnt()
 
     def learn_from(self, keys: Sequence[object], most_work: float) -> Learnt:
@@ -97,11 +104,14 @@ class Learner:
         workspaces = [trainer.rounds.workspace for trainer in self._trainers]
         heaviest = [0] * len(keys)
         if len(self._trainers) > 1:
-            heaviest = [int(simulator.gains_by_branch(workspaces, key, self._spend)[:, 0].argmax()) for key in keys]
+            rare = slice(1 if simulator.main.dynamics.keeps_common else 2)
+            gains = (simulator.gains_by_branch(workspaces, key, self._spend) for key in keys)
+            heaviest = [int(by_branch[:, rare].sum(axis=1).argmax()) for by_branch in gains]
         for number in sorted(set(heaviest)):
             trainer = self._trainers[number]
             own_keys = [(key, number) for key, branch in zip(keys, heaviest, strict=True) if branch == number]
-            trainer.retrain(own_keys, self.rough_value - self._value_of(trainer), most_work)
+            with _one_thread_of_algebra():
+                trainer.retrain(own_keys, self.rough_value - self._value_of(trainer), most_work)
         return self._learnt()
 
     @staticmethod
@@ -133,6 +143,11 @@ class Learner:
             detours=max(trainer.detours for trainer in self._trainers),
             doubt=max(doubts, key=lambda doubt: doubt.share, default=None),
         )
+
+
+def _one_thread_of_algebra() -> AbstractContextManager[object]:
+    """Idle threads of BLAS would spin beside the pilots, and their number could change the digits."""
+    return threadpool_limits(limits=1, user_api="blas")
 
 
 def _without_common(trial: Trial) -> ParticleSimulator:

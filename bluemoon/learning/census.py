@@ -20,7 +20,7 @@ _STEPS, _MOST_RUNS = 20_000, 4096  # a millisecond or so
 _KEPT_SHARE, _MOST_KEPT = 1 / 16, 1000  # of the states, since those in a row are nearly the same
 _MOST_ROWS = 200_000  # of some stencils. A fit passes over them twenty times, at about 30 ns each
 _CHANGES_PER_ROW = 8  # on average at most, which is 130 bytes
-# The cost of a particle's step, in steps on a chain: of any, for the time under a deadline, for a move, and for a change.
+# What a particle's step costs, in steps on a chain: always, under a deadline, for each move, and for each change.
 _STEP_COST, _TIME_COST, _MOVE_COST, _CHANGE_COST = 15, 15, 1.5, 0.8
 
 

@@ -232,7 +232,9 @@ def find_slopes(
 
 
 @kernel
-def _find_inputs(equations: Equations, inputs: np.ndarray, rises: np.ndarray, falls: np.ndarray, drifts: np.ndarray) -> None:
+def _find_inputs(
+    equations: Equations, inputs: np.ndarray, rises: np.ndarray, falls: np.ndarray, drifts: np.ndarray
+) -> None:
     stencils = equations.stencils
     changes = stencils.changes
     for number in range(len(inputs)):

@@ -39,8 +39,10 @@ def _take(maker: StencilMaker, particles: np.ndarray, successors: np.ndarray) ->
             particles[number, word] ^= maker.rows[successors[number], word]
 
 
-def detours_from(dynamics: Dynamics, workspace: Workspace, particles: np.ndarray, visits: np.ndarray) -> Iterator[Detour]:
-    """Those that change an input in which all the particles agree. Each particle stands for so many `visits` of a run."""
+def detours_from(
+    dynamics: Dynamics, workspace: Workspace, particles: np.ndarray, visits: np.ndarray
+) -> Iterator[Detour]:
+    """Those that change an input in which all the particles agree. Each stands for so many `visits` of a run."""
     encoding = dynamics.encoding
     equations = equations_at(dynamics, workspace, particles)
     count = equations.count_of_states

@@ -136,7 +136,7 @@ class Directions(NamedTuple):
     stiffness: np.ndarray
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return (len(self.indptr) - 1) * WIDTH + len(self.summed) * len(self.patterns)
 
     def matrix(self, rows: int) -> sparse.csr_array:

@@ -9,7 +9,11 @@ from bluemoon.learning.network import OUTPUT_ROWS
 from bluemoon.learning.rounds import Rounds, Trial
 
 _USUAL_RISE = 25.0  # of the value's logarithm from the usual states to the goal, as for a chance of 1e-11
-_TAIL, _LEAST_STATES, _LEAST_TAIL = 0.01, 300, 3  # the usual states nearest to the goal, and what it takes to trust them
+_TAIL, _LEAST_STATES, _LEAST_TAIL = (
+    0.01,
+    300,
+    3,
+)  # the usual states nearest to the goal, and what it takes to trust them
 _STEEPER = 1.6  # from one slope to the next. Pilots reach the goal by a fair route within about this factor
 _PUSHES, _PUSHES_UNDER_DEADLINE, _EASINGS, _APPROACHES = 10, 6, 3, 12
 _FIRST_GENERATIONS = 1500  # of a push. Under too gentle a slope a population would stay among the usual states for ever
@@ -48,7 +52,7 @@ def _pushed(rounds: Rounds, slope: float, attempts: int) -> Trial:
         best = rounds.explore(_FIRST_GENERATIONS * (1 + attempt))
         if best.value:
             break
-    for easing in range(0 if attempt else _EASINGS):
+    for easing in range(_EASINGS if best.value and not attempt else 0):
         rounds.straighten(slope / _STEEPER**easing)
         trial = rounds.explore(_LONGER * max(max(pilot.path_length for pilot in best.pilots), _LONGER))
         is_promising = trial.value > _BETTER * best.value
@@ -65,7 +69,7 @@ def _approached(rounds: Rounds, slope: float) -> Trial:
     A push alone cannot see that what is to arrive then must be sent on its way long before.
     """
     strict = rounds.dynamics
-    rounds.straighten(slope)
+    rounds.straighten(slope, prefers_whole_runs=True)
     for attempt in range(_APPROACHES):
         rounds.aim(replace(strict, leniency=1 / (slope * _STEEPER**attempt)))
         trial = rounds.explore()
@@ -76,6 +80,6 @@ def _approached(rounds: Rounds, slope: float) -> Trial:
             break
         parameters = rounds.network.parameters.copy()
         parameters[-OUTPUT_ROWS:] *= _STEEPER
-        rounds.adopt(rounds.network._replace(parameters=parameters, ceiling=math.inf))
+        rounds.adopt(rounds.network._replace(parameters=parameters, ceiling=max(rounds.network.ceiling, 0.0)))
     rounds.aim(strict)
     return rounds.explore()

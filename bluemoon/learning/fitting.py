@@ -22,7 +22,6 @@ from bluemoon.background import Tick, in_order
 from bluemoon.learning.derivatives import Equations, find_residuals, find_slopes, spread_of
 from bluemoon.learning.directions import Directions, directions_of, scaling_of
 from bluemoon.learning.inputs import CONSTANT, FIRST_HINT, GROUP, TIME_LEFT, Encoding
-from bluemoon.learning.knob import K
 from bluemoon.learning.network import HINGED, LINEAR_UNIT, OUTPUT_ROWS, Network
 from bluemoon.learning.vectors import WIDTH
 
@@ -31,10 +30,12 @@ from bluemoon.learning.vectors import WIDTH
 _OUTLIER, _STRAY = 2.0, 20.0
 _LEAST_MISFIT = 0.05  # the noise of a target, at best
 # Beside 1 for each residual. Heavier misfits make the function follow their noise, and lighter ones let it go flat.
-_MISFIT_WEIGHT, _BROAD_MISFIT_WEIGHT, _BROAD_RESIDUAL_WEIGHT = K("A", 0.1), K("LW", 1.0), K("GW", 0.15)
+_MISFIT_WEIGHT, _BROAD_MISFIT_WEIGHT, _BROAD_RESIDUAL_WEIGHT = 0.1, 1.0, 0.15
 # Of the squared weights of standardised counts and times, and of flags. The true function is the flattest that fits,
 # and without this pull the function narrows to whatever route its pilots happen to take.
-_DECAY, _DECAY_OF_FLAGS = K("DECAY", 10.0), K("FDECAY", 3.0)
+_DECAY, _DECAY_OF_FLAGS = 10.0, 3.0
+USUAL_CAUTION = 3.0  # times that pull while the route still shifts, and the function is used far from its states
+_POLISH = 3.0  # times the precision of the residuals on a settled route, where the targets' noise is all that is left
 _FIRST_SPREAD = 1.2  # of a new unit's sum, so that its hinge lies among the states
 _MOST_STEPS, _SETTLED = 5, 0.02  # of the loss. The next round has better states, so a close fit to these is wasted
 _FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_FACTOR, _TRIES = 10.0, 1.0, 3.0, 10
@@ -44,11 +45,16 @@ _PRODUCTS_PER_CHAIN_STEP, _PASSES_PER_STEP = 300, 4  # to count the work of a st
 
 
 class Lesson(NamedTuple):
-    """The first so many states have `targets` for their values. A path to the goal has about `path_length` steps."""
+    """The first so many states have `targets` for their values. A path to the goal has about `path_length` steps.
+
+    `caution` multiplies the pull towards a flat function. Once the route `is_settled`, residuals count for more.
+    """
 
     equations: Equations
     targets: np.ndarray
     path_length: float
+    caution: float
+    is_settled: bool
 
 
 class Fitted(NamedTuple):
@@ -157,7 +163,7 @@ class Fit:
             before = loss.of(errors, network.parameters)
             directions = directions_of(self._scaling, network.parameters)
             curvature, gradient = self._normal_equations(network, directions, loss, errors)
-            work += self._count * directions.count**2 / _PRODUCTS_PER_CHAIN_STEP
+            work += self._count * directions.size**2 / _PRODUCTS_PER_CHAIN_STEP
             for _ in range(_TRIES):
                 diagonal = damping * directions.stiffness + _ROUNDING * (1 + damping / 100) * curvature.diagonal()
                 change = directions.change(_solved(curvature, diagonal, gradient), network.parameters.shape)
@@ -175,7 +181,7 @@ class Fit:
             if step and before - after < _SETTLED * before:
                 break
         # Beyond the states that it has seen, a function may rise for no reason.
-        ceiling = min(errors.values.max(), self._lesson.targets.max() + 1) + 1
+        ceiling = min(errors.values.max(), self._lesson.targets.max() + 1.0) + 1
         return Fitted(network._replace(ceiling=float(ceiling)), _PASSES_PER_STEP * (step + 1), work)
 
     def _errors(self, network: Network) -> _Errors:
@@ -196,7 +202,9 @@ class Fit:
         scaling = self._scaling
         steps = math.sqrt(self._lesson.path_length)
         usual_misfit = max(_usual(errors.misfits), _LEAST_MISFIT)
-        usual_residual = max(_usual(errors.residuals), usual_misfit / steps)
+        usual_residual = max(
+            _usual(errors.residuals), usual_misfit / steps / (_POLISH if self._lesson.is_settled else 1)
+        )
         sums = self._inputs @ parameters[: len(scaling.means), HINGED > 0]
         counts = scaling.free[~scaling.flags[scaling.free]]
         standardised = (self._inputs[:, counts] - scaling.means[counts]) / scaling.spreads[counts]
@@ -214,11 +222,13 @@ class Fit:
         scaling = self._scaling
         decays = np.zeros(len(scaling.means) + OUTPUT_ROWS)
         variables = scaling.free[scaling.free >= FIRST_HINT + GROUP]
-        decays[variables] = np.where(scaling.flags[variables], _DECAY_OF_FLAGS, _DECAY * scaling.spreads[variables] ** 2)
+        decays[variables] = np.where(
+            scaling.flags[variables], _DECAY_OF_FLAGS, _DECAY * scaling.spreads[variables] ** 2
+        )
         if self._may_be_timeless:
             decays[TIME_LEFT:FIRST_HINT] = _DECAY * scaling.spreads[TIME_LEFT:FIRST_HINT] ** 2
             decays[TIME_LEFT - OUTPUT_ROWS :] = decays[TIME_LEFT:OUTPUT_ROWS]
-        return decays[:, None]
+        return self._lesson.caution * decays[:, None]
 
     def _normal_equations(
         self, network: Network, directions: Directions, loss: _Loss, errors: _Errors
@@ -238,8 +248,8 @@ class Fit:
 
     def _slopes(self, network: Network, directions: Directions) -> tuple[np.ndarray, np.ndarray]:
         lesson = self._lesson
-        of_values = np.empty((len(lesson.targets), directions.count), np.float32)
-        of_residuals = np.empty((self._count, directions.count), np.float32)
+        of_values = np.empty((len(lesson.targets), directions.size), np.float32)
+        of_residuals = np.empty((self._count, directions.size), np.float32)
 
         def find(part: slice, tick: Tick) -> None:
             room = np.empty_like(network.parameters)

@@ -1,9 +1,9 @@
 """Plain runs, from which particles are launched.
 
 Most of a long run is spent in usual states, where nothing is to be gained by tilting it. So the run is cut into
-*excursions*: on entering a state, it is *marked* with some probability, and each mark begins a new excursion. What a run
-gains is then the sum of what its excursions gain. Plain runs tell where excursions begin, and particles tell what each
-gains before the next mark. That holds for any probabilities of marks. They are chosen in inverse proportion to the
+*excursions*: on entering a state, it is *marked* with some probability, and each mark begins a new excursion. What a
+run gains is then the sum of what its excursions gain. Plain runs tell where excursions begin, and particles tell what
+each gains before the next mark. That holds for any probabilities of marks. They are chosen in inverse proportion to the
 value, so that all usual states launch about the same mass, and unusual ones, which plain runs would miss, no more.
 """
 
@@ -44,7 +44,7 @@ class _Work(NamedTuple):
 def _roam(
     walker: Walker, work: _Work, records: Records, runs: int, kept: int, counter: np.uint64, most_steps: int
 ) -> tuple[int, int, np.uint64, int]:
-    """Simulate while there is room. Returns the runs that have not ended, the trials kept, the counter and the steps."""
+    """Simulate while there is room. Returns the runs that are left, the trials kept, the counter and the steps."""
     words = width(walker)
     trial = work.trial
     steps = 0
@@ -73,7 +73,9 @@ def roam(
     kept = 0
     all_steps = 0
     while runs:
-        runs, kept, counter, steps = _roam(walker, work, records, runs, kept, np.uint64(counter), steps_per_call(walker))
+        runs, kept, counter, steps = _roam(
+            walker, work, records, runs, kept, np.uint64(counter), steps_per_call(walker)
+        )
         require_no_fault(walker)
         pause(steps)
         all_steps += steps

@@ -16,9 +16,9 @@ _PRIOR_SHARE = 0.03  # of all gains. A generation with less mass than this says 
 class Experience(NamedTuple):
     """The `particles` of a population at all their steps, with `targets` for their values.
 
-    `gaining` says how much of all gains came through each, and `visited` its share of all steps if the values were right.
-    The gains descend from so many `ancestors`, if those had equal shares. `promises` are the logarithms of what the whole
-    population was expected to gain at each step.
+    `gaining` says how much of all gains came through each, and `visited` its share of all steps if the values were
+    right. The gains descend from so many `ancestors`, if those had equal shares. `promises` are the logarithms of what
+    the whole population was expected to gain at each step.
     """
 
     particles: np.ndarray
@@ -38,9 +38,14 @@ def _count_generations(parents: np.ndarray, generations: np.ndarray) -> None:
 
 @kernel
 def _pass_back(
-    parents: np.ndarray, notes: np.ndarray, gains: np.ndarray, unknown: np.ndarray, returns: np.ndarray, work: np.ndarray
+    parents: np.ndarray,
+    notes: np.ndarray,
+    gains: np.ndarray,
+    unknown: np.ndarray,
+    returns: np.ndarray,
+    work: np.ndarray,
 ) -> None:
-    """Find each step's return, which is what it went on to gain relative to its mass, and add up its descendants' gains.
+    """Find each step's return, which is what it went on to gain relative to its mass, and its descendants' gains.
 
     Where resampling ended a particle, what would have followed is taken to have the `unknown` return.
     """

@@ -44,6 +44,11 @@ class Network(NamedTuple):
     mark_odds: float = 0.0
     mark_level: float = 0.0
 
+    @property
+    def is_fitted(self) -> bool:
+        """Whether it is more than a straight line."""
+        return bool((self.parameters * HINGED).any())
+
 
 def straight_network(encoding: Encoding, slope: float) -> Network:
     """One whose value is this multiple of the distance from the goal."""
@@ -141,7 +146,7 @@ def odds_of_mark(network: Network, value: float) -> float:
 
 @inlined
 def _mean_stay(exposure: float, length: float, discrete: bool) -> float:
-    """The time spent in a state within a slice of this length, if it lasts to the end with the chance exp(-exposure)."""
+    """The time spent in a state within a slice of this length, which it outlasts with the chance exp(-exposure)."""
     if abs(exposure) < _NEARLY_LEVEL:
         return length
     if discrete:

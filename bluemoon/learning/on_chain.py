@@ -37,7 +37,8 @@ class _Tables(NamedTuple):
     has_loops: bool
 
     def directory(self) -> np.ndarray:
-        addresses = [array.ctypes.data for array in self[:_WORDS]]
+        arrays = self.states, self.first_moves, self.targets, self.chances, self.leaving, self.notes
+        addresses = [array.ctypes.data for array in arrays]
         return np.array([*addresses, self.states.shape[1], self.has_loops], np.int64)
 
 
@@ -157,10 +158,9 @@ def _notes_of(excursion: Excursion) -> np.ndarray:
     notes[:, WORTH] = gains if timing else gains * excursion.terminal
     notes[:, RARE_RATE] = timing.rates if timing else gains * ~excursion.terminal
 
-    reaching = excursion.until_first_goal()
-    progress = bfs(reaching)
+    progress = bfs(excursion)
     notes[:, DISTANCE] = progress.max() - progress
-    unlikeliness = -log_likeliest_path(reaching)
+    unlikeliness = -log_likeliest_path(excursion)
     has_way = np.isfinite(unlikeliness)
     notes[:, DISTANCE + 1] = np.where(has_way, unlikeliness, unlikeliness[has_way].max(initial=0))
     return notes

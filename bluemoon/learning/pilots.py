@@ -24,8 +24,8 @@ class Pilot(NamedTuple):
 
     `promises` are the logarithms of what the whole population was expected to gain at each one's step. It did gain
     `value`, which descends from so many `ancestors`, and its plain runs gained `common`. Under leniency, only a
-    `share_of_hits` of the value comes from the goal. A path there took `path_length` steps, of which `climb_length` were
-    in unusual states.
+    `share_of_hits` of the value comes from the goal. A path there took `path_length` steps, of which `climb_length`
+    were in unusual states.
     """
 
     particles: np.ndarray
@@ -40,7 +40,9 @@ class Pilot(NamedTuple):
     climb_length: float = 0.0
 
 
-def grow_pilot(simulator: ParticleSimulator, key: object, generations: float, launch: Launch | None, tick: Tick) -> Pilot:
+def grow_pilot(
+    simulator: ParticleSimulator, key: object, generations: float, launch: Launch | None, tick: Tick
+) -> Pilot:
     """Unless a `launch` is given, it is the sample with this key. It is cut off after about so many generations."""
     steps = 0
 

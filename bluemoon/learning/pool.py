@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.learning.knob import K
 from bluemoon.learning.pilots import STATES, Pilot
 from bluemoon.learning.population import EXTRA_WORDS, VALUE
 
 _TARGETED_SHARE = 0.3  # of a lesson's states. Targets are noisy, and only have to set the level
-_LATEST_SHARE = 0.3  # of a lesson comes from the latest pilots however they did, so that their faults get mended
+# This share of a lesson comes from all pilots however they did, and fades more slowly. Otherwise a function would soon
+# forget where it had led pilots astray, and do so again.
+_UNTRUSTED_SHARE, _UNTRUSTED_FADING = 0.3, 0.8
 _FADING = 0.5  # of a pilot's share with each round. Slower fading holds the function back on a route that it has left
 _KEPT, _RECENT = 16, 8  # pilots: those that have not faded to nothing, and those that say what the value is
-_LURE = K("LURE", 3.0)  # the logarithm of the factor by which a population may promise more than the value, by chance
+_LURE = 3.0  # the logarithm of the factor by which a population may promise more than the value, by chance
 _MOST_LURES = 50  # states of one pilot
 
 
@@ -48,13 +49,17 @@ class Pool:
         return values[-1] if values else 0.0
 
     def selection(self, generator: np.random.Generator) -> Selection:
-        """A pilot counts the less, the older it is and the more of the value it has missed."""
+        """A pilot counts the less, the older it is and the more of the value it has missed.
+
+        A state is a *lure* if its population was expected to gain far more than there is. Its target is lower by that.
+        """
         pilots = self._pilots
         ages = np.array(self._ages)
         values = np.array([pilot.value for pilot in pilots])
         trust = np.sqrt(np.minimum(values, self.reference) / self.reference) * _FADING**ages
         trust /= trust.sum()
-        shares = (1 - _LATEST_SHARE) * trust + _LATEST_SHARE * (ages == 0) / (ages == 0).sum()
+        memory = _UNTRUSTED_FADING**ages
+        shares = (1 - _UNTRUSTED_SHARE) * trust + _UNTRUSTED_SHARE * memory / memory.sum()
         targeted = np.rint(STATES * _TARGETED_SHARE * trust).astype(int)
         wanted = np.rint(STATES * shares).astype(int)
 

@@ -60,17 +60,21 @@ from bluemoon.simulation.walker import END
 MASS, VALUE, GROWTH, COLUMN, AGE, ARRIVED, RECORD, EXTRA_WORDS = range(TIME + 1, TIME + 9)
 _LEAST_EVENNESS = 0.6  # effective particles as a share of all, below which resampling does more good than harm
 _MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
-_NEGLIGIBLE = 1e-280  # of the first mass. Without any gain, the population dies out here rather than underflow
+_NEGLIGIBLE = 1e-12  # of its greatest mass so far. A population that has lost its way dies out here
 
 
 class Population(NamedTuple):
-    """It aims at `size` particles. `spare` is room for as many as `particles` has. A mass of 1 gains exp(`unit`)."""
+    """It aims at `size` particles. `spare` is room for as many as `particles` has. A mass of 1 gains exp(`unit`).
+
+    `peak` holds the greatest mass that it has had.
+    """
 
     particles: np.ndarray
     spare: np.ndarray
     size: int
     unit: float
     gains: np.ndarray
+    peak: np.ndarray
     stencil: Stencils
     tilts: np.ndarray
 
@@ -175,7 +179,10 @@ def _step(
     particle: np.ndarray,
     bits: np.uint64,
 ) -> int:
-    """Score what the particle gains, and move it on. Its mass is 0 if it has ended. Returns its moves, or minus a fault."""
+    """Score what the particle gains, and move it on. Its mass is 0 if it has ended.
+
+    Returns the number of its moves, or minus a fault.
+    """
     rules = maker.rules
     notes = beyond(particle, maker.words)
     count = make_stencil(maker, particle, as_double(notes[TIME]), notes[ARRIVED] != 0, population.stencil, 0)
@@ -224,7 +231,8 @@ def _resample(population: Population, words: int, live: int, bits: np.uint64) ->
     for number in range(live):
         concentration += (as_double(particles[number, words + MASS]) / mass) ** 2
     gained = (population.gains[0] + population.gains[1]) * math.exp(-population.unit)
-    wanted = population.size * mass / (mass + gained + _NEGLIGIBLE)
+    population.peak[0] = max(population.peak[0], mass)
+    wanted = population.size * mass / (mass + gained + _NEGLIGIBLE * population.peak[0])
     if concentration * live * _LEAST_EVENNESS <= 1 and _LEAST_EVENNESS < wanted / live < 1 / _LEAST_EVENNESS:
         return live
 

@@ -12,7 +12,7 @@ import numpy as np
 from bluemoon.background import in_order
 from bluemoon.learning.census import Census, equations_at, step_cost_of
 from bluemoon.learning.dynamics import Dynamics
-from bluemoon.learning.fitting import Fit, Lesson
+from bluemoon.learning.fitting import USUAL_CAUTION, Fit, Lesson
 from bluemoon.learning.network import Network, straight_network
 from bluemoon.learning.pilots import Pilot, ancestors_of, grow_pilot
 from bluemoon.learning.pool import Pool
@@ -26,7 +26,7 @@ from bluemoon.statistics.intervals import USUAL_ERROR
 
 _PILOTS = 2  # in a round, one for each thread of a small machine
 _PILOT_WORK = 4e6  # in steps on a chain, which is about half of what a fit takes
-_PILOT_SIZES = 24, 128  # particles. Fewer soon descend from just one, and more tell a lesson nothing new
+_PILOT_SIZES = 24, 64  # particles. Fewer soon descend from just one, and more tell a lesson nothing new
 _FIRST_SIZE, _FIRST_LENGTH = 48, 100.0  # while nothing is known of the paths
 _SAMPLE_SIZES = 12, 256
 _SIZE_PER_SPREAD = 3  # a sample's standard deviation is then about half its mean, so that its tail is short
@@ -36,7 +36,9 @@ _LEAST_GENERATIONS, _GENERATIONS_PER_STEP = 3000, 6  # before a pilot is cut off
 _PLAIN_SHARE = 0.1  # of the particles' work, for the plain runs that launch them
 _MARKS_PER_CLIMB = 3  # at the usual level. With fewer, particles dawdle there; with more, plain runs must do their work
 _FIRST_ODDS, _MOST_ODDS = 0.02, 0.5
-_LEAST_MARKED_RUN = 100  # steps. A shorter one is not worth cutting up
+# A run is cut up only if it is so many times as long as a climb. Otherwise most launches would come too late.
+_CLIMBS_PER_MARKED_RUN = 2.5
+_LONG_PILOT = 10  # times the usual work, from which particles cannot follow whole runs
 _PHASES = 8  # of the time, in one of which the usual value is highest
 _FEW_STATES = 40  # which have nearly all kinds of moves
 
@@ -82,6 +84,7 @@ class Rounds:
         self._generator = np.random.default_rng(stream(key))
         self._count = 0
         self._odds = _FIRST_ODDS
+        self._has_marks = True
         few = census.usual[:: len(census.usual) // _FEW_STATES + 1]
         self.aim(with_shortcut(dynamics, equations_at(dynamics, Workspace.of(dynamics), few)))
         self._step_cost = step_cost_of(self.dynamics, equations_at(self.dynamics, self.workspace, few))
@@ -93,10 +96,19 @@ class Rounds:
         self.workspace = Workspace.of(dynamics)
         self.pool = Pool()
 
-    def straighten(self, slope: float) -> None:
-        """Start afresh, from a function that falls by this much with each step of the distance."""
+    def straighten(self, slope: float, prefers_whole_runs: bool = False) -> None:
+        """Start afresh, from a function that falls by this much with each step of the distance.
+
+        Marks can be dropped later but not added, since a function knows nothing of launches that it has never seen.
+        """
+        whole_runs = self.census.steps_per_run * self._step_cost * _PILOT_SIZES[0]
+        is_whole = prefers_whole_runs and whole_runs < _LONG_PILOT * _PILOT_WORK
+        self._has_marks = self._is_longer_than(1 / _FIRST_ODDS) and not is_whole
         self.adopt(straight_network(self.dynamics.encoding, -slope))
         self._unfitted: np.ndarray | None = None
+
+    def _is_longer_than(self, climb: float) -> bool:
+        return self.dynamics.is_steady or self.census.steps_per_run > _CLIMBS_PER_MARKED_RUN * climb
 
     def adopt(self, network: Network) -> None:
         """Make it the present one, with marks at the level of the usual states."""
@@ -107,14 +119,14 @@ class Rounds:
         level = float(max(map(np.median, phases)))
         if self.pool.reference:  # no usual state is worth much more than a whole run
             level = min(level, math.log(self.pool.reference) + 1)
-        has_marks = self.dynamics.is_steady or self.census.steps_per_run >= _LEAST_MARKED_RUN
-        self.network = network._replace(mark_odds=self._odds * has_marks, mark_level=level)
+        self.network = network._replace(mark_odds=self._odds * self._has_marks, mark_level=level)
 
-    def fit(self) -> None:
+    def fit(self, caution: float = USUAL_CAUTION, is_settled: bool = False) -> None:
+        """See `Lesson` for the arguments."""
         selection = self.pool.selection(self._generator)
         equations = equations_at(self.dynamics, self.workspace, selection.particles)
         count = equations.count_of_states
-        lesson = Lesson(equations, selection.targets[: (count + 1) // 2], selection.path_length)
+        lesson = Lesson(equations, selection.targets[: (count + 1) // 2], selection.path_length, caution, is_settled)
         fit = Fit(lesson, self.dynamics.encoding, self.tick, self._workers.jobs)
         self._unfitted = fit.first_parameters(self._generator) if self._unfitted is None else self.network.parameters
         fitted = fit.improved(self.network._replace(parameters=self._unfitted))
@@ -124,8 +136,13 @@ class Rounds:
         self.path_length = selection.path_length
         # Marks change what the values mean, so their odds change slowly.
         climb = max(selection.climb_length, selection.path_length / _MARKS_PER_CLIMB)
+        self._has_marks &= self._is_longer_than(climb)
         self._odds = min(float(np.clip(_MARKS_PER_CLIMB / climb, self._odds / 2, 2 * self._odds)), _MOST_ODDS)
         self.adopt(fitted.network)
+
+    def forget(self) -> None:
+        """Let the next fit start from new units."""
+        self._unfitted = None
 
     def step_back(self) -> None:
         """Go halfway back to the network before the last fit."""
@@ -151,14 +168,15 @@ class Rounds:
     @property
     def generations(self) -> float:
         """Enough for nearly any population to end."""
-        return max(_GENERATIONS_PER_STEP * self.path_length, _LEAST_GENERATIONS)
+        length = self.path_length if self._has_marks else max(self.path_length, self.census.steps_per_run)
+        return max(_GENERATIONS_PER_STEP * length, _LEAST_GENERATIONS)
 
     def grow(
         self,
         simulator: ParticleSimulator,
         keys: Sequence[object],
         generations: float,
-        launches: Sequence[Launch] | None = None,
+        launches: Sequence[Launch | None] = (),
     ) -> list[Pilot]:
         starts = zip(keys, launches or [None] * len(keys), strict=True)
         tasks = [partial(grow_pilot, simulator, key, generations, launch) for key, launch in starts]

@@ -114,7 +114,9 @@ class ParticleSimulator:
             pause(math.ceil(steps * cost))
 
         runs = self.runs if self.network.mark_odds or self.dynamics.keeps_common else 0
-        return roam(workspace.walker, self.dynamics.plain.start, runs, self._share, stream(key, "plain"), spend, records)
+        return roam(
+            workspace.walker, self.dynamics.plain.start, runs, self._share, stream(key, "plain"), spend, records
+        )
 
     def common_gain(self, arrivals: Arrivals) -> float:
         return arrivals.common / self.runs if self.dynamics.keeps_common else 0.0
@@ -158,6 +160,7 @@ class ParticleSimulator:
             size=self.size,
             unit=launch.unit,
             gains=np.zeros(2),
+            peak=np.zeros(1),
             stencil=workspace.stencil,
             tilts=np.empty(len(workspace.stencil.rates)),
         )

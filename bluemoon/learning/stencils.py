@@ -241,7 +241,9 @@ def _list_moves(
 
 
 @inlined
-def make_stencil(maker: StencilMaker, state: np.ndarray, now: float, has_arrived: bool, stencils: Stencils, number: int) -> int:
+def make_stencil(
+    maker: StencilMaker, state: np.ndarray, now: float, has_arrived: bool, stencils: Stencils, number: int
+) -> int:
     """Write the stencil with this number, after those before it.
 
     Returns the number of the state's transitions, or minus a fault. The state that is at fault is then in `probed`.

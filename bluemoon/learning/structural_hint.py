@@ -128,7 +128,9 @@ def _list_successors(address: int, state: np.ndarray, rows: np.ndarray) -> int:
     return expand(address, False, state, rows)
 
 
-def _prior(condition: Condition, function: SuccessorFunction, rows: np.ndarray, start: np.ndarray, time: float) -> float:
+def _prior(
+    condition: Condition, function: SuccessorFunction, rows: np.ndarray, start: np.ndarray, time: float
+) -> float:
     """Roughly the condition's chance, from the rates along the likeliest way on which its variable changes."""
     layout = function.layout
     state = start

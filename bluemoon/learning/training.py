@@ -11,7 +11,7 @@ import numpy as np
 
 from bluemoon.learning.detours import Detour, detours_from
 from bluemoon.learning.first_hits import first_hits
-from bluemoon.learning.knob import K
+from bluemoon.learning.fitting import USUAL_CAUTION
 from bluemoon.learning.network import straight_network
 from bluemoon.learning.pilots import Pilot
 from bluemoon.learning.population import VALUE
@@ -19,15 +19,20 @@ from bluemoon.learning.rounds import Rounds, Trial
 
 _LEAST_ROUNDS = 2  # the first fit has only the pilots of a straight function to go by
 _LEAST_MORE_ROUNDS = 3  # after a heavy sample or a detour, whose route the function takes about that long to learn
-_MOST_WORK = K("MOST", 3e8)  # in steps on a chain, before real samples are drawn. They show better what is still amiss
+_MOST_WORK = 3e8  # in steps on a chain, before real samples are drawn. They show better what is still amiss
+# While pilots gain ever more, the route is still shifting, and even samples would not show how much they miss.
+_RISE, _PATIENCE = 1.8, 5  # the factor that counts as such, and for how many times the work it is waited for
+_LEAST_SHARE = 0.25  # of the work of sampling, for a branch that seems to matter less
 _FAILURE = 1e-3  # of the value. Pilots that gain less have been led astray by the last fit
-_STEPS_BACK = 3
+_STEPS_BACK = 2  # halvings of such a fit, before it is given up
+_RELAXING, _MOST_CAUTION = 1.5, 30.0  # by which a good round lowers the caution, and where only a line is left to fit
 _SHORTFALL = 3  # times the gain of a trial's pilots, for the value. Such a network misses much, however even it looks
 _NEWER = 1.3  # times the work that an older network promises, for a newer one to be preferred still
 # A detour is tried if it could be worth this share of the value, and particles would hardly ever take it. It is a
 # surprise if it gains that share, and so many times what the function promises.
 _NOTABLE, _SELDOM, _SURPRISE = 0.01, 1e-3, 30
-_MOST_DETOURS, _DETOUR_SIZE = 24, 16
+_MOST_DETOURS, _DETOUR_SIZE = 24, 16  # kinds and particles, which take as long as a few rounds
+_LARGEST_EXPONENT = 700.0  # of a double
 _MOST_SURPRISES = 3  # times that the function may learn from detours
 
 
@@ -45,6 +50,8 @@ class Trainer:
         self.rounds = rounds
         self.best: Trial | None = None
         self.detours = 0
+        self._caution = USUAL_CAUTION
+        self._has_failed = False
         self.doubt: Doubt | None = None
 
     def train(self, others: float, most_work: float) -> None:
@@ -52,15 +59,12 @@ class Trainer:
         self.best = first_hits(self.rounds)._replace(spread=math.inf)
         if not self.best.value:
             return
-        self._refine(_LEAST_ROUNDS, others, min(most_work, _MOST_WORK))
+        self._refine(_LEAST_ROUNDS, others, float(np.clip(most_work, _MOST_WORK / 3, _MOST_WORK)))
         for remaining in reversed(range(_MOST_SURPRISES + 1)):
             surprises = self._surprises(others)
             if not (surprises and remaining):
                 break
             self._learn_from(surprises, others, most_work=self.rounds.work)
-        if surprises:
-            share = sum(pilot.value for pilot in surprises) / (self.rounds.pool.reference + others)
-            self.doubt = Doubt(share, self._first_state)
 
     def retrain(self, keys: Sequence[object], others: float, most_work: float) -> None:
         """Learn from the samples with these keys."""
@@ -78,27 +82,49 @@ class Trainer:
 
     def _refine(self, least_rounds: int, others: float, most_work: float) -> None:
         rounds = self.rounds
-        count = 0
-        while count < least_rounds or (rounds.work < most_work and self._work_to_sample(others) > rounds.work):
-            count += 1
-            self._keep_the_better(self._next_trial())
+        values: list[float] = []
+        while True:
+            trial = self._next_trial(is_settled=len(values) >= least_rounds and not _are_rising(values))
+            self._keep_the_better(trial)
+            values.append(trial.value)
+            if len(values) < least_rounds:
+                continue
+            if _are_rising(values) and rounds.work < _PATIENCE * most_work:
+                continue
+            if rounds.work > most_work or self._work_to_sample(others) < rounds.work:
+                return
 
     def _work_to_sample(self, others: float) -> float:
         assert self.best
         reference = self.rounds.pool.reference
-        return self.best.work * max(reference / (reference + others), _NOTABLE)
+        return self.best.work * max(reference / (reference + others), _LEAST_SHARE)
 
-    def _next_trial(self) -> Trial:
+    def _next_trial(self, is_settled: bool) -> Trial:
         rounds = self.rounds
         least = _FAILURE * rounds.pool.reference
-        rounds.fit()
+        rounds.fit(self._caution, is_settled)
         trial = rounds.explore()
         for _ in range(_STEPS_BACK):
             if trial.value > least:
                 break
             rounds.step_back()
             trial = rounds.explore()
+        if trial.value > least:
+            self._caution = max(self._caution / _RELAXING, 1.0 if is_settled else USUAL_CAUTION)
+            self._has_failed = False
+        else:
+            self._retreat()
         return trial
+
+    def _retreat(self) -> None:
+        """Go on more cautiously from the best network so far or, if that has failed before, from new units."""
+        assert self.best
+        network = self.best.simulator.network
+        self._caution = min(self._caution * USUAL_CAUTION, _MOST_CAUTION)
+        self.rounds.adopt(network)
+        if self._has_failed or not network.is_fitted:
+            self.rounds.forget()
+        self._has_failed = True
 
     def _keep_the_better(self, trial: Trial) -> None:
         assert self.best
@@ -109,13 +135,15 @@ class Trainer:
             self.best = trial
 
     def _surprises(self, others: float) -> list[Pilot]:
-        """The pilots of the detours that gain far more than the function promises."""
+        """The pilots of the detours that gain far more than the function promises. They raise the `doubt`."""
         assert self.best
         rounds = self.rounds
         network = self.best.simulator.network
         total = rounds.pool.reference + others
-        detours = [detour for detour in self._detours() if math.log(detour.times.sum()) + network.ceiling > math.log(_NOTABLE * total)]
+        most_gain = math.exp(min(network.ceiling, _LARGEST_EXPONENT))
+        detours = [detour for detour in self._detours() if detour.times.sum() * most_gain > _NOTABLE * total]
         self.detours = len(detours)
+        self.doubt = None
         detours.sort(key=lambda detour: -detour.times.sum())
         # A detour may lead to the goal by the usual route, or slowly by a drift of its own.
         learnt = replace(self.best.simulator, network=network._replace(mark_odds=0.0), size=_DETOUR_SIZE)
@@ -130,7 +158,8 @@ class Trainer:
                 (pilot,) = rounds.grow(simulator, [("detour", number, rounds.work)], rounds.generations / 2, launches)
                 if pilot.value > max(_NOTABLE * total, _SURPRISE * math.exp(launch.unit)):
                     surprises.append(pilot)
-                    self._first_state = detour.particles[0, : rounds.dynamics.encoding.words]
+                    state = detour.particles[0, : rounds.dynamics.encoding.words]
+                    self.doubt = Doubt(sum(one.value for one in surprises) / total, state)
                     break
         return surprises
 
@@ -149,6 +178,13 @@ class Trainer:
         order = np.random.default_rng(0).permutation(len(visits))
         particles = np.vstack([usual, on_the_way])[order]
         return list(detours_from(rounds.dynamics, rounds.workspace, particles, visits[order]))
+
+
+def _are_rising(values: list[float]) -> bool:
+    """From the last round but one, or from the last pair of rounds but one."""
+    if len(values) >= 4 and sum(values[-2:]) > _RISE * sum(values[-4:-2]):
+        return True
+    return values[-1] > _RISE * values[-2] or not values[-1]
 
 
 def _by_value(trial: Trial) -> float:

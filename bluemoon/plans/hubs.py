@@ -107,7 +107,9 @@ class Network:
             target = self.is_at(self.hubs[number - _FIRST_HUB]) if number >= _FIRST_HUB else None
             gains = (sketch.stops == number) & (sketch.worth == 0)
             importance = aim(target) if target and gains.any() else flat
-            return leg(blank, gains, worth=operation("?", there, 1, 0), importance=importance, goal=target, even_gains=True)
+            return leg(
+                blank, gains, worth=operation("?", there, 1, 0), importance=importance, goal=target, even_gains=True
+            )
 
         numbers = [
             next((n for n, hub in enumerate(self.hubs, _FIRST_HUB) if np.array_equal(hub, other.origin)), -1)

@@ -23,7 +23,7 @@ from bluemoon.monitor import Monitor
 _MOST_SINGLE = 100  # features of one sort; beyond that all like ones are merged, as a sketch grows with their square
 _MOST_OF_GOAL = 12  # the same for the goal's own conditions, which the level sees anyway
 _LEAST_ALIKE = 4  # parts. Fewer are cheap to tell apart
-_MOST_COUNTED = 10  # values of a part. A variable with more is a queue or a population, whose place matters
+MOST_COUNTED = 10  # values of a part. A variable with more is a queue or a population, whose place matters
 _MOST_MODES = 4  # values of a variable, by which it multiplies the cells if it is told apart everywhere
 _MOST_INPUTS = 4  # of one command. One with more reads a sum, which is a feature of its own
 
@@ -81,7 +81,7 @@ class _Finder:
         for members in like.values():
             declared, place = self._model.variables[members[0]], self._writers[members[0]][0].commands[0].place
             values = [reading(self._model, variable, place) for variable in members]
-            if declared.high - declared.low < _MOST_COUNTED and len(members) >= _LEAST_ALIKE:
+            if declared.high - declared.low < MOST_COUNTED and len(members) >= _LEAST_ALIKE:
                 unusual = (n for n in range(declared.low, declared.high + 1) if n != self._start[members[0]])
                 tests = ([operation("=", value, declared.typed(n)) for value in values] for n in unusual)
                 values = [joined("+", (operation("?", test, 1, 0) for test in each), 0, place) for each in tests]

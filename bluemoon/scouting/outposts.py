@@ -1,4 +1,4 @@
-"""Finding *outposts*: reachable states that lie as far from the usual ones as a model allows, however unlikely they are.
+"""Finding *outposts*: reachable states that lie as far from the usual ones as a model allows, however unlikely.
 
 A walk ignores the rates. It has a *heading*, which is a weight for each variable, and takes any move at random that
 does not lower their weighted sum.

@@ -15,6 +15,7 @@ from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.compiler.routine import OPERATIONS_PER_CHAIN_STEP, Routine
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.monitor import Aside, Monitor
+from bluemoon.scouting.features import MOST_COUNTED
 from bluemoon.scouting.scout import Orders, Report, scout
 from bluemoon.scouting.sketch import Sketch, sketch_from
 from bluemoon.simulation.model_walker import Rules
@@ -30,6 +31,7 @@ _MOST_EFFORT = 50 * _EFFORT  # to give each cell its least visits
 # That of one attempt and of all, about a second, where a value function can be learnt instead. Models whose sketches
 # are of use have needed two thirds of it at most.
 _BRIEF_ATTEMPT, _BRIEF_EFFORT = 4 * _EFFORT, 10 * _EFFORT
+_MOST_COUNTS = 2  # that cells can follow together, unless all features fit in them. More are better learnt
 _MOVE_COST = 16  # and one more for each variable and feature
 _FOLLOWING_COST = 128  # in place of that for many variables, since only those that differ are followed
 _LOOK_COST = 3  # for a move, beside the model's code
@@ -157,7 +159,14 @@ class Sketcher:
         while joint:
             yield _RESOLUTIONS[0], joint, int(min(max(affordable, _LEAST_ROOM), _MOST_CELLS))
             joint //= 2
+            if self.is_brief and self._counts > _MOST_COUNTS:
+                return
         yield from ((resolution, 0, _MOST_CELLS) for resolution in _RESOLUTIONS)
+
+    @property
+    def _counts(self) -> int:
+        """The number of variables that are queues or populations."""
+        return sum(variable.high - variable.low >= MOST_COUNTED for variable in self.function.layout.variables)
 
     def _sent(
         self, resolution: int, joint: int, room: int, visits: float, share: float, tick: Tick

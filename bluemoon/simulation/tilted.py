@@ -31,6 +31,11 @@ class TiltedSimulator(ABC):
     def trial_words(self) -> int:
         """The length of a trial in a record."""
 
+    @property
+    @abstractmethod
+    def state_words(self) -> int:
+        """Those at the beginning of a trial, which its weight and time follow."""
+
     @abstractmethod
     def draw(self, samples: int, key: object, pause: Pause, records: Records | None = None) -> np.ndarray:
         """The two gains of each sample. Past MOST_SLOTS samples, several add up in each row."""

@@ -293,6 +293,10 @@ class WeightedSimulator(TiltedSimulator):
     def trial_words(self) -> int:
         return self._lister().width() + EXTRA_WORDS
 
+    @property
+    def state_words(self) -> int:
+        return self._lister().width()
+
     def _lister(self) -> MoveLister:
         return self.terrain() if callable(self.terrain) else self.terrain
 

@@ -4,11 +4,10 @@ Only many samples show the few heavy ones, and those have taken just the routes 
 """
 
 import math
-import os
 from dataclasses import dataclass
 
 _LEAST_SAMPLES = 24  # fewer say little of how many more are needed
-_WORTHWHILE = float(os.environ.get("WW", 2))  # times the work so far. Starting again costs about as much as that
+_WORTHWHILE = 2  # times the work so far. Starting again costs about as much as that
 _MOST_TIMES = 6  # each about doubles the work, and a function that is still poor by then will stay so
 
 

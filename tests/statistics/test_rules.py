@@ -9,7 +9,8 @@ from bluemoon.options import Target
 from bluemoon.statistics.blind_spots import BlindSpot, BlindSpotRule
 from bluemoon.statistics.giving_up import GivingUpRule, Trouble
 from bluemoon.statistics.intervals import Form, estimate_of
-from bluemoon.statistics.stopping import StoppingRule
+from bluemoon.statistics.relearning import RelearningRule
+from bluemoon.statistics.stopping import StoppingRule, Wait
 from bluemoon.statistics.tally import Tally
 
 
@@ -62,3 +63,22 @@ def test_sampling_goes_on_until_a_blind_spot_clears():
 )
 def test_when_to_give_up(hits, work, blind_steps, patient, verdict):
     assert GivingUpRule(Target(), patient, False).judge(*samples_with([1e-9] * hits), work, blind_steps) == verdict
+
+
+def test_the_stopping_rule_says_what_it_waits_for():
+    def wait(hits, planned=0.0):
+        blind = BlindSpotRule(lambda tally, heavy: BlindSpot(), Form.PROBABILITY, Target(), 1e9)
+        return StoppingRule(Target(), Form.PROBABILITY, planned, blind).need(*samples_with(hits), 0).wait
+
+    assert wait([]) is Wait.FIRST_HIT
+    assert wait([1.0] * 100) is Wait.PRECISION
+    assert wait([1.0] * 1000, planned=1e9) is Wait.PLAN
+
+
+def test_samples_are_given_up_only_if_starting_again_is_cheaper():
+    rule = RelearningRule()
+    assert not rule.is_due(samples=100, needed=500, work=1e7, learning=1e8)
+    assert not rule.is_due(samples=5, needed=1e6, work=1e7, learning=1e8)
+    assert rule.is_due(samples=100, needed=5000, work=1e7, learning=1e8)
+    rule.begin(work=2e8, learning=1e8)
+    assert not rule.is_due(samples=100, needed=5000, work=1e7, learning=1e8)

@@ -1,4 +1,4 @@
-"""One tree of RESTART or of weighted sampling, grown by the kernel that made the estimate."""
+"""One tree of RESTART or of weighted sampling, or one population, grown by the kernel that made the estimate."""
 
 import itertools
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.model_problem import ModelProblem
-from bluemoon.estimation.setup import Posed, Sampling, Setup
+from bluemoon.estimation.setup import Sampling, Setup
 from bluemoon.explanation.paths import entries_of
 from bluemoon.findings import Finding
 from bluemoon.model.checked import HIDDEN
@@ -28,6 +28,7 @@ from bluemoon.report.figures.canvas import (
     label_logarithms,
     logarithms,
 )
+from bluemoon.report.figures.population import draw_population
 from bluemoon.simulation import weighted
 from bluemoon.simulation.model_walker import ModelSimulator
 from bluemoon.simulation.records import ROOT, Trace
@@ -66,6 +67,8 @@ class _Tree(NamedTuple):
 def draw(result: Finding, sheet: Sheet) -> Caption | None:
     if not (main := result.details.main):
         return None
+    if main.setup.is_learnt:
+        return draw_population(main, result.seed, sheet)
     if main.setup.weighted:
         return _weighted_tree(main, result.seed, sheet)
     return _restart_tree(main.setup, result.seed, sheet) if result.method == "restart" and result.thresholds else None
@@ -113,7 +116,7 @@ def _weighted_tree(sampling: Sampling, seed: int | None, sheet: Sheet) -> Captio
     ended = (_offshoots(tree, traced.parents[~is_gain | hits]) == 0) & ~hit & traced.complete
     _marks(axes, points, {"split": offshoots > 1, "trial ended": ended, "goal": hit})
     if len(tree.spine) <= _MOST_LABELLED:
-        _label_spine(axes, tree, points, sampling.problem)
+        _label_spine(axes, tree, points, sampling)
     label_logarithms(axes.yaxis)
     axes.set(ylabel="weight, on a log scale")
     sheet.legend()
@@ -124,11 +127,13 @@ def _weighted_tree(sampling: Sampling, seed: int | None, sheet: Sheet) -> Captio
     return Caption("One tree of weighted sampling", reading + tree.words)
 
 
-def _label_spine(axes: Axes, tree: _Tree, points: np.ndarray, problem: Posed) -> None:
+def _label_spine(axes: Axes, tree: _Tree, points: np.ndarray, sampling: Sampling) -> None:
     """With what each step changes."""
-    assert isinstance(problem, ChainProblem | ModelProblem)
+    problem = sampling.problem
+    simulator = sampling.setup.sampler.simulator
+    assert isinstance(problem, ChainProblem | ModelProblem) and isinstance(simulator, weighted.WeightedSimulator)
     layout, spine = problem.layout, tree.spine[::-1]
-    rows = layout.unpack(entries_of(problem, tree.traced.trials[spine], True)).tolist()
+    rows = layout.unpack(entries_of(problem, tree.traced.trials[spine], simulator)).tolist()
     states = [
         {v.name: v.typed(n) for v, n in zip(layout.variables, row, strict=True) if v.module != HIDDEN} for row in rows
     ]

@@ -1,0 +1,72 @@
+"""The residuals of a value function, and their slopes."""
+
+import math
+
+import numpy as np
+import pytest
+from networks import small
+
+from bluemoon.compiler.probe import run_probe
+from bluemoon.learning.census import census_of, equations_at
+from bluemoon.learning.derivatives import find_residuals, find_slopes, spread_of
+from bluemoon.learning.directions import directions_of, scaling_of
+from bluemoon.learning.inputs import GROUP
+from bluemoon.learning.network import HINGED, OUTPUT_ROWS, Network, straight_network
+from bluemoon.learning.simulator import Workspace
+from bluemoon.monitor import Monitor
+
+
+def equations_for(model, query):
+    problem = model.estimate(query, strategy="nosplit", engine="onthefly", samples=2).details.samplings[0].problem
+    (dynamics,) = problem.dynamics(False, Monitor())
+    usual = census_of(dynamics, "test", lambda steps: None).usual[:200]
+    return problem, dynamics, usual, equations_at(dynamics, Workspace.of(dynamics), usual)
+
+
+def errors_of(network, equations):
+    values, residuals = np.empty((2, equations.count_of_states))
+    find_residuals(network, equations, values, residuals)
+    return values, residuals
+
+
+def test_residuals_are_those_of_the_bellman_equation():
+    problem, dynamics, usual, equations = equations_for(small("ctmc"), "P=? [ a+b>0 U b=6 ]")
+    _, residuals = errors_of(straight_network(dynamics.encoding, -0.7), equations)
+    for (a, b, on), residual in zip(problem.layout.unpack(usual).tolist(), residuals, strict=True):
+        moves = [((0.2 if on else 0.08) * (a < 7), a + 1, b), (0.25 * (a > 0), a - 1, b + 1), (0.3 * (b > 0), a, b - 1)]
+        moves.append((0.05, a, b))
+        later = sum(rate * math.exp(-0.7 * (6 - second)) for rate, first, second in moves if first + second)
+        expected = math.log(later / sum(rate for rate, _, _ in moves)) + 0.7 * (6 - b)
+        assert residual == pytest.approx(expected, rel=1e-4, abs=1e-5)
+
+
+@pytest.mark.parametrize("marks", [0.0, 0.3])
+@pytest.mark.parametrize("kind", ["ctmc", "dtmc"])
+@pytest.mark.parametrize("query", ["P=? [ a+b>0 U b=6 ]", "P=? [ F[20,40] b=6 ]", 'R{"backlog"}=? [ C<=30 ]'])
+def test_slopes_agree_with_differences(kind, query, marks):
+    _, dynamics, _, equations = equations_for(small(kind), query)
+    generator = np.random.default_rng(2)
+    parameters = generator.normal(0, 0.1, (dynamics.encoding.size + OUTPUT_ROWS, len(HINGED))).astype(np.float32)
+    network = Network(parameters, math.inf, marks, 0.5)
+    directions = directions_of(scaling_of(spread_of(equations, dynamics.encoding), dynamics.encoding), parameters)
+    slopes = np.empty((2, equations.count_of_states, directions.size), np.float32)
+    find_slopes(network, equations, directions, 0, np.empty_like(parameters), *slopes)
+
+    amounts = generator.normal(0, 1e-3, directions.size)
+    change = directions.change(amounts, parameters.shape).astype(np.float32)
+    above, below = (errors_of(network._replace(parameters=parameters + sign * change), equations) for sign in (1, -1))
+    for own, high, low in zip(slopes, above, below, strict=True):
+        differences = (high - low) / 2
+        assert np.linalg.norm(own @ amounts - differences) < 0.02 * np.linalg.norm(differences)
+
+
+def test_a_function_as_a_formula_has_the_same_values():
+    model = small("ctmc")
+    result = model.estimate("P=? [ F<=40 b=6 ]", strategy="learnt", engine="onthefly", seed=1)
+    sampling = result.details.samplings[0]
+    learnt = sampling.setup.sampler.simulator.main
+    states = sampling.problem.layout.pack(np.array([[a, b, a % 2] for a in range(8) for b in range(GROUP + 3)]))
+    written = sampling.problem.splitting_by(learnt)
+    trials = np.pad(states, ((0, 0), (0, len(written.start) - states.shape[1])))
+    assert run_probe(written.probe, trials)
+    assert written.importance_of(trials) == pytest.approx(learnt.values_of(states), rel=1e-3, abs=1e-3)

@@ -1,0 +1,89 @@
+"""No route to the goal is lost: not a branch of an "or", not a cut set, and not a rare detour."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from networks import assert_right, line, parts
+
+import bluemoon
+from bluemoon.learning import training
+from bluemoon.learning.population import EXTRA_WORDS
+from bluemoon.learning.simulator import Workspace
+from bluemoon.monitor import Monitor
+
+FIELD = """
+    formula a0 = x0=0; formula a1 = x1=0; formula a2 = x2=0;
+    formula b0 = x3=0 & (a0|a1); formula b1 = x4=0 & (a0|a1|a2); formula b2 = x5=0 & (a1|a2);
+    formula c0 = x6=0 & (b0|b1); formula c1 = x7=0 & (b0|b1|b2); formula c2 = x8=0 & (b1|b2);
+    label "cut" = !(c0|c1|c2) | x0+x4+x8+x9>=4;"""
+
+
+def is_cut(down):
+    reached = [True] * 3
+    for column in range(3):
+        reached = [not down[3 * column + row] and any(reached[max(row - 1, 0) : row + 2]) for row in range(3)]
+    return not any(reached) or down[0] + down[4] + down[8] + down[9] >= 4
+
+
+def chance_of_cut(chances):
+    cuts = np.array([down for down in itertools.product([0, 1], repeat=10) if is_cut(down)])
+    return float(np.where(cuts, chances, 1 - chances).prod(axis=1).sum())
+
+
+def test_the_hint_for_connectivity_is_the_chance_of_a_cut():
+    failures = np.geomspace(1e-4, 1e-2, 10)
+    chances = failures / (failures + 1)
+    result = parts(failures, np.ones(10), FIELD).estimate('S=? [ "cut" ]', strategy="learnt", engine="onthefly", seed=1)
+    assert_right(result, chance_of_cut(chances))
+
+    problem = result.details.samplings[0].problem
+    (dynamics,) = problem.dynamics(True, Monitor())
+    downs = np.random.default_rng(1).random((40, 10)) < 0.2
+    particles = np.pad(problem.layout.pack(downs), ((0, 0), (0, EXTRA_WORDS)))
+    expected = [-math.log(chance_of_cut(np.where(down, 1, chances))) for down in downs]
+    assert Workspace.of(dynamics).distances(particles) == pytest.approx(expected, rel=1e-5, abs=1e-6)
+
+
+def test_each_branch_of_an_or_is_learnt():
+    result = line([0.4, 0.5, 0.3, 0.45]).estimate("S=? [ q1>=30 | q2>=17 | q3>=26 ]", seed=1)
+    assert len(result.details.samplings[0].setup.sampler.simulator.branches) == 3
+    assert_right(result, 0.5**30 + 0.3**17 + 0.45**26)
+
+
+def test_the_branches_of_what_sets_a_flag_are_learnt():
+    def text(room):
+        return f"""ctmc module m a : [0..{room}]; b : [0..{room}]; lost : bool;
+            [] a<{room} -> 1 : (a'=a+1); [] a>0 -> 3 : (a'=a-1); [] b<{room} -> 1 : (b'=b+1); [] b>0 -> 9 : (b'=b-1);
+            [] a=20 | b=10 -> 1 : (lost'=true); endmodule"""
+
+    model = bluemoon.loads(text(25))
+    result = model.estimate("P=? [ F<=50 lost ]", strategy="learnt", engine="onthefly", seed=1)
+    assert len(result.details.samplings[0].setup.sampler.simulator.branches) == 2
+    assert_right(result, float(model.solve("P=? [ F<=50 lost ]")))
+
+
+BREAKDOWN = """ctmc module m a : [0..25]; b : [0..25]; up : bool init true;
+    [] a<25 -> 1 : (a'=a+1);
+    [] a>0 & b<25 -> 3 : (a'=a-1) & (b'=b+1);
+    [] b>0 & up -> 4 : (b'=b-1);
+    [] up -> 1e-14 : (up'=false);
+    [] !up -> 0.05 : (up'=true);
+    endmodule"""
+
+
+@pytest.mark.parametrize("query", ["S=? [ b=25 ]", "P=? [ F<=100 b=25 ]"])
+def test_a_breakdown_that_no_pilot_meets_is_tried(query):
+    model = bluemoon.loads(BREAKDOWN)
+    without = float(bluemoon.loads(BREAKDOWN.replace("1e-14", "1e-40")).solve(query))
+    exact = float(model.solve(query))
+    assert exact > 1.5 * without
+    assert_right(model.estimate(query, strategy="learnt", engine="onthefly", seed=1), exact)
+
+
+def test_a_detour_that_is_not_learnt_is_named_and_the_result_is_not_ok(monkeypatch):
+    monkeypatch.setattr(training, "_MOST_SURPRISES", 0)
+    result = bluemoon.loads(BREAKDOWN).estimate("S=? [ b=25 ]", strategy="learnt", engine="onthefly", seed=1)
+    assert result.status == "stopped"
+    assert any("underrates a route" in warning and "up=false" in warning for warning in result.warnings)
