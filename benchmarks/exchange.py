@@ -18,6 +18,7 @@ QUESTIONS = {
     "gene_expression": ["P=? [ mrna<8 U<=5 protein>=20 ]"],
     "open_closed": _OVERFLOW,
     "poor_importance": _OVERFLOW,
+    "production_line": ["P=? [ q1+q2+q3+q4+q5+q6<6 U<=9 q6>=2 ]"],
     "server_room": ["P=? [ F<=1000 down>=2 ]"],
     "tandem_queue": [*_OVERFLOW, 'S=? [ "goal" ]', 'R{"lost"}=? [ C<=20 ]', 'R{"lost"}=? [ S ]'],
     "tandem_slotted": ['S=? [ "goal" ]', 'P=? [ F<=500 "goal" ]'],

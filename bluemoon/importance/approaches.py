@@ -42,23 +42,28 @@ class Approaches:
     def branches(self, goal: Expression) -> list[Gap]:
         """One for each alternative of the goal's outermost "or". A goal without any has just its own."""
         formula = self._measurable(goal)
-        if not formula:
+        demands: list[Expression] = []  # that all alternatives have in common
+        alternatives = [formula] if formula else []
+        while len(alternatives) == 1:
+            (only,) = alternatives
+            parts = operands_of_chain(only) if _is_junction(only, conjunctive=True) else [only]
+            choices = [part for part in parts if _is_junction(part, conjunctive=False)]
+            if not choices:
+                break
+            choice = max(choices, key=lambda part: self.distances.gap(part).at_start)
+            demands += [part for part in parts if part is not choice and self.distances.variables(part)]
+            # A flag stands beside its own causes, and is no way to them.
+            demanded = set(map(self.distances.shape, demands))
+            options = filter(self.distances.variables, operands_of_chain(choice))
+            alternatives = [option for option in options if self.distances.shape(option) not in demanded]
+        if len(alternatives) < 2:
             return [self.gap(goal)]
-        demands = operands_of_chain(formula) if _is_junction(formula, conjunctive=True) else [formula]
-        choices = [demand for demand in demands if _is_junction(demand, conjunctive=False)]
-        if not choices:
-            return [self.distances.gap(formula)]
-        choice = max(choices, key=lambda demand: self.distances.gap(demand).at_start)
-        others = [self.distances.gap(demand) for demand in demands if demand is not choice]
-        # A flag stands beside its own causes, and is no way to them.
-        demanded = {self.distances.shape(demand) for demand in demands}
-        alternatives = [part for part in operands_of_chain(choice) if self.distances.shape(part) not in demanded]
-        branches = []
-        for alternative in filter(self.distances.variables, alternatives):
-            gaps = [self.distances.gap(alternative), *others]
-            distance = joined("+", (gap.distance for gap in gaps), 0.0, goal.place)
-            branches.append(Gap(distance, sum(gap.at_start for gap in gaps)))
-        return branches if len(branches) > 1 else [self.distances.gap(formula)]
+        return [self._sum_of([alternative, *demands]) for alternative in alternatives]
+
+    def _sum_of(self, formulas: list[Expression]) -> Gap:
+        gaps = [self.distances.gap(formula) for formula in formulas]
+        distance = joined("+", (gap.distance for gap in gaps), 0.0, formulas[0].place)
+        return Gap(distance, sum(gap.at_start for gap in gaps))
 
     def _measurable(self, goal: Expression) -> Expression | None:
         """The goal in normal form, with its causes unless their distance is undefined."""

@@ -16,7 +16,8 @@ from oxidd.util import DDMemoryError
 from bluemoon.importance.distances import parts_of
 from bluemoon.importance.formulas import Junction, Normaliser, Vote, difference
 from bluemoon.model.checked import CheckedModel, valuation_of
-from bluemoon.model.expressions import Expression, Reading, fold, walk
+from bluemoon.model.derived import operation, substituted
+from bluemoon.model.expressions import Expression, Reading, Type, fold, walk
 from bluemoon.model.operators import evaluate
 
 FALSE, TRUE = 0, 1  # the first two nodes
@@ -48,10 +49,17 @@ def structure_of(goal: Expression, model: CheckedModel, start: Sequence[int]) ->
     def variables(node: Expression) -> frozenset[int]:
         return fold(node, combine, done=read)
 
+    def as_switch(node: Expression) -> Expression:
+        """A sum of variables with two values is then seen to be a vote."""
+        if not isinstance(node, Reading) or node.type is Type.BOOL:
+            return node
+        low, high = model.variables[node.variable].low, model.variables[node.variable].high
+        return operation("?", operation("=", node, high), high, low) if high == low + 1 else node
+
     declared = [model.variables[variable] for variable in variables(goal)]
     if len(declared) < _LEAST_CONDITIONS or any(one.high - one.low >= _MOST_VALUES for one in declared):
         return None
-    formula = Normaliser(model, lambda node: len(variables(node)) < 2).both_ways(goal)[0]
+    formula = Normaliser(model, lambda node: len(variables(node)) < 2).both_ways(substituted(goal, as_switch))[0]
     leaves = [node for node in walk(formula, parts_of) if not parts_of(node)]
     if not isinstance(formula, Junction) or any(len(variables(leaf)) > 1 for leaf in leaves):
         return None

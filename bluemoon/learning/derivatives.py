@@ -41,6 +41,7 @@ from bluemoon.learning.population import ARRIVED, TIME
 from bluemoon.learning.stencils import GAIN, NOW, UNTIL, Horizon, StencilMaker, Stencils, make_stencil
 from bluemoon.learning.vectors import WIDTH, Vector, filled, load, store, total
 
+_NEARLY_EVEN = 1e-4  # an exposure below which a difference of two quotients would lose its digits
 _LEAST_GROWTH = 1e-306  # so that a state with no way on has a residual too
 
 
@@ -123,9 +124,12 @@ def _growth(outlook: Outlook, gain: float) -> float:
 
 
 @inlined
-def _share_of_slice(exposure: float) -> float:
-    """How far into its slice a move comes, on average."""
-    return 0.5 if abs(exposure) < 1e-4 else 1 / exposure - 1 / math.expm1(exposure)
+def _share_of_slice(exposure: float, length: float, discrete: bool) -> float:
+    """How far into its slice a move comes, on average. In a DTMC, the step that moves is not counted."""
+    if abs(exposure) < _NEARLY_EVEN:
+        return 0.5 - 0.5 / length if discrete else 0.5
+    untruncated = 1 / math.expm1(exposure / length) / length if discrete else 1 / exposure
+    return untruncated - 1 / math.expm1(exposure)
 
 
 @kernel
@@ -149,10 +153,14 @@ def _add_residual(
     facts = stencils.facts[number]
     own_row = stencils.first_rows[number]
     growth = _growth(outlook, facts[GAIN])
+    if growth == _LEAST_GROWTH:
+        return
     by_own_value = -1.0
     own_slopes = filled(0.0)
     if outlook.waiting:
-        delayed = outlook.moving * _share_of_slice(outlook.exposure) / growth
+        delayed = (
+            outlook.moving * _share_of_slice(outlook.exposure, facts[UNTIL] - facts[NOW], equations.discrete) / growth
+        )
         by_own_value -= delayed
         later = moment_of(horizon, facts[UNTIL])
         own_slopes = _add_value(gradient, parameters, own_sums, later, outlook.waiting / growth + delayed)

@@ -38,6 +38,7 @@ USUAL_CAUTION = 3.0  # times that pull while the route still shifts, and the fun
 _POLISH = 3.0  # times the precision of the residuals on a settled route, where the targets' noise is all that is left
 _FIRST_SPREAD = 1.2  # of a new unit's sum, so that its hinge lies among the states
 _MOST_STEPS, _SETTLED = 5, 0.02  # of the loss. The next round has better states, so a close fit to these is wasted
+# Against the curvature of standardised weights. A step that fails is tried again with twice the factor on its damping.
 _FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_FACTOR, _TRIES = 10.0, 1.0, 3.0, 10
 _ROUNDING = 1e-5  # of the curvature, which has only single precision
 _PARTS = 2  # of the states, whose slopes are found side by side

@@ -28,14 +28,14 @@ _PILOTS = 2  # in a round, one for each thread of a small machine
 _PILOT_WORK = 4e6  # in steps on a chain, which is about half of what a fit takes
 _PILOT_SIZES = 24, 64  # particles. Fewer soon descend from just one, and more tell a lesson nothing new
 _FIRST_SIZE, _FIRST_LENGTH = 48, 100.0  # while nothing is known of the paths
-_SAMPLE_SIZES = 12, 256
+_SAMPLE_SIZES = 12, 256  # particles. Fewer make uneven samples, and with more a sample would take seconds
 _SIZE_PER_SPREAD = 3  # a sample's standard deviation is then about half its mean, so that its tail is short
 _LEAST_SPREAD = 0.3  # so few pilots cannot vouch for less
 _LEAST_ANCESTORS = 3  # with fewer, the pilots say only that their spread is large
 _LEAST_GENERATIONS, _GENERATIONS_PER_STEP = 3000, 6  # before a pilot is cut off, and for each step of a usual path
 _PLAIN_SHARE = 0.1  # of the particles' work, for the plain runs that launch them
 _MARKS_PER_CLIMB = 3  # at the usual level. With fewer, particles dawdle there; with more, plain runs must do their work
-_FIRST_ODDS, _MOST_ODDS = 0.02, 0.5
+_FIRST_ODDS, _MOST_ODDS = 0.02, 0.5  # of a mark: as for a climb of 150 steps, and of six
 # A run is cut up only if it is so many times as long as a climb. Otherwise most launches would come too late.
 _CLIMBS_PER_MARKED_RUN = 2.5
 _LONG_PILOT = 10  # times the usual work, from which particles cannot follow whole runs

@@ -21,7 +21,7 @@ from bluemoon.learning.stencils import DISTANCE, OWN_STATE
 _INNER, _INNER_MEMORY, _WORDS, _CONDITIONS, _NODES, _BASE_CHANCE, _HEAD = range(7)
 _WORD, _SHIFT, _MASK, _VALUES, _PRIOR, _CHANCE, _SLOPE, _CONDITION_WIDTH = range(8)
 _CONDITION, _HIGH, _LOW, _BELOW, _ABOVE, _NODE_WIDTH = range(6)
-_LEAST_CHANCE = 1e-300
+_LEAST_CHANCE = 1e-300  # which still has a logarithm
 _PRIORS = 1e-12, 0.5  # below, a repair would cancel all digits; above, a failure would look like no progress
 _UNKNOWN_PRIOR = 1e-3  # of a condition that no single part brings about
 

@@ -19,7 +19,7 @@ from bluemoon.randomness import STRIDE, below, scramble, stream, uniform
 from bluemoon.simulation.model_walker import STOP, WORTH, ModelSimulator
 
 _MOST_SINGLE_HEADINGS = 16  # variables that get a walk to themselves. The others move along in the mixed walks
-_MIXED_HEADINGS = 6
+_MIXED_HEADINGS = 6  # which reach corners where some variables are high and others low
 _MOST_STEPS = 2**14  # of a walk, so that one with a variable without a bound ends too
 _PATIENCE = 256  # steps without progress. A job needs a few dozen to get through a long line of queues
 _BACKWARDS = 0.01  # the chance of taking a move against the heading, which may be the only way round

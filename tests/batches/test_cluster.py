@@ -32,6 +32,8 @@ def client():
         {"method": "effort"},
         {"method": "weighted"},
         {"method": "weighted", "engine": "onthefly"},
+        {"strategy": "learnt"},
+        {"strategy": "learnt", "engine": "onthefly"},
     ],
 )
 def test_a_seed_gives_the_same_result_on_a_cluster(client, tandem, options):

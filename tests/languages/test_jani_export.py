@@ -40,6 +40,7 @@ def test_every_construct_and_constants_that_stay_open(cli, kind):
 def test_a_bundled_model(name, tmp_path):
     queries = {
         "data_centre": "P=? [ F<=10 down>=2 ]",
+        "production_line": "P=? [ q1+q2+q3+q4+q5+q6<6 U<=9 q6>=2 ]",
         "server_room": "P=? [ F<=1000 down>=2 ]",
         "gene_expression": "P=? [ F<=5 protein>=20 ]",
         "unbounded_tandem": "P=? [ q1+q2>0 U q2>=10 ]",

@@ -81,7 +81,7 @@ def stopping_early(refine):
 
 def test_a_function_that_stays_poor_is_not_ok(monkeypatch):
     monkeypatch.setattr(training.Trainer, "_refine", lambda *arguments: None)
-    result = line([0.6] * 5 + [0.3]).estimate("S=? [ q5>=30 ]", samples=300, seed=1)
+    result = line([0.6] * 3 + [0.3]).estimate("S=? [ q3>=16 ]", samples=200, seed=1)
     assert result.status == "stopped"
     assert result.warnings[-1]
 

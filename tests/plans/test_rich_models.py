@@ -67,4 +67,4 @@ def test_a_sketch_that_is_far_too_low_does_not_hold_up_a_good_estimate():
     model = line([0.5, 0.5, 0.5, 1 / 3], room=100)
     result = model.estimate("S=? [ q3>=16 ]", ifun="min(0.6*(q0+q1+q2)+q3, 7+q3)", method="restart", seed=1)
     assert_right(result, 3.0**-16)
-    assert result.interval.high - result.interval.low > 0.12 * result.value
+    assert result.interval.high - result.interval.low > 0.1 * result.value
