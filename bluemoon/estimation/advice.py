@@ -74,6 +74,12 @@ class Adviser:
         if blind.matters(estimate.rough_error):
             self._warn(f"{blind.cause}; the estimate may be far off; {self._remedy_for(blind.cause)}")
 
+    def on_poor_fit(self) -> None:
+        self._warn(
+            "the learnt importance function fits poorly: a few samples carry the estimate, so it may be far too low;"
+            " try another seed, or an importance function of your own"
+        )
+
     def on_too_few(self, samples: int) -> None:
         self._warn(f"{samples:,} samples are too few for an interval that can be trusted")
 

@@ -27,8 +27,9 @@ from bluemoon.statistics.intervals import (
     as_weighted_trees,
     estimate_of,
     quantile,
+    rare_variance,
 )
-from bluemoon.statistics.relearning import RelearningRule
+from bluemoon.statistics.relearning import RelearningRule, are_lopsided
 from bluemoon.statistics.stopping import StoppingRule, Wait
 from bluemoon.statistics.tally import Tally
 
@@ -141,7 +142,7 @@ class _Loop:
                     return None
                 self._record(estimate := self._estimate(sampling.tally), wanted)
                 self._tick()
-        if estimate.seen and self.stopping.are_sound(sampling.tally, estimate):
+        if estimate.seen and self.stopping.are_sound(sampling.tally, estimate) and not self._has_poor_fit:
             return estimate
         if estimate.seen:
             self.adviser.on_too_few(wanted)
@@ -158,13 +159,16 @@ class _Loop:
                 estimate, work = self._estimate(tally), sampling.steps * self.cost
                 need = self.stopping.need(tally, estimate, work)
                 self._record(estimate, need.samples, need.wait)
-                if need.samples <= tally.samples:
-                    return blind.widened(estimate) if blind.padding else estimate
                 if learning := self.setup.learning:
                     self._note_heaviest(batch, index)
-                    if self.relearning.is_due(tally.samples, need.samples, work, learning.work):
+                    variance = rare_variance(tally, self.problem.form)
+                    if self.relearning.is_due(tally.samples, need.samples, variance, work, learning.work):
                         series.close()
                         return self._relearnt(learning, work)
+                    if need.samples <= tally.samples and self._has_poor_fit:
+                        break
+                if need.samples <= tally.samples:
+                    return blind.widened(estimate) if blind.padding else estimate
                 blind_steps = blind.samples * (sampling.steps / tally.samples)
                 trouble, hopeless = self.giving_up.judge(tally, estimate, work, blind_steps)
                 self.adviser.on_trouble(trouble, estimate, blind.spot, sampling.steps if hopeless else None)
@@ -172,6 +176,10 @@ class _Loop:
                     break
                 self._tick()
         return None
+
+    @property
+    def _has_poor_fit(self) -> bool:
+        return self.setup.is_learnt and are_lopsided(rare_variance(self.sampling.tally, self.problem.form))
 
     def _note_heaviest(self, batch: Batch, index: int) -> None:
         assert batch.tally
@@ -194,6 +202,8 @@ class _Loop:
                 self.blind.look(tally, estimate)
             except (OutOfTime, KeyboardInterrupt):
                 self.context.monitor.note("no time was left to look for blind spots")
+        if self._has_poor_fit:
+            self.adviser.on_poor_fit()
         self.adviser.on_failure(tally, estimate, self.blind.spot)
         return replace(self.blind.widened(estimate), trusted=False)
 

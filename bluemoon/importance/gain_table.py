@@ -296,4 +296,6 @@ class GainTable:
     @cached_property
     def _order(self) -> np.ndarray:
         ahead = backward_order(self._untimed)
-        return np.concatenate([ahead, np.setdiff1d(np.arange(len(self._gains), dtype=np.int32), ahead)])
+        is_left = np.ones(len(self._gains), np.bool_)
+        is_left[ahead] = False
+        return np.concatenate([ahead, np.flatnonzero(is_left).astype(np.int32)])

@@ -9,13 +9,11 @@ from bluemoon.learning.network import OUTPUT_ROWS
 from bluemoon.learning.rounds import Rounds, Trial
 
 _USUAL_RISE = 25.0  # of the value's logarithm from the usual states to the goal, as for a chance of 1e-11
-_TAIL, _LEAST_STATES, _LEAST_TAIL = (
-    0.01,
-    300,
-    3,
-)  # the usual states nearest to the goal, and what it takes to trust them
+# The share of the usual states that are nearest to the goal; and how many states, and steps between, it takes to tell.
+_TAIL, _LEAST_STATES, _LEAST_TAIL = 0.01, 300, 3
 _STEEPER = 1.6  # from one slope to the next. Pilots reach the goal by a fair route within about this factor
-_PUSHES, _PUSHES_UNDER_DEADLINE, _EASINGS, _APPROACHES = 10, 6, 3, 12
+# At most. Ten changes of the slope make it a hundred times as steep, as for a chance far below 1e-300.
+_PUSHES, _PUSHES_UNDER_DEADLINE, _EASINGS, _APPROACHES = 10, 6, 7, 12
 _FIRST_GENERATIONS = 1500  # of a push. Under too gentle a slope a population would stay among the usual states for ever
 _LONGER = 5  # times the paths under the last slope, for those under a gentler one
 _BETTER = 3.0  # times the last gain, for an even gentler slope to be tried

@@ -25,7 +25,7 @@ from bluemoon.learning.vectors import WIDTH, Vector, filled, load, square_root, 
 
 # The last rows of the parameters weigh the units. Those weights change with the first few inputs, which are the time.
 OUTPUT_ROWS = LOG_TIME_LEFT + 1
-LINEAR_UNIT = 0
+LINEAR_UNIT = 0  # the one that does not bend
 HINGED = (np.arange(WIDTH) != LINEAR_UNIT).astype(np.float32)
 _LARGEST_EXPONENT = 700.0  # of a double
 _NEARLY_LEVEL = 1e-9  # an exponent below which a quotient of two differences is taken at its limit

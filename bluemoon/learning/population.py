@@ -60,13 +60,12 @@ from bluemoon.simulation.walker import END
 MASS, VALUE, GROWTH, COLUMN, AGE, ARRIVED, RECORD, EXTRA_WORDS = range(TIME + 1, TIME + 9)
 _LEAST_EVENNESS = 0.6  # effective particles as a share of all, below which resampling does more good than harm
 _MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
-_NEGLIGIBLE = 1e-12  # of its greatest mass so far. A population that has lost its way dies out here
 
 
 class Population(NamedTuple):
     """It aims at `size` particles. `spare` is room for as many as `particles` has. A mass of 1 gains exp(`unit`).
 
-    `peak` holds the greatest mass that it has had.
+    `peak` holds the greatest mass that it has had. It dies out at a `negligible` share of that.
     """
 
     particles: np.ndarray
@@ -75,6 +74,7 @@ class Population(NamedTuple):
     unit: float
     gains: np.ndarray
     peak: np.ndarray
+    negligible: float
     stencil: Stencils
     tilts: np.ndarray
 
@@ -232,7 +232,7 @@ def _resample(population: Population, words: int, live: int, bits: np.uint64) ->
         concentration += (as_double(particles[number, words + MASS]) / mass) ** 2
     gained = (population.gains[0] + population.gains[1]) * math.exp(-population.unit)
     population.peak[0] = max(population.peak[0], mass)
-    wanted = population.size * mass / (mass + gained + _NEGLIGIBLE * population.peak[0])
+    wanted = population.size * mass / (mass + gained + population.negligible * population.peak[0])
     if concentration * live * _LEAST_EVENNESS <= 1 and _LEAST_EVENNESS < wanted / live < 1 / _LEAST_EVENNESS:
         return live
 

@@ -117,7 +117,7 @@ class Rounds:
         values = self.workspace.values(network, usual)[np.argsort(times)]
         phases = np.array_split(values, min(_PHASES if self.dynamics.horizon.scale else 1, len(values)))
         level = float(max(map(np.median, phases)))
-        if self.pool.reference:  # no usual state is worth much more than a whole run
+        if self.pool.reference and not self.dynamics.is_steady:  # no usual state is worth much more than a whole run
             level = min(level, math.log(self.pool.reference) + 1)
         self.network = network._replace(mark_odds=self._odds * self._has_marks, mark_level=level)
 

@@ -21,6 +21,9 @@ from bluemoon.simulation.tilted import TIME
 from bluemoon.simulation.walker import Abandoned, Pause, Walker, WalkFailed
 
 NO_RECORDS = Records.with_room(0, 0)
+# Of a population's greatest mass. Under a fitted function it has lost its way when it is down to the first of these.
+# A straight one knows so little that the mass may fall by any factor.
+_LOST, _UNDERFLOWING = 1e-12, 1e-280
 _ARRIVALS_PER_PARTICLE, _LEAST_ARRIVALS = 4, 64  # to draw the first particles from, so that few are drawn twice
 
 
@@ -161,6 +164,7 @@ class ParticleSimulator:
             unit=launch.unit,
             gains=np.zeros(2),
             peak=np.zeros(1),
+            negligible=_LOST if self.network.is_fitted else _UNDERFLOWING,
             stencil=workspace.stencil,
             tilts=np.empty(len(workspace.stencil.rates)),
         )

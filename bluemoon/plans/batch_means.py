@@ -109,7 +109,7 @@ class BatchMeans:
                 is_steady=self._counts_entries or not self._forgetting.can_end,
             )
             if self._counts_entries:
-                problem = replace(problem, worth=operation("?", self._rate, 1 / (2 * warm_up), 0.0))
+                problem = replace(problem, rare_rate=0, worth=operation("?", self._rate, 1 / (2 * warm_up), 0.0))
             else:
                 problem = replace(problem, rare_rate=operation("/", self._rate, 2 * warm_up))
             self._batches[warm_up] = problem

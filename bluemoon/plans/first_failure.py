@@ -10,7 +10,7 @@ from dataclasses import replace
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.model.derived import operation
-from bluemoon.model.expressions import Expression, literal
+from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import Window
 from bluemoon.options import Target
 from bluemoon.plans.batch_means import BatchMeans
@@ -24,14 +24,15 @@ _RARE_SHARE, _PLAIN_SHARE = 0.75, 0.1
 
 
 def first_failure_plan(
-    base: ModelProblem, rate: Expression, goal: Expression, single: Callable[[ModelProblem], Plan], spend: Spend
+    whole: ModelProblem, goal: Expression, single: Callable[[ModelProblem], Plan], spend: Spend
 ) -> Plan:
-    ending = replace(base, stop=goal, features=None)
-    failures = BatchMeans(ending, None, goal, single, spend, counts_entries=True)
-    plain = replace(ending, importance=literal(0, goal.place), goal=None)
+    """The runs of `whole` gain the reward, and stop in the goal."""
+    whole = replace(whole, features=None)
+    failures = BatchMeans(whole, None, goal, single, spend, counts_entries=True)
+    plain = replace(whole, automatic=("nosplit",), goal=None)
 
     def within(start: float, end: float, **changes: object) -> Plan:
-        rules = rules_for(base.model, Window(start, end))._replace(middle=end, may_be_cut=True)
+        rules = rules_for(whole.model, Window(start, end))._replace(middle=end, may_be_cut=True)
         return single(replace(plain, rules=rules, **changes))  # type: ignore[arg-type]
 
     def plan(target: Target, context: Context) -> Estimate:
@@ -41,10 +42,12 @@ def first_failure_plan(
             return Estimate(0.0, seen=False, trusted=False)
         share = relative.share(_PLAIN_SHARE)
         # Both rates are means over all runs, so the share of those that have ended cancels.
-        earning = within(warm_up, 3 * warm_up, rare_rate=rate)(share, context)
+        earning = within(warm_up, 3 * warm_up)(share, context)
         is_alive = operation("?", goal, 0, 1)
-        surviving = within(warm_up, warm_up, worth=is_alive, form=Form.PROBABILITY, ceiling=1)(share, context)
-        early = within(0, warm_up, rare_rate=rate)(relative, context)
+        surviving = within(warm_up, warm_up, worth=is_alive, rare_rate=0, form=Form.PROBABILITY, ceiling=1)(
+            share, context
+        )
+        early = within(0, warm_up)(relative, context)
 
         failures_in_window = 2 * warm_up * failing.value
         later = earning.value / failures_in_window

@@ -14,7 +14,6 @@ from bluemoon.model.derived import is_state, operation
 from bluemoon.model.expressions import Expression, literal
 from bluemoon.monitor import Monitor
 from bluemoon.plans.settling import Spend, run_from, trap_state
-from bluemoon.plans.straying import can_stray
 from bluemoon.scouting.lumping import STUCK
 from bluemoon.simulation.model_walker import NO_LIMIT
 from bluemoon.simulation.walker import WalkFailed
@@ -43,12 +42,11 @@ class Network:
     It is `resolved` unless runs can get lost in a region that has no hub. If they `settle_anywhere`, which is in more
     places than can have hubs, it keeps just those that it was given.
 
-    A problem that is too rich for a brief sketch does without one, unless its runs can stray. They do not count as
-    straying among the usual states if they `may_linger` there.
+    A problem that is too rich for a brief sketch does without one, unless `strays` says that its runs can.
     """
 
     def __init__(
-        self, problem: ModelProblem, hubs: list[np.ndarray], spend: Spend, monitor: Monitor, may_linger: bool = True
+        self, problem: ModelProblem, hubs: list[np.ndarray], strays: Callable[[], bool], spend: Spend, monitor: Monitor
     ) -> None:
         self._problem = problem
         self._monitor = monitor
@@ -58,7 +56,7 @@ class Network:
         self.is_sketched = True
         self._arrange(hubs)
         if not all(run.is_quick_to_foresee(monitor) for run in self.runs):
-            self.is_sketched = can_stray(problem, may_linger, spend)
+            self.is_sketched = strays()
             self._problem = replace(problem, scouting=Scouting.THOROUGH if self.is_sketched else Scouting.PUT_OFF)
             self._arrange(hubs)
         if self.is_sketched:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -221,7 +222,7 @@ class ModelPlanner(Planner):
         problem = replace(base, rules=rules, stop=negation(safe), worth=operation("?", goal, 1, 0))
         may_use_hubs = problem.features and not steplimit and self._settings.strategy != "nosplit"
         if may_use_hubs and window.unbounded:
-            network = Network(problem, [], self._spend, self._monitor, may_linger=False)
+            network = self._network(problem, [], partial(can_stray, problem, False, self._spend))
             if plan := self._between_hubs(network, path):
                 return plan
             problem = problem if network.hubs else network.runs[0]  # which has been scouted
@@ -231,6 +232,9 @@ class ModelPlanner(Planner):
         if path.negated:
             return self._opposite(problem, path, lambda part: self._until(base, part))
         return self._single(problem)
+
+    def _network(self, problem: ModelProblem, hubs: list[np.ndarray], strays: Callable[[], bool]) -> Network:
+        return Network(problem, hubs, strays, self._spend, self._monitor)
 
     def _between_hubs(self, network: Network, path: Until) -> Plan | None:
         """The plan for a path without a deadline, unless whole runs will do."""
@@ -252,7 +256,7 @@ class ModelPlanner(Planner):
         """Once the window is open, a run ends at a hub, with the chance of the goal from there."""
         problem = replace(problem, scouting=Scouting.THOROUGH)
         roaming = replace(problem, rules=rules_for(self._model)._replace(may_be_cut=True), worth=0)
-        network = Network(roaming, [], self._spend, self._monitor)
+        network = self._network(roaming, [], strays=lambda: True)
         onwards = [
             self._until(replace(base, origin=hub), Until(path.safe, path.goal, Window())) for hub in network.hubs
         ]
@@ -326,7 +330,7 @@ class ModelPlanner(Planner):
             hubs, _ = self._first_hub(base)
         except WalkFailed:
             hubs = []
-        network = Network(runs, hubs, self._spend, self._monitor)
+        network = self._network(runs, hubs, partial(can_stray, base, True, self._spend))
         first = network.runs[0]
         base = replace(base, scouting=first.scouting)
         runs = replace(runs, scouting=first.scouting)
@@ -378,7 +382,8 @@ class ModelPlanner(Planner):
             return known(math.inf)
         rules = whole.rules._replace(may_be_cut=True)
         runs = replace(base, rules=rules, worth=operation("?", goal, 1, 0), common_rate=rate)
-        network = Network(runs, hubs, self._spend, self._monitor, may_linger=not finished)
+        strays = partial(can_stray, whole, not finished, self._spend)
+        network = self._network(runs, hubs, strays)
         first = network.runs[0]
         if network.can_get_stuck:  # one state with no way out proves the value
             return known(math.inf)
@@ -394,9 +399,9 @@ class ModelPlanner(Planner):
             raise PropertyError(f"{unending}, so this cannot be estimated without a chain", goal.place)
         if not self._settings.allows_particles:
             raise PropertyError(f"{unending}, so this needs the strategy and the method 'auto'", goal.place)
-        if network.is_sketched and can_stray(runs, True, self._spend):
+        if network.is_sketched and strays():
             raise PropertyError(f"{unending}, and they have several modes, so this needs a chain", goal.place)
-        return first_failure_plan(base, rate, goal, self._single, self._spend)
+        return first_failure_plan(whole, goal, self._single, self._spend)
 
 
 def _placed(ways: Ways, columns: Columns) -> list[tuple[ModelProblem, tuple[int, ...]]]:

@@ -121,6 +121,12 @@ def estimate_of(tally: Tally, form: Form, ceiling: float, wilson: bool = False) 
     )
 
 
+def rare_variance(tally: Tally, form: Form) -> float:
+    """That of one sample's rare gain, relative to its mean squared."""
+    estimate = estimate_of(tally, Form.SUM if form is Form.SUM else Form.PROBABILITY, math.inf)
+    return (estimate.error / estimate.value) ** 2 * tally.samples if estimate.seen else 0.0
+
+
 def freedom_of_trees(effective: float) -> float:
     return max(effective / _TREES_PER_DEGREE_OF_FREEDOM, _LEAST_FREEDOM)
 

@@ -9,6 +9,14 @@ from dataclasses import dataclass
 _LEAST_SAMPLES = 24  # fewer say little of how many more are needed
 _WORTHWHILE = 2  # times the work so far. Starting again costs about as much as that
 _MOST_TIMES = 6  # each about doubles the work, and a function that is still poor by then will stay so
+# Populations are made so large that a sample's relative variance should be a third. At ten times that, a few carry the
+# estimate, and far heavier ones are likely to be still unseen.
+_LOPSIDED = 3.3
+
+
+def are_lopsided(variance: float) -> bool:
+    """Whether samples with this relative variance show the function to be poor."""
+    return variance > _LOPSIDED
 
 
 @dataclass
@@ -21,10 +29,12 @@ class RelearningRule:
     times: int = 0
     discarded: float = 0.0
 
-    def is_due(self, samples: int, needed: float, work: float, learning: float) -> bool:
-        """The `samples` so far took this `work`, and the function took `learning`."""
+    def is_due(self, samples: int, needed: float, variance: float, work: float, learning: float) -> bool:
+        """The `samples` so far have this relative `variance` and took this `work`. The function took `learning`."""
         if samples < _LEAST_SAMPLES or self.times == _MOST_TIMES or needed == math.inf:
             return False
+        if needed <= samples:
+            return are_lopsided(variance)
         remaining = work * (needed / samples - 1)
         return remaining > _WORTHWHILE * (learning + self.discarded + work)
 

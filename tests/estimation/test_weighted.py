@@ -210,7 +210,7 @@ def test_neither_threads_nor_an_interrupt_change_a_sketch_that_takes_several_att
         if progress.detail == "scouting" and next(reports) == 10:  # by when the attempts have begun
             raise KeyboardInterrupt
 
-    query, options = "P=? [ F<=5 q0=12 ]", {"engine": "onthefly", "seed": 1}
+    query, options = "P=? [ F<=5 q0=12 ]", {"engine": "onthefly", "method": "weighted", "seed": 1}
     alone, model = queues_in_series(5, 12, "").estimate(query, jobs=1, **options), queues_in_series(5, 12, "")
     joint, features = re.search(r"\((\d+) of (\d+) features joint", " ".join(alone.details.log)).groups()
     assert int(joint) < int(features) // 2

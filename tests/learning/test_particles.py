@@ -5,7 +5,7 @@ import pytest
 from networks import assert_right, small
 
 import bluemoon
-from bluemoon.learning import fitting, rounds
+from bluemoon.learning import fitting
 from bluemoon.learning.network import OUTPUT_ROWS
 from bluemoon.plans import on_the_fly
 
@@ -25,7 +25,7 @@ QUERIES = [
 
 @pytest.fixture
 def poor_fits(monkeypatch):
-    """Each fit is spoilt by a random amount, and then counts as good enough."""
+    """Each fit is spoilt by a random amount."""
     improved = fitting.Fit.improved
     generator = np.random.default_rng(1)
 
@@ -33,10 +33,9 @@ def poor_fits(monkeypatch):
         fitted = improved(self, network)
         parameters = fitted.network.parameters.copy()
         parameters[:-OUTPUT_ROWS, 0] += generator.normal(0, 0.08, len(parameters) - OUTPUT_ROWS)
-        return fitted._replace(network=fitted.network._replace(parameters=parameters), work=1e9)
+        return fitted._replace(network=fitted.network._replace(parameters=parameters))
 
     monkeypatch.setattr(fitting.Fit, "improved", spoilt)
-    monkeypatch.setattr(rounds, "_SAMPLE_SIZES", (4, 8))  # so that resampling matters
 
 
 @pytest.mark.parametrize("engine", ["explicit", "onthefly"])

@@ -83,7 +83,7 @@ def test_a_function_that_stays_poor_is_not_ok(monkeypatch):
     monkeypatch.setattr(training.Trainer, "_refine", lambda *arguments: None)
     result = line([0.6] * 3 + [0.3]).estimate("S=? [ q3>=16 ]", samples=200, seed=1)
     assert result.status == "stopped"
-    assert result.warnings[-1]
+    assert any("fits poorly" in warning for warning in result.warnings)
 
 
 def test_a_timeout_while_learning_gives_no_verdict():

@@ -77,8 +77,9 @@ def test_the_stopping_rule_says_what_it_waits_for():
 
 def test_samples_are_given_up_only_if_starting_again_is_cheaper():
     rule = RelearningRule()
-    assert not rule.is_due(samples=100, needed=500, work=1e7, learning=1e8)
-    assert not rule.is_due(samples=5, needed=1e6, work=1e7, learning=1e8)
-    assert rule.is_due(samples=100, needed=5000, work=1e7, learning=1e8)
+    assert not rule.is_due(samples=100, needed=500, variance=0.5, work=1e7, learning=1e8)
+    assert not rule.is_due(samples=5, needed=1e6, variance=0.5, work=1e7, learning=1e8)
+    assert rule.is_due(samples=100, needed=5000, variance=0.5, work=1e7, learning=1e8)
+    assert rule.is_due(samples=5000, needed=5000, variance=8.0, work=1e7, learning=1e8)
     rule.begin(work=2e8, learning=1e8)
-    assert not rule.is_due(samples=100, needed=5000, work=1e7, learning=1e8)
+    assert not rule.is_due(samples=100, needed=5000, variance=0.5, work=1e7, learning=1e8)
