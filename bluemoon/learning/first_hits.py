@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bluemoon.learning.network import OUTPUT_ROWS
 from bluemoon.learning.rounds import Rounds, Trial
 
 _USUAL_RISE = 25.0  # of the value's logarithm from the usual states to the goal, as for a chance of 1e-11
@@ -76,8 +75,6 @@ def _approached(rounds: Rounds, slope: float) -> Trial:
         rounds.fit()
         if max(pilot.share_of_hits for pilot in trial.pilots) > _ENOUGH_HITS:
             break
-        parameters = rounds.network.parameters.copy()
-        parameters[-OUTPUT_ROWS:] *= _STEEPER
-        rounds.adopt(rounds.network._replace(parameters=parameters, ceiling=max(rounds.network.ceiling, 0.0)))
+        rounds.adopt(rounds.network.scaled(_STEEPER)._replace(ceiling=max(rounds.network.ceiling, 0.0)))
     rounds.aim(strict)
     return rounds.explore()

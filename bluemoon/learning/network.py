@@ -49,6 +49,13 @@ class Network(NamedTuple):
         """Whether it is more than a straight line."""
         return bool((self.parameters * HINGED).any())
 
+    def scaled(self, factor: float) -> "Network":
+        """One whose values are these to the power of `factor`, with the same marks."""
+        parameters = self.parameters.copy()
+        parameters[-OUTPUT_ROWS:] *= factor
+        ceiling = self.ceiling * factor if factor else 0.0
+        return Network(parameters, ceiling, self.mark_odds, self.mark_level * factor)
+
 
 def straight_network(encoding: Encoding, slope: float) -> Network:
     """One whose value is this multiple of the distance from the goal."""

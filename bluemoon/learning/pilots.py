@@ -68,9 +68,9 @@ def grow_pilot(
     experience = experience_of(trace, launch.unit)
     chosen = _drawn(experience.gaining + experience.visited, np.random.default_rng(stream(key)))
     pilot = Pilot(experience.particles[chosen], experience.targets[chosen], experience.promises[chosen], steps, common)
-    if not experience.ancestors:
-        return pilot
     gains = trace.gains.sum(axis=1)
+    if not (experience.ancestors and np.isfinite(gains).all()):  # a poor function can make weights overflow
+        return pilot
     values = experience.particles[:, simulator.dynamics.words + VALUE].view(np.float64)
     is_hit = workspace.distances(trace.trials[gains > 0]) <= 0 if simulator.dynamics.leniency else True
     return pilot._replace(

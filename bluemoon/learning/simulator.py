@@ -22,7 +22,7 @@ from bluemoon.simulation.walker import Abandoned, Pause, Walker, WalkFailed
 
 NO_RECORDS = Records.with_room(0, 0)
 # Of a population's greatest mass. Under a fitted function it has lost its way when it is down to the first of these.
-# A straight one knows so little that the mass may fall by any factor.
+# A straight or a tempered one knows so little that the mass may fall by any factor.
 _LOST, _UNDERFLOWING = 1e-12, 1e-280
 _ARRIVALS_PER_PARTICLE, _LEAST_ARRIVALS = 4, 64  # to draw the first particles from, so that few are drawn twice
 
@@ -76,7 +76,8 @@ def particles_at(dynamics: Dynamics, arrivals: Arrivals) -> np.ndarray:
 class ParticleSimulator:
     """A population has about `size` particles, and so many plain `runs` of `steps_per_run` each. It can be pickled.
 
-    A particle's step costs as much as `step_cost` steps of RESTART on a chain.
+    A particle's step costs as much as `step_cost` steps of RESTART on a chain. A function that `is_tempered` has been
+    made too flat on purpose.
     """
 
     dynamics: Dynamics
@@ -85,6 +86,7 @@ class ParticleSimulator:
     runs: int
     steps_per_run: float
     step_cost: float
+    is_tempered: bool = False
 
     @property
     def trial_words(self) -> int:
@@ -164,7 +166,7 @@ class ParticleSimulator:
             unit=launch.unit,
             gains=np.zeros(2),
             peak=np.zeros(1),
-            negligible=_LOST if self.network.is_fitted else _UNDERFLOWING,
+            negligible=_LOST if self.network.is_fitted and not self.is_tempered else _UNDERFLOWING,
             stencil=workspace.stencil,
             tilts=np.empty(len(workspace.stencil.rates)),
         )

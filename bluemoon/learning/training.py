@@ -32,6 +32,7 @@ _NEWER = 1.3  # times the work that an older network promises, for a newer one t
 # surprise if it gains that share, and so many times what the function promises.
 _NOTABLE, _SELDOM, _SURPRISE = 0.01, 1e-3, 30
 _MOST_DETOURS, _DETOUR_SIZE = 24, 16  # kinds and particles, which take as long as a few rounds
+_TEMPERINGS = 0.5, 0.0  # powers of the values, under which pilots look beside the route, and are not steered at all
 _LARGEST_EXPONENT = 700.0  # of a double
 _MOST_SURPRISES = 3  # times that the function may learn from detours
 
@@ -61,7 +62,7 @@ class Trainer:
             return
         self._refine(_LEAST_ROUNDS, others, float(np.clip(most_work, _MOST_WORK / 3, _MOST_WORK)))
         for remaining in reversed(range(_MOST_SURPRISES + 1)):
-            surprises = self._surprises(others)
+            surprises = self._surprising_detours(others) or self._surprises_when_tempered(others)
             if not (surprises and remaining):
                 break
             self._learn_from(surprises, others, most_work=self.rounds.work)
@@ -134,7 +135,25 @@ class Trainer:
         if trial.value >= least and trial.work <= _NEWER * self.best.work:
             self.best = trial
 
-    def _surprises(self, others: float) -> list[Pilot]:
+    def _surprises_when_tempered(self, others: float) -> list[Pilot]:
+        """The pilots that gain far more than the value when they are steered less. They raise the `doubt`.
+
+        A function can hold its pilots so firmly on an unlikely route that they never learn of a better one beside it.
+        """
+        assert self.best
+        rounds = self.rounds
+        total = rounds.pool.reference + others
+        surprises = []
+        for power in _TEMPERINGS:
+            network = self.best.simulator.network.scaled(power)
+            simulator = replace(self.best.simulator, network=network, size=_DETOUR_SIZE, runs=1, is_tempered=True)
+            (pilot,) = rounds.grow(simulator, [("tempered", power, rounds.work)], rounds.generations / 2)
+            if pilot.value > _SURPRISE * total:
+                surprises.append(pilot)
+                self.doubt = Doubt(pilot.value / total, pilot.particles[0, : rounds.dynamics.encoding.words])
+        return surprises
+
+    def _surprising_detours(self, others: float) -> list[Pilot]:
         """The pilots of the detours that gain far more than the function promises. They raise the `doubt`."""
         assert self.best
         rounds = self.rounds

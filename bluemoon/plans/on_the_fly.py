@@ -219,7 +219,7 @@ class ModelPlanner(Planner):
         endless, steplimit = window.end == math.inf and self._may_regenerate, self._settings.steplimit
         limit = steplimit or (STEP_LIMIT if endless else NO_LIMIT)
         rules = rules_for(self._model, None if window.unbounded else window)._replace(limit=limit, may_be_cut=True)
-        problem = replace(base, rules=rules, stop=negation(safe), worth=operation("?", goal, 1, 0))
+        problem = replace(base, rules=rules, goal=goal, stop=negation(safe), worth=operation("?", goal, 1, 0))
         may_use_hubs = problem.features and not steplimit and self._settings.strategy != "nosplit"
         if may_use_hubs and window.unbounded:
             network = self._network(problem, [], partial(can_stray, problem, False, self._spend))

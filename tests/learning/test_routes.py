@@ -8,9 +8,11 @@ import pytest
 from networks import assert_right, line, parts
 
 import bluemoon
+from bluemoon.importance.approaches import Approaches
 from bluemoon.learning import training
 from bluemoon.learning.population import EXTRA_WORDS
 from bluemoon.learning.simulator import Workspace
+from bluemoon.model.expressions import negation
 from bluemoon.monitor import Monitor
 
 FIELD = """
@@ -87,3 +89,28 @@ def test_a_detour_that_is_not_learnt_is_named_and_the_result_is_not_ok(monkeypat
     result = bluemoon.loads(BREAKDOWN).estimate("S=? [ b=25 ]", strategy="learnt", engine="onthefly", seed=1)
     assert result.status == "stopped"
     assert any("underrates a route" in warning and "up=false" in warning for warning in result.warnings)
+
+
+def busy_line():
+    """It stays busy by keeping a few jobs on their way, and never by waiting in one state."""
+    model = line([0.25, 0.2, 0.3], room=12, more="formula jobs = q0+q1+q2;")
+    return model, "filter(state, P=? [ G<=60 jobs>0 ], q0=1 & jobs=1)"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_staying_busy_is_not_steered_towards_its_opposite(seed):
+    model, query = busy_line()
+    result = model.estimate(query, strategy="learnt", engine="onthefly", seed=seed)
+    assert_right(result, float(model.solve(query)))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_hint_that_points_the_wrong_way_gives_no_wrong_result(seed, monkeypatch):
+    gap = Approaches.gap
+    monkeypatch.setattr(Approaches, "gap", lambda self, goal: gap(self, negation(goal)))
+    model, query = busy_line()
+    result = model.estimate(query, strategy="learnt", engine="onthefly", seed=seed, timeout=60)
+    if result.converged:
+        assert_right(result, float(model.solve(query)))
+    else:
+        assert result.warnings
