@@ -37,6 +37,7 @@ class Target:
     width: float = 0.2
     relative: bool = True
     both_sides: bool = False  # relative to one minus the value too
+    compares_halves: bool = False  # a sample's two gains are the halves of a batch, and must be seen to agree or differ
 
     def allowed_width(self, value: float) -> float:
         return self.width * (min(value, 1 - value) if self.both_sides else value) if self.relative else self.width

@@ -14,12 +14,16 @@ from bluemoon.learning.launches import roam
 from bluemoon.learning.simulator import NO_RECORDS, Workspace, particles_at
 from bluemoon.learning.stencils import Stencils
 from bluemoon.randomness import stream
+from bluemoon.simulation.tilted import TIME
 from bluemoon.simulation.walker import Pause
 
 _STEPS, _MOST_RUNS = 20_000, 4096  # a millisecond or so
 _KEPT_SHARE, _MOST_KEPT = 1 / 16, 1000  # of the states, since those in a row are nearly the same
 _MOST_ROWS = 200_000  # of some stencils. A fit passes over them twenty times, at about 30 ns each
 _CHANGES_PER_ROW = 8  # on average at most, which is 130 bytes
+# A climb takes a few times as long as forgetting. If that takes this share of the time, several climbs fit into a run.
+_EARLY = 1 / 8
+_FORGOTTEN = 0.7  # of the variance, as after about one relaxation time
 # What a particle's step costs, in steps on a chain: always, under a deadline, for each move, and for each change.
 _STEP_COST, _TIME_COST, _MOVE_COST, _CHANGE_COST = 15, 15, 1.5, 0.8
 
@@ -45,6 +49,20 @@ def census_of(dynamics: Dynamics, key: object, spend: Pause) -> Census:
     if not len(usual):  # every run ended before its window
         usual = np.pad(dynamics.start, (0, usual.shape[1] - dynamics.words))[None]
     return Census(usual[:: len(usual) // _MOST_KEPT + 1].copy(), steps / runs)
+
+
+def forgets_early(census: Census, dynamics: Dynamics, workspace: Workspace) -> bool:
+    """Whether plain runs forget their distance from the goal in a small part of the time up to the deadline."""
+    end = dynamics.horizon.closes
+    times = census.usual[:, dynamics.words + TIME].view(np.float64)
+    runs = np.cumsum(np.diff(times, prepend=0.0) < 0)
+    moments = 2 * end * runs + times
+    later = np.searchsorted(moments, moments + _EARLY * end).clip(max=len(times) - 1)
+    lags = (times[later] - times) / (_EARLY * end)
+    is_pair = (runs[later] == runs) & (lags >= 1) & (lags < 2)
+    distances = workspace.distances(census.usual)
+    changes = (distances[later] - distances)[is_pair]
+    return bool(is_pair.any() and np.mean(changes**2) / 2 > _FORGOTTEN * distances.var())
 
 
 def equations_at(dynamics: Dynamics, workspace: Workspace, particles: np.ndarray) -> Equations:

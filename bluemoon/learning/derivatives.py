@@ -175,7 +175,7 @@ def _add_residual(
         share = stencils.rates[row] * equations.tilts[row] / outlook.tilted_rate * outlook.moving / growth
         sums_of_target = with_row(sums, parameters, stencils, row)
         if network.mark_odds:  # a higher value also makes a mark less likely
-            odds = odds_of_mark(network, value_of(network, sums_of_target, outputs))
+            odds = odds_of_mark(network, value_of(network, sums_of_target, outputs, 0.0))
             share *= 1 + odds * (1 - odds / network.mark_odds) / (1 + odds)
         slopes, activity = _slopes(sums_of_target, outputs, share)
         _add_along(gradient, stencils, row, slopes)

@@ -23,7 +23,7 @@ _MOST_FREE_WEIGHTS = 800  # a step of the fit costs their square, which for so m
 _MOST_SUMS = 4  # whose terms are learnt. The units of a fitted network hardly differ in more ways
 _LEAST_SUMMED = 8  # flags. Fewer are each seen often enough to learn their own weights
 _LEAST_NOVELTY = 0.02  # of a sum beside the others, in its variance
-_STIFFNESS_OF_PARTS = 100.0  # against that of their sums. A lesson has few paths, on which single parts fail by chance
+_STIFFNESS_OF_PARTS = 3000.0  # against that of their sums. A lesson has few paths, on which single parts fail by chance
 
 
 class Spread(NamedTuple):

@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from bluemoon.learning.ceiling import Ceiling
+from bluemoon.learning.census import forgets_early
 from bluemoon.learning.rounds import Rounds, Trial
 
 _USUAL_RISE = 25.0  # of the value's logarithm from the usual states to the goal, as for a chance of 1e-11
@@ -15,6 +17,8 @@ _STEEPER = 1.6  # from one slope to the next. Pilots reach the goal by a fair ro
 _PUSHES, _PUSHES_UNDER_DEADLINE, _EASINGS, _APPROACHES = 10, 6, 7, 12
 _FIRST_GENERATIONS = 1500  # of a push. Under too gentle a slope a population would stay among the usual states for ever
 _LONGER = 5  # times the paths under the last slope, for those under a gentler one
+_ROUNDS_OF_APPROACH = 3  # under one leniency, at most. A function that was not learnt would only get worse under less
+_STEEPER_VALUES = 1.25  # under the next leniency. The values level off on the way, so they change less than it does
 _BETTER = 3.0  # times the last gain, for an even gentler slope to be tried
 _ENOUGH_HITS = 0.003  # of the gains under leniency, for the next pilots to reach the goal itself
 
@@ -66,15 +70,21 @@ def _approached(rounds: Rounds, slope: float) -> Trial:
     A push alone cannot see that what is to arrive then must be sent on its way long before.
     """
     strict = rounds.dynamics
-    rounds.straighten(slope, prefers_whole_runs=True)
+    rounds.straighten(slope, prefers_whole_runs=not forgets_early(rounds.census, strict, rounds.workspace))
     for attempt in range(_APPROACHES):
         rounds.aim(replace(strict, leniency=1 / (slope * _STEEPER**attempt)))
-        trial = rounds.explore()
+        for _ in range(_ROUNDS_OF_APPROACH):
+            trial = rounds.explore()
+            if trial.value:
+                rounds.fit()
+            if trial.spread < math.inf or not trial.value:
+                break
         if not trial.value:
             break
-        rounds.fit()
         if max(pilot.share_of_hits for pilot in trial.pilots) > _ENOUGH_HITS:
             break
-        rounds.adopt(rounds.network.scaled(_STEEPER)._replace(ceiling=max(rounds.network.ceiling, 0.0)))
+        rounds.adopt(
+            rounds.network.scaled(_STEEPER_VALUES)._replace(ceiling=Ceiling.flat(max(rounds.network.ceiling.top, 0.0)))
+        )
     rounds.aim(strict)
     return rounds.explore()

@@ -19,6 +19,7 @@ import numpy as np
 from scipy import linalg
 
 from bluemoon.background import Tick, in_order
+from bluemoon.learning.ceiling import NO_CEILING, Ceiling
 from bluemoon.learning.derivatives import Equations, find_residuals, find_slopes, spread_of
 from bluemoon.learning.directions import Directions, directions_of, scaling_of
 from bluemoon.learning.inputs import CONSTANT, FIRST_HINT, GROUP, TIME_LEFT, Encoding
@@ -28,6 +29,9 @@ from bluemoon.learning.vectors import WIDTH
 # Times the usual error. Beyond the first, an error counts by its size rather than by its square. Beyond the second it
 # counts less and less, since it belongs to a state where some pilot had lost its way.
 _OUTLIER, _STRAY = 2.0, 20.0
+# If the goal counts only at the deadline, values change abruptly in this last share of the time. Residuals of this size
+# are usual there, and a fit that took them for outliers would never learn that no time is left.
+_LAST_MOMENTS, _LAST_RESIDUAL = 0.005, 0.5
 _LEAST_MISFIT = 0.05  # the noise of a target, at best
 # Beside 1 for each residual. Heavier misfits make the function follow their noise, and lighter ones let it go flat.
 _MISFIT_WEIGHT, _BROAD_MISFIT_WEIGHT, _BROAD_RESIDUAL_WEIGHT = 0.1, 1.0, 0.15
@@ -72,31 +76,39 @@ class _Errors(NamedTuple):
     residuals: np.ndarray
 
 
+class _Scale(NamedTuple):
+    """The `usual` size of some errors. Each is an outlier beyond a few times what is `tolerated` of it."""
+
+    usual: float
+    tolerated: float | np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class _Penalty:
-    """How one kind of error counts: each by its size relative to `usual`, and their `broad` averages by their squares.
+    """How one kind of error counts: each by its size on a `scale`, and their `broad` averages by their squares.
 
     Each error has a share in the loss, and `factors` turn the errors into ones whose squares have the same slopes.
     """
 
-    usual: float
+    scale: _Scale
     shares: np.ndarray
     factors: np.ndarray
     broad: np.ndarray
 
     @classmethod
-    def of(cls, errors: np.ndarray, usual: float, weight: float, tests: np.ndarray, broad_weight: float) -> _Penalty:
+    def of(cls, errors: np.ndarray, scale: _Scale, weight: float, tests: np.ndarray, broad_weight: float) -> _Penalty:
         """The averages are taken against the columns of `tests`."""
-        softening = 1 / np.hypot(1, errors / (_OUTLIER * usual))
-        shares = weight / np.hypot(1, errors / (_STRAY * usual))
+        softening = 1 / np.hypot(1, errors / (_OUTLIER * scale.tolerated))
+        shares = weight / np.hypot(1, errors / (_STRAY * scale.tolerated))
         tests = tests * softening[:, None]
         sizes, mixes = np.linalg.eigh(tests.T @ tests)
         orthonormal = tests @ mixes / np.sqrt(np.abs(sizes) + 1e-3 * len(tests))
-        broad = orthonormal.T * (softening * broad_weight / usual)
-        return cls(usual, shares, np.sqrt(softening * shares) / usual, broad)
+        broad = orthonormal.T * (softening * broad_weight / scale.usual)
+        return cls(scale, shares, np.sqrt(softening * shares) / scale.usual, broad)
 
     def loss(self, errors: np.ndarray) -> float:
-        each = _OUTLIER**2 * (np.hypot(1, errors / (_OUTLIER * self.usual)) - 1)
+        outlying = _OUTLIER * self.scale.tolerated
+        each = (outlying / self.scale.usual) ** 2 * (np.hypot(1, errors / outlying) - 1)
         return float(self.shares @ each + np.square(self.broad @ errors).sum() / 2)
 
     def normal_equations(self, errors: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,6 +143,8 @@ class Fit:
         # Time goes up along every path, so a function could take it for progress. That is right only if it is short.
         horizon = lesson.equations.horizon
         self._may_be_timeless = horizon.opens < horizon.closes
+        is_one_moment = 0 < horizon.opens == horizon.closes
+        self._is_last_moment = is_one_moment & (self._inputs[:, TIME_LEFT] < _LAST_MOMENTS)
 
     def first_parameters(self, generator: np.random.Generator) -> np.ndarray:
         """A straight line through the targets, and hinges in random places that do not count yet."""
@@ -153,7 +167,7 @@ class Fit:
 
     @np.errstate(all="ignore")  # a step that overflows does not lower the loss, and so is not taken
     def improved(self, network: Network) -> Fitted:
-        network = network._replace(ceiling=math.inf)
+        network = network._replace(ceiling=NO_CEILING)
         errors = self._errors(network)
         levels = self._tests_of_level(errors.values)
         damping = _FIRST_DAMPING
@@ -181,9 +195,13 @@ class Fit:
             damping = max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
             if step and before - after < _SETTLED * before:
                 break
-        # Beyond the states that it has seen, a function may rise for no reason.
-        ceiling = min(errors.values.max(), self._lesson.targets.max() + 1.0) + 1
-        return Fitted(network._replace(ceiling=float(ceiling)), _PASSES_PER_STEP * (step + 1), work)
+        return Fitted(network._replace(ceiling=self._ceiling(errors)), _PASSES_PER_STEP * (step + 1), work)
+
+    def _ceiling(self, errors: _Errors) -> Ceiling:
+        """The known states are those with targets, and each is worth no more than about that."""
+        targets = self._lesson.targets
+        values = np.minimum(errors.values[: len(targets)], targets + 1.0)
+        return Ceiling.over(self._inputs[: len(targets), FIRST_HINT], values)
 
     def _errors(self, network: Network) -> _Errors:
         values, residuals = np.empty((2, self._count))
@@ -212,9 +230,11 @@ class Fit:
         tests = np.column_stack([np.ones(len(sums)), standardised, sums / np.hypot(1, sums)])
         scarcity = self._count / len(errors.misfits)
         broad_misfit_weight = _BROAD_MISFIT_WEIGHT * math.sqrt(scarcity)
+        misfit_scale = _Scale(usual_misfit, usual_misfit)
+        residual_scale = _Scale(usual_residual, np.maximum(usual_residual, _LAST_RESIDUAL * self._is_last_moment))
         return _Loss(
-            misfit=_Penalty.of(errors.misfits, usual_misfit, _MISFIT_WEIGHT * scarcity, levels, broad_misfit_weight),
-            residual=_Penalty.of(errors.residuals, usual_residual, 1.0, tests, _BROAD_RESIDUAL_WEIGHT * steps),
+            misfit=_Penalty.of(errors.misfits, misfit_scale, _MISFIT_WEIGHT * scarcity, levels, broad_misfit_weight),
+            residual=_Penalty.of(errors.residuals, residual_scale, 1.0, tests, _BROAD_RESIDUAL_WEIGHT * steps),
             decays=self._decays(),
         )
 

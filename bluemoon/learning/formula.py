@@ -38,7 +38,7 @@ def formula_of(network: Network, dynamics: Dynamics, model: CheckedModel, hints:
             bend = operation("pow", operation("+", operation("*", activity, activity), 1.0), 0.5)
             activity = operation("+", activity, bend)
         units.append(operation("*", float(outputs[unit]), activity))
-    return operation("min", joined("+", units, 0.0, place), network.ceiling)
+    return operation("min", joined("+", units, 0.0, place), network.ceiling.top)
 
 
 def _logarithm(count: Expression) -> Expression:

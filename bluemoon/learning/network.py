@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.jit import inlined
+from bluemoon.learning.ceiling import NO_CEILING, Ceiling, height_at
 from bluemoon.learning.inputs import (
     CONSTANT,
     FIRST_HINT,
@@ -20,7 +21,7 @@ from bluemoon.learning.inputs import (
     TIME_TO_OPEN,
     Encoding,
 )
-from bluemoon.learning.stencils import EXPOSURE, LEAVING, NOW, UNTIL, WAITS, Horizon, Stencils
+from bluemoon.learning.stencils import EXPOSURE, LEAVING, NOW, UNTIL, WAITS, Horizon, Stencils, distance_along
 from bluemoon.learning.vectors import WIDTH, Vector, filled, load, square_root, total
 
 # The last rows of the parameters weigh the units. Those weights change with the first few inputs, which are the time.
@@ -40,7 +41,7 @@ class Network(NamedTuple):
     """
 
     parameters: np.ndarray
-    ceiling: float
+    ceiling: Ceiling
     mark_odds: float = 0.0
     mark_level: float = 0.0
 
@@ -53,7 +54,7 @@ class Network(NamedTuple):
         """One whose values are these to the power of `factor`, with the same marks."""
         parameters = self.parameters.copy()
         parameters[-OUTPUT_ROWS:] *= factor
-        ceiling = self.ceiling * factor if factor else 0.0
+        ceiling = self.ceiling._replace(heights=self.ceiling.heights * factor)
         return Network(parameters, ceiling, self.mark_odds, self.mark_level * factor)
 
 
@@ -62,7 +63,7 @@ def straight_network(encoding: Encoding, slope: float) -> Network:
     parameters = np.zeros((encoding.size + OUTPUT_ROWS, WIDTH), np.float32)
     parameters[FIRST_HINT, LINEAR_UNIT] = slope
     parameters[encoding.size + CONSTANT, LINEAR_UNIT] = 1
-    return Network(parameters, math.inf)
+    return Network(parameters, NO_CEILING)
 
 
 class Moment(NamedTuple):
@@ -139,9 +140,9 @@ def bend_of(sums: Vector) -> Vector:
 
 
 @inlined
-def value_of(network: Network, sums: Vector, outputs: Vector) -> float:
+def value_of(network: Network, sums: Vector, outputs: Vector, distance: float) -> float:
     value = total((sums + load(HINGED, 0) * bend_of(sums)) * outputs)
-    return min(value, network.ceiling)
+    return min(value, height_at(network.ceiling, distance))
 
 
 @inlined
@@ -173,7 +174,8 @@ def outlook_of(
     moment = moment_of(horizon, facts[NOW])
     sums = own_sums + sums_at(parameters, moment)
     outputs = outputs_at(parameters, moment)
-    value = value_of(network, sums, outputs)
+    distance = distance_along(stencils, first)
+    value = value_of(network, sums, outputs, distance)
     if discrete and horizon.scale:
         moment = moment_of(horizon, facts[NOW] + 1)
         sums = own_sums + sums_at(parameters, moment)
@@ -182,7 +184,8 @@ def outlook_of(
     # The exponentials come in a loop of their own, since each call would put all the vectors aside.
     rows = range(np.uint64(first + 1), np.uint64(stencils.first_rows[number + 1]))
     for row in rows:
-        tilts[row] = value_of(network, with_row(sums, parameters, stencils, row), outputs) - value
+        target = with_row(sums, parameters, stencils, row)
+        tilts[row] = value_of(network, target, outputs, distance + distance_along(stencils, row)) - value
     tilted_rate = 0.0
     above_marks = math.exp(min(value - network.mark_level, _LARGEST_EXPONENT / 2)) if network.mark_odds else 0.0
     for row in rows:
@@ -196,7 +199,7 @@ def outlook_of(
     waiting = 0.0
     if facts[WAITS]:
         moment = moment_of(horizon, facts[UNTIL])
-        later = value_of(network, own_sums + sums_at(parameters, moment), outputs_at(parameters, moment))
+        later = value_of(network, own_sums + sums_at(parameters, moment), outputs_at(parameters, moment), distance)
         exposure = max(exposure - (later - value), -_LARGEST_EXPONENT)
         waiting = math.exp(-exposure)
     moving = tilted_rate * _mean_stay(exposure, facts[UNTIL] - facts[NOW], discrete)

@@ -43,6 +43,7 @@ from bluemoon.learning.stencils import (
     Stencils,
     arrives_in_window,
     describe_state,
+    distance_along,
     inspect,
     make_stencil,
     noted,
@@ -89,7 +90,7 @@ def find_values(
         describe_state(maker, beyond(states[number], 0), stencil, 0)
         moment = moment_of(maker.horizon, as_double(states[number, words + TIME]))
         sums = with_row(sums_at(network.parameters, moment), network.parameters, stencil, 0)
-        values[number] = value_of(network, sums, outputs_at(network.parameters, moment))
+        values[number] = value_of(network, sums, outputs_at(network.parameters, moment), distance_along(stencil, 0))
 
 
 @inlined

@@ -42,7 +42,8 @@ class Stencils(NamedTuple):
     """Stencil k has the rows from `first_rows[k]` up to the next stencil's.
 
     Its first row leads from the origin to its state, and each further one from there along a move. Row r has the
-    changes from `first_changes[r]` on. `successors` says which of the maker's rows each move came from.
+    changes from `first_changes[r]` on, with that of the distance last. `successors` says which of the maker's rows each
+    move came from.
     """
 
     facts: np.ndarray
@@ -98,6 +99,12 @@ class StencilMaker(NamedTuple):
     probed: np.ndarray
     flips: np.ndarray
     hints: np.ndarray
+
+
+@inlined
+def distance_along(stencils: Stencils, row: int) -> float:
+    """By how much the row changes the distance from the goal. That is the distance itself for a stencil's first row."""
+    return stencils.changes.amounts[np.uint64(stencils.first_changes[np.uint64(row + 1)] - 1), 0]
 
 
 @inlined
@@ -174,10 +181,11 @@ def describe_state(maker: StencilMaker, state: Pointer, stencils: Stencils, row:
         flips[word] = state[word] ^ origin[word]
     went_well = inspect(maker, origin, flips, OWN_STATE)
     entry = list_variables(maker.encoding, origin, flips, stencils.changes, stencils.first_changes[row])
-    for hint in range(maker.encoding.hints):
+    for hint in range(maker.encoding.hints - 1, -1, -1):
         maker.hints[hint] = as_hint(noted(maker, DISTANCE + hint))
-        list_hint(hint, 0.0, maker.hints[hint], stencils.changes, entry + hint)
-    stencils.first_changes[row + 1] = entry + maker.encoding.hints
+        list_hint(hint, 0.0, maker.hints[hint], stencils.changes, entry)
+        entry += 1
+    stencils.first_changes[row + 1] = entry
     return went_well
 
 
@@ -223,7 +231,7 @@ def _list_moves(
         first = entry
         entry = list_variables(maker.encoding, state, flips, stencils.changes, entry)
         if looks_ahead:
-            for hint in range(maker.encoding.hints):
+            for hint in range(maker.encoding.hints - 1, -1, -1):
                 list_hint(hint, maker.hints[hint], as_hint(noted(maker, DISTANCE + hint)), stencils.changes, entry)
                 entry += 1
         else:

@@ -22,6 +22,7 @@ _LEAST_MORE_ROUNDS = 3  # after a heavy sample or a detour, whose route the func
 _MOST_WORK = 3e8  # in steps on a chain, before real samples are drawn. They show better what is still amiss
 # While pilots gain ever more, the route is still shifting, and even samples would not show how much they miss.
 _RISE, _PATIENCE = 1.8, 5  # the factor that counts as such, and for how many times the work it is waited for
+_UNREADY = 3  # times the work so far. If sampling would take more, even its first few samples cost several rounds
 _LEAST_SHARE = 0.25  # of the work of sampling, for a branch that seems to matter less
 _FAILURE = 1e-3  # of the value. Pilots that gain less have been led astray by the last fit
 _STEPS_BACK = 2  # halvings of such a fit, before it is given up
@@ -53,13 +54,18 @@ class Trainer:
         self.detours = 0
         self._caution = USUAL_CAUTION
         self._has_failed = False
+        self._rival_work = math.inf
         self.doubt: Doubt | None = None
 
     def train(self, others: float, most_work: float) -> None:
-        """`others` is the value of further branches, beside which this one needs less precision."""
+        """`others` is the value of further branches, beside which this one needs less precision.
+
+        Some other method would take `most_work`.
+        """
         self.best = first_hits(self.rounds)._replace(spread=math.inf)
         if not self.best.value:
             return
+        self._rival_work = most_work
         self._refine(_LEAST_ROUNDS, others, float(np.clip(most_work, _MOST_WORK / 3, _MOST_WORK)))
         for remaining in reversed(range(_MOST_SURPRISES + 1)):
             surprises = self._surprising_detours(others) or self._surprises_when_tempered(others)
@@ -90,9 +96,11 @@ class Trainer:
             values.append(trial.value)
             if len(values) < least_rounds:
                 continue
-            if _are_rising(values) and rounds.work < _PATIENCE * most_work:
+            to_sample = self._work_to_sample(others)
+            is_unready = to_sample > _UNREADY * rounds.work and rounds.work < self._rival_work
+            if (_are_rising(values) or is_unready) and rounds.work < _PATIENCE * most_work:
                 continue
-            if rounds.work > most_work or self._work_to_sample(others) < rounds.work:
+            if rounds.work > most_work or to_sample < rounds.work:
                 return
 
     def _work_to_sample(self, others: float) -> float:
@@ -159,7 +167,7 @@ class Trainer:
         rounds = self.rounds
         network = self.best.simulator.network
         total = rounds.pool.reference + others
-        most_gain = math.exp(min(network.ceiling, _LARGEST_EXPONENT))
+        most_gain = math.exp(min(network.ceiling.top, _LARGEST_EXPONENT))
         detours = [detour for detour in self._detours() if detour.times.sum() * most_gain > _NOTABLE * total]
         self.detours = len(detours)
         self.doubt = None

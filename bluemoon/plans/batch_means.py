@@ -27,16 +27,14 @@ from bluemoon.scouting.lumping import START, STUCK
 from bluemoon.simulation.model_walker import rules_for
 from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.simulation.walker import WalkFailed
-from bluemoon.statistics.intervals import Estimate, estimate_of, quantile
+from bluemoon.statistics.halves import Halves, compare_halves
+from bluemoon.statistics.intervals import Estimate, estimate_of
 from bluemoon.statistics.tally import Tally
 
 _WARM_UP_LENGTHS = 12  # about 40 relaxation times, enough to climb to 1e-15
 _LENGTHENINGS = 3  # of the warm-up; a model that still drifts after these is reported as not settling
-_SIGNIFICANT = 3.3  # standard errors
-_SURE = 0.9  # the confidence of a two-sided interval, which is 95% on the side that counts
 _MOST_STEPS_PER_WARM_UP, _PATIENCE = 3e6, 1000  # some hundred samples then take minutes; or, given a timeout, days
 _GLIMPSES = 32  # plain runs, for a rough value where no number of them could be trusted
-_HARMLESS = 1 / 20  # of the interval's width
 _HARMLESS_SHARE = 0.01  # of the answer, which is that at the usual precision
 
 
@@ -160,20 +158,17 @@ class BatchMeans:
     def _tried(self, warm_up: float, target: Target, context: Context) -> tuple[Estimate, bool]:
         """An estimate, and whether a longer warm-up would be in vain."""
         earlier = len(context.samplings)
-        for narrowing in (1, 2):  # more samples may settle what the first leave open
-            del context.samplings[earlier:]
-            try:
-                estimate = self._single(self._batch(warm_up))(target.share(1 / narrowing**2), context)
-            except WalkFailed:
-                if self._counts_entries:
-                    raise
-                only_early = f"so this is only the mean up to the time {3 * warm_up:.3g}"
-                raise _Unsettled(f"a few runs end in a state with no way out, {only_early}", warm_up) from None
-            if not estimate.trusted or len(context.samplings) == earlier:
-                return estimate, True
-            if (agreement := _halves_agree(estimate, target, context)) is not None:
-                return estimate, agreement
-        return estimate, False
+        try:
+            estimate = self._single(self._batch(warm_up))(replace(target, compares_halves=True), context)
+        except WalkFailed:
+            if self._counts_entries:
+                raise
+            only_early = f"so this is only the mean up to the time {3 * warm_up:.3g}"
+            raise _Unsettled(f"a few runs end in a state with no way out, {only_early}", warm_up) from None
+        if not estimate.trusted or len(context.samplings) == earlier:
+            return estimate, True
+        width = target.allowed_width(estimate.value) / estimate.value
+        return estimate, compare_halves(context.samplings[-1].tally, width) is Halves.AGREE
 
 
 def _unsettled(third: float) -> str:
@@ -226,14 +221,3 @@ def _glimpse(problem: ModelProblem, context: Context) -> Estimate:
         problem.explain(failure)
     context.samplings.append(Sampling(Setup("nosplit", sampler, problem.compiled), problem, tally))
     return estimate_of(tally, problem.form, problem.ceiling)
-
-
-def _halves_agree(estimate: Estimate, target: Target, context: Context) -> bool | None:
-    """True if the later half is shown to lie within the interval's width of the whole, and None if nothing is shown."""
-    tally = context.samplings[-1].tally
-    early, late = tally.means / tally.means.sum()
-    gap, error = abs(early - late), math.sqrt(tally.spread(early, -late))
-    width = target.allowed_width(estimate.value) / estimate.value
-    if gap > max(_SIGNIFICANT * error, _HARMLESS * width):
-        return False
-    return True if gap + quantile(_SURE) * error <= width else None

@@ -11,12 +11,15 @@ from typing import NamedTuple
 
 from bluemoon.options import Target
 from bluemoon.statistics.blind_spots import BlindSpotRule
+from bluemoon.statistics.halves import Halves, compare_halves
 from bluemoon.statistics.intervals import USUAL_ERROR, Estimate, Form
 from bluemoon.statistics.tally import Tally
 
 HEAVY_TAILS = 4.0  # unevenness; a good importance function has about 2
 _LEAST_EFFECTIVE_SAMPLES = 64  # for a skewed mean to be near normal
 _WORK_BEFORE_LOOKING = 2e7  # for blind spots, though the interval is still wide: about what one look costs
+_MOST_FOR_HALVES = 4  # times the samples that the precision takes. Halves that agree are then all but sure to show it
+_MORE_FOR_HALVES = 1.25  # times the samples so far, as a guess at how many it will take
 
 
 class Wait(Enum):
@@ -26,6 +29,7 @@ class Wait(Enum):
     PRECISION = "the precision asked for"
     EVENNESS = "enough samples that no few of them carry the estimate"
     PLAN = "as many samples as the rehearsal called for"
+    HALVES = "the halves of the batches to agree or differ"
     BLIND_SPOT = "a blind spot to clear"
 
 
@@ -65,10 +69,18 @@ class StoppingRule:
             precision = Need(math.inf, Wait.FIRST_HIT)
         evenness = Need(tally.samples * self._shortage(tally) if estimate.seen else 0.0, Wait.EVENNESS)
         need = max(precision, evenness, Need(self.planned, Wait.PLAN), key=_by_samples)
+        if need.samples <= tally.samples and self._are_halves_open(tally, estimate):
+            need = Need(min(_MORE_FOR_HALVES * tally.samples, _MOST_FOR_HALVES * need.samples), Wait.HALVES)
         is_due = max(need.samples, self.blind.samples) <= tally.samples
         if is_due or (not self.blind.samples and work >= _WORK_BEFORE_LOOKING):
             self.blind.count_samples(tally, estimate)
         return max(need, Need(self.blind.samples, Wait.BLIND_SPOT), key=_by_samples)
+
+    def _are_halves_open(self, tally: Tally, estimate: Estimate) -> bool:
+        if not self.target.compares_halves:
+            return False
+        width = self.target.allowed_width(estimate.value) / estimate.value
+        return compare_halves(tally, width) is Halves.OPEN
 
     def are_sound(self, tally: Tally, estimate: Estimate) -> bool:
         """Whether the samples bear out their interval, however wide that is."""

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 import pytest
-from networks import small
+from networks import line, small
 
 from bluemoon.compiler.probe import run_probe
-from bluemoon.learning.census import census_of, equations_at
+from bluemoon.learning.ceiling import NO_CEILING, Ceiling
+from bluemoon.learning.census import census_of, equations_at, forgets_early
 from bluemoon.learning.derivatives import find_residuals, find_slopes, spread_of
 from bluemoon.learning.directions import directions_of, scaling_of
 from bluemoon.learning.inputs import GROUP
@@ -47,7 +48,7 @@ def test_slopes_agree_with_differences(kind, query, marks):
     _, dynamics, _, equations = equations_for(small(kind), query)
     generator = np.random.default_rng(2)
     parameters = generator.normal(0, 0.1, (dynamics.encoding.size + OUTPUT_ROWS, len(HINGED))).astype(np.float32)
-    network = Network(parameters, math.inf, marks, 0.5)
+    network = Network(parameters, NO_CEILING, marks, 0.5)
     directions = directions_of(scaling_of(spread_of(equations, dynamics.encoding), dynamics.encoding), parameters)
     slopes = np.empty((2, equations.count_of_states, directions.size), np.float32)
     find_slopes(network, equations, directions, 0, np.empty_like(parameters), *slopes)
@@ -70,3 +71,21 @@ def test_a_function_as_a_formula_has_the_same_values():
     trials = np.pad(states, ((0, 0), (0, len(written.start) - states.shape[1])))
     assert run_probe(written.probe, trials)
     assert written.importance_of(trials) == pytest.approx(learnt.values_of(states), rel=1e-3, abs=1e-3)
+
+
+def test_no_state_is_worth_much_more_than_the_best_known_one_that_is_as_far():
+    _, dynamics, usual, _ = equations_for(small("ctmc"), "P=? [ F<=500 b=6 ]")
+    workspace = Workspace.of(dynamics)
+    distances = workspace.distances(usual)
+    known = np.linspace(0, 6, 100)
+    lure = straight_network(dynamics.encoding, 5.0)._replace(ceiling=Ceiling.over(known, -20 * known))
+    excess = workspace.values(lure, usual) + 20 * distances
+    assert len(set(distances)) > 2
+    assert ((excess > 0) & (excess < 12)).all()
+
+
+@pytest.mark.parametrize(("load", "forgets"), [(0.5, True), (1.5, False)])
+def test_a_stable_queue_forgets_early_and_a_growing_one_does_not(load, forgets):
+    _, dynamics, _, _ = equations_for(line([load], room=400), "P=? [ F[300,300] q0=400 ]")
+    census = census_of(dynamics, "test", lambda steps: None)
+    assert forgets_early(census, dynamics, Workspace.of(dynamics)) == forgets
