@@ -13,8 +13,7 @@ import numpy as np
 from bluemoon.jit import inlined
 
 _STEPS = 32  # between which the values of a usual problem differ by about 1
-_HEADROOM = 1.0  # above the best known state of all
-_FAR_HEADROOM = 6.0  # above the best one at a distance, which is how far a better route can show itself in one round
+_TOP_HEADROOM = 1.0  # above the best known state of all
 
 
 class Ceiling(NamedTuple):
@@ -28,15 +27,15 @@ class Ceiling(NamedTuple):
         return cls(np.full(_STEPS + 1, height), 0.0)
 
     @classmethod
-    def over(cls, distances: np.ndarray, values: np.ndarray) -> Ceiling:
-        """That of some known states."""
+    def over(cls, distances: np.ndarray, values: np.ndarray, headroom: float) -> Ceiling:
+        """One that lies so far above some known states."""
         steps_per_distance = (_STEPS - 1) / distances.max() if distances.max() > 0 else 0.0
         steps = np.ceil(distances * steps_per_distance).astype(int).clip(0, _STEPS)
         best = np.full(_STEPS + 1, -np.inf)
         np.maximum.at(best, steps, values)
         best[-1] = best[steps.max()]
         best_from_here_on = np.maximum.accumulate(best[::-1])[::-1]
-        return cls(np.minimum(best_from_here_on + _FAR_HEADROOM, values.max() + _HEADROOM), float(steps_per_distance))
+        return cls(np.minimum(best_from_here_on + headroom, values.max() + _TOP_HEADROOM), float(steps_per_distance))
 
     @property
     def top(self) -> float:

@@ -44,6 +44,8 @@ _FIRST_SPREAD = 1.2  # of a new unit's sum, so that its hinge lies among the sta
 _MOST_STEPS, _SETTLED = 5, 0.02  # of the loss. The next round has better states, so a close fit to these is wasted
 # Against the curvature of standardised weights. A step that fails is tried again with twice the factor on its damping.
 _FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_FACTOR, _TRIES = 10.0, 1.0, 3.0, 10
+_HEADROOMS = 6.0, 12.0  # of a ceiling. With less, a better route takes many rounds to show itself
+_HARMLESS_CHANGE = 0.01  # of a whole path's mass, by the ceiling
 _ROUNDING = 1e-5  # of the curvature, which has only single precision
 _PARTS = 2  # of the states, whose slopes are found side by side
 _PRODUCTS_PER_CHAIN_STEP, _PASSES_PER_STEP = 300, 4  # to count the work of a step of the fit
@@ -195,13 +197,24 @@ class Fit:
             damping = max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
             if step and before - after < _SETTLED * before:
                 break
-        return Fitted(network._replace(ceiling=self._ceiling(errors)), _PASSES_PER_STEP * (step + 1), work)
+        return Fitted(network._replace(ceiling=self._ceiling(network, errors)), _PASSES_PER_STEP * (step + 1), work)
 
-    def _ceiling(self, errors: _Errors) -> Ceiling:
-        """The known states are those with targets, and each is worth no more than about that."""
+    def _ceiling(self, network: Network, errors: _Errors) -> Ceiling:
+        """The lowest that takes next to nothing from the paths through the states with targets.
+
+        A rare move, such as a breakdown, can lead from there to a state that is far from the goal and yet worth much.
+        """
         targets = self._lesson.targets
-        values = np.minimum(errors.values[: len(targets)], targets + 1.0)
-        return Ceiling.over(self._inputs[: len(targets), FIRST_HINT], values)
+        known = slice(len(targets))
+        values = np.minimum(errors.values[known], targets + 1.0)
+        flat = Ceiling.over(self._inputs[known, FIRST_HINT], values, math.inf)
+        residuals = self._errors(network._replace(ceiling=flat)).residuals[known]
+        for headroom in _HEADROOMS:
+            ceiling = Ceiling.over(self._inputs[known, FIRST_HINT], values, headroom)
+            changes = self._errors(network._replace(ceiling=ceiling)).residuals[known] - residuals
+            if np.abs(changes).mean() * self._lesson.path_length < _HARMLESS_CHANGE:
+                return ceiling
+        return flat
 
     def _errors(self, network: Network) -> _Errors:
         values, residuals = np.empty((2, self._count))

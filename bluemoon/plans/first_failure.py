@@ -17,7 +17,7 @@ from bluemoon.plans.batch_means import BatchMeans
 from bluemoon.plans.planner import Plan
 from bluemoon.plans.settling import Spend
 from bluemoon.simulation.model_walker import rules_for
-from bluemoon.statistics.intervals import Estimate, Form, combined
+from bluemoon.statistics.intervals import Estimate, combined
 
 # Of the variance. The rate of meeting the goal is the one rare part, and plain runs tell the three others cheaply.
 _RARE_SHARE, _PLAIN_SHARE = 0.75, 0.1
@@ -43,10 +43,7 @@ def first_failure_plan(
         share = relative.share(_PLAIN_SHARE)
         # Both rates are means over all runs, so the share of those that have ended cancels.
         earning = within(warm_up, 3 * warm_up)(share, context)
-        is_alive = operation("?", goal, 0, 1)
-        surviving = within(warm_up, warm_up, worth=is_alive, rare_rate=0, form=Form.PROBABILITY, ceiling=1)(
-            share, context
-        )
+        surviving = within(warm_up, warm_up, worth=operation("?", goal, 0, 1), rare_rate=0, ceiling=1)(share, context)
         early = within(0, warm_up)(relative, context)
 
         failures_in_window = 2 * warm_up * failing.value

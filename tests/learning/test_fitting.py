@@ -78,7 +78,7 @@ def test_no_state_is_worth_much_more_than_the_best_known_one_that_is_as_far():
     workspace = Workspace.of(dynamics)
     distances = workspace.distances(usual)
     known = np.linspace(0, 6, 100)
-    lure = straight_network(dynamics.encoding, 5.0)._replace(ceiling=Ceiling.over(known, -20 * known))
+    lure = straight_network(dynamics.encoding, 5.0)._replace(ceiling=Ceiling.over(known, -20 * known, 6))
     excess = workspace.values(lure, usual) + 20 * distances
     assert len(set(distances)) > 2
     assert ((excess > 0) & (excess < 12)).all()

@@ -76,12 +76,13 @@ BREAKDOWN = """ctmc module m a : [0..25]; b : [0..25]; up : bool init true;
 
 
 @pytest.mark.parametrize("query", ["S=? [ b=25 ]", "P=? [ F<=100 b=25 ]"])
-def test_a_breakdown_that_no_pilot_meets_is_tried(query):
+@pytest.mark.parametrize("seed", range(5))
+def test_a_breakdown_that_no_pilot_meets_is_tried(query, seed):
     model = bluemoon.loads(BREAKDOWN)
     without = float(bluemoon.loads(BREAKDOWN.replace("1e-14", "1e-40")).solve(query))
     exact = float(model.solve(query))
     assert exact > 1.5 * without
-    assert_right(model.estimate(query, strategy="learnt", engine="onthefly", seed=1), exact)
+    assert_right(model.estimate(query, strategy="learnt", engine="onthefly", seed=seed), exact)
 
 
 def test_a_detour_that_is_not_learnt_is_named_and_the_result_is_not_ok(monkeypatch):
