@@ -17,7 +17,7 @@ _STEEPER = 1.6  # from one slope to the next. Pilots reach the goal by a fair ro
 _PUSHES, _PUSHES_UNDER_DEADLINE, _EASINGS, _APPROACHES = 10, 6, 7, 12
 _FIRST_GENERATIONS = 1500  # of a push. Under too gentle a slope a population would stay among the usual states for ever
 _LONGER = 5  # times the paths under the last slope, for those under a gentler one
-_ROUNDS_OF_APPROACH = 3  # under one leniency, at most. A function that was not learnt would only get worse under less
+_ROUNDS_OF_APPROACH = 8  # under one leniency, at most. A function that was not learnt would only get worse under less
 _STEEPER_VALUES = 1.25  # under the next leniency. The values level off on the way, so they change less than it does
 _BETTER = 3.0  # times the last gain, for an even gentler slope to be tried
 _ENOUGH_HITS = 0.003  # of the gains under leniency, for the next pilots to reach the goal itself
@@ -56,7 +56,7 @@ def _pushed(rounds: Rounds, slope: float, attempts: int) -> Trial:
     for easing in range(_EASINGS if best.value and not attempt else 0):
         rounds.straighten(slope / _STEEPER**easing)
         trial = rounds.explore(_LONGER * max(max(pilot.path_length for pilot in best.pilots), _LONGER))
-        is_promising = trial.value > _BETTER * best.value
+        is_promising = trial.value > _BETTER * best.value and all(pilot.value for pilot in trial.pilots)
         best = max(best, trial, key=lambda one: one.value)
         if not is_promising:
             break

@@ -14,7 +14,7 @@ from bluemoon.randomness import stream
 from bluemoon.simulation.records import Full, Records, Trace
 from bluemoon.simulation.walker import Abandoned
 
-STATES = 1500  # in a lesson, which is several for each parameter of a usual network
+MOST_STATES = 6000  # in a lesson. A fit to more would take longer than the sampling that it saves
 _MOST_WORDS = 2**23  # of the records of a pilot, which is 64 MB
 _CLIMB = 1.0  # above the logarithm of the usual value, from which a particle counts as on its way
 
@@ -83,8 +83,8 @@ def grow_pilot(
 
 
 def _drawn(shares: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    """A systematic sample of STATES numbers, shuffled."""
-    marks = (np.arange(STATES) + generator.random()) / STATES * shares.sum()
+    """A systematic sample of MOST_STATES numbers, shuffled."""
+    marks = (np.arange(MOST_STATES) + generator.random()) / MOST_STATES * shares.sum()
     return generator.permutation(np.searchsorted(np.cumsum(shares), marks).clip(max=len(shares) - 1))
 
 

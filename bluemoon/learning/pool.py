@@ -1,12 +1,13 @@
 """The pilots of the last rounds, and the states that a lesson takes from them."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.learning.pilots import STATES, Pilot
+from bluemoon.learning.pilots import Pilot
 from bluemoon.learning.population import EXTRA_WORDS, VALUE
 
 _TARGETED_SHARE = 0.3  # of a lesson's states. Targets are noisy, and only have to set the level
@@ -48,7 +49,12 @@ class Pool:
             return values[-2]
         return values[-1] if values else 0.0
 
-    def selection(self, generator: np.random.Generator) -> Selection:
+    @property
+    def mean(self) -> float:
+        """What the recent pilots have gained, with those that gained nothing."""
+        return statistics.fmean(pilot.value for pilot in self._pilots[-_RECENT:])
+
+    def selection(self, size: int, generator: np.random.Generator) -> Selection:
         """A pilot counts the less, the older it is and the more of the value it has missed.
 
         A state is a *lure* if its population was expected to gain far more than there is. Its target is lower by that.
@@ -60,8 +66,8 @@ class Pool:
         trust /= trust.sum()
         memory = _UNTRUSTED_FADING**ages
         shares = (1 - _UNTRUSTED_SHARE) * trust + _UNTRUSTED_SHARE * memory / memory.sum()
-        targeted = np.rint(STATES * _TARGETED_SHARE * trust).astype(int)
-        wanted = np.rint(STATES * shares).astype(int)
+        targeted = np.rint(size * _TARGETED_SHARE * trust).astype(int)
+        wanted = np.rint(size * shares).astype(int)
 
         with_targets = []
         without = []

@@ -14,7 +14,7 @@ from bluemoon.learning.census import Census, equations_at, step_cost_of
 from bluemoon.learning.dynamics import Dynamics
 from bluemoon.learning.fitting import USUAL_CAUTION, Fit, Lesson
 from bluemoon.learning.network import Network, straight_network
-from bluemoon.learning.pilots import Pilot, ancestors_of, grow_pilot
+from bluemoon.learning.pilots import MOST_STATES, Pilot, ancestors_of, grow_pilot
 from bluemoon.learning.pool import Pool
 from bluemoon.learning.shortcut import with_shortcut
 from bluemoon.learning.simulator import Launch, ParticleSimulator, Workspace
@@ -34,11 +34,13 @@ _LEAST_SPREAD = 0.3  # so few pilots cannot vouch for less
 _LEAST_ANCESTORS = 3  # with fewer, the pilots say only that their spread is large
 _LEAST_GENERATIONS, _GENERATIONS_PER_STEP = 3000, 6  # before a pilot is cut off, and for each step of a usual path
 _PLAIN_SHARE = 0.1  # of the particles' work, for the plain runs that launch them
-_MARKS_PER_CLIMB = 3  # at the usual level. With fewer, particles dawdle there; with more, plain runs must do their work
-_FIRST_ODDS, _MOST_ODDS = 0.02, 0.5  # of a mark: as for a climb of 150 steps, and of six
+_MARKS_PER_CLIMB = 10  # at the usual level. With fewer, particles dawdle there; with more, plain runs do their work
+_FIRST_ODDS, _MOST_ODDS = 0.02, 0.5  # of a mark: one in fifty steps, and one in three
 # A run is cut up only if it is so many times as long as a climb. Otherwise most launches would come too late.
 _CLIMBS_PER_MARKED_RUN = 2.5
 _LONG_PILOT = 10  # times the usual work, from which particles cannot follow whole runs
+_FIRST_LESSON = 1500  # states, which is several for each parameter of a usual network
+_LESSON_GROWTH = 1.6  # in each round on a settled route, where it is the noise of few states that keeps the fit poor
 _PHASES = 8  # of the time, in one of which the usual value is highest
 _FEW_STATES = 40  # which have nearly all kinds of moves
 
@@ -83,6 +85,7 @@ class Rounds:
         self._workers = workers
         self._generator = np.random.default_rng(stream(key))
         self._count = 0
+        self._lesson_size = _FIRST_LESSON
         self._odds = _FIRST_ODDS
         self._has_marks = True
         few = census.usual[:: len(census.usual) // _FEW_STATES + 1]
@@ -123,7 +126,9 @@ class Rounds:
 
     def fit(self, caution: float = USUAL_CAUTION, is_settled: bool = False) -> None:
         """See `Lesson` for the arguments."""
-        selection = self.pool.selection(self._generator)
+        if is_settled:
+            self._lesson_size = min(int(_LESSON_GROWTH * self._lesson_size), MOST_STATES)
+        selection = self.pool.selection(self._lesson_size, self._generator)
         equations = equations_at(self.dynamics, self.workspace, selection.particles)
         count = equations.count_of_states
         lesson = Lesson(equations, selection.targets[: (count + 1) // 2], selection.path_length, caution, is_settled)

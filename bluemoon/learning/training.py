@@ -16,6 +16,7 @@ from bluemoon.learning.network import straight_network
 from bluemoon.learning.pilots import Pilot
 from bluemoon.learning.population import VALUE
 from bluemoon.learning.rounds import Rounds, Trial
+from bluemoon.learning.simulator import ParticleSimulator
 
 _LEAST_ROUNDS = 2  # the first fit has only the pilots of a straight function to go by
 _LEAST_MORE_ROUNDS = 3  # after a heavy sample or a detour, whose route the function takes about that long to learn
@@ -28,6 +29,8 @@ _FAILURE = 1e-3  # of the value. Pilots that gain less have been led astray by t
 _STEPS_BACK = 2  # halvings of such a fit, before it is given up
 _RELAXING, _MOST_CAUTION = 1.5, 30.0  # by which a good round lowers the caution, and where only a line is left to fit
 _SHORTFALL = 3  # times the gain of a trial's pilots, for the value. Such a network misses much, however even it looks
+_SHORT_OF_MEAN = 1.5  # the same for the mean gain, which is less where a few lucky pilots set the value
+_SETTLED_SPREAD = 30  # with more, the pilots' targets are too poor for a close fit, and it would go flat
 _NEWER = 1.3  # times the work that an older network promises, for a newer one to be preferred still
 # A detour is tried if it could be worth this share of the value, and particles would hardly ever take it. It is a
 # surprise if it gains that share, and so many times what the function promises.
@@ -55,6 +58,7 @@ class Trainer:
         self._caution = USUAL_CAUTION
         self._has_failed = False
         self._rival_work = math.inf
+        self._underrated: list[Detour] = []
         self.doubt: Doubt | None = None
 
     def train(self, others: float, most_work: float) -> None:
@@ -90,12 +94,14 @@ class Trainer:
     def _refine(self, least_rounds: int, others: float, most_work: float) -> None:
         rounds = self.rounds
         values: list[float] = []
+        is_settled = False
         while True:
-            trial = self._next_trial(is_settled=len(values) >= least_rounds and not _are_rising(values))
+            trial = self._next_trial(is_settled)
             self._keep_the_better(trial)
             values.append(trial.value)
             if len(values) < least_rounds:
                 continue
+            is_settled = trial.spread < _SETTLED_SPREAD and not _are_rising(values)
             to_sample = self._work_to_sample(others)
             is_unready = to_sample > _UNREADY * rounds.work and rounds.work < self._rival_work
             if (_are_rising(values) or is_unready) and rounds.work < _PATIENCE * most_work:
@@ -137,7 +143,7 @@ class Trainer:
 
     def _keep_the_better(self, trial: Trial) -> None:
         assert self.best
-        least = self.rounds.pool.reference / _SHORTFALL
+        least = min(self.rounds.pool.reference / _SHORTFALL, self.rounds.pool.mean / _SHORT_OF_MEAN)
         if self.best.value < least:
             self.best = max(self.best._replace(spread=math.inf), trial._replace(spread=math.inf), key=_by_value)
         if trial.value >= least and trial.work <= _NEWER * self.best.work:
@@ -172,6 +178,9 @@ class Trainer:
         self.detours = len(detours)
         self.doubt = None
         detours.sort(key=lambda detour: -detour.times.sum())
+        # Once a pilot has taken a move it is no detour any more, although the function may underrate it still.
+        detours[:0] = self._underrated
+        self._underrated = []
         # A detour may lead to the goal by the usual route, or slowly by a drift of its own.
         learnt = replace(self.best.simulator, network=network._replace(mark_odds=0.0), size=_DETOUR_SIZE)
         plain = replace(learnt, network=straight_network(rounds.dynamics.encoding, 0.0))
@@ -180,15 +189,20 @@ class Trainer:
             launch = learnt.launch_at(rounds.workspace, detour.particles, np.log(detour.times))
             if launch.unit > math.log(_SELDOM * total):
                 continue
-            for simulator in (learnt, plain):
-                launches = [simulator.launch_at(rounds.workspace, detour.particles, np.log(detour.times))]
-                (pilot,) = rounds.grow(simulator, [("detour", number, rounds.work)], rounds.generations / 2, launches)
-                if pilot.value > max(_NOTABLE * total, _SURPRISE * math.exp(launch.unit)):
-                    surprises.append(pilot)
-                    state = detour.particles[0, : rounds.dynamics.encoding.words]
-                    self.doubt = Doubt(sum(one.value for one in surprises) / total, state)
-                    break
+            pilots = [self._pilot_of(detour, number, simulator) for simulator in (learnt, plain)]
+            pilot = max(pilots, key=lambda one: one.value)
+            if pilot.value > max(_NOTABLE * total, _SURPRISE * math.exp(launch.unit)):
+                surprises.append(pilot)
+                self._underrated.append(detour)
+                state = detour.particles[0, : rounds.dynamics.encoding.words]
+                self.doubt = Doubt(sum(one.value for one in surprises) / total, state)
         return surprises
+
+    def _pilot_of(self, detour: Detour, number: int, simulator: ParticleSimulator) -> Pilot:
+        rounds = self.rounds
+        launch = simulator.launch_at(rounds.workspace, detour.particles, np.log(detour.times))
+        (pilot,) = rounds.grow(simulator, [("detour", number, rounds.work)], rounds.generations / 2, [launch])
+        return pilot
 
     def _detours(self) -> list[Detour]:
         """From the usual states, and from those on the way to the goal."""
@@ -208,10 +222,11 @@ class Trainer:
 
 
 def _are_rising(values: list[float]) -> bool:
-    """From the last round but one, or from the last pair of rounds but one."""
-    if len(values) >= 4 and sum(values[-2:]) > _RISE * sum(values[-4:-2]):
+    """Whether the last round, or the last pair of rounds, has gained far more than any before it."""
+    pairs = np.add(values[:-1], values[1:])
+    if len(values) >= 4 and pairs[-1] > _RISE * pairs[:-2].max():
         return True
-    return values[-1] > _RISE * values[-2] or not values[-1]
+    return values[-1] >= _RISE * max(values[:-1])
 
 
 def _by_value(trial: Trial) -> float:
