@@ -24,6 +24,7 @@ SECTIONS = {
     "growth": splitting.growth,
     "failures": failures.work_against_failure_rate,
     "survey": survey.survey,
+    "hostile": survey.hostile_survey,
     "queues": survey.work_against_queues,
     "explanations": explaining.explanations,
     "storm": exact.against_storm,

@@ -1,19 +1,20 @@
-"""How `auto` does on large random models with known answers, and as a line of queues gets longer.
+"""How `auto` does on random models with known answers, large or hostile, and as a line of queues gets longer.
 
 The variable SURVEY_SEED repeats an earlier survey, and SURVEY_SIZE sets the number of models in each family.
 """
 
+import math
 import os
 import secrets
 import statistics
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import bluemoon
 from benchmarks.common import header, rough, row
-from benchmarks.families import FAMILIES, generated
+from benchmarks.families import FAMILIES, HOSTILE, generated
 from benchmarks.families.cases import Known
 from benchmarks.families.queues import line_of_queues
 
@@ -32,16 +33,16 @@ class Outcome(NamedTuple):
 def outcome_of(case: Known, seed: int) -> Outcome:
     """The time includes reading the model, but not compiling kernels, which happens once for each installation."""
     started = time.perf_counter()
-    result = bluemoon.loads(case.model).estimate(case.query, seed=seed, timeout=_PATIENCE)
+    result = bluemoon.loads(case.model).estimate(case.query, engine=case.engine, seed=seed, timeout=_PATIENCE)
     seconds = time.perf_counter() - started - result.seconds["compile"]
     if not result.converged:
         return Outcome("unconverged", seconds, result)
-    if abs(float(result) / case.exact - 1) > _SLACK:
+    if float(result) != case.exact and not abs(float(result) - case.exact) <= _SLACK * case.exact < math.inf:
         return Outcome("wrong", seconds, result)
     return Outcome("right" if seconds <= _QUICK else "slow", seconds, result)
 
 
-def tally(families: dict[str, object], size: int) -> Iterator[str]:
+def tally(families: Iterable[str], size: int) -> Iterator[str]:
     first = int(os.environ.get("SURVEY_SEED") or secrets.randbelow(10**6))
     seeds = range(first, first + int(os.environ.get("SURVEY_SIZE", size)))
     yield header("family", *_VERDICTS, "median seconds", "by particles")
@@ -69,6 +70,10 @@ def _summary(title: str, outcomes: list[Outcome]) -> str:
 
 def survey() -> Iterator[str]:
     return tally(FAMILIES, size=5)
+
+
+def hostile_survey() -> Iterator[str]:
+    return tally(HOSTILE, size=5)
 
 
 def work_against_queues() -> Iterator[str]:

@@ -39,9 +39,9 @@ class Details:
     def main(self) -> Sampling | None:
         """The sampling that stands for the estimate: by particles, weighted, or with the most splitting."""
 
-        def rank(sampling: Sampling) -> tuple[bool, bool, float]:
+        def rank(sampling: Sampling) -> tuple[bool, bool, float, bool]:
             setup = sampling.setup
-            return not setup.is_learnt, not setup.weighted, setup.splitting.weights[-1]
+            return not setup.is_learnt, not setup.weighted, setup.splitting.weights[-1], not sampling.tally.samples
 
         return min(self.samplings, key=rank, default=None)
 

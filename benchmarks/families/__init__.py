@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.families import populations, queues, systems
+from benchmarks.families import counterexamples, hostile, populations, queues, systems
 from benchmarks.families.cases import Known
 
 FAMILIES = {
@@ -21,6 +21,23 @@ FAMILIES = {
     "connectivity": systems.relays,
 }
 
+HOSTILE = {
+    "wells": hostile.ladder,
+    "collapsing parts": hostile.collapsing_parts,
+    "overloaded tiers": hostile.overloaded_tiers,
+    "long outages": hostile.long_outage,
+    "large among like": hostile.large_among_like,
+    "barriers": hostile.barriers,
+    "late phases": hostile.late_phase,
+    "bursty hops": hostile.bursty_hops,
+    "extreme rates": hostile.extreme_rates,
+    "two-sided sums": counterexamples.two_sided_sum,
+    "total populations": counterexamples.total_population,
+    "deferred repair": counterexamples.deferred_repair,
+    "two channels": counterexamples.two_channels,
+    "heavy claims": counterexamples.heavy_claims,
+}
+
 
 def generated(family: str, seed: int) -> Known:
-    return FAMILIES[family](np.random.default_rng([seed, *family.encode()]))
+    return (FAMILIES | HOSTILE)[family](np.random.default_rng([seed, *family.encode()]))

@@ -9,11 +9,12 @@ import bluemoon
 
 
 class Known(NamedTuple):
-    """The text of a model, a query, and its value."""
+    """The text of a model, a query, its value, and the engine to estimate it with."""
 
     model: str
     query: str
     exact: float
+    engine: str = "auto"
 
 
 def rounded(number: float) -> float:
@@ -47,4 +48,5 @@ def one_module(kind: str, declarations: Iterable[str], commands: Iterable[str], 
 
 def solved(model: str, query: str) -> float:
     """On a twin, which counts what the model itself tells apart."""
-    return float(bluemoon.loads(model).solve(query, engine="explicit", tolerance=1e-6))
+    result = bluemoon.loads(model).solve(query, engine="explicit", tolerance=1e-6)
+    return 0.0 if result.status == "underflow" else float(result)

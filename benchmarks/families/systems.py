@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.families.cases import Known, one_module, rare_level, rounded, solved, spread, tails, total
 
 
-def _part(name: str, failure: float, repair: float) -> str:
+def part(name: str, failure: float, repair: float) -> str:
     commands = f"[] {name}=0 -> {failure} : ({name}'=1); [] {name}=1 -> {repair} : ({name}'=0);"
     return f"module part_{name} {name} : [0..1]; {commands} endmodule"
 
@@ -32,7 +32,7 @@ def unlike_parts(generator: np.random.Generator) -> Known:
     time = int(generator.choice([5, 20, 100]))
     level = rare_level(generator, losses(time if question else np.inf))
     lost = f"formula lost = {total(f'{size}*x{k}' for k, size in enumerate(sizes))};"
-    parts = (_part(f"x{k}", failures[k], repairs[k]) for k in range(count))
+    parts = (part(f"x{k}", failures[k], repairs[k]) for k in range(count))
     model = "\n".join(["ctmc", lost, *parts, f"rewards lost>={level} : 1; endrewards"])
     if question == 0:
         return Known(model, f"S=? [ lost>={level} ]", losses(np.inf)[level])
@@ -89,7 +89,7 @@ def relays(generator: np.random.Generator) -> Known:
         for row in range(rows):
             hears = " | ".join(f"r{column - 1}_{other}" for other in neighbours[row]) if column else "true"
             lines.append(f"formula r{column}_{row} = x{column}_{row}=0 & ({hears});")
-            lines.append(_part(f"x{column}_{row}", failures[column, row], repairs[column, row]))
+            lines.append(part(f"x{column}_{row}", failures[column, row], repairs[column, row]))
         earlier, chances = chances, dict.fromkeys(itertools.product([False, True], repeat=rows), 0.0)
         for (before, chance), after in itertools.product(earlier.items(), chances):
             reached = [

@@ -118,8 +118,9 @@ def build_chain(
         if transitions + needed > room or size > budget:
             raise ChainTooLarge(_too_large(function, found, transitions))
         foreseen = max(min(foreseen_states(layers[1 : layers[0] + 1]), valuations), found)
-        each = 8 * layout.words + _BYTES_PER_STATE + BYTES_PER_TRANSITION * transitions / max(source, 1)
-        if gives_up(Outlook(found, transitions, foreseen, budget / each, is_infinite)):
+        branching = transitions / max(source, 1)
+        each = 8 * layout.words + _BYTES_PER_STATE + BYTES_PER_TRANSITION * branching
+        if gives_up(Outlook(found, transitions, foreseen, budget / each, is_infinite, branching)):
             raise GivenUp
         # Resizing in place lets the system remap pages, where a copy would double the peak.
         states.resize((capacity, layout.words), refcheck=False)

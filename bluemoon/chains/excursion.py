@@ -60,6 +60,12 @@ class Excursion:
         gains[: chain.size, 0], gains[: chain.size, 1] = rare, 0.0 if common is None else common
         return cls(chain, origin, with_short_indices(rows), np.append(terminal, [True, False]), gains)
 
+    def gaining(self, rare: np.ndarray) -> Excursion:
+        """The same runs, with other gains."""
+        gains = np.zeros_like(self.gains)
+        gains[: self.chain.size, 0] = rare
+        return replace(self, gains=gains)
+
     def timed(self, window: Window, rates: np.ndarray | None = None) -> Excursion:
         pace = self.leaving
         if self.chain.discrete:

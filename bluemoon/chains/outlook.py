@@ -14,13 +14,17 @@ _STRIDE, _STRIDES = 4 / 3, 4  # it looks about three times as deep as the search
 
 
 class Outlook(NamedTuple):
-    """What has been found so far, the states that are `foreseen` in all, and about how many the memory would hold."""
+    """What has been found so far, the states that are `foreseen` in all, and about how many the memory would hold.
+
+    `branching` is the mean number of transitions of those states whose transitions are known.
+    """
 
     states: int
     transitions: int
     foreseen: float
     capacity: float
     is_infinite: bool = False
+    branching: float = 0.0
 
 
 def foreseen_states(ends: np.ndarray) -> float:

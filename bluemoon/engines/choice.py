@@ -14,6 +14,7 @@ from bluemoon.engines.backend import Backend
 from bluemoon.errors import MAY_ESTIMATE, PropertyError
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.learning import tune_particles
+from bluemoon.estimation.out_of_range import GoalTooRare
 from bluemoon.estimation.problem import Problem
 from bluemoon.estimation.setup import Setup
 from bluemoon.estimation.tuning import PilotTooLong, tune_splitting, tune_weighted
@@ -43,6 +44,7 @@ _MOST_STATES, _MOST_TRANSITIONS = 10**6, 10**7  # a larger chain takes longer to
 _MOST_FORESEEN = 3 * _MOST_STATES  # a chain that is nearly built can still look three times as large as it is
 # With so many transitions for each state, a chain is slow to prepare for sampling, and its steps are no cheaper.
 _DENSE, _MOST_DENSE_TRANSITIONS = 32, 2 * 10**6
+_TELLING_TRANSITIONS = 10**5  # fewer may all belong to a few first states, which are unlike the rest
 _SMALL = 2**15  # states, which are built and solved in less time than it takes to start
 _VAST = 10**7  # states, which take so long that a brief exploration is worth a try
 # A chain that has filled this share of the memory, and is set to need it so many times over, is given up.
@@ -61,8 +63,10 @@ def _is_large(outlook: Outlook) -> bool:
 
 
 def _is_slow_to_prepare(outlook: Outlook) -> bool:
-    is_dense = outlook.transitions > max(_MOST_DENSE_TRANSITIONS, _DENSE * outlook.states)
-    return _is_large(outlook) or outlook.foreseen > _MOST_FORESEEN or is_dense
+    is_dense = outlook.branching > _DENSE and outlook.transitions > _TELLING_TRANSITIONS
+    if is_dense and outlook.states * outlook.branching > _MOST_DENSE_TRANSITIONS:
+        return True
+    return _is_large(outlook) or outlook.foreseen > _MOST_FORESEEN
 
 
 def _passes(backend: Backend, test: Callable[[Outlook], bool], monitor: Monitor) -> bool:
@@ -172,6 +176,7 @@ class _Choice(NamedTuple):
 
     setup: Setup
     cause: str = ""
+    has_leap: bool = False
 
 
 def method_to_sample(problem: Problem, context: Context) -> Setup:
@@ -205,7 +210,9 @@ def _cheapest(problem: Problem, context: Context) -> _Choice:
     forecast = problem.forecast(context) if problem.is_quick_to_foresee(context.monitor) else None
     if forecast and forecast.sees_gain:
         foreseen = _by_forecast(problem, True, context)
-        if foreseen.setup.work < _WORK_OF_LEARNING:
+        # A learnt function can underrate some of the many ways in which rare failures combine.
+        affordable = _DEAR_WORK if problem.is_hard_to_learn or foreseen.has_leap else _WORK_OF_LEARNING
+        if foreseen.setup.work < affordable or forecast.is_dear:
             return foreseen
         learnt = tune_particles(problem, context, foreseen.setup.work)
     else:
@@ -218,7 +225,9 @@ def _cheapest(problem: Problem, context: Context) -> _Choice:
         foreseen = _by_forecast(problem, False, context)
     # A rehearsal with a few heavy trees makes its method look cheaper than it is.
     is_cheaper = learnt.work < _HEAVY_TAILS * foreseen.setup.work
-    if is_cheaper and not learnt.falls_short_of(foreseen.setup, problem.form):
+    assert learnt.learning
+    is_blind = learnt.learning.blind_spot.matters(USUAL_ERROR)
+    if is_cheaper and not is_blind and not learnt.falls_short_of(foreseen.setup, problem.form):
         return _Choice(learnt, _MANY_VARIABLES)
     return foreseen
 
@@ -227,13 +236,18 @@ def _by_forecast(problem: Problem, may_learn: bool, context: Context) -> _Choice
     """RESTART or weighted sampling. If it `may_learn` instead, it does not wait for a long pilot."""
     settings = context.settings
     forecast = problem.forecast(context)
+    if forecast and forecast.underflows:
+        raise GoalTooRare
     if not forecast or not forecast.sees_gain:
         return _Choice(tune_splitting(problem, context))
+    is_told_how_to_split = settings.strategy != "auto" or settings.shapes_splitting
+    if forecast.is_dear and not is_told_how_to_split:  # and so would be the checks that RESTART needs
+        return _Choice(tune_weighted(problem, context), "the ways to the goal are long")
     step_cost = Sampler(problem.simulator("nosplit", context), NO_SPLITTING).step_cost
     longest_leap = max(_MOST_WORK_PER_LEAP / step_cost, _LEAST_LEAP, _LEAP_PER_STEP * problem.steps_per_run)
     if cause := forecast.leap(longest_leap, context.monitor):
-        return _Choice(tune_weighted(problem, context, may_learn), cause)
-    if settings.strategy != "auto" or settings.shapes_splitting:  # whoever says how to split wants to see how that does
+        return _Choice(tune_weighted(problem, context, may_learn), cause, has_leap=True)
+    if is_told_how_to_split:  # whoever says so wants to see how that does
         return _Choice(tune_splitting(problem, context))
     inevitable = 0.0 if may_learn else _FEW_RUNS * problem.steps_per_run * step_cost
     restart, cause = _tried_restart(problem, _MOST_PILOT_WORK + inevitable, context)

@@ -1,16 +1,18 @@
 """The engines that sample, on a chain or on the fly."""
 
+import contextlib
 import math
 from dataclasses import replace
 from functools import partial
 
 from bluemoon.engines.backend import Backend
 from bluemoon.engines.choice import method_to_sample
-from bluemoon.engines.solving import UNDERFLOW
+from bluemoon.engines.solving import UNDERFLOW, solve
+from bluemoon.errors import LimitError
 from bluemoon.estimation.context import Context
+from bluemoon.estimation.out_of_range import GoalTooRare, LegTooRare
 from bluemoon.estimation.plain_sampling import PlainSampling
 from bluemoon.estimation.sampling import sample
-from bluemoon.estimation.tuning import GoalTooRare
 from bluemoon.findings import Details, Finding
 from bluemoon.model.quantities import Probability, RewardUntil, deadline_of
 from bluemoon.model.questions import Question
@@ -32,17 +34,16 @@ def estimate(backend: Backend, question: Question, engine: str, context: Context
     if engine == "explicit":
         backend.chain(context.monitor)  # for its warnings, which a remembered plan would not repeat
     key = question.expression, replace(settings, target=Target(), jobs=1)
-    plan = backend.remembered(
-        "plan", key, lambda: _plan(backend, question, engine, partial(sample, method_to_sample), context)
-    )
     try:
-        found = plan(settings.target, context)
-    except GoalTooRare:
-        overflow = "the value is above the range of a double (1.8e308)"
-        context.monitor.warn(
-            f"by the pilot's estimate, {overflow if isinstance(question.quantity, RewardUntil) else UNDERFLOW}"
+        plan = backend.remembered(
+            "plan", key, lambda: _plan(backend, question, engine, partial(sample, method_to_sample), context)
         )
-        return replace(_work_done(context), status="underflow")
+        found = plan(settings.target, context)
+    except GoalTooRare as cause:
+        with contextlib.suppress(LimitError):
+            if engine == "explicit":
+                return _solved_instead(backend, question, context)
+        return _out_of_range(cause, question, context)
     target = replace(settings.target, both_sides=found.flipped and not question.requirement)
     if not target.relative and max(found.value, _LIKE_A_SHARE) <= target.width < 1 and context.samplings:
         context.monitor.warn(
@@ -56,6 +57,26 @@ def estimate(backend: Backend, question: Question, engine: str, context: Context
     return _finding(found, target.confidence, found.trusted and precise and not context.stopped, question, context)
 
 
+def _solved_instead(backend: Backend, question: Question, context: Context) -> Finding:
+    """The solver has numbers that never underflow."""
+    solved = solve(backend, question.expression, None, context.monitor)
+    context.monitor.warn(Remark("samples would lie beyond the range of a double, so the chain is solved instead"))
+    return replace(solved, seed=context.seed, samples=0, steps=context.steps)
+
+
+def _out_of_range(cause: GoalTooRare, question: Question, context: Context) -> Finding:
+    if isinstance(cause, LegTooRare):
+        context.monitor.warn(
+            "the chance of leaving some long-lived mode is beyond the range of a double, so only a chain gives a value"
+        )
+        return replace(_work_done(context), status="stopped")
+    overflow = "the value is above the range of a double (1.8e308)"
+    context.monitor.warn(
+        f"by the pilot's estimate, {overflow if isinstance(question.quantity, RewardUntil) else UNDERFLOW}"
+    )
+    return replace(_work_done(context), status="underflow")
+
+
 def simulate(backend: Backend, question: Question, engine: str, plan: SamplingPlan, context: Context) -> Finding:
     requirement, quantity = question.requirement, question.quantity
     if deadline_of(quantity) < math.inf:
@@ -63,7 +84,10 @@ def simulate(backend: Backend, question: Question, engine: str, plan: SamplingPl
     plain = PlainSampling(
         plan, requirement.threshold if requirement else None, isinstance(question.quantity, Probability)
     )
-    found = _plan(backend, question, engine, plain.sample, context)(context.settings.target, context)
+    try:
+        found = _plan(backend, question, engine, plain.sample, context)(context.settings.target, context)
+    except GoalTooRare as cause:
+        return _out_of_range(cause, question, context)
     verdict = plain.above == (">" in requirement.relation) if requirement and plain.above is not None else None
     result = _finding(found, plain.confidence(found), found.trusted, question, context, verdict)
     # PRISM answers 0 here. The status still says that this is no proof.

@@ -172,7 +172,7 @@ class Explainer:
         assert isinstance(self._question, Question) and found.details.estimate and found.confidence
         if not found.details.estimate.parts:
             raise Unexplainable("it is not known how the value follows from its samples")
-        errors = [estimate_of(s.tally, s.form, math.inf).rough_error for s in context.samplings]
+        errors = [estimate_of(s.tally, s.form, math.inf).rough_error for s in context.samplings if s.tally.samples]
         is_sliced = self._backend.built and self._model is not self._backend.model
         scorer = Scorer(
             self._question, Backend(self._model).successors(self._monitor) if is_sliced else None, self._monitor

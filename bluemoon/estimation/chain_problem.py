@@ -16,10 +16,10 @@ from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.forecast import Forecast
-from bluemoon.estimation.traps import trap_in
+from bluemoon.importance.bounding import TooSlow
 from bluemoon.importance.deadline import best_decay
 from bluemoon.importance.derived import Importance, adhoc, derive
-from bluemoon.importance.gain_table import LARGEST_SOLVED, work_of_table
+from bluemoon.importance.gain_table import GainTable, work_of_table
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import Reward, Window
@@ -58,7 +58,7 @@ class Stay(NamedTuple):
 
 class ChainProblem:
     automatic: tuple[str, ...] = ("bfs", "sweeps", "likely")
-    can_learn = True
+    is_hard_to_learn = False
 
     def __init__(
         self,
@@ -68,16 +68,21 @@ class ChainProblem:
         ceiling: float = math.inf,
         steps_per_run: float = 0.0,
         earnings: Sequence[Earning] = (Earning(),),
+        known: Sequence[GainTable] = (),
+        can_learn: bool = True,
     ) -> None:
+        """The `known` tables need not be made again."""
         self.steps_per_run, self.earnings = steps_per_run, earnings
         self.excursion, self.form, self.ceiling, self._ifun = excursion, form, ceiling, ifun
         self.even_gains = bool(((excursion.gains[:, 0] > 0) == excursion.goal).all())
         self._simulators: dict[str, ChainSimulator] = {}
         self._decay: float | None = None
         self._forecast: Forecast | None = None
-        self._solved: Forecast | None = None
+        self._known = known
+        self.can_learn = can_learn
+        self._least_gain = 0.0
+        self._is_quick: bool | None = None
         self._dynamics: Dynamics | None = None
-        self._probing_steps = 0
 
     @property
     def model(self) -> CheckedModel:
@@ -118,27 +123,36 @@ class ChainProblem:
         return self._simulators[strategy]
 
     def is_quick_to_foresee(self, monitor: Monitor) -> bool:
-        return work_of_table(self.excursion, monitor) < _QUICK_TABLE
+        if self._is_quick is None:
+            self._is_quick = work_of_table(self.excursion, monitor) < _QUICK_TABLE and self._tried_briefly(monitor)
+        return self._is_quick
+
+    def _tried_briefly(self, monitor: Monitor) -> bool:
+        # Particles head for the largest gains, and could miss those that are far smaller or far larger than the usual.
+        is_brief = self.even_gains and self.can_learn
+        try:
+            with monitor.stage("importance"):
+                self._forecast = Forecast(self.excursion, self.form, monitor, known=self._known, is_brief=is_brief)
+        except TooSlow as cause:
+            self._least_gain = cause.least
+        return self._forecast is not None
+
+    def least_gain(self, monitor: Monitor) -> float:
+        return self.foreseen(monitor).tables[0].least_value if self.is_quick_to_foresee(monitor) else self._least_gain
 
     def forecast(self, context: Context) -> Forecast:
-        forecast = self.foreseen(context.monitor)
-        context.charge_once(self, self._probing_steps)
-        return forecast
+        return self.foreseen(context.monitor)
 
     def foreseen(self, monitor: Monitor) -> Forecast:
+        """However long that takes."""
+        self.is_quick_to_foresee(monitor)
         if not self._forecast:
-            excursion, exactly = self.excursion, len(self.excursion.terminal) <= LARGEST_SOLVED
             with monitor.stage("importance"):
-                if not exactly and (not excursion.timing or excursion.timing.window.end == math.inf):
-                    untimed = excursion.until_first_goal() if excursion.timing else excursion
-                    exactly, _, self._probing_steps = trap_in(untimed, untimed.reached, monitor)
-                self._forecast = Forecast(excursion, self.form, exactly, monitor)
+                self._forecast = Forecast(self.excursion, self.form, monitor)
         return self._forecast
 
     def weighted(self, context: Context) -> tuple[WeightedSimulator, Simulator, str]:
         excursion, timing, forecast = self.excursion, self.excursion.timing, self.forecast(context)
-        if not forecast.is_sharp and not timing:  # values that fall short would make heavy trees
-            forecast = self._solved = self._solved or Forecast(excursion, self.form, True, context.monitor)
         promises = forecast.promises
         moves = np.diff(excursion.jumps.indptr)
         rules = rules_for(excursion.chain.model, timing.window if timing else None)._replace(may_be_cut=True)

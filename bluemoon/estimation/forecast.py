@@ -15,6 +15,7 @@ import numpy as np
 from bluemoon.batches.sampler import Sampler
 from bluemoon.chains.excursion import Excursion
 from bluemoon.chains.graph import sources_of
+from bluemoon.estimation.out_of_range import LegTooRare
 from bluemoon.importance.gain_table import GainTable, Heavy
 from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import SCALE
@@ -24,6 +25,7 @@ from bluemoon.statistics.intervals import Form
 
 _LEAPING_SHARE = 0.02  # of the answer: more than the usual precision can leave out
 _FAR_OFF = 10  # times too low, for a sketch. Those that have all that matters in their cells are nearer
+_HEAVY_RUN = 300  # times the mean gain. One such run moves the mean of a few thousand by more than its error
 _UNLIKELY = 0.01  # the chance of a transition that a warning blames
 _LEAST_PROMISE = 1 / 64  # where a sketch sees no gain, there may yet be some, so no weight may grow without limit
 _LONGEST_ROUTE = 2000  # steps; a route is followed only to name a state in a warning, so it need not be whole
@@ -39,17 +41,20 @@ class Unscouted(NamedTuple):
 
 
 class Forecast:
-    """In a `merged` excursion, each state stands for others like it. The `known` tables need not be made again."""
+    """In a `merged` excursion, each state stands for others like it. The `known` tables need not be made again.
+
+    It may give up if it `is_brief`.
+    """
 
     def __init__(
         self,
         excursion: Excursion,
         form: Form,
-        exactly: bool,
         monitor: Monitor,
         unscouted: Unscouted | None = None,
         merged: bool = False,
         known: Iterable[GainTable] = (),
+        is_brief: bool = False,
     ) -> None:
         self.excursion, self._unscouted, self._merged = excursion, unscouted or Unscouted(), merged
         self._form = form
@@ -57,9 +62,11 @@ class Forecast:
         own = [table for table in known if table.excursion is excursion]
         self.tables = [
             next((table for table in own if np.array_equal(table.gains, column)), None)
-            or GainTable(excursion, column, exactly, monitor)
+            or GainTable(excursion, column, monitor, is_brief)
             for column in columns
         ]
+        if not all(math.isfinite(table.at_start) for table in self.tables):
+            raise LegTooRare  # runs last so long that their gains overflow
         self._leaps: dict[float, str] = {}
 
     @property
@@ -75,12 +82,23 @@ class Forecast:
 
     @property
     def is_sharp(self) -> bool:
-        """Whether the values are those of the excursion, and do not fall short for want of sweeps or time steps."""
+        """Whether the values are those of the excursion, and do not fall short for want of time steps."""
         return all(table.is_sharp for table in self.tables)
+
+    @property
+    def is_dear(self) -> bool:
+        return any(table.is_dear for table in self.tables)
 
     @property
     def sees_gain(self) -> bool:
         return all(table.at_start > 0 for table in self.tables)
+
+    @property
+    def underflows(self) -> bool:
+        """Whether it has every state and sees no rare gain, although a run can make one."""
+        table = self.tables[0]
+        is_whole = not (self._merged or any(self._unscouted.gains))
+        return is_whole and table.is_sharp and not (table.at_start or table.is_nil)
 
     @cached_property
     def promises(self) -> Promises:
@@ -118,6 +136,15 @@ class Forecast:
                 cause = self._unscouted.border
             found[column] = missed + beyond, cause
         return BlindSpot(found[0][0], found[1][0], max(found)[1])
+
+    def blind_spot_of_plain_runs(self, monitor: Monitor) -> BlindSpot:
+        """What some thousands of them would miss of a ratio's common gain, such as a rare but very long stay."""
+        if not (self._form.is_ratio and self.sees_gain):
+            return BlindSpot()
+        table = self.tables[1]
+        ones = np.ones(len(self.excursion.terminal))
+        missed, cause = self._missed(table, lambda time: ones, table.value, _HEAVY_RUN, monitor)
+        return BlindSpot(0.0, missed, cause)
 
     def _weights(self, sampler: Sampler, importance: OverTime, monitor: Monitor) -> OverTime:
         def levels(time: float) -> np.ndarray:

@@ -44,8 +44,8 @@ def _learner(problem: Problem, context: Context, by_branches: bool) -> Learner:
 def _setup(problem: Problem, learner: Learner, learn: Callable[[], Learnt], context: Context) -> Setup:
     """The last pilots serve as the rehearsal."""
 
-    def resume(keys: Sequence[object], most_work: float) -> Setup:
-        return _setup(problem, learner, partial(learner.learn_from, keys, most_work), context)
+    def resume(keys: Sequence[object], variance: float, most_work: float) -> Setup:
+        return _setup(problem, learner, partial(learner.learn_from, keys, variance, most_work), context)
 
     with context.monitor.stage("importance"):
         try:
@@ -59,12 +59,17 @@ def _setup(problem: Problem, learner: Learner, learn: Callable[[], Learnt], cont
             rehearsal=Tally.of(learnt.gains, len(learnt.gains)),
             steps_per_sample=learnt.steps_per_sample,
             variance=learnt.variance,
-            learning=Learning(learnt.work, learnt.detours, _blind_spot(problem, learnt), resume),
+            learning=Learning(learnt.work, learnt.detours, _blind_spot(problem, learnt, context), resume),
         )
 
 
-def _blind_spot(problem: Problem, learnt: Learnt) -> BlindSpot:
-    if not learnt.doubt:
-        return BlindSpot()
-    state = problem.layout.describe_briefly(learnt.doubt.state)
-    return BlindSpot(learnt.doubt.share, 0.0, f"the learnt importance function underrates a route through {state}")
+def _blind_spot(problem: Problem, learnt: Learnt, context: Context) -> BlindSpot:
+    """Particles aim only at the rare gain, and leave the common one to plain runs."""
+    if learnt.doubt:
+        state = problem.layout.describe_briefly(learnt.doubt.state)
+        return BlindSpot(learnt.doubt.share, 0.0, f"the learnt importance function underrates a route through {state}")
+    if problem.form.is_ratio and problem.is_quick_to_foresee(context.monitor):
+        forecast = problem.forecast(context)
+        assert forecast
+        return forecast.blind_spot_of_plain_runs(context.monitor)
+    return BlindSpot()

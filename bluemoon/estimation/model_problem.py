@@ -137,6 +137,8 @@ class ModelProblem:
         """Whether it has a sketch, within the effort that its kind of `scouting` allows."""
         if self.leg or not self.features or self.scouting is Scouting.PUT_OFF:
             return bool(self.leg)
+        if self.scouting is Scouting.BRIEF and self.features.is_beyond_tables:
+            return False
         if self.scouting is Scouting.BRIEF and not (self._memo.sketch or self._memo.is_rich):
             try:
                 self._memo.sketch = self._scouted(monitor, is_brief=True)
@@ -172,6 +174,9 @@ class ModelProblem:
             monitor=monitor,
             fewer=features is self.features.others and self.features.fewer is not None,
             is_brief=is_brief,
+            leading=self.features.leading,
+            is_uneven=self.features.is_uneven,
+            is_crowded=self.features.is_crowded,
         )
 
     def forecast(self, context: Context) -> Forecast | None:
@@ -189,8 +194,12 @@ class ModelProblem:
                 rare, common = (1.0, 0.0) if self.form is Form.PROBABILITY else sketch.most_gains
                 unscouted = Unscouted((chance * rare, chance * common), sketch.border if chance else "")
                 known = sketch.tables.values()
-                self._memo.forecast = Forecast(excursion, self.form, True, monitor, unscouted, sketch.is_merged, known)
+                self._memo.forecast = Forecast(excursion, self.form, monitor, unscouted, sketch.is_merged, known)
         return self._memo.forecast
+
+    def least_gain(self, monitor: Monitor) -> float:
+        has_exact_sketch = self.is_quick_to_foresee(monitor) and not self.sketch(monitor).is_merged
+        return self.foreseen(monitor).tables[0].least_value if has_exact_sketch else 0.0
 
     def gains_nothing(self, context: Context) -> bool:
         """Whether the scout has seen every state, and that proves the value to be 0."""
@@ -219,12 +228,16 @@ class ModelProblem:
         if not (isinstance(self.function, Clockwork) and self.function.aged and _TOO_HOPEFUL * found < forecast.value):
             return None
         return corrected(
-            simulator, forecast, lambda excursion: Forecast(excursion, self.form, True, context.monitor), context
+            simulator, forecast, lambda excursion: Forecast(excursion, self.form, context.monitor), context
         )
 
     @property
     def can_learn(self) -> bool:
         return self.goal is not None and isinstance(self.function, SuccessorFunction)
+
+    @property
+    def is_hard_to_learn(self) -> bool:
+        return bool(self.features and self.features.hints)
 
     def dynamics(self, by_branches: bool, monitor: Monitor) -> list[Dynamics]:
         if by_branches not in self._memo.dynamics:
@@ -241,6 +254,7 @@ class ModelProblem:
             function=self.function,
             plain=self.compiled,
             goal=self.goal,
+            hints=self.features.hints if self.features else (),
             values=values,
             valid=self._validity(values),
             is_steady=self.is_steady,
@@ -299,7 +313,7 @@ class ModelProblem:
         """
         assert self.features
         if count not in self._memo.probes:
-            level, others, fewer = self.features
+            level, others, fewer, *_ = self.features
             values = self._values_without_importance
             features = [level, *(others if count == len(others) else fewer or [])]
             self._memo.probes[count] = probe_for(values, self._validity(values), self.layout, features)

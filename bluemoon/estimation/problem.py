@@ -47,6 +47,9 @@ class Problem(Protocol):
     def is_quick_to_foresee(self, monitor: Monitor) -> bool:
         """Whether it has a forecast that takes no longer than learning a value function."""
 
+    def least_gain(self, monitor: Monitor) -> float:
+        """What is known without samples, and without more work, of the mean rare gain of a run."""
+
     def forecast(self, context: Context) -> Forecast | None:
         """None if the problem has neither a chain nor a sketch."""
 
@@ -59,6 +62,10 @@ class Problem(Protocol):
     @property
     def can_learn(self) -> bool:
         """Whether a value function can be learnt for it, which the clocks of an automaton rule out."""
+
+    @property
+    def is_hard_to_learn(self) -> bool:
+        """Whether parts act together through a rate. A learnt function can then underrate some of many like routes."""
 
     def dynamics(self, by_branches: bool, monitor: Monitor) -> list[Dynamics]:
         """What that is learnt from: for the whole goal or, if that helps, for each of its branches."""

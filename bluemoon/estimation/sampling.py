@@ -12,6 +12,7 @@ from bluemoon.batches.sampler import Batch
 from bluemoon.batches.threads import thread_batches
 from bluemoon.estimation.advice import Adviser
 from bluemoon.estimation.context import Context
+from bluemoon.estimation.out_of_range import GoalTooRare
 from bluemoon.estimation.problem import Problem
 from bluemoon.estimation.setup import Learning, Sampling, Setup
 from bluemoon.monitor import OutOfTime
@@ -27,9 +28,10 @@ from bluemoon.statistics.intervals import (
     as_weighted_trees,
     estimate_of,
     quantile,
+    rare_gain,
     rare_variance,
 )
-from bluemoon.statistics.relearning import RelearningRule, are_lopsided
+from bluemoon.statistics.relearning import RelearningRule, Series, are_lopsided
 from bluemoon.statistics.stopping import StoppingRule, Wait
 from bluemoon.statistics.tally import Tally
 
@@ -38,6 +40,7 @@ _WORK_PER_BATCH = 100_000, 4_000_000  # 1 to 40 ms: long beside Python's share, 
 _MOST_WORK_PER_BATCH = 2e9  # 20 s, after which a batch is taken to be endless
 _MOST_COST = 100  # the limits on work shrink no further for a large model, which deserves more time
 _LESSONS = 2  # heavy samples to learn from, which is as many as a round of learning has
+_BEYOND_CHANCE = 0.9999  # the confidence from which samples contradict a bound, so that sound ones hardly ever do
 _GRACE_SECONDS = 0.3  # for a rough estimate of the remaining problems, once the time is up
 
 
@@ -46,7 +49,10 @@ def sample(choose: Callable[[Problem, Context], Setup], problem: Problem, target
     loop, context.rough_value = None, 0.0
     try:
         target = Target(target.confidence, 1.0) if context.stopped else target
-        loop = _Loop(problem, choose(problem, context), target, context)
+        earlier = _earlier_sampling(problem, context)
+        loop = _Loop(problem, earlier.setup if earlier else choose(problem, context), target, context)
+        if earlier and not context.settings.samples:
+            loop.sampling.take_over(earlier)
         with context.monitor.stage("simulation"):
             if context.settings.samples:
                 return loop.sampling.as_source_of(loop.counted() or loop.unfinished())
@@ -60,6 +66,11 @@ def sample(choose: Callable[[Problem, Context], Setup], problem: Problem, target
             context.stopped = True
             context.monitor.allow(_GRACE_SECONDS)
         return loop.unfinished() if loop else _rough(problem, context)
+
+
+def _earlier_sampling(problem: Problem, context: Context) -> Sampling | None:
+    """A plan may come back to a problem for a finer precision."""
+    return next((sampling for sampling in reversed(context.samplings) if sampling.problem is problem), None)
 
 
 def _rough(problem: Problem, context: Context) -> Estimate:
@@ -91,7 +102,7 @@ class _Loop:
 
         def blind_spot(tally: Tally, heavy: float) -> BlindSpot:
             if setup.learning:
-                return setup.learning.blind_spot
+                return max(setup.learning.blind_spot, self._shortfall(tally), key=lambda spot: spot.rare + spot.common)
             return problem.blind_spot(sampler, tally, heavy * (sampler.effort or 1), context)
 
         # Beyond about twice the usual precision, the samples' own variance is good enough to go by.
@@ -110,7 +121,7 @@ class _Loop:
     def _batches(self) -> Generator[Batch, None, None]:
         setup, context = self.setup, self.context
         self.adviser.on_setup()
-        self.sampling.series = self.key, self.size
+        self.sampling.series = None if self.sampling.tally.samples else (self.key, self.size)
         arguments = setup.sampler, self.key, self.size, self._limit, self._tick
         client, jobs = context.client, context.settings.jobs
         return cluster_batches(*arguments, client, context.monitor) if client else thread_batches(*arguments, jobs)
@@ -161,8 +172,7 @@ class _Loop:
                 self._record(estimate, need.samples, need.wait)
                 if learning := self.setup.learning:
                     self._note_heaviest(batch, index)
-                    variance = rare_variance(tally, self.problem.form)
-                    if self.relearning.is_due(tally.samples, need.samples, variance, work, learning.work):
+                    if self.relearning.is_due(self._series(need.samples, work), learning.work):
                         series.close()
                         return self._relearnt(learning, work)
                     if need.samples <= tally.samples and self._has_poor_fit:
@@ -177,6 +187,25 @@ class _Loop:
                 self._tick()
         return None
 
+    def _series(self, needed: float, work: float) -> Series:
+        tally, form = self.sampling.tally, self.problem.form
+        mean = rare_gain(tally, form).value
+        return Series(
+            samples=tally.samples,
+            needed=needed,
+            variance=rare_variance(tally, form),
+            heaviest=max(self._gains.values()) / mean if mean else 0.0,
+            work=work,
+        )
+
+    def _shortfall(self, tally: Tally) -> BlindSpot:
+        """By how much the samples fail to come up to a lower bound, beyond all chance."""
+        gain = rare_gain(tally, self.problem.form)
+        least = self.problem.least_gain(self.context.monitor)
+        if not 0 < gain.interval(_BEYOND_CHANCE).high < least or not gain.seen:
+            return BlindSpot()
+        return BlindSpot(least / gain.value - 1, 0.0, "the particles gain less than the chain shows that they must")
+
     @property
     def _has_poor_fit(self) -> bool:
         return self.setup.is_learnt and are_lopsided(rare_variance(self.sampling.tally, self.problem.form))
@@ -190,7 +219,8 @@ class _Loop:
     def _relearnt(self, learning: Learning, work: float) -> Setup:
         self.context.monitor.note("the samples are too uneven, so the heaviest are learnt from")
         keys = heapq.nlargest(_LESSONS, self._gains, key=self._gains.__getitem__)
-        return learning.resume(keys, self.relearning.begin(work, learning.work))
+        variance = rare_variance(self.sampling.tally, self.problem.form)
+        return learning.resume(keys, variance, self.relearning.begin(work, learning.work))
 
     def unfinished(self) -> Estimate:
         if self.sampling.tally.samples < self.setup.rehearsal.samples and not self.context.settings.samples:
@@ -209,6 +239,8 @@ class _Loop:
 
     def _estimate(self, tally: Tally) -> Estimate:
         estimate = estimate_of(tally, self.problem.form, self.problem.ceiling, self.wilson)
+        if estimate.value == math.inf:
+            raise GoalTooRare
         if self.setup.weighted:
             return as_weighted_trees(estimate, tally, self.setup.rehearsal, self.problem.form)
         return as_trees(estimate, tally) if len(self.setup.splitting.factors) else estimate

@@ -13,7 +13,7 @@ from bluemoon.simulation.pilot import Pilot
 from bluemoon.simulation.restart import Splitting
 from bluemoon.simulation.walker import Simulator
 from bluemoon.statistics.blind_spots import BlindSpot
-from bluemoon.statistics.intervals import USUAL_ERROR, Estimate, Form, estimate_of
+from bluemoon.statistics.intervals import USUAL_ERROR, Estimate, Form, rare_gain
 from bluemoon.statistics.stopping import caution
 from bluemoon.statistics.tally import Tally
 
@@ -25,13 +25,13 @@ class Learning(NamedTuple):
     """The `work` that has gone into a value function, and a way to learn more.
 
     Particles never take so many kinds of `detours` that could matter, and `blind_spot` is what those were found to add.
-    `resume` takes the keys of samples to learn from, and about the most work that it may add.
+    `resume` takes the keys of samples to learn from, the relative variance of all, and about the most work to add.
     """
 
     work: float
     detours: int
     blind_spot: BlindSpot
-    resume: Callable[[Sequence[object], float], Setup]
+    resume: Callable[[Sequence[object], float, float], Setup]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,15 +78,9 @@ class Setup:
 
     def falls_short_of(self, other: Setup, form: Form) -> bool:
         """Whether the other's rehearsal has gained so much more that this one must be missing a route."""
-        ours, our_error = _rare_gain(self.rehearsal, form)
-        theirs, their_error = _rare_gain(other.rehearsal, form)
-        return theirs > _FAR_MORE * ours or theirs - ours > _SIGNIFICANT * math.hypot(our_error, their_error)
-
-
-def _rare_gain(tally: Tally, form: Form) -> tuple[float, float]:
-    """Its mean and standard error."""
-    estimate = estimate_of(tally, Form.SUM if form is Form.SUM else Form.PROBABILITY, math.inf)
-    return estimate.value, estimate.error
+        ours, theirs = rare_gain(self.rehearsal, form), rare_gain(other.rehearsal, form)
+        is_significant = theirs.value - ours.value > _SIGNIFICANT * math.hypot(ours.error, theirs.error)
+        return is_significant or theirs.value > _FAR_MORE * ours.value
 
 
 class Posed(Protocol):
@@ -110,6 +104,13 @@ class Sampling:
     @property
     def form(self) -> Form:
         return self.problem.form
+
+    def take_over(self, earlier: Sampling) -> None:
+        """Begin with its samples, which it then has no longer."""
+        self.tally, earlier.tally = earlier.tally, Tally()
+        self.steps, earlier.steps = earlier.steps, 0
+        self.history, earlier.history = earlier.history, []
+        earlier.series = None
 
     def as_source_of(self, estimate: Estimate) -> Estimate:
         return replace(estimate, parts=((self, estimate.value),))

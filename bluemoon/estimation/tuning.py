@@ -12,6 +12,7 @@ from bluemoon.batches.threads import thread_batches
 from bluemoon.errors import OptionError
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.learning import learnt_splitting
+from bluemoon.estimation.out_of_range import GoalTooRare
 from bluemoon.estimation.problem import Problem
 from bluemoon.estimation.setup import Setup
 from bluemoon.simulation.pilot import LONG_WORK, SHARES, Ascent
@@ -35,10 +36,6 @@ _ATTEMPTS = 3  # each pilot is three times as long as the last
 _LEAST_SURVIVAL = 1e-3  # of fixed effort; below it, a thousand samples would be needed for one hit
 _EVEN_ENOUGH = 2.6  # unevenness; even the exact importance function has about 2
 _LARGE_GAIN = 1.5  # a rehearsal cannot tell costs apart that differ by less
-
-
-class GoalTooRare(Exception):
-    """The pilot finds the value to be below the range of a double."""
 
 
 class PilotTooLong(Exception):
@@ -76,10 +73,11 @@ def tune_splitting(problem: Problem, context: Context, most_work: float = math.i
             raise PilotTooLong
 
     if context.settings.strategy != "auto":
-        return _tuned(problem, context.settings.strategy, context, _ATTEMPTS, spend)
+        return _tuned(problem, context.settings.strategy, context, _ATTEMPTS, spend, most_work)
     best, best_cost = None, math.inf
     for strategy in problem.automatic:
-        setup = _tuned(problem, strategy, context, 1 if strategy in problem.automatic[:-1][:1] else _ATTEMPTS, spend)
+        attempts = 1 if strategy in problem.automatic[:-1][:1] else _ATTEMPTS
+        setup = _tuned(problem, strategy, context, attempts, spend, most_work)
         cost = setup.cost
         if cost < math.inf and not setup.sampler.effort and len(problem.automatic) > 1:
             cost *= _tail_penalty(problem, setup, context)
@@ -111,7 +109,12 @@ def _tail_penalty(problem: Problem, setup: Setup, context: Context) -> float:
 
 
 def _tuned(
-    problem: Problem, strategy: str, context: Context, attempts: int, spend_at: Callable[[int, float], None]
+    problem: Problem,
+    strategy: str,
+    context: Context,
+    attempts: int,
+    spend_at: Callable[[int, float], None],
+    most_work: float,
 ) -> Setup:
     settings, key = context.settings, (context.seed, len(context.samplings), strategy)
     with context.monitor.stage("importance"):
@@ -147,9 +150,8 @@ def _tuned(
             pilot_steps = 0 if pilot.stuck else context.steps - before
             budget = _LEAST_REHEARSAL_STEPS + _REHEARSAL_STEPS_PER_PILOT_STEP * pilot_steps
             hits = _REHEARSAL_EFFORTS if sampler.effort else _REHEARSAL_HITS
-            setup = _rehearsed(
-                problem, Setup(strategy, sampler, simulator, pilot), budget, hits, (key, attempt), spend, context
-            )
+            setup = Setup(strategy, sampler, simulator, pilot)
+            setup = _rehearsed(problem, setup, budget, hits, (key, attempt), spend, context, longest=most_work)
             context.monitor.note(
                 f"{strategy}: thresholds {splitting.thresholds.tolist()}, factors {splitting.factors.tolist()}"
             )
@@ -199,7 +201,7 @@ def _rehearsed(
     foreseen = (pilot.steps_per_run + 10) * (sampler.effort or 1) if pilot else 0
     exploded = False
     while steps < budget and tally.hits < wanted and not exploded:
-        limit = max(_EXPLOSION * foreseen * size, 2 * budget, 0 if pilot else longest // sampler.step_cost)
+        limit = max(min(_EXPLOSION * foreseen * size if pilot else math.inf, longest / sampler.step_cost), 2 * budget)
         is_long = size >= SHARES and size * steps / max(tally.samples, 1) * sampler.step_cost > LONG_WORK
         for batch in _batches(
             sampler, (key, "rehearsal", tally.samples), size, limit, spend, context if is_long else None

@@ -63,9 +63,9 @@ class Normaliser:
             return Junction(node.place, Type.BOOL, operands, conjunctive)
 
         if not parts or not isinstance(node, Operation):
-            return node, _negated(node)
+            return node, negated(node)
         if node in self._switches:
-            return self._vote(node, node, parts), self._vote(node, _negated(node), parts)
+            return self._vote(node, node, parts), self._vote(node, negated(node), parts)
         (yes, no), (other, not_other) = parts[0], parts[-1]
         if len(parts) == 1:
             return (no, yes) if node.operator == "!" else (yes, no)
@@ -162,7 +162,7 @@ def difference(leaf: Expression) -> Expression:
     return operation("max", operation("+" if "<" in leaf.operator else "-", float(strict), excess), 0)
 
 
-def _negated(leaf: Expression) -> Expression:
+def negated(leaf: Expression) -> Expression:
     if isinstance(leaf, Operation) and compares_numbers(leaf):
         return operation(_OPPOSITE[leaf.operator], *leaf.operands)
     return operation("!", leaf)

@@ -1,4 +1,4 @@
-"""Roughly what a run will still gain, from each state of an excursion and at each time.
+"""What a run will still gain, from each state of an excursion and at each time.
 
 The weighted method steers by these values, and the check for blind spots goes by them. No estimate contains them.
 """
@@ -10,12 +10,23 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from bluemoon.chains.excursion import Excursion
 from bluemoon.chains.graph import distances, sources_of, with_short_indices, with_weights
 from bluemoon.chains.sweeps import sweep
 from bluemoon.chains.walks import Walk
-from bluemoon.importance.sweeps import SWEEPS, backward_order
+from bluemoon.importance.bounding import (
+    LONG_SWEEPING,
+    TOLERANCE,
+    Bounds,
+    TooSlow,
+    bounds_of,
+    is_narrow,
+    is_small,
+    swept,
+)
+from bluemoon.importance.sweeps import SWEEPS
 from bluemoon.jit import kernel
 from bluemoon.model.quantities import Window
 from bluemoon.monitor import Monitor
@@ -23,17 +34,16 @@ from bluemoon.numerical.linear import solve
 from bluemoon.numerical.solution import SCALE
 
 LONGEST_STAY = 1e15  # what stands in for "for ever", in visits: more than any rate of 1e-12 beside one of 1 makes
-LARGEST_SOLVED = 20_000  # states; up to here, solving takes no longer than the sweeps below
+_BRIEF_SWEEPING = 1.5e8  # transitions, which is half a second, and a fraction of what learning a value function takes
 _BUDGET = 30_000_000  # transitions in one pass, which is about 30 ms
 _MOST_WORK = 2e9  # the same, if runs are so long that the time steps would not keep up otherwise
 _STEPS_PER_MOVE = 10  # of a plain run, so that its fast moves lose a tenth of the time at most
-_MOST_SWEEPS = 1000  # on a small chain, where Python's share of a sweep outweighs the budget
 _WALK = 2**20  # steps, which take 10 ms
-_SETTLED = 1.002  # growth over ten sweeps
 _LEAST_TIME_STEPS, _USUAL_TIME_STEPS = 256, 1024  # k moves in a hurry lose the factor exp(k*k / 2 / steps)
 _SLICES, _DISCRETE_SLICES = 32, 256  # a DTMC may be periodic, so each step gets its own while they are few
 _MOST_ENTRIES = 2**23  # states times slices, which is 130 MB
 _STEPS_PER_LOOK, _STRAIGHT = 256, 1e-4  # at whether values rise steadily; and the error of going on as if they did
+_TIMED_ERROR = 2  # the factor by which steps in time that keep up with a run may overrate a value
 _HALVINGS = 4  # of the last slice before a window opens, in which most is decided
 
 
@@ -110,20 +120,31 @@ def _steady_looks(values: np.ndarray, rise: np.ndarray, earlier: np.ndarray, mos
 
 
 class GainTable:
-    """Values in units of `unit / SCALE`, for one column of `gains`. With `exactly`, it solves rather than sweeps.
+    """Values in units of `unit / SCALE`, for one column of `gains`.
 
     `entering[k]` holds the value of entering each state during the slice k, and `lasting[k]` that of being there when
-    the slice ends. Unless it `is_sharp`, the values fall short for want of sweeps or of steps in time.
+    the slice ends. Unless it `is_sharp`, the values fall short for want of steps in time, or are only upper bounds.
     """
 
-    def __init__(self, excursion: Excursion, gains: np.ndarray, exactly: bool, monitor: Monitor) -> None:
-        self.excursion, self.gains, self._exactly, timing = excursion, gains, exactly, excursion.timing
+    def __init__(
+        self,
+        excursion: Excursion,
+        gains: np.ndarray,
+        monitor: Monitor,
+        is_brief: bool = False,
+        given: Bounds | None = None,
+    ) -> None:
+        """It may give up if it `is_brief`. Bounds that are `given` are in its own units."""
+        self._given = given
+        self._least = 1.0  # the start's lower bound, as a share of its value
+        self.excursion, self.gains, self._is_brief, timing = excursion, gains, is_brief, excursion.timing
         self.times = time_slices(timing.window if timing else None, excursion.chain.discrete, len(gains))
         accrued = timing.rates.max() * timing.window.end if timing and timing.rates.any() else 0.0
         self.unit = float(max(gains.max(), accrued)) or 1.0
         self._gains = gains / self.unit * SCALE
         if timing and timing.window.start == timing.window.end and not excursion.chain.discrete:
             self._gains *= ~excursion.terminal  # no move falls on one given moment
+        self._sweeps = 0  # that give the start's value, if that was not solved for
         self._time_steps, self.is_sharp = self._count_time_steps(monitor)
         self.entering, self.lasting, self.at_start = self._values(None, monitor)
 
@@ -131,6 +152,18 @@ class GainTable:
     def value(self) -> float:
         """What a whole run gains."""
         return self.at_start / SCALE * self.unit
+
+    @property
+    def least_value(self) -> float:
+        """What a whole run gains at least."""
+        if len(self.times) > 2 or self.times[-1] < math.inf:
+            return self.value / _TIMED_ERROR * self.is_sharp
+        return self.value * self._least
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether the values took so long that none like them should be asked for."""
+        return 2 * self._sweeps * self.excursion.jumps.nnz > _BRIEF_SWEEPING
 
     @property
     def is_nil(self) -> bool:
@@ -216,7 +249,9 @@ class GainTable:
         chances, staying = jumps.data * (moving * ~ended)[sources], (1 - moving) * ~ended
         gains = np.where(hit, self._gains, earned * ~self.excursion.terminal)
         if heavy:  # such a move gains its target's whole value at once
-            worths, least = self.entering[number], heavy.limit / heavy.weights(number)
+            worths = self.entering[number]
+            with np.errstate(divide="ignore", over="ignore"):  # no move is heavy where the weight is next to nothing
+                least = heavy.limit / heavy.weights(number)
             is_heavy, stays_heavy = worths[jumps.indices] > least[sources], worths > least
             gains = (
                 np.bincount(sources, chances * is_heavy * worths[jumps.indices], len(later))
@@ -274,28 +309,36 @@ class GainTable:
         return self._untimed.closed_classes >= 0
 
     def _accumulated(self, gains: np.ndarray, kept: np.ndarray | None, monitor: Monitor) -> np.ndarray:
+        """What is gained by the moves that are `kept`. The first call keeps all, and settles how the others go."""
         excursion = self._untimed
-        if self._exactly:
-            jumps = excursion.jumps.copy()
-            if kept is not None:
-                jumps.indices[~kept] = excursion.sink
-            return solve(jumps, ~excursion.terminal & ~self._endless, gains, 1e-3, monitor).values
-        jumps = excursion.jumps if kept is None else with_weights(excursion.jumps, excursion.jumps.data * kept)
-        values, previous = np.zeros(len(gains)), 0.0
-        for done in range(1, min(max(_BUDGET // jumps.nnz, SWEEPS), _MOST_SWEEPS) + 1):
-            monitor.tick()
-            sweep(jumps, self._order, gains, values)
-            if done % SWEEPS == 0:
-                if values[excursion.start] <= previous * _SETTLED:
-                    break
-                previous = values[excursion.start]
-        else:
-            self.is_sharp &= kept is not None
-        return values
+        if kept is None and (bounds := self._bounded(gains, monitor)):
+            self._sweeps = bounds.sweeps
+            self._least = float(bounds.lower[excursion.start, 0] / (bounds.upper[excursion.start, 0] or 1.0))
+            self.is_sharp &= self._least >= 1 - TOLERANCE or not bounds.upper[excursion.start, 0]
+            return bounds.upper[:, 0]
+        if kept is not None and self._sweeps:
+            return swept(self._moves(kept), gains, self._sweeps, monitor) / (self._least or 1.0)
+        jumps = excursion.jumps.copy()
+        if kept is not None:
+            jumps.indices[~kept] = excursion.sink
+        return solve(jumps, ~excursion.terminal & ~self._endless, gains, TOLERANCE / 10, monitor).values
 
-    @cached_property
-    def _order(self) -> np.ndarray:
-        ahead = backward_order(self._untimed)
-        is_left = np.ones(len(self._gains), np.bool_)
-        is_left[ahead] = False
-        return np.concatenate([ahead, np.flatnonzero(is_left).astype(np.int32)])
+    def _bounded(self, gains: np.ndarray, monitor: Monitor) -> Bounds | None:
+        """None if it is better to solve for the values."""
+        jumps = self._untimed.jumps
+        if self._given or is_small(jumps):
+            return self._given
+        first = sparse.csr_array(self._is_start[None].astype(np.float64))
+        is_quick = is_narrow(jumps, self._is_start)
+        work = _BRIEF_SWEEPING if is_quick or self._is_brief else LONG_SWEEPING
+        try:
+            return bounds_of(self._moves(), gains[:, None], first, work, monitor)
+        except TooSlow as cause:
+            if self._is_brief and not is_quick:
+                raise TooSlow(cause.least / SCALE * self.unit) from None
+        return None
+
+    def _moves(self, kept: np.ndarray | bool = True) -> sparse.csr_array:
+        """Those that a run can make, unless it never ends."""
+        jumps, is_used = self._untimed.jumps, self._untimed.reached & ~self._endless
+        return with_weights(jumps, jumps.data * (is_used[sources_of(jumps)] & kept))

@@ -98,8 +98,11 @@ class Learner:
                 trainer.train(self.rough_value, most_work / len(self._trainers))
         return self._learnt()
 
-    def learn_from(self, keys: Sequence[object], most_work: float) -> Learnt:
-        """Go on with the branches that gained the most in the samples with these keys."""
+    def learn_from(self, keys: Sequence[object], variance: float, most_work: float) -> Learnt:
+        """Go on with the branches that gained the most in the samples with these keys.
+
+        All samples together had this relative `variance`.
+        """
         simulator = self._learnt().simulator
         workspaces = [trainer.rounds.workspace for trainer in self._trainers]
         heaviest = [0] * len(keys)
@@ -111,7 +114,7 @@ class Learner:
             trainer = self._trainers[number]
             own_keys = [(key, number) for key, branch in zip(keys, heaviest, strict=True) if branch == number]
             with _one_thread_of_algebra():
-                trainer.retrain(own_keys, self.rough_value - self._value_of(trainer), most_work)
+                trainer.retrain(own_keys, variance, self.rough_value - self._value_of(trainer), most_work)
         return self._learnt()
 
     @staticmethod

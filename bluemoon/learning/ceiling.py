@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 
 from bluemoon.jit import inlined
 
@@ -48,6 +49,6 @@ NO_CEILING = Ceiling.flat(1e30)  # an infinite one could not be interpolated
 @inlined
 def height_at(ceiling: Ceiling, distance: float) -> float:
     position = min(max(distance * ceiling.steps_per_distance, 0.0), _STEPS - 1.0)
-    step = np.uint64(position)
-    lower = ceiling.heights[step]
-    return lower + (position - step) * (ceiling.heights[step + np.uint64(1)] - lower)
+    step = int64(position)  # converting to an unsigned number takes several times as long
+    lower = ceiling.heights[np.uint64(step)]
+    return lower + (position - step) * (ceiling.heights[np.uint64(step + 1)] - lower)

@@ -25,10 +25,15 @@ _MOST_TARGETS = 64  # of one kind of move, which is several for each particle th
 
 
 class Detour(NamedTuple):
-    """Particles just after moves that change the same input. A real run takes each about so many `times`."""
+    """Particles just after moves that have `changed` the same input. A real run takes each about so many `times`."""
 
     particles: np.ndarray
     times: np.ndarray
+    changed: int
+
+    @property
+    def flow(self) -> float:
+        return float(self.times.sum())
 
 
 @kernel
@@ -49,7 +54,7 @@ def detours_from(
     if not count:
         return
     is_fixed = np.ptp(spread_of(equations, encoding).inputs, axis=0) == 0
-    is_fixed[: FIRST_HINT + GROUP * encoding.hints] = False
+    is_fixed[: FIRST_HINT + GROUP] = False
     is_fixed[encoding.counts + ABOVE_BOTTOM] = False
     is_fixed[encoding.counts + BELOW_TOP] = False
 
@@ -70,4 +75,4 @@ def detours_from(
         _take(workspace.maker, targets, stencils.successors[moves[chosen]])
         targets[:, dynamics.words + ARRIVED] = True
         targets[:, dynamics.words + RECORD] = ROOT
-        yield Detour(targets, np.full(_MOST_TARGETS, flow[-1] / _MOST_TARGETS))
+        yield Detour(targets, np.full(_MOST_TARGETS, flow[-1] / _MOST_TARGETS), int(number))

@@ -1,7 +1,7 @@
 """The directions in which a fit may move a network's parameters.
 
 Inputs differ widely in size, and some say nothing in the states at hand. So a fit works on standardised inputs, and
-only on those that vary. Hundreds of parts would each need a weight in every unit. They act on the units only through a
+only on those that vary. Many parts would each need a weight in every unit. They act on the units only through a
 few sums instead, whose terms are learnt too.
 """
 
@@ -17,13 +17,14 @@ from bluemoon.learning.inputs import ABOVE_BOTTOM, AMOUNT, BELOW_TOP, CONSTANT, 
 from bluemoon.learning.network import OUTPUT_ROWS
 from bluemoon.learning.vectors import WIDTH
 
+_IS_AWAY = FIRST_HINT + 2  # the input that says whether the distance from the goal is above 0
 _STRAIGHT = 0.99  # a logarithm that correlates so well with its count adds nothing to it
 _LEAST_SPREAD, _LEAST_SPREAD_OF_COUNT = 0.2, 1.5  # or an input that hardly varies would get a steep slope from noise
-_MOST_FREE_WEIGHTS = 800  # a step of the fit costs their square, which for so many is about 30 ms
-_MOST_SUMS = 4  # whose terms are learnt. The units of a fitted network hardly differ in more ways
+_MOST_FREE_WEIGHTS = 1600  # a step of the fit costs their square, which for so many is about 0.1 s
+_MOST_SUMS, _MOST_TERMS = 3, 100  # that are learnt, unless one sum has more. The units hardly differ in more ways
 _LEAST_SUMMED = 8  # flags. Fewer are each seen often enough to learn their own weights
 _LEAST_NOVELTY = 0.02  # of a sum beside the others, in its variance
-_STIFFNESS_OF_PARTS = 3000.0  # against that of their sums. A lesson has few paths, on which single parts fail by chance
+_STIFFNESS_OF_PARTS = 2e4  # against that of their sums. A lesson has few paths, on which single parts fail by chance
 
 
 class Spread(NamedTuple):
@@ -64,6 +65,8 @@ def scaling_of(spread: Spread, encoding: Encoding) -> Scaling:
     spreads = inputs.std(axis=0)
     is_used = (spread.rises + spread.falls > 0) | (spreads > 0)
     is_used[CONSTANT] = False
+    # A fit could give the goal any value while no state there has an equation, and then no pilot might ever enter it.
+    is_used[_IS_AWAY] = spreads[_IS_AWAY] > 0
     is_variable = np.arange(encoding.size) >= FIRST_HINT + GROUP * encoding.hints
     flags = is_variable.copy()
     flags[encoding.counts[:, None] + np.arange(GROUP)] = False
@@ -75,12 +78,10 @@ def scaling_of(spread: Spread, encoding: Encoding) -> Scaling:
     spreads = np.where(flags, 1.0, np.maximum(spreads, _LEAST_SPREAD))
     spreads[encoding.counts] = np.maximum(spreads[encoding.counts], _LEAST_SPREAD_OF_COUNT)
 
-    is_summed = np.zeros(encoding.size, np.bool_)
-    if is_used.sum() * WIDTH > _MOST_FREE_WEIGHTS:
-        is_summed = is_used & flags
-    if (is_used & ~is_summed).sum() * WIDTH > 2 * _MOST_FREE_WEIGHTS:
-        is_summed = is_used & is_variable
     sums = _telling_sums(spread, np.flatnonzero(is_used & flags))
+    is_summed = is_used & flags & bool(len(sums))
+    if (is_used & ~is_summed).sum() * WIDTH > _MOST_FREE_WEIGHTS:
+        is_summed = is_used & is_variable
     return Scaling(means, spreads, flags, np.flatnonzero(is_used & ~is_summed), np.flatnonzero(is_summed), sums)
 
 
@@ -166,7 +167,7 @@ def directions_of(scaling: Scaling, parameters: np.ndarray) -> Directions:
         strengths = np.maximum(np.abs(parameters[size]), 0.05)
         used = parameters[summed] * scaling.spreads[summed, None] * strengths
         terms, _, uses = np.linalg.svd(used, full_matrices=False)
-        count = int(np.clip(_MOST_FREE_WEIGHTS // 2 // len(summed), 1, _MOST_SUMS))
+        count = int(np.clip(_MOST_TERMS // len(summed), 1, _MOST_SUMS))
         patterns = np.linalg.qr((uses[:count] / strengths).T)[0].T
         learnt = np.zeros((count, size))
         learnt[:, summed] = terms[:, :count].T / scaling.spreads[summed]
@@ -181,9 +182,7 @@ def directions_of(scaling: Scaling, parameters: np.ndarray) -> Directions:
     outputs = outputs[: OUTPUT_ROWS if scaling.knows_time else 1]
     matrix = sparse.block_diag([sparse.csr_array(sums), sparse.csr_array(outputs)], format="csr")
 
-    stiffness = np.ones(matrix.shape[0])
-    if len(scaling.sums):
-        stiffness[1 : 1 + len(singles)] = np.where(scaling.flags[scaling.free], _STIFFNESS_OF_PARTS, 1)
+    stiffness = np.where(scaling.flags[summed], _STIFFNESS_OF_PARTS, 1.0)
     return Directions(
         indptr=matrix.indptr.astype(np.int64),
         rows=matrix.indices.astype(np.int64),
@@ -192,5 +191,5 @@ def directions_of(scaling: Scaling, parameters: np.ndarray) -> Directions:
         means=scaling.means[summed].astype(np.float32),
         spreads=scaling.spreads[summed].astype(np.float32),
         patterns=np.ascontiguousarray(patterns, np.float32),
-        stiffness=np.append(np.repeat(stiffness, WIDTH), np.full(len(summed) * len(patterns), _STIFFNESS_OF_PARTS)),
+        stiffness=np.append(np.ones(matrix.shape[0] * WIDTH), np.repeat(stiffness, len(patterns))),
     )

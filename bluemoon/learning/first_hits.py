@@ -73,12 +73,7 @@ def _approached(rounds: Rounds, slope: float) -> Trial:
     rounds.straighten(slope, prefers_whole_runs=not forgets_early(rounds.census, strict, rounds.workspace))
     for attempt in range(_APPROACHES):
         rounds.aim(replace(strict, leniency=1 / (slope * _STEEPER**attempt)))
-        for _ in range(_ROUNDS_OF_APPROACH):
-            trial = rounds.explore()
-            if trial.value:
-                rounds.fit()
-            if trial.spread < math.inf or not trial.value:
-                break
+        trial = _learnt_with_leniency(rounds)
         if not trial.value:
             break
         if max(pilot.share_of_hits for pilot in trial.pilots) > _ENOUGH_HITS:
@@ -88,3 +83,17 @@ def _approached(rounds: Rounds, slope: float) -> Trial:
         )
     rounds.aim(strict)
     return rounds.explore()
+
+
+def _learnt_with_leniency(rounds: Rounds) -> Trial:
+    """The first trial whose pilots are even, and have stopped gaining much more than those before them."""
+    best = math.inf
+    for number in range(_ROUNDS_OF_APPROACH):
+        trial = rounds.explore()
+        if not trial.value:
+            break
+        rounds.fit()
+        if trial.spread < math.inf and trial.value < _BETTER * best:
+            break
+        best = max(best, trial.value) if number else trial.value
+    return trial

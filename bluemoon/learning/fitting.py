@@ -11,8 +11,9 @@ harm than a rough patch. Broad averages of either error therefore count once mor
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -41,13 +42,12 @@ _DECAY, _DECAY_OF_FLAGS = 10.0, 3.0
 USUAL_CAUTION = 3.0  # times that pull while the route still shifts, and the function is used far from its states
 _POLISH = 3.0  # times the precision of the residuals on a settled route, where the targets' noise is all that is left
 _FIRST_SPREAD = 1.2  # of a new unit's sum, so that its hinge lies among the states
-_MOST_STEPS, _SETTLED = 5, 0.02  # of the loss. The next round has better states, so a close fit to these is wasted
+_MOST_STEPS, _SETTLED = 12, 0.005  # of the loss. A looser fit leaves biases that add up along paths of many steps
 # Against the curvature of standardised weights. A step that fails is tried again with twice the factor on its damping.
 _FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_FACTOR, _TRIES = 10.0, 1.0, 3.0, 10
 _HEADROOMS = 6.0, 12.0  # of a ceiling. With less, a better route takes many rounds to show itself
 _HARMLESS_CHANGE = 0.01  # of a whole path's mass, by the ceiling
 _ROUNDING = 1e-5  # of the curvature, which has only single precision
-_PARTS = 2  # of the states, whose slopes are found side by side
 _PRODUCTS_PER_CHAIN_STEP, _PASSES_PER_STEP = 300, 4  # to count the work of a step of the fit
 
 
@@ -85,6 +85,14 @@ class _Scale(NamedTuple):
     tolerated: float | np.ndarray
 
 
+class _Products(NamedTuple):
+    """What some errors add to the `curvature` and `gradient` of a loss, and to the slopes of its `broad` means."""
+
+    curvature: np.ndarray
+    gradient: np.ndarray
+    broad: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class _Penalty:
     """How one kind of error counts: each by its size on a `scale`, and their `broad` averages by their squares.
@@ -113,12 +121,18 @@ class _Penalty:
         each = (outlying / self.scale.usual) ** 2 * (np.hypot(1, errors / outlying) - 1)
         return float(self.shares @ each + np.square(self.broad @ errors).sum() / 2)
 
-    def normal_equations(self, errors: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The curvature and the gradient of the loss. This overwrites the `slopes`."""
-        broad = self.broad.astype(np.float32) @ slopes
-        slopes *= self.factors[:, None].astype(np.float32)
-        gradient = (self.factors * errors).astype(np.float32) @ slopes + (self.broad @ errors) @ broad
-        return slopes.T @ slopes + broad.T @ broad, gradient
+    def products(self, errors: np.ndarray, part: slice, slopes: np.ndarray) -> _Products:
+        """Those of some of the errors, given their `slopes`, which this overwrites."""
+        factors = self.factors[part]
+        broad = self.broad[:, part].astype(np.float32) @ slopes
+        slopes *= factors[:, None].astype(np.float32)
+        gradient = (factors * errors[part]).astype(np.float32) @ slopes
+        return _Products(slopes.T @ slopes, gradient, broad)
+
+    def normal_equations(self, errors: np.ndarray, parts: Sequence[_Products]) -> tuple[np.ndarray, np.ndarray]:
+        """The curvature and the gradient of the loss."""
+        curvature, gradient, broad = (reduce(np.add, terms) for terms in zip(*parts, strict=True))
+        return curvature + broad.T @ broad, gradient + (self.broad @ errors) @ broad
 
 
 class _Loss(NamedTuple):
@@ -268,8 +282,8 @@ class Fit:
         self, network: Network, directions: Directions, loss: _Loss, errors: _Errors
     ) -> tuple[np.ndarray, np.ndarray]:
         """The curvature and the gradient of the loss, in these directions."""
-        of_values, of_residuals = self._slopes(network, directions)
-        misfit_curvature, misfit_gradient = loss.misfit.normal_equations(errors.misfits, of_values)
+        of_misfits, of_residuals = zip(*self._products(network, directions, loss, errors), strict=True)
+        misfit_curvature, misfit_gradient = loss.misfit.normal_equations(errors.misfits, of_misfits)
         residual_curvature, residual_gradient = loss.residual.normal_equations(errors.residuals, of_residuals)
         curvature = (misfit_curvature + residual_curvature).astype(np.float64)
         gradient = misfit_gradient + residual_gradient
@@ -280,19 +294,25 @@ class Fit:
         curvature[decaying, decaying] += np.repeat(sums.power(2) @ loss.decays, WIDTH)
         return curvature, gradient
 
-    def _slopes(self, network: Network, directions: Directions) -> tuple[np.ndarray, np.ndarray]:
-        lesson = self._lesson
-        of_values = np.empty((len(lesson.targets), directions.size), np.float32)
-        of_residuals = np.empty((self._count, directions.size), np.float32)
+    def _products(
+        self, network: Network, directions: Directions, loss: _Loss, errors: _Errors
+    ) -> Iterator[tuple[_Products, _Products]]:
+        """Those of the misfits and of the residuals, for two parts of the states, which are worked on side by side."""
 
-        def find(part: slice, tick: Tick) -> None:
+        @np.errstate(all="ignore")
+        def products_of(part: slice, tick: Tick) -> tuple[_Products, _Products]:
+            of_values = np.empty((len(errors.misfits[part]), directions.size), np.float32)
+            of_residuals = np.empty((len(errors.residuals[part]), directions.size), np.float32)
             room = np.empty_like(network.parameters)
-            find_slopes(network, lesson.equations, directions, part.start, room, of_values[part], of_residuals[part])
+            find_slopes(network, self._lesson.equations, directions, part.start, room, of_values, of_residuals)
+            return (
+                loss.misfit.products(errors.misfits, part, of_values),
+                loss.residual.products(errors.residuals, part, of_residuals),
+            )
 
-        size = math.ceil(self._count / _PARTS)
-        tasks = [partial(find, slice(first, first + size)) for first in range(0, self._count, size)]
-        list(in_order(tasks, self._tick, self._jobs, ahead=_PARTS))
-        return of_values, of_residuals
+        middle = (self._count - len(errors.misfits)) // 2  # the first states have two errors each
+        tasks = [partial(products_of, part) for part in (slice(0, middle), slice(middle, None))]
+        return in_order(tasks, self._tick, self._jobs, ahead=len(tasks))
 
 
 def _usual(errors: np.ndarray) -> float:
@@ -302,8 +322,10 @@ def _usual(errors: np.ndarray) -> float:
 
 def _solved(curvature: np.ndarray, diagonal: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """No step at all, if rounding has spoilt the equations."""
+    damped = curvature.copy()
+    damped[np.diag_indices_from(damped)] += diagonal
     try:
-        factor = linalg.cho_factor(curvature + np.diag(diagonal), overwrite_a=True, check_finite=False)
+        factor = linalg.cho_factor(damped.T, lower=True, overwrite_a=True, check_finite=False)
     except linalg.LinAlgError:
         return np.zeros(len(gradient))
     return np.asarray(linalg.cho_solve(factor, gradient, check_finite=False))

@@ -139,6 +139,7 @@ def weighted_sum(weights: np.ndarray, changes: Changes, first: int, end: int) ->
     """By how much some entries change the sum of the inputs with these weights."""
     change = 0.0
     for entry in range(np.uint64(first), np.uint64(end)):
-        for position in range(GROUP):
-            change += changes.amounts[entry, position] * weights[np.uint64(changes.inputs[entry] + position)]
+        amounts = changes.amounts[entry]
+        own = weights[np.uint64(changes.inputs[entry]) :]
+        change += amounts[0] * own[0] + amounts[1] * own[1] + amounts[2] * own[2]
     return change

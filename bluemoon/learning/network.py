@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bluemoon.compiler.calls import as_double, as_word
 from bluemoon.jit import inlined
 from bluemoon.learning.ceiling import NO_CEILING, Ceiling, height_at
 from bluemoon.learning.inputs import (
@@ -29,6 +30,9 @@ OUTPUT_ROWS = LOG_TIME_LEFT + 1
 LINEAR_UNIT = 0  # the one that does not bend
 HINGED = (np.arange(WIDTH) != LINEAR_UNIT).astype(np.float32)
 _LARGEST_EXPONENT = 700.0  # of a double
+_MANTISSA_BITS = 52  # of a double
+_ROUNDING_SHIFT = 1.5 * 2.0**_MANTISSA_BITS  # around which the doubles are just the whole numbers
+_LOG2_E = math.log2(math.e)
 _NEARLY_LEVEL = 1e-9  # an exponent below which a quotient of two differences is taken at its limit
 
 
@@ -140,9 +144,24 @@ def bend_of(sums: Vector) -> Vector:
 
 
 @inlined
+def _unbounded_value(sums: Vector, outputs: Vector) -> float:
+    return total((sums + load(HINGED, 0) * bend_of(sums)) * outputs)
+
+
+@inlined
 def value_of(network: Network, sums: Vector, outputs: Vector, distance: float) -> float:
-    value = total((sums + load(HINGED, 0) * bend_of(sums)) * outputs)
-    return min(value, height_at(network.ceiling, distance))
+    return min(_unbounded_value(sums, outputs), height_at(network.ceiling, distance))
+
+
+@inlined
+def rough_exp(exponent: float) -> float:
+    """The exponential to seven digits, within a double's range. Unlike the library's, it can be vectorised."""
+    # Adding this number rounds to a whole one, which then stands in the lowest bits.
+    shifted = exponent * _LOG2_E + _ROUNDING_SHIFT
+    rest = exponent - (shifted - _ROUNDING_SHIFT) * (1 / _LOG2_E)
+    square = rest * rest
+    higher_terms = 1 / 2 + rest * (1 / 6) + square * (1 / 24 + rest * (1 / 120) + square * (1 / 720))
+    return float(as_double(as_word(1 + rest + square * higher_terms) + (as_word(shifted) << _MANTISSA_BITS)))
 
 
 @inlined
@@ -181,16 +200,19 @@ def outlook_of(
         sums = own_sums + sums_at(parameters, moment)
         outputs = outputs_at(parameters, moment)
 
-    # The exponentials come in a loop of their own, since each call would put all the vectors aside.
+    # In several short loops, a processor works on more moves at once than it could in one long one.
     rows = range(np.uint64(first + 1), np.uint64(stencils.first_rows[number + 1]))
     for row in rows:
-        target = with_row(sums, parameters, stencils, row)
-        tilts[row] = value_of(network, target, outputs, distance + distance_along(stencils, row)) - value
-    tilted_rate = 0.0
+        tilts[row] = _unbounded_value(with_row(sums, parameters, stencils, row), outputs)
+    for row in rows:
+        tilts[row] = min(tilts[row], height_at(network.ceiling, distance + distance_along(stencils, row))) - value
     above_marks = math.exp(min(value - network.mark_level, _LARGEST_EXPONENT / 2)) if network.mark_odds else 0.0
     for row in rows:
-        tilt = math.exp(max(min(tilts[row], _LARGEST_EXPONENT / 2), -_LARGEST_EXPONENT / 2))
-        tilts[row] = tilt / (1 + network.mark_odds / (1 + tilt * above_marks))
+        tilt = rough_exp(max(min(tilts[row], _LARGEST_EXPONENT / 2), -_LARGEST_EXPONENT / 2))
+        unmarked = 1 + tilt * above_marks
+        tilts[row] = tilt * (unmarked / (unmarked + network.mark_odds))
+    tilted_rate = 0.0
+    for row in rows:
         tilted_rate += stencils.rates[row] * tilts[row]
 
     exposure = facts[EXPOSURE]

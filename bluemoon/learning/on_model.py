@@ -20,6 +20,7 @@ from bluemoon.learning.formula import formula_of
 from bluemoon.learning.inputs import GROUP, encoding_of
 from bluemoon.learning.simulator import ParticleSimulator
 from bluemoon.learning.structural_hint import StructuralProbe
+from bluemoon.learning.walls import wall_hints
 from bluemoon.model.checked import CheckedModel, Command
 from bluemoon.model.derived import joined, operation
 from bluemoon.model.expressions import Expression, Operation, literal, walk
@@ -61,11 +62,15 @@ class _PlainRuns:
 
 @dataclass(frozen=True, eq=False)
 class ModelGoal:
-    """`values` are the five that a walker reads in a state, and `valid` says where they are in order."""
+    """`values` are the five that a walker reads in a state, and `valid` says where they are in order.
+
+    The function is told of the `hints`, beside the distance from the goal.
+    """
 
     function: SuccessorFunction
     plain: ModelSimulator
     goal: Expression
+    hints: Sequence[Expression]
     values: Sequence[Expression]
     valid: Expression
     is_steady: bool
@@ -74,12 +79,12 @@ class ModelGoal:
 
     def whole(self) -> Dynamics:
         distance = self._approaches.gap(self.goal).distance
-        return self._dynamics(probe_for(self.values, self.valid, self.function.layout, [distance]))
+        return self._with_hints(self.values, distance)
 
     def formula(self, learnt: ParticleSimulator) -> Expression:
         """The value function that was learnt for the whole goal."""
         distance = self._approaches.gap(self.goal).distance
-        return formula_of(learnt.network, learnt.dynamics, self.function.model, [distance])
+        return formula_of(learnt.network, learnt.dynamics, self.function.model, [distance, *self._further_hints])
 
     def branches(self) -> list[Dynamics]:
         """Their gains add up to those of the whole.
@@ -91,7 +96,7 @@ class ModelGoal:
         if structure := structure_of(self.goal, self.function.model, layout.numbers(self._start)):
             inner = probe_for(self.values, self.valid, layout, [literal(0.0, self.goal.place)])
             time = self.plain.rules.clock.closes or math.inf
-            return [self._dynamics(StructuralProbe.of(inner, structure, self.function, self._start, time))]
+            return [self._dynamics(StructuralProbe.of(inner, structure, self.function, self._start, time), hints=1)]
         gaps = self._approaches.branches(self.goal)
         if len(gaps) == 1:
             return [self.whole()]
@@ -109,6 +114,10 @@ class ModelGoal:
         start = self.function.layout.numbers(self._start)
         return Approaches(self.function.model, start, GROUP + 1, self.monitor)
 
+    @cached_property
+    def _further_hints(self) -> list[Expression]:
+        return [*self.hints, *wall_hints(self._approaches, self.function.layout, self.plain)]
+
     def _branch(self, gaps: list[Gap], number: int) -> Dynamics:
         """A state gains for the first of the branches that are nearest to being true in it.
 
@@ -121,15 +130,19 @@ class ModelGoal:
         values = list(self.values)
         values[WORTH] = operation("?", is_own, values[WORTH], operation("-", 0.0, values[WORTH]))
         values[RARE_RATE] = operation("?", is_own, values[RARE_RATE], 0.0)
-        return self._dynamics(probe_for(values, self.valid, self.function.layout, [gaps[number].distance]))
+        return self._with_hints(values, gaps[number].distance)
 
-    def _dynamics(self, probe: Routine) -> Dynamics:
+    def _with_hints(self, values: Sequence[Expression], distance: Expression) -> Dynamics:
+        hints = [distance, *self._further_hints]
+        return self._dynamics(probe_for(values, self.valid, self.function.layout, hints), len(hints))
+
+    def _dynamics(self, probe: Routine, hints: int) -> Dynamics:
         layout = self.function.layout
         return Dynamics(
             successors=_Successors(self.function.code, (self.function.most_rows, layout.words + 2)),
             probe=probe,
             plain=_PlainRuns(self.plain),
-            encoding=encoding_of(layout, hints=1),
+            encoding=encoding_of(layout, hints),
             rules=self.plain.rules,
             start=self._start,
             most_changed=_most_changed(self.function.model),

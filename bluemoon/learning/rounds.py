@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,10 +17,12 @@ from bluemoon.learning.fitting import USUAL_CAUTION, Fit, Lesson
 from bluemoon.learning.network import Network, straight_network
 from bluemoon.learning.pilots import MOST_STATES, Pilot, ancestors_of, grow_pilot
 from bluemoon.learning.pool import Pool
+from bluemoon.learning.population import RECORD
 from bluemoon.learning.shortcut import with_shortcut
 from bluemoon.learning.simulator import Launch, ParticleSimulator, Workspace
 from bluemoon.monitor import Monitor
 from bluemoon.randomness import stream
+from bluemoon.simulation.records import ROOT
 from bluemoon.simulation.tilted import TIME
 from bluemoon.simulation.walker import Pause
 from bluemoon.statistics.intervals import USUAL_ERROR
@@ -41,6 +44,7 @@ _CLIMBS_PER_MARKED_RUN = 2.5
 _LONG_PILOT = 10  # times the usual work, from which particles cannot follow whole runs
 _FIRST_LESSON = 1500  # states, which is several for each parameter of a usual network
 _LESSON_GROWTH = 1.6  # in each round on a settled route, where it is the noise of few states that keeps the fit poor
+_AFTERMATH_SIZE, _MOST_AFTERMATH = 12, 0.15  # particles, and their share of a lesson. Both add little to a round's work
 _PHASES = 8  # of the time, in one of which the usual value is highest
 _FEW_STATES = 40  # which have nearly all kinds of moves
 
@@ -51,6 +55,14 @@ class Workers(NamedTuple):
     spend: Pause
     monitor: Monitor
     jobs: int
+
+
+class Seed(NamedTuple):
+    """What a pilot grows from. Without a `launch`, it is the simulator's sample with this key."""
+
+    simulator: ParticleSimulator
+    key: object
+    launch: Launch | None = None
 
 
 class Trial(NamedTuple):
@@ -129,7 +141,9 @@ class Rounds:
         if is_settled:
             self._lesson_size = min(int(_LESSON_GROWTH * self._lesson_size), MOST_STATES)
         selection = self.pool.selection(self._lesson_size, self._generator)
-        equations = equations_at(self.dynamics, self.workspace, selection.particles)
+        with_targets, others = np.split(selection.particles, [len(selection.targets)])
+        particles = np.vstack([with_targets, self._aftermath(with_targets), others])
+        equations = equations_at(self.dynamics, self.workspace, particles)
         count = equations.count_of_states
         lesson = Lesson(equations, selection.targets[: (count + 1) // 2], selection.path_length, caution, is_settled)
         fit = Fit(lesson, self.dynamics.encoding, self.tick, self._workers.jobs)
@@ -145,6 +159,22 @@ class Rounds:
         self._odds = min(float(np.clip(_MARKS_PER_CLIMB / climb, self._odds / 2, 2 * self._odds)), _MOST_ODDS)
         self.adopt(fitted.network)
 
+    def _aftermath(self, particles: np.ndarray) -> np.ndarray:
+        """States in which unsteered runs go on gaining, from those of the particles that are in the goal.
+
+        A function that has a long stay there end too soon would cut its own pilots short, and so never find out.
+        """
+        in_goal = particles[self.workspace.distances(particles) <= 0][:_AFTERMATH_SIZE]
+        in_goal[:, self.dynamics.words + RECORD] = ROOT
+        if not len(in_goal):
+            return in_goal
+        unsteered = replace(self.simulator(_AFTERMATH_SIZE), network=straight_network(self.dynamics.encoding, 0.0))
+        launch = unsteered.launch_at(self.workspace, in_goal, np.zeros(len(in_goal)))
+        (pilot,) = self.grow([Seed(unsteered, (self._key, self._count, "aftermath"), launch)], self.path_length)
+        # They get the share of the lesson that their steps have of a whole path.
+        share = min(pilot.path_length / self.path_length, _MOST_AFTERMATH)
+        return pilot.particles[: int(share * self._lesson_size)]
+
     def forget(self) -> None:
         """Let the next fit start from new units."""
         self._unfitted = None
@@ -159,8 +189,8 @@ class Rounds:
         size = int(np.clip(_PILOT_WORK / self.path_length / self._step_cost, *_PILOT_SIZES))
         size = _FIRST_SIZE if self._unfitted is None else size
         self._count += 1
-        keys = [(self._key, self._count, number) for number in range(_PILOTS)]
-        pilots = self.grow(self.simulator(size), keys, generations or self.generations)
+        seeds = [Seed(self.simulator(size), (self._key, self._count, number)) for number in range(_PILOTS)]
+        pilots = self.grow(seeds, generations or self.generations)
         self.pool.add(pilots)
 
         ancestors = ancestors_of(pilots)
@@ -176,15 +206,9 @@ class Rounds:
         length = self.path_length if self._has_marks else max(self.path_length, self.census.steps_per_run)
         return max(_GENERATIONS_PER_STEP * length, _LEAST_GENERATIONS)
 
-    def grow(
-        self,
-        simulator: ParticleSimulator,
-        keys: Sequence[object],
-        generations: float,
-        launches: Sequence[Launch | None] = (),
-    ) -> list[Pilot]:
-        starts = zip(keys, launches or [None] * len(keys), strict=True)
-        tasks = [partial(grow_pilot, simulator, key, generations, launch) for key, launch in starts]
+    def grow(self, seeds: Sequence[Seed], generations: float) -> list[Pilot]:
+        """Side by side. Each is cut off after about so many generations."""
+        tasks = [partial(grow_pilot, simulator, key, generations, launch) for simulator, key, launch in seeds]
         pilots = list(in_order(tasks, self.tick, self._workers.jobs, ahead=len(tasks)))
         steps = sum(pilot.steps for pilot in pilots)
         self._workers.spend(steps)

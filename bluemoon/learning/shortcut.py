@@ -15,6 +15,7 @@ from bluemoon.learning.inputs import ABOVE_BOTTOM, BELOW_TOP, FIRST_HINT, GROUP
 
 _MANY_MOVES = 24  # with fewer, probing their targets is a small part of a step
 _EXACT = 1e-3  # of the largest change of the distance, since the inputs have only single precision
+_DIGITS = 5  # of a slope, so that whole distances stay whole, and their logarithms can be looked up
 _MARGIN = 1.5  # times that change, within which a move might reach the goal
 
 
@@ -31,6 +32,7 @@ def with_shortcut(dynamics: Dynamics, equations: Equations) -> Dynamics:
     is_term[encoding.counts + BELOW_TOP] = False
     terms = changes @ sparse.diags_array(is_term.astype(np.float64))
     slopes = sparse.linalg.lsqr(terms, distances, atol=1e-8, btol=1e-8, iter_lim=200)[0]
+    slopes = slopes.round(_DIGITS)
     largest = float(np.abs(distances).max())
     if not np.abs(terms @ slopes - distances).max() < _EXACT * largest:
         return dynamics

@@ -198,6 +198,16 @@ def _is_loop(maker: StencilMaker, flips: Pointer) -> bool:
 
 
 @inlined
+def _infer_distances(maker: StencilMaker, stencils: Stencils, number: int) -> None:
+    """Write the last change of each move, which is that of the distance, from the changes before it."""
+    distance = maker.hints[0]
+    for row in range(np.uint64(stencils.first_rows[number] + 1), np.uint64(stencils.first_rows[number + 1])):
+        last = stencils.first_changes[row + np.uint64(1)] - 1
+        change = weighted_sum(maker.slopes, stencils.changes, stencils.first_changes[row], last)
+        list_hint(0, distance, distance + change, stencils.changes, last)
+
+
+@inlined
 def _list_moves(
     maker: StencilMaker, state: Pointer, now: float, count: int, stencils: Stencils, number: int
 ) -> tuple[float, float]:
@@ -228,21 +238,18 @@ def _list_moves(
                 continue
             if noted(maker, STOP) or is_last_step:
                 continue
-        first = entry
         entry = list_variables(maker.encoding, state, flips, stencils.changes, entry)
-        if looks_ahead:
-            for hint in range(maker.encoding.hints - 1, -1, -1):
+        for hint in range(maker.encoding.hints - 1, -1, -1):
+            if looks_ahead:
                 list_hint(hint, maker.hints[hint], as_hint(noted(maker, DISTANCE + hint)), stencils.changes, entry)
-                entry += 1
-        else:
-            distance = maker.hints[0] + weighted_sum(maker.slopes, stencils.changes, first, entry)
-            list_hint(0, maker.hints[0], distance, stencils.changes, entry)
             entry += 1
         stencils.rates[np.uint64(row)] = rate
         stencils.successors[np.uint64(row)] = successor
         row += 1
         stencils.first_changes[np.uint64(row)] = entry
     stencils.first_rows[number + 1] = row
+    if not looks_ahead:
+        _infer_distances(maker, stencils, number)
     if clock.discrete and count and not loops:  # rounding must not give a DTMC a self-loop that it lacks
         return 1.0, winning
     return leaving, winning

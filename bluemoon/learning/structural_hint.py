@@ -8,18 +8,21 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
-from bluemoon.compiler.calls import Pointer, as_double, as_word, at_address, beyond, call, expand, routine
+from bluemoon.compiler.calls import Pointer, as_double, as_word, at_address, beyond, call, copy_words, expand, routine
 from bluemoon.compiler.routine import Routine
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.importance.structure import TRUE, Condition, Structure
 from bluemoon.jit import inlined, kernel
 from bluemoon.learning.stencils import DISTANCE, OWN_STATE
 
-# The memory has a head, a row for each condition, a row for each node, and then that of the inner probe. A condition's
-# CHANCE counts for the state that was last taken as the base, where the goal has a SLOPE by it.
+# The memory has a head, a row for each condition, a row for each node, the words of the *base* state, for each of their
+# bits the first condition on its variable, and then the memory of the inner probe. A condition's CHANCE counts for the
+# base, where the goal has a SLOPE by it. The NEXT is another condition on the same variable.
 _INNER, _INNER_MEMORY, _WORDS, _CONDITIONS, _NODES, _BASE_CHANCE, _HEAD = range(7)
-_WORD, _SHIFT, _MASK, _VALUES, _PRIOR, _CHANCE, _SLOPE, _CONDITION_WIDTH = range(8)
+_WORD, _SHIFT, _MASK, _VALUES, _PRIOR, _CHANCE, _SLOPE, _NEXT, _CONDITION_WIDTH = range(9)
+_NONE = -1  # in place of a condition's number
 _CONDITION, _HIGH, _LOW, _BELOW, _ABOVE, _NODE_WIDTH = range(6)
 _LEAST_CHANCE = 1e-300  # which still has a logarithm
 _PRIORS = 1e-12, 0.5  # below, a repair would cancel all digits; above, a failure would look like no progress
@@ -33,8 +36,14 @@ def _chance_in(state: Pointer, condition: Pointer) -> float:
 
 
 @inlined
+def _base_of(memory: Pointer) -> Pointer:
+    return beyond(memory, _HEAD + _CONDITION_WIDTH * memory[_CONDITIONS] + _NODE_WIDTH * memory[_NODES])
+
+
+@inlined
 def _rebase(state: Pointer, memory: Pointer) -> None:
     """Find the goal's chance below each node, the chance of getting down to each, and from those the slopes."""
+    copy_words(state, _base_of(memory), memory[_WORDS])
     conditions = beyond(memory, _HEAD)
     nodes = beyond(conditions, _CONDITION_WIDTH * memory[_CONDITIONS])
     for number in range(memory[_CONDITIONS]):
@@ -65,19 +74,33 @@ def _rebase(state: Pointer, memory: Pointer) -> None:
         condition[_SLOPE] = as_word(as_double(condition[_SLOPE]) + above * difference)
 
 
+@inlined
+def _chance_of_goal(state: Pointer, memory: Pointer) -> float:
+    """It follows from the slopes at the base, exactly so if at most one condition has changed."""
+    base = _base_of(memory)
+    first_conditions = beyond(base, memory[_WORDS])
+    at_base = max(as_double(memory[_BASE_CHANCE]), _LEAST_CHANCE)
+    goal = at_base
+    for word in range(memory[_WORDS]):
+        changed = state[word] ^ base[word]
+        while changed:
+            number = first_conditions[64 * word + trailing_zeros(changed)]
+            changed &= changed - 1
+            while number != _NONE:
+                condition = beyond(memory, _HEAD + _CONDITION_WIDTH * number)
+                change = _chance_in(state, condition) - as_double(condition[_CHANCE])
+                goal *= max(1 + change * as_double(condition[_SLOPE]) / at_base, as_double(condition[_PRIOR]))
+                changed &= ~(condition[_MASK] << condition[_SHIFT])
+                number = condition[_NEXT]
+    return goal
+
+
 @routine
 def _probe(state: Pointer, kind: int, memory: Pointer) -> int:
-    """The hint of a move's target follows from the slopes at its source, exactly so if one condition has changed."""
     fault = call(memory[_INNER], state, 0, at_address(memory[_INNER_MEMORY]))
     if kind == OWN_STATE:
         _rebase(state, memory)
-    base = max(as_double(memory[_BASE_CHANCE]), _LEAST_CHANCE)
-    goal = base
-    for number in range(memory[_CONDITIONS] if kind != OWN_STATE else 0):
-        condition = beyond(memory, _HEAD + _CONDITION_WIDTH * number)
-        change = _chance_in(state, condition) - as_double(condition[_CHANCE])
-        if change:
-            goal *= max(1 + change * as_double(condition[_SLOPE]) / base, as_double(condition[_PRIOR]))
+    goal = _chance_of_goal(state, memory)
     state[memory[_WORDS] + DISTANCE] = as_word(max(-math.log(max(goal, _LEAST_CHANCE)), 0.0))
     return fault
 
@@ -101,16 +124,20 @@ class StructuralProbe:
         head[[_WORDS, _CONDITIONS, _NODES]] = layout.words, len(structure.conditions), len(structure.nodes)
         conditions = np.zeros((len(structure.conditions), _CONDITION_WIDTH), np.int64)
         rows = function.ample_buffer()
-        for row, condition in zip(conditions, structure.conditions, strict=True):
-            row[_WORD:_VALUES] = layout.fields[condition.variable]
+        first_conditions = np.full((layout.words, 64), _NONE)
+        for number, (row, condition) in enumerate(zip(conditions, structure.conditions, strict=True)):
+            word, shift, mask = layout.fields[condition.variable]
+            row[_WORD:_VALUES] = word, shift, mask
+            row[_NEXT] = first_conditions[word, shift]
+            first_conditions[word, shift : shift + mask.bit_length()] = number
             row[_VALUES] = sum(1 << (value - layout.variables[condition.variable].low) for value in condition.values)
             row[_PRIOR] = np.float64(np.clip(_prior(condition, function, rows, start, time), *_PRIORS)).view(np.int64)
         nodes = np.zeros((len(structure.nodes), _NODE_WIDTH), np.int64)
         nodes[:, :_BELOW] = structure.nodes
         nodes[TRUE, _BELOW] = np.float64(1).view(np.int64)
         # The passes over the nodes are shared among the moves, of which there are about as many as conditions.
-        operations = inner.operations + 6 * len(conditions) + 30 * len(nodes) / len(conditions)
-        return cls(inner, np.concatenate([head, conditions.ravel(), nodes.ravel()]), operations)
+        operations = inner.operations + 60 + 30 * len(nodes) / len(conditions)
+        return cls(inner, np.concatenate([head, conditions, nodes, start, first_conditions], axis=None), operations)
 
     @property
     def address(self) -> int:

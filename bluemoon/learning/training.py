@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from bluemoon.learning.fitting import USUAL_CAUTION
 from bluemoon.learning.network import straight_network
 from bluemoon.learning.pilots import Pilot
 from bluemoon.learning.population import VALUE
-from bluemoon.learning.rounds import Rounds, Trial
+from bluemoon.learning.rounds import Rounds, Seed, Trial
 from bluemoon.learning.simulator import ParticleSimulator
 
 _LEAST_ROUNDS = 2  # the first fit has only the pilots of a straight function to go by
@@ -36,6 +36,7 @@ _NEWER = 1.3  # times the work that an older network promises, for a newer one t
 # surprise if it gains that share, and so many times what the function promises.
 _NOTABLE, _SELDOM, _SURPRISE = 0.01, 1e-3, 30
 _MOST_DETOURS, _DETOUR_SIZE = 24, 16  # kinds and particles, which take as long as a few rounds
+_MOST_BEGUN = 3  # kinds that pilots have taken. More are like parts, and the function learns those together
 _TEMPERINGS = 0.5, 0.0  # powers of the values, under which pilots look beside the route, and are not steered at all
 _LARGEST_EXPONENT = 700.0  # of a double
 _MOST_SURPRISES = 3  # times that the function may learn from detours
@@ -71,24 +72,33 @@ class Trainer:
             return
         self._rival_work = most_work
         self._refine(_LEAST_ROUNDS, others, float(np.clip(most_work, _MOST_WORK / 3, _MOST_WORK)))
+        self._learn_from_surprises(
+            lambda: self._surprising_detours(others) or self._surprises_when_tempered(others), others
+        )
+
+    def retrain(self, keys: Sequence[object], variance: float, others: float, most_work: float) -> None:
+        """Learn from the samples with these keys. The `variance` of all is what a new network has to beat."""
+        assert self.best
+        pilots = self.rounds.grow([Seed(self.best.simulator, key) for key in keys], math.inf)
+        if any(pilot.value for pilot in pilots):
+            self.best = self.best._replace(spread=variance * self.best.simulator.size)
+            self._learn_from(pilots, others, most_work)
+            # A function can become more even by giving up a route.
+            self._learn_from_surprises(lambda: self._surprising_detours(others), others)
+
+    def _learn_from_surprises(self, look: Callable[[], list[Pilot]], others: float) -> None:
         for remaining in reversed(range(_MOST_SURPRISES + 1)):
-            surprises = self._surprising_detours(others) or self._surprises_when_tempered(others)
+            surprises = look()
             if not (surprises and remaining):
                 break
+            assert self.best
+            self.best = self.best._replace(spread=math.inf)
             self._learn_from(surprises, others, most_work=self.rounds.work)
-
-    def retrain(self, keys: Sequence[object], others: float, most_work: float) -> None:
-        """Learn from the samples with these keys."""
-        assert self.best
-        pilots = self.rounds.grow(self.best.simulator, keys, math.inf)
-        if any(pilot.value for pilot in pilots):
-            self._learn_from(pilots, others, most_work)
 
     def _learn_from(self, pilots: list[Pilot], others: float, most_work: float) -> None:
         assert self.best
         self.rounds.pool.add(pilots)
         self.rounds.adopt(self.best.simulator.network)
-        self.best = self.best._replace(spread=math.inf)
         self._refine(_LEAST_MORE_ROUNDS, others, self.rounds.work + most_work)
 
     def _refine(self, least_rounds: int, others: float, most_work: float) -> None:
@@ -157,11 +167,13 @@ class Trainer:
         assert self.best
         rounds = self.rounds
         total = rounds.pool.reference + others
+        small = replace(self.best.simulator, size=_DETOUR_SIZE, runs=1, is_tempered=True)
+        seeds = [
+            Seed(replace(small, network=small.network.scaled(power)), ("tempered", power, rounds.work))
+            for power in _TEMPERINGS
+        ]
         surprises = []
-        for power in _TEMPERINGS:
-            network = self.best.simulator.network.scaled(power)
-            simulator = replace(self.best.simulator, network=network, size=_DETOUR_SIZE, runs=1, is_tempered=True)
-            (pilot,) = rounds.grow(simulator, [("tempered", power, rounds.work)], rounds.generations / 2)
+        for pilot in rounds.grow(seeds, rounds.generations / 2):
             if pilot.value > _SURPRISE * total:
                 surprises.append(pilot)
                 self.doubt = Doubt(pilot.value / total, pilot.particles[0, : rounds.dynamics.encoding.words])
@@ -173,24 +185,26 @@ class Trainer:
         rounds = self.rounds
         network = self.best.simulator.network
         total = rounds.pool.reference + others
-        most_gain = math.exp(min(network.ceiling.top, _LARGEST_EXPONENT))
-        detours = [detour for detour in self._detours() if detour.times.sum() * most_gain > _NOTABLE * total]
-        self.detours = len(detours)
+        most_gain = self._most_gain()
+        untaken, begun = (
+            sorted((detour for detour in detours if detour.flow * most_gain > _NOTABLE * total), key=_by_falling_flow)
+            for detours in self._detours()
+        )
+        self.detours = len(untaken)
         self.doubt = None
-        detours.sort(key=lambda detour: -detour.times.sum())
-        # Once a pilot has taken a move it is no detour any more, although the function may underrate it still.
-        detours[:0] = self._underrated
+        # Once a pilot has taken a move, the function may underrate it still, and above all in other states.
+        detours = [*self._underrated, *untaken[:_MOST_DETOURS], *begun[:_MOST_BEGUN]]
         self._underrated = []
         # A detour may lead to the goal by the usual route, or slowly by a drift of its own.
         learnt = replace(self.best.simulator, network=network._replace(mark_odds=0.0), size=_DETOUR_SIZE)
         plain = replace(learnt, network=straight_network(rounds.dynamics.encoding, 0.0))
         surprises = []
-        for number, detour in enumerate(detours[:_MOST_DETOURS]):
+        for number, detour in enumerate(detours):
             launch = learnt.launch_at(rounds.workspace, detour.particles, np.log(detour.times))
             if launch.unit > math.log(_SELDOM * total):
                 continue
-            pilots = [self._pilot_of(detour, number, simulator) for simulator in (learnt, plain)]
-            pilot = max(pilots, key=lambda one: one.value)
+            seeds = [self._seed_at(detour, number, simulator) for simulator in (learnt, plain)]
+            pilot = max(rounds.grow(seeds, rounds.generations / 2), key=lambda one: one.value)
             if pilot.value > max(_NOTABLE * total, _SURPRISE * math.exp(launch.unit)):
                 surprises.append(pilot)
                 self._underrated.append(detour)
@@ -198,14 +212,20 @@ class Trainer:
                 self.doubt = Doubt(sum(one.value for one in surprises) / total, state)
         return surprises
 
-    def _pilot_of(self, detour: Detour, number: int, simulator: ParticleSimulator) -> Pilot:
-        rounds = self.rounds
-        launch = simulator.launch_at(rounds.workspace, detour.particles, np.log(detour.times))
-        (pilot,) = rounds.grow(simulator, [("detour", number, rounds.work)], rounds.generations / 2, [launch])
-        return pilot
+    def _most_gain(self) -> float:
+        """What any state is worth at most. Where a hit ends the run, even the best known one may be far from that."""
+        assert self.best
+        best_known = math.exp(min(self.best.simulator.network.ceiling.top, _LARGEST_EXPONENT))
+        visited = np.concatenate([pilot.particles for pilot in self.best.pilots])
+        has_seen_goal = (self.rounds.workspace.distances(visited) <= 0).any()
+        return best_known if has_seen_goal else max(best_known, 1.0)
 
-    def _detours(self) -> list[Detour]:
-        """From the usual states, and from those on the way to the goal."""
+    def _seed_at(self, detour: Detour, number: int, simulator: ParticleSimulator) -> Seed:
+        launch = simulator.launch_at(self.rounds.workspace, detour.particles, np.log(detour.times))
+        return Seed(simulator, ("detour", number, self.rounds.work), launch)
+
+    def _detours(self) -> tuple[list[Detour], list[Detour]]:
+        """The moves that no pilot has taken, and those out of usual states that pilots have, but no plain run."""
         assert self.best
         rounds = self.rounds
         usual = rounds.census.usual
@@ -218,7 +238,10 @@ class Trainer:
         )
         order = np.random.default_rng(0).permutation(len(visits))
         particles = np.vstack([usual, on_the_way])[order]
-        return list(detours_from(rounds.dynamics, rounds.workspace, particles, visits[order]))
+        untaken = list(detours_from(rounds.dynamics, rounds.workspace, particles, visits[order]))
+        kinds = {detour.changed for detour in untaken}
+        unusual = detours_from(rounds.dynamics, rounds.workspace, usual, visits[: len(usual)])
+        return untaken, [detour for detour in unusual if detour.changed not in kinds]
 
 
 def _are_rising(values: list[float]) -> bool:
@@ -226,7 +249,11 @@ def _are_rising(values: list[float]) -> bool:
     pairs = np.add(values[:-1], values[1:])
     if len(values) >= 4 and pairs[-1] > _RISE * pairs[:-2].max():
         return True
-    return values[-1] >= _RISE * max(values[:-1])
+    return values[-1] > _RISE * max(values[:-1])
+
+
+def _by_falling_flow(detour: Detour) -> float:
+    return -detour.flow
 
 
 def _by_value(trial: Trial) -> float:

@@ -193,21 +193,21 @@ def _lasting_mode(endless: ModelProblem, warm_up: float, context: Context) -> st
         return ""
     stuck = chain.mask_of(STUCK) * sketch.longest_stay
     cycle = Excursion.of(chain, usual, sketch.terminal | chain.mask_of(usual), sketch.rare, sketch.common + stuck)
-    gains = GainTable(cycle, cycle.gains[:, 0], True, monitor)
-    times = GainTable(cycle, cycle.gains[:, 1], True, monitor)
+    gains = GainTable(cycle, cycle.gains[:, 0], monitor)
+    times = GainTable(cycle, cycle.gains[:, 1], monitor)
     # Going by the return to one cell, even the usual states are a few mean cycles away.
     brief = np.median((times.entering[0] / SCALE * times.unit)[chain.jumps[[usual]].indices])
     slow = (times.entering[0] / SCALE * times.unit > warm_up + 4 * min(brief, warm_up)) & ~cycle.terminal
     slow[STUCK] = True
     for whole, column in zip((gains, times), cycle.gains.T, strict=True):
-        if GainTable(cycle, column * slow, True, monitor).value > _HARMLESS_SHARE * whole.value:
+        if GainTable(cycle, column * slow, monitor).value > _HARMLESS_SHARE * whole.value:
             state = int(np.argmax(times.entering[0] * slow * ~cycle.terminal))
             where = (
                 f"around {cycle.describe(state)}" if slow[state] and state != STUCK else "in a state with no way out"
             )
             return f"runs can stay {where} for much longer than any warm-up that can be afforded"
     arrival = Excursion.of(chain, START, sketch.terminal | chain.mask_of(usual), sketch.common)
-    if usual != START and GainTable(arrival, arrival.gains[:, 0], True, monitor).value > warm_up + 4 * brief:
+    if usual != START and GainTable(arrival, arrival.gains[:, 0], monitor).value > warm_up + 4 * brief:
         return f"runs take longer to settle around {cycle.describe(usual)} than any warm-up that can be afforded"
     return ""
 

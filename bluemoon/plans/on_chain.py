@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.chains.excursion import Excursion
-from bluemoon.chains.graph import components, possible_and_certain, reachable, sources_of, with_weights
+from bluemoon.chains.graph import possible_and_certain, reachable, sources_of, with_weights
+from bluemoon.chains.modes import hubs_of, usual_hub
 from bluemoon.chains.rewards import reward_rates, state_rewards
-from bluemoon.chains.walks import Walk, busiest_state
+from bluemoon.chains.walks import busiest_state
 from bluemoon.errors import OptionError, Place
 from bluemoon.estimation.chain_problem import ChainProblem, Earning, Stay
 from bluemoon.estimation.context import Context
-from bluemoon.estimation.traps import MOST_HUBS, trap_in
 from bluemoon.importance.gain_table import LONGEST_STAY
 from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import (
@@ -36,12 +36,11 @@ from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import QUALITATIVE
 from bluemoon.numerical.solver import Solver
 from bluemoon.options import Target
+from bluemoon.plans.chain_legs import ChainLegs, Gain
 from bluemoon.plans.planner import Plan, Planner, Sample, flipped, goal_of, in_two_stages, known, require_end
-from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, Leg, renewal_plan
+from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, Renewal, Way
 from bluemoon.plans.windows import memory_of, steps_until, window_plan
 from bluemoon.statistics.intervals import Estimate, Form, combined, with_parts
-
-_STICKY_STEPS = 200  # a component that holds a run for longer is cheaper to estimate by cycles than by whole runs
 
 
 class _Rates(NamedTuple):
@@ -58,6 +57,7 @@ class ChainPlanner(Planner):
         super().__init__(self._chain.model, question, len(origins), sample, context)
         self._origin = int(origins[0])
         self._start = self._chain.mask_of(self._origin)
+        self._has_few_modes = True  # if not, only the values of all states can steer through them
         self._importance: Expression | np.ndarray | None = context.ifun
         if given := context.settings.importance:
             self._importance = np.frombuffer(given)
@@ -104,7 +104,9 @@ class ChainPlanner(Planner):
     def _mean(
         self, excursion: Excursion, form: Form, ceiling: float = math.inf, earnings: Sequence[Earning] = (Earning(),)
     ) -> Plan:
-        return self._single(ChainProblem(excursion, form, self._importance, ceiling, earnings=earnings))
+        return self._single(
+            ChainProblem(excursion, form, self._importance, ceiling, earnings=earnings, can_learn=self._has_few_modes)
+        )
 
     def _window(self, rates: _Rates, window: Window) -> Plan:
         chain, origin, monitor, inside = self._chain, self._origin, self._monitor, rates.values
@@ -139,7 +141,7 @@ class ChainPlanner(Planner):
             wins = ~possible if path.negated else certain
             return self._payoff(self._origin, certain | ~possible, wins, Form.PROBABILITY, 1)
         ends = ~possible | ~safe | (goal & (window.start == 0))
-        if window.end == math.inf and (hubs := self._with_traps(self._origin, goal | ends, [], through=~ends)):
+        if window.end == math.inf and (hubs := self._with_modes(self._origin, goal | ends, [], through=~ends)):
 
             def mixture(values: list[float], context: Context) -> Plan:
                 worth = goal.astype(np.float64)
@@ -157,11 +159,12 @@ class ChainPlanner(Planner):
 
     def _payoff(self, origin: int, ends: np.ndarray, payoffs: np.ndarray, form: Form, ceiling: float) -> Plan:
         """The mean payoff of the state in which a run ends."""
-        if not (hubs := self._with_traps(origin, ends, [])):
+        if not (hubs := self._with_modes(origin, ends, [])):
             return self._mean(Excursion.of(self._chain, origin, ends, payoffs), form, ceiling)
         top = float(payoffs.max())
-        gains = {(END, PAYOFF): ends * payoffs / top, (END,): ends * (1 - payoffs / top)}
-        share = self._renewal(origin, ends, hubs, gains, 0.0, 1.0, {})
+        gains = {Way.HIT: Gain(ends * payoffs / top), Way.MISS: Gain(ends * (1 - payoffs / top))}
+        columns = {Way.HIT: (END, PAYOFF), Way.MISS: (END,)}
+        share = Renewal(self._legs(origin, ends, hubs, gains), columns, forever=0.0, ceiling=1.0)
 
         def plan(target: Target, context: Context) -> Estimate:
             part = share(target if target.relative else replace(target, width=target.width / top), context)
@@ -169,56 +172,31 @@ class ChainPlanner(Planner):
 
         return plan
 
-    def _with_traps(
+    def _with_modes(
         self, origin: int, ends: np.ndarray, hubs: list[int], through: np.ndarray | None = None
     ) -> list[int]:
-        """The hubs, and one more for each region that would still hold a run for very long, unless those are many.
+        """The hubs, and one more for each mode that would still hold a run for very long, unless those are many.
 
         Runs get there `through` these states, or else through all but the ends.
         """
-        chain, found = self._chain, list(hubs)
+        if not self._may_regenerate:
+            return hubs
+        chain = self._chain
         region = reachable(chain.jumps, chain.mask_of(origin), ~ends if through is None else through)
-        region = np.append(region, [False, False])
-        while self._may_regenerate and len(found) <= len(hubs) + MOST_HUBS:
-            stops = ends | chain.mask_of(np.array(found, np.int64))
-            _, hub, steps = trap_in(Excursion.of(chain, origin, stops, stops), region, self._monitor)
-            self._steps += steps
-            if hub is None:
-                return found
-            found.append(hub)
-        return hubs
+        found = hubs_of(chain.jumps, ends | chain.mask_of(np.array(hubs, np.int64)), region, self._monitor)
+        self._steps += found.steps
+        self._has_few_modes &= found.are_all
+        return hubs + found.states if found.are_all else hubs
 
-    def _renewal(
-        self,
-        origin: int,
-        ends: np.ndarray,
-        hubs: list[int],
-        gains: dict[tuple[int, ...], np.ndarray],
-        forever: float | None,
-        ceiling: float,
-        earnings: Mapping[tuple[int, ...], Earning],
-    ) -> Plan:
-        """`gains` holds, for some columns of the table of the hubs, what each state adds to them.
+    def _usual_hub(self, ends: np.ndarray) -> list[int]:
+        if not self._may_regenerate:
+            return []
+        found = usual_hub(self._chain.jumps, self._origin, ends, self._monitor)
+        self._steps += found.steps
+        return found.states
 
-        `earnings` names those that are gained in time.
-        """
-        chain, legs, rows = self._chain, list[Leg](), [origin, *(hub for hub in hubs if hub != origin)]
-        at_hub = chain.mask_of(np.array(hubs, np.int64))
-        for row, state in enumerate(rows):
-            reached = Excursion.of(chain, state, ends | at_hub, ends).reached[: chain.size]
-            arrivals = {(other,): chain.mask_of(hub) for other, hub in enumerate(rows) if at_hub[hub] and other != row}
-            for columns, gain in gains.items():
-                stay = Stay(state, earnings[columns]) if columns in earnings else None
-                legs.append(Leg(row, columns, float(gain[state]), part=stay))
-            for columns, gain in (arrivals | {columns: gain * ~at_hub for columns, gain in gains.items()}).items():
-                if gain[reached].any():
-                    is_chance = columns[0] >= 0 or (END in columns and set(np.unique(gain)) <= {0, 1})
-                    excursion = Excursion.of(chain, state, ends | at_hub, gain)
-                    form, earning = Form.PROBABILITY if is_chance else Form.SUM, earnings.get(columns, Earning())
-                    problem = ChainProblem(excursion, form, self._importance, earnings=[earning])
-                    forecast = problem.foreseen(self._monitor)
-                    legs.append(Leg(row, columns, forecast.value, self._single(problem), forecast.is_sharp))
-        return renewal_plan(len(rows), legs, forever, ceiling, whole=True)
+    def _legs(self, origin: int, ends: np.ndarray, hubs: list[int], gains: dict[Way, Gain]) -> ChainLegs:
+        return ChainLegs(self._chain, origin, hubs, ends, gains, self._importance, self._single, self._monitor)
 
     def _reached_bottoms(self) -> np.ndarray:
         bottoms = self._chain.bottoms
@@ -234,10 +212,10 @@ class ChainPlanner(Planner):
         self._steps += steps
         sojourns = np.divide(1.0, chain.leaving, out=np.zeros(chain.size), where=inside)
         rare, common = rates.values * sojourns, per.values * sojourns
-        if len(hubs := self._with_traps(hub, ~inside, [hub])) > 1:
-            gains: dict[tuple[int, ...], np.ndarray] = {(REWARD,): rare, (TIME,): common}
-            earnings = dict(zip(gains, (rates.earning, per.earning), strict=True))
-            return self._renewal(hub, ~inside, hubs, gains, None, ceiling, earnings)
+        if len(hubs := self._with_modes(hub, ~inside, [hub])) > 1:
+            gains = {Way.RARE: Gain(rare, rates.earning), Way.COMMON: Gain(common, per.earning)}
+            columns = {Way.RARE: (REWARD,), Way.COMMON: (TIME,)}
+            return Renewal(self._legs(hub, ~inside, hubs, gains), columns, forever=None, ceiling=ceiling)
         excursion = Excursion.of(chain, hub, chain.mask_of(hub) | ~inside, rare, common)
         return self._mean(excursion, Form.RATIO, ceiling, [rates.earning, per.earning])
 
@@ -286,13 +264,13 @@ class ChainPlanner(Planner):
         region = reachable(chain.matrix, self._start, ~goal)
         gains = np.divide(rates, chain.leaving, out=np.zeros(chain.size), where=region)
         ends = ~reachable(chain.by_column, gains > 0, region)
-        hubs = self._with_traps(origin, ends, self._hubs(~ends) if self._may_regenerate else [])
+        hubs = self._with_modes(origin, ends, self._usual_hub(ends))
         if hubs == [origin]:  # what a cycle gains, divided by the chance that it is the last
             cycle = Excursion.of(chain, origin, ends | self._start, ends, gains)
             later = self._mean(cycle, Form.INVERSE, earnings=[Earning(), earning])
         elif hubs:
-            columns: dict[tuple[int, ...], np.ndarray] = {(END,): ends, (PAYOFF,): gains}
-            return self._renewal(origin, ends, hubs, columns, math.nan, math.inf, {(PAYOFF,): earning})
+            legs = self._legs(origin, ends, hubs, {Way.HIT: Gain(ends), Way.COMMON: Gain(gains, earning)})
+            return Renewal(legs, {Way.HIT: (END,), Way.COMMON: (PAYOFF,)}, forever=math.nan, ceiling=math.inf)
         elif ends[chain.jumps[[origin]].indices].all():
             return known(gains[origin])  # all is earned before the first move
         else:  # the rewards themselves are then what may be rare
@@ -303,17 +281,3 @@ class ChainPlanner(Planner):
             return replace(estimate, value=estimate.value + gains[origin]) if estimate.seen else estimate
 
         return plan
-
-    def _hubs(self, region: np.ndarray) -> list[int]:
-        """A much-visited state in each component that runs stay in for long, later components first."""
-        jumps, parts, hubs = self._chain.jumps, components(self._chain.jumps, region), []
-        sizes = np.diff(parts.starts)
-        for part in np.sort(np.argsort(-sizes, kind="stable")[: min(MOST_HUBS, (sizes > 1).sum())]):
-            members = parts.members(part)
-            inner, leaks = jumps[members][:, members], jumps[members] @ ~self._chain.mask_of(members)
-            hub, steps = busiest_state(inner, 0, self._monitor)
-            walk = Walk(inner, hub, "sticky", self._monitor)
-            if (walk.visits(20 * _STICKY_STEPS) * leaks).sum() * _STICKY_STEPS < walk.steps:
-                hubs.append(int(members[hub]))
-            self._steps += steps + walk.steps
-        return hubs

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache
 
 import numpy as np
 
@@ -39,12 +39,12 @@ from bluemoon.model.questions import Question
 from bluemoon.model.slicing import sliced, sliced_automaton
 from bluemoon.options import Target
 from bluemoon.plans.batch_means import BatchMeans
+from bluemoon.plans.fates import usual_hub
 from bluemoon.plans.first_failure import first_failure_plan
-from bluemoon.plans.hubs import Network, Ways, slow_state
+from bluemoon.plans.model_legs import Aims, ModelLegs
+from bluemoon.plans.modes import Modes, slow_state
 from bluemoon.plans.planner import LIKELY, Plan, Planner, Sample, flipped, goal_of, in_two_stages, known, require_end
-from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, Leg, no_way_known, renewal_plan
-from bluemoon.plans.settling import regeneration_state
-from bluemoon.plans.straying import can_stray
+from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, Columns, Renewal, Way, no_way_known
 from bluemoon.plans.warm_up import warm_up_for
 from bluemoon.plans.windows import memory_of, steps_until, window_plan
 from bluemoon.scouting.features import Features, features_of
@@ -56,8 +56,6 @@ from bluemoon.statistics.intervals import Estimate, Form
 STEP_LIMIT = 100_000  # ends a run that can reach neither goal nor stop within some 5 ms; the interval allows for it
 _LONGEST_CYCLE = 10_000_000  # about a second, at which the hundreds of cycles that an estimate needs are out of reach
 _HARMLESS = 0.01  # of the answer, for runs that may never get to a hub
-
-Columns = dict[str, tuple[int, ...]]  # for some of the Ways, where their means go in the table of the hubs
 
 
 class ModelPlanner(Planner):
@@ -102,6 +100,8 @@ class ModelPlanner(Planner):
         sketch = endless.sketch(monitor)
         steps = steps_until(window.end, sketch.chain, START, monitor)
 
+        modes = cache(lambda: self._modes_in_the_long_run(base, rate))
+
         def memory() -> float:
             stays = sketch.common + sketch.chain.mask_of(STUCK) * sketch.longest_stay
             time = memory_of(sketch.chain, START, sketch.terminal, sketch.rare, stays, monitor)
@@ -112,14 +112,15 @@ class ModelPlanner(Planner):
                     return math.inf if warm_up.slipping else max(time, warm_up.time)
             except WalkFailed:
                 return math.inf
-            return time
+            # The sketch knows nothing of remote modes, which may rule the long run and yet not the window.
+            return math.inf if time < window.end and (modes().are_remote or modes().doubt) else time
 
         return window_plan(
             window,
             steps,
             memory,
             self._single(replace(direct, steps_per_run=steps)),
-            lambda: self._long_run(base, rate),
+            lambda: self._long_run(base, rate, modes()),
         )
 
     def _reward(self, reward: Reward, goal: Expression, place: Place) -> Plan:
@@ -155,10 +156,11 @@ class ModelPlanner(Planner):
             function = Clockwork(sliced_automaton(model, read) if may_slice else model, start, self._monitor)
             origin = function.start
             if may_slice:
-                level, others, fewer = features_of(
+                level, others, fewer, leading, *_ = features_of(
                     function.encoding.rated, function.layout.numbers(origin), goal, formulas or [], self._monitor
                 )
-                features = Features(level, [*(ages := function.encoding.ages()), *others], fewer and [*ages, *fewer])
+                ages = function.encoding.ages()
+                features = Features(level, [*ages, *others], fewer and [*ages, *fewer], leading and leading + len(ages))
         else:
             less = sliced(model, read) if may_slice else model
             function = self._compiled() if less is model else SuccessorFunction(less, Layout(less.variables))
@@ -222,10 +224,12 @@ class ModelPlanner(Planner):
         problem = replace(base, rules=rules, goal=goal, stop=negation(safe), worth=operation("?", goal, 1, 0))
         may_use_hubs = problem.features and not steplimit and self._settings.strategy != "nosplit"
         if may_use_hubs and window.unbounded:
-            network = self._network(problem, [], partial(can_stray, problem, False, self._spend))
-            if plan := self._between_hubs(network, path):
+            modes = self._modes(problem, [])
+            if plan := self._between_modes(modes, path):
                 return plan
-            problem = problem if network.hubs else network.runs[0]  # which has been scouted
+            problem = modes.problem if modes.found else modes.runs[0]  # which has been scouted
+            whole_runs = self._single(problem)
+            return _doubted(flipped(whole_runs, self._wants_both_sides) if path.negated else whole_runs, modes)
         elif may_use_hubs and window.end == math.inf and self._has_slow_state(problem):
             plan = self._by_way_of_hubs(base, problem, path)
             return flipped(plan, self._wants_both_sides) if path.negated else plan
@@ -233,21 +237,21 @@ class ModelPlanner(Planner):
             return self._opposite(problem, path, lambda part: self._until(base, part))
         return self._single(problem)
 
-    def _network(self, problem: ModelProblem, hubs: list[np.ndarray], strays: Callable[[], bool]) -> Network:
-        return Network(problem, hubs, strays, self._spend, self._monitor)
+    def _modes(self, problem: ModelProblem, hubs: list[np.ndarray]) -> Modes:
+        return Modes(problem, hubs, self._spend, self._monitor)
 
-    def _between_hubs(self, network: Network, path: Until) -> Plan | None:
+    def _between_modes(self, modes: Modes, path: Until) -> Plan | None:
         """The plan for a path without a deadline, unless whole runs will do."""
-        if not network.is_sketched:
-            return None
-        forecast = network.runs[0].foreseen(self._monitor)
-        if network.settle_anywhere and not forecast.sees_gain:
-            return lambda target, context: no_way_known(1, context)  # every run would be cut off
-        is_rare_opposite = path.negated and forecast.value >= LIKELY
-        if not (network.resolved and (network.hubs or is_rare_opposite)):
+        is_rare_opposite = False
+        if modes.has_sketch(modes.runs[0]) and not modes.is_roaming:
+            forecast = modes.runs[0].foreseen(self._monitor)
+            if modes.settle_anywhere and not forecast.sees_gain:
+                return lambda target, context: no_way_known(1, context)  # every run would be cut off
+            is_rare_opposite = path.negated and forecast.value >= LIKELY
+        if not (modes.is_resolved and (modes.found or is_rare_opposite)):
             return None
         won, lost = ((END,), (END, PAYOFF)) if path.negated else ((END, PAYOFF), (END,))
-        return self._renewal(network, {"hit": won, "miss": lost, "stuck": lost}, float(path.negated))
+        return self._renewal(modes, {Way.HIT: won, Way.MISS: lost, Way.STUCK: lost}, float(path.negated))
 
     def _has_slow_state(self, problem: ModelProblem) -> bool:
         return problem.is_quick_to_foresee(self._monitor) and slow_state(problem, self._monitor) is not None
@@ -256,12 +260,10 @@ class ModelPlanner(Planner):
         """Once the window is open, a run ends at a hub, with the chance of the goal from there."""
         problem = replace(problem, scouting=Scouting.THOROUGH)
         roaming = replace(problem, rules=rules_for(self._model)._replace(may_be_cut=True), worth=0)
-        network = self._network(roaming, [], strays=lambda: True)
-        onwards = [
-            self._until(replace(base, origin=hub), Until(path.safe, path.goal, Window())) for hub in network.hubs
-        ]
+        modes = self._modes(replace(roaming, goal=None), [])
+        onwards = [self._until(replace(base, origin=hub), Until(path.safe, path.goal, Window())) for hub in modes.hubs]
         assert problem.features
-        tests = [network.is_at(hub) for hub in network.hubs]
+        tests = [modes.is_in(mode) for mode in modes.found if not mode.core]
         features = problem.features._replace(others=tests + problem.features.others, fewer=None)
 
         def mixture(values: list[float], context: Context) -> Plan:
@@ -273,33 +275,32 @@ class ModelPlanner(Planner):
 
         return in_two_stages(onwards, mixture, 1)
 
-    def _renewal(self, network: Network, columns: Columns, forever: float | None) -> Plan:
-        legs, first = list[Leg](), network.runs[0]
-        has_ages = isinstance(first.function, Clockwork) and bool(first.function.aged)
-        is_exact = network.is_whole and not has_ages
-        for row in range(len(network.runs)):
-            ways = network.ways(row, self._aim(network.runs[row]))
-            for problem, where in _placed(ways, columns):
-                guess = problem.foreseen(self._monitor).value
-                legs.append(Leg(row, where, guess, self._single(problem), is_exact, not has_ages))
-        plan = renewal_plan(len(network.runs), legs, forever, first.ceiling, is_exact)
-        return self._checked(plan, network)
+    def _renewal(self, modes: Modes, columns: Columns, forever: float | None) -> Plan:
+        modes.stop_at_every_mode()
+        legs = ModelLegs(modes, Aims(self._aimed, self._aimed_alone), self._single, self._spend, self._monitor)
+        plan = Renewal(legs, columns, forever, modes.problem.ceiling)
+        modes.doubt = modes.doubt or legs.doubt()
+        return self._checked(plan, modes)
 
-    def _aim(self, problem: ModelProblem) -> Callable[[Expression], Expression]:
-        """Splitting towards a hub needs an importance function of its own, if the user insists on splitting."""
-        settings, model = self._settings, problem.function.model
+    def _aimed(self, problem: ModelProblem, goal: Expression) -> ModelProblem:
+        """Splitting towards a mode needs an importance function of its own, if the user insists on splitting."""
+        settings, function = self._settings, problem.function
         if settings.leaves_method_open or settings.method == "weighted" or settings.strategy == "nosplit":
-            return lambda hub: literal(0, hub.place)
-        model = problem.function.encoding.rated if isinstance(problem.function, Clockwork) else model
-        composer = Composer(model, problem.function.layout.numbers(problem.origin), self._monitor)
-        return lambda hub: composer.importance(hub, None, None)
+            return problem
+        model = function.encoding.rated if isinstance(function, Clockwork) else function.model
+        composer = Composer(model, function.layout.numbers(problem.origin), self._monitor)
+        return replace(problem, importance=composer.importance(goal, None, None))
 
-    def _checked(self, plan: Plan, network: Network) -> Plan:
-        """The runs from the start may need no sample, and yet they must get to a hub."""
-        if not network.is_sketched:
-            return plan
-        sketches = [problem.sketch(self._monitor) for problem in network.runs]
-        chance = sketches[0].frontier_chance(self._monitor)
+    def _aimed_alone(self, problem: ModelProblem, goal: Expression) -> ModelProblem:
+        """With features of its own, for a sketch that goes all the way to this goal."""
+        start = problem.layout.numbers(problem.origin)
+        features = features_of(problem.model, start, goal, [], self._monitor)
+        return replace(self._aimed(problem, goal), features=features)
+
+    def _checked(self, plan: Plan, modes: Modes) -> Plan:
+        """The runs from the start may need no sample, and yet they must get to a mode."""
+        sketches = [run.sketch(self._monitor) for run in modes.runs if modes.has_sketch(run)]
+        chance = sketches[0].frontier_chance(self._monitor) if modes.has_sketch(modes.runs[0]) else 0.0
 
         def checked(target: Target, context: Context) -> Estimate:
             for sketch in sketches:
@@ -311,35 +312,38 @@ class ModelPlanner(Planner):
             context.monitor.warn(f"{sketches[0].border}, so the estimate may be far off")
             return replace(estimate, trusted=False, missed=(estimate.missed[0], estimate.missed[1] + chance * most))
 
-        return checked
+        return _doubted(checked, modes)
 
     def _first_hub(self, roaming: ModelProblem) -> tuple[list[np.ndarray], bool]:
         """The state that plain runs keep returning to, if any; and whether they all ended."""
         try:
-            hub, finished = regeneration_state(roaming.compiled, roaming.scouting is Scouting.BRIEF, self._spend)
+            hub, finished = usual_hub(roaming.compiled, roaming.scouting is Scouting.BRIEF, self._spend)
         except WalkFailed as failure:
             if failure.fault is not Fault.ABSORBED:
                 roaming.explain(failure)
             raise
         return [] if hub is None else [hub], finished
 
-    def _long_run(self, base: ModelProblem, rate: Expression) -> Plan:
-        rules = base.rules._replace(limit=_LONGEST_CYCLE)
-        runs = replace(base, rules=rules._replace(may_be_cut=True), rare_rate=rate, common_rate=1)
+    def _modes_in_the_long_run(self, base: ModelProblem, rate: Expression) -> Modes:
+        rules = base.rules._replace(limit=_LONGEST_CYCLE, may_be_cut=True)
         try:
             hubs, _ = self._first_hub(base)
         except WalkFailed:
             hubs = []
-        network = self._network(runs, hubs, partial(can_stray, base, True, self._spend))
-        first = network.runs[0]
-        base = replace(base, scouting=first.scouting)
-        runs = replace(runs, scouting=first.scouting)
-        if not network.resolved or not (network.hubs or network.can_get_stuck):
-            return BatchMeans(base, runs if network.hubs else first, rate, self._single, self._spend)
-        if len(network.hubs) > 1 or network.can_get_stuck:
-            columns: Columns = {"rare": (REWARD,), "common": (TIME,), "stuck": (END,), "stuck_rare": (PAYOFF,)}
-            return self._renewal(network, columns, None)
-        cycles = self._checked(self._single(network.runs[-1].recast(rules=rules, form=Form.RATIO)), network)
+        return self._modes(replace(base, rules=rules, rare_rate=rate, common_rate=1), hubs)
+
+    def _long_run(self, base: ModelProblem, rate: Expression, modes: Modes | None = None) -> Plan:
+        modes = modes or self._modes_in_the_long_run(base, rate)
+        base, endless = replace(base, scouting=modes.problem.scouting), modes.problem
+        has_one_mode = len(modes.found) <= 1 and not modes.can_get_stuck
+        if not modes.is_resolved or (has_one_mode and not modes.hubs):
+            batches = BatchMeans(base, endless if modes.hubs else modes.runs[0], rate, self._single, self._spend)
+            return _doubted(batches, modes)
+        if not has_one_mode:
+            columns = {Way.RARE: (REWARD,), Way.COMMON: (TIME,), Way.STUCK: (END,), Way.STUCK_RARE: (PAYOFF,)}
+            return self._renewal(modes, columns, None)
+        cycle = modes.runs[-1].recast(rules=endless.rules._replace(may_be_cut=False), form=Form.RATIO)
+        cycles = self._checked(self._single(cycle), modes)
 
         def plan(target: Target, context: Context) -> Estimate:
             before = len(context.samplings)
@@ -349,7 +353,7 @@ class ModelPlanner(Planner):
                 context.monitor.note("a run never came back, so the model does not regenerate")
                 del context.samplings[before:]
                 # This fallback depends on the seed, so it is not shared.
-                return BatchMeans(base, runs, rate, self._single, context.spend)(target, context)
+                return _doubted(BatchMeans(base, endless, rate, self._single, context.spend), modes)(target, context)
 
         return plan
 
@@ -382,30 +386,33 @@ class ModelPlanner(Planner):
             return known(math.inf)
         rules = whole.rules._replace(may_be_cut=True)
         runs = replace(base, rules=rules, worth=operation("?", goal, 1, 0), common_rate=rate)
-        strays = partial(can_stray, whole, not finished, self._spend)
-        network = self._network(runs, hubs, strays)
-        first = network.runs[0]
-        if network.can_get_stuck:  # one state with no way out proves the value
+        modes = self._modes(runs, hubs)
+        first = modes.runs[0]
+        if modes.can_get_stuck:  # one state with no way out proves the value
             return known(math.inf)
-        if network.resolved and finished and not network.hubs:
-            return self._single(whole)
-        if network.resolved and network.hubs:
-            if network.is_one_cycle and (not network.is_sketched or first.sketch(self._monitor).worth.any()):
-                return self._single(first.recast(rules=whole.rules, form=Form.INVERSE, even_gains=True))
-            if network.is_sketched:
-                return self._renewal(network, {"hit": (END,), "common": (PAYOFF,)}, math.inf)
+        if modes.is_resolved and finished and not modes.found:
+            return _doubted(self._single(whole), modes)
+        if modes.is_resolved and modes.found and not modes.is_roaming:
+            if modes.is_one_cycle and (not modes.is_sketched or first.sketch(self._monitor).worth.any()):
+                cycle = first.recast(rules=whole.rules, form=Form.INVERSE, even_gains=True)
+                return _doubted(self._single(cycle), modes)
+            return self._renewal(modes, {Way.HIT: (END,), Way.COMMON: (PAYOFF,)}, math.inf)
         unending = "runs neither reach the goal soon nor keep returning to any state"
         if not base.can_learn:
             raise PropertyError(f"{unending}, so this cannot be estimated without a chain", goal.place)
         if not self._settings.allows_particles:
             raise PropertyError(f"{unending}, so this needs the strategy and the method 'auto'", goal.place)
-        if network.is_sketched and strays():
-            raise PropertyError(f"{unending}, and they have several modes, so this needs a chain", goal.place)
-        return first_failure_plan(whole, goal, self._single, self._spend)
+        return _doubted(first_failure_plan(whole, goal, self._single, self._spend), modes)
 
 
-def _placed(ways: Ways, columns: Columns) -> list[tuple[ModelProblem, tuple[int, ...]]]:
-    """The ways that the sketch has met, each with its columns."""
-    placed = [(getattr(ways, name), where) for name, where in columns.items()]
-    placed += [(problem, (row,)) for row, problem in enumerate(ways.hubs)]
-    return [(problem, where) for problem, where in placed if problem.leg and problem.leg[1].any()]
+def _doubted(plan: Plan, modes: Modes) -> Plan:
+    """A mode that is left out could change the answer by any amount."""
+
+    def doubted(target: Target, context: Context) -> Estimate:
+        estimate = plan(target, context)
+        if not estimate.seen:
+            return estimate
+        context.monitor.warn(f"{modes.doubt}, so the estimate may be far off")
+        return replace(estimate, trusted=False, missed=(estimate.value, math.inf))
+
+    return doubted if modes.doubt else plan

@@ -13,7 +13,7 @@ from bluemoon.errors import Place, PropertyError
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.problem import Problem
 from bluemoon.importance.compositional import Composer
-from bluemoon.model.checked import CheckedModel
+from bluemoon.model.checked import CheckedModel, RewardItem
 from bluemoon.model.derived import joined, operation
 from bluemoon.model.expressions import Expression, Literal, literal, negation
 from bluemoon.model.quantities import Probability, Quantity, Reward, RewardUntil, Share, Until, Window, opposite
@@ -60,9 +60,13 @@ def goal_of(quantity: Quantity, place: Place) -> Expression:
         return quantity.goal
     if isinstance(quantity, Share):
         return quantity.states
-    items = quantity.rewards.items
-    earning = (operation("&", item.guard, operation(">", item.value, literal(0, item.place))) for item in items)
-    return joined("|", earning, False, place)
+    return joined("|", map(_where_earned, quantity.rewards.items), False, place)
+
+
+def _where_earned(item: RewardItem) -> Expression:
+    if isinstance(item.value, Literal) and item.value.value > 0:
+        return item.guard
+    return operation("&", item.guard, operation(">", item.value, literal(0, item.place)))
 
 
 def require_end(time: float, place: Place) -> None:

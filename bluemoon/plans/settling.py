@@ -1,4 +1,4 @@
-"""What plain runs of a model tell of its long run: a state that it keeps returning to, or how soon it forgets."""
+"""Plain runs of a model, and what they tell of how soon it forgets."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -19,14 +19,12 @@ from bluemoon.simulation.tracing import trace
 from bluemoon.simulation.walker import END
 
 _RUNS = 12  # a state that a dozen runs all return to is seldom a passing one
-_BRIEF_STEPS = 2**13  # of a run, which finds a state that recurs every few hundred steps
-_LEAST_RETURNS = 10  # in the second half of each run; a run that is only drifting by makes fewer
 # The first quarter is left out as warm-up; the rest, in all runs, measures a correlation to about 0.1.
 _BATCHES, _POINTS_PER_BATCH, _EARLY_BATCHES = 16, 16, 4
 _LOW_CORRELATION = 0.2  # twice that noise
 _MOST_OBSERVED = 64  # variables; more would mostly add chances for noise to look like correlation
+_MOST_STEPS = 2**17  # of a run, which is 10 to 50 ms
 _MOST_WORDS = 2**22  # 32 MB for the trace of one run
-_TRAP_STEPS = 2**13, 2**17  # half of what counts as a long run, then as many as `regeneration_state` tries
 
 Spend = Callable[[int], None]
 
@@ -48,7 +46,7 @@ def observed(model: CheckedModel, rate: Expression) -> list[int]:
     return [variable for variable in influences(model, [rate]) if model.variables[variable].module != HIDDEN]
 
 
-def _ever_longer_runs(simulator: ModelSimulator, growth: int, spend: Spend) -> Iterator[Iterator[Trace]]:
+def ever_longer_runs(simulator: ModelSimulator, growth: int, spend: Spend) -> Iterator[Iterator[Trace]]:
     """The same runs every time, since the answer is shared by all seeds."""
 
     def runs(steps: int) -> Iterator[Trace]:
@@ -58,57 +56,14 @@ def _ever_longer_runs(simulator: ModelSimulator, growth: int, spend: Spend) -> I
             yield traced
 
     steps = 512
-    while steps <= min(2**17, _MOST_WORDS // len(simulator.start)):
+    while steps <= min(_MOST_STEPS, _MOST_WORDS // len(simulator.start)):
         yield runs(steps)
         steps *= growth
 
 
-def regeneration_state(simulator: ModelSimulator, is_brief: bool, spend: Spend) -> tuple[np.ndarray | None, bool]:
-    """A state that every unfinished run keeps visiting, the start if that will do; and whether all runs finished.
-
-    A search that `is_brief` leaves long cycles to methods that need none.
-    """
-    words = simulator.words
-    for runs in _ever_longer_runs(simulator, 4, spend):
-        late = [np.ascontiguousarray(run.trials[len(run.trials) // 2 :, :words]) for run in runs if not run.complete]
-        if not late:
-            return None, True
-        states, numbers = np.unique(
-            np.concatenate([simulator.start[None, :words], *late]).view(f"V{8 * words}"), return_inverse=True
-        )
-        numbers = numbers.ravel()
-        returns = np.min([np.bincount(run, minlength=len(states)) for run in np.split(numbers[1:], len(late))], axis=0)
-        returns *= simulator.starts_afresh(states.view(np.int64).reshape(-1, words))
-        if returns.max() >= _LEAST_RETURNS:
-            hub = numbers[0] if 3 * returns[numbers[0]] >= returns.max() else returns.argmax()
-            return states[hub : hub + 1].view(np.int64).copy(), False
-        if is_brief and len(late) == _RUNS and 2 * len(late[0]) >= _BRIEF_STEPS:
-            break
-    return None, False
-
-
-def trap_state(simulator: ModelSimulator, spend: Spend) -> tuple[np.ndarray | None, bool]:
-    """A state that one long run is visiting through all its last three quarters, if any; and whether the run ended."""
-    for steps in _TRAP_STEPS:
-        steps = min(steps, _MOST_WORDS // len(simulator.start) // 4 * 4)
-        run = trace(simulator, NO_SPLITTING, 1, steps, ("trap", steps))
-        spend(len(run.levels))
-        if run.complete:
-            return None, True
-        visited = np.ascontiguousarray(run.trials[:, : simulator.words]).view(f"V{8 * simulator.words}")
-        states, numbers = np.unique(visited, return_inverse=True)
-        returns = np.min(
-            [np.bincount(part, minlength=len(states)) for part in np.split(numbers.ravel(), 4)[1:]], axis=0
-        )
-        returns *= simulator.starts_afresh(states.view(np.int64).reshape(-1, simulator.words))
-        if 2 * returns.max() >= _LEAST_RETURNS:
-            return states[returns.argmax() :][:1].view(np.int64).copy(), False
-    return None, False
-
-
 def long_run(simulator: ModelSimulator, spend: Spend) -> np.ndarray:
     """The trials of one plain run, the start first."""
-    run = trace(simulator, NO_SPLITTING, 1, min(_TRAP_STEPS[1], _MOST_WORDS // len(simulator.start)), "long run")
+    run = trace(simulator, NO_SPLITTING, 1, min(_MOST_STEPS, _MOST_WORDS // len(simulator.start)), "long run")
     spend(len(run.levels))
     return np.vstack([simulator.start, run.trials[run.levels != END]])
 
@@ -127,7 +82,7 @@ def forgetting_of(simulator: ModelSimulator, layout: Layout, variables: Sequence
     observed, horizon = variables[:: len(variables) // _MOST_OBSERVED + 1], 0.0
     pace = 0.0
     can_end = False
-    for series in _ever_longer_runs(simulator, 2, spend):
+    for series in ever_longer_runs(simulator, 2, spend):
         runs = []
         for run in series:
             trials = np.vstack([simulator.start, run.trials[run.levels != END]])

@@ -41,7 +41,7 @@ def memory_of(
     cycle = Excursion.of(chain, usual, ends | chain.mask_of(usual), gains, stays)
 
     def until_usual(each_stay: np.ndarray) -> np.ndarray:
-        table = GainTable(cycle, each_stay, True, monitor)
+        table = GainTable(cycle, each_stay, monitor)
         return np.asarray(table.entering[0] / SCALE * table.unit)
 
     gained, lasted = until_usual(cycle.gains[:, 0]), until_usual(cycle.gains[:, 1])

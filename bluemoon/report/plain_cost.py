@@ -66,7 +66,7 @@ def _chance_of_run(sampling: Sampling) -> float:
     if reaching.timing:
         return 0.0
     reaching = reaching.until_first_goal()
-    return GainTable(reaching, reaching.gains[:, 0], True, monitor).value
+    return GainTable(reaching, reaching.gains[:, 0], monitor).value
 
 
 def comparison(result: Finding, cost: PlainCost) -> str:

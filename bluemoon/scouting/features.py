@@ -7,7 +7,7 @@ expression reads them together, so each such condition or rate is a feature too.
 import contextlib
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,21 +15,30 @@ from bluemoon.errors import Error
 from bluemoon.importance.approaches import Approaches, changes_of, operands_of_chain
 from bluemoon.importance.formulas import Junction, Vote, compares_numbers
 from bluemoon.model.checked import CheckedModel, Synchronisation
-from bluemoon.model.derived import joined, operation, reading
+from bluemoon.model.derived import joined, operation, reading, variables_of
 from bluemoon.model.expressions import Expression, Literal, Operation, Reading, Type, walk
+from bluemoon.model.operators import evaluate
 from bluemoon.model.slicing import sliced
 from bluemoon.monitor import Monitor
+from bluemoon.values import Scalar
 
 _MOST_SINGLE = 100  # features of one sort; beyond that all like ones are merged, as a sketch grows with their square
 _MOST_OF_GOAL = 12  # the same for the goal's own conditions, which the level sees anyway
 _LEAST_ALIKE = 4  # parts. Fewer are cheap to tell apart
-MOST_COUNTED = 10  # values of a part. A variable with more is a queue or a population, whose place matters
+_MOST_COUNTED = 10  # values of a part. A variable with more is a queue or a population, whose place matters
 _MOST_MODES = 4  # values of a variable, by which it multiplies the cells if it is told apart everywhere
+_SIZE_STEP = 1.1  # by which a rate may vary in one cell. A queue's overflow goes with a high power of its rates
+_LEAST_SIZE = 1e-300  # which stands in for 0, so that there is a logarithm
+_SELDOM = 0.02  # of the time, for a part to be changed. Runs show by themselves what parts do that change more often
+# Cells that are not joint can follow so many queues or populations, and so many parts that are changed at a usual time.
+_MOST_COUNTS, _MOST_CHANGED = 2, 2.0
+_MOST_PARTS, _MOST_JOINT = 14, 8  # whose states, and the cells of which features, a sketch can hold in all combinations
+_MOST_HINTS = 12  # each of which is worked out for every move that a particle looks at
 _MOST_INPUTS = 4  # of one command. One with more reads a sum, which is a feature of its own
 
 
 class Features(NamedTuple):
-    """The `others` that are best told apart together come first: modes, then those that bear on most variables.
+    """The `others` that are best told apart together come first: sizes, modes, and those that bear on most variables.
 
     If they make too many cells, there may be `fewer`, in which like conditions are merged.
     """
@@ -37,6 +46,11 @@ class Features(NamedTuple):
     level: Expression
     others: list[Expression]
     fewer: list[Expression] | None = None
+    leading: int = 0  # so many of the first are of little use unless they are all told apart together
+    is_uneven: bool = False  # whether some parts bear on a rate more than others, which learning is slow to see
+    is_crowded: bool = False  # whether many variables matter together, so that only joint features are of use
+    is_beyond_tables: bool = False  # whether, moreover, those are plainly too many
+    hints: Sequence[Expression] = ()  # sizes for a learnt function to be told of
 
 
 def features_of(
@@ -46,21 +60,39 @@ def features_of(
     finder = _Finder(sliced(model, [goal, *formulas]), start, monitor)
     progress = finder.approaches.gap(goal).progress
     level = operation("?", goal, operation("-", -1.0, progress), progress)
-    single = finder.variables()
+    sizes = finder.sizes([goal, *formulas])
+    single = finder.variables(in_sizes=frozenset[int]().union(*(variables_of(size.value) for size in sizes)))
     others, fewer = (
-        [feature.value for feature in sorted(single + combined, key=_Feature.rank)]
+        [feature.value for feature in sorted(single + sizes + combined, key=_Feature.rank)]
         for combined in finder.combinations([goal, *formulas])
     )
-    return Features(level, others, fewer if len(fewer) < len(others) else None)
+    leading = len(sizes) + sum(feature.is_mode for feature in single) if sizes else 0
+    uneven = [size.value for size in sizes if finder.is_uneven(size.value)]
+    # The distance from the goal tells as much as a size that just counts some of the goal's parts.
+    telling = [size.value for size in sizes if size.value in uneven or variables_of(size.value) - variables_of(goal)]
+    hints = list({variables_of(size): operation("*", size, math.log(_SIZE_STEP)) for size in telling}.values())
+    counts = len(finder.approaches.writers) - len(finder.parts)
+    are_many_changed = sum(map(finder.share_changed, finder.parts)) > _MOST_CHANGED
+    return Features(
+        level=level,
+        others=others,
+        fewer=fewer if len(fewer) < len(others) else None,
+        leading=leading,
+        is_uneven=bool(uneven),
+        is_crowded=counts > _MOST_COUNTS or are_many_changed,
+        is_beyond_tables=are_many_changed and len(finder.parts) > _MOST_PARTS and len(others) > _MOST_JOINT,
+        hints=hints if len(hints) <= _MOST_HINTS else (),
+    )
 
 
 class _Feature(NamedTuple):
     value: Expression
     reach: int  # the number of variables that it bears on
     is_mode: bool = False  # it has few values, and steers other variables
+    is_size: bool = False
 
-    def rank(self) -> tuple[bool, int]:
-        return not self.is_mode, -self.reach
+    def rank(self) -> tuple[bool, bool, int]:
+        return not self.is_size, not self.is_mode, -self.reach
 
 
 class _Finder:
@@ -71,9 +103,12 @@ class _Finder:
         self._ways = self.approaches.ways
         self._writers = self.approaches.writers
         self._kinds: dict[int, object] = {}
+        self._counted: set[frozenset[int]] = set()  # the groups of like parts that are either usual or not
         self._sizes: dict[Expression, int] = {}
+        self._shares_changed: dict[int, float] = {}
 
-    def variables(self) -> list[_Feature]:
+    def variables(self, in_sizes: frozenset[int]) -> list[_Feature]:
+        """Those that are `in_sizes` steer the others by way of these, and so are no modes."""
         like, features = defaultdict(list), []
         for variable in sorted(self._writers):
             like[self._kind(variable)].append(variable)
@@ -81,16 +116,18 @@ class _Finder:
         for members in like.values():
             declared, place = self._model.variables[members[0]], self._writers[members[0]][0].commands[0].place
             values = [reading(self._model, variable, place) for variable in members]
-            if declared.high - declared.low < MOST_COUNTED and len(members) >= _LEAST_ALIKE:
+            if declared.high - declared.low < _MOST_COUNTED and len(members) >= _LEAST_ALIKE:
                 unusual = (n for n in range(declared.low, declared.high + 1) if n != self._start[members[0]])
                 tests = ([operation("=", value, declared.typed(n)) for value in values] for n in unusual)
                 values = [joined("+", (operation("?", test, 1, 0) for test in each), 0, place) for each in tests]
+                if len(values) == 1:
+                    self._counted.add(frozenset(members))
             elif len(self._writers) > _MOST_SINGLE:
                 values = [joined("+", map(self._offset, values), 0.0, place)]
             is_mode = (
                 len(members) < _LEAST_ALIKE
                 and declared.high - declared.low < _MOST_MODES
-                and members[0] in self._steering
+                and members[0] in self._steering - in_sizes
             )
             features += [_Feature(value, self._reach[members[0]] - usual_reach, is_mode) for value in values]
         return features
@@ -100,8 +137,7 @@ class _Finder:
 
         They come twice: apart as far as may be affordable, and with like ones merged.
         """
-        updates = [update for way in self._ways for command in way.commands for update in command.updates]
-        numbers = [*formulas, *(u.weight for u in updates), *(a.value for u in updates for a in u.assignments)]
+        numbers = self._values(formulas)
         whole = Operation(formulas[0].place, None, tuple(numbers), "all")
         tests = [node.operands[0] for node in walk(whole) if isinstance(node, Operation) and node.operator == "?"]
         tests += [number for number in numbers if number.type is Type.BOOL] + [_guard_of(way) for way in self._ways]
@@ -118,11 +154,76 @@ class _Finder:
             joined("+", (self._offset(reading(self._model, v, place), 1) for v in sorted(variables)), 0.0, place)
             for variables, place in rates.items()
             if len(variables) > 2  # of two, each one's cells lead to the other's
+            and variables not in self._counted
         ]
         for most in (_MOST_SINGLE, _MOST_OF_GOAL):
             merged = self._merged(list(of_goal.values()), "min", _MOST_OF_GOAL) + self._merged(others, "min", most)
             merged += self._merged(counts, "max", most)
             yield [_Feature(value, len(self._distances.variables(value))) for value in merged]
+
+    def _values(self, formulas: list[Expression]) -> list[Expression]:
+        """The formulas, and all that the commands work out beside their guards."""
+        updates = [update for way in self._ways for command in way.commands for update in command.updates]
+        return [*formulas, *(u.weight for u in updates), *(a.value for u in updates for a in u.assignments)]
+
+    def sizes(self, formulas: list[Expression]) -> list[_Feature]:
+        """The sizes of the rates and values that several parts make up together, since those need not count alike."""
+        numbers = (number for number in self._values(formulas) if number.type is not Type.BOOL)
+        sizes = self._merged(list(self._sizes_of(numbers)), "max", _MOST_SINGLE)
+        return [_Feature(size, len(self._distances.variables(size)), is_size=True) for size in sizes]
+
+    def is_uneven(self, size: Expression) -> bool:
+        """Whether it matters which one of the parts has changed."""
+        values = set()
+        for part in sorted(self._distances.variables(size)):
+            self._monitor.tick("features")
+            with contextlib.suppress(Error):
+                values.add(evaluate(size, self._after_change_of(part)))
+        return len(values) > 1
+
+    def _after_change_of(self, variable: int) -> list[Scalar]:
+        """The start, but for one step of this variable."""
+        declared = self._model.variables[variable]
+        number = self._start[variable]
+        state = list(self._distances.start)
+        state[variable] = declared.typed(number + 1 if number < declared.high else number - 1)
+        return state
+
+    def share_changed(self, part: int) -> float:
+        """Roughly that of the time, by how fast it leaves its first value and returns. It is 0 if that is unclear."""
+        if part not in self._shares_changed:
+            self._monitor.tick("features")
+            self._shares_changed[part] = 0.0
+            first = self._distances.start[part]
+            with contextlib.suppress(Error):
+                away = sum(rate for value, rate in self._changes(part, self._distances.start) if value != first)
+                back = sum(rate for value, rate in self._changes(part, self._after_change_of(part)) if value == first)
+                self._shares_changed[part] = away / (away + back) if back else 0.0
+        return self._shares_changed[part]
+
+    @property
+    def parts(self) -> list[int]:
+        """The variables that are neither queues nor populations."""
+        variables = self._model.variables
+        return [number for number in self._writers if variables[number].high - variables[number].low < _MOST_COUNTED]
+
+    def _changes(self, variable: int, state: Sequence[Scalar]) -> Iterator[tuple[Scalar, float]]:
+        """The values that it can be given next, at rough rates, which take no account of synchronisation."""
+        commands = dict.fromkeys(command for way in self._writers[variable] for command in way.commands)
+        for command in commands:
+            for update in command.updates:
+                for change in update.assignments:
+                    if change.variable == variable and evaluate(command.guard, state):
+                        yield evaluate(change.value, state), evaluate(update.weight, state)
+
+    def _sizes_of(self, numbers: Iterable[Expression]) -> Iterator[Expression]:
+        all_parts = frozenset(self.parts)
+        factors = {self._distances.shape(factor): factor for number in numbers for factor in _factors_of(number)}
+        for factor in factors.values():
+            parts = self._distances.variables(factor) & all_parts
+            if len(parts) > 2 and any(self.share_changed(part) < _SELDOM for part in parts):
+                size = operation("max", factor, operation("-", 0.0, factor), _LEAST_SIZE)
+                yield operation("floor", operation("log", operation("min", size, 1 / _LEAST_SIZE), _SIZE_STEP))
 
     def _far_conditions(self, tests: list[Expression]) -> Iterator[Expression]:
         """The parts that are false at the start, and that no one variable's cells would lead to."""
@@ -188,7 +289,7 @@ class _Finder:
             declared = self._model.variables[variable]
             updates = (u for way in self._writers[variable] for command in way.commands for u in command.updates)
             sizes = {self._size(u.weight) for u in updates if any(a.variable == variable for a in u.assignments)}
-            self._kinds[variable] = declared.low, declared.high, self._reach[variable], frozenset(sizes)
+            self._kinds[variable] = declared.type, declared.low, declared.high, self._reach[variable], frozenset(sizes)
         return self._kinds[variable]
 
     def _size(self, weight: Expression) -> int:
@@ -197,6 +298,16 @@ class _Finder:
             constants = (node.value for node in walk(weight) if isinstance(node, Literal) and node.value)
             self._sizes[weight] = round(sum(math.log(min(abs(value), 1e300), 4) for value in constants))
         return self._sizes[weight]
+
+
+def _factors_of(number: Expression) -> Iterator[Expression]:
+    pending = [number]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, Operation) and node.operator in ("*", "/"):
+            pending += node.operands
+        else:
+            yield node
 
 
 def _guard_of(way: Synchronisation) -> Expression:

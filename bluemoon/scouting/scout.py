@@ -21,6 +21,8 @@ _MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are p
 _MOST_STATES = 2**20  # as many as a chain that is simulated on, so the memory is about the same
 _STAY = 1 / 64  # what a step within a cell adds to its flow: enough to end any stay, too little to cut a short one off
 _LEAST_FLOW = 1e-300  # a smaller one counts as this, since it may still lead into a long stay
+# Until the goal is found. Should it be far rarer, the frontier says so, and the scout goes again.
+_PRESUMED_GAIN = 1e-25
 _SEEN, _AWAITED, _VISITED = range(3)
 _HEAD, _TAIL, _STATES, _CELLS, _STEPS, _MOVES, _TURN, _CURSORS = range(8)
 
@@ -93,7 +95,7 @@ def _offer(surveyor: Surveyor, orders: Orders, books: _Books, row: int, flow: fl
     if noted(surveyor, WORTH) or noted(surveyor, RARE_RATE):
         books.gained[0] += flow
     weight = flow if fresh else _roulette(flow, least / orders.visits, bits)
-    negligible = least < orders.least_share * books.gained[0]
+    negligible = least < orders.least_share * (books.gained[0] or _PRESUMED_GAIN)
     if not weight or (negligible and not is_end(surveyor)):
         return
     for position in range(count):

@@ -55,7 +55,11 @@ class Sketch:
     @property
     def is_whole(self) -> bool:
         """Whether every state that a run can reach is a node."""
-        return not self.is_merged and FRONTIER not in self.chain.matrix.indices
+        return not (self.is_merged or self.has_frontier)
+
+    @property
+    def has_frontier(self) -> bool:
+        return FRONTIER in self.chain.matrix.indices
 
     @property
     def border(self) -> str:
@@ -76,7 +80,7 @@ class Sketch:
 
     def table(self, column: int, monitor: Monitor) -> GainTable:
         if column not in self.tables:
-            self.tables[column] = GainTable(self.excursion, self.excursion.gains[:, column], True, monitor)
+            self.tables[column] = GainTable(self.excursion, self.excursion.gains[:, column], monitor)
         return self.tables[column]
 
     def frontier_chance(self, monitor: Monitor) -> float:
@@ -84,8 +88,9 @@ class Sketch:
         if "chance" not in self._memo:
             excursion = Excursion.of(self.chain, START, self.terminal, self.chain.mask_of(FRONTIER))
             excursion = excursion.timed(Window(0, self.window.end)) if self.window else excursion
-            entered = FRONTIER in self.chain.matrix.indices
-            self._memo["chance"] = GainTable(excursion, excursion.gains[:, 0], True, monitor).value if entered else 0.0
+            self._memo["chance"] = (
+                GainTable(excursion, excursion.gains[:, 0], monitor).value if self.has_frontier else 0.0
+            )
         return self._memo["chance"]
 
     @property

@@ -15,7 +15,6 @@ from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.compiler.routine import OPERATIONS_PER_CHAIN_STEP, Routine
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.monitor import Aside, Monitor
-from bluemoon.scouting.features import MOST_COUNTED
 from bluemoon.scouting.scout import Orders, Report, scout
 from bluemoon.scouting.sketch import Sketch, sketch_from
 from bluemoon.simulation.model_walker import Rules
@@ -31,7 +30,7 @@ _MOST_EFFORT = 50 * _EFFORT  # to give each cell its least visits
 # That of one attempt and of all, about a second, where a value function can be learnt instead. Models whose sketches
 # are of use have needed two thirds of it at most.
 _BRIEF_ATTEMPT, _BRIEF_EFFORT = 4 * _EFFORT, 10 * _EFFORT
-_MOST_COUNTS = 2  # that cells can follow together, unless all features fit in them. More are better learnt
+_UNEVEN_PATIENCE = 3  # times that, if parts bear unevenly on a rate. One large part makes about that many more cells
 _MOVE_COST = 16  # and one more for each variable and feature
 _FOLLOWING_COST = 128  # in place of that for many variables, since only those that differ are followed
 _LOOK_COST = 3  # for a move, beside the model's code
@@ -68,7 +67,7 @@ class _Attempt(NamedTuple):
 class Sketcher:
     """`probe` gives a walker's five values, the level and so many `features`.
 
-    It may give up if there are `fewer`, or if it `is_brief`.
+    It may give up if there are `fewer`, or if it `is_brief`. The `leading` features are kept joint while that can be.
     """
 
     function: SuccessorFunction | Clockwork
@@ -79,10 +78,14 @@ class Sketcher:
     monitor: Monitor
     fewer: bool = False
     is_brief: bool = False
+    leading: int = 0
+    is_uneven: bool = False
+    is_crowded: bool = False
 
     def __post_init__(self) -> None:
         self._usual, self._steps, self._step_cost = np.zeros(self.features), 0, 1.0
         self._moves = 0
+        self._patience = _UNEVEN_PATIENCE if self.is_uneven else 1
         layout = self.function.layout
         self._move_cost = _MOVE_COST + self.features + min(len(layout.variables), _FOLLOWING_COST + 4 * layout.words)
 
@@ -133,7 +136,7 @@ class Sketcher:
             for outcome in outcomes:
                 self._steps += outcome.steps
                 self._moves += outcome.moves
-                if outcome.sketch or (self.is_brief and self._moves * self._move_cost > _BRIEF_EFFORT):
+                if outcome.sketch or (self.is_brief and self._moves * self._move_cost > _BRIEF_EFFORT * self._patience):
                     break
         if not outcome.sketch:
             self.monitor.note(f"no sketch: too many cells, after {self._steps:,} steps")
@@ -156,24 +159,20 @@ class Sketcher:
 
     def _finenesses(self) -> Iterator[tuple[int, int, int]]:
         joint, affordable = len(self._usual), _EFFORT / self._step_cost / 2
+        room = int(min(max(affordable, _LEAST_ROOM), _MOST_CELLS))
         while joint:
-            yield _RESOLUTIONS[0], joint, int(min(max(affordable, _LEAST_ROOM), _MOST_CELLS))
-            joint //= 2
-            if self.is_brief and self._counts > _MOST_COUNTS:
+            yield _RESOLUTIONS[0], joint, _MOST_CELLS if joint == self.leading > 1 else room
+            joint = max(joint // 2, self.leading) if joint > self.leading else joint // 2
+            if self.is_brief and self.is_crowded:
                 return
         yield from ((resolution, 0, _MOST_CELLS) for resolution in _RESOLUTIONS)
-
-    @property
-    def _counts(self) -> int:
-        """The number of variables that are queues or populations."""
-        return sum(variable.high - variable.low >= MOST_COUNTED for variable in self.function.layout.variables)
 
     def _sent(
         self, resolution: int, joint: int, room: int, visits: float, share: float, tick: Tick
     ) -> tuple[Survey, Report]:
         function, cells = self.function, empty_cells(resolution, joint, self._usual, room)
         survey = Survey(function.code, self.probe, function.most_rows, len(self.start), self.rules, cells)
-        most_effort = _BRIEF_ATTEMPT if self.is_brief else _MOST_EFFORT
+        most_effort = _BRIEF_ATTEMPT * self._patience if self.is_brief else _MOST_EFFORT
         most_moves = _MOST_EXACT_MOVES if resolution == EXACT else int(most_effort / self._move_cost)
         orders = Orders(visits, share, 1 / self.rules.clock.closes, room, most_moves)
         return survey, scout(survey.surveyor(), self.start, orders, tick)

@@ -121,9 +121,13 @@ def estimate_of(tally: Tally, form: Form, ceiling: float, wilson: bool = False) 
     )
 
 
+def rare_gain(tally: Tally, form: Form) -> Estimate:
+    return estimate_of(tally, Form.SUM if form is Form.SUM else Form.PROBABILITY, math.inf)
+
+
 def rare_variance(tally: Tally, form: Form) -> float:
     """That of one sample's rare gain, relative to its mean squared."""
-    estimate = estimate_of(tally, Form.SUM if form is Form.SUM else Form.PROBABILITY, math.inf)
+    estimate = rare_gain(tally, form)
     return (estimate.error / estimate.value) ** 2 * tally.samples if estimate.seen else 0.0
 
 
@@ -183,6 +187,20 @@ def combined(value: float, inputs: Sequence[Estimate], slopes: Sequence[float], 
     )
     is_known = all(source.parts is not None or not source.value for source in inputs)
     return replace(joined, freedom=1 / ignorance if ignorance else math.inf, parts=tuple(parts) if is_known else None)
+
+
+def in_own_units(estimate: Estimate) -> Estimate:
+    """The estimate divided by its value, so that no slope by it can overflow."""
+    unit = estimate.value
+    return replace(
+        estimate,
+        value=1.0,
+        error=estimate.error / unit,
+        grain=estimate.grain / unit,
+        missed=(estimate.missed[0] / unit, estimate.missed[1] / unit),
+        truncated=estimate.truncated / unit,
+        parts=estimate.parts and tuple((part, effect / unit) for part, effect in estimate.parts),
+    )
 
 
 def with_parts(estimate: Estimate, more: Iterable[tuple[object, float]]) -> Estimate:

@@ -5,7 +5,7 @@ must also be as many as the rehearsal called for, spread over enough trees, and 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import NamedTuple
 
@@ -60,9 +60,7 @@ class StoppingRule:
 
     def need(self, tally: Tally, estimate: Estimate, work: float) -> Need:
         """The greatest of all needs for samples."""
-        allowed = self.target.allowed_width(estimate.value)
-        excess = min(estimate.width(self.target.confidence) / allowed, 1e100) ** 2 if allowed else math.inf
-        precision = Need(tally.samples * excess, Wait.PRECISION)
+        precision = Need(tally.samples * self._lack_of_precision(estimate), Wait.PRECISION)
         if self.wilson:  # its coverage needs no help
             return precision
         if not estimate.seen:
@@ -75,6 +73,15 @@ class StoppingRule:
         if is_due or (not self.blind.samples and work >= _WORK_BEFORE_LOOKING):
             self.blind.count_samples(tally, estimate)
         return max(need, Need(self.blind.samples, Wait.BLIND_SPOT), key=_by_samples)
+
+    def _lack_of_precision(self, estimate: Estimate) -> float:
+        """By what factor the samples are too few. The error falls as their root, but the grain as their number."""
+        allowed = self.target.allowed_width(estimate.value)
+        if not allowed:
+            return math.inf
+        by_error = replace(estimate, grain=0.0).width(self.target.confidence) / allowed
+        by_grain = estimate.width(self.target.confidence) / allowed
+        return max(min(by_error, 1e100) ** 2, by_grain)
 
     def _are_halves_open(self, tally: Tally, estimate: Estimate) -> bool:
         if not self.target.compares_halves:
@@ -95,4 +102,7 @@ class StoppingRule:
         spread = [tally.effective_rows(column) for column in columns]
         shortage = _LEAST_EFFECTIVE_SAMPLES / (max(spread) if self.form is Form.SUM else min(spread))
         extra = max(caution(tally), caution(self.rehearsal)) if self.rehearsal else 1
-        return max(shortage, extra / USUAL_ERROR**2 / spread[0]) if extra > 1 else shortage
+        if extra == 1:
+            return shortage
+        equal_samples = tally.effective_rows_of_sum if self.form is Form.SUM else spread[0]
+        return max(shortage, extra / USUAL_ERROR**2 / equal_samples)

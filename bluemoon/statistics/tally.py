@@ -56,6 +56,12 @@ class Tally:
         return float(self.sums[column] ** 2 / self.products[column, column]) if self.sums[column] else 0.0
 
     @property
+    def effective_rows_of_sum(self) -> float:
+        """The same for both gains together."""
+        units = self.units / self.units.max()
+        return float((units @ self.sums) ** 2 / (units @ self.products @ units))
+
+    @property
     def unevenness(self) -> float:
         """1 if all hits weigh the same, about 2 under a good importance function, and far more if a few dominate."""
         return self.hits / self.effective_rows(0) if self.hits else 1.0

@@ -101,13 +101,28 @@ def test_a_cause_that_the_goal_does_not_name_is_named(query, options):
     assert not isinstance(result.value, bool)
 
 
-def test_a_mode_that_outlasts_the_warm_up_of_batch_means_is_named():
-    parts = "".join(
-        f"module m{n} x{n} : bool; [] true -> (x{n} ? 1 : 0.5) : (x{n}'=!x{n}); endmodule\n" for n in range(30)
+def wearing(count):
+    """Flags that come and go beside a switch that hardly ever changes, and the number that are set."""
+    flags = "".join(
+        f"module m{n} x{n} : bool; [] true -> (x{n} ? 1 : 0.5) : (x{n}'=!x{n}); endmodule\n" for n in range(count)
     )
-    parts += "module wear worn : bool; [] true -> (worn ? 1e-8 : 1e-10) : (worn'=!worn); endmodule"
-    goal = "+".join(f"(x{n} ? 1 : 0)" for n in range(30))
-    result = bluemoon.loads(f"ctmc {parts}").estimate(f"S=? [ {goal}>=20 | worn ]", engine="onthefly", seed=1, jobs=1)
+    model = bluemoon.loads(
+        f"ctmc {flags} module wear worn : bool; [] true -> (worn ? 1e-8 : 1e-10) : (worn'=!worn); endmodule"
+    )
+    return model, "+".join(f"(x{n} ? 1 : 0)" for n in range(count))
+
+
+def test_a_mode_that_outlasts_the_warm_up_of_batch_means_is_weighed():
+    model, count = wearing(30)
+    result = model.estimate(f"S=? [ {count}>=20 | worn ]", engine="onthefly", seed=1)
+    assert result.status == "ok"
+    assert result.interval_at(0.9999).holds(1 - bdtr(19, 30, 1 / 3) * 100 / 101)
+
+
+def test_such_a_mode_is_named_if_only_the_sketch_shows_it(monkeypatch):
+    monkeypatch.setattr("bluemoon.plans.modes.Modes._search", lambda modes: None)
+    model, count = wearing(30)
+    result = model.estimate(f"S=? [ {count}>=20 | worn ]", engine="onthefly", seed=1)
     assert_confesses(result, "longer than any warm-up")
 
 

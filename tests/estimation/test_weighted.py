@@ -11,7 +11,7 @@ from small_chains import RANDOM_QUERIES, RUIN, random_model, repairable, shortcu
 from systems import QUERIES, SYSTEMS, cold_spares
 
 import bluemoon
-from bluemoon.estimation import chain_problem, traps
+from bluemoon.importance import bounding
 
 ENGINES = ["explicit", "onthefly"]
 
@@ -150,9 +150,9 @@ def queues_in_series(count, room, more, last="4"):
 SLOW_MODE = "module air slow : bool; [] true -> (slow ? 1e-7 : 1e-9) : (slow'=!slow); endmodule"
 
 
-def test_a_long_lived_mode_of_a_chain_that_is_too_large_to_solve_for_its_traps(monkeypatch):
-    for module in (traps, chain_problem):
-        monkeypatch.setattr(module, "LARGEST_SOLVED", 100)
+def test_a_long_lived_mode_of_a_chain_that_is_too_wide_to_solve(monkeypatch):
+    monkeypatch.setattr(bounding, "_LARGEST_SOLVED", 100)
+    monkeypatch.setattr(bounding, "_NARROW", 10)
     model, query = queues_in_series(4, 6, SLOW_MODE, "(slow ? 4 : 40)"), "S=? [ q3=6 ]"
     assert_holds(model.estimate(query, precision="50%", seed=1), model.solve(query).value)
 

@@ -2,9 +2,11 @@
 
 import math
 
+import numba
 import numpy as np
 import pytest
 from networks import line, small
+from wells import sharing
 
 from bluemoon.compiler.probe import run_probe
 from bluemoon.learning.ceiling import NO_CEILING, Ceiling
@@ -12,7 +14,7 @@ from bluemoon.learning.census import census_of, equations_at, forgets_early
 from bluemoon.learning.derivatives import find_residuals, find_slopes, spread_of
 from bluemoon.learning.directions import directions_of, scaling_of
 from bluemoon.learning.inputs import GROUP
-from bluemoon.learning.network import HINGED, OUTPUT_ROWS, Network, straight_network
+from bluemoon.learning.network import HINGED, OUTPUT_ROWS, Network, rough_exp, straight_network
 from bluemoon.learning.simulator import Workspace
 from bluemoon.monitor import Monitor
 
@@ -89,3 +91,15 @@ def test_a_stable_queue_forgets_early_and_a_growing_one_does_not(load, forgets):
     _, dynamics, _, _ = equations_for(line([load], room=400), "P=? [ F[300,300] q0=400 ]")
     census = census_of(dynamics, "test", lambda steps: None)
     assert forgets_early(census, dynamics, Workspace.of(dynamics)) == forgets
+
+
+def test_the_rough_exponential_has_seven_digits():
+    exponents = np.random.default_rng(1).uniform(-350, 350, 2000)
+    compiled = numba.njit(lambda exponent: rough_exp(exponent))
+    assert [compiled(exponent) for exponent in exponents] == pytest.approx(np.exp(exponents), rel=3e-7, abs=0)
+
+
+@pytest.mark.parametrize(("slowdown", "hints"), [(0, 1), (1, 2)])
+def test_a_wall_gets_a_hint_only_if_runs_touch_it(slowdown, hints):
+    _, dynamics, *_ = equations_for(sharing(slowdown, room=30), "P=? [ F<=1e5 n0>=29 ]")
+    assert dynamics.encoding.hints == hints

@@ -10,6 +10,8 @@ from networks import assert_right, line, parts
 import bluemoon
 from bluemoon.importance.approaches import Approaches
 from bluemoon.learning import training
+from bluemoon.learning.census import equations_at
+from bluemoon.learning.inputs import FIRST_HINT
 from bluemoon.learning.population import EXTRA_WORDS
 from bluemoon.learning.simulator import Workspace
 from bluemoon.model.expressions import negation
@@ -115,3 +117,16 @@ def test_a_hint_that_points_the_wrong_way_gives_no_wrong_result(seed, monkeypatc
         assert_right(result, float(model.solve(query)))
     else:
         assert result.warnings
+
+
+def test_the_hint_after_one_move_follows_from_that_before_it():
+    model = parts(np.geomspace(1e-4, 1e-2, 10), np.ones(10), FIELD)
+    result = model.estimate('P=? [ F[9,9] "cut" ]', strategy="nosplit", engine="onthefly", samples=2)
+    problem = result.details.samplings[0].problem
+    (dynamics,) = problem.dynamics(True, Monitor())
+    workspace = Workspace.of(dynamics)
+    down = np.array([[0, 1, 0, 0, 0, 1, 0, 0, 0, 0]])
+    particles = np.pad(problem.layout.pack(np.vstack([down, down ^ np.eye(10, dtype=int)])), ((0, 0), (0, EXTRA_WORDS)))
+    own, *targets = workspace.distances(particles)
+    _, changes = equations_at(dynamics, workspace, particles[:1]).stencils.changes_of_moves(1, dynamics.encoding.size)
+    assert own + changes.toarray()[:, FIRST_HINT] == pytest.approx(targets, rel=1e-4)

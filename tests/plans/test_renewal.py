@@ -5,9 +5,14 @@ import math
 import numpy as np
 import pytest
 
-from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, payoff_of
+from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, log_payoff_of
 
 HUBS = 5
+
+
+def payoff_of(table, forever):
+    with np.errstate(divide="ignore"):
+        return math.exp(log_payoff_of(np.log(table), forever))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -31,4 +36,4 @@ def test_the_long_run_mean_keeps_its_digits_however_seldom_the_hubs_change(seed)
 def test_a_hub_that_is_never_left_pays_what_is_given():
     table = np.zeros((2, 6))
     table[0, [1, END, PAYOFF]] = 0.25, 0.75, 0.5
-    assert [payoff_of(table, forever) for forever in (0.0, 1.0, math.inf)] == [0.5, 0.75, math.inf]
+    assert [payoff_of(table, forever) for forever in (0.0, 1.0, math.inf)] == pytest.approx([0.5, 0.75, math.inf])

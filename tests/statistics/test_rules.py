@@ -9,7 +9,7 @@ from bluemoon.options import Target
 from bluemoon.statistics.blind_spots import BlindSpot, BlindSpotRule
 from bluemoon.statistics.giving_up import GivingUpRule, Trouble
 from bluemoon.statistics.intervals import Form, estimate_of
-from bluemoon.statistics.relearning import RelearningRule
+from bluemoon.statistics.relearning import RelearningRule, Series
 from bluemoon.statistics.stopping import StoppingRule, Wait
 from bluemoon.statistics.tally import Tally
 
@@ -77,9 +77,28 @@ def test_the_stopping_rule_says_what_it_waits_for():
 
 def test_samples_are_given_up_only_if_starting_again_is_cheaper():
     rule = RelearningRule()
-    assert not rule.is_due(samples=100, needed=500, variance=0.5, work=1e7, learning=1e8)
-    assert not rule.is_due(samples=5, needed=1e6, variance=0.5, work=1e7, learning=1e8)
-    assert rule.is_due(samples=100, needed=5000, variance=0.5, work=1e7, learning=1e8)
-    assert rule.is_due(samples=5000, needed=5000, variance=8.0, work=1e7, learning=1e8)
+    assert not rule.is_due(Series(samples=100, needed=500, variance=0.5, heaviest=3, work=1e7), learning=1e8)
+    assert not rule.is_due(Series(samples=5, needed=1e6, variance=0.5, heaviest=3, work=1e7), learning=1e8)
+    assert rule.is_due(Series(samples=100, needed=5000, variance=0.5, heaviest=3, work=1e7), learning=1e8)
+    assert rule.is_due(Series(samples=5000, needed=5000, variance=8.0, heaviest=30, work=1e7), learning=1e8)
     rule.begin(work=2e8, learning=1e8)
-    assert not rule.is_due(samples=100, needed=5000, variance=0.5, work=1e7, learning=1e8)
+    assert not rule.is_due(Series(samples=100, needed=5000, variance=0.5, heaviest=3, work=1e7), learning=1e8)
+
+
+def test_a_sample_that_stands_out_is_learnt_from_whatever_that_costs():
+    series = Series(samples=100, needed=300, variance=1.0, heaviest=9, work=1e7)
+    assert RelearningRule().is_due(series, learning=1e9)
+    assert not RelearningRule().is_due(series._replace(samples=1000, needed=1200), learning=1e9)
+
+
+def test_the_room_for_one_more_heavy_sample_shrinks_with_their_number():
+    tally, estimate = samples_with([1.0] * 10, count=10)
+    rule = StoppingRule(Target(), Form.PROBABILITY, 0, None, wilson=True)
+    assert rule.need(tally, estimate, 0).samples == pytest.approx(2 * math.log(40) / 0.2)
+
+
+def test_both_halves_of_a_batch_count_towards_its_evenness():
+    gains = np.zeros((100, 2))
+    gains[:50, 0] = gains[50:, 1] = 1e-200
+    tally = Tally.of(gains, 100)
+    assert (tally.effective_rows(0), tally.effective_rows_of_sum) == pytest.approx((50, 100))

@@ -1,0 +1,9 @@
+"""The ways in which an estimate can need numbers that a double does not hold."""
+
+
+class GoalTooRare(Exception):
+    """A pilot or a forecast finds the value to be beyond the range of a double."""
+
+
+class LegTooRare(GoalTooRare):
+    """The chance of leaving some mode is, although the answer need not be."""

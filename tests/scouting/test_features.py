@@ -1,0 +1,74 @@
+"""What the scout tells states apart by."""
+
+import math
+
+import pytest
+from networks import line, parts
+from systems import cold_spares
+
+import bluemoon
+from bluemoon.model.derived import operation, reading, variables_of
+from bluemoon.model.operators import evaluate
+from bluemoon.monitor import Monitor
+from bluemoon.scouting.features import features_of
+
+
+def features(model, variable, level):
+    """Those for the goal that this variable has this value."""
+    checked = model._checked
+    place = checked.synchronisations[0].commands[0].place
+    goal = operation("=", reading(checked, model.variables.index(variable), place), level)
+    return features_of(checked, [declared.initial for declared in checked.variables], goal, [], Monitor())
+
+
+def cooled(sizes, failure):
+    """Fans of these sizes cool a hall."""
+    air = "+".join(f"{size}*(1-x{k})" for k, size in enumerate(sizes))
+    hall = (
+        f"module hall heat : [0..30]; [] heat<30 -> 4 : (heat'=heat+1); [] heat>0 -> {air} : (heat'=heat-1); endmodule"
+    )
+    return parts([failure] * len(sizes), [0.1] * len(sizes), hall)
+
+
+def with_one_down(found, part, count):
+    state = [int(number == part) for number in range(count)] + [0]
+    return [evaluate(feature, state) for feature in found.others[: found.leading]]
+
+
+def test_one_large_part_is_told_from_many_like_it():
+    found = features(cooled([1] * 9 + [8] + [1] * 10, 1e-5), "heat", 30)
+    assert with_one_down(found, 0, 20) == with_one_down(found, 19, 20) != with_one_down(found, 9, 20)
+    assert found.is_uneven
+    assert [variables_of(hint) for hint in found.hints] == [frozenset(range(20))]
+
+
+def test_parts_of_one_size_are_only_counted():
+    found = features(cooled([1] * 20, 1e-5), "heat", 30)
+    assert len({tuple(with_one_down(found, part, 20)) for part in range(20)}) == 1
+    assert not found.is_uneven
+    assert found.leading == 1
+
+
+def test_parts_that_often_change_are_left_to_learning():
+    found = features(cooled([1] * 9 + [8] + [1] * 10, 0.05), "heat", 30)
+    assert found.is_crowded
+    assert not (found.hints or found.is_uneven)
+
+
+@pytest.mark.parametrize(("queues", "is_crowded"), [(2, False), (3, True)])
+def test_three_queues_are_a_crowd(queues, is_crowded):
+    assert features(line([0.5] * queues), f"q{queues - 1}", 20).is_crowded == is_crowded
+
+
+def test_flags_are_not_counted_among_parts_with_two_numbers():
+    flags = " ".join(f"f{k} : bool; n{k} : [0..1];" for k in range(4))
+    commands = " ".join(f"[] !f{k} -> 0.2 : (f{k}'=true); [] n{k}=0 -> 0.2 : (n{k}'=1);" for k in range(4))
+    model = bluemoon.loads(f"ctmc module m {flags} {commands} endmodule")
+    goal = " & ".join(f"f{k} & n{k}=1" for k in range(4))
+    result = model.estimate(f"P=? [ F<=0.01 {goal} ]", engine="onthefly", seed=1)
+    assert result.value == pytest.approx(math.expm1(-0.002) ** 8, rel=0.2, abs=0)
+
+
+def test_spares_that_fail_only_after_their_unit_are_no_crowd():
+    model = cold_spares(3)
+    assert not features(model, "spare0", 2).is_crowded
