@@ -41,11 +41,13 @@ def _learner(problem: Problem, context: Context, by_branches: bool) -> Learner:
         return Learner(problem.dynamics(by_branches, context.monitor), key, workers)
 
 
-def _setup(problem: Problem, learner: Learner, learn: Callable[[], Learnt], context: Context) -> Setup:
+def _setup(
+    problem: Problem, learner: Learner, learn: Callable[[], Learnt], context: Context, earlier: Learnt | None = None
+) -> Setup:
     """The last pilots serve as the rehearsal."""
 
     def resume(keys: Sequence[object], variance: float, most_work: float) -> Setup:
-        return _setup(problem, learner, partial(learner.learn_from, keys, variance, most_work), context)
+        return _setup(problem, learner, partial(learner.learn_from, keys, variance, most_work), context, learnt)
 
     with context.monitor.stage("importance"):
         try:
@@ -59,7 +61,13 @@ def _setup(problem: Problem, learner: Learner, learn: Callable[[], Learnt], cont
             rehearsal=Tally.of(learnt.gains, len(learnt.gains)),
             steps_per_sample=learnt.steps_per_sample,
             variance=learnt.variance,
-            learning=Learning(learnt.work, learnt.detours, _blind_spot(problem, learnt, context), resume),
+            learning=Learning(
+                work=learnt.work,
+                detours=learnt.detours,
+                blind_spot=_blind_spot(problem, learnt, context),
+                resume=resume,
+                is_new=not (earlier and learnt.simulator.steers_like(earlier.simulator)),
+            ),
         )
 
 

@@ -57,8 +57,10 @@ def sample(choose: Callable[[Problem, Context], Setup], problem: Problem, target
             if context.settings.samples:
                 return loop.sampling.as_source_of(loop.counted() or loop.unfinished())
             while isinstance(outcome := loop.finished(), Setup):
-                context.samplings.pop()
+                interrupted = context.samplings.pop()
                 loop = _Loop(problem, outcome, target, context, loop.relearning)
+                if outcome.learning and not outcome.learning.is_new:  # to drop heavy samples would then only be a bias
+                    loop.sampling.take_over(interrupted)
             return loop.sampling.as_source_of(outcome or loop.unfinished())
     except (OutOfTime, KeyboardInterrupt) as reason:
         context.monitor.stopped_by(reason)

@@ -26,12 +26,14 @@ class Learning(NamedTuple):
 
     Particles never take so many kinds of `detours` that could matter, and `blind_spot` is what those were found to add.
     `resume` takes the keys of samples to learn from, the relative variance of all, and about the most work to add.
+    The function `is_new` unless that has led to no better one.
     """
 
     work: float
     detours: int
     blind_spot: BlindSpot
     resume: Callable[[Sequence[object], float, float], Setup]
+    is_new: bool
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,6 +39,11 @@ class BranchedSimulator(TiltedSimulator):
     def main(self) -> ParticleSimulator:
         return self.branches[int(np.argmax(self.chances))]
 
+    def steers_like(self, other: BranchedSimulator) -> bool:
+        """Whether the samples of both can stand in one series."""
+        pairs = zip(self.branches, other.branches, strict=True)
+        return all(ours.network is theirs.network for ours, theirs in pairs)
+
     @property
     def trial_words(self) -> int:
         return self.main.trial_words

@@ -1,7 +1,7 @@
 """The directions in which a fit may move a network's parameters.
 
 Inputs differ widely in size, and some say nothing in the states at hand. So a fit works on standardised inputs, and
-only on those that vary. Many parts would each need a weight in every unit. They act on the units only through a
+only on those that vary. Hundreds of parts would each need a weight in every unit. They act on the units only through a
 few sums instead, whose terms are learnt too.
 """
 
@@ -20,11 +20,13 @@ from bluemoon.learning.vectors import WIDTH
 _IS_AWAY = FIRST_HINT + 2  # the input that says whether the distance from the goal is above 0
 _STRAIGHT = 0.99  # a logarithm that correlates so well with its count adds nothing to it
 _LEAST_SPREAD, _LEAST_SPREAD_OF_COUNT = 0.2, 1.5  # or an input that hardly varies would get a steep slope from noise
-_MOST_FREE_WEIGHTS = 1600  # a step of the fit costs their square, which for so many is about 0.1 s
+# Beyond the first, flags are summed, and beyond the second all else. A step of the fit costs their square.
+_FEW_WEIGHTS, _MOST_FREE_WEIGHTS = 800, 1600
 _MOST_SUMS, _MOST_TERMS = 3, 100  # that are learnt, unless one sum has more. The units hardly differ in more ways
 _LEAST_SUMMED = 8  # flags. Fewer are each seen often enough to learn their own weights
 _LEAST_NOVELTY = 0.02  # of a sum beside the others, in its variance
-_STIFFNESS_OF_PARTS = 2e4  # against that of their sums. A lesson has few paths, on which single parts fail by chance
+# Against that of their sums. A lesson has few paths, on which single parts fail by chance, and the more so of hundreds.
+_STIFFNESS_OF_FREE_PARTS, _STIFFNESS_OF_PARTS = 5e3, 5e4
 
 
 class Spread(NamedTuple):
@@ -79,7 +81,7 @@ def scaling_of(spread: Spread, encoding: Encoding) -> Scaling:
     spreads[encoding.counts] = np.maximum(spreads[encoding.counts], _LEAST_SPREAD_OF_COUNT)
 
     sums = _telling_sums(spread, np.flatnonzero(is_used & flags))
-    is_summed = is_used & flags & bool(len(sums))
+    is_summed = is_used & flags & (is_used.sum() * WIDTH > _FEW_WEIGHTS)
     if (is_used & ~is_summed).sum() * WIDTH > _MOST_FREE_WEIGHTS:
         is_summed = is_used & is_variable
     return Scaling(means, spreads, flags, np.flatnonzero(is_used & ~is_summed), np.flatnonzero(is_summed), sums)
@@ -182,7 +184,10 @@ def directions_of(scaling: Scaling, parameters: np.ndarray) -> Directions:
     outputs = outputs[: OUTPUT_ROWS if scaling.knows_time else 1]
     matrix = sparse.block_diag([sparse.csr_array(sums), sparse.csr_array(outputs)], format="csr")
 
-    stiffness = np.where(scaling.flags[summed], _STIFFNESS_OF_PARTS, 1.0)
+    of_sums = np.ones(matrix.shape[0])
+    if len(scaling.sums):
+        of_sums[1 : 1 + len(singles)] = np.where(scaling.flags[scaling.free], _STIFFNESS_OF_FREE_PARTS, 1.0)
+    of_terms = np.where(scaling.flags[summed], _STIFFNESS_OF_PARTS, 1.0)
     return Directions(
         indptr=matrix.indptr.astype(np.int64),
         rows=matrix.indices.astype(np.int64),
@@ -191,5 +196,5 @@ def directions_of(scaling: Scaling, parameters: np.ndarray) -> Directions:
         means=scaling.means[summed].astype(np.float32),
         spreads=scaling.spreads[summed].astype(np.float32),
         patterns=np.ascontiguousarray(patterns, np.float32),
-        stiffness=np.append(np.ones(matrix.shape[0] * WIDTH), np.repeat(stiffness, len(patterns))),
+        stiffness=np.append(np.repeat(of_sums, WIDTH), np.repeat(of_terms, len(patterns))),
     )

@@ -36,9 +36,9 @@ _LAST_MOMENTS, _LAST_RESIDUAL = 0.005, 0.5
 _LEAST_MISFIT = 0.05  # the noise of a target, at best
 # Beside 1 for each residual. Heavier misfits make the function follow their noise, and lighter ones let it go flat.
 _MISFIT_WEIGHT, _BROAD_MISFIT_WEIGHT, _BROAD_RESIDUAL_WEIGHT = 0.1, 1.0, 0.15
-# Of the squared weights of standardised counts and times, and of flags. The true function is the flattest that fits,
-# and without this pull the function narrows to whatever route its pilots happen to take.
-_DECAY, _DECAY_OF_FLAGS = 10.0, 3.0
+# Of the squared weights of standardised counts and times, of flags, and of summed inputs. The true function is the
+# flattest that fits. Without this pull the function narrows to whatever route its pilots happen to take.
+_DECAY, _DECAY_OF_FLAGS, _DECAY_OF_SUMMED = 10.0, 30.0, 15.0
 USUAL_CAUTION = 3.0  # times that pull while the route still shifts, and the function is used far from its states
 _POLISH = 3.0  # times the precision of the residuals on a settled route, where the targets' noise is all that is left
 _FIRST_SPREAD = 1.2  # of a new unit's sum, so that its hinge lies among the states
@@ -273,6 +273,7 @@ class Fit:
         decays[variables] = np.where(
             scaling.flags[variables], _DECAY_OF_FLAGS, _DECAY * scaling.spreads[variables] ** 2
         )
+        decays[scaling.summed] = _DECAY_OF_SUMMED
         if self._may_be_timeless:
             decays[TIME_LEFT:FIRST_HINT] = _DECAY * scaling.spreads[TIME_LEFT:FIRST_HINT] ** 2
             decays[TIME_LEFT - OUTPUT_ROWS :] = decays[TIME_LEFT:OUTPUT_ROWS]

@@ -77,11 +77,15 @@ class Trainer:
         )
 
     def retrain(self, keys: Sequence[object], variance: float, others: float, most_work: float) -> None:
-        """Learn from the samples with these keys. The `variance` of all is what a new network has to beat."""
+        """Learn from the samples with these keys. All samples together had this relative `variance`."""
         assert self.best
         pilots = self.rounds.grow([Seed(self.best.simulator, key) for key in keys], math.inf)
         if any(pilot.value for pilot in pilots):
-            self.best = self.best._replace(spread=variance * self.best.simulator.size)
+            # They were picked for being heavy, so they say little of the value, and overstate the spread.
+            most = self.rounds.pool.reference * max(math.sqrt(variance), 1.0)
+            pilots = [pilot._replace(value=min(pilot.value, most)) for pilot in pilots]
+            measured = variance * self.best.simulator.size
+            self.best = self.best._replace(spread=math.sqrt(measured * min(self.best.spread, measured)))
             self._learn_from(pilots, others, most_work)
             # A function can become more even by giving up a route.
             self._learn_from_surprises(lambda: self._surprising_detours(others), others)
