@@ -73,6 +73,7 @@ class Trial(NamedTuple):
 
     simulator: ParticleSimulator
     pilots: list[Pilot]
+    size: int  # of each pilot
     spread: float
     steps_per_particle: float
 
@@ -198,7 +199,7 @@ class Rounds:
         steps = sum(pilot.steps for pilot in pilots) / (_PILOTS * size)
         values = " and ".join(f"{pilot.value:.3g}" for pilot in pilots)
         self._workers.monitor.note(f"learning, round {self._count}: the pilots gain {values}, spread {spread:.1f}")
-        return Trial(self._sampler(spread), pilots, spread if ancestors > _LEAST_ANCESTORS else math.inf, steps)
+        return Trial(self._sampler(spread), pilots, size, spread if ancestors > _LEAST_ANCESTORS else math.inf, steps)
 
     @property
     def generations(self) -> float:

@@ -31,6 +31,7 @@ _RELAXING, _MOST_CAUTION = 1.5, 30.0  # by which a good round lowers the caution
 _SHORTFALL = 3  # times the gain of a trial's pilots, for the value. Such a network misses much, however even it looks
 _SHORT_OF_MEAN = 1.5  # the same for the mean gain, which is less where a few lucky pilots set the value
 _SETTLED_SPREAD = 30  # with more, the pilots' targets are too poor for a close fit, and it would go flat
+_SIGNIFICANT = 2.5  # standard errors. To be wrong about that costs only some work
 _NEWER = 1.3  # times the work that an older network promises, for a newer one to be preferred still
 # A detour is tried if it could be worth this share of the value, and particles would hardly ever take it. It is a
 # surprise if it gains that share, and so many times what the function promises.
@@ -160,7 +161,8 @@ class Trainer:
         least = min(self.rounds.pool.reference / _SHORTFALL, self.rounds.pool.mean / _SHORT_OF_MEAN)
         if self.best.value < least:
             self.best = max(self.best._replace(spread=math.inf), trial._replace(spread=math.inf), key=_by_value)
-        if trial.value >= least and trial.work <= _NEWER * self.best.work:
+        is_cheap = trial.work <= _NEWER * self.best.work
+        if trial.value >= least and (is_cheap or _gains_more(trial, self.best)):
             self.best = trial
 
     def _surprises_when_tempered(self, others: float) -> list[Pilot]:
@@ -254,6 +256,12 @@ def _are_rising(values: list[float]) -> bool:
     if len(values) >= 4 and pairs[-1] > _RISE * pairs[:-2].max():
         return True
     return values[-1] > _RISE * max(values[:-1])
+
+
+def _gains_more(trial: Trial, other: Trial) -> bool:
+    """Than chance explains. The other then misses a route, however even its pilots are."""
+    variance = sum(one.spread / (len(one.pilots) * one.size) for one in (trial, other))
+    return trial.value > other.value * math.exp(min(_SIGNIFICANT * math.sqrt(variance), _LARGEST_EXPONENT))
 
 
 def _by_falling_flow(detour: Detour) -> float:
