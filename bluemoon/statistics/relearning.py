@@ -14,7 +14,7 @@ _MOST_TIMES = 6  # each about doubles the work, and a function that is still poo
 # estimate, and far heavier ones are likely to be still unseen.
 _LOPSIDED = 3.3
 # Times the mean, and the share of the sum, from which one sample shows a route that the function underrates. Under a
-# sound function, about one in two thousand is so heavy.
+# sound function, few are so heavy.
 _OUTLYING, _TELLING_SHARE = 5, 1 / 20
 
 
@@ -48,7 +48,7 @@ class RelearningRule:
         samples, needed, variance, heaviest, work = series
         if samples < _LEAST_SAMPLES or self.times == _MOST_TIMES or needed == math.inf:
             return False
-        if heaviest > max(_OUTLYING, _TELLING_SHARE * samples):
+        if heaviest > max(_OUTLYING, _TELLING_SHARE * samples) * 2**self.times:  # some tails cannot be learnt away
             return True
         if needed <= samples:
             return are_lopsided(variance)

@@ -88,6 +88,7 @@ def test_samples_are_given_up_only_if_starting_again_is_cheaper():
 def test_a_sample_that_stands_out_is_learnt_from_whatever_that_costs():
     series = Series(samples=100, needed=300, variance=1.0, heaviest=9, work=1e7)
     assert RelearningRule().is_due(series, learning=1e9)
+    assert not RelearningRule(times=1).is_due(series, learning=1e9)
     assert not RelearningRule().is_due(series._replace(samples=1000, needed=1200), learning=1e9)
 
 
