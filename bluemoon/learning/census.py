@@ -26,6 +26,7 @@ _EARLY = 1 / 8
 _FORGOTTEN = 0.7  # of the variance, as after about one relaxation time
 # What a particle's step costs, in steps on a chain: always, under a deadline, for each move, and for each change.
 _STEP_COST, _TIME_COST, _MOVE_COST, _CHANGE_COST = 15, 15, 1.5, 0.8
+_GLIDE_COST, _GLIDE_MOVE_COST = 12, 0.6  # the same for a step of a glide: always, and for each move
 
 
 class Census(NamedTuple):
@@ -33,6 +34,17 @@ class Census(NamedTuple):
 
     usual: np.ndarray
     steps_per_run: float
+
+
+class StepCosts(NamedTuple):
+    """Those of a particle's `full` step and of one in a `glide`, in steps on a chain."""
+
+    full: float
+    glide: float
+
+    def mean(self, steps: float) -> float:
+        """Over so many steps, of which the first is full. Beginning the glide costs about two of its steps."""
+        return (self.full + (steps + 1) * self.glide) / steps
 
 
 def census_of(dynamics: Dynamics, key: object, spend: Pause) -> Census:
@@ -75,11 +87,15 @@ def equations_at(dynamics: Dynamics, workspace: Workspace, particles: np.ndarray
     return Equations(stencils, count, maker.horizon, maker.rules.clock.discrete, np.empty(rows))
 
 
-def step_cost_of(dynamics: Dynamics, equations: Equations) -> float:
-    """That of a particle in such states, in steps on a chain."""
+def step_costs_of(dynamics: Dynamics, equations: Equations) -> StepCosts:
+    """Those in such states."""
     rows = equations.stencils.first_rows[equations.count_of_states]
     moves = rows / max(equations.count_of_states, 1)
     changes = equations.stencils.first_changes[rows] / max(equations.count_of_states, 1)
     probes = moves if dynamics.sight == math.inf else 1
     cost = _STEP_COST + _TIME_COST * bool(equations.horizon.scale) + _MOVE_COST * moves + _CHANGE_COST * changes
-    return float(cost + probes * dynamics.probe.operations / OPERATIONS_PER_CHAIN_STEP)
+    probe_cost = dynamics.probe.operations / OPERATIONS_PER_CHAIN_STEP
+    return StepCosts(
+        full=float(cost + probes * probe_cost),
+        glide=float(_GLIDE_COST + _GLIDE_MOVE_COST * moves + probe_cost),
+    )

@@ -37,9 +37,10 @@ from bluemoon.learning.network import (
     value_of,
     with_row,
 )
-from bluemoon.learning.population import ARRIVED, TIME
+from bluemoon.learning.particle import ARRIVED
 from bluemoon.learning.stencils import GAIN, NOW, UNTIL, Horizon, StencilMaker, Stencils, make_stencil
 from bluemoon.learning.vectors import WIDTH, Vector, filled, load, store, total
+from bluemoon.simulation.tilted import TIME
 
 _NEARLY_EVEN = 1e-4  # an exposure below which a difference of two quotients would lose its digits
 _LEAST_GROWTH = 1e-306  # so that a state with no way on has a residual too

@@ -16,7 +16,7 @@ from bluemoon.learning.census import equations_at
 from bluemoon.learning.derivatives import spread_of
 from bluemoon.learning.dynamics import Dynamics
 from bluemoon.learning.inputs import ABOVE_BOTTOM, BELOW_TOP, FIRST_HINT, GROUP
-from bluemoon.learning.population import ARRIVED, RECORD
+from bluemoon.learning.particle import ARRIVED, RECORD
 from bluemoon.learning.simulator import Workspace
 from bluemoon.learning.stencils import LEAVING, StencilMaker
 from bluemoon.simulation.records import ROOT

@@ -31,11 +31,13 @@ _LARGEST_HINT = 1e30  # which a float can hold
 class Encoding(NamedTuple):
     """`fields` describes the variable that each bit of a packed state belongs to.
 
-    There are `size` inputs in all. `counts` has the first input of each variable that is a count.
+    There are `size` inputs in all. `counts` has the first input of each variable that is a count. For each word
+    of a state, `named` has the lower bit of each variable that has two bits and is no count.
     """
 
     fields: np.ndarray
     counts: np.ndarray
+    named: np.ndarray
     words: int
     hints: int
     size: int
@@ -65,6 +67,7 @@ def count_range(variable: Variable) -> tuple[int, int]:
 def encoding_of(layout: Layout, hints: int) -> Encoding:
     fields = np.zeros((64 * layout.words, _COLUMNS), np.int64)
     counts = []
+    named = np.zeros(layout.words, np.int64)
     size = FIRST_HINT + GROUP * hints
     for variable, field in zip(layout.variables, layout.fields, strict=True):
         steps = variable.high - variable.low
@@ -74,8 +77,10 @@ def encoding_of(layout: Layout, hints: int) -> Encoding:
         fields[first_bit : first_bit + field.mask.bit_length()] = field.shift, field.mask, size, is_count, bottom, top
         if is_count:
             counts.append(size)
+        elif steps > 1:
+            named[field.word] |= 1 << field.shift
         size += min(steps, GROUP)
-    return Encoding(fields, np.array(counts, np.int64), layout.words, hints, size)
+    return Encoding(fields, np.array(counts, np.int64), named, layout.words, hints, size)
 
 
 @inlined

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.jit import kernel
-from bluemoon.learning.population import EXTRA_WORDS, GROWTH, MASS, VALUE
+from bluemoon.learning.particle import EXTRA_WORDS, GROWTH, MASS, STEPS, VALUE
 from bluemoon.simulation.records import ROOT, Trace
 from bluemoon.simulation.walker import END
 
@@ -14,10 +14,10 @@ _PRIOR_SHARE = 0.03  # of all gains. A generation with less mass than this says 
 
 
 class Experience(NamedTuple):
-    """The `particles` of a population at all their steps, with `targets` for their values.
+    """The `particles` of a population at all their full steps, with `targets` for their values.
 
-    `gaining` says how much of all gains came through each, and `visited` its share of all steps if the values were
-    right. The gains descend from so many `ancestors`, if those had equal shares. `promises` are the logarithms of what
+    Each stands for its glide too. `gaining` says how much of all gains came through it, times that number of steps.
+    `visited` is its share of all steps if the values were right. The gains descend from so many `ancestors`, if those had equal shares. `promises` are the logarithms of what
     the whole population was expected to gain at each step.
     """
 
@@ -68,6 +68,7 @@ def experience_of(trace: Trace, unit: float) -> Experience:
     particles = trace.trials[is_step]
     parents = numbers[trace.parents[is_step]]
     notes = particles[:, -EXTRA_WORDS:].view(np.float64)
+    steps = particles[:, STEPS - EXTRA_WORDS]
     gains = np.bincount(numbers[trace.parents[~is_step]], trace.gains[~is_step].sum(axis=1), len(particles))
     gains = np.exp(np.log(gains, out=np.full(len(gains), -np.inf), where=gains > 0) - unit)
 
@@ -78,7 +79,7 @@ def experience_of(trace: Trace, unit: float) -> Experience:
     later_gains = np.append(np.cumsum(np.bincount(generations, gains)[::-1])[::-1], 0.0)
     promises = unit + np.log(masses[generations])
     if not 0 < later_gains[0] < np.inf:
-        visited = notes[:, MASS] / masses[generations]
+        visited = notes[:, MASS] / masses[generations] * steps
         return Experience(particles, notes[:, VALUE], 0 * visited, visited / visited.sum(), promises, 0.0)
     prior = _PRIOR_SHARE * later_gains[0]
     usual_returns = (later_gains + prior) / (masses + prior)
@@ -88,11 +89,11 @@ def experience_of(trace: Trace, unit: float) -> Experience:
     _pass_back(parents, notes, gains, usual_returns[generations + 1], returns, work)
     gaining = work[:, _GAINS] / later_gains[0]
     is_useful = (returns > 0) & (returns < np.inf)
-    visited = notes[:, MASS] * usual_returns[generations] * is_useful
+    visited = notes[:, MASS] * usual_returns[generations] * steps * is_useful
     return Experience(
         particles=particles,
         targets=notes[:, VALUE] + np.log(np.where(is_useful, returns, 1.0)),
-        gaining=gaining * is_useful,
+        gaining=gaining * steps * is_useful,
         visited=visited / visited.sum(),
         promises=promises,
         ancestors=1 / float(np.square(gaining[parents == ROOT]).sum()),

@@ -1,6 +1,7 @@
 """Populations that are grown only to learn from."""
 
 import contextlib
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from bluemoon.background import Tick
 from bluemoon.learning.lessons import experience_of
-from bluemoon.learning.population import VALUE
+from bluemoon.learning.particle import VALUE
 from bluemoon.learning.simulator import Launch, ParticleSimulator, Workspace
 from bluemoon.randomness import stream
 from bluemoon.simulation.records import Full, Records, Trace
@@ -25,7 +26,7 @@ class Pilot(NamedTuple):
     `promises` are the logarithms of what the whole population was expected to gain at each one's step. It did gain
     `value`, which descends from so many `ancestors`, and its plain runs gained `common`. Under leniency, only a
     `share_of_hits` of the value comes from the goal. A path there took `path_length` steps, of which `climb_length`
-    were in unusual states.
+    were in unusual states. No state that gained was further from the goal than `reach`.
     """
 
     particles: np.ndarray
@@ -38,6 +39,7 @@ class Pilot(NamedTuple):
     share_of_hits: float = 0.0
     path_length: float = 0.0
     climb_length: float = 0.0
+    reach: float = 0.0
 
 
 def grow_pilot(
@@ -45,11 +47,14 @@ def grow_pilot(
 ) -> Pilot:
     """Unless a `launch` is given, it is the sample with this key. It is cut off after about so many generations."""
     steps = 0
+    most_steps = math.inf
 
     def pause(taken: int) -> None:
         nonlocal steps
         steps += taken
         tick()
+        if steps > most_steps:
+            raise Full
 
     workspace = Workspace.of(simulator.dynamics)
     common = 0.0
@@ -59,6 +64,7 @@ def grow_pilot(
         common = simulator.common_gain(arrivals)
     room = min(simulator.size * generations + 4 * len(launch.particles), _MOST_WORDS / simulator.trial_words)
     records = Records.with_room(int(room), simulator.trial_words)
+    most_steps = steps + simulator.size * generations + 4 * len(launch.particles)
     with contextlib.suppress(Full, Abandoned):
         simulator.grow(workspace, launch, key, pause, records)
     trace = Trace(records.rows[: records.used[0]], complete=True)
@@ -73,12 +79,14 @@ def grow_pilot(
         return pilot
     values = experience.particles[:, simulator.dynamics.words + VALUE].view(np.float64)
     is_hit = workspace.distances(trace.trials[gains > 0]) <= 0 if simulator.dynamics.leniency else True
+    gaining_states = trace.trials[trace.parents[gains > 0]]
     return pilot._replace(
         value=float(gains.sum()),
         ancestors=experience.ancestors,
         share_of_hits=float((gains[gains > 0] * is_hit).sum() / gains.sum()),
         path_length=float(experience.gaining.sum()),
         climb_length=float(experience.gaining[values > simulator.network.mark_level + _CLIMB].sum()),
+        reach=float(workspace.distances(gaining_states).max()),
     )
 
 

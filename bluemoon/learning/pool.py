@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bluemoon.learning.particle import EXTRA_WORDS, VALUE
 from bluemoon.learning.pilots import Pilot
-from bluemoon.learning.population import EXTRA_WORDS, VALUE
 
 _TARGETED_SHARE = 0.3  # of a lesson's states. Targets are noisy, and only have to set the level
 # This share of a lesson comes from all pilots however they did, and fades more slowly. Otherwise a function would soon
@@ -53,6 +53,11 @@ class Pool:
     def mean(self) -> float:
         """What the recent pilots have gained, with those that gained nothing."""
         return statistics.fmean(pilot.value for pilot in self._pilots[-_RECENT:])
+
+    @property
+    def reach(self) -> float:
+        """The greatest distance from the goal at which a pilot has gained."""
+        return max(pilot.reach for pilot in self._pilots)
 
     def selection(self, size: int, generator: np.random.Generator) -> Selection:
         """A pilot counts the less, the older it is and the more of the value it has missed.

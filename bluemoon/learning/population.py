@@ -9,6 +9,7 @@ from the textbook:
 - States gain at a rate, so that time in a goal and rewards share the same code.
 - The population shrinks as its mass turns into gains, so that the last few particles do not go on for ever.
 - A particle loses the share of its mass that would be marked, since `launches.py` counts that share.
+- After each full step, a particle may take some cheap ones, as `gliding.py` says.
 """
 
 import math
@@ -19,6 +20,7 @@ from numba import int64
 
 from bluemoon.compiler.calls import as_double, as_word, beyond, copy_words
 from bluemoon.jit import inlined, kernel, subroutine
+from bluemoon.learning.gliding import Glides, glide, remember_tilts, slope_in_time, staleness_of
 from bluemoon.learning.network import (
     Network,
     Outlook,
@@ -30,6 +32,7 @@ from bluemoon.learning.network import (
     value_of,
     with_row,
 )
+from bluemoon.learning.particle import AGE, ARRIVED, COLUMN, GROWTH, MASS, RECORD, STEPS, VALUE
 from bluemoon.learning.stencils import (
     EARNED,
     EXPOSURE,
@@ -56,9 +59,6 @@ from bluemoon.simulation.records import RARE, TRIAL, Records, append
 from bluemoon.simulation.tilted import TIME, WEIGHT
 from bluemoon.simulation.walker import END
 
-# What follows a particle's weight and time. Its MASS counts by the VALUE that it was taken to have on arrival, and it
-# adds its gains to a COLUMN. Only a record has the weight, and the GROWTH by which the step multiplied the mass.
-MASS, VALUE, GROWTH, COLUMN, AGE, ARRIVED, RECORD, EXTRA_WORDS = range(TIME + 1, TIME + 9)
 _LEAST_EVENNESS = 0.6  # effective particles as a share of all, below which resampling does more good than harm
 _MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
 
@@ -78,6 +78,7 @@ class Population(NamedTuple):
     negligible: float
     stencil: Stencils
     tilts: np.ndarray
+    glides: Glides
 
 
 @kernel
@@ -179,24 +180,30 @@ def _step(
     records: Records,
     particle: np.ndarray,
     bits: np.uint64,
-) -> int:
+    is_after_glide: bool,
+) -> tuple[int, int]:
     """Score what the particle gains, and move it on. Its mass is 0 if it has ended.
 
-    Returns the number of its moves, or minus a fault.
+    Returns the number of its moves or minus a fault, and the steps taken.
     """
     rules = maker.rules
     notes = beyond(particle, maker.words)
     count = make_stencil(maker, particle, as_double(notes[TIME]), notes[ARRIVED] != 0, population.stencil, 0)
     if count < 0:
-        return count
+        return count, 0
     facts = population.stencil.facts[0]
     is_stuck = not facts[LEAVING] and facts[UNTIL] == np.inf
     is_cut = notes[AGE] >= rules.limit and facts[LEAVING] > 0
     if (is_stuck or is_cut) and not rules.may_be_cut:
         copy_words(beyond(particle, 0), beyond(maker.probed, 0), maker.words)
-        return -(Fault.ABSORBED.value if is_stuck else Fault.OVERLONG.value)
+        return -(Fault.ABSORBED.value if is_stuck else Fault.OVERLONG.value), 0
 
     outlook = outlook_of(network, maker.horizon, rules.clock.discrete, population.stencil, 0, population.tilts)
+    glides = population.glides
+    state = beyond(particle, 0)
+    if is_after_glide:
+        glides.staleness[0] += staleness_of(maker, glides.known, state, population.stencil, population.tilts)
+        return count, 0
     mass = as_double(notes[MASS]) * math.exp(outlook.value - as_double(notes[VALUE]))
     if notes[ARRIVED] and facts[UNTIL] > facts[NOW]:
         mass /= 1 + odds_of_mark(network, outlook.value)
@@ -209,14 +216,25 @@ def _step(
     if is_recorded:
         notes[MASS] = as_word(mass)
         notes[VALUE] = as_word(outlook.value)
-        notes[GROWTH] = as_word(growth)
         notes[RECORD] = append(records, notes[RECORD], 0, 0.0, 0.0, beyond(particle, 0))
         if facts[GAIN] and not is_cut:
             _record_gain(maker, records, particle, facts, count, scramble(bits - STRIDE))
     notes[MASS] = as_word(0.0 if is_cut else mass * growth)
+    steps = 1
     if notes[MASS]:
+        may_glide = glides.span > 1 and not facts[GAIN]
+        if may_glide:
+            remember_tilts(maker, glides.known, state, population.stencil, population.tilts)
         _move(maker, population, particle, outlook, bits)
-    return count
+        if may_glide and notes[ARRIVED]:
+            room = population.stencil, population.tilts
+            slope = slope_in_time(facts, outlook)
+            steps += glide(maker, network, glides, *room, particle, outlook.value, slope, scramble(~bits))
+    if is_recorded:
+        record = records.rows[notes[RECORD], TRIAL + maker.words :]
+        record[GROWTH] = as_word(as_double(notes[MASS]) / mass)
+        record[STEPS] = steps
+    return count, steps
 
 
 @inlined
@@ -258,11 +276,13 @@ def advance(
 ) -> tuple[int, np.uint64, int, int]:
     """Simulate for a moment, and while the records have room if there are any.
 
+    To measure the staleness of tilts, each particle takes just one step and its glide.
     Returns the number of particles that are left, the counter, the steps taken and a fault.
     """
     words = maker.words
     particles = population.particles
     width = particles.shape[1]
+    is_measuring = len(population.glides.staleness) > 0
     steps = effort = 0
     while live > 0 and effort < _MOVES_PER_CALL:
         if 0 < len(records.rows) < records.used[0] + 2 * len(particles):
@@ -272,14 +292,22 @@ def advance(
         kept = 0
         for number in range(live):
             counter += STRIDE
-            count = _step(maker, network, population, records, particles[number], scramble(counter))
-            if count < 0:
-                return live, counter, steps, -count
-            steps += 1
-            effort += count + 1
+            is_after_glide = False
+            while True:
+                particle = particles[number]
+                count, taken = _step(maker, network, population, records, particle, scramble(counter), is_after_glide)
+                if count < 0:
+                    return live, counter, steps, -count
+                steps += taken
+                effort += count + taken
+                is_after_glide = is_measuring and taken > 1
+                if not is_after_glide:
+                    break
             if particles[number, words + MASS]:
                 if kept < number:
                     copy_words(beyond(particles, number * width), beyond(particles, kept * width), width)
                 kept += 1
         live = min(live, kept)
+        if is_measuring:
+            break
     return live, counter, steps, 0

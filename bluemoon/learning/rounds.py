@@ -11,15 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.background import in_order
-from bluemoon.learning.census import Census, equations_at, step_cost_of
+from bluemoon.learning.census import Census, equations_at, step_costs_of
 from bluemoon.learning.dynamics import Dynamics
 from bluemoon.learning.fitting import USUAL_CAUTION, Fit, Lesson
 from bluemoon.learning.network import Network, straight_network
+from bluemoon.learning.particle import RECORD
 from bluemoon.learning.pilots import MOST_STATES, Pilot, ancestors_of, grow_pilot
 from bluemoon.learning.pool import Pool
-from bluemoon.learning.population import RECORD
 from bluemoon.learning.shortcut import with_shortcut
 from bluemoon.learning.simulator import Launch, ParticleSimulator, Workspace
+from bluemoon.learning.spans import best_gliding, first_gliding
 from bluemoon.monitor import Monitor
 from bluemoon.randomness import stream
 from bluemoon.simulation.records import ROOT
@@ -103,7 +104,7 @@ class Rounds:
         self._has_marks = True
         few = census.usual[:: len(census.usual) // _FEW_STATES + 1]
         self.aim(with_shortcut(dynamics, equations_at(dynamics, Workspace.of(dynamics), few)))
-        self._step_cost = step_cost_of(self.dynamics, equations_at(self.dynamics, self.workspace, few))
+        self._costs = step_costs_of(self.dynamics, equations_at(self.dynamics, self.workspace, few))
         self.straighten(0.0)
 
     def aim(self, dynamics: Dynamics) -> None:
@@ -117,10 +118,11 @@ class Rounds:
 
         Marks can be dropped later but not added, since a function knows nothing of launches that it has never seen.
         """
-        whole_runs = self.census.steps_per_run * self._step_cost * _PILOT_SIZES[0]
+        whole_runs = self.census.steps_per_run * self._costs.full * _PILOT_SIZES[0]
         is_whole = prefers_whole_runs and whole_runs < _LONG_PILOT * _PILOT_WORK
         self._has_marks = self._is_longer_than(1 / _FIRST_ODDS) and not is_whole
         self.adopt(straight_network(self.dynamics.encoding, -slope))
+        self._gliding = first_gliding(self._costs)
         self._unfitted: np.ndarray | None = None
 
     def _is_longer_than(self, climb: float) -> bool:
@@ -151,14 +153,17 @@ class Rounds:
         self._unfitted = fit.first_parameters(self._generator) if self._unfitted is None else self.network.parameters
         fitted = fit.improved(self.network._replace(parameters=self._unfitted))
 
-        self._step_cost = step_cost_of(self.dynamics, equations)
-        self.work += fitted.work + fitted.passes * count * self._step_cost
+        self._costs = step_costs_of(self.dynamics, equations)
+        self.work += fitted.work + fitted.passes * count * self._costs.full
         self.path_length = selection.path_length
         # Marks change what the values mean, so their odds change slowly.
         climb = max(selection.climb_length, selection.path_length / _MARKS_PER_CLIMB)
         self._has_marks &= self._is_longer_than(climb)
         self._odds = min(float(np.clip(_MARKS_PER_CLIMB / climb, self._odds / 2, 2 * self._odds)), _MOST_ODDS)
         self.adopt(fitted.network)
+        simulator = replace(self.simulator(1), reach=self.pool.reach)
+        key = self._key, self._count
+        self._gliding = best_gliding(simulator, self.workspace, others, self._costs, self.path_length, key)
 
     def _aftermath(self, particles: np.ndarray) -> np.ndarray:
         """States in which unsteered runs go on gaining, from those of the particles that are in the goal.
@@ -169,7 +174,7 @@ class Rounds:
         in_goal[:, self.dynamics.words + RECORD] = ROOT
         if not len(in_goal):
             return in_goal
-        unsteered = replace(self.simulator(_AFTERMATH_SIZE), network=straight_network(self.dynamics.encoding, 0.0))
+        unsteered = replace(self.simulator(_AFTERMATH_SIZE), network=straight_network(self.dynamics.encoding, 0.0), span=1)
         launch = unsteered.launch_at(self.workspace, in_goal, np.zeros(len(in_goal)))
         (pilot,) = self.grow([Seed(unsteered, (self._key, self._count, "aftermath"), launch)], self.path_length)
         # They get the share of the lesson that their steps have of a whole path.
@@ -187,7 +192,7 @@ class Rounds:
 
     def explore(self, generations: float | None = None) -> Trial:
         """Grow pilots under the present network, and add them to the pool."""
-        size = int(np.clip(_PILOT_WORK / self.path_length / self._step_cost, *_PILOT_SIZES))
+        size = int(np.clip(_PILOT_WORK / self._path_work, *_PILOT_SIZES))
         size = _FIRST_SIZE if self._unfitted is None else size
         self._count += 1
         seeds = [Seed(self.simulator(size), (self._key, self._count, number)) for number in range(_PILOTS)]
@@ -213,7 +218,7 @@ class Rounds:
         pilots = list(in_order(tasks, self.tick, self._workers.jobs, ahead=len(tasks)))
         steps = sum(pilot.steps for pilot in pilots)
         self._workers.spend(steps)
-        self.work += steps * self._step_cost
+        self.work += sum(pilot.steps * seed.simulator.step_cost for pilot, seed in zip(pilots, seeds, strict=True))
         return pilots
 
     def simulator(self, size: int, least_runs: float = 1) -> ParticleSimulator:
@@ -224,7 +229,9 @@ class Rounds:
             size=size,
             runs=max(int(runs), 1),
             steps_per_run=self.census.steps_per_run,
-            step_cost=self._step_cost,
+            step_cost=self._gliding.step_cost,
+            span=self._gliding.span,
+            reach=self._gliding.reach,
         )
 
     def _sampler(self, spread: float) -> ParticleSimulator:
@@ -236,7 +243,7 @@ class Rounds:
 
     @property
     def _path_work(self) -> float:
-        return self.path_length * self._step_cost
+        return self.path_length * self._gliding.step_cost
 
     @property
     def _run_work(self) -> float:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bluemoon.learning.dynamics import Dynamics
+from bluemoon.learning.gliding import Glides
+from bluemoon.learning.known_tilts import KnownTilts
 from bluemoon.learning.launches import Arrivals, roam
 from bluemoon.learning.network import Network, straight_network
+from bluemoon.learning.particle import AGE, COLUMN, EXTRA_WORDS, MASS, RECORD, VALUE
 from bluemoon.learning.past import copy_runs
-from bluemoon.learning.population import AGE, COLUMN, EXTRA_WORDS, MASS, RECORD, VALUE, Population, advance, find_values
+from bluemoon.learning.population import Population, advance, find_values
 from bluemoon.learning.stencils import StencilMaker, Stencils
 from bluemoon.model.faults import Fault
 from bluemoon.randomness import stream
@@ -32,12 +35,13 @@ class Workspace(NamedTuple):
 
     maker: StencilMaker
     stencil: Stencils
+    known: KnownTilts
     walker: Walker
 
     @classmethod
     def of(cls, dynamics: Dynamics) -> Workspace:
         maker = dynamics.maker()
-        return cls(maker, dynamics.stencil(maker), dynamics.plain.walker())
+        return cls(maker, dynamics.stencil(maker), KnownTilts.with_room(len(maker.rows)), dynamics.plain.walker())
 
     def values(self, network: Network, particles: np.ndarray) -> np.ndarray:
         values = np.empty(len(particles))
@@ -77,7 +81,7 @@ class ParticleSimulator:
     """A population has about `size` particles, and so many plain `runs` of `steps_per_run` each. It can be pickled.
 
     A particle's step costs as much as `step_cost` steps of RESTART on a chain. A function that `is_tempered` has been
-    made too flat on purpose.
+    made too flat on purpose. `gliding.Glides` explains the `span` and the `reach`.
     """
 
     dynamics: Dynamics
@@ -87,6 +91,8 @@ class ParticleSimulator:
     steps_per_run: float
     step_cost: float
     is_tempered: bool = False
+    span: int = 1
+    reach: float = 0.0
 
     @property
     def trial_words(self) -> int:
@@ -96,6 +102,8 @@ class ParticleSimulator:
         self, workspace: Workspace, key: object, weight: float, pause: Pause, records: Records | None = None
     ) -> np.ndarray:
         """The two gains of one population, times a weight."""
+        if records and self.span > 1:  # a glide would leave a gap in its path
+            return replace(self, span=1).sample(workspace, key, weight, pause, records)
         if records:
             arrivals = self._recorded_arrivals(workspace, key, pause, records)
         else:
@@ -157,23 +165,11 @@ class ParticleSimulator:
     ) -> np.ndarray:
         """The two gains of the population."""
         live = len(launch.particles)
-        particles = np.empty((max(self.size, live) + 1, self.trial_words), np.int64)
-        particles[:live] = launch.particles
-        population = Population(
-            particles=particles,
-            spare=np.empty_like(particles),
-            size=self.size,
-            unit=launch.unit,
-            gains=np.zeros(2),
-            peak=np.zeros(1),
-            negligible=_LOST if self.network.is_fitted and not self.is_tempered else _UNDERFLOWING,
-            stencil=workspace.stencil,
-            tilts=np.empty(len(workspace.stencil.rates)),
-        )
+        population = self._population(workspace, launch, np.zeros(0))
         maker = workspace.maker
         counter = stream(key)
         while live > 0:
-            if records and len(records.rows) < records.used[0] + 2 * len(particles):
+            if records and len(records.rows) < records.used[0] + 2 * len(population.particles):
                 raise Full
             arguments = maker, self.network, population, records or NO_RECORDS
             live, counter, steps, fault = advance(*arguments, live, np.uint64(counter))
@@ -183,6 +179,31 @@ class ParticleSimulator:
         if live < 0 or not np.isfinite(population.gains).all():  # the masses have overflowed
             raise Abandoned
         return population.gains
+
+    def glides_from(self, workspace: Workspace, particles: np.ndarray, key: object) -> tuple[float, float]:
+        """The mean number of steps in a full one and its glide, and the mean staleness of the tilts after that."""
+        launch = self.launch_at(workspace, particles, -workspace.values(self.network, particles))
+        staleness = np.zeros(1)
+        population = self._population(workspace, launch, staleness)._replace(size=len(particles))
+        _, _, steps, _ = advance(workspace.maker, self.network, population, NO_RECORDS, len(particles), stream(key))
+        return max(steps / len(particles), 1.0), float(staleness[0]) / len(particles)
+
+    def _population(self, workspace: Workspace, launch: Launch, staleness: np.ndarray) -> Population:
+        live = len(launch.particles)
+        particles = np.empty((max(self.size, live) + 1, self.trial_words), np.int64)
+        particles[:live] = launch.particles
+        return Population(
+            particles=particles,
+            spare=np.empty_like(particles),
+            size=self.size,
+            unit=launch.unit,
+            gains=np.zeros(2),
+            peak=np.zeros(1),
+            negligible=_LOST if self.network.is_fitted and not self.is_tempered else _UNDERFLOWING,
+            stencil=workspace.stencil,
+            tilts=np.empty(len(workspace.stencil.rates)),
+            glides=Glides(self.span, self.reach, workspace.known, staleness),
+        )
 
     @property
     def _share(self) -> float:

@@ -26,7 +26,7 @@ DISTANCE = COMMON_RATE + 1  # from the goal. It is the first hint, which the pro
 NOW, UNTIL, LEAVING, EXPOSURE, WAITS, GAIN, EARNED, LAST_GAIN, _FACTS = range(9)
 TARGET, OWN_STATE = range(2)  # what a probe is told of a state: whether a move leads there from the last own one
 _STAYS_PER_SLICE = 4  # so that few steps only let time pass, and the value's slope in time is still a local one
-_SLICE_SHARE = 0.25  # of the time left, within which the value falls about evenly
+SLICE_SHARE = 0.25  # of the time left, within which the value falls about evenly
 
 
 class Horizon(NamedTuple):
@@ -108,23 +108,26 @@ def distance_along(stencils: Stencils, row: int) -> float:
 
 
 @inlined
+def next_edge(rules: Rules, now: float) -> float:
+    """The next moment at which the window of a timed run makes a difference."""
+    clock = rules.clock
+    if clock.discrete and now < clock.opens - 1:  # the last step before the window arrives in it
+        return clock.opens - 1
+    return clock.opens if now < clock.opens else clock.closes
+
+
+@inlined
 def _end_of_slice(rules: Rules, horizon: Horizon, now: float, leaving: float) -> float:
     """The moment up to which a step may go. A slice lies wholly before the window or wholly within it."""
-    clock = rules.clock
     if not rules.timed:
         return np.inf
-    if clock.discrete and now < clock.opens - 1:  # the last step before the window arrives in it
-        edge = clock.opens - 1
-    elif now < clock.opens:
-        edge = clock.opens
-    else:
-        edge = clock.closes
+    edge = next_edge(rules, now)
     if not horizon.scale or edge == np.inf:
         return edge
-    length = _SLICE_SHARE * (edge - now + horizon.grain)
+    length = SLICE_SHARE * (edge - now + horizon.grain)
     if length * leaving > _STAYS_PER_SLICE:
         length = _STAYS_PER_SLICE / leaving
-    if clock.discrete:
+    if rules.clock.discrete:
         length = 1.0 if leaving >= 1 else np.ceil(length)
     return min(max(now + length, np.nextafter(now, np.inf)), edge)
 
@@ -190,7 +193,7 @@ def describe_state(maker: StencilMaker, state: Pointer, stencils: Stencils, row:
 
 
 @inlined
-def _is_loop(maker: StencilMaker, flips: Pointer) -> bool:
+def is_loop(maker: StencilMaker, flips: Pointer) -> bool:
     flipped = int64(maker.rules.one_step)
     for word in range(maker.words):
         flipped |= flips[word]
@@ -225,7 +228,7 @@ def _list_moves(
     loops = 0
     for successor in range(count):
         flips = beyond(maker.rows, successor * (maker.words + 2))
-        if _is_loop(maker, flips):
+        if is_loop(maker, flips):
             loops += 1
             continue
         rate = as_double(flips[maker.words])

@@ -13,8 +13,8 @@ from bluemoon.learning.detours import Detour, detours_from
 from bluemoon.learning.first_hits import first_hits
 from bluemoon.learning.fitting import USUAL_CAUTION
 from bluemoon.learning.network import straight_network
+from bluemoon.learning.particle import VALUE
 from bluemoon.learning.pilots import Pilot
-from bluemoon.learning.population import VALUE
 from bluemoon.learning.rounds import Rounds, Seed, Trial
 from bluemoon.learning.simulator import ParticleSimulator
 
@@ -202,7 +202,7 @@ class Trainer:
         detours = [*self._underrated, *untaken[:_MOST_DETOURS], *begun[:_MOST_BEGUN]]
         self._underrated = []
         # A detour may lead to the goal by the usual route, or slowly by a drift of its own.
-        learnt = replace(self.best.simulator, network=network._replace(mark_odds=0.0), size=_DETOUR_SIZE)
+        learnt = replace(self.best.simulator, network=network._replace(mark_odds=0.0), size=_DETOUR_SIZE, span=1)
         plain = replace(learnt, network=straight_network(rounds.dynamics.encoding, 0.0))
         surprises = []
         for number, detour in enumerate(detours):

@@ -12,7 +12,7 @@ from bluemoon.importance.approaches import Approaches
 from bluemoon.learning import training
 from bluemoon.learning.census import equations_at
 from bluemoon.learning.inputs import FIRST_HINT
-from bluemoon.learning.population import EXTRA_WORDS
+from bluemoon.learning.particle import EXTRA_WORDS
 from bluemoon.learning.simulator import Workspace
 from bluemoon.model.expressions import negation
 from bluemoon.monitor import Monitor

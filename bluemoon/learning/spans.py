@@ -1,0 +1,53 @@
+"""How far particles should glide under a value function, as measured in some states on their way."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bluemoon.learning.census import StepCosts
+from bluemoon.learning.simulator import ParticleSimulator, Workspace
+
+_FIRST_SPAN = 6  # under a straight function, whose tilts hardly change, but whose particles need frequent resampling
+_SPANS = 3, 6, 12, 24, 48  # steps. With more, the full ones are a small part of the work anyway
+_LEAST_GENERATIONS = 8  # of a path, so that the population can be resampled several times on the way
+_STATES = 150  # to measure in, which takes a few milliseconds
+_USUAL_SPREAD = 4.0  # under a well fitted function, beside which the variance from stale tilts counts
+
+
+class Gliding(NamedTuple):
+    """`gliding.Glides` explains the `span` and the `reach`. `step_cost` is the mean over full steps and glides."""
+
+    span: int
+    reach: float
+    step_cost: float
+
+
+def first_gliding(costs: StepCosts) -> Gliding:
+    """For the pilots that look for a first hit."""
+    return Gliding(_FIRST_SPAN, reach=0.0, step_cost=costs.mean(_FIRST_SPAN))
+
+
+def best_gliding(
+    simulator: ParticleSimulator,
+    workspace: Workspace,
+    particles: np.ndarray,
+    costs: StepCosts,
+    path_length: float,
+    key: object,
+) -> Gliding:
+    """That which needs the least work for a given precision, going by glides from the states of some `particles`."""
+    best = Gliding(1, simulator.reach, costs.full)
+    least_work = costs.full * _USUAL_SPREAD
+    for span in _SPANS:
+        if span * _LEAST_GENERATIONS > path_length or not len(particles):
+            break
+        steps, staleness = replace(simulator, span=span).glides_from(workspace, particles[:_STATES], (key, span))
+        added_spread = path_length * staleness / 2  # the tilts are half as stale on average as at the end
+        if not added_spread < _USUAL_SPREAD:
+            break
+        work = costs.mean(steps) * (_USUAL_SPREAD + added_spread)
+        if work < least_work:
+            best = Gliding(span, simulator.reach, costs.mean(steps))
+            least_work = work
+    return best
