@@ -26,7 +26,7 @@ _EARLY = 1 / 8
 _FORGOTTEN = 0.7  # of the variance, as after about one relaxation time
 # What a particle's step costs, in steps on a chain: always, under a deadline, for each move, and for each change.
 _STEP_COST, _TIME_COST, _MOVE_COST, _CHANGE_COST = 15, 15, 1.5, 0.8
-_GLIDE_COST, _GLIDE_MOVE_COST = 12, 0.6  # the same for a step of a glide: always, and for each move
+_GLIDE_COST, _GLIDE_MOVE_COST = 16, 0.7  # the same for a step of a glide: always, and for each move
 
 
 class Census(NamedTuple):
@@ -96,6 +96,5 @@ def step_costs_of(dynamics: Dynamics, equations: Equations) -> StepCosts:
     cost = _STEP_COST + _TIME_COST * bool(equations.horizon.scale) + _MOVE_COST * moves + _CHANGE_COST * changes
     probe_cost = dynamics.probe.operations / OPERATIONS_PER_CHAIN_STEP
     return StepCosts(
-        full=float(cost + probes * probe_cost),
-        glide=float(_GLIDE_COST + _GLIDE_MOVE_COST * moves + probe_cost),
+        full=float(cost + probes * probe_cost), glide=float(_GLIDE_COST + _GLIDE_MOVE_COST * moves + probe_cost)
     )

@@ -14,7 +14,18 @@ from numba import int64
 from bluemoon.compiler.calls import Pointer, as_double, as_word, beyond, list_flips
 from bluemoon.jit import inlined
 from bluemoon.learning.inputs import as_hint, list_hint, list_variables
-from bluemoon.learning.known_tilts import KnownTilts, forget_all, has_room, is_in_use, kind_of, remember, slot_of
+from bluemoon.learning.known_tilts import (
+    UNCHANGED,
+    KnownTilts,
+    begin_list,
+    forget_all,
+    has_room,
+    is_in_use,
+    kind_of,
+    remember,
+    slot_of,
+    tilt_in,
+)
 from bluemoon.learning.network import Network, Outlook, moment_of, odds_of_mark, outputs_at, sums_at, value_of, with_row
 from bluemoon.learning.particle import AGE, ARRIVED, MASS, VALUE
 from bluemoon.learning.stencils import (
@@ -57,13 +68,27 @@ class Glides(NamedTuple):
     staleness: np.ndarray
 
 
+class _Place(NamedTuple):
+    """Where a gliding particle is: the units' `sums` and the `value` there, and whether the window `is_open`."""
+
+    sums: Vector
+    value: float
+    time: float
+    is_open: bool
+
+
 @inlined
-def remember_tilts(maker: StencilMaker, known: KnownTilts, state: Pointer, stencil: Stencils, tilts: np.ndarray) -> None:
+def remember_tilts(
+    maker: StencilMaker, known: KnownTilts, state: Pointer, stencil: Stencils, tilts: np.ndarray
+) -> None:
     """Those of the stencil's moves, in place of all before."""
     forget_all(known)
     for row in range(np.uint64(1), np.uint64(stencil.first_rows[1])):
         kind = kind_of(maker.encoding, state, beyond(maker.rows, stencil.successors[row] * (maker.words + 2)))
         remember(known, slot_of(known, kind), kind, tilts[row])
+        known.kinds[stencil.successors[row]] = kind
+        known.tilts[stencil.successors[row]] = tilts[row]
+        begin_list(known, stencil.successors[row] + 1)
 
 
 @inlined
@@ -73,7 +98,7 @@ def staleness_of(maker: StencilMaker, known: KnownTilts, state: Pointer, stencil
     for row in range(1, stencil.first_rows[1]):
         kind = kind_of(maker.encoding, state, beyond(maker.rows, stencil.successors[row] * (maker.words + 2)))
         slot = slot_of(known, kind)
-        stale = known.tilts[slot] if is_in_use(known, slot) else tilts[row]
+        stale = tilt_in(known, slot) if is_in_use(known, slot) else tilts[row]
         fresh_rate += stencil.rates[row] * tilts[row]
         stale_rate += stencil.rates[row] * stale
         square_rate += stencil.rates[row] * tilts[row] ** 2 / stale
@@ -125,12 +150,98 @@ def _value_at(maker: StencilMaker, network: Network, sums: Vector, time: float) 
 
 
 @inlined
+def _look_up(
+    maker: StencilMaker,
+    network: Network,
+    known: KnownTilts,
+    stencil: Stencils,
+    state: Pointer,
+    move: int,
+    kind: int,
+    here: _Place,
+) -> bool:
+    """Put the tilt of a move into the list, and work it out if need be. Returns whether the glide can go on."""
+    flips = beyond(maker.rows, move * (maker.words + 2))
+    slot = slot_of(known, kind)
+    if not is_in_use(known, slot):
+        if not (has_room(known) and inspect(maker, state, flips, TARGET)) or _needs_full_step(maker, here.is_open):
+            return False
+        sums = _sums_after(maker, network, stencil, state, flips, here.sums)
+        value = _value_at(maker, network, sums, here.time + maker.rules.clock.discrete)
+        tilt = math.exp(max(min(value - here.value, _LARGEST_TILT), -_LARGEST_TILT))
+        remember(known, slot, kind, tilt / (1 + odds_of_mark(network, value)))
+    known.kinds[np.uint64(move)] = kind
+    known.tilts[np.uint64(move)] = tilt_in(known, slot)
+    return True
+
+
+@inlined
+def _rates_of(
+    maker: StencilMaker, network: Network, known: KnownTilts, stencil: Stencils, particle: np.ndarray, here: _Place
+) -> tuple[int, float, float]:
+    """List the state's moves and their tilts. Returns their number, and the plain and tilted rates of leaving.
+
+    The last is 0 if the glide cannot go on.
+    """
+    state = beyond(particle, 0)
+    discrete = maker.rules.clock.discrete
+    count = list_flips(maker.successors, discrete, particle[: maker.words], maker.rows)
+    begin_list(known, count)
+    leaving = tilted_rate = 0.0
+    has_loop = False
+    for move in range(count):
+        flips = beyond(maker.rows, move * (maker.words + 2))
+        kind = kind_of(maker.encoding, state, flips)
+        if kind == UNCHANGED:
+            if not is_loop(maker, flips):
+                return count, 0.0, 0.0
+            has_loop = True
+            known.kinds[np.uint64(move)] = UNCHANGED
+            known.tilts[np.uint64(move)] = 0.0
+            continue
+        is_listed = kind == known.kinds[np.uint64(move)]
+        if not (is_listed or _look_up(maker, network, known, stencil, state, move, kind, here)):
+            return count, 0.0, 0.0
+        rate = as_double(flips[maker.words])
+        leaving += rate
+        tilted_rate += rate * known.tilts[np.uint64(move)]
+    return count, 1.0 if discrete and not has_loop else leaving, tilted_rate
+
+
+@inlined
+def _chosen(maker: StencilMaker, known: KnownTilts, count: int, mark: float) -> int:
+    """The move in whose tilted rate the mark falls."""
+    chosen = 0
+    for move in range(count):
+        if known.tilts[np.uint64(move)]:
+            chosen = move
+            mark -= as_double(maker.rows[np.uint64(move), maker.words]) * known.tilts[np.uint64(move)]
+            if mark < 0:
+                break
+    return chosen
+
+
+@inlined
+def _take(
+    maker: StencilMaker, network: Network, stencil: Stencils, state: Pointer, move: int, sums: Vector
+) -> tuple[bool, Vector]:
+    """Change the state by a move, and inspect it. Returns whether that went well, and the units' new sums."""
+    flips = beyond(maker.rows, move * (maker.words + 2))
+    went_well = inspect(maker, state, flips, OWN_STATE)
+    sums = _sums_after(maker, network, stencil, state, flips, sums)
+    for hint in range(maker.encoding.hints):
+        maker.hints[hint] = as_hint(noted(maker, DISTANCE + hint))
+    for word in range(maker.words):
+        state[word] ^= flips[word]
+    return went_well, sums
+
+
+@inlined
 def glide(
     maker: StencilMaker,
     network: Network,
     glides: Glides,
     stencil: Stencils,
-    tilts: np.ndarray,
     particle: np.ndarray,
     last_value: float,
     slope: float,
@@ -138,14 +249,13 @@ def glide(
 ) -> int:
     """Move on a particle that has just arrived from a state with the `last_value`. Returns the number of steps.
 
-    The value rises in time with this `slope`. The `stencil` and the `tilts` are room to work in. Whatever is amiss in a
+    The value rises in time with this `slope`. The `stencil` is room to work in. Whatever is amiss in a
     state just ends the glide, so that the next full step finds it.
     """
     rules = maker.rules
     known = glides.known
     state = beyond(particle, 0)
     notes = beyond(particle, maker.words)
-    width = maker.words + 2
     start = now = as_double(notes[TIME])
     until = _end_of_glide(rules, now)
     is_open = now >= rules.clock.opens or not rules.timed
@@ -161,38 +271,21 @@ def glide(
         odds = odds_of_mark(network, value)
         is_over = steps + 1 >= glides.span or now >= until or notes[AGE] >= rules.limit
         is_near = is_open and not maker.hints[0] > glides.reach
-        if is_over or is_near or not is_sound or not abs(value - last_value) < _LEAP or _needs_full_step(maker, is_open):
+        if (
+            is_over
+            or is_near
+            or not is_sound
+            or not abs(value - last_value) < _LEAP
+            or _needs_full_step(maker, is_open)
+        ):
             break
 
-        count = list_flips(maker.successors, rules.clock.discrete, particle[: maker.words], maker.rows)
-        leaving = tilted_rate = 0.0
-        loops = 0
-        for row in range(count):
-            flips = beyond(maker.rows, row * width)
-            if is_loop(maker, flips):
-                loops += 1
-                tilts[np.uint64(row)] = 0.0
-                continue
-            kind = kind_of(maker.encoding, state, flips)
-            slot = slot_of(known, kind)
-            if not is_in_use(known, slot):
-                is_sound = has_room(known) and inspect(maker, state, flips, TARGET)
-                if not is_sound or _needs_full_step(maker, is_open):
-                    is_sound = False
-                    break
-                target_sums = _sums_after(maker, network, stencil, state, flips, sums)
-                target_value = _value_at(maker, network, target_sums, now + rules.clock.discrete)
-                tilt = math.exp(max(min(target_value - value, _LARGEST_TILT), -_LARGEST_TILT))
-                remember(known, slot, kind, tilt / (1 + odds_of_mark(network, target_value)))
-            rate = as_double(flips[maker.words])
-            leaving += rate
-            tilts[np.uint64(row)] = known.tilts[slot]
-            tilted_rate += rate * known.tilts[slot]
-        if rules.clock.discrete and not loops:
-            leaving = 1.0
+        count, leaving, tilted_rate = _rates_of(
+            maker, network, known, stencil, particle, _Place(sums, value, now, is_open)
+        )
         own_pace = pace_of(rules, leaving) if rules.timed else leaving
         pace = own_pace - slope
-        if not (is_sound and 0 < tilted_rate < np.inf and pace >= _LEAST_PACE * own_pace):
+        if not (0 < tilted_rate < np.inf and pace >= _LEAST_PACE * own_pace):
             break
 
         weight /= 1 + odds
@@ -211,22 +304,10 @@ def glide(
             now += stay + rules.clock.discrete
             start += rules.clock.discrete  # the step that moves is tilted by its move alone
 
-        mark = uniform(bits) * tilted_rate
-        chosen = 0
-        for row in range(count):
-            tilt = tilts[np.uint64(row)]
-            chosen = row if mark >= 0 and tilt > 0 else chosen
-            mark -= as_double(maker.rows[np.uint64(row), maker.words]) * tilt
+        chosen = _chosen(maker, known, count, uniform(bits) * tilted_rate)
         chance_of_leaving = -math.expm1(-pace) if rules.timed and rules.clock.discrete else pace
-        weight *= tilted_rate / (chance_of_leaving * tilts[np.uint64(chosen)])
-
-        flips = beyond(maker.rows, chosen * width)
-        is_sound = inspect(maker, state, flips, OWN_STATE)
-        sums = _sums_after(maker, network, stencil, state, flips, sums)
-        for hint in range(maker.encoding.hints):
-            maker.hints[hint] = as_hint(noted(maker, DISTANCE + hint))
-        for word in range(maker.words):
-            state[word] ^= flips[word]
+        weight *= tilted_rate / (chance_of_leaving * known.tilts[np.uint64(chosen)])
+        is_sound, sums = _take(maker, network, stencil, state, chosen, sums)
         notes[AGE] += 1
 
     if steps:

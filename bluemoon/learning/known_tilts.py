@@ -8,73 +8,96 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.compiler.calls import Pointer
+from bluemoon.compiler.calls import Pointer, as_double, as_word
 from bluemoon.jit import inlined
 from bluemoon.learning.inputs import Encoding
 from bluemoon.randomness import STRIDE
 
-_SLOTS_PER_MOVE = 8  # so that a search seldom takes a second look, even after a glide has added to the table
+UNCHANGED = 0  # the kind of a move that changes no variable
+_SLOTS_PER_MOVE = 2  # at least. A table has room for all commands, of which about half are enabled
 _HALF = np.uint64(32)
-_STAMP, _ENTRIES = range(2)
+_MIXER = np.int64(STRIDE.view(np.int64))
+_STAMP, _KIND, _TILT, _COLUMNS = range(4)  # of the table
+_ENTRIES, _LISTED = 1, 2  # which follow the stamp in the status
 
 
 class KnownTilts(NamedTuple):
-    """A slot is in use if it has the present stamp. `status` holds that stamp, and the number of such slots."""
+    """A row of the `table` is in use if it has the present stamp. `status` holds that stamp, and the number of those.
 
-    kinds: np.ndarray
-    stamps: np.ndarray
-    tilts: np.ndarray
+    A state mostly lists the same kinds of moves in the same order as the one before. So the `kinds` and `tilts` of that
+    list are kept too, which spares looking them up. `status` also has the greatest length of that list.
+    """
+
+    table: np.ndarray
     status: np.ndarray
+    kinds: np.ndarray
+    tilts: np.ndarray
 
     @classmethod
     def with_room(cls, moves: int) -> "KnownTilts":
         slots = 2 ** (_SLOTS_PER_MOVE * moves).bit_length()
-        return cls(np.zeros(slots, np.uint64), np.zeros(slots, np.int64), np.zeros(slots), np.array([1, 0]))
+        return cls(
+            np.zeros((slots, _COLUMNS), np.int64), np.array([1, 0, 0]), np.zeros(moves, np.int64), np.zeros(moves)
+        )
 
 
 @inlined
-def kind_of(encoding: Encoding, state: Pointer, flips: Pointer) -> np.uint64:
+def kind_of(encoding: Encoding, state: Pointer, flips: Pointer) -> int:
     """A hash of what the move does. Should two kinds ever share one, only their tilts would suffer."""
-    kind = np.uint64(0)
-    for word in range(encoding.words):
+    kind = UNCHANGED
+    word = 0
+    while word < encoding.words:
         flipped = flips[word]
         if flipped:
             old = state[word]
             named = ((flipped | flipped >> 1) & encoding.named[np.uint64(word)]) * 3
-            change = np.uint64((old ^ flipped) - old) + np.uint64(old & named) * STRIDE
-            kind += (change ^ change >> _HALF) * (STRIDE * np.uint64(2 * word + 1) * STRIDE)
+            change = (old ^ flipped) - old + (old & named) * _MIXER
+            kind = ((kind + change) ^ change >> 31) * _MIXER + word
+        word += 1
     return kind
 
 
 @inlined
 def forget_all(known: KnownTilts) -> None:
+    for move in range(np.uint64(known.status[_LISTED])):
+        known.kinds[move] = UNCHANGED
     known.status[_STAMP] += 1
-    known.status[_ENTRIES] = 0
+    known.status[_ENTRIES] = known.status[_LISTED] = 0
 
 
 @inlined
-def slot_of(known: KnownTilts, kind: np.uint64) -> np.uint64:
+def begin_list(known: KnownTilts, moves: int) -> None:
+    known.status[_LISTED] = max(known.status[_LISTED], moves)
+
+
+@inlined
+def slot_of(known: KnownTilts, kind: int) -> np.uint64:
     """The one that holds this kind, or else a free one for it."""
-    last = np.uint64(len(known.kinds) - 1)
-    slot = (kind * STRIDE) >> _HALF & last
-    while known.stamps[slot] == known.status[_STAMP] and known.kinds[slot] != kind:
+    last = np.uint64(len(known.table) - 1)
+    slot = (np.uint64(kind) * STRIDE) >> _HALF & last
+    while is_in_use(known, slot) and known.table[slot, _KIND] != kind:
         slot = (slot + np.uint64(1)) & last
     return slot
 
 
 @inlined
 def is_in_use(known: KnownTilts, slot: np.uint64) -> bool:
-    return bool(known.stamps[slot] == known.status[_STAMP])
+    return bool(known.table[slot, _STAMP] == known.status[_STAMP])
+
+
+@inlined
+def tilt_in(known: KnownTilts, slot: np.uint64) -> float:
+    return float(as_double(known.table[slot, _TILT]))
 
 
 @inlined
 def has_room(known: KnownTilts) -> bool:
-    return bool(2 * known.status[_ENTRIES] < len(known.kinds))
+    return bool(2 * known.status[_ENTRIES] < len(known.table))
 
 
 @inlined
-def remember(known: KnownTilts, slot: np.uint64, kind: np.uint64, tilt: float) -> None:
-    known.kinds[slot] = kind
-    known.stamps[slot] = known.status[_STAMP]
-    known.tilts[slot] = tilt
+def remember(known: KnownTilts, slot: np.uint64, kind: int, tilt: float) -> None:
+    known.table[slot, _STAMP] = known.status[_STAMP]
+    known.table[slot, _KIND] = kind
+    known.table[slot, _TILT] = as_word(tilt)
     known.status[_ENTRIES] += 1

@@ -227,9 +227,8 @@ def _step(
             remember_tilts(maker, glides.known, state, population.stencil, population.tilts)
         _move(maker, population, particle, outlook, bits)
         if may_glide and notes[ARRIVED]:
-            room = population.stencil, population.tilts
             slope = slope_in_time(facts, outlook)
-            steps += glide(maker, network, glides, *room, particle, outlook.value, slope, scramble(~bits))
+            steps += glide(maker, network, glides, population.stencil, particle, outlook.value, slope, scramble(~bits))
     if is_recorded:
         record = records.rows[notes[RECORD], TRIAL + maker.words :]
         record[GROWTH] = as_word(as_double(notes[MASS]) / mass)

@@ -174,7 +174,9 @@ class Rounds:
         in_goal[:, self.dynamics.words + RECORD] = ROOT
         if not len(in_goal):
             return in_goal
-        unsteered = replace(self.simulator(_AFTERMATH_SIZE), network=straight_network(self.dynamics.encoding, 0.0), span=1)
+        unsteered = replace(
+            self.simulator(_AFTERMATH_SIZE), network=straight_network(self.dynamics.encoding, 0.0), span=1
+        )
         launch = unsteered.launch_at(self.workspace, in_goal, np.zeros(len(in_goal)))
         (pilot,) = self.grow([Seed(unsteered, (self._key, self._count, "aftermath"), launch)], self.path_length)
         # They get the share of the lesson that their steps have of a whole path.

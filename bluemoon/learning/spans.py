@@ -1,5 +1,6 @@
 """How far particles should glide under a value function, as measured in some states on their way."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ _FIRST_SPAN = 6  # under a straight function, whose tilts hardly change, but who
 _SPANS = 3, 6, 12, 24, 48  # steps. With more, the full ones are a small part of the work anyway
 _LEAST_GENERATIONS = 8  # of a path, so that the population can be resampled several times on the way
 _STATES = 150  # to measure in, which takes a few milliseconds
-_USUAL_SPREAD = 4.0  # under a well fitted function, beside which the variance from stale tilts counts
+_MOST_STALENESS = 1.5  # over a path. No span saves so much work that it would make up for more
 
 
 class Gliding(NamedTuple):
@@ -38,15 +39,16 @@ def best_gliding(
 ) -> Gliding:
     """That which needs the least work for a given precision, going by glides from the states of some `particles`."""
     best = Gliding(1, simulator.reach, costs.full)
-    least_work = costs.full * _USUAL_SPREAD
+    least_work = costs.full
     for span in _SPANS:
         if span * _LEAST_GENERATIONS > path_length or not len(particles):
             break
         steps, staleness = replace(simulator, span=span).glides_from(workspace, particles[:_STATES], (key, span))
-        added_spread = path_length * staleness / 2  # the tilts are half as stale on average as at the end
-        if not added_spread < _USUAL_SPREAD:
+        # The tilts are half as stale on average as at the end. Each step multiplies a sample's variance.
+        over_path = path_length * staleness / 2
+        if not over_path < _MOST_STALENESS:
             break
-        work = costs.mean(steps) * (_USUAL_SPREAD + added_spread)
+        work = costs.mean(steps) * math.exp(over_path)
         if work < least_work:
             best = Gliding(span, simulator.reach, costs.mean(steps))
             least_work = work
