@@ -27,6 +27,7 @@ _FORGOTTEN = 0.7  # of the variance, as after about one relaxation time
 # What a particle's step costs, in steps on a chain: always, under a deadline, for each move, and for each change.
 _STEP_COST, _TIME_COST, _MOVE_COST, _CHANGE_COST = 15, 15, 1.5, 0.8
 _GLIDE_COST, _GLIDE_MOVE_COST = 16, 0.7  # the same for a step of a glide: always, and for each move
+_LONE_TILT = 2  # times the cost of one in a stencil, where the processor works on several at once
 
 
 class Census(NamedTuple):
@@ -37,14 +38,15 @@ class Census(NamedTuple):
 
 
 class StepCosts(NamedTuple):
-    """Those of a particle's `full` step and of one in a `glide`, in steps on a chain."""
+    """Those of a particle's `full` step, of one in a `glide`, and of working out a `tilt`, in steps on a chain."""
 
     full: float
     glide: float
+    tilt: float
 
-    def mean(self, steps: float) -> float:
+    def mean(self, steps: float, new_tilts: float = 0.0) -> float:
         """Over so many steps, of which the first is full. Beginning the glide costs about two of its steps."""
-        return (self.full + (steps + 1) * self.glide) / steps
+        return (self.full + (steps + 1) * self.glide + new_tilts * self.tilt) / steps
 
 
 def census_of(dynamics: Dynamics, key: object, spend: Pause) -> Census:
@@ -96,5 +98,7 @@ def step_costs_of(dynamics: Dynamics, equations: Equations) -> StepCosts:
     cost = _STEP_COST + _TIME_COST * bool(equations.horizon.scale) + _MOVE_COST * moves + _CHANGE_COST * changes
     probe_cost = dynamics.probe.operations / OPERATIONS_PER_CHAIN_STEP
     return StepCosts(
-        full=float(cost + probes * probe_cost), glide=float(_GLIDE_COST + _GLIDE_MOVE_COST * moves + probe_cost)
+        full=float(cost + probes * probe_cost),
+        glide=float(_GLIDE_COST + _GLIDE_MOVE_COST * moves + probe_cost),
+        tilt=float(_LONE_TILT * (_MOVE_COST + _CHANGE_COST * changes / max(moves, 1) + probe_cost)),
     )

@@ -18,6 +18,7 @@ from bluemoon.learning.known_tilts import (
     UNCHANGED,
     KnownTilts,
     begin_list,
+    count_of,
     forget_all,
     has_room,
     is_in_use,
@@ -51,6 +52,7 @@ from bluemoon.simulation.model_walker import RARE_RATE, STOP, WORTH, Rules
 from bluemoon.simulation.move_listers import pace_of
 from bluemoon.simulation.tilted import TIME
 
+STALENESS, NEW_TILTS, MEASURES = range(3)
 _LEAP = 2.5  # of the value in one step. After such a move, as when a part has failed, other moves may matter far more
 _LEAST_PACE = 0.5  # of a state's own, for the tilted one. With less, the weight would vary much with the stay
 _LARGEST_TILT = 30.0  # its logarithm, so that the product over a glide stays within a double
@@ -59,13 +61,14 @@ _LARGEST_TILT = 30.0  # its logarithm, so that the product over a glide stays wi
 class Glides(NamedTuple):
     """A full step and its glide take at most `span` steps together. None goes on within `reach` of the goal.
 
-    If there is room in `staleness`, it adds up how far the tilts were off at the end of each glide.
+    If there is room in `measures`, they add up the STALENESS of the tilts at the end of each glide, and the number of
+    NEW_TILTS that had to be worked out on the way.
     """
 
     span: int
     reach: float
     known: KnownTilts
-    staleness: np.ndarray
+    measures: np.ndarray
 
 
 class _Place(NamedTuple):
@@ -263,6 +266,7 @@ def glide(
         return 0
     sums = with_row(filled(0.0), network.parameters, stencil, 0)
 
+    old_tilts = count_of(known)
     weight = 1.0  # relative to that at the start
     steps = 0
     is_sound = True
@@ -310,6 +314,8 @@ def glide(
         is_sound, sums = _take(maker, network, stencil, state, chosen, sums)
         notes[AGE] += 1
 
+    if len(glides.measures):
+        glides.measures[NEW_TILTS] += count_of(known) - old_tilts
     if steps:
         value -= math.log1p(odds)
         growth = weight * math.exp(value - as_double(notes[VALUE]) - slope * (now - start))

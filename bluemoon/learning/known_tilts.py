@@ -91,6 +91,11 @@ def tilt_in(known: KnownTilts, slot: np.uint64) -> float:
 
 
 @inlined
+def count_of(known: KnownTilts) -> int:
+    return int(known.status[_ENTRIES])
+
+
+@inlined
 def has_room(known: KnownTilts) -> bool:
     return bool(2 * known.status[_ENTRIES] < len(known.table))
 

@@ -20,7 +20,7 @@ from numba import int64
 
 from bluemoon.compiler.calls import as_double, as_word, beyond, copy_words
 from bluemoon.jit import inlined, kernel, subroutine
-from bluemoon.learning.gliding import Glides, glide, remember_tilts, slope_in_time, staleness_of
+from bluemoon.learning.gliding import STALENESS, Glides, glide, remember_tilts, slope_in_time, staleness_of
 from bluemoon.learning.network import (
     Network,
     Outlook,
@@ -202,7 +202,7 @@ def _step(
     glides = population.glides
     state = beyond(particle, 0)
     if is_after_glide:
-        glides.staleness[0] += staleness_of(maker, glides.known, state, population.stencil, population.tilts)
+        glides.measures[STALENESS] += staleness_of(maker, glides.known, state, population.stencil, population.tilts)
         return count, 0
     mass = as_double(notes[MASS]) * math.exp(outlook.value - as_double(notes[VALUE]))
     if notes[ARRIVED] and facts[UNTIL] > facts[NOW]:
@@ -281,7 +281,7 @@ def advance(
     words = maker.words
     particles = population.particles
     width = particles.shape[1]
-    is_measuring = len(population.glides.staleness) > 0
+    is_measuring = len(population.glides.measures) > 0
     steps = effort = 0
     while live > 0 and effort < _MOVES_PER_CALL:
         if 0 < len(records.rows) < records.used[0] + 2 * len(particles):

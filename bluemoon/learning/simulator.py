@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.learning.dynamics import Dynamics
-from bluemoon.learning.gliding import Glides
+from bluemoon.learning.gliding import MEASURES, NEW_TILTS, STALENESS, Glides
 from bluemoon.learning.known_tilts import KnownTilts
 from bluemoon.learning.launches import Arrivals, roam
 from bluemoon.learning.network import Network, straight_network
@@ -58,6 +58,19 @@ class Launch(NamedTuple):
 
     particles: np.ndarray
     unit: float
+
+
+class Glided(NamedTuple):
+    """The means of some glides: their `steps` with the full one, and the `new_tilts` that they had to work out.
+
+    `staleness` is the relative variance that one more step would have added. `scatter` is the variance of the logarithms
+    of the masses, which were equal before.
+    """
+
+    steps: float
+    new_tilts: float
+    staleness: float
+    scatter: float
 
 
 def particles_at(dynamics: Dynamics, arrivals: Arrivals) -> np.ndarray:
@@ -180,15 +193,22 @@ class ParticleSimulator:
             raise Abandoned
         return population.gains
 
-    def glides_from(self, workspace: Workspace, particles: np.ndarray, key: object) -> tuple[float, float]:
-        """The mean number of steps in a full one and its glide, and the mean staleness of the tilts after that."""
+    def glides_from(self, workspace: Workspace, particles: np.ndarray, key: object) -> Glided:
+        """Let each of the particles take one full step and its glide."""
+        count = len(particles)
         launch = self.launch_at(workspace, particles, -workspace.values(self.network, particles))
-        staleness = np.zeros(1)
-        population = self._population(workspace, launch, staleness)._replace(size=len(particles))
-        _, _, steps, _ = advance(workspace.maker, self.network, population, NO_RECORDS, len(particles), stream(key))
-        return max(steps / len(particles), 1.0), float(staleness[0]) / len(particles)
+        measures = np.zeros(MEASURES)
+        population = self._population(workspace, launch, measures)._replace(size=count)
+        live, _, steps, _ = advance(workspace.maker, self.network, population, NO_RECORDS, count, stream(key))
+        masses = population.particles[: max(live, 0), self.dynamics.words + MASS].view(np.float64)
+        return Glided(
+            steps=max(steps / count, 1.0),
+            new_tilts=measures[NEW_TILTS] / count,
+            staleness=measures[STALENESS] / count,
+            scatter=float(np.var(np.log(masses))) if len(masses) else math.inf,
+        )
 
-    def _population(self, workspace: Workspace, launch: Launch, staleness: np.ndarray) -> Population:
+    def _population(self, workspace: Workspace, launch: Launch, measures: np.ndarray) -> Population:
         live = len(launch.particles)
         particles = np.empty((max(self.size, live) + 1, self.trial_words), np.int64)
         particles[:live] = launch.particles
@@ -202,7 +222,7 @@ class ParticleSimulator:
             negligible=_LOST if self.network.is_fitted and not self.is_tempered else _UNDERFLOWING,
             stencil=workspace.stencil,
             tilts=np.empty(len(workspace.stencil.rates)),
-            glides=Glides(self.span, self.reach, workspace.known, staleness),
+            glides=Glides(self.span, self.reach, workspace.known, measures),
         )
 
     @property

@@ -13,6 +13,7 @@ _FIRST_SPAN = 6  # under a straight function, whose tilts hardly change, but who
 _SPANS = 3, 6, 12, 24, 48  # steps. With more, the full ones are a small part of the work anyway
 _LEAST_GENERATIONS = 8  # of a path, so that the population can be resampled several times on the way
 _STATES = 150  # to measure in, which takes a few milliseconds
+_MOST_SCATTER = 0.3  # of the masses in one generation. With more, resampling would come too late
 _MOST_STALENESS = 1.5  # over a path. No span saves so much work that it would make up for more
 
 
@@ -43,13 +44,14 @@ def best_gliding(
     for span in _SPANS:
         if span * _LEAST_GENERATIONS > path_length or not len(particles):
             break
-        steps, staleness = replace(simulator, span=span).glides_from(workspace, particles[:_STATES], (key, span))
+        glided = replace(simulator, span=span).glides_from(workspace, particles[:_STATES], (key, span))
         # The tilts are half as stale on average as at the end. Each step multiplies a sample's variance.
-        over_path = path_length * staleness / 2
-        if not over_path < _MOST_STALENESS:
+        staleness = path_length * glided.staleness / 2
+        if not (staleness < _MOST_STALENESS and glided.scatter < _MOST_SCATTER):
             break
-        work = costs.mean(steps) * math.exp(over_path)
+        step_cost = costs.mean(glided.steps, glided.new_tilts)
+        work = step_cost * math.exp(staleness)
         if work < least_work:
-            best = Gliding(span, simulator.reach, costs.mean(steps))
+            best = Gliding(span, simulator.reach, step_cost)
             least_work = work
     return best
