@@ -174,9 +174,10 @@ class _Loop:
                 self._record(estimate, need.samples, need.wait)
                 if learning := self.setup.learning:
                     self._note_heaviest(batch, index)
-                    if self.relearning.is_due(self._series(need.samples, work), learning.work):
+                    so_far = self._series(need.samples, work)
+                    if self.relearning.is_due(so_far, learning.work):
                         series.close()
-                        return self._relearnt(learning, work)
+                        return self._relearnt(learning, so_far)
                     if need.samples <= tally.samples and self._has_poor_fit:
                         break
                 if need.samples <= tally.samples:
@@ -218,11 +219,10 @@ class _Loop:
             key = (self.key, index), batch.heaviest[column]
             self._gains[key] = self._gains.get(key, 0.0) + batch.tally.units[column]
 
-    def _relearnt(self, learning: Learning, work: float) -> Setup:
+    def _relearnt(self, learning: Learning, series: Series) -> Setup:
         self.context.monitor.note("the samples are too uneven, so the heaviest are learnt from")
         keys = heapq.nlargest(_LESSONS, self._gains, key=self._gains.__getitem__)
-        variance = rare_variance(self.sampling.tally, self.problem.form)
-        return learning.resume(keys, variance, self.relearning.begin(work, learning.work))
+        return learning.resume(keys, series.variance, self.relearning.begin(series.work, learning.work))
 
     def unfinished(self) -> Estimate:
         if self.sampling.tally.samples < self.setup.rehearsal.samples and not self.context.settings.samples:

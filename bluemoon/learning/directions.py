@@ -13,11 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from bluemoon.learning.inputs import ABOVE_BOTTOM, AMOUNT, BELOW_TOP, CONSTANT, FIRST_HINT, GROUP, Encoding
+from bluemoon.learning.inputs import ABOVE_BOTTOM, AMOUNT, BELOW_TOP, CONSTANT, FIRST_HINT, GROUP, IS_AWAY, Encoding
 from bluemoon.learning.network import OUTPUT_ROWS
 from bluemoon.learning.vectors import WIDTH
 
-_IS_AWAY = FIRST_HINT + 2  # the input that says whether the distance from the goal is above 0
 _STRAIGHT = 0.99  # a logarithm that correlates so well with its count adds nothing to it
 _LEAST_SPREAD, _LEAST_SPREAD_OF_COUNT = 0.2, 1.5  # or an input that hardly varies would get a steep slope from noise
 # Beyond the first, flags are summed, and beyond the second all else. A step of the fit costs their square.
@@ -68,7 +67,7 @@ def scaling_of(spread: Spread, encoding: Encoding) -> Scaling:
     is_used = (spread.rises + spread.falls > 0) | (spreads > 0)
     is_used[CONSTANT] = False
     # A fit could give the goal any value while no state there has an equation, and then no pilot might ever enter it.
-    is_used[_IS_AWAY] = spreads[_IS_AWAY] > 0
+    is_used[IS_AWAY] = spreads[IS_AWAY] > 0
     is_variable = np.arange(encoding.size) >= FIRST_HINT + GROUP * encoding.hints
     flags = is_variable.copy()
     flags[encoding.counts[:, None] + np.arange(GROUP)] = False

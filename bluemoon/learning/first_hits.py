@@ -55,7 +55,8 @@ def _pushed(rounds: Rounds, slope: float, attempts: int) -> Trial:
             break
     for easing in range(_EASINGS if best.value and not attempt else 0):
         rounds.straighten(slope / _STEEPER**easing)
-        trial = rounds.explore(_LONGER * max(max(pilot.path_length for pilot in best.pilots), _LONGER))
+        rounds.path_length = max(max(pilot.path_length for pilot in best.pilots), _LONGER)
+        trial = rounds.explore(_LONGER * rounds.path_length)
         is_promising = trial.value > _BETTER * best.value and all(pilot.value for pilot in trial.pilots)
         best = max(best, trial, key=lambda one: one.value)
         if not is_promising:

@@ -23,6 +23,7 @@ CONSTANT, TIME_LEFT, LOG_TIME_LEFT, TIME_TO_OPEN, LOG_TIME_TO_OPEN, FIRST_HINT =
 # its value, the logarithm of that, and whether it is above 0. A variable with so few values that they may be names
 # rather than amounts has an input for each but the lowest, which is 1 while it has that value.
 AMOUNT, ABOVE_BOTTOM, BELOW_TOP, GROUP = range(4)
+IS_AWAY = FIRST_HINT + 2  # the input that says whether the distance from the goal is above 0
 _SHIFT, _MASK, _FIRST_INPUT, _IS_COUNT, _BOTTOM, _TOP, _COLUMNS = range(7)
 _LOGARITHMS = np.log1p(np.arange(1024)).astype(np.float32)  # a lookup is five times as quick
 _LARGEST_HINT = 1e30  # which a float can hold
@@ -31,13 +32,16 @@ _LARGEST_HINT = 1e30  # which a float can hold
 class Encoding(NamedTuple):
     """`fields` describes the variable that each bit of a packed state belongs to.
 
-    There are `size` inputs in all. `counts` has the first input of each variable that is a count. For each word
-    of a state, `named` has the lower bit of each variable that has two bits and is no count.
+    There are `size` inputs in all. `counts` has the first input of each variable that is a count. Three masks over a
+    state's words follow: all bits of the counts, the lower bit of each other variable that has two, and the bits of the
+    variables that the function is `shown`. The inputs of any others stay 0.
     """
 
     fields: np.ndarray
     counts: np.ndarray
-    named: np.ndarray
+    bits_of_counts: np.ndarray
+    low_bits_of_names: np.ndarray
+    shown: np.ndarray
     words: int
     hints: int
     size: int
@@ -64,10 +68,10 @@ def count_range(variable: Variable) -> tuple[int, int]:
     return bottom, top
 
 
-def encoding_of(layout: Layout, hints: int) -> Encoding:
+def encoding_of(layout: Layout, hints: int, hidden: frozenset[int] = frozenset()) -> Encoding:
     fields = np.zeros((64 * layout.words, _COLUMNS), np.int64)
     counts = []
-    named = np.zeros(layout.words, np.int64)
+    bits_of_counts, low_bits_of_names = np.zeros((2, layout.words), np.int64)
     size = FIRST_HINT + GROUP * hints
     for variable, field in zip(layout.variables, layout.fields, strict=True):
         steps = variable.high - variable.low
@@ -77,10 +81,20 @@ def encoding_of(layout: Layout, hints: int) -> Encoding:
         fields[first_bit : first_bit + field.mask.bit_length()] = field.shift, field.mask, size, is_count, bottom, top
         if is_count:
             counts.append(size)
+            bits_of_counts[field.word] |= field.mask << field.shift
         elif steps > 1:
-            named[field.word] |= 1 << field.shift
+            low_bits_of_names[field.word] |= 1 << field.shift
         size += min(steps, GROUP)
-    return Encoding(fields, np.array(counts, np.int64), named, layout.words, hints, size)
+    return Encoding(
+        fields=fields,
+        counts=np.array(counts, np.int64),
+        bits_of_counts=bits_of_counts,
+        low_bits_of_names=low_bits_of_names,
+        shown=~layout.mask_of(hidden),
+        words=layout.words,
+        hints=hints,
+        size=size,
+    )
 
 
 @inlined
@@ -94,7 +108,7 @@ def _logarithm(count: int) -> float:
 def list_variables(encoding: Encoding, state: Pointer, flips: Pointer, changes: Changes, entry: int) -> int:
     """List how the inputs change if these bits of a state are flipped, from `entry` on. Returns the next entry."""
     for word in range(encoding.words):
-        unlisted = flips[word]
+        unlisted = flips[word] & encoding.shown[np.uint64(word)]
         while unlisted:
             field = encoding.fields[np.uint64(64 * word + trailing_zeros(unlisted))]
             shift = field[_SHIFT]

@@ -42,6 +42,11 @@ class KnownTilts(NamedTuple):
 
 
 @inlined
+def _mixed(number: int) -> int:
+    return int((number ^ number >> 31) * _MIXER)
+
+
+@inlined
 def kind_of(encoding: Encoding, state: Pointer, flips: Pointer) -> int:
     """A hash of what the move does. Should two kinds ever share one, only their tilts would suffer."""
     kind = UNCHANGED
@@ -49,10 +54,11 @@ def kind_of(encoding: Encoding, state: Pointer, flips: Pointer) -> int:
     while word < encoding.words:
         flipped = flips[word]
         if flipped:
+            counted = flipped & encoding.bits_of_counts[np.uint64(word)]
+            renamed = flipped ^ counted
+            whole_names = renamed | ((renamed | renamed >> 1) & encoding.low_bits_of_names[np.uint64(word)]) * 3
             old = state[word]
-            named = ((flipped | flipped >> 1) & encoding.named[np.uint64(word)]) * 3
-            change = (old ^ flipped) - old + (old & named) * _MIXER
-            kind = ((kind + change) ^ change >> 31) * _MIXER + word
+            kind = _mixed(_mixed(_mixed(kind + word + (old & whole_names)) + renamed) + (old ^ counted) - old)
         word += 1
     return kind
 

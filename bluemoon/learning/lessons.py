@@ -17,8 +17,8 @@ class Experience(NamedTuple):
     """The `particles` of a population at all their full steps, with `targets` for their values.
 
     Each stands for its glide too. `gaining` says how much of all gains came through it, times that number of steps.
-    `visited` is its share of all steps if the values were right. The gains descend from so many `ancestors`, if those had equal shares. `promises` are the logarithms of what
-    the whole population was expected to gain at each step.
+    `visited` is its share of all steps if the values were right. The gains descend from so many `ancestors`, if those
+    had equal shares. `promises` are the logarithms of what the whole population was expected to gain at each step.
     """
 
     particles: np.ndarray

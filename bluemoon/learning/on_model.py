@@ -16,6 +16,7 @@ from bluemoon.importance.approaches import Approaches
 from bluemoon.importance.distances import Gap
 from bluemoon.importance.structure import structure_of
 from bluemoon.learning.dynamics import Dynamics
+from bluemoon.learning.foresight import foresight_of
 from bluemoon.learning.formula import formula_of
 from bluemoon.learning.inputs import GROUP, encoding_of
 from bluemoon.learning.simulator import ParticleSimulator
@@ -84,7 +85,7 @@ class ModelGoal:
     def formula(self, learnt: ParticleSimulator) -> Expression:
         """The value function that was learnt for the whole goal."""
         distance = self._approaches.gap(self.goal).distance
-        return formula_of(learnt.network, learnt.dynamics, self.function.model, [distance, *self._further_hints])
+        return formula_of(learnt.network, learnt.dynamics, self.function.model, self._hints(distance))
 
     def branches(self) -> list[Dynamics]:
         """Their gains add up to those of the whole.
@@ -133,16 +134,20 @@ class ModelGoal:
         return self._with_hints(values, gaps[number].distance)
 
     def _with_hints(self, values: Sequence[Expression], distance: Expression) -> Dynamics:
-        hints = [distance, *self._further_hints]
-        return self._dynamics(probe_for(values, self.valid, self.function.layout, hints), len(hints))
+        hints = self._hints(distance)
+        probe = probe_for(values, self.valid, self.function.layout, hints)
+        return self._dynamics(probe, len(hints), foresight_of(self.function.model, distance).spent)
 
-    def _dynamics(self, probe: Routine, hints: int) -> Dynamics:
+    def _hints(self, distance: Expression) -> list[Expression]:
+        return [distance, *foresight_of(self.function.model, distance).hints, *self._further_hints]
+
+    def _dynamics(self, probe: Routine, hints: int, hidden: frozenset[int] = frozenset()) -> Dynamics:
         layout = self.function.layout
         return Dynamics(
             successors=_Successors(self.function.code, (self.function.most_rows, layout.words + 2)),
             probe=probe,
             plain=_PlainRuns(self.plain),
-            encoding=encoding_of(layout, hints),
+            encoding=encoding_of(layout, hints, hidden),
             rules=self.plain.rules,
             start=self._start,
             most_changed=_most_changed(self.function.model),

@@ -20,7 +20,7 @@ from bluemoon.learning.pilots import MOST_STATES, Pilot, ancestors_of, grow_pilo
 from bluemoon.learning.pool import Pool
 from bluemoon.learning.shortcut import with_shortcut
 from bluemoon.learning.simulator import Launch, ParticleSimulator, Workspace
-from bluemoon.learning.spans import best_gliding, first_gliding
+from bluemoon.learning.spans import Gliding, best_gliding, first_gliding
 from bluemoon.monitor import Monitor
 from bluemoon.randomness import stream
 from bluemoon.simulation.records import ROOT
@@ -58,7 +58,7 @@ class Workers(NamedTuple):
     jobs: int
 
 
-class Seed(NamedTuple):
+class PilotPlan(NamedTuple):
     """What a pilot grows from. Without a `launch`, it is the simulator's sample with this key."""
 
     simulator: ParticleSimulator
@@ -122,7 +122,8 @@ class Rounds:
         is_whole = prefers_whole_runs and whole_runs < _LONG_PILOT * _PILOT_WORK
         self._has_marks = self._is_longer_than(1 / _FIRST_ODDS) and not is_whole
         self.adopt(straight_network(self.dynamics.encoding, -slope))
-        self._gliding = first_gliding(self._costs)
+        self._gliding = Gliding(span=1, reach=0.0, step_cost=self._costs.full)
+        self._gliding = first_gliding(self.simulator(1), self.workspace, self.census.usual, self._costs, self._key)
         self._unfitted: np.ndarray | None = None
 
     def _is_longer_than(self, climb: float) -> bool:
@@ -178,7 +179,7 @@ class Rounds:
             self.simulator(_AFTERMATH_SIZE), network=straight_network(self.dynamics.encoding, 0.0), span=1
         )
         launch = unsteered.launch_at(self.workspace, in_goal, np.zeros(len(in_goal)))
-        (pilot,) = self.grow([Seed(unsteered, (self._key, self._count, "aftermath"), launch)], self.path_length)
+        (pilot,) = self.grow([PilotPlan(unsteered, (self._key, self._count, "aftermath"), launch)], self.path_length)
         # They get the share of the lesson that their steps have of a whole path.
         share = min(pilot.path_length / self.path_length, _MOST_AFTERMATH)
         return pilot.particles[: int(share * self._lesson_size)]
@@ -195,10 +196,10 @@ class Rounds:
     def explore(self, generations: float | None = None) -> Trial:
         """Grow pilots under the present network, and add them to the pool."""
         size = int(np.clip(_PILOT_WORK / self._path_work, *_PILOT_SIZES))
-        size = _FIRST_SIZE if self._unfitted is None else size
+        size = min(size, _FIRST_SIZE) if self._unfitted is None else size
         self._count += 1
-        seeds = [Seed(self.simulator(size), (self._key, self._count, number)) for number in range(_PILOTS)]
-        pilots = self.grow(seeds, generations or self.generations)
+        plans = [PilotPlan(self.simulator(size), (self._key, self._count, number)) for number in range(_PILOTS)]
+        pilots = self.grow(plans, generations or self.generations)
         self.pool.add(pilots)
 
         ancestors = ancestors_of(pilots)
@@ -214,13 +215,13 @@ class Rounds:
         length = self.path_length if self._has_marks else max(self.path_length, self.census.steps_per_run)
         return max(_GENERATIONS_PER_STEP * length, _LEAST_GENERATIONS)
 
-    def grow(self, seeds: Sequence[Seed], generations: float) -> list[Pilot]:
+    def grow(self, plans: Sequence[PilotPlan], generations: float) -> list[Pilot]:
         """Side by side. Each is cut off after about so many generations."""
-        tasks = [partial(grow_pilot, simulator, key, generations, launch) for simulator, key, launch in seeds]
+        tasks = [partial(grow_pilot, simulator, key, generations, launch) for simulator, key, launch in plans]
         pilots = list(in_order(tasks, self.tick, self._workers.jobs, ahead=len(tasks)))
         steps = sum(pilot.steps for pilot in pilots)
         self._workers.spend(steps)
-        self.work += sum(pilot.steps * seed.simulator.step_cost for pilot, seed in zip(pilots, seeds, strict=True))
+        self.work += sum(pilot.steps * plan.simulator.step_cost for pilot, plan in zip(pilots, plans, strict=True))
         return pilots
 
     def simulator(self, size: int, least_runs: float = 1) -> ParticleSimulator:

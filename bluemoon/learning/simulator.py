@@ -63,8 +63,8 @@ class Launch(NamedTuple):
 class Glided(NamedTuple):
     """The means of some glides: their `steps` with the full one, and the `new_tilts` that they had to work out.
 
-    `staleness` is the relative variance that one more step would have added. `scatter` is the variance of the logarithms
-    of the masses, which were equal before.
+    `staleness` is the relative variance that one more step would have added. `scatter` is the variance of the
+    logarithms of the masses, which were equal before.
     """
 
     steps: float

@@ -25,9 +25,13 @@ class Gliding(NamedTuple):
     step_cost: float
 
 
-def first_gliding(costs: StepCosts) -> Gliding:
-    """For the pilots that look for a first hit."""
-    return Gliding(_FIRST_SPAN, reach=0.0, step_cost=costs.mean(_FIRST_SPAN))
+def first_gliding(
+    simulator: ParticleSimulator, workspace: Workspace, particles: np.ndarray, costs: StepCosts, key: object
+) -> Gliding:
+    """For the pilots that look for a first hit. They glide wherever that makes their steps cheaper."""
+    glided = replace(simulator, span=_FIRST_SPAN).glides_from(workspace, particles[:_STATES], key)
+    step_cost = costs.mean(glided.steps, glided.new_tilts)
+    return Gliding(_FIRST_SPAN, 0.0, step_cost) if step_cost < costs.full else Gliding(1, 0.0, costs.full)
 
 
 def best_gliding(

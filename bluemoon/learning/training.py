@@ -15,7 +15,7 @@ from bluemoon.learning.fitting import USUAL_CAUTION
 from bluemoon.learning.network import straight_network
 from bluemoon.learning.particle import VALUE
 from bluemoon.learning.pilots import Pilot
-from bluemoon.learning.rounds import Rounds, Seed, Trial
+from bluemoon.learning.rounds import PilotPlan, Rounds, Trial
 from bluemoon.learning.simulator import ParticleSimulator
 
 _LEAST_ROUNDS = 2  # the first fit has only the pilots of a straight function to go by
@@ -80,7 +80,7 @@ class Trainer:
     def retrain(self, keys: Sequence[object], variance: float, others: float, most_work: float) -> None:
         """Learn from the samples with these keys. All samples together had this relative `variance`."""
         assert self.best
-        pilots = self.rounds.grow([Seed(self.best.simulator, key) for key in keys], math.inf)
+        pilots = self.rounds.grow([PilotPlan(self.best.simulator, key) for key in keys], math.inf)
         if any(pilot.value for pilot in pilots):
             # They were picked for being heavy, so they say little of the value, and overstate the spread.
             most = self.rounds.pool.reference * max(math.sqrt(variance), 1.0)
@@ -174,12 +174,12 @@ class Trainer:
         rounds = self.rounds
         total = rounds.pool.reference + others
         small = replace(self.best.simulator, size=_DETOUR_SIZE, runs=1, is_tempered=True)
-        seeds = [
-            Seed(replace(small, network=small.network.scaled(power)), ("tempered", power, rounds.work))
+        plans = [
+            PilotPlan(replace(small, network=small.network.scaled(power)), ("tempered", power, rounds.work))
             for power in _TEMPERINGS
         ]
         surprises = []
-        for pilot in rounds.grow(seeds, rounds.generations / 2):
+        for pilot in rounds.grow(plans, rounds.generations / 2):
             if pilot.value > _SURPRISE * total:
                 surprises.append(pilot)
                 self.doubt = Doubt(pilot.value / total, pilot.particles[0, : rounds.dynamics.encoding.words])
@@ -199,7 +199,8 @@ class Trainer:
         self.detours = len(untaken)
         self.doubt = None
         # Once a pilot has taken a move, the function may underrate it still, and above all in other states.
-        detours = [*self._underrated, *untaken[:_MOST_DETOURS], *begun[:_MOST_BEGUN]]
+        suspects = [*self._underrated, *untaken[:_MOST_DETOURS], *begun[:_MOST_BEGUN]]
+        detours = {detour.changed: detour for detour in reversed(suspects)}.values()
         self._underrated = []
         # A detour may lead to the goal by the usual route, or slowly by a drift of its own.
         learnt = replace(self.best.simulator, network=network._replace(mark_odds=0.0), size=_DETOUR_SIZE, span=1)
@@ -209,8 +210,8 @@ class Trainer:
             launch = learnt.launch_at(rounds.workspace, detour.particles, np.log(detour.times))
             if launch.unit > math.log(_SELDOM * total):
                 continue
-            seeds = [self._seed_at(detour, number, simulator) for simulator in (learnt, plain)]
-            pilot = max(rounds.grow(seeds, rounds.generations / 2), key=lambda one: one.value)
+            plans = [self._plan_at(detour, number, simulator) for simulator in (learnt, plain)]
+            pilot = max(rounds.grow(plans, rounds.generations / 2), key=lambda one: one.value)
             if pilot.value > max(_NOTABLE * total, _SURPRISE * math.exp(launch.unit)):
                 surprises.append(pilot)
                 self._underrated.append(detour)
@@ -226,9 +227,9 @@ class Trainer:
         has_seen_goal = (self.rounds.workspace.distances(visited) <= 0).any()
         return best_known if has_seen_goal else max(best_known, 1.0)
 
-    def _seed_at(self, detour: Detour, number: int, simulator: ParticleSimulator) -> Seed:
+    def _plan_at(self, detour: Detour, number: int, simulator: ParticleSimulator) -> PilotPlan:
         launch = simulator.launch_at(self.rounds.workspace, detour.particles, np.log(detour.times))
-        return Seed(simulator, ("detour", number, self.rounds.work), launch)
+        return PilotPlan(simulator, ("detour", number, self.rounds.work), launch)
 
     def _detours(self) -> tuple[list[Detour], list[Detour]]:
         """The moves that no pilot has taken, and those out of usual states that pilots have, but no plain run."""
