@@ -9,8 +9,9 @@ import numpy as np
 from bluemoon.background import Tick, in_order
 from bluemoon.chains.excursion import Excursion
 from bluemoon.chains.graph import bottom_components, reachable, sources_of, with_weights
-from bluemoon.importance.bounding import LONG_SWEEPING, WIDTH, Bounds, TooSlow, bounds_of, is_narrow
+from bluemoon.importance.bounding import LONG_SWEEPING, Bounds, TooSlow, bounds_of, is_narrow
 from bluemoon.importance.gain_table import GainTable
+from bluemoon.importance.half_sweeps import WIDTH
 from bluemoon.monitor import Aside, Monitor
 from bluemoon.numerical.solution import SCALE
 
@@ -41,7 +42,8 @@ def _shared_bounds(excursions: Sequence[Excursion], monitor: Monitor) -> list[Bo
     groups = [columns[:, first : first + WIDTH] for first in range(0, len(distinct), WIDTH)]
 
     def bounded(group: np.ndarray, tick: Tick) -> Bounds:
-        return bounds_of(jumps, group, chain.jumps[origins], LONG_SWEEPING, Aside(tick, monitor.jobs))
+        jobs_of_each = max(monitor.jobs // len(groups), 1)
+        return bounds_of(jumps, group, chain.jumps[origins], LONG_SWEEPING, Aside(tick, jobs_of_each))
 
     tasks = [partial(bounded, group) for group in groups]
     found = list(in_order(tasks, lambda: monitor.tick("foreseeing"), monitor.jobs, ahead=len(tasks)))

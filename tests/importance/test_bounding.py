@@ -39,3 +39,13 @@ def test_values_that_have_stopped_growing_prove_nothing_while_more_is_on_its_way
         assert bounds_of(jumps, gains, start, 1e5, Monitor()).upper[0, 0] > 0.99
     except TooSlow as cause:
         assert cause.least == pytest.approx(1e-6, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_threads_give_the_same_bounds_as_one(seed):
+    jumps, gains = problem(seed)
+    moves, start = sparse.csr_array(jumps), sparse.csr_array(jumps[:1])
+    alone = bounds_of(moves, gains, start, 1e9, Monitor(jobs=1))
+    together = bounds_of(moves, gains, start, 1e9, Monitor(jobs=2))
+    assert np.array_equal(alone.lower, together.lower)
+    assert np.array_equal(alone.upper, together.upper)

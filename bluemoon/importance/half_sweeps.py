@@ -1,0 +1,116 @@
+"""Gauss-Seidel sweeps over the two halves of a chain, which two threads can make at the same time.
+
+Each half sees the other as it was after the previous sweep. The result is therefore the same with one thread or two.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from types import TracebackType
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from bluemoon.jit import kernel
+
+WIDTH = 4  # columns of gains that are swept together, in little more time than one
+
+
+@kernel
+def _sweep_there_and_back(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    chances: np.ndarray,
+    start: int,
+    stop: int,
+    gains: np.ndarray,
+    added: np.ndarray,
+    total: np.ndarray,
+) -> None:
+    """Sweeps the states from `start` to `stop`, and puts what that adds into `added` and on top of `total`.
+
+    Only the first sweep has `gains`. The later ones pass on what the one before them added.
+    """
+    size = stop - start
+    for turn in range(2 * size):
+        is_going_back = turn >= size
+        state = np.uint64(stop - 1 - (turn - size) if is_going_back else start + turn)
+        first = second = third = fourth = 0.0
+        if len(gains):
+            first, second, third, fourth = gains[state, 0], gains[state, 1], gains[state, 2], gains[state, 3]
+        for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + np.uint64(1)])):
+            target = np.uint32(indices[entry])
+            first += chances[entry] * added[target, 0]
+            second += chances[entry] * added[target, 1]
+            third += chances[entry] * added[target, 2]
+            fourth += chances[entry] * added[target, 3]
+        added[state, 0], added[state, 1], added[state, 2], added[state, 3] = first, second, third, fourth
+        if is_going_back:
+            for column in range(WIDTH):
+                total[state, column] += added[state, column]
+
+
+class _Half(NamedTuple):
+    start: int
+    stop: int
+    neighbours: np.ndarray  # the states of the other half to which this one has moves
+    added: np.ndarray  # by the last sweep. It has a row for every state, but only these two kinds are kept up
+
+
+def _half_of(jumps: sparse.csr_array, start: int, stop: int) -> _Half:
+    is_neighbour = np.zeros(jumps.shape[0], bool)
+    is_neighbour[jumps.indices[jumps.indptr[start] : jumps.indptr[stop]]] = True
+    is_neighbour[start:stop] = False
+    return _Half(start, stop, np.flatnonzero(is_neighbour), np.zeros((jumps.shape[0], WIDTH)))
+
+
+class HalfSweeps:
+    """Adds up the gains of ever longer paths, for up to WIDTH columns of `gains`. Use it in a `with` block."""
+
+    def __init__(self, jumps: sparse.csr_array, gains: np.ndarray, jobs: int) -> None:
+        size = jumps.shape[0]
+        middle = int(np.searchsorted(jumps.indptr, jumps.nnz // 2))
+        self._jumps = jumps
+        self._front = _half_of(jumps, 0, middle)
+        self._back = _half_of(jumps, middle, size)
+        self._gains = np.zeros((size, WIDTH))
+        self._gains[:, : gains.shape[1]] = gains
+        self._helper = ThreadPoolExecutor(1) if jobs > 1 else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        if self._helper:
+            self._helper.shutdown()
+
+    def last_added(self) -> np.ndarray:
+        """What the last sweep added in each state."""
+        middle = self._front.stop
+        return np.concatenate([self._front.added[:middle], self._back.added[middle:]])
+
+    def added_by(self, sweeps: int, tick: Callable[[], None]) -> np.ndarray:
+        """Makes so many more sweeps, and returns what they add in each state."""
+        total = np.zeros_like(self._front.added)
+        for _ in range(sweeps):
+            tick()
+            self._sweep_both(total)
+            self._gains = np.zeros((0, WIDTH))
+            self._front.added[self._front.neighbours] = self._back.added[self._front.neighbours]
+            self._back.added[self._back.neighbours] = self._front.added[self._back.neighbours]
+        return total
+
+    def _sweep_both(self, total: np.ndarray) -> None:
+        if not self._helper:
+            self._sweep(self._back, total)
+            self._sweep(self._front, total)
+            return
+        helping = self._helper.submit(self._sweep, self._back, total)
+        self._sweep(self._front, total)
+        helping.result()
+
+    def _sweep(self, half: _Half, total: np.ndarray) -> None:
+        jumps = self._jumps
+        _sweep_there_and_back(
+            jumps.indptr, jumps.indices, jumps.data, half.start, half.stop, self._gains, half.added, total
+        )
