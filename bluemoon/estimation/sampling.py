@@ -50,7 +50,10 @@ def sample(choose: Callable[[Problem, Context], Setup], problem: Problem, target
     try:
         target = Target(target.confidence, 1.0) if context.stopped else target
         earlier = _earlier_sampling(problem, context)
-        loop = _Loop(problem, earlier.setup if earlier else choose(problem, context), target, context)
+        if earlier:
+            loop = _Loop(problem, earlier.setup, target, context, earlier.relearning)
+        else:
+            loop = _Loop(problem, choose(problem, context), target, context, RelearningRule())
         if earlier and not context.settings.samples:
             loop.sampling.take_over(earlier)
         with context.monitor.stage("simulation"):
@@ -87,17 +90,17 @@ def _rough(problem: Problem, context: Context) -> Estimate:
 
 class _Loop:
     def __init__(
-        self, problem: Problem, setup: Setup, target: Target, context: Context, earlier: RelearningRule | None = None
+        self, problem: Problem, setup: Setup, target: Target, context: Context, relearning: RelearningRule
     ) -> None:
         self.problem, self.setup, self.target, self.context = problem, setup, target, context
         form, sampler, settings = problem.form, setup.sampler, context.settings
         self.key: tuple[int, ...] = context.seed, len(context.samplings)
-        self.sampling = Sampling(setup, problem)
+        self.sampling = Sampling(setup, problem, relearning=relearning)
         context.samplings.append(self.sampling)
         self._gains: dict[object, float] = {}  # of the heaviest samples, by their keys
-        self.relearning = earlier or RelearningRule()
-        if earlier:
-            self.key += (earlier.times,)
+        self.relearning = relearning
+        if relearning.times:
+            self.key += (relearning.times,)
         self.wilson = form is Form.PROBABILITY and setup.strategy == "nosplit" and settings.ci != "student"
         self.cost = sampler.step_cost if setup.weighted else min(sampler.step_cost, _MOST_COST)
         self.progress: tuple[str, float | None] = "", None

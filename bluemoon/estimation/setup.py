@@ -14,6 +14,7 @@ from bluemoon.simulation.restart import Splitting
 from bluemoon.simulation.walker import Simulator
 from bluemoon.statistics.blind_spots import BlindSpot
 from bluemoon.statistics.intervals import USUAL_ERROR, Estimate, Form, rare_gain
+from bluemoon.statistics.relearning import RelearningRule
 from bluemoon.statistics.stopping import caution
 from bluemoon.statistics.tally import Tally
 
@@ -102,10 +103,16 @@ class Sampling:
     steps: int = 0  # pilots aside
     history: list[tuple[int, Estimate]] = field(default_factory=list)
     series: tuple[object, int] | None = None  # the key and the size of its batches, by which they can be drawn again
+    relearning: RelearningRule = field(default_factory=RelearningRule)
 
     @property
     def form(self) -> Form:
         return self.problem.form
+
+    @property
+    def work(self) -> float:
+        """What the samples took, in steps on a chain."""
+        return self.steps * self.setup.sampler.step_cost
 
     def take_over(self, earlier: Sampling) -> None:
         """Begin with its samples, which it then has no longer."""

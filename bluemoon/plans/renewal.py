@@ -8,7 +8,7 @@ Most legs come with a guess. Only a guess that has bounds can spare a leg its sa
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
@@ -20,12 +20,12 @@ from bluemoon.estimation.out_of_range import GoalTooRare, LegTooRare
 from bluemoon.monitor import OutOfTime
 from bluemoon.options import Target
 from bluemoon.plans.planner import Plan
+from bluemoon.plans.precision_budget import WIDEST, widths_to_ask
 from bluemoon.statistics.intervals import Estimate, combined, in_own_units, with_parts
 
 # The last columns of the table, after one for each hub. Row 0 is the start's, which may be a hub too.
 END, PAYOFF, REWARD, TIME = range(-4, 0)
-_WIDEST = 0.4  # the relative width of a leg's interval, up to which errors pass on about linearly
-_ROOM = 0.9  # for Student's quantile, which is that of the leg with the fewest samples
+_ROOM = 0.95  # for Student's quantile, which is that of the leg with the fewest samples
 _NEGLIGIBLE = 1e-3  # of the width allowed; a solved leg that can move the answer by less is not simulated
 _HARMLESS = 1e-4  # of the answer, for the legs that have only a bound. No precision in use is that fine
 _MOST_ROUNDS = 6  # of sharing out the precision among the legs; the shares settle in two or three
@@ -165,7 +165,7 @@ class Renewal:
         """`logs` holds the logarithm of each leg's mean, as far as that is known."""
         found: dict[int, Estimate] = {}
         unknown = [number for number, leg in enumerate(self._legs) if leg.guess is None and self._matters[number]]
-        if not self._sampled(dict.fromkeys(unknown, Target(target.confidence, _WIDEST)), found, logs, context):
+        if not self._sampled(dict.fromkeys(unknown, WIDEST).items(), target.confidence, found, logs, context):
             return _unseen(self._ceiling)
         for turn in range(_MOST_ROUNDS + 1):
             value = self._value(logs)
@@ -178,11 +178,10 @@ class Renewal:
             is_final = is_precise or not estimate.trusted or context.is_done
             if turn == _MOST_ROUNDS or (needed == set(found) and is_final):
                 break
-            shares = np.sqrt(sizes * sizes.sum()).clip(_ROUNDING)
-            widths = np.minimum(_ROOM ** (turn + 1) * allowed / shares, _WIDEST)
-            targets = {number: Target(target.confidence, float(widths[number])) for number in sorted(needed)}
+            asked = {number: float(sizes[number]) for number in sorted(needed)}
+            widths = widths_to_ask(asked, found, _ROOM ** (turn + 1) * allowed, target.confidence)
             try:
-                if not self._sampled(targets, found, logs, context):
+                if not self._sampled(widths, target.confidence, found, logs, context):
                     return _unseen(self._ceiling)
             except OutOfTime:
                 if not found:
@@ -191,10 +190,16 @@ class Renewal:
         return replace(estimate, value=min(value, self._ceiling))
 
     def _sampled(
-        self, targets: dict[int, Target], found: dict[int, Estimate], logs: np.ndarray, context: Context
+        self,
+        widths: Iterable[tuple[int, float]],
+        confidence: float,
+        found: dict[int, Estimate],
+        logs: np.ndarray,
+        context: Context,
     ) -> bool:
-        """Bring `found` and `logs` up to these targets for some legs. Returns whether each has been seen."""
-        for number, target in targets.items():
+        """Bring `found` and `logs` up to these widths for some legs. Returns whether each has been seen."""
+        for number, width in widths:
+            target = Target(confidence, width)
             if number in found and _is_enough(found[number], target, context):
                 continue
             plan = self._legs[number].plan
