@@ -1,7 +1,9 @@
 """Getting pilots to the goal for the first time, by a way from which the right one can be learnt."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -23,17 +25,16 @@ _BETTER = 3.0  # times the last gain, for an even gentler slope to be tried
 _ENOUGH_HITS = 0.003  # of the gains under leniency, for the next pilots to reach the goal itself
 
 
-def first_hits(rounds: Rounds) -> Trial:
-    """The best trial so far, which has gained nothing if the goal was not found."""
+def ways_to_first_hits(rounds: Rounds) -> list[Callable[[], Trial]]:
+    """The ways to begin, in the order to try them. Each gives a trial, which gains nothing if it found no goal."""
     slope = _likely_slope(rounds)
     horizon = rounds.dynamics.horizon
     if not horizon.scale or rounds.dynamics.rules.clock.closes == math.inf:
-        return _pushed(rounds, slope, _PUSHES)
+        return [partial(_pushed, rounds, slope, _PUSHES)]
+    approached = partial(_approached, rounds, slope)
     if horizon.opens == horizon.closes:
-        trial = _approached(rounds, slope)
-        return trial if trial.value else _pushed(rounds, slope, _PUSHES)
-    trial = _pushed(rounds, slope, _PUSHES_UNDER_DEADLINE)
-    return trial if trial.value else _approached(rounds, slope)
+        return [approached, partial(_pushed, rounds, slope, _PUSHES)]
+    return [partial(_pushed, rounds, slope, _PUSHES_UNDER_DEADLINE), approached]
 
 
 def _likely_slope(rounds: Rounds) -> float:

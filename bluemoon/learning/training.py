@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.learning.detours import Detour, detours_from
-from bluemoon.learning.first_hits import first_hits
+from bluemoon.learning.first_hits import ways_to_first_hits
 from bluemoon.learning.fitting import USUAL_CAUTION
 from bluemoon.learning.network import straight_network
 from bluemoon.learning.particle import VALUE
@@ -20,6 +20,7 @@ from bluemoon.learning.simulator import ParticleSimulator
 
 _LEAST_ROUNDS = 2  # the first fit has only the pilots of a straight function to go by
 _LEAST_MORE_ROUNDS = 3  # after a heavy sample or a detour, whose route the function takes about that long to learn
+_BARREN_ROUNDS = 3  # that gain nothing, after which the first hits were a fluke. By then new units have been tried too
 _MOST_WORK = 3e8  # in steps on a chain, before real samples are drawn. They show better what is still amiss
 # While pilots gain ever more, the route is still shifting, and even samples would not show how much they miss.
 _RISE, _PATIENCE = 1.8, 5  # the factor that counts as such, and for how many times the work it is waited for
@@ -68,11 +69,16 @@ class Trainer:
 
         Some other method would take `most_work`.
         """
-        self.best = first_hits(self.rounds)._replace(spread=math.inf)
-        if not self.best.value:
-            return
         self._rival_work = most_work
-        self._refine(_LEAST_ROUNDS, others, float(np.clip(most_work, _MOST_WORK / 3, _MOST_WORK)))
+        allowed = float(np.clip(most_work, _MOST_WORK / 3, _MOST_WORK))
+        ways = ways_to_first_hits(self.rounds)
+        for way in ways:
+            self._caution = USUAL_CAUTION
+            self.best = way()._replace(spread=math.inf)
+            if self.best.value and self._refine(_LEAST_ROUNDS, others, allowed, may_give_up=way is not ways[-1]):
+                break
+        else:
+            return
         self._learn_from_surprises(
             lambda: self._surprising_detours(others) or self._surprises_when_tempered(others), others
         )
@@ -106,7 +112,8 @@ class Trainer:
         self.rounds.adopt(self.best.simulator.network)
         self._refine(_LEAST_MORE_ROUNDS, others, self.rounds.work + most_work)
 
-    def _refine(self, least_rounds: int, others: float, most_work: float) -> None:
+    def _refine(self, least_rounds: int, others: float, most_work: float, may_give_up: bool = False) -> bool:
+        """Make rounds for as long as they pay. Returns False if it has given up, since no fit leads to any gain."""
         rounds = self.rounds
         values: list[float] = []
         is_settled = False
@@ -114,6 +121,8 @@ class Trainer:
             trial = self._next_trial(is_settled)
             self._keep_the_better(trial)
             values.append(trial.value)
+            if may_give_up and len(values) == _BARREN_ROUNDS and not any(values):
+                return False
             if len(values) < least_rounds:
                 continue
             is_settled = trial.spread < _SETTLED_SPREAD and not _are_rising(values)
@@ -122,7 +131,7 @@ class Trainer:
             if (_are_rising(values) or is_unready) and rounds.work < _PATIENCE * most_work:
                 continue
             if rounds.work > most_work or to_sample < rounds.work:
-                return
+                return True
 
     def _work_to_sample(self, others: float) -> float:
         assert self.best

@@ -130,3 +130,24 @@ def test_the_hint_after_one_move_follows_from_that_before_it():
     own, *targets = workspace.distances(particles)
     _, changes = equations_at(dynamics, workspace, particles[:1]).stencils.changes_of_moves(1, dynamics.encoding.size)
     assert own + changes.toarray()[:, FIRST_HINT] == pytest.approx(targets, rel=1e-4)
+
+
+def predators_and_prey(colours):
+    """Their numbers swing about half of the room. The colours do not matter."""
+    kinds = range(colours)
+    lines = [f"{kind}{c} : [0..224] init {112 // colours};" for kind in "hl" for c in kinds]
+    for c in kinds:
+        lines.append(f"[] h{c}>0 & prey<224 -> 1.11*h{c} : (h{c}'=h{c}+1);")
+        lines.append(f"[] l{c}>0 -> 1.11*l{c} : (l{c}'=l{c}-1);")
+        for d in kinds:
+            lines.append(f"[] h{c}>0 & l{d}>0 & predators<224 -> 2*h{c}*l{d}/224 : (h{c}'=h{c}-1) & (l{d}'=l{d}+1);")
+    prey, predators = ("+".join(f"{kind}{c}" for c in kinds) for kind in "hl")
+    return bluemoon.loads(
+        f"ctmc formula prey = {prey}; formula predators = {predators}; module whole {' '.join(lines)} endmodule"
+    )
+
+
+def test_a_first_hit_by_a_fluke_does_not_hold_up_learning():
+    query = "P=? [ F<=6 predators=0 ]"
+    result = predators_and_prey(2).estimate(query, seed=7005, timeout=120)
+    assert_right(result, float(predators_and_prey(1).solve(query)))

@@ -1,0 +1,47 @@
+"""What batch means say when no warm-up that can be afforded gets to the long run."""
+
+import numpy as np
+from wells import sharing
+
+import bluemoon
+from bluemoon.estimation.context import Context
+from bluemoon.model.faults import Fault
+from bluemoon.monitor import Monitor
+from bluemoon.options import Target, settings_of
+from bluemoon.plans.batch_means import BatchMeans, _lasting_mode
+from bluemoon.simulation.model_walker import rules_for
+from bluemoon.simulation.walker import WalkFailed
+from bluemoon.statistics.intervals import Form
+
+
+def cycles_of(model, query):
+    """The problem of a long-run share, whose runs gain the time in the goal and the time in all."""
+    return model.estimate(query, engine="onthefly", samples=2, seed=1).details.samplings[0].problem
+
+
+def test_a_run_that_gets_stuck_after_all_leaves_only_a_glimpse():
+    cycles = cycles_of(sharing(0, room=8), "S=? [ n0>=2 ]")
+    rate = cycles.expressions[3]
+    base = cycles.recast(stop=False, rare_rate=0, common_rate=0, form=Form.SUM)
+
+    def stuck(target, context):
+        raise WalkFailed(Fault.ABSORBED, base.origin)
+
+    context = Context(settings_of(), 1, Monitor())
+    estimate = BatchMeans(base, None, rate, lambda problem: stuck, lambda steps: None)(Target(0.95, 0.2), context)
+    assert not estimate.trusted
+    assert "a few runs end in a state with no way out" in context.monitor.warnings[-1]
+
+
+def test_a_slow_way_from_the_start_to_the_usual_states_outlasts_a_short_warm_up():
+    model = bluemoon.loads("""ctmc module m on : bool; n : [0..5];
+        [] !on -> 1e-6 : (on'=true);
+        [] on & n<5 -> 1 : (n'=n+1);
+        [] on & n>0 -> 3 : (n'=n-1);
+        endmodule""")
+    cycles = cycles_of(model, "S=? [ n=5 ]")
+    start = cycles.layout.pack(np.zeros((1, 2), int))[0]
+    endless = cycles.recast(origin=start, stop=False, rules=rules_for(cycles.model)._replace(may_be_cut=True))
+    context = Context(settings_of(), 1, Monitor())
+    assert "runs take longer to settle around (on=true" in _lasting_mode(endless, 1e3, context)
+    assert not _lasting_mode(endless, 1e7, context)
