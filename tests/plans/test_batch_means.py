@@ -1,5 +1,7 @@
 """What batch means say when no warm-up that can be afforded gets to the long run."""
 
+from dataclasses import replace
+
 import numpy as np
 from wells import sharing
 
@@ -41,7 +43,7 @@ def test_a_slow_way_from_the_start_to_the_usual_states_outlasts_a_short_warm_up(
         endmodule""")
     cycles = cycles_of(model, "S=? [ n=5 ]")
     start = cycles.layout.pack(np.zeros((1, 2), int))[0]
-    endless = cycles.recast(origin=start, stop=False, rules=rules_for(cycles.model)._replace(may_be_cut=True))
+    endless = replace(cycles, origin=start, stop=False, rules=rules_for(cycles.model)._replace(may_be_cut=True))
     context = Context(settings_of(), 1, Monitor())
     assert "runs take longer to settle around (on=true" in _lasting_mode(endless, 1e3, context)
     assert not _lasting_mode(endless, 1e7, context)
