@@ -6,7 +6,7 @@ import statistics
 from collections.abc import Iterator
 
 from benchmarks.common import HARD, PAPER, header, rough, row, tandem
-from bluemoon.formatting import duration
+from bluemoon.support.formatting import duration
 
 _SEEDS = range(1, 4)
 _PATIENCE = 3  # seconds for one estimate

@@ -8,6 +8,7 @@
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING
 
 from bluemoon.errors import (
@@ -21,8 +22,9 @@ from bluemoon.errors import (
     ParseError,
     PropertyError,
 )
-from bluemoon.monitor import Progress
 from bluemoon.results import Repetitions, Result
+from bluemoon.support import monitor as _monitor
+from bluemoon.support.monitor import Progress
 from bluemoon.values import Interval, Route, Sensitivity
 from bluemoon.version import __version__ as __version__
 
@@ -64,6 +66,8 @@ __all__ = [
     "loads",
     "write_report",
 ]
+
+sys.modules["bluemoon.monitor"] = _monitor  # where the pickles of earlier releases look for a note among the warnings
 
 # These are imported on first use, so that `bluemoon --help` loads neither the parser nor numba.
 _HOMES = {

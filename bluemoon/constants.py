@@ -31,9 +31,13 @@ def parse_constants(
             raise OptionError(f"{option} expects NAME=VALUE or NAME=LOW:STEP:HIGH, not '{item.strip()}'")
         if name in ranges:
             raise OptionError(f"{option} gives '{name}' twice")
-        listed = value[1:-1].split(",") if value.startswith("[") and value.endswith("]") else [value]
+        if value.startswith("[") and value.endswith("]"):
+            listed = value[1:-1].split(",")
+        else:
+            listed = [value]
         ranges[name] = [each for entry in listed for each in _values(name, entry.strip())]
-        low, high = value.partition(":")[0].strip(), value.rpartition(":")[2].strip()
+        low = value.partition(":")[0].strip()
+        high = value.rpartition(":")[2].strip()
         if len(ranges[name]) == 1 and "[" not in value and low != high and _number(name, low) < _number(name, high):
             step = "a step of 1" if value.count(":") == 1 else "that step"
             warn(
@@ -56,13 +60,18 @@ def _values(name: str, text: str) -> list[Scalar]:
     if len(parts) > 3:
         raise OptionError(f"the range of '{name}' must be LOW:HIGH or LOW:STEP:HIGH, not '{text}'")
     numbers = [_number(name, part) for part in parts]
-    low, step, high = numbers[0], numbers[1] if len(parts) == 3 else 1, numbers[-1]
+    low = numbers[0]
+    step = numbers[1] if len(parts) == 3 else 1
+    high = numbers[-1]
     if step <= 0 or high < low:
         raise OptionError(f"the range {name}={text} is empty; it is written LOW:STEP:HIGH, with a positive step")
     count = math.floor((high - low) / step + _SLACK) + 1
     if count > MAX_COMBINATIONS:
         raise OptionError(f"the range {name}={text} has more than the limit of {MAX_COMBINATIONS:,} values")
-    kind = int if all(re.fullmatch(r"[-+]?[0-9]+", part) for part in parts) else float
+    if all(re.fullmatch(r"[-+]?[0-9]+", part) for part in parts):
+        kind = int
+    else:
+        kind = float
     return [kind(low + position * step) for position in range(count)]
 
 

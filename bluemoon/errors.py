@@ -26,7 +26,9 @@ class Source(str):
     @classmethod
     def of(cls, name: str, original: str, cleaned: str | None = None, cuts: Sequence[tuple[int, int]] = ()) -> Self:
         source = cls(original if cleaned is None else cleaned)
-        source.name, source.original, source.cuts = name, original, cuts
+        source.name = name
+        source.original = original
+        source.cuts = cuts
         return source
 
     def in_original(self, offset: int) -> int:
@@ -54,12 +56,18 @@ class Place(NamedTuple):
 
     def excerpt(self) -> str:
         """The line, cut down if it is long, with a caret under the place."""
-        text, offset = self.source.original, self.source.in_original(self.offset)
-        start, end = offset - self.column + 1, text.find("\n", offset)
+        text = self.source.original
+        offset = self.source.in_original(self.offset)
+        start = offset - self.column + 1
+        end = text.find("\n", offset)
         end = len(text) if end < 0 else end
-        first = start if end - start <= _EXCERPT_WIDTH else max(start, offset - _EXCERPT_WIDTH // 2)
+        if end - start <= _EXCERPT_WIDTH:
+            first = start
+        else:
+            first = max(start, offset - _EXCERPT_WIDTH // 2)
         last = min(end, first + _EXCERPT_WIDTH)
-        lead, trail = "..." if first > start else "", "..." if last < end else ""
+        lead = "..." if first > start else ""
+        trail = "..." if last < end else ""
         shown = printable(text[first:last])
         return f"    {lead}{shown}{trail}\n    {' ' * (len(lead) + offset - first)}^"
 
@@ -82,7 +90,9 @@ class Error(Exception):
         if self._excerpt is not None:
             path = f"at {self._path}: " if self._path else ""
             return f"{self.file}:{self.line}:{self.column}: {path}{self.message}\n{self._excerpt}"
-        return f"{self.file}: {self.message}" if self.file else self.message
+        if self.file:
+            return f"{self.file}: {self.message}"
+        return self.message
 
 
 class FileError(Error):
@@ -132,4 +142,6 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     """A clause that offers the nearest of `known`, or nothing if none is near."""
     by_lowercase = {name.lower(): name for name in known}
     nearest = difflib.get_close_matches(word.lower()[:100], by_lowercase, n=1, cutoff=0.5)
-    return f"; did you mean '{by_lowercase[nearest[0]]}'?" if nearest else ""
+    if nearest:
+        return f"; did you mean '{by_lowercase[nearest[0]]}'?"
+    return ""

@@ -8,7 +8,7 @@ from dataclasses import InitVar, dataclass, field
 from typing import TYPE_CHECKING
 
 from bluemoon.errors import OptionError
-from bluemoon.monitor import STAGES
+from bluemoon.support.monitor import STAGES
 from bluemoon.values import Interval, Route, Scalar, Sensitivity
 
 if TYPE_CHECKING:
@@ -87,11 +87,15 @@ class Finding(_Detailed):
     def __float__(self) -> float:
         if isinstance(self.value, tuple):
             raise TypeError("this result is a range over several states; its ends are value[0] and value[1]")
-        return math.nan if self.value is None else float(self.value)
+        if self.value is None:
+            return math.nan
+        return float(self.value)
 
     def interval_at(self, confidence: float) -> Interval | None:
         """The interval at another confidence, from the same samples. Certain bounds stay as they are."""
         if not 0 < confidence < 1:
             raise OptionError(f"a confidence must lie between 0 and 1, not {confidence}")
         estimate = self.details.estimate
-        return estimate.interval(confidence) if estimate and self.confidence else self.interval
+        if estimate and self.confidence:
+            return estimate.interval(confidence)
+        return self.interval

@@ -14,7 +14,7 @@ from typing import Any
 
 from bluemoon.constants import parse_constants
 from bluemoon.errors import OptionError, suggestion
-from bluemoon.resources import available_cores
+from bluemoon.support.resources import available_cores
 
 CHAIN_STRATEGIES = ("bfs", "likely", "sweeps", "reverse", "optimal")
 STRATEGIES = ("auto", *CHAIN_STRATEGIES, "comp", "learnt", "adhoc", "nosplit")
@@ -40,7 +40,9 @@ class Target:
     compares_halves: bool = False  # a sample's two gains are the halves of a batch, and must be seen to agree or differ
 
     def allowed_width(self, value: float) -> float:
-        return self.width * (min(value, 1 - value) if self.both_sides else value) if self.relative else self.width
+        if self.relative:
+            return self.width * (min(value, 1 - value) if self.both_sides else value)
+        return self.width
 
     def share(self, of_variance: float) -> Target:
         """The target for one of several independent estimates whose errors add up."""
@@ -65,7 +67,7 @@ class Settings:
     factors: tuple[int, ...] | None = None  # of the listed thresholds, which then need no pilot
     samples: int | None = None  # of each problem, in place of a precision
     importance: bytes | None = None  # a double for each state of the chain, in place of an expression
-    whole_runs: bool = False  # as under PRISM's -sim, which knows no cycles or hubs
+    whole_runs: bool = False  # as under PRISM's -sim, which knows no cycles or regeneration states
 
     @property
     def shapes_splitting(self) -> bool:
@@ -74,7 +76,10 @@ class Settings:
     @property
     def label(self) -> str:
         """What tells this way to estimate from another, in a figure."""
-        listed = self.thresholds if isinstance(self.thresholds, str) else f"{len(self.thresholds)} given"
+        if isinstance(self.thresholds, str):
+            listed = self.thresholds
+        else:
+            listed = f"{len(self.thresholds)} given"
         choices: list[tuple[str, object, object]] = [
             ("method", self.method, "auto"),
             ("thresholds", listed, "ams"),
@@ -161,7 +166,10 @@ def sampling_plan_of(
         raise OptionError(f"simconf is the probability of an error, between 0 and 1, not {_shown(simconf)}")
     if width is not None and not 1e-100 < number(width) < math.inf:
         raise OptionError(f"simwidth and simapprox must be positive, not {_shown(width)}")
-    samples = None if simsamples is None else whole_number(simsamples, "simsamples", 2, 10**15)
+    if simsamples is None:
+        samples = None
+    else:
+        samples = whole_number(simsamples, "simsamples", 2, 10**15)
     return SamplingPlan(
         None if simmethod is None else choice(simmethod, ("ci", "aci", "apmc", "sprt"), "simmethod"),
         samples or (1000 if width is None else None),
@@ -189,7 +197,8 @@ def settings_of(
     steplimit: object = None,
     samples: object = None,
 ) -> Settings:
-    (listed, factors), importance = _thresholds(thresholds), _importance(ifun)
+    listed, factors = _thresholds(thresholds)
+    importance = _importance(ifun)
     if importance and engine == "onthefly":
         raise OptionError("an importance for each state needs the chain; on the fly, give ifun as an expression")
     if factors and split is not None:
@@ -197,22 +206,22 @@ def settings_of(
     if strategy == "auto" and ifun is None and (compose is not None or post is not None):
         strategy = "comp"
     settings = Settings(
-        Target(confidence_of(confidence), *_precision(precision)),
-        "adhoc" if ifun is not None and strategy == "auto" else choice(strategy, STRATEGIES, "strategy"),
-        None if split is None else whole_number(split, "split", 2, 10**9),
-        listed,
-        "restart" if factors and method == "auto" else choice(method, METHODS, "method"),
-        None if effort is None else whole_number(effort, "effort", 1, 10**7),
-        None if importance else _ifun(ifun),
-        None if ci is None else choice(ci, ("student", "wilson"), "interval"),
-        jobs_of(jobs),
-        "explicit" if importance and engine == "auto" else choice(engine, ENGINES, "engine"),
-        None if compose is None else _composition(str(compose)),
-        None if post is None else _post(str(post)),
-        None if steplimit is None else whole_number(steplimit, "steplimit", 1, 10**18),
-        factors,
-        None if samples is None else whole_number(samples, "samples", 2, 10**15),
-        importance,
+        target=Target(confidence_of(confidence), *_precision(precision)),
+        strategy="adhoc" if ifun is not None and strategy == "auto" else choice(strategy, STRATEGIES, "strategy"),
+        split=None if split is None else whole_number(split, "split", 2, 10**9),
+        thresholds=listed,
+        method="restart" if factors and method == "auto" else choice(method, METHODS, "method"),
+        effort=None if effort is None else whole_number(effort, "effort", 1, 10**7),
+        ifun=None if importance else _ifun(ifun),
+        ci=None if ci is None else choice(ci, ("student", "wilson"), "interval"),
+        jobs=jobs_of(jobs),
+        engine="explicit" if importance and engine == "auto" else choice(engine, ENGINES, "engine"),
+        compose=None if compose is None else _composition(str(compose)),
+        post=None if post is None else _post(str(post)),
+        steplimit=None if steplimit is None else whole_number(steplimit, "steplimit", 1, 10**18),
+        factors=factors,
+        samples=None if samples is None else whole_number(samples, "samples", 2, 10**15),
+        importance=importance,
     )
     if settings.engine == "guided":
         raise OptionError("the engine 'guided' solves numerically; an estimate uses it for validation, where needed")
@@ -246,25 +255,34 @@ def choice(value: object, allowed: Sequence[str], what: str) -> str:
 def number(value: Any) -> float:
     """The value as a float; NaN, which fails every range check, if it is none."""
     try:
-        return math.nan if isinstance(value, bool) else float(value)
+        if isinstance(value, bool):
+            return math.nan
+        return float(value)
     except (TypeError, ValueError, OverflowError):
         return math.nan
 
 
 def whole_number(value: object, what: str, least: int, most: int) -> int:
     exact = isinstance(value, numbers.Integral) or (isinstance(value, str) and re.fullmatch(r"[0-9]{1,30}", value))
-    found = int(str(value)) if exact and not isinstance(value, bool) else number(value)
+    if exact and not isinstance(value, bool):
+        found = int(str(value))
+    else:
+        found = number(value)
     if not least <= found <= most or found != int(found):
         raise OptionError(f"{what} must be a whole number from {least} to {most:,}, not {_shown(value)}")
     return int(found)
 
 
 def jobs_of(jobs: object) -> int:
-    return available_cores() if jobs is None else whole_number(jobs, "jobs", 1, 1024)
+    if jobs is None:
+        return available_cores()
+    return whole_number(jobs, "jobs", 1, 1024)
 
 
 def seed_of(seed: object) -> int:
-    return int.from_bytes(os.urandom(8)) % 10**9 if seed is None else whole_number(seed, "a seed", 0, 2**64)
+    if seed is None:
+        return int.from_bytes(os.urandom(8)) % 10**9
+    return whole_number(seed, "a seed", 0, 2**64)
 
 
 def confidence_of(confidence: object) -> float:
@@ -284,7 +302,9 @@ def plot_format(path: str) -> str:
 def tolerance_of(tolerance: object) -> float | None:
     if tolerance is not None and not 1e-15 <= number(tolerance) < 1:
         raise OptionError(f"a tolerance must be at least 1e-15 and less than 1, not {_shown(tolerance)}")
-    return None if tolerance is None else number(tolerance)
+    if tolerance is None:
+        return None
+    return number(tolerance)
 
 
 def timeout_of(timeout: object) -> float | None:
@@ -315,13 +335,19 @@ def _thresholds(thresholds: Any) -> tuple[str | tuple[float, ...], tuple[int, ..
     """Also their factors, if each is given with one: as in "3x4:5x2", or as a pair."""
     if isinstance(thresholds, str) and thresholds[:1].isalpha():
         return choice(thresholds, ("ams", "smc", "es"), "way to choose thresholds"), None
-    given = [item.split("x") for item in thresholds.split(":")] if isinstance(thresholds, str) else thresholds
+    if isinstance(thresholds, str):
+        given = [item.split("x") for item in thresholds.split(":")]
+    else:
+        given = thresholds
     entries = [
         item if isinstance(item, tuple | list) else [item]
         for item in (given if hasattr(given, "__iter__") else [given])
     ]
     sizes = set(map(len, entries))
-    values = tuple(number(entry[0]) for entry in entries) if sizes in ({1}, {2}) else ()
+    if sizes in ({1}, {2}):
+        values = tuple(number(entry[0]) for entry in entries)
+    else:
+        values = ()
     rising = all(map(math.isfinite, values)) and all(a < b for a, b in itertools.pairwise(values))
     if not rising or not 0 < len(values) <= _MOST_THRESHOLDS:
         raise OptionError(
@@ -363,7 +389,9 @@ def _guide(guide: object) -> Mapping[str, Any]:
 
 def _composition(text: str) -> str:
     bare = "".join(text.split()).removeprefix("(").removesuffix(")")
-    return bare if bare in ("+", "*", "max", "max,+", "+,*") else text
+    if bare in ("+", "*", "max", "max,+", "+,*"):
+        return bare
+    return text
 
 
 def _post(text: str) -> tuple[str, float]:

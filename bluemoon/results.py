@@ -44,11 +44,12 @@ class Result(Finding):
         >>> bluemoon.load(bluemoon.examples()["five_states"]).estimate(strategy="bfs", seed=1).importance_vector()
         array([0., 1., 0., 2., 3.])
         """
-        if not (main := self.details.main) or not (simulator := main.setup.on_chain):
+        main = self.details.main
+        if not main or not (simulator := main.setup.on_chain):
             raise PropertyError("only an estimate made on an explicit chain, in this process, has an importance vector")
-        if any(variable.is_frozen for variable in simulator.excursion.chain.model.variables):
+        if any(variable.is_frozen for variable in simulator.passage.chain.model.variables):
             raise PropertyError("this estimate left variables out; for the whole chain, name the engine 'explicit'")
-        return simulator.importance.values[: simulator.excursion.chain.size].copy()
+        return simulator.importance.values[: simulator.passage.chain.size].copy()
 
     def figure(self, name: str | None = None, *, ax: Axes | None = None) -> Figure:
         """A matplotlib figure of this result, which is drawn into `ax` if that is given. See `bluemoon.figure`."""
@@ -92,7 +93,8 @@ class Repetitions(list[Result]):
 
 def repeated(estimate: Callable[[int], Finding], seed: object, repeat: object) -> Result | Repetitions:
     """Ctrl-C ends the repetitions too, and leaves those so far."""
-    first, results = options.seed_of(seed), Repetitions()
+    first = options.seed_of(seed)
+    results = Repetitions()
     if repeat is None:
         return result_of(estimate(first))
     for number in range(options.whole_number(repeat, "repeat", 1, options.MOST_REPETITIONS)):
@@ -120,7 +122,13 @@ def result_of(finding: Finding) -> Result:
 
 def _json_data(value: object) -> object:
     if isinstance(value, float) and not math.isfinite(value):
-        return "NaN" if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+        if math.isnan(value):
+            return "NaN"
+        if value > 0:
+            return "Infinity"
+        return "-Infinity"
     if isinstance(value, Mapping):
         return {key: _json_data(item) for key, item in value.items()}
-    return [_json_data(item) for item in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return [_json_data(item) for item in value]
+    return value

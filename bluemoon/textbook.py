@@ -53,13 +53,15 @@ def restart(game: Game[State], level: Callable[[State], int], factors: Sequence[
     A retrial ends when it falls below the level where it was born. Exactly one trial of each split may go on
     downwards, so a trial at level k always stands for one run in `prod(factors[:k])`.
     """
-    gain, steps = 0.0, 0
+    gain = 0.0
+    steps = 0
     waiting = [(game.start, 0)]  # each trial's state and the level of its birth; this one is the main trial
     while waiting:
         state, born = waiting.pop()
         before = level(state)
         chances, targets = zip(*game.moves(state), strict=True)
-        state, steps = rng.choices(targets, chances)[0], steps + 1
+        state = rng.choices(targets, chances)[0]
+        steps = steps + 1
         if game.is_goal(state):
             gain += 1 / prod(factors[:before])
         elif not game.is_stop(state) and level(state) >= born:
@@ -70,23 +72,27 @@ def restart(game: Game[State], level: Callable[[State], int], factors: Sequence[
     return Tree(gain, steps)
 
 
-def weighted_sampling(game: Game[State], promise: Callable[[State], float], rng: Random, window: float = 2.1) -> Tree:
-    """A state's `promise` guesses how many times likelier the goal is from there than from the start.
+def weighted_sampling(
+    game: Game[State], importance: Callable[[State], float], rng: Random, window: float = 2.1
+) -> Tree:
+    """A state's `importance` guesses how many times likelier the goal is from there than from the start.
 
     A trial looks at every move, and passes its weight on to new trials in proportion to chance times promise. So a
     move of chance 1e-12 to a state that promises 1e12 is simply taken. Any positive promises give an unbiased
     estimate, and exact ones give every tree the same gain.
     """
-    gain, steps = 0.0, 0
+    gain = 0.0
+    steps = 0
     waiting = [(game.start, 1.0)]  # each trial's state and weight
     while waiting:
-        (state, weight), steps = waiting.pop(), steps + 1
+        state, weight = waiting.pop()
+        steps = steps + 1
         deserved = []  # each target, and the trials that it should get on average
         for chance, target in game.moves(state):
             if game.is_goal(target):
                 gain += weight * chance
             elif not game.is_stop(target):
-                deserved.append((target, weight * chance * promise(target)))
+                deserved.append((target, weight * chance * importance(target)))
         total = sum(trials for _, trials in deserved)
         # About one trial becomes exactly one, or a long run's tree would grow and die by chance alone.
         scale = 1 / total if 1 / window < total < window else 1.0
@@ -94,7 +100,7 @@ def weighted_sampling(game: Game[State], promise: Callable[[State], float], rng:
         for target, trials in deserved:
             mark -= trials * scale
             while mark < 0:
-                waiting.append((target, 1 / (promise(target) * scale)))
+                waiting.append((target, 1 / (importance(target) * scale)))
                 mark += 1
     return Tree(gain, steps)
 

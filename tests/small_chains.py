@@ -104,7 +104,7 @@ def repairable(failure):
 
 
 def random_model(seed):
-    """A chain that drifts down, with leaps, self-loops, dead ends, and so at times several bottom components."""
+    """A chain that drifts down, with jumps, self-loops, dead ends, and so at times several bottom components."""
     rng = random.Random(seed)
     kind, top = rng.choice(["dtmc", "ctmc"]), rng.randint(4, 12)
     commands = []
@@ -146,7 +146,7 @@ RANDOM_QUERIES = [
 
 
 def stiff_model(seed):
-    """A random graph whose rates range from 1e-12 to 1, so that it has leaps, traps and long-lived modes."""
+    """A random graph whose rates range from 1e-12 to 1, so that it has rare transitions, traps and long-lived modes."""
     rng = random.Random(seed)
     kind, top = rng.choice(["dtmc", "ctmc"]), rng.randint(3, 8)
     commands = []

@@ -87,7 +87,7 @@ def deep_cause(seed):
     return _loaded(parts + units, f"{out}>=6")
 
 
-def partial_leap(seed):
+def partial_rare_transition(seed):
     """A surge takes some of the units, so that fewer have to fail by themselves."""
     rng = random.Random(seed)
     hit = {f"u{n}" for n in rng.sample(range(15), rng.randint(3, 5))}
@@ -122,4 +122,4 @@ def fault_tree(seed):
     return _loaded(parts, " | ".join("(" + " & ".join(f"{name}=1" for name in cut) + ")" for cut in cuts))
 
 
-SYSTEMS = [network, cold_spares, discrete_time, deep_cause, partial_leap, alarm, lasting_mode, fault_tree]
+SYSTEMS = [network, cold_spares, discrete_time, deep_cause, partial_rare_transition, alarm, lasting_mode, fault_tree]

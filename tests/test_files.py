@@ -3,7 +3,7 @@
 import pytest
 
 import bluemoon
-from bluemoon.files import read_text, require_writable, writing
+from bluemoon.support.files import read_text, require_writable, writing
 
 TEXT = """// Café “queue” 5 €
 ctmc

@@ -2,7 +2,7 @@ import numba
 import numpy as np
 from scipy import stats
 
-from bluemoon.randomness import STRIDE, exponential, scramble, stream
+from bluemoon.support.randomness import STRIDE, exponential, scramble, stream
 
 
 @numba.njit

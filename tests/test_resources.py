@@ -2,8 +2,8 @@
 
 import pytest
 
-from bluemoon import resources
-from bluemoon.kernel_cache import with_long_prefix
+from bluemoon.support import resources
+from bluemoon.support.kernel_cache import with_long_prefix
 
 VERSION_2 = "0::/job/step", {"job/memory.max": 2**30, "job/step/memory.max": "max", "job/cpu.max": "50000 100000"}
 VERSION_1 = (

@@ -10,6 +10,7 @@ from small_chains import RUIN, ruin, walk
 from small_chains import tandem as tandem_of
 
 import bluemoon
+from bluemoon.support.kernel_cache import fingerprint
 
 
 def solve(tandem, cache, *more, limits=""):
@@ -32,6 +33,30 @@ def test_compiling_is_a_stage_off_the_clock_and_a_damaged_cache_is_made_anew(tan
             path.write_bytes(path.read_bytes()[:100])
         assert solve(tandem, tmp_path)["compile"] > 0
     assert solve(tandem, tmp_path)["compile"] == 0
+
+
+def test_a_second_process_compiles_neither_kernels_nor_the_code_that_a_model_calls_back():
+    pumps = str(bluemoon.examples()["pumps"])
+    command = [sys.executable, "-m", "bluemoon", pumps, "--rarevent", "ss", "auto", "--rareparams", "samples=50"]
+    for _ in range(2):
+        (result,) = json.loads(subprocess.run([*command, "--seed", "1", "--json"], capture_output=True).stdout)
+    assert result["samples"]
+    assert result["seconds"]["compile"] == 0
+
+
+KERNEL = "import numba\nfrom bluemoon.near import named\nfrom bluemoon.far.sizes import (\n    WIDTH,\n)\n"
+SOURCES = {"own/deep/kernel.py": KERNEL, "near/named.py": "", "far/sizes.py": "", "own/words.py": ""}
+
+
+@pytest.mark.parametrize("edited", SOURCES)
+def test_the_cache_is_left_behind_after_an_edit_to_whatever_kernels_are_made_from(tmp_path, edited):
+    for version in ("old", "new"):
+        for name, text in SOURCES.items():
+            path = tmp_path / version / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(text + ("x = 1\n" if (version, name) == ("new", edited) else ""))
+    is_same = fingerprint(tmp_path / "old", "own") == fingerprint(tmp_path / "new", "own")
+    assert is_same == (edited == "own/words.py")
 
 
 def test_a_cache_that_cannot_be_written_is_done_without(tandem, tmp_path):

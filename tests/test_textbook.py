@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 import bluemoon
-from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.importance.derived import Importance
 from bluemoon.importance.gain_table import time_slices
-from bluemoon.randomness import stream
 from bluemoon.simulation.alias import alias_table
 from bluemoon.simulation.chain_walkers import ChainSimulator
 from bluemoon.simulation.model_walker import rules_for
 from bluemoon.simulation.move_listers import chain_lister
 from bluemoon.simulation.restart import Splitting, grow_trees
 from bluemoon.simulation.weighted import Promises, WeightedSimulator
+from bluemoon.support.randomness import stream
 from bluemoon.textbook import Game, learn_value, particle_sampling, restart, weighted_sampling
 
 SIZE, TREES = 8, 16000
@@ -31,7 +31,7 @@ def random_game(rng):
     chain, states = bluemoon.from_matrix(jumps, kind="dtmc", initial=0).chain()._chain, np.arange(SIZE)
     exact = np.linalg.solve(np.eye(SIZE) - jumps * (states < STOP), jumps[:, GOAL])[0]
     game = Game(0, moves.__getitem__, GOAL.__eq__, STOP.__eq__)
-    return game, Excursion.of(chain, 0, states >= STOP, states == GOAL), exact
+    return game, FirstPassage.of(chain, 0, states >= STOP, states == GOAL), exact
 
 
 def assert_alike(plain_trees, gains, steps, exact):
@@ -44,8 +44,8 @@ def assert_alike(plain_trees, gains, steps, exact):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_kernel_of_restart(seed):
     rng, steps = np.random.default_rng(seed), []
-    (game, excursion, exact), levels = random_game(rng), np.append(0, rng.integers(0, 4, SIZE - 1))
-    simulator = ChainSimulator(excursion, alias_table(excursion.jumps), Importance(excursion.extended(levels * 1.0)))
+    (game, passage, exact), levels = random_game(rng), np.append(0, rng.integers(0, 4, SIZE - 1))
+    simulator = ChainSimulator(passage, alias_table(passage.jumps), Importance(passage.extended(levels * 1.0)))
     splitting = Splitting(np.array([1.0, 2.0, 3.0]), np.array([2, 3, 2]))
     walker = simulator.walker(splitting.thresholds)
     gains = grow_trees(walker, simulator.start, splitting, TREES, stream(seed), steps.append)[:, 0]
@@ -56,12 +56,12 @@ def test_the_kernel_of_restart(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_kernel_of_weighted_sampling(seed):
     rng, steps = np.random.default_rng(seed), []
-    (game, excursion, exact), promise = random_game(rng), np.exp(rng.normal(0.5, 0.6, SIZE + 2))
-    promises, start = Promises(time_slices(None, True, 1), promise[None], promise[None]), excursion.start
-    rules = rules_for(excursion.chain.model)
-    simulator = WeightedSimulator(chain_lister(excursion), rules, promises, np.array([start]), start, SIZE, 1, False)
+    (game, passage, exact), importance = random_game(rng), np.exp(rng.normal(0.5, 0.6, SIZE + 2))
+    promises, start = Promises(time_slices(None, True, 1), importance[None], importance[None]), passage.start
+    rules = rules_for(passage.chain.model)
+    simulator = WeightedSimulator(chain_lister(passage), rules, promises, np.array([start]), start, SIZE, 1, False)
     gains = simulator.grow_trees(TREES, stream(seed), steps.append)[:, 0]
-    plain_rng, promised = Random(seed), promise.tolist().__getitem__
+    plain_rng, promised = Random(seed), importance.tolist().__getitem__
     assert_alike([weighted_sampling(game, promised, plain_rng) for _ in range(TREES)], gains, sum(steps), exact)
 
 

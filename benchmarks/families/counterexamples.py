@@ -11,12 +11,12 @@ def _known(generator: np.random.Generator, model: str, query: str) -> Known:
 
 def two_sided_sum(generator: np.random.Generator) -> Known:
     """A sum can stray either way, and the side that looks further may matter as much (Glasserman and Wang, 1997)."""
-    steps, leap = int(generator.integers(30, 70)), int(generator.integers(3, 7))
+    steps, rare_transition = int(generator.integers(30, 70)), int(generator.integers(3, 7))
     chance = rounded(generator.uniform(0.02, 0.08))
     high, low = int(steps * generator.uniform(0.5, 0.75)), int(steps * generator.uniform(1.0, 1.6))
-    moves = f"{chance} : (x'=x-{leap}) & (n'=n+1) + 0.3 : (x'=x+1) & (n'=n+1) + 0.7-{chance} : (n'=n+1)"
+    moves = f"{chance} : (x'=x-{rare_transition}) & (n'=n+1) + 0.3 : (x'=x+1) & (n'=n+1) + 0.7-{chance} : (n'=n+1)"
     commands = [f"[] n<{steps} -> {moves};", f"[] n={steps} -> true;"]
-    model = one_module("dtmc", [f"n : [0..{steps}];", f"x : [-{leap * steps}..{steps}] init 0;"], commands)
+    model = one_module("dtmc", [f"n : [0..{steps}];", f"x : [-{rare_transition * steps}..{steps}] init 0;"], commands)
     return _known(generator, model, f"P=? [ F n={steps} & (x>={high} | x<=-{low}) ]")
 
 

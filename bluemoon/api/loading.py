@@ -8,10 +8,10 @@ from dataclasses import replace
 from bluemoon.api.model import Model
 from bluemoon.chains.file_names import ChainFile, ChainFiles, chain_files
 from bluemoon.errors import OptionError, suggestion
-from bluemoon.files import PathLike, read_text
 from bluemoon.languages import syntax
 from bluemoon.languages.reading import checked_model, read_model
 from bluemoon.options import choice
+from bluemoon.support.files import PathLike, read_text
 from bluemoon.values import Scalar
 
 

@@ -53,7 +53,15 @@ def from_matrix(
         if not ((vector >= 0) & (vector < np.inf)).all():
             raise ModelError(f'the rewards "{name}" must be finite and not negative')
         structures.append((_name(name, ()), vector, sparse.csr_array((size, size))))
-    chain = assemble(weights, kind, "<matrix>", starts, masks, columns, structures)
+    chain = assemble(
+        matrix=weights,
+        kind=kind,
+        origin="<matrix>",
+        initial=starts,
+        labels=masks,
+        variables=columns,
+        rewards=structures,
+    )
     return Model(chain.model, chain)
 
 
@@ -80,7 +88,8 @@ def _square(matrix: Any) -> sparse.csr_array:
 
 def _rates_of_generator(generator: sparse.csr_array) -> sparse.csr_array:
     rates = with_weights(generator, np.where(sources_of(generator) == generator.indices, 0.0, generator.data))
-    leaving, diagonal = rates @ np.ones(rates.shape[0]), generator.diagonal()
+    leaving = rates @ np.ones(rates.shape[0])
+    diagonal = generator.diagonal()
     for state in np.flatnonzero(~np.isclose(-diagonal, leaving, rtol=SUM_TOLERANCE, atol=0))[:1]:
         total = leaving[state] + diagonal[state]
         raise ModelError(f"a negative diagonal makes this a generator, but row {state} sums to {total:.6g}, not 0")
@@ -107,6 +116,11 @@ def _mask(states: Any, size: int, what: str) -> np.ndarray:
 def _vector(values: Any, size: int, kinds: str, what: str) -> np.ndarray:
     array = _array(values, what)
     if array.shape != (size,) or array.dtype.kind not in kinds:
-        noun = "number" if "f" in kinds else "integer or bool" if "i" in kinds else "bool"
+        if "f" in kinds:
+            noun = "number"
+        elif "i" in kinds:
+            noun = "integer or bool"
+        else:
+            noun = "bool"
         raise ModelError(f"{what} must hold one {noun} for each of the {size} states")
     return array

@@ -17,7 +17,6 @@ from bluemoon.chains.file_names import ChainFile, ChainFiles, Style, chain_files
 from bluemoon.engines.steering import Steering, importance_function, steering_of
 from bluemoon.errors import OptionError, PropertyError
 from bluemoon.estimation.context import Context
-from bluemoon.files import PathLike, read_text, writing
 from bluemoon.findings import Finding
 from bluemoon.languages.properties import Property, check_properties, complete_expression
 from bluemoon.languages.reading import checked_properties, jani_export, own_properties, read_properties
@@ -25,8 +24,9 @@ from bluemoon.languages.syntax import Document
 from bluemoon.model.checked import HIDDEN, CheckedModel
 from bluemoon.model.expressions import Expression
 from bluemoon.model.questions import Question, kind_of, query_from_labels, question_of
-from bluemoon.monitor import Monitor, Progress
 from bluemoon.results import Repetitions, Result, repeated, result_of
+from bluemoon.support.files import PathLike, read_text, writing
+from bluemoon.support.monitor import Monitor, Progress
 from bluemoon.values import Scalar
 
 if TYPE_CHECKING:
@@ -49,7 +49,9 @@ class Model:
     def __init__(
         self, checked: CheckedModel, chain: ExplicitChain | None = None, document: Document | None = None
     ) -> None:
-        self._checked, self._given_chain, self._document = checked, chain, document
+        self._checked = checked
+        self._given_chain = chain
+        self._document = document
         self._last_parsed: tuple[str, Property] | None = None
         self._extensions: dict[Property, Model] = {}
 
@@ -83,7 +85,9 @@ class Model:
     @cached_property
     def properties(self) -> list[Property]:
         """Those of a JANI file, or in an automaton's own `properties` block."""
-        return checked_properties(own_properties(self._document), self._checked, {}) if self._document else []
+        if self._document:
+            return checked_properties(own_properties(self._document), self._checked, {})
+        return []
 
     def load_properties(self, path: PathLike, *, constants: Mapping[str, Scalar] | None = None) -> list[Property]:
         """The properties in a file, to pass to `solve` or `estimate`. `constants` are for that file's own."""
@@ -144,7 +148,8 @@ class Model:
         """
         self, checked = self._hosted(query)
         how = options.solving_of(engine=engine, tolerance=tolerance, ifun=ifun, guide=guide, delta=delta)
-        question, steering = self._question(checked), steering_of(how, self._checked, self._document)
+        question = self._question(checked)
+        steering = steering_of(how, self._checked, self._document)
         return result_of(
             self._answerer.solve(checked, question, steering, explain, self._monitor(timeout, progress, jobs))
         )
@@ -177,7 +182,8 @@ class Model:
         steering = steering_of(how, self._checked, self._document)
         if initdist is not None and how.engine == "guided":
             raise OptionError("an initial distribution numbers the states of the whole chain, so it needs that chain")
-        monitor, start = self._monitor(timeout, progress, jobs), None if initdist is None else os.fspath(initdist)
+        monitor = self._monitor(timeout, progress, jobs)
+        start = None if initdist is None else os.fspath(initdist)
         return result_of(self._answerer.distribution(moment, start, steering, monitor))
 
     @overload
@@ -243,15 +249,22 @@ class Model:
             method=method, effort=effort, ifun=ifun, ci=ci, jobs=jobs, engine=engine, compose=compose, post=post,
             steplimit=steplimit, samples=samples,
         )  # fmt: skip
-        kind = None if rarevent is None else options.choice(rarevent, ("tr", "ss"), "kind of query")
+        if rarevent is None:
+            kind = None
+        else:
+            kind = options.choice(rarevent, ("tr", "ss"), "kind of query")
         kinds = [kind] if kind else ["tr", "ss"]
         if query is None:
             own = (found for found in self.properties if kind_of(found._expression) in kinds)
             query = next(own, None) or query_from_labels(self._checked, kinds[0])
-        (self, checked), validation = self._hosted(query), Steering(options.tolerance_of(tolerance))
+        self, checked = self._hosted(query)
+        validation = Steering(options.tolerance_of(tolerance))
         question = self._estimable(checked, kinds, _ESTIMABLE[kind])
         is_written = settings.strategy == "adhoc" and not settings.importance
-        function = importance_function(settings.ifun, self._checked) if is_written else None
+        if is_written:
+            function = importance_function(settings.ifun, self._checked)
+        else:
+            function = None
 
         def estimated(seed: int) -> Finding:
             context = Context(settings, seed, self._monitor(timeout, progress, settings.jobs), function)
@@ -299,7 +312,8 @@ class Model:
             simmethod=simmethod, simsamples=simsamples, simconf=simconf, simwidth=simwidth, simapprox=simapprox,
             simpathlen=simpathlen,
         )  # fmt: skip
-        (self, checked), validation = self._hosted(query), Steering(options.tolerance_of(tolerance))
+        self, checked = self._hosted(query)
+        validation = Steering(options.tolerance_of(tolerance))
         question = self._estimable(checked, ["tr"], "one P or R operator, and no long-run one", quotients=False)
         settings = replace(options.settings_of(strategy="nosplit", engine=engine, jobs=jobs), whole_runs=True)
         context = Context(settings, options.seed_of(seed), self._monitor(timeout, progress, settings.jobs))
@@ -317,7 +331,8 @@ class Model:
         end = math.inf if time is None else options.number(time)
         if not end >= 0:
             raise OptionError(f"the time must be a number that is not negative, not {time!r}")
-        length, seed = options.whole_number(steps, "steps", 1, 10**7), options.seed_of(seed)
+        length = options.whole_number(steps, "steps", 1, 10**7)
+        seed = options.seed_of(seed)
         times, states = self._answerer.path(length, end, seed)
         return SamplePath(self.variables, times, states[:, : len(self.variables)])
 
@@ -331,7 +346,10 @@ class Model:
         listed = chain_files(files, Style(), self._document.source.name if self._document else "model")
         texts = self._exported([file for file in listed if file.part != "jani"], progress)
         for file in (file for file in listed if file.part == "jani"):
-            document = None if properties is None else read_properties(properties, "<property>", False)
+            if properties is None:
+                document = None
+            else:
+                document = read_properties(properties, "<property>", False)
             export = jani_export(self._document, self.constants, document)
             texts.append((file.path, export.pieces))
             for warning in export.warnings:
@@ -349,7 +367,9 @@ class Model:
         return result_of(self._answerer.size(Monitor(timeout, progress)))
 
     def _exported(self, files: Sequence[ChainFile], progress: Callback | None) -> list[tuple[str, Iterable[str]]]:
-        return self._answerer.exported(files, Monitor(None, progress)) if files else []
+        if files:
+            return self._answerer.exported(files, Monitor(None, progress))
+        return []
 
     @cached_property
     def _answerer(self) -> Answerer:

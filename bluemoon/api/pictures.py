@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from bluemoon.files import PathLike, writing
 from bluemoon.results import Result
+from bluemoon.support.files import PathLike, writing
 from bluemoon.version import __version__
 
 if TYPE_CHECKING:
@@ -47,4 +47,6 @@ def write_report(results: Result | Iterable[Result], path: PathLike, *, title: s
 
 
 def _listed(results: Result | Iterable[Result]) -> list[Result]:
-    return list(results) if isinstance(results, Iterable) else [results]
+    if isinstance(results, Iterable):
+        return list(results)
+    return [results]

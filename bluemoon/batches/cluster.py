@@ -18,8 +18,8 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from bluemoon.batches.sampler import Batch, Sampler
 from bluemoon.errors import ClusterError
-from bluemoon.monitor import Monitor
 from bluemoon.simulation.walker import Simulator, WalkFailed
+from bluemoon.support.monitor import Monitor
 from bluemoon.version import __version__
 
 if TYPE_CHECKING:
@@ -100,7 +100,9 @@ def _work(
     """As many of the batches as go well, and the seconds that they took."""
     if version != __version__:
         raise ClusterError(_mismatch("a worker", __version__, version))
-    sampler, started, done = replace(sampler, simulator=_unpacked(parcel)), time.monotonic(), []
+    sampler = replace(sampler, simulator=_unpacked(parcel))
+    started = time.monotonic()
+    done = []
 
     def tick(steps: int) -> None:
         if time.monotonic() > started + _MOST_SECONDS_PER_TASK:
@@ -132,9 +134,13 @@ def cluster_batches(
     hollow, pending, first, group, threads = replace(sampler, simulator=None), deque[tuple[range, "Future"]](), 0, 1, 1  # type: ignore[arg-type]
     try:
         for turn in itertools.count():
-            threads = max(sum(client.nthreads().values()), 1) if turn % (8 * threads) == 0 else threads
+            if turn % (8 * threads) == 0:
+                threads = max(sum(client.nthreads().values()), 1)
+            else:
+                threads = threads
             while len(pending) < _TASKS_PER_THREAD * threads:
-                indices, first = range(first, first + group), first + group
+                indices = range(first, first + group)
+                first = first + group
                 arguments = shipped, hollow, __version__, key, indices, size, most_steps
                 pending.append((indices, client.submit(_work, *arguments, pure=False, priority=-first)))
             indices, future = pending[0]

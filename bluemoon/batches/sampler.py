@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.randomness import stream
 from bluemoon.simulation.effort import fixed_effort
 from bluemoon.simulation.restart import MOST_SLOTS, Splitting, grow_trees
 from bluemoon.simulation.tilted import TiltedSimulator
 from bluemoon.simulation.walker import Abandoned, Pause, Simulator, Walker
 from bluemoon.statistics.tally import Tally
+from bluemoon.support.randomness import stream
 
 # Of the mean. Nearly every weighted tree gains a trifle, which says nothing of their evenness.
 _LEAST_WEIGHTED_HIT = 0.25
@@ -51,11 +51,15 @@ class Sampler:
     @property
     def step_cost(self) -> float:
         """In steps of RESTART on a chain."""
-        return self.simulator.step_cost if isinstance(self.simulator, TiltedSimulator) else self._walker.traits.cost
+        if isinstance(self.simulator, TiltedSimulator):
+            return self.simulator.step_cost
+        return self._walker.traits.cost
 
     def rounded(self, size: float) -> int:
         """A size of batch that fills all rows equally."""
-        return int(size) // MOST_SLOTS * MOST_SLOTS if size > MOST_SLOTS else max(int(size), 1)
+        if size > MOST_SLOTS:
+            return int(size) // MOST_SLOTS * MOST_SLOTS
+        return max(int(size), 1)
 
     def batch(self, key: object, size: int, most_steps: float, spend: Pause) -> Batch:
         steps = 0
@@ -67,14 +71,20 @@ class Sampler:
             if steps > most_steps:
                 raise Abandoned
 
-        simulator, splitting, effort = self.simulator, self.splitting, self.effort
+        simulator = self.simulator
+        splitting = self.splitting
+        effort = self.effort
         try:
             if isinstance(simulator, TiltedSimulator):
                 gains = simulator.draw(size, key, pause)
             else:  # threads can share a walker unless it writes
-                walker = simulator.walker(splitting.thresholds) if len(self._walker.traits.fault) else self._walker
+                if len(self._walker.traits.fault):
+                    walker = simulator.walker(splitting.thresholds)
+                else:
+                    walker = self._walker
                 if effort:
-                    start, levels = simulator.start, len(splitting.thresholds)
+                    start = simulator.start
+                    levels = len(splitting.thresholds)
                     gains = np.array(
                         [fixed_effort(walker, start, levels, effort, (key, n), pause) for n in range(size)]
                     )

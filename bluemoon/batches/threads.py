@@ -5,8 +5,8 @@ from collections.abc import Generator
 from functools import partial
 from typing import Protocol, TypeVar
 
-from bluemoon.background import Tick, in_order
 from bluemoon.simulation.walker import Pause
+from bluemoon.support.background import Tick, in_order
 
 Batch = TypeVar("Batch", covariant=True)
 

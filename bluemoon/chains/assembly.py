@@ -34,7 +34,10 @@ def assemble(
         raise ModelError(f"the weight {matrix.data[entry]:g} {where} is negative or not finite", file=origin)
     with np.errstate(over="ignore"):
         sums = matrix @ np.ones(size)
-    wrong = (sums > 0) & (np.abs(sums - 1) > SUM_TOLERANCE) if kind == "dtmc" else np.isinf(sums)
+    if kind == "dtmc":
+        wrong = (sums > 0) & (np.abs(sums - 1) > SUM_TOLERANCE)
+    else:
+        wrong = np.isinf(sums)
     for state in np.flatnonzero(wrong)[:1]:
         expected = ", not 1" if kind == "dtmc" else ""
         raise ModelError(f"the weights out of state {state} sum to {sums[state]:.12g}{expected}", file=origin)
@@ -47,7 +50,8 @@ def assemble(
 
     columns = variables or {"x": np.arange(size)}
     declared = tuple(_variable(name, values, origin) for name, values in columns.items())
-    layout, place = Layout(declared), Place(Source.of(origin, ""), 0)
+    layout = Layout(declared)
+    place = Place(Source.of(origin, ""), 0)
     names: dict[str, Expression] = {v.name: Reading(place, v.type, (), position) for position, v in enumerate(declared)}
     stored = {RewardStructure(name): (in_states, on_transitions) for name, in_states, on_transitions in rewards}
     model = CheckedModel(
@@ -55,7 +59,17 @@ def assemble(
     )
     packed = layout.pack(np.column_stack(list(columns.values())))
     deadlocks = (sums == 0) | (False if deadlocks is None else deadlocks)
-    return ExplicitChain(model, layout, matrix, packed, initial, deadlocks, None, dict(labels), stored)
+    return ExplicitChain(
+        model=model,
+        layout=layout,
+        matrix=matrix,
+        packed=packed,
+        initial=initial,
+        deadlocks=deadlocks,
+        successors=None,
+        masks=dict(labels),
+        stored_rewards=stored,
+    )
 
 
 def _variable(name: str, values: np.ndarray, origin: str) -> Variable:

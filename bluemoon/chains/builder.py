@@ -7,16 +7,16 @@ import numpy as np
 from scipy import sparse
 
 from bluemoon.chains.chain import ExplicitChain
-from bluemoon.chains.outlook import Outlook, foreseen_states, is_surely_infinite, may_be_infinite
+from bluemoon.chains.size_estimate import SizeEstimate, foreseen_states, is_surely_infinite, may_be_infinite
 from bluemoon.chains.table import EMPTY, announce, find_slot, slot_count, slots_for
 from bluemoon.compiler.calls import FAULT, as_double, as_word, enlarged, expand
 from bluemoon.compiler.faults import raise_fault
 from bluemoon.compiler.initial import initial_states
 from bluemoon.compiler.successors import NO_ROOM, SuccessorFunction
 from bluemoon.errors import LimitError
-from bluemoon.jit import kernel
-from bluemoon.monitor import Monitor
-from bluemoon.resources import available_memory
+from bluemoon.support.jit import kernel
+from bluemoon.support.monitor import Monitor
+from bluemoon.support.resources import available_memory
 
 _STATES_PER_CALL = 5_000
 _TRANSITIONS_PER_CALL = 200_000
@@ -54,7 +54,8 @@ def _explore(
     `layers` holds the number of its entries, and then the states within no step, one step and so on.
     """
     words = states.shape[1]
-    last, full = source + _STATES_PER_CALL, indptr[source] + _TRANSITIONS_PER_CALL
+    last = source + _STATES_PER_CALL
+    full = indptr[source] + _TRANSITIONS_PER_CALL
     while source < min(found, last) and indptr[source] < full:
         count = expand(address, discrete, states[source], rows)
         deadlocks[source] = count == 0
@@ -76,7 +77,8 @@ def _explore(
                     for word in range(words):
                         states[found, word] = rows[row, word]
                     found += 1
-                targets[entry], weights[entry] = slots[slot], weight
+                targets[entry] = slots[slot]
+                weights[entry] = weight
                 entry += 1
         source += 1
         indptr[source] = entry
@@ -87,18 +89,25 @@ def _explore(
 
 
 def build_chain(
-    function: SuccessorFunction, monitor: Monitor, gives_up: Callable[[Outlook], bool] = lambda outlook: False
+    function: SuccessorFunction,
+    monitor: Monitor,
+    gives_up: Callable[[SizeEstimate], bool] = lambda size_estimate: False,
 ) -> ExplicitChain:
     """`gives_up` is asked from time to time, at the same counts on every machine."""
-    model, layout = function.model, function.layout
+    model = function.model
+    layout = function.layout
     states = initial_states(model, layout, monitor).copy()
     found = initial_count = len(states)
-    deadlocks, indptr = np.zeros(found, np.bool_), np.zeros(found + 1, np.int32)
-    slots, rows, source = slots_for(states, found), function.buffer(), 0
+    deadlocks = np.zeros(found, np.bool_)
+    indptr = np.zeros(found + 1, np.int32)
+    slots = slots_for(states, found)
+    rows = function.buffer()
+    source = 0
     budget = _SHARE_OF_MEMORY * available_memory()
     # Memory that is never touched costs nothing, so the transitions get all their room at once.
     room = int(min(budget / BYTES_PER_TRANSITION, MOST_INDEX))
-    targets, weights = np.empty(room, np.int32), np.empty(room)
+    targets = np.empty(room, np.int32)
+    weights = np.empty(room)
     layers = np.zeros(_MOST_LAYERS, np.int64)
     layers[:2] = 1, found
     valuations = math.prod(float(v.high - v.low + 1) for v in model.variables if not v.is_frozen)
@@ -112,15 +121,28 @@ def build_chain(
         if needed == FAULT:
             raise_fault(model, layout, states[source])
         if needed == NO_ROOM:
-            rows, needed = enlarged(rows, function, states[source]), 0
-        capacity = len(states) if found + needed <= len(states) else (found + needed) * 5 // 4 + 2**12
+            rows = enlarged(rows, function, states[source])
+            needed = 0
+        if found + needed <= len(states):
+            capacity = len(states)
+        else:
+            capacity = (found + needed) * 5 // 4 + 2**12
         size = capacity * (8 * layout.words + 5) + 4 * slot_count(capacity) + BYTES_PER_TRANSITION * transitions
         if transitions + needed > room or size > budget:
             raise ChainTooLarge(_too_large(function, found, transitions))
         foreseen = max(min(foreseen_states(layers[1 : layers[0] + 1]), valuations), found)
         branching = transitions / max(source, 1)
         each = 8 * layout.words + _BYTES_PER_STATE + BYTES_PER_TRANSITION * branching
-        if gives_up(Outlook(found, transitions, foreseen, budget / each, is_infinite, branching)):
+        if gives_up(
+            SizeEstimate(
+                states=found,
+                transitions=transitions,
+                foreseen=foreseen,
+                capacity=budget / each,
+                is_infinite=is_infinite,
+                branching=branching,
+            )
+        ):
             raise GivenUp
         # Resizing in place lets the system remap pages, where a copy would double the peak.
         states.resize((capacity, layout.words), refcheck=False)
@@ -135,7 +157,15 @@ def build_chain(
         array.resize(int(indptr[found]), refcheck=False)
     matrix = sparse.csr_array((weights, targets, indptr[: found + 1]), shape=(found, found))
     matrix.sum_duplicates()
-    return ExplicitChain(model, layout, matrix, states, np.arange(initial_count), deadlocks[:found], function)
+    return ExplicitChain(
+        model=model,
+        layout=layout,
+        matrix=matrix,
+        packed=states,
+        initial=np.arange(initial_count),
+        deadlocks=deadlocks[:found],
+        successors=function,
+    )
 
 
 def _too_large(function: SuccessorFunction, states: int, transitions: int) -> str:

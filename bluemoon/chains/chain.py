@@ -75,7 +75,8 @@ class ExplicitChain:
     def extremes_by_bottom(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest of `values` in each bottom component."""
         recurrent = self.bottoms >= 0
-        least, most = np.full(self.bottoms.max() + 1, np.inf), np.full(self.bottoms.max() + 1, -np.inf)
+        least = np.full(self.bottoms.max() + 1, np.inf)
+        most = np.full(self.bottoms.max() + 1, -np.inf)
         np.minimum.at(least, self.bottoms[recurrent], values[recurrent])
         np.maximum.at(most, self.bottoms[recurrent], values[recurrent])
         return least, most
@@ -102,15 +103,18 @@ class ExplicitChain:
         return Evaluator(expression, self.layout, inputs)(self.packed[states], columns)
 
     def _label(self, name: str) -> np.ndarray:
-        return (
-            self.mask_of(self.initial) if name == "init" else self.deadlocks if name == "deadlock" else self.masks[name]
-        )
+        if name == "init":
+            return self.mask_of(self.initial)
+        if name == "deadlock":
+            return self.deadlocks
+        return self.masks[name]
 
 
 def deadlock_warning(example: str, count: int = 1) -> str:
-    subject = (
-        f"the state {example} is a deadlock" if count == 1 else f"{count:,} states, such as {example}, are deadlocks"
-    )
+    if count == 1:
+        subject = f"the state {example} is a deadlock"
+    else:
+        subject = f"{count:,} states, such as {example}, are deadlocks"
     return f"{subject}: with no transition to take, the chain stays there"
 
 

@@ -13,18 +13,20 @@ from bluemoon.chains.rewards import state_rewards, transition_rewards
 from bluemoon.compiler.layout import lexicographic_order
 from bluemoon.model.checked import RewardStructure
 from bluemoon.model.expressions import Type
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 
 _ROWS_AT_ONCE = 50_000
 
 
 class Exporter:
     def __init__(self, chain: ExplicitChain, monitor: Monitor) -> None:
-        self._chain, self._monitor = chain, monitor
+        self._chain = chain
+        self._monitor = monitor
 
     def files(self, file: ChainFile) -> Iterator[tuple[str, Iterable[str]]]:
         """The name and the text of each file. Several reward structures get numbered files."""
-        part, style = file.part, file.style
+        part = file.part
+        style = file.style
         if "rew" not in part:
             writers = {"tra": self._transitions, "sta": self._states, "lab": self._labels, "dot": self._picture}
             yield file.path, writers[part](style)
@@ -36,7 +38,9 @@ class Exporter:
     @cached_property
     def _order(self) -> np.ndarray:
         # An imported chain keeps its numbering.
-        return lexicographic_order(self._chain.packed) if self._chain.successors else np.arange(self._chain.size)
+        if self._chain.successors:
+            return lexicographic_order(self._chain.packed)
+        return np.arange(self._chain.size)
 
     def _rows(self, template: str, columns: Sequence[np.ndarray]) -> Iterator[str]:
         for start in range(0, len(columns[0]), _ROWS_AT_ONCE):
@@ -59,7 +63,8 @@ class Exporter:
 
     def _valuations(self) -> tuple[str, list[np.ndarray]]:
         """A template for a state's values, and their columns."""
-        variables, numbers = self._chain.layout.variables, self._chain.layout.unpack(self._chain.packed[self._order])
+        variables = self._chain.layout.variables
+        numbers = self._chain.layout.unpack(self._chain.packed[self._order])
         words = np.array(["false", "true"], object)
         columns = [
             words[column] if v.type is Type.BOOL else column for v, column in zip(variables, numbers.T, strict=True)
@@ -103,4 +108,6 @@ class Exporter:
 
 
 def _number(style: Style) -> str:
-    return f"{{:.{style.precision}g}}" if style.precision else "{!r}"
+    if style.precision:
+        return f"{{:.{style.precision}g}}"
+    return "{!r}"

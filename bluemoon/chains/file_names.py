@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from bluemoon.errors import OptionError
-from bluemoon.files import PathLike
 from bluemoon.options import choice, whole_number
+from bluemoon.support.files import PathLike
 
 STDOUT = "stdout"
 PARTS = ("tra", "sta", "lab", "srew", "trew")
@@ -34,7 +34,9 @@ class ChainFile(NamedTuple):
     def numbered(self, number: int) -> str:
         """The name for one of several, as in m1.srew."""
         stem, extension = os.path.splitext(self.path.removesuffix(".gz"))
-        return self.path if self.path == STDOUT else f"{stem}{number}{extension}" + ".gz" * self.path.endswith(".gz")
+        if self.path == STDOUT:
+            return self.path
+        return f"{stem}{number}{extension}" + ".gz" * self.path.endswith(".gz")
 
 
 def precision_of(digits: object) -> int:
@@ -43,7 +45,8 @@ def precision_of(digits: object) -> int:
 
 def one_file(part: str, name: PathLike, style: Style | None = None) -> ChainFile:
     """`style` is the default for an export, and None for an import."""
-    match, is_export = _WITH_OPTIONS.fullmatch(path := os.fspath(name)), style is not None
+    match = _WITH_OPTIONS.fullmatch(path := os.fspath(name))
+    is_export = style is not None
     style = style or Style()
     if not match or (not is_export and os.path.exists(path)):
         return ChainFile(part, path, style)
@@ -53,7 +56,10 @@ def one_file(part: str, name: PathLike, style: Style | None = None) -> ChainFile
             style = style._replace(precision=precision_of(value))
         elif is_export and key in ("headers", "states"):
             is_wanted = choice(value, ("true", "false"), f"value of {key}") == "true"
-            style = style._replace(headers=is_wanted) if key == "headers" else style._replace(states=is_wanted)
+            if key == "headers":
+                style = style._replace(headers=is_wanted)
+            else:
+                style = style._replace(states=is_wanted)
         elif is_export and option == "format=dot" and part in ("tra", "dot"):
             part = "dot"
         elif option not in _IDLE_OPTIONS:
@@ -69,7 +75,8 @@ def chain_files(files: ChainFiles, style: Style | None = None, model_name: str =
         return [one_file(choice(part, known, "kind of file"), path, style) for part, path in files.items()]
     match = _WITH_OPTIONS.fullmatch(os.fspath(files))
     name, options = (match[1], f":{match[2]}") if match else (os.fspath(files), "")
-    (stem, dot, extensions), packed = name.removesuffix(".gz").rpartition("."), ".gz" * name.endswith(".gz")
+    stem, dot, extensions = name.removesuffix(".gz").rpartition(".")
+    packed = ".gz" * name.endswith(".gz")
     if not dot or os.sep in extensions:
         raise OptionError(f"expected a name such as model.all or model.tra,sta,lab, not '{name}'")
     if not os.path.basename(stem):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from bluemoon.errors import LimitError
-from bluemoon.jit import kernel
+from bluemoon.support.jit import kernel
 
 _LEAST_DOUBLE = np.finfo(np.float64).smallest_normal
 
@@ -33,7 +33,8 @@ def _search(
 def distances(matrix: Sparse, sources: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
     """Steps from the nearest source, entering only states in `through`: forwards in CSR, backwards in CSC."""
     steps = np.where(sources, 0, UNREACHED).astype(np.int32)
-    queue, first = np.empty(len(sources), np.int32), np.flatnonzero(sources)
+    queue = np.empty(len(sources), np.int32)
+    first = np.flatnonzero(sources)
     queue[: len(first)] = first
     _search(
         matrix.indptr, matrix.indices, np.ones_like(sources) if through is None else through, queue, len(first), steps
@@ -76,7 +77,11 @@ def _tarjan(
     indptr: np.ndarray, indices: np.ndarray, within: np.ndarray, work: np.ndarray, order: np.ndarray, starts: np.ndarray
 ) -> int:
     """Tarjan's algorithm. SciPy's takes no subset of states, and does not promise this order of the components."""
-    number, lowest, cursor, path, waiting = work[0], work[1], work[2], work[3], work[4]
+    number = work[0]
+    lowest = work[1]
+    cursor = work[2]
+    path = work[3]
+    waiting = work[4]
     finished = len(within) + 1
     visited = listed = components = waiting_count = 0
     for root in range(len(within)):
@@ -90,12 +95,14 @@ def _tarjan(
                 cursor[state] = indptr[state]
                 waiting[waiting_count] = state
                 waiting_count += 1
-            entry, low = cursor[state], lowest[state]
+            entry = cursor[state]
+            low = lowest[state]
             while entry < indptr[state + 1] and (number[indices[entry]] or not within[indices[entry]]):
                 if within[indices[entry]]:
                     low = min(low, lowest[indices[entry]])
                 entry += 1
-            cursor[state], lowest[state] = entry, low
+            cursor[state] = entry
+            lowest[state] = low
             if entry < indptr[state + 1]:
                 depth += 1
                 path[depth] = indices[entry]
@@ -114,7 +121,8 @@ def _tarjan(
 
 def components(matrix: sparse.csr_array, within: np.ndarray) -> Components:
     count = int(within.sum())
-    order, starts = np.empty(count, np.int32), np.zeros(count + 1, np.int32)
+    order = np.empty(count, np.int32)
+    starts = np.zeros(count + 1, np.int32)
     found = _tarjan(matrix.indptr, matrix.indices, within, np.zeros((5, len(within)), np.int32), order, starts)
     return Components(order, starts[: found + 1])
 
@@ -154,7 +162,8 @@ def jump_chain(matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
     """Where each state goes when it is left, and the probability or rate of leaving. Absorbing states get no entry."""
     jumps = with_weights(matrix, np.where(sources_of(matrix) == matrix.indices, 0.0, matrix.data))
     leaving = jumps @ np.ones(matrix.shape[0])
-    weights, jumps.data = jumps.data, jumps.data / np.repeat(leaving, np.diff(jumps.indptr))
+    weights = jumps.data
+    jumps.data = jumps.data / np.repeat(leaving, np.diff(jumps.indptr))
     if jumps.data.min(initial=1.0) < _LEAST_DOUBLE <= weights[jumps.data < _LEAST_DOUBLE].max(initial=0.0):
         raise LimitError("the rates out of one state differ by more than the range of a double (a factor of 1e307)")
     return jumps, leaving

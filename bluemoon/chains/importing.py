@@ -14,9 +14,9 @@ from bluemoon.chains.assembly import SUM_TOLERANCE, Rewards, assemble
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.file_names import ChainFile
 from bluemoon.errors import LimitError, OptionError, ParseError, Place, Source
-from bluemoon.files import read_text
 from bluemoon.languages.tokens import IDENTIFIER
-from bluemoon.resources import available_memory
+from bluemoon.support.files import read_text
+from bluemoon.support.resources import available_memory
 
 _ROUNDED_SUM = 1e-5  # how far from 1 probabilities of six digits may sum
 _BYTES_PER_STATE = 200
@@ -35,13 +35,17 @@ class _Table:
         self.source = Source.of(path, text if text.isascii() else re.sub(r"[^\S\n]", " ", text))
         first = _DATA_LINE.search(self.source)
         self._start, self._end = first.span() if first else (len(text), len(text))
-        self.comments, self.header = self.source[: self._start], first[0].partition("#")[0].strip() if first else ""
+        self.comments = self.source[: self._start]
+        self.header = first[0].partition("#")[0].strip() if first else ""
         if not re.fullmatch(header, self.header):
             raise self.error(f"expected a first line such as {example}")
 
     def error(self, message: str, row: int | None = None) -> ParseError:
         rows = _DATA_LINE.finditer(self.source, self._end)
-        offset = self._start if row is None else next(itertools.islice(rows, row, None)).start()
+        if row is None:
+            offset = self._start
+        else:
+            offset = next(itertools.islice(rows, row, None)).start()
         return ParseError(message, Place(self.source, offset))
 
     def body(self, row: str, example: str) -> str:
@@ -70,18 +74,19 @@ class _Entries(_Table):
             raise self.error(f"the chain has {size} states, not {self.size}" if size else "the chain has no states")
         example = "'0 1 0.5'" if indices == 2 else "'0 2.5'"
         body = self.body(rf"(?:{_INDEX}{_GAP}+){{{indices}}}{_NUMBER}(?:{_GAP}+{IDENTIFIER})?", example)
-        rows = (
-            np.loadtxt(io.StringIO(body), usecols=range(indices + 1), ndmin=2)
-            if body.strip()
-            else np.zeros((0, indices + 1))
-        )
+        if body.strip():
+            rows = np.loadtxt(io.StringIO(body), usecols=range(indices + 1), ndmin=2)
+        else:
+            rows = np.zeros((0, indices + 1))
         if len(rows) != count:
             raise self.error(f"this line announces {count} rows, but {len(rows)} follow")
         self.require_states(rows[:, :-1].max(axis=1), self.size)
-        self.states, self.values = tuple(rows[:, :-1].T.astype(np.int32)), rows[:, -1]
+        self.states = tuple(rows[:, :-1].T.astype(np.int32))
+        self.values = rows[:, -1]
         for row in np.flatnonzero(~((self.values >= 0) & (self.values < np.inf)))[:1]:
             raise self.error("this value is negative or not finite", int(row))
-        if zeros := np.flatnonzero(self.values == 0).tolist():
+        zeros = np.flatnonzero(self.values == 0).tolist()
+        if zeros:
             lines = _DATA_LINE.findall(body)
             for zero in zeros:
                 if re.match("[^eE]*[1-9]", lines[zero].split()[indices]):
@@ -108,32 +113,49 @@ def import_chain(listed: Sequence[ChainFile], kind: str | None) -> tuple[Explici
         raise OptionError(f"a chain has one .{file.part} file, but '{file.path}' and '{files[file.part]}' are given")
     if "tra" not in files:
         raise OptionError("an import needs the transitions, in a .tra file")
-    transitions, warnings = _Entries(files["tra"], "transition file", 2), []
-    size, matrix = transitions.size, transitions.matrix(transitions.values)
+    transitions = _Entries(files["tra"], "transition file", 2)
+    warnings = []
+    size = transitions.size
+    matrix = transitions.matrix(transitions.values)
     stated = re.search(r"\((DTMC|CTMC)\)", transitions.comments)
     kind = kind or (stated[1].lower() if stated else None)
     if not kind:
         sums = matrix @ np.ones(size)
-        kind = "dtmc" if (np.abs(sums[sums > 0] - 1) <= SUM_TOLERANCE).all() else "ctmc"
+        if (np.abs(sums[sums > 0] - 1) <= SUM_TOLERANCE).all():
+            kind = "dtmc"
+        else:
+            kind = "ctmc"
         warnings.append(f"the file does not give the model's type; from its weights it is taken to be a {kind.upper()}")
     labels = _labels(files["lab"], size) if "lab" in files else {}
-    initial, deadlocks = np.flatnonzero(labels.pop("init", np.zeros(0))), labels.pop("deadlock", None)
+    initial = np.flatnonzero(labels.pop("init", np.zeros(0)))
+    deadlocks = labels.pop("deadlock", None)
     if not len(initial):
         initial = np.zeros(1, np.int64)
         warnings.append('no state has the label "init", so state 0 is taken to be initial')
     variables = _variables(files["sta"], size) if "sta" in files else None
     rewards = _rewards(list(dict.fromkeys(listed)), transitions, warnings)
-    return assemble(matrix, kind, files["tra"], initial, labels, variables, rewards, deadlocks), warnings
+    return assemble(
+        matrix=matrix,
+        kind=kind,
+        origin=files["tra"],
+        initial=initial,
+        labels=labels,
+        variables=variables,
+        rewards=rewards,
+        deadlocks=deadlocks,
+    ), warnings
 
 
 def read_distribution(path: str, size: int) -> np.ndarray:
     """A line for each state in turn or, as -exporttr writes them, lines such as `3=0.25`."""
-    source, chances = Source.of(path, read_text(path, "initial distribution")), np.zeros(size)
+    source = Source.of(path, read_text(path, "initial distribution"))
+    chances = np.zeros(size)
     for number, line in enumerate(_DATA_LINE.finditer(source)):
         row = re.fullmatch(rf"\s*(?:({_INDEX})\s*(?::\(.*\))?=)?\s*({_NUMBER})\s*", line[0])
         if not row or not 0 <= float(row[2]) <= 1:
             raise ParseError("expected a probability, or a row such as 3=0.25", Place(source, line.start()))
-        if (state := int(row[1] or number)) >= size:
+        state = int(row[1] or number)
+        if state >= size:
             raise ParseError(f"the chain has only {size} states, numbered from 0", Place(source, line.start()))
         chances[state] += float(row[2])
     if abs(chances.sum() - 1) > _ROUNDED_SUM:
@@ -144,12 +166,15 @@ def read_distribution(path: str, size: int) -> np.ndarray:
 def _numbered(file: ChainFile) -> list[str]:
     """The file or, if it is missing, the files that are numbered in its place."""
     numbered = itertools.takewhile(os.path.exists, map(file.numbered, itertools.count(1)))
-    return [file.path] if os.path.exists(file.path) else list(numbered) or [file.path]
+    if os.path.exists(file.path):
+        return [file.path]
+    return list(numbered) or [file.path]
 
 
 def _rewards(files: Sequence[ChainFile], transitions: _Entries, warnings: list[str]) -> list[Rewards]:
     """Files with the same name in their headers belong together, and so do those without one at the same position."""
-    size, structures = transitions.size, dict[str | int, Rewards]()
+    size = transitions.size
+    structures = dict[str | int, Rewards]()
     for part, what, indices in (("srew", "state reward file", 1), ("trew", "transition reward file", 2)):
         paths = [path for file in files if file.part == part for path in _numbered(file)]
         earlier = list(structures)
@@ -170,9 +195,11 @@ def _rewards(files: Sequence[ChainFile], transitions: _Entries, warnings: list[s
 def _transition_rewards(table: _Entries, transitions: _Entries, warnings: list[str]) -> sparse.csr_array:
     """Where several actions join two states, PRISM lists each in both files, but leaves out rewards of 0."""
     pairs, rewarded = (states[0] * np.int64(table.size) + states[1] for states in (transitions.states, table.states))
-    by_pair, in_order = np.argsort(pairs, kind="stable"), np.argsort(rewarded, kind="stable")
+    by_pair = np.argsort(pairs, kind="stable")
+    in_order = np.argsort(rewarded, kind="stable")
     first, last = (np.searchsorted(pairs[by_pair], rewarded, side) for side in ("left", "right"))
-    repeats, ranks = table.matrix(np.ones(len(rewarded)))[table.states], np.argsort(in_order)
+    repeats = table.matrix(np.ones(len(rewarded)))[table.states]
+    ranks = np.argsort(in_order)
     ranks -= np.searchsorted(rewarded[in_order], rewarded)
     is_matched = last - first == repeats
     weights = np.where(is_matched, transitions.values[by_pair[np.where(is_matched, first + ranks, 0)]], 1.0)
@@ -181,7 +208,10 @@ def _transition_rewards(table: _Entries, transitions: _Entries, warnings: list[s
     table.require_stored(np.where(repeats > last - first, matrix[table.states], table.values), "transition")
     is_even = np.isclose(matrix[table.states], table.values, rtol=1e-12, atol=0)
     for row in np.flatnonzero((last - first > repeats) | ~is_even)[:1]:
-        guess = "they are matched in their order" if is_matched[row] else "the reward is given to all of them"
+        if is_matched[row]:
+            guess = "they are matched in their order"
+        else:
+            guess = "the reward is given to all of them"
         warnings.append(
             f"several actions lead from state {table.states[0][row]} to state {table.states[1][row]}, and their rewards"
             f" in {table.source.name} cannot be told apart; {guess}, so values may be wrong"
@@ -202,7 +232,10 @@ def _variables(path: str, size: int) -> dict[str, np.ndarray]:
         rf"{_INDEX}{_GAP}*:{_GAP}*\({values}\)", f"0:({','.join('false' if flag else '0' for flag in is_bool)})"
     )
     body = body.replace("true", "1").replace("false", "0").translate(str.maketrans(":(),", "    "))
-    rows = np.loadtxt(io.StringIO(body), np.int64, ndmin=2) if body.strip() else np.zeros((0, 1), np.int64)
+    if body.strip():
+        rows = np.loadtxt(io.StringIO(body), np.int64, ndmin=2)
+    else:
+        rows = np.zeros((0, 1), np.int64)
     table.require_states(rows[:, 0], size)
     if len(rows) != size or len(np.unique(rows[:, 0])) != size:
         raise table.error(f"each of the chain's {size} states must be listed once")
@@ -222,9 +255,11 @@ def _labels(path: str, size: int) -> dict[str, np.ndarray]:
     # A mark after each state's number sets it apart from the labels' numbers.
     numbers = np.array(body.replace(":", " -1 ").split(), np.int64)
     marks = np.flatnonzero(numbers < 0)
-    states, is_label = numbers[marks - 1], np.ones(len(numbers), np.bool_)
+    states = numbers[marks - 1]
+    is_label = np.ones(len(numbers), np.bool_)
     is_label[marks] = is_label[marks - 1] = False
-    rows, labels = (np.cumsum(numbers < 0) - 1)[is_label], numbers[is_label]
+    rows = (np.cumsum(numbers < 0) - 1)[is_label]
+    labels = numbers[is_label]
     table.require_states(states, size)
     for position in np.flatnonzero(~np.isin(labels, list(names)))[:1]:
         raise table.error(f"the first line declares no label {labels[position]}", int(rows[position]))

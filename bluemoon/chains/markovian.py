@@ -13,7 +13,7 @@ from scipy import sparse
 from bluemoon.chains.builder import build_chain
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.graph import reachable, sources_of, with_short_indices, with_weights
-from bluemoon.chains.outlook import Outlook
+from bluemoon.chains.size_estimate import SizeEstimate
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import NotMarkovian
@@ -21,7 +21,7 @@ from bluemoon.model.breaches import Moment, leader
 from bluemoon.model.checked import HIDDEN, Assignment, CheckedModel, Command, Synchronisation, Update, Variable
 from bluemoon.model.derived import joined, operation
 from bluemoon.model.expressions import Expression, Reading, Type, literal, negation
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 from bluemoon.values import Scalar
 
 _MOST_SQUARINGS = 64
@@ -33,8 +33,11 @@ class _Encoding:
 
     def __init__(self, model: CheckedModel, always_running: set[int]) -> None:
         assert model.automaton
-        self._model, self._always_running, self._automaton = model, always_running, model.automaton
-        self._place, self._first = self._automaton.timers[0].place, len(model.variables)
+        self._model = model
+        self._always_running = always_running
+        self._automaton = model.automaton
+        self._place = self._automaton.timers[0].place
+        self._first = len(model.variables)
         self.phases = [timer.phases or (1, 0.0) for timer in self._automaton.timers]
         self._untidy = Reading(self._place, Type.BOOL, (), self._first + len(self.phases))
         self.guards = [leader(way).guard for way in model.synchronisations]
@@ -52,7 +55,9 @@ class _Encoding:
         return self._any(self.edges_on(clock))
 
     def model(self) -> CheckedModel:
-        timers, ways, earlier = self._automaton.timers, [], self._any([])
+        timers = self._automaton.timers
+        ways = []
+        earlier = self._any([])
         for way, clock in zip(self._model.synchronisations, self._automaton.clock_of, strict=True):
             edge = leader(way)
             if clock is None:
@@ -75,7 +80,18 @@ class _Encoding:
             Variable(f"{timer.name}_phase", Type.INT, 0, count)
             for timer, (count, _) in zip(timers, self.phases, strict=True)
         ]
-        variables = (*self._model.variables, *counters, Variable(HIDDEN, Type.BOOL, 0, 1, 1, HIDDEN))
+        variables = (
+            *self._model.variables,
+            *counters,
+            Variable(
+                name=HIDDEN,
+                type=Type.BOOL,
+                low=0,
+                high=1,
+                initial=1,
+                module=HIDDEN,
+            ),
+        )
         hidden = [replace(v, name=HIDDEN + v.name) if p >= self._first else v for p, v in enumerate(variables)]
         return replace(
             self._model,
@@ -86,7 +102,9 @@ class _Encoding:
         )
 
     def _ticking(self, clock: int) -> Command:
-        (count, rate), phase, awaited = self.phases[clock], self.phase(clock), self.awaited(clock)
+        count, rate = self.phases[clock]
+        phase = self.phase(clock)
+        awaited = self.awaited(clock)
         unheard = self._all(
             negation(awaited), literal(clock in self._always_running, self._place), operation("<", phase, count)
         )
@@ -97,11 +115,10 @@ class _Encoding:
         assignments = [self._set(self._untidy.variable, False)]
         for clock, timer in enumerate(self._automaton.timers):
             phase = operation("?", Reading(self._place, Type.BOOL, (), timer.flag), 0, self.phase(clock))
-            phase = (
-                phase
-                if clock in self._always_running
-                else operation("?", self.awaited(clock), phase, self.phases[clock][0])
-            )
+            if clock in self._always_running:
+                phase = phase
+            else:
+                phase = operation("?", self.awaited(clock), phase, self.phases[clock][0])
             assignments += [self._set(self._first + clock, phase), self._set(timer.flag, False)]
         return self._command(self._all(self._untidy, negation(self._urgent)), 1.0, assignments)
 
@@ -120,9 +137,10 @@ class _Encoding:
         return joined("&", tests, True, self._place)
 
 
-def markovian_chain(model: CheckedModel, monitor: Monitor, gives_up: Callable[[Outlook], bool]) -> ExplicitChain:
+def markovian_chain(model: CheckedModel, monitor: Monitor, gives_up: Callable[[SizeEstimate], bool]) -> ExplicitChain:
     assert model.automaton
-    if timer := model.automaton.not_markovian:
+    timer = model.automaton.not_markovian
+    if timer:
         message = f"the clock '{timer.name}' is {timer.distribution}, so this model can only be estimated"
         raise NotMarkovian(message, timer.place)
     always_running: set[int] = set()
@@ -130,7 +148,7 @@ def markovian_chain(model: CheckedModel, monitor: Monitor, gives_up: Callable[[O
         encoding = _Encoding(model, always_running)
         encoded = encoding.model()
         function = SuccessorFunction(encoded, Layout(encoded.variables))
-        raw = build_chain(function, monitor, lambda found: gives_up(Outlook._make(n // _PASSING for n in found)))
+        raw = build_chain(function, monitor, lambda found: gives_up(SizeEstimate._make(n // _PASSING for n in found)))
         stable = raw.values(encoding.stable) != 0
         # An edge that waits for a clock which was not followed shows that it should have been.
         lost = {
@@ -163,7 +181,10 @@ def _check(model: CheckedModel, encoding: _Encoding, raw: ExplicitChain, stable:
         operation("&", encoding.stable, several(encoding.edges_on(clock))) for clock in range(len(encoding.phases))
     ]
     for way, clock in zip(model.synchronisations, model.automaton.clock_of, strict=True):
-        firing = leader(way).guard if clock is None else operation("&", encoding.stable, leader(way).guard)
+        if clock is None:
+            firing = leader(way).guard
+        else:
+            firing = operation("&", encoding.stable, leader(way).guard)
         doubles += [operation("&", firing, several([command.guard for command in part])) for part in way.parts[1:]]
     for moment in moments(joined("|", doubles, False, place)):
         moment.require_determinism()
@@ -195,7 +216,12 @@ def _without_passing_states(
     packed = layout.pack(raw.layout.unpack(raw.packed[stable])[:, columns])
     chain_model = replace(model, kind="ctmc", variables=layout.variables, synchronisations=(), automaton=None)
     return ExplicitChain(
-        chain_model, layout, rates, packed, onward[[0]].indices.astype(np.int64), raw.deadlocks[stable]
+        model=chain_model,
+        layout=layout,
+        matrix=rates,
+        packed=packed,
+        initial=onward[[0]].indices.astype(np.int64),
+        deadlocks=raw.deadlocks[stable],
     )
 
 

@@ -11,10 +11,10 @@ from bluemoon.chains.table import find_slot, slots_for
 from bluemoon.compiler.calls import enlarged, expand
 from bluemoon.compiler.evaluator import Evaluator
 from bluemoon.errors import LimitError, ModelError
-from bluemoon.jit import kernel
 from bluemoon.model.checked import RewardItem, RewardStructure
 from bluemoon.model.expressions import Expression, Label, Operation, Type, literal
-from bluemoon.monitor import Monitor
+from bluemoon.support.jit import kernel
+from bluemoon.support.monitor import Monitor
 
 _TRANSITIONS_AT_ONCE = 2**18
 
@@ -23,9 +23,12 @@ class _Sum:
     """The sum of the items whose guards hold. Transition items also read the action's number, as an input."""
 
     def __init__(self, chain: ExplicitChain, items: Sequence[RewardItem]) -> None:
-        self._chain, self._items = chain, items
-        place, numbers = items[0].place, {action: number for number, action in enumerate(chain.model.actions)}
-        self._action, zero = Label(place, Type.INT, (), "action"), literal(0.0, place)
+        self._chain = chain
+        self._items = items
+        place = items[0].place
+        numbers = {action: number for number, action in enumerate(chain.model.actions)}
+        self._action = Label(place, Type.INT, (), "action")
+        zero = literal(0.0, place)
         self._terms = []
         for item in items:
             guard = item.guard
@@ -41,7 +44,9 @@ class _Sum:
     def __call__(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         rewards = self._total(states, [actions])
         for wrong in np.flatnonzero(~((rewards >= 0) & (rewards < np.inf)))[:1]:
-            layout, state, culprit = self._chain.layout, states[wrong], self._items[0]
+            layout = self._chain.layout
+            state = states[wrong]
+            culprit = self._items[0]
             for item, term in zip(self._items[:100], self._terms, strict=False):
                 if not 0 <= Evaluator(term, layout, [self._action])(state[None], [actions[[wrong]]])[0] < np.inf:
                     culprit = item
@@ -56,7 +61,9 @@ def state_rewards(chain: ExplicitChain, structure: RewardStructure) -> np.ndarra
     if structure in chain.stored_rewards:
         return chain.stored_rewards[structure][0]
     items = [item for item in structure.items if item.action is None]
-    return _Sum(chain, items)(chain.packed, np.zeros(chain.size)) if items else np.zeros(chain.size)
+    if items:
+        return _Sum(chain, items)(chain.packed, np.zeros(chain.size))
+    return np.zeros(chain.size)
 
 
 def reward_rates(chain: ExplicitChain, structure: RewardStructure, monitor: Monitor) -> np.ndarray:
@@ -91,14 +98,17 @@ def _list_transitions(
     listed: np.ndarray,
 ) -> tuple[int, int]:
     """Fill `listed` with source, target, weight and action from `source` on. Returns the next source and the count."""
-    size, words = 0, states.shape[1]
+    size = 0
+    words = states.shape[1]
     while source < len(states):
         count = expand(address, discrete, states[source], rows)
         if count < 0 or size + count > listed.shape[1]:
             break
         for row in range(count):
-            listed[0, size], listed[1, size] = source, slots[find_slot(slots, states, rows, row)]
-            listed[2, size], listed[3, size] = rows[row, words], rows[row, words + 1]
+            listed[0, size] = source
+            listed[1, size] = slots[find_slot(slots, states, rows, row)]
+            listed[2, size] = rows[row, words]
+            listed[3, size] = rows[row, words + 1]
             size += 1
         source += 1
     return source, size
@@ -111,17 +121,22 @@ def _reward_flows(
     if structure in chain.stored_rewards:
         stored = (chain.stored_rewards[structure][1] * chain.matrix).tocoo()
         yield stored.row, stored.col, stored.data
-    items, function = [item for item in structure.items if item.action is not None], chain.successors
+    items = [item for item in structure.items if item.action is not None]
+    function = chain.successors
     if not items or not function:
         return
-    rewards, slots, rows, source = _Sum(chain, items), slots_for(chain.packed, chain.size), function.buffer(), 0
+    rewards = _Sum(chain, items)
+    slots = slots_for(chain.packed, chain.size)
+    rows = function.buffer()
+    source = 0
     while source < chain.size:
         monitor.tick("transition rewards", source / chain.size)
         listed = np.empty((4, max(_TRANSITIONS_AT_ONCE, len(rows))), np.int64)
         reached, size = _list_transitions(function.address, chain.discrete, rows, slots, chain.packed, source, listed)
         if reached == source:
             rows = enlarged(rows, function, chain.packed[source])
-        source, (sources, targets, weights, actions) = reached, listed[:, :size]
+        source = reached
+        sources, targets, weights, actions = listed[:, :size]
         earned = rewards(chain.packed[sources], actions)
         flows = np.maximum(weights.view(np.float64) * earned, math.ulp(0.0))  # an underflow must not pass for 0
         yield sources[earned > 0], targets[earned > 0], flows[earned > 0]

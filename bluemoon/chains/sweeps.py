@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from bluemoon.jit import kernel
+from bluemoon.support.jit import kernel
 
 
 @kernel

@@ -7,8 +7,8 @@ from llvmlite import ir
 from numba import int64, types
 from numba.extending import intrinsic
 
-from bluemoon.jit import inlined, kernel
-from bluemoon.randomness import scramble
+from bluemoon.support.jit import inlined, kernel
+from bluemoon.support.randomness import scramble
 
 EMPTY = -1
 
@@ -17,7 +17,8 @@ EMPTY = -1
 def _prefetch(context: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address, flag = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer()), ir.IntType(32)
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
+        flag = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
         builder.call(
             builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), [address, flag(0), flag(3), flag(1)]
@@ -47,7 +48,8 @@ def announce(slots: np.ndarray, states: np.ndarray, rows: np.ndarray, count: int
 def find_slot(slots: np.ndarray, states: np.ndarray, rows: np.ndarray, row: int) -> int:
     """The slot that holds the number of the state at the start of `rows[row]`, or the empty one where it belongs."""
     words = states.shape[1]
-    slot, mask = _home(slots, words, rows, row), len(slots) - 1
+    slot = _home(slots, words, rows, row)
+    mask = len(slots) - 1
     while slots[slot] != EMPTY:
         difference = 0
         for word in range(words):

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from bluemoon.jit import kernel
-from bluemoon.monitor import Monitor
-from bluemoon.randomness import STRIDE, scramble, stream, uniform
+from bluemoon.support.jit import kernel
+from bluemoon.support.monitor import Monitor
+from bluemoon.support.randomness import STRIDE, scramble, stream, uniform
 
 _STEPS_PER_CALL = 2**20
 _ENOUGH_VISITS = 100
@@ -25,7 +25,8 @@ def _walk(
     for _ in range(steps):
         counter += STRIDE
         left = uniform(scramble(counter))
-        entry, last = indptr[state], indptr[state + 1] - 1
+        entry = indptr[state]
+        last = indptr[state + 1] - 1
         while entry <= last and left >= chances[entry]:
             left -= chances[entry]
             entry += 1
@@ -39,14 +40,20 @@ class Walk:
 
     def __init__(self, jumps: sparse.csr_array, start: int, key: object, monitor: Monitor) -> None:
         self.steps = 0
-        self._jumps, self._start, self._state, self._key, self._monitor = jumps, start, start, key, monitor
+        self._jumps = jumps
+        self._start = start
+        self._state = start
+        self._key = key
+        self._monitor = monitor
 
     def visits(self, steps: int) -> np.ndarray:
         """Walk on, and count the visits to each state."""
-        jumps, visits = self._jumps, np.zeros(self._jumps.shape[0], np.int64)
+        jumps = self._jumps
+        visits = np.zeros(self._jumps.shape[0], np.int64)
         for done in range(0, steps, _STEPS_PER_CALL):
             self._monitor.tick()
-            counter, stretch = stream(self._key, self.steps), min(_STEPS_PER_CALL, steps - done)
+            counter = stream(self._key, self.steps)
+            stretch = min(_STEPS_PER_CALL, steps - done)
             self._state = _walk(
                 jumps.indptr, jumps.indices, jumps.data, self._state, self._start, stretch, counter, visits
             )
@@ -56,7 +63,8 @@ class Walk:
 
 def busiest_state(jumps: sparse.csr_array, start: int, monitor: Monitor) -> tuple[int, int]:
     """A state that is visited often from `start` on, and the steps it took to find. Always the same one."""
-    walk, steps = Walk(jumps, start, "busiest state", monitor), 2**11
+    walk = Walk(jumps, start, "busiest state", monitor)
+    steps = 2**11
     previous = walk.visits(steps)
     while True:
         steps *= 2

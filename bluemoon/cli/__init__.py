@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from bluemoon.cli.command import execute
 from bluemoon.cli.console import Console, OutputFailed
-from bluemoon.resources import limits_file_size
+from bluemoon.support.resources import limits_file_size
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -29,7 +29,8 @@ def main() -> NoReturn:
     try:
         code = run(sys.argv[1:])
     except OutputFailed as failure:
-        if reason := str(failure):
+        reason = str(failure)
+        if reason:
             Console(json=False).complain("Error", f"cannot write to standard output: {reason}")
         code = 1
     # Taking the interpreter apart would add a tenth to a short run, and wait for any thread that is still compiling.

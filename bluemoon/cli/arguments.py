@@ -44,7 +44,10 @@ class Normalised(NamedTuple):
 
 def normalise(arguments: Sequence[str], arities: Mapping[str, int]) -> Normalised:
     """`arities` holds the number of values that each known option takes."""
-    options, files, idle, pending = list[str](), list[str](), list[str](), list(reversed(arguments))
+    options = list[str]()
+    files = list[str]()
+    idle = list[str]()
+    pending = list(reversed(arguments))
     while pending:
         argument = pending.pop()
         if argument == "--":

@@ -14,9 +14,9 @@ from bluemoon.cli.console import Console
 from bluemoon.cli.exit_codes import ExitCode
 from bluemoon.cli.help import main_help
 from bluemoon.errors import Error, OptionError
-from bluemoon.monitor import OutOfTime
 from bluemoon.options import FIGURES, STRATEGIES
 from bluemoon.results import Result
+from bluemoon.support.monitor import OutOfTime
 from bluemoon.version import __version__
 
 _QUERY, _RARE, _RUN, _OUTPUT, _PRISM = "What to compute", "Rare events", "Running", "Output", "More of PRISM's switches"
@@ -193,14 +193,18 @@ def execute(arguments: Sequence[str], console: Console) -> int:
             console.write(
                 [rareparams.help_text() if normalised.help_topic == "rareparams" else main_help(command.params)]
             )
-            return ExitCode.DONE if arguments else ExitCode.USAGE
+            if arguments:
+                return ExitCode.DONE
+            return ExitCode.USAGE
         for note in normalised.notes:
             console.complain("Note", note)
         return int(command.main(normalised.arguments, "bluemoon", standalone_mode=False, obj=(console, arguments)))
     except Error as error:
         console.complain("Error", str(error))
         console.results.append(Result(status="error", error=str(error)))
-        return ExitCode.USAGE if isinstance(error, OptionError) else ExitCode.ERROR
+        if isinstance(error, OptionError):
+            return ExitCode.USAGE
+        return ExitCode.ERROR
     except OutOfTime:
         console.complain("Warning", warning := "out of time while reading the input")
         console.results.append(Result(status="stopped", warnings=[warning]))

@@ -14,8 +14,8 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
 from bluemoon.errors import printable
-from bluemoon.monitor import Progress, kind_of_warning
 from bluemoon.results import Result
+from bluemoon.support.monitor import Progress, kind_of_warning
 
 if TYPE_CHECKING:
     from bluemoon.cli.progress import ProgressBar
@@ -31,13 +31,15 @@ class Console:
     """With `json`, results are collected and nothing else reaches standard output."""
 
     def __init__(self, json: bool) -> None:
-        self.json, self.interrupted = json, False
+        self.json = json
+        self.interrupted = False
         self.results: list[Result] = []
         self.wants_json_output = json
         self._said: set[str] = set()
         self._bar: ProgressBar | None = None
         self._handlers: dict[int, Any] = {}
-        self._listening, self._interrupted_at = True, 0.0
+        self._listening = True
+        self._interrupted_at = 0.0
 
     def __enter__(self) -> Self:
         for stream in (sys.stdout, sys.stderr):
@@ -100,7 +102,8 @@ class Console:
             self._bar.show(progress)
 
     def _interrupt(self, *_: object) -> None:
-        self.interrupted, self._interrupted_at = True, time.monotonic()
+        self.interrupted = True
+        self._interrupted_at = time.monotonic()
         if self._listening:
             raise KeyboardInterrupt
 

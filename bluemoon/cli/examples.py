@@ -6,7 +6,7 @@ from bluemoon.api.bundled import examples
 from bluemoon.cli.console import Console
 from bluemoon.cli.help import columns
 from bluemoon.errors import FileError
-from bluemoon.files import writing
+from bluemoon.support.files import writing
 
 
 def list_examples(console: Console) -> None:

@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping, Sequence
 
 from bluemoon.errors import Error
-from bluemoon.formatting import as_in_prism
 from bluemoon.languages import syntax
 from bluemoon.languages.prism.property_grammar import parse_expression
 from bluemoon.languages.scope import Scope
@@ -13,6 +12,7 @@ from bluemoon.model.expressions import Expression, literal
 from bluemoon.model.operators import evaluate
 from bluemoon.report.validation import RISK
 from bluemoon.results import Result
+from bluemoon.support.formatting import as_in_prism
 from bluemoon.values import Scalar
 
 _COMMENT = re.compile(r"//[ \t]*RESULT[ \t]*(?:\(([^)\n]*)\))?[ \t]*:(.*)")
@@ -65,13 +65,19 @@ def _compare(result: Result, expected: str, names: Mapping[str, Expression]) -> 
     elif result.value is None:
         passed = False
     else:
-        texts = (
-            expected.strip("[]").split(",") if expected.startswith("[") else [expected.lstrip("~").partition(" = ")[0]]
-        )
+        if expected.startswith("["):
+            texts = expected.strip("[]").split(",")
+        else:
+            texts = [expected.lstrip("~").partition(" = ")[0]]
         wanted: Sequence[Scalar] = [_value(text.strip(), result, names) for text in texts]
         found = result.value if isinstance(result.value, tuple) else (result.value,)
         passed = len(found) == len(wanted) and all(_matches(result, *pair) for pair in zip(found, wanted, strict=True))
-    got = "an error" if result.error else "no value" if result.value is None else as_in_prism(result.value)
+    if result.error:
+        got = "an error"
+    elif result.value is None:
+        got = "no value"
+    else:
+        got = as_in_prism(result.value)
     return passed, "PASS" if passed else f"FAIL: expected {expected}, but got {got}"
 
 

@@ -7,7 +7,6 @@ from bluemoon.api.loading import imported_model, unknown_constants
 from bluemoon.api.model import Model
 from bluemoon.cli.request import Request
 from bluemoon.errors import OptionError, Place, PropertyError, suggestion
-from bluemoon.files import read_text
 from bluemoon.languages import syntax
 from bluemoon.languages.jani.exporting import Export
 from bluemoon.languages.properties import Property
@@ -20,12 +19,14 @@ from bluemoon.languages.reading import (
     read_model,
     read_properties,
 )
+from bluemoon.support.files import read_text
 from bluemoon.values import Scalar
 
 
 class Inputs:
     def __init__(self, request: Request) -> None:
-        self._request, self._model = request, None
+        self._request = request
+        self._model = None
         if request.model_file is not None:
             self._model = read_model(
                 read_text(request.model_file, "model file"), request.model_file, request.noprobchecks
@@ -72,7 +73,9 @@ class Inputs:
 
     @property
     def source(self) -> str | None:
-        return self._model.source.original if self._model else None
+        if self._model:
+            return self._model.source.original
+        return None
 
     def model(self, constants: Mapping[str, Scalar]) -> Model:
         if self._model:
@@ -80,7 +83,9 @@ class Inputs:
         return imported_model(self._request.imported, self._request.kind)
 
     def properties(self, model: Model, constants: Mapping[str, Scalar]) -> list[Property]:
-        return checked_properties(self._properties, model._checked, constants) if self._properties else []
+        if self._properties:
+            return checked_properties(self._properties, model._checked, constants)
+        return []
 
     def as_jani(self) -> Export:
         """A constant that ranges stays open."""
@@ -99,4 +104,6 @@ class Inputs:
 
 
 def _constants_of(document: syntax.Document | None) -> set[str]:
-    return {constant.name.name for constant in document.all(syntax.Constant)} if document else set()
+    if document:
+        return {constant.name.name for constant in document.all(syntax.Constant)}
+    return set()

@@ -8,18 +8,19 @@ from bluemoon.cli.console import Console
 from bluemoon.cli.outputs import write
 from bluemoon.cli.path_table import PathRequest, path_lines
 from bluemoon.cli.request import Request
-from bluemoon.formatting import as_in_prism
 from bluemoon.languages.properties import Property
 from bluemoon.model.expressions import Filter, Type, literal
 from bluemoon.report import text
 from bluemoon.results import Result
+from bluemoon.support.formatting import as_in_prism
 
 
 def write_path(model: Model, asked: PathRequest, seed: int, console: Console) -> bool:
     """Returns whether the path is all that was asked for."""
     tried = itertools.islice(model._paths_with_actions(asked.steps, asked.time, seed), max(asked.tries, 1))
     path, is_stuck = next((entry for entry in tried if entry[1] or not asked.tries), (None, False))
-    if is_short := not path or (asked.is_open and not is_stuck and path.times[-1] < asked.time):
+    is_short = not path or (asked.is_open and not is_stuck and path.times[-1] < asked.time)
+    if is_short:
         aim = "a deadlock" if asked.tries else f"the time {asked.time:g}"
         console.complain("Warning", f"no path reached {aim} in {asked.steps:,} steps; raise -simpathlen")
     if path:
@@ -30,7 +31,8 @@ def write_path(model: Model, asked: PathRequest, seed: int, console: Console) ->
 
 def write_vector(model: Model, query: Property, file: str, request: Request, console: Console) -> None:
     """The value in every state, which takes a solution of its own, since the first may stop once the start is right."""
-    value, place = query._expression, query._expression.place
+    value = query._expression
+    place = query._expression.place
     listing = replace(query, _expression=Filter(place, value.type, (value, literal(True, place)), "printall"))
     result = model.solve(listing, progress=console.progress, **{**request.options, "engine": "explicit"})
     if result.distribution is None or not result.converged:

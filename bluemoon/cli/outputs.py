@@ -8,10 +8,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from bluemoon.chains.file_names import STDOUT
 from bluemoon.cli.console import Console
 from bluemoon.cli.request import Request
-from bluemoon.files import writing
 from bluemoon.report import text
 from bluemoon.report.tables import results_table
 from bluemoon.results import Result
+from bluemoon.support.files import writing
 from bluemoon.version import __version__
 
 _MOST_SOURCE_SHOWN = 50_000
@@ -70,5 +70,8 @@ def _log(result: Result) -> Iterator[str]:
 
 def _command(request: Request) -> str:
     seeded = not request.seeds or any(word.lstrip("-").partition("=")[0] == "seed" for word in request.arguments)
-    seed = ["--seed", str(request.seeds[0])] if request.seeds and not seeded else []
+    if request.seeds and not seeded:
+        seed = ["--seed", str(request.seeds[0])]
+    else:
+        seed = []
     return shlex.join(["bluemoon", *request.arguments, *seed])

@@ -8,9 +8,9 @@ from typing import NamedTuple
 from bluemoon import options
 from bluemoon.api.paths import SamplePath
 from bluemoon.errors import OptionError, suggestion
-from bluemoon.formatting import as_in_prism
 from bluemoon.model.checked import Variable
 from bluemoon.model.expressions import show
+from bluemoon.support.formatting import as_in_prism
 
 _SEPARATORS = {"space": " ", "tab": "\t", "comma": ","}
 _MOST_STEPS = 10**7  # which take a few hundred megabytes
@@ -46,15 +46,15 @@ def path_request(details: str, file: str, limit: str | None) -> PathRequest:
         raise OptionError("the time and the snapshot of -simpath must be positive numbers")
     is_open = not length[0].isdecimal()
     return PathRequest(
-        file,
-        options.whole_number((limit or 10_000) if is_open else length[0], "the steps of a path", 0, _MOST_STEPS),
-        is_open,
-        math.inf if time is None else time,
-        options.whole_number(given.get("repeat", 1), "repeat", 1, 10**6) if length == ["deadlock"] else 0,
-        _SEPARATORS[options.choice(given.get("sep", "space"), list(_SEPARATORS), "separator")],
-        re.findall(r"[^\s,()]+", given["vars"]) if "vars" in given else None,
-        snapshot,
-        options.choice(given.get("changes", "false"), ("true", "false"), "value of changes") == "true",
+        file=file,
+        steps=options.whole_number((limit or 10_000) if is_open else length[0], "the steps of a path", 0, _MOST_STEPS),
+        is_open=is_open,
+        time=math.inf if time is None else time,
+        tries=options.whole_number(given.get("repeat", 1), "repeat", 1, 10**6) if length == ["deadlock"] else 0,
+        separator=_SEPARATORS[options.choice(given.get("sep", "space"), list(_SEPARATORS), "separator")],
+        variables=re.findall(r"[^\s,()]+", given["vars"]) if "vars" in given else None,
+        snapshot=snapshot,
+        changes=options.choice(given.get("changes", "false"), ("true", "false"), "value of changes") == "true",
     )
 
 
@@ -62,7 +62,8 @@ def path_lines(path: SamplePath, variables: Sequence[Variable], is_timed: bool, 
     for name in (name for name in asked.variables or () if name not in path.variables):
         raise OptionError(f"-simpath: there is no variable '{name}'{suggestion(name, path.variables)}")
     shown = [position for position, name in enumerate(path.variables) if name in (asked.variables or path.variables)]
-    states, times = path.states[:, shown].tolist(), path.times.tolist()
+    states = path.states[:, shown].tolist()
+    times = path.times.tolist()
 
     def line(cells: list[str], step: int | None) -> str:
         if step is None:
@@ -71,7 +72,8 @@ def path_lines(path: SamplePath, variables: Sequence[Variable], is_timed: bool, 
         return asked.separator.join([*cells, *values]) + "\n"
 
     if asked.snapshot:
-        if (count := min(times[-1] if path.actions else 0, asked.time) / asked.snapshot) > _MOST_STEPS:
+        count = min(times[-1] if path.actions else 0, asked.time) / asked.snapshot
+        if count > _MOST_STEPS:
             raise OptionError(f"-simpath would write over {_MOST_STEPS:,} snapshots")
         yield line(["time"], None)
         for moment in (number * asked.snapshot for number in range(math.floor(count + 1e-9) + 1)):

@@ -6,7 +6,7 @@ from rich.console import Console
 from rich.progress import BarColumn, SpinnerColumn, TextColumn
 from rich.progress import Progress as Display
 
-from bluemoon.monitor import Progress
+from bluemoon.support.monitor import Progress
 
 _TITLES = {
     "compile": "Compiling",
@@ -29,7 +29,8 @@ class ProgressBar:
         self._display = Display(
             *columns, console=Console(stderr=True), transient=True, redirect_stdout=False, redirect_stderr=False
         )
-        self._task, self._measured = self._display.add_task("", total=None, text=""), False
+        self._task = self._display.add_task("", total=None, text="")
+        self._measured = False
 
     def show(self, progress: Progress) -> None:
         if self._measured != (progress.fraction is not None):  # a bar with a total cannot go back to pulsing
@@ -37,9 +38,12 @@ class ProgressBar:
             self._measured = not self._measured
             self._task = self._display.add_task("", total=1.001 if self._measured else None, text="")
         left = progress.seconds_left
-        remaining = (
-            "" if left is None else f"{datetime.timedelta(seconds=round(left))} left" if left < 1e7 else "months left"
-        )
+        if left is None:
+            remaining = ""
+        elif left < 1e7:
+            remaining = f"{datetime.timedelta(seconds=round(left))} left"
+        else:
+            remaining = "months left"
         text = ", ".join(filter(None, (progress.detail, remaining)))
         self._display.update(
             self._task, description=_TITLES.get(progress.stage, "Working"), completed=progress.fraction, text=text

@@ -12,8 +12,8 @@ from bluemoon.cli.path_table import PathRequest, path_request
 from bluemoon.cli.rareparams import parse_rareparams
 from bluemoon.constants import Ranges, parse_constants
 from bluemoon.errors import OptionError
-from bluemoon.files import require_writable
 from bluemoon.report.tables import FORMATS
+from bluemoon.support.files import require_writable
 
 _PARTS = {"trans": "tra", "states": "sta", "labels": "lab", "staterewards": "srew", "transrewards": "trew"}
 _SAMPLING = ("simmethod", "simsamples", "simconf", "simwidth", "simapprox", "simpathlen")
@@ -76,7 +76,8 @@ class Request:
 
 
 def request_of(given: Mapping[str, Any], arguments: Sequence[str]) -> Request:
-    imported, warnings = _chain_files(given, "import", None), list[str]()
+    imported = _chain_files(given, "import", None)
+    warnings = list[str]()
     files = [file for file in (given["model"], given["properties"]) if file is not None]
     if not imported and not files:
         raise OptionError("no model is given; --help shows how to start")
@@ -184,7 +185,8 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
         steering |= {"engine": engine, "ifun": parameters.get("ifun")}
         options.solving_of(**steering)
         return "solve", keywords | steering | {"jobs": given["jobs"]}
-    kind, (strategy, *others) = given["rarevent"][0], _strategies(given)
+    kind = given["rarevent"][0]
+    strategy, *others = _strategies(given)
     kind = options.choice({"transient": "tr", "steadystate": "ss"}.get(kind, kind), ("tr", "ss"), "kind of query")
     confidence, precision = given["rareconf"] or (0.95, "20%")
     settings: dict[str, Any] = {key: value for key, value in parameters.items() if key != "timeout"}
@@ -210,7 +212,9 @@ def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[st
 
 
 def _strategies(given: Mapping[str, Any]) -> list[str]:
-    return list(dict.fromkeys(name.strip() for name in given["rarevent"][1].split(","))) if given["rarevent"] else []
+    if given["rarevent"]:
+        return list(dict.fromkeys(name.strip() for name in given["rarevent"][1].split(",")))
+    return []
 
 
 def _chain_files(given: Mapping[str, Any], verb: str, style: Style | None, model_name: str = "") -> list[ChainFile]:
@@ -259,7 +263,10 @@ def _table(argument: str | None) -> tuple[str | None, list[str]]:
 def _log_name(keywords: Mapping[str, Any]) -> str:
     if "strategy" not in keywords:
         return "bluemoon.log"
-    method = "montecarlo" if keywords["strategy"] == "nosplit" else keywords.get("method", "auto")
+    if keywords["strategy"] == "nosplit":
+        method = "montecarlo"
+    else:
+        method = keywords.get("method", "auto")
     method = "restart" if method == "auto" else method  # the name is needed before the choice is made
     kind = "TRANSIENT" if keywords["rarevent"] == "tr" else "STEADYSTATE"
     return f"rarevent_{kind}_{method.upper()}_{keywords['strategy'].upper()}.log"

@@ -13,7 +13,6 @@ from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from bluemoon.api.model import Model
-from bluemoon.background import in_background
 from bluemoon.chains.file_names import STDOUT, ChainFile
 from bluemoon.cli import expectations
 from bluemoon.cli.console import Console
@@ -24,14 +23,15 @@ from bluemoon.cli.outputs import write, write_outputs
 from bluemoon.cli.request import Request
 from bluemoon.constants import combinations
 from bluemoon.errors import MAY_BE_LENIENT, MAY_ESTIMATE, ConstantError, Error, OptionError, PropertyError
-from bluemoon.formatting import as_in_prism, assignments
 from bluemoon.languages.properties import Property
 from bluemoon.model.questions import kind_of, query_from_labels
-from bluemoon.monitor import OutOfTime, Progress
 from bluemoon.report import text
 from bluemoon.report.validation import coverage_of, is_inconclusive
-from bluemoon.resources import LateModule
 from bluemoon.results import Result
+from bluemoon.support.background import in_background
+from bluemoon.support.formatting import as_in_prism, assignments
+from bluemoon.support.monitor import OutOfTime, Progress
+from bluemoon.support.resources import LateModule
 from bluemoon.values import Scalar
 
 if TYPE_CHECKING:
@@ -47,7 +47,8 @@ _KINDS = {"tr": "transient property (P, or R other than R [S])", "ss": "steady-s
 
 class Runner:
     def __init__(self, request: Request, console: Console) -> None:
-        self.request, self.console = request, console
+        self.request = request
+        self.console = console
         self.by_property: dict[int, list[Result]] = {}
         self._codes: set[ExitCode] = set()
         self._size_shown = False
@@ -57,7 +58,8 @@ class Runner:
     def run(self) -> ExitCode:
         try:
             with contextlib.ExitStack() as stack:
-                if address := self.request.options.get("scheduler"):  # one connection serves all results
+                address = self.request.options.get("scheduler")
+                if address:  # one connection serves all results
                     from bluemoon.batches.cluster import connected
 
                     client = stack.enter_context(connected(address))
@@ -106,7 +108,8 @@ class Runner:
         return bool(self.request.jani_files) and self.request.action == "solve" and not self.request.files_of_each_chain
 
     def _one_model(self, model: Model) -> None:
-        request, console = self.request, self.console
+        request = self.request
+        console = self.console
         batches = (self._queries(model, constants) for constants in combinations(self.inputs.property_constants))
         first = next(batches)
         console.say([""] * bool(console.results) + [text.line("Model", f"{request.model_name} ({model.kind.upper()})")])
@@ -131,7 +134,8 @@ class Runner:
                 self._one_property(model, position, query, {**request.options, **variant})
 
     def _queries(self, model: Model, constants: Mapping[str, Scalar]) -> list[tuple[int, Property]]:
-        properties, kind = self.inputs.properties(model, constants), self.request.options.get("rarevent")
+        properties = self.inputs.properties(model, constants)
+        kind = self.request.options.get("rarevent")
         chosen = [(position, properties[position]) for position in self.inputs.selected]
         if not chosen and self.request.action == "simulate":
             raise PropertyError("-sim needs a property")
@@ -166,9 +170,10 @@ class Runner:
 
     def _distribution(self, model: Model, time: float | None, file: str | None) -> None:
         given = self.request.options
-        wanted = (
-            given if self.request.action == "solve" else {k: given.get(k) for k in ("tolerance", "timeout", "jobs")}
-        )
+        if self.request.action == "solve":
+            wanted = given
+        else:
+            wanted = {k: given.get(k) for k in ("tolerance", "timeout", "jobs")}
         result = model.distribution(
             time, initdist=self.request.initial_distribution, progress=self.console.progress, **wanted
         )
@@ -180,7 +185,9 @@ class Runner:
         self._keep(result)
 
     def _one_property(self, model: Model, position: int, query: Property, options: Mapping[str, object]) -> None:
-        request, console, results = self.request, self.console, list[Result]()
+        request = self.request
+        console = self.console
+        results = list[Result]()
         method: Callable[..., Result] = getattr(model, request.action)
         repeated = request.seeds is not None and len(request.seeds) > 1
 
@@ -209,8 +216,12 @@ class Runner:
                 self._keep(result, self._test(model, position, result) if request.test else None)
                 if result.error:
                     return
-                if file := request.vector_file:  # with several properties, the files are numbered
-                    file = file if len(self.inputs.selected) == 1 else ChainFile("", file).numbered(position + 1)
+                file = request.vector_file
+                if file:  # with several properties, the files are numbered
+                    if len(self.inputs.selected) == 1:
+                        file = file
+                    else:
+                        file = ChainFile("", file).numbered(position + 1)
                     write_vector(model, query, file, request, console)
         finally:
             if repeated and results and not results[-1].error:
@@ -227,7 +238,10 @@ class Runner:
 
     def _test(self, model: Model, position: int, result: Result) -> bool:
         declarations = self.inputs.declarations
-        comments = expectations.comments_above(declarations[position]) if declarations else ""
+        if declarations:
+            comments = expectations.comments_above(declarations[position])
+        else:
+            comments = ""
         passed, words = expectations.judge(result, comments, model._checked.names)
         self.console.say([f"Testing result: {words}"])
         if words.startswith("FAIL"):
@@ -239,7 +253,8 @@ class Runner:
         if isinstance(error, ConstantError) and error.message.endswith("no value"):
             example = ",".join(f"{name}=..." for name in error.message.split("'")[1::2])
             message = message.replace(error.message, f"{error.message}; set it with -const {example}", 1)
-        if ways := ", or ".join(f"--rarevent {kind} auto" for kind in error._estimable_as):
+        ways = ", or ".join(f"--rarevent {kind} auto" for kind in error._estimable_as)
+        if ways:
             message = message.replace(error.message, f"{error.message}: use {ways}", 1)
         ranging = {name: value for name, value in blank.constants.items() if name in self.inputs.ranging}
         self.console.complain("Error", f"with {assignments(ranging)}: {message}" if ranging else message)
@@ -258,7 +273,8 @@ class Runner:
 
     def _forget_samplings(self, result: Result) -> None:
         """Samplings hold their chain, so only those for the figures are kept: the last case's first repetition."""
-        request, forgotten = self.request, result
+        request = self.request
+        forgotten = result
         if (
             (request.report_file or request.plot_file)
             and result.details.samplings
@@ -266,7 +282,8 @@ class Runner:
             and result.seed == request.seeds[0]
         ):
             plain_cost.plain_cost(result)  # which is kept for the figure of work
-            forgotten, self._illustrated[result.property] = self._illustrated.get(result.property, Result()), result
+            forgotten = self._illustrated.get(result.property, Result())
+            self._illustrated[result.property] = result
         forgotten.details.samplings.clear()
 
     def _show_size(self, result: Result) -> None:

@@ -18,8 +18,8 @@ from bluemoon.model.breaches import leader
 from bluemoon.model.checked import CheckedModel, Command
 from bluemoon.model.derived import joined, operation, reading
 from bluemoon.model.expressions import Expression
-from bluemoon.monitor import Monitor
-from bluemoon.resources import collection_paused
+from bluemoon.support.monitor import Monitor
+from bluemoon.support.resources import collection_paused
 
 _MOST_BRANCHES = 2**16  # of one expiry that are listed, as for a synchronisation
 _SPARE_ROWS = 1024  # for the branches of committed edges, which cannot be counted beforehand
@@ -56,7 +56,8 @@ class Clockwork:
     """It stands in for an automaton's successor function. `model` is encoded, and runs start in `start`."""
 
     def __init__(self, original: CheckedModel, numbers: Sequence[int], monitor: Monitor) -> None:
-        self.original, self.encoding = original, Encoding(original, numbers, monitor)
+        self.original = original
+        self.encoding = Encoding(original, numbers, monitor)
         self.model, self.layout = self.encoding.model, Layout(self.encoding.model.variables)
         self.start = self.layout.pack(np.array([[variable.initial for variable in self.model.variables]]))[0]
         self.aged = [number for number, timer in enumerate(self.encoding.timers) if not timer.is_memoryless]
@@ -77,16 +78,22 @@ class Clockwork:
 class _Tables:
     def __init__(self, encoding: Encoding, layout: Layout, aged: list[int]) -> None:
         assert encoding.model.automaton
-        self._encoding, self._layout, self._aged, self._automaton = encoding, layout, aged, encoding.model.automaton
-        self._ways, self._words = encoding.model.synchronisations, [0] * firing.HEAD
-        self._outcomes, self._spans = list[Outcome](), dict[tuple[Command, ...], tuple[int, int]]()
+        self._encoding = encoding
+        self._layout = layout
+        self._aged = aged
+        self._automaton = encoding.model.automaton
+        self._ways = encoding.model.synchronisations
+        self._words = [0] * firing.HEAD
+        self._outcomes = list[Outcome]()
+        self._spans = dict[tuple[Command, ...], tuple[int, int]]()
         for part in (part for way in self._ways for part in way.parts if part not in self._spans):
             first = len(self._outcomes)
             self._outcomes += [outcome for c in part for outcome in Firing(encoding.model, [c]).outcomes(True)]
             self._spans[part] = first, len(self._outcomes)
 
     def code(self) -> ClockCode:
-        timers, clock_of = self._encoding.timers, self._automaton.clock_of
+        timers = self._encoding.timers
+        clock_of = self._automaton.clock_of
         memoryless = [clock for clock, timer in enumerate(timers) if timer.is_memoryless]
         committed = [edge for edge, clock in enumerate(clock_of) if clock is None]
         edges: dict[int | None, list[int]] = {clock: [] for clock in [None, *range(len(timers))]}
@@ -109,13 +116,13 @@ class _Tables:
         self._table(firing.RUNGS, [clocks[clock] for clock in memoryless])
         self._table(firing.FAULTY, [0] * self._layout.words)
         self._masks(clocks)
-        head, changed = self._words, [variable for outcome in self._outcomes for variable, _ in outcome.changes]
-        head[firing.WORDS], head[firing.EDGES], head[firing.COMMITS] = (
-            self._layout.words,
-            len(clock_of),
-            bool(committed),
-        )
-        head[firing.CIRCUIT], (head[firing.LADDER], head[firing.URGENT], *_) = len(head), circuit.slots
+        head = self._words
+        changed = [variable for outcome in self._outcomes for variable, _ in outcome.changes]
+        head[firing.WORDS] = self._layout.words
+        head[firing.EDGES] = len(clock_of)
+        head[firing.COMMITS] = bool(committed)
+        head[firing.CIRCUIT] = len(head)
+        head[firing.LADDER], head[firing.URGENT], *_ = circuit.slots
         operations = _OVERHEAD + len(changed) / len(edges) * tasks.operations(changed)
         return ClockCode(circuit, np.array(head, np.int64), operations, tuple(clocks))
 
@@ -138,7 +145,8 @@ class _Tables:
         self._words[name] = self._append(words)
 
     def _clock(self, clock: int, task: int) -> int:
-        timer, lifetime = self._encoding.timers[clock], self._encoding.lifetimes[clock]
+        timer = self._encoding.timers[clock]
+        lifetime = self._encoding.lifetimes[clock]
         field, flag = (self._layout.fields[variable] for variable in (self._encoding.running[clock], timer.flag))
         number = -1 if timer.is_memoryless else self._aged.index(clock)
         doubles = np.append((*timer.parameters, 0.0, 0.0)[:3], np.column_stack(lifetime[:4]))
@@ -160,10 +168,15 @@ class _Tables:
         self._table(firing.CLASHES, clashes)
 
     def _masks(self, clocks: list[int]) -> None:
-        words, fields = self._layout.words, self._layout.fields
-        masks, owners = {name: [0] * words for name in (firing.RUNNING, firing.AGED, firing.FRESH)}, [0] * (64 * words)
+        words = self._layout.words
+        fields = self._layout.fields
+        masks = {name: [0] * words for name in (firing.RUNNING, firing.AGED, firing.FRESH)}
+        owners = [0] * (64 * words)
         for timer, variable, record in zip(self._encoding.timers, self._encoding.running, clocks, strict=True):
-            aged = [] if timer.is_memoryless else [(firing.AGED, fields[variable]), (firing.FRESH, fields[timer.flag])]
+            if timer.is_memoryless:
+                aged = []
+            else:
+                aged = [(firing.AGED, fields[variable]), (firing.FRESH, fields[timer.flag])]
             for name, (word, shift, mask) in [(firing.RUNNING, fields[variable]), *aged]:
                 masks[name][word] |= mask << shift
                 owners[64 * word + shift : 64 * word + shift + mask.bit_length()] = [record] * mask.bit_length()

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from bluemoon.jit import inlined, subroutine
 from bluemoon.model.automaton import DISTRIBUTIONS
-from bluemoon.randomness import STRIDE, scramble, uniform
+from bluemoon.support.jit import inlined, subroutine
+from bluemoon.support.randomness import STRIDE, scramble, uniform
 
 CODES = {name: code for code, name in enumerate(DISTRIBUTIONS)}
 EXPONENTIAL, UNIFORM, ERLANG, GAMMA, NORMAL, LOGNORMAL, WEIBULL, RAYLEIGH, HYPEREXPONENTIAL, DIRAC = CODES.values()
@@ -73,7 +73,8 @@ def _erlang_rest(phases: int, age: float, counter: np.uint64) -> float:
         for done in range(1, phases):
             term *= age / done
             total += term
-        term, rest = 1.0, chance * total - 1
+        term = 1.0
+        rest = chance * total - 1
         while rest > 0 and left > 1:
             left -= 1
             term *= age / (phases - left)

@@ -15,7 +15,7 @@ from bluemoon.model.checked import HIDDEN, Assignment, CheckedModel, Command, Up
 from bluemoon.model.derived import operation, reading, substituted, variables_of
 from bluemoon.model.expressions import Expression, Lookup, Reading, Type, literal
 from bluemoon.model.operators import evaluate
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 
 _LEAST_ALIKE = 3  # clocks of one distribution, of which only the oldest is told apart. Fewer are cheap to tell apart
 _LONG_TAIL = 0.55  # the spread above which a rare event tends to come through one long delay
@@ -26,17 +26,29 @@ class Encoding:
 
     def __init__(self, original: CheckedModel, numbers: Sequence[int], monitor: Monitor) -> None:
         assert original.automaton
-        self._original, self.timers, self._clock_of = original, original.automaton.timers, original.automaton.clock_of
+        self._original = original
+        self.timers = original.automaton.timers
+        self._clock_of = original.automaton.clock_of
         self.lifetimes = [lifetime_of(timer) for timer in self.timers]
         self._live, self._owned = self._liveness(monitor)
         variables = [replace(variable, initial=n) for variable, n in zip(original.variables, numbers, strict=True)]
-        start, self.running = valuation_of(original.variables, numbers), list[int]()
+        start = valuation_of(original.variables, numbers)
+        self.running = list[int]()
         for timer, lifetime, live in zip(self.timers, self.lifetimes, self._live, strict=True):
             runs = int(evaluate(live, start))
             variables[timer.flag] = replace(variables[timer.flag], initial=runs)
             self.running.append(timer.flag if timer.is_memoryless else len(variables))
             if not timer.is_memoryless:
-                variables.append(Variable(f"band of {timer.name}", Type.INT, 0, len(lifetime.ends), runs, HIDDEN))
+                variables.append(
+                    Variable(
+                        name=f"band of {timer.name}",
+                        type=Type.INT,
+                        low=0,
+                        high=len(lifetime.ends),
+                        initial=runs,
+                        module=HIDDEN,
+                    )
+                )
         self.model = replace(original, variables=tuple(variables))
         self._encoded: dict[tuple[Command, int | None], Command] = {}
         ways = (
@@ -54,7 +66,8 @@ class Encoding:
     @property
     def rated(self) -> CheckedModel:
         """The commands at their clocks' mean rates, with no clocks. That is enough to tell which parts are alike."""
-        flags, ways = {timer.flag for timer in self.timers}, []
+        flags = {timer.flag for timer in self.timers}
+        ways = []
 
         def plain(command: Command, rate: float) -> Command:
             kept = ([a for a in update.assignments if a.variable not in flags] for update in command.updates)
@@ -80,7 +93,9 @@ class Encoding:
 
     def _liveness(self, monitor: Monitor) -> tuple[list[Expression], dict[str, list[int]]]:
         """That of each clock, and the clocks of each module."""
-        commands, edges, owned = defaultdict[str, dict[Command, None]](dict), defaultdict(list), defaultdict(list)
+        commands = defaultdict[str, dict[Command, None]](dict)
+        edges = defaultdict(list)
+        owned = defaultdict(list)
         for way, clock in zip(self._original.synchronisations, self._clock_of, strict=True):
             edges[clock].append(leader(way))
             for command in way.commands:
@@ -101,23 +116,30 @@ class Encoding:
 
     def _update(self, update: Update, module: str, expired: int | None) -> Update:
         values = {assignment.variable: assignment.value for assignment in update.assignments}
-        place, flags = update.weight.place, {timer.flag for timer in self.timers}
+        place = update.weight.place
+        flags = {timer.flag for timer in self.timers}
         assignments = [assignment for assignment in update.assignments if assignment.variable not in flags]
         for clock in self._owned[module]:
-            timer, variable = self.timers[clock], self.running[clock]
-            is_set, old = timer.flag in values, reading(self.model, variable, place)
+            timer = self.timers[clock]
+            variable = self.running[clock]
+            is_set = timer.flag in values
+            old = reading(self.model, variable, place)
             if not (is_set or clock == expired or variables_of(self._live[clock]) & values.keys()):
                 continue
             on, off = (literal(self.model.variables[variable].typed(number), place) for number in (1, 0))
-            new = on if is_set else off if clock == expired else old
+            if is_set:
+                new = on
+            elif clock == expired:
+                new = off
+            else:
+                new = old
             live = _after(self._live[clock], values)
-            new = (
-                operation("?", operation(">", live, 0), new, off)
-                if variables_of(live)
-                else new
-                if evaluate(live)
-                else off
-            )
+            if variables_of(live):
+                new = operation("?", operation(">", live, 0), new, off)
+            elif evaluate(live):
+                new = new
+            else:
+                new = off
             assignments += [Assignment(place, variable, new)] * (new is not old)
             assignments += [Assignment(place, timer.flag, literal(True, place))] * (is_set and not timer.is_memoryless)
         return Update(update.weight, tuple(assignments))

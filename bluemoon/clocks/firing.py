@@ -5,15 +5,14 @@ It works in a *memory* that `clockwork.py` lays out: a head, tables, and a circu
 
 import numpy as np
 from numba import int64, types
-from numba.cpython.unsafe.numbers import trailing_zeros
 
-from bluemoon.compiler.calls import POINTER, Pointer, as_double, as_word, beyond, copy_words
+from bluemoon.compiler.calls import POINTER, Pointer, as_double, as_word, beyond, copy_words, trailing_zeros
 from bluemoon.compiler.following import follow, work_out
 from bluemoon.compiler.stepping import apply_changes
-from bluemoon.jit import callback, inlined, subroutine
 from bluemoon.model.breaches import MOST_COMMITTED_STEPS
 from bluemoon.model.faults import Fault
-from bluemoon.randomness import STRIDE, scramble, uniform
+from bluemoon.support.jit import callback, inlined, subroutine
+from bluemoon.support.randomness import STRIDE, scramble, uniform
 
 # The head: the words of a state, the number of edges, whether some are committed, whether their order is watched, and
 # the last fault. Then where these are: its state; for each word, the bits of all clocks that run, of those that have an
@@ -74,7 +73,9 @@ def edge_on(memory: Pointer, record: int) -> int:
 @subroutine
 def _committed_edge(memory: Pointer, state: Pointer) -> int:
     """The first that is enabled, or the number of edges if none is, or minus a fault."""
-    circuit, edges, first = beyond(memory, memory[CIRCUIT]), memory[EDGES], memory[EDGES]
+    circuit = beyond(memory, memory[CIRCUIT])
+    edges = memory[EDGES]
+    first = memory[EDGES]
     if not memory[COMMITS]:
         return edges
     catch_up(memory, state)
@@ -111,20 +112,25 @@ def _settle(memory: Pointer, state: Pointer) -> None:
 @subroutine
 def expire(memory: Pointer, record: int, state: Pointer, bits: np.uint64) -> int:
     """Fire the clock's edge and the committed ones that follow, from the state last followed. Returns a fault or 0."""
-    circuit, edge = beyond(memory, memory[CIRCUIT]), edge_on(memory, record)
+    circuit = beyond(memory, memory[CIRCUIT])
+    edge = edge_on(memory, record)
     if edge == memory[EDGES]:
         _stop(memory, record, state)
     for _ in range(MOST_COMMITTED_STEPS):
         if not 0 <= edge < memory[EDGES]:
             _settle(memory, state)
             return max(-edge, 0)
-        way, before = beyond(memory, memory[memory[WAYS] + edge]), beyond(memory, memory[FAULTY])
+        way = beyond(memory, memory[memory[WAYS] + edge])
+        before = beyond(memory, memory[FAULTY])
         copy_words(state, before, memory[WORDS])
         for part in range(way[1]):
-            bits, total, chosen = scramble(bits + STRIDE), 0.0, 0
+            bits = scramble(bits + STRIDE)
+            total = 0.0
+            chosen = 0
             for outcome in range(way[2 + 2 * part], way[3 + 2 * part]):
                 chance = work_out(circuit, memory[memory[RATES] + outcome])
-                chosen, total = outcome if chance and total <= uniform(bits) else chosen, total + chance
+                chosen = outcome if chance and total <= uniform(bits) else chosen
+                total = total + chance
             if not 0 < total < _DOUBLE_INPUT:
                 copy_words(before, state, memory[WORDS])
                 return Fault.COMMAND.value
@@ -139,15 +145,23 @@ def _branch_out(memory: Pointer, edge: int, rows: Pointer, first: int, count: in
 
     Returns the new number of rows, or minus a fault.
     """
-    circuit, way, words = beyond(memory, memory[CIRCUIT]), beyond(memory, memory[memory[WAYS] + edge]), memory[WORDS]
-    changes, width, appended = beyond(memory, memory[CHANGES]), words + 2, count
+    circuit = beyond(memory, memory[CIRCUIT])
+    way = beyond(memory, memory[memory[WAYS] + edge])
+    words = memory[WORDS]
+    changes = beyond(memory, memory[CHANGES])
+    width = words + 2
+    appended = count
     for part in range(way[1]):
-        own, own_chance, total, earlier = -1, 0.0, 0.0, count
+        own = -1
+        own_chance = 0.0
+        total = 0.0
+        earlier = count
         for outcome in range(way[2 + 2 * part], way[3 + 2 * part]):
             chance = work_out(circuit, memory[memory[RATES] + outcome])
             total += chance
             if chance and own < 0:
-                own, own_chance = outcome, chance
+                own = outcome
+                own_chance = chance
             elif chance:
                 if count + earlier - appended >= capacity:
                     return -Fault.NO_ROOM.value
@@ -155,7 +169,8 @@ def _branch_out(memory: Pointer, edge: int, rows: Pointer, first: int, count: in
                     new = beyond(rows, count * width)
                     copy_words(beyond(rows, (first if row < appended else row) * width), new, width)
                     apply_changes(circuit, changes, outcome, new)
-                    new[words], count = as_word(as_double(new[words]) * chance), count + 1
+                    new[words] = as_word(as_double(new[words]) * chance)
+                    count = count + 1
         if not 0 < total < _DOUBLE_INPUT:
             return -Fault.COMMAND.value
         for row in range(appended - 1, earlier):
@@ -171,11 +186,16 @@ def _expiries(memory: Pointer, record: int, rows: Pointer, first: int, capacity:
 
     Returns the number of rows, or minus a fault.
     """
-    words, faulty, count, row = memory[WORDS], beyond(memory, memory[FAULTY]), first + 1, first
+    words = memory[WORDS]
+    faulty = beyond(memory, memory[FAULTY])
+    count = first + 1
+    row = first
     state = beyond(rows, first * (words + 2))
     catch_up(memory, state)
-    edge, least = edge_on(memory, record), _NEGLIGIBLE * as_double(state[words])
-    state[words + 1], steps = record << EDGE_BITS | max(edge, 0), 0
+    edge = edge_on(memory, record)
+    least = _NEGLIGIBLE * as_double(state[words])
+    state[words + 1] = record << EDGE_BITS | max(edge, 0)
+    steps = 0
     if edge == memory[EDGES]:
         _stop(memory, record, state)
     while steps < MOST_COMMITTED_STEPS:
@@ -186,12 +206,14 @@ def _expiries(memory: Pointer, record: int, rows: Pointer, first: int, capacity:
             row += 1
             if row == count:
                 return count
-            state, steps = beyond(rows, row * (words + 2)), 0
+            state = beyond(rows, row * (words + 2))
+            steps = 0
         else:
             count = _branch_out(memory, edge, rows, row, count, capacity) if edge >= 0 else edge
             if count < 0:
                 return count
-        edge, steps = _committed_edge(memory, state), steps + 1
+        edge = _committed_edge(memory, state)
+        steps = steps + 1
     return -Fault.ENDLESS.value
 
 
@@ -201,7 +223,8 @@ def list_moves(memory: Pointer, state: Pointer, rows: Pointer, capacity: int, ag
 
     The expiry of an exponential clock that changes nothing is no move.
     """
-    words, count = memory[WORDS], 0
+    words = memory[WORDS]
+    count = 0
     for word in range(words):
         bits = state[word] & memory[memory[RUNNING] + word] & ~(memory[memory[AGED] + word] * int64(not aged_too))
         while bits:
@@ -210,16 +233,16 @@ def list_moves(memory: Pointer, state: Pointer, rows: Pointer, capacity: int, ag
             for column in (AGEING, EXPIRING):
                 if count + 1 >= capacity:
                     return -Fault.NO_ROOM.value
-                row, first, rate = (
-                    beyond(rows, count * (words + 2)),
-                    count,
-                    band_of(clock, field_of(clock, state), column),
-                )
+                row = beyond(rows, count * (words + 2))
+                first = count
+                rate = band_of(clock, field_of(clock, state), column)
                 copy_words(state, row, words)
                 let_time_pass(memory, row)
-                row[words], row[words + 1] = as_word(rate), record << EDGE_BITS | AGES
+                row[words] = as_word(rate)
+                row[words + 1] = record << EDGE_BITS | AGES
                 if rate and column == AGEING:
-                    row[clock[WORD]], count = row[clock[WORD]] + (1 << clock[SHIFT]), count + 1
+                    row[clock[WORD]] = row[clock[WORD]] + (1 << clock[SHIFT])
+                    count = count + 1
                 elif rate:
                     count = _expiries(memory, record, rows, first, capacity)
                     if count < 0:
@@ -238,7 +261,8 @@ def changes_nothing(memory: Pointer, state: Pointer, target: Pointer) -> bool:
 
 @subroutine
 def _without_idle(memory: Pointer, state: Pointer, rows: Pointer, first: int, count: int, is_memoryless: bool) -> int:
-    width, kept = memory[WORDS] + 2, first
+    width = memory[WORDS] + 2
+    kept = first
     for number in range(first, count):
         row = beyond(rows, number * width)
         if row[memory[WORDS]] and not (is_memoryless and changes_nothing(memory, state, row)):
@@ -250,7 +274,8 @@ def _without_idle(memory: Pointer, state: Pointer, rows: Pointer, first: int, co
 def _successors(state: Pointer, rows: Pointer, capacity: int) -> int:
     """As `compiler/successors.py` describes it. The word before the rows says how far back the memory begins."""
     memory = beyond(rows, -rows[-1])
-    count, words = list_moves(memory, state, rows, capacity, True), memory[WORDS]
+    count = list_moves(memory, state, rows, capacity, True)
+    words = memory[WORDS]
     memory[FAULT] = max(-count, 0)
     for row in range(count):
         for word in range(words):

@@ -20,7 +20,7 @@ from bluemoon.clocks.delays import (
     UNIFORM,
     WEIBULL,
 )
-from bluemoon.jit import kernel, subroutine
+from bluemoon.support.jit import kernel, subroutine
 
 _TINY = 1e-300  # stands for a share of 0, whose logarithm would spoil sums
 _FAR_OUT = 30  # standard deviations. Beyond, erfc is about to underflow, and its series is exact to 1e-10
@@ -55,10 +55,14 @@ def _standard_gamma(shape: float, x: float) -> tuple[float, float]:
         exposure = -math.log1p(-math.exp(log_density + math.log(x * total)))
         return exposure, math.exp(log_density + exposure)
     step = x + 1 - shape
-    upper, lower, fraction = np.inf, 1 / step, 1 / step
+    upper = np.inf
+    lower = 1 / step
+    fraction = 1 / step
     for count in range(1, _MOST_TERMS):
-        numerator, step = count * (shape - count), step + 2
-        upper, lower = step + numerator / upper, 1 / (step + numerator * lower)
+        numerator = count * (shape - count)
+        step = step + 2
+        upper = step + numerator / upper
+        lower = 1 / (step + numerator * lower)
         fraction *= upper * lower
         if abs(upper * lower - 1) < _CONVERGED:
             break
@@ -68,7 +72,8 @@ def _standard_gamma(shape: float, x: float) -> tuple[float, float]:
 @subroutine
 def _two_exponentials(share: float, first: float, second: float, age: float) -> tuple[float, float]:
     ended = -share * math.expm1(-first * age) - (1 - share) * math.expm1(-second * age)
-    one, other = np.log(share) - first * age, np.log1p(-share) - second * age
+    one = np.log(share) - first * age
+    other = np.log1p(-share) - second * age
     exposure = -math.log1p(-ended) if ended < 0.5 else -max(one, other) - math.log1p(math.exp(-abs(one - other)))
     return exposure, first * math.exp(one + exposure) + second * math.exp(other + exposure)
 

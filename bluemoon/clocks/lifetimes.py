@@ -1,7 +1,7 @@
 """A clock's life, cut into *bands* of age.
 
 A sketch is a Markov chain, and cannot know a clock's age. It knows the band instead, and leaves that at a constant
-rate, by expiring or by ageing. The rates are such that the chance of each way and the mean stay are right.
+rate, by expiring or by ageing. The rates are such that the chance of each way and the mean sojourn are right.
 """
 
 import functools
@@ -20,14 +20,14 @@ _MOST_BANDS = 127  # and 0, for a clock that is not running, fit in seven bits
 _GRID_STEP = 0.02  # of exposure, between the ages at which a life is tabulated
 _FINEST_GRID = 60  # halvings, after which two ages are neighbouring doubles
 # A band ends once its clock has become seven times rarer, or in the far tail a little more, so that no one move is a
-# leap.
+# rare transition.
 _BAND_EXPOSURE, _BAND_SHARE_OF_EXPOSURE = 2.0, 0.12
 _BAND_SHARE_OF_AGE = 0.5  # in the tail. What happens meanwhile grows as a power of the age, and not much in a band
 _LEAST_PER_MEAN, _MOST_PER_MEAN = 2, 16  # bands. It takes k to show a spread of 1 / sqrt(k), and each costs a step
 _OUTLASTED = 0.002  # of the time that a clock runs, which may be spent beyond the age `outlasted`
 _LEAST_REST = 0.01  # of the range of a bounded delay, which is not worth a band of its own
 _LEAST_CHANCE = 1e-60  # of expiring in a band where that can happen. Less would take rates out of the range of a double
-_AT_ONCE = 1e-30  # the stay in a band of no length, which is far below any other time
+_AT_ONCE = 1e-30  # the sojourn in a band of no length, which is far below any other time
 
 Exposure = Callable[..., np.ndarray]
 
@@ -50,7 +50,13 @@ class Lifetime(NamedTuple):
 def lifetime_of(timer: Timer) -> Lifetime:
     if timer.is_memoryless:
         return Lifetime(
-            np.array([math.inf]), np.zeros(1), np.array(timer.parameters), np.zeros(1), timer.mean, 1.0, 0.0
+            ends=np.array([math.inf]),
+            atoms=np.zeros(1),
+            expiring=np.array(timer.parameters),
+            ageing=np.zeros(1),
+            mean=timer.mean,
+            spread=1.0,
+            outlasted=0.0,
         )
     return _lifetime(timer.distribution, timer.parameters, timer.mean)
 
@@ -66,21 +72,32 @@ def _lifetime(distribution: str, parameters: tuple[float, ...], scale: float) ->
     ages = _grid(exposure, scale, [*kinks, last])
     exposed = exposure(ages)
     lived = np.append(0, np.cumsum(np.diff(ages) * np.exp(-(exposed[1:] + exposed[:-1]) / 2)))
-    mean, masses = float(lived[-1]), -np.diff(np.exp(-exposed))
+    mean = float(lived[-1])
+    masses = -np.diff(np.exp(-exposed))
     middles = (ages[1:] + ages[:-1]) / 2 / (mean or 1)
     spread = float(masses @ (middles.clip(0, 1e150) - masses @ middles) ** 2)
 
     ends = np.unique([*_ends_of_bands(ages, exposed, mean, spread, last)[: _MOST_BANDS - 2], *kinks, last])
-    starts, within = np.append(0, ends[:-1]), np.minimum(ends, ages[-1])
-    before, after = exposure(starts, within), np.where(ends < math.inf, exposure(within), math.inf)
+    starts = np.append(0, ends[:-1])
+    within = np.minimum(ends, ages[-1])
+    before = exposure(starts, within)
+    after = np.where(ends < math.inf, exposure(within), math.inf)
     atoms = np.where(ends == last, 1.0, -np.expm1(exposure(within) - exposure(within, np.nextafter(within, math.inf))))
     atoms *= ends < math.inf
-    stays = np.array([_stay(exposure, *band) for band in zip(starts, within, strict=True)])
+    sojourns = np.array([_stay(exposure, *band) for band in zip(starts, within, strict=True)])
     passing = np.exp(before - after)
     expiring = -np.expm1(before - after) + passing * atoms
     expiring = np.maximum(expiring, _LEAST_CHANCE * (ends > (parameters[0] if last < math.inf else 0)))
     outlasted = float(ages[np.searchsorted(lived, (1 - _OUTLASTED) * mean)])
-    return Lifetime(ends, atoms, expiring / stays, passing * (1 - atoms) / stays, mean, spread, outlasted)
+    return Lifetime(
+        ends=ends,
+        atoms=atoms,
+        expiring=expiring / sojourns,
+        ageing=passing * (1 - atoms) / sojourns,
+        mean=mean,
+        spread=spread,
+        outlasted=outlasted,
+    )
 
 
 def _grid(exposure: Exposure, scale: float, marks: list[float]) -> np.ndarray:
@@ -97,10 +114,12 @@ def _grid(exposure: Exposure, scale: float, marks: list[float]) -> np.ndarray:
 
 def _ends_of_bands(ages: np.ndarray, exposed: np.ndarray, mean: float, spread: float, last: float) -> list[float]:
     first = ages[np.argmax(exposed > 0)]
-    ends, position = list[float](), 0
+    ends = list[float]()
+    position = 0
     width = mean / min(max(round(1 / max(spread, 1e-9)), _LEAST_PER_MEAN), _MOST_PER_MEAN)
     while exposed[position] < _DEEPEST:
-        age, rise = ages[position], max(_BAND_EXPOSURE, _BAND_SHARE_OF_EXPOSURE * exposed[position])
+        age = ages[position]
+        rise = max(_BAND_EXPOSURE, _BAND_SHARE_OF_EXPOSURE * exposed[position])
         oldest = age + max(width, _BAND_SHARE_OF_AGE * age * (age > 2 * mean))
         position = max(
             min(np.searchsorted(ages, oldest), np.searchsorted(exposed, exposed[position] + rise)), position + 1

@@ -12,7 +12,7 @@ from bluemoon.importance.local import MOST_VALUATIONS, Projection, looked_up, va
 from bluemoon.model.checked import CheckedModel, Command, Synchronisation
 from bluemoon.model.derived import joined, variables_of
 from bluemoon.model.expressions import Expression, literal
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 
 
 def liveness(
@@ -20,11 +20,14 @@ def liveness(
 ) -> Expression:
     """1 where the clock with this flag may be live, and else 0. `commands` are those of the module of its `edges`."""
     place = edges[0].place
-    awaited, always = joined("|", (edge.guard for edge in edges), False, place), literal(1, place)
+    awaited = joined("|", (edge.guard for edge in edges), False, place)
+    always = literal(1, place)
     assignments = [a for command in commands for update in command.updates for a in update.assignments]
-    read, known = variables_of(awaited), frozenset[int]()
+    read = variables_of(awaited)
+    known = frozenset[int]()
     while read != known:
-        known, read = read, read.union(*(variables_of(a.value) for a in assignments if a.variable in read))
+        known = read
+        read = read.union(*(variables_of(a.value) for a in assignments if a.variable in read))
     is_local = all(model.variables[variable].module == edges[0].module for variable in read)
     if not read or not is_local or valuations(model, read) > MOST_VALUATIONS:
         return always

@@ -3,7 +3,7 @@
 import math
 
 from bluemoon.compiler.calls import Pointer, as_double, as_word
-from bluemoon.jit import inlined, subroutine
+from bluemoon.support.jit import inlined, subroutine
 
 FAR = 1e7  # times the shortest mean delay. Later moments would begin to blur it, so the origin of time is moved
 TOO_FAR = 1e14  # the same, where a deadline fixes the origin; a delay is then right to about 1%

@@ -29,14 +29,19 @@ def own_part(node: Expression) -> object:
         return node.operator
     if isinstance(node, Reading):
         return node.variable
-    return repr(node.value) if isinstance(node, Literal) else node.table if isinstance(node, Lookup) else None
+    if isinstance(node, Literal):
+        return repr(node.value)
+    if isinstance(node, Lookup):
+        return node.table
+    return None
 
 
 class Balancer:
     """Adding doubles in another order rounds them differently, which must not flip a test in an `exact` expression."""
 
     def __init__(self, exact: Sequence[Expression], rough: Sequence[Expression], layout: Layout) -> None:
-        self._layout, self._unique = layout, dict[object, Expression]()
+        self._layout = layout
+        self._unique = dict[object, Expression]()
         self._spans: dict[Expression, Span] = {}
         self._done: dict[Expression, Expression] = {}
         self._tested = set(nodes_below(node for node in nodes_below(exact) if node.type is not Type.DOUBLE))
@@ -52,7 +57,8 @@ class Balancer:
             return node.operands
         if node.operator == "+" and node.type is Type.DOUBLE and node in self._tested:
             return node.operands
-        terms, pending = [], list(node.operands[::-1])
+        terms = []
+        pending = list(node.operands[::-1])
         while pending:
             term = pending.pop()
             if own_part(term) == node.operator and term.type is node.type and self._uses[term] == 1:
@@ -60,7 +66,9 @@ class Balancer:
             else:
                 terms.append(term)
         may_overflow = node.operator == "+" and node.type is Type.INT and not self._magnitude(terms) <= INT_MAX
-        return node.operands if len(terms) <= FAN or may_overflow else terms
+        if len(terms) <= FAN or may_overflow:
+            return node.operands
+        return terms
 
     def _rebuilt(self, node: Expression, terms: list[Expression]) -> Expression:
         if len(terms) <= FAN or own_part(node) not in _ASSOCIATIVE:
@@ -85,7 +93,12 @@ class Balancer:
 
     def _magnitude(self, terms: list[Expression]) -> float:
         def combine(node: Expression, spans: list[Span]) -> Span:
-            variable = self._layout.variables[node.variable] if isinstance(node, Reading) else None
-            return (variable.low, variable.high) if variable else span_of(node, spans)
+            if isinstance(node, Reading):
+                variable = self._layout.variables[node.variable]
+            else:
+                variable = None
+            if variable:
+                return (variable.low, variable.high)
+            return span_of(node, spans)
 
         return sum(max(map(abs, fold(term, combine, done=self._spans))) for term in terms)

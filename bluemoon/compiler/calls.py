@@ -10,8 +10,8 @@ from numba.extending import intrinsic
 
 from bluemoon.compiler.successors import NO_ROOM, SuccessorFunction
 from bluemoon.errors import LimitError
-from bluemoon.jit import callback, inlined
-from bluemoon.resources import available_memory
+from bluemoon.support.jit import callback, inlined
+from bluemoon.support.resources import available_memory
 
 FAULT = -2
 _LEAST_WEIGHT = 5e-324  # scaling must not make a transition vanish
@@ -31,7 +31,9 @@ def routine(function: Callable[[Pointer, int, Pointer], int]) -> Callable[[], in
 
 
 def _address(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    return context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
+    if isinstance(kind, types.Array):
+        return context.make_array(kind)(context, builder, value).data
+    return value
 
 
 @intrinsic
@@ -42,6 +44,16 @@ def beyond(context: Any, words: Any, offset: Any) -> Any:
         return builder.gep(_address(context, builder, signature.args[0], arguments[0]), [arguments[1]])
 
     return POINTER(words, types.int64), generate
+
+
+@intrinsic
+def trailing_zeros(context: Any, word: Any) -> Any:
+    """The number of the lowest bit that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return word(word), generate
 
 
 @intrinsic

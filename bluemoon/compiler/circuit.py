@@ -31,7 +31,7 @@ from bluemoon.compiler.machine import MachineCode
 from bluemoon.compiler.spans import Span, span_of
 from bluemoon.compiler.tasks import Ladder, Tasks
 from bluemoon.model.expressions import Expression, Literal, Reading, Type, fold
-from bluemoon.resources import collection_paused
+from bluemoon.support.resources import collection_paused
 
 
 class Circuit:
@@ -40,8 +40,10 @@ class Circuit:
     def __init__(self, tasks: Tasks) -> None:
         with collection_paused():
             builder = _Builder(tasks)
-        self._code, self._image = MachineCode([*builder.tables, *builder.functions]), np.array(builder.image, np.int64)
-        self._shapes, self._callers = len(builder.functions), np.array(builder.callers, np.int64)
+        self._code = MachineCode([*builder.tables, *builder.functions])
+        self._image = np.array(builder.image, np.int64)
+        self._shapes = len(builder.functions)
+        self._callers = np.array(builder.callers, np.int64)
         self.slots = [builder.slots[output] for output in tasks.outputs]
         self.records = [builder.records[output] for output in tasks.outputs]
 
@@ -56,9 +58,12 @@ class _Builder:
     """A task's record is its function, its slot and its parameters. A slot is a value, then its flag of a fault."""
 
     def __init__(self, tasks: Tasks) -> None:
-        self._tasks, layout = tasks, tasks.layout
+        self._tasks = tasks
+        layout = tasks.layout
         self.image, self.callers = [0] * (SEEN + 2 * layout.words + 1), list[int]()  # `callers` hold functions
-        self.functions, self.tables, self.records = list[str](), list[str](), dict[Expression, int]()
+        self.functions = list[str]()
+        self.tables = list[str]()
+        self.records = dict[Expression, int]()
         self._values: dict[Expression, Value] = {}
         variables = [
             self._append([0, 0, 0, field.shift, field.mask, variable.low, variable.low, 0])
@@ -78,11 +83,13 @@ class _Builder:
         self._schedule(self.image[EVERYTHING], [task for task in tasks.inputs if task not in tasks.idle], {})
         owners = [0] * (64 * layout.words)
         for record, field in zip(variables, layout.fields, strict=True):
-            first, bits = 64 * field.word + field.shift, field.mask.bit_length()
+            first = 64 * field.word + field.shift
+            bits = field.mask.bit_length()
             owners[first : first + bits] = [record] * bits
         ring = 1 << (len(variables) + len(sources) + 1).bit_length()
         self.image[WORDS], self.image[BITS] = layout.words, self._append(owners)
-        self.image[RING], self.image[RING_MASK] = self._append([0] * ring), ring - 1
+        self.image[RING] = self._append([0] * ring)
+        self.image[RING_MASK] = ring - 1
         self.image[OWED] = self.image[BUDGET] = (
             self.image[self.image[EVERYTHING] + 1] - self.image[self.image[EVERYTHING]]
         )
@@ -93,7 +100,9 @@ class _Builder:
 
     def _slot(self, task: Expression) -> int:
         """A ladder's running sums end in its value, and its operands' slots follow."""
-        return self._append([0] * 2 * FAN) + FAN - 1 if isinstance(task, Ladder) else self._append([0, 0])
+        if isinstance(task, Ladder):
+            return self._append([0] * 2 * FAN) + FAN - 1
+        return self._append([0, 0])
 
     def _schedule(self, record: int, tasks: Sequence[Expression], sources: dict[Expression, int]) -> None:
         self.image[record] = len(self.image)
@@ -102,7 +111,8 @@ class _Builder:
 
     def _groups(self) -> Iterator[list[tuple[Expression, list[Expression]]]]:
         """The tasks of each shape with their leaves, after all the groups that they read."""
-        heights, groups = dict[Expression, int](), defaultdict(list)
+        heights = dict[Expression, int]()
+        groups = defaultdict(list)
         for task, inputs in self._tasks.inputs.items():
             heights[task] = 1 + max((heights.get(source, 0) for source in inputs), default=0)
             shape, leaves = self._shape(task)
@@ -112,10 +122,13 @@ class _Builder:
     def _shape(self, task: Expression) -> tuple[object, list[Expression]]:
         if isinstance(task, Ladder):
             return "ladder", [*task.operands]
-        shape, leaves = list[object](), list[Expression]()
+        shape = list[object]()
+        leaves = list[Expression]()
 
         def below(node: Expression) -> Sequence[Expression]:
-            return node.operands if node is task or node not in self._tasks.inputs else ()
+            if node is task or node not in self._tasks.inputs:
+                return node.operands
+            return ()
 
         def combine(node: Expression, operands: list[int]) -> int:
             size = own_part(node.operands[1]) if own_part(node) == "within" else None  # which must be a constant
@@ -129,11 +142,10 @@ class _Builder:
         return tuple(shape), leaves
 
     def _compile(self, group: list[tuple[Expression, list[Expression]]]) -> None:
-        body, (first, leaves) = Emitter(self._tasks.layout), group[0]
-        body.tables, columns = (
-            self.tables,
-            [[len(self.functions)] * len(group), [self.slots[task] for task, _ in group]],
-        )
+        body = Emitter(self._tasks.layout)
+        first, leaves = group[0]
+        body.tables = self.tables
+        columns = [[len(self.functions)] * len(group), [self.slots[task] for task, _ in group]]
         slot = body.word("%memory", body.pure(f"load i64, ptr {body.word('%task', 1)}"))
         if isinstance(first, Ladder):
             changed = self._climb(body, slot)
@@ -149,7 +161,8 @@ class _Builder:
             if value.fault != "false":
                 flag = body.pure(f"zext i1 {value.fault} to i64")
                 changed = body.either(changed, _replace(body, body.word(slot, 1), flag))
-        result, lines = body.pure(f"zext i1 {changed} to i64"), "\n".join(body.lines)
+        result = body.pure(f"zext i1 {changed} to i64")
+        lines = "\n".join(body.lines)
         header = f"i64 @shape{len(self.functions)}(ptr %memory, ptr %task, i64 %unused)"
         self.functions.append(f"define {header} nounwind {{\n{lines}\nret i64 {result}\n}}")
         for (task, _), record in zip(group, zip(*columns, strict=True), strict=True):
@@ -161,7 +174,8 @@ class _Builder:
         column = [_bits(x.value) if isinstance(x, Literal) else self._place(x) for x in like]
         if len(set(column)) == 1 and isinstance(leaf, Literal):
             return
-        word, fault = str(column[0]), "false"
+        word = str(column[0])
+        fault = "false"
         if len(set(column)) > 1:
             word = body.pure(f"load i64, ptr {body.word('%task', len(columns))}")
             columns.append(column)
@@ -171,17 +185,24 @@ class _Builder:
             if any(x in self._values and self._values[x].fault != "false" for x in like):
                 fault = body.pure(f"icmp ne i64 {body.pure(f'load i64, ptr {body.word(slot, 1)}')}, 0")
         cast = {Type.BOOL: "trunc", Type.DOUBLE: "bitcast"}.get(leaf.type or Type.INT)
-        text = body.pure(f"{cast} i64 {word} to {MACHINE_TYPE[leaf.type]}") if cast else word
+        if cast:
+            text = body.pure(f"{cast} i64 {word} to {MACHINE_TYPE[leaf.type]}")
+        else:
+            text = word
         lows, highs = zip(*map(self._span, like), strict=True)
         body.values[leaf] = Value(text, leaf.type, (min(lows), max(highs)), fault)
 
     def _place(self, node: Expression) -> int:
-        return self._variables[node.variable] + VALUE if isinstance(node, Reading) else self.slots[node]
+        if isinstance(node, Reading):
+            return self._variables[node.variable] + VALUE
+        return self.slots[node]
 
     def _span(self, leaf: Expression) -> Span:
         if isinstance(leaf, Reading):
             return self._tasks.layout.variables[leaf.variable].low, self._tasks.layout.variables[leaf.variable].high
-        return span_of(leaf, []) if isinstance(leaf, Literal) else self._values[leaf].span
+        if isinstance(leaf, Literal):
+            return span_of(leaf, [])
+        return self._values[leaf].span
 
     def _climb(self, body: Emitter, slot: str) -> str:
         places = [body.pure(f"load i64, ptr {body.word(slot, 1 + rung)}") for rung in range(FAN)]

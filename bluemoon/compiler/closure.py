@@ -6,11 +6,11 @@ interval arithmetic can show.
 
 from collections.abc import Iterator, Sequence
 
-from bluemoon.background import Tick
 from bluemoon.compiler.spans import Span, span_over
 from bluemoon.model.checked import Assignment, CheckedModel, Command
 from bluemoon.model.derived import variables_of
 from bluemoon.model.expressions import Expression
+from bluemoon.support.background import Tick
 
 Box = list[tuple[int, int]]
 
@@ -46,10 +46,13 @@ def dead_box(model: CheckedModel, state: Sequence[int], goal: Expression, tick: 
     def widened(box: Box, variables: list[int]) -> Box:
         """Free all these variables at once if that will do, or else each half in turn."""
         freed = [declared[number] if number in variables else span for number, span in enumerate(box)]
-        if wider := dead(freed):
+        wider = dead(freed)
+        if wider:
             return wider
         half = len(variables) // 2
-        return widened(widened(box, variables[:half]), variables[half:]) if half else box
+        if half:
+            return widened(widened(box, variables[:half]), variables[half:])
+        return box
 
     first = dead([(number, number) for number in state])
     if first is None or span_over(goal, [(number, number) for number in state])[0]:

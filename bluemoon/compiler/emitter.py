@@ -74,7 +74,8 @@ class Emitter:
     @contextmanager
     def branch(self) -> Iterator[None]:
         """Forget afterwards what this block computed, since later code may be reached without it."""
-        values, registers = len(self.values), len(self._registers)
+        values = len(self.values)
+        registers = len(self._registers)
         yield
         while len(self.values) > values:
             self.values.popitem()
@@ -83,12 +84,18 @@ class Emitter:
 
     def either(self, *flags: str) -> str:
         flags = tuple(flag for flag in flags if flag != "false")
-        return functools.reduce(lambda a, b: self.pure(f"or i1 {a}, {b}"), flags) if flags else "false"
+        if flags:
+            return functools.reduce(lambda a, b: self.pure(f"or i1 {a}, {b}"), flags)
+        return "false"
 
     def both(self, first: str, second: str) -> str:
         if "false" in (first, second):
             return "false"
-        return second if first == "true" else first if second == "true" else self.pure(f"and i1 {first}, {second}")
+        if first == "true":
+            return second
+        if second == "true":
+            return first
+        return self.pure(f"and i1 {first}, {second}")
 
     def negated(self, flag: str) -> str:
         return self.pure(f"xor i1 {flag}, true")
@@ -107,7 +114,9 @@ class Emitter:
         return self.pure(f"and i64 {self.pure(f'lshr i64 {self.state_word(field.word)}, {field.shift}')}, {field.mask}")
 
     def state_word(self, word: int) -> str:
-        return self._words[word] if self._words else self.pure(f"load i64, ptr {self.word('%state', word)}")
+        if self._words:
+            return self._words[word]
+        return self.pure(f"load i64, ptr {self.word('%state', word)}")
 
     def enter(self, words: Sequence[str]) -> None:
         """Make these the state, for all expressions from here on."""
@@ -116,15 +125,20 @@ class Emitter:
         self.values.clear()
 
     def entry(self, table: Sequence[int], position: str, kind: str = "i32") -> str:
-        name, entries = f"@table{len(self.tables)}", ", ".join(f"{kind} {number}" for number in table)
+        name = f"@table{len(self.tables)}"
+        entries = ", ".join(f"{kind} {number}" for number in table)
         self.tables.append(f"{name} = private constant [{len(table)} x {kind}] [{entries}]")
         entry = self.pure(f"load {kind}, ptr {self.pure(f'getelementptr {kind}, ptr {name}, i64 {position}')}")
-        return entry if kind == "i64" else self.pure(f"sext {kind} {entry} to i64")
+        if kind == "i64":
+            return entry
+        return self.pure(f"sext {kind} {entry} to i64")
 
     def bits(self, value: Value) -> str:
         """The value as one word."""
         cast = {Type.BOOL: "zext i1", Type.DOUBLE: "bitcast double"}.get(value.type or Type.INT)
-        return self.pure(f"{cast} {value.text} to i64") if cast else value.text
+        if cast:
+            return self.pure(f"{cast} {value.text} to i64")
+        return value.text
 
     def outside(self, value: Value, low: int, high: int) -> str:
         if low <= value.span[0] and value.span[1] <= high:
@@ -136,7 +150,9 @@ class Emitter:
             return value.text
         if value.type is Type.BOOL:
             return self.pure(f"uitofp i1 {value.text} to double")
-        return self.pure(f"sitofp i64 {value.text} to double") if "%" in value.text else double(int(value.text))
+        if "%" in value.text:
+            return self.pure(f"sitofp i64 {value.text} to double")
+        return double(int(value.text))
 
     def expression(self, expression: Expression) -> Value:
         return fold(expression, self._combine, done=self.values)
@@ -169,7 +185,8 @@ class Emitter:
         return Value(text, Type.INT, span, self.either(fault, undefined, overflow))
 
     def _reading(self, node: Reading) -> Value:
-        variable, bits = self.layout.variables[node.variable], self.field(node.variable)
+        variable = self.layout.variables[node.variable]
+        bits = self.field(node.variable)
         if variable.type is Type.BOOL:
             return Value(self.pure(f"trunc i64 {bits} to i1"), Type.BOOL, (0, 1))
         text = self.pure(f"add i64 {bits}, {variable.low}") if variable.low else bits
@@ -222,7 +239,8 @@ class Emitter:
         return best
 
     def _integer(self, operator: str, operands: Sequence[Value]) -> tuple[str, str]:
-        left, right = operands[0].text, operands[-1].text
+        left = operands[0].text
+        right = operands[-1].text
         if operator in _ARITHMETIC:
             return self.pure(f"{_ARITHMETIC[operator]} i64 {left}, {right}"), "false"
         if operator == "neg":
@@ -238,7 +256,10 @@ class Emitter:
             return left, self.outside(operands[0], 0, int(right) - 1)
         if operator == "mod":
             # Test the value itself, not its span: after an overflow it can be anything, and must not trap.
-            undefined = "false" if right.isdigit() and right != "0" else self.pure(f"icmp sle i64 {right}, 0")
+            if right.isdigit() and right != "0":
+                undefined = "false"
+            else:
+                undefined = self.pure(f"icmp sle i64 {right}, 0")
             modulus = self.select(undefined, "i64", "1", right)
             remainder = self.pure(f"srem i64 {left}, {modulus}")
             wrapped = self.pure(f"add i64 {remainder}, {modulus}")

@@ -20,15 +20,21 @@ class Evaluator:
     """`inputs` are the nodes whose values the caller supplies, such as nested `P` operators."""
 
     def __init__(self, expression: Expression, layout: Layout, inputs: Sequence[Expression] = ()) -> None:
-        self._expression, self._layout, self._inputs = expression, layout, inputs
-        self._code = None if isinstance(expression, Literal) else MachineCode([self._function()], optimise=False)
+        self._expression = expression
+        self._layout = layout
+        self._inputs = inputs
+        if isinstance(expression, Literal):
+            self._code = None
+        else:
+            self._code = MachineCode([self._function()], optimise=False)
 
     def __call__(self, states: np.ndarray, columns: Sequence[np.ndarray] = ()) -> np.ndarray:
         """The value in each state, as a double. `columns` holds an array for each input."""
         if not self._code:
             return np.full(len(states), float(evaluate(self._expression)))
         values = np.empty(len(states))
-        states, table = np.ascontiguousarray(states), np.ascontiguousarray(np.transpose(columns), np.float64)
+        states = np.ascontiguousarray(states)
+        table = np.ascontiguousarray(np.transpose(columns), np.float64)
         if len(states):
             run = _SIGNATURE(self._code.address)
             faulty = run(states.ctypes.data, len(states), table.ctypes.data, values.ctypes.data)
@@ -38,11 +44,9 @@ class Evaluator:
 
     def _explain(self, state: np.ndarray, inputs: Sequence[float]) -> None:
         def rebuild(node: Expression, operands: list[Expression]) -> Expression:
-            return (
-                Operation(node.place, node.type, tuple(operands), node.operator)
-                if isinstance(node, Operation)
-                else node
-            )
+            if isinstance(node, Operation):
+                return Operation(node.place, node.type, tuple(operands), node.operator)
+            return node
 
         converters = {Type.BOOL: bool, Type.INT: int}
         known: dict[Expression, Expression] = {
@@ -63,7 +67,8 @@ class Evaluator:
             else:
                 body.values[node] = Value(number, node.type)
         value = body.expression(self._expression)
-        result, lines = body.as_double(value), "\n".join(body.lines)
+        result = body.as_double(value)
+        lines = "\n".join(body.lines)
         return (
             "\n".join(body.tables)
             + f"""

@@ -36,7 +36,8 @@ def raise_fault(model: CheckedModel, layout: Layout, state: np.ndarray) -> NoRet
 
 def _check(command: Command, kind: str, layout: Layout, state: np.ndarray) -> None:
     where = f"in the command on line {command.place.line} (module '{command.module}')"
-    where, lenient = f"{where}, in the state {layout.describe(state)}", f"; {MAY_BE_LENIENT}"
+    where = f"{where}, in the state {layout.describe(state)}"
+    lenient = f"; {MAY_BE_LENIENT}"
     for objection in command.objections:
         if evaluate_in_state(objection.condition, layout, state):
             raise ModelError(f"{objection.reason}, {where}", command.place)
@@ -56,7 +57,8 @@ def _check(command: Command, kind: str, layout: Layout, state: np.ndarray) -> No
         )
     for update, weight in zip(command.updates, weights, strict=True):
         for assignment in update.assignments if weight else ():
-            variable, value = layout.variables[assignment.variable], evaluate_in_state(assignment.value, layout, state)
+            variable = layout.variables[assignment.variable]
+            value = evaluate_in_state(assignment.value, layout, state)
             if not variable.low <= value <= variable.high:
                 remedy = f"{lenient} drops such updates" * all(
                     v.module != HIDDEN for v in layout.variables

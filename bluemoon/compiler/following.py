@@ -4,11 +4,10 @@ Every value is a function of the state alone, never a running total, so the orde
 """
 
 from numba import int64
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from bluemoon.compiler.balancing import FAN
-from bluemoon.compiler.calls import Pointer, as_double, as_word, beyond, call
-from bluemoon.jit import inlined
+from bluemoon.compiler.calls import Pointer, as_double, as_word, beyond, call, trailing_zeros
+from bluemoon.support.jit import inlined
 
 # The head of a circuit's memory: a 0, the words of a state, where the table is of the variable that each bit belongs
 # to, the ring of changed sources, the source that runs every task, the length of its schedule, and that of those now
@@ -21,29 +20,44 @@ SOURCE_WORDS = _SHIFT  # only variables have the rest
 
 @inlined
 def follow(memory: Pointer, state: Pointer) -> None:
-    ring, head, tail, owed = beyond(memory, memory[RING]), 0, 0, memory[OWED]
-    touched, count = beyond(memory, SEEN + memory[WORDS]), 0
+    ring = beyond(memory, memory[RING])
+    head = 0
+    tail = 0
+    owed = memory[OWED]
+    touched = beyond(memory, SEEN + memory[WORDS])
+    count = 0
     for word in range(memory[WORDS]):  # without a branch, since which word differs cannot be guessed
-        touched[count], count = word, count + int64(state[word] != memory[SEEN + word])
+        touched[count] = word
+        count = count + int64(state[word] != memory[SEEN + word])
     for number in range(count):
         word = touched[number]
-        changed, memory[SEEN + word] = state[word] ^ memory[SEEN + word], state[word]
+        changed = state[word] ^ memory[SEEN + word]
+        memory[SEEN + word] = state[word]
         while changed:
             ring[tail] = source = memory[memory[BITS] + 64 * word + trailing_zeros(changed)]
-            shift, mask = memory[source + _SHIFT], memory[source + _MASK]
+            shift = memory[source + _SHIFT]
+            mask = memory[source + _MASK]
             memory[source + VALUE] = (state[word] >> shift & mask) + memory[source + _LOW]
-            changed, tail = changed & ~(mask << shift), tail + 1
+            changed = changed & ~(mask << shift)
+            tail = tail + 1
             owed += memory[source + _END] - memory[source + _BEGIN]
     if owed >= memory[BUDGET]:
-        ring[0], tail, memory[OWED] = memory[EVERYTHING], 1, 0
+        ring[0] = memory[EVERYTHING]
+        tail = 1
+        memory[OWED] = 0
     while head < tail:
-        source, head = ring[head & memory[RING_MASK]], head + 1
+        source = ring[head & memory[RING_MASK]]
+        head = head + 1
         memory[source + _QUEUED], entry, end = 0, memory[source + _BEGIN], memory[source + _END]
         while entry < end:
-            record, own, entry = memory[entry], memory[entry + 1], entry + 2
+            record = memory[entry]
+            own = memory[entry + 1]
+            entry = entry + 2
             changed = call(memory[record], memory, beyond(memory, record), 0)
             if own and changed and not memory[own + _QUEUED]:
-                ring[tail & memory[RING_MASK]], memory[own + _QUEUED], tail = own, 1, tail + 1
+                ring[tail & memory[RING_MASK]] = own
+                memory[own + _QUEUED] = 1
+                tail = tail + 1
 
 
 @inlined
@@ -56,12 +70,16 @@ def work_out(memory: Pointer, record: int) -> float:
 @inlined
 def draw(memory: Pointer, slot: int, chance: float) -> int:
     """The number of an operand, of the ladders below the one in this slot, each as likely as its share of the sum."""
-    mark, number = chance * as_double(memory[slot]), 0
+    mark = chance * as_double(memory[slot])
+    number = 0
     while memory[slot + 1] > 1:  # only a ladder has a slot there, where other tasks have their flag of a fault
         # Positive doubles compare as their bits do. Rounding must not carry the mark to the end, past the last operand.
-        bits, rung, first = min(as_word(mark), memory[slot] - 1), 0, slot + 1 - FAN
+        bits = min(as_word(mark), memory[slot] - 1)
+        rung = 0
+        first = slot + 1 - FAN
         for below in range(FAN - 1):
             rung += int64(memory[first + below] <= bits)
         mark = as_double(bits) - as_double(memory[first + rung - 1] & -int64(rung > 0))
-        slot, number = memory[slot + 1 + rung], number * FAN + rung
+        slot = memory[slot + 1 + rung]
+        number = number * FAN + rung
     return number

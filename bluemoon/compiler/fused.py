@@ -50,7 +50,8 @@ class FusedStep:
         rates = [body.expression(outcome.rate).text for outcome in outcomes.listed]
         *sums, total = _running_sums(body, rates)
         leaving = Value(total, Type.DOUBLE)
-        if (choices := body.expression(outcomes.choices)).span != (1, 1):
+        choices = body.expression(outcomes.choices)
+        if choices.span != (1, 1):
             share = body.pure(f"fdiv double {total}, {choices.text}")
             leaving = Value(
                 body.select(body.pure(f"fcmp ogt double {share}, 0.0"), "double", share, total), Type.DOUBLE
@@ -62,21 +63,24 @@ class FusedStep:
         above_one = body.pure(f"or i64 {body.pure('lshr i64 %bits, 12')}, {_BITS_OF_ONE}")
         chance = body.pure(f"fsub double {body.pure(f'bitcast i64 {above_one} to double')}, 1.0")
         # Rounding must not carry the mark to the end, past the last outcome.
-        mark, most = body.pure(f"fmul double {chance}, {total}"), body.pure(f"bitcast i64 {last} to double")
+        mark = body.pure(f"fmul double {chance}, {total}")
+        most = body.pure(f"bitcast i64 {last} to double")
         mark = body.select(body.pure(f"fcmp olt double {mark}, {most}"), "double", mark, most)
         passed = (body.pure(f"fcmp oge double {mark}, {running}") for running in sums)
         chosen = _sum(body, [body.pure(f"zext i1 {flag} to i64") for flag in passed])
         words = [_moved(body, outcomes.listed, chosen, word) for word in range(layout.words)]
         self.operations = len(body.values) + 2 * len(rates)
         body.enter(words)
-        fault, first = write_probe(body, probed, valid), body.word("%state", layout.words)
+        fault = write_probe(body, probed, valid)
+        first = body.word("%state", layout.words)
         body.lines += [
             f"br i1 {fault}, label %fault, label %done",
             "fault:",
             f"store double {double(math.nan)}, ptr {first}",
         ]
         self.operations += len(body.values)
-        lines, header = "\n".join(body.lines), "i64 @entry(ptr %state, i64 %bits, i64 %unused)"
+        lines = "\n".join(body.lines)
+        header = "i64 @entry(ptr %state, i64 %bits, i64 %unused)"
         function = f"define {header} nounwind {{\n{lines}\nbr label %done\ndone:\nret i64 {result}\n}}"
         self._code = MachineCode([*body.tables, function])
 
@@ -94,7 +98,8 @@ def _running_sums(body: Emitter, terms: list[str]) -> list[str]:
     def add(first: str, second: str) -> str:
         return body.pure(f"fadd double {first}, {second}")
 
-    sums, size = list[str](), math.isqrt(len(terms)) + 1
+    sums = list[str]()
+    size = math.isqrt(len(terms)) + 1
     for start in range(0, len(terms), size):
         sums += [add(sums[-1], own) if sums else own for own in itertools.accumulate(terms[start : start + size], add)]
     return sums
@@ -108,16 +113,21 @@ def _sum(body: Emitter, terms: list[str]) -> str:
 
 def _moved(body: Emitter, outcomes: Sequence[Outcome], chosen: str, word: int) -> str:
     """The word after the chosen outcome. The changes that never vary are looked up."""
-    fixed, terms = [0] * len(outcomes), [body.state_word(word)]
+    fixed = [0] * len(outcomes)
+    terms = [body.state_word(word)]
     for number, outcome in enumerate(outcomes):
         for variable, change in outcome.changes:
-            if (field := body.layout.fields[variable]).word != word:
+            field = body.layout.fields[variable]
+            if field.word != word:
                 continue
             if isinstance(change, Literal):
                 fixed[number] += int(change.value) << field.shift
                 continue
             amount = body.expression(change).text
-            amount = body.pure(f"fptosi double {amount} to i64") if change.type is Type.DOUBLE else amount
+            if change.type is Type.DOUBLE:
+                amount = body.pure(f"fptosi double {amount} to i64")
+            else:
+                amount = amount
             shifted = body.pure(f"shl i64 {amount}, {field.shift}")
             terms.append(body.select(body.pure(f"icmp eq i64 {chosen}, {number}"), "i64", shifted, "0"))
     # A change that is out of range can exceed a word, but is never chosen.

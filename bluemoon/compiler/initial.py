@@ -11,8 +11,8 @@ from bluemoon.errors import LimitError, ModelError
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.derived import over_variables
 from bluemoon.model.expressions import Expression, Reading, conjuncts, walk
-from bluemoon.monitor import Monitor
-from bluemoon.resources import available_memory
+from bluemoon.support.monitor import Monitor
+from bluemoon.support.resources import available_memory
 
 _LISTED_AT_ONCE = 2**16
 _MAX_FRUITLESS_BOXES = 20_000
@@ -34,7 +34,9 @@ def initial_states(
         return layout.pack(np.array([[variable.initial for variable in model.variables]]))
     holds = Evaluator(condition, layout)
     room = available_memory() // (_BYTES_PER_STATE + 8 * layout.words)
-    boxes, found, fruitless = [_narrowed([(v.low, v.high) for v in model.variables], condition)], [], 0
+    boxes = [_narrowed([(v.low, v.high) for v in model.variables], condition)]
+    found = []
+    fruitless = 0
     while boxes:
         monitor.tick("initial states")
         box = boxes.pop()

@@ -24,11 +24,13 @@ class Layout:
     def __init__(self, variables: Sequence[Variable]) -> None:
         self.variables = tuple(variables)
         self.fields: list[Field] = []
-        word, free = 0, _USABLE_BITS
+        word = 0
+        free = _USABLE_BITS
         for variable in variables:
             bits = (variable.high - variable.low).bit_length()
             if bits > free:
-                word, free = word + 1, _USABLE_BITS
+                word = word + 1
+                free = _USABLE_BITS
             free -= bits
             self.fields.append(Field(word, free, (1 << bits) - 1))
         self.words = word + 1

@@ -50,7 +50,8 @@ def as_number(value: Expression) -> Expression:
 
 def outcomes_of(model: CheckedModel, with_loops: bool) -> Outcomes | None:
     """None if there are too many. Unless `with_loops`, an outcome that changes nothing has the rate 0."""
-    listed, guards = list[Outcome](), []
+    listed = list[Outcome]()
+    guards = []
     for way in separate_ways(model):
         sizes = [sum(len(command.updates) for command in part) for part in way.parts]
         if math.prod(sizes) > max(sum(sizes), _MOST_WRITTEN_OUT):
@@ -69,7 +70,9 @@ class Firing:
     """Commands that fire together. What their guards say of single variables spares most tests for faults."""
 
     def __init__(self, model: CheckedModel, commands: Sequence[Command]) -> None:
-        self._model, self._commands, self._place = model, commands, commands[0].place
+        self._model = model
+        self._commands = commands
+        self._place = commands[0].place
         self._box: dict[int, Span] = {}
         self._spans: dict[Expression, Span] = {}
         self._shaky = [command.guard for command in commands if len(commands) > 1 and self._may_fail(command.guard)]
@@ -113,7 +116,9 @@ class Firing:
         for weight, (low, high) in zip(weights, spans, strict=True):
             yield from [operation(">=", weight, 0)] if low < 0 else []
             yield from [operation("<", weight, math.inf)] if high == math.inf else []
-        low, high, tolerance = sum(span[0] for span in spans), sum(span[1] for span in spans), sum_tolerance(command)
+        low = sum(span[0] for span in spans)
+        high = sum(span[1] for span in spans)
+        tolerance = sum_tolerance(command)
         if self._model.kind == "dtmc" and not 1 - tolerance <= low <= high <= 1 + tolerance:
             total = joined("+", weights, 0.0, self._place)
             yield from (operation(">=", total, 1 - tolerance), operation("<=", total, 1 + tolerance))
@@ -121,27 +126,36 @@ class Firing:
             yield operation(">", joined("+", weights, 0.0, self._place), 0)
 
     def _tests_of_range(self, assignment: Assignment) -> Iterator[Expression]:
-        value, variable = assignment.value, self._model.variables[assignment.variable]
+        value = assignment.value
+        variable = self._model.variables[assignment.variable]
         if variable.type is Type.BOOL:
             yield from [operation("=", value, value)] if self._may_fail(value) else []
             return
-        if (shift := shift_of(assignment)) is not None:
+        shift = shift_of(assignment)
+        if shift is not None:
             value = value.operands[0]
-        (low, high), least, most = self._span(value), variable.low - (shift or 0), variable.high - (shift or 0)
+        low, high = self._span(value)
+        least = variable.low - (shift or 0)
+        most = variable.high - (shift or 0)
         yield from [operation(">=", value, least)] if low < least or self._may_fail(value) else []
         yield from [operation("<=", value, most)] if high > most else []
 
     def _change(self, assignment: Assignment) -> Expression:
         """A Literal where it is always the same."""
-        if (shift := shift_of(assignment)) is not None:
+        shift = shift_of(assignment)
+        if shift is not None:
             return literal(shift, self._place)
         variable = self._model.variables[assignment.variable]
-        new, old = assignment.value, reading(self._model, assignment.variable, self._place)
+        new = assignment.value
+        old = reading(self._model, assignment.variable, self._place)
         if variable.type is Type.BOOL:
-            new, old = operation("?", new, 1, 0), operation("?", old, 1, 0)
+            new = operation("?", new, 1, 0)
+            old = operation("?", old, 1, 0)
         change = operation("-", new if variable.high - variable.low <= INT_MAX else operation("*", new, 1.0), old)
         low, high = self._span(change)
-        return literal(int(low), self._place) if low == high else change
+        if low == high:
+            return literal(int(low), self._place)
+        return change
 
     def _may_fail(self, expression: Expression) -> bool:
         """Only arithmetic on ints can be undefined."""
@@ -152,9 +166,12 @@ class Firing:
         )
 
     def _narrow(self, test: Expression) -> None:
-        if limit := limit_of(test):
-            variable, (least, most) = limit[0], self._range(limit[0])
-            low, high = max(least, limit[1]), min(most, limit[2])
+        limit = limit_of(test)
+        if limit:
+            variable = limit[0]
+            least, most = self._range(limit[0])
+            low = max(least, limit[1])
+            high = min(most, limit[2])
             self._box[variable] = (low, high) if low <= high else (least, most)
 
     def _range(self, variable: int) -> Span:
@@ -162,7 +179,9 @@ class Firing:
 
     def _span(self, expression: Expression) -> Span:
         def combine(node: Expression, spans: list[Span]) -> Span:
-            return self._range(node.variable) if isinstance(node, Reading) else span_of(node, spans)
+            if isinstance(node, Reading):
+                return self._range(node.variable)
+            return span_of(node, spans)
 
         return fold(expression, combine, done=self._spans)
 

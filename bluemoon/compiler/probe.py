@@ -18,8 +18,8 @@ from bluemoon.compiler.machine import MachineCode
 from bluemoon.compiler.outcomes import as_number
 from bluemoon.compiler.routine import Routine
 from bluemoon.compiler.tasks import Tasks
-from bluemoon.jit import kernel
 from bluemoon.model.expressions import Expression, Reading
+from bluemoon.support.jit import kernel
 
 _LEAST_FOR_CIRCUIT = 300  # operations. Fewer take no longer than finding out what has changed
 _CHANGES_PER_CALL = 2  # variables, as when one successor of a state is looked at after another
@@ -61,7 +61,8 @@ class StraightProbe:
     ) -> None:
         body = Emitter(layout)
         result = body.pure(f"zext i1 {write_probe(body, expressions, valid, hints)} to i64")
-        lines, header = "\n".join(body.lines), "i64 @entry(ptr %state, i64 %unused, i64 %idle)"
+        lines = "\n".join(body.lines)
+        header = "i64 @entry(ptr %state, i64 %unused, i64 %idle)"
         self._code = MachineCode([*body.tables, f"define {header} nounwind {{\n{lines}\nret i64 {result}\n}}"])
         self.operations = len(body.values)
 
@@ -77,7 +78,8 @@ class StraightProbe:
 def _read_off(state: Pointer, unused: int, memory: Pointer) -> int:
     circuit = beyond(memory, _SLOTS + 1 + memory[_COUNT])
     follow(circuit, state)
-    values, fault = beyond(state, circuit[WORDS]), as_double(circuit[memory[_SLOTS]]) != 1
+    values = beyond(state, circuit[WORDS])
+    fault = as_double(circuit[memory[_SLOTS]]) != 1
     for number in range(memory[_COUNT]):
         values[number] = circuit[memory[_SLOTS + 1 + number]]
     for number in range(memory[_CHECKED]):
@@ -89,14 +91,17 @@ class _CircuitProbe:
     remembers = True
 
     def __init__(self, circuit: Circuit, checked: int, operations: float) -> None:
-        self._circuit, self._checked, self.operations = circuit, checked, operations
+        self._circuit = circuit
+        self._checked = checked
+        self.operations = operations
 
     @property
     def address(self) -> int:
         return _read_off()
 
     def memory(self) -> np.ndarray:
-        (*others, valid), count = self._circuit.slots, self._checked - 1
+        *others, valid = self._circuit.slots
+        count = self._checked - 1
         slots = [valid, others[count], *others[:count], *others[count + 1 :]]
         return np.concatenate([[self._checked, len(others)], slots, self._circuit.memory()])
 

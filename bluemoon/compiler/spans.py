@@ -13,7 +13,9 @@ def span_over(expression: Expression, box: Sequence[Span]) -> Span:
     """`box` holds a span for each variable."""
 
     def combine(node: Expression, spans: list[Span]) -> Span:
-        return box[node.variable] if isinstance(node, Reading) else span_of(node, spans)
+        if isinstance(node, Reading):
+            return box[node.variable]
+        return span_of(node, spans)
 
     return fold(expression, combine)
 
@@ -31,7 +33,8 @@ def span_of(node: Expression, spans: Sequence[Span]) -> Span:
 
 
 def _bounded_span(operator: str, spans: Sequence[Span]) -> Span | None:
-    (low, high), (other_low, other_high) = spans[0], spans[-1]
+    low, high = spans[0]
+    other_low, other_high = spans[-1]
     match operator:
         case "+":
             return low + other_low, high + other_high
@@ -58,8 +61,11 @@ def _bounded_span(operator: str, spans: Sequence[Span]) -> Span | None:
             possible = [spans[1]] * bool(high) + [spans[2]] * (not low)
             return min(span[0] for span in possible), max(span[1] for span in possible)
         case "=" | "<=>" | "!=":
-            always, sometimes = low == high == other_low == other_high, low <= other_high and other_low <= high
-            return (not sometimes, not always) if operator == "!=" else (always, sometimes)
+            always = low == high == other_low == other_high
+            sometimes = low <= other_high and other_low <= high
+            if operator == "!=":
+                return (not sometimes, not always)
+            return (always, sometimes)
         case "<":
             return high < other_low, low < other_high
         case "<=":

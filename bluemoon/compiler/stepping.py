@@ -28,10 +28,10 @@ from bluemoon.compiler.outcomes import Outcome, as_number, outcomes_of
 from bluemoon.compiler.routine import Routine
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.compiler.tasks import Ladder, Tasks
-from bluemoon.jit import inlined
 from bluemoon.model.expressions import Expression, Literal, Type
-from bluemoon.randomness import uniform
-from bluemoon.resources import collection_paused
+from bluemoon.support.jit import inlined
+from bluemoon.support.randomness import uniform
+from bluemoon.support.resources import collection_paused
 
 _SURELY_FUSED, _MOST_FUSED = 700, 3000  # operations. Below, a circuit is never quicker; above, compiling takes too long
 _MOST_COMMANDS_PER_VARIABLE = 200  # beyond this, nearly every change touches every command
@@ -51,7 +51,9 @@ class Stepper:
     """
 
     def __init__(self, function: SuccessorFunction, with_loops: bool = False) -> None:
-        self._function, self._with_loops, model = function, with_loops, function.model
+        self._function = function
+        self._with_loops = with_loops
+        model = function.model
         commands = sum(len(way.commands) for way in model.synchronisations)
         is_dense = commands > _MOST_COMMANDS_PER_VARIABLE * len(model.variables)
         with collection_paused():
@@ -59,8 +61,17 @@ class Stepper:
 
     def step(self, probed: Sequence[Expression], valid: Expression, probe: Routine) -> Routine:
         """`probe` is that of the same expressions."""
-        function, layout, discrete = self._function, self._function.layout, self._function.model.kind == "dtmc"
-        listing = _ListingStep(function.code, probe, layout.words, function.most_rows, discrete, self._with_loops)
+        function = self._function
+        layout = self._function.layout
+        discrete = self._function.model.kind == "dtmc"
+        listing = _ListingStep(
+            successors=function.code,
+            probe=probe,
+            words=layout.words,
+            capacity=function.most_rows,
+            discrete=discrete,
+            with_loops=self._with_loops,
+        )
         if not self._outcomes:
             return listing
         fused = self._straight_operations + sum(bool(node.operands) for node in nodes_below([*probed, valid]))
@@ -69,7 +80,9 @@ class Stepper:
             if operations < (fused if fused <= _MOST_FUSED else listing.operations):
                 changes = change_table(self._outcomes.listed, self._circuit.records[2:], layout)
                 return _CircuitStep(self._circuit, changes, probe, operations)
-        return FusedStep(self._outcomes, probed, valid, layout) if fused <= _MOST_FUSED else listing
+        if fused <= _MOST_FUSED:
+            return FusedStep(self._outcomes, probed, valid, layout)
+        return listing
 
     @cached_property
     def _straight_operations(self) -> int:
@@ -119,10 +132,15 @@ def varying_changes(outcomes: Sequence[Outcome]) -> list[Expression]:
 
 def change_table(outcomes: Sequence[Outcome], records: Sequence[int], layout: Layout) -> np.ndarray:
     """Where each outcome's changes begin, and then each change: its word, its shift, and its amount or its task."""
-    tasks, starts, changes = iter(records), [len(outcomes) + 1], list[int]()
+    tasks = iter(records)
+    starts = [len(outcomes) + 1]
+    changes = list[int]()
     for outcome in outcomes:
         for variable, change in outcome.changes:
-            amount, task = (int(change.value), 0) if isinstance(change, Literal) else (0, next(tasks))
+            if isinstance(change, Literal):
+                amount, task = (int(change.value), 0)
+            else:
+                amount, task = (0, next(tasks))
             changes += [layout.fields[variable].word, layout.fields[variable].shift, amount, task]
         starts.append(starts[0] + len(changes))
     return np.array(starts + changes, np.int64)
@@ -169,7 +187,8 @@ class _CircuitStep:
         return _step_by_circuit()
 
     def memory(self) -> np.ndarray:
-        circuit, (root, choices, *_) = self.circuit.memory(), self.circuit.slots
+        circuit = self.circuit.memory()
+        root, choices, *_ = self.circuit.slots
         changes = _CIRCUIT + len(circuit)
         head = [self.probe.address, changes + len(self.changes), root, choices, changes]
         return np.concatenate([head, circuit, self.changes, self.probe.memory()])
@@ -177,17 +196,23 @@ class _CircuitStep:
 
 @routine
 def _step_by_listing(trial: Pointer, bits: int, memory: Pointer) -> int:
-    words, rows = memory[_WORDS], beyond(memory, _ROWS)
-    count, total, moving = call(memory[_SUCCESSORS], trial, rows, memory[_CAPACITY]), 0.0, 0.0
+    words = memory[_WORDS]
+    rows = beyond(memory, _ROWS)
+    count = call(memory[_SUCCESSORS], trial, rows, memory[_CAPACITY])
+    total = 0.0
+    moving = 0.0
     for number in range(count):
-        row, change = beyond(rows, number * (words + 2)), memory[_WITH_LOOPS]
+        row = beyond(rows, number * (words + 2))
+        change = memory[_WITH_LOOPS]
         for word in range(words):
             change |= row[word]
-        total, moving = total + as_double(row[words]), moving + as_double(row[words] & -int(change != 0))
+        total = total + as_double(row[words])
+        moving = moving + as_double(row[words] & -int(change != 0))
         row[words] = as_word(moving)
     if count < 0 or not total < np.inf or not moving:
         return int(as_word(-1.0 if count < 0 else 0.0 * total))
-    chosen, mark = 0, min(as_word(uniform(np.uint64(bits)) * moving), as_word(moving) - 1)
+    chosen = 0
+    mark = min(as_word(uniform(np.uint64(bits)) * moving), as_word(moving) - 1)
     for number in range(count - 1):
         chosen += int(rows[number * (words + 2) + words] <= mark)  # positive doubles compare as their bits do
     for word in range(words):

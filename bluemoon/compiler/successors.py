@@ -22,7 +22,7 @@ from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.machine import MachineCode
 from bluemoon.model.checked import CheckedModel, Command, Synchronisation, Update
 from bluemoon.model.expressions import Literal, Operation, Reading, Type, conjuncts
-from bluemoon.resources import collection_paused
+from bluemoon.support.resources import collection_paused
 
 NO_ROOM = -1
 _MOST_ROWS = 2**17
@@ -33,7 +33,8 @@ _ARGUMENTS = "ptr %state, ptr %rows, i64 %capacity"
 
 class SuccessorFunction:
     def __init__(self, model: CheckedModel, layout: Layout) -> None:
-        self.model, self.layout = model, layout
+        self.model = model
+        self.layout = layout
         with collection_paused():
             program = _Program(model, layout)
         self.code = MachineCode(program.functions)
@@ -71,11 +72,13 @@ class _Body(Emitter):
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
-        self.count, self._nonzero = "%count", set[str]()
+        self.count = "%count"
+        self._nonzero = set[str]()
 
     @contextmanager
     def when(self, flag: str) -> Iterator[None]:
-        inside, after = self.fresh(), self.fresh()
+        inside = self.fresh()
+        after = self.fresh()
         skipped = f"[{self.count}, %{self.block}]"
         self.lines.append(f"br i1 {flag}, label %{inside}, label %{after}")
         self.begin(inside)
@@ -88,8 +91,12 @@ class _Body(Emitter):
 
     def is_nonzero(self, weight: str) -> str:
         if "%" not in weight:
-            return "false" if weight in (double(0.0), double(-0.0)) else "true"
-        return "true" if weight in self._nonzero else self.pure(f"fcmp une double {weight}, 0.0")
+            if weight in (double(0.0), double(-0.0)):
+                return "false"
+            return "true"
+        if weight in self._nonzero:
+            return "true"
+        return self.pure(f"fcmp une double {weight}, 0.0")
 
     def replaced(self, weight: str, flag: str, substitute: str, nonzero: str) -> str:
         """`substitute`, which is not 0, where the flag is set. `nonzero` is a flag that says the result is not 0.
@@ -114,14 +121,16 @@ class _Body(Emitter):
 
 class _Program:
     def __init__(self, model: CheckedModel, layout: Layout) -> None:
-        self.model, self.layout = model, layout
+        self.model = model
+        self.layout = layout
         self.functions: list[str] = []
         self.written_rows = 0
         self._actions = {action: number for number, action in enumerate(model.actions)}
         # A product of weights must not vanish, or its transition would. A probability stays positive, as one that is
         # too small to tell; a rate has no scale to be small against, so there it is a fault.
         self._underflow = double(math.ulp(0.0) if model.kind == "dtmc" else math.nan)
-        firings, products = [], []
+        firings = []
+        products = []
         for synchronisation in model.synchronisations:
             sizes = [sum(len(command.updates) for command in part) for part in synchronisation.parts]
             if math.prod(sizes) <= sum(sizes) + 4:
@@ -175,9 +184,11 @@ class _Program:
         pinned = sorted((f for f in firings if selector in pins[f]), key=lambda firing: pins[firing][selector])
         for selection in (pinned, [firing for firing in firings if selector not in pins[firing]]):
             for start in range(0, len(selection), _COMMANDS_PER_FUNCTION):
-                group, possible = selection[start : start + _COMMANDS_PER_FUNCTION], "true"
+                group = selection[start : start + _COMMANDS_PER_FUNCTION]
+                possible = "true"
                 if selection is pinned:
-                    low, high = pins[group[0]][selector], pins[group[-1]][selector]
+                    low = pins[group[0]][selector]
+                    high = pins[group[-1]][selector]
                     offset = body.pure(f"sub i64 {body.field(selector)}, {low - self.layout.variables[selector].low}")
                     possible = body.pure(f"icmp ule i64 {offset}, {high - low}")
                 with body.when(possible), self._subroutine(body) as inner:
@@ -210,7 +221,10 @@ class _Program:
         body.lines.append(f"store double {weight}, ptr {body.word(row, words)}")
         body.lines.append(f"store i64 {action}, ptr {body.word(row, words + 1)}")
         nonzero = body.is_nonzero(weight)
-        kept = body.pure(f"zext i1 {nonzero} to i64") if "%" in nonzero else int(nonzero == "true")
+        if "%" in nonzero:
+            kept = body.pure(f"zext i1 {nonzero} to i64")
+        else:
+            kept = int(nonzero == "true")
         body.count = body.pure(f"add i64 {body.count}, {kept}")
         self.written_rows += 1
 
@@ -228,7 +242,10 @@ class _Program:
         tolerance = sum_tolerance(command)
         if not (1 - tolerance <= low and high <= 1 + tolerance if self.model.kind == "dtmc" else low > 0):
             total = functools.reduce(lambda a, b: body.pure(f"fadd double {a}, {b}"), weights)
-            tests = [("ult", 1 - tolerance), ("ugt", 1 + tolerance)] if self.model.kind == "dtmc" else [("oeq", 0.0)]
+            if self.model.kind == "dtmc":
+                tests = [("ult", 1 - tolerance), ("ugt", 1 + tolerance)]
+            else:
+                tests = [("oeq", 0.0)]
             faults += [body.pure(f"fcmp {test} double {total}, {double(limit)}") for test, limit in tests]
         fault = body.either(*faults)
         rows = []
@@ -244,19 +261,24 @@ class _Program:
         changes: dict[int, str] = {}
         faults = []
         for assignment in update.assignments:
-            variable, field = self.layout.variables[assignment.variable], self.layout.fields[assignment.variable]
+            variable = self.layout.variables[assignment.variable]
+            field = self.layout.fields[assignment.variable]
             value = body.expression(assignment.value)
             faults += [value.fault, body.outside(value, variable.low, variable.high)]
             if variable.type is Type.BOOL:
                 bits = body.pure(f"zext i1 {value.text} to i64")
             else:
-                bits = body.pure(f"sub i64 {value.text}, {variable.low}") if variable.low else value.text
+                if variable.low:
+                    bits = body.pure(f"sub i64 {value.text}, {variable.low}")
+                else:
+                    bits = value.text
             change = body.pure(
                 f"shl i64 {body.pure(f'xor i64 {bits}, {body.field(assignment.variable)}')}, {field.shift}"
             )
-            changes[field.word] = (
-                body.pure(f"xor i64 {changes[field.word]}, {change}") if field.word in changes else change
-            )
+            if field.word in changes:
+                changes[field.word] = body.pure(f"xor i64 {changes[field.word]}, {change}")
+            else:
+                changes[field.word] = change
         return changes, body.either(*faults)
 
 

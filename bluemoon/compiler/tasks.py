@@ -31,7 +31,8 @@ class Tasks:
     def __init__(
         self, kept: Sequence[Expression], rough: Sequence[Expression], on_demand: Sequence[Expression], layout: Layout
     ) -> None:
-        self.layout, balancer = layout, Balancer([*kept, *on_demand], rough, layout)
+        self.layout = layout
+        balancer = Balancer([*kept, *on_demand], rough, layout)
         self.outputs = [balancer.balanced(output) for output in (*kept, *rough, *on_demand)]
         self.inputs: dict[Expression, list[Expression]] = {}  # of each task: variables, and earlier tasks
         self._sizes: dict[Expression, int] = {}
@@ -50,23 +51,28 @@ class Tasks:
         return sum(by_variable.get(variable, 0.0) for variable in variables) / max(len(variables), 1)
 
     def _cut(self, branches: set[Expression]) -> None:
-        nodes, outputs = nodes_below(self.outputs), set(self.outputs)
+        nodes = nodes_below(self.outputs)
+        outputs = set(self.outputs)
         uses = Counter(operand for node in nodes for operand in set(node.operands))
         outputs |= {operand for node in nodes if isinstance(node, Ladder) for operand in node.operands}
         read: dict[Expression, list[Expression]] = {}
         for node in nodes:
             if isinstance(node, Reading | Literal):
-                read[node], self._sizes[node] = [node] if isinstance(node, Reading) else [], 0
+                read[node] = [node] if isinstance(node, Reading) else []
+                self._sizes[node] = 0
                 continue
             size = 1 + sum(self._sizes[operand] for operand in node.operands if operand not in self.inputs)
-            read[node], self._sizes[node] = [source for operand in node.operands for source in read[operand]], size
+            read[node] = [source for operand in node.operands for source in read[operand]]
+            self._sizes[node] = size
             limit = _LARGEST_REPEATED if uses[node] > 1 else _LARGEST_TASK
             if node in outputs or node in branches or size > limit:
-                self.inputs[node], read[node] = list(dict.fromkeys(read[node])), [node]
+                self.inputs[node] = list(dict.fromkeys(read[node]))
+                read[node] = [node]
 
     def _schedules(self) -> dict[Expression, list[Expression]]:
         """Later sources come first."""
-        order, readers = {task: number for number, task in enumerate(self.inputs)}, defaultdict(list)
+        order = {task: number for number, task in enumerate(self.inputs)}
+        readers = defaultdict(list)
         for task, inputs in self.inputs.items():
             for source in inputs if task not in self.idle else ():
                 readers[source].append(task)

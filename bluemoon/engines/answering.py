@@ -25,9 +25,9 @@ from bluemoon.languages.properties import Property
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.expressions import Expression, Type
 from bluemoon.model.questions import Question
-from bluemoon.monitor import Monitor, OutOfTime
 from bluemoon.options import SamplingPlan
-from bluemoon.resources import LateModule
+from bluemoon.support.monitor import Monitor, OutOfTime
+from bluemoon.support.resources import LateModule
 
 if TYPE_CHECKING:
     from bluemoon.engines import explaining, exploring, paths
@@ -43,19 +43,21 @@ class Answerer:
         self, query: Property, question: Question | Expression, steering: Steering, explain: bool, monitor: Monitor
     ) -> Finding:
         def work() -> Finding:
-            backend, found = self.backend, None
+            backend = self.backend
+            found = None
             if isinstance(question, Question):
                 backend = choice.backend_for(backend, question, [], steering.engine, True, monitor)
             engine = choice.engine_to_solve(backend, steering.engine, False, monitor)
             if engine.name == "guided if quick":
                 found = exploring.solve_quickly(backend, question, steering, engine.why, monitor)
-                engine = (
-                    engine._replace(name="guided")
-                    if found
-                    else choice.engine_to_solve(backend, steering.engine, True, monitor)
-                )
+                if found:
+                    engine = engine._replace(name="guided")
+                else:
+                    engine = choice.engine_to_solve(backend, steering.engine, True, monitor)
             found = found or _solved(backend, question, engine, steering, monitor)
-            return self._explained(found, backend, question, engine, steering, monitor) if explain else found
+            if explain:
+                return self._explained(found, backend, question, engine, steering, monitor)
+            return found
 
         return self._completed(query, monitor, _unsolved(steering), work)
 
@@ -80,7 +82,8 @@ class Answerer:
         plain: SamplingPlan | None = None,
     ) -> Finding:
         """With `plain`, this is PRISM's statistical model checking."""
-        monitor, settings = context.monitor, context.settings
+        monitor = context.monitor
+        settings = context.settings
 
         def work() -> Finding:
             def exact(question: Question) -> Finding:
@@ -88,7 +91,10 @@ class Answerer:
                 return _solved(backend, question, choice.engine_to_validate(backend, monitor), validation, monitor)
 
             # Plain runs count their steps, and the user's composition may name any module.
-            asked = "explicit" if plain or settings.steplimit or settings.compose else settings.engine
+            if plain or settings.steplimit or settings.compose:
+                asked = "explicit"
+            else:
+                asked = settings.engine
             backend = choice.backend_for(
                 self.backend, question, [context.ifun] if context.ifun else [], asked, False, monitor
             )
@@ -105,7 +111,9 @@ class Answerer:
                     found, backend, question, choice.ExactEngine("explicit"), Steering(), monitor, context
                 )
             key = question.expression, validation
-            return validating.validated(found, backend, question, exact, key, context) if validation else found
+            if validation:
+                return validating.validated(found, backend, question, exact, key, context)
+            return found
 
         return self._completed(query, monitor, estimating.blank(context), work, settings.label)
 

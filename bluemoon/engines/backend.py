@@ -10,27 +10,31 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from bluemoon.background import awaited, in_background
 from bluemoon.chains.builder import GivenUp, build_chain
 from bluemoon.chains.chain import ExplicitChain, deadlock_warning
 from bluemoon.chains.markovian import markovian_chain
-from bluemoon.chains.outlook import Outlook
+from bluemoon.chains.size_estimate import SizeEstimate
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import Error
 from bluemoon.model.checked import CheckedModel, Variable
-from bluemoon.monitor import Monitor
+from bluemoon.support.background import awaited, in_background
+from bluemoon.support.monitor import Monitor
 
 T = TypeVar("T")
 
 
 class Backend:
     def __init__(self, model: CheckedModel, chain: ExplicitChain | None = None) -> None:
-        self.model, self.built = model, chain
+        self.model = model
+        self.built = chain
         self.memo: dict[str, tuple[object, object]] = {}  # for each kind of work, the last key and what it gave
         self.has_commands = chain is None
         self._compiled: dict[tuple[Variable, ...], Future[SuccessorFunction]] = {}
-        self._outlooks = [Outlook(chain.size, chain.matrix.nnz, chain.size, math.inf)] if chain else []
+        if chain:
+            self._size_estimates = [SizeEstimate(chain.size, chain.matrix.nnz, chain.size, math.inf)]
+        else:
+            self._size_estimates = []
         self._warnings: list[str] = []
         self._failure: Error | None = None
 
@@ -47,20 +51,22 @@ class Backend:
             self.memo[kind] = key, make()
         return cast(T, self.memo[kind][1])
 
-    def first_outlook(self, test: Callable[[Outlook], bool], monitor: Monitor) -> Outlook | None:
+    def first_size_estimate(self, test: Callable[[SizeEstimate], bool], monitor: Monitor) -> SizeEstimate | None:
         """Build the chain until the test holds, if it ever does. What was built before changes no answer."""
-        if not self.built and not any(map(test, self._outlooks)):
+        if not self.built and not any(map(test, self._size_estimates)):
             with contextlib.suppress(GivenUp):
                 self._build(monitor, test)
-        return next(filter(test, self._outlooks), None)
+        return next(filter(test, self._size_estimates), None)
 
-    def _build(self, monitor: Monitor, test: Callable[[Outlook], bool] = lambda outlook: False) -> ExplicitChain:
+    def _build(
+        self, monitor: Monitor, test: Callable[[SizeEstimate], bool] = lambda size_estimate: False
+    ) -> ExplicitChain:
         if self._failure:
             raise self._failure
 
-        def gives_up(outlook: Outlook) -> bool:
-            self._outlooks.append(outlook)
-            return test(outlook)
+        def gives_up(size_estimate: SizeEstimate) -> bool:
+            self._size_estimates.append(size_estimate)
+            return test(size_estimate)
 
         try:
             with monitor.stage("build"):

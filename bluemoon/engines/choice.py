@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 from bluemoon.batches.sampler import Sampler
 from bluemoon.chains.builder import ChainTooLarge
-from bluemoon.chains.outlook import Outlook, may_be_infinite
+from bluemoon.chains.size_estimate import SizeEstimate, may_be_infinite
 from bluemoon.engines.backend import Backend
 from bluemoon.errors import MAY_ESTIMATE, PropertyError
 from bluemoon.estimation.context import Context
@@ -22,10 +22,10 @@ from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import Next, Probability, Reward
 from bluemoon.model.questions import Question
 from bluemoon.model.slicing import sliced_for
-from bluemoon.monitor import Monitor, Remark
 from bluemoon.options import CHAIN_STRATEGIES, Settings
 from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.statistics.intervals import USUAL_ERROR
+from bluemoon.support.monitor import Monitor, Remark
 
 # In steps on a chain, of which a core makes 1e8 a second. A queue of 100 places takes RESTART 6e7, and its pilots 3e7.
 _AFFORDABLE_WORK, _MOST_PILOT_WORK = 1e8, 5e7
@@ -34,11 +34,13 @@ _WORK_OF_LEARNING = 1.5e8  # about what learning a value function and sampling w
 _HOPELESS_LEARNING = 1e10  # a minute on two threads. Below it, learning more from the samples is the better bet
 _HEAVY_TAILS = 3  # times the work that a rehearsal foresees, which trees under a poor sketch often take
 _MANY_VARIABLES = "many variables matter together"
-_LEAP_PER_STEP = 20  # of a long run, since weighted sampling would take each of those at about that many times the cost
+_RARE_TRANSITION_PER_STEP = (
+    20  # of a long run, since weighted sampling would take each of those at about that many times the cost
+)
 _FEW_RUNS = 1000  # as many as a pilot takes, or any method at all if runs are long
 _SPARE_SAMPLES, _SPARE_WORK = 4, 5e7  # RESTART may take so many times the usual samples, or this, to see all routes
-# An estimate gets over a leap some ten thousand times. The queues of the papers have none above 40.
-_MOST_WORK_PER_LEAP, _LEAST_LEAP = 2000, 100
+# An estimate gets over a rare transition some ten thousand times. The queues of the papers have none above 40.
+_MOST_WORK_PER_RARE_TRANSITION, _LEAST_RARE_TRANSITION = 2000, 100
 TOO_LARGE = "the chain has over a million states or ten million transitions"
 _MOST_STATES, _MOST_TRANSITIONS = 10**6, 10**7  # a larger chain takes longer to build than to simulate without
 _MOST_FORESEEN = 3 * _MOST_STATES  # a chain that is nearly built can still look three times as large as it is
@@ -58,21 +60,24 @@ class ExactEngine(NamedTuple):
     why: str | None = None
 
 
-def _is_large(outlook: Outlook) -> bool:
-    return outlook.states > (_SMALL if outlook.is_infinite else _MOST_STATES) or outlook.transitions > _MOST_TRANSITIONS
+def _is_large(size_estimate: SizeEstimate) -> bool:
+    return (
+        size_estimate.states > (_SMALL if size_estimate.is_infinite else _MOST_STATES)
+        or size_estimate.transitions > _MOST_TRANSITIONS
+    )
 
 
-def _is_slow_to_prepare(outlook: Outlook) -> bool:
-    is_dense = outlook.branching > _DENSE and outlook.transitions > _TELLING_TRANSITIONS
-    if is_dense and outlook.states * outlook.branching > _MOST_DENSE_TRANSITIONS:
+def _is_slow_to_prepare(size_estimate: SizeEstimate) -> bool:
+    is_dense = size_estimate.branching > _DENSE and size_estimate.transitions > _TELLING_TRANSITIONS
+    if is_dense and size_estimate.states * size_estimate.branching > _MOST_DENSE_TRANSITIONS:
         return True
-    return _is_large(outlook) or outlook.foreseen > _MOST_FORESEEN
+    return _is_large(size_estimate) or size_estimate.foreseen > _MOST_FORESEEN
 
 
-def _passes(backend: Backend, test: Callable[[Outlook], bool], monitor: Monitor) -> bool:
+def _passes(backend: Backend, test: Callable[[SizeEstimate], bool], monitor: Monitor) -> bool:
     """Counts decide, so every machine agrees, unless its memory is too small to get that far."""
     try:
-        return bool(backend.first_outlook(test, monitor))
+        return bool(backend.first_size_estimate(test, monitor))
     except ChainTooLarge:
         return True
 
@@ -88,7 +93,7 @@ def backend_for(
         return whole
     if counting:
         _passes(whole, _is_large, monitor)
-    if not _passes(whole, lambda outlook: outlook.states > _SMALL, monitor):
+    if not _passes(whole, lambda size_estimate: size_estimate.states > _SMALL, monitor):
         return whole
     key = less.variables, [way.action for way in less.synchronisations]
     monitor.note(f"left out {sum(variable.is_frozen for variable in less.variables)} variables")
@@ -98,49 +103,56 @@ def backend_for(
 def engine_to_solve(backend: Backend, asked: str, has_tried_guided: bool, monitor: Monitor) -> ExactEngine:
     if asked != "auto" or backend.model.automaton:
         return ExactEngine("guided" if asked == "guided" else "explicit")
-    if doubt := may_be_infinite(backend.model):
-        return (
-            ExactEngine("guided", TOO_LARGE + doubt)
-            if _passes(backend, _is_large, monitor)
-            else ExactEngine("explicit")
-        )
+    doubt = may_be_infinite(backend.model)
+    if doubt:
+        if _passes(backend, _is_large, monitor):
+            return ExactEngine("guided", TOO_LARGE + doubt)
+        return ExactEngine("explicit")
     try:
-        if not (vast := backend.first_outlook(lambda o: _is_large(o) and o.foreseen > _VAST, monitor)):
+        vast = backend.first_size_estimate(lambda o: _is_large(o) and o.foreseen > _VAST, monitor)
+        if not vast:
             return ExactEngine("explicit")
         if not has_tried_guided:
             return ExactEngine("guided if quick", TOO_LARGE)
         if vast.foreseen > vast.capacity:
             monitor.warn(f"{_growing(vast)}; {MAY_ESTIMATE}")
-        hopeless = backend.first_outlook(
+        hopeless = backend.first_size_estimate(
             lambda o: o.states > _TELLING_SHARE * o.capacity and o.foreseen > _HOPELESS_EXCESS * o.capacity, monitor
         )
     except ChainTooLarge as error:
         return ExactEngine("guided", error.message)
-    return ExactEngine("guided", _growing(hopeless)) if hopeless else ExactEngine("explicit")
+    if hopeless:
+        return ExactEngine("guided", _growing(hopeless))
+    return ExactEngine("explicit")
 
 
 def warn_of_endless_build(backend: Backend, monitor: Monitor) -> None:
-    if vast := backend.first_outlook(lambda o: _is_large(o) and o.foreseen > o.capacity, monitor):
+    vast = backend.first_size_estimate(lambda o: _is_large(o) and o.foreseen > o.capacity, monitor)
+    if vast:
         monitor.warn(f"{_growing(vast)}; -nobuild checks a model without counting its states")
 
 
-def _growing(outlook: Outlook) -> str:
+def _growing(size_estimate: SizeEstimate) -> str:
     return (
-        f"the chain has {outlook.states:,} states so far and is growing as if to {outlook.foreseen:.0e},"
-        f" while the memory holds about {outlook.capacity:.0e}"
+        f"the chain has {size_estimate.states:,} states so far and is growing as if to {size_estimate.foreseen:.0e},"
+        f" while the memory holds about {size_estimate.capacity:.0e}"
     )
 
 
 def engine_to_validate(backend: Backend, monitor: Monitor) -> ExactEngine:
     """A check on an estimate is not worth filling the memory with a chain."""
     is_large = not backend.built and _passes(backend, _is_large, monitor)
-    return ExactEngine("guided", TOO_LARGE) if is_large else ExactEngine("explicit")
+    if is_large:
+        return ExactEngine("guided", TOO_LARGE)
+    return ExactEngine("explicit")
 
 
 def engine_to_estimate(
     backend: Backend, question: Question, settings: Settings, monitor: Monitor
 ) -> Literal["graph", "explicit", "onthefly"]:
-    quantity, requirement, automaton = question.quantity, question.requirement, backend.model.automaton
+    quantity = question.quantity
+    requirement = question.requirement
+    automaton = backend.model.automaton
     if settings.ci == "wilson" and (not isinstance(quantity, Probability) or question.divisor):
         message = "Wilson's interval is for P=? [...], whose runs hit or miss; this needs Student's"
         raise PropertyError(message, question.place)
@@ -176,7 +188,7 @@ class _Choice(NamedTuple):
 
     setup: Setup
     cause: str = ""
-    has_leap: bool = False
+    has_rare_transition: bool = False
 
 
 def method_to_sample(problem: Problem, context: Context) -> Setup:
@@ -189,16 +201,22 @@ def method_to_sample(problem: Problem, context: Context) -> Setup:
         return _weighted_as_asked(problem, context)
     if not settings.leaves_method_open:
         return tune_splitting(problem, context)
-    choice = _cheapest(problem, context) if may_learn else _by_forecast(problem, False, context)
+    if may_learn:
+        choice = _cheapest(problem, context)
+    else:
+        choice = _by_approximation(problem, False, context)
     if choice.cause and not context.has_weighted:
-        method = "particles with a learnt importance function are" if choice.setup.is_learnt else "weighted sampling is"
+        if choice.setup.is_learnt:
+            method = "particles with a learnt importance function are"
+        else:
+            method = "weighted sampling is"
         context.monitor.warn(Remark(f"{choice.cause}, so {method} used instead of RESTART"))
     return choice.setup
 
 
 def _weighted_as_asked(problem: Problem, context: Context) -> Setup:
     strategy = context.settings.strategy
-    if not problem.forecast(context):
+    if not problem.approximation(context):
         raise PropertyError("weighted sampling cannot estimate X on an automaton's clocks; use the method 'auto'")
     if strategy != "auto":
         context.monitor.warn(f"weighted sampling finds its own importance, so it does not use '{strategy}'")
@@ -206,23 +224,29 @@ def _weighted_as_asked(problem: Problem, context: Context) -> Setup:
 
 
 def _cheapest(problem: Problem, context: Context) -> _Choice:
-    """Of learning and of going by a forecast, the second is tried only if the first promises to be dear."""
-    forecast = problem.forecast(context) if problem.is_quick_to_foresee(context.monitor) else None
-    if forecast and forecast.sees_gain:
-        foreseen = _by_forecast(problem, True, context)
+    """Of learning and of going by an approximation, the second is tried only if the first promises to be dear."""
+    if problem.is_quick_to_approximate(context.monitor):
+        approximation = problem.approximation(context)
+    else:
+        approximation = None
+    if approximation and approximation.sees_gain:
+        foreseen = _by_approximation(problem, True, context)
         # A learnt function can underrate some of the many ways in which rare failures combine.
-        affordable = _DEAR_WORK if problem.is_hard_to_learn or foreseen.has_leap else _WORK_OF_LEARNING
-        if foreseen.setup.work < affordable or forecast.is_dear:
+        if problem.is_hard_to_learn or foreseen.has_rare_transition:
+            affordable = _DEAR_WORK
+        else:
+            affordable = _WORK_OF_LEARNING
+        if foreseen.setup.work < affordable or approximation.is_dear:
             return foreseen
         learnt = tune_particles(problem, context, foreseen.setup.work)
     else:
         learnt = tune_particles(problem, context)
         assert learnt.learning
-        # Detours have been tried one at a time, and only a forecast shows what several of them do together.
+        # Detours have been tried one at a time, and only an approximation shows what several of them do together.
         is_enough = learnt.work < _HOPELESS_LEARNING and learnt.learning.detours < 2
-        if is_enough or not (learnt.work == math.inf or problem.forecast(context)):
+        if is_enough or not (learnt.work == math.inf or problem.approximation(context)):
             return _Choice(learnt, _MANY_VARIABLES)
-        foreseen = _by_forecast(problem, False, context)
+        foreseen = _by_approximation(problem, False, context)
     # A rehearsal with a few heavy trees makes its method look cheaper than it is.
     is_cheaper = learnt.work < _HEAVY_TAILS * foreseen.setup.work
     assert learnt.learning
@@ -232,21 +256,26 @@ def _cheapest(problem: Problem, context: Context) -> _Choice:
     return foreseen
 
 
-def _by_forecast(problem: Problem, may_learn: bool, context: Context) -> _Choice:
+def _by_approximation(problem: Problem, may_learn: bool, context: Context) -> _Choice:
     """RESTART or weighted sampling. If it `may_learn` instead, it does not wait for a long pilot."""
     settings = context.settings
-    forecast = problem.forecast(context)
-    if forecast and forecast.underflows:
+    approximation = problem.approximation(context)
+    if approximation and approximation.underflows:
         raise GoalTooRare
-    if not forecast or not forecast.sees_gain:
+    if not approximation or not approximation.sees_gain:
         return _Choice(tune_splitting(problem, context))
     is_told_how_to_split = settings.strategy != "auto" or settings.shapes_splitting
-    if forecast.is_dear and not is_told_how_to_split:  # and so would be the checks that RESTART needs
+    if approximation.is_dear and not is_told_how_to_split:  # and so would be the checks that RESTART needs
         return _Choice(tune_weighted(problem, context), "the ways to the goal are long")
     step_cost = Sampler(problem.simulator("nosplit", context), NO_SPLITTING).step_cost
-    longest_leap = max(_MOST_WORK_PER_LEAP / step_cost, _LEAST_LEAP, _LEAP_PER_STEP * problem.steps_per_run)
-    if cause := forecast.leap(longest_leap, context.monitor):
-        return _Choice(tune_weighted(problem, context, may_learn), cause, has_leap=True)
+    longest_rare_transition = max(
+        _MOST_WORK_PER_RARE_TRANSITION / step_cost,
+        _LEAST_RARE_TRANSITION,
+        _RARE_TRANSITION_PER_STEP * problem.steps_per_run,
+    )
+    cause = approximation.rare_transition(longest_rare_transition, context.monitor)
+    if cause:
+        return _Choice(tune_weighted(problem, context, may_learn), cause, has_rare_transition=True)
     if is_told_how_to_split:  # whoever says so wants to see how that does
         return _Choice(tune_splitting(problem, context))
     inevitable = 0.0 if may_learn else _FEW_RUNS * problem.steps_per_run * step_cost

@@ -16,13 +16,13 @@ from bluemoon.estimation.sampling import sample
 from bluemoon.findings import Details, Finding
 from bluemoon.model.quantities import Probability, RewardUntil, deadline_of
 from bluemoon.model.questions import Question
-from bluemoon.monitor import Remark
 from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import SMALLEST_NORMAL
 from bluemoon.options import DEFAULT_TOLERANCE, SamplingPlan, Target
 from bluemoon.plans.on_chain import ChainPlanner
 from bluemoon.plans.planner import Plan, Sample
 from bluemoon.statistics.intervals import Estimate
+from bluemoon.support.monitor import Remark
 from bluemoon.values import Interval
 
 _ENDLESS = 10**18  # steps, which no run reaches
@@ -78,7 +78,8 @@ def _out_of_range(cause: GoalTooRare, question: Question, context: Context) -> F
 
 
 def simulate(backend: Backend, question: Question, engine: str, plan: SamplingPlan, context: Context) -> Finding:
-    requirement, quantity = question.requirement, question.quantity
+    requirement = question.requirement
+    quantity = question.quantity
     if deadline_of(quantity) < math.inf:
         plan = replace(plan, path_length=_ENDLESS)  # as in PRISM, the time bound ends each path
     plain = PlainSampling(
@@ -88,10 +89,15 @@ def simulate(backend: Backend, question: Question, engine: str, plan: SamplingPl
         found = _plan(backend, question, engine, plain.sample, context)(context.settings.target, context)
     except GoalTooRare as cause:
         return _out_of_range(cause, question, context)
-    verdict = plain.above == (">" in requirement.relation) if requirement and plain.above is not None else None
+    if requirement and plain.above is not None:
+        verdict = plain.above == (">" in requirement.relation)
+    else:
+        verdict = None
     result = _finding(found, plain.confidence(found), found.trusted, question, context, verdict)
     # PRISM answers 0 here. The status still says that this is no proof.
-    return replace(result, value=found.point) if result.status == "not_seen" and not requirement else result
+    if result.status == "not_seen" and not requirement:
+        return replace(result, value=found.point)
+    return result
 
 
 def _plan(backend: Backend, question: Question, engine: str, sample: Sample, context: Context) -> Plan:
@@ -120,13 +126,16 @@ def _method_of(context: Context) -> str:
         return main.setup.sampler.method
     if settings.wants_particles:
         return "particles"
-    return "restart" if settings.method == "auto" else settings.method
+    if settings.method == "auto":
+        return "restart"
+    return settings.method
 
 
 def _work_done(context: Context) -> Finding:
     samples = sum(sampling.tally.samples for sampling in context.samplings)
     result = replace(blank(context), samples=samples, steps=context.steps)
-    if not (main := Details(samplings=context.samplings).main):
+    main = Details(samplings=context.samplings).main
+    if not main:
         return result
     splitting = main.setup.splitting
     levels = [int(value) if value.is_integer() else value for value in splitting.thresholds.tolist()]
@@ -142,11 +151,13 @@ def _finding(
     context: Context,
     verdict: bool | None = None,
 ) -> Finding:
-    result, interval = _work_done(context), found.interval(confidence)
+    result = _work_done(context)
+    interval = found.interval(confidence)
     is_exact = found.seen and found.trusted and not context.samplings
     if is_exact:
         context.monitor.warn(Remark("the graph alone decides this value, so it is exact"))
-        result, interval = replace(result, method="numerical"), Interval(found.point, found.point)
+        result = replace(result, method="numerical")
+        interval = Interval(found.point, found.point)
     elif 0 < found.value < SMALLEST_NORMAL:
         context.monitor.warn(f"by this estimate, {UNDERFLOW}")
         return replace(result, status="underflow")
@@ -157,9 +168,18 @@ def _finding(
             " if they can end, raise steplimit"
         )
     value: float | bool | None = found.point if found.seen else None
-    status = "not_seen" if not found.seen and result.samples else "ok" if converged else "stopped"
-    if requirement := question.requirement:
-        value = requirement.verdict(interval) if found.trusted or not found.seen else None
+    if not found.seen and result.samples:
+        status = "not_seen"
+    elif converged:
+        status = "ok"
+    else:
+        status = "stopped"
+    requirement = question.requirement
+    if requirement:
+        if found.trusted or not found.seen:
+            value = requirement.verdict(interval)
+        else:
+            value = None
         value = value if verdict is None else verdict
         if value is not None and converged:
             status = "ok"

@@ -22,7 +22,7 @@ from bluemoon.explanation.jumps import JUMPING, KINKED, decides_on_values, jumpi
 from bluemoon.explanation.paths import Unexplainable
 from bluemoon.explanation.routes import Router
 from bluemoon.explanation.sampled_sensitivity import Scorer, sampled_sensitivity
-from bluemoon.explanation.scene import Scene
+from bluemoon.explanation.setting import Setting
 from bluemoon.explanation.terms import Term, terms_of
 from bluemoon.findings import Finding
 from bluemoon.model.checked import CheckedModel
@@ -31,10 +31,10 @@ from bluemoon.model.expressions import Expression, Measure, Tunable, Type, walk
 from bluemoon.model.quantities import RewardUntil, reward_structure_of
 from bluemoon.model.questions import Question
 from bluemoon.model.slicing import sliced_for
-from bluemoon.monitor import Monitor, OutOfTime
 from bluemoon.options import Target, settings_of
 from bluemoon.simulation.walker import WalkFailed
 from bluemoon.statistics.intervals import estimate_of
+from bluemoon.support.monitor import Monitor, OutOfTime
 from bluemoon.values import Interval, Route, Sensitivity
 
 T = TypeVar("T")
@@ -55,18 +55,27 @@ class Explainer:
     def __init__(
         self, whole: Backend, backend: Backend, question: Question | Expression, solve: Solve, monitor: Monitor
     ) -> None:
-        self._whole, self._backend, self._solve, self._monitor = whole, backend, solve, monitor
-        self._question = (
-            question.without_requirement() if isinstance(question, Question) and question.requirement else question
-        )
-        self._expression = self._question.expression if isinstance(self._question, Question) else self._question
-        self._names, self._unknown = double_constants(whole.model, self._expression), dict[str, str]()
+        self._whole = whole
+        self._backend = backend
+        self._solve = solve
+        self._monitor = monitor
+        if isinstance(question, Question) and question.requirement:
+            self._question = question.without_requirement()
+        else:
+            self._question = question
+        if isinstance(self._question, Question):
+            self._expression = self._question.expression
+        else:
+            self._expression = self._question
+        self._names = double_constants(whole.model, self._expression)
+        self._unknown = dict[str, str]()
         self._sampled: tuple[Finding, Context] | None = None
 
     def explained(self, found: Finding, context: Context | None = None) -> Finding:
         """`context` is that of the estimate, if it is one. Whatever goes wrong here, the value stands."""
         self._sampled = (found, context) if context and context.samplings else None
-        number, warn = found.details.point if self._sampled else found.value, self._monitor.warn
+        number = found.details.point if self._sampled else found.value
+        warn = self._monitor.warn
         if not (found.converged or found.status == "lower_bound") or number is None:
             warn("the value is not explained, since it has not converged")
         elif self._expression.type is Type.BOOL or isinstance(number, tuple):
@@ -100,13 +109,16 @@ class Explainer:
     @cached_property
     def _estimate(self) -> tuple[Finding, Context]:
         """The one whose paths are drawn. It is the user's own, if it is known how much each of its parts matters."""
-        backend, estimated = self._backend, self._sampled or self._estimated(bool(self._backend.built))
-        estimate, samplings = estimated[0].details.estimate, estimated[1].samplings
+        backend = self._backend
+        estimated = self._sampled or self._estimated(bool(self._backend.built))
+        estimate = estimated[0].details.estimate
+        samplings = estimated[1].samplings
         if estimate and estimate.parts is None and len(samplings) > 1:
             if not (backend.built and backend.has_commands):
                 raise Unexplainable("this value is worked out in two stages")
-            estimated = self._estimated(on_chain=False)  # where hubs take the place of the stages
-            if (estimate := estimated[0].details.estimate) and estimate.parts is None:
+            estimated = self._estimated(on_chain=False)  # where regeneration states take the place of the stages
+            estimate = estimated[0].details.estimate
+            if estimate and estimate.parts is None:
                 raise Unexplainable("this value is worked out in two stages")
         return estimated
 
@@ -114,7 +126,10 @@ class Explainer:
         """An estimate that is made only to draw paths. Its seed is fixed, as an exact result should be."""
         if not isinstance(self._question, Question):
             raise Unexplainable("they need a property with one P, S or R operator")
-        settings = settings_of(method="weighted", precision=_EXACT_PRECISION) if on_chain else settings_of()
+        if on_chain:
+            settings = settings_of(method="weighted", precision=_EXACT_PRECISION)
+        else:
+            settings = settings_of()
         context = Context(replace(settings, jobs=self._monitor.jobs), 0, self._monitor)
         found = estimating.estimate(self._backend, self._question, "explicit" if on_chain else "onthefly", context)
         if context.stopped:
@@ -129,32 +144,54 @@ class Explainer:
         if not (found.details.main and found.details.estimate):
             return []
         width = context.settings.target.allowed_width(found.details.estimate.value) / found.details.estimate.value
-        paths = min(_PATHS * max(Target().width / width, 1) ** 2, _MOST_PATHS) if self._sampled else _PATHS_OF_EXACT
+        if self._sampled:
+            paths = min(_PATHS * max(Target().width / width, 1) ** 2, _MOST_PATHS)
+        else:
+            paths = _PATHS_OF_EXACT
         return terms_of(found.details.estimate, found.details.main, int(paths), context)
 
     def _routes(self) -> list[Route]:
-        terms, estimate, whole, question = self._terms, self._estimate[0].details.estimate, self._whole, self._question
+        terms = self._terms
+        estimate = self._estimate[0].details.estimate
+        whole = self._whole
+        question = self._question
         assert isinstance(question, Question) and estimate
-        if not (ground := terms[0].problem if terms else self._backend.built):
+        ground = terms[0].problem if terms else self._backend.built
+        if not ground:
             raise Unexplainable("the value needed no sample")
-        scene = Scene(ground, self._backend.model, question, estimate.flipped, self._monitor)
+        setting = Setting(ground, self._backend.model, question, estimate.flipped, self._monitor)
         may_replay = whole.has_commands and not whole.model.automaton
-        router = Router(scene, whole.model, partial(whole.successors, self._monitor) if may_replay else None)
-        sign = -1 if isinstance(question.quantity, RewardUntil) and estimate.parts else 1
+        router = Router(setting, whole.model, partial(whole.successors, self._monitor) if may_replay else None)
+        if isinstance(question.quantity, RewardUntil) and estimate.parts:
+            sign = -1
+        else:
+            sign = 1
         return router.routes(terms, sign, _PATHS_OF_ESTIMATE if self._sampled else _PATHS_OF_EXACT)
 
     def _sensitivity(self, found: Finding) -> list[Sensitivity]:
         if not self._names:
             return []
         chain = self._backend.built
-        is_solved = bool(chain) and not self._can_score if self._sampled else found.status != "lower_bound"
+        if self._sampled:
+            is_solved = bool(chain) and not self._can_score
+        else:
+            is_solved = found.status != "lower_bound"
         tolerance = _GUIDED_TOLERANCE if found.method == "guided" else _TOLERANCE
         entries = self._by_solving(tolerance) if is_solved else self._by_scoring()
         layout = chain.layout if chain else Layout(self._model.variables)
-        visited = [] if chain else [term.paths.states[:, : layout.words] for term in self._terms]
-        states = chain.packed if chain else np.concatenate([np.zeros((0, layout.words), np.int64), *visited])
+        if chain:
+            visited = []
+        else:
+            visited = [term.paths.states[:, : layout.words] for term in self._terms]
+        if chain:
+            states = chain.packed
+        else:
+            states = np.concatenate([np.zeros((0, layout.words), np.int64), *visited])
         wholes = [v for v in self._model.names.values() if isinstance(v, Tunable) and v.type is not Type.DOUBLE]
-        deciding = wholes if chain and not chain.successors else [*self._expressions, *wholes]
+        if chain and not chain.successors:
+            deciding = wholes
+        else:
+            deciding = [*self._expressions, *wholes]
         self._unknown |= dict.fromkeys(() if is_solved else kinked_constants(deciding, layout, states), KINKED)
         self._unknown |= dict.fromkeys(jumping_constants(deciding, layout, states), JUMPING)
         return [Sensitivity(entry.name, None) if entry.name in self._unknown else entry for entry in entries]
@@ -162,7 +199,8 @@ class Explainer:
     @property
     def _can_score(self) -> bool:
         """Whether the user's estimate on a chain can tell the elasticities."""
-        estimate, chain = self._sampled and self._sampled[0].details.estimate, self._backend.built
+        estimate = self._sampled and self._sampled[0].details.estimate
+        chain = self._backend.built
         return bool(
             estimate and estimate.parts and chain and chain.successors and not decides_on_values(self._expression)
         )
@@ -187,7 +225,9 @@ class Explainer:
     @cached_property
     def _model(self) -> CheckedModel:
         model = self._backend.model
-        return sliced_for(model, self._question, []) if isinstance(self._question, Question) else model
+        if isinstance(self._question, Question):
+            return sliced_for(model, self._question, [])
+        return model
 
     @cached_property
     def _expressions(self) -> list[Expression]:
@@ -201,7 +241,10 @@ class Explainer:
         ]
 
     def _by_solving(self, tolerance: float) -> list[Sensitivity]:
-        backend = self._backend if self._model is self._backend.model else Backend(self._model)
+        if self._model is self._backend.model:
+            backend = self._backend
+        else:
+            backend = Backend(self._model)
         in_model = constants_in(self._expressions[1:])
         solver = NearbySolver(
             backend, in_model, lambda nearby, asked: self._solve(nearby, asked, tolerance), self._monitor

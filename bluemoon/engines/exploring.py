@@ -16,7 +16,6 @@ from bluemoon.engines.solving import UNDERFLOW, with_listing
 from bluemoon.engines.steering import Steering
 from bluemoon.errors import MAY_ESTIMATE, Error, LimitError, Place, PropertyError, Source
 from bluemoon.findings import Finding
-from bluemoon.formatting import at_most
 from bluemoon.guided.bounds import Round, remaining_change, spaced
 from bluemoon.guided.guidance import guidance_for
 from bluemoon.guided.region import Region
@@ -30,11 +29,12 @@ from bluemoon.model.operators import evaluate
 from bluemoon.model.quantities import RewardAt, RewardUpTo, Until, Window
 from bluemoon.model.questions import Question, kind_of
 from bluemoon.model.slicing import sliced
-from bluemoon.monitor import Monitor, Remark
 from bluemoon.numerical.checker import NO_GOAL
 from bluemoon.numerical.solution import MARGIN, SCALE, SMALLEST_NORMAL
 from bluemoon.options import DEFAULT_TOLERANCE
-from bluemoon.resources import available_memory
+from bluemoon.support.formatting import at_most
+from bluemoon.support.monitor import Monitor, Remark
+from bluemoon.support.resources import available_memory
 from bluemoon.values import Interval
 
 _SHARE_OF_MEMORY = 0.75  # the rest is for Python, and for arrays while they grow
@@ -53,22 +53,37 @@ def solve(
     briefly: bool = False,
 ) -> Finding:
     """`why` says why the chain is not solved whole, unless that was the user's choice."""
-    model, (question, path) = backend.model, _explorable(question, why)
+    model = backend.model
+    question, path = _explorable(question, why)
     starts = _starts(backend, question.origin, monitor)
     if len(starts) > 1:
         advice = "choose one with filter(state, P=? [...], condition)"
         raise _refusal(f"starts from one state, not {len(starts):,}: {advice}", why, question.expression.place)
     if not isinstance(path, Until):
-        return _reward(backend, question, path, starts, steering, why, monitor, briefly)
+        return _reward(
+            backend=backend,
+            question=question,
+            reward=path,
+            starts=starts,
+            steering=steering,
+            why=why,
+            monitor=monitor,
+            briefly=briefly,
+        )
     mirrored = bool(question.requirement and question.requirement.is_near_one)
-    requirement = question.requirement.mirrored if question.requirement and mirrored else question.requirement
+    if question.requirement and mirrored:
+        requirement = question.requirement.mirrored
+    else:
+        requirement = question.requirement
     path = Until(
         over_variables(path.safe, model), over_variables(path.goal, model), path.window, path.negated ^ mirrored
     )
 
     def verdict(latest: Round) -> bool | None:
         ends = max(latest.interval.low, math.ulp(0.0) if latest.kept else 0.0), latest.interval.high
-        return requirement.verdict(ends) if requirement else None
+        if requirement:
+            return requirement.verdict(ends)
+        return None
 
     def enough(latest: Round, cut: Truncation) -> bool:
         if latest.agrees(steering.guided_tolerance) or verdict(latest) is not None:
@@ -81,8 +96,10 @@ def solve(
 
     if not path.negated and not span_over(path.goal, [(v.low, v.high) for v in model.variables])[1]:
         monitor.warn(NO_GOAL)
-    if (known := _known_at_once(model, path, starts[0].tolist())) is not None:
-        rounds, ending = [Round(1, SCALE * known, 0.0)], Ending.ENOUGH
+    known = _known_at_once(model, path, starts[0].tolist())
+    if known is not None:
+        rounds = [Round(1, SCALE * known, 0.0)]
+        ending = Ending.ENOUGH
     else:
         exploration = _exploration(backend, path, starts, steering, why, monitor)
         ending = exploration.run(enough)
@@ -90,8 +107,16 @@ def solve(
     result, warning = _bounded(rounds, ending, steering.guided_tolerance)
     if requirement and result.interval:
         value = verdict(rounds[-1]) if rounds else None
-        status = "ok" if value is not None else "stopped" if ending in (Ending.STOPPED, Ending.LIMIT) else "undecided"
-        warning = "the threshold lies between the bounds" if status == "undecided" else None
+        if value is not None:
+            status = "ok"
+        elif ending in (Ending.STOPPED, Ending.LIMIT):
+            status = "stopped"
+        else:
+            status = "undecided"
+        if status == "undecided":
+            warning = "the threshold lies between the bounds"
+        else:
+            warning = None
         interval = _opposite(result.interval) if mirrored else result.interval
         result = replace(result, value=value, status=status, converged=status == "ok", interval=interval)
     if warning:
@@ -111,15 +136,17 @@ def _reward(
     briefly: bool,
 ) -> Finding:
     """The region grows as for a distribution, until the bounds agree or an unbounded reward settles."""
-    model, place, tolerance, cumulative = (
-        backend.model,
-        question.place,
-        steering.guided_tolerance,
-        isinstance(reward, RewardUpTo),
-    )
-    rate = reward_rate(reward.rewards, model, place) if cumulative else state_reward(reward.rewards, place)
+    model = backend.model
+    place = question.place
+    tolerance = steering.guided_tolerance
+    cumulative = isinstance(reward, RewardUpTo)
+    if cumulative:
+        rate = reward_rate(reward.rewards, model, place)
+    else:
+        rate = state_reward(reward.rewards, place)
     exploration = _exploration(backend, _staying(reward.time, place), starts, steering, why, monitor)
-    ceiling, earned = ceiling_of(rate, model), dict[Round, Earned]()
+    ceiling = ceiling_of(rate, model)
+    earned = dict[Round, Earned]()
 
     def is_decided(interval: Interval) -> bool:
         verdict = question.requirement.verdict(interval) if question.requirement else None
@@ -127,7 +154,10 @@ def _reward(
 
     def has_settled() -> bool:
         *earlier, latest = spaced(list(earned))
-        change = earned[latest].value - earned[earlier[-1]].value if earlier else math.inf
+        if earlier:
+            change = earned[latest].value - earned[earlier[-1]].value
+        else:
+            change = math.inf
         return 0 <= abs(change) < tolerance * earned[latest].value and latest.lost <= tolerance * SCALE
 
     def enough(latest: Round, cut: Truncation) -> bool:
@@ -144,14 +174,22 @@ def _reward(
     result = Finding(value=value, interval=interval, converged=True, method="guided")
     if not is_decided(interval):
         is_resting = ending is Ending.THRESHOLD or has_settled()
-        status = "stopped" if not is_resting else "lower_bound" if value else "not_seen"
+        if not is_resting:
+            status = "stopped"
+        elif value:
+            status = "lower_bound"
+        else:
+            status = "not_seen"
         result = replace(result, value=interval.low or None, status=status, converged=False)
         if ceiling == math.inf:
             monitor.warn(
                 f"the reward has no known bound, so this is a lower bound{', which has settled' * has_settled()}"
             )
     if question.requirement:
-        status = "undecided" if (verdict := question.requirement.verdict(interval)) is None else "ok"
+        if (verdict := question.requirement.verdict(interval)) is None:
+            status = "undecided"
+        else:
+            status = "ok"
         result = replace(result, value=verdict, status=status, converged=status == "ok")
     return _described(result, list(earned), ending, steering, [found.interval for found in earned.values()])
 
@@ -192,26 +230,34 @@ def distribution(
     """Once converged, it lists the states whose probabilities are right to the tolerance, which hold nearly all."""
     if time is None:
         raise _refusal("cannot find a steady state, but a property S=? [...] can be estimated", why, None, ("ss",))
-    place, tolerance = Place(Source.of("<distribution>", ""), 0), steering.guided_tolerance
+    place = Place(Source.of("<distribution>", ""), 0)
+    tolerance = steering.guided_tolerance
     exploration = _exploration(backend, _staying(time, place), _starts(backend, None, monitor), steering, why, monitor)
 
     def accurate(latest: Round) -> np.ndarray | None:
         assert exploration.snapshot
         masses = exploration.snapshot.remaining
         chosen = (masses > 0) & (latest.lost <= (tolerance - 2 * latest.error) * masses)
-        return chosen if masses[~chosen].sum() + latest.lost <= tolerance * SCALE else None
+        if masses[~chosen].sum() + latest.lost <= tolerance * SCALE:
+            return chosen
+        return None
 
     def enough(latest: Round, cut: Truncation) -> bool:
         is_deep = steering.delta is None and _is_deep(latest, tolerance)
         return (not latest.lost or is_deep) and accurate(latest) is not None
 
-    ending, rounds = exploration.run(enough), exploration.rounds
+    ending = exploration.run(enough)
+    rounds = exploration.rounds
     if not exploration.snapshot:
         return Finding(status="stopped", method="guided")
-    (layout, states, masses), chosen = exploration.snapshot, accurate(rounds[-1])
-    status = (
-        "ok" if chosen is not None else "lower_bound" if ending in (Ending.SETTLED, Ending.THRESHOLD) else "stopped"
-    )
+    layout, states, masses = exploration.snapshot
+    chosen = accurate(rounds[-1])
+    if chosen is not None:
+        status = "ok"
+    elif ending in (Ending.SETTLED, Ending.THRESHOLD):
+        status = "lower_bound"
+    else:
+        status = "stopped"
     latest = rounds[-1]
     shown = masses * (1 - latest.noise if chosen is None else chosen)
     listed = shown >= SMALLEST_NORMAL * SCALE
@@ -234,14 +280,18 @@ def _refusal(limit: str, why: str | None, place: Place | None, estimable: tuple[
     message = f"guided exploration {limit}"
     if why and why.startswith("the chain has"):
         why += ", so only the engine 'explicit' would go on building it"
-    error = LimitError(f"{why}; {message}", place) if why else PropertyError(message, place)
+    if why:
+        error = LimitError(f"{why}; {message}", place)
+    else:
+        error = PropertyError(message, place)
     error._estimable_as = estimable
     return error
 
 
 def _explorable(question: Question | Expression, why: str | None) -> tuple[Question, Until | RewardAt | RewardUpTo]:
     expression = question.expression if isinstance(question, Question) else question
-    operators, kind = [node.operator for node in walk(expression) if isinstance(node, Measure)], kind_of(expression)
+    operators = [node.operator for node in walk(expression) if isinstance(node, Measure)]
+    kind = kind_of(expression)
     if "S" in operators or kind == "ss":
         raise _refusal("cannot find a steady state", why, expression.place, ("ss",) * isinstance(question, Question))
     is_whole = isinstance(question, Question) and len(operators) == 1 + bool(question.divisor)
@@ -258,7 +308,8 @@ def _explorable(question: Question | Expression, why: str | None) -> tuple[Quest
 
 
 def _starts(backend: Backend, origin: Expression | None, monitor: Monitor) -> np.ndarray:
-    model, layout = backend.model, Layout(backend.model.variables)
+    model = backend.model
+    layout = Layout(backend.model.variables)
     if model.automaton or not backend.has_commands:
         raise PropertyError("guided exploration needs a DTMC or a CTMC that is written in PRISM's language or in JANI")
     return layout.unpack(initial_states(model, layout, monitor, origin))
@@ -269,7 +320,9 @@ def _known_at_once(model: CheckedModel, path: Until, start: list[int]) -> bool |
     if path.window.start == 0 and evaluate(path.goal, valuation):
         return not path.negated
     possible = span_over(path.goal, [(variable.low, variable.high) for variable in model.variables])[1]
-    return None if possible and path.window.end > 0 and evaluate(path.safe, valuation) else path.negated
+    if possible and path.window.end > 0 and evaluate(path.safe, valuation):
+        return None
+    return path.negated
 
 
 def _exploration(
@@ -277,23 +330,41 @@ def _exploration(
 ) -> Exploration:
     if why:
         monitor.warn(Remark(f"{why}, so only the states that matter are explored"))
-    model, memory = backend.model, _SHARE_OF_MEMORY * available_memory()
+    model = backend.model
+    memory = _SHARE_OF_MEMORY * available_memory()
     compiled: Callable[[Layout], SuccessorFunction] = partial(backend.successors, monitor)
     read = [path.safe, path.goal, *filter(None, [steering.ifun])]
     if not (steering.guide or isinstance(path.goal, Literal)) and (less := sliced(model, read)) is not model:
-        model, compiled = less, partial(SuccessorFunction, less)
+        model = less
+        compiled = partial(SuccessorFunction, less)
     with monitor.stage("importance"):
         guidance = guidance_for(model, path, starts[0].tolist(), steering.ifun, steering.guide, monitor)
     with monitor.stage("build"):
-        region = Region(model, compiled, path, starts, guidance, memory, monitor)
-    return Exploration(region, path, steering.guided_tolerance, steering.delta, memory, monitor)
+        region = Region(
+            model=model,
+            compiled=compiled,
+            path=path,
+            starts=starts,
+            guidance=guidance,
+            memory=memory,
+            monitor=monitor,
+        )
+    return Exploration(
+        region=region,
+        path=path,
+        tolerance=steering.guided_tolerance,
+        delta=steering.delta,
+        memory=memory,
+        monitor=monitor,
+    )
 
 
 def _bounded(rounds: list[Round], ending: Ending, tolerance: float) -> tuple[Finding, str | None]:
     """The probability as a result, and what to warn of."""
     if not rounds:
         return Finding(status="stopped", interval=Interval(0.0, 1.0), method="guided"), None
-    latest, result = rounds[-1], Finding(interval=rounds[-1].interval, method="guided")
+    latest = rounds[-1]
+    result = Finding(interval=rounds[-1].interval, method="guided")
     low, high = latest.interval
     if latest.kept and high <= SMALLEST_NORMAL:
         return replace(result, status="underflow"), UNDERFLOW
@@ -318,7 +389,8 @@ def _bounded(rounds: list[Round], ending: Ending, tolerance: float) -> tuple[Fin
 
 
 def _opposite(interval: Interval) -> Interval:
-    low, high = 1 - interval.high, 1 - interval.low
+    low = 1 - interval.high
+    high = 1 - interval.low
     return Interval(math.nextafter(low, 0) if interval.high else low, math.nextafter(high, 1))
 
 

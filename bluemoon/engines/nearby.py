@@ -16,7 +16,7 @@ from bluemoon.model.derived import operation
 from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import Reward
 from bluemoon.model.questions import Question, complemented, question_of
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 from bluemoon.values import Sensitivity
 
 Solve = Callable[[Backend, Question | Expression], Finding]
@@ -30,12 +30,16 @@ class NearbySolver:
     """The constants `in_model` need a chain of their own. `unknown` gets those without an elasticity, and why."""
 
     def __init__(self, backend: Backend, in_model: Collection[str], solve: Solve, monitor: Monitor) -> None:
-        self._backend, self._in_model, self._solve, self._monitor = backend, in_model, solve, monitor
+        self._backend = backend
+        self._in_model = in_model
+        self._solve = solve
+        self._monitor = monitor
         self.unknown: dict[str, str] = {}
 
     def sensitivity(self, question: Question | Expression, names: Sequence[str]) -> list[Sensitivity]:
         expression = question.expression if isinstance(question, Question) else question
-        centre, scale = self._solved(self._backend, expression), 1.0
+        centre = self._solved(self._backend, expression)
+        scale = 1.0
         if (
             isinstance(question, Question)
             and not isinstance(question.quantity, Reward)
@@ -43,7 +47,8 @@ class NearbySolver:
             and centre.value > 0.5
         ):
             # A probability near 1 has its digits in its opposite.
-            expression, value = complemented(expression) or operation("-", 1, expression), centre.value
+            expression = complemented(expression) or operation("-", 1, expression)
+            value = centre.value
             centre = self._solved(self._backend, expression, may_vanish=True)
             scale = -centre.value / value
         involved = {*self._in_model, *constants_in([expression])} if scale else ()
@@ -70,7 +75,8 @@ class NearbySolver:
         return Sensitivity(name, None)
 
     def _nudged(self, name: str, expression: Expression, factor: float) -> Solved:
-        nudge, backend = Nudge(name, factor), self._backend
+        nudge = Nudge(name, factor)
+        backend = self._backend
         return self._solved(
             Backend(nudge.model(backend.model)) if name in self._in_model else backend, nudge.expression(expression)
         )

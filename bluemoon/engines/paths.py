@@ -14,12 +14,12 @@ from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.engines.backend import Backend
 from bluemoon.errors import PropertyError
 from bluemoon.estimation.plain_runs import runs_on_chain, runs_on_model
-from bluemoon.monitor import Monitor
-from bluemoon.randomness import stream
 from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.simulation.stepwise import run_stepwise
 from bluemoon.simulation.tracing import trace
 from bluemoon.simulation.walker import Simulator, WalkFailed
+from bluemoon.support.monitor import Monitor
+from bluemoon.support.randomness import stream
 
 
 def path_on_chain(chain: ExplicitChain, steps: int, time: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -32,9 +32,13 @@ def path_on_chain(chain: ExplicitChain, steps: int, time: float, seed: int) -> t
 def path_on_model(
     backend: Backend, steps: int, time: float, seed: int, monitor: Monitor
 ) -> tuple[np.ndarray, np.ndarray]:
-    model, layout = backend.model, Layout(backend.model.variables)
+    model = backend.model
+    layout = Layout(backend.model.variables)
     origin = np.random.default_rng(seed).choice(initial_states(model, layout, monitor))
-    function = Clockwork(model, layout.numbers(origin), monitor) if model.automaton else backend.successors(monitor)
+    if model.automaton:
+        function = Clockwork(model, layout.numbers(origin), monitor)
+    else:
+        function = backend.successors(monitor)
     problem = runs_on_model(function, origin, time)
     try:
         trials = _trials(problem.compiled, steps, seed)
@@ -47,16 +51,15 @@ def paths_with_actions(
     backend: Backend, steps: int, time: float, seed: int, monitor: Monitor
 ) -> Iterator[tuple[np.ndarray, np.ndarray, tuple[str, ...], bool]]:
     """Without end: the times, the valuations, each step's action or module, and whether it ends in a deadlock."""
-    model, layout = backend.model, Layout(backend.model.variables)
+    model = backend.model
+    layout = Layout(backend.model.variables)
     if model.automaton or not backend.has_commands:
         raise PropertyError("-simpath needs a DTMC or a CTMC with commands; in Python, sample_path takes any model")
     ways = (replace(w, action=f"[{w.action}]" if w.action else w.parts[0][0].module) for w in model.synchronisations)
     function = SuccessorFunction(replace(model, synchronisations=tuple(ways)), layout)
-    names, starts, rng = (
-        np.array(function.model.actions, object),
-        initial_states(model, layout, monitor),
-        np.random.default_rng(seed),
-    )
+    names = np.array(function.model.actions, object)
+    starts = initial_states(model, layout, monitor)
+    rng = np.random.default_rng(seed)
     for number in itertools.count():
         times, taken, is_stuck = run_stepwise(function, rng.choice(starts), steps, time, stream((seed, number)))
         yield times, layout.unpack(taken[:, :-1]), tuple(names[taken[1:, -1]]), is_stuck

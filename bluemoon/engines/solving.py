@@ -13,17 +13,18 @@ from bluemoon.errors import PropertyError
 from bluemoon.findings import Details, Finding
 from bluemoon.model.expressions import Expression, Filter, Temporal, Type, walk
 from bluemoon.model.questions import Question
-from bluemoon.monitor import Monitor
 from bluemoon.numerical.checker import Checker
 from bluemoon.numerical.solution import ROUNDING, SMALLEST_NORMAL
 from bluemoon.options import DEFAULT_TOLERANCE
+from bluemoon.support.monitor import Monitor
 from bluemoon.values import Interval, Scalar
 
 UNDERFLOW = f"the value is positive, but below the range of a double ({SMALLEST_NORMAL:.1e})"
 
 
 def solve(backend: Backend, expression: Expression, tolerance: float | None, monitor: Monitor) -> Finding:
-    chain, tolerance = backend.chain(monitor), tolerance or DEFAULT_TOLERANCE
+    chain = backend.chain(monitor)
+    tolerance = tolerance or DEFAULT_TOLERANCE
     if backend.model.automaton and any(
         isinstance(node, Temporal) and node.operator == "X" for node in walk(expression)
     ):
@@ -32,7 +33,8 @@ def solve(backend: Backend, expression: Expression, tolerance: float | None, mon
             raise PropertyError("on the chain, X would count an Erlang clock's phases as steps; estimate it instead")
     with monitor.stage("solve"):
         answer = Checker(chain, tolerance, monitor).answer(expression)
-    value, error = answer.value, answer.error
+    value = answer.value
+    error = answer.error
     if answer.underflow:
         monitor.warn(
             UNDERFLOW
@@ -51,7 +53,12 @@ def solve(backend: Backend, expression: Expression, tolerance: float | None, mon
     if isinstance(value, float) and math.isfinite(value) and 0 < error < 1:
         margin = abs(value) * (error + ROUNDING)
         interval = Interval(value - margin, min(value + margin, answer.ceiling))
-    status = "undecided" if not answer.decided else "ok" if answer.converged else "stopped"
+    if not answer.decided:
+        status = "undecided"
+    elif answer.converged:
+        status = "ok"
+    else:
+        status = "stopped"
     result = Finding(
         value=value if answer.decided and (answer.converged or error < math.inf) else None,
         status=status,
@@ -59,12 +66,15 @@ def solve(backend: Backend, expression: Expression, tolerance: float | None, mon
         converged=status == "ok",
         method="numerical",
     )
-    return _with_states(result, chain, *answer.listing) if answer.listing else result
+    if answer.listing:
+        return _with_states(result, chain, *answer.listing)
+    return result
 
 
 def decide(backend: Backend, question: Question, monitor: Monitor) -> Finding:
     """A requirement with a threshold of 0 or 1, for which the graph is enough."""
-    measure, origin = question.measure, question.origin
+    measure = question.measure
+    origin = question.origin
     return solve(
         backend, Filter(measure.place, Type.BOOL, (measure, origin), "forall") if origin else measure, None, monitor
     )
@@ -74,16 +84,22 @@ def distribution(
     backend: Backend, time: float | None, initdist: str | None, tolerance: float | None, monitor: Monitor
 ) -> Finding:
     """The distribution at `time`, or in the long run. The file `initdist` may hold that at the start."""
-    chain, tolerance = backend.chain(monitor), tolerance or DEFAULT_TOLERANCE
-    start = read_distribution(initdist, chain.size)[_numbers(chain)] if initdist else None
+    chain = backend.chain(monitor)
+    tolerance = tolerance or DEFAULT_TOLERANCE
+    if initdist:
+        start = read_distribution(initdist, chain.size)[_numbers(chain)]
+    else:
+        start = None
     with monitor.stage("solve"):
         solver = Checker(chain, tolerance, monitor).solver
-        values, error = (
-            solver.steady_distribution(start) if time is None else solver.transient_distribution(time, start)
-        )
+        if time is None:
+            values, error = solver.steady_distribution(start)
+        else:
+            values, error = solver.transient_distribution(time, start)
     if error > tolerance:
         _warn_of_error(error, monitor)
-    if tiny := int(((values > 0) & (values < SMALLEST_NORMAL)).sum()):
+    tiny = int(((values > 0) & (values < SMALLEST_NORMAL)).sum())
+    if tiny:
         monitor.warn(
             f"{tiny:,} probabilities are positive but below {SMALLEST_NORMAL:.1e}, so their digits mean nothing"
         )
@@ -92,13 +108,18 @@ def distribution(
 
 
 def _warn_of_error(error: float, monitor: Monitor) -> None:
-    known = f"its relative error is at most {error:.1e}" if error < 1 else "there are no bounds on its error"
+    if error < 1:
+        known = f"its relative error is at most {error:.1e}"
+    else:
+        known = "there are no bounds on its error"
     monitor.warn(f"the iteration stopped short of the tolerance; {known}")
 
 
 def _numbers(chain: ExplicitChain) -> np.ndarray:
     """Each state's number in PRISM's order. An imported chain keeps its own."""
-    return np.argsort(lexicographic_order(chain.packed)) if chain.successors else np.arange(chain.size)
+    if chain.successors:
+        return np.argsort(lexicographic_order(chain.packed))
+    return np.arange(chain.size)
 
 
 def _with_states(result: Finding, chain: ExplicitChain, states: np.ndarray, values: np.ndarray) -> Finding:
@@ -110,7 +131,8 @@ def _with_states(result: Finding, chain: ExplicitChain, states: np.ndarray, valu
 def with_listing(
     result: Finding, layout: Layout, packed: np.ndarray, values: np.ndarray, numbers: np.ndarray
 ) -> Finding:
-    variables, table = layout.variables, layout.unpack(packed)
+    variables = layout.variables
+    table = layout.unpack(packed)
     names = [variable.name for variable in variables]
     columns = [
         (column != 0 if v.type is Type.BOOL else column).tolist() for v, column in zip(variables, table.T, strict=True)

@@ -45,7 +45,10 @@ def importance_function(text: str | None, model: CheckedModel) -> Expression:
 
 def _under(guide: Mapping[str, Scalar], model: CheckedModel, document: Document | None) -> CheckedModel:
     """The model with these values for its constants."""
-    declared = [constant.name.name for constant in document.all(Constant)] if document else []
+    if document:
+        declared = [constant.name.name for constant in document.all(Constant)]
+    else:
+        declared = []
     for name in guide:
         if name not in declared:
             raise ConstantError(f"the guide names no constant of the model: '{name}'{suggestion(str(name), declared)}")

@@ -20,8 +20,11 @@ _NO_MISSES = (
 
 class Adviser:
     def __init__(self, setup: Setup, target: Target, even_gains: bool, context: Context) -> None:
-        self._target, self._even_gains = target, even_gains
-        self._setup, self._settings, self._warn = setup, context.settings, context.monitor.warn
+        self._target = target
+        self._even_gains = even_gains
+        self._setup = setup
+        self._settings = context.settings
+        self._warn = context.monitor.warn
         self._remedy = "try an importance function of your own, or solve numerically"
         if context.settings.strategy != "auto":
             self._remedy = "try the strategy 'auto'"
@@ -29,8 +32,10 @@ class Adviser:
             self._remedy = "try the method 'auto'"
 
     def on_setup(self) -> None:
-        setup, split = self._setup, self._settings.split
-        pilot, splitting = setup.pilot, setup.splitting
+        setup = self._setup
+        split = self._settings.split
+        pilot = setup.pilot
+        splitting = setup.splitting
         if setup.weighted:
             return
         if setup.strategy in ("adhoc", "comp") and not len(setup.simulator.candidates):
@@ -58,7 +63,8 @@ class Adviser:
                 self._warn(f"gave up after {last_step:.0e} steps; set a timeout to go on for longer")
 
     def on_failure(self, tally: Tally, estimate: Estimate, blind: BlindSpot) -> None:
-        effective, samples = tally.effective_rows(0), tally.samples
+        effective = tally.effective_rows(0)
+        samples = tally.samples
         if self._even_gains and tally.unevenness > 2.5 * HEAVY_TAILS and effective < caution(tally) / USUAL_ERROR**2:
             remedy = "try a greater effort" if self._setup.sampler.effort else self._remedy
             self._warn(
@@ -84,14 +90,21 @@ class Adviser:
         self._warn(f"{samples:,} samples are too few for an interval that can be trusted")
 
     def on_endless_batch(self, steps: float) -> None:
-        cause = "the trees explode or never end" if self._setup.splitting.factors.size else "runs are too long"
+        if self._setup.splitting.factors.size:
+            cause = "the trees explode or never end"
+        else:
+            cause = "runs are too long"
         self._warn(f"gave up, as a batch did not end within {steps:.0e} steps: {cause}; {self._remedy_for_growth()}")
 
     def _remedy_for(self, cause: str) -> str:
-        return "try the method 'weighted'" if "single unlikely" in cause else self._remedy
+        if "single unlikely" in cause:
+            return "try the method 'weighted'"
+        return self._remedy
 
     def _remedy_for_growth(self) -> str:
-        return "try a smaller split" if self._settings.split else self._remedy
+        if self._settings.split:
+            return "try a smaller split"
+        return self._remedy
 
     def _on_idle_thresholds(self) -> None:
         if isinstance(self._settings.thresholds, str):
@@ -99,7 +112,8 @@ class Adviser:
         simulator = self._setup.simulator
         low = simulator.start_importance
         high = float(simulator.candidates[-1]) if len(simulator.candidates) else low
-        if idle := [f"{value:g}" for value in self._settings.thresholds if not low < value <= high]:
+        idle = [f"{value:g}" for value in self._settings.thresholds if not low < value <= high]
+        if idle:
             self._warn(
                 f"no run can rise through the thresholds {', '.join(idle)}:"
                 f" importance starts at {low:g} and ends at {high:g}"

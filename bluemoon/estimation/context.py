@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from bluemoon.model.expressions import Expression
-from bluemoon.monitor import Monitor
 from bluemoon.options import Settings
+from bluemoon.support.monitor import Monitor
 
 if TYPE_CHECKING:
     from distributed import Client

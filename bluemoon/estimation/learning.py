@@ -76,8 +76,8 @@ def _blind_spot(problem: Problem, learnt: Learnt, context: Context) -> BlindSpot
     if learnt.doubt:
         state = problem.layout.describe_briefly(learnt.doubt.state)
         return BlindSpot(learnt.doubt.share, 0.0, f"the learnt importance function underrates a route through {state}")
-    if problem.form.is_ratio and problem.is_quick_to_foresee(context.monitor):
-        forecast = problem.forecast(context)
-        assert forecast
-        return forecast.blind_spot_of_plain_runs(context.monitor)
+    if problem.form.is_ratio and problem.is_quick_to_approximate(context.monitor):
+        approximation = problem.approximation(context)
+        assert approximation
+        return approximation.blind_spot_of_plain_runs(context.monitor)
     return BlindSpot()

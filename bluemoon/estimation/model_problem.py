@@ -23,8 +23,8 @@ from bluemoon.compiler.spans import span_over
 from bluemoon.compiler.stepping import stepper_of
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import LimitError, ModelError
+from bluemoon.estimation.approximate_values import ApproximateValues, Unscouted
 from bluemoon.estimation.context import Context
-from bluemoon.estimation.forecast import Forecast, Unscouted
 from bluemoon.estimation.timing import corrected
 from bluemoon.model.breaches import Moment
 from bluemoon.model.checked import CheckedModel
@@ -32,7 +32,6 @@ from bluemoon.model.derived import joined, operation
 from bluemoon.model.expressions import Expression, Literal, Operation, literal, walk
 from bluemoon.model.faults import Fault
 from bluemoon.model.quantities import Window
-from bluemoon.monitor import Monitor
 from bluemoon.scouting.features import Features
 from bluemoon.scouting.sketch import Sketch
 from bluemoon.scouting.sketching import Sketcher, TooManyCells, TooRich, move_cost
@@ -40,12 +39,13 @@ from bluemoon.simulation.automaton_lister import automaton_lister
 from bluemoon.simulation.automaton_walker import AutomatonSimulator
 from bluemoon.simulation.model_lister import model_lister
 from bluemoon.simulation.model_walker import EXTRA_WORDS, ModelSimulator, Rules
-from bluemoon.simulation.survey import Survey
+from bluemoon.simulation.successor_generator import GeneratorRecipe
 from bluemoon.simulation.walker import Simulator, WalkFailed
 from bluemoon.simulation.weighted import WeightedSimulator
 from bluemoon.statistics.blind_spots import BlindSpot
 from bluemoon.statistics.intervals import Form
 from bluemoon.statistics.tally import Tally
+from bluemoon.support.monitor import Monitor
 from bluemoon.values import Scalar
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ class _Memo:
 
     sketch: Sketch | None = None
     is_rich: bool = False  # too much so for a brief sketch
-    forecast: Forecast | None = None
+    approximation: ApproximateValues | None = None
     importance: tuple[Routine, np.ndarray] | None = None
     dynamics: dict[bool, list[Dynamics]] = field(default_factory=dict)
     probes: dict[int, Routine] = field(default_factory=dict)
@@ -79,7 +79,7 @@ class _Memo:
 
 @dataclass(frozen=True, eq=False)
 class ModelProblem:
-    """A run ends on entering a state where `stop` holds or `worth` is positive, and gains that worth.
+    """A run ends on entering a state where `stop` holds or `terminal_reward` is positive, and gains that worth.
 
     With `features`, it has a sketch, for which `scouting` says how long to wait. A `leg` borrows that of another
     problem, with the same runs, and has these gains in its nodes. With a `goal`, a value function can be learnt. If it
@@ -93,7 +93,7 @@ class ModelProblem:
     form: Form
     ceiling: float = math.inf
     stop: Expression | bool = False
-    worth: Expression | Scalar = 0
+    terminal_reward: Expression | Scalar = 0
     rare_rate: Expression | Scalar = 0
     common_rate: Expression | Scalar = 0
     even_gains: bool = True
@@ -133,7 +133,7 @@ class ModelProblem:
         problem._memo.is_rich = self._memo.is_rich
         return problem
 
-    def is_quick_to_foresee(self, monitor: Monitor) -> bool:
+    def is_quick_to_approximate(self, monitor: Monitor) -> bool:
         """Whether it has a sketch, within the effort that its kind of `scouting` allows."""
         if self.leg or not self.features or self.scouting is Scouting.PUT_OFF:
             return bool(self.leg)
@@ -150,7 +150,7 @@ class ModelProblem:
         """However long that takes."""
         if self.leg:
             return self.leg[0].sketch(monitor)
-        self.is_quick_to_foresee(monitor)
+        self.is_quick_to_approximate(monitor)
         if not self._memo.sketch:
             self._memo.sketch = self._scouted(monitor, is_brief=False)
         return self._memo.sketch
@@ -179,56 +179,88 @@ class ModelProblem:
             is_crowded=self.features.is_crowded,
         )
 
-    def forecast(self, context: Context) -> Forecast | None:
+    def approximation(self, context: Context) -> ApproximateValues | None:
         if not self.features:
             return None
         context.charge_once(self.sketch(context.monitor), self.sketch(context.monitor).steps)
-        return self.foreseen(context.monitor)
+        return self.approximated(context.monitor)
 
-    def foreseen(self, monitor: Monitor) -> Forecast:
-        if not self._memo.forecast:
+    def approximated(self, monitor: Monitor) -> ApproximateValues:
+        if not self._memo.approximation:
             sketch = self.sketch(monitor)
             with monitor.stage("importance"):
-                excursion = sketch.gaining(self.leg[1]) if self.leg else sketch.excursion
+                passage = sketch.gaining(self.leg[1]) if self.leg else sketch.passage
                 chance = sketch.frontier_chance(monitor)
                 rare, common = (1.0, 0.0) if self.form is Form.PROBABILITY else sketch.most_gains
                 unscouted = Unscouted((chance * rare, chance * common), sketch.border if chance else "")
                 known = sketch.tables.values()
-                self._memo.forecast = Forecast(excursion, self.form, monitor, unscouted, sketch.is_merged, known)
-        return self._memo.forecast
+                self._memo.approximation = ApproximateValues(
+                    passage=passage,
+                    form=self.form,
+                    monitor=monitor,
+                    unscouted=unscouted,
+                    merged=sketch.is_merged,
+                    known=known,
+                )
+        return self._memo.approximation
 
     def least_gain(self, monitor: Monitor) -> float:
-        has_exact_sketch = self.is_quick_to_foresee(monitor) and not self.sketch(monitor).is_merged
-        return self.foreseen(monitor).tables[0].least_value if has_exact_sketch else 0.0
+        has_exact_sketch = self.is_quick_to_approximate(monitor) and not self.sketch(monitor).is_merged
+        if has_exact_sketch:
+            return self.approximated(monitor).tables[0].least_value
+        return 0.0
 
     def gains_nothing(self, context: Context) -> bool:
         """Whether the scout has seen every state, and that proves the value to be 0."""
-        if not (self.is_quick_to_foresee(context.monitor) and self.sketch(context.monitor).is_whole):
+        if not (self.is_quick_to_approximate(context.monitor) and self.sketch(context.monitor).is_whole):
             return False
-        forecast = self.forecast(context)
-        assert forecast
-        return forecast.tables[int(self.form is Form.INVERSE)].is_nil
+        approximation = self.approximation(context)
+        assert approximation
+        return approximation.tables[int(self.form is Form.INVERSE)].is_nil
 
     def weighted(self, context: Context) -> tuple[WeightedSimulator, Simulator, str]:
-        sketch, forecast, function = self.sketch(context.monitor), self.foreseen(context.monitor), self.function
+        sketch = self.sketch(context.monitor)
+        approximation = self.approximated(context.monitor)
+        function = self.function
         probe = self._probe(len(sketch.cells.usual))
-        survey = Survey(self._code, probe, function.most_rows, len(self.origin), self.rules, sketch.cells)
+        recipe = GeneratorRecipe(
+            successors=self._code,
+            probe=probe,
+            most_moves=function.most_rows,
+            words=len(self.origin),
+            rules=self.rules,
+            cells=sketch.cells,
+        )
         aged = len(function.aged) if isinstance(function, Clockwork) else None
-        lister = partial(model_lister, survey) if aged is None else partial(automaton_lister, survey, aged, self._far)
+        if aged is None:
+            lister = partial(model_lister, recipe)
+        else:
+            lister = partial(automaton_lister, recipe, aged, self._far)
         cost = math.ceil((sketch.moves_per_step + 2) * move_cost(function, probe, len(sketch.cells.usual)))
-        node, rough = forecast.excursion.start, sketch.is_merged or bool(aged)
+        node = approximation.passage.start
+        rough = sketch.is_merged or bool(aged)
         simulator = WeightedSimulator(
-            lister, self.rules, forecast.promises, self.origin, node, function.most_rows, cost, rough
+            moves=lister,
+            rules=self.rules,
+            importance_table=approximation.importance_table,
+            start=self.origin,
+            node=node,
+            most_moves=function.most_rows,
+            step_cost=cost,
+            rough=rough,
         )
         return simulator, self.compiled, "sketch"
 
     def corrected(self, simulator: WeightedSimulator, rehearsal: Tally, context: Context) -> WeightedSimulator | None:
-        forecast, found = self.foreseen(context.monitor), rehearsal.means
+        approximation = self.approximated(context.monitor)
+        found = rehearsal.means
         found = found[0] if self.form is not Form.SUM else found.sum()
-        if not (isinstance(self.function, Clockwork) and self.function.aged and _TOO_HOPEFUL * found < forecast.value):
+        if not (
+            isinstance(self.function, Clockwork) and self.function.aged and _TOO_HOPEFUL * found < approximation.value
+        ):
             return None
         return corrected(
-            simulator, forecast, lambda excursion: Forecast(excursion, self.form, context.monitor), context
+            simulator, approximation, lambda passage: ApproximateValues(passage, self.form, context.monitor), context
         )
 
     @property
@@ -269,14 +301,15 @@ class ModelProblem:
         return self.compiled
 
     def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, context: Context) -> BlindSpot:
-        if not (forecast := self.forecast(context)):
+        approximation = self.approximation(context)
+        if not approximation:
             return BlindSpot()
         if sampler.weighted:
-            return forecast.blind_spot(sampler, None, tally.means, heavy, context.monitor)
+            return approximation.blind_spot(sampler, None, tally.means, heavy, context.monitor)
         assert isinstance(sampler.simulator, ModelSimulator)
         # A node weighs as much as its most typical state.
-        importance = forecast.excursion.extended(self._importance_of_nodes(sampler.simulator, context.monitor))
-        return forecast.blind_spot(sampler, lambda time: importance, tally.means, heavy, context.monitor)
+        importance = approximation.passage.extended(self._importance_of_nodes(sampler.simulator, context.monitor))
+        return approximation.blind_spot(sampler, lambda time: importance, tally.means, heavy, context.monitor)
 
     def _importance_of_nodes(self, simulator: ModelSimulator, monitor: Monitor) -> np.ndarray:
         if not self._memo.importance or self._memo.importance[0] is not simulator.probe:
@@ -289,18 +322,22 @@ class ModelProblem:
     @property
     def _code(self) -> MachineCode | ClockCode:
         function = self.function
-        return function.watching_order() if isinstance(function, Clockwork) and self.watch_order else function.code
+        if isinstance(function, Clockwork) and self.watch_order:
+            return function.watching_order()
+        return function.code
 
     @property
     def _far(self) -> float:
         """When an automaton's time starts again from 0."""
         assert isinstance(self.function, Clockwork)
         shortest = min((life.mean for life in self.function.encoding.lifetimes if life.mean > 0), default=math.inf)
-        if self.rules.timed and TOO_FAR * shortest < self.rules.clock.closes < LATEST:
+        if self.rules.timed and TOO_FAR * shortest < self.rules.bounds.closes < LATEST:
             raise LimitError(
                 f"the time bound is over {TOO_FAR:.0e} times the shortest mean delay, which would be rounded away"
             )
-        return math.inf if self.rules.timed else FAR * shortest
+        if self.rules.timed:
+            return math.inf
+        return FAR * shortest
 
     @cached_property
     def _memo(self) -> _Memo:
@@ -324,7 +361,8 @@ class ModelProblem:
         return [literal(0, self.importance.place), *self.expressions[1:]]
 
     def _validity(self, expressions: list[Expression]) -> Expression:
-        (importance, _, *gains), box = expressions, [(v.low, v.high) for v in self.layout.variables]
+        importance, _, *gains = expressions
+        box = [(v.low, v.high) for v in self.layout.variables]
         tests = [
             operation("&", operation(">=", gain, 0), operation("<", gain, math.inf))
             for gain in gains
@@ -337,18 +375,20 @@ class ModelProblem:
 
     @cached_property
     def compiled(self) -> ModelSimulator:
-        layout, importance = self.layout, self.importance
+        layout = self.layout
+        importance = self.importance
         _, top = span_over(importance, [(variable.low, variable.high) for variable in layout.variables])
         expressions = self.expressions
         valid = self._validity(expressions)
-        key = self.function, self.importance, self.stop, self.worth, self.rare_rate, self.common_rate
+        key = self.function, self.importance, self.stop, self.terminal_reward, self.rare_rate, self.common_rate
         if key not in self.routines:
             self.routines[key] = probe_for(expressions, valid, layout)
         probe = self.routines[key]
         start = np.append(self.origin, np.zeros(EXTRA_WORDS, np.int64))
         if not run_probe(probe, start[None]):
             self.explain(WalkFailed(Fault.FORMULA, self.origin))
-        function, has_rates = self.function, bool(self.rare_rate or self.common_rate)
+        function = self.function
+        has_rates = bool(self.rare_rate or self.common_rate)
         given = probe, self.rules, start, _candidates(importance, float(start[layout.words :].view(np.float64)[0]), top)
         if isinstance(function, SuccessorFunction):
             step = *key, self.rules.one_step
@@ -364,7 +404,8 @@ class ModelProblem:
 
     def explain(self, failure: WalkFailed) -> NoReturn:
         """Raise the error behind a fault. That a run is absorbed or too long is for the plan to judge."""
-        layout, state = self.layout, failure.state
+        layout = self.layout
+        state = failure.state
         if isinstance(self.function, Clockwork) and failure.fault in (Fault.COMMAND, Fault.ENDLESS):
             moment = Moment(self.function.original, layout.numbers(state))
             moment.require_determinism()
@@ -384,7 +425,7 @@ class ModelProblem:
 
     @property
     def expressions(self) -> list[Expression]:
-        given = self.importance, self.stop, self.worth, self.rare_rate, self.common_rate
+        given = self.importance, self.stop, self.terminal_reward, self.rare_rate, self.common_rate
         return [item if isinstance(item, Expression) else literal(item, self.importance.place) for item in given]
 
 
@@ -398,7 +439,10 @@ def _candidates(importance: Expression, start: float, top: float) -> np.ndarray:
         for node in walk(importance)
     )
     reach = min(top - start, 1e100)
-    stride = 10.0 ** math.floor(math.log10(min(reach, 1e3) / 1e3)) if fractional else 1.0
+    if fractional:
+        stride = 10.0 ** math.floor(math.log10(min(reach, 1e3) / 1e3))
+    else:
+        stride = 1.0
     even = stride * np.arange(1, min(reach / stride, _EVEN_CANDIDATES) + 1)
     rises = np.append(even, np.geomspace(even[-1], reach, _EVEN_CANDIDATES) if len(even) == _EVEN_CANDIDATES else [])
     values = np.unique((start + rises).round(max(-math.floor(math.log10(stride)), 0)))

@@ -2,7 +2,7 @@
 
 
 class GoalTooRare(Exception):
-    """A pilot or a forecast finds the value to be beyond the range of a double."""
+    """A pilot or an approximation finds the value to be beyond the range of a double."""
 
 
 class LegTooRare(GoalTooRare):

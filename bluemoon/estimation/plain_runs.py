@@ -3,7 +3,7 @@
 import numpy as np
 
 from bluemoon.chains.chain import ExplicitChain
-from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.clocks.moments import LATEST
 from bluemoon.compiler.successors import SuccessorFunction
@@ -18,8 +18,8 @@ from bluemoon.statistics.intervals import Form
 
 def runs_on_chain(chain: ExplicitChain, origin: int, time: float) -> ChainProblem:
     nothing = np.zeros(chain.size)
-    excursion = Excursion.of(chain, origin, nothing > 0, nothing).timed(Window(0, min(time, LATEST)))
-    return ChainProblem(excursion, Form.SUM, None)
+    passage = FirstPassage.of(chain, origin, nothing > 0, nothing).timed(Window(0, min(time, LATEST)))
+    return ChainProblem(passage, Form.SUM, None)
 
 
 def runs_on_model(function: SuccessorFunction | Clockwork, origin: np.ndarray, time: float) -> ModelProblem:

@@ -13,13 +13,13 @@ from bluemoon.errors import PropertyError
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.problem import Problem
 from bluemoon.estimation.setup import Sampling, Setup
-from bluemoon.monitor import OutOfTime
 from bluemoon.options import SamplingPlan, Target
 from bluemoon.simulation.limited import LimitedSimulator
 from bluemoon.simulation.restart import MOST_SLOTS, NO_SPLITTING
 from bluemoon.statistics.blind_spots import BlindSpotRule
 from bluemoon.statistics.intervals import Estimate, Form, estimate_of
 from bluemoon.statistics.tally import Tally
+from bluemoon.support.monitor import OutOfTime
 
 _LEAST_SAMPLES = 100  # in a batch, so that Python's share stays small
 _MOST_SAMPLES_WITHOUT_GAIN = 10**7  # a reward has no binomial bound, so its interval would never close
@@ -32,7 +32,9 @@ class PlainSampling:
     """`threshold` is that of a requirement such as P>0.5. After SPRT, `above` says on which side the value lies."""
 
     def __init__(self, plan: SamplingPlan, threshold: float | None, is_probability: bool) -> None:
-        self.plan, self.threshold, self._is_probability = plan, threshold, is_probability
+        self.plan = plan
+        self.threshold = threshold
+        self._is_probability = is_probability
         self.method = plan.method or ("sprt" if threshold is not None and is_probability else "ci")
         self.above: bool | None = None
         if self.method == "sprt" and threshold is None:
@@ -47,18 +49,18 @@ class PlainSampling:
         def excess(confidence: float) -> float:
             return estimate.width(confidence) / 2 - float(self.plan.half_width or 0)
 
-        least, most = 1e-9, 1 - 1e-12
-        return (
-            most
-            if excess(most) <= 0
-            else least
-            if excess(least) >= 0
-            else float(scipy.optimize.brentq(excess, least, most))
-        )
+        least = 1e-9
+        most = 1 - 1e-12
+        if excess(most) <= 0:
+            return most
+        if excess(least) >= 0:
+            return least
+        return float(scipy.optimize.brentq(excess, least, most))
 
     def sample(self, problem: Problem, target: Target, context: Context) -> Estimate:
         simulator = LimitedSimulator(problem.simulator("nosplit", context), self.plan.path_length)
-        sampler, tally = Sampler(simulator, NO_SPLITTING), Tally()
+        sampler = Sampler(simulator, NO_SPLITTING)
+        tally = Tally()
         context.samplings.append(sampling := Sampling(Setup("nosplit", sampler, simulator), problem))
         blind = None
         try:
@@ -94,18 +96,23 @@ class PlainSampling:
             lambda seen, heavy: problem.blind_spot(sampler, seen, heavy, context), problem.form, target, 0
         )
         rule.look(tally, estimate)
-        return rule if rule.spot.rare > _TELLING_ERRORS * estimate.rough_error else None
+        if rule.spot.rare > _TELLING_ERRORS * estimate.rough_error:
+            return rule
+        return None
 
     def _estimate(self, tally: Tally, problem: Problem) -> Estimate:
         estimate = estimate_of(tally, Form.PROBABILITY, problem.ceiling)
         if not estimate.seen:
-            return estimate if problem.form is Form.PROBABILITY else replace(estimate, plain_runs=0)
+            if problem.form is Form.PROBABILITY:
+                return estimate
+            return replace(estimate, plain_runs=0)
         if self.method == "apmc":
             return replace(estimate, plain_runs=tally.samples, hoeffding=True)
         return replace(estimate, freedom=math.inf if self.method == "aci" else tally.samples - 1)
 
     def _samples_missing(self, tally: Tally, problem: Problem, target: Target, context: Context) -> int:
-        plan, more = self.plan, max(_LEAST_SAMPLES, tally.samples // 20)
+        plan = self.plan
+        more = max(_LEAST_SAMPLES, tally.samples // 20)
         if self.method == "sprt":
             self.above = self._sprt(
                 tally.samples - tally.hits if target.both_sides else tally.hits, tally.samples, context
@@ -118,20 +125,29 @@ class PlainSampling:
             return math.ceil(math.log(2 / plan.risk) / 2 / plan.half_width**2) - tally.samples
         estimate = self._estimate(tally, problem)
         fruitless = not estimate.seen and not estimate.plain_runs and tally.samples > _MOST_SAMPLES_WITHOUT_GAIN
-        return 0 if fruitless or estimate.width(1 - plan.risk) <= 2 * plan.half_width else more
+        if fruitless or estimate.width(1 - plan.risk) <= 2 * plan.half_width:
+            return 0
+        return more
 
     def _sprt(self, successes: int, runs: int, context: Context) -> bool | None:
         """Wald's test between the threshold plus and minus a margin, within which either answer may come out."""
-        threshold, risk = float(self.threshold or 0), self.plan.risk or 0.01
+        threshold = float(self.threshold or 0)
+        risk = self.plan.risk or 0.01
         asked = self.plan.half_width or _DEFAULT_INDIFFERENCE
-        margin = asked if asked < min(threshold, 1 - threshold) else min(threshold, 1 - threshold) / 2
+        if asked < min(threshold, 1 - threshold):
+            margin = asked
+        else:
+            margin = min(threshold, 1 - threshold) / 2
         if margin < asked:
             context.monitor.warn(
                 f"SPRT's margin of indifference is narrowed to {margin:g}, to fit beside the threshold"
             )
-        high, low = threshold + margin, threshold - margin
+        high = threshold + margin
+        low = threshold - margin
         evidence = successes * math.log(high / low) + (runs - successes) * (math.log1p(-high) - math.log1p(-low))
-        return evidence > 0 if abs(evidence) >= -math.log(risk) else None
+        if abs(evidence) >= -math.log(risk):
+            return evidence > 0
+        return None
 
 
 def _batches(sampler: Sampler, key: object, missing: int, context: Context) -> Iterator[Batch]:

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Protocol
 
 from bluemoon.batches.sampler import Sampler
 from bluemoon.compiler.layout import Layout
+from bluemoon.estimation.approximate_values import ApproximateValues
 from bluemoon.estimation.context import Context
-from bluemoon.estimation.forecast import Forecast
-from bluemoon.monitor import Monitor
 from bluemoon.simulation.walker import Simulator
 from bluemoon.simulation.weighted import WeightedSimulator
 from bluemoon.statistics.blind_spots import BlindSpot
 from bluemoon.statistics.intervals import Form
 from bluemoon.statistics.tally import Tally
+from bluemoon.support.monitor import Monitor
 
 if TYPE_CHECKING:
     from bluemoon.learning.dynamics import Dynamics
@@ -44,13 +44,13 @@ class Problem(Protocol):
 
     def simulator(self, strategy: str, context: Context) -> Simulator: ...
 
-    def is_quick_to_foresee(self, monitor: Monitor) -> bool:
-        """Whether it has a forecast that takes no longer than learning a value function."""
+    def is_quick_to_approximate(self, monitor: Monitor) -> bool:
+        """Whether it has an approximation that takes no longer than learning a value function."""
 
     def least_gain(self, monitor: Monitor) -> float:
         """What is known without samples, and without more work, of the mean rare gain of a run."""
 
-    def forecast(self, context: Context) -> Forecast | None:
+    def approximation(self, context: Context) -> ApproximateValues | None:
         """None if the problem has neither a chain nor a sketch."""
 
     def weighted(self, context: Context) -> tuple[WeightedSimulator, Simulator, str]:

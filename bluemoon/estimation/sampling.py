@@ -15,7 +15,6 @@ from bluemoon.estimation.context import Context
 from bluemoon.estimation.out_of_range import GoalTooRare
 from bluemoon.estimation.problem import Problem
 from bluemoon.estimation.setup import Learning, Sampling, Setup
-from bluemoon.monitor import OutOfTime
 from bluemoon.options import Target
 from bluemoon.simulation.restart import MOST_SLOTS
 from bluemoon.statistics.blind_spots import BlindSpot, BlindSpotRule
@@ -34,6 +33,7 @@ from bluemoon.statistics.intervals import (
 from bluemoon.statistics.relearning import RelearningRule, Series, are_lopsided
 from bluemoon.statistics.stopping import StoppingRule, Wait
 from bluemoon.statistics.tally import Tally
+from bluemoon.support.monitor import OutOfTime
 
 _BATCHES = 24  # in an estimate, so that the last one overshoots by little
 _WORK_PER_BATCH = 100_000, 4_000_000  # 1 to 40 ms: long beside Python's share, and short for the progress bar
@@ -46,7 +46,8 @@ _GRACE_SECONDS = 0.3  # for a rough estimate of the remaining problems, once the
 
 def sample(choose: Callable[[Problem, Context], Setup], problem: Problem, target: Target, context: Context) -> Estimate:
     """After a timeout or an interrupt, this returns the estimate so far."""
-    loop, context.rough_value = None, 0.0
+    loop = None
+    context.rough_value = 0.0
     try:
         target = Target(target.confidence, 1.0) if context.stopped else target
         earlier = _earlier_sampling(problem, context)
@@ -70,7 +71,9 @@ def sample(choose: Callable[[Problem, Context], Setup], problem: Problem, target
         if not context.stopped:
             context.stopped = True
             context.monitor.allow(_GRACE_SECONDS)
-        return loop.unfinished() if loop else _rough(problem, context)
+        if loop:
+            return loop.unfinished()
+        return _rough(problem, context)
 
 
 def _earlier_sampling(problem: Problem, context: Context) -> Sampling | None:
@@ -79,11 +82,18 @@ def _earlier_sampling(problem: Problem, context: Context) -> Sampling | None:
 
 
 def _rough(problem: Problem, context: Context) -> Estimate:
-    """What the pilots had found or, before that, the forecast that they start from."""
-    forecast = None if context.rough_value else problem.forecast(context)
-    if not 0 < (value := min(forecast.answer if forecast else context.rough_value, problem.ceiling)) < math.inf:
+    """What the pilots had found or, before that, the approximation that they start from."""
+    approximation = None if context.rough_value else problem.approximation(context)
+    if (
+        not 0
+        < (value := min(approximation.answer if approximation else context.rough_value, problem.ceiling))
+        < math.inf
+    ):
         raise OutOfTime
-    source = "the rough estimate that they start from, which may be far off" if forecast else "their rough estimate"
+    if approximation:
+        source = "the rough estimate that they start from, which may be far off"
+    else:
+        source = "their rough estimate"
     context.monitor.warn(f"stopped during the pilots, so this is only {source}, with no useful interval")
     return Estimate(value, missed=(value, math.inf), ceiling=problem.ceiling, trusted=False)
 
@@ -92,8 +102,13 @@ class _Loop:
     def __init__(
         self, problem: Problem, setup: Setup, target: Target, context: Context, relearning: RelearningRule
     ) -> None:
-        self.problem, self.setup, self.target, self.context = problem, setup, target, context
-        form, sampler, settings = problem.form, setup.sampler, context.settings
+        self.problem = problem
+        self.setup = setup
+        self.target = target
+        self.context = context
+        form = problem.form
+        sampler = setup.sampler
+        settings = context.settings
         self.key: tuple[int, ...] = context.seed, len(context.samplings)
         self.sampling = Sampling(setup, problem, relearning=relearning)
         context.samplings.append(self.sampling)
@@ -102,7 +117,10 @@ class _Loop:
         if relearning.times:
             self.key += (relearning.times,)
         self.wilson = form is Form.PROBABILITY and setup.strategy == "nosplit" and settings.ci != "student"
-        self.cost = sampler.step_cost if setup.weighted else min(sampler.step_cost, _MOST_COST)
+        if setup.weighted:
+            self.cost = sampler.step_cost
+        else:
+            self.cost = min(sampler.step_cost, _MOST_COST)
         self.progress: tuple[str, float | None] = "", None
 
         def blind_spot(tally: Tally, heavy: float) -> BlindSpot:
@@ -118,24 +136,35 @@ class _Loop:
         planned = max(planned, self.relearning.discarded / (setup.steps_per_sample * self.cost))
         self.blind = BlindSpotRule(blind_spot, form, target, HOPELESS_IF_PATIENT / setup.steps_per_sample)
         self.stopping = StoppingRule(
-            target, form, planned, self.blind, setup.rehearsal if evenly else None, self.wilson
+            target=target,
+            form=form,
+            planned=planned,
+            blind=self.blind,
+            rehearsal=setup.rehearsal if evenly else None,
+            wilson=self.wilson,
         )
         self.giving_up = GivingUpRule(target, context.patient, settings.strategy == "nosplit")
         self.adviser = Adviser(setup, target, evenly, context)
 
     def _batches(self) -> Generator[Batch, None, None]:
-        setup, context = self.setup, self.context
+        setup = self.setup
+        context = self.context
         self.adviser.on_setup()
         self.sampling.series = None if self.sampling.tally.samples else (self.key, self.size)
         arguments = setup.sampler, self.key, self.size, self._limit, self._tick
-        client, jobs = context.client, context.settings.jobs
-        return cluster_batches(*arguments, client, context.monitor) if client else thread_batches(*arguments, jobs)
+        client = context.client
+        jobs = context.settings.jobs
+        if client:
+            return cluster_batches(*arguments, client, context.monitor)
+        return thread_batches(*arguments, jobs)
 
     @property
     def _limit(self) -> float:
         """On the steps of a batch."""
         usual = 100 * self.size * self.setup.steps_per_sample * (not self.setup.exploded)
-        return math.inf if self.context.patient else _MOST_WORK_PER_BATCH / self.cost + usual
+        if self.context.patient:
+            return math.inf
+        return _MOST_WORK_PER_BATCH / self.cost + usual
 
     def _add(self, batch: Batch) -> bool:
         """Returns whether it has ended."""
@@ -148,7 +177,9 @@ class _Loop:
 
     def counted(self) -> Estimate | None:
         """As many samples as the user asked for. Their interval is trusted if the usual rules would let it pass."""
-        wanted, sampling, sampler = self.context.settings.samples or 0, self.sampling, self.setup.sampler
+        wanted = self.context.settings.samples or 0
+        sampling = self.sampling
+        sampler = self.setup.sampler
         self.size = min(self.size, MOST_SLOTS, max(wanted // _BATCHES, 1))
         whole, rest = divmod(wanted, self.size)
         with closing(self._batches()) as series:
@@ -166,16 +197,19 @@ class _Loop:
 
     def finished(self) -> Estimate | Setup | None:
         """None if it gives up, and a better setup if sampling should start again with that."""
-        sampling, blind = self.sampling, self.blind
+        sampling = self.sampling
+        blind = self.blind
         with closing(self._batches()) as series:
             for index, batch in enumerate(series):
                 if not self._add(batch):
                     break
                 tally = sampling.tally
-                estimate, work = self._estimate(tally), sampling.steps * self.cost
+                estimate = self._estimate(tally)
+                work = sampling.steps * self.cost
                 need = self.stopping.need(tally, estimate, work)
                 self._record(estimate, need.samples, need.wait)
-                if learning := self.setup.learning:
+                learning = self.setup.learning
+                if learning:
                     self._note_heaviest(batch, index)
                     so_far = self._series(need.samples, work)
                     if self.relearning.is_due(so_far, learning.work):
@@ -184,7 +218,9 @@ class _Loop:
                     if need.samples <= tally.samples and self._has_poor_fit:
                         break
                 if need.samples <= tally.samples:
-                    return blind.widened(estimate) if blind.padding else estimate
+                    if blind.padding:
+                        return blind.widened(estimate)
+                    return estimate
                 blind_steps = blind.samples * (sampling.steps / tally.samples)
                 trouble, hopeless = self.giving_up.judge(tally, estimate, work, blind_steps)
                 self.adviser.on_trouble(trouble, estimate, blind.spot, sampling.steps if hopeless else None)
@@ -194,7 +230,8 @@ class _Loop:
         return None
 
     def _series(self, needed: float, work: float) -> Series:
-        tally, form = self.sampling.tally, self.problem.form
+        tally = self.sampling.tally
+        form = self.problem.form
         mean = rare_gain(tally, form).value
         return Series(
             samples=tally.samples,
@@ -229,9 +266,11 @@ class _Loop:
 
     def unfinished(self) -> Estimate:
         if self.sampling.tally.samples < self.setup.rehearsal.samples and not self.context.settings.samples:
-            self.sampling.tally, self.sampling.series = self.setup.rehearsal, None
+            self.sampling.tally = self.setup.rehearsal
+            self.sampling.series = None
         tally = self.sampling.tally
-        estimate, self.blind.padding = self._estimate(tally), 0.0
+        estimate = self._estimate(tally)
+        self.blind.padding = 0.0
         if tally.samples and not self.wilson:
             try:
                 self.blind.look(tally, estimate)
@@ -248,7 +287,9 @@ class _Loop:
             raise GoalTooRare
         if self.setup.weighted:
             return as_weighted_trees(estimate, tally, self.setup.rehearsal, self.problem.form)
-        return as_trees(estimate, tally) if len(self.setup.splitting.factors) else estimate
+        if len(self.setup.splitting.factors):
+            return as_trees(estimate, tally)
+        return estimate
 
     def _foreseen_samples(self, least_error: float) -> float:
         if self.wilson or self.setup.variance == math.inf:
@@ -258,7 +299,8 @@ class _Loop:
         return self.setup.variance / max(error, least_error) ** 2
 
     def _batch_size(self, is_foreseen: bool) -> int:
-        setup, asked = self.setup, self.context.settings.effort
+        setup = self.setup
+        asked = self.context.settings.effort
         if asked and not setup.sampler.effort:
             return setup.sampler.rounded(asked)
         least, most = (work / self.cost for work in _WORK_PER_BATCH)

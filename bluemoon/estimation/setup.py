@@ -65,7 +65,9 @@ class Setup:
 
     @property
     def on_chain(self) -> ChainSimulator | None:
-        return self.simulator if isinstance(self.simulator, ChainSimulator) else None
+        if isinstance(self.simulator, ChainSimulator):
+            return self.simulator
+        return None
 
     @property
     def cost(self) -> float:
@@ -81,7 +83,8 @@ class Setup:
 
     def falls_short_of(self, other: Setup, form: Form) -> bool:
         """Whether the other's rehearsal has gained so much more that this one must be missing a route."""
-        ours, theirs = rare_gain(self.rehearsal, form), rare_gain(other.rehearsal, form)
+        ours = rare_gain(self.rehearsal, form)
+        theirs = rare_gain(other.rehearsal, form)
         is_significant = theirs.value - ours.value > _SIGNIFICANT * math.hypot(ours.error, theirs.error)
         return is_significant or theirs.value > _FAR_MORE * ours.value
 
@@ -116,9 +119,12 @@ class Sampling:
 
     def take_over(self, earlier: Sampling) -> None:
         """Begin with its samples, which it then has no longer."""
-        self.tally, earlier.tally = earlier.tally, Tally()
-        self.steps, earlier.steps = earlier.steps, 0
-        self.history, earlier.history = earlier.history, []
+        self.tally = earlier.tally
+        earlier.tally = Tally()
+        self.steps = earlier.steps
+        earlier.steps = 0
+        self.history = earlier.history
+        earlier.history = []
         earlier.series = None
 
     def as_source_of(self, estimate: Estimate) -> Estimate:

@@ -13,13 +13,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.chains.graph import with_short_indices
+from bluemoon.estimation.approximate_values import ApproximateValues
 from bluemoon.estimation.context import Context
-from bluemoon.estimation.forecast import Forecast
-from bluemoon.randomness import stream
 from bluemoon.simulation.walker import Abandoned
 from bluemoon.simulation.weighted import LOST, WON, Log, WeightedSimulator
+from bluemoon.support.randomness import stream
 
 _MOST_ROUNDS = 24  # each of which mends two or three orders of magnitude
 _TREES, _ENTRIES = 4000, 2**19  # of a round, at most
@@ -28,11 +28,16 @@ _SETTLED = 1.5  # the factor by which a round may still change the value
 
 
 def corrected(
-    simulator: WeightedSimulator, forecast: Forecast, foresee: Callable[[Excursion], Forecast], context: Context
+    simulator: WeightedSimulator,
+    approximation: ApproximateValues,
+    foresee: Callable[[FirstPassage], ApproximateValues],
+    context: Context,
 ) -> WeightedSimulator:
-    """`foresee` makes the forecast of the same problem for another excursion."""
-    sketched, size = forecast.excursion, len(forecast.excursion.terminal)
-    flows, looks = sparse.csr_array((size, size)), np.zeros(size)
+    """`foresee` makes the approximation of the same problem for another passage."""
+    sketched = approximation.passage
+    size = len(approximation.passage.terminal)
+    flows = sparse.csr_array((size, size))
+    looks = np.zeros(size)
     ends = np.flatnonzero(sketched.terminal)
     worst, best = ends[np.argsort(sketched.gains[ends].sum(axis=1), kind="stable")[[0, -1]]]
     for turn in range(_MOST_ROUNDS):
@@ -40,10 +45,13 @@ def corrected(
         targets = np.where(targets == WON, best, np.where(targets == LOST, worst, targets))
         looked = np.bincount(sources[weights < 0], minlength=size)
         moved = (weights > 0) & (targets >= 0) & (targets != sources)
-        sources, targets, weights = sources[moved], targets[moved], weights[moved]
+        sources = sources[moved]
+        targets = targets[moved]
+        weights = weights[moved]
         # Each round counts by its looks at a node, since the weights of rounds do not compare.
         weights = weights / np.bincount(sources, weights, size)[sources] * looked[sources]
-        flows, looks = flows + sparse.csr_array((weights, (sources, targets)), (size, size)), looks + looked
+        flows = flows + sparse.csr_array((weights, (sources, targets)), (size, size))
+        looks = looks + looked
         totals = flows @ np.ones(size)
         is_known = (looks >= _LEAST_LOOKS) & (totals > 0) & ~sketched.terminal
         jumps = (
@@ -51,12 +59,13 @@ def corrected(
             + sparse.diags_array(1.0 * ~is_known) @ sketched.jumps
         )
         jumps.eliminate_zeros()
-        earlier, forecast = forecast, foresee(replace(sketched, jumps=with_short_indices(sparse.csr_array(jumps))))
-        context.monitor.note(f"with the clocks' real timing, the sketch's value is {forecast.value:.2g}")
-        if not forecast.sees_gain:
+        earlier = approximation
+        approximation = foresee(replace(sketched, jumps=with_short_indices(sparse.csr_array(jumps))))
+        context.monitor.note(f"with the clocks' real timing, the sketch's value is {approximation.value:.2g}")
+        if not approximation.sees_gain:
             break
-        simulator = replace(simulator, promises=forecast.promises)
-        if 1 / _SETTLED < earlier.value / forecast.value < _SETTLED:
+        simulator = replace(simulator, importance_table=approximation.importance_table)
+        if 1 / _SETTLED < earlier.value / approximation.value < _SETTLED:
             break
     return simulator
 

@@ -46,20 +46,40 @@ def tune_weighted(problem: Problem, context: Context, is_brief: bool = False) ->
     """If it `is_brief`, trees that explode are given up soon."""
     with context.monitor.stage("importance"):
         weighted, simulator, strategy = problem.weighted(context)
-    forecast = problem.forecast(context)
-    if forecast and forecast.sees_gain and forecast.value < _LEAST_VALUE:
+    approximation = problem.approximation(context)
+    if approximation and approximation.sees_gain and approximation.value < _LEAST_VALUE:
         raise GoalTooRare
     with context.monitor.stage("thresholds"):
-        sampler, key = Sampler(weighted, NO_SPLITTING), (context.seed, len(context.samplings), "weighted")
+        sampler = Sampler(weighted, NO_SPLITTING)
+        key = (context.seed, len(context.samplings), "weighted")
         # A rough sketch makes a few trees heavy, so the rehearsal looks for them as long as that is cheap.
-        budget, hits = _WEIGHTED_REHEARSAL_WORK // sampler.step_cost, MOST_SLOTS if weighted.rough else _REHEARSAL_HITS
+        budget = _WEIGHTED_REHEARSAL_WORK // sampler.step_cost
+        hits = MOST_SLOTS if weighted.rough else _REHEARSAL_HITS
         longest = _BRIEF_REHEARSAL if is_brief else _LONGEST_REHEARSAL
         setup = Setup(strategy, sampler, simulator)
-        setup = _rehearsed(problem, setup, budget, hits, key, context.spend, context, longest)
-        if not (better := problem.corrected(weighted, setup.rehearsal, context)):
+        setup = _rehearsed(
+            problem=problem,
+            setup=setup,
+            budget=budget,
+            wanted=hits,
+            key=key,
+            spend=context.spend,
+            context=context,
+            longest=longest,
+        )
+        better = problem.corrected(weighted, setup.rehearsal, context)
+        if not better:
             return setup
         setup = Setup(strategy, Sampler(better, NO_SPLITTING), simulator)
-        return _rehearsed(problem, setup, budget, hits, (key, "corrected"), context.spend, context)
+        return _rehearsed(
+            problem=problem,
+            setup=setup,
+            budget=budget,
+            wanted=hits,
+            key=(key, "corrected"),
+            spend=context.spend,
+            context=context,
+        )
 
 
 def tune_splitting(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:
@@ -69,12 +89,14 @@ def tune_splitting(problem: Problem, context: Context, most_work: float = math.i
     def spend(steps: int, cost: float) -> None:
         nonlocal work
         context.spend(steps)
-        if (work := work + steps * cost) > most_work:
+        work = work + steps * cost
+        if work > most_work:
             raise PilotTooLong
 
     if context.settings.strategy != "auto":
         return _tuned(problem, context.settings.strategy, context, _ATTEMPTS, spend, most_work)
-    best, best_cost = None, math.inf
+    best = None
+    best_cost = math.inf
     for strategy in problem.automatic:
         attempts = 1 if strategy in problem.automatic[:-1][:1] else _ATTEMPTS
         setup = _tuned(problem, strategy, context, attempts, spend, most_work)
@@ -83,7 +105,8 @@ def tune_splitting(problem: Problem, context: Context, most_work: float = math.i
             cost *= _tail_penalty(problem, setup, context)
         context.monitor.note(f"{strategy}: about {cost:.2g} steps to 20%, unevenness {setup.rehearsal.unevenness:.1f}")
         if best is None or cost * _LARGE_GAIN < best_cost or (best_cost == cost == math.inf and strategy == "sweeps"):
-            best, best_cost = setup, cost
+            best = setup
+            best_cost = cost
         # Even weights leave another function little to gain, unless this one has few values to split at.
         even = setup.rehearsal.unevenness < _EVEN_ENOUGH and cost < _LARGE_GAIN * setup.cost
         if even and (strategy != problem.automatic[0] or cost < 8 * context.steps + _LEAST_REHEARSAL_STEPS):
@@ -105,7 +128,9 @@ def _tail_penalty(problem: Problem, setup: Setup, context: Context) -> float:
         return min(blind.rare, 1e6)
 
     tail = share_above(1)
-    return 1 + (tail + share_above(1 / USUAL_ERROR)) / USUAL_ERROR if tail else 1.0
+    if tail:
+        return 1 + (tail + share_above(1 / USUAL_ERROR)) / USUAL_ERROR
+    return 1.0
 
 
 def _tuned(
@@ -116,7 +141,8 @@ def _tuned(
     spend_at: Callable[[int, float], None],
     most_work: float,
 ) -> Setup:
-    settings, key = context.settings, (context.seed, len(context.samplings), strategy)
+    settings = context.settings
+    key = (context.seed, len(context.samplings), strategy)
     with context.monitor.stage("importance"):
         if strategy == "learnt" and problem.can_learn:
             simulator = learnt_splitting(problem, context)
@@ -130,7 +156,15 @@ def _tuned(
     with context.monitor.stage("thresholds"):
         if strategy == "nosplit" or not (len(simulator.candidates) or settings.method == "effort"):
             plain = Setup(strategy, Sampler(simulator, NO_SPLITTING), simulator)
-            return _rehearsed(problem, plain, _LEAST_REHEARSAL_STEPS // 10, _REHEARSAL_HITS, key, spend, context)
+            return _rehearsed(
+                problem=problem,
+                setup=plain,
+                budget=_LEAST_REHEARSAL_STEPS // 10,
+                wanted=_REHEARSAL_HITS,
+                key=key,
+                spend=spend,
+                context=context,
+            )
         if settings.factors:
             return _with_given_factors(problem, strategy, simulator, key, spend, context)
         listed = not isinstance(settings.thresholds, str)
@@ -138,7 +172,13 @@ def _tuned(
         for attempt in range(attempts):
             before = context.steps
             pilot = Ascent(
-                simulator, settings.thresholds, aim, _SUCCESSES * 3**attempt, (key, attempt), spend, settings.jobs
+                simulator=simulator,
+                method=settings.thresholds,
+                aim=aim,
+                successes=_SUCCESSES * 3**attempt,
+                key=(key, attempt),
+                pause=spend,
+                jobs=settings.jobs,
             ).finish()
             if np.log10(pilot.chances).sum() < -308:
                 raise GoalTooRare
@@ -151,7 +191,16 @@ def _tuned(
             budget = _LEAST_REHEARSAL_STEPS + _REHEARSAL_STEPS_PER_PILOT_STEP * pilot_steps
             hits = _REHEARSAL_EFFORTS if sampler.effort else _REHEARSAL_HITS
             setup = Setup(strategy, sampler, simulator, pilot)
-            setup = _rehearsed(problem, setup, budget, hits, (key, attempt), spend, context, longest=most_work)
+            setup = _rehearsed(
+                problem=problem,
+                setup=setup,
+                budget=budget,
+                wanted=hits,
+                key=(key, attempt),
+                spend=spend,
+                context=context,
+                longest=most_work,
+            )
             context.monitor.note(
                 f"{strategy}: thresholds {splitting.thresholds.tolist()}, factors {splitting.factors.tolist()}"
             )
@@ -167,12 +216,21 @@ def _tuned(
 def _with_given_factors(
     problem: Problem, strategy: str, simulator: Simulator, key: object, spend: Pause, context: Context
 ) -> Setup:
-    values, factors = np.array(context.settings.thresholds), np.array(context.settings.factors, np.int64)
+    values = np.array(context.settings.thresholds)
+    factors = np.array(context.settings.factors, np.int64)
     rising = values > simulator.start_importance
     splitting = Splitting(values[rising], factors[rising])
     setup = Setup(strategy, Sampler(simulator, splitting, _effort(1 / splitting.factors, context)), simulator)
     hits = _REHEARSAL_EFFORTS if setup.sampler.effort else _REHEARSAL_HITS
-    return _rehearsed(problem, setup, _LEAST_REHEARSAL_STEPS * len(factors) ** 0.5, hits, key, spend, context)
+    return _rehearsed(
+        problem=problem,
+        setup=setup,
+        budget=_LEAST_REHEARSAL_STEPS * len(factors) ** 0.5,
+        wanted=hits,
+        key=key,
+        spend=spend,
+        context=context,
+    )
 
 
 def _effort(chances: np.ndarray, context: Context) -> int | None:
@@ -196,8 +254,11 @@ def _rehearsed(
     context: Context,
     longest: float = _LONGEST_REHEARSAL,
 ) -> Setup:
-    sampler, pilot = setup.sampler, setup.pilot
-    tally, steps, size = Tally(), 0, 1 if sampler.effort else 16
+    sampler = setup.sampler
+    pilot = setup.pilot
+    tally = Tally()
+    steps = 0
+    size = 1 if sampler.effort else 16
     foreseen = (pilot.steps_per_run + 10) * (sampler.effort or 1) if pilot else 0
     exploded = False
     while steps < budget and tally.hits < wanted and not exploded:
@@ -206,7 +267,9 @@ def _rehearsed(
         for batch in _batches(
             sampler, (key, "rehearsal", tally.samples), size, limit, spend, context if is_long else None
         ):
-            steps, exploded, tally = steps + batch.steps, batch.tally is None, tally + (batch.tally or Tally())
+            steps = steps + batch.steps
+            exploded = batch.tally is None
+            tally = tally + (batch.tally or Tally())
             if exploded:
                 break
         if tally.hits >= _TELLING_HITS:
@@ -216,7 +279,10 @@ def _rehearsed(
     estimate = estimate_of(tally, problem.form, math.inf)
     splits = pilot and len(pilot.thresholds)
     is_telling = estimate.seen and not exploded and (tally.hits >= _TELLING_HITS or not splits)
-    variance = (estimate.error / estimate.value) ** 2 * tally.samples if is_telling else math.inf
+    if is_telling:
+        variance = (estimate.error / estimate.value) ** 2 * tally.samples
+    else:
+        variance = math.inf
     steps_per_sample = steps / (tally.samples or size)
     return replace(setup, rehearsal=tally, steps_per_sample=steps_per_sample, variance=variance, exploded=exploded)
 

@@ -41,7 +41,9 @@ class Usual:
     """What plain runs do. Each of the `series` has runs of one length, and a share of their time for each entry."""
 
     def __init__(self, series: Sequence[tuple[Paths, np.ndarray]], layout: Layout, start: np.ndarray) -> None:
-        self._series, self._layout, self.start = series, layout, layout.numbers(start)
+        self._series = series
+        self._layout = layout
+        self.start = layout.numbers(start)
         self._levels: dict[tuple[Kind, int | None], list[np.ndarray]] = {}
 
     def levels(self, kind: Kind, value: int | None, states: np.ndarray) -> np.ndarray:
@@ -64,14 +66,17 @@ class Usual:
 
     def causes(self, kinds: Collection[Kind], states: np.ndarray, weights: np.ndarray) -> list[Cause]:
         """The conditions on these kinds that stand out in the `states`, where some paths begin their route."""
-        valuations, shares, found = self._layout.unpack(states), weights / weights.sum(), []
+        valuations = self._layout.unpack(states)
+        shares = weights / weights.sum()
+        found = []
         is_unusual = valuations != self.start
         for kind in kinds:
             members = list(kind.members)
             if shares @ is_unusual[:, members].any(axis=1) >= _LEAST_SHARE:
-                values = (
-                    [None] if kind.is_counter else np.unique(valuations[:, members][is_unusual[:, members]]).tolist()
-                )
+                if kind.is_counter:
+                    values = [None]
+                else:
+                    values = np.unique(valuations[:, members][is_unusual[:, members]]).tolist()
                 candidates = [c for value in values for c in self._candidates(kind, value, states, shares)]
                 best = max((excess for excess, _ in candidates), default=0.0)
                 good = [(c.condition.level, excess, c) for excess, c in candidates if excess >= _NEARLY_AS_GOOD * best]
@@ -84,10 +89,12 @@ class Usual:
         levels = self.levels(kind, value, states)
         sums = np.sum([self._layout.column(states, member) for member in kind.members], axis=0)
         for level in np.unique(levels[levels > 0]).tolist():
-            share, condition = float(shares[levels >= level].sum()), Condition(kind, value, level)
+            share = float(shares[levels >= level].sum())
+            condition = Condition(kind, value, level)
             if share < _LEAST_SHARE or (levels >= level).sum() < _LEAST_PATHS:
                 return
-            usual, typical = self.share(condition), int(np.quantile(sums[levels >= level], 0.5, method="lower"))
+            usual = self.share(condition)
+            typical = int(np.quantile(sums[levels >= level], 0.5, method="lower"))
             # The lengths of a queue shade into each other, so none of them makes a route of its own.
             is_telling = share - _TELLING_LIFT * usual >= _LEAST_SHARE
             if kind.is_wide:

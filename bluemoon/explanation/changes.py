@@ -7,7 +7,7 @@ import numpy as np
 
 from bluemoon.compiler.layout import Layout
 from bluemoon.explanation.paths import Paths
-from bluemoon.jit import kernel
+from bluemoon.support.jit import kernel
 
 Test = Callable[[np.ndarray], np.ndarray]  # whether a formula holds in each of some states
 _MOST_UNDONE = 10  # steps of a counter, one by one. A path ends where it enters the goal, so few are to spare
@@ -47,7 +47,8 @@ def _erase_loops(old: np.ndarray, new: np.ndarray, starts: np.ndarray, stack: np
             if found:
                 depth = found - 1
             elif old[change] != new[change]:
-                stack[depth], depth = change, depth + 1
+                stack[depth] = change
+                depth = depth + 1
         for position in range(depth):
             kept[stack[position]] = True
 
@@ -67,7 +68,9 @@ def without_loops(rows: np.ndarray) -> np.ndarray:
 
 
 def lasting_changes(paths: Paths, layout: Layout, variables: Sequence[int]) -> Changes:
-    flips, owners, columns = paths.states[1:] ^ paths.states[:-1], paths.owners, []
+    flips = paths.states[1:] ^ paths.states[:-1]
+    owners = paths.owners
+    columns = []
     flips[paths.lasts[:-1]] = 0
     for variable in variables:
         word, shift, mask = layout.fields[variable]
@@ -84,21 +87,27 @@ def essential(changes: Changes, ends: np.ndarray, layout: Layout, goal: Test, co
     One variable after another is undone, the longest settled first, wherever the goal then still holds.
     """
     starts = changes.starts
-    firsts, counts = starts[:-1], np.diff(starts)
-    owners, variables, settled = changes.paths[firsts], changes.variables[firsts], changes.entries[starts[1:] - 1]
+    firsts = starts[:-1]
+    counts = np.diff(starts)
+    owners = changes.paths[firsts]
+    variables = changes.variables[firsts]
+    settled = changes.entries[starts[1:] - 1]
     ranks = np.empty(len(firsts), np.int64)
     order = np.lexsort((settled, owners))
     ranks[order] = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
-    ends, (words, shifts, masks) = ends.copy(), np.array(layout.fields)[variables].reshape(-1, 3).T
+    ends = ends.copy()
+    words, shifts, masks = np.array(layout.fields)[variables].reshape(-1, 3).T
     lows = np.array([variable.low for variable in layout.variables])[variables]
 
     def undo(series: np.ndarray, remaining: np.ndarray) -> np.ndarray:
         """Leave so many changes of each series, if the goal allows. Returns where it does."""
-        tried, rows = ends[owners[series]], np.arange(len(series))
+        tried = ends[owners[series]]
+        rows = np.arange(len(series))
         tried[rows, words[series]] &= ~(masks[series] << shifts[series])
         tried[rows, words[series]] |= (changes.old[firsts[series] + remaining] - lows[series]) << shifts[series]
         holds = goal(tried)
-        ends[owners[series[holds]]], counts[series[holds]] = tried[holds], remaining[holds]
+        ends[owners[series[holds]]] = tried[holds]
+        counts[series[holds]] = remaining[holds]
         return holds
 
     for rank in range(ranks.max(initial=-1) + 1):

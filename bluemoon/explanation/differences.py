@@ -34,7 +34,9 @@ class _Difference(NamedTuple):
 
 def solved_sensitivity(name: str, centre: Solved, solve: Callable[[float], Solved], scale: float = 1.0) -> Sensitivity:
     """`solve` takes a factor for the constant. If it fails however near that is to 1, its error is passed on."""
-    step, found, direction = _FIRST_STEP, list[_Difference](), 0.0
+    step = _FIRST_STEP
+    found = list[_Difference]()
+    direction = 0.0
     while _SMALLEST_STEP <= step <= _LARGEST_STEP:
         try:
             found.append(latest := _difference(centre, solve, step))
@@ -43,14 +45,17 @@ def solved_sensitivity(name: str, centre: Solved, solve: Callable[[float], Solve
                 break
             if step * 0.01 < 1e3 * _SMALLEST_STEP:  # smaller steps would pass the check on a sum of probabilities
                 raise
-            step, direction = step * 0.01, 0.1
+            step = step * 0.01
+            direction = 0.1
             continue
         wanted = 10.0 if latest.noise > latest.bias else 0.1
         if latest.error <= _FOUR_DIGITS * abs(latest.slope) or wanted != (direction or wanted):
             break
-        step, direction = step * wanted, wanted
+        step = step * wanted
+        direction = wanted
     best = min(found, key=lambda difference: difference.error)
-    value, error = scale * best.slope, abs(scale) * best.error
+    value = scale * best.slope
+    error = abs(scale) * best.error
     if abs(best.slope) <= best.error <= _NO_EFFECT:
         return Sensitivity(name, 0.0)
     is_exact = best.error <= _FOUR_DIGITS * abs(best.slope)
@@ -58,9 +63,11 @@ def solved_sensitivity(name: str, centre: Solved, solve: Callable[[float], Solve
 
 
 def _difference(centre: Solved, solve: Callable[[float], Solved], step: float) -> _Difference:
-    below, above = solve(math.exp(-step)), solve(math.exp(step))
+    below = solve(math.exp(-step))
+    above = solve(math.exp(step))
     down, up = (math.log(side.value / centre.value) / step for side in (below, above))
-    slope, noise = (up - down) / 2, max(below.error, centre.error, above.error) / step
+    slope = (up - down) / 2
+    noise = max(below.error, centre.error, above.error) / step
     bend = max(abs(up + down) - 4 * noise, 0.0)
     # Derivatives of higher order grow by about the same factor each, and at worst the slope lies between the two
     # sides'.

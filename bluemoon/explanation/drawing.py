@@ -19,14 +19,14 @@ from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.setup import Sampling
 from bluemoon.explanation.paths import ARRIVED, ENTERED, AnyProblem, Paths, Unexplainable, all_of, entries_of, starts_of
-from bluemoon.jit import kernel
-from bluemoon.randomness import STRIDE, scramble, stream, uniform
 from bluemoon.simulation.limited import LimitedSimulator
 from bluemoon.simulation.records import COMMON, LEVEL, PARENT, RARE, ROOT, TRIAL, Records, Trace
 from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.simulation.tilted import TiltedSimulator
 from bluemoon.simulation.tracing import trace, words_of
 from bluemoon.simulation.walker import Pause
+from bluemoon.support.jit import kernel
+from bluemoon.support.randomness import STRIDE, scramble, stream, uniform
 
 _STEPS_PER_BATCH = 2**16  # whose records stay in the cache, and take a millisecond or more
 _MOST_WORDS = 2**25  # of the records of a batch, and of the paths that are kept: a quarter of a gigabyte each
@@ -67,14 +67,16 @@ def _choose(
     """Add up each tree's gains and draw one of them. `notes` gets each record's tree and depth."""
     trees = 0
     for number in range(len(rows)):
-        row, parent = rows[number], rows[number, PARENT]
+        row = rows[number]
+        parent = rows[number, PARENT]
         tree = trees if parent == ROOT else notes[parent, 0]
         notes[number, 0], notes[number, 1] = tree, 1 if parent == ROOT else notes[parent, 1] + 1
         trees += parent == ROOT
         gain = columns[0] * as_double(row[RARE]) + columns[1] * as_double(row[COMMON])
         if gain > 0:
             gain *= level_weights[0 if parent == ROOT else rows[parent, LEVEL]]
-            totals[tree], counter = totals[tree] + gain, counter + STRIDE
+            totals[tree] = totals[tree] + gain
+            counter = counter + STRIDE
             if uniform(scramble(counter)) * totals[tree] <= gain:
                 tips[tree] = number
 
@@ -84,7 +86,8 @@ def _trace_back(rows: np.ndarray, tips: np.ndarray, starts: np.ndarray, order: n
     for path in range(len(tips)):
         number = tips[path]
         for position in range(starts[path + 1] - 1, starts[path] - 1, -1):
-            order[position], number = number, ROOT if number == ROOT else rows[number, PARENT]
+            order[position] = number
+            number = ROOT if number == ROOT else rows[number, PARENT]
 
 
 class Reservoir:
@@ -94,8 +97,10 @@ class Reservoir:
     """
 
     def __init__(self, effort: Effort, bar: float = 0.0) -> None:
-        self._effort, self.bar = effort, bar
-        self._paths, self._priorities = list[Paths](), list[np.ndarray]()
+        self._effort = effort
+        self.bar = bar
+        self._paths = list[Paths]()
+        self._priorities = list[np.ndarray]()
         self._count = self._entries = 0
 
     def add(self, paths: Paths, priorities: np.ndarray) -> None:
@@ -112,15 +117,18 @@ class Reservoir:
         return replace(self._paths[0], weights=np.maximum(self._paths[0].weights, self.bar))
 
     def _thin(self) -> None:
-        paths, priorities = all_of(self._paths), np.concatenate(self._priorities)
-        order, most_entries = np.argsort(-priorities, kind="stable"), _MOST_WORDS / 2 / paths.entries.shape[1]
+        paths = all_of(self._paths)
+        priorities = np.concatenate(self._priorities)
+        order = np.argsort(-priorities, kind="stable")
+        most_entries = _MOST_WORDS / 2 / paths.entries.shape[1]
         sizes = np.cumsum(paths.lengths[order])
         affordable, fitting = np.searchsorted(sizes, [self._effort.entries, most_entries]).tolist()
         if fitting < min(_FEWEST_PATHS, len(order)):
             raise Unexplainable(_TOO_LONG)
         count = min(max(affordable, _LEAST_PATHS), fitting, self._effort.paths)
         self.bar = float(priorities[order[count]]) if count < len(order) else self.bar
-        self._paths, self._priorities = [paths.select(order[:count])], [priorities[order[:count]]]
+        self._paths = [paths.select(order[:count])]
+        self._priorities = [priorities[order[:count]]]
         self._count, self._entries = count, len(self._paths[0].entries)
 
 
@@ -132,7 +140,8 @@ def thinned(paths: Paths, effort: Effort, generator: np.random.Generator) -> Pat
 
 def work_of(sampling: Sampling, context: Context) -> float:
     """What it took with its share of the scout and the pilots, in steps on a chain."""
-    cost, plain = sampling.setup.sampler.step_cost, Sampler(sampling.setup.simulator, NO_SPLITTING).step_cost
+    cost = sampling.setup.sampler.step_cost
+    plain = Sampler(sampling.setup.simulator, NO_SPLITTING).step_cost
     piloted = max(context.steps - context.scouted - sum(other.steps for other in context.samplings), 0)
     shared = context.scouted * cost + piloted * plain + _WORK_TO_BEGIN * (not sampling.setup.on_chain)
     return sampling.steps * cost + shared / len(context.samplings)
@@ -142,8 +151,10 @@ def draw_paths(
     sampling: Sampling, problem: AnyProblem, gains: Sequence[Gain], effort: Effort, key: object, context: Context
 ) -> list[Paths]:
     """The estimate's own steps, pilots included, say how many may be taken."""
-    tally, sampler = sampling.tally, sampling.setup.sampler
-    steps, samples = sampling.steps or context.steps, tally.samples * (sampler.effort or 1)
+    tally = sampling.tally
+    sampler = sampling.setup.sampler
+    steps = sampling.steps or context.steps
+    samples = tally.samples * (sampler.effort or 1)
     # What all of the estimate's trees gained, and how many of them had an even share in that.
     totals = [float(tally.means @ gain.columns) * samples for gain in gains]
     spreads = [max(tally.effective_rows(c) for c in (0, 1) if gain.columns[c]) for gain in gains]
@@ -169,9 +180,15 @@ class _Drawer:
     def __init__(
         self, sampling: Sampling, problem: AnyProblem, gains: Sequence[Gain], reservoirs: Sequence[Reservoir]
     ) -> None:
-        simulator, self._splitting = sampling.setup.sampler.simulator, sampling.setup.splitting
-        self._simulator = simulator.inner if isinstance(simulator, LimitedSimulator) else simulator
-        self._problem, self._wanted, self._own = problem, list(zip(gains, reservoirs, strict=True)), threading.local()
+        simulator = sampling.setup.sampler.simulator
+        self._splitting = sampling.setup.splitting
+        if isinstance(simulator, LimitedSimulator):
+            self._simulator = simulator.inner
+        else:
+            self._simulator = simulator
+        self._problem = problem
+        self._wanted = list(zip(gains, reservoirs, strict=True))
+        self._own = threading.local()
         self._tilted = simulator if isinstance(simulator, TiltedSimulator) else None
         self._is_weighted = self._tilted is not None
 
@@ -187,12 +204,15 @@ class _Drawer:
 
     def _drawn(self, traced: Trace, gain: Gain, bar: float, key: object) -> tuple[Paths, np.ndarray]:
         trees = np.count_nonzero(traced.parents == ROOT)  # a population of particles has several
-        notes, totals, tips = np.empty((len(traced.rows), 2), np.int32), np.zeros(trees), np.zeros(trees, np.int64)
+        notes = np.empty((len(traced.rows), 2), np.int32)
+        totals = np.zeros(trees)
+        tips = np.zeros(trees, np.int64)
         _choose(traced.rows, self._splitting.weights, gain.columns, notes, totals, tips, stream(key))
         gaining = np.flatnonzero(totals)
         chances = 1 - np.random.default_rng(stream(key)).random((len(gaining), 2))
         passing = totals[gaining] / chances[:, 0] > bar
-        chosen, chances = gaining[passing], chances[passing]
+        chosen = gaining[passing]
+        chances = chances[passing]
         starts = starts_of(notes[tips[chosen], 1] + (not self._is_weighted))
         _trace_back(traced.rows, tips[chosen], starts, order := np.empty(starts[-1], np.int64))
         trials = traced.rows.take(order, axis=0)[:, TRIAL:]
@@ -204,17 +224,21 @@ class _Drawer:
 
     def _ended(self, paths: Paths, gain: Gain, chances: np.ndarray) -> Paths:
         """Let each path end at the moment of its gain, where the kernel's last record lies before or after that."""
-        window, lasts, times = self._problem.window, paths.lasts, paths.times
+        window = self._problem.window
+        lasts = paths.lasts
+        times = paths.times
         if isinstance(self._problem, ChainProblem) and not window:  # a stay there gains on arrival
             arrivals = (paths.states[lasts] != paths.states[lasts - 1]).any(axis=1) & gain.in_time
             entries = np.insert(paths.entries, lasts[arrivals], paths.entries[lasts[arrivals]], axis=0)
             return replace(paths, entries=entries, starts=starts_of(paths.lengths + arrivals))
         if self._is_weighted or not (window or gain.in_time):
             return paths
-        entered, left = times[lasts - 1, ENTERED], times[lasts, ARRIVED]
+        entered = times[lasts - 1, ENTERED]
+        left = times[lasts, ARRIVED]
         stayed = left <= entered if window else np.zeros(len(paths), np.bool_)  # the move came too late
         if window:
-            entered, left = np.maximum(entered, window.start), np.where(stayed, window.end, left)
+            entered = np.maximum(entered, window.start)
+            left = np.where(stayed, window.end, left)
         moments = entered + (1 - chances) * (left - entered) if gain.in_time else entered
         changed = lasts[stayed | gain.in_time]
         paths.entries[changed] = paths.entries[changed - 1]

@@ -45,7 +45,8 @@ class Group(NamedTuple):
 
 def groups_of(paths: Paths, changes: Changes, kinds: Sequence[Kind], teams: np.ndarray, usual: Usual) -> list[Group]:
     """The largest first. Variables of different `teams` change in one step only by chance."""
-    listed, taken = list(_steps(changes, kinds, teams)), [list[tuple[Step, int]]() for _ in range(len(paths))]
+    listed = list(_steps(changes, kinds, teams))
+    taken = [list[tuple[Step, int]]() for _ in range(len(paths))]
     mixed = _with_mixed_modes(listed)
     for series, (path, step) in enumerate(listed):
         taken[path].append((step._replace(values=step.values[:1]) if step.kind in mixed else step, series))
@@ -55,9 +56,11 @@ def groups_of(paths: Paths, changes: Changes, kinds: Sequence[Kind], teams: np.n
     beginnings = paths.lasts.copy()
     np.minimum.at(beginnings, changes.paths, changes.entries - 1)
     done = changes.entries[changes.starts[1:] - 1].tolist()  # when each series ends
-    shares, groups = paths.weights / paths.weights.sum(), []
+    shares = paths.weights / paths.weights.sum()
+    groups = []
     for position, key in enumerate(sorted(alike, key=lambda key: -shares[alike[key]].sum())):
-        members, counts = np.array(alike[key]), Counter(dict(key))
+        members = np.array(alike[key])
+        counts = Counter(dict(key))
         if position and shares[members].sum() < LEAST_SHARE:
             break
         others = [kind for kind in kinds if all(kind is not step.kind for step in counts)]
@@ -65,7 +68,8 @@ def groups_of(paths: Paths, changes: Changes, kinds: Sequence[Kind], teams: np.n
         holds = np.array([_holds(cause, paths, changes, beginnings, usual)[members] for cause in causes], np.bool_)
         patterns = 2 ** np.arange(len(causes)) @ holds.reshape(len(causes), len(members))
         for pattern in np.unique(patterns).tolist():
-            some, series_of = members[patterns == pattern], defaultdict(list)
+            some = members[patterns == pattern]
+            series_of = defaultdict(list)
             for step, series in (entry for path in some.tolist() for entry in taken[path]):
                 series_of[step].append(series)
             present = [cause for bit, cause in enumerate(causes) if pattern >> bit & 1]
@@ -85,8 +89,10 @@ def _steps(changes: Changes, kinds: Sequence[Kind], teams: np.ndarray) -> Iterat
     is_small = np.isin(changes.variables, [member for member, kind in kind_of.items() if not kind.is_wide])
     occasions = np.unique(changes.entries * len(teams) + teams[changes.variables], return_inverse=True)[1]
     is_shared = is_small & (np.bincount(occasions, is_small)[occasions] > 1)
-    starts, sizes = changes.starts, np.abs(changes.new - changes.old)
-    firsts, lasts = starts[:-1], starts[1:] - 1
+    starts = changes.starts
+    sizes = np.abs(changes.new - changes.old)
+    firsts = starts[:-1]
+    lasts = starts[1:] - 1
     if not len(firsts):
         return
     distances = changes.new[lasts] - changes.old[firsts]
@@ -94,11 +100,13 @@ def _steps(changes: Changes, kinds: Sequence[Kind], teams: np.ndarray) -> Iterat
     is_jump = is_shared | ((sizes > 1) & (is_small | (2 * sizes >= np.repeat(np.abs(distances), np.diff(starts)))))
     columns = changes.paths[firsts], changes.variables[firsts], changes.old[firsts], np.sign(distances)
     marks = (np.logical_or.reduceat(marked, firsts).tolist() for marked in (is_shared, is_jump))
-    new, ends_in_jump = changes.new.tolist(), is_jump[lasts].tolist()
+    new = changes.new.tolist()
+    ends_in_jump = is_jump[lasts].tolist()
     for (first, end), path, variable, old, direction, shared, jumps, is_last in zip(
         pairwise(starts.tolist()), *(column.tolist() for column in columns), *marks, ends_in_jump, strict=True
     ):
-        if not (kind := kind_of[variable]).is_counter:
+        kind = kind_of[variable]
+        if not kind.is_counter:
             yield path, Step(kind, (old, *new[first:end]), at_once=shared)
         else:
             values = (old,) if jumps or kind.is_wide else (old, new[end - 1])
@@ -119,7 +127,10 @@ def _holds(cause: Cause, paths: Paths, changes: Changes, beginnings: np.ndarray,
     """
     if not cause.splits:
         return np.ones(len(paths), np.bool_)
-    entries = np.append(beginnings, changes.entries - 1) if cause.usual else np.arange(len(paths.entries))
+    if cause.usual:
+        entries = np.append(beginnings, changes.entries - 1)
+    else:
+        entries = np.arange(len(paths.entries))
     kind, value, level = cause.condition
     meeting = entries[usual.levels(kind, value, paths.states[entries]) >= level]
     return np.bincount(paths.owners[meeting], minlength=len(paths)) > 0

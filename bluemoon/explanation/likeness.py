@@ -28,11 +28,18 @@ def kinds_of(model: CheckedModel) -> list[Kind]:
     families = defaultdict(list)
     for number, variable in enumerate(model.variables):
         if variable.module != HIDDEN:
-            is_wide, stem = variable.high - variable.low >= _WIDE, re.match(r"\D*(?=\d)", variable.name)
+            is_wide = variable.high - variable.low >= _WIDE
+            stem = re.match(r"\D*(?=\d)", variable.name)
             # An imported chain has no commands to go by. Its one variable numbers the states.
-            is_counter = number in counters if model.synchronisations else is_wide and len(model.variables) > 1
+            if model.synchronisations:
+                is_counter = number in counters
+            else:
+                is_counter = is_wide and len(model.variables) > 1
             numbers = tuple(sorted(rates[number]))
-            likeness = (stem[0], len(numbers)) if stem and not is_wide else (stem and stem[0], numbers or number)
+            if stem and not is_wide:
+                likeness = (stem[0], len(numbers))
+            else:
+                likeness = (stem and stem[0], numbers or number)
             families[variable.low, variable.high, variable.initial, likeness, is_counter, is_wide, bool(stem)].append(
                 (numbers, number)
             )
@@ -44,25 +51,35 @@ def kinds_of(model: CheckedModel) -> list[Kind]:
 
 
 def _with_like_rates(family: Sequence[tuple[tuple[float, ...], int]]) -> Iterator[list[int]]:
-    members, previous = list[int](), family[0][0]
+    members = list[int]()
+    previous = family[0][0]
     for rates, number in family:
         if any(max(one, other) >= _LIKE_RATES * min(one, other) for one, other in zip(rates, previous, strict=True)):
             yield members
             members = []
-        members, previous = [*members, number], rates
+        members = [*members, number]
+        previous = rates
     yield members
 
 
 def _rates_and_counters(model: CheckedModel) -> tuple[dict[int, set[float]], set[int]]:
     """The numbers in the rates of the commands that change each variable, and the variables that are added to."""
-    rates, counters, known = defaultdict[int, set[float]](set), set[int](), dict[Expression, frozenset[float]]()
+    rates = defaultdict[int, set[float]](set)
+    counters = set[int]()
+    known = dict[Expression, frozenset[float]]()
 
     def numbers(node: Expression, below: list[frozenset[float]]) -> frozenset[float]:
         return frozenset([float(node.value)] if isinstance(node, Literal) and node.value > 0 else ()).union(*below)
 
-    clocks = model.automaton.clock_of if model.automaton else [None] * len(model.synchronisations)
+    if model.automaton:
+        clocks = model.automaton.clock_of
+    else:
+        clocks = [None] * len(model.synchronisations)
     for way, clock in zip(model.synchronisations, clocks, strict=True):
-        delays = [model.automaton.timers[clock].mean or 1.0] if model.automaton and clock is not None else []
+        if model.automaton and clock is not None:
+            delays = [model.automaton.timers[clock].mean or 1.0]
+        else:
+            delays = []
         for position, part in enumerate(way.parts):
             delay = [] if position else delays
             for update in (update for command in part for update in command.updates):

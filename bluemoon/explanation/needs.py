@@ -13,7 +13,7 @@ from bluemoon.explanation.changes import Changes, Test, essential, lasting_chang
 from bluemoon.explanation.likeness import Kind
 from bluemoon.explanation.paths import Paths
 from bluemoon.explanation.replay import can_change
-from bluemoon.explanation.scene import Scene
+from bluemoon.explanation.setting import Setting
 
 
 class _Condition(NamedTuple):
@@ -24,23 +24,26 @@ class _Condition(NamedTuple):
 
 
 def needs_of(
-    paths: Paths, scene: Scene, kinds: Sequence[Kind], whole: Callable[[], SuccessorFunction] | None
+    paths: Paths, setting: Setting, kinds: Sequence[Kind], whole: Callable[[], SuccessorFunction] | None
 ) -> tuple[Changes, list[Kind]]:
     """The essential changes, and the kinds once those are split whose members the goal tells apart."""
-    layout, ends = scene.layout, paths.states[paths.lasts]
+    layout = setting.layout
+    ends = paths.states[paths.lasts]
     changes = lasting_changes(paths, layout, sorted(member for kind in kinds for member in kind.members))
     is_last = changes.entries == paths.lasts[changes.paths]
-    if scene.is_avoidance:  # there is no goal to test, so the variables that the last step sets are taken to matter
+    if setting.is_avoidance:  # there is no goal to test, so the variables that the last step sets are taken to matter
         return changes.where(np.repeat(is_last[changes.starts[1:] - 1], np.diff(changes.starts))), list(kinds)
     counters = np.zeros(len(layout.variables), np.bool_)
     counters[[member for kind in kinds if kind.is_counter for member in kind.members]] = True
-    needed, conditions = essential(changes, ends, layout, scene.goal, counters), [_Condition(scene.goal, ends)]
+    needed = essential(changes, ends, layout, setting.goal, counters)
+    conditions = [_Condition(setting.goal, ends)]
     # Where the goal is only a flag, what matters is what allowed the last step to set it.
     has_more = np.bincount(changes.paths, needed & (~is_last | counters[changes.variables]), len(paths)) > 0
     flagged = ~has_more[changes.paths]
     if whole and (flagged & ~is_last).any():
         enabled = partial(can_change, whole(), layout.mask_of(np.unique(changes.variables[flagged & needed]).tolist()))
-        before, earlier = paths.states[paths.lasts - 1], flagged & ~is_last
+        before = paths.states[paths.lasts - 1]
+        earlier = flagged & ~is_last
         needed[earlier] = essential(changes.where(earlier), before, layout, enabled, counters)
         conditions.append(_Condition(enabled, before[np.unique(changes.paths[earlier])]))
     return changes.where(needed), [part for kind in kinds for part in _split(kind, conditions, layout)]
@@ -58,14 +61,17 @@ def _split(kind: Kind, conditions: Sequence[_Condition], layout: Layout) -> Iter
             for some in classes
             if all(test(_exchanged(states, some[0], member, layout)).all() for test, states in conditions)
         )
-        if (found := next(fitting, None)) is None:
+        found = next(fitting, None)
+        if found is None:
             classes.append(found := [])
         found.append(member)
     yield from (replace(kind, members=tuple(some)) for some in classes)
 
 
 def _exchanged(states: np.ndarray, one: int, other: int, layout: Layout) -> np.ndarray:
-    states, (first, second) = states.copy(), (layout.fields[one], layout.fields[other])
+    states = states.copy()
+    first = layout.fields[one]
+    second = layout.fields[other]
     difference = ((states[:, first.word] >> first.shift) ^ (states[:, second.word] >> second.shift)) & first.mask
     for field in (first, second):
         states[:, field.word] ^= difference << field.shift

@@ -85,7 +85,8 @@ def starts_of(lengths: np.ndarray | Sequence[int]) -> np.ndarray:
 
 
 def all_of(several: Sequence[Paths]) -> Paths:
-    entries, weights = np.concatenate([p.entries for p in several]), np.concatenate([p.weights for p in several])
+    entries = np.concatenate([p.entries for p in several])
+    weights = np.concatenate([p.weights for p in several])
     return Paths(entries, several[0].words, starts_of(np.concatenate([p.lengths for p in several])), weights)
 
 
@@ -93,11 +94,14 @@ def entries_of(problem: AnyProblem, trials: np.ndarray, simulator: TiltedSimulat
     """`trials` are those of this tilted `simulator` or else of RESTART, in the order of their paths."""
     are_weighted = simulator is not None
     if isinstance(problem, ChainProblem):
-        excursion = problem.excursion
+        passage = problem.passage
         words = simulator.state_words if simulator else 1  # the last of which is the state's number
-        numbers = np.where(trials[:, words - 1] < excursion.chain.size, trials[:, words - 1], excursion.origin)
-        times = trials[:, words + tilted.TIME * are_weighted] if excursion.timing else np.zeros(len(trials), np.int64)
-        return np.column_stack([excursion.chain.packed.take(numbers, axis=0), times, times])
+        numbers = np.where(trials[:, words - 1] < passage.chain.size, trials[:, words - 1], passage.origin)
+        if passage.timing:
+            times = trials[:, words + tilted.TIME * are_weighted]
+        else:
+            times = np.zeros(len(trials), np.int64)
+        return np.column_stack([passage.chain.packed.take(numbers, axis=0), times, times])
     words = problem.layout.words
     if not isinstance(problem.function, Clockwork):
         time = words + (tilted.TIME if are_weighted else model_walker.TIME)
@@ -107,7 +111,8 @@ def entries_of(problem: AnyProblem, trials: np.ndarray, simulator: TiltedSimulat
         arrived = words + aged + 1 + tilted.TIME
         entered = arrived if problem.rules.timed else words + aged
         return trials.take([*range(words), arrived, entered, *range(words, words + aged)], axis=1)
-    time, first = words + model_walker.TIME, words + model_walker.EXTRA_WORDS
+    time = words + model_walker.TIME
+    first = words + model_walker.EXTRA_WORDS
     entries = trials.take([*range(words), time, time, *range(first, first + 2 * aged, 2)], axis=1)
     times = entries[:, words:].view(np.float64)
     if aged:  # where the origin has moved, the settings tell how far

@@ -4,7 +4,7 @@ import numpy as np
 
 from bluemoon.compiler.calls import as_double, expand
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.jit import kernel
+from bluemoon.support.jit import kernel
 
 
 @kernel
@@ -12,15 +12,20 @@ def _follow(address: int, rows: np.ndarray, masks: np.ndarray, wanted: np.ndarra
     """Of the moves that agree with what is wanted, each step takes one that changes nothing else, or the likeliest."""
     words = len(masks)
     for step in range(1, len(wanted)):
-        best, best_is_quiet, best_rate = -1, False, 0.0
+        best = -1
+        best_is_quiet = False
+        best_rate = 0.0
         for row in range(expand(address, False, states[step - 1], rows)):
             mismatch = besides = 0
             for word in range(words):
                 mismatch |= (rows[row, word] ^ wanted[step, word]) & masks[word]
                 besides |= (rows[row, word] ^ states[step - 1, word]) & ~masks[word]
-            is_quiet, rate = besides == 0, as_double(rows[row, words])
+            is_quiet = besides == 0
+            rate = as_double(rows[row, words])
             if not mismatch and (is_quiet > best_is_quiet or (is_quiet == best_is_quiet and rate > best_rate)):
-                best, best_is_quiet, best_rate = row, is_quiet, rate
+                best = row
+                best_is_quiet = is_quiet
+                best_rate = rate
         if best < 0:
             return False
         for word in range(words):
@@ -45,5 +50,8 @@ def can_change(function: SuccessorFunction, masks: np.ndarray, states: np.ndarra
 
 def replayed(function: SuccessorFunction, masks: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
     """None if the model does not allow these changes without others in between."""
-    states, rows = wanted.copy(), function.ample_buffer()
-    return states if _follow(function.address, rows, masks, wanted, states) else None
+    states = wanted.copy()
+    rows = function.ample_buffer()
+    if _follow(function.address, rows, masks, wanted, states):
+        return states
+    return None

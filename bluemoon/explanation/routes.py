@@ -9,14 +9,14 @@ from bluemoon.explanation.causes import Condition, Usual
 from bluemoon.explanation.changes import Changes, without_loops
 from bluemoon.explanation.drawing import Effort
 from bluemoon.explanation.grouping import LEAST_SHARE, Group, groups_of
-from bluemoon.explanation.journeys import journeys
 from bluemoon.explanation.likeness import kinds_of
 from bluemoon.explanation.needs import needs_of
 from bluemoon.explanation.paths import Paths, Unexplainable
 from bluemoon.explanation.replay import replayed
-from bluemoon.explanation.scene import Scene
+from bluemoon.explanation.setting import Setting
 from bluemoon.explanation.summaries import Summariser
 from bluemoon.explanation.terms import Term
+from bluemoon.explanation.whole_paths import whole_paths
 from bluemoon.model.checked import HIDDEN, CheckedModel
 from bluemoon.values import Route, Scalar
 
@@ -29,24 +29,30 @@ _CANDIDATES = 12  # for a typical path. Among so many of the shortest, one is ne
 class Router:
     """`model` is the whole one, and `whole` compiles it, unless it is an automaton or has no commands."""
 
-    def __init__(self, scene: Scene, model: CheckedModel, whole: Callable[[], SuccessorFunction] | None) -> None:
-        self._scene, self._model, self._whole = scene, model, whole
+    def __init__(self, setting: Setting, model: CheckedModel, whole: Callable[[], SuccessorFunction] | None) -> None:
+        self._setting = setting
+        self._model = model
+        self._whole = whole
         self._shown = [number for number, variable in enumerate(model.variables) if variable.module != HIDDEN]
-        self._followed = [number for number in self._shown if not scene.layout.variables[number].is_frozen]
+        self._followed = [number for number in self._shown if not setting.layout.variables[number].is_frozen]
 
     def routes(self, terms: Sequence[Term], sign: int, most_paths: int) -> list[Route]:
-        scene, layout, kinds = self._scene, self._scene.layout, kinds_of(self._model)
+        setting = self._setting
+        layout = self._setting.layout
+        kinds = kinds_of(self._model)
         plain = [self._usual_times(*size) for size in _USUAL_RUNS]
         effort = Effort(most_paths, min(most_paths * _ENTRIES_PER_PATH, _MOST_VALUES / len(self._shown)))
-        if not (paths := journeys(scene, terms, sign, [runs for runs, _ in plain], effort)):
+        paths = whole_paths(setting, terms, sign, [runs for runs, _ in plain], effort)
+        if not paths:
             raise Unexplainable("no sample shows the way to the goal")
-        changes, kinds = needs_of(paths, scene, kinds, self._whole)
-        usual = Usual(plain, layout, scene.start)
+        changes, kinds = needs_of(paths, setting, kinds, self._whole)
+        usual = Usual(plain, layout, setting.start)
         # The modules of a DTMC often move in lockstep, whereas in continuous time no two things coincide.
         modules = [str(v.module) * (self._model.kind == "dtmc") for v in self._model.variables]
         teams = np.unique(modules, return_inverse=True)[1]
         largest, *others = groups_of(paths, changes, kinds, teams, usual)[:_MOST_ROUTES]
-        summariser, routes = Summariser(self._model.variables, usual.start, changes), []
+        summariser = Summariser(self._model.variables, usual.start, changes)
+        routes = []
         for group in [largest, *(other for other in others if other.share >= LEAST_SHARE)]:
             states, variables = self._typical(group, paths, changes, usual)
             onsets = {cause: _onset(cause.condition, states, usual) for cause in group.causes}
@@ -56,11 +62,11 @@ class Router:
 
     def _usual_times(self, runs: int, steps: int) -> tuple[Paths, np.ndarray]:
         """Each run counts alike, and only until it first reaches the goal."""
-        paths, stays = self._scene.plain_runs(runs, steps)
-        arrivals = np.cumsum(self._scene.goal(paths.states))
-        stays = stays * (arrivals == np.append(0, arrivals)[paths.starts[:-1]][paths.owners])
-        totals = np.bincount(paths.owners, stays)[paths.owners]
-        return paths, np.divide(stays, totals * runs, out=np.zeros(len(stays)), where=totals > 0)
+        paths, sojourns = self._setting.plain_runs(runs, steps)
+        arrivals = np.cumsum(self._setting.goal(paths.states))
+        sojourns = sojourns * (arrivals == np.append(0, arrivals)[paths.starts[:-1]][paths.owners])
+        totals = np.bincount(paths.owners, sojourns)[paths.owners]
+        return paths, np.divide(sojourns, totals * runs, out=np.zeros(len(sojourns)), where=totals > 0)
 
     def _typical(self, group: Group, paths: Paths, changes: Changes, usual: Usual) -> tuple[np.ndarray, Sequence[int]]:
         """The shortest that a few of the shortest paths can be made, and the variables that it has values for."""
@@ -75,22 +81,22 @@ class Router:
 
     def _cleaned(self, states: np.ndarray, needed: Sequence[int]) -> tuple[np.ndarray, Sequence[int]]:
         """A path without detours and, if the model allows, without any change that is not `needed`."""
-        scene = self._scene
+        setting = self._setting
         if self._whole:
             for variables in (needed, self._followed):
-                masks = scene.layout.mask_of(variables)
+                masks = setting.layout.mask_of(variables)
                 path = replayed(self._whole(), masks, states[without_loops(states & masks)])
                 if (
                     path is not None
-                    and scene.safe(path[:-1]).all()
-                    and scene.goal(path[-1:]) == scene.goal(states[-1:])
+                    and setting.safe(path[:-1]).all()
+                    and setting.goal(path[-1:]) == setting.goal(states[-1:])
                 ):
                     return path, self._shown
-        return states[without_loops(scene.layout.unpack(states)[:, self._followed])], self._followed
+        return states[without_loops(setting.layout.unpack(states)[:, self._followed])], self._followed
 
     def _valuations(self, states: np.ndarray, variables: Sequence[int]) -> list[dict[str, Scalar]]:
         declared = [self._model.variables[variable] for variable in variables]
-        rows = self._scene.layout.unpack(states)[:, variables].tolist()
+        rows = self._setting.layout.unpack(states)[:, variables].tolist()
         return [{v.name: v.typed(number) for v, number in zip(declared, row, strict=True)} for row in rows]
 
 

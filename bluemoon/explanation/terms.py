@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.estimation.chain_problem import ChainProblem, Earning, Stay
+from bluemoon.estimation.chain_problem import ChainProblem, Earning, Sojourn
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.estimation.setup import Sampling
@@ -50,27 +50,32 @@ def terms_of(estimate: Estimate, main: Sampling, paths: int, context: Context) -
         elasticities[part] += effect / estimate.value
     terms = list[Term]()
     for number, (part, elasticity) in enumerate(elasticities.items()):
-        if isinstance(part, Stay) and isinstance(main.problem, ChainProblem):
+        if isinstance(part, Sojourn) and isinstance(main.problem, ChainProblem):
             terms.append(_stay(part, elasticity, main.problem))
         elif isinstance(part, Sampling):
             terms += _sampled(part, elasticity, paths, (context.seed, "explanation", number), context)
     return terms
 
 
-def _stay(stay: Stay, elasticity: float, problem: ChainProblem) -> Term:
-    chain = problem.excursion.chain
-    entries = np.pad(chain.packed[[stay.state] * 2], ((0, 0), (0, 2)))
+def _stay(sojourn: Sojourn, elasticity: float, problem: ChainProblem) -> Term:
+    chain = problem.passage.chain
+    entries = np.pad(chain.packed[[sojourn.state] * 2], ((0, 0), (0, 2)))
     paths = Paths(entries, chain.layout.words, np.array([0, 2]), np.ones(1))
-    return Term(problem, elasticity, paths, True, _formula(stay.earning, problem), is_exact=True)
+    return Term(problem, elasticity, paths, True, _formula(sojourn.earning, problem), is_exact=True)
 
 
 def _sampled(sampling: Sampling, elasticity: float, paths: int, key: object, context: Context) -> Iterator[Term]:
-    problem, factors = sampling.problem, _FACTORS[sampling.form]
+    problem = sampling.problem
+    factors = _FACTORS[sampling.form]
     assert isinstance(problem, ChainProblem | ModelProblem)
     gained = [_gained(problem, position) for position in range(len(factors))]
     gains = [Gain(columns, in_time) for (columns, _), (in_time, _) in zip(factors, gained, strict=True)]
-    function, work = problem.function, work_of(sampling, context) / 2
-    updates = sum(len(c.updates) for way in function.model.synchronisations for c in way.commands) if function else 0
+    function = problem.function
+    work = work_of(sampling, context) / 2
+    if function:
+        updates = sum(len(c.updates) for way in function.model.synchronisations for c in way.commands)
+    else:
+        updates = 0
     cost = _WORK_PER_ENTRY + problem.layout.words + _WORK_PER_UPDATE * updates
     entries = max(work / len(gains), _LEAST_WORK / len(context.samplings)) / cost
     effort = Effort(paths, entries)
@@ -86,12 +91,17 @@ def _gained(problem: AnyProblem, column: int) -> tuple[bool, Expression | None]:
     """Whether the column is gained in time, and by which formula."""
     if isinstance(problem, ChainProblem):
         return problem.earnings[column].in_time, _formula(problem.earnings[column], problem)
-    worth, rare, common = problem.expressions[2:]
-    return (True, common) if column else (True, rare) if problem.rare_rate else (False, worth)
+    terminal_reward, rare, common = problem.expressions[2:]
+    if column:
+        return (True, common)
+    if problem.rare_rate:
+        return (True, rare)
+    return (False, terminal_reward)
 
 
 def _formula(earning: Earning, problem: ChainProblem) -> Expression | None:
-    if not (reward := earning.reward) or not reward.rewards.items or not problem.function:
+    reward = earning.reward
+    if not reward or not reward.rewards.items or not problem.function:
         return None
     place = reward.rewards.items[0].place
     if isinstance(reward, RewardAt):

@@ -69,9 +69,12 @@ def remaining_change(rounds: Sequence[Round]) -> float:
         return math.inf
     first, second, third = compared
     noise = 2 * (second.noise + third.noise)
-    earlier, later = (second.kept - first.kept) / third.kept, (third.kept - second.kept) / third.kept
+    earlier = (second.kept - first.kept) / third.kept
+    later = (third.kept - second.kept) / third.kept
     if later <= noise:
         return max(earlier, noise)
     spans = math.log(second.size / first.size), math.log(third.size / second.size)
     fall = (earlier / spans[0]) / (later / spans[1])
-    return later / math.expm1(math.log(fall) * 2 * spans[1] / sum(spans)) if fall > 1 + _ROUNDING else math.inf
+    if fall > 1 + _ROUNDING:
+        return later / math.expm1(math.log(fall) * 2 * spans[1] / sum(spans))
+    return math.inf

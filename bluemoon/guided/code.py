@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.compiler.calls import as_double, call
-from bluemoon.jit import inlined
-from bluemoon.simulation.survey import UNKNOWN, Surveyor, inspect, node_of
+from bluemoon.simulation.successor_generator import UNKNOWN, SuccessorGenerator, inspect, node_of
+from bluemoon.support.jit import inlined
 
 HIT, MISS, LOST = range(3)  # how a run ends: in the goal, in a state that is not safe, or by leaving the region
 OPEN = LOST  # the fate of a state that decides nothing, in which a run is lost unless the region has it
@@ -19,14 +19,14 @@ LEVELS = 1 << (63 - _LEVEL_SHIFT)  # all that the remaining bits of a positive d
 class Code(NamedTuple):
     """The addresses of the successor function and of two probes. Without `rise`, all states have one level.
 
-    The `surveyor` tells a state's node, and so its entry in `worths`, unless those are empty.
+    The `generator` tells a state's node, and so its entry in `worths`, unless those are empty.
     """
 
     successors: int
     discrete: bool
     fate: int
     rise: int
-    surveyor: Surveyor
+    generator: SuccessorGenerator
     worths: np.ndarray
 
 
@@ -34,7 +34,8 @@ class Fault(Exception):
     """The model's code, or else a formula, failed in a state. A wider layout may be the cure."""
 
     def __init__(self, state: np.ndarray, in_formula: bool) -> None:
-        self.state, self.in_formula = state.copy(), in_formula
+        self.state = state.copy()
+        self.in_formula = in_formula
 
 
 @inlined
@@ -53,8 +54,8 @@ def worth_of(code: Code, rows: np.ndarray, row: int) -> float:
     """Roughly the chance of the event from the state; 0 where no scout has been, as on a way to infinity."""
     if not len(code.worths):
         return 0.0
-    inspect(code.surveyor, rows[row])
-    node = node_of(code.surveyor)[0]
+    inspect(code.generator, rows[row])
+    node = node_of(code.generator)[0]
     return 0.0 if node == UNKNOWN else float(code.worths[node])
 
 

@@ -9,10 +9,10 @@ from bluemoon.chains.graph import jump_chain, reachable
 from bluemoon.guided.code import FATES, HIT, LOST
 from bluemoon.guided.truncation import Truncation
 from bluemoon.model.quantities import Window
-from bluemoon.monitor import Monitor
 from bluemoon.numerical.linear import Patience, passage
 from bluemoon.numerical.solution import SCALE
 from bluemoon.numerical.transient import Evolution
+from bluemoon.support.monitor import Monitor
 
 
 class Flows(NamedTuple):
@@ -46,11 +46,13 @@ def flows_of(
     hits, lost = np.zeros((2, len(flow.mass)), np.bool_)
     hits[goals] = hits[HIT - FATES] = lost[LOST - FATES] = True
     counted = ~hits & ~lost if negated else hits
-    length, early = window.end - window.start, 0.0
+    length = window.end - window.start
+    early = 0.0
     if window.start > 0:
         flow.run(window.start - cut.discrete, lost | negated, counted if length == 0 and not cut.discrete else True)
         # What has reached an unsafe goal state by now came too early.
-        early, flow.mass[HIT - FATES] = flow.mass[HIT - FATES], 0.0
+        early = flow.mass[HIT - FATES]
+        flow.mass[HIT - FATES] = 0.0
         if cut.discrete:
             flow.run(1, True, True)
     flow.ended |= hits
@@ -59,14 +61,24 @@ def flows_of(
     else:
         flow.run(length, counted | lost, negated)
     kept = flow.mass[counted].sum() + negated * early
-    return Flows(float(kept), float(flow.mass[lost][0]), flow.error, flow.doubt, flow.work, flow.departures, flow.mass)
+    return Flows(
+        kept=float(kept),
+        lost=float(flow.mass[lost][0]),
+        error=flow.error,
+        doubt=flow.doubt,
+        work=flow.work,
+        departures=flow.departures,
+        remaining=flow.mass,
+    )
 
 
 class _Flow:
     """A distribution over the states of a truncated chain, on its way through time."""
 
     def __init__(self, cut: Truncation, starts: np.ndarray, tolerance: float, monitor: Monitor) -> None:
-        self._cut, self._tolerance, self._monitor = cut, tolerance, monitor
+        self._cut = cut
+        self._tolerance = tolerance
+        self._monitor = monitor
         self.mass, self.departures = np.zeros((2, len(cut.leaving)))
         self.mass[starts] = SCALE / len(starts)
         self.ended = np.arange(len(self.mass)) >= len(self.mass) - FATES
@@ -74,13 +86,14 @@ class _Flow:
 
     def run(self, time: float, wanted_ends: np.ndarray | bool, wanted_others: np.ndarray | bool) -> None:
         """Afterwards the mass is right in those states that are wanted, among the ended ones and among the others."""
-        matrix, moving = self._cut.matrix, self.mass * ~self.ended
+        matrix = self._cut.matrix
+        moving = self.mass * ~self.ended
         if time == 0:
             return
         evolution = Evolution(matrix, self._cut.discrete, self.ended, forwards=True)
         feeding = (matrix @ (self.ended & wanted_ends) > 0) & ~self.ended
         (steps, error), inflows = evolution.inflows(moving, time, feeding, self._tolerance, self._monitor)
-        self.departures += steps * (self._cut.leaving / evolution.pace)
+        self.departures += steps * (self._cut.leaving / evolution.steps_per_time)
         self.mass += inflows
         self.error += error
         if np.any(wanted_others):
@@ -96,6 +109,7 @@ class _Flow:
         jumps, _ = jump_chain(self._cut.matrix)
         passed = reachable(jumps.tocsc(), aims, ~self.ended) & ~self.ended
         found = passage(jumps, passed, self.mass, self._tolerance, self._monitor, patience)
-        self.mass, self.doubt = found.arrives, found.doubt
+        self.mass = found.arrives
+        self.doubt = found.doubt
         self.departures += found.visits
         self.error += found.error

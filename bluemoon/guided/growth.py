@@ -15,8 +15,8 @@ from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.guided.code import BAD_FORMULA, LEVELS, OPEN, Code, fate_of, level_of, worth_of
 from bluemoon.guided.heap import ABSENT, Heap, remove_top, set_key
 from bluemoon.guided.truncation import checked_rows
-from bluemoon.jit import inlined, kernel
-from bluemoon.monitor import Monitor
+from bluemoon.support.jit import inlined, kernel
+from bluemoon.support.monitor import Monitor
 
 _WORK_PER_CALL = 50_000  # a few milliseconds, so that timeouts and Ctrl-C are prompt
 _LEAST_MASS = 2.0**-1000  # a mass that underflowed to 0 would never be explored
@@ -83,7 +83,8 @@ def _score(known: _Candidates, aim: Aim, mass: float, level: int, worth: float) 
 @inlined
 def _pass_on(code: Code, known: _Candidates, aim: Aim, rows: np.ndarray, count: int, state: int, fading: float) -> int:
     """Share the state's mass among its successors, which are in `rows`. Returns 0 or BAD_FORMULA."""
-    words, leaving = known.states.shape[1], fading
+    words = known.states.shape[1]
+    leaving = fading
     announce(known.slots, known.states, rows, count)
     for row in range(count):
         difference = 0
@@ -95,18 +96,23 @@ def _pass_on(code: Code, known: _Candidates, aim: Aim, rows: np.ndarray, count: 
         slot = find_slot(known.slots, known.states, rows, row)
         target = int64(known.slots[slot])
         if target == EMPTY:
-            fate, target = fate_of(code, rows, row), known.found[0]
+            fate = fate_of(code, rows, row)
+            target = known.found[0]
             if fate == BAD_FORMULA:
                 return fate
             if fate != OPEN or target == len(known.states):
                 continue
-            level, worth = level_of(code, rows, row), worth_of(code, rows, row)
+            level = level_of(code, rows, row)
+            worth = worth_of(code, rows, row)
             if _score(known, aim, mass, level, worth) < _NOTICED * aim.threshold:
                 continue
             for word in range(words):
                 known.states[target, word] = rows[row, word]
-            known.slots[slot], known.levels[target], known.masses[target] = target, level, 0.0
-            known.heap.places[target], known.worths[target] = ABSENT, worth
+            known.slots[slot] = target
+            known.levels[target] = level
+            known.masses[target] = 0.0
+            known.heap.places[target] = ABSENT
+            known.worths[target] = worth
             known.found[0] += 1
         elif target < known.kept or known.heap.places[target] == ABSENT:
             continue
@@ -122,7 +128,8 @@ def _advance(
     code: Code, known: _Candidates, aim: Aim, rows: np.ndarray, seeds: np.ndarray, done: int, may_enlarge: bool
 ) -> tuple[int, int, int]:
     """Expand the `seeds`, then the best candidates. Returns how many are done, the state in hand, and what to do."""
-    heap, work = known.heap, 0
+    heap = known.heap
+    work = 0
     while work < _WORK_PER_CALL:
         seeding = done < len(seeds)
         if not seeding and (done - len(seeds) >= aim.most or not heap.size[0] or heap.keys[0] < aim.threshold):
@@ -144,7 +151,8 @@ def _advance(
             known.level_masses[LEVELS] += known.masses[state]
         if _pass_on(code, known, aim, rows, count, state, 0.0 if seeding else aim.discount):
             return done, state, BAD_FORMULA
-        done, work = done + 1, work + count
+        done = done + 1
+        work = work + count
     return done, 0, _GO_ON
 
 
@@ -158,16 +166,27 @@ def grow(
     monitor: Monitor,
 ) -> Growth:
     """With no more `memory` for candidates, it chooses among those that it has."""
-    size, seeds, rows = len(states), np.flatnonzero(outflow.leaking), function.buffer()
+    size = len(states)
+    seeds = np.flatnonzero(outflow.leaking)
+    rows = function.buffer()
     most_candidates = max(int(min(memory / (_BYTES_PER_CANDIDATE + 8 * states.shape[1]), 2**30)), size + aim.most)
     level_masses = np.bincount(outflow.levels, outflow.departures, LEVELS + 1)
     level_masses[LEVELS] = level_masses.sum()
     heap = Heap(np.zeros(0, np.int32), np.zeros(0), np.zeros(0, np.int32), np.zeros(1, np.int64))
     known = _Candidates(
-        size, states, np.zeros(0, np.int32), outflow.departures, outflow.levels, np.zeros(0),
-        level_masses + outflow.least_level_mass, np.array([size]), heap,
-    )  # fmt: skip
-    known, done, scores = _enlarged(known, min(size + 2 * aim.most, most_candidates)), 0, []
+        kept=size,
+        states=states,
+        slots=np.zeros(0, np.int32),
+        masses=outflow.departures,
+        levels=outflow.levels,
+        worths=np.zeros(0),
+        level_masses=level_masses + outflow.least_level_mass,
+        found=np.array([size]),
+        heap=heap,
+    )
+    known = _enlarged(known, min(size + 2 * aim.most, most_candidates))
+    done = 0
+    scores = []
     for stage in (aim._replace(most=0), aim):
         outcome = _GO_ON
         while outcome != _DONE:
@@ -187,7 +206,8 @@ def _enlarged(known: _Candidates, capacity: int) -> _Candidates:
         copy[: min(len(array), capacity)] = array[:capacity]
         return copy
 
-    states, (items, keys, places, size) = longer(known.states), known.heap
+    states = longer(known.states)
+    items, keys, places, size = known.heap
     return known._replace(
         states=states,
         slots=slots_for(states, int(known.found[0])),

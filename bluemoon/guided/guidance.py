@@ -10,7 +10,7 @@ from bluemoon.model.derived import operation
 from bluemoon.model.expressions import Expression, literal, negation
 from bluemoon.model.operators import evaluate
 from bluemoon.model.quantities import Until
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 
 
 def guidance_for(

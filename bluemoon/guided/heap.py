@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64
 
-from bluemoon.jit import inlined, subroutine
+from bluemoon.support.jit import inlined, subroutine
 
 ABSENT = -1  # a marker, below every place
 
@@ -21,7 +21,9 @@ class Heap(NamedTuple):
 
 @inlined
 def _put(heap: Heap, place: int, item: int, key: float) -> None:
-    heap.items[place], heap.keys[place], heap.places[item] = item, key, place
+    heap.items[place] = item
+    heap.keys[place] = key
+    heap.places[item] = place
 
 
 @subroutine
@@ -47,7 +49,8 @@ def set_key(heap: Heap, item: int, key: float) -> None:
 
 @subroutine
 def remove_top(heap: Heap) -> None:
-    top, last = heap.items[0], heap.size[0] - 1
+    top = heap.items[0]
+    last = heap.size[0] - 1
     heap.size[0] = last
     if last:
         heap.places[heap.items[last]] = 0

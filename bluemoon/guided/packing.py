@@ -17,7 +17,8 @@ def narrow_layout(variables: Sequence[Variable], starts: np.ndarray, above: int 
 
     Those are more than `above`. Code compiled for it reports a fault when a variable leaves its narrowed range.
     """
-    least, most = starts.min(axis=0).tolist(), starts.max(axis=0).tolist()
+    least = starts.min(axis=0).tolist()
+    most = starts.max(axis=0).tolist()
     spread = max(high - low for low, high in zip(least, most, strict=True))
     fitting = [bits for bits in _WIDTHS if (bits > above and 2 * spread < 2**bits) or bits == FULL_WIDTH]
     layouts = [

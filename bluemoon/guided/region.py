@@ -21,9 +21,9 @@ from bluemoon.model.checked import CheckedModel
 from bluemoon.model.derived import operation
 from bluemoon.model.expressions import Expression, literal
 from bluemoon.model.quantities import Until
-from bluemoon.monitor import Monitor
 from bluemoon.simulation.model_walker import rules_for
-from bluemoon.simulation.survey import Survey, empty_cells
+from bluemoon.simulation.successor_generator import GeneratorRecipe, empty_cells
+from bluemoon.support.monitor import Monitor
 
 T = TypeVar("T")
 
@@ -52,12 +52,18 @@ class Region:
         memory: float,
         monitor: Monitor,
     ) -> None:
-        self._model, self._compiled, self._starts, self._guidance = model, compiled, starts, guidance
-        self._memory, self._monitor, self._goal = memory, monitor, path.goal
+        self._model = model
+        self._compiled = compiled
+        self._starts = starts
+        self._guidance = guidance
+        self._memory = memory
+        self._monitor = monitor
+        self._goal = path.goal
         self._fate = operation("?", path.goal, HIT, operation("?", path.safe, OPEN, MISS))
         if path.window.start > 0:  # until then, a run goes on through the goal
             self._fate = operation("?", path.safe, OPEN, operation("?", path.goal, HIT, MISS))
-        self.has_guide, self._path = guidance.guide is not None, path
+        self.has_guide = guidance.guide is not None
+        self._path = path
         self.prospects: Prospects | None = None
         self._compile(0)
         self._keep(self.layout.pack(starts))
@@ -78,7 +84,7 @@ class Region:
         function = self._compiled(Layout(self._model.variables))
         with self._monitor.stage("importance"):
             self.prospects = prospects_of(function, self._path, self._starts[0], self._monitor)
-        self._survey = self.prospects.survey_in(self.layout)
+        self._recipe = self.prospects.recipe_in(self.layout)
 
     def truncation(self, by_guide: bool) -> Truncation:
         return self._widening(
@@ -88,14 +94,25 @@ class Region:
     def growth(self, by_guide: bool, outflow: Outflow, aim: Aim) -> Growth:
         return self._widening(
             by_guide,
-            lambda function, code: grow(function, code, self.states, outflow, aim, self._memory / 3, self._monitor),
+            lambda function, code: grow(
+                function=function,
+                code=code,
+                states=self.states,
+                outflow=outflow,
+                aim=aim,
+                memory=self._memory / 3,
+                monitor=self._monitor,
+            ),
         )
 
     def add(self, states: np.ndarray) -> None:
         self._keep(np.concatenate([self.states, states]))
 
     def _keep(self, states: np.ndarray) -> None:
-        self.states = np.sort(states, axis=0) if self.layout.words == 1 else states[lexicographic_order(states)]
+        if self.layout.words == 1:
+            self.states = np.sort(states, axis=0)
+        else:
+            self.states = states[lexicographic_order(states)]
 
     def _compile(self, more_bits_than: int) -> None:
         self.layout, self._bits = narrow_layout(self._model.variables, self._starts, more_bits_than)
@@ -104,21 +121,40 @@ class Region:
             self._functions.append(SuccessorFunction(self._guidance.guide, self.layout))
         always = literal(True, self._fate.place)
         self._probes = [StraightProbe([value], always, self.layout) for value in (self._fate, self._guidance.rise)]
-        idle = Survey(
-            self._functions[0].code, self._probes[0], 0, 0, rules_for(self._model), empty_cells(0, 0, np.zeros(0), 0)
+        idle = GeneratorRecipe(
+            successors=self._functions[0].code,
+            probe=self._probes[0],
+            most_moves=0,
+            words=0,
+            rules=rules_for(self._model),
+            cells=empty_cells(0, 0, np.zeros(0), 0),
         )
-        self._survey = self.prospects.survey_in(self.layout) if self.prospects else idle
+        self._recipe = self.prospects.recipe_in(self.layout) if self.prospects else idle
 
     def _widening(self, by_guide: bool, work: Callable[[SuccessorFunction, Code], T]) -> T:
         while True:
-            function, (fate, rise), layout = self._functions[by_guide], self._probes, self.layout
-            worths = self.prospects.worths if self.prospects and not by_guide else np.zeros(0)
-            discrete, levels = self._model.kind == "dtmc", 0 if by_guide else rise.address
-            code = Code(function.address, discrete, fate.address, levels, self._survey.surveyor(), worths)
+            function = self._functions[by_guide]
+            fate, rise = self._probes
+            layout = self.layout
+            if self.prospects and not by_guide:
+                worths = self.prospects.worths
+            else:
+                worths = np.zeros(0)
+            discrete = self._model.kind == "dtmc"
+            levels = 0 if by_guide else rise.address
+            code = Code(
+                successors=function.address,
+                discrete=discrete,
+                fate=fate.address,
+                rise=levels,
+                generator=self._recipe.generator(),
+                worths=worths,
+            )
             try:
                 return work(function, code)
             except Fault as fault:
-                state, in_formula = fault.state, fault.in_formula
+                state = fault.state
+                in_formula = fault.in_formula
             if in_formula:
                 evaluate_in_state(self._fate, layout, state)
                 raise ModelError(f"this has no value in the state {layout.describe(state)}", self._fate.place)

@@ -1,4 +1,4 @@
-"""Bounds on a reward at a time, or up to one, from the runs that stay within a region."""
+"""Bounds on a reward at a time, or up to one, from the runs that sojourn within a region."""
 
 import math
 from typing import NamedTuple
@@ -14,9 +14,9 @@ from bluemoon.guided.region import Region
 from bluemoon.guided.truncation import Truncation
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.expressions import INT_MAX, INT_MIN, Expression
-from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import SCALE
 from bluemoon.numerical.transient import Evolution
+from bluemoon.support.monitor import Monitor
 from bluemoon.values import Interval
 
 
@@ -54,14 +54,18 @@ def earned_within(
     for state in np.flatnonzero(~((rates >= 0) & (rates < math.inf)))[:1]:
         where = region.layout.describe(region.states[state])
         raise ModelError(f"the reward {rates[state]:g} is negative or not finite in the state {where}", rate.place)
-    values, error, numbers = np.pad(rates, (0, FATES)) * (not cumulative), 0.0, np.arange(len(rates) + FATES)
+    values = np.pad(rates, (0, FATES)) * (not cumulative)
+    error = 0.0
+    numbers = np.arange(len(rates) + FATES)
     if time and rates.any():
-        evolution, wanted = (
-            Evolution(cut.matrix, cut.discrete, numbers >= len(rates)),
-            np.isin(numbers, region.starts()),
-        )
+        evolution = Evolution(cut.matrix, cut.discrete, numbers >= len(rates))
+        wanted = np.isin(numbers, region.starts())
         with monitor.stage("solve"):
             values, error = evolution.values(np.pad(rates, (0, FATES)), time, cumulative, wanted, tolerance, monitor)
-    value, noise = float(values[region.starts()[0]]), error + latest.noise
-    missing = (latest.lost + latest.slack) / SCALE * ceiling * (time if cumulative else 1) if latest.lost else 0.0
+    value = float(values[region.starts()[0]])
+    noise = error + latest.noise
+    if latest.lost:
+        missing = (latest.lost + latest.slack) / SCALE * ceiling * (time if cumulative else 1)
+    else:
+        missing = 0.0
     return Earned(value, Interval(value * (1 - noise), (value + missing) / (1 - noise)))

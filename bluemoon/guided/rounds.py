@@ -18,9 +18,9 @@ from bluemoon.guided.region import Region
 from bluemoon.guided.truncation import Truncation
 from bluemoon.model.expressions import Literal
 from bluemoon.model.quantities import Until, Window
-from bluemoon.monitor import Monitor, OutOfTime
 from bluemoon.numerical.linear import USUAL_PATIENCE, Patience
 from bluemoon.numerical.solution import MARGIN, SCALE, SMALLEST_NORMAL
+from bluemoon.support.monitor import Monitor, OutOfTime
 
 LARGE = 10**6  # states, past which a settled lower bound is enough
 _SETTLED = 0.005  # of the lower bound, still to come; half a percent leaves two digits
@@ -61,12 +61,18 @@ class Exploration:
     ) -> None:
         self.rounds: list[Round] = []
         self.snapshot: Snapshot | None = None
-        self.region, self._path, self._tolerance, self._delta = region, path, tolerance, delta
-        self._memory, self._monitor = memory, monitor
+        self.region = region
+        self._path = path
+        self._tolerance = tolerance
+        self._delta = delta
+        self._memory = memory
+        self._monitor = monitor
         self._finest = min(tolerance / MARGIN, _ROUGH)
-        self._by_guide, self._met_deadlock = region.has_guide, False
+        self._by_guide = region.has_guide
+        self._met_deadlock = False
         self._scouts = delta is None and not isinstance(path.goal, Literal)  # a distribution has no goal
-        self._threshold, self._stride = 1.0, _FIRST_STRIDE if delta is None else 0.1
+        self._threshold = 1.0
+        self._stride = _FIRST_STRIDE if delta is None else 0.1
 
     def run(self, enough: Callable[[Round, Truncation], bool]) -> Ending:
         try:
@@ -84,7 +90,9 @@ class Exploration:
         return ending
 
     def _round(self, enough: Callable[[Round, Truncation], bool]) -> Ending | None:
-        region, window, size = self.region, self._path.window, len(self.region)
+        region = self.region
+        window = self._path.window
+        size = len(self.region)
         is_dear = size > _LARGEST_UNSCOUTED or (self.rounds and self.rounds[-1].work > _HEAVY / 10)
         if is_dear and self._scouts and not region.prospects:
             region.scout()
@@ -101,13 +109,21 @@ class Exploration:
             raise LimitError(f"on {size:,} states, elimination does not fit in memory and iteration is too slow")
         promised = float(flows.departures @ (cut.leak_worths / np.where(cut.leaking, cut.leaving, 1.0)))
         latest = Round(
-            size, flows.kept, flows.lost, flows.error, flows.doubt, flows.work, int(cut.levels.max()), promised
+            size=size,
+            kept=flows.kept,
+            lost=flows.lost,
+            error=flows.error,
+            doubt=flows.doubt,
+            work=flows.work,
+            top_level=int(cut.levels.max()),
+            promised=promised,
         )
         self.snapshot = Snapshot(region.layout, region.states, flows.remaining[:-FATES])
         self.rounds.append(latest)
         bounds = f"bounds {list(latest.interval)}" + f", {promised / SCALE:.2g} more in prospect" * bool(promised)
         self._monitor.note(f"round {len(self.rounds)}: {size:,} states, {bounds}")
-        if ending := Ending.ENOUGH if enough(latest, cut) else self._reason_to_stop():
+        ending = Ending.ENOUGH if enough(latest, cut) else self._reason_to_stop()
+        if ending:
             return ending
         each = _bytes_per_state(window, cut.matrix.nnz / size, region.layout.words)
         most = min(max(size, _LEAST_GROWTH), int(self._memory / each) - size)
@@ -122,22 +138,43 @@ class Exploration:
                 return None if grown else Ending.THRESHOLD
         if self._grow(outflow, most):
             return None
-        return Ending.FUTILE if self._delta is None else Ending.THRESHOLD
+        if self._delta is None:
+            return Ending.FUTILE
+        return Ending.THRESHOLD
 
     def _accuracy(self) -> float:
         """A lower bound that is still on the move needs few digits."""
         earlier, latest = ([0.0, 0.0] + [past.kept for past in self.rounds])[-2:]
-        moving = (1 - earlier / latest if latest else 1) if self._delta is None else 0
+        if self._delta is None:
+            if latest:
+                moving = 1 - earlier / latest
+            else:
+                moving = 1
+        else:
+            moving = 0
         return max(min(moving / 1000, _ROUGH), self._finest)
 
     def _flows(self, cut: Truncation, negated: bool, accuracy: float) -> Flows:
-        region, window = self.region, self._path.window
-        goals = np.flatnonzero(region.goals()) if window.start > 0 else np.zeros(0, np.int64)
+        region = self.region
+        window = self._path.window
+        if window.start > 0:
+            goals = np.flatnonzero(region.goals())
+        else:
+            goals = np.zeros(0, np.int64)
         # Where iteration won the last round, looking for an order of elimination again would take longer than it does.
         trial = USUAL_PATIENCE.trial * (16 if self.rounds and self.rounds[-1].error else 1)
         patience = Patience(trial, min(max(_MOST_SWEPT / (cut.matrix.nnz + 1), trial), USUAL_PATIENCE.most))
         with self._monitor.stage("solve"):
-            return flows_of(cut, region.starts(), goals, window, negated, accuracy, patience, self._monitor)
+            return flows_of(
+                cut=cut,
+                starts=region.starts(),
+                goals=goals,
+                window=window,
+                negated=negated,
+                tolerance=accuracy,
+                patience=patience,
+                monitor=self._monitor,
+            )
 
     def _outflow_of_guide(self) -> Outflow:
         cut = self.region.truncation(by_guide=True)
@@ -146,7 +183,9 @@ class Exploration:
     def _reason_to_stop(self) -> Ending | None:
         *earlier, latest = spaced(self.rounds)
         if latest.interval.high <= SMALLEST_NORMAL:
-            return Ending.FUTILE if latest.kept or latest.size > _LARGEST_NEGLIGIBLE else None
+            if latest.kept or latest.size > _LARGEST_NEGLIGIBLE:
+                return Ending.FUTILE
+            return None
         if latest.lost <= latest.slack + latest.error * latest.kept and not latest.agrees(self._tolerance):
             return Ending.FUTILE
         if self._delta is not None:
@@ -161,7 +200,8 @@ class Exploration:
 
     def _grow(self, outflow: Outflow, most: int) -> bool:
         """Add up to `most` states. The threshold falls in strides that lengthen while they bring fewer than that."""
-        discount, latest = 1 / (self._path.window.end or 1), self.rounds[-1]
+        discount = 1 / (self._path.window.end or 1)
+        latest = self.rounds[-1]
         answer = latest.kept + latest.promised or SCALE
         while True:
             before = self._threshold if self._delta is None else self._delta

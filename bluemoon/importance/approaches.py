@@ -12,7 +12,7 @@ from bluemoon.model.checked import Assignment, CheckedModel, Synchronisation
 from bluemoon.model.derived import joined, operation, substituted
 from bluemoon.model.expressions import Expression, Operation, Reading, Type, fold, literal, negation, walk
 from bluemoon.model.slicing import separate_ways
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 
 _DEEPEST_CAUSE = 4  # flags that set flags; each layer can double the formula
 _MOST_CAUSES = 64  # of one flag
@@ -37,7 +37,9 @@ class Approaches:
 
     def gap(self, goal: Expression) -> Gap:
         formula = self._measurable(goal)
-        return self.distances.gap(formula) if formula else Gap(literal(0.0, goal.place), 0.0)
+        if formula:
+            return self.distances.gap(formula)
+        return Gap(literal(0.0, goal.place), 0.0)
 
     def branches(self, goal: Expression) -> list[Gap]:
         """One for each alternative of the goal's outermost "or". A goal without any has just its own."""
@@ -46,7 +48,10 @@ class Approaches:
         alternatives = [formula] if formula else []
         while len(alternatives) == 1:
             (only,) = alternatives
-            parts = operands_of_chain(only) if _is_junction(only, conjunctive=True) else [only]
+            if _is_junction(only, conjunctive=True):
+                parts = operands_of_chain(only)
+            else:
+                parts = [only]
             choices = [part for part in parts if _is_junction(part, conjunctive=False)]
             if not choices:
                 break
@@ -78,7 +83,9 @@ class Approaches:
         """The same formula, written so that its distance falls as a flag in it comes nearer to being set."""
 
         def below(node: Expression) -> Sequence[Expression]:
-            return () if len(self.distances.variables(node)) < 2 else node.operands
+            if len(self.distances.variables(node)) < 2:
+                return ()
+            return node.operands
 
         def combine(node: Expression, operands: list[Expression]) -> Expression:
             read = self.distances.variables(node) - passed
@@ -94,7 +101,9 @@ class Approaches:
             true_at_start = self._is_true(node)
             changed = negation(node) if true_at_start else node
             changed = operation("&", changed, operation("|", changed, cause))
-            return negation(changed) if true_at_start else changed
+            if true_at_start:
+                return negation(changed)
+            return changed
 
         return fold(formula, combine, below)
 
@@ -103,7 +112,9 @@ class Approaches:
         first = literal(self.distances.start[variable], near.place)
 
         def pinned(node: Expression) -> Expression:
-            return first if isinstance(node, Reading) and node.variable == variable else node
+            if isinstance(node, Reading) and node.variable == variable:
+                return first
+            return node
 
         causes = []
         for way in self.writers.get(variable, [])[:_MOST_CAUSES]:
@@ -120,7 +131,9 @@ class Approaches:
             cause = substituted(joined("&", tests, True, near.place), pinned)
             if span_over(cause, self._box)[1] and not self._is_true(cause):
                 causes.append(cause)
-        return joined("|", causes, False, near.place) if causes else None
+        if causes:
+            return joined("|", causes, False, near.place)
+        return None
 
     def _is_true(self, formula: Expression) -> bool:
         return bool(span_over(formula, [(number, number) for number in self._start])[0])
@@ -136,7 +149,9 @@ def operands_of_chain(node: Expression) -> list[Expression]:
         return list(parts_of(node))
 
     def links(part: Expression) -> Sequence[Expression]:
-        return part.operands if _is_junction(part, node.conjunctive) else ()
+        if _is_junction(part, node.conjunctive):
+            return part.operands
+        return ()
 
     return [part for part in walk(node, links) if not links(part)]
 
@@ -148,4 +163,6 @@ def _is_junction(node: Expression, conjunctive: bool) -> bool:
 def _differs(value: Expression, first: Expression) -> Expression:
     if value.type is not Type.BOOL:
         return operation("!=", value, first)
-    return negation(value) if getattr(first, "value", False) else value
+    if getattr(first, "value", False):
+        return negation(value)
+    return value

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.chains.graph import UNREACHED, distances
 
 
-def bfs(excursion: Excursion) -> np.ndarray:
-    steps = distances(excursion.by_column, excursion.goal)
-    return np.where(steps == UNREACHED, 0.0, np.maximum(steps[excursion.start] - steps, 0))
+def bfs(passage: FirstPassage) -> np.ndarray:
+    steps = distances(passage.by_column, passage.goal)
+    return np.where(steps == UNREACHED, 0.0, np.maximum(steps[passage.start] - steps, 0))

@@ -15,8 +15,8 @@ from scipy import sparse
 from bluemoon.chains.graph import distances
 from bluemoon.chains.sweeps import sweep
 from bluemoon.importance.half_sweeps import HalfSweeps
-from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import SMALLEST_NORMAL, growth_range
+from bluemoon.support.monitor import Monitor
 
 TOLERANCE = 0.01  # of a value, which is a fifth of the usual standard error
 LONG_SWEEPING = 2e10  # transitions, which is about a minute. Eliminating a wide chain takes no less
@@ -56,7 +56,8 @@ def is_narrow(jumps: sparse.csr_array, starts: np.ndarray) -> bool:
 def swept(jumps: sparse.csr_array, gains: np.ndarray, sweeps: int, monitor: Monitor) -> np.ndarray:
     """Lower bounds for one column of gains, after so many sweeps there and back."""
     order = np.arange(len(gains), dtype=np.int32)
-    order, values = np.concatenate([order, order[::-1]]), np.zeros(len(gains))
+    order = np.concatenate([order, order[::-1]])
+    values = np.zeros(len(gains))
     for _ in range(sweeps):
         monitor.tick("foreseeing")
         sweep(jumps, order, gains, values)

@@ -9,14 +9,15 @@ from bluemoon.languages.scope import Scope
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.derived import joined, operation, over_variables, substituted
 from bluemoon.model.expressions import Expression, Literal, Reading, Type, fold, literal, walk
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 
 _RINGS = {"max,+": ("max", "+"), "+,*": ("+", "*")}
 
 
 class Composer:
     def __init__(self, model: CheckedModel, start: Sequence[int], monitor: Monitor) -> None:
-        self._model, self._distances = model, Distances(model, start, monitor, search=True)
+        self._model = model
+        self._distances = Distances(model, start, monitor, search=True)
 
     def importance(self, goal: Expression, compose: str | None, post: tuple[str, float] | None) -> Expression:
         distances = self._distances
@@ -43,7 +44,8 @@ class Composer:
 
     def _by_module(self, formula: Expression) -> dict[str | None, Expression]:
         """Each module's progress towards the nearest leaf that it has a part in, with all others at their start."""
-        distances, local = self._distances, {}
+        distances = self._distances
+        local = {}
         written = (plain(node) for node in walk(formula, branches) if not isinstance(node, Junction))
         leaves = {distances.shape(leaf): leaf for leaf in written}
         for name, own in distances.modules.items():
@@ -68,4 +70,6 @@ class Composer:
 def _processed(function: Expression, post: tuple[str, float] | None) -> Expression:
     if not post:
         return function
-    return operation("+", function, post[1]) if post[0] == "shift" else operation("pow", post[1], function)
+    if post[0] == "shift":
+        return operation("+", function, post[1])
+    return operation("pow", post[1], function)

@@ -13,7 +13,7 @@ from bluemoon.model.checked import CheckedModel, valuation_of
 from bluemoon.model.derived import joined, operation
 from bluemoon.model.expressions import Expression, Reading, fold, literal
 from bluemoon.model.operators import evaluate
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 
 _MOST_PRICES = 4  # each repeats a vote's sum in the code, and four are exact for parts that fail in up to four steps
 
@@ -29,7 +29,9 @@ class Gap(NamedTuple):
         return operation("max", operation("-", self.at_start, self.distance), 0)
 
     def stretched(self, length: float) -> Expression:
-        return self.distance if self.at_start in (0, length) else operation("*", self.distance, length / self.at_start)
+        if self.at_start in (0, length):
+            return self.distance
+        return operation("*", self.distance, length / self.at_start)
 
 
 class Distances:
@@ -40,7 +42,9 @@ class Distances:
         self.modules: dict[str | None, frozenset[int]] = {}
         for position, variable in enumerate(model.variables):
             self.modules[variable.module] = self.modules.get(variable.module, frozenset()) | {position}
-        self._model, self._monitor, self._search = model, monitor, search and bool(model.synchronisations)
+        self._model = model
+        self._monitor = monitor
+        self._search = search and bool(model.synchronisations)
         self._normaliser = Normaliser(model, lambda node: not self.variables(node) or self._region(node))
         self._projections: dict[frozenset[int], Projection] = {}
         self._read: dict[Expression, frozenset[int]] = {}
@@ -58,7 +62,9 @@ class Distances:
 
     def variables(self, expression: Expression) -> frozenset[int]:
         def combine(node: Expression, parts: list[frozenset[int]]) -> frozenset[int]:
-            return frozenset([node.variable]) if isinstance(node, Reading) else frozenset[int]().union(*parts)
+            if isinstance(node, Reading):
+                return frozenset([node.variable])
+            return frozenset[int]().union(*parts)
 
         return fold(expression, combine, done=self._read)
 
@@ -84,9 +90,13 @@ class Distances:
         if isinstance(node, Vote):
             return self._of_vote(node, found)
         if not isinstance(node, Junction):
-            return self._of_leaf(node) if self.variables(node) or evaluate(node) else None
+            if self.variables(node) or evaluate(node):
+                return self._of_leaf(node)
+            return None
         if len(parts) < len(found):
-            return parts[0] if parts and not node.conjunctive else None
+            if parts and not node.conjunctive:
+                return parts[0]
+            return None
         if node.conjunctive:
             return Gap(operation("+", *(part.distance for part in parts)), sum(part.at_start for part in parts))
         # Branches are stretched to one length. Otherwise a short, unlikely one would hide all progress in a long one.
@@ -105,7 +115,8 @@ class Distances:
         length = max((part.at_start for part, _ in parts), default=0.0)
         if length <= 1:
             return shortfall
-        unit, totals = min(weight for _, weight in parts), []
+        unit = min(weight for _, weight in parts)
+        totals = []
         for price in np.linspace(0, length, min(math.ceil(length), _MOST_PRICES) + 1)[1:].tolist():
             savings = []
             for part, weight in parts:
@@ -117,10 +128,12 @@ class Distances:
         return self.measured(operation("/", operation("max", least, *totals), unit))
 
     def _of_leaf(self, leaf: Expression) -> Gap:
-        if (shape := self.shape(leaf)) not in self._leaf_gaps:
+        shape = self.shape(leaf)
+        if shape not in self._leaf_gaps:
             self._monitor.tick("local importance")
             searched = None
-            if region := self._region(leaf):
+            region = self._region(leaf)
+            if region:
                 projection = self._projections.setdefault(region, Projection(self._model, region, self._monitor))
                 searched = projection.distance(leaf)
             self._leaf_gaps[shape] = self.measured(searched or difference(leaf))
@@ -137,4 +150,6 @@ class Distances:
 
 
 def parts_of(node: Expression) -> Sequence[Expression]:
-    return node.operands if isinstance(node, Junction | Vote) else ()
+    if isinstance(node, Junction | Vote):
+        return node.operands
+    return ()

@@ -39,7 +39,8 @@ class Normaliser:
     """`is_whole` tells the parts that are to stay leaves."""
 
     def __init__(self, model: CheckedModel, is_whole: Callable[[Expression], object]) -> None:
-        self._model, self._is_whole = model, is_whole
+        self._model = model
+        self._is_whole = is_whole
         self._done: dict[Expression, BothWays] = {}
         self._spans: dict[Expression, Span] = {}
         self._comparisons: dict[tuple[str, Expression, Expression], Expression] = {}
@@ -53,7 +54,8 @@ class Normaliser:
             return ()
         if not compares_numbers(node):
             return node.operands
-        if unfolded := self._unfolded(node):
+        unfolded = self._unfolded(node)
+        if unfolded:
             return (unfolded,)
         self._switches[node] = self._switches_in(node)
         return [condition for condition, _ in self._switches[node]]
@@ -66,17 +68,25 @@ class Normaliser:
             return node, negated(node)
         if node in self._switches:
             return self._vote(node, node, parts), self._vote(node, negated(node), parts)
-        (yes, no), (other, not_other) = parts[0], parts[-1]
+        yes, no = parts[0]
+        other, not_other = parts[-1]
         if len(parts) == 1:
-            return (no, yes) if node.operator == "!" else (yes, no)
+            if node.operator == "!":
+                return (no, yes)
+            return (yes, no)
         if node.operator in ("&", "|", "=>"):
             yes, no = (no, yes) if node.operator == "=>" else (yes, no)
             return junction(node.operator == "&", yes, other), junction(node.operator != "&", no, not_other)
-        then, otherwise = (parts[1], parts[2]) if node.operator == "?" else (parts[1], parts[1][::-1])
+        if node.operator == "?":
+            then, otherwise = (parts[1], parts[2])
+        else:
+            then, otherwise = (parts[1], parts[1][::-1])
         ways = [
             junction(False, junction(True, yes, then[side]), junction(True, no, otherwise[side])) for side in (0, 1)
         ]
-        return (ways[1], ways[0]) if node.operator == "!=" else (ways[0], ways[1])
+        if node.operator == "!=":
+            return (ways[1], ways[0])
+        return (ways[0], ways[1])
 
     def _vote(self, node: Expression, comparison: Expression, parts: list[BothWays]) -> Expression:
         assert isinstance(comparison, Operation)
@@ -92,7 +102,8 @@ class Normaliser:
 
     def _unfolded(self, comparison: Operation) -> Expression | None:
         """A comparison of `min`, `max` or `?:` with a number, as a formula over comparisons of their operands."""
-        relation, (side, limit) = comparison.operator, comparison.operands
+        relation = comparison.operator
+        side, limit = comparison.operands
         if isinstance(side, Literal):
             relation, side, limit = MIRRORED.get(relation, relation), limit, side
         if not isinstance(side, Operation) or not isinstance(limit, Literal):
@@ -109,14 +120,16 @@ class Normaliser:
 
     def _switches_in(self, comparison: Operation) -> list[tuple[Expression, float]]:
         """The terms that take just two values: each one's condition, and what that adds to the left side's lead."""
-        pending, switches = list(zip(comparison.operands, (1.0, -1.0), strict=True)), list[tuple[Expression, float]]()
+        pending = list(zip(comparison.operands, (1.0, -1.0), strict=True))
+        switches = list[tuple[Expression, float]]()
         for _ in range(_MOST_TERMS):
             if not pending:
                 return switches
             term, factor = pending.pop()
             if not isinstance(term, Operation):
                 continue
-            first, last = term.operands[0], term.operands[-1]
+            first = term.operands[0]
+            last = term.operands[-1]
             low, high = self._span(term)
             if term.operator in ("+", "-", "neg"):
                 pending += [(first, factor)] * (term.operator != "neg")
@@ -131,19 +144,28 @@ class Normaliser:
 
     def _span(self, expression: Expression) -> Span:
         def combine(node: Expression, spans: list[Span]) -> Span:
-            variable = self._model.variables[node.variable] if isinstance(node, Reading) else None
-            return (variable.low, variable.high) if variable else span_of(node, spans)
+            if isinstance(node, Reading):
+                variable = self._model.variables[node.variable]
+            else:
+                variable = None
+            if variable:
+                return (variable.low, variable.high)
+            return span_of(node, spans)
 
         return fold(expression, combine, done=self._spans)
 
 
 def branches(node: Expression) -> Sequence[Expression]:
-    return node.operands if isinstance(node, Junction) else ()
+    if isinstance(node, Junction):
+        return node.operands
+    return ()
 
 
 def plain(leaf: Expression) -> Expression:
     """The leaf as an ordinary expression."""
-    return leaf.comparison if isinstance(leaf, Vote) else leaf
+    if isinstance(leaf, Vote):
+        return leaf.comparison
+    return leaf
 
 
 def compares_numbers(node: Expression) -> bool:

@@ -1,4 +1,4 @@
-"""What a run will still gain, from each state of an excursion and at each time.
+"""What a run will still gain, from each state of a passage and at each time.
 
 The weighted method steers by these values, and the check for blind spots goes by them. No estimate contains them.
 """
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.chains.graph import distances, sources_of, with_short_indices, with_weights
 from bluemoon.chains.sweeps import sweep
 from bluemoon.chains.walks import Walk
@@ -27,13 +27,13 @@ from bluemoon.importance.bounding import (
     swept,
 )
 from bluemoon.importance.sweeps import SWEEPS
-from bluemoon.jit import kernel
 from bluemoon.model.quantities import Window
-from bluemoon.monitor import Monitor
 from bluemoon.numerical.linear import solve
 from bluemoon.numerical.solution import SCALE
+from bluemoon.support.jit import kernel
+from bluemoon.support.monitor import Monitor
 
-LONGEST_STAY = 1e15  # what stands in for "for ever", in visits: more than any rate of 1e-12 beside one of 1 makes
+LONGEST_SOJOURN = 1e15  # what stands in for "for ever", in visits: more than any rate of 1e-12 beside one of 1 makes
 _BRIEF_SWEEPING = 1.5e8  # transitions, which is half a second, and a fraction of what learning a value function takes
 _BUDGET = 30_000_000  # transitions in one pass, which is about 30 ms
 _MOST_WORK = 2e9  # the same, if runs are so long that the time steps would not keep up otherwise
@@ -60,35 +60,38 @@ def time_slices(window: Window | None, discrete: bool, states: int) -> np.ndarra
         return np.array([0, math.inf])
     count = max(min(_DISCRETE_SLICES if discrete else _SLICES, _MOST_ENTRIES // states // 2 * 2), 4)  # even
     nearing = window.start - window.start / count / 2.0 ** np.arange(1, _HALVINGS + 1)
-    within = np.linspace(window.start, window.end, count + 1) if window.end < math.inf else np.array([math.inf])
+    if window.end < math.inf:
+        within = np.linspace(window.start, window.end, count + 1)
+    else:
+        within = np.array([math.inf])
     times = np.concatenate([np.linspace(0, window.start, count + 1), nearing, within])
     return np.unique(np.append(np.rint(times), max(window.start - 1, 0)) if discrete else times)
 
 
-def _time_steps(excursion: Excursion, end: float, monitor: Monitor) -> tuple[float, bool]:
+def _time_steps(passage: FirstPassage, end: float, monitor: Monitor) -> tuple[float, bool]:
     """Those that are affordable up to the `end`, and whether they keep up with a run."""
-    leaving = excursion.leaving
-    size = excursion.jumps.nnz + len(leaving)
+    leaving = passage.leaving
+    size = passage.jumps.nnz + len(leaving)
     ample = _USUAL_TIME_STEPS + 1.25 * float(leaving.max()) * end
     most = _MOST_WORK / size
     steps = min(ample, max(_BUDGET // size, _LEAST_TIME_STEPS))
-    walk = Walk(excursion.jumps, excursion.start, "pace", monitor)
-    stays = np.where(excursion.terminal, 0.0, 1 / (leaving + 1 / end))
+    walk = Walk(passage.jumps, passage.start, "pace", monitor)
+    sojourns = np.where(passage.terminal, 0.0, 1 / (leaving + 1 / end))
     time = 0.0
     while steps < ample and time < end and walk.steps < min(most, ample):
-        time += float(walk.visits(walk.steps // 2 + 16) @ stays)
+        time += float(walk.visits(walk.steps // 2 + 16) @ sojourns)
     steps = min(max(steps, min(_STEPS_PER_MOVE * walk.steps, most)), ample)
     return steps, bool(steps >= min(ample, 2 * walk.steps))
 
 
-def work_of_table(excursion: Excursion, monitor: Monitor) -> float:
+def work_of_table(passage: FirstPassage, monitor: Monitor) -> float:
     """The transitions that a table follows through time."""
-    if not excursion.timing:
+    if not passage.timing:
         return 0.0
-    window = excursion.timing.window
+    window = passage.timing.window
     end = window.end if window.end < math.inf else window.start
-    steps = _time_steps(excursion, end, monitor)[0] if end else 0.0
-    return (min(steps, end) if excursion.chain.discrete else steps) * float(excursion.jumps.nnz)
+    steps = _time_steps(passage, end, monitor)[0] if end else 0.0
+    return (min(steps, end) if passage.chain.discrete else steps) * float(passage.jumps.nnz)
 
 
 @kernel
@@ -99,7 +102,9 @@ def _step_back(
 
     `values` has three rows: the values, the sum of those that were stepped from, and room to work in.
     """
-    later, sums, earlier = values[0], values[1], values[2]
+    later = values[0]
+    sums = values[1]
+    earlier = values[2]
     for _ in range(steps):
         for state in range(np.uint64(len(later))):
             value = terms[0, state] + terms[1, state] * later[state]
@@ -128,7 +133,7 @@ class GainTable:
 
     def __init__(
         self,
-        excursion: Excursion,
+        passage: FirstPassage,
         gains: np.ndarray,
         monitor: Monitor,
         is_brief: bool = False,
@@ -137,13 +142,19 @@ class GainTable:
         """It may give up if it `is_brief`. Bounds that are `given` are in its own units."""
         self._given = given
         self._least = 1.0  # the start's lower bound, as a share of its value
-        self.excursion, self.gains, self._is_brief, timing = excursion, gains, is_brief, excursion.timing
-        self.times = time_slices(timing.window if timing else None, excursion.chain.discrete, len(gains))
-        accrued = timing.rates.max() * timing.window.end if timing and timing.rates.any() else 0.0
+        self.passage = passage
+        self.gains = gains
+        self._is_brief = is_brief
+        timing = passage.timing
+        self.times = time_slices(timing.window if timing else None, passage.chain.discrete, len(gains))
+        if timing and timing.rates.any():
+            accrued = timing.rates.max() * timing.window.end
+        else:
+            accrued = 0.0
         self.unit = float(max(gains.max(), accrued)) or 1.0
         self._gains = gains / self.unit * SCALE
-        if timing and timing.window.start == timing.window.end and not excursion.chain.discrete:
-            self._gains *= ~excursion.terminal  # no move falls on one given moment
+        if timing and timing.window.start == timing.window.end and not passage.chain.discrete:
+            self._gains *= ~passage.terminal  # no move falls on one given moment
         self._sweeps = 0  # that give the start's value, if that was not solved for
         self._time_steps, self.is_sharp = self._count_time_steps(monitor)
         self.entering, self.lasting, self.at_start = self._values(None, monitor)
@@ -163,22 +174,24 @@ class GainTable:
     @property
     def is_dear(self) -> bool:
         """Whether the values took so long that none like them should be asked for."""
-        return 2 * self._sweeps * self.excursion.jumps.nnz > _BRIEF_SWEEPING
+        return 2 * self._sweeps * self.passage.jumps.nnz > _BRIEF_SWEEPING
 
     @property
     def is_nil(self) -> bool:
         """Whether it is certain that a run gains nothing. A value of 0 may also be one that is too small to tell."""
-        excursion, timing = self.excursion, self.excursion.timing
+        passage = self.passage
+        timing = self.passage.timing
         if self.at_start:
             return False
         gaining = (self._gains > 0) | (timing.rates > 0 if timing else False)
-        steps = distances(excursion.jumps, self._is_start)[gaining]
-        if not timing or not excursion.chain.discrete:
+        steps = distances(passage.jumps, self._is_start)[gaining]
+        if not timing or not passage.chain.discrete:
             return not (steps >= 0).any()
         # In a DTMC the times matter too. They were followed if each step had its slice, and nothing underflowed.
-        finite, least = self.times[np.isfinite(self.times)], float(excursion.jumps.data.min(initial=1.0))
+        finite = self.times[np.isfinite(self.times)]
+        least = float(passage.jumps.data.min(initial=1.0))
         moves = finite[-1] + len(gaining) * (timing.window.end == math.inf)
-        rarest = min(least * float(excursion.leaving[excursion.leaving > 0].min(initial=1.0)), 0.5)
+        rarest = min(least * float(passage.leaving[passage.leaving > 0].min(initial=1.0)), 0.5)
         followed = len(finite) == finite[-1] + 1 and moves * math.log10(rarest) > -400
         return followed or not ((steps >= 0) & (steps <= timing.window.end)).any()
 
@@ -189,11 +202,14 @@ class GainTable:
 
     def entries(self, monitor: Monitor) -> np.ndarray:
         """How often a run enters each state during each slice, times SCALE. With no deadline, all is in the first."""
-        excursion, timing = self.excursion, self.excursion.timing
+        passage = self.passage
+        timing = self.passage.timing
         if not timing or timing.window.end == math.inf:
             return self._visits(monitor)[None]
-        entries, mass, forwards = np.zeros_like(self.entering), np.zeros(len(self._gains)), excursion.jumps.T.tocsr()
-        mass[excursion.start] = entries[0, excursion.start] = SCALE
+        entries = np.zeros_like(self.entering)
+        mass = np.zeros(len(self._gains))
+        forwards = passage.jumps.T.tocsr()
+        mass[passage.start] = entries[0, passage.start] = SCALE
         for number, (start, end) in enumerate(itertools.pairwise(self.times)):
             monitor.tick()
             steps = self._steps_from(start, end)
@@ -207,9 +223,12 @@ class GainTable:
 
     def _visits(self, monitor: Monitor) -> np.ndarray:
         """A walk counts those to the usual states, and sweeps pass them on to the rare ones."""
-        jumps, start = self._untimed.jumps, self.excursion.start
-        walked, steps = Walk(jumps, start, "visits", monitor).visits(_WALK), distances(jumps, self._is_start)
-        visits, order = walked / max(walked[start], 1) * SCALE, np.argsort(steps, kind="stable").astype(np.int32)
+        jumps = self._untimed.jumps
+        start = self.passage.start
+        walked = Walk(jumps, start, "visits", monitor).visits(_WALK)
+        steps = distances(jumps, self._is_start)
+        visits = walked / max(walked[start], 1) * SCALE
+        order = np.argsort(steps, kind="stable").astype(np.int32)
         forwards = with_short_indices(jumps.T.tocsr())
         for _ in range(SWEEPS):
             monitor.tick()
@@ -218,13 +237,16 @@ class GainTable:
 
     @property
     def _is_start(self) -> np.ndarray:
-        return np.asarray(np.arange(len(self._gains)) == self.excursion.start)
+        return np.asarray(np.arange(len(self._gains)) == self.passage.start)
 
     def _steps_from(self, start: float, end: float) -> int:
-        return min(self._time_steps, int(end - start)) if self.excursion.chain.discrete else self._time_steps
+        if self.passage.chain.discrete:
+            return min(self._time_steps, int(end - start))
+        return self._time_steps
 
     def _values(self, heavy: Heavy | None, monitor: Monitor) -> tuple[np.ndarray, np.ndarray, float]:
-        slices, size = len(self.times) - 1, len(self._gains)
+        slices = len(self.times) - 1
+        size = len(self._gains)
         entering, lasting = np.zeros((2, slices, size))
         values = np.zeros(size) if heavy else self._gains
         for number in reversed(range(slices)):
@@ -233,62 +255,78 @@ class GainTable:
                 values = entering[number] = self._without_deadline(heavy, number, monitor)
             else:
                 values, entering[number] = self._through_slice(values, heavy, number, monitor)
-        return entering, lasting, float(values[self.excursion.start])
+        return entering, lasting, float(values[self.passage.start])
 
     def _through_slice(
         self, later: np.ndarray, heavy: Heavy | None, number: int, monitor: Monitor
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values at the slice's start, and their mean within it. A state is left once a step at most."""
-        jumps, timing, (start, end) = self.excursion.jumps, self.excursion.timing, self.times[number : number + 2]
+        jumps = self.passage.jumps
+        timing = self.passage.timing
+        start, end = self.times[number : number + 2]
         assert timing
         steps = self._steps_from(start, end)
-        length, is_open = (end - start) / steps, start >= timing.window.start
+        length = (end - start) / steps
+        is_open = start >= timing.window.start
         hit = (self._gains > 0) & is_open
         earned = timing.rates * (length * is_open / self.unit) * SCALE
-        ended, moving, sources = hit | self.excursion.terminal, self._moving(length), self._sources
-        chances, staying = jumps.data * (moving * ~ended)[sources], (1 - moving) * ~ended
-        gains = np.where(hit, self._gains, earned * ~self.excursion.terminal)
+        ended = hit | self.passage.terminal
+        moving = self._moving(length)
+        sources = self._sources
+        chances = jumps.data * (moving * ~ended)[sources]
+        staying = (1 - moving) * ~ended
+        gains = np.where(hit, self._gains, earned * ~self.passage.terminal)
         if heavy:  # such a move gains its target's whole value at once
             worths = self.entering[number]
             with np.errstate(divide="ignore", over="ignore"):  # no move is heavy where the weight is next to nothing
                 least = heavy.limit / heavy.weights(number)
-            is_heavy, stays_heavy = worths[jumps.indices] > least[sources], worths > least
+            is_heavy = worths[jumps.indices] > least[sources]
+            stays_heavy = worths > least
             gains = (
                 np.bincount(sources, chances * is_heavy * worths[jumps.indices], len(later))
                 + staying * stays_heavy * worths
             )
-            chances, staying = chances * ~is_heavy, staying * ~stays_heavy
+            chances = chances * ~is_heavy
+            staying = staying * ~stays_heavy
         if not (gains.any() or later.any()):
             return later, later
-        values, terms, rise = np.array([later, 0 * later, later]), np.array([gains, staying]), None
-        left, at_once = steps, max(min(_BUDGET // 4 // (jumps.nnz + len(later)), _STEPS_PER_LOOK), 1)
+        values = np.array([later, 0 * later, later])
+        terms = np.array([gains, staying])
+        rise = None
+        left = steps
+        at_once = max(min(_BUDGET // 4 // (jumps.nnz + len(later)), _STEPS_PER_LOOK), 1)
         while left:
             monitor.tick()
-            before, taken = values[0].copy(), min(at_once, left)
+            before = values[0].copy()
+            taken = min(at_once, left)
             _step_back(jumps.indptr, jumps.indices, chances, terms, values, taken)
-            left, (earlier, rise) = left - taken, (rise, values[0] - before)
+            left = left - taken
+            earlier = rise
+            rise = values[0] - before
             if earlier is not None and (skipped := _steady_looks(values[0], rise, earlier, left // at_once)):
                 values[1] += (values[0] + rise * skipped / 2) * (skipped * at_once)
                 values[0] += rise * skipped
-                left, rise = left - skipped * at_once, None
+                left = left - skipped * at_once
+                rise = None
         return values[0], values[1] / steps
 
     def _moving(self, length: float) -> np.ndarray:
-        """The chance of leaving each state in a step of time, such that its mean stay is right if that is longer."""
-        return np.minimum(self.excursion.leaving * length, 1.0)
+        """The chance of leaving each state in a step of time, such that its mean sojourn is right if that is longer."""
+        return np.minimum(self.passage.leaving * length, 1.0)
 
     def _count_time_steps(self, monitor: Monitor) -> tuple[int, bool]:
         """Those of a slice, and whether they keep up with a run. Too few bring the deadline nearer, in effect."""
         finite = self.times[np.isfinite(self.times)]
         if len(finite) < 2:
             return 0, True
-        steps, is_sharp = _time_steps(self.excursion, finite[-1], monitor)
+        steps, is_sharp = _time_steps(self.passage, finite[-1], monitor)
         return math.ceil(steps / finite[-1] * np.diff(finite).max()), is_sharp
 
     def _without_deadline(self, heavy: Heavy | None, number: int, monitor: Monitor) -> np.ndarray:
-        jumps, ends = self._untimed.jumps, self._untimed.terminal
+        jumps = self._untimed.jumps
+        ends = self._untimed.terminal
         if not heavy:
-            return self._accumulated(np.where(self._endless, LONGEST_STAY, 1.0) * self._gains, None, monitor)
+            return self._accumulated(np.where(self._endless, LONGEST_SOJOURN, 1.0) * self._gains, None, monitor)
         values = self.entering[number]
         is_heavy = heavy.weights(number)[sources_of(jumps)] * values[jumps.indices] > heavy.limit
         if not is_heavy.any():
@@ -297,11 +335,13 @@ class GainTable:
 
     @cached_property
     def _sources(self) -> np.ndarray:
-        return sources_of(self.excursion.jumps)
+        return sources_of(self.passage.jumps)
 
     @cached_property
-    def _untimed(self) -> Excursion:
-        return self.excursion.until_first_goal(0.0, self._gains > 0) if self.excursion.timing else self.excursion
+    def _untimed(self) -> FirstPassage:
+        if self.passage.timing:
+            return self.passage.until_first_goal(0.0, self._gains > 0)
+        return self.passage
 
     @cached_property
     def _endless(self) -> np.ndarray:
@@ -310,18 +350,18 @@ class GainTable:
 
     def _accumulated(self, gains: np.ndarray, kept: np.ndarray | None, monitor: Monitor) -> np.ndarray:
         """What is gained by the moves that are `kept`. The first call keeps all, and settles how the others go."""
-        excursion = self._untimed
+        passage = self._untimed
         if kept is None and (bounds := self._bounded(gains, monitor)):
             self._sweeps = bounds.sweeps
-            self._least = float(bounds.lower[excursion.start, 0] / (bounds.upper[excursion.start, 0] or 1.0))
-            self.is_sharp &= self._least >= 1 - TOLERANCE or not bounds.upper[excursion.start, 0]
+            self._least = float(bounds.lower[passage.start, 0] / (bounds.upper[passage.start, 0] or 1.0))
+            self.is_sharp &= self._least >= 1 - TOLERANCE or not bounds.upper[passage.start, 0]
             return bounds.upper[:, 0]
         if kept is not None and self._sweeps:
             return swept(self._moves(kept), gains, self._sweeps, monitor) / (self._least or 1.0)
-        jumps = excursion.jumps.copy()
+        jumps = passage.jumps.copy()
         if kept is not None:
-            jumps.indices[~kept] = excursion.sink
-        return solve(jumps, ~excursion.terminal & ~self._endless, gains, TOLERANCE / 10, monitor).values
+            jumps.indices[~kept] = passage.sink
+        return solve(jumps, ~passage.terminal & ~self._endless, gains, TOLERANCE / 10, monitor).values
 
     def _bounded(self, gains: np.ndarray, monitor: Monitor) -> Bounds | None:
         """None if it is better to solve for the values."""
@@ -340,5 +380,6 @@ class GainTable:
 
     def _moves(self, kept: np.ndarray | bool = True) -> sparse.csr_array:
         """Those that a run can make, unless it never ends."""
-        jumps, is_used = self._untimed.jumps, self._untimed.reached & ~self._endless
+        jumps = self._untimed.jumps
+        is_used = self._untimed.reached & ~self._endless
         return with_weights(jumps, jumps.data * (is_used[sources_of(jumps)] & kept))

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from bluemoon.jit import kernel
+from bluemoon.support.jit import kernel
 
 WIDTH = 4  # columns of gains that are swept together, in little more time than one
 
@@ -37,14 +37,20 @@ def _sweep_there_and_back(
         state = np.uint64(stop - 1 - (turn - size) if is_going_back else start + turn)
         first = second = third = fourth = 0.0
         if len(gains):
-            first, second, third, fourth = gains[state, 0], gains[state, 1], gains[state, 2], gains[state, 3]
+            first = gains[state, 0]
+            second = gains[state, 1]
+            third = gains[state, 2]
+            fourth = gains[state, 3]
         for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + np.uint64(1)])):
             target = np.uint32(indices[entry])
             first += chances[entry] * added[target, 0]
             second += chances[entry] * added[target, 1]
             third += chances[entry] * added[target, 2]
             fourth += chances[entry] * added[target, 3]
-        added[state, 0], added[state, 1], added[state, 2], added[state, 3] = first, second, third, fourth
+        added[state, 0] = first
+        added[state, 1] = second
+        added[state, 2] = third
+        added[state, 3] = fourth
         if is_going_back:
             for column in range(WIDTH):
                 total[state, column] += added[state, column]

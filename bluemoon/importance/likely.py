@@ -3,22 +3,22 @@
 import numpy as np
 from scipy import sparse
 
-from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.first_passage import FirstPassage
 
 _STEP_COST = 1e-9  # keeps certain steps in the graph, and in order
 
 
-def log_likeliest_path(excursion: Excursion) -> np.ndarray:
+def log_likeliest_path(passage: FirstPassage) -> np.ndarray:
     """The logarithm of the probability of each state's likeliest path to a goal."""
-    goal = excursion.goal
+    goal = passage.goal
     # No such path leaves a goal. Where most states are goals, that leaves little to search.
     outside = np.flatnonzero(~goal)
-    columns = excursion.jumps[outside].tocsc()
+    columns = passage.jumps[outside].tocsc()
     entered = np.flatnonzero(goal & (np.diff(columns.indptr) > 0))
     if not len(entered):
         return np.where(goal, 0.0, -np.inf)
     costs = _STEP_COST - np.log(np.minimum(columns.data, 1.0))
     backwards = sparse.csr_array(
-        (costs, outside.astype(np.int32)[columns.indices], columns.indptr), excursion.jumps.shape
+        (costs, outside.astype(np.int32)[columns.indices], columns.indptr), passage.jumps.shape
     )
     return np.where(goal, 0.0, -sparse.csgraph.dijkstra(backwards, indices=entered, min_only=True))

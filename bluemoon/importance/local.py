@@ -20,7 +20,7 @@ from bluemoon.errors import ModelError, Place
 from bluemoon.model.checked import Assignment, CheckedModel, Command, Synchronisation, Update
 from bluemoon.model.derived import joined, operation, reading, substituted, variables_of
 from bluemoon.model.expressions import Expression, Lookup, Reading, Type, conjuncts, literal
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 
 MOST_VALUATIONS = 50_000  # of a module; a search of so many takes a moment, and there may be hundreds of modules
 _MOST_GUESSED = 2  # assignments of one update whose values come from outside
@@ -34,21 +34,28 @@ def looked_up(model: CheckedModel, variables: Sequence[int], table: np.ndarray, 
     """`table` holds an integer for each valuation of the variables, in lexicographic order."""
     index: Expression = literal(0, place)
     for position in variables:
-        variable, value = model.variables[position], reading(model, position, place)
-        offset = operation("?", value, 1, 0) if variable.type is Type.BOOL else operation("-", value, variable.low)
+        variable = model.variables[position]
+        value = reading(model, position, place)
+        if variable.type is Type.BOOL:
+            offset = operation("?", value, 1, 0)
+        else:
+            offset = operation("-", value, variable.low)
         index = operation("+", operation("*", index, variable.high - variable.low + 1), offset)
     return Lookup(place, Type.INT, (index,), tuple(table.tolist()))
 
 
 class Projection:
     def __init__(self, model: CheckedModel, variables: frozenset[int], monitor: Monitor) -> None:
-        self._model, self._kept, self._monitor = model, sorted(variables), monitor
+        self._model = model
+        self._kept = sorted(variables)
+        self._monitor = monitor
         self._box = [(variable.low, variable.high) for variable in model.variables]
         self._chain: ExplicitChain | None = None
 
     def distance(self, goal: Expression) -> Expression | None:
         """None if the cut-down model fails in some valuation, which the whole model may never reach."""
-        if (steps := self.steps(goal)) is None:
+        steps = self.steps(goal)
+        if steps is None:
             return None
         return looked_up(self._model, self._kept, np.where(steps == UNREACHED, steps.max() + 1, steps), goal.place)
 
@@ -94,7 +101,10 @@ class Projection:
     def _guesses(self, assignment: Assignment) -> list[Assignment]:
         """A value that comes from outside may be either bool, or one more or less than before."""
         old = reading(self._model, assignment.variable, assignment.place)
-        changes = [operation("!", old)] if old.type is Type.BOOL else [operation("+", old, 1), operation("-", old, 1)]
+        if old.type is Type.BOOL:
+            changes = [operation("!", old)]
+        else:
+            changes = [operation("+", old, 1), operation("-", old, 1)]
         return [replace(assignment, value=value) for value in (old, *changes)]
 
     def _in_range(self, assignments: Sequence[Assignment]) -> list[Expression]:

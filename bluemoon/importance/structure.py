@@ -44,7 +44,9 @@ def structure_of(goal: Expression, model: CheckedModel, start: Sequence[int]) ->
     read: dict[Expression, frozenset[int]] = {}
 
     def combine(node: Expression, parts: list[frozenset[int]]) -> frozenset[int]:
-        return frozenset([node.variable]) if isinstance(node, Reading) else frozenset[int]().union(*parts)
+        if isinstance(node, Reading):
+            return frozenset([node.variable])
+        return frozenset[int]().union(*parts)
 
     def variables(node: Expression) -> frozenset[int]:
         return fold(node, combine, done=read)
@@ -53,8 +55,11 @@ def structure_of(goal: Expression, model: CheckedModel, start: Sequence[int]) ->
         """A sum of variables with two values is then seen to be a vote."""
         if not isinstance(node, Reading) or node.type is Type.BOOL:
             return node
-        low, high = model.variables[node.variable].low, model.variables[node.variable].high
-        return operation("?", operation("=", node, high), high, low) if high == low + 1 else node
+        low = model.variables[node.variable].low
+        high = model.variables[node.variable].high
+        if high == low + 1:
+            return operation("?", operation("=", node, high), high, low)
+        return node
 
     declared = [model.variables[variable] for variable in variables(goal)]
     if len(declared) < _LEAST_CONDITIONS or any(one.high - one.low >= _MOST_VALUES for one in declared):
@@ -92,17 +97,26 @@ class _Builder:
 
         def combine(node: Expression, parts: list[BDDFunction]) -> BDDFunction:
             if isinstance(node, Junction):
-                return parts[0] & parts[1] if node.conjunctive else parts[0] | parts[1]
+                if node.conjunctive:
+                    return parts[0] & parts[1]
+                return parts[0] | parts[1]
             if isinstance(node, Vote):
                 return self._carried(node, parts, manager)
-            differs = manager.var(numbers[self._of_leaves[node]]) if node in self._of_leaves else manager.false()
-            return ~differs if evaluate(node, self._start) else differs
+            if node in self._of_leaves:
+                differs = manager.var(numbers[self._of_leaves[node]])
+            else:
+                differs = manager.false()
+            if evaluate(node, self._start):
+                return ~differs
+            return differs
 
         try:
             diagram = fold(formula, combine, parts_of)
         except DDMemoryError:
             return None
-        return Structure(order, _listed(diagram, manager)) if 2 < diagram.node_count() <= _MOST_NODES else None
+        if 2 < diagram.node_count() <= _MOST_NODES:
+            return Structure(order, _listed(diagram, manager))
+        return None
 
     def _carried(self, vote: Vote, parts: list[BDDFunction], manager: BDDManager) -> BDDFunction:
         at_start = [(condition, False) for condition in range(manager.num_vars())]
@@ -132,7 +146,8 @@ def _listed(diagram: BDDFunction, manager: BDDManager) -> np.ndarray:
         children = node.cofactors()
         condition = node.node_var()
         assert children and condition is not None
-        if unlisted := [child for child in children if child not in numbers]:
+        unlisted = [child for child in children if child not in numbers]
+        if unlisted:
             pending += [node, *unlisted]
         else:
             numbers[node] = len(rows)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bluemoon.chains.builder import GivenUp
-from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.chains.markovian import markovian_chain
 from bluemoon.chains.walks import busiest_state
 from bluemoon.errors import Error
@@ -17,7 +17,7 @@ from bluemoon.importance.local import looked_up, valuations
 from bluemoon.model.checked import HIDDEN, CheckedModel
 from bluemoon.model.derived import operation
 from bluemoon.model.expressions import Expression
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 
 _MOST_VALUATIONS = 200_000  # a larger stand-in chain would take longer to build than it saves
 _MOST_TRANSITIONS = 2_000_000  # the same, for what the valuations do not foretell
@@ -38,16 +38,21 @@ def surrogate_importance(
         # Races that the real clocks never allow may break the conditions here, and that is no fault of the model.
         twin = replace(model, automaton=replace(model.automaton, timers=timers, clashes=frozenset()))
         chain = markovian_chain(twin, monitor, lambda found: found.transitions > _MOST_TRANSITIONS)
-        goals, ends = chain.values(goal) != 0, chain.values(safe) == 0 if safe else np.zeros(chain.size, np.bool_)
+        goals = chain.values(goal) != 0
+        ends = chain.values(safe) == 0 if safe else np.zeros(chain.size, np.bool_)
     except (Error, GivenUp):
         return None
     origin = int(chain.initial[0])
     if not ends.any():
         origin = busiest_state(chain.jumps, origin, monitor)[0]
         ends = chain.mask_of(origin)
-    values = derive("sweeps", Excursion.of(chain, origin, ends | goals, goals), 0.0, None, monitor).values[: chain.size]
+    values = derive("sweeps", FirstPassage.of(chain, origin, ends | goals, goals), 0.0, None, monitor).values[
+        : chain.size
+    ]
     variables = [model.variables[position] for position in shown]
     offsets = chain.layout.unpack(chain.packed)[:, : len(shown)] - [variable.low for variable in variables]
     table = np.zeros([variable.high - variable.low + 1 for variable in variables], np.int64)
     np.maximum.at(table, tuple(offsets.T), np.rint(values * _STEPS_PER_UNIT).astype(np.int64))
-    return operation("/", looked_up(model, shown, table.ravel(), goal.place), _STEPS_PER_UNIT) if table.any() else None
+    if table.any():
+        return operation("/", looked_up(model, shown, table.ravel(), goal.place), _STEPS_PER_UNIT)
+    return None

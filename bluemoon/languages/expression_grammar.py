@@ -80,7 +80,9 @@ class ExpressionRule(pp.Token):
         dialect: Dialect = _PRISM,
     ) -> None:
         super().__init__()
-        self.measure, self.time_bound, self.juxtaposed = measure, time_bound, juxtaposed
+        self.measure = measure
+        self.time_bound = time_bound
+        self.juxtaposed = juxtaposed
         self.dialect = dialect
         self.set_name("an expression")
 
@@ -94,8 +96,11 @@ class ExpressionRule(pp.Token):
 
 class _Reader:
     def __init__(self, rule: ExpressionRule, source: Source, offset: int) -> None:
-        self.rule, self.source, self.offset = rule, source, offset
-        self.dialect, self.precedence = rule.dialect, rule.dialect.precedence
+        self.rule = rule
+        self.source = source
+        self.offset = offset
+        self.dialect = rule.dialect
+        self.precedence = rule.dialect.precedence
         self.operands: list[Expression] = []
         self.pending: list[_Pending] = []
 
@@ -106,7 +111,8 @@ class _Reader:
             if not match:
                 raise syntax_error(self.source, self.offset, "an expression")
             kind = "word" if match["word"] else cast(str, match.lastgroup)
-            text, place = match[kind], Place(self.source, match.start(kind))
+            text = match[kind]
+            place = Place(self.source, match.start(kind))
             self.offset = match.end(kind)
             if kind == "prefix":
                 operator = "neg" if text == "-" else text
@@ -176,7 +182,8 @@ class _Reader:
             old_style = _OLD_CALL.match(self.source, self.offset)
             if not old_style:
                 raise syntax_error(self.source, self.offset, "a function's name and a comma")
-            function, self.offset = old_style[1], old_style.end()
+            function = old_style[1]
+            self.offset = old_style.end()
         self.pending.append(_Pending(function, _OPENING, 1, place))
 
     def _word(self, word: str, place: Place) -> Expression:

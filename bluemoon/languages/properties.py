@@ -49,7 +49,8 @@ class Property:
 
 
 def check_properties(document: syntax.Document, model: CheckedModel, given: Mapping[str, object]) -> list[Property]:
-    constants, labels = document.all(syntax.Constant), document.all(syntax.LabelDefinition)
+    constants = document.all(syntax.Constant)
+    labels = document.all(syntax.LabelDefinition)
     properties = document.all(syntax.Property)
     require_unique([constant.name for constant in constants], "name", model.names)
     scope = _PropertyScope(model)
@@ -124,7 +125,8 @@ def _require_formula(operand: Expression, operator: str) -> None:
 
 
 def checked_temporal(node: Temporal, parts: list[Expression]) -> Expression:
-    operands, times = parts[: len(node.operands)], parts[len(node.operands) :]
+    operands = parts[: len(node.operands)]
+    times = parts[len(node.operands) :]
     for operand in operands:
         _require_formula(operand, node.operator)
     for time in times:
@@ -147,7 +149,15 @@ def checked_measure(node: Measure, parts: list[Expression]) -> Expression:
         require_type(rewards, Type.INT, "the number of a reward structure")
         require_constant(rewards, "the number of a reward structure")
     kind = Type.BOOL if threshold or node.operator in "EA" else Type.DOUBLE
-    return Measure(node.place, kind, (parts[0],), node.operator, node.relation, threshold, rewards)
+    return Measure(
+        place=node.place,
+        type=kind,
+        operands=(parts[0],),
+        operator=node.operator,
+        relation=node.relation,
+        threshold=threshold,
+        rewards=rewards,
+    )
 
 
 def checked_filter(node: Filter, parts: list[Expression]) -> Expression:

@@ -53,9 +53,14 @@ def checked_model(document: syntax.Document, constants: Mapping[str, object]) ->
         if is_automaton(document):
             return check_automaton(document, constants)
         files = document.all(JaniFile)
-        model = check_jani(files[0], constants) if files else check_model(document, constants)
+        if files:
+            model = check_jani(files[0], constants)
+        else:
+            model = check_model(document, constants)
         model = replace(model, warnings=(*model.warnings, *overlap_warnings(model)))
-        return without_checks(model) if document.all(syntax.NoChecks) else model
+        if document.all(syntax.NoChecks):
+            return without_checks(model)
+        return model
 
 
 def read_properties(text: str, file: str, of_automaton: bool) -> syntax.Document:
@@ -74,7 +79,9 @@ def own_properties(document: syntax.Document) -> syntax.Document:
 def checked_properties(document: syntax.Document, model: CheckedModel, given: Mapping[str, object]) -> list[Property]:
     with _within_memory(document.source.name):
         files = document.all(JaniFile)
-        return check_own_properties(files[0], model) if files else check_properties(document, model, given)
+        if files:
+            return check_own_properties(files[0], model)
+        return check_properties(document, model, given)
 
 
 def jani_export(
@@ -91,5 +98,8 @@ def jani_export(
     with _within_memory(document.source.name):
         opened = open_model(document, given)
         listed = check_properties(properties, opened.model, given) if properties else []
-        chosen = listed if selected is None else [listed[position] for position in selected]
+        if selected is None:
+            chosen = listed
+        else:
+            chosen = [listed[position] for position in selected]
         return as_jani(opened, chosen, PurePath(document.source.name).stem)

@@ -16,7 +16,8 @@ class Rewriter:
     """`make` checks and folds one plain operation."""
 
     def __init__(self, make: Make, place: Place) -> None:
-        self._make, self._place = make, place
+        self._make = make
+        self._place = place
 
     def __call__(self, operator: str, *operands: Expression | Scalar) -> Expression:
         nodes = [operand if isinstance(operand, Expression) else literal(operand, self._place) for operand in operands]
@@ -39,7 +40,8 @@ class Rewriter:
         return array.operands
 
     def position(self, index: Expression, size: int) -> Expression:
-        if (index := self.as_int(index)).type is not Type.INT:
+        index = self.as_int(index)
+        if index.type is not Type.INT:
             raise ModelError(f"type error: a position must be an int, not type {index.type}", self._place)
         return self("within", index, size)
 
@@ -49,17 +51,23 @@ class Rewriter:
             node for node in walk(value, lambda n: n.operands * (n.type is Type.DOUBLE)) if node.type is Type.DOUBLE
         ]
         is_quotient = reals and all(isinstance(node, Operation) and node.operator != "log" for node in reals)
-        return self._truncated(value) if is_quotient else value
+        if is_quotient:
+            return self._truncated(value)
+        return value
 
     def total(self, terms: Iterable[Expression]) -> Expression:
         zero: Expression = literal(0, self._place)
         return functools.reduce(lambda a, b: self("+", a, b), map(self.number, terms), zero)
 
     def number(self, value: Expression) -> Expression:
-        return self("?", value, 1, 0) if value.type is Type.BOOL else value
+        if value.type is Type.BOOL:
+            return self("?", value, 1, 0)
+        return value
 
     def _truth(self, value: Expression) -> Expression:
-        return value if value.type is Type.BOOL else self("!=", value, 0)
+        if value.type is Type.BOOL:
+            return value
+        return self("!=", value, 0)
 
     def _first(self, tests: Iterable[tuple[int, Expression]]) -> Expression:
         found: Expression = literal(-1, self._place)
@@ -73,20 +81,25 @@ class Rewriter:
         if operator == "sgn":
             return self("-", self.number(self(">", left, 0)), self.number(self("<", left, 0)))
         if operator in ("exp", "sqrt"):
-            return self("pow", math.e, left) if operator == "exp" else self("pow", left, 0.5)
+            if operator == "exp":
+                return self("pow", math.e, left)
+            return self("pow", left, 0.5)
         if operator == "trc":
             return self._truncated(left)
         quotient = self("/", left, right)
         if operator == "%":
             return self("-", left, self("*", right, self._truncated(quotient)))
         is_folded = isinstance(quotient, Literal) and left.type is right.type is Type.INT
-        return self._truncated(quotient) if is_folded else quotient
+        if is_folded:
+            return self._truncated(quotient)
+        return quotient
 
     def _truncated(self, value: Expression) -> Expression:
         return self("?", self("<", value, 0), self("ceil", value), self("floor", value))
 
     def _on_array(self, operator: str, elements: Sequence[Expression], argument: Expression) -> Expression:
-        listed, numbers = list(enumerate(elements)), [self.number(element) for element in elements]
+        listed = list(enumerate(elements))
+        numbers = [self.number(element) for element in elements]
         if operator in ("fsteq", "lsteq"):
             return self._first(
                 (k, self("=", element, argument)) for k, element in listed[:: 1 if operator == "fsteq" else -1]
@@ -116,8 +129,10 @@ class Rewriter:
             return functools.reduce(
                 lambda rest, entry: self("?", self("=", start, entry[0]), entry[1], rest), listed, elements[0]
             )
-        best, place = numbers[-1], self("+", self("*", start, 0), len(numbers) - 1)
+        best = numbers[-1]
+        place = self("+", self("*", start, 0), len(numbers) - 1)
         for k in range(len(numbers) - 2, -1, -1):
             better = self("&", self("<=", start, k), self("<=" if operator == "minfrom" else ">=", numbers[k], best))
-            best, place = self("?", better, numbers[k], best), self("?", better, k, place)
+            best = self("?", better, numbers[k], best)
+            place = self("?", better, k, place)
         return place

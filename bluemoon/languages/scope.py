@@ -68,7 +68,9 @@ class Scope:
     def constant(self, expression: Expression, wanted: Type, what: str) -> Scalar:
         checked = self.check(expression, wanted, what)
         require_constant(checked, what)
-        return float(evaluate(checked)) if wanted is Type.DOUBLE else evaluate(checked)
+        if wanted is Type.DOUBLE:
+            return float(evaluate(checked))
+        return evaluate(checked)
 
     def define(
         self, constants: Sequence[syntax.Constant], formulas: Sequence[syntax.Formula], given: Mapping[str, object]
@@ -88,7 +90,8 @@ class Scope:
         return checked
 
     def _constant_value(self, constant: syntax.Constant, given: Mapping[str, object]) -> Expression:
-        name, what = constant.name, f"the constant '{constant.name.name}'"
+        name = constant.name
+        what = f"the constant '{constant.name.name}'"
         checked = constant.value and self.check(constant.value)
         if checked and constant.value:
             require_constant(checked, what)
@@ -101,7 +104,9 @@ class Scope:
         if not checked:
             return replace(name, type=constant.type)
         if any(isinstance(node, Name) for node in walk(checked)):
-            return as_double(checked) if constant.type is Type.DOUBLE else checked
+            if constant.type is Type.DOUBLE:
+                return as_double(checked)
+            return checked
         value = evaluate(checked)
         return constant_of(name, float(value) if constant.type is Type.DOUBLE else value, checked)
 
@@ -128,7 +133,9 @@ class Scope:
             return replace(meaning, place=node.place)
         if isinstance(meaning, Literal):
             return Literal(node.place, meaning.type, (), meaning.value)
-        return Reading(node.place, meaning.type, (), meaning.variable) if isinstance(meaning, Reading) else meaning
+        if isinstance(meaning, Reading):
+            return Reading(node.place, meaning.type, (), meaning.variable)
+        return meaning
 
     def _operation(self, node: Operation, operands: list[Expression]) -> Expression:
         operator = node.operator
@@ -172,12 +179,18 @@ class AutomatonScope(Scope):
 def folded(operator: str, operands: list[Expression], place: Place) -> Expression:
     """The checked operation, or its value if that is constant."""
     kind = result_type(operator, operands, place)
-    first, whole = operands[0], Operation(place, kind, tuple(operands), operator)
+    first = operands[0]
+    whole = Operation(place, kind, tuple(operands), operator)
     if isinstance(first, Literal) and kind is not Type.PATH:
         if operator in LAZY:
             position = deciding_operand(operator, first.value)
-            chosen = literal(operator != "&", first.place) if position is None else operands[position]
-            return as_double(chosen) if kind is Type.DOUBLE else chosen
+            if position is None:
+                chosen = literal(operator != "&", first.place)
+            else:
+                chosen = operands[position]
+            if kind is Type.DOUBLE:
+                return as_double(chosen)
+            return chosen
         values = [operand.value for operand in operands if isinstance(operand, Literal)]
         if len(values) == len(operands):
             try:
@@ -203,7 +216,10 @@ def as_double(expression: Expression) -> Expression:
 def require_type(checked: Expression, wanted: Type, what: str, written: Expression | None = None) -> None:
     if checked.type is not wanted and (checked.type, wanted) != (Type.INT, Type.DOUBLE):
         needed = "a number" if wanted is Type.DOUBLE else f"of type {wanted}"
-        hint = "; floor(), ceil() and round() give ints" if (checked.type, wanted) == (Type.DOUBLE, Type.INT) else ""
+        if (checked.type, wanted) == (Type.DOUBLE, Type.INT):
+            hint = "; floor(), ceil() and round() give ints"
+        else:
+            hint = ""
         message = f"type error: {what} must be {needed}, but has type {checked.type}{hint}"
         raise ModelError(message, (written or checked).place)
 
@@ -227,7 +243,10 @@ def require_unique(names: Iterable[Name], what: str, taken: Iterable[str] = ()) 
 def require_values(missing: Sequence[Name]) -> None:
     if missing:
         listed = ", ".join(f"'{name.name}'" for name in missing)
-        subject = f"the constant {listed} has" if len(missing) == 1 else f"the constants {listed} have"
+        if len(missing) == 1:
+            subject = f"the constant {listed} has"
+        else:
+            subject = f"the constants {listed} have"
         raise ConstantError(f"{subject} no value", missing[0].place)
 
 

@@ -8,9 +8,9 @@ from typing import Any
 import pyparsing as pp
 
 from bluemoon.errors import LimitError, ParseError, Place, Source, suggestion
-from bluemoon.files import MAX_TEXT_BYTES, unify_line_ends
 from bluemoon.model.expressions import Name
-from bluemoon.resources import collection_paused
+from bluemoon.support.files import MAX_TEXT_BYTES, unify_line_ends
+from bluemoon.support.resources import collection_paused
 
 IDENTIFIER = r"[A-Za-z_][A-Za-z0-9_]*"
 WORD_END = r"(?![A-Za-z0-9_])"
@@ -40,12 +40,15 @@ def plain_text(text: str, name: str) -> str:
 
 def source_of(text: str, name: str, block_comments: bool = False) -> Source:
     """Cut out comments and straighten typography."""
-    text, cuts = plain_text(text, name), [(0, 0)]
+    text = plain_text(text, name)
+    cuts = [(0, 0)]
 
     def blank(gap: re.Match[str]) -> str:
         here, there = cuts[-1]
         cuts.append((here + gap.start() - there + 1, gap.end()))
-        return "\n" if text.find("\n", *gap.span()) >= 0 else " "
+        if text.find("\n", *gap.span()) >= 0:
+            return "\n"
+        return " "
 
     cleaned = (_GAP_WITH_BLOCKS if block_comments else _GAP).sub(blank, text)
     return Source.of(name, text, _ODD_SPACE.sub(" ", cleaned).translate(_TYPOGRAPHY), cuts)
@@ -54,7 +57,8 @@ def source_of(text: str, name: str, block_comments: bool = False) -> Source:
 def syntax_error(source: Source, offset: int, expected: str) -> ParseError:
     token = _NEXT_TOKEN.match(source, min(offset, len(source)))
     assert token
-    found, start = token[1], token.start(1)
+    found = token[1]
+    start = token.start(1)
     previous_end = len(source[:start].rstrip())
     hint = ""
     if not found:

@@ -16,11 +16,11 @@ from bluemoon.learning.dynamics import Dynamics
 from bluemoon.learning.rounds import Rounds, Trial, Workers
 from bluemoon.learning.simulator import ParticleSimulator, Workspace
 from bluemoon.learning.training import Doubt, Trainer
-from bluemoon.randomness import stream
 from bluemoon.simulation.records import Records
 from bluemoon.simulation.restart import MOST_SLOTS
 from bluemoon.simulation.tilted import TiltedSimulator
 from bluemoon.simulation.walker import Pause
+from bluemoon.support.randomness import stream
 
 _LEAST_CHANCE = 0.1  # that a sample has a population for a branch, however little its pilots have gained
 
@@ -124,12 +124,17 @@ class Learner:
 
     @staticmethod
     def _value_of(trainer: Trainer) -> float:
-        return 0.0 if trainer.rounds.dynamics.leniency else trainer.rounds.pool.reference
+        if trainer.rounds.dynamics.leniency:
+            return 0.0
+        return trainer.rounds.pool.reference
 
     def _learnt(self) -> Learnt:
         trials = [trainer.best for trainer in self._trainers if trainer.best]
         values = np.array([self._value_of(trainer) for trainer in self._trainers])
-        shares = values / values.sum() if values.any() else np.full(len(values), 1 / len(values))
+        if values.any():
+            shares = values / values.sum()
+        else:
+            shares = np.full(len(values), 1 / len(values))
         # Each branch that has a fair part of the value is in every sample, since leaving it to chance adds variance.
         chances = np.clip(shares / min(shares.max(), _LEAST_CHANCE), _LEAST_CHANCE, 1)
         main = int(np.argmax(chances))
@@ -164,4 +169,6 @@ def _without_common(trial: Trial) -> ParticleSimulator:
 
 def _spread_of(trial: Trial) -> float:
     """Where the pilots could not tell it, it is at least about the size of a sample."""
-    return trial.spread if trial.spread < math.inf else float(trial.simulator.size)
+    if trial.spread < math.inf:
+        return trial.spread
+    return float(trial.simulator.size)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64
 
-from bluemoon.jit import inlined
+from bluemoon.support.jit import inlined
 
 _STEPS = 32  # between which the values of a usual problem differ by about 1
 _TOP_HEADROOM = 1.0  # above the best known state of all

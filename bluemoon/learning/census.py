@@ -13,9 +13,9 @@ from bluemoon.learning.dynamics import Dynamics
 from bluemoon.learning.launches import roam
 from bluemoon.learning.simulator import NO_RECORDS, Workspace, particles_at
 from bluemoon.learning.stencils import Stencils
-from bluemoon.randomness import stream
 from bluemoon.simulation.tilted import TIME
 from bluemoon.simulation.walker import Pause
+from bluemoon.support.randomness import stream
 
 _STEPS, _MOST_RUNS = 20_000, 4096  # a millisecond or so
 _KEPT_SHARE, _MOST_KEPT = 1 / 16, 1000  # of the states, since those in a row are nearly the same
@@ -55,7 +55,15 @@ def census_of(dynamics: Dynamics, key: object, spend: Pause) -> Census:
     runs = steps = 0
     while steps < _STEPS and runs < _MOST_RUNS:
         more = max(runs, 1)
-        arrivals = roam(walker, dynamics.plain.start, more, _KEPT_SHARE, stream(key, runs), spend, NO_RECORDS)
+        arrivals = roam(
+            walker=walker,
+            start=dynamics.plain.start,
+            runs=more,
+            share=_KEPT_SHARE,
+            counter=stream(key, runs),
+            pause=spend,
+            records=NO_RECORDS,
+        )
         found.append(particles_at(dynamics, arrivals))
         runs += more
         steps += arrivals.steps
@@ -86,7 +94,7 @@ def equations_at(dynamics: Dynamics, workspace: Workspace, particles: np.ndarray
     rows = _MOST_ROWS + len(maker.rows)
     stencils = Stencils.with_room(len(particles), rows, _CHANGES_PER_ROW * _MOST_ROWS + most_changes)
     count = make_stencils(maker, np.ascontiguousarray(particles), stencils, most_changes)
-    return Equations(stencils, count, maker.horizon, maker.rules.clock.discrete, np.empty(rows))
+    return Equations(stencils, count, maker.horizon, maker.rules.bounds.discrete, np.empty(rows))
 
 
 def step_costs_of(dynamics: Dynamics, equations: Equations) -> StepCosts:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.compiler.calls import as_double
-from bluemoon.jit import inlined, kernel
 from bluemoon.learning.directions import Directions, Spread
 from bluemoon.learning.inputs import (
     CONSTANT,
@@ -25,13 +24,13 @@ from bluemoon.learning.inputs import (
 from bluemoon.learning.network import (
     HINGED,
     OUTPUT_ROWS,
+    Lookahead,
     Moment,
     Network,
-    Outlook,
     bend_of,
+    lookahead_of,
     moment_of,
     odds_of_mark,
-    outlook_of,
     outputs_at,
     sums_at,
     value_of,
@@ -41,6 +40,7 @@ from bluemoon.learning.particle import ARRIVED
 from bluemoon.learning.stencils import GAIN, NOW, UNTIL, Horizon, StencilMaker, Stencils, make_stencil
 from bluemoon.learning.vectors import WIDTH, Vector, filled, load, store, total
 from bluemoon.simulation.tilted import TIME
+from bluemoon.support.jit import inlined, kernel
 
 _NEARLY_EVEN = 1e-4  # an exposure below which a difference of two quotients would lose its digits
 _LEAST_GROWTH = 1e-306  # so that a state with no way on has a residual too
@@ -119,9 +119,9 @@ def _add_value(gradient: np.ndarray, parameters: np.ndarray, own_sums: Vector, m
 
 
 @inlined
-def _growth(outlook: Outlook, gain: float) -> float:
-    gained = gain * math.exp(-outlook.value) if gain else 0.0
-    return min(max(outlook.moving + outlook.waiting + gained, _LEAST_GROWTH), 1 / _LEAST_GROWTH)
+def _growth(lookahead: Lookahead, gain: float) -> float:
+    gained = gain * math.exp(-lookahead.value) if gain else 0.0
+    return min(max(lookahead.moving + lookahead.waiting + gained, _LEAST_GROWTH), 1 / _LEAST_GROWTH)
 
 
 @inlined
@@ -137,15 +137,15 @@ def _share_of_slice(exposure: float, length: float, discrete: bool) -> float:
 def find_residuals(network: Network, equations: Equations, values: np.ndarray, residuals: np.ndarray) -> None:
     stencils = equations.stencils
     for number in range(len(values)):
-        outlook = outlook_of(network, equations.horizon, equations.discrete, stencils, number, equations.tilts)
-        values[number] = outlook.value
-        growth = _growth(outlook, stencils.facts[number, GAIN])
+        lookahead = lookahead_of(network, equations.horizon, equations.discrete, stencils, number, equations.tilts)
+        values[number] = lookahead.value
+        growth = _growth(lookahead, stencils.facts[number, GAIN])
         residuals[number] = math.log(growth)
 
 
 @inlined
 def _add_residual(
-    gradient: np.ndarray, network: Network, equations: Equations, number: int, own_sums: Vector, outlook: Outlook
+    gradient: np.ndarray, network: Network, equations: Equations, number: int, own_sums: Vector, lookahead: Lookahead
 ) -> None:
     """Add the gradient of a stencil's residual."""
     parameters = network.parameters
@@ -153,18 +153,20 @@ def _add_residual(
     horizon = equations.horizon
     facts = stencils.facts[number]
     own_row = stencils.first_rows[number]
-    growth = _growth(outlook, facts[GAIN])
+    growth = _growth(lookahead, facts[GAIN])
     if growth == _LEAST_GROWTH:
         return
     by_own_value = -1.0
     own_slopes = filled(0.0)
-    if outlook.waiting:
+    if lookahead.waiting:
         delayed = (
-            outlook.moving * _share_of_slice(outlook.exposure, facts[UNTIL] - facts[NOW], equations.discrete) / growth
+            lookahead.moving
+            * _share_of_slice(lookahead.exposure, facts[UNTIL] - facts[NOW], equations.discrete)
+            / growth
         )
         by_own_value -= delayed
         later = moment_of(horizon, facts[UNTIL])
-        own_slopes = _add_value(gradient, parameters, own_sums, later, outlook.waiting / growth + delayed)
+        own_slopes = _add_value(gradient, parameters, own_sums, later, lookahead.waiting / growth + delayed)
     own_slopes = own_slopes + _add_value(gradient, parameters, own_sums, moment_of(horizon, facts[NOW]), by_own_value)
 
     arrival = moment_of(horizon, facts[NOW] + equations.discrete)
@@ -172,8 +174,8 @@ def _add_residual(
     outputs = outputs_at(parameters, arrival)
     slopes_of_moves = filled(0.0)
     activity_of_moves = filled(0.0)
-    for row in range(own_row + 1, stencils.first_rows[number + 1] if outlook.moving else 0):
-        share = stencils.rates[row] * equations.tilts[row] / outlook.tilted_rate * outlook.moving / growth
+    for row in range(own_row + 1, stencils.first_rows[number + 1] if lookahead.moving else 0):
+        share = stencils.rates[row] * equations.tilts[row] / lookahead.tilted_rate * lookahead.moving / growth
         sums_of_target = with_row(sums, parameters, stencils, row)
         if network.mark_odds:  # a higher value also makes a mark less likely
             odds = odds_of_mark(network, value_of(network, sums_of_target, outputs, 0.0))
@@ -229,9 +231,9 @@ def find_slopes(
         number = first + position
         own_row = stencils.first_rows[number]
         own_sums = with_row(filled(0.0), parameters, stencils, own_row)
-        outlook = outlook_of(network, equations.horizon, equations.discrete, stencils, number, equations.tilts)
+        lookahead = lookahead_of(network, equations.horizon, equations.discrete, stencils, number, equations.tilts)
         _clear(gradient)
-        _add_residual(gradient, network, equations, number, own_sums, outlook)
+        _add_residual(gradient, network, equations, number, own_sums, lookahead)
         _project(directions, gradient, of_residuals[position])
         if position < len(of_values):
             now = moment_of(equations.horizon, stencils.facts[number, NOW])

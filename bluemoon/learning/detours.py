@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse
 
 from bluemoon.compiler.calls import list_flips
-from bluemoon.jit import kernel
 from bluemoon.learning.census import equations_at
 from bluemoon.learning.derivatives import spread_of
 from bluemoon.learning.dynamics import Dynamics
@@ -20,6 +19,7 @@ from bluemoon.learning.particle import ARRIVED, RECORD
 from bluemoon.learning.simulator import Workspace
 from bluemoon.learning.stencils import LEAVING, StencilMaker
 from bluemoon.simulation.records import ROOT
+from bluemoon.support.jit import kernel
 
 _MOST_TARGETS = 64  # of one kind of move, which is several for each particle that tries it
 

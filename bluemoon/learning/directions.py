@@ -83,7 +83,14 @@ def scaling_of(spread: Spread, encoding: Encoding) -> Scaling:
     is_summed = is_used & flags & (is_used.sum() * WIDTH > _FEW_WEIGHTS)
     if (is_used & ~is_summed).sum() * WIDTH > _MOST_FREE_WEIGHTS:
         is_summed = is_used & is_variable
-    return Scaling(means, spreads, flags, np.flatnonzero(is_used & ~is_summed), np.flatnonzero(is_summed), sums)
+    return Scaling(
+        means=means,
+        spreads=spreads,
+        flags=flags,
+        free=np.flatnonzero(is_used & ~is_summed),
+        summed=np.flatnonzero(is_summed),
+        sums=sums,
+    )
 
 
 def _telling_sums(spread: Spread, flags: np.ndarray) -> np.ndarray:
@@ -108,9 +115,9 @@ def _telling_sums(spread: Spread, flags: np.ndarray) -> np.ndarray:
     is_known = (times_set > 0) & (spread.falls[flags] > 0)
     candidates = [weights]
     if is_known.any():
-        paces = np.log(spread.falls[flags][is_known] / times_set[is_known])
+        exit_rates = np.log(spread.falls[flags][is_known] / times_set[is_known])
         brevity = np.zeros(len(flags))
-        brevity[is_known] = (paces - paces.mean()) / (paces.std() + 0.1)
+        brevity[is_known] = (exit_rates - exit_rates.mean()) / (exit_rates.std() + 0.1)
         candidates += [weights[:, :2] * brevity[:, None], weights[:, 1:2] * brevity[:, None] ** 2]
     weights = np.hstack(candidates)
     weights /= np.sqrt(np.mean(weights**2, axis=0)) + 1e-12

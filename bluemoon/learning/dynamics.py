@@ -73,11 +73,11 @@ class Dynamics:
 
     @property
     def horizon(self) -> Horizon:
-        clock = self.rules.clock
-        end = clock.closes if clock.closes < math.inf else clock.opens
+        bounds = self.rules.bounds
+        end = bounds.closes if bounds.closes < math.inf else bounds.opens
         if self.is_steady or not (self.rules.timed and end):
             return Horizon(0.0, 0.0, 0.0, 0.0)
-        return Horizon(clock.opens, end, end, max(end / _GRAINS, float(clock.discrete)))
+        return Horizon(bounds.opens, end, end, max(end / _GRAINS, float(bounds.discrete)))
 
     @property
     def usual_time(self) -> float:
@@ -89,7 +89,7 @@ class Dynamics:
     def maker(self) -> StencilMaker:
         rules = self.rules
         if self.is_steady:
-            rules = rules._replace(clock=rules.clock._replace(opens=0.0, closes=math.inf))
+            rules = rules._replace(bounds=rules.bounds._replace(opens=0.0, closes=math.inf))
         return StencilMaker(
             successors=self.successors.address,
             probe=self.probe.address,

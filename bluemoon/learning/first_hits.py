@@ -29,7 +29,7 @@ def ways_to_first_hits(rounds: Rounds) -> list[Callable[[], Trial]]:
     """The ways to begin, in the order to try them. Each gives a trial, which gains nothing if it found no goal."""
     slope = _likely_slope(rounds)
     horizon = rounds.dynamics.horizon
-    if not horizon.scale or rounds.dynamics.rules.clock.closes == math.inf:
+    if not horizon.scale or rounds.dynamics.rules.bounds.closes == math.inf:
         return [partial(_pushed, rounds, slope, _PUSHES)]
     approached = partial(_approached, rounds, slope)
     if horizon.opens == horizon.closes:

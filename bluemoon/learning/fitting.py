@@ -19,13 +19,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from bluemoon.background import Tick, in_order
 from bluemoon.learning.ceiling import NO_CEILING, Ceiling
 from bluemoon.learning.derivatives import Equations, find_residuals, find_slopes, spread_of
 from bluemoon.learning.directions import Directions, directions_of, scaling_of
 from bluemoon.learning.inputs import CONSTANT, FIRST_HINT, GROUP, TIME_LEFT, Encoding
 from bluemoon.learning.network import HINGED, LINEAR_UNIT, OUTPUT_ROWS, Network
 from bluemoon.learning.vectors import WIDTH
+from bluemoon.support.background import Tick, in_order
 
 # Times the usual error. Beyond the first, an error counts by its size rather than by its square. Beyond the second it
 # counts less and less, since it belongs to a state where some pilot had lost its way.
@@ -166,7 +166,10 @@ class Fit:
         """A straight line through the targets, and hinges in random places that do not count yet."""
         scaling = self._scaling
         size = len(scaling.means)
-        free = scaling.free[~scaling.flags[scaling.free]] if len(scaling.sums) else scaling.free
+        if len(scaling.sums):
+            free = scaling.free[~scaling.flags[scaling.free]]
+        else:
+            free = scaling.free
         free = free[free >= FIRST_HINT] if self._may_be_timeless else free
         inputs = np.vstack([np.eye(size)[free] / scaling.spreads, scaling.sums])
         weights = generator.normal(0, _FIRST_SPREAD / math.sqrt(len(inputs) or 1), (len(inputs), WIDTH))
@@ -176,7 +179,10 @@ class Fit:
         parameters *= HINGED
 
         targets = self._lesson.targets
-        line = [CONSTANT, FIRST_HINT] if self._may_be_timeless else [CONSTANT, TIME_LEFT, FIRST_HINT]
+        if self._may_be_timeless:
+            line = [CONSTANT, FIRST_HINT]
+        else:
+            line = [CONSTANT, TIME_LEFT, FIRST_HINT]
         parameters[line, LINEAR_UNIT] = np.linalg.lstsq(self._inputs[: len(targets), line], targets)[0]
         parameters[size + CONSTANT, LINEAR_UNIT] = 1
         return parameters.astype(np.float32)

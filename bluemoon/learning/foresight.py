@@ -36,7 +36,9 @@ def foresight_of(model: CheckedModel, distance: Expression) -> Foresight:
         return Foresight()
 
     def next_value(node: Expression) -> Expression:
-        return following.get(node.variable, node) if isinstance(node, Reading) else node
+        if isinstance(node, Reading):
+            return following.get(node.variable, node)
+        return node
 
     next_distance = substituted(distance, next_value)
     counts = [operation("-", value, float(max(model.variables[n].low, 0))) for n, value in following.items()]

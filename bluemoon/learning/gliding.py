@@ -12,7 +12,6 @@ import numpy as np
 from numba import int64
 
 from bluemoon.compiler.calls import Pointer, as_double, as_word, beyond, list_flips
-from bluemoon.jit import inlined
 from bluemoon.learning.inputs import as_hint, list_hint, list_variables
 from bluemoon.learning.known_tilts import (
     UNCHANGED,
@@ -27,7 +26,16 @@ from bluemoon.learning.known_tilts import (
     slot_of,
     tilt_in,
 )
-from bluemoon.learning.network import Network, Outlook, moment_of, odds_of_mark, outputs_at, sums_at, value_of, with_row
+from bluemoon.learning.network import (
+    Lookahead,
+    Network,
+    moment_of,
+    odds_of_mark,
+    outputs_at,
+    sums_at,
+    value_of,
+    with_row,
+)
 from bluemoon.learning.particle import AGE, ARRIVED, MASS, VALUE
 from bluemoon.learning.stencils import (
     DISTANCE,
@@ -47,14 +55,15 @@ from bluemoon.learning.stencils import (
     noted,
 )
 from bluemoon.learning.vectors import Vector, filled
-from bluemoon.randomness import STRIDE, exponential, scramble, uniform
-from bluemoon.simulation.model_walker import RARE_RATE, STOP, WORTH, Rules
-from bluemoon.simulation.move_listers import pace_of
+from bluemoon.simulation.model_walker import RARE_RATE, STOP, TERMINAL_REWARD, Rules
+from bluemoon.simulation.move_listers import exit_rate_of
 from bluemoon.simulation.tilted import TIME
+from bluemoon.support.jit import inlined
+from bluemoon.support.randomness import STRIDE, exponential, scramble, uniform
 
 STALENESS, NEW_TILTS, MEASURES = range(3)
 _LEAP = 2.5  # of the value in one step. After such a move, as when a part has failed, other moves may matter far more
-_LEAST_PACE = 0.5  # of a state's own, for the tilted one. With less, the weight would vary much with the stay
+_LEAST_EXIT_RATE = 0.5  # of a state's own, for the tilted one. With less, the weight would vary much with the sojourn
 _LARGEST_TILT = 30.0  # its logarithm, so that the product over a glide stays within a double
 
 
@@ -109,11 +118,11 @@ def staleness_of(maker: StencilMaker, known: KnownTilts, state: Pointer, stencil
 
 
 @inlined
-def slope_in_time(facts: np.ndarray, outlook: Outlook) -> float:
+def slope_in_time(facts: np.ndarray, lookahead: Lookahead) -> float:
     """How fast the value rises while a particle stays in the state of a stencil with these facts."""
     if not (facts[WAITS] and facts[UNTIL] > facts[NOW]):
         return 0.0
-    return float((facts[EXPOSURE] - outlook.exposure) / (facts[UNTIL] - facts[NOW]))
+    return float((facts[EXPOSURE] - lookahead.exposure) / (facts[UNTIL] - facts[NOW]))
 
 
 @inlined
@@ -122,13 +131,13 @@ def _end_of_glide(rules: Rules, now: float) -> float:
     if not rules.timed:
         return np.inf
     length = SLICE_SHARE * (next_edge(rules, now) - now)
-    return now + (np.floor(length) if rules.clock.discrete else length)
+    return now + (np.floor(length) if rules.bounds.discrete else length)
 
 
 @inlined
 def _needs_full_step(maker: StencilMaker, is_open: bool) -> bool:
     """Whether a run ends or gains in the state that was last inspected."""
-    return noted(maker, STOP) != 0 or (is_open and (noted(maker, WORTH) != 0 or noted(maker, RARE_RATE) != 0))
+    return noted(maker, STOP) != 0 or (is_open and (noted(maker, TERMINAL_REWARD) != 0 or noted(maker, RARE_RATE) != 0))
 
 
 @inlined
@@ -170,7 +179,7 @@ def _look_up(
         if not (has_room(known) and inspect(maker, state, flips, TARGET)) or _needs_full_step(maker, here.is_open):
             return False
         sums = _sums_after(maker, network, stencil, state, flips, here.sums)
-        value = _value_at(maker, network, sums, here.time + maker.rules.clock.discrete)
+        value = _value_at(maker, network, sums, here.time + maker.rules.bounds.discrete)
         tilt = math.exp(max(min(value - here.value, _LARGEST_TILT), -_LARGEST_TILT))
         remember(known, slot, kind, tilt / (1 + odds_of_mark(network, value)))
     known.kinds[np.uint64(move)] = kind
@@ -187,7 +196,7 @@ def _rates_of(
     The last is 0 if the glide cannot go on.
     """
     state = beyond(particle, 0)
-    discrete = maker.rules.clock.discrete
+    discrete = maker.rules.bounds.discrete
     count = list_flips(maker.successors, discrete, particle[: maker.words], maker.rows)
     begin_list(known, count)
     leaving = tilted_rate = 0.0
@@ -261,7 +270,7 @@ def glide(
     notes = beyond(particle, maker.words)
     start = now = as_double(notes[TIME])
     until = _end_of_glide(rules, now)
-    is_open = now >= rules.clock.opens or not rules.timed
+    is_open = now >= rules.bounds.opens or not rules.timed
     if until <= now or not describe_state(maker, state, stencil, 0):
         return 0
     sums = with_row(filled(0.0), network.parameters, stencil, 0)
@@ -287,9 +296,9 @@ def glide(
         count, leaving, tilted_rate = _rates_of(
             maker, network, known, stencil, particle, _Place(sums, value, now, is_open)
         )
-        own_pace = pace_of(rules, leaving) if rules.timed else leaving
-        pace = own_pace - slope
-        if not (0 < tilted_rate < np.inf and pace >= _LEAST_PACE * own_pace):
+        own_exit_rate = exit_rate_of(rules, leaving) if rules.timed else leaving
+        exit_rate = own_exit_rate - slope
+        if not (0 < tilted_rate < np.inf and exit_rate >= _LEAST_EXIT_RATE * own_exit_rate):
             break
 
         weight /= 1 + odds
@@ -297,19 +306,19 @@ def glide(
         steps += 1
         bits = scramble(bits + STRIDE)
         if rules.timed:
-            stay = exponential(scramble(bits - STRIDE)) / pace
-            stay = np.floor(stay) if rules.clock.discrete else stay
-            if now + stay >= until:
+            sojourn = exponential(scramble(bits - STRIDE)) / exit_rate
+            sojourn = np.floor(sojourn) if rules.bounds.discrete else sojourn
+            if now + sojourn >= until:
                 value += slope * (until - now)
                 now = until
                 odds = 0.0
                 notes[ARRIVED] = False
                 break
-            now += stay + rules.clock.discrete
-            start += rules.clock.discrete  # the step that moves is tilted by its move alone
+            now += sojourn + rules.bounds.discrete
+            start += rules.bounds.discrete  # the step that moves is tilted by its move alone
 
         chosen = _chosen(maker, known, count, uniform(bits) * tilted_rate)
-        chance_of_leaving = -math.expm1(-pace) if rules.timed and rules.clock.discrete else pace
+        chance_of_leaving = -math.expm1(-exit_rate) if rules.timed and rules.bounds.discrete else exit_rate
         weight *= tilted_rate / (chance_of_leaving * known.tilts[np.uint64(chosen)])
         is_sound, sums = _take(maker, network, stencil, state, chosen, sums)
         notes[AGE] += 1

@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import float32, int64
-from numba.cpython.unsafe.numbers import trailing_zeros
 
-from bluemoon.compiler.calls import Pointer
+from bluemoon.compiler.calls import Pointer, trailing_zeros
 from bluemoon.compiler.layout import Layout
-from bluemoon.jit import inlined
 from bluemoon.model.checked import Variable
 from bluemoon.model.expressions import INT_MAX, INT_MIN
+from bluemoon.support.jit import inlined
 
 # The first inputs are a constant 1, and the time left until a window closes and until it opens, with their logarithms.
 CONSTANT, TIME_LEFT, LOG_TIME_LEFT, TIME_TO_OPEN, LOG_TIME_TO_OPEN, FIRST_HINT = range(6)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.compiler.calls import Pointer, as_double, as_word
-from bluemoon.jit import inlined
 from bluemoon.learning.inputs import Encoding
-from bluemoon.randomness import STRIDE
+from bluemoon.support.jit import inlined
+from bluemoon.support.randomness import STRIDE
 
 UNCHANGED = 0  # the kind of a move that changes no variable
 _SLOTS_PER_MOVE = 2  # at least. A table has room for all commands, of which about half are enabled

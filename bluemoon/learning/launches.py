@@ -1,8 +1,8 @@
 """Plain runs, from which particles are launched.
 
 Most of a long run is spent in usual states, where nothing is to be gained by tilting it. So the run is cut into
-*excursions*: on entering a state, it is *marked* with some probability, and each mark begins a new excursion. What a
-run gains is then the sum of what its excursions gain. Plain runs tell where excursions begin, and particles tell what
+*passages*: on entering a state, it is *marked* with some probability, and each mark begins a new passage. What a
+run gains is then the sum of what its passages gain. Plain runs tell where passages begin, and particles tell what
 each gains before the next mark. That holds for any probabilities of marks. They are chosen in inverse proportion to the
 value, so that all usual states launch about the same mass, and unusual ones, which plain runs would miss, no more.
 """
@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.compiler.calls import beyond, copy_words
-from bluemoon.jit import kernel
-from bluemoon.randomness import STRIDE, scramble, uniform
 from bluemoon.simulation.records import ROOT, Full, Records, append
 from bluemoon.simulation.walker import END, Pause, Walker, require_no_fault, step, steps_per_call, width
+from bluemoon.support.jit import kernel
+from bluemoon.support.randomness import STRIDE, scramble, uniform
 
 
 class Arrivals(NamedTuple):

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.jit import kernel
 from bluemoon.learning.particle import EXTRA_WORDS, GROWTH, MASS, STEPS, VALUE
 from bluemoon.simulation.records import ROOT, Trace
 from bluemoon.simulation.walker import END
+from bluemoon.support.jit import kernel
 
 _CHILDREN, _RETURNS, _GAINS = range(3)  # what is added up over the children of a step
 _PRIOR_SHARE = 0.03  # of all gains. A generation with less mass than this says little of how its values are off
@@ -80,7 +80,14 @@ def experience_of(trace: Trace, unit: float) -> Experience:
     promises = unit + np.log(masses[generations])
     if not 0 < later_gains[0] < np.inf:
         visited = notes[:, MASS] / masses[generations] * steps
-        return Experience(particles, notes[:, VALUE], 0 * visited, visited / visited.sum(), promises, 0.0)
+        return Experience(
+            particles=particles,
+            targets=notes[:, VALUE],
+            gaining=0 * visited,
+            visited=visited / visited.sum(),
+            promises=promises,
+            ancestors=0.0,
+        )
     prior = _PRIOR_SHARE * later_gains[0]
     usual_returns = (later_gains + prior) / (masses + prior)
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.compiler.calls import as_double, as_word
-from bluemoon.jit import inlined
 from bluemoon.learning.ceiling import NO_CEILING, Ceiling, height_at
 from bluemoon.learning.inputs import (
     CONSTANT,
@@ -24,6 +23,7 @@ from bluemoon.learning.inputs import (
 )
 from bluemoon.learning.stencils import EXPOSURE, LEAVING, NOW, UNTIL, WAITS, Horizon, Stencils, distance_along
 from bluemoon.learning.vectors import WIDTH, Vector, filled, load, square_root, total
+from bluemoon.support.jit import inlined
 
 # The last rows of the parameters weigh the units. Those weights change with the first few inputs, which are the time.
 OUTPUT_ROWS = LOG_TIME_LEFT + 1
@@ -79,7 +79,7 @@ class Moment(NamedTuple):
     log_to_open: float
 
 
-class Outlook(NamedTuple):
+class Lookahead(NamedTuple):
     """What the network expects of a stencil, whose state has this `value`.
 
     `moving` and `waiting` are the chances of going on by a move and by outlasting the slice, each times the value that
@@ -182,9 +182,9 @@ def _mean_stay(exposure: float, length: float, discrete: bool) -> float:
 
 
 @inlined
-def outlook_of(
+def lookahead_of(
     network: Network, horizon: Horizon, discrete: bool, stencils: Stencils, number: int, tilts: np.ndarray
-) -> Outlook:
+) -> Lookahead:
     """`tilts` gets for each move how many times the value of its target exceeds that of the state, unless marked."""
     parameters = network.parameters
     facts = stencils.facts[number]
@@ -217,7 +217,7 @@ def outlook_of(
 
     exposure = facts[EXPOSURE]
     if exposure == np.inf or facts[UNTIL] == np.inf:
-        return Outlook(value, tilted_rate, tilted_rate / facts[LEAVING] if tilted_rate else 0.0, 0.0, np.inf)
+        return Lookahead(value, tilted_rate, tilted_rate / facts[LEAVING] if tilted_rate else 0.0, 0.0, np.inf)
     waiting = 0.0
     if facts[WAITS]:
         moment = moment_of(horizon, facts[UNTIL])
@@ -225,4 +225,4 @@ def outlook_of(
         exposure = max(exposure - (later - value), -_LARGEST_EXPONENT)
         waiting = math.exp(-exposure)
     moving = tilted_rate * _mean_stay(exposure, facts[UNTIL] - facts[NOW], discrete)
-    return Outlook(value, tilted_rate, moving, waiting, exposure)
+    return Lookahead(value, tilted_rate, moving, waiting, exposure)

@@ -1,4 +1,4 @@
-"""The dynamics of an excursion on a built chain.
+"""The dynamics of a passage on a built chain.
 
 A particle's state is the packed state followed by its number. Two routines read the chain's arrays, in the place of a
 model's machine code. They find those by the addresses in a *directory*.
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.compiler.calls import Pointer, as_double, as_word, at_address, beyond, routine
 from bluemoon.importance.bfs import bfs
 from bluemoon.importance.likely import log_likeliest_path
@@ -17,7 +17,7 @@ from bluemoon.learning.dynamics import Dynamics
 from bluemoon.learning.inputs import encoding_of
 from bluemoon.learning.stencils import DISTANCE
 from bluemoon.simulation.chain_walkers import ChainArrays
-from bluemoon.simulation.model_walker import RARE_RATE, STOP, WORTH, rules_for
+from bluemoon.simulation.model_walker import RARE_RATE, STOP, TERMINAL_REWARD, rules_for
 from bluemoon.simulation.walker import Walker
 
 _HINTS = 2  # the steps to the goal, and the logarithm of the likeliest path there
@@ -118,23 +118,26 @@ class _PlainRuns:
         return self.plain_walker
 
     def states_and_times(self, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        times = trials[:, 1].view(np.float64) if self.is_timed else np.zeros(len(trials))
+        if self.is_timed:
+            times = trials[:, 1].view(np.float64)
+        else:
+            times = np.zeros(len(trials))
         return self.states[trials[:, 0]], times
 
 
-def dynamics_of_chain(excursion: Excursion, plain: ChainArrays) -> Dynamics:
-    chain = excursion.chain
-    jumps = excursion.jumps
-    timing = excursion.timing
-    size = len(excursion.terminal)
+def dynamics_of_chain(passage: FirstPassage, plain: ChainArrays) -> Dynamics:
+    chain = passage.chain
+    jumps = passage.jumps
+    timing = passage.timing
+    size = len(passage.terminal)
     rules = rules_for(chain.model, timing.window if timing else None)._replace(may_be_cut=True)
     tables = _Tables(
-        states=np.column_stack([chain.packed[excursion.extended(np.arange(chain.size))], np.arange(size)]),
+        states=np.column_stack([chain.packed[passage.extended(np.arange(chain.size))], np.arange(size)]),
         first_moves=jumps.indptr.astype(np.int64),
         targets=jumps.indices.astype(np.int64),
         chances=np.ascontiguousarray(jumps.data),
-        leaving=np.ascontiguousarray(excursion.leaving) if timing else np.ones(size),
-        notes=_notes_of(excursion),
+        leaving=np.ascontiguousarray(passage.leaving) if timing else np.ones(size),
+        notes=_notes_of(passage),
         has_loops=bool(timing and chain.discrete),
     )
     return Dynamics(
@@ -143,24 +146,24 @@ def dynamics_of_chain(excursion: Excursion, plain: ChainArrays) -> Dynamics:
         plain=_PlainRuns(plain.start, plain.walker(np.zeros(0)), tables.states, bool(timing)),
         encoding=encoding_of(chain.layout, _HINTS),
         rules=rules,
-        start=tables.states[excursion.start].copy(),
+        start=tables.states[passage.start].copy(),
         most_changed=len(chain.layout.variables),
         states=tables.states,
     )
 
 
-def _notes_of(excursion: Excursion) -> np.ndarray:
-    """What a probe would say of each state. Without a clock, a stay lasts one unit of time."""
-    timing = excursion.timing
-    gains = excursion.gains[:, 0]
+def _notes_of(passage: FirstPassage) -> np.ndarray:
+    """What a probe would say of each state. Without a clock, a sojourn lasts one unit of time."""
+    timing = passage.timing
+    gains = passage.gains[:, 0]
     notes = np.zeros((len(gains), _VALUES))
-    notes[:, STOP] = excursion.terminal
-    notes[:, WORTH] = gains if timing else gains * excursion.terminal
-    notes[:, RARE_RATE] = timing.rates if timing else gains * ~excursion.terminal
+    notes[:, STOP] = passage.terminal
+    notes[:, TERMINAL_REWARD] = gains if timing else gains * passage.terminal
+    notes[:, RARE_RATE] = timing.rates if timing else gains * ~passage.terminal
 
-    progress = bfs(excursion)
+    progress = bfs(passage)
     notes[:, DISTANCE] = progress.max() - progress
-    unlikeliness = -log_likeliest_path(excursion)
+    unlikeliness = -log_likeliest_path(passage)
     has_way = np.isfinite(unlikeliness)
     notes[:, DISTANCE + 1] = np.where(has_way, unlikeliness, unlikeliness[has_way].max(initial=0))
     return notes

@@ -25,9 +25,9 @@ from bluemoon.learning.walls import wall_hints
 from bluemoon.model.checked import CheckedModel, Command
 from bluemoon.model.derived import joined, operation
 from bluemoon.model.expressions import Expression, Operation, literal, walk
-from bluemoon.monitor import Monitor
-from bluemoon.simulation.model_walker import RARE_RATE, WORTH, ModelSimulator
+from bluemoon.simulation.model_walker import RARE_RATE, TERMINAL_REWARD, ModelSimulator
 from bluemoon.simulation.walker import Walker
+from bluemoon.support.monitor import Monitor
 
 _MOST_BRANCHES = 12  # each takes about half a second to learn, so more are taken together in groups
 
@@ -94,9 +94,10 @@ class ModelGoal:
         unless the hint knows them all.
         """
         layout = self.function.layout
-        if structure := structure_of(self.goal, self.function.model, layout.numbers(self._start)):
+        structure = structure_of(self.goal, self.function.model, layout.numbers(self._start))
+        if structure:
             inner = probe_for(self.values, self.valid, layout, [literal(0.0, self.goal.place)])
-            time = self.plain.rules.clock.closes or math.inf
+            time = self.plain.rules.bounds.closes or math.inf
             return [self._dynamics(StructuralProbe.of(inner, structure, self.function, self._start, time), hints=1)]
         gaps = self._approaches.branches(self.goal)
         if len(gaps) == 1:
@@ -129,7 +130,9 @@ class ModelGoal:
         tests += [operation("<=", shares[number], other) for other in shares[number + 1 :]]
         is_own = joined("&", tests, True, self.goal.place)
         values = list(self.values)
-        values[WORTH] = operation("?", is_own, values[WORTH], operation("-", 0.0, values[WORTH]))
+        values[TERMINAL_REWARD] = operation(
+            "?", is_own, values[TERMINAL_REWARD], operation("-", 0.0, values[TERMINAL_REWARD])
+        )
         values[RARE_RATE] = operation("?", is_own, values[RARE_RATE], 0.0)
         return self._with_hints(values, gaps[number].distance)
 
@@ -158,7 +161,9 @@ class ModelGoal:
 
 def _nearest(gaps: list[Gap]) -> Gap:
     length = max(gap.at_start for gap in gaps)
-    return Gap(operation("min", *(gap.stretched(length) for gap in gaps)), length) if len(gaps) > 1 else gaps[0]
+    if len(gaps) > 1:
+        return Gap(operation("min", *(gap.stretched(length) for gap in gaps)), length)
+    return gaps[0]
 
 
 def _is_defined(distance: Expression, model: CheckedModel) -> bool:

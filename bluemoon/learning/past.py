@@ -37,7 +37,10 @@ def copy_runs(dynamics: Dynamics, steps: Trace, weight: float, records: Records)
     rows[first_step:first_gain, notes + TIME] = times[goes_on].view(np.int64)
 
     gaining = gains > 0
-    gained_in = states[gaining] if dynamics.plain.gains_on_arrival else rows[before[gaining], TRIAL:notes]
+    if dynamics.plain.gains_on_arrival:
+        gained_in = states[gaining]
+    else:
+        gained_in = rows[before[gaining], TRIAL:notes]
     rows[first_gain:end, PARENT] = before[gaining]
     rows[first_gain:end, LEVEL] = END
     rows[first_gain:end, COMMON] = gains[gaining].view(np.int64)

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.background import Tick
 from bluemoon.learning.lessons import experience_of
 from bluemoon.learning.particle import VALUE
 from bluemoon.learning.simulator import Launch, ParticleSimulator, Workspace
-from bluemoon.randomness import stream
 from bluemoon.simulation.records import Full, Records, Trace
 from bluemoon.simulation.walker import Abandoned
+from bluemoon.support.background import Tick
+from bluemoon.support.randomness import stream
 
 MOST_STATES = 6000  # in a lesson. A fit to more would take longer than the sampling that it saves
 _MOST_WORDS = 2**23  # of the records of a pilot, which is 64 MB
@@ -78,7 +78,10 @@ def grow_pilot(
     if not (experience.ancestors and np.isfinite(gains).all()):  # a poor function can make weights overflow
         return pilot
     values = experience.particles[:, simulator.dynamics.words + VALUE].view(np.float64)
-    is_hit = workspace.distances(trace.trials[gains > 0]) <= 0 if simulator.dynamics.leniency else True
+    if simulator.dynamics.leniency:
+        is_hit = workspace.distances(trace.trials[gains > 0]) <= 0
+    else:
+        is_hit = True
     gaining_states = trace.trials[trace.parents[gains > 0]]
     return pilot._replace(
         value=float(gains.sum()),
@@ -99,4 +102,6 @@ def _drawn(shares: np.ndarray, generator: np.random.Generator) -> np.ndarray:
 def ancestors_of(pilots: Sequence[Pilot]) -> float:
     """How many first particles, if they had equal shares, all gains of these pilots descend from."""
     total = sum(pilot.value for pilot in pilots)
-    return 1 / sum((pilot.value / total) ** 2 / pilot.ancestors for pilot in pilots if pilot.value) if total else 0.0
+    if total:
+        return 1 / sum((pilot.value / total) ** 2 / pilot.ancestors for pilot in pilots if pilot.value)
+    return 0.0

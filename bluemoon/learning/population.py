@@ -19,14 +19,13 @@ import numpy as np
 from numba import int64
 
 from bluemoon.compiler.calls import as_double, as_word, beyond, copy_words
-from bluemoon.jit import inlined, kernel, subroutine
 from bluemoon.learning.gliding import STALENESS, Glides, glide, remember_tilts, slope_in_time, staleness_of
 from bluemoon.learning.network import (
+    Lookahead,
     Network,
-    Outlook,
+    lookahead_of,
     moment_of,
     odds_of_mark,
-    outlook_of,
     outputs_at,
     sums_at,
     value_of,
@@ -52,12 +51,13 @@ from bluemoon.learning.stencils import (
     noted,
 )
 from bluemoon.model.faults import Fault
-from bluemoon.randomness import STRIDE, scramble, uniform
-from bluemoon.simulation.model_walker import WORTH, Rules
-from bluemoon.simulation.move_listers import pace_of
+from bluemoon.simulation.model_walker import TERMINAL_REWARD, Rules
+from bluemoon.simulation.move_listers import exit_rate_of
 from bluemoon.simulation.records import RARE, TRIAL, Records, append
 from bluemoon.simulation.tilted import TIME, WEIGHT
 from bluemoon.simulation.walker import END
+from bluemoon.support.jit import inlined, kernel, subroutine
+from bluemoon.support.randomness import STRIDE, scramble, uniform
 
 _LEAST_EVENNESS = 0.6  # effective particles as a share of all, below which resampling does more good than harm
 _MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
@@ -99,12 +99,12 @@ def _time_in_state(rules: Rules, facts: np.ndarray, exposure: float, bits: np.ui
     """Draw how long a state lasts, given that it is left within the slice. In a DTMC, the last step is not counted."""
     length = facts[UNTIL] - facts[NOW]
     if length == np.inf:
-        stay = -math.log(uniform(bits)) / pace_of(rules, facts[LEAVING])
+        sojourn = -math.log(uniform(bits)) / exit_rate_of(rules, facts[LEAVING])
     elif exposure:
-        stay = -math.log1p(uniform(bits) * math.expm1(-exposure)) / exposure * length
+        sojourn = -math.log1p(uniform(bits) * math.expm1(-exposure)) / exposure * length
     else:
-        stay = uniform(bits) * length
-    return min(np.floor(stay), length - 1) if rules.clock.discrete else min(stay, length)
+        sojourn = uniform(bits) * length
+    return min(np.floor(sojourn), length - 1) if rules.bounds.discrete else min(sojourn, length)
 
 
 @subroutine
@@ -132,29 +132,31 @@ def _record_gain(
     winning = 0.0
     for successor in range(count):
         inspect(maker, beyond(particle, 0), beyond(maker.rows[successor], 0), TARGET)
-        share = as_double(maker.rows[successor, words]) * max(noted(maker, WORTH), 0.0)
+        share = as_double(maker.rows[successor, words]) * max(noted(maker, TERMINAL_REWARD), 0.0)
         winning += share
         bits = scramble(bits + STRIDE)
         if share and uniform(bits) * winning <= share:
             copy_words(beyond(maker.probed, 0), beyond(record, 0), words)
-            record[words + TIME] = as_word(time + (rules.timed and rules.clock.discrete))
+            record[words + TIME] = as_word(time + (rules.timed and rules.bounds.discrete))
 
 
 @inlined
-def _move(maker: StencilMaker, population: Population, particle: np.ndarray, outlook: Outlook, bits: np.uint64) -> None:
+def _move(
+    maker: StencilMaker, population: Population, particle: np.ndarray, lookahead: Lookahead, bits: np.uint64
+) -> None:
     """Let the particle outlast its slice of time or take a move."""
     rules = maker.rules
     stencil = population.stencil
     facts = stencil.facts[0]
     notes = beyond(particle, maker.words)
-    mark = uniform(bits) * (outlook.moving + outlook.waiting) - outlook.waiting
+    mark = uniform(bits) * (lookahead.moving + lookahead.waiting) - lookahead.waiting
     notes[ARRIVED] = mark >= 0
     if mark < 0:
         notes[TIME] = as_word(facts[UNTIL])
-        notes[VALUE] = as_word(outlook.value + facts[EXPOSURE] - outlook.exposure)
+        notes[VALUE] = as_word(lookahead.value + facts[EXPOSURE] - lookahead.exposure)
         return
 
-    mark = mark / outlook.moving * outlook.tilted_rate
+    mark = mark / lookahead.moving * lookahead.tilted_rate
     chosen = 1
     for row in range(np.uint64(1), np.uint64(stencil.first_rows[1] - 1)):
         mark -= stencil.rates[row] * population.tilts[row]
@@ -163,12 +165,12 @@ def _move(maker: StencilMaker, population: Population, particle: np.ndarray, out
     for word in range(np.uint64(maker.words)):
         particle[word] ^= flips[word]
     notes[AGE] += 1
-    value = outlook.value + math.log(population.tilts[chosen])
+    value = lookahead.value + math.log(population.tilts[chosen])
     if rules.timed:
-        stay = _time_in_state(rules, facts, outlook.exposure, scramble(bits + STRIDE))
-        if stay and outlook.exposure < np.inf:
-            value += (facts[EXPOSURE] - outlook.exposure) * stay / (facts[UNTIL] - facts[NOW])
-        notes[TIME] = as_word(facts[NOW] + stay + rules.clock.discrete)
+        sojourn = _time_in_state(rules, facts, lookahead.exposure, scramble(bits + STRIDE))
+        if sojourn and lookahead.exposure < np.inf:
+            value += (facts[EXPOSURE] - lookahead.exposure) * sojourn / (facts[UNTIL] - facts[NOW])
+        notes[TIME] = as_word(facts[NOW] + sojourn + rules.bounds.discrete)
     notes[VALUE] = as_word(value)
 
 
@@ -198,24 +200,24 @@ def _step(
         copy_words(beyond(particle, 0), beyond(maker.probed, 0), maker.words)
         return -(Fault.ABSORBED.value if is_stuck else Fault.OVERLONG.value), 0
 
-    outlook = outlook_of(network, maker.horizon, rules.clock.discrete, population.stencil, 0, population.tilts)
+    lookahead = lookahead_of(network, maker.horizon, rules.bounds.discrete, population.stencil, 0, population.tilts)
     glides = population.glides
     state = beyond(particle, 0)
     if is_after_glide:
         glides.measures[STALENESS] += staleness_of(maker, glides.known, state, population.stencil, population.tilts)
         return count, 0
-    mass = as_double(notes[MASS]) * math.exp(outlook.value - as_double(notes[VALUE]))
+    mass = as_double(notes[MASS]) * math.exp(lookahead.value - as_double(notes[VALUE]))
     if notes[ARRIVED] and facts[UNTIL] > facts[NOW]:
-        mass /= 1 + odds_of_mark(network, outlook.value)
-    growth = outlook.moving + outlook.waiting
+        mass /= 1 + odds_of_mark(network, lookahead.value)
+    growth = lookahead.moving + lookahead.waiting
     is_recorded = len(records.rows) > 0
     if facts[GAIN] or is_cut or is_recorded:
-        weight = mass * math.exp(population.unit - outlook.value)
+        weight = mass * math.exp(population.unit - lookahead.value)
         notes[WEIGHT] = as_word(weight)
         population.gains[1 if is_cut else notes[COLUMN]] += weight * (1.0 if is_cut else facts[GAIN])
     if is_recorded:
         notes[MASS] = as_word(mass)
-        notes[VALUE] = as_word(outlook.value)
+        notes[VALUE] = as_word(lookahead.value)
         notes[RECORD] = append(records, notes[RECORD], 0, 0.0, 0.0, beyond(particle, 0))
         if facts[GAIN] and not is_cut:
             _record_gain(maker, records, particle, facts, count, scramble(bits - STRIDE))
@@ -225,10 +227,12 @@ def _step(
         may_glide = glides.span > 1 and not facts[GAIN]
         if may_glide:
             remember_tilts(maker, glides.known, state, population.stencil, population.tilts)
-        _move(maker, population, particle, outlook, bits)
+        _move(maker, population, particle, lookahead, bits)
         if may_glide and notes[ARRIVED]:
-            slope = slope_in_time(facts, outlook)
-            steps += glide(maker, network, glides, population.stencil, particle, outlook.value, slope, scramble(~bits))
+            slope = slope_in_time(facts, lookahead)
+            steps += glide(
+                maker, network, glides, population.stencil, particle, lookahead.value, slope, scramble(~bits)
+            )
     if is_recorded:
         record = records.rows[notes[RECORD], TRIAL + maker.words :]
         record[GROWTH] = as_word(as_double(notes[MASS]) / mass)

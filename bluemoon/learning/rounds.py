@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.background import in_order
 from bluemoon.learning.census import Census, equations_at, step_costs_of
 from bluemoon.learning.dynamics import Dynamics
 from bluemoon.learning.fitting import USUAL_CAUTION, Fit, Lesson
@@ -21,12 +20,13 @@ from bluemoon.learning.pool import Pool
 from bluemoon.learning.shortcut import with_shortcut
 from bluemoon.learning.simulator import Launch, ParticleSimulator, Workspace
 from bluemoon.learning.spans import Gliding, best_gliding, first_gliding
-from bluemoon.monitor import Monitor
-from bluemoon.randomness import stream
 from bluemoon.simulation.records import ROOT
 from bluemoon.simulation.tilted import TIME
 from bluemoon.simulation.walker import Pause
 from bluemoon.statistics.intervals import USUAL_ERROR
+from bluemoon.support.background import in_order
+from bluemoon.support.monitor import Monitor
+from bluemoon.support.randomness import stream
 
 _PILOTS = 2  # in a round, one for each thread of a small machine
 _PILOT_WORK = 4e6  # in steps on a chain, which is about half of what a fit takes
@@ -151,7 +151,10 @@ class Rounds:
         count = equations.count_of_states
         lesson = Lesson(equations, selection.targets[: (count + 1) // 2], selection.path_length, caution, is_settled)
         fit = Fit(lesson, self.dynamics.encoding, self.tick, self._workers.jobs)
-        self._unfitted = fit.first_parameters(self._generator) if self._unfitted is None else self.network.parameters
+        if self._unfitted is None:
+            self._unfitted = fit.first_parameters(self._generator)
+        else:
+            self._unfitted = self.network.parameters
         fitted = fit.improved(self.network._replace(parameters=self._unfitted))
 
         self._costs = step_costs_of(self.dynamics, equations)
@@ -212,7 +215,10 @@ class Rounds:
     @property
     def generations(self) -> float:
         """Enough for nearly any population to end."""
-        length = self.path_length if self._has_marks else max(self.path_length, self.census.steps_per_run)
+        if self._has_marks:
+            length = self.path_length
+        else:
+            length = max(self.path_length, self.census.steps_per_run)
         return max(_GENERATIONS_PER_STEP * length, _LEAST_GENERATIONS)
 
     def grow(self, plans: Sequence[PilotPlan], generations: float) -> list[Pilot]:

@@ -18,10 +18,10 @@ from bluemoon.learning.past import copy_runs
 from bluemoon.learning.population import Population, advance, find_values
 from bluemoon.learning.stencils import StencilMaker, Stencils
 from bluemoon.model.faults import Fault
-from bluemoon.randomness import stream
 from bluemoon.simulation.records import ROOT, Full, Records, Trace
 from bluemoon.simulation.tilted import TIME
 from bluemoon.simulation.walker import Abandoned, Pause, Walker, WalkFailed
+from bluemoon.support.randomness import stream
 
 NO_RECORDS = Records.with_room(0, 0)
 # Of a population's greatest mass. Under a fitted function it has lost its way when it is down to the first of these.
@@ -86,7 +86,7 @@ def particles_at(dynamics: Dynamics, arrivals: Arrivals) -> np.ndarray:
         return particles
     rules = dynamics.rules
     particles[:, words + COLUMN] = times >= rules.middle
-    return particles[(times >= rules.clock.opens) & (times < rules.clock.closes)]
+    return particles[(times >= rules.bounds.opens) & (times < rules.bounds.closes)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,11 +141,19 @@ class ParticleSimulator:
 
         runs = self.runs if self.network.mark_odds or self.dynamics.keeps_common else 0
         return roam(
-            workspace.walker, self.dynamics.plain.start, runs, self._share, stream(key, "plain"), spend, records
+            walker=workspace.walker,
+            start=self.dynamics.plain.start,
+            runs=runs,
+            share=self._share,
+            counter=stream(key, "plain"),
+            pause=spend,
+            records=records,
         )
 
     def common_gain(self, arrivals: Arrivals) -> float:
-        return arrivals.common / self.runs if self.dynamics.keeps_common else 0.0
+        if self.dynamics.keeps_common:
+            return arrivals.common / self.runs
+        return 0.0
 
     def launch(self, workspace: Workspace, arrivals: Arrivals) -> Launch:
         """The start has the weight 1, and an arrival that of its being marked."""

@@ -31,7 +31,9 @@ def first_gliding(
     """For the pilots that look for a first hit. They glide wherever that makes their steps cheaper."""
     glided = replace(simulator, span=_FIRST_SPAN).glides_from(workspace, particles[:_STATES], key)
     step_cost = costs.mean(glided.steps, glided.new_tilts)
-    return Gliding(_FIRST_SPAN, 0.0, step_cost) if step_cost < costs.full else Gliding(1, 0.0, costs.full)
+    if step_cost < costs.full:
+        return Gliding(_FIRST_SPAN, 0.0, step_cost)
+    return Gliding(1, 0.0, costs.full)
 
 
 def best_gliding(

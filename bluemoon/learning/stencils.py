@@ -13,11 +13,11 @@ from scipy import sparse
 
 from bluemoon.compiler.calls import Pointer, as_double, beyond, call, list_flips
 from bluemoon.compiler.successors import NO_ROOM
-from bluemoon.jit import inlined
 from bluemoon.learning.inputs import GROUP, Changes, Encoding, as_hint, list_hint, list_variables, weighted_sum
 from bluemoon.model.faults import Fault
-from bluemoon.simulation.model_walker import COMMON_RATE, RARE_RATE, STOP, WORTH, Rules
-from bluemoon.simulation.move_listers import pace_of
+from bluemoon.simulation.model_walker import COMMON_RATE, RARE_RATE, STOP, TERMINAL_REWARD, Rules
+from bluemoon.simulation.move_listers import exit_rate_of
+from bluemoon.support.jit import inlined
 
 DISTANCE = COMMON_RATE + 1  # from the goal. It is the first hint, which the probe writes after a walker's five values
 # A stencil covers the time from NOW to UNTIL. The state is left at the rate LEAVING, so it lasts until then with the
@@ -110,10 +110,10 @@ def distance_along(stencils: Stencils, row: int) -> float:
 @inlined
 def next_edge(rules: Rules, now: float) -> float:
     """The next moment at which the window of a timed run makes a difference."""
-    clock = rules.clock
-    if clock.discrete and now < clock.opens - 1:  # the last step before the window arrives in it
-        return clock.opens - 1
-    return clock.opens if now < clock.opens else clock.closes
+    bounds = rules.bounds
+    if bounds.discrete and now < bounds.opens - 1:  # the last step before the window arrives in it
+        return bounds.opens - 1
+    return bounds.opens if now < bounds.opens else bounds.closes
 
 
 @inlined
@@ -127,7 +127,7 @@ def _end_of_slice(rules: Rules, horizon: Horizon, now: float, leaving: float) ->
     length = SLICE_SHARE * (edge - now + horizon.grain)
     if length * leaving > _STAYS_PER_SLICE:
         length = _STAYS_PER_SLICE / leaving
-    if rules.clock.discrete:
+    if rules.bounds.discrete:
         length = 1.0 if leaving >= 1 else np.ceil(length)
     return min(max(now + length, np.nextafter(now, np.inf)), edge)
 
@@ -135,30 +135,30 @@ def _end_of_slice(rules: Rules, horizon: Horizon, now: float, leaving: float) ->
 @inlined
 def arrives_in_window(rules: Rules, now: float) -> bool:
     """Whether a move in the slice that begins now can gain the worth of its target."""
-    return now + (rules.timed and rules.clock.discrete) >= rules.clock.opens
+    return now + (rules.timed and rules.bounds.discrete) >= rules.bounds.opens
 
 
 @inlined
-def _note_gains(rules: Rules, facts: np.ndarray, worth: float, rate: float, winning: float) -> None:
+def _note_gains(rules: Rules, facts: np.ndarray, terminal_reward: float, rate: float, winning: float) -> None:
     """`winning` is the sum of the rates times the worths of the moves that end a run."""
     now = facts[NOW]
     until = facts[UNTIL]
     leaving = facts[LEAVING]
     exposure = 0.0
     if leaving and until > now:
-        exposure = (pace_of(rules, leaving) if rules.timed else leaving) * (until - now)
-    is_over = worth != 0 and until >= rules.clock.opens
+        exposure = (exit_rate_of(rules, leaving) if rules.timed else leaving) * (until - now)
+    is_over = terminal_reward != 0 and until >= rules.bounds.opens
     facts[EXPOSURE] = exposure
-    facts[WAITS] = until < rules.clock.closes and exposure < np.inf and not is_over
+    facts[WAITS] = until < rules.bounds.closes and exposure < np.inf and not is_over
     facts[GAIN] = facts[EARNED] = facts[LAST_GAIN] = 0.0
-    if not (worth or rate or winning):
+    if not (terminal_reward or rate or winning):
         return
-    stay = -math.expm1(-exposure) / leaving if leaving else until - now
-    if rate and stay < np.inf and (now >= rules.clock.opens or not rules.timed):
-        facts[EARNED] = rate * stay
+    sojourn = -math.expm1(-exposure) / leaving if leaving else until - now
+    if rate and sojourn < np.inf and (now >= rules.bounds.opens or not rules.timed):
+        facts[EARNED] = rate * sojourn
     if is_over:
-        facts[LAST_GAIN] = max(worth, 0.0) * math.exp(-exposure)
-    facts[GAIN] = facts[EARNED] + facts[LAST_GAIN] + (winning * stay if winning else 0.0)
+        facts[LAST_GAIN] = max(terminal_reward, 0.0) * math.exp(-exposure)
+    facts[GAIN] = facts[EARNED] + facts[LAST_GAIN] + (winning * sojourn if winning else 0.0)
 
 
 @inlined
@@ -218,9 +218,9 @@ def _list_moves(
 
     Returns the rate of leaving, which is NaN at a fault, and that of the moves that end the run times their worths.
     """
-    clock = maker.rules.clock
+    bounds = maker.rules.bounds
     is_open = arrives_in_window(maker.rules, now)
-    is_last_step = clock.discrete and now + 1 >= clock.closes
+    is_last_step = bounds.discrete and now + 1 >= bounds.closes
     looks_ahead = not noted(maker, DISTANCE) > maker.sight
     row = stencils.first_rows[number] + 1
     entry = stencils.first_changes[row]
@@ -236,8 +236,8 @@ def _list_moves(
         if looks_ahead:
             if not inspect(maker, state, flips, TARGET):
                 return np.nan, 0.0
-            if is_open and noted(maker, WORTH):
-                winning += rate * max(noted(maker, WORTH), 0.0)
+            if is_open and noted(maker, TERMINAL_REWARD):
+                winning += rate * max(noted(maker, TERMINAL_REWARD), 0.0)
                 continue
             if noted(maker, STOP) or is_last_step:
                 continue
@@ -253,7 +253,7 @@ def _list_moves(
     stencils.first_rows[number + 1] = row
     if not looks_ahead:
         _infer_distances(maker, stencils, number)
-    if clock.discrete and count and not loops:  # rounding must not give a DTMC a self-loop that it lacks
+    if bounds.discrete and count and not loops:  # rounding must not give a DTMC a self-loop that it lacks
         return 1.0, winning
     return leaving, winning
 
@@ -270,19 +270,19 @@ def make_stencil(
     row = stencils.first_rows[number]
     if not describe_state(maker, beyond(state, 0), stencils, row):
         return -Fault.FORMULA.value
-    worth = noted(maker, WORTH)
+    terminal_reward = noted(maker, TERMINAL_REWARD)
     rate = noted(maker, RARE_RATE)
     facts = stencils.facts[number]
     facts[NOW] = now
-    has_won = worth != 0 and now >= rules.clock.opens
+    has_won = terminal_reward != 0 and now >= rules.bounds.opens
     if has_arrived and (has_won or noted(maker, STOP)):  # the move that led here was not looked at
         facts[UNTIL] = now
         facts[LEAVING] = facts[EXPOSURE] = facts[WAITS] = facts[EARNED] = 0.0
-        facts[GAIN] = facts[LAST_GAIN] = max(worth, 0.0) if has_won else 0.0
+        facts[GAIN] = facts[LAST_GAIN] = max(terminal_reward, 0.0) if has_won else 0.0
         stencils.first_rows[number + 1] = row + 1
         return 0
 
-    count = list_flips(maker.successors, rules.clock.discrete, state[: maker.words], maker.rows)
+    count = list_flips(maker.successors, rules.bounds.discrete, state[: maker.words], maker.rows)
     if count < 0:
         return -(Fault.NO_ROOM.value if count == NO_ROOM else Fault.COMMAND.value)
     leaving, winning = _list_moves(maker, beyond(state, 0), now, count, stencils, number)
@@ -290,9 +290,9 @@ def make_stencil(
         return -Fault.FORMULA.value
     facts[UNTIL] = _end_of_slice(rules, maker.horizon, now, leaving)
     facts[LEAVING] = leaving
-    _note_gains(rules, facts, worth, rate, winning)
-    if maker.leniency and facts[UNTIL] >= rules.clock.closes and not worth:
-        lasting = 1.0 if rules.clock.discrete else math.exp(-facts[EXPOSURE])
+    _note_gains(rules, facts, terminal_reward, rate, winning)
+    if maker.leniency and facts[UNTIL] >= rules.bounds.closes and not terminal_reward:
+        lasting = 1.0 if rules.bounds.discrete else math.exp(-facts[EXPOSURE])
         facts[LAST_GAIN] = lasting * math.exp(-maker.hints[0] / maker.leniency)
         facts[GAIN] += facts[LAST_GAIN]
     return count

@@ -8,14 +8,24 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
-from bluemoon.compiler.calls import Pointer, as_double, as_word, at_address, beyond, call, copy_words, expand, routine
+from bluemoon.compiler.calls import (
+    Pointer,
+    as_double,
+    as_word,
+    at_address,
+    beyond,
+    call,
+    copy_words,
+    expand,
+    routine,
+    trailing_zeros,
+)
 from bluemoon.compiler.routine import Routine
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.importance.structure import TRUE, Condition, Structure
-from bluemoon.jit import inlined, kernel
 from bluemoon.learning.stencils import DISTANCE, OWN_STATE
+from bluemoon.support.jit import inlined, kernel
 
 # The memory has a head, a row for each condition, a row for each node, the words of the *base* state, for each of their
 # bits the first condition on its variable, and then the memory of the inner probe. A condition's CHANCE counts for the

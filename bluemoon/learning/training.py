@@ -234,7 +234,9 @@ class Trainer:
         best_known = math.exp(min(self.best.simulator.network.ceiling.top, _LARGEST_EXPONENT))
         visited = np.concatenate([pilot.particles for pilot in self.best.pilots])
         has_seen_goal = (self.rounds.workspace.distances(visited) <= 0).any()
-        return best_known if has_seen_goal else max(best_known, 1.0)
+        if has_seen_goal:
+            return best_known
+        return max(best_known, 1.0)
 
     def _plan_at(self, detour: Detour, number: int, simulator: ParticleSimulator) -> PilotPlan:
         launch = simulator.launch_at(self.rounds.workspace, detour.particles, np.log(detour.times))

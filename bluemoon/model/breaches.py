@@ -20,12 +20,15 @@ def leader(way: Synchronisation) -> Command:
 def clashing_pairs(ways: Sequence[Synchronisation], clock_of: Sequence[int | None]) -> frozenset[tuple[int, int]]:
     """The committed edges of which one, or what it sets off, may write what the other's reads or writes."""
     committed = [number for number, clock in enumerate(clock_of) if clock is None]
-    written, touched, triggers = dict[int, set[int]](), dict[int, set[int]](), dict[int, frozenset[int]]()
+    written = dict[int, set[int]]()
+    touched = dict[int, set[int]]()
+    triggers = dict[int, frozenset[int]]()
     for number in committed:
         commands = [command for part in ways[number].parts for command in part]
         assignments = [a for command in commands for update in command.updates for a in update.assignments]
         read = [*(command.guard for command in commands), *(assignment.value for assignment in assignments)]
-        written[number], triggers[number] = {a.variable for a in assignments}, variables_of(leader(ways[number]).guard)
+        written[number] = {a.variable for a in assignments}
+        triggers[number] = variables_of(leader(ways[number]).guard)
         touched[number] = written[number].union(*map(variables_of, read))
     for number in committed:
         pending = set(committed) - {number}
@@ -42,7 +45,9 @@ class Moment:
 
     def __init__(self, model: CheckedModel, numbers: Sequence[int]) -> None:
         assert model.automaton
-        self._model, self._automaton, self.numbers = model, model.automaton, list(numbers[: len(model.variables)])
+        self._model = model
+        self._automaton = model.automaton
+        self.numbers = list(numbers[: len(model.variables)])
         self._values: list[Scalar] = valuation_of(model.variables, self.numbers)
         self._where = f"in the state {describe_state(model.variables, self.numbers)}"
         enabled = [k for k, way in enumerate(model.synchronisations) if evaluate(leader(way).guard, self._values)]
@@ -50,9 +55,11 @@ class Moment:
         self._firing = self.committed[:1] or enabled
 
     def require_determinism(self) -> None:
-        ways, clock_of = self._model.synchronisations, self._automaton.clock_of
+        ways = self._model.synchronisations
+        clock_of = self._automaton.clock_of
         for first, second in itertools.combinations(self._firing, 2):
-            if (clock := clock_of[first]) is not None and clock == clock_of[second]:
+            clock = clock_of[first]
+            if clock is not None and clock == clock_of[second]:
                 raise self._both(
                     f"on the clock '{self._automaton.timers[clock].name}'", leader(ways[first]), leader(ways[second])
                 )
@@ -71,7 +78,8 @@ class Moment:
         return None
 
     def endless(self) -> ModelError:
-        edges, moment = list[Command](), self
+        edges = list[Command]()
+        moment = self
         while moment.committed and (edge := leader(self._model.synchronisations[moment.committed[0]])) not in edges:
             edges.append(edge)
             moment = Moment(self._model, moment.after_committed()[0])
@@ -82,7 +90,8 @@ class Moment:
 
     def after_committed(self) -> tuple[list[int], bool]:
         """The state after the first committed edge, by the first of its branches, and whether that is the only one."""
-        numbers, certain = list(self.numbers), True
+        numbers = list(self.numbers)
+        certain = True
         for part in self._model.synchronisations[self.committed[0]].parts:
             updates = [update for update in self._enabled(part)[0].updates if evaluate(update.weight, self._values)]
             certain &= len(updates) == 1

@@ -35,7 +35,9 @@ class Variable:
         return self.name.startswith(FROZEN)
 
     def typed(self, number: int) -> Scalar:
-        return bool(number) if self.type is Type.BOOL else int(number)
+        if self.type is Type.BOOL:
+            return bool(number)
+        return int(number)
 
 
 @dataclass(frozen=True, slots=True)

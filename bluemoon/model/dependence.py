@@ -27,13 +27,15 @@ from bluemoon.model.operators import evaluate
 
 Slopes = dict[str, float]  # by each constant
 # The slopes of a value's logarithm. Values that have the same, as `lam` and `2*lam` do, move as one.
-Knob = tuple[tuple[str, float], ...]
+Parameter = tuple[tuple[str, float], ...]
 
 
 def sources_of(node: Expression) -> Sequence[Expression]:
     """The parts of a node, and what a folded value was made of."""
     if isinstance(node, Tunable):
-        return (node.definition,) if node.definition else ()
+        if node.definition:
+            return (node.definition,)
+        return ()
     if isinstance(node, Measure) and isinstance(node.rewards, RewardStructure):
         return (*parts_of(node), *(side for item in node.rewards.items for side in (item.guard, item.value)))
     return parts_of(node)
@@ -75,13 +77,16 @@ class Differentiator:
     def __init__(self) -> None:
         self.vanishing = set[str]()
         self._slopes: dict[Expression, Slopes] = {}
-        self._derivatives: dict[Expression, dict[Knob, Expression]] = {}
+        self._derivatives: dict[Expression, dict[Parameter, Expression]] = {}
 
     def slopes(self, value: Expression) -> Slopes:
         """Of an expression that reads no variable."""
 
         def combine(node: Expression, below: list[Slopes]) -> Slopes:
-            found = {node.name: float(node.value)} if isinstance(node, Tunable) and node.name else {}
+            if isinstance(node, Tunable) and node.name:
+                found = {node.name: float(node.value)}
+            else:
+                found = {}
             for position, slopes in enumerate(below):
                 if slopes and isinstance(node, Operation):
                     numbers = replace(node, operands=tuple(literal(evaluate(o), o.place) for o in node.operands))
@@ -92,42 +97,47 @@ class Differentiator:
 
         return fold(value, combine, lambda node: sources_of(node) if node.type is Type.DOUBLE else (), self._slopes)
 
-    def knob(self, value: Expression) -> Knob:
+    def parameter(self, value: Expression) -> Parameter:
         """Of such an expression. It is empty if nothing moves the value."""
-        slopes, number = {name: slope for name, slope in self.slopes(value).items() if slope}, float(evaluate(value))
+        slopes = {name: slope for name, slope in self.slopes(value).items() if slope}
+        number = float(evaluate(value))
         if not 0 < abs(number) < math.inf:
             self.vanishing.update(() if number else slopes)
             return ()
         return tuple(sorted((name, float(f"{slope / number:.12g}")) for name, slope in slopes.items()))
 
-    def derivatives(self, expression: Expression) -> dict[Knob, Expression]:
-        """The slope of an expression over the variables by each knob in it."""
+    def derivatives(self, expression: Expression) -> dict[Parameter, Expression]:
+        """The slope of an expression over the variables by each parameter in it."""
 
-        def combine(node: Expression, below: list[dict[Knob, Expression]]) -> dict[Knob, Expression]:
+        def combine(node: Expression, below: list[dict[Parameter, Expression]]) -> dict[Parameter, Expression]:
             if isinstance(node, Tunable) and node.type is Type.DOUBLE:
-                return {knob: node} if (knob := self.knob(node)) else {}
+                if parameter := self.parameter(node):
+                    return {parameter: node}
+                return {}
             if not isinstance(node, Operation):
                 return {}
             is_sum = node.operator == "+" and below
             found = dict(below[0]) if is_sum else {}  # a long sum leans to the left
             for position in range(bool(is_sum), len(below)):
-                for knob, inner in below[position].items():
+                for parameter, inner in below[position].items():
                     term = _chained(node, position, inner)
-                    found[knob] = operation("+", found[knob], term) if knob in found else term
+                    found[parameter] = operation("+", found[parameter], term) if parameter in found else term
             return found
 
         return fold(expression, combine, lambda n: n.operands if n.type is Type.DOUBLE else (), self._derivatives)
 
-    def magnified(self, expression: Expression) -> set[Knob]:
-        """The knobs that may move an expression by far more than their own 1%, as `c` does in `1-pow(c,n)`."""
+    def magnified(self, expression: Expression) -> set[Parameter]:
+        """The parameters that may move an expression by far more than their own 1%, as `c` does in `1-pow(c,n)`."""
         nodes = walk(expression, lambda node: node.operands if node.type is Type.DOUBLE else ())
         steep = (node for node in nodes if isinstance(node, Operation) and node.operator in ("-", "neg", "pow", "log"))
-        return {knob for node in steep for knob in self.derivatives(node)}
+        return {parameter for node in steep for parameter in self.derivatives(node)}
 
 
 def _chained(node: Operation, position: int, inner: Expression) -> Expression:
     """The part of a node's derivative that comes through one operand, whose own derivative is `inner`."""
-    operand, first, last = node.operands[position], node.operands[0], node.operands[-1]
+    operand = node.operands[position]
+    first = node.operands[0]
+    last = node.operands[-1]
     match node.operator, position:
         case ("+", _) | ("-", 0):
             return inner
@@ -154,14 +164,17 @@ def _chained(node: Operation, position: int, inner: Expression) -> Expression:
             return operation("?", operation("=", node, 0), 0.0, operation("*", slope, inner))
     assert node.operator == "log"
     relative = operation("/", operation("/", inner, operand), operation("log", last, math.e))
-    return operation("neg", operation("*", node, relative)) if position else relative
+    if position:
+        return operation("neg", operation("*", node, relative))
+    return relative
 
 
 class Nudge:
     """One constant times a factor. What does not depend on it stays the same object."""
 
     def __init__(self, name: str, factor: float) -> None:
-        self._name, self._factor = name, factor
+        self._name = name
+        self._factor = factor
         self._done: dict[Expression, Expression] = {}
 
     def expression(self, expression: Expression) -> Expression:
@@ -171,7 +184,8 @@ class Nudge:
         """Its rates, probabilities, rewards and clocks change. Its guards and assignments do not."""
         change = cache(self._command)  # a command may stand in several ways
         ways = (way.mapped(change) for way in model.synchronisations)
-        if automaton := model.automaton:
+        automaton = model.automaton
+        if automaton:
             timers = (
                 replace(timer, parameters=tuple(float(evaluate(self.expression(p))) for p in timer.written))
                 for timer in automaton.timers
@@ -200,7 +214,10 @@ class Nudge:
         if isinstance(node, Temporal):
             return replace(node, bound=self._bound(node.bound))
         if isinstance(node, Measure):
-            rewards = self._rewards(node.rewards) if isinstance(node.rewards, RewardStructure) else node.rewards
+            if isinstance(node.rewards, RewardStructure):
+                rewards = self._rewards(node.rewards)
+            else:
+                rewards = node.rewards
             threshold = node.threshold and self._done[node.threshold]
             return replace(node, window=self._bound(node.window), rewards=rewards, threshold=threshold)
         return node

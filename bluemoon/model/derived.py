@@ -40,7 +40,9 @@ def substituted(expression: Expression, replacement: Callable[[Expression], Expr
     """`replacement` is applied to everything that is no operation."""
 
     def combine(node: Expression, operands: list[Expression]) -> Expression:
-        return replace(node, operands=tuple(operands)) if operands else replacement(node)
+        if operands:
+            return replace(node, operands=tuple(operands))
+        return replacement(node)
 
     return fold(expression, combine, lambda node: node.operands if isinstance(node, Operation) else ())
 

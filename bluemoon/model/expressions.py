@@ -123,16 +123,29 @@ class Filter(Expression):
 
 
 def literal(value: Scalar, place: Place) -> Literal:
-    kind = Type.BOOL if isinstance(value, bool) else Type.INT if isinstance(value, int) else Type.DOUBLE
+    if isinstance(value, bool):
+        kind = Type.BOOL
+    elif isinstance(value, int):
+        kind = Type.INT
+    else:
+        kind = Type.DOUBLE
     return Literal(place, kind, (), value)
 
 
 def constant_of(name: Name, value: Scalar, definition: Expression | None = None) -> Literal:
     """What the name of a constant stands for. A `definition` is the checked expression that gave the value."""
-    kind, definition = literal(value, name.place).type, definition if isinstance(definition, Tunable) else None
+    kind = literal(value, name.place).type
+    definition = definition if isinstance(definition, Tunable) else None
     if kind is not Type.DOUBLE and not definition:
         return literal(value, name.place)
-    return Tunable(name.place, kind, (), value, name.name if kind is Type.DOUBLE else None, definition)
+    return Tunable(
+        place=name.place,
+        type=kind,
+        operands=(),
+        value=value,
+        name=name.name if kind is Type.DOUBLE else None,
+        definition=definition,
+    )
 
 
 def negation(operand: Expression) -> Expression:
@@ -149,8 +162,13 @@ def parts_of(node: Expression) -> Sequence[Expression]:
     if isinstance(node, Temporal) and node.bound:
         extras = (node.bound.low, node.bound.high)
     elif isinstance(node, Measure):
-        extras = (node.window.low, node.window.high) if node.window else (node.threshold, node.rewards)
-    return (*node.operands, *(extra for extra in extras if isinstance(extra, Expression))) if extras else node.operands
+        if node.window:
+            extras = (node.window.low, node.window.high)
+        else:
+            extras = (node.threshold, node.rewards)
+    if extras:
+        return (*node.operands, *(extra for extra in extras if isinstance(extra, Expression)))
+    return node.operands
 
 
 def fold(
@@ -178,7 +196,8 @@ def fold(
 
 def walk(root: Expression, children: Callable[[Expression], Sequence[Expression]] = parts_of) -> Iterator[Expression]:
     """Each node once, parents before their children, from left to right."""
-    seen, stack = set(), [root]
+    seen = set()
+    stack = [root]
     while stack:
         node = stack.pop()
         if node not in seen:
@@ -189,11 +208,15 @@ def walk(root: Expression, children: Callable[[Expression], Sequence[Expression]
 
 def conjuncts(root: Expression) -> list[Expression]:
     def sides(node: Expression) -> Sequence[Expression]:
-        return node.operands if isinstance(node, Operation) and node.operator == "&" else ()
+        if isinstance(node, Operation) and node.operator == "&":
+            return node.operands
+        return ()
 
     return [node for node in walk(root, sides) if not sides(node)]
 
 
 def show(value: Scalar) -> str:
     """A value as the language writes it."""
-    return str(value).lower() if isinstance(value, bool) else repr(value)
+    if isinstance(value, bool):
+        return str(value).lower()
+    return repr(value)

@@ -20,7 +20,10 @@ def without_checks(model: CheckedModel) -> CheckedModel:
         place = command.place
         weights = [operation("?", joined("&", in_range(u), True, place), u.weight, 0.0) for u in command.updates]
         total = joined("+", weights, 0.0, place)
-        weights = [operation("/", weight, total) for weight in weights] if model.kind == "dtmc" else weights
+        if model.kind == "dtmc":
+            weights = [operation("/", weight, total) for weight in weights]
+        else:
+            weights = weights
         updates = tuple(replace(update, weight=w) for update, w in zip(command.updates, weights, strict=True))
         return replace(command, guard=operation("&", command.guard, operation("!=", total, 0)), updates=updates)
 

@@ -55,7 +55,9 @@ def result_type(operator: str, operands: Sequence[Expression], place: Place) -> 
 
     if operator in CONNECTIVES:
         require((Type.BOOL, Type.PATH), "bool operands")
-        return Type.PATH if Type.PATH in types else Type.BOOL
+        if Type.PATH in types:
+            return Type.PATH
+        return Type.BOOL
     if operator == "?":
         require((Type.BOOL,), "a bool condition", operands[:1])
     if operator in ("=", "!=", "?"):
@@ -63,7 +65,11 @@ def result_type(operator: str, operands: Sequence[Expression], place: Place) -> 
         if left is Type.BOOL and right is Type.BOOL:
             return Type.BOOL
         require(_NUMBERS, "two numbers or two bools", operands[-2:])
-        return Type.BOOL if operator != "?" else Type.INT if left is right is Type.INT else Type.DOUBLE
+        if operator != "?":
+            return Type.BOOL
+        if left is right is Type.INT:
+            return Type.INT
+        return Type.DOUBLE
     if operator == "mod":
         require((Type.INT,), "int operands")
     require(_NUMBERS, "numbers")
@@ -71,14 +77,18 @@ def result_type(operator: str, operands: Sequence[Expression], place: Place) -> 
         return Type.BOOL
     if operator in ROUNDINGS:
         return Type.INT
-    return Type.DOUBLE if operator in ("/", "log") or Type.DOUBLE in types else Type.INT
+    if operator in ("/", "log") or Type.DOUBLE in types:
+        return Type.DOUBLE
+    return Type.INT
 
 
 def deciding_operand(operator: str, first: Scalar) -> int | None:
     """For an operator that skips what it does not need: which operand gives the value, or None if `first` does."""
     if operator == "?":
         return 1 if first else 2
-    return 1 if bool(first) != (operator == "|") else None
+    if bool(first) != (operator == "|"):
+        return 1
+    return None
 
 
 LAZY = frozenset({"&", "|", "=>", "?"})
@@ -89,7 +99,9 @@ def apply(operator: str, kind: Type | None, values: Sequence[Scalar]) -> Scalar:
     if operator in COMPARISONS:
         return COMPARISONS[operator](*values)
     if kind is Type.BOOL:
-        return not values[0] if operator == "!" else values[0] == values[1]
+        if operator == "!":
+            return not values[0]
+        return values[0] == values[1]
     if kind is Type.DOUBLE:
         return float(_ARITHMETIC[operator](*map(float, values)))
     if operator in ROUNDINGS and not math.isfinite(values[0]):
@@ -110,14 +122,21 @@ def evaluate(expression: Expression, valuation: Sequence[Scalar] | Mapping[int, 
         if isinstance(node, Reading):
             return valuation[node.variable]
         if isinstance(node, Lookup):
-            return values[0] if isinstance(values[0], tuple) else node.table[int(values[0])]
+            if isinstance(values[0], tuple):
+                return values[0]
+            return node.table[int(values[0])]
         if not isinstance(node, Operation):
-            reason = f"the constant '{node.name}' has no value" if isinstance(node, Name) else "a constant is needed"
+            if isinstance(node, Name):
+                reason = f"the constant '{node.name}' has no value"
+            else:
+                reason = "a constant is needed"
             return reason, node.place
         if node.operator in LAZY and not isinstance(values[0], tuple):
             position = deciding_operand(node.operator, values[0])
             value = node.operator != "&" if position is None else values[position]
-            return float(value) if node.type is Type.DOUBLE and not isinstance(value, tuple) else value
+            if node.type is Type.DOUBLE and not isinstance(value, tuple):
+                return float(value)
+            return value
         numbers = [value for value in values if not isinstance(value, tuple)]
         if len(numbers) < len(values):
             return next(value for value in values if isinstance(value, tuple))
@@ -133,11 +152,17 @@ def evaluate(expression: Expression, valuation: Sequence[Scalar] | Mapping[int, 
 
 
 def _divide(dividend: float, divisor: float) -> float:
-    return dividend / divisor if divisor else dividend * math.copysign(math.inf, divisor)
+    if divisor:
+        return dividend / divisor
+    return dividend * math.copysign(math.inf, divisor)
 
 
 def _logarithm(number: float) -> float:
-    return math.log(number) if number > 0 else -math.inf if number == 0 else math.nan
+    if number > 0:
+        return math.log(number)
+    if number == 0:
+        return -math.inf
+    return math.nan
 
 
 def _power(base: float, exponent: float) -> float:
@@ -146,7 +171,9 @@ def _power(base: float, exponent: float) -> float:
     except (OverflowError, ValueError) as failure:
         if isinstance(failure, ValueError) and base != 0:
             return math.nan
-        return math.copysign(math.inf, base) if exponent % 2 == 1 else math.inf
+        if exponent % 2 == 1:
+            return math.copysign(math.inf, base)
+        return math.inf
 
 
 def _integer_power(base: float, exponent: float) -> int:

@@ -24,9 +24,13 @@ def limit_of(test: Expression) -> tuple[int, float, float] | None:
         return test.variable, 1, 1
     if not isinstance(test, Operation):
         return None
-    relation, variable, limit = test.operator, test.operands[0], test.operands[-1]
+    relation = test.operator
+    variable = test.operands[0]
+    limit = test.operands[-1]
     if relation == "!":
-        return (variable.variable, 0, 0) if isinstance(variable, Reading) else None
+        if isinstance(variable, Reading):
+            return (variable.variable, 0, 0)
+        return None
     if isinstance(variable, Literal):
         relation, variable, limit = MIRRORED.get(relation, relation), limit, variable
     is_simple = isinstance(variable, Reading) and isinstance(limit, Literal) and limit.type is not Type.DOUBLE
@@ -39,9 +43,14 @@ def limit_of(test: Expression) -> tuple[int, float, float] | None:
 
 def overlap_warnings(model: CheckedModel) -> list[str]:
     """As in PRISM, the state in which they overlap need not be reachable."""
-    parts = [part for way in model.synchronisations for part in way.parts] if model.kind == "dtmc" else []
+    if model.kind == "dtmc":
+        parts = [part for way in model.synchronisations for part in way.parts]
+    else:
+        parts = []
     pairs = itertools.chain.from_iterable(itertools.combinations(part, 2) for part in parts)
-    limits, nodes, rng = dict[Command, list[tuple[int, float, float]]](), 0, Random(0)
+    limits = dict[Command, list[tuple[int, float, float]]]()
+    nodes = 0
+    rng = Random(0)
     for pair in itertools.islice(pairs, _MOST_PAIRS):
         box: Box = {}
         for command in pair:
@@ -55,7 +64,8 @@ def overlap_warnings(model: CheckedModel) -> list[str]:
         read = sorted(variables_of(pair[0].guard) | variables_of(pair[1].guard))
         size = sum(1 for command in pair for _ in walk(command.guard))
         for numbers in _tries(model, read, box, rng):
-            if (nodes := nodes + size) > _MOST_NODES:
+            nodes = nodes + size
+            if nodes > _MOST_NODES:
                 return []
             if _both_hold(model, pair, numbers):
                 variables = ((model.variables[position], number) for position, number in numbers.items())

@@ -78,14 +78,18 @@ def quantity_of(measure: Measure, model: CheckedModel) -> Quantity:
         raise PropertyError(message, measure.place)
     if measure.operator == "S":
         return Share(measure.operands[0], _averaging_window(measure))
-    return _probability(measure, model.kind) if measure.operator == "P" else _reward(measure, model)
+    if measure.operator == "P":
+        return _probability(measure, model.kind)
+    return _reward(measure, model)
 
 
 def deadline_of(quantity: Quantity) -> float:
     """The time after which nothing counts, which may be infinite."""
     if isinstance(quantity, Until | Share) and quantity.window:
         return quantity.window.end
-    return quantity.time if isinstance(quantity, RewardAt | RewardUpTo) else math.inf
+    if isinstance(quantity, RewardAt | RewardUpTo):
+        return quantity.time
+    return math.inf
 
 
 def opposite(quantity: Quantity) -> Quantity:
@@ -99,17 +103,20 @@ def opposite(quantity: Quantity) -> Quantity:
 
 
 def _probability(measure: Measure, kind: str) -> Probability:
-    path, negated = measure.operands[0], False
+    path = measure.operands[0]
+    negated = False
     while isinstance(path, Operation) and path.operator == "!" and path.type is Type.PATH:
-        path, negated = path.operands[0], not negated
+        path = path.operands[0]
+        negated = not negated
     if path.type is Type.BOOL:
         return Until(literal(False, path.place), path, Window(), negated)
     if not _is_simple(path):
         raise PropertyError("LTL properties (nested or combined temporal operators) are not supported", path.place)
     assert isinstance(path, Temporal)
-    left, right = (
-        path.operands if len(path.operands) == 2 else (literal(path.operator == "F", path.place), *path.operands)
-    )
+    if len(path.operands) == 2:
+        left, right = path.operands
+    else:
+        left, right = (literal(path.operator == "F", path.place), *path.operands)
     if path.operator == "X":
         return Next(negation(right) if negated else right)
     window = _window(path, kind)
@@ -126,7 +133,8 @@ def _probability(measure: Measure, kind: str) -> Probability:
 
 
 def _reward(measure: Measure, model: CheckedModel) -> Reward:
-    rewards, path = reward_structure_of(measure, model), measure.operands[0]
+    rewards = reward_structure_of(measure, model)
+    path = measure.operands[0]
     if isinstance(path, Temporal) and _is_simple(path):
         if path.operator == "S":
             return LongRunReward(rewards)
@@ -149,7 +157,10 @@ def reward_structure_of(measure: Measure, model: CheckedModel) -> RewardStructur
             nearest = suggestion(measure.rewards, by_name)
             raise PropertyError(f'invalid reward structure: none is named "{measure.rewards}"{nearest}', measure.place)
         return by_name[measure.rewards]
-    number = int(evaluate(measure.rewards)) if isinstance(measure.rewards, Expression) else 1
+    if isinstance(measure.rewards, Expression):
+        number = int(evaluate(measure.rewards))
+    else:
+        number = 1
     if not 1 <= number <= len(model.rewards):
         message = f"invalid reward structure {number}: they are numbered from 1 to {len(model.rewards)}"
         raise PropertyError(message, measure.place)

@@ -60,7 +60,10 @@ class Question:
 
     def without_requirement(self) -> Question:
         measure = replace(self.measure, type=Type.DOUBLE, relation=None, threshold=None)
-        expression = Filter(self.place, Type.DOUBLE, (measure, self.origin), "state") if self.origin else measure
+        if self.origin:
+            expression = Filter(self.place, Type.DOUBLE, (measure, self.origin), "state")
+        else:
+            expression = measure
         return replace(self, expression=expression, measure=measure, requirement=None)
 
 
@@ -68,20 +71,43 @@ def question_of(expression: Expression, model: CheckedModel) -> Question | Expre
     """This also refuses what no engine can evaluate, before any work is spent on it."""
     measures = [node for node in walk(expression) if isinstance(node, Measure)]
     resolved = {node: (requirement_of(node), quantity_of(node, model)) for node in measures}
-    if not (parts := _taken_apart(expression)):
+    parts = _taken_apart(expression)
+    if not parts:
         return expression
     measure, divisor, is_complement, origin = parts
     requirement, quantity = resolved[measure]
-    below = Question(divisor, divisor, resolved[divisor][1], None, None, origin) if divisor else None
-    return Question(expression, measure, opposite(quantity) if is_complement else quantity, requirement, below, origin)
+    if divisor:
+        below = Question(
+            expression=divisor,
+            measure=divisor,
+            quantity=resolved[divisor][1],
+            requirement=None,
+            divisor=None,
+            origin=origin,
+        )
+    else:
+        below = None
+    return Question(
+        expression=expression,
+        measure=measure,
+        quantity=opposite(quantity) if is_complement else quantity,
+        requirement=requirement,
+        divisor=below,
+        origin=origin,
+    )
 
 
 def kind_of(expression: Expression) -> str | None:
     """`tr` or `ss`, for a property that `estimate` takes as transient or steady-state. It need not be valid."""
-    if not (parts := _taken_apart(expression)):
+    parts = _taken_apart(expression)
+    if not parts:
         return None
-    operator, path = parts[0].operator, parts[0].operands[0]
-    operator = path.operator if isinstance(path, Temporal) and operator == "R" else operator
+    operator = parts[0].operator
+    path = parts[0].operands[0]
+    if isinstance(path, Temporal) and operator == "R":
+        operator = path.operator
+    else:
+        operator = operator
     return "ss" if operator == "S" else "tr"
 
 
@@ -92,7 +118,8 @@ def _taken_apart(expression: Expression) -> tuple[Measure, Measure | None, bool,
         expression, origin = expression.operands
     if isinstance(expression, Measure) and expression.operator in "PSR":
         return expression, None, False, origin
-    if subtracted := complemented(expression):
+    subtracted = complemented(expression)
+    if subtracted:
         return subtracted, None, True, origin
     if isinstance(expression, Operation) and expression.operator == "/":
         top, bottom = expression.operands
@@ -115,7 +142,10 @@ def requirement_of(measure: Measure) -> Requirement | None:
         return None
     threshold = float(evaluate(measure.threshold))
     if not 0 <= threshold <= (math.inf if measure.operator == "R" else 1):
-        allowed = "must not be negative" if measure.operator == "R" else "must lie between 0 and 1"
+        if measure.operator == "R":
+            allowed = "must not be negative"
+        else:
+            allowed = "must lie between 0 and 1"
         raise PropertyError(f"invalid threshold {threshold:g}: it {allowed}", measure.threshold.place)
     return Requirement(str(measure.relation), threshold)
 

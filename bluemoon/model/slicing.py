@@ -22,20 +22,27 @@ def separate_ways(model: CheckedModel) -> list[Synchronisation]:
 
 def influences(model: CheckedModel, formulas: Iterable[Expression]) -> list[int]:
     """The variables that bear on the future of the formulas."""
-    ways, values, ways_writing = separate_ways(model), defaultdict(list), defaultdict(set)
+    ways = separate_ways(model)
+    values = defaultdict(list)
+    ways_writing = defaultdict(set)
     for number, way in enumerate(ways):
         for assignment in (a for command in way.commands for update in command.updates for a in update.assignments):
             values[assignment.variable].append(assignment.value)
             ways_writing[assignment.variable].add(number)
     # Only in a CTMC do commands not compete: elsewhere, each one that is enabled takes time or chance from the others.
     open_ways = set() if model.kind == "ctmc" else set(range(len(ways)))
-    pending, seen, found, read_ways = list(formulas), set[Expression](), set[int](), set[int]()
+    pending = list(formulas)
+    seen = set[Expression]()
+    found = set[int]()
+    read_ways = set[int]()
     while pending or open_ways:
         for command in (command for number in open_ways for command in ways[number].commands):
             pending += [command.guard, *(update.weight for update in command.updates)]
-        read_ways, open_ways = read_ways | open_ways, set()
+        read_ways = read_ways | open_ways
+        open_ways = set()
         while pending:
-            if (node := pending.pop()) not in seen:
+            node = pending.pop()
+            if node not in seen:
                 seen.add(node)
                 pending += node.operands
                 if isinstance(node, Reading) and node.variable not in found:
@@ -72,7 +79,8 @@ def sliced_for(model: CheckedModel, question: Question, others: Iterable[Express
     """The model without what bears on neither the question nor the `others`, where that leaves the answer as it is."""
     if model.initial or question.origin or question.is_nested or not model.synchronisations:
         return model
-    formulas, actions = list(others), set[str | None]()
+    formulas = list(others)
+    actions = set[str | None]()
     for part in filter(None, (question, question.divisor)):
         if isinstance(part.quantity, Next):  # any transition may be the next
             return model
@@ -81,22 +89,29 @@ def sliced_for(model: CheckedModel, question: Question, others: Iterable[Express
             formulas.append(reward_rate(part.quantity.rewards, model, part.place))
             actions.update(item.action for item in part.quantity.rewards.items)
     names_states = any(isinstance(node, Label) for formula in formulas for node in walk(formula))  # as "deadlock" does
-    return model if names_states else sliced(model, formulas, actions)
+    if names_states:
+        return model
+    return sliced(model, formulas, actions)
 
 
 def sliced_automaton(model: CheckedModel, formulas: Iterable[Expression]) -> CheckedModel:
     """The automaton without the edges and clocks that cannot influence the formulas, as a monitor's do not."""
     assert model.automaton
-    timers, clock_of, ways = model.automaton.timers, model.automaton.clock_of, model.synchronisations
+    timers = model.automaton.timers
+    clock_of = model.automaton.clock_of
+    ways = model.synchronisations
     parts = [(edge, part) for edge, way in enumerate(ways) for part in way.parts]
     written = [{a.variable for c in part for update in c.updates for a in update.assignments} for _, part in parts]
-    leaders, writers = dict[int, int](), defaultdict(list)
+    leaders = dict[int, int]()
+    writers = defaultdict(list)
     for number, (edge, _) in enumerate(parts):
         if leaders.setdefault(edge, number) == number and (clock := clock_of[edge]) is not None:
             written[number].add(timers[clock].flag)  # an expiry changes the clock
         for variable in written[number]:
             writers[variable].append(number)
-    kept, taken, pending = set[int](), set[int](), set[int]().union(*map(variables_of, formulas))
+    kept = set[int]()
+    taken = set[int]()
+    pending = set[int]().union(*map(variables_of, formulas))
     while pending:
         kept.add(variable := pending.pop())
         for number in {n for writer in writers[variable] for n in (writer, leaders[parts[writer][0]])} - taken:

@@ -24,9 +24,9 @@ from bluemoon.model.quantities import (
     quantity_of,
 )
 from bluemoon.model.questions import Requirement, complemented, requirement_of
-from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import MARGIN, QUALITATIVE, ROUNDING, SMALLEST_NORMAL, Solution
 from bluemoon.numerical.solver import Solver
+from bluemoon.support.monitor import Monitor
 from bluemoon.values import Scalar
 
 NO_GOAL = "no reachable state satisfies the goal"
@@ -47,11 +47,15 @@ class Answer:
 
 class Checker:
     def __init__(self, chain: ExplicitChain, tolerance: float, monitor: Monitor) -> None:
-        self.chain, self.tolerance, self.monitor = chain, tolerance, monitor
+        self.chain = chain
+        self.tolerance = tolerance
+        self.monitor = monitor
         self.solver = Solver(chain, tolerance / MARGIN, monitor)
         self._everywhere = np.ones(chain.size, np.bool_)
         self._complete: dict[Expression, Solution] = {}
-        self._converged, self._underflow, self._decided = True, False, True
+        self._converged = True
+        self._underflow = False
+        self._decided = True
         self._listing: tuple[np.ndarray, np.ndarray] | None = None
 
     def answer(self, expression: Expression) -> Answer:
@@ -64,8 +68,19 @@ class Checker:
         if expression.type is not Type.BOOL and ((len(found) > 1 and _varies(expression)) or _is_range(expression)):
             value = typed(found.min(), expression.type), typed(found.max(), expression.type)
         underflow = self._underflow or bool(_subnormal(found).any())
-        ceiling = 1.0 if isinstance(expression, Measure) and expression.operator != "R" else math.inf
-        return Answer(value, error, ceiling, self._converged, underflow, self._decided, self._listing)
+        if isinstance(expression, Measure) and expression.operator != "R":
+            ceiling = 1.0
+        else:
+            ceiling = math.inf
+        return Answer(
+            value=value,
+            error=error,
+            ceiling=ceiling,
+            converged=self._converged,
+            underflow=underflow,
+            decided=self._decided,
+            listing=self._listing,
+        )
 
     def states(self, formula: Expression) -> np.ndarray:
         return self.evaluate(formula, self._everywhere).values != 0
@@ -82,7 +97,10 @@ class Checker:
             return self._complete[expression]
         if isinstance(expression, Measure):
             requirement = requirement_of(expression)
-            solution = self._held(expression, requirement, wanted) if requirement else self._measure(expression, wanted)
+            if requirement:
+                solution = self._held(expression, requirement, wanted)
+            else:
+                solution = self._measure(expression, wanted)
         elif isinstance(expression, Filter):
             solution = self._filter(expression)
         elif subtracted := complemented(expression):
@@ -98,8 +116,10 @@ class Checker:
 
     def _arithmetic(self, expression: Expression, wanted: np.ndarray) -> Solution:
         inner = {node: self.evaluate(node, wanted) for node in inputs_of(expression) if not isinstance(node, Label)}
-        known, states = {node: solution.values for node, solution in inner.items()}, np.flatnonzero(wanted)
-        values, error = np.zeros(self.chain.size), 0.0
+        known = {node: solution.values for node, solution in inner.items()}
+        states = np.flatnonzero(wanted)
+        values = np.zeros(self.chain.size)
+        error = 0.0
         values[states] = self.chain.values(expression, known, states)
         for node, solution in inner.items():
             if node.type is Type.DOUBLE and (solution.error or expression.type is Type.DOUBLE):
@@ -124,7 +144,9 @@ class Checker:
         """Those of `zeros` in which a product, quotient or power is 0 only because it underflows."""
 
         def always_needed(node: Expression) -> tuple[Expression, ...]:
-            return node.operands if isinstance(node, Operation) and node.operator not in LAZY else ()
+            if isinstance(node, Operation) and node.operator not in LAZY:
+                return node.operands
+            return ()
 
         vanished = np.zeros(len(zeros), np.bool_)
         for node in walk(expression, always_needed) if len(zeros) else ():
@@ -136,7 +158,9 @@ class Checker:
     def _measure(
         self, measure: Measure, wanted: np.ndarray, negated: bool = False, solver: Solver | None = None
     ) -> Solution:
-        solver, chain, monitor = solver or self.solver, self.chain, self.monitor
+        solver = solver or self.solver
+        chain = self.chain
+        monitor = self.monitor
         quantity = quantity_of(measure, chain.model)
         match opposite(quantity) if negated else quantity:
             case Until(safe, goal, window, is_negated):
@@ -145,7 +169,9 @@ class Checker:
                 return solver.next(self.goal_states(goal, quantity))
             case Share(states, span):
                 rates = self.goal_states(states, quantity).astype(np.float64)
-                return solver.window_average(rates, span, wanted) if span else solver.long_run(rates)
+                if span:
+                    return solver.window_average(rates, span, wanted)
+                return solver.long_run(rates)
             case LongRunReward(rewards):
                 return solver.long_run(reward_rates(chain, rewards, monitor))
             case RewardUntil(rewards, goal):
@@ -158,7 +184,10 @@ class Checker:
     def _held(self, measure: Measure, requirement: Requirement, wanted: np.ndarray) -> Solution:
         negated = measure.operator != "R" and requirement.is_near_one
         relation, threshold = requirement.mirrored if negated else requirement
-        solver = self.solver if threshold else Solver(self.chain, QUALITATIVE, self.monitor)
+        if threshold:
+            solver = self.solver
+        else:
+            solver = Solver(self.chain, QUALITATIVE, self.monitor)
         values, error = self._measure(measure, wanted, negated, solver)
         if 0 < threshold < math.inf:
             error = min(error, 1e300)
@@ -207,7 +236,11 @@ class Checker:
 
 
 def typed(number: float, kind: Type | None) -> Scalar:
-    return bool(number) if kind is Type.BOOL else int(number) if kind is Type.INT else float(number)
+    if kind is Type.BOOL:
+        return bool(number)
+    if kind is Type.INT:
+        return int(number)
+    return float(number)
 
 
 def _subnormal(values: np.ndarray) -> np.ndarray:
@@ -222,6 +255,8 @@ def _varies(expression: Expression) -> bool:
     """Whether the value can differ between states."""
 
     def below(node: Expression) -> tuple[Expression, ...]:
-        return node.operands[: node.operator.startswith("print")] if isinstance(node, Filter) else node.operands
+        if isinstance(node, Filter):
+            return node.operands[: node.operator.startswith("print")]
+        return node.operands
 
     return any(isinstance(node, Reading | Label | Measure) for node in walk(expression, below))

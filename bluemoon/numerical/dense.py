@@ -6,8 +6,8 @@ accuracy. The diagonal's old content is ignored.
 
 import numpy as np
 
-from bluemoon.jit import subroutine
 from bluemoon.numerical.wide import over, plus, times
+from bluemoon.support.jit import subroutine
 
 
 @subroutine
@@ -17,7 +17,8 @@ def eliminate(front: np.ndarray, rows: int, width: int, summed: int, first: int,
     Afterwards a pivot's row holds the pivot on the diagonal and, to its right, the entries divided by it.
     """
     for row in range(first, rows):
-        base, done = row * width, min(row, last)
+        base = row * width
+        done = min(row, last)
         pivot = first
         while pivot + 4 <= done:
             # Four rows at once save three quarters of the loads and stores of the target row.
@@ -26,9 +27,13 @@ def eliminate(front: np.ndarray, rows: int, width: int, summed: int, first: int,
                     front[base + column] = plus(
                         front[base + column], times(front[base + inner], front[inner * width + column])
                     )
-            a, b, c, d = front[base + pivot], front[base + pivot + 1], front[base + pivot + 2], front[base + pivot + 3]
+            a = front[base + pivot]
+            b = front[base + pivot + 1]
+            c = front[base + pivot + 2]
+            d = front[base + pivot + 3]
             if a != 0 or b != 0 or c != 0 or d != 0:
-                target, source = front[base + pivot + 4 : base + width], pivot * width + pivot + 4
+                target = front[base + pivot + 4 : base + width]
+                source = pivot * width + pivot + 4
                 u = front[source:]
                 v = front[source + width :]
                 w = front[source + 2 * width :]

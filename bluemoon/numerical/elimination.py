@@ -11,11 +11,11 @@ import numpy as np
 from numba import int64
 from scipy import sparse
 
-from bluemoon.jit import kernel, subroutine
-from bluemoon.monitor import Monitor
 from bluemoon.numerical.dense import eliminate
 from bluemoon.numerical.ordering import Plan
 from bluemoon.numerical.wide import over, plus, times, widen
+from bluemoon.support.jit import kernel, subroutine
+from bluemoon.support.monitor import Monitor
 
 _PIVOTS_AT_ONCE = 32  # their rows stay in the cache while all others pass by
 _EXTRA_COLUMNS = 3
@@ -50,10 +50,13 @@ Compressed = tuple[np.ndarray, np.ndarray, np.ndarray]
 def _list_members(
     factors: _Factors, space: _Workspace, rows: Compressed, columns: Compressed, number: int, depth: int
 ) -> None:
-    first, last = factors.starts[number], factors.starts[number + 1]
-    members, size = factors.members[factors.member_starts[number] :], last - first
+    first = factors.starts[number]
+    last = factors.starts[number + 1]
+    members = factors.members[factors.member_starts[number] :]
+    size = last - first
     for state in range(first, last):
-        members[state - first], space.local[state] = state, state - first
+        members[state - first] = state
+        space.local[state] = state - first
     for source in range(factors.children[number] + 2):
         if source < 2:
             indptr, indices, _ = rows if source else columns
@@ -63,7 +66,8 @@ def _list_members(
             neighbours = factors.members[factors.member_starts[child] : factors.member_starts[child + 1]]
         for state in neighbours:
             if state >= last and not (space.local[state] < size and members[space.local[state]] == state):
-                members[size], space.local[state] = state, size
+                members[size] = state
+                space.local[state] = size
                 size += 1
     factors.member_starts[number + 1] = factors.member_starts[number] + size
 
@@ -78,9 +82,12 @@ def _assemble(
     number: int,
     depth: int,
 ) -> None:
-    first, last = factors.starts[number], factors.starts[number + 1]
+    first = factors.starts[number]
+    last = factors.starts[number + 1]
     size = factors.member_starts[number + 1] - factors.member_starts[number]
-    front, local, width = space.front, space.local, size + _EXTRA_COLUMNS
+    front = space.front
+    local = space.local
+    width = size + _EXTRA_COLUMNS
     for position in range(size * width):
         front[position] = 0
     for state in range(first, last):
@@ -93,11 +100,13 @@ def _assemble(
             if columns[1][entry] >= last:
                 front[local[columns[1][entry]] * width + local[state]] = columns[2][entry]
     for level in range(depth - factors.children[number], depth):
-        child, block = space.waiting[level], space.stack[space.stack_starts[level] :]
+        child = space.waiting[level]
+        block = space.stack[space.stack_starts[level] :]
         pivots = factors.starts[child + 1] - factors.starts[child]
         border = factors.members[factors.member_starts[child] + pivots : factors.member_starts[child + 1]]
         for i in range(len(border)):
-            target, source = front[local[border[i]] * width :], block[i * (len(border) + _EXTRA_COLUMNS) :]
+            target = front[local[border[i]] * width :]
+            source = block[i * (len(border) + _EXTRA_COLUMNS) :]
             for j in range(len(border)):
                 column = np.uint32(local[np.uint32(border[j])])
                 target[column] = plus(target[column], source[j])
@@ -107,7 +116,8 @@ def _assemble(
 
 @subroutine
 def _copy(source: np.ndarray, start: int, count: int, target: np.ndarray, end: int) -> int:
-    origin, destination = source[start:], target[end:]
+    origin = source[start:]
+    destination = target[end:]
     for position in range(count):
         destination[position] = origin[position]
     return end + count
@@ -133,7 +143,8 @@ def _factorise(
             depth -= factors.children[number]
         pivots = factors.starts[number + 1] - factors.starts[number]
         size = factors.member_starts[number + 1] - factors.member_starts[number]
-        width, next_done = size + _EXTRA_COLUMNS, min(done + _PIVOTS_AT_ONCE, pivots)
+        width = size + _EXTRA_COLUMNS
+        next_done = min(done + _PIVOTS_AT_ONCE, pivots)
         eliminate(space.front, size, width, size + 1, done, next_done)
         work += (next_done - done) * (size - done) ** 2
         done = next_done
@@ -143,9 +154,12 @@ def _factorise(
             for row in range(pivots, size):
                 end = _copy(space.front, row * width, pivots * factors.transposed, factors.entries, end)
                 top = _copy(space.front, row * width + pivots, width - pivots, space.stack, top)
-            factors.entry_starts[number + 1], space.stack_starts[depth + 1] = end, top
+            factors.entry_starts[number + 1] = end
+            space.stack_starts[depth + 1] = top
             space.waiting[depth] = number
-            number, done, depth = number + 1, 0, depth + 1
+            number = number + 1
+            done = 0
+            depth = depth + 1
     return number, done, depth, work
 
 
@@ -170,7 +184,8 @@ def _substitute_transposed(factors: _Factors, x: np.ndarray) -> None:
         upwards = turn < fronts
         number = turn if upwards else 2 * fronts - 1 - turn
         members = factors.members[factors.member_starts[number] : factors.member_starts[number + 1]]
-        pivots, width = factors.starts[number + 1] - factors.starts[number], len(members) + _EXTRA_COLUMNS
+        pivots = factors.starts[number + 1] - factors.starts[number]
+        width = len(members) + _EXTRA_COLUMNS
         for step in range(pivots if upwards else len(members)):
             row = step if upwards else len(members) - 1 - step
             start = factors.entry_starts[number] + min(row, pivots) * width + max(row - pivots, 0) * pivots
@@ -195,7 +210,8 @@ def _stack_peak(children: np.ndarray, borders: np.ndarray, tops: np.ndarray) -> 
 
 def numbers_needed(plan: Plan, transposed: bool) -> tuple[int, int, int]:
     """The most numbers that the factors, the front and the stack can hold."""
-    pivots, borders = np.diff(plan.starts), plan.largest_borders
+    pivots = np.diff(plan.starts)
+    borders = plan.largest_borders
     sizes = pivots + borders
     peak = _stack_peak(plan.children, borders, np.zeros(len(sizes) + 1, np.int64))
     return (
@@ -225,7 +241,15 @@ def solve_by_elimination(
     entries, front, stack = (np.empty(count, extras.dtype) for count in numbers_needed(plan, transposed))
     member_starts, entry_starts, waiting, stack_starts = np.zeros((4, len(plan.starts)), np.int64)
     members = np.empty(len(leaks) + plan.largest_borders.sum(), np.int32)
-    factors = _Factors(plan.starts, plan.children, member_starts, members, entry_starts, entries, transposed)
+    factors = _Factors(
+        starts=plan.starts,
+        children=plan.children,
+        member_starts=member_starts,
+        members=members,
+        entry_starts=entry_starts,
+        entries=entries,
+        transposed=transposed,
+    )
     space = _Workspace(front, np.zeros(len(leaks), np.int32), waiting, stack_starts, stack)
     borders = plan.largest_borders.astype(float)
     total = ((borders + np.diff(plan.starts)) ** 3 - borders**3).sum() / 3
@@ -234,7 +258,8 @@ def solve_by_elimination(
         monitor.tick("eliminating states", spent / total)
         number, done, depth, work = _factorise(factors, space, rows, columns, extras, number, done, depth)
         spent += work
-    values, steps = extras[:, _RIGHT_SIDE].copy(), extras[:, _STEPS].copy()
+    values = extras[:, _RIGHT_SIDE].copy()
+    steps = extras[:, _STEPS].copy()
     _substitute(factors, steps, _STEPS)
     _substitute_transposed(factors, values) if transposed else _substitute(factors, values, _RIGHT_SIDE)
     solution = np.empty_like(values)

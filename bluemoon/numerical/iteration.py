@@ -7,8 +7,8 @@ from scipy import sparse
 
 from bluemoon.chains.sweeps import sweep
 from bluemoon.chains.walks import busiest_state
-from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import EPSILON, SCALE, Solution, growth_range
+from bluemoon.support.monitor import Monitor
 
 _NEGLIGIBLE = 2.0**-900
 RESOLVED_BITS = -700  # the relative error does not hold for values below 2 to this power
@@ -33,7 +33,8 @@ class Series:
         self._term, self._nothing = np.zeros((2, len(right_side)))
         sweep(matrix, self._order, right_side / self._unit * SCALE, self._term)
         self._window, self._total = self._term.copy(), self._term.copy()
-        self._length, self._windows = 1, 0
+        self._length = 1
+        self._windows = 0
 
     def advance(self, monitor: Monitor) -> None:
         window = np.zeros_like(self._term)
@@ -45,10 +46,13 @@ class Series:
         self._total += window
         low, high = growth_range(self._window, window, _NEGLIGIBLE)
         rounding = 4 * EPSILON * math.sqrt(self._length)
-        low, high = low * (1 - rounding), high * (1 + rounding)
-        self._tail, self.error = 0.0, math.inf
+        low = low * (1 - rounding)
+        high = high * (1 + rounding)
+        self._tail = 0.0
+        self.error = math.inf
         if high < 1:
-            least, most = low / (1 - low), high / (1 - high)
+            least = low / (1 - low)
+            most = high / (1 - high)
             self._tail = (least + most) / 2 * window
             spread = (most - least) / 2 * window / (self._total + self._tail + 2.0**RESOLVED_BITS)
             self.error = float(spread.max()) + self.sweeps * EPSILON

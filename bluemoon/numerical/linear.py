@@ -9,15 +9,15 @@ from numba import int64
 from scipy import sparse
 
 from bluemoon.chains.graph import components, reachable, with_weights
-from bluemoon.jit import kernel
-from bluemoon.monitor import Monitor, OutOfTime
 from bluemoon.numerical.dense import eliminate
 from bluemoon.numerical.elimination import numbers_needed, solve_by_elimination
 from bluemoon.numerical.iteration import RESOLVED_BITS, Iteration
 from bluemoon.numerical.ordering import Plan, Planner
 from bluemoon.numerical.solution import SMALLEST_NORMAL, Solution, kept_positive
 from bluemoon.numerical.wide import split
-from bluemoon.resources import available_memory
+from bluemoon.support.jit import kernel
+from bluemoon.support.monitor import Monitor, OutOfTime
+from bluemoon.support.resources import available_memory
 
 _LARGEST_DENSE = 300
 _LARGEST_WITHOUT_TRIAL = 3000
@@ -60,14 +60,16 @@ def _solve_small(
     """
     work = 0
     while number < len(starts) - 1 and work < _WORK_PER_CALL:
-        first, size = starts[number], int64(starts[number + 1] - starts[number])
+        first = starts[number]
+        size = int64(starts[number + 1] - starts[number])
         if size > _LARGEST_DENSE:
             return number, True
         width = size + 2  # the last two columns hold what leaves the component, and the right-hand side
         for position in range(size * width):
             front[position] = 0.0
         for row in range(size):
-            state, base = order[first + row], row * width
+            state = order[first + row]
+            base = row * width
             front[base + size + 1] = values[state]
             for entry in range(indptr[state], indptr[state + 1]):
                 column = positions[indices[entry]] - first
@@ -83,7 +85,8 @@ def _solve_small(
             for column in range(row + 1, size):
                 value += front[row * width + column] * values[order[first + column]]
             values[order[first + row]] = value
-        number, work = number + 1, work + size**3 + 50
+        number = number + 1
+        work = work + size**3 + 50
     return number, False
 
 
@@ -97,10 +100,12 @@ def solve(
     parts = components(jumps, unknown)
     positions = np.full(len(unknown), -1, np.int32)
     positions[parts.order] = np.arange(len(parts.order))
-    values, front = given.astype(np.float64), np.empty(_LARGEST_DENSE * (_LARGEST_DENSE + 2))
+    values = given.astype(np.float64)
+    front = np.empty(_LARGEST_DENSE * (_LARGEST_DENSE + 2))
     # Relative errors add up from one component to the next.
     tolerance /= max(int((np.diff(parts.starts) > _LARGEST_WITHOUT_TRIAL).sum()), 1)
-    number, error = 0, 0.0
+    number = 0
+    error = 0.0
     while number < len(parts.starts) - 1:
         monitor.tick()
         number, refused = _solve_small(
@@ -108,12 +113,15 @@ def solve(
         )
         if refused:
             members = parts.members(number)
-            rows, gains, outside = jumps[members], values[members], np.ones(len(values))
+            rows = jumps[members]
+            gains = values[members]
+            outside = np.ones(len(values))
             values[members] = outside[members] = 0.0
             block = _solve_block(rows[:, members], rows @ outside, gains + rows @ values, False, tolerance, monitor)
             with np.errstate(over="ignore"):
                 values[members] = np.ldexp(*split(block.values))
-            number, error = number + 1, error + block.error
+            number = number + 1
+            error = error + block.error
     return Solution(values, error)
 
 
@@ -131,9 +139,19 @@ def relative_visits(
     With the rates of `leaving`, the time spent there instead.
     """
     stiffness = float(np.max(leaving)) / float(np.min(leaving))
-    visits, error = _solve_block(matrix, leaks, sources, True, tolerance, monitor, lambda _: stiffness)
-    (fractions, exponents), (rate_fractions, rate_exponents) = split(visits), np.frexp(leaving)
-    fractions, exponents = fractions / rate_fractions, exponents - rate_exponents
+    visits, error = _solve_block(
+        matrix=matrix,
+        leaks=leaks,
+        right_side=sources,
+        transposed=True,
+        tolerance=tolerance,
+        monitor=monitor,
+        stiffness=lambda _: stiffness,
+    )
+    fractions, exponents = split(visits)
+    rate_fractions, rate_exponents = np.frexp(leaving)
+    fractions = fractions / rate_fractions
+    exponents = exponents - rate_exponents
     largest = np.full(groups.max() + 1, -(2**62))
     np.maximum.at(largest, groups[fractions > 0], exponents[fractions > 0])
     return Solution(np.ldexp(fractions, np.clip(exponents - largest[groups], -2000, 0)), error)
@@ -160,11 +178,13 @@ def passage(
     patience: Patience | None = None,
 ) -> Passage:
     """Follow the mass in `start` until it has left the `passed` states, which it must be able to from each of them."""
-    visits, mass = np.zeros(len(start)), start[passed].sum()
+    visits = np.zeros(len(start))
+    mass = start[passed].sum()
     if not mass:
         return Passage(visits, start * ~passed)
     passing = components(jumps, passed & reachable(jumps, start > 0, passed)).order[::-1]
-    rows, inside = jumps[passing], np.zeros(len(start), np.bool_)
+    rows = jumps[passing]
+    inside = np.zeros(len(start), np.bool_)
     inside[passing] = True
     if np.count_nonzero(start[passing]) == 1:
         # A return to the only origin starts afresh. Leaving it out changes no proportion, and spares an iteration
@@ -172,16 +192,27 @@ def passage(
         inside &= start == 0
     inner = with_weights(rows, rows.data * inside[rows.indices])[:, passing]
     sources = start[passing] / start[passing].max()
-    exits, leaks = with_weights(rows, rows.data * ~passed[rows.indices]).tocoo(), rows @ ~inside
+    exits = with_weights(rows, rows.data * ~passed[rows.indices]).tocoo()
+    leaks = rows @ ~inside
     del rows
 
     def stiffness(counts: np.ndarray) -> float:
         return 1 / max(float(counts[exits.row] @ exits.data), SMALLEST_NORMAL)
 
-    counts, error = _solve_block(inner, leaks, sources, True, tolerance, monitor, stiffness, patience)
+    counts, error = _solve_block(
+        matrix=inner,
+        leaks=leaks,
+        right_side=sources,
+        transposed=True,
+        tolerance=tolerance,
+        monitor=monitor,
+        stiffness=stiffness,
+        patience=patience,
+    )
     fractions, exponents = split(counts)
     flows, powers = np.frexp(exits.data)
-    flows, powers = flows * fractions[exits.row], powers + exponents[exits.row]
+    flows = flows * fractions[exits.row]
+    powers = powers + exponents[exits.row]
     if not flows.any() or not np.isfinite(flows).all():
         return Passage(visits, start * ~passed, math.inf)
     top = int(powers[flows > 0].max()) - _HEADROOM
@@ -189,7 +220,10 @@ def passage(
     unit, scale = math.frexp(mass / flows.sum())
     visits[passing] = np.ldexp(fractions * unit, np.clip(exponents - top + scale, -2000, _MOST_VISITS))
     arrives = np.bincount(exits.col, kept_positive(np.ldexp(flows * unit, scale), flows >= 0), len(start))
-    doubt = min(math.ldexp(len(passing), min(RESOLVED_BITS - top + scale, _MOST_VISITS)), mass) if error else 0.0
+    if error:
+        doubt = min(math.ldexp(len(passing), min(RESOLVED_BITS - top + scale, _MOST_VISITS)), mass)
+    else:
+        doubt = 0.0
     return Passage(visits, arrives + start * ~passed, 2 * error, doubt)
 
 
@@ -207,14 +241,26 @@ def _solve_block(
 
     def eliminated(plan: Plan) -> Solution:
         monitor.note(f"eliminating {len(leaks):,} states")
-        return Solution(_eliminate(matrix, leaks, right_side, transposed, plan, monitor, stiffness))
+        return Solution(
+            _eliminate(
+                matrix=matrix,
+                leaks=leaks,
+                right_side=right_side,
+                transposed=transposed,
+                plan=plan,
+                monitor=monitor,
+                stiffness=stiffness,
+            )
+        )
 
     if not right_side.any():
         return Solution(right_side)
     if len(leaks) <= _LARGEST_WITHOUT_TRIAL and (plan := Planner(matrix).plan(math.inf, monitor)):
         return eliminated(plan)
     patience = patience or USUAL_PATIENCE
-    iteration, planner, sweeps = Iteration(matrix, leaks, right_side, transposed, monitor), None, patience.trial
+    iteration = Iteration(matrix, leaks, right_side, transposed, monitor)
+    planner = None
+    sweeps = patience.trial
     most_numbers = available_memory() // 16
     try:
         while sweeps <= patience.most:
@@ -245,7 +291,15 @@ def _eliminate(
     monitor: Monitor,
     stiffness: Stiffness,
 ) -> np.ndarray:
-    values, all_steps = solve_by_elimination(matrix, leaks, right_side, transposed, plan, False, monitor)
+    values, all_steps = solve_by_elimination(
+        matrix=matrix,
+        leaks=leaks,
+        right_side=right_side,
+        transposed=transposed,
+        plan=plan,
+        wide=False,
+        monitor=monitor,
+    )
     # Each step of the chain can lose 1e-324 to underflow. That matters only where it takes astronomically many.
     steps = float(all_steps.max())
     if np.isfinite(values).all():
@@ -254,4 +308,12 @@ def _eliminate(
             return values
     if _BYTES_PER_WIDE_NUMBER * sum(numbers_needed(plan, transposed)) > available_memory():
         raise MemoryError
-    return solve_by_elimination(matrix, leaks, right_side, transposed, plan, True, monitor)[0]
+    return solve_by_elimination(
+        matrix=matrix,
+        leaks=leaks,
+        right_side=right_side,
+        transposed=transposed,
+        plan=plan,
+        wide=True,
+        monitor=monitor,
+    )[0]

@@ -12,8 +12,8 @@ from numba import int64
 from scipy import sparse
 
 from bluemoon.chains.graph import sources_of, with_weights
-from bluemoon.jit import inlined, kernel, subroutine
-from bluemoon.monitor import Monitor
+from bluemoon.support.jit import inlined, kernel, subroutine
+from bluemoon.support.monitor import Monitor
 
 _NONE = -1
 _ENTRIES_PER_CALL = 200_000
@@ -51,7 +51,8 @@ class _Graph(NamedTuple):
 @inlined
 def _enlist(graph: _Graph, state: int) -> None:
     first = graph.first_of_degree[graph.degree[state]]
-    graph.following[state], graph.preceding[state] = first, _NONE
+    graph.following[state] = first
+    graph.preceding[state] = _NONE
     graph.first_of_degree[graph.degree[state]] = state
     if first != _NONE:
         graph.preceding[first] = state
@@ -59,7 +60,8 @@ def _enlist(graph: _Graph, state: int) -> None:
 
 @inlined
 def _delist(graph: _Graph, state: int) -> None:
-    before, after = graph.preceding[state], graph.following[state]
+    before = graph.preceding[state]
+    after = graph.following[state]
     if after != _NONE:
         graph.preceding[after] = before
     if before != _NONE:
@@ -71,13 +73,17 @@ def _delist(graph: _Graph, state: int) -> None:
 @subroutine
 def _form_clique(graph: _Graph, pivot: int, end: int) -> int:
     """List the pivot's neighbours at `end`, absorbing its cliques. Returns the new end of the pool."""
-    pool, own, first = graph.pool, graph.start[pivot], end
+    pool = graph.pool
+    own = graph.start[pivot]
+    first = end
     for position in range(graph.cliques[pivot] + 1):
-        begin, finish = own + graph.cliques[pivot], own + graph.length[pivot]
+        begin = own + graph.cliques[pivot]
+        finish = own + graph.length[pivot]
         if position < graph.cliques[pivot]:
             clique = pool[own + position]
             graph.parent[clique] = pivot
-            begin, finish = graph.start[clique], graph.start[clique] + graph.length[clique]
+            begin = graph.start[clique]
+            finish = graph.start[clique] + graph.length[clique]
         for state in pool[begin:finish]:
             if graph.weight[state] and graph.member_mark[state] != pivot:
                 graph.member_mark[state] = pivot
@@ -88,29 +94,38 @@ def _form_clique(graph: _Graph, pivot: int, end: int) -> int:
                     if graph.clique_mark[other] != pivot:
                         graph.clique_mark[other], graph.outside[other] = pivot, graph.degree[other]
                     graph.outside[other] -= graph.weight[state]
-    graph.start[pivot], graph.length[pivot] = first, end - first
+    graph.start[pivot] = first
+    graph.length[pivot] = end - first
     return end
 
 
 @subroutine
 def _prune(graph: _Graph, pivot: int, state: int) -> int:
     """Drop from the state's list what the new clique covers, and add that clique. Returns the degree outside it."""
-    pool, first = graph.pool, graph.start[state]
-    end, degree, code = first, 0, 0
+    pool = graph.pool
+    first = graph.start[state]
+    end = first
+    degree = 0
+    code = 0
     for clique in pool[first : first + graph.cliques[state]]:
         if graph.parent[clique] == _NONE and not graph.outside[clique]:
             graph.parent[clique] = pivot
         if graph.parent[clique] == _NONE:
             pool[end] = clique
-            end, degree, code = end + 1, degree + graph.outside[clique], code + clique
+            end = end + 1
+            degree = degree + graph.outside[clique]
+            code = code + clique
     boundary = end
     for other in pool[first + graph.cliques[state] : first + graph.length[state]]:
         if graph.weight[other] and graph.member_mark[other] != pivot:
             pool[end] = other
-            end, degree, code = end + 1, degree + graph.weight[other], code + other
+            end = end + 1
+            degree = degree + graph.weight[other]
+            code = code + other
     pool[end] = pool[boundary]
     pool[boundary] = pivot
-    graph.cliques[state], graph.length[state] = boundary + 1 - first, end + 1 - first
+    graph.cliques[state] = boundary + 1 - first
+    graph.length[state] = end + 1 - first
     graph.preceding[state] = code % len(graph.bucket)  # the links are free while the state is off the degree lists
     return degree
 
@@ -128,7 +143,8 @@ def _merge_twins(graph: _Graph, state: int) -> None:
             same &= graph.twin_mark[graph.pool[graph.start[other] + position]] == state
         if same:
             graph.weight[state] += graph.weight[other]
-            graph.weight[other], graph.merged_into[other] = 0, state
+            graph.weight[other] = 0
+            graph.merged_into[other] = state
         other = graph.following[other]
     for entry in own:
         graph.twin_mark[entry] = _NONE
@@ -141,13 +157,16 @@ def _advance(graph: _Graph, end: int, fronts: int, left: int) -> tuple[int, int,
         for state in range(len(graph.weight)):
             if graph.weight[state]:
                 _enlist(graph, state)
-    least, work, pause = 0, 0.0, end + _ENTRIES_PER_CALL
+    least = 0
+    work = 0.0
+    pause = end + _ENTRIES_PER_CALL
     while left and end < pause and end + left <= len(graph.pool):
         while graph.first_of_degree[least] == _NONE:
             least += 1
         pivot = int64(graph.first_of_degree[least])
         _delist(graph, pivot)
-        eliminated, border = int64(graph.weight[pivot]), 0
+        eliminated = int64(graph.weight[pivot])
+        border = 0
         graph.weight[pivot] = 0
         end = _form_clique(graph, pivot, end)
         members = graph.pool[graph.start[pivot] : end]
@@ -160,7 +179,8 @@ def _advance(graph: _Graph, end: int, fronts: int, left: int) -> tuple[int, int,
                 graph.bucket[graph.preceding[state]] = state
             else:
                 eliminated += graph.weight[state]
-                graph.weight[state], graph.merged_into[state] = 0, pivot
+                graph.weight[state] = 0
+                graph.merged_into[state] = pivot
         for state in members:
             graph.bucket[graph.preceding[state]] = _NONE
             if graph.weight[state] and graph.following[state] != _NONE:
@@ -171,7 +191,8 @@ def _advance(graph: _Graph, end: int, fronts: int, left: int) -> tuple[int, int,
                 graph.degree[state] = min(graph.degree[state] + border, left) - graph.weight[state]
                 _enlist(graph, state)
                 least = min(least, graph.degree[state])
-        graph.degree[pivot], graph.pivots[fronts] = border, pivot
+        graph.degree[pivot] = border
+        graph.pivots[fronts] = pivot
         fronts += 1
         work += (float(border + eliminated) ** 3 - float(border) ** 3) / 3
     return end, fronts, left, work
@@ -223,22 +244,28 @@ class Planner:
                 self._graph = self._graph._replace(pool=np.tile(self._graph.pool, 2))
             self._end, self._fronts, self._left, work = _advance(self._graph, self._end, self._fronts, self._left)
             self.work += work
-        return self._finished_plan() if not self._left and self.work <= most_work else None
+        if not self._left and self.work <= most_work:
+            return self._finished_plan()
+        return None
 
     def _unavoidable_work(self) -> float:
         graph = self._graph
         return float(graph.degree[graph.pivots[max(self._fronts - 1000, 0) : self._fronts]].max(initial=0)) ** 3 / 3
 
     def _finished_plan(self) -> Plan:
-        graph, root = self._graph, self._fronts
-        pivots, owners = graph.pivots[:root], graph.merged_into
+        graph = self._graph
+        root = self._fronts
+        pivots = graph.pivots[:root]
+        owners = graph.merged_into
         while not np.array_equal(further := owners[owners], owners):
             owners = further
         front_of = np.full(len(owners) + 1, root)  # the extra entry sends _NONE to the root
         front_of[pivots] = np.arange(root)
-        parents, positions = front_of[graph.parent[pivots]], np.empty(root + 1, np.int64)
+        parents = front_of[graph.parent[pivots]]
+        positions = np.empty(root + 1, np.int64)
         _postorder(parents, np.ones(root + 1, np.int64), positions)
-        fronts, borders = positions[front_of[owners]], np.zeros(root + 1, np.int64)
+        fronts = positions[front_of[owners]]
+        borders = np.zeros(root + 1, np.int64)
         borders[positions[:root]] = graph.degree[pivots] + self._hubs.sum()
         starts = np.concatenate([[0], np.cumsum(np.bincount(fronts, minlength=root + 1))])
         order = np.argsort(fronts, kind="stable").astype(np.int32)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.errors import LimitError
-from bluemoon.jit import kernel
+from bluemoon.support.jit import kernel
 
 EPSILON = sys.float_info.epsilon
 SMALLEST_NORMAL = sys.float_info.min
@@ -44,9 +44,12 @@ def growth_range(before: np.ndarray, after: np.ndarray, negligible: float) -> tu
     If a non-negative matrix takes `before` to `after`, each further application multiplies every entry by a factor
     within this range (Collatz and Wielandt). That bounds all later terms of an iteration, without any subtraction.
     """
-    low, high = np.inf, 0.0
+    low = np.inf
+    high = 0.0
     for state in range(len(before)):
-        old, new = before[state], after[state]
+        old = before[state]
+        new = after[state]
         if max(old, new) > negligible or (old == 0 and new > 0):
-            low, high = min(low, new / old), max(high, new / old)
+            low = min(low, new / old)
+            high = max(high, new / old)
     return min(low, high), high

@@ -10,17 +10,19 @@ from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.graph import possible_and_certain, reachable, with_weights
 from bluemoon.chains.walks import busiest_state
 from bluemoon.model.quantities import Window
-from bluemoon.monitor import Monitor
 from bluemoon.numerical.linear import passage, relative_visits, solve
 from bluemoon.numerical.solution import QUALITATIVE, SCALE, Solution, kept_positive, require_finite
 from bluemoon.numerical.transient import Evolution
+from bluemoon.support.monitor import Monitor
 
 _LARGEST_WITH_ANY_REFERENCE = 200
 
 
 class Solver:
     def __init__(self, chain: ExplicitChain, tolerance: float, monitor: Monitor) -> None:
-        self.chain, self.tolerance, self.monitor = chain, tolerance, monitor
+        self.chain = chain
+        self.tolerance = tolerance
+        self.monitor = monitor
 
     def until(self, safe: np.ndarray, goal: np.ndarray, window: Window, negated: bool, wanted: np.ndarray) -> Solution:
         """The probability of `safe U goal` within the window or, computed as such, that of its opposite."""
@@ -31,7 +33,10 @@ class Solver:
             solution = self._bounded_until(safe, goal, length, negated, wanted | (window.start > 0))
         if window.start > 0:
             # A CTMC is in its state of time `start` already a moment earlier, so that state must be safe too.
-            values = solution.values if self.chain.discrete else np.where(safe, solution.values, float(negated))
+            if self.chain.discrete:
+                values = solution.values
+            else:
+                values = np.where(safe, solution.values, float(negated))
             if self.chain.discrete:
                 values = np.where(safe, self.chain.matrix @ (values * SCALE) / SCALE, float(negated))
                 values = kept_positive(values, safe & (self.chain.matrix @ (solution.values > 0) > 0))
@@ -40,7 +45,8 @@ class Solver:
         return Solution(np.minimum(solution.values, 1.0), solution.error)
 
     def next(self, goal: np.ndarray) -> Solution:
-        into_goal, elsewhere = self.chain.matrix @ goal, self.chain.matrix @ ~goal
+        into_goal = self.chain.matrix @ goal
+        elsewhere = self.chain.matrix @ ~goal
         return Solution(kept_positive(into_goal / (into_goal + elsewhere), into_goal > 0))
 
     def reward_until(self, rates: np.ndarray, goal: np.ndarray) -> Solution:
@@ -53,7 +59,9 @@ class Solver:
         return self._reward_within(rates, ~recurrent & ~infinite, infinite)
 
     def cumulative_reward(self, rates: np.ndarray, time: float, wanted: np.ndarray) -> Solution:
-        return self.total_reward(rates) if time == math.inf else self._evolve(rates, time, wanted, cumulative=True)
+        if time == math.inf:
+            return self.total_reward(rates)
+        return self._evolve(rates, time, wanted, cumulative=True)
 
     def instant_reward(self, rewards: np.ndarray, time: float, wanted: np.ndarray) -> Solution:
         return self._evolve(rewards, time, wanted)
@@ -69,7 +77,8 @@ class Solver:
         bottoms = self.chain.bottoms
         recurrent = bottoms >= 0
         least, most = self.chain.extremes_by_bottom(rates)
-        averages, error = most, 0.0
+        averages = most
+        error = 0.0
         if self.tolerance != QUALITATIVE and (least < most).any():
             shares, error = self._stationary
             averages = np.bincount(bottoms[recurrent], (shares * rates)[recurrent])
@@ -81,23 +90,32 @@ class Solver:
         return Solution(np.minimum(mixed.values, averages.max()), mixed.error + error)
 
     def steady_distribution(self, start: np.ndarray | None = None) -> Solution:
-        chain, (shares, error) = self.chain, self._stationary
-        recurrent, start = chain.bottoms >= 0, self._or_initial(start)
+        chain = self.chain
+        shares, error = self._stationary
+        recurrent = chain.bottoms >= 0
+        start = self._or_initial(start)
         arrivals = start * recurrent
         if chain.bottoms.max() > 0 and start[~recurrent].any():
             transient = passage(chain.jumps, ~recurrent, start * SCALE, self.tolerance, self.monitor)
-            arrivals, error = transient.arrives / SCALE, error + transient.error
-        chances = np.bincount(chain.bottoms[recurrent], arrivals[recurrent]) if chain.bottoms.max() > 0 else np.ones(1)
+            arrivals = transient.arrives / SCALE
+            error = error + transient.error
+        if chain.bottoms.max() > 0:
+            chances = np.bincount(chain.bottoms[recurrent], arrivals[recurrent])
+        else:
+            chances = np.ones(1)
         reached = recurrent & reachable(chain.matrix, start > 0)
         return Solution(kept_positive(shares * chances[chain.bottoms], reached), error)
 
     def transient_distribution(self, time: float, start: np.ndarray | None = None) -> Solution:
-        chain, everywhere = self.chain, np.ones(self.chain.size, np.bool_)
+        chain = self.chain
+        everywhere = np.ones(self.chain.size, np.bool_)
         evolution = Evolution(chain.matrix, chain.discrete, ~everywhere, forwards=True)
         return evolution.values(self._or_initial(start), time, False, everywhere, self.tolerance, self.monitor)
 
     def _or_initial(self, start: np.ndarray | None) -> np.ndarray:
-        return self.chain.mask_of(self.chain.initial) / len(self.chain.initial) if start is None else start
+        if start is None:
+            return self.chain.mask_of(self.chain.initial) / len(self.chain.initial)
+        return start
 
     def _unbounded_until(self, safe: np.ndarray, goal: np.ndarray, negated: bool) -> Solution:
         possible, certain = possible_and_certain(self.chain.by_column, safe, goal)
@@ -138,7 +156,8 @@ class Solver:
 
     def _reward_within(self, rates: np.ndarray, region: np.ndarray, infinite: np.ndarray) -> Solution:
         earning = reachable(self.chain.by_column, region & (rates > 0), region)
-        values, error = np.zeros(self.chain.size), 0.0
+        values = np.zeros(self.chain.size)
+        error = 0.0
         if self.tolerance != QUALITATIVE and earning.any():
             with np.errstate(over="ignore"):
                 values[earning] = rates[earning] / self.chain.leaving[earning]
@@ -152,7 +171,8 @@ class Solver:
         chain = self.chain
         recurrent = np.flatnonzero(chain.bottoms >= 0)
         jumps: sparse.csr_array = chain.jumps if len(recurrent) == chain.size else chain.jumps[recurrent][:, recurrent]
-        groups, leaving = chain.bottoms[recurrent], chain.leaving[recurrent]
+        groups = chain.bottoms[recurrent]
+        leaving = chain.leaving[recurrent]
         _, references, sizes = np.unique(groups, return_index=True, return_counts=True)
         for group in np.flatnonzero(sizes > _LARGEST_WITH_ANY_REFERENCE):
             references[group] = busiest_state(jumps, int(references[group]), self.monitor)[0]
@@ -161,7 +181,15 @@ class Solver:
         leaks = jumps @ sources + (leaving == 0)
         cut = with_weights(jumps, np.where(sources[jumps.indices] > 0, 0.0, jumps.data))
         rates = np.where(leaving > 0, leaving, 1.0)
-        times, error = relative_visits(cut, leaks, sources, groups, self.tolerance, self.monitor, rates)
+        times, error = relative_visits(
+            matrix=cut,
+            leaks=leaks,
+            sources=sources,
+            groups=groups,
+            tolerance=self.tolerance,
+            monitor=self.monitor,
+            leaving=rates,
+        )
         shares = np.zeros(chain.size)
         shares[recurrent] = times / np.bincount(groups, times)[groups]
         return Solution(shares, 2 * error)

@@ -11,8 +11,6 @@ from scipy import sparse
 
 from bluemoon.chains.graph import distances, reachable, sources_of, with_weights
 from bluemoon.errors import LimitError
-from bluemoon.jit import kernel
-from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import (
     EPSILON,
     QUALITATIVE,
@@ -23,6 +21,8 @@ from bluemoon.numerical.solution import (
     kept_positive,
     require_finite,
 )
+from bluemoon.support.jit import kernel
+from bluemoon.support.monitor import Monitor
 
 _FLOOR = 2.0**-620  # far below the least double once unscaled, yet not subnormal, which would be slow
 _NEGLIGIBLE = 2.0**-560
@@ -53,7 +53,8 @@ class _Weights(NamedTuple):
 
     def remaining(self, start: int, growth: float = 1.0) -> float:
         """The sum of the weights from `start` on, each times `growth` to the power of its distance from there."""
-        flat, rest = max(self.first - start, 0), self.listed[max(start - self.first, 0) :]
+        flat = max(self.first - start, 0)
+        rest = self.listed[max(start - self.first, 0) :]
         rate = math.log(max(growth, 1e-300))
         if rate * (flat + len(rest)) > 100:
             return math.inf
@@ -65,7 +66,8 @@ class _Weights(NamedTuple):
 
 def _poisson(mean: float) -> tuple[int, np.ndarray]:
     """The first count worth keeping, and the probabilities from there on. Both tails go down to the least double."""
-    mode, reach = int(mean), int(40 * math.sqrt(mean)) + 400
+    mode = int(mean)
+    reach = int(40 * math.sqrt(mean)) + 400
     first = max(mode - reach, 0)
     below = np.cumprod(np.arange(mode, first, -1) / mean)[::-1]
     chances = np.concatenate([below, [1.0], np.cumprod(mean / np.arange(mode + 1, mode + reach))])
@@ -99,7 +101,8 @@ def _steps(
     for weight in weights:
         entry = np.uint64(indptr[first])
         for state in range(np.uint64(first), np.uint64(last)):
-            value, end = staying[state] * current[state], np.uint64(indptr[state + np.uint64(1)])
+            value = staying[state] * current[state]
+            end = np.uint64(indptr[state + np.uint64(1)])
             while entry < end:
                 value += chances[entry] * current[np.uint32(indices[entry])]
                 entry += np.uint64(1)
@@ -119,19 +122,29 @@ class Evolution:
         # A large chain has room for few copies, so none is made in vain.
         if np.diff(matrix.indptr)[frozen].any() or (not discrete and matrix.diagonal().any()):
             sources = sources_of(matrix)
-            dropped = frozen[sources] if discrete else frozen[sources] | (sources == matrix.indices)
+            if discrete:
+                dropped = frozen[sources]
+            else:
+                dropped = frozen[sources] | (sources == matrix.indices)
             moves = with_weights(matrix, np.where(dropped, 0.0, matrix.data))
-        self._step = moves.T.tocsr() if forwards else moves.copy() if moves is matrix else moves
+        if forwards:
+            self._step = moves.T.tocsr()
+        elif moves is matrix:
+            self._step = moves.copy()
+        else:
+            self._step = moves
         self._spreading = moves if forwards else moves.tocsc()
-        self._forwards, self._ignored = forwards, np.flatnonzero(frozen & forwards)
-        self._rate, self._staying = None, frozen.astype(np.float64)
+        self._forwards = forwards
+        self._ignored = np.flatnonzero(frozen & forwards)
+        self._rate = None
+        self._staying = frozen.astype(np.float64)
         if not discrete:
             leaving = moves @ np.ones(len(frozen))
             # The margin keeps the diagonal clear of cancellation.
             self._rate = 1.02 * float(leaving.max()) or 1.0
             self._step.data /= self._rate
             self._staying = 1 - leaving / self._rate
-        self.pace = self._rate or 1.0  # steps in a unit of time
+        self.steps_per_time = self._rate or 1.0  # steps in a unit of time
         self._entries = self._step.nnz + len(frozen)
         self.work = 0.0  # so far, counted in the multiplications of a sparse step
 
@@ -139,7 +152,9 @@ class Evolution:
         self, vector: np.ndarray, time: float, cumulative: bool, wanted: np.ndarray, tolerance: float, monitor: Monitor
     ) -> Solution:
         """The expectation of `vector` at `time` or, if `cumulative`, its integral; right in the `wanted` states."""
-        return self._evolved(vector, time, cumulative, wanted, tolerance, monitor, self.pace if cumulative else 1.0)
+        return self._evolved(
+            vector, time, cumulative, wanted, tolerance, monitor, self.steps_per_time if cumulative else 1.0
+        )
 
     def inflows(
         self, mass: np.ndarray, time: float, wanted: np.ndarray, tolerance: float, monitor: Monitor
@@ -169,7 +184,9 @@ class Evolution:
             return Solution(positive.astype(np.float64))
         if tolerance == QUALITATIVE and (support := self._support(vector > 0, int(time), cumulative)) is not None:
             return Solution(support.astype(np.float64))
-        steps, size, unit = time * self.pace, len(vector), vector.max()
+        steps = time * self.steps_per_time
+        size = len(vector)
+        unit = vector.max()
         squaring_work = size**3 * (math.log2(1 + steps) + 10) / _DENSE_PER_SPARSE_OPERATION
         squarable = size <= _LARGEST_SQUARED and 10**4 < steps < _MOST_SQUARED_STEPS
         squarable &= steps * self._entries > squaring_work
@@ -178,16 +195,20 @@ class Evolution:
         if self._rate and steps > 1e10 and self._step.data.min(initial=1.0) < SMALLEST_NORMAL:
             raise LimitError("the rates differ by more than the range of a double (a factor of 1e307)")
         start = np.maximum(vector / unit * SCALE, _FLOOR * (vector > 0))
-        stepped, tolerance = None, 0.0 if tolerance == QUALITATIVE else tolerance
+        stepped = None
+        tolerance = 0.0 if tolerance == QUALITATIVE else tolerance
         # Stepping often ends long before the time does, so it gets a trial even where squaring would cost less in full.
         if not squarable or (squaring_work > _WORK_WORTH_A_TRIAL and steps <= _MOST_STEPS_ON_TRIAL):
-            weights, budget = _weights(steps, not self._rate, cumulative), squaring_work / 4 if squarable else math.inf
+            weights = _weights(steps, not self._rate, cumulative)
+            budget = squaring_work / 4 if squarable else math.inf
             stepped = self._by_stepping(start.copy(), weights, wanted & positive, tolerance, budget, monitor)
         if stepped and (stepped.error <= tolerance or not squarable):
-            (values, error), support = stepped, stepped.values > 0
+            values, error = stepped
+            support = stepped.values > 0
         else:
             values, support = self._by_squaring(start, steps, cumulative, monitor)
-            self.work, error = self.work + squaring_work, 0.0
+            self.work = self.work + squaring_work
+            error = 0.0
         fractions, exponents = np.frexp([unit, SCALE, divisor])
         with np.errstate(over="ignore"):
             values = np.ldexp(values * (fractions[0] / fractions[1:].prod()), exponents[0] - exponents[1:].sum())
@@ -204,7 +225,9 @@ class Evolution:
             positive = self._step @ earlier.astype(np.float64) + self._staying * earlier > 0
             if np.array_equal(positive, earlier):
                 return positive
-        return positive if steps <= _MOST_CHANGES_OF_SUPPORT else None
+        if steps <= _MOST_CHANGES_OF_SUPPORT:
+            return positive
+        return None
 
     def _by_stepping(
         self,
@@ -216,11 +239,13 @@ class Evolution:
         monitor: Monitor,
     ) -> Solution | None:
         """None if that takes more work than `budget`."""
-        step, (other, total) = self._step, np.zeros((2, len(current)))
+        step = self._step
+        other, total = np.zeros((2, len(current)))
         threads = max(min(monitor.jobs, self._entries // _ENTRIES_PER_THREAD), 1)
         cuts = [0, *np.searchsorted(step.indptr, np.arange(1, threads) * (step.nnz // threads)).tolist(), len(current)]
         longest = 1 if threads > 1 else max(_ENTRIES_PER_CALL // self._entries, 1)
-        done, check = 0, 16
+        done = 0
+        check = 16
         with ThreadPoolExecutor(threads) as pool:
             while done < weights.end:
                 monitor.tick(f"step {done:,}", done / weights.end)
@@ -235,10 +260,12 @@ class Evolution:
                 for share in shares:
                     share.result()
                 current, other = (other, current) if len(batch) % 2 else (current, other)
-                done, self.work = done + len(batch), self.work + len(batch) * self._entries
+                done = done + len(batch)
+                self.work = self.work + len(batch) * self._entries
                 if done < weights.end and done == check:
                     check += 16 + done // 32
-                    if rest := self._rest(other, current, weights, done, wanted, total, tolerance):
+                    rest = self._rest(other, current, weights, done, wanted, total, tolerance)
+                    if rest:
                         return Solution(total + rest.values, rest.error + done * EPSILON / 2)
         return Solution(total, done * EPSILON / 2)
 
@@ -261,7 +288,8 @@ class Evolution:
         low, high = growth_range(previous, current, _NEGLIGIBLE)
         if high - low > 1e-3:
             return None
-        lower, upper = weights.remaining(done, low), weights.remaining(done, high)
+        lower = weights.remaining(done, low)
+        upper = weights.remaining(done, high)
         if upper == math.inf:
             return None
         rest = kept_positive(current * (lower + upper) / 2, current > 0)
@@ -280,25 +308,34 @@ class Evolution:
         happen in. To leave room for that, what is gained is kept as a mean over time until the end.
         """
         step = self._step + sparse.diags_array(self._staying)
-        power, gained, repeats = step.toarray() * SCALE, vector, int(steps)
+        power = step.toarray() * SCALE
+        gained = vector
+        repeats = int(steps)
         if self._rate:
             repeats = 2 ** math.ceil(math.log2(4 * steps))
             at, until = (_weights(steps / repeats, False, summed).listed[:24] for summed in (False, True))
-            term, power, gained = np.eye(len(vector)) * SCALE, np.zeros_like(power), np.zeros_like(vector)
+            term = np.eye(len(vector)) * SCALE
+            power = np.zeros_like(power)
+            gained = np.zeros_like(vector)
             for instant, accumulated in zip(at, until, strict=True):
                 monitor.tick()
-                power, gained = power + instant * term, gained + accumulated * (term @ vector / SCALE)
+                power = power + instant * term
+                gained = gained + accumulated * (term @ vector / SCALE)
                 term = step @ term
         values = np.zeros_like(vector) if cumulative else vector
-        links, gaining, support = (power > 0).astype(np.float32), gained > 0, values > 0
+        links = (power > 0).astype(np.float32)
+        gaining = gained > 0
+        support = values > 0
         for bit in range(repeats.bit_length()):
             monitor.tick("squaring", bit / repeats.bit_length())
             if repeats >> bit & 1:
                 values = power @ values / SCALE + cumulative * gained * (2**bit / repeats)
                 support = (links @ support > 0) | (cumulative & gaining)
-            gained, power = cumulative * (gained + power @ gained / SCALE) / 2, power @ power
+            gained = cumulative * (gained + power @ gained / SCALE) / 2
+            power = power @ power
             # Left alone, the rounding error of each row's sum would double with every squaring.
             power /= power.sum(axis=0 if self._forwards else 1, keepdims=True) / SCALE
             if not self._rate:
-                gaining, links = gaining | (links @ gaining > 0), np.sign(links @ links)
+                gaining = gaining | (links @ gaining > 0)
+                links = np.sign(links @ links)
         return values * float(repeats if cumulative else 1), support

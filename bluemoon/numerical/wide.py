@@ -10,7 +10,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from bluemoon.jit import OPTIONS, subroutine
+from bluemoon.support.jit import OPTIONS, subroutine
 
 _UNIT_BITS = 256
 
@@ -39,7 +39,12 @@ def _normalised(mantissa: float, units: float) -> complex:
 def _wide_sum(a: complex, b: complex) -> complex:
     if a.real == 0 or (b.real != 0 and b.imag > a.imag):
         a, b = b, a
-    share = 1.0 if a.imag == b.imag else 2.0**-256 if a.imag == b.imag + 1 else 0.0
+    if a.imag == b.imag:
+        share = 1.0
+    elif a.imag == b.imag + 1:
+        share = 2.0**-256
+    else:
+        share = 0.0
     return _normalised(a.real + share * b.real, a.imag)
 
 
@@ -49,7 +54,9 @@ def _operation(plain: Callable[[Any, Any], Any], wide: Callable[[Any, Any], Any]
 
     @overload(operation, jit_options={**OPTIONS, "forceinline": True, "fastmath": {"contract"}}, strict=False)
     def choose(a: Any, b: Any) -> Any:
-        return wide if isinstance(a, types.Complex) else plain
+        if isinstance(a, types.Complex):
+            return wide
+        return plain
 
     return operation
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.batches.sampler import Sampler
-from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.chains.walks import busiest_state
 from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.estimation.context import Context
@@ -103,11 +103,13 @@ class BatchMeans:
             problem = replace(
                 base,
                 rules=rules_for(base.model, Window(warm_up, 3 * warm_up))._replace(middle=2 * warm_up),
-                steps_per_run=3 * warm_up * self._forgetting.pace,
+                steps_per_run=3 * warm_up * self._forgetting.steps_per_time,
                 is_steady=self._counts_entries or not self._forgetting.can_end,
             )
             if self._counts_entries:
-                problem = replace(problem, rare_rate=0, worth=operation("?", self._rate, 1 / (2 * warm_up), 0.0))
+                problem = replace(
+                    problem, rare_rate=0, terminal_reward=operation("?", self._rate, 1 / (2 * warm_up), 0.0)
+                )
             else:
                 problem = replace(problem, rare_rate=operation("/", self._rate, 2 * warm_up))
             self._batches[warm_up] = problem
@@ -116,15 +118,15 @@ class BatchMeans:
     def _first_warm_up(self, context: Context) -> float:
         """The shortest that the plain runs, the clocks and the sketch allow."""
         clocks = self._clocks
-        length, settle, pace, _ = self._forgetting
+        length, settle, steps_per_time, _ = self._forgetting
         warm_up = max(_WARM_UP_LENGTHS * length, clocks.time)
         if clocks.period:
             warm_up = math.ceil(warm_up / clocks.period) * clocks.period
-        longest = _MOST_STEPS_PER_WARM_UP * (_PATIENCE if context.patient else 1) / (pace or 1e-300)
+        longest = _MOST_STEPS_PER_WARM_UP * (_PATIENCE if context.patient else 1) / (steps_per_time or 1e-300)
         only_early = f"so this is only the mean up to the time {6 * length:.3g}"
         if clocks.time > longest:
             need = f"{clocks.cause} needs a warm-up of {clocks.time:.2g}"
-            cost = f"which is about {clocks.time * pace:.0e} steps for each sample"
+            cost = f"which is about {clocks.time * steps_per_time:.0e} steps for each sample"
             raise _Unsettled(f"{need}, {cost}, {only_early}", 2 * length)
         if clocks.slipping:
             raise _Unsettled(
@@ -183,16 +185,17 @@ def _lasting_mode(endless: ModelProblem, warm_up: float, context: Context) -> st
 
     The start is always such a state.
     """
-    if not endless.is_quick_to_foresee(context.monitor):
+    if not endless.is_quick_to_approximate(context.monitor):
         return ""
-    sketch, monitor = endless.sketch(context.monitor), context.monitor
+    sketch = endless.sketch(context.monitor)
+    monitor = context.monitor
     context.charge_once(sketch, sketch.steps)
     chain = sketch.chain
     usual, _ = busiest_state(chain.jumps, START, monitor)
     if sketch.terminal[usual]:  # runs are soon stuck, which the warm-up has seen
         return ""
-    stuck = chain.mask_of(STUCK) * sketch.longest_stay
-    cycle = Excursion.of(chain, usual, sketch.terminal | chain.mask_of(usual), sketch.rare, sketch.common + stuck)
+    stuck = chain.mask_of(STUCK) * sketch.longest_sojourn
+    cycle = FirstPassage.of(chain, usual, sketch.terminal | chain.mask_of(usual), sketch.rare, sketch.common + stuck)
     gains = GainTable(cycle, cycle.gains[:, 0], monitor)
     times = GainTable(cycle, cycle.gains[:, 1], monitor)
     # Going by the return to one cell, even the usual states are a few mean cycles away.
@@ -202,11 +205,12 @@ def _lasting_mode(endless: ModelProblem, warm_up: float, context: Context) -> st
     for whole, column in zip((gains, times), cycle.gains.T, strict=True):
         if GainTable(cycle, column * slow, monitor).value > _HARMLESS_SHARE * whole.value:
             state = int(np.argmax(times.entering[0] * slow * ~cycle.terminal))
-            where = (
-                f"around {cycle.describe(state)}" if slow[state] and state != STUCK else "in a state with no way out"
-            )
+            if slow[state] and state != STUCK:
+                where = f"around {cycle.describe(state)}"
+            else:
+                where = "in a state with no way out"
             return f"runs can stay {where} for much longer than any warm-up that can be afforded"
-    arrival = Excursion.of(chain, START, sketch.terminal | chain.mask_of(usual), sketch.common)
+    arrival = FirstPassage.of(chain, START, sketch.terminal | chain.mask_of(usual), sketch.common)
     if usual != START and GainTable(arrival, arrival.gains[:, 0], monitor).value > warm_up + 4 * brief:
         return f"runs take longer to settle around {cycle.describe(usual)} than any warm-up that can be afforded"
     return ""

@@ -1,4 +1,4 @@
-"""The *core* of a mode that has no hub: its usual states, as a test that other modes' states fail."""
+"""The *core* of a mode that has no regeneration state: its usual states, as a test that other modes' states fail."""
 
 from __future__ import annotations
 
@@ -74,7 +74,8 @@ class Core(NamedTuple):
 
 def _distances(model: CheckedModel, anchor: Sequence[int], place: Place) -> Iterator[Expression]:
     for variable, number in enumerate(anchor):
-        value, declared = reading(model, variable, place), model.variables[variable]
+        value = reading(model, variable, place)
+        declared = model.variables[variable]
         if declared.is_frozen:
             continue
         if declared.type is Type.BOOL:
@@ -94,7 +95,8 @@ def is_in_box(model: CheckedModel, spans: Sequence[Sequence[int]], place: Place)
 def _limits(model: CheckedModel, spans: Sequence[Sequence[int]], place: Place) -> Iterator[Expression]:
     """Only those that the declarations do not make anyway."""
     for variable, (low, high) in enumerate(spans):
-        value, declared = reading(model, variable, place), model.variables[variable]
+        value = reading(model, variable, place)
+        declared = model.variables[variable]
         if declared.is_frozen or (low, high) == (declared.low, declared.high):
             continue
         if low == high:

@@ -18,22 +18,24 @@ from bluemoon.compiler.closure import Box
 from bluemoon.compiler.layout import Layout
 from bluemoon.plans.cores import Core
 from bluemoon.plans.settling import Spend, ever_longer_runs, run_from
-from bluemoon.simulation.model_walker import STOP, WORTH, ModelSimulator
+from bluemoon.simulation.model_walker import STOP, TERMINAL_REWARD, ModelSimulator
 from bluemoon.simulation.records import Trace
 from bluemoon.simulation.walker import WalkFailed
 
 _FIRST_STEPS, _LONGEST_STRETCH = 256, 2**16  # of a run. Most are over within the first, and the last takes 10 ms
 _DOUBTFUL_STEPS = 2**12  # after which it is worth asking whether the run can still gain anything
 _LOOKS = 64  # at a stretch of a run
-_LEAST_RETURNS = 10  # to a hub, in each of several stretches; a run that is only drifting by makes fewer
-_BRIEF_CYCLE = 400  # steps. Where particles can do without a hub, they are quicker than longer cycles
+_LEAST_RETURNS = 10  # to a regeneration state, in each of several stretches; a run that is only drifting by makes fewer
+_BRIEF_CYCLE = 400  # steps. Where particles can do without a regeneration state, they are quicker than longer cycles
 _AT_REST = 0.25  # of a stretch, that lies in the core of the one before. That is about a third of what a mode gives
 _FOLLOWED_STEPS = 2**17  # of a run that is not at rest, by which it has shown where it is heading
-_LASTING_STEPS = 2**19  # for a mode without a hub, which must last far longer than it takes to forget how it began
+_LASTING_STEPS = (
+    2**19
+)  # for a mode without a regeneration state, which must last far longer than it takes to forget how it began
 
 
 class Mode(NamedTuple):
-    """Its `state` is a hub, unless it has a `core`."""
+    """Its `state` is a regeneration state, unless it has a `core`."""
 
     state: np.ndarray
     core: Core | None = None
@@ -65,7 +67,7 @@ class Adrift(NamedTuple):
 Fate = Mode | Arrival | Stuck | Dead | Adrift | None  # the last is that of a run which is home, or on its way there
 
 
-def usual_hub(simulator: ModelSimulator, is_brief: bool, spend: Spend) -> tuple[np.ndarray | None, bool]:
+def usual_regeneration_state(simulator: ModelSimulator, is_brief: bool, spend: Spend) -> tuple[np.ndarray | None, bool]:
     """A state that every unfinished run keeps visiting, the start if that will do; and whether all runs finished.
 
     A search that `is_brief` leaves long cycles to methods that need none.
@@ -75,21 +77,21 @@ def usual_hub(simulator: ModelSimulator, is_brief: bool, spend: Spend) -> tuple[
         late = [run.trials[len(run.trials) // 2 :] for run in runs if not run.complete]
         if not late:
             return None, True
-        hub = _hub_of(simulator, late, _LEAST_RETURNS, preferred=simulator.start)
-        if hub is not None:
-            return hub, False
+        regeneration_state = _regeneration_state_of(simulator, late, _LEAST_RETURNS, preferred=simulator.start)
+        if regeneration_state is not None:
+            return regeneration_state, False
         if is_brief and len(late) == len(runs) and len(late[0]) >= _LEAST_RETURNS * _BRIEF_CYCLE:
             break
     return None, False
 
 
-def _hub_of(
+def _regeneration_state_of(
     simulator: ModelSimulator, stretches: Sequence[np.ndarray], least_returns: float, preferred: np.ndarray
 ) -> np.ndarray | None:
     """The state with the most returns in all the stretches, unless the `preferred` one has a third as many."""
     words = simulator.words
     visited = np.concatenate([preferred[None, :words], *(stretch[:, :words] for stretch in stretches)])
-    # Numbers sort many times faster than rows. Should two states share one, the hub is at worst a poor one.
+    # Numbers sort many times faster than rows. Should two states share one, the regeneration state is at worst a poor one.
     keys = (visited ^ visited >> 32) @ (np.random.default_rng(0).integers(2**63, size=words) | 1)
     distinct, numbers = np.unique(keys, return_inverse=True)
     states = np.empty((len(distinct), words), np.int64)
@@ -99,16 +101,19 @@ def _hub_of(
     returns *= simulator.starts_afresh(states)
     if returns.max() < least_returns:
         return None
-    hub = numbers[0] if 3 * returns[numbers[0]] >= returns.max() else returns.argmax()
-    return np.array(states[hub])
+    if 3 * returns[numbers[0]] >= returns.max():
+        regeneration_state = numbers[0]
+    else:
+        regeneration_state = returns.argmax()
+    return np.array(states[regeneration_state])
 
 
 @dataclass(frozen=True)
 class Follower:
-    """Runs are `home` in that core, if there is one. Without a `layout`, a mode must have a hub.
+    """Runs are `home` in that core, if there is one. Without a `layout`, a mode must have a regeneration state.
 
-    `dead_box` proves, if it can, that a run from a state gains nothing. A state is a mode by itself if one stay in it
-    is longer than `longest_stay`. A search that `is_brief` takes no hub whose cycles are long.
+    `dead_box` proves, if it can, that a run from a state gains nothing. A state is a mode by itself if one sojourn in it
+    is longer than `longest_sojourn`. A search that `is_brief` takes no regeneration state whose cycles are long.
     """
 
     simulator: ModelSimulator
@@ -117,7 +122,7 @@ class Follower:
     spend: Spend
     home: Core | None = None
     dead_box: Callable[[np.ndarray], Box | None] = lambda state: None
-    longest_stay: float = math.inf
+    longest_sojourn: float = math.inf
     is_brief: bool = False
     lasting_steps: int = _LASTING_STEPS
 
@@ -140,7 +145,8 @@ class Follower:
         while True:
             run = run_from(self.simulator, state, steps, ("fate", taken, first.tobytes(), attempt), self.spend)
             taken += len(run.trials)
-            if fate := self._long_stay(state, run) or self._end_of(run):
+            fate = self._long_sojourn(state, run) or self._end_of(run)
+            if fate:
                 return fate
             state = run.trials[-1, : self.simulator.words]
             if self.home and self.home.holds(_looks_at(run)).any():
@@ -152,7 +158,9 @@ class Follower:
                 if mode and (not mode.core or taken >= self.lasting_steps):
                     return mode
                 if not mode and taken >= _FOLLOWED_STEPS:
-                    return None if self._is_nearer(state, first) else Adrift(state)
+                    if self._is_nearer(state, first):
+                        return None
+                    return Adrift(state)
             # Two stretches of a long run come before a verdict, and longer ones only after that.
             is_long = steps >= LONG_RUN
             steps = min(4 * steps, _LONGEST_STRETCH if earlier else LONG_RUN)
@@ -162,28 +170,34 @@ class Follower:
         if not run.complete:
             return None
         state, notes = np.split(run.trials[-1], [self.simulator.words])
-        stop, worth = notes[[STOP, WORTH]].view(np.float64)
-        return Arrival(int(stop), bool(worth)) if stop or worth else Stuck(state)
+        stop, terminal_reward = notes[[STOP, TERMINAL_REWARD]].view(np.float64)
+        if stop or terminal_reward:
+            return Arrival(int(stop), bool(terminal_reward))
+        return Stuck(state)
 
-    def _long_stay(self, start: np.ndarray, run: Trace) -> Mode | None:
-        """Not in the state where the run began, which may be a hub already."""
-        if self.longest_stay == math.inf or len(run.trials) < 2:
+    def _long_sojourn(self, start: np.ndarray, run: Trace) -> Mode | None:
+        """Not in the state where the run began, which may be a regeneration state already."""
+        if self.longest_sojourn == math.inf or len(run.trials) < 2:
             return None
-        stays = np.diff(self.simulator.times_of(run.trials))
+        sojourns = np.diff(self.simulator.times_of(run.trials))
         states = run.trials[:-1, : self.simulator.words]
         if not np.array_equal(start, self.simulator.start[: len(start)]):
-            stays = np.append(self.simulator.times_of(run.trials)[0], stays)
+            sojourns = np.append(self.simulator.times_of(run.trials)[0], sojourns)
             states = np.vstack([start, states])
-        stays = np.where(np.isfinite(stays), stays, 0.0)
-        return Mode(states[stays.argmax()].copy()) if stays.max() > self.longest_stay else None
+        sojourns = np.where(np.isfinite(sojourns), sojourns, 0.0)
+        if sojourns.max() > self.longest_sojourn:
+            return Mode(states[sojourns.argmax()].copy())
+        return None
 
     def _mode_of(self, earlier: Trace, later: Trace) -> Mode | None:
         """The one in which the run has been at rest throughout, if any."""
         length = min(len(earlier.trials), len(later.trials))
         least_returns = length / _BRIEF_CYCLE if self.is_brief else _LEAST_RETURNS
-        hub = _hub_of(self.simulator, [earlier.trials, later.trials], least_returns, preferred=self.simulator.start)
-        if hub is not None:
-            return Mode(hub)
+        regeneration_state = _regeneration_state_of(
+            self.simulator, [earlier.trials, later.trials], least_returns, preferred=self.simulator.start
+        )
+        if regeneration_state is not None:
+            return Mode(regeneration_state)
         looks = _looks_at(later)
         if not self.layout or Core.of(self.layout, earlier.trials, self.origin).holds(looks).mean() < _AT_REST:
             return None

@@ -43,7 +43,9 @@ def first_failure_plan(
         share = relative.share(_PLAIN_SHARE)
         # Both rates are means over all runs, so the share of those that have ended cancels.
         earning = within(warm_up, 3 * warm_up)(share, context)
-        surviving = within(warm_up, warm_up, worth=operation("?", goal, 0, 1), rare_rate=0, ceiling=1)(share, context)
+        surviving = within(warm_up, warm_up, terminal_reward=operation("?", goal, 0, 1), rare_rate=0, ceiling=1)(
+            share, context
+        )
         early = within(0, warm_up)(relative, context)
 
         failures_in_window = 2 * warm_up * failing.value

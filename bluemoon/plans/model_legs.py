@@ -1,7 +1,7 @@
 """The legs between the modes of a model, each as a problem of its own.
 
-From a hub, a leg is a mean over the runs up to the next stop. It borrows their sketch if that has seen it well. A mode
-without a hub has rates instead: what a run there gains, and how often it leaves, in a unit of time.
+From a regeneration state, a leg is a mean over the runs up to the next stop. It borrows their sketch if that has seen it well. A mode
+without a regeneration state has rates instead: what a run there gains, and how often it leaves, in a unit of time.
 """
 
 import math
@@ -18,7 +18,6 @@ from bluemoon.estimation.context import Context
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.model.derived import operation
 from bluemoon.model.expressions import Expression, Literal, literal
-from bluemoon.monitor import Monitor
 from bluemoon.options import Target
 from bluemoon.plans.batch_means import BatchMeans
 from bluemoon.plans.fates import Arrival
@@ -29,6 +28,7 @@ from bluemoon.plans.settling import Spend
 from bluemoon.scouting.lumping import START, STUCK
 from bluemoon.simulation.model_walker import NO_LIMIT
 from bluemoon.statistics.intervals import Estimate, Form
+from bluemoon.support.monitor import Monitor
 
 _HARMLESS = 1e-3  # of a chance, for that of getting to where the scout has not been
 
@@ -66,7 +66,10 @@ class ModelLegs:
     def means(self, ways: Sequence[tuple[int, Way | int]]) -> Iterator[list[Mean]]:
         for row, way in ways:
             mode = self.modes.mode_of(self.modes.runs[row])
-            mean = self._rate(row, way) if mode and mode.core else self._from_state(row, way)
+            if mode and mode.core:
+                mean = self._rate(row, way)
+            else:
+                mean = self._from_state(row, way)
             if mean and way not in (Way.RARE, Way.COMMON):
                 self._left.add(row)
             yield [mean] if mean else []
@@ -95,12 +98,15 @@ class ModelLegs:
             sketch = run.sketch(self.monitor)
             gains = self._gains_in_sketch(run, way)
             borrowing = replace(problem, leg=(run, gains))
-            if gains[START] or gains[sketch.excursion.reached[: len(gains)]].any():
-                guess = borrowing.foreseen(self.monitor).value
+            if gains[START] or gains[sketch.passage.reached[: len(gains)]].any():
+                guess = borrowing.approximated(self.monitor).value
                 is_arrival = way is Way.MISS or isinstance(way, int)
                 is_cut_short = is_arrival and sketch.frontier_chance(self.monitor) > _HARMLESS * guess
                 if not (is_cut_short and problem.can_learn):
-                    aimed = self.aims.importance(borrowing, problem.goal) if is_arrival and problem.goal else borrowing
+                    if is_arrival and problem.goal:
+                        aimed = self.aims.importance(borrowing, problem.goal)
+                    else:
+                        aimed = borrowing
                     return Mean(guess, self.single(aimed), self.are_exact)
             elif not sketch.has_frontier or isinstance(run.function, Clockwork):
                 return None
@@ -117,7 +123,7 @@ class ModelLegs:
             return None
         _, _, _, rare, common = run.expressions
         problem = self._problem(run, way)
-        roaming = self._alone(replace(problem, worth=0, rare_rate=0, form=Form.SUM, ceiling=math.inf), way)
+        roaming = self._alone(replace(problem, terminal_reward=0, rare_rate=0, form=Form.SUM, ceiling=math.inf), way)
         if way not in (Way.RARE, Way.COMMON):
             entries = BatchMeans(roaming, None, self._is_end(run, way), self.single, self.spend, counts_entries=True)
             return Mean(None, _rate_of_leaving(entries), is_solved=False)
@@ -144,52 +150,66 @@ class ModelLegs:
         return self.aims.alone(problem, problem.goal)
 
     def _problem(self, run: ModelProblem, way: Way | int) -> ModelProblem:
-        _, stop, worth, rare, common = run.expressions
-        ends = operation("|", operation("!=", stop, 0), operation(">", worth, 0))
-        chance = replace(run, stop=ends, worth=0, rare_rate=0, common_rate=0, form=Form.PROBABILITY, ceiling=1)
+        _, stop, terminal_reward, rare, common = run.expressions
+        ends = operation("|", operation("!=", stop, 0), operation(">", terminal_reward, 0))
+        chance = replace(
+            run, stop=ends, terminal_reward=0, rare_rate=0, common_rate=0, form=Form.PROBABILITY, ceiling=1
+        )
         total = replace(chance, form=Form.SUM, ceiling=math.inf, rules=run.rules._replace(limit=NO_LIMIT))
         flat = literal(0, stop.place)
         # A window that never opens leaves a state's worth to the runs that are stuck in it.
-        never = run.rules.clock._replace(opens=math.inf)
+        never = run.rules.bounds._replace(opens=math.inf)
         match way:
             case Way.HIT:
-                return replace(chance, worth=worth, even_gains=True)
+                return replace(chance, terminal_reward=terminal_reward, even_gains=True)
             case Way.STUCK:
-                return replace(chance, worth=1, rules=run.rules._replace(clock=never), importance=flat, goal=None)
+                return replace(
+                    chance, terminal_reward=1, rules=run.rules._replace(bounds=never), importance=flat, goal=None
+                )
             case Way.STUCK_RARE:
-                return replace(total, worth=rare, rules=total.rules._replace(clock=never))
+                return replace(total, terminal_reward=rare, rules=total.rules._replace(bounds=never))
             case Way.RARE:
                 return replace(total, rare_rate=rare)
             case Way.COMMON:
                 return replace(total, rare_rate=common, even_gains=False, importance=flat, goal=None)
-        worth = operation("?", self._is_end(run, way), 1, 0)
-        return replace(chance, worth=worth, importance=flat, goal=self._target(way), even_gains=True)
+        terminal_reward = operation("?", self._is_end(run, way), 1, 0)
+        return replace(
+            chance, terminal_reward=terminal_reward, importance=flat, goal=self._target(way), even_gains=True
+        )
 
     def _target(self, way: Way | int) -> Expression | None:
         """What a run should head for, to come to this end."""
         if way is Way.MISS:
             stop = self.modes.problem.expressions[1]
             return None if isinstance(stop, Literal) else stop
-        mode = self.modes.mode_of(self.modes.runs[way]) if isinstance(way, int) else None
+        if isinstance(way, int):
+            mode = self.modes.mode_of(self.modes.runs[way])
+        else:
+            mode = None
         return self.modes.is_in(mode) if mode else None
 
     def _is_end(self, run: ModelProblem, way: Way | int) -> Expression:
-        _, stop, worth, *_ = run.expressions
-        hit = operation(">", worth, 0)
+        _, stop, terminal_reward, *_ = run.expressions
+        hit = operation(">", terminal_reward, 0)
         if way is Way.HIT:
             return hit
         return operation("&", operation("=", stop, self._number(way)), operation("!", hit))
 
     def _number(self, way: Way | int) -> int:
         """The probe's number for an end that is no hit."""
-        mode = self.modes.mode_of(self.modes.runs[way]) if isinstance(way, int) else None
-        return self.modes.number_of(mode) if mode else OWN_END
+        if isinstance(way, int):
+            mode = self.modes.mode_of(self.modes.runs[way])
+        else:
+            mode = None
+        if mode:
+            return self.modes.number_of(mode)
+        return OWN_END
 
     def _gains_in_sketch(self, run: ModelProblem, way: Way | int) -> np.ndarray:
         sketch = run.sketch(self.monitor)
         match way:
             case Way.HIT:
-                return np.asarray(sketch.worth * sketch.terminal)
+                return np.asarray(sketch.terminal_reward * sketch.terminal)
             case Way.STUCK:
                 return sketch.chain.mask_of(STUCK).astype(np.float64)
             case Way.STUCK_RARE:
@@ -198,7 +218,7 @@ class ModelLegs:
                 return sketch.rare
             case Way.COMMON:
                 return sketch.common
-        return np.asarray((sketch.stops == self._number(way)) & (sketch.worth == 0), np.float64)
+        return np.asarray((sketch.stops == self._number(way)) & (sketch.terminal_reward == 0), np.float64)
 
 
 def _rate_of_leaving(entries: BatchMeans) -> Plan:

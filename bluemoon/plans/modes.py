@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bluemoon.chains.modes import LONG_RUN, MOST_HUBS, hubs_of
+from bluemoon.chains.modes import LONG_RUN, MOST_REGENERATION_STATES, regeneration_states_of
 from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.compiler.closure import Box, dead_box
 from bluemoon.compiler.successors import SuccessorFunction
@@ -19,7 +19,6 @@ from bluemoon.importance.gain_table import GainTable
 from bluemoon.model.derived import is_state, operation
 from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import Window
-from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import SCALE
 from bluemoon.plans.cores import is_in_box
 from bluemoon.plans.fates import Adrift, Arrival, Dead, Fate, Follower, Mode, Stuck
@@ -29,27 +28,30 @@ from bluemoon.scouting.outposts import outposts
 from bluemoon.simulation.model_walker import NO_LIMIT, rules_for
 from bluemoon.simulation.walker import WalkFailed
 from bluemoon.statistics.intervals import Form
+from bluemoon.support.monitor import Monitor
 
 OWN_END, FIRST_MODE = 1, 2  # the probe's numbers for the stops, after 0 for none
 _ENDLESS = 1e9  # steps in the sketch. A state that is merely far from all ends takes fewer
 _MOST_TRIED = 64  # states of an automaton from which a plain run is made, each in about a millisecond
 _TRIES_FROM_SLOW_STATE = 12  # a mode that only just counts as one holds about every eighth run for long enough
-_PACING_STEPS = 256  # of a usual run, whose time is the measure for a long stay
-_LONG_STAY = 1e4  # times that. Particles are drawn to shorter stays by themselves
+_PACING_STEPS = 256  # of a usual run, whose time is the measure for a long sojourn
+_LONG_SOJOURN = 1e4  # times that. Particles are drawn to shorter sojourns by themselves
 _MOST_DEAD_BOXES = 16  # each makes every step of a run dearer
 
 
 class Modes:
     """`found` lists the modes. `runs` has a problem for the origin and for each of them, whose runs end at a stop.
 
-    A mode without a hub is no stop while it is the only one, since runs may then simply roam in it. Runs may
-    `settle_anywhere`, which is in more places than can be stops, and then only the given hubs are kept. If some mode
+    A mode without a regeneration state is no stop while it is the only one, since runs may then simply roam in it. Runs may
+    `settle_anywhere`, which is in more places than can be stops, and then only the given regeneration states are kept. If some mode
     may be left out, `doubt` says so.
     """
 
-    def __init__(self, problem: ModelProblem, hubs: list[np.ndarray], spend: Spend, monitor: Monitor) -> None:
+    def __init__(
+        self, problem: ModelProblem, regeneration_states: list[np.ndarray], spend: Spend, monitor: Monitor
+    ) -> None:
         self.problem = problem
-        self.found = [Mode(hub) for hub in hubs]
+        self.found = [Mode(regeneration_state) for regeneration_state in regeneration_states]
         self.runs: list[ModelProblem] = []
         self.is_resolved = True  # unless runs from the origin can get lost where there is no mode
         self.settle_anywhere = False
@@ -67,17 +69,17 @@ class Modes:
         return self.problem.scouting is not Scouting.PUT_OFF
 
     @property
-    def hubs(self) -> list[np.ndarray]:
+    def regeneration_states(self) -> list[np.ndarray]:
         return [mode.state for mode in self.found if not mode.core]
 
     @property
     def is_roaming(self) -> bool:
-        """Whether the only mode has no hub."""
-        return len(self.found) == 1 and not self.hubs
+        """Whether the only mode has no regeneration state."""
+        return len(self.found) == 1 and not self.regeneration_states
 
     @property
     def is_one_cycle(self) -> bool:
-        return len(self.hubs) == len(self.runs) == 1
+        return len(self.regeneration_states) == len(self.runs) == 1
 
     @property
     def can_get_stuck(self) -> bool:
@@ -93,13 +95,17 @@ class Modes:
         return self.is_sketched and not (mode and mode.core)
 
     def mode_of(self, run: ModelProblem) -> Mode | None:
-        return next((mode for mode in self.found if mode.state is run.origin or _is_hub_at(mode, run.origin)), None)
+        return next(
+            (mode for mode in self.found if mode.state is run.origin or _is_regeneration_state_at(mode, run.origin)),
+            None,
+        )
 
     def number_of(self, mode: Mode) -> int:
         return next(number for number, other in enumerate(self.found, FIRST_MODE) if other is mode)
 
     def is_in(self, mode: Mode) -> Expression:
-        function, place = self.problem.function, self.problem.importance.place
+        function = self.problem.function
+        place = self.problem.importance.place
         if mode.core:
             return mode.core.formula(function.model, place)
         return is_state(function.model, function.layout.numbers(mode.state), place)
@@ -118,12 +124,15 @@ class Modes:
         if may_roam and self.is_roaming:
             self.runs = [replace(problem)]
             return
-        others = [mode for mode in self.found if not _is_hub_at(mode, problem.origin)]
+        others = [mode for mode in self.found if not _is_regeneration_state_at(mode, problem.origin)]
         stop = self._stop_at(self.found)
         self.runs = [replace(problem, stop=stop)]
         for mode in others:
             # A run from a core roams in it, and ends only elsewhere.
-            own = self._stop_at([other for other in self.found if other is not mode]) if mode.core else stop
+            if mode.core:
+                own = self._stop_at([other for other in self.found if other is not mode])
+            else:
+                own = stop
             self.runs.append(replace(problem, origin=mode.state, stop=own))
 
     def _stop_at(self, modes: list[Mode]) -> Expression:
@@ -160,7 +169,7 @@ class Modes:
 
     def _put_off_sketches_if_rich(self) -> None:
         sketched = (run for run in self.runs if self.has_sketch(run) or self.is_roaming)
-        if self.is_sketched and not all(run.is_quick_to_foresee(self._monitor) for run in sketched):
+        if self.is_sketched and not all(run.is_quick_to_approximate(self._monitor) for run in sketched):
             self.problem = replace(self.problem, scouting=Scouting.PUT_OFF)
             self._arrange()
 
@@ -180,7 +189,7 @@ class Modes:
     def _search_sketches(self) -> bool:
         """Returns whether the modes are few enough."""
         while self.is_sketched and (fate := next(self._finds_in_sketches(), None)):
-            if len(self.found) == MOST_HUBS:
+            if len(self.found) == MOST_REGENERATION_STATES:
                 return False
             self._add(fate)
             self._put_off_sketches_if_rich()
@@ -199,7 +208,8 @@ class Modes:
                 self.is_resolved &= not (is_endless and isinstance(fate, Adrift | None))
 
     def _slow_states(self, run: ModelProblem) -> Iterator[tuple[np.ndarray, float]]:
-        if slow := slow_state(run, self._monitor):
+        slow = slow_state(run, self._monitor)
+        if slow:
             yield slow
         elif self.found and isinstance(run.function, Clockwork) and run.function.aged:
             # A sketch lets clocks win races that they seldom do, and so may take a lasting mode for a brief one.
@@ -215,14 +225,16 @@ class Modes:
             fate = next(self._finds_from_outposts(self.runs[cleared]), None)
             if not fate:
                 cleared += 1
-            elif len(self.found) == MOST_HUBS:
+            elif len(self.found) == MOST_REGENERATION_STATES:
                 return False
             else:
                 self._add(fate)
         return True
 
     def _finds_from_outposts(self, run: ModelProblem) -> Iterator[Mode | Dead]:
-        is_stuck_in_sketch = len(self.found) == len(self.hubs) and self.is_sketched and not self.are_remote
+        is_stuck_in_sketch = (
+            len(self.found) == len(self.regeneration_states) and self.is_sketched and not self.are_remote
+        )
         for fate in self._fates_from_outposts(run):
             if isinstance(fate, Mode | Dead):
                 self.are_remote = True
@@ -237,9 +249,9 @@ class Modes:
         if self.problem.form is Form.PROBABILITY:
             box = self._dead_box(stuck.state) if self.found else None
             yield from [Dead(box)] if box else []
-        elif self.problem.worth:
+        elif self.problem.terminal_reward:
             self._has_stuck_run = True
-        elif not any(_is_hub_at(mode, stuck.state) for mode in self.found):
+        elif not any(_is_regeneration_state_at(mode, stuck.state) for mode in self.found):
             self.are_remote = True
             yield Mode(stuck.state)
 
@@ -247,20 +259,20 @@ class Modes:
         assert isinstance(run.function, SuccessorFunction)
         follower = self._follower(run)
         try:
-            follower = replace(follower, longest_stay=self._longest_stay(run, follower))
+            follower = replace(follower, longest_sojourn=self._longest_sojourn(run, follower))
         except WalkFailed:
             return
         for state in outposts(run.function, follower.simulator, lambda: self._spend(0)):
             yield follower.fate_of(state)
 
-    def _longest_stay(self, run: ModelProblem, follower: Follower) -> float:
+    def _longest_sojourn(self, run: ModelProblem, follower: Follower) -> float:
         """In one state, up to which the samples will allow for it."""
         if not follower.simulator.rules.timed:
             return math.inf
         if self.has_sketch(run) and not self.are_remote:
-            return run.sketch(self._monitor).longest_stay / _LONG_STAY
+            return run.sketch(self._monitor).longest_sojourn / _LONG_SOJOURN
         usual = run_from(follower.simulator, run.origin, _PACING_STEPS, "pace", self._spend)
-        return _LONG_STAY * float(follower.simulator.times_of(usual.trials)[-1]) or math.inf
+        return _LONG_SOJOURN * float(follower.simulator.times_of(usual.trials)[-1]) or math.inf
 
     def _follower(self, run: ModelProblem) -> Follower:
         has_clocks = isinstance(run.function, Clockwork)
@@ -288,7 +300,7 @@ class Modes:
     def _add(self, fate: Mode | Dead) -> None:
         if isinstance(fate, Mode):
             self._monitor.note(
-                f"a long-lived mode {'around' if fate.core else 'with the hub'} {self._name(fate.state)}"
+                f"a long-lived mode {'around' if fate.core else 'with the regeneration_state'} {self._name(fate.state)}"
             )
             if any(_overlap(fate, other) or _overlap(other, fate) for other in self.found):
                 self.doubt = f"the long-lived mode around {self._name(fate.state)} cannot be told from another"
@@ -312,20 +324,27 @@ def _overlap(mode: Mode, other: Mode) -> bool:
     return bool(mode.core and mode.core.holds(other.state[None])[0])
 
 
-def _is_hub_at(mode: Mode, state: np.ndarray) -> bool:
+def _is_regeneration_state_at(mode: Mode, state: np.ndarray) -> bool:
     return not mode.core and np.array_equal(mode.state, state)
 
 
 def slow_state(problem: ModelProblem, monitor: Monitor) -> tuple[np.ndarray, float] | None:
     """The state from which, by the sketch, runs take the most steps to end, and those; unless they are few."""
     sketch = problem.sketch(monitor)
-    excursion, chain = sketch.excursion, sketch.chain
-    inner_steps = excursion.extended(sketch.paces / np.where(chain.leaving > 0, chain.leaving, sketch.paces + 1e-300))
-    untimed = excursion.until_first_goal() if sketch.window else excursion
+    passage = sketch.passage
+    chain = sketch.chain
+    inner_steps = passage.extended(
+        sketch.exit_rates / np.where(chain.leaving > 0, chain.leaving, sketch.exit_rates + 1e-300)
+    )
+    untimed = passage.until_first_goal() if sketch.window else passage
     table = GainTable(untimed, inner_steps * ~untimed.terminal, monitor)
-    values = np.where(excursion.reached, table.entering[0], 0.0)
-    node, steps = int(np.argmax(values)), float(values.max()) / SCALE * table.unit
+    values = np.where(passage.reached, table.entering[0], 0.0)
+    node = int(np.argmax(values))
+    steps = float(values.max()) / SCALE * table.unit
     if not math.isfinite(steps):  # it overflows on the way to a mode too, but walks know no limit of depth
-        hubs = hubs_of(untimed.jumps, untimed.terminal, excursion.reached, monitor).states
-        node, steps = hubs[0] if hubs else node, math.inf
-    return (chain.packed[node] if node < chain.size else problem.origin, steps) if steps > LONG_RUN else None
+        regeneration_states = regeneration_states_of(untimed.jumps, untimed.terminal, passage.reached, monitor).states
+        node = regeneration_states[0] if regeneration_states else node
+        steps = math.inf
+    if steps > LONG_RUN:
+        return (chain.packed[node] if node < chain.size else problem.origin, steps)
+    return None

@@ -39,14 +39,14 @@ from bluemoon.model.questions import Question
 from bluemoon.model.slicing import sliced, sliced_automaton
 from bluemoon.options import Target
 from bluemoon.plans.batch_means import BatchMeans
-from bluemoon.plans.fates import usual_hub
+from bluemoon.plans.fates import usual_regeneration_state
 from bluemoon.plans.first_failure import first_failure_plan
 from bluemoon.plans.model_legs import Aims, ModelLegs
 from bluemoon.plans.modes import Modes, slow_state
 from bluemoon.plans.planner import LIKELY, Plan, Planner, Sample, flipped, goal_of, in_two_stages, known, require_end
 from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, Columns, Renewal, Way, no_way_known
 from bluemoon.plans.warm_up import warm_up_for
-from bluemoon.plans.windows import memory_of, steps_until, window_plan
+from bluemoon.plans.windows import relaxation_time_of, steps_until, window_plan
 from bluemoon.scouting.features import Features, features_of
 from bluemoon.scouting.lumping import START, STUCK
 from bluemoon.simulation.model_walker import NO_LIMIT, rules_for
@@ -55,7 +55,7 @@ from bluemoon.statistics.intervals import Estimate, Form
 
 STEP_LIMIT = 100_000  # ends a run that can reach neither goal nor stop within some 5 ms; the interval allows for it
 _LONGEST_CYCLE = 10_000_000  # about a second, at which the hundreds of cycles that an estimate needs are out of reach
-_HARMLESS = 0.01  # of the answer, for runs that may never get to a hub
+_HARMLESS = 0.01  # of the answer, for runs that may never get to a regeneration state
 
 
 class ModelPlanner(Planner):
@@ -71,7 +71,9 @@ class ModelPlanner(Planner):
         starts = initial_states(model, layout, context.monitor, question.origin)
         super().__init__(model, question, len(starts), sample, context)
         self._ifun = context.ifun
-        self._compiled, self._origin, self._start = compiled, starts[0], layout.numbers(starts[0])
+        self._compiled = compiled
+        self._origin = starts[0]
+        self._start = layout.numbers(starts[0])
 
     def _plan(self, quantity: Quantity, place: Place) -> Plan:
         model = self._model
@@ -86,13 +88,16 @@ class ModelPlanner(Planner):
         if isinstance(quantity, Next):
             base = replace(self._base(goal, None), form=Form.PROBABILITY, ceiling=1)
             rules = base.rules._replace(may_be_cut=True, one_step=True)
-            return self._single(replace(base, rules=rules, stop=True, worth=operation("?", goal, 1, 0)))
+            return self._single(replace(base, rules=rules, stop=True, terminal_reward=operation("?", goal, 1, 0)))
         base = replace(self._base(goal, []), ceiling=1)
         rate = operation("?", goal, 1.0, 0.0)
-        return self._window(base, rate, quantity.window) if quantity.window else self._long_run(base, rate)
+        if quantity.window:
+            return self._window(base, rate, quantity.window)
+        return self._long_run(base, rate)
 
     def _window(self, base: ModelProblem, rate: Expression, window: Window) -> Plan:
-        rules, monitor = rules_for(self._model, window)._replace(middle=window.end), self._monitor
+        rules = rules_for(self._model, window)._replace(middle=window.end)
+        monitor = self._monitor
         direct = replace(base, rules=rules, rare_rate=operation("/", rate, window.end - window.start))
         if not base.features:
             return self._single(direct)
@@ -102,29 +107,34 @@ class ModelPlanner(Planner):
 
         modes = cache(lambda: self._modes_in_the_long_run(base, rate))
 
-        def memory() -> float:
-            stays = sketch.common + sketch.chain.mask_of(STUCK) * sketch.longest_stay
-            time = memory_of(sketch.chain, START, sketch.terminal, sketch.rare, stays, monitor)
+        def relaxation_time() -> float:
+            sojourns = sketch.common + sketch.chain.mask_of(STUCK) * sketch.longest_sojourn
+            time = relaxation_time_of(sketch.chain, START, sketch.terminal, sketch.rare, sojourns, monitor)
             try:
-                if isinstance(base.function, Clockwork) and not self._first_hub(base)[0]:
+                if isinstance(base.function, Clockwork) and not self._first_regeneration_state(base)[0]:
                     timed = replace(base, rules=rules_for(self._model, Window()))
                     warm_up = warm_up_for(base.function, timed.compiled, rate, self._spend)
-                    return math.inf if warm_up.slipping else max(time, warm_up.time)
+                    if warm_up.slipping:
+                        return math.inf
+                    return max(time, warm_up.time)
             except WalkFailed:
                 return math.inf
             # The sketch knows nothing of remote modes, which may rule the long run and yet not the window.
-            return math.inf if time < window.end and (modes().are_remote or modes().doubt) else time
+            if time < window.end and (modes().are_remote or modes().doubt):
+                return math.inf
+            return time
 
         return window_plan(
             window,
             steps,
-            memory,
+            relaxation_time,
             self._single(replace(direct, steps_per_run=steps)),
             lambda: self._long_run(base, rate, modes()),
         )
 
     def _reward(self, reward: Reward, goal: Expression, place: Place) -> Plan:
-        model, rate = self._model, reward_rate(reward.rewards, self._model, place)
+        model = self._model
+        rate = reward_rate(reward.rewards, self._model, place)
         base = replace(self._base(goal, [rate]), even_gains=False)
         match reward:
             case LongRunReward():
@@ -137,20 +147,27 @@ class ModelPlanner(Planner):
                 return self._single(replace(base, rules=rules, rare_rate=rate))
             case RewardAt(rewards, time):
                 rules = rules_for(model, Window(time, time))
-                return self._single(replace(base, rules=rules, worth=state_reward(rewards, place)))
+                return self._single(replace(base, rules=rules, terminal_reward=state_reward(rewards, place)))
 
     def _base(
         self, goal: Expression, formulas: list[Expression] | None, safe: Expression | None = None
     ) -> ModelProblem:
         """What a quantity's problems share. Given the `formulas` that they read, other variables are left out."""
-        model, strategy, start, origin = self._model, self._settings.strategy, self._start, self._origin
+        model = self._model
+        strategy = self._settings.strategy
+        start = self._start
+        origin = self._origin
         may_be_replaced = model.automaton and strategy == "auto"
-        surrogate = surrogate_importance(model, goal, safe, self._monitor) if may_be_replaced else None
+        if may_be_replaced:
+            surrogate = surrogate_importance(model, goal, safe, self._monitor)
+        else:
+            surrogate = None
         importance = surrogate or self._ifun or literal(0, goal.place)
         if strategy in ("auto", "comp") and not surrogate:
             importance = self._composed(goal, start)
         may_slice = self._may_regenerate and formulas is not None
-        read, features = [goal, *(formulas or []), *([] if surrogate else [importance])], None
+        read = [goal, *(formulas or []), *([] if surrogate else [importance])]
+        features = None
         function: SuccessorFunction | Clockwork
         if model.automaton:
             function = Clockwork(sliced_automaton(model, read) if may_slice else model, start, self._monitor)
@@ -163,7 +180,10 @@ class ModelPlanner(Planner):
                 features = Features(level, [*ages, *others], fewer and [*ages, *fewer], leading and leading + len(ages))
         else:
             less = sliced(model, read) if may_slice else model
-            function = self._compiled() if less is model else SuccessorFunction(less, Layout(less.variables))
+            if less is model:
+                function = self._compiled()
+            else:
+                function = SuccessorFunction(less, Layout(less.variables))
             if self._may_regenerate or isinstance(self._question.quantity, Reward):  # -sim checks rewards by a sketch
                 features = features_of(function.model, start, goal, formulas or [], self._monitor)
         automatic = ("sweeps" if surrogate else "comp",)
@@ -182,7 +202,10 @@ class ModelPlanner(Planner):
     def _single(self, problem: Problem) -> Plan:
         assert isinstance(problem, ModelProblem)
         automaton = problem.function.model.automaton
-        watched = problem.recast(watch_order=True) if automaton and automaton.clashes else problem
+        if automaton and automaton.clashes:
+            watched = problem.recast(watch_order=True)
+        else:
+            watched = problem
 
         def plan(target: Target, context: Context) -> Estimate:
             before = len(context.samplings)
@@ -213,65 +236,76 @@ class ModelPlanner(Planner):
         self._monitor.tick("plain runs")
 
     def _until(self, base: ModelProblem, path: Until) -> Plan:
-        safe, goal, window = path.safe, path.goal, path.window
+        safe = path.safe
+        goal = path.goal
+        window = path.window
         reached = window.start == 0 and base.holds_at_start(goal)
         if reached or not base.holds_at_start(safe) or not window.end:
             return known(reached != path.negated)
         # Plain sampling has a limit of its own, and a deadline ends every run.
-        endless, steplimit = window.end == math.inf and self._may_regenerate, self._settings.steplimit
+        endless = window.end == math.inf and self._may_regenerate
+        steplimit = self._settings.steplimit
         limit = steplimit or (STEP_LIMIT if endless else NO_LIMIT)
         rules = rules_for(self._model, None if window.unbounded else window)._replace(limit=limit, may_be_cut=True)
-        problem = replace(base, rules=rules, goal=goal, stop=negation(safe), worth=operation("?", goal, 1, 0))
-        may_use_hubs = problem.features and not steplimit and self._settings.strategy != "nosplit"
-        if may_use_hubs and window.unbounded:
+        problem = replace(base, rules=rules, goal=goal, stop=negation(safe), terminal_reward=operation("?", goal, 1, 0))
+        may_use_regeneration_states = problem.features and not steplimit and self._settings.strategy != "nosplit"
+        if may_use_regeneration_states and window.unbounded:
             modes = self._modes(problem, [])
-            if plan := self._between_modes(modes, path):
+            plan = self._between_modes(modes, path)
+            if plan:
                 return plan
             problem = modes.problem if modes.found else modes.runs[0]  # which has been scouted
             whole_runs = self._single(problem)
             return _doubted(flipped(whole_runs, self._wants_both_sides) if path.negated else whole_runs, modes)
-        elif may_use_hubs and window.end == math.inf and self._has_slow_state(problem):
-            plan = self._by_way_of_hubs(base, problem, path)
-            return flipped(plan, self._wants_both_sides) if path.negated else plan
+        elif may_use_regeneration_states and window.end == math.inf and self._has_slow_state(problem):
+            plan = self._by_way_of_regeneration_states(base, problem, path)
+            if path.negated:
+                return flipped(plan, self._wants_both_sides)
+            return plan
         if path.negated:
             return self._opposite(problem, path, lambda part: self._until(base, part))
         return self._single(problem)
 
-    def _modes(self, problem: ModelProblem, hubs: list[np.ndarray]) -> Modes:
-        return Modes(problem, hubs, self._spend, self._monitor)
+    def _modes(self, problem: ModelProblem, regeneration_states: list[np.ndarray]) -> Modes:
+        return Modes(problem, regeneration_states, self._spend, self._monitor)
 
     def _between_modes(self, modes: Modes, path: Until) -> Plan | None:
         """The plan for a path without a deadline, unless whole runs will do."""
         is_rare_opposite = False
         if modes.has_sketch(modes.runs[0]) and not modes.is_roaming:
-            forecast = modes.runs[0].foreseen(self._monitor)
-            if modes.settle_anywhere and not forecast.sees_gain:
+            approximation = modes.runs[0].approximated(self._monitor)
+            if modes.settle_anywhere and not approximation.sees_gain:
                 return lambda target, context: no_way_known(1, context)  # every run would be cut off
-            is_rare_opposite = path.negated and forecast.value >= LIKELY
+            is_rare_opposite = path.negated and approximation.value >= LIKELY
         if not (modes.is_resolved and (modes.found or is_rare_opposite)):
             return None
         won, lost = ((END,), (END, PAYOFF)) if path.negated else ((END, PAYOFF), (END,))
         return self._renewal(modes, {Way.HIT: won, Way.MISS: lost, Way.STUCK: lost}, float(path.negated))
 
     def _has_slow_state(self, problem: ModelProblem) -> bool:
-        return problem.is_quick_to_foresee(self._monitor) and slow_state(problem, self._monitor) is not None
+        return problem.is_quick_to_approximate(self._monitor) and slow_state(problem, self._monitor) is not None
 
-    def _by_way_of_hubs(self, base: ModelProblem, problem: ModelProblem, path: Until) -> Plan:
-        """Once the window is open, a run ends at a hub, with the chance of the goal from there."""
+    def _by_way_of_regeneration_states(self, base: ModelProblem, problem: ModelProblem, path: Until) -> Plan:
+        """Once the window is open, a run ends at a regeneration state, with the chance of the goal from there."""
         problem = replace(problem, scouting=Scouting.THOROUGH)
-        roaming = replace(problem, rules=rules_for(self._model)._replace(may_be_cut=True), worth=0)
+        roaming = replace(problem, rules=rules_for(self._model)._replace(may_be_cut=True), terminal_reward=0)
         modes = self._modes(replace(roaming, goal=None), [])
-        onwards = [self._until(replace(base, origin=hub), Until(path.safe, path.goal, Window())) for hub in modes.hubs]
+        onwards = [
+            self._until(replace(base, origin=regeneration_state), Until(path.safe, path.goal, Window()))
+            for regeneration_state in modes.regeneration_states
+        ]
         assert problem.features
         tests = [modes.is_in(mode) for mode in modes.found if not mode.core]
         features = problem.features._replace(others=tests + problem.features.others, fewer=None)
 
         def mixture(values: list[float], context: Context) -> Plan:
-            _, stop, worth, *_ = problem.expressions
+            _, stop, terminal_reward, *_ = problem.expressions
             for test, value in zip(tests, values, strict=True):
-                worth = operation("?", test, value, worth)
+                terminal_reward = operation("?", test, value, terminal_reward)
                 stop = stop if value else operation("|", test, stop)
-            return self._single(replace(problem, worth=worth, stop=stop, features=features, even_gains=False))
+            return self._single(
+                replace(problem, terminal_reward=terminal_reward, stop=stop, features=features, even_gains=False)
+            )
 
         return in_two_stages(onwards, mixture, 1)
 
@@ -284,10 +318,14 @@ class ModelPlanner(Planner):
 
     def _aimed(self, problem: ModelProblem, goal: Expression) -> ModelProblem:
         """Splitting towards a mode needs an importance function of its own, if the user insists on splitting."""
-        settings, function = self._settings, problem.function
+        settings = self._settings
+        function = problem.function
         if settings.leaves_method_open or settings.method == "weighted" or settings.strategy == "nosplit":
             return problem
-        model = function.encoding.rated if isinstance(function, Clockwork) else function.model
+        if isinstance(function, Clockwork):
+            model = function.encoding.rated
+        else:
+            model = function.model
         composer = Composer(model, function.layout.numbers(problem.origin), self._monitor)
         return replace(problem, importance=composer.importance(goal, None, None))
 
@@ -300,13 +338,19 @@ class ModelPlanner(Planner):
     def _checked(self, plan: Plan, modes: Modes) -> Plan:
         """The runs from the start may need no sample, and yet they must get to a mode."""
         sketches = [run.sketch(self._monitor) for run in modes.runs if modes.has_sketch(run)]
-        chance = sketches[0].frontier_chance(self._monitor) if modes.has_sketch(modes.runs[0]) else 0.0
+        if modes.has_sketch(modes.runs[0]):
+            chance = sketches[0].frontier_chance(self._monitor)
+        else:
+            chance = 0.0
 
         def checked(target: Target, context: Context) -> Estimate:
             for sketch in sketches:
                 context.charge_once(sketch, sketch.steps)
             estimate = plan(target, context)
-            most = estimate.ceiling if estimate.ceiling < math.inf else estimate.value / _HARMLESS
+            if estimate.ceiling < math.inf:
+                most = estimate.ceiling
+            else:
+                most = estimate.value / _HARMLESS
             if not estimate.trusted or not chance * most > _HARMLESS * estimate.value:
                 return estimate
             context.monitor.warn(f"{sketches[0].border}, so the estimate may be far off")
@@ -314,30 +358,35 @@ class ModelPlanner(Planner):
 
         return _doubted(checked, modes)
 
-    def _first_hub(self, roaming: ModelProblem) -> tuple[list[np.ndarray], bool]:
+    def _first_regeneration_state(self, roaming: ModelProblem) -> tuple[list[np.ndarray], bool]:
         """The state that plain runs keep returning to, if any; and whether they all ended."""
         try:
-            hub, finished = usual_hub(roaming.compiled, roaming.scouting is Scouting.BRIEF, self._spend)
+            regeneration_state, finished = usual_regeneration_state(
+                roaming.compiled, roaming.scouting is Scouting.BRIEF, self._spend
+            )
         except WalkFailed as failure:
             if failure.fault is not Fault.ABSORBED:
                 roaming.explain(failure)
             raise
-        return [] if hub is None else [hub], finished
+        return [] if regeneration_state is None else [regeneration_state], finished
 
     def _modes_in_the_long_run(self, base: ModelProblem, rate: Expression) -> Modes:
         rules = base.rules._replace(limit=_LONGEST_CYCLE, may_be_cut=True)
         try:
-            hubs, _ = self._first_hub(base)
+            regeneration_states, _ = self._first_regeneration_state(base)
         except WalkFailed:
-            hubs = []
-        return self._modes(replace(base, rules=rules, rare_rate=rate, common_rate=1), hubs)
+            regeneration_states = []
+        return self._modes(replace(base, rules=rules, rare_rate=rate, common_rate=1), regeneration_states)
 
     def _long_run(self, base: ModelProblem, rate: Expression, modes: Modes | None = None) -> Plan:
         modes = modes or self._modes_in_the_long_run(base, rate)
-        base, endless = replace(base, scouting=modes.problem.scouting), modes.problem
+        base = replace(base, scouting=modes.problem.scouting)
+        endless = modes.problem
         has_one_mode = len(modes.found) <= 1 and not modes.can_get_stuck
-        if not modes.is_resolved or (has_one_mode and not modes.hubs):
-            batches = BatchMeans(base, endless if modes.hubs else modes.runs[0], rate, self._single, self._spend)
+        if not modes.is_resolved or (has_one_mode and not modes.regeneration_states):
+            batches = BatchMeans(
+                base, endless if modes.regeneration_states else modes.runs[0], rate, self._single, self._spend
+            )
             return _doubted(batches, modes)
         if not has_one_mode:
             columns = {Way.RARE: (REWARD,), Way.COMMON: (TIME,), Way.STUCK: (END,), Way.STUCK_RARE: (PAYOFF,)}
@@ -381,19 +430,19 @@ class ModelPlanner(Planner):
     def _up_to_goal(self, base: ModelProblem, whole: ModelProblem, rate: Expression, goal: Expression) -> Plan:
         """The plan for a reward, which cuts the `whole` runs short if they are long."""
         try:
-            hubs, finished = self._first_hub(replace(whole, rules=base.rules))
+            regeneration_states, finished = self._first_regeneration_state(replace(whole, rules=base.rules))
         except WalkFailed:
             return known(math.inf)
         rules = whole.rules._replace(may_be_cut=True)
-        runs = replace(base, rules=rules, worth=operation("?", goal, 1, 0), common_rate=rate)
-        modes = self._modes(runs, hubs)
+        runs = replace(base, rules=rules, terminal_reward=operation("?", goal, 1, 0), common_rate=rate)
+        modes = self._modes(runs, regeneration_states)
         first = modes.runs[0]
         if modes.can_get_stuck:  # one state with no way out proves the value
             return known(math.inf)
         if modes.is_resolved and finished and not modes.found:
             return _doubted(self._single(whole), modes)
         if modes.is_resolved and modes.found and not modes.is_roaming:
-            if modes.is_one_cycle and (not modes.is_sketched or first.sketch(self._monitor).worth.any()):
+            if modes.is_one_cycle and (not modes.is_sketched or first.sketch(self._monitor).terminal_reward.any()):
                 cycle = first.recast(rules=whole.rules, form=Form.INVERSE, even_gains=True)
                 return _doubted(self._single(cycle), modes)
             return self._renewal(modes, {Way.HIT: (END,), Way.COMMON: (PAYOFF,)}, math.inf)

@@ -91,7 +91,8 @@ def _nearly_always_hits(problem: Problem, context: Context) -> bool:
 
 def _demands_near_certainty(question: Question) -> bool:
     """Such a requirement is about the rare opposite. Under a time bound the path alone says which side is rare."""
-    quantity, requirement = question.quantity, question.requirement
+    quantity = question.quantity
+    requirement = question.requirement
     if not requirement or isinstance(quantity, Reward) or requirement.threshold < _NEAR_CERTAIN:
         return False
     return not isinstance(quantity, Until) or quantity.window.unbounded
@@ -107,8 +108,11 @@ class Planner(ABC):
                 " states down to one, or choose one with filter(state, ..., condition)",
                 question.place,
             )
-        self._model, self._question, self._sample = model, question, sample
-        self._settings, self._monitor = context.settings, context.monitor
+        self._model = model
+        self._question = question
+        self._sample = sample
+        self._settings = context.settings
+        self._monitor = context.monitor
         self._may_regenerate = not context.settings.whole_runs
         self._steps = 0
 
@@ -144,7 +148,8 @@ class Planner(ABC):
 
     def _opposite(self, problem: Problem, path: Until, until: Callable[[Until], Plan]) -> Plan:
         """The plan for a negated path. `problem` is that of the path itself, and `until` plans any other."""
-        by_subtraction, window = flipped(self._single(problem), self._wants_both_sides), path.window
+        by_subtraction = flipped(self._single(problem), self._wants_both_sides)
+        window = path.window
         if not (self._wants_both_sides and self._may_regenerate) or window.start > 0 or window.end == math.inf:
             return by_subtraction
         # Where the opposite is the rare side, it is the sum of its two ways: to become unsafe, or to wait to the end.

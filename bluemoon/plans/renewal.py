@@ -17,13 +17,13 @@ import numpy as np
 
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.out_of_range import GoalTooRare, LegTooRare
-from bluemoon.monitor import OutOfTime
 from bluemoon.options import Target
 from bluemoon.plans.planner import Plan
 from bluemoon.plans.precision_budget import WIDEST, widths_to_ask
 from bluemoon.statistics.intervals import Estimate, combined, in_own_units, with_parts
+from bluemoon.support.monitor import OutOfTime
 
-# The last columns of the table, after one for each hub. Row 0 is the start's, which may be a hub too.
+# The last columns of the table, after one for each regeneration state. Row 0 is the start's, which may be a regeneration state too.
 END, PAYOFF, REWARD, TIME = range(-4, 0)
 _ROOM = 0.95  # for Student's quantile, which is that of the leg with the fewest samples
 _NEGLIGIBLE = 1e-3  # of the width allowed; a solved leg that can move the answer by less is not simulated
@@ -86,23 +86,23 @@ class Legs(Protocol):
 def log_payoff_of(table: np.ndarray, forever: float | None) -> float:
     """The logarithm of the mean payoff from row 0, for a table of logarithms, in which nothing can underflow.
 
-    To stay among hubs for ever pays `forever`, or else the reward per unit of time. The hubs are eliminated one by
+    To stay among regeneration states for ever pays `forever`, or else the reward per unit of time. The regeneration states are eliminated one by
     one, without a subtraction.
     """
     table = table.copy()
     with np.errstate(divide="ignore", invalid="ignore"):
-        for hub in reversed(range(len(table))):
-            row = table[hub]
-            row[hub] = -math.inf
+        for regeneration_state in reversed(range(len(table))):
+            row = table[regeneration_state]
+            row[regeneration_state] = -math.inf
             leaving = np.logaddexp.reduce(row[:PAYOFF])
             if leaving > -math.inf:
                 row -= leaving
             else:
                 row[END] = 0.0
                 row[PAYOFF] = row[REWARD] - row[TIME] if forever is None else np.log(forever)
-            earlier = np.flatnonzero(table[:hub, hub] > -math.inf)
-            table[earlier] = np.logaddexp(table[earlier], table[earlier, hub, None] + row)
-            table[earlier, hub] = -math.inf
+            earlier = np.flatnonzero(table[:regeneration_state, regeneration_state] > -math.inf)
+            table[earlier] = np.logaddexp(table[earlier], table[earlier, regeneration_state, None] + row)
+            table[earlier, regeneration_state] = -math.inf
     return float(table[0, PAYOFF])
 
 

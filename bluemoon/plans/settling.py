@@ -32,12 +32,12 @@ Spend = Callable[[int], None]
 class Forgetting(NamedTuple):
     """Means over this `length` of time are nearly uncorrelated, if the runs `settle` at all.
 
-    They take `pace` steps in a unit of time. Some of them came to an end if they `can_end`.
+    They take `steps_per_time` steps in a unit of time. Some of them came to an end if they `can_end`.
     """
 
     length: float
     settle: bool
-    pace: float
+    steps_per_time: float
     can_end: bool
 
 
@@ -79,8 +79,9 @@ def run_from(simulator: ModelSimulator, state: np.ndarray, steps: int, key: obje
 
 def forgetting_of(simulator: ModelSimulator, layout: Layout, variables: Sequence[int], spend: Spend) -> Forgetting:
     """How soon plain runs forget the values of these variables."""
-    observed, horizon = variables[:: len(variables) // _MOST_OBSERVED + 1], 0.0
-    pace = 0.0
+    observed = variables[:: len(variables) // _MOST_OBSERVED + 1]
+    horizon = 0.0
+    steps_per_time = 0.0
     can_end = False
     for series in ever_longer_runs(simulator, 2, spend):
         runs = []
@@ -90,19 +91,23 @@ def forgetting_of(simulator: ModelSimulator, layout: Layout, variables: Sequence
             runs.append((simulator.times_of(trials).copy(), values.astype(np.float32), run.complete))
         running = [times[-1] for times, _, absorbed in runs if not absorbed]
         can_end |= len(running) < len(runs)
-        horizon = min(running) if running else 2 * _EARLY_BATCHES * max(times[-1] for times, _, _ in runs) or 1.0
-        pace = float(np.mean([np.searchsorted(times, horizon) for times, _, _ in runs])) / horizon
+        if running:
+            horizon = min(running)
+        else:
+            horizon = 2 * _EARLY_BATCHES * max(times[-1] for times, _, _ in runs) or 1.0
+        steps_per_time = float(np.mean([np.searchsorted(times, horizon) for times, _, _ in runs])) / horizon
         moments = np.linspace(0, horizon, _BATCHES * _POINTS_PER_BATCH)
         sampled = np.array(
             [values[np.searchsorted(times, moments, "right") - 1] for times, values, _ in runs], np.float64
         )
         means = sampled.reshape(_RUNS, _BATCHES, _POINTS_PER_BATCH, -1).mean(axis=2)[:, _EARLY_BATCHES:]
         means -= means.mean(axis=1, keepdims=True)
-        lagged, squared = (means[:, 1:] * means[:, :-1]).sum(axis=(0, 1)), (means**2).sum(axis=(0, 1))
+        lagged = (means[:, 1:] * means[:, :-1]).sum(axis=(0, 1))
+        squared = (means**2).sum(axis=(0, 1))
         if (lagged <= _LOW_CORRELATION * squared + 1e-9).all():
-            return Forgetting(_whole(horizon / _BATCHES, simulator), True, pace, can_end)
-    return Forgetting(_whole(horizon / _BATCHES, simulator), False, pace, can_end)
+            return Forgetting(_whole(horizon / _BATCHES, simulator), True, steps_per_time, can_end)
+    return Forgetting(_whole(horizon / _BATCHES, simulator), False, steps_per_time, can_end)
 
 
 def _whole(time: float, simulator: ModelSimulator) -> float:
-    return float(math.ceil(time) if simulator.rules.clock.discrete else time)
+    return float(math.ceil(time) if simulator.rules.bounds.discrete else time)

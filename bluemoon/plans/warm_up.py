@@ -48,14 +48,19 @@ class _Rhythm(NamedTuple):
 
 def warm_up_for(clockwork: Clockwork, simulator: ModelSimulator, rate: Expression, spend: Spend) -> WarmUp:
     """A clock must have been through its longest likely delays, and what is nearly regular must drift apart."""
-    trials, needs, periods = long_run(simulator, spend), [WarmUp()], list[Fraction]()
+    trials = long_run(simulator, spend)
+    needs = [WarmUp()]
+    periods = list[Fraction]()
     times = simulator.times_of(trials)
     of_clocks = {clock: _rhythm_of_clock(clockwork, clock, trials, times) for clock in clockwork.aged}
     for rhythm in (
         *of_clocks.values(),
         *_rhythms_of_counters(clockwork, observed(clockwork.model, rate), trials, times),
     ):
-        drift = 0.0 if rhythm.is_periodic else rhythm.mean / (2 * math.pi**2 * rhythm.spread)
+        if rhythm.is_periodic:
+            drift = 0.0
+        else:
+            drift = rhythm.mean / (2 * math.pi**2 * rhythm.spread)
         needs.append(WarmUp(max(_DRIFTS * drift, rhythm.least), rhythm.cause))
         if rhythm.is_periodic and rhythm.mean:
             periods.append(_simple(rhythm.mean))
@@ -74,9 +79,9 @@ def _runs(clockwork: Clockwork, clock: int, trials: np.ndarray) -> np.ndarray:
 
 def _measured(cause: str, beats: np.ndarray) -> _Rhythm | None:
     gaps = np.diff(np.unique(beats))
-    return (
-        _Rhythm(cause, float(gaps.mean()), float(gaps.var() / gaps.mean() ** 2)) if len(gaps) >= _LEAST_BEATS else None
-    )
+    if len(gaps) >= _LEAST_BEATS:
+        return _Rhythm(cause, float(gaps.mean()), float(gaps.var() / gaps.mean() ** 2))
+    return None
 
 
 def _rhythm_of_clock(clockwork: Clockwork, clock: int, trials: np.ndarray, times: np.ndarray) -> _Rhythm:
@@ -84,11 +89,10 @@ def _rhythm_of_clock(clockwork: Clockwork, clock: int, trials: np.ndarray, times
 
     If it seldom runs, it is in step with nothing.
     """
-    lifetime, (_, flag) = clockwork.encoding.lifetimes[clock], clockwork.fields(clock)
-    cause, is_busy = (
-        f"the clock '{clockwork.encoding.timers[clock].name}'",
-        _runs(clockwork, clock, trials)[len(trials) // 2 :].any(),
-    )
+    lifetime = clockwork.encoding.lifetimes[clock]
+    _, flag = clockwork.fields(clock)
+    cause = f"the clock '{clockwork.encoding.timers[clock].name}'"
+    is_busy = _runs(clockwork, clock, trials)[len(trials) // 2 :].any()
     rhythm = _measured(cause, times[trials[:, flag.word] >> flag.shift & 1 == 1])
     rhythm = rhythm or _Rhythm(cause, lifetime.mean, lifetime.spread if is_busy else 1.0)
     return rhythm._replace(least=max(_LEAST_LIVES * lifetime.mean, lifetime.outlasted))
@@ -110,19 +114,23 @@ def _rhythms_of_counters(
 
 def _slipping(clockwork: Clockwork, periodic: set[int]) -> str:
     """One of the periodic clocks that something else can set without the others, however seldom."""
-    model, timers = clockwork.model, clockwork.encoding.timers
+    model = clockwork.model
+    timers = clockwork.encoding.timers
     assert model.automaton
-    ways, leaders = model.synchronisations, model.automaton.clock_of
+    ways = model.synchronisations
+    leaders = model.automaton.clock_of
     written = [{a.variable for c in way.commands for u in c.updates for a in u.assignments} for way in ways]
     astray = {edge for edge, leader in enumerate(leaders) if leader is not None and leader not in periodic}
     while True:
         changed = set[int]().union(*(written[edge] for edge in astray))
         committed = (edge for edge, leader in enumerate(leaders) if leader is None)
-        if not (following := {e for e in committed if changed & variables_of(ways[e].parts[0][0].guard)} - astray):
+        following = {e for e in committed if changed & variables_of(ways[e].parts[0][0].guard)} - astray
+        if not following:
             break
         astray |= following
     for edge in sorted(astray):
-        if (moved := {clock for clock in periodic if timers[clock].flag in written[edge]}) and moved != periodic:
+        moved = {clock for clock in periodic if timers[clock].flag in written[edge]}
+        if moved and moved != periodic:
             return timers[min(moved)].name
     return ""
 

@@ -11,20 +11,20 @@ from dataclasses import replace
 import numpy as np
 
 from bluemoon.chains.chain import ExplicitChain
-from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.chains.walks import Walk, busiest_state
 from bluemoon.estimation.context import Context
 from bluemoon.importance.gain_table import GainTable
 from bluemoon.model.quantities import Window
-from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import SCALE
 from bluemoon.options import Target
 from bluemoon.plans.planner import Plan
 from bluemoon.statistics.intervals import Estimate
+from bluemoon.support.monitor import Monitor
 
 _HARMLESS = 1 / 10  # of the interval's width, by which the interval is then widened
 _BRIEF_RUN = 1000  # steps. Simulating such a window is quicker than finding the memory
-_PACING_STEPS = 4096  # which tell the mean stay well enough
+_PACING_STEPS = 4096  # which tell the mean sojourn well enough
 
 
 def steps_until(time: float, chain: ExplicitChain, start: int, monitor: Monitor) -> float:
@@ -33,18 +33,19 @@ def steps_until(time: float, chain: ExplicitChain, start: int, monitor: Monitor)
     return float(time * _PACING_STEPS / (visits @ (1 / (chain.leaving + 1 / time))))
 
 
-def memory_of(
-    chain: ExplicitChain, start: int, ends: np.ndarray, gains: np.ndarray, stays: np.ndarray, monitor: Monitor
+def relaxation_time_of(
+    chain: ExplicitChain, start: int, ends: np.ndarray, gains: np.ndarray, sojourns: np.ndarray, monitor: Monitor
 ) -> float:
-    """A time after which neither the start nor a random moment bears on the gains. A stay gains and lasts as given."""
+    """A time after which neither the start nor a random moment bears on the gains. A sojourn gains and lasts as given."""
     usual, _ = busiest_state(chain.jumps, start, monitor)
-    cycle = Excursion.of(chain, usual, ends | chain.mask_of(usual), gains, stays)
+    cycle = FirstPassage.of(chain, usual, ends | chain.mask_of(usual), gains, sojourns)
 
     def until_usual(each_stay: np.ndarray) -> np.ndarray:
         table = GainTable(cycle, each_stay, monitor)
         return np.asarray(table.entering[0] / SCALE * table.unit)
 
-    gained, lasted = until_usual(cycle.gains[:, 0]), until_usual(cycle.gains[:, 1])
+    gained = until_usual(cycle.gains[:, 0])
+    lasted = until_usual(cycle.gains[:, 1])
     if ends[usual] or not 0 < gained[cycle.start] < math.inf:
         return math.inf
     owed = lasted + gained * (lasted[cycle.start] / gained[cycle.start])
@@ -52,11 +53,11 @@ def memory_of(
 
 
 def window_plan(
-    window: Window, steps: float, memory: Callable[[], float], direct: Plan, long_run: Callable[[], Plan]
+    window: Window, steps: float, relaxation_time: Callable[[], float], direct: Plan, long_run: Callable[[], Plan]
 ) -> Plan:
     """`direct` simulates the whole window, in runs of so many `steps`."""
     length = window.end - window.start
-    doubt = 2 * memory() / length if steps > _BRIEF_RUN else math.inf
+    doubt = 2 * relaxation_time() / length if steps > _BRIEF_RUN else math.inf
     if not doubt < _HARMLESS:
         return direct
     settled = long_run()

@@ -13,7 +13,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bluemoon.errors import OptionError, PropertyError
-from bluemoon.files import PathLike, writing
 from bluemoon.findings import Finding
 from bluemoon.options import FIGURES, choice, plot_format
 from bluemoon.report.figures import (
@@ -30,6 +29,7 @@ from bluemoon.report.figures import (
 )
 from bluemoon.report.figures.canvas import NOT_CONVERGED, STYLE, Caption, Sheet
 from bluemoon.report.repetitions import as_one
+from bluemoon.support.files import PathLike, writing
 
 _OF_ONE = {
     "chain": chain, "tree": tree, "thresholds": thresholds, "convergence": convergence, "bounds": bounds,
@@ -68,10 +68,13 @@ class Study:
         return (telling or [case for case in self.cases if not case[0].error] or self.cases)[-1]
 
     def drawing(self, name: str, axes: Axes | None = None) -> Drawing | None:
-        sheet, first, each = Sheet(axes), self.featured[0], [as_one(case) for case in self.cases]
+        sheet = Sheet(axes)
+        first = self.featured[0]
+        each = [as_one(case) for case in self.cases]
         with styled():
             if name in _OF_ONE:
-                if (caption := _OF_ONE[name].draw(first, sheet)) and not first.converged:
+                caption = _OF_ONE[name].draw(first, sheet)
+                if caption and not first.converged:
                     sheet.warn(NOT_CONVERGED)
             elif name == "coverage":
                 caption = coverage.draw(self.featured, sheet)
@@ -79,7 +82,9 @@ class Study:
                 caption = strategies.draw([result for result in each if result.constants == first.constants], sheet)
             else:
                 caption = (sweep if name == "range" else work).draw(each, sheet)
-        return Drawing(sheet.figure, caption) if caption else None
+        if caption:
+            return Drawing(sheet.figure, caption)
+        return None
 
 
 def studies_of(results: Sequence[Finding]) -> list[Study]:
@@ -98,7 +103,8 @@ def figure_of(results: Sequence[Finding], name: str | None, axes: Axes | None = 
         raise OptionError(f"ax must be one matplotlib Axes, not {type(axes).__name__}")
     for wanted in [choice(name, FIGURES, "figure")] if name else FIGURES:
         for study in studies_of(results):
-            if drawing := study.drawing(wanted, axes):
+            drawing = study.drawing(wanted, axes)
+            if drawing:
                 return drawing.figure
     raise PropertyError(
         f"there is nothing to plot: {f'the figure {name!r}' if name else 'a figure'} needs {_NEEDS[name or None]}"

@@ -13,13 +13,19 @@ _SURE = 0.99  # a share that is measured on a thousand paths is not known more c
 
 
 def share_of(share: float) -> str:
-    return f">{_SURE:.0%}" if share > _SURE else "<1%" if share < 1 - _SURE else f"{share:.0%}"
+    if share > _SURE:
+        return f">{_SURE:.0%}"
+    if share < 1 - _SURE:
+        return "<1%"
+    return f"{share:.0%}"
 
 
 def rest_of(routes: Sequence[Route]) -> str | None:
     """The share of all routes that are not listed, unless it is slight."""
     rest = 1 - sum(route.share for route in routes)
-    return share_of(rest) if routes and rest >= 1 - _SURE else None
+    if routes and rest >= 1 - _SURE:
+        return share_of(rest)
+    return None
 
 
 def change_of(before: Mapping[str, Scalar], after: Mapping[str, Scalar]) -> str:
@@ -32,7 +38,9 @@ def steps_of(path: Sequence[Mapping[str, Scalar]], most: int) -> list[str]:
     """What each step changes. The middle of a long path is left out."""
     steps = list(itertools.starmap(change_of, itertools.pairwise(path)))
     ends = (most - 1) // 2
-    return steps if len(steps) <= most else [*steps[:ends], f"({len(steps) - 2 * ends} more steps)", *steps[-ends:]]
+    if len(steps) <= most:
+        return steps
+    return [*steps[:ends], f"({len(steps) - 2 * ends} more steps)", *steps[-ends:]]
 
 
 def by_size(result: Finding) -> list[Sensitivity]:

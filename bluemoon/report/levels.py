@@ -10,10 +10,10 @@ from bluemoon.compiler.calls import as_double
 from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.setup import Sampling
 from bluemoon.findings import Finding
-from bluemoon.jit import kernel
 from bluemoon.simulation.records import LEVEL, PARENT, RARE, ROOT, TRIAL, Records
 from bluemoon.simulation.tracing import trace
 from bluemoon.statistics.intervals import Form
+from bluemoon.support.jit import kernel
 
 _MOST_WORK = 5e7  # in steps on a chain, which take about a second to repeat with records
 _MOST_WORDS = 2**26  # of the records of one batch: half a gigabyte, of which a usual batch touches a hundredth
@@ -33,13 +33,14 @@ class Levels(NamedTuple):
 
 
 def levels_of(result: Finding) -> Levels | None:
-    if not (main := result.details.main) or not len(main.setup.splitting.factors):
+    main = result.details.main
+    if not main or not len(main.setup.splitting.factors):
         return None
     if "levels" not in result.details.memo:
-        (simulator, splitting, pilot), counted = (
-            (main.setup.simulator, main.setup.splitting, main.setup.pilot),
-            _counted(main),
-        )
+        simulator = main.setup.simulator
+        splitting = main.setup.splitting
+        pilot = main.setup.pilot
+        counted = _counted(main)
         chances = counted or (pilot.chances_between(splitting).tolist() if pilot else None)
         starts = [simulator.start_importance, *splitting.thresholds.tolist()]
         result.details.memo["levels"] = chances and Levels(starts, chances, splitting.factors.tolist(), not counted)
@@ -48,13 +49,12 @@ def levels_of(result: Finding) -> Levels | None:
 
 def multiplied_out(result: Finding, most: int, times: str = "x") -> str | None:
     """The product in one line. Beyond the `most` factors, those in the middle are multiplied together."""
-    if not (levels := levels_of(result)) or not (main := result.details.main) or not (final := result.details.estimate):
+    levels = levels_of(result)
+    if not levels or not (main := result.details.main) or not (final := result.details.estimate):
         return None
-    chance, text, (rare, common) = (
-        math.prod(levels.chances),
-        f" {times} ".join(_factors(levels.chances, most)),
-        main.tally.means,
-    )
+    chance = math.prod(levels.chances)
+    text = f" {times} ".join(_factors(levels.chances, most))
+    rare, common = main.tally.means
     if levels.of_pilot:
         return f"{text} = {chance:.3g}, by the pilot, for a run to reach the goal"
     whole = text + f" {times} {rare / chance:.3g} gained in the goal" * bool(abs(rare / chance - 1) > _SAME)
@@ -62,8 +62,8 @@ def multiplied_out(result: Finding, most: int, times: str = "x") -> str | None:
         Form.RATIO: (rare / (common or math.nan), f"{whole} / {common:.3g} for a whole cycle"),
         Form.INVERSE: (common / rare, f"{common:.3g} for a whole cycle / ({whole})"),
     }.get(main.form, (rare, whole))
-    if main.form is Form.INVERSE and isinstance(main.problem, ChainProblem):  # whose cycles leave out the first stay
-        first = main.problem.excursion.gains[main.problem.excursion.origin, 1]
+    if main.form is Form.INVERSE and isinstance(main.problem, ChainProblem):  # whose cycles leave out the first sojourn
+        first = main.problem.passage.gains[main.problem.passage.origin, 1]
         value, whole = first + value, f"{first:.3g} for the first stay + " * bool(first > _SAME / 4 * value) + whole
     if len(result.details.samplings) > 1 or not abs(value / final.value - 1) < _SAME:
         return f"{text} = {chance:.3g}, for a run to reach the goal"
@@ -71,13 +71,12 @@ def multiplied_out(result: Finding, most: int, times: str = "x") -> str | None:
 
 
 def _factors(chances: Sequence[float], most: int) -> list[str]:
-    shown, ends = [f"{chance:.3g}" for chance in chances], (most - 1) // 2
+    shown = [f"{chance:.3g}" for chance in chances]
+    ends = (most - 1) // 2
     middle = chances[ends:-ends]
-    return (
-        shown
-        if len(shown) <= most
-        else [*shown[:ends], f"{math.prod(middle):.3g} for {len(middle)} levels", *shown[-ends:]]
-    )
+    if len(shown) <= most:
+        return shown
+    return [*shown[:ends], f"{math.prod(middle):.3g} for {len(middle)} levels", *shown[-ends:]]
 
 
 @kernel
@@ -95,14 +94,15 @@ def _add_arrivals(
 
 def _counted(sampling: Sampling) -> list[float] | None:
     """The same keys grow the same trees again. Counting in the first place would slow every estimate down."""
-    setup, samples = sampling.setup, sampling.tally.samples
+    setup = sampling.setup
+    samples = sampling.tally.samples
     if not sampling.series or setup.sampler.effort or sampling.steps * setup.sampler.step_cost > _MOST_WORK:
         return None
-    (key, size), words, simulator = sampling.series, len(setup.simulator.start), setup.simulator
-    records, arrivals = (
-        Records.with_room(_MOST_WORDS // (TRIAL + words), words),
-        np.zeros(len(setup.splitting.weights) + 1),
-    )
+    key, size = sampling.series
+    words = len(setup.simulator.start)
+    simulator = setup.simulator
+    records = Records.with_room(_MOST_WORDS // (TRIAL + words), words)
+    arrivals = np.zeros(len(setup.splitting.weights) + 1)
     for index, first in enumerate(range(0, samples, size)):
         traced = trace(simulator, setup.splitting, min(size, samples - first), records, (key, index))
         if not traced.complete:
@@ -110,4 +110,6 @@ def _counted(sampling: Sampling) -> list[float] | None:
         peaks = np.empty(len(traced.rows), np.int64)
         _add_arrivals(traced.rows, setup.splitting.weights, simulator.least_goal_gain, peaks, arrivals)
     arrivals[0] = samples
-    return list((arrivals[1:] / arrivals[:-1]).tolist()) if arrivals[-1] else None
+    if arrivals[-1]:
+        return list((arrivals[1:] / arrivals[:-1]).tolist())
+    return None

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from bluemoon.findings import Finding
-from bluemoon.formatting import assignments
 from bluemoon.report.drawings import Study, rendered, studies_of
 from bluemoon.report.explanation import share_of
 from bluemoon.report.levels import levels_of, multiplied_out
 from bluemoon.report.plain_cost import comparison, plain_cost
 from bluemoon.report.repetitions import facts_of_set, headline_of_set
 from bluemoon.report.summary import facts, headline, overview, templates
+from bluemoon.support.formatting import assignments
 
 _ORDER = (
     "sensitivity", "range", "work", "strategies", "coverage", "bounds", "chain", "tree", "thresholds", "convergence",
@@ -34,7 +34,8 @@ def page(results: Sequence[Finding], title: str, version: str, command: str | No
 
 
 def _section(study: Study, illustrated: bool) -> dict[str, object]:
-    result, levels = study.featured[0], levels_of(study.featured[0]) if illustrated else None
+    result = study.featured[0]
+    levels = levels_of(study.featured[0]) if illustrated else None
     has_range, has_ways = (len({key(case[0]) for case in study.cases}) > 1 for key in (_constants_of, _label_of))
     names = [name for name in _ORDER if illustrated and (name != "work" or has_range)]
     drawings = [(name, drawing) for name in names if (drawing := study.drawing(name))]

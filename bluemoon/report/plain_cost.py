@@ -8,12 +8,12 @@ from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.model_problem import ModelProblem
 from bluemoon.estimation.setup import Sampling
 from bluemoon.findings import Finding
-from bluemoon.formatting import count, duration
 from bluemoon.importance.gain_table import GainTable
-from bluemoon.monitor import Monitor
 from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.simulation.walker import WalkFailed
 from bluemoon.statistics.intervals import Form, quantile
+from bluemoon.support.formatting import count, duration
+from bluemoon.support.monitor import Monitor
 
 _RUNS, _MOST_STEPS = 1000, 20_000_000  # two digits are shown, and a report should not wait for more
 
@@ -33,7 +33,9 @@ def plain_cost(result: Finding) -> PlainCost | None:
 
 def _projected(result: Finding) -> PlainCost | None:
     """The runs follow from the binomial variance, and the steps in one from a short sample of plain runs."""
-    estimate, interval, main = result.details.estimate, result.interval, result.details.main
+    estimate = result.details.estimate
+    interval = result.interval
+    main = result.details.main
     if not (estimate and interval and result.confidence and main and main.steps):
         return None
     if not (main.setup.weighted or len(main.setup.splitting.factors)) or not 0 < (chance := _chance_of_run(main)) <= 1:
@@ -46,23 +48,22 @@ def _projected(result: Finding) -> PlainCost | None:
     except WalkFailed:
         return None
     work = sum(sampling.steps * sampling.setup.sampler.step_cost for sampling in result.details.samplings)
-    return (
-        PlainCost(runs, steps, steps * plain.step_cost / work * result.seconds["simulation"])
-        if 0 < steps < math.inf
-        else None
-    )
+    if 0 < steps < math.inf:
+        return PlainCost(runs, steps, steps * plain.step_cost / work * result.seconds["simulation"])
+    return None
 
 
 def _chance_of_run(sampling: Sampling) -> float:
     """That it reaches the goal at all."""
-    problem, setup = sampling.problem, sampling.setup
+    problem = sampling.problem
+    setup = sampling.setup
     if sampling.form in (Form.PROBABILITY, Form.INVERSE):
         return float(sampling.tally.means[0])
     if setup.is_learnt:
-        return 0.0  # particles do not tell it, and a forecast may take long
+        return 0.0  # particles do not tell it, and an approximation may take long
     if setup.pilot or not isinstance(problem, ChainProblem | ModelProblem) or not setup.weighted:
         return float(setup.pilot.chances.prod() if setup.pilot else setup.splitting.weights[-1])
-    reaching = problem.foreseen(monitor := Monitor()).excursion
+    reaching = problem.approximated(monitor := Monitor()).passage
     if reaching.timing:
         return 0.0
     reaching = reaching.until_first_goal()
@@ -71,11 +72,10 @@ def _chance_of_run(sampling: Sampling) -> float:
 
 def comparison(result: Finding, cost: PlainCost) -> str:
     ratio = cost.steps / (result.steps or 1)
-    verdict = (
-        f"That is {count(float(f'{ratio:.2g}'))} times the steps taken here."
-        if ratio >= 2
-        else "This event is not rare enough for anything else to pay."
-    )
+    if ratio >= 2:
+        verdict = f"That is {count(float(f'{ratio:.2g}'))} times the steps taken here."
+    else:
+        verdict = "This event is not rare enough for anything else to pay."
     runs, steps = (count(float(f"{number:.2g}")) for number in cost[:2])
     return (
         f"Plain Monte Carlo would have needed about {runs} runs and {steps} steps for this interval:"

@@ -6,12 +6,22 @@ from collections.abc import Sequence
 import jinja2
 
 from bluemoon.findings import Finding
-from bluemoon.formatting import as_in_prism, assignments, at_least, bounds, count, duration, percent, span, within
-from bluemoon.monitor import kind_of_warning
 from bluemoon.report.explanation import by_size, effect_of, rest_of, share_of, steps_of
 from bluemoon.report.repetitions import facts_of_set, headline_of_set
 from bluemoon.report.text import METHODS, NO_VALUE, method_of
 from bluemoon.report.validation import exact_of, is_validated, verdict_on
+from bluemoon.support.formatting import (
+    as_in_prism,
+    assignments,
+    at_least,
+    bounds,
+    count,
+    duration,
+    percent,
+    span,
+    within,
+)
+from bluemoon.support.monitor import kind_of_warning
 
 _MOST_STEPS, _MOST_WARNINGS = 41, 12
 
@@ -31,7 +41,8 @@ def fragment(results: Sequence[Finding]) -> str:
 
 def overview(results: Sequence[Finding]) -> dict[str, object]:
     """Repetitions share one headline. The explanation is that of the first."""
-    first, is_set = results[0], len(results) > 1
+    first = results[0]
+    is_set = len(results) > 1
     shared = [(title, text) for title, text in facts(first) if title in ("Constants", "Chain")]
     routes = [(share_of(r.share), r.share, r.summary, steps_of(r.path, _MOST_STEPS)) for r in first.routes or ()]
     warnings = list(dict.fromkeys(warning for result in results for warning in result.warnings))[:_MOST_WARNINGS]
@@ -49,7 +60,9 @@ def overview(results: Sequence[Finding]) -> dict[str, object]:
 
 def headline(result: Finding) -> str:
     if result.value is None:
-        return "error" if result.error else NO_VALUE.get(result.status, "")
+        if result.error:
+            return "error"
+        return NO_VALUE.get(result.status, "")
     if isinstance(result.value, float):
         if result.method == "guided" and not result.converged:
             return f"at least {at_least(result.value)}"
@@ -58,9 +71,14 @@ def headline(result: Finding) -> str:
 
 
 def facts(result: Finding) -> list[tuple[str, str]]:
-    point, interval, estimated = result.details.point, result.interval, result.method in METHODS
+    point = result.details.point
+    interval = result.interval
+    estimated = result.method in METHODS
     work = f"{count(result.steps)} steps, " if result.steps else ""
-    compiling = f", of which {duration(seconds)} to compile" if (seconds := result.seconds.get("compile")) else ""
+    if seconds := result.seconds.get("compile"):
+        compiling = f", of which {duration(seconds)} to compile"
+    else:
+        compiling = ""
     listed = [
         ("Constants", assignments(result.constants)),
         ("Estimate", within(point, interval) if point is not None and point != result.value else ""),

@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from bluemoon.findings import Finding
-from bluemoon.formatting import as_in_prism
 from bluemoon.report.repetitions import are_of_several_ways
 from bluemoon.report.text import NO_VALUE, title_of
+from bluemoon.support.formatting import as_in_prism
 from bluemoon.values import Scalar
 
 FORMATS = ("table", "csv", "matrix", "dataframe", "comment")
@@ -35,7 +35,12 @@ def results_table(by_property: Sequence[Sequence[Finding]], ranging: Sequence[st
     tables = []
     for results in by_property:
         title = f"{title_of(results[0])}:"
-        caption = "" if not several else _joined([[_text(title)]], ",") if delimiter == "," else f"{_text(title)}\n"
+        if not several:
+            caption = ""
+        elif delimiter == ",":
+            caption = _joined([[_text(title)]], ",")
+        else:
+            caption = f"{_text(title)}\n"
         listed = [[*ranging, "Result"], *([*_constants(result, ranging), _value(result)] for result in results)]
         tables.append(
             caption + _joined(_grid(results, ranging) if "matrix" in formats and ranging else listed, delimiter)
@@ -47,16 +52,21 @@ def _full_rows(results: Sequence[Finding], with_property: bool) -> Iterator[Row]
     """Numbers have all their digits, and a cell is empty where the JSON has null."""
 
     def cell(value: object) -> str:
-        return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+        if value is None:
+            return ""
+        if isinstance(value, bool):
+            return str(value).lower()
+        return str(value)
 
     with_strategy = are_of_several_ways(results)
-    names, columns = (
-        list(dict.fromkeys(name for result in results for name in result.constants)),
-        [*["property"] * with_property, *["strategy"] * with_strategy, *_COLUMNS],
-    )
+    names = list(dict.fromkeys(name for result in results for name in result.constants))
+    columns = [*["property"] * with_property, *["strategy"] * with_strategy, *_COLUMNS]
     yield [*(f"const_{name}" if name in columns else name for name in names), *columns]
     for result in results:
-        value = as_in_prism(result.value) if isinstance(result.value, tuple) else result.value
+        if isinstance(result.value, tuple):
+            value = as_in_prism(result.value)
+        else:
+            value = result.value
         found = value, *(result.interval or (None, None)), result.confidence, result.status, result.exact, result.method
         title = [_text(result.name or str(result.property))] * with_property
         title += [result.details.label.partition(",")[0]] * with_strategy
@@ -64,22 +74,24 @@ def _full_rows(results: Sequence[Finding], with_property: bool) -> Iterator[Row]
 
 
 def _number(value: Scalar | tuple[float, float]) -> str:
-    return (
-        f"{value:.{_DIGITS}g}"
-        if isinstance(value, float) and abs(value) < float("inf")
-        else as_in_prism(value, _DIGITS)
-    )
+    if isinstance(value, float) and abs(value) < float("inf"):
+        return f"{value:.{_DIGITS}g}"
+    return as_in_prism(value, _DIGITS)
 
 
 def _value(result: Finding) -> str:
     if result.error:
         return "Error"
-    return NO_VALUE.get(result.status, "?") if result.value is None else _number(result.value)
+    if result.value is None:
+        return NO_VALUE.get(result.status, "?")
+    return _number(result.value)
 
 
 def _text(text: str) -> str:
     """A spreadsheet would run a cell that begins like a formula."""
-    return f"'{text}" if re.match(r"\s*[-+=@]", text) else text
+    if re.match(r"\s*[-+=@]", text):
+        return f"'{text}"
+    return text
 
 
 def _constants(result: Finding, names: Sequence[str]) -> list[str]:
@@ -102,7 +114,8 @@ def _grid(results: Sequence[Finding], ranging: Sequence[str]) -> list[Row]:
     for values, block in blocks.items():
         if values:
             rows.append([",".join(f"{name}={value}" for name, value in zip(ranging, values, strict=False)) + ":"])
-        columns, labelled = list(next(iter(block.values()))), len(ranging) > 1
+        columns = list(next(iter(block.values())))
+        labelled = len(ranging) > 1
         rows.append([""] * labelled + columns)
         rows += [[down] * labelled + [cells.get(column, "") for column in columns] for down, cells in block.items()]
     return rows

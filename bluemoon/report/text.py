@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator, Sequence
 
 from bluemoon.findings import Finding
-from bluemoon.formatting import as_in_prism, assignments, at_most, bounds, count, percent, span, within
-from bluemoon.monitor import STAGES
 from bluemoon.report.explanation import by_size, effect_of, rest_of, share_of, steps_of
 from bluemoon.report.repetitions import facts_of_set, headline_of_set
 from bluemoon.report.validation import exact_of, holds_exact, is_inconclusive, is_validated, verdict_on
+from bluemoon.support.formatting import as_in_prism, assignments, at_most, bounds, count, percent, span, within
+from bluemoon.support.monitor import STAGES
 
 METHODS = {
     "restart": "RESTART",
@@ -41,7 +41,9 @@ def size_lines(result: Finding) -> list[str]:
 
 
 def title_of(result: Finding) -> str:
-    return f'"{result.name}": {result.property}' if result.name else str(result.property)
+    if result.name:
+        return f'"{result.name}": {result.property}'
+    return str(result.property)
 
 
 def heading(result: Finding, constants: Sequence[str]) -> list[str]:
@@ -77,16 +79,19 @@ def explanation_lines(result: Finding) -> list[str]:
 def _route_lines(result: Finding) -> Iterator[str]:
     for position, route in enumerate(result.routes or ()):
         yield line("" if position else "Routes", f"{share_of(route.share):>4}  {route.summary}")
-        if steps := steps_of(route.path, _MOST_STEPS_SHOWN):
+        steps = steps_of(route.path, _MOST_STEPS_SHOWN)
+        if steps:
             yield line("", f"      for example: {' -> '.join(steps)}")
-    if rest := rest_of(result.routes or ()):
+    rest = rest_of(result.routes or ())
+    if rest:
         yield line("", f"{rest:>4}  other routes")
 
 
 def _sensitivity_lines(result: Finding) -> Iterator[str]:
     if result.sensitivity == []:
         yield line("Sensitivity", "none to give, since no rate or probability is a 'const double'")
-    if not (rows := [(entry.name, *effect_of(entry)) for entry in by_size(result)]):
+    rows = [(entry.name, *effect_of(entry)) for entry in by_size(result)]
+    if not rows:
         return
     names, effects = (max(len(row[column]) for row in rows) for column in (0, 1))
     yield line("Sensitivity", "1% more of a constant changes the value by")
@@ -101,20 +106,33 @@ def distribution_lines(result: Finding) -> Iterator[str]:
 
 
 def result_line(result: Finding, judged: bool = False) -> str:
-    value, interval, remarks = result.value, result.interval, []
+    value = result.value
+    interval = result.interval
+    remarks = []
     if value is None:
         return f"Result: ? ({NO_VALUE[result.status]})"
     if isinstance(value, float) and interval and result.method == "guided" and not result.converged:
-        most = f"; at most {as_in_prism(float(at_most(interval.high)))}" if interval.high < math.inf else ""
+        if interval.high < math.inf:
+            most = f"; at most {as_in_prism(float(at_most(interval.high)))}"
+        else:
+            most = ""
         remarks.append(f"lower bound{most}")
     elif isinstance(value, float) and interval and value and interval.low < interval.high:
         half = max(interval.high - value, value - interval.low)
-        basis = f"with probability {result.confidence:.6g}" if result.confidence else "at most"
+        if result.confidence:
+            basis = f"with probability {result.confidence:.6g}"
+        else:
+            basis = "at most"
         remarks.append(f"+/- {as_in_prism(half, 2)} {basis}; rel err {as_in_prism(half / abs(value), 2)}")
     if result.status not in ("ok", "lower_bound"):
         remarks.append("not converged" if result.status == "stopped" else result.status.replace("_", " "))
     if judged and is_validated(result):
-        verdict = "inconclusive" if is_inconclusive(result) else "covers" if holds_exact(result) else "misses"
+        if is_inconclusive(result):
+            verdict = "inconclusive"
+        elif holds_exact(result):
+            verdict = "covers"
+        else:
+            verdict = "misses"
         remarks.append(f"seed {result.seed}, {verdict}")
     return f"Result: {as_in_prism(value)}" + (f" ({'; '.join(remarks)})" if remarks else "")
 
@@ -122,25 +140,37 @@ def result_line(result: Finding, judged: bool = False) -> str:
 def method_of(result: Finding) -> str:
     if result.method == "guided":
         sizes = result.details.region_sizes
-        rounds = f", {sizes[-1]:,} states after {len(sizes)} rounds" if len(sizes) > 1 else ""
+        if len(sizes) > 1:
+            rounds = f", {sizes[-1]:,} states after {len(sizes)} rounds"
+        else:
+            rounds = ""
         return f"guided exploration{rounds}"
     method = METHODS.get(str(result.method), str(result.method))
-    return f"{method}, importance {result.importance}" if result.importance not in (None, "nosplit") else method
+    if result.importance not in (None, "nosplit"):
+        return f"{method}, importance {result.importance}"
+    return method
 
 
 def _estimate_lines(result: Finding, product: str | None) -> Iterator[str]:
-    point, interval = result.details.point, result.interval
+    point = result.details.point
+    interval = result.interval
     yield line("Method", f"{method_of(result)}, seed {result.seed}")
     if result.thresholds:
         splits = [f"{value:g} (x{factor})" for value, factor in result.thresholds]
-        shown = splits if len(splits) <= _MOST_THRESHOLDS_SHOWN else [*splits[:4], "...", *splits[-2:]]
+        if len(splits) <= _MOST_THRESHOLDS_SHOWN:
+            shown = splits
+        else:
+            shown = [*splits[:4], "...", *splits[-2:]]
         yield line("Thresholds", f"{len(splits)}, at {', '.join(shown)}")
     if product:
         yield line("Levels", product)
     if point is not None:
         yield line("Estimate", within(point, interval) + ("" if result.converged else " (not converged)"))
     if interval and result.confidence:
-        confidences = [result.confidence] if result.converged else sorted({*_OTHER_CONFIDENCES, result.confidence})
+        if result.converged:
+            confidences = [result.confidence]
+        else:
+            confidences = sorted({*_OTHER_CONFIDENCES, result.confidence})
         for position, confidence in enumerate(confidences):
             shown_interval = span(result.interval_at(confidence) or interval)
             yield line("" if position else "Interval", f"{shown_interval} at {percent(confidence)} confidence")

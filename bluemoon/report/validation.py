@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bluemoon.findings import Finding
-from bluemoon.formatting import at_least, at_most, percent
+from bluemoon.support.formatting import at_least, at_most, percent
 from bluemoon.values import Interval
 
 RISK = 1e-4  # of calling a sound estimator faulty
@@ -29,7 +29,8 @@ def holds_exact(result: Finding, confidence: float | None = None) -> bool | None
 
 def is_inconclusive(result: Finding) -> bool:
     """The interval meets the bounds, but so would a wrong one: they are wider, and no settled value lies in it."""
-    bounds, interval = result.details.exact_bounds, result.interval
+    bounds = result.details.exact_bounds
+    interval = result.interval
     if not (bounds and interval and holds_exact(result)) or bounds.high - bounds.low <= interval.high - interval.low:
         return False
     return result.exact is None or not (result.interval_at(1 - RISK) or interval).holds(result.exact)
@@ -55,12 +56,16 @@ def coverage_of(repetitions: Sequence[Finding]) -> Coverage:
 
 def exact_of(result: Finding) -> str:
     loose = _loose_bounds(result)
-    return f"between {at_least(loose.low, 6)} and {at_most(loose.high, 6)}" if loose else f"{result.exact:.10g}"
+    if loose:
+        return f"between {at_least(loose.low, 6)} and {at_most(loose.high, 6)}"
+    return f"{result.exact:.10g}"
 
 
 def _loose_bounds(result: Finding) -> Interval | None:
     found = result.details.exact_bounds
-    return found if found and (result.exact is None or found.high > found.low * (1 + _CLOSE_BOUNDS)) else None
+    if found and (result.exact is None or found.high > found.low * (1 + _CLOSE_BOUNDS)):
+        return found
+    return None
 
 
 def verdict_on(result: Finding) -> str:

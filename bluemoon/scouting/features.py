@@ -19,7 +19,7 @@ from bluemoon.model.derived import joined, operation, reading, variables_of
 from bluemoon.model.expressions import Expression, Literal, Operation, Reading, Type, walk
 from bluemoon.model.operators import evaluate
 from bluemoon.model.slicing import sliced
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 from bluemoon.values import Scalar
 
 _MOST_SINGLE = 100  # features of one sort; beyond that all like ones are merged, as a sketch grows with their square
@@ -97,7 +97,9 @@ class _Feature(NamedTuple):
 
 class _Finder:
     def __init__(self, model: CheckedModel, start: Sequence[int], monitor: Monitor) -> None:
-        self._model, self._start, self._monitor = model, start, monitor
+        self._model = model
+        self._start = start
+        self._monitor = monitor
         self.approaches = Approaches(model, start, math.inf, monitor)
         self._distances = self.approaches.distances
         self._ways = self.approaches.ways
@@ -109,12 +111,14 @@ class _Finder:
 
     def variables(self, in_sizes: frozenset[int]) -> list[_Feature]:
         """Those that are `in_sizes` steer the others by way of these, and so are no modes."""
-        like, features = defaultdict(list), []
+        like = defaultdict(list)
+        features = []
         for variable in sorted(self._writers):
             like[self._kind(variable)].append(variable)
         usual_reach = min((self._reach[variable] for variable in self._writers), default=0)
         for members in like.values():
-            declared, place = self._model.variables[members[0]], self._writers[members[0]][0].commands[0].place
+            declared = self._model.variables[members[0]]
+            place = self._writers[members[0]][0].commands[0].place
             values = [reading(self._model, variable, place) for variable in members]
             if declared.high - declared.low < _MOST_COUNTED and len(members) >= _LEAST_ALIKE:
                 unusual = (n for n in range(declared.low, declared.high + 1) if n != self._start[members[0]])
@@ -227,14 +231,16 @@ class _Finder:
 
     def _far_conditions(self, tests: list[Expression]) -> Iterator[Expression]:
         """The parts that are false at the start, and that no one variable's cells would lead to."""
-        distances, seen = self._distances, set[Expression]()
+        distances = self._distances
+        seen = set[Expression]()
         for test in tests:
             self._monitor.tick("features")
             if len(distances.variables(test)) < 2 or test in seen:
                 continue
             pending = list(distances.normalised(test))
             while pending:
-                if (node := pending.pop()) in seen:
+                node = pending.pop()
+                if node in seen:
                     continue
                 seen.add(node)
                 parts = operands_of_chain(node)

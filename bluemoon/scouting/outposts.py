@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64
 
-from bluemoon.background import Tick
 from bluemoon.compiler.calls import beyond, call, copy_words, list_flips
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.jit import inlined, kernel
-from bluemoon.randomness import STRIDE, below, scramble, stream, uniform
-from bluemoon.simulation.model_walker import STOP, WORTH, ModelSimulator
+from bluemoon.simulation.model_walker import STOP, TERMINAL_REWARD, ModelSimulator
+from bluemoon.support.background import Tick
+from bluemoon.support.jit import inlined, kernel
+from bluemoon.support.randomness import STRIDE, below, scramble, stream, uniform
 
 _MOST_SINGLE_HEADINGS = 16  # variables that get a walk to themselves. The others move along in the mixed walks
 _MIXED_HEADINGS = 6  # which reach corners where some variables are high and others low
@@ -54,7 +54,7 @@ def _height(walk: _Walk, state: np.ndarray) -> float:
 def _goes_on(walk: _Walk, words: int) -> bool:
     """Whether a run that enters the trial's state does."""
     is_faulty = call(walk.probe, walk.trial, 0, walk.memory)
-    return not (is_faulty or walk.trial[words + STOP] or walk.trial[words + WORTH])
+    return not (is_faulty or walk.trial[words + STOP] or walk.trial[words + TERMINAL_REWARD])
 
 
 @kernel

@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.background import Tick, in_order
 from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.compiler.routine import OPERATIONS_PER_CHAIN_STEP, Routine
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.monitor import Aside, Monitor
-from bluemoon.scouting.scout import Orders, Report, scout
+from bluemoon.scouting.scout import Parameters, Report, scout
 from bluemoon.scouting.sketch import Sketch, sketch_from
 from bluemoon.simulation.model_walker import Rules
-from bluemoon.simulation.survey import EXACT, LEVEL, Survey, empty_cells, inspected
+from bluemoon.simulation.successor_generator import EXACT, LEVEL, GeneratorRecipe, empty_cells, inspected
+from bluemoon.support.background import Tick, in_order
+from bluemoon.support.monitor import Aside, Monitor
 
 # Nodes. A few thousand are solved for in milliseconds. Joint features make more, as far as that is cheap.
 _LEAST_ROOM, _MOST_CELLS = 3000, 16_000
@@ -83,7 +83,9 @@ class Sketcher:
     is_crowded: bool = False
 
     def __post_init__(self) -> None:
-        self._usual, self._steps, self._step_cost = np.zeros(self.features), 0, 1.0
+        self._usual = np.zeros(self.features)
+        self._steps = 0
+        self._step_cost = 1.0
         self._moves = 0
         self._patience = _UNEVEN_PATIENCE if self.is_uneven else 1
         layout = self.function.layout
@@ -96,23 +98,27 @@ class Sketcher:
         return sketch
 
     def _wide_enough(self, exact: bool) -> Sketch:
-        survey, report = self._sent(EXACT, 0, _MOST_CELLS, 0.0, 0.0, self._tick)
-        self._usual, self._step_cost = _usual_features(survey, report), self._move_cost * report.moves / report.steps
+        recipe, report = self._sent(EXACT, 0, _MOST_CELLS, 0.0, 0.0, self._tick)
+        self._usual, self._step_cost = _usual_features(recipe, report), self._move_cost * report.moves / report.steps
         self._steps += report.steps
         may_do = exact and report.unvisited <= _HARMLESS * _LEAST_TIMED_SHARE  # spares drawing a hopeless one
-        if may_do and (sketch := self._drawn(survey, report, self.monitor)).frontier_share(self.monitor) <= _HARMLESS:
+        if may_do and (sketch := self._drawn(recipe, report, self.monitor)).frontier_share(self.monitor) <= _HARMLESS:
             return sketch
-        share = _LEAST_TIMED_SHARE if self.rules.clock.closes < math.inf else _LEAST_SHARE
+        if self.rules.bounds.closes < math.inf:
+            share = _LEAST_TIMED_SHARE
+        else:
+            share = _LEAST_SHARE
         while True:
             sketch, excess = self._finest(share)
             if excess <= _HARMLESS:
                 return sketch
-            # The scout knows no deadline and cuts long stays short, so it can misjudge what is negligible.
+            # The scout knows no deadline and cuts long sojourns short, so it can misjudge what is negligible.
             share *= min(max(_HARMLESS**2 / excess, share**2), share**0.5)
 
     def _finest(self, share: float) -> tuple[Sketch, float]:
         """The sketch with the finest cells that are few enough, and the share of its frontier if that can shrink."""
-        finenesses, sufficient = list(self._finenesses()), list[int]()
+        finenesses = list(self._finenesses())
+        sufficient = list[int]()
 
         def attempt(number: int, tick: Tick) -> _Attempt:
             def tick_while_needed() -> None:
@@ -121,13 +127,13 @@ class Sketcher:
                 tick()
 
             resolution, joint, room = finenesses[number]
-            survey, report = self._sent(resolution, joint, room, _LEAST_VISITS, share, tick_while_needed)
+            recipe, report = self._sent(resolution, joint, room, _LEAST_VISITS, share, tick_while_needed)
             if not report.finished and self.fewer and not joint:
                 raise TooManyCells
             if not report.finished and (self.is_brief or number + 1 < len(finenesses)):
                 return _Attempt(report.steps, report.moves)
             sufficient.append(number)
-            return self._completed(survey, report, room, share, tick_while_needed)
+            return self._completed(recipe, report, room, share, tick_while_needed)
 
         # The next coarser attempt begins at once on a second thread. It counts only if it is needed, so the threads
         # change no result.
@@ -145,20 +151,22 @@ class Sketcher:
             self.monitor.note(note)
         return outcome.sketch, outcome.excess
 
-    def _completed(self, survey: Survey, report: Report, room: int, share: float, tick: Tick) -> _Attempt:
+    def _completed(self, recipe: GeneratorRecipe, report: Report, room: int, share: float, tick: Tick) -> _Attempt:
         """Scout the same cells again if more visits are cheap, and draw the sketch."""
-        steps, aside = report.steps, Aside(tick, self.monitor.jobs)
+        steps = report.steps
+        aside = Aside(tick, self.monitor.jobs)
         visits = min(_LEAST_VISITS * _EFFORT / self._move_cost / report.moves, _MOST_VISITS)
         if report.finished and visits > 2 * _LEAST_VISITS:
-            better = self._sent(survey.cells.resolution, survey.cells.joint, 2 * room, visits, share, tick)
+            better = self._sent(recipe.cells.resolution, recipe.cells.joint, 2 * room, visits, share, tick)
             steps += better[1].steps
-            survey, report = better if better[1].finished else (survey, report)
-        sketch = self._drawn(survey, report, aside)
+            recipe, report = better if better[1].finished else (recipe, report)
+        sketch = self._drawn(recipe, report, aside)
         excess = sketch.frontier_share(aside) if report.finished and share else 0.0
         return _Attempt(steps, report.moves, sketch, excess, aside.notes)
 
     def _finenesses(self) -> Iterator[tuple[int, int, int]]:
-        joint, affordable = len(self._usual), _EFFORT / self._step_cost / 2
+        joint = len(self._usual)
+        affordable = _EFFORT / self._step_cost / 2
         room = int(min(max(affordable, _LEAST_ROOM), _MOST_CELLS))
         while joint:
             yield _RESOLUTIONS[0], joint, _MOST_CELLS if joint == self.leading > 1 else room
@@ -169,27 +177,42 @@ class Sketcher:
 
     def _sent(
         self, resolution: int, joint: int, room: int, visits: float, share: float, tick: Tick
-    ) -> tuple[Survey, Report]:
-        function, cells = self.function, empty_cells(resolution, joint, self._usual, room)
-        survey = Survey(function.code, self.probe, function.most_rows, len(self.start), self.rules, cells)
+    ) -> tuple[GeneratorRecipe, Report]:
+        function = self.function
+        cells = empty_cells(resolution, joint, self._usual, room)
+        recipe = GeneratorRecipe(
+            successors=function.code,
+            probe=self.probe,
+            most_moves=function.most_rows,
+            words=len(self.start),
+            rules=self.rules,
+            cells=cells,
+        )
         most_effort = _BRIEF_ATTEMPT * self._patience if self.is_brief else _MOST_EFFORT
-        most_moves = _MOST_EXACT_MOVES if resolution == EXACT else int(most_effort / self._move_cost)
-        orders = Orders(visits, share, 1 / self.rules.clock.closes, room, most_moves)
-        return survey, scout(survey.surveyor(), self.start, orders, tick)
+        if resolution == EXACT:
+            most_moves = _MOST_EXACT_MOVES
+        else:
+            most_moves = int(most_effort / self._move_cost)
+        parameters = Parameters(visits, share, 1 / self.rules.bounds.closes, room, most_moves)
+        return recipe, scout(recipe.generator(), self.start, parameters, tick)
 
     def _tick(self) -> None:
         self.monitor.tick("scouting")
 
-    def _drawn(self, survey: Survey, report: Report, monitor: Monitor) -> Sketch:
-        sketch, cells = sketch_from(self.function, survey, report, monitor), survey.cells
-        kind = "states" if cells.resolution == EXACT else f"cells ({cells.joint} of {len(cells.usual)} features joint)"
+    def _drawn(self, recipe: GeneratorRecipe, report: Report, monitor: Monitor) -> Sketch:
+        sketch = sketch_from(self.function, recipe, report, monitor)
+        cells = recipe.cells
+        if cells.resolution == EXACT:
+            kind = "states"
+        else:
+            kind = f"cells ({cells.joint} of {len(cells.usual)} features joint)"
         monitor.note(f"sketch: {sketch.chain.size:,} {kind}, from {report.steps:,} steps")
         return sketch
 
 
-def _usual_features(survey: Survey, report: Report) -> np.ndarray:
+def _usual_features(recipe: GeneratorRecipe, report: Report) -> np.ndarray:
     """Those of the state in which runs spend the most time, among the likeliest few."""
     likeliest = np.argsort(-report.weights, kind="stable")[:64]
-    notes, rates = zip(*(inspected(survey, report.states[state]) for state in likeliest), strict=True)
+    notes, rates = zip(*(inspected(recipe, report.states[state]) for state in likeliest), strict=True)
     times = report.weights[likeliest] / np.where(np.array(rates) > 0, rates, np.inf)
     return np.asarray(notes[int(np.argmax(times))][LEVEL + 1 :])

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bluemoon.jit import inlined, kernel
-from bluemoon.randomness import below
+from bluemoon.support.jit import inlined, kernel
+from bluemoon.support.randomness import below
 
 _BELOW_ONE = 1 - 2.0**-53  # so that a share times 2**64 fits in a word
 
@@ -35,20 +35,25 @@ def _pair_up(indptr: np.ndarray, shares: np.ndarray, targets: np.ndarray, work: 
         for entry in range(indptr[state], indptr[state + 1]):
             shares[entry] *= indptr[state + 1] - indptr[state]
             if shares[entry] < 1:
-                work[small], small = entry, small + 1
+                work[small] = entry
+                small = small + 1
             else:
-                work[large - 1], large = entry, large - 1
+                work[large - 1] = entry
+                large = large - 1
         while small and large < len(work):
-            needy, donor = work[small - 1], work[large]
+            needy = work[small - 1]
+            donor = work[large]
             targets[2 * needy + 1] = targets[2 * donor]
             shares[donor] -= 1 - shares[needy]
             if shares[donor] < 1:
-                work[small - 1], large = donor, large + 1
+                work[small - 1] = donor
+                large = large + 1
             else:
                 small -= 1
 
 
 def alias_table(jumps: sparse.csr_array) -> AliasTable:
-    shares, targets = jumps.data.copy(), np.repeat(jumps.indices.astype(np.uint32), 2)
+    shares = jumps.data.copy()
+    targets = np.repeat(jumps.indices.astype(np.uint32), 2)
     _pair_up(jumps.indptr, shares, targets, np.empty(np.diff(jumps.indptr).max(), np.int64))
     return AliasTable(jumps.indptr.astype(np.uint32), (shares.clip(0, _BELOW_ONE) * 2.0**64).astype(np.uint64), targets)

@@ -15,13 +15,13 @@ from bluemoon.clocks.firing import band_of, field_of, next_clock
 from bluemoon.clocks.hazards import ageing
 from bluemoon.clocks.moments import coincide, shift, sum_of
 from bluemoon.compiler.calls import Pointer, as_double, as_word, beyond, expand
-from bluemoon.jit import subroutine
 from bluemoon.model.faults import Fault
-from bluemoon.randomness import scramble, uniform
 from bluemoon.simulation.model_lister import describe
 from bluemoon.simulation.model_walker import Rules
 from bluemoon.simulation.move_listers import CHANCE, WHEN
-from bluemoon.simulation.survey import Survey, Surveyor
+from bluemoon.simulation.successor_generator import GeneratorRecipe, SuccessorGenerator
+from bluemoon.support.jit import subroutine
+from bluemoon.support.randomness import scramble, uniform
 
 # A runner is a clock with an age: its distribution, its age and exposure now, the end of its band, and its hazard.
 _CODE, _A, _B, _C, _AGE, _EXPOSURE, _UNTIL, _HAZARD, _COLUMNS = range(9)
@@ -34,7 +34,8 @@ _LEAST_TIME = 1e-290  # after which some hazards are still infinite
 @subroutine
 def _exposure(runners: np.ndarray, count: int, rate: float, time: float) -> tuple[float, float]:
     """What all clocks are exposed to within `time`, and their hazard then. `rate` is that of the exponential ones."""
-    total, hazard = rate * time if rate else 0.0, rate
+    total = rate * time if rate else 0.0
+    hazard = rate
     for number in range(count):
         own = runners[number]
         age = min(own[_AGE] + time, own[_UNTIL])
@@ -50,7 +51,10 @@ def _moment(
     runners: np.ndarray, count: int, rate: float, span: float, whole: float, wanted: float
 ) -> tuple[float, float]:
     """The time at which the exposure is the `wanted` one, and the hazard then. By the time `span` it is `whole`."""
-    low, high, time, hazard = 0.0, span, span * wanted / whole if whole < np.inf else min(span, 1.0), rate
+    low = 0.0
+    high = span
+    time = span * wanted / whole if whole < np.inf else min(span, 1.0)
+    hazard = rate
     for _ in range(_MOST_TRIES):
         time = max(time, _LEAST_TIME)
         exposure, hazard = _exposure(runners, count, rate, time)
@@ -69,35 +73,41 @@ class AutomatonMoveLister(NamedTuple):
     `runners` has a row for each clock. Once the time is `far`, it starts again from 0.
     """
 
-    surveyor: Surveyor
+    generator: SuccessorGenerator
     runners: np.ndarray
     far: float
 
     def width(lister) -> int:
-        return lister.surveyor.words + len(lister.runners) + 1
+        return lister.generator.words + len(lister.runners) + 1
 
     def look(lister, state: np.ndarray, view: np.ndarray) -> int:
-        surveyor = lister.surveyor
-        count, memory = (
-            expand(surveyor.successors, False, state[: surveyor.words], surveyor.rows),
-            _memory(surveyor.rows),
-        )
+        generator = lister.generator
+        count = expand(generator.successors, False, state[: generator.words], generator.rows)
+        memory = _memory(generator.rows)
         if count >= 0:
-            return describe(surveyor, state, view, count, 1.0)
-        for word in range(surveyor.words):
+            return describe(generator, state, view, count, 1.0)
+        for word in range(generator.words):
             state[word] = memory[memory[firing.FAULTY] + word]
         return -(memory[firing.FAULT] or Fault.COMMAND.value)
 
     def race(
         lister, rules: Rules, state: np.ndarray, now: float, end: float, view: np.ndarray, count: int, bits: np.uint64
     ) -> tuple[float, float, float]:
-        rows, runners, trial = lister.surveyor.rows, lister.runners, beyond(state, 0)
-        now = now if rules.timed else as_double(trial[lister.surveyor.words + len(runners)])
+        rows = lister.generator.rows
+        runners = lister.runners
+        trial = beyond(state, 0)
+        if rules.timed:
+            now = now
+        else:
+            now = as_double(trial[lister.generator.words + len(runners)])
         view[0, WHEN] = now
         running, rate, due, horizon = _line_up(rows, count, trial, runners, now, end)
         span = max(horizon - now, 0.0)
         whole = _exposure(runners, running, rate, span)[0] if span < np.inf else np.inf
-        early, late, time, hazard = -math.expm1(-whole), math.exp(-whole), 0.0, 0.0
+        early = -math.expm1(-whole)
+        late = math.exp(-whole)
+        time = 0.0
+        hazard = 0.0
         if early:
             time, hazard = _moment(runners, running, rate, span, whole, -math.log1p(-uniform(bits) * early))
         _share_out(rows, count, trial, runners, early / hazard if hazard else 0.0, due, late, view)
@@ -108,7 +118,9 @@ class AutomatonMoveLister(NamedTuple):
         return 1.0, 0.0 if due else late, early * time + (late * span if late else 0.0)
 
     def move(lister, state: np.ndarray, number: int, target: np.ndarray, time: float) -> None:
-        rows, words, memory = lister.surveyor.rows, lister.surveyor.words, _memory(lister.surveyor.rows)
+        rows = lister.generator.rows
+        words = lister.generator.words
+        memory = _memory(lister.generator.rows)
         for word in range(words):
             target[word] = rows[number, word]
             fresh = target[word] & memory[memory[firing.FRESH] + word]
@@ -120,8 +132,8 @@ class AutomatonMoveLister(NamedTuple):
             shift(beyond(target, words), len(lister.runners) + 1, time)
 
 
-def automaton_lister(survey: Survey, aged: int, far: float) -> AutomatonMoveLister:
-    return AutomatonMoveLister(survey.surveyor(), np.zeros((aged, _COLUMNS)), far)
+def automaton_lister(recipe: GeneratorRecipe, aged: int, far: float) -> AutomatonMoveLister:
+    return AutomatonMoveLister(recipe.generator(), np.zeros((aged, _COLUMNS)), far)
 
 
 @subroutine
@@ -137,23 +149,31 @@ def _line_up(
 
     That clock is 0 if the time `end` comes before. Of bands that end together, those in which nothing expires go first.
     """
-    memory, words = _memory(rows), rows.shape[1] - 2
-    running, rate, due, horizon, rank, last = 0, 0.0, 0, end, firing.AGES + 1, 0
+    memory = _memory(rows)
+    words = rows.shape[1] - 2
+    running = 0
+    rate = 0.0
+    due = 0
+    horizon = end
+    rank = firing.AGES + 1
+    last = 0
     for row in range(count):
-        record, edge = rows[row, words + 1] >> firing.EDGE_BITS, rows[row, words + 1] & firing.AGES
+        record = rows[row, words + 1] >> firing.EDGE_BITS
+        edge = rows[row, words + 1] & firing.AGES
         clock = beyond(memory, record)
         if clock[firing.NUMBER] < 0:
             rate += as_double(rows[row, words])
         elif record != last:
-            band, setting, own = (
-                field_of(clock, state),
-                as_double(state[words + clock[firing.NUMBER]]),
-                runners[running],
-            )
-            start, until = band_of(clock, band - 1, firing.END) if band > 1 else 0.0, band_of(clock, band, firing.END)
+            band = field_of(clock, state)
+            setting = as_double(state[words + clock[firing.NUMBER]])
+            own = runners[running]
+            start = band_of(clock, band - 1, firing.END) if band > 1 else 0.0
+            until = band_of(clock, band, firing.END)
             for column in range(3):
                 own[_A + column] = as_double(clock[firing.PARAMETERS + column])
-            own[_CODE], own[_AGE], own[_UNTIL] = clock[firing.CODE], min(max(now - setting, start), until), until
+            own[_CODE] = clock[firing.CODE]
+            own[_AGE] = min(max(now - setting, start), until)
+            own[_UNTIL] = until
             is_new = band == 1 and not own[_AGE]
             own[_EXPOSURE] = (
                 0.0 if is_new else ageing(clock[firing.CODE], own[_A], own[_B], own[_C], own[_AGE], until)[0]
@@ -161,8 +181,11 @@ def _line_up(
             own_rank = -1 if edge == firing.AGES else edge
             ends = sum_of(setting, until) if band_of(clock, band, firing.ATOM) else setting + until
             if own_rank < rank if coincide(ends, horizon) else ends < horizon:
-                due, horizon, rank = record, min(ends, horizon), own_rank
-            running, last = running + 1, record
+                due = record
+                horizon = min(ends, horizon)
+                rank = own_rank
+            running = running + 1
+            last = record
     return running, rate, due, horizon
 
 
@@ -181,16 +204,28 @@ def _share_out(
 
     `early` is the chance of an expiry before then, for each unit of hazard.
     """
-    memory, words, runner, last = _memory(rows), rows.shape[1] - 2, -1, 0
+    memory = _memory(rows)
+    words = rows.shape[1] - 2
+    runner = -1
+    last = 0
     for row in range(count):
-        record, edge = rows[row, words + 1] >> firing.EDGE_BITS, rows[row, words + 1] & firing.AGES
-        clock, weight = beyond(memory, record), as_double(rows[row, words])
-        before, then = early * weight, 0.0
+        record = rows[row, words + 1] >> firing.EDGE_BITS
+        edge = rows[row, words + 1] & firing.AGES
+        clock = beyond(memory, record)
+        weight = as_double(rows[row, words])
+        before = early * weight
+        then = 0.0
         if clock[firing.NUMBER] >= 0:
-            runner, last, band = runner + (record != last), record, field_of(clock, state)
-            atom, reached = band_of(clock, band, firing.ATOM), late if record == due else 0.0
-            before, then = 0.0, reached * (1 - atom)
+            runner = runner + (record != last)
+            last = record
+            band = field_of(clock, state)
+            atom = band_of(clock, band, firing.ATOM)
+            reached = late if record == due else 0.0
+            before = 0.0
+            then = reached * (1 - atom)
             if edge != firing.AGES:
                 share = weight / band_of(clock, band, firing.EXPIRING)
-                before, then = early * runners[runner, _HAZARD] * share if early else 0.0, reached * atom * share
-        view[row + 1, CHANCE], view[row + 1, WHEN] = before + then, then
+                before = early * runners[runner, _HAZARD] * share if early else 0.0
+                then = reached * atom * share
+        view[row + 1, CHANCE] = before + then
+        view[row + 1, WHEN] = then

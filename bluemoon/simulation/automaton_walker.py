@@ -17,13 +17,13 @@ from bluemoon.compiler.calls import Pointer, as_double, as_word, beyond, call, c
 from bluemoon.compiler.following import draw
 from bluemoon.compiler.layout import Field
 from bluemoon.compiler.routine import OPERATIONS_PER_CHAIN_STEP
-from bluemoon.jit import inlined, subroutine
 from bluemoon.model.faults import Fault
-from bluemoon.randomness import STRIDE, exponential, scramble, uniform
 from bluemoon.simulation import model_walker
 from bluemoon.simulation.levels import searchable
 from bluemoon.simulation.model_walker import EXTRA_WORDS, ModelSimulator, Rules, arrive, fail, stand, wait
 from bluemoon.simulation.walker import END, Traits, Walker
+from bluemoon.support.jit import inlined, subroutine
+from bluemoon.support.randomness import STRIDE, exponential, scramble, uniform
 
 _MOST_IDLE = 8  # expiries in a row that change nothing, after which it pays to list those that would
 
@@ -35,9 +35,13 @@ def _redraw(memory: Pointer, trial: Pointer, times: Pointer, now: float, which: 
         pending = trial[word] & memory[memory[which] + word]
         while pending:
             record, pending = next_clock(memory, word, pending)
-            own, given = beyond(times, 2 * memory[record + firing.NUMBER]), beyond(memory, record + firing.PARAMETERS)
+            own = beyond(times, 2 * memory[record + firing.NUMBER])
+            given = beyond(memory, record + firing.PARAMETERS)
             own[0] = as_word(now) if which == firing.FRESH else own[0]
-            setting, a, b, c = as_double(own[0]), as_double(given[0]), as_double(given[1]), as_double(given[2])
+            setting = as_double(own[0])
+            a = as_double(given[0])
+            b = as_double(given[1])
+            c = as_double(given[2])
             length = delay(memory[record + firing.CODE], a, b, c, now - setting, scramble(bits + np.uint64(record)))
             expiry = sum_of(setting, a) if memory[record + firing.CODE] == DIRAC else setting + length
             own[1] = as_word(max(expiry, now))
@@ -46,7 +50,8 @@ def _redraw(memory: Pointer, trial: Pointer, times: Pointer, now: float, which: 
 @subroutine
 def _earliest(memory: Pointer, trial: Pointer, times: Pointer) -> tuple[int, float]:
     """Among the clocks that have an age, the record of the one that expires first, and when."""
-    first, earliest = 0, np.inf
+    first = 0
+    earliest = np.inf
     for word in range(memory[firing.WORDS]):
         pending = trial[word] & memory[memory[firing.AGED] + word]
         while pending:
@@ -62,17 +67,20 @@ def _earliest(memory: Pointer, trial: Pointer, times: Pointer) -> tuple[int, flo
 @subroutine
 def _listed_rate(rows: Pointer, words: int, count: int, mark: float) -> tuple[float, int]:
     """The rates' sum, and the row that the mark falls in."""
-    total, chosen = 0.0, 0
+    total = 0.0
+    chosen = 0
     for row in range(count):
-        chosen, total = row if total <= mark else chosen, total + as_double(rows[row * (words + 2) + words])
+        chosen = row if total <= mark else chosen
+        total = total + as_double(rows[row * (words + 2) + words])
     return total, chosen
 
 
 @inlined
 def _gains(rules: Rules, notes: Pointer, time: float) -> tuple[bool, float, float]:
-    entered, rare = as_double(notes[model_walker.TIME]), as_double(notes[model_walker.RARE_RATE])
+    entered = as_double(notes[model_walker.TIME])
+    rare = as_double(notes[model_walker.RARE_RATE])
     if rules.timed:
-        return wait(rules, as_double(notes[model_walker.WORTH]), rare, entered, time)
+        return wait(rules, as_double(notes[model_walker.TERMINAL_REWARD]), rare, entered, time)
     return False, rare * (time - entered), as_double(notes[model_walker.COMMON_RATE]) * (time - entered)
 
 
@@ -97,15 +105,22 @@ class AutomatonWalker(NamedTuple):
         return walker.words + EXTRA_WORDS + 2 * walker.aged
 
     def step(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
-        trial, memory, words = beyond(trials, int64(base)), beyond(walker.memory, 0), walker.words
-        notes, times, rows = beyond(trial, words), beyond(trial, words + EXTRA_WORDS), beyond(walker.rows, 0)
-        circuit, time, count = beyond(memory, memory[firing.CIRCUIT]), as_double(notes[model_walker.TIME]), 0
+        trial = beyond(trials, int64(base))
+        memory = beyond(walker.memory, 0)
+        words = walker.words
+        notes = beyond(trial, words)
+        times = beyond(trial, words + EXTRA_WORDS)
+        rows = beyond(walker.rows, 0)
+        circuit = beyond(memory, memory[firing.CIRCUIT])
+        time = as_double(notes[model_walker.TIME])
+        count = 0
         let_time_pass(memory, trial)
         catch_up(memory, trial)
         copy_words(trial, rows, words)
         due, deadline = _earliest(memory, trial, times)
         for idle in range(_MOST_IDLE + 1):
-            rate, bits = as_double(circuit[memory[firing.LADDER]]), scramble(bits + STRIDE)
+            rate = as_double(circuit[memory[firing.LADDER]])
+            bits = scramble(bits + STRIDE)
             if idle == _MOST_IDLE:
                 count = list_moves(memory, trial, rows, len(walker.rows), False)
                 if count < 0:
@@ -115,17 +130,18 @@ class AutomatonWalker(NamedTuple):
             time = min(time + exponential(scramble(bits)) / rate, deadline)
             ended, rare, common = _gains(walker.rules, notes, time)
             if ended or time == np.inf:
-                return (END, rare, common) if walker.rules.timed else stand(walker, trial, 0)
+                if walker.rules.timed:
+                    return (END, rare, common)
+                return stand(walker, trial, 0)
             if time < deadline and idle == _MOST_IDLE:
                 copy_words(
                     beyond(rows, _listed_rate(rows, words, count, uniform(bits) * rate)[1] * (words + 2)), trial, words
                 )
                 break
-            clock = (
-                due
-                if time == deadline
-                else memory[memory[firing.RUNGS] + draw(circuit, memory[firing.LADDER], uniform(bits))]
-            )
+            if time == deadline:
+                clock = due
+            else:
+                clock = memory[memory[firing.RUNGS] + draw(circuit, memory[firing.LADDER], uniform(bits))]
             fault = expire(memory, clock, trial, scramble(~bits))  # a series of its own, apart from this loop's
             if fault:
                 return fail(walker, trial, fault)
@@ -140,7 +156,8 @@ class AutomatonWalker(NamedTuple):
         return arrive(walker, trial, time, rare, common)
 
     def renew(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
-        trial, words = beyond(trials, int64(base)), walker.words
+        trial = beyond(trials, int64(base))
+        words = walker.words
         now = as_double(trial[words + model_walker.TIME])
         _redraw(beyond(walker.memory, 0), trial, beyond(trial, words + EXTRA_WORDS), now, firing.AGED, bits)
 
@@ -166,9 +183,19 @@ class AutomatonSimulator(ModelSimulator):
         return fresh
 
     def walker(self, thresholds: np.ndarray) -> Walker:
-        probe, rows, traits = self.probe, np.empty((self.most_moves, self.words + 2), np.int64), self.traits()
+        probe = self.probe
+        rows = np.empty((self.most_moves, self.words + 2), np.int64)
+        traits = self.traits()
         cost = traits.cost + probe.operations / OPERATIONS_PER_CHAIN_STEP
         return AutomatonWalker(
-            self.advance.memory(), rows, probe.address, probe.memory(), self.words, len(self.clocks), self.far,
-            self.rules, searchable(thresholds), traits._replace(cost=cost),
-        )  # fmt: skip
+            memory=self.advance.memory(),
+            rows=rows,
+            probe=probe.address,
+            probe_memory=probe.memory(),
+            words=self.words,
+            aged=len(self.clocks),
+            far=self.far,
+            rules=self.rules,
+            thresholds=searchable(thresholds),
+            traits=traits._replace(cost=cost),
+        )

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64
 
-from bluemoon.chains.excursion import Excursion, Timing
+from bluemoon.chains.first_passage import FirstPassage, Timing
 from bluemoon.compiler.calls import as_double, as_word
 from bluemoon.importance.derived import Importance
 from bluemoon.simulation.alias import AliasTable, successor
-from bluemoon.simulation.clock import Clock, stay
 from bluemoon.simulation.levels import level_of, searchable
+from bluemoon.simulation.time_bounds import TimeBounds, sojourn
 from bluemoon.simulation.walker import END, Traits, Walker
 
 _CANDIDATE_SPACING = 0.05  # of a logarithm; thresholds that are 5% apart in chance are as good as any
@@ -45,12 +45,12 @@ class TimedChainWalker(NamedTuple):
     """A trial is the number of its state, and the time at which it entered that."""
 
     table: AliasTable
-    clock: Clock
+    bounds: TimeBounds
     thresholds: np.ndarray
     levels: np.ndarray
     importance: np.ndarray
-    pace: np.ndarray
-    worth: np.ndarray
+    exit_rate: np.ndarray
+    terminal_reward: np.ndarray
     rates: np.ndarray
 
     @property
@@ -61,21 +61,27 @@ class TimedChainWalker(NamedTuple):
         return 2
 
     def step(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
-        clock, state, entered = walker.clock, np.uint64(trials[base]), as_double(trials[base + np.uint64(1)])
-        time = entered + stay(clock, walker.pace[state], bits)
+        bounds = walker.bounds
+        state = np.uint64(trials[base])
+        entered = as_double(trials[base + np.uint64(1)])
+        time = entered + sojourn(bounds, walker.exit_rate[state], bits)
         rate = walker.rates[state]
-        earned = rate * max(min(time, clock.closes) - max(entered, clock.opens), 0.0) if rate else 0.0
-        if walker.worth[state] > 0 and time > clock.opens:
-            return END, walker.worth[state] + earned, 0.0
-        if time > clock.closes:
+        if rate:
+            earned = rate * max(min(time, bounds.closes) - max(entered, bounds.opens), 0.0)
+        else:
+            earned = 0.0
+        if walker.terminal_reward[state] > 0 and time > bounds.opens:
+            return END, walker.terminal_reward[state] + earned, 0.0
+        if time > bounds.closes:
             return END, earned, 0.0
         state = successor(walker.table, state, bits)
-        trials[base], trials[base + np.uint64(1)] = state, as_word(time)
-        if walker.worth[state] > 0 and time >= clock.opens:
-            return END, walker.worth[state] + earned, 0.0
+        trials[base] = state
+        trials[base + np.uint64(1)] = as_word(time)
+        if walker.terminal_reward[state] > 0 and time >= bounds.opens:
+            return END, walker.terminal_reward[state] + earned, 0.0
         level = int(walker.levels[state])
-        if clock.decay and level != END:
-            level = level_of(walker.thresholds, walker.importance[state] - clock.decay * time)
+        if bounds.decay and level != END:
+            level = level_of(walker.thresholds, walker.importance[state] - bounds.decay * time)
         return level, earned, 0.0
 
     def renew(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
@@ -95,28 +101,38 @@ class ChainArrays:
     discrete: bool
 
     def walker(self, thresholds: np.ndarray) -> Walker:
-        values, timing = self.importance.values, self.timing
+        values = self.importance.values
+        timing = self.timing
         levels = np.where(self.terminal, END, np.searchsorted(thresholds, values, side="right")).astype(np.int32)
         if not timing:
             return ChainWalker(self.table, levels, self.gains.ravel())
-        clock = Clock(float(timing.window.start), float(timing.window.end), self.discrete, self.importance.decay)
-        worth = self.gains[:, 0].copy()
+        bounds = TimeBounds(float(timing.window.start), float(timing.window.end), self.discrete, self.importance.decay)
+        terminal_reward = self.gains[:, 0].copy()
         return TimedChainWalker(
-            self.table, clock, searchable(thresholds), levels, values, timing.pace, worth, timing.rates
+            table=self.table,
+            bounds=bounds,
+            thresholds=searchable(thresholds),
+            levels=levels,
+            importance=values,
+            exit_rate=timing.exit_rate,
+            terminal_reward=terminal_reward,
+            rates=timing.rates,
         )
 
 
 class ChainSimulator:
-    def __init__(self, excursion: Excursion, table: AliasTable, importance: Importance) -> None:
-        self.excursion, self.importance, self._table = excursion, importance, table
-        self.start = np.array([excursion.start, 0][: 2 if excursion.timing else 1], np.int64)
-        self.start_importance = float(importance.values[excursion.start])
-        self.least_goal_gain = excursion.least_goal_gain
-        self.roams = bool(excursion.timing and excursion.timing.rates.any())
+    def __init__(self, passage: FirstPassage, table: AliasTable, importance: Importance) -> None:
+        self.passage = passage
+        self.importance = importance
+        self._table = table
+        self.start = np.array([passage.start, 0][: 2 if passage.timing else 1], np.int64)
+        self.start_importance = float(importance.values[passage.start])
+        self.least_goal_gain = passage.least_goal_gain
+        self.roams = bool(passage.timing and passage.timing.rates.any())
 
     @cached_property
     def candidates(self) -> np.ndarray:
-        values = np.unique(self.importance.values[~self.excursion.terminal])
+        values = np.unique(self.importance.values[~self.passage.terminal])
         values = values[values > self.start_importance]
         if self.importance.decay and len(values):
             return np.arange(_CANDIDATE_SPACING, values[-1], _CANDIDATE_SPACING).round(2)
@@ -128,15 +144,15 @@ class ChainSimulator:
 
     @property
     def portable(self) -> ChainArrays:
-        excursion = self.excursion
+        passage = self.passage
         return ChainArrays(
-            self.start,
-            self._table,
-            self.importance,
-            excursion.terminal,
-            excursion.gains,
-            excursion.timing,
-            excursion.chain.discrete,
+            start=self.start,
+            table=self._table,
+            importance=self.importance,
+            terminal=passage.terminal,
+            gains=passage.gains,
+            timing=passage.timing,
+            discrete=passage.chain.discrete,
         )
 
     def walker(self, thresholds: np.ndarray) -> Walker:

@@ -10,20 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.jit import kernel
-from bluemoon.randomness import STRIDE, scramble, stream
 from bluemoon.simulation.walker import Pause, Walker, copy_trial, renew, require_no_fault, step, steps_per_call, width
+from bluemoon.support.jit import kernel
+from bluemoon.support.randomness import STRIDE, scramble, stream
 
 HIT = 2**30  # the level of a run that has met a goal, which is above all thresholds
 _BETWEEN_RUNS = -1  # a marker, below every peak
 
 
 class Population(NamedTuple):
-    """`worth` is the gain of the trials that have hit."""
+    """`terminal_reward` is the gain of the trials that have hit."""
 
     trials: np.ndarray
     levels: np.ndarray
-    worth: np.ndarray
+    terminal_reward: np.ndarray
 
     @classmethod
     def of(cls, trial: np.ndarray) -> Population:
@@ -35,7 +35,7 @@ class Population(NamedTuple):
 
     def select(self, rows: np.ndarray) -> Population:
         trials = self.trials.reshape(self.size, len(self.trials) // max(self.size, 1))[rows].ravel()
-        return Population(trials, self.levels[rows], self.worth[rows])
+        return Population(trials, self.levels[rows], self.terminal_reward[rows])
 
 
 class Stage(NamedTuple):
@@ -63,12 +63,16 @@ def _climb(
     counter: np.uint64,
     most_steps: int,
 ) -> tuple[np.uint64, int]:
-    runs, count, peak, origin = cursor[0], cursor[1], cursor[2], cursor[3]
+    runs = cursor[0]
+    count = cursor[1]
+    peak = cursor[2]
+    origin = cursor[3]
     steps = turns = 0
     while steps + turns < most_steps and runs < stage.most_runs and count < len(kept.levels):
         if peak == _BETWEEN_RUNS:
             origin = origin + 1 if origin + 1 < len(starts.levels) else 0
-            peak, kept.worth[count] = starts.levels[origin], starts.worth[origin]
+            peak = starts.levels[origin]
+            kept.terminal_reward[count] = starts.terminal_reward[origin]
             copy_trial(walker, starts.trials, origin, trial, 0)
             copy_trial(walker, starts.trials, origin, kept.trials, count)
             counter += STRIDE
@@ -81,14 +85,23 @@ def _climb(
             over = level < stage.floor
             cursor[4] += over and common > 0
             if rare + common * stage.either_gain > stage.least_gain:
-                peak, kept.worth[count], over = HIT, rare, True
+                peak = HIT
+                kept.terminal_reward[count] = rare
+                over = True
             elif level > peak and not over:
-                peak, over = level, level >= stage.target
+                peak = level
+                over = level >= stage.target
                 copy_trial(walker, trial, 0, kept.trials, count)
         if over:
             kept.levels[count] = peak
-            runs, turns, count, peak = runs + 1, turns + 1, count + (peak >= stage.keep), _BETWEEN_RUNS
-    cursor[0], cursor[1], cursor[2], cursor[3] = runs, count, peak, origin
+            runs = runs + 1
+            turns = turns + 1
+            count = count + (peak >= stage.keep)
+            peak = _BETWEEN_RUNS
+    cursor[0] = runs
+    cursor[1] = count
+    cursor[2] = peak
+    cursor[3] = origin
     return counter, steps
 
 
@@ -96,7 +109,10 @@ class _Party:
     """Runs from each of the starts in turn, until `wanted` are kept."""
 
     def __init__(self, walker: Walker, stage: Stage, starts: Population, wanted: int, key: object) -> None:
-        self._walker, self._stage, self._starts, self._counter = walker, stage, starts, stream(key)
+        self._walker = walker
+        self._stage = stage
+        self._starts = starts
+        self._counter = stream(key)
         words = width(walker)
         self._kept = Population(np.empty(wanted * words, np.int64), np.empty(wanted, np.int64), np.empty(wanted))
         self._trial = np.empty(words, np.int64)
@@ -113,7 +129,8 @@ class _Party:
 
     def advance(self) -> int:
         """For a moment. Returns the steps taken."""
-        walker, arrays = self._walker, (self._starts, self._kept, self._trial, self.cursor)
+        walker = self._walker
+        arrays = (self._starts, self._kept, self._trial, self.cursor)
         self._counter, steps = _climb(walker, self._stage, *arrays, np.uint64(self._counter), steps_per_call(walker))
         require_no_fault(walker)
         return int(steps)

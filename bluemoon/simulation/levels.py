@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from bluemoon.jit import inlined
+from bluemoon.support.jit import inlined
 
 _AT_ONCE = 16  # a few vector comparisons, which hold all the thresholds of most estimates
 _WIDTH = 4  # doubles in a register. LLVM packs the flags of a wider vector by slow shuffles
@@ -35,7 +35,9 @@ def _count_up_to(context: Any, values: Any, first: Any, limit: Any) -> Any:
     """How many of the _AT_ONCE values from `first` on are at most `limit`, by comparing vectors."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        doubles, lane, count = ir.VectorType(ir.DoubleType(), _WIDTH), ir.IntType(32), ir.IntType(64)(0)
+        doubles = ir.VectorType(ir.DoubleType(), _WIDTH)
+        lane = ir.IntType(32)
+        count = ir.IntType(64)(0)
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
         single = builder.insert_element(doubles(None), arguments[2], lane(0))
         limits = builder.shuffle_vector(single, single, ir.VectorType(lane, _WIDTH)(None))
@@ -52,7 +54,8 @@ def _count_up_to(context: Any, values: Any, first: Any, limit: Any) -> Any:
 @inlined
 def level_of(thresholds: np.ndarray, importance: float) -> int:
     """The number of `searchable` thresholds at or below the importance, which is finite."""
-    low, size = 0, len(thresholds) - _AT_ONCE
+    low = 0
+    size = len(thresholds) - _AT_ONCE
     while size > _AT_ONCE:
         half = size >> 1
         low += _if_true(thresholds[np.uint64(low + half - 1)] <= importance, half)

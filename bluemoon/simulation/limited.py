@@ -38,9 +38,12 @@ class LimitedSimulator:
     roams = False
 
     def __init__(self, inner: Simulator, limit: int) -> None:
-        self.inner, self.limit = inner, limit
-        self.start, self.candidates = np.append(inner.start, 0), inner.candidates
-        self.start_importance, self.least_goal_gain = inner.start_importance, inner.least_goal_gain
+        self.inner = inner
+        self.limit = limit
+        self.start = np.append(inner.start, 0)
+        self.candidates = inner.candidates
+        self.start_importance = inner.start_importance
+        self.least_goal_gain = inner.least_goal_gain
 
     @property
     def portable(self) -> LimitedSimulator:

@@ -11,28 +11,28 @@ from numba import int64
 
 from bluemoon.compiler.calls import Pointer, as_double, as_word, beyond, call
 from bluemoon.compiler.routine import OPERATIONS_PER_CHAIN_STEP, Routine
-from bluemoon.jit import inlined
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.faults import Fault
 from bluemoon.model.quantities import Window
-from bluemoon.simulation.clock import Clock, stay
 from bluemoon.simulation.levels import level_of, searchable
+from bluemoon.simulation.time_bounds import TimeBounds, sojourn
 from bluemoon.simulation.walker import END, Traits, Walker
+from bluemoon.support.jit import inlined
 
 # What follows the state's words in a trial. The probe writes the first five.
-IMPORTANCE, STOP, WORTH, RARE_RATE, COMMON_RATE, TIME, AGE, EXTRA_WORDS = range(8)
+IMPORTANCE, STOP, TERMINAL_REWARD, RARE_RATE, COMMON_RATE, TIME, AGE, EXTRA_WORDS = range(8)
 NO_LIMIT = 2**62  # more steps than any run takes, and still a word
 _LEAST_COST = 2  # in steps on a chain, for all that the kernel does around the model's code
 
 
 class Rules(NamedTuple):
-    """Under a `clock`, the rare rate is gained from its opening to `middle`, and from there on as the common gain.
+    """Under a `bounds`, the rare rate is gained from its opening to `middle`, and from there on as the common gain.
 
     A run that is absorbed, or reaches the step `limit`, just ends if it `may_be_cut`; the limit then gains a common 1.
     Otherwise either is a fault. With `one_step`, a self-loop counts as a transition.
     """
 
-    clock: Clock
+    bounds: TimeBounds
     timed: bool
     middle: float
     limit: int
@@ -42,13 +42,15 @@ class Rules(NamedTuple):
     @property
     def window(self) -> Window | None:
         """None unless runs are timed."""
-        return Window(self.clock.opens, self.clock.closes) if self.timed else None
+        if self.timed:
+            return Window(self.bounds.opens, self.bounds.closes)
+        return None
 
 
 def rules_for(model: CheckedModel, window: Window | None = None) -> Rules:
     times = window or Window()
-    clock = Clock(float(times.start), float(times.end), model.kind == "dtmc", 0.0)
-    return Rules(clock, window is not None, 0.0, NO_LIMIT, may_be_cut=False, one_step=False)
+    bounds = TimeBounds(float(times.start), float(times.end), model.kind == "dtmc", 0.0)
+    return Rules(bounds, window is not None, 0.0, NO_LIMIT, may_be_cut=False, one_step=False)
 
 
 class CodeWalker(Protocol):
@@ -75,30 +77,31 @@ def fail(walker: CodeWalker, trial: Pointer, fault: int) -> tuple[int, float, fl
 
 
 @inlined
-def wait(rules: Rules, worth: float, rate: float, entered: float, time: float) -> tuple[bool, float, float]:
+def wait(rules: Rules, terminal_reward: float, rate: float, entered: float, time: float) -> tuple[bool, float, float]:
     """Stay until `time` in a state with this worth and rare rate.
 
     Returns whether that ends a timed run, and the gains.
     """
-    clock = rules.clock
-    if not as_word(worth) | as_word(rate):
-        return time > clock.closes, 0.0, 0.0
-    rare = rate * max(min(time, rules.middle) - max(entered, clock.opens), 0.0) if rate else 0.0
-    common = rate * max(min(time, clock.closes) - max(entered, rules.middle), 0.0) if rate else 0.0
-    if worth and time > clock.opens:
-        return True, worth, common
-    return time > clock.closes, rare, common
+    bounds = rules.bounds
+    if not as_word(terminal_reward) | as_word(rate):
+        return time > bounds.closes, 0.0, 0.0
+    rare = rate * max(min(time, rules.middle) - max(entered, bounds.opens), 0.0) if rate else 0.0
+    common = rate * max(min(time, bounds.closes) - max(entered, rules.middle), 0.0) if rate else 0.0
+    if terminal_reward and time > bounds.opens:
+        return True, terminal_reward, common
+    return time > bounds.closes, rare, common
 
 
 @inlined
 def arrive(walker: CodeWalker, trial: Pointer, time: float, rare: float, common: float) -> tuple[int, float, float]:
     """Finish the step into a state that has just been probed."""
-    rules, notes = walker.rules, beyond(trial, walker.words)
+    rules = walker.rules
+    notes = beyond(trial, walker.words)
     notes[TIME], notes[AGE], importance = as_word(time), notes[AGE] + 1, as_double(notes[IMPORTANCE])
     if np.isnan(importance):
         return fail(walker, trial, Fault.FORMULA.value)
-    if notes[WORTH] and time >= rules.clock.opens:
-        return END, as_double(notes[WORTH]), common
+    if notes[TERMINAL_REWARD] and time >= rules.bounds.opens:
+        return END, as_double(notes[TERMINAL_REWARD]), common
     if notes[AGE] >= rules.limit and not notes[STOP]:
         return (END, rare, 1.0) if rules.may_be_cut else fail(walker, trial, Fault.OVERLONG.value)
     return level_of(walker.thresholds, importance) | -int64(notes[STOP] != 0), rare, common  # END has all bits set
@@ -116,7 +119,7 @@ def stand(walker: CodeWalker, trial: Pointer, leaving: int) -> tuple[int, float,
     if leaving:
         return fail(walker, trial, Fault.NO_ROOM.value if as_double(leaving) < 0 else Fault.COMMAND.value)
     if walker.rules.may_be_cut:
-        return END, as_double(trial[walker.words + WORTH]), 0.0
+        return END, as_double(trial[walker.words + TERMINAL_REWARD]), 0.0
     return fail(walker, trial, Fault.ABSORBED.value)
 
 
@@ -138,21 +141,29 @@ class ModelWalker(NamedTuple):
         return walker.words + EXTRA_WORDS
 
     def step(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
-        rules, clock, trial = walker.rules, walker.rules.clock, beyond(trials, int64(base))
+        rules = walker.rules
+        bounds = walker.rules.bounds
+        trial = beyond(trials, int64(base))
         if not walker.stays_matter:
             leaving = call(walker.advance, trial, bits, walker.memory)
-            return arrive(walker, trial, 0.0, 0.0, 0.0) if _is_rate(leaving) else stand(walker, trial, leaving)
+            if _is_rate(leaving):
+                return arrive(walker, trial, 0.0, 0.0, 0.0)
+            return stand(walker, trial, leaving)
         notes = beyond(trial, walker.words)
-        importance, worth, time = notes[IMPORTANCE], as_double(notes[WORTH]), as_double(notes[TIME])
-        rare, common = as_double(notes[RARE_RATE]), as_double(notes[COMMON_RATE])
+        importance = notes[IMPORTANCE]
+        terminal_reward = as_double(notes[TERMINAL_REWARD])
+        time = as_double(notes[TIME])
+        rare = as_double(notes[RARE_RATE])
+        common = as_double(notes[COMMON_RATE])
         leaving = call(walker.advance, trial, bits, walker.memory)
         if not _is_rate(leaving) and (leaving or not rules.timed):
             return stand(walker, trial, leaving)
-        pace = as_double(leaving)
+        exit_rate = as_double(leaving)
         if not rules.timed:
-            return arrive(walker, trial, time, rare / pace, common / pace)
-        entered, time = time, time + stay(clock, -math.log1p(-min(pace, 1.0)) if clock.discrete else pace, bits)
-        ended, rare, common = wait(rules, worth, rare, entered, time)
+            return arrive(walker, trial, time, rare / exit_rate, common / exit_rate)
+        entered = time
+        time = time + sojourn(bounds, -math.log1p(-min(exit_rate, 1.0)) if bounds.discrete else exit_rate, bits)
+        ended, rare, common = wait(rules, terminal_reward, rare, entered, time)
         if ended or not leaving:
             notes[IMPORTANCE] = importance  # for figures, since the transition came too late
             return END, rare, common
@@ -194,7 +205,7 @@ class ModelSimulator:
         return trials[:, self.words + IMPORTANCE].view(np.float64)
 
     def at_goal(self, trials: np.ndarray) -> np.ndarray:
-        return np.asarray((trials[:, self.words + WORTH] | trials[:, self.words + RARE_RATE]) != 0)
+        return np.asarray((trials[:, self.words + TERMINAL_REWARD] | trials[:, self.words + RARE_RATE]) != 0)
 
     def starts_afresh(self, states: np.ndarray) -> np.ndarray:
         """For each state, whether the future of a run that enters it is free of the past."""
@@ -206,13 +217,13 @@ class ModelSimulator:
     def walker(self, thresholds: np.ndarray) -> Walker:
         advance = self.advance
         return ModelWalker(
-            advance.address,
-            advance.memory(),
-            self.words,
-            self.rules,
-            searchable(thresholds),
-            self.traits(),
-            self.rules.timed or self.has_rates,
+            advance=advance.address,
+            memory=advance.memory(),
+            words=self.words,
+            rules=self.rules,
+            thresholds=searchable(thresholds),
+            traits=self.traits(),
+            stays_matter=self.rules.timed or self.has_rates,
         )
 
     def traits(self) -> Traits:

@@ -5,16 +5,16 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bluemoon.chains.excursion import Excursion
-from bluemoon.jit import inlined
+from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.simulation.model_walker import Rules
 from bluemoon.simulation.walker import HasWidth, compiled_method
+from bluemoon.support.jit import inlined
 
 # The columns of a view. A move has its chance, given that the state is left; what its target gains and whether that
 # ends a run; and its time, unless that is NaN and still to be drawn. The state itself has the rate of leaving, its
 # worth, the rates at which it gains and, if its moves have times, the time that they count from.
 CHANCE, RARE, COMMON, ENDS, NODE, WHEN, COLUMNS = range(7)
-LEAVING, OWN_WORTH, OWN_RARE, OWN_COMMON = range(4)
+LEAVING, OWN_TERMINAL_REWARD, OWN_RARE, OWN_COMMON = range(4)
 UNKNOWN = -1  # a marker, below every node
 
 
@@ -61,15 +61,15 @@ def move(lister: MoveLister, state: np.ndarray, number: int, target: np.ndarray,
 
 
 @inlined
-def pace_of(rules: Rules, leaving: float) -> float:
-    """A stay lasts Exponential(pace), rounded up in a DTMC."""
-    return -math.log1p(-min(leaving, 1.0)) if rules.clock.discrete else leaving
+def exit_rate_of(rules: Rules, leaving: float) -> float:
+    """A sojourn lasts Exponential(pace), rounded up in a DTMC."""
+    return -math.log1p(-min(leaving, 1.0)) if rules.bounds.discrete else leaving
 
 
 @inlined
 def memoryless_race(rules: Rules, view: np.ndarray, left: float) -> tuple[float, float, float]:
     leaving = view[0, LEAVING]
-    exposure = pace_of(rules, leaving) * left if leaving else 0.0
+    exposure = exit_rate_of(rules, leaving) * left if leaving else 0.0
     moving = -math.expm1(-exposure)
     return moving, math.exp(-exposure), moving / leaving if leaving else left
 
@@ -90,13 +90,21 @@ class ChainMoveLister(NamedTuple):
 
     def look(lister, state: np.ndarray, view: np.ndarray) -> int:
         source = state[0]
-        first, count = lister.indptr[source], lister.indptr[source + 1] - lister.indptr[source]
-        view[0, LEAVING], view[0, OWN_WORTH] = lister.leaving[source], lister.arrivals[source, 0]
-        view[0, OWN_RARE], view[0, OWN_COMMON] = lister.rates[source, 0], lister.rates[source, 1]
+        first = lister.indptr[source]
+        count = lister.indptr[source + 1] - lister.indptr[source]
+        view[0, LEAVING] = lister.leaving[source]
+        view[0, OWN_TERMINAL_REWARD] = lister.arrivals[source, 0]
+        view[0, OWN_RARE] = lister.rates[source, 0]
+        view[0, OWN_COMMON] = lister.rates[source, 1]
         for number in range(count):
-            target, row = lister.indices[first + number], view[number + 1]
-            row[CHANCE], row[ENDS], row[NODE] = lister.chances[first + number], lister.terminal[target], target
-            row[RARE], row[COMMON], row[WHEN] = lister.arrivals[target, 0], lister.arrivals[target, 1], np.nan
+            target = lister.indices[first + number]
+            row = view[number + 1]
+            row[CHANCE] = lister.chances[first + number]
+            row[ENDS] = lister.terminal[target]
+            row[NODE] = target
+            row[RARE] = lister.arrivals[target, 0]
+            row[COMMON] = lister.arrivals[target, 1]
+            row[WHEN] = np.nan
         return int(count)
 
     def race(
@@ -108,11 +116,24 @@ class ChainMoveLister(NamedTuple):
         target[0] = lister.indices[lister.indptr[state[0]] + number]
 
 
-def chain_lister(excursion: Excursion) -> ChainMoveLister:
-    jumps, gains, ends = excursion.jumps, excursion.gains, excursion.terminal
-    if excursion.timing:
-        leaving, arrivals = excursion.leaving, gains
-        rates = np.column_stack([excursion.timing.rates, np.zeros(len(ends))])
-    else:  # each stay lasts one unit of time
-        leaving, arrivals, rates = np.ones(len(ends)), gains * ends[:, None], gains
-    return ChainMoveLister(jumps.indptr, jumps.indices, jumps.data, leaving, ends, arrivals, rates)
+def chain_lister(passage: FirstPassage) -> ChainMoveLister:
+    jumps = passage.jumps
+    gains = passage.gains
+    ends = passage.terminal
+    if passage.timing:
+        leaving = passage.leaving
+        arrivals = gains
+        rates = np.column_stack([passage.timing.rates, np.zeros(len(ends))])
+    else:  # each sojourn lasts one unit of time
+        leaving = np.ones(len(ends))
+        arrivals = gains * ends[:, None]
+        rates = gains
+    return ChainMoveLister(
+        indptr=jumps.indptr,
+        indices=jumps.indices,
+        chances=jumps.data,
+        leaving=leaving,
+        terminal=ends,
+        arrivals=arrivals,
+        rates=rates,
+    )

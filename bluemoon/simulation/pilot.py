@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bluemoon.randomness import stream
 from bluemoon.simulation.climbing import HIT, Population, Stage, climb
 from bluemoon.simulation.model_walker import NO_LIMIT
 from bluemoon.simulation.restart import Splitting
 from bluemoon.simulation.walker import Pause, Simulator
+from bluemoon.support.randomness import stream
 
 _PROBES = 48  # runs that propose a threshold; a dozen of them reach it, which places it well enough
 _FIRST_AIM = 0.9  # a long run that roams has many tries at the first threshold, so most such runs should reach it
@@ -40,7 +40,8 @@ class Pilot:
 
         With `split`, that factor is used wherever enough is owed, or `everywhere`.
         """
-        factors, owed = [], self.head_start
+        factors = []
+        owed = self.head_start
         for chance in self.chances[1:]:
             owed = min(owed / chance**damping, 1e300)
             if split:
@@ -74,13 +75,22 @@ class Ascent:
         self._values = simulator.candidates
         if not isinstance(method, str):
             self._values = np.array([value for value in method if value > simulator.start_importance], np.float64)
-        self._method, self._aim, self._successes, self._key, self._pause = method, aim, successes, key, pause
-        self._simulator, self._jobs, self._least_gain = simulator, jobs, simulator.least_goal_gain
+        self._method = method
+        self._aim = aim
+        self._successes = successes
+        self._key = key
+        self._pause = pause
+        self._simulator = simulator
+        self._jobs = jobs
+        self._least_gain = simulator.least_goal_gain
         self._walkers = [simulator.walker(self._values)]
         self._roams = simulator.roams
         self._population = self._anchor = Population.of(simulator.start)
-        self._levels, self._chances = [0], list[float]()
-        self._steps, self._steps_per_run, self._longest_runs = 0, 0.0, 0.0
+        self._levels = [0]
+        self._chances = list[float]()
+        self._steps = 0
+        self._steps_per_run = 0.0
+        self._longest_runs = 0.0
 
     def finish(self) -> Pilot:
         while True:
@@ -136,7 +146,9 @@ class Ascent:
             if peaks.size:
                 self._anchor = peaks.select(np.argsort(peaks.levels, kind="stable")[[int(peaks.size * (1 - aim))]])
                 target = max(int(self._anchor.levels[0]), int(np.median(self._population.levels[climbing])) + 1)
-        return target if target <= len(self._values) else HIT
+        if target <= len(self._values):
+            return target
+        return HIT
 
     def _floor(self) -> int:
         # Once a whole long run seldom gets this high, one that is back among the usual levels need not be followed.
@@ -144,7 +156,8 @@ class Ascent:
         usual = self._levels[rare[0] + 1] // 2 + 1 if len(rare) else 0
         returning = 1.0
         for level, chance in zip(self._levels[-2::-1], self._chances[::-1], strict=True):
-            if (returning := returning * chance) < _HOPELESS_RETURN:
+            returning = returning * chance
+            if returning < _HOPELESS_RETURN:
                 return max(level, usual)
         return usual
 
@@ -157,14 +170,14 @@ class Ascent:
         most_steps = _MOST_STEPS_PER_STAGE // (16 if self._roams else 1)
         before = self._steps
         kept, runs, _ = climb(
-            self._walkers,
-            stage._replace(least_gain=self._least_gain, either_gain=self._roams),
-            starts,
-            wanted,
-            key,
-            pause,
-            most_steps,
-            self._jobs,
+            walkers=self._walkers,
+            stage=stage._replace(least_gain=self._least_gain, either_gain=self._roams),
+            starts=starts,
+            wanted=wanted,
+            key=key,
+            pause=pause,
+            most_steps=most_steps,
+            jobs=self._jobs,
         )
         if (self._steps - before) * self._walkers[0].traits.cost > LONG_WORK:  # and so will the later stages be
             self._walkers += [self._simulator.walker(self._values) for _ in range(SHARES - len(self._walkers))]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.compiler.calls import Pointer, as_word
-from bluemoon.jit import inlined
+from bluemoon.support.jit import inlined
 
 ROOT = -1  # the parent of a tree's first record
 PARENT, LEVEL, RARE, COMMON, TRIAL = range(5)  # the columns of a record
@@ -32,8 +32,12 @@ class Full(Exception):
 def append(records: Records, parent: int, level: int, rare: float, common: float, trial: Pointer) -> int:
     """Returns the new record's number."""
     number = records.used[0]
-    row, records.used[0] = records.rows[number], number + 1
-    row[PARENT], row[LEVEL], row[RARE], row[COMMON] = parent, level, as_word(rare), as_word(common)
+    row = records.rows[number]
+    records.used[0] = number + 1
+    row[PARENT] = parent
+    row[LEVEL] = level
+    row[RARE] = as_word(rare)
+    row[COMMON] = as_word(common)
     for word in range(len(row) - TRIAL):
         row[TRIAL + word] = trial[word]
     return int(number)
@@ -65,7 +69,9 @@ class Trace:
     def roots_and_depths(self) -> tuple[np.ndarray, np.ndarray]:
         """For each record, the first of its tree, and how many lead up to and include it."""
         first = self.parents == ROOT
-        above, depths = np.where(first, np.arange(len(first)), self.parents), (~first).astype(np.int64)
+        above = np.where(first, np.arange(len(first)), self.parents)
+        depths = (~first).astype(np.int64)
         while not first[above].all():
-            depths, above = depths + depths[above], above[above]
+            depths = depths + depths[above]
+            above = above[above]
         return above, depths + 1

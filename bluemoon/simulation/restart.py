@@ -17,9 +17,9 @@ import numpy as np
 from numba import int64
 
 from bluemoon.compiler.calls import as_double, as_word
-from bluemoon.jit import inlined, kernel
-from bluemoon.randomness import STRIDE, scramble
 from bluemoon.simulation.walker import Pause, Walker, copy_trial, renew, require_no_fault, step, steps_per_call, width
+from bluemoon.support.jit import inlined, kernel
+from bluemoon.support.randomness import STRIDE, scramble
 
 _LANES = 256  # enough to hide the wait for memory, and few enough to stay in the first cache
 _MOST_RETRIALS = 2.0**60  # so that a count fits in a word; a tree of that size is given up anyway
@@ -65,30 +65,44 @@ def _split(walker: Walker, forest: _Forest, lane: np.uint64, top: np.uint64) -> 
     The lane goes on as the youngest of them, and its old self waits as the last trial of the entry. Otherwise a trial
     that lives long would pile up retrials without limit.
     """
-    lanes, stack = forest.lanes, forest.stack
-    level, threshold, born = lanes[_LEVEL + lane], lanes[_PREVIOUS + lane], lanes[_BORN + lane]
-    arriving, retrials = 1.0, forest.factors[np.uint64(threshold)] - 1
+    lanes = forest.lanes
+    stack = forest.stack
+    level = lanes[_LEVEL + lane]
+    threshold = lanes[_PREVIOUS + lane]
+    born = lanes[_BORN + lane]
+    arriving = 1.0
+    retrials = forest.factors[np.uint64(threshold)] - 1
     lanes[_BORN + lane] = level
     while True:
-        entry, threshold = top * _COLUMNS, threshold + 1
-        stack[entry + _AT_LEVEL], stack[entry + _IN_SLOT] = level, lanes[_SLOT + lane]
-        stack[entry + _YOUNG_BORN], stack[entry + _ELDER_BORN], stack[entry + _WAITING] = threshold, born, retrials
+        entry = top * _COLUMNS
+        threshold = threshold + 1
+        stack[entry + _AT_LEVEL] = level
+        stack[entry + _IN_SLOT] = lanes[_SLOT + lane]
+        stack[entry + _YOUNG_BORN] = threshold
+        stack[entry + _ELDER_BORN] = born
+        stack[entry + _WAITING] = retrials
         copy_trial(walker, forest.trials, int64(lane), forest.trials, _LANES + int64(top))
         top += _ONE
         if threshold == level:
             return top
-        arriving, born = arriving + retrials, threshold
+        arriving = arriving + retrials
+        born = threshold
         retrials = int64(min(arriving * (forest.factors[np.uint64(threshold)] - 1), _MOST_RETRIALS))
 
 
 @inlined
 def _pop(walker: Walker, forest: _Forest, lane: np.uint64, top: np.uint64, bits: np.uint64) -> np.uint64:
-    lanes, stack, entry = forest.lanes, forest.stack, (top - _ONE) * _COLUMNS
+    lanes = forest.lanes
+    stack = forest.stack
+    entry = (top - _ONE) * _COLUMNS
     left = stack[entry + _WAITING] - 1
     last = np.uint64(left == 0)
     stack[entry + _WAITING] = left
-    lanes[_LEVEL + lane], lanes[_BORN + lane] = stack[entry + _AT_LEVEL], stack[entry + _YOUNG_BORN + last]
-    lanes[_SLOT + lane], lanes[_RARE + lane], lanes[_COMMON + lane] = stack[entry + _IN_SLOT], 0, 0
+    lanes[_LEVEL + lane] = stack[entry + _AT_LEVEL]
+    lanes[_BORN + lane] = stack[entry + _YOUNG_BORN + last]
+    lanes[_SLOT + lane] = stack[entry + _IN_SLOT]
+    lanes[_RARE + lane] = 0
+    lanes[_COMMON + lane] = 0
     # The entry at level 0 holds the trees yet to start, each of which gets the next slot.
     stack[entry + _IN_SLOT] = (lanes[_SLOT + lane] - (lanes[_LEVEL + lane] == 0)) & (MOST_SLOTS - 1)
     copy_trial(walker, forest.trials, _LANES + int64(top) - 1, forest.trials, int64(lane))
@@ -99,7 +113,8 @@ def _pop(walker: Walker, forest: _Forest, lane: np.uint64, top: np.uint64, bits:
 @inlined
 def _step_all(walker: Walker, forest: _Forest, active: np.uint64, counter: np.uint64) -> tuple[np.uint64, np.uint64]:
     """One step in each lane. Returns how many lanes have risen, and how many have ended."""
-    lanes, words = forest.lanes, np.uint64(width(walker))
+    lanes = forest.lanes
+    words = np.uint64(width(walker))
     risen = ended = np.uint64(0)
     for lane in range(np.uint64(0), active):
         counter += STRIDE
@@ -111,7 +126,8 @@ def _step_all(walker: Walker, forest: _Forest, active: np.uint64, counter: np.ui
             weight = forest.weights[np.uint64(previous)]
             lanes[_RARE + lane] = as_word(as_double(lanes[_RARE + lane]) + weight * rare)
             lanes[_COMMON + lane] = as_word(as_double(lanes[_COMMON + lane]) + weight * common)
-        lanes[_LEVEL + lane], lanes[_PREVIOUS + lane] = level, previous
+        lanes[_LEVEL + lane] = level
+        lanes[_PREVIOUS + lane] = previous
         lanes[_RISEN + risen] = lanes[_ENDED + ended] = lane
         risen += np.uint64(level > previous)
         ended += np.uint64(level < lanes[_BORN + lane])
@@ -123,7 +139,10 @@ def _grow(
     walker: Walker, forest: _Forest, active: np.uint64, top: np.uint64, counter: np.uint64, most_steps: int
 ) -> tuple[np.uint64, np.uint64, np.uint64, int]:
     """Simulate until all trials have ended, the stack may overflow, or `most_steps` are taken."""
-    lanes, totals, words, steps = forest.lanes, forest.totals, np.uint64(width(walker)), 0
+    lanes = forest.lanes
+    totals = forest.totals
+    words = np.uint64(width(walker))
+    steps = 0
     highest_top = len(forest.stack) // int64(_COLUMNS) - _LANES * len(forest.factors)
     while (active or top) and steps < most_steps and int64(top) <= highest_top:
         while int64(active) < forest.used_lanes and top:
@@ -131,14 +150,17 @@ def _grow(
             top = _pop(walker, forest, active, top, scramble(counter))
             active += _ONE
         risen, ended = _step_all(walker, forest, active, counter)
-        counter, steps = counter + active * STRIDE, steps + int64(active)
+        counter = counter + active * STRIDE
+        steps = steps + int64(active)
         for position in range(np.uint64(0), risen):
-            lane, counter = np.uint64(lanes[_RISEN + position]), counter + STRIDE
+            lane = np.uint64(lanes[_RISEN + position])
+            counter = counter + STRIDE
             top = _split(walker, forest, lane, top)
             renew(walker, forest.trials, lane * words, scramble(counter))
         while ended:
             ended -= _ONE
-            lane, counter = np.uint64(lanes[_ENDED + ended]), counter + STRIDE
+            lane = np.uint64(lanes[_ENDED + ended])
+            counter = counter + STRIDE
             slot = np.uint64(2 * lanes[_SLOT + lane])
             if lanes[_RARE + lane] | lanes[_COMMON + lane]:
                 totals[slot] += as_double(lanes[_RARE + lane])
@@ -159,18 +181,20 @@ def grow_trees(
     """The two gains of each tree. Past MOST_SLOTS trees, several add up in each row. No factor may be 1."""
     room = _LANES * (len(splitting.factors) + 8)
     forest = _Forest(
-        splitting.factors,
-        splitting.weights,
-        np.empty((_LANES + room) * len(start), np.int64),
-        np.empty(int(_ENDED) + _LANES, np.int64),
-        np.empty(room * int(_COLUMNS), np.int64),
-        np.zeros(2 * min(trees, MOST_SLOTS)),
-        1 if walker.traits.remembers else _LANES,
+        factors=splitting.factors,
+        weights=splitting.weights,
+        trials=np.empty((_LANES + room) * len(start), np.int64),
+        lanes=np.empty(int(_ENDED) + _LANES, np.int64),
+        stack=np.empty(room * int(_COLUMNS), np.int64),
+        totals=np.zeros(2 * min(trees, MOST_SLOTS)),
+        used_lanes=1 if walker.traits.remembers else _LANES,
     )
     forest.trials[_LANES * len(start) :][: len(start)] = start
     forest.stack[:_COLUMNS] = 0
-    forest.stack[_IN_SLOT], forest.stack[_WAITING] = (trees - 1) % MOST_SLOTS, trees
-    active, top = np.uint64(0), _ONE
+    forest.stack[_IN_SLOT] = (trees - 1) % MOST_SLOTS
+    forest.stack[_WAITING] = trees
+    active = np.uint64(0)
+    top = _ONE
     while active or top:
         active, top, counter, steps = _grow(
             walker, forest, np.uint64(active), np.uint64(top), np.uint64(counter), steps_per_call(walker)

@@ -6,11 +6,11 @@ import numpy as np
 from numba import int64
 
 from bluemoon.compiler.calls import beyond
-from bluemoon.randomness import stream
 from bluemoon.simulation.records import ROOT, Full, Records, Trace, append
 from bluemoon.simulation.restart import Splitting, grow_trees
 from bluemoon.simulation.tilted import TiltedSimulator
 from bluemoon.simulation.walker import END, Pause, Simulator, Traits, Walker, renew, step, width
+from bluemoon.support.randomness import stream
 
 
 class TracingWalker(NamedTuple):
@@ -30,7 +30,8 @@ class TracingWalker(NamedTuple):
         if walker.records.used[0] == len(walker.records.rows):
             return END, 0.0, 0.0
         level, rare, common = step(walker.inner, trials, base, bits)
-        trial, last = beyond(trials, int64(base)), width(walker.inner)
+        trial = beyond(trials, int64(base))
+        last = width(walker.inner)
         trial[last] = append(walker.records, trial[last], level, rare, common, trial)
         return level, rare, common
 
@@ -51,7 +52,10 @@ def trace(
     RESTART records the trial after each step, with the step's gains before weighting. A tilted simulator records each
     trial that it takes up, and each weighted gain as a further record that ends where the gain was made.
     """
-    records = room if isinstance(room, Records) else Records.with_room(room, words_of(simulator))
+    if isinstance(room, Records):
+        records = room
+    else:
+        records = Records.with_room(room, words_of(simulator))
     records.used[0] = 0
 
     def pause(steps: int) -> None:
@@ -72,4 +76,6 @@ def trace(
 
 def words_of(simulator: Simulator | TiltedSimulator) -> int:
     """Those of a trial."""
-    return simulator.trial_words if isinstance(simulator, TiltedSimulator) else len(simulator.start)
+    if isinstance(simulator, TiltedSimulator):
+        return simulator.trial_words
+    return len(simulator.start)

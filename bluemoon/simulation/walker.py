@@ -7,8 +7,8 @@ import numpy as np
 from numba.extending import overload
 
 from bluemoon.compiler.calls import beyond, copy_words
-from bluemoon.jit import OPTIONS, Function, inlined
 from bluemoon.model.faults import Fault
+from bluemoon.support.jit import OPTIONS, Function, inlined
 
 END = -1  # below every level, so that it ends a trial wherever that was born
 # Called between stretches of work with the steps just taken. It raises to break the work off.
@@ -23,7 +23,8 @@ class Abandoned(Exception):
 class WalkFailed(Exception):
     def __init__(self, fault: Fault, state: np.ndarray) -> None:
         super().__init__(fault, state)
-        self.fault, self.state = fault, state
+        self.fault = fault
+        self.state = state
 
 
 class Traits(NamedTuple):

@@ -1,4 +1,7 @@
-"""The rule that samples must have met every route that matters. `estimation/forecast.py` finds those they have not."""
+"""The rule that samples must have met every route that matters.
+
+`estimation/approximate_values.py` finds the routes that they have not met.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -35,15 +38,21 @@ class BlindSpotRule:
     padding: float = 0.0  # of the interval on either side, if only a wider one is free of blind spots
 
     def look(self, tally: Tally, estimate: Estimate) -> None:
-        self.spot, self.padding = self.find(tally, estimate.rough_error * tally.samples), 0.0
+        self.spot = self.find(tally, estimate.rough_error * tally.samples)
+        self.padding = 0.0
 
     def count_samples(self, tally: Tally, estimate: Estimate) -> None:
         self.look(tally, estimate)
-        spot, error, self.samples = self.spot, estimate.rough_error, float(tally.samples)
+        spot = self.spot
+        error = estimate.rough_error
+        self.samples = float(tally.samples)
         # An interval far narrower than asked for can afford to take in what the samples lack. A large blind spot is
         # measured only roughly, so that ends at a quarter of the value.
         allowed = min(self.target.allowed_width(estimate.value), estimate.value / 2)
-        room = allowed / 2 - estimate.width(self.target.confidence) if estimate.seen else 0.0
+        if estimate.seen:
+            room = allowed / 2 - estimate.width(self.target.confidence)
+        else:
+            room = 0.0
         if room > 0 and spot.matters(error):
             self.look(tally, replace(estimate, missed=(room / 2, room / 2)))
             if 2 * sum(self.widened(estimate).missed) <= allowed:

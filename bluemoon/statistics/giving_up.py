@@ -43,7 +43,10 @@ class GivingUpRule:
             return Trouble.NO_MISSES, not self.patient
         if blind_steps > (HOPELESS_IF_PATIENT if self.patient else _HOPELESS):
             return Trouble.BLIND_SPOT, not self.plain or (not self.patient and work > _LONG)
-        slowness = (estimate.rough_error / USUAL_ERROR) ** 2 * caution(tally) if estimate.seen else math.inf
+        if estimate.seen:
+            slowness = (estimate.rough_error / USUAL_ERROR) ** 2 * caution(tally)
+        else:
+            slowness = math.inf
         needed = max(work * slowness if work > _BRIEF else 0, blind_steps)
         if not self.patient and work >= _LONG and needed >= _HOPELESS:
             return Trouble.SLOW, True

@@ -24,4 +24,6 @@ def compare_halves(tally: Tally, width: float) -> Halves:
     error = math.sqrt(tally.spread(early, -late))
     if gap > max(_SIGNIFICANT * error, _HARMLESS * width):
         return Halves.DIFFER
-    return Halves.AGREE if gap + quantile(_SURE) * error <= width else Halves.OPEN
+    if gap + quantile(_SURE) * error <= width:
+        return Halves.AGREE
+    return Halves.OPEN

@@ -61,7 +61,9 @@ class Estimate:
     @property
     def rough_error(self) -> float:
         """The relative standard error that the interval stands for."""
-        return self.width(0.95) / 4 / self.value if self.seen else USUAL_ERROR
+        if self.seen:
+            return self.width(0.95) / 4 / self.value
+        return USUAL_ERROR
 
     def interval(self, confidence: float) -> Interval:
         low, high = self._ends(confidence)
@@ -104,12 +106,15 @@ def estimate_of(tally: Tally, form: Form, ceiling: float, wilson: bool = False) 
         plain_runs = tally.samples if form is Form.PROBABILITY and not rare else 0
         return Estimate(0.0, plain_runs=plain_runs, truncated=truncated, ceiling=ceiling, seen=False, trusted=False)
     if form in (Form.PROBABILITY, Form.SUM):
-        value, spread = rare + common, tally.spread(rare / (rare + common), common / (rare + common))
+        value = rare + common
+        spread = tally.spread(rare / (rare + common), common / (rare + common))
     else:
-        value, spread = rare / common if form is Form.RATIO else common / rare, tally.spread(1, -1)
+        value = rare / common if form is Form.RATIO else common / rare
+        spread = tally.spread(1, -1)
     # The hits, not the many empty samples, carry what is known of the variance.
     freedom = max(tally.hits if tally.hits and form is not Form.SUM else tally.rows, 2) - 1
-    error, plain_runs = value * math.sqrt(spread), tally.samples if wilson else 0
+    error = value * math.sqrt(spread)
+    plain_runs = tally.samples if wilson else 0
     return Estimate(
         min(value, ceiling),
         error,
@@ -128,7 +133,9 @@ def rare_gain(tally: Tally, form: Form) -> Estimate:
 def rare_variance(tally: Tally, form: Form) -> float:
     """That of one sample's rare gain, relative to its mean squared."""
     estimate = rare_gain(tally, form)
-    return (estimate.error / estimate.value) ** 2 * tally.samples if estimate.seen else 0.0
+    if estimate.seen:
+        return (estimate.error / estimate.value) ** 2 * tally.samples
+    return 0.0
 
 
 def freedom_of_trees(effective: float) -> float:
@@ -143,7 +150,8 @@ def as_weighted_trees(estimate: Estimate, tally: Tally, rehearsal: Tally, form: 
     """No trial of these is a plain run, and a tree of a kind not yet met may be as heavy as the heaviest so far."""
     if not estimate.seen:
         return replace(estimate, plain_runs=0)
-    heaviest, columns = np.maximum(tally.units, rehearsal.units), [0] if form is Form.PROBABILITY else [0, 1]
+    heaviest = np.maximum(tally.units, rehearsal.units)
+    columns = [0] if form is Form.PROBABILITY else [0, 1]
     means = np.full(2, tally.means.sum()) if form is Form.SUM else tally.means
     return as_trees(replace(estimate, grain=estimate.grain * float(np.max(heaviest[columns] / means[columns]))), tally)
 
@@ -152,7 +160,9 @@ def resting_on(estimate: Estimate, inputs: Sequence[Estimate]) -> Estimate:
     """Add the errors of independent `inputs`, of which the estimate is a weighted mean."""
 
     def passed_on(amount: float, source: Estimate) -> float:
-        return amount * min(estimate.value / source.value, 1) if source.value else amount
+        if source.value:
+            return amount * min(estimate.value / source.value, 1)
+        return amount
 
     if not inputs:
         return estimate
@@ -170,7 +180,8 @@ def resting_on(estimate: Estimate, inputs: Sequence[Estimate]) -> Estimate:
 
 def combined(value: float, inputs: Sequence[Estimate], slopes: Sequence[float], doubt: float = 0.0) -> Estimate:
     """A `value` that is a function of independent `inputs`, with these slopes. It may also be off by `doubt`."""
-    missed, pairs = [doubt, doubt], list(zip(inputs, slopes, strict=True))
+    missed = [doubt, doubt]
+    pairs = list(zip(inputs, slopes, strict=True))
     for source, slope in pairs:
         ends = source.missed[0], source.missed[1] + source.truncated
         for side, amount in enumerate(ends if (slope > 0) != source.flipped else ends[::-1]):
@@ -178,7 +189,10 @@ def combined(value: float, inputs: Sequence[Estimate], slopes: Sequence[float], 
     error = math.hypot(*(slope * source.error for source, slope in pairs))
     grain = math.hypot(*(slope * source.grain for source, slope in pairs))
     # Welch and Satterthwaite: an input whose error hardly counts does not matter for being known badly.
-    ignorance = sum((slope * source.error / error) ** 4 / source.freedom for source, slope in pairs) if error else 0.0
+    if error:
+        ignorance = sum((slope * source.error / error) ** 4 / source.freedom for source, slope in pairs)
+    else:
+        ignorance = 0.0
     joined = _joined(Estimate(value, error), inputs, grain, (missed[0], missed[1]))
     parts = (
         (part, (-slope if source.flipped else slope) * effect)
@@ -204,7 +218,9 @@ def in_own_units(estimate: Estimate) -> Estimate:
 
 
 def with_parts(estimate: Estimate, more: Iterable[tuple[object, float]]) -> Estimate:
-    return estimate if estimate.parts is None else replace(estimate, parts=(*estimate.parts, *more))
+    if estimate.parts is None:
+        return estimate
+    return replace(estimate, parts=(*estimate.parts, *more))
 
 
 def quotient(top: Estimate, bottom: Estimate) -> Estimate:
@@ -216,6 +232,7 @@ def quotient(top: Estimate, bottom: Estimate) -> Estimate:
 
 def _joined(estimate: Estimate, inputs: Sequence[Estimate], grain: float, missed: tuple[float, float]) -> Estimate:
     parts = [estimate, *inputs]
-    seen, trusted = all(part.seen for part in parts), all(part.trusted for part in parts)
+    seen = all(part.seen for part in parts)
+    trusted = all(part.trusted for part in parts)
     freedom = min(part.freedom for part in parts)
     return replace(estimate, freedom=freedom, grain=grain, missed=missed, plain_runs=0, seen=seen, trusted=trusted)

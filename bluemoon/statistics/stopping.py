@@ -44,7 +44,9 @@ def _by_samples(need: Need) -> float:
 
 def caution(tally: Tally) -> float:
     """How many times more samples than the variance suggests are needed, for fear of heavy ones not yet seen."""
-    return min(max(tally.unevenness / HEAVY_TAILS * 2, 1), 8) if tally.unevenness > HEAVY_TAILS * 0.75 else 1.0
+    if tally.unevenness > HEAVY_TAILS * 0.75:
+        return min(max(tally.unevenness / HEAVY_TAILS * 2, 1), 8)
+    return 1.0
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,10 @@ class StoppingRule:
 
     def _shortage(self, tally: Tally) -> float:
         """By what factor the samples are too few for their mean to be near normal."""
-        columns = [0] if self.form is Form.PROBABILITY else [column for column in (0, 1) if tally.sums[column]]
+        if self.form is Form.PROBABILITY:
+            columns = [0]
+        else:
+            columns = [column for column in (0, 1) if tally.sums[column]]
         spread = [tally.effective_rows(column) for column in columns]
         shortage = _LEAST_EFFECTIVE_SAMPLES / (max(spread) if self.form is Form.SUM else min(spread))
         extra = max(caution(tally), caution(self.rehearsal)) if self.rehearsal else 1

@@ -30,7 +30,14 @@ class Tally:
         mixed = (rare * common).sum()
         products = np.array([[(rare * rare).sum(), mixed], [mixed, (common * common).sum()]])
         hits = int(np.count_nonzero(rare > least_hit * rare.mean()))
-        return cls(len(gains), samples, hits, units, np.array([rare.sum(), common.sum()]), products)
+        return cls(
+            rows=len(gains),
+            samples=samples,
+            hits=hits,
+            units=units,
+            sums=np.array([rare.sum(), common.sum()]),
+            products=products,
+        )
 
     def __add__(self, other: Tally) -> Tally:
         units = np.maximum(self.units, other.units)
@@ -38,7 +45,12 @@ class Tally:
         sums = self.sums * ours + other.sums * theirs
         products = self.products * np.outer(ours, ours) + other.products * np.outer(theirs, theirs)
         return Tally(
-            self.rows + other.rows, self.samples + other.samples, self.hits + other.hits, units, sums, products
+            rows=self.rows + other.rows,
+            samples=self.samples + other.samples,
+            hits=self.hits + other.hits,
+            units=units,
+            sums=sums,
+            products=products,
         )
 
     @property
@@ -53,7 +65,9 @@ class Tally:
 
     def effective_rows(self, column: int) -> float:
         """How many equal samples would spread a column's sum as evenly."""
-        return float(self.sums[column] ** 2 / self.products[column, column]) if self.sums[column] else 0.0
+        if self.sums[column]:
+            return float(self.sums[column] ** 2 / self.products[column, column])
+        return 0.0
 
     @property
     def effective_rows_of_sum(self) -> float:
@@ -64,4 +78,6 @@ class Tally:
     @property
     def unevenness(self) -> float:
         """1 if all hits weigh the same, about 2 under a good importance function, and far more if a few dominate."""
-        return self.hits / self.effective_rows(0) if self.hits else 1.0
+        if self.hits:
+            return self.hits / self.effective_rows(0)
+        return 1.0

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from bluemoon.clocks.delays import CODES, NEGATIVE_DRAW, delay
-from bluemoon.randomness import scramble
+from bluemoon.support.randomness import scramble
 
 CASES = [
     ("exponential", (3,), stats.expon(scale=1 / 3)),

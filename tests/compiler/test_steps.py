@@ -15,7 +15,7 @@ from bluemoon.compiler.calls import call
 from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.engines.steering import importance_function
 from bluemoon.model.expressions import literal
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 
 KINDS = {
     "FusedStep": {"_SURELY_FUSED": 10**9, "_MOST_FUSED": 10**9},

@@ -4,7 +4,7 @@ import pytest
 from small_chains import RUIN, repairable, walk
 
 import bluemoon
-from bluemoon.chains.outlook import is_surely_infinite
+from bluemoon.chains.size_estimate import is_surely_infinite
 
 ENDLESS = "ctmc module m n : int; [] true -> 1 : (n'=n+1); [] n>0 -> 3 : (n'=n-1); endmodule"
 

@@ -60,7 +60,7 @@ def test_a_chain_that_is_set_to_be_large_is_given_up_early():
     model, query = queues(6, 12), "P=? [ F<=1 q0=9 ]"
     first = model.estimate(query, seed=1)
     assert "on the fly" in first.warnings[0]
-    assert max(outlook.states for outlook in model._answerer.backend._outlooks) < 10**6
+    assert max(size_estimate.states for size_estimate in model._answerer.backend._size_estimates) < 10**6
     assert queues(2, 400).estimate(query, seed=1).states == 401**2
 
 

@@ -3,7 +3,7 @@
 import pytest
 from small_chains import RUIN, ruin, tandem, walk
 
-from bluemoon import monitor
+from bluemoon.support import monitor
 
 QUERY = "P=? [ q2>0 U q2=c ]"
 

@@ -24,7 +24,7 @@ NAMES = "abc"
 
 
 def random_network(rng):
-    """Three counters with moves, leaps and loops, whose rates may depend on the state and lie decades apart."""
+    """Three counters with moves, jumps and loops, whose rates may depend on the state and lie decades apart."""
     kind, decades = rng.choice(["dtmc", "ctmc"]), rng.choice([0.5, 2, 6])
     lows, commands = {name: rng.choice([0, 0, -4, 200]) for name in NAMES}, []
     moves = [{name: step} for name in NAMES for step in (1, -1) if rng.random() < 0.85]

@@ -8,10 +8,10 @@ import pytest
 
 import bluemoon
 from bluemoon.engines import choice
-from bluemoon.formatting import bounds
 from bluemoon.guided import rounds
 from bluemoon.numerical import transient
 from bluemoon.report.validation import coverage_of
+from bluemoon.support.formatting import bounds
 
 MODEL = bluemoon.examples()["unbounded_tandem"]
 QUERY = "P=? [ q1+q2>0 U q2>=100 ]"

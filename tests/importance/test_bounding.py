@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from bluemoon.importance.bounding import TooSlow, bounds_of
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 
 
 def problem(seed, size=60):

@@ -5,11 +5,11 @@ import pytest
 from small_chains import RUIN, ruin, walk
 
 import bluemoon
-from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.importance.deadline import best_decay
 from bluemoon.importance.derived import derive
 from bluemoon.model.quantities import Window
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 
 TOP = 12
 INNER = range(1, TOP)
@@ -20,11 +20,11 @@ def gamble():
     jumps = np.eye(TOP + 1, k=1) + 3 * np.eye(TOP + 1, k=-1)
     chain = bluemoon.from_matrix(jumps, kind="ctmc", initial=1).chain()._chain
     fortune = np.arange(TOP + 1)
-    return Excursion.of(chain, 1, fortune % TOP == 0, fortune == TOP)
+    return FirstPassage.of(chain, 1, fortune % TOP == 0, fortune == TOP)
 
 
-def importance(strategy, excursion):
-    return derive(strategy, excursion, 0.0, "key", Monitor()).values[1:TOP]
+def importance(strategy, passage):
+    return derive(strategy, passage, 0.0, "key", Monitor()).values[1:TOP]
 
 
 def test_bfs_counts_the_steps_gained(gamble):

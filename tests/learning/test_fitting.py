@@ -16,7 +16,7 @@ from bluemoon.learning.directions import directions_of, scaling_of
 from bluemoon.learning.inputs import GROUP
 from bluemoon.learning.network import HINGED, OUTPUT_ROWS, Network, rough_exp, straight_network
 from bluemoon.learning.simulator import Workspace
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 
 
 def equations_for(model, query):

@@ -8,13 +8,13 @@ from scipy import stats
 import bluemoon
 from bluemoon.compiler.calls import beyond
 from bluemoon.compiler.layout import Layout
-from bluemoon.jit import kernel
 from bluemoon.learning import rounds
 from bluemoon.learning.inputs import encoding_of
 from bluemoon.learning.known_tilts import UNCHANGED, kind_of
 from bluemoon.learning.spans import Gliding
 from bluemoon.model.checked import Variable
 from bluemoon.model.expressions import Type
+from bluemoon.support.jit import kernel
 
 QUERIES = [
     "P=? [ a+b>0 U b=6 ]",

@@ -51,9 +51,9 @@ def test_a_poor_function_leaves_the_mean_right(poor_fits, kind, engine, query):
 @pytest.mark.parametrize("kind", ["ctmc", "dtmc"])
 @pytest.mark.parametrize("query", ["S=? [ b>=5 ]", 'R{"time"}=? [ F a=7 & b=6 ]'])
 def test_the_same_without_regeneration(poor_fits, monkeypatch, kind, query):
-    monkeypatch.setattr(on_the_fly, "usual_hub", lambda *arguments: (None, False))
-    monkeypatch.setattr("bluemoon.plans.fates._hub_of", lambda *arguments, preferred: None)
-    monkeypatch.setattr(on_the_fly.ModelProblem, "is_quick_to_foresee", lambda *arguments: False)
+    monkeypatch.setattr(on_the_fly, "usual_regeneration_state", lambda *arguments: (None, False))
+    monkeypatch.setattr("bluemoon.plans.fates._regeneration_state_of", lambda *arguments, preferred: None)
+    monkeypatch.setattr(on_the_fly.ModelProblem, "is_quick_to_approximate", lambda *arguments: False)
     model = small(kind)
     result = model.estimate(query, strategy="learnt", engine="onthefly", precision="8%", seed=1)
     assert any("batch means" in line for line in result.details.log)

@@ -15,7 +15,7 @@ from bluemoon.learning.inputs import FIRST_HINT
 from bluemoon.learning.particle import EXTRA_WORDS
 from bluemoon.learning.simulator import Workspace
 from bluemoon.model.expressions import negation
-from bluemoon.monitor import Monitor
+from bluemoon.support.monitor import Monitor
 
 FIELD = """
     formula a0 = x0=0; formula a1 = x1=0; formula a2 = x2=0;

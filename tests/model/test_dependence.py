@@ -34,8 +34,8 @@ def formula(text, **given):
 def test_derivatives_and_nudges_agree_with_other_constants(text, x):
     text = text.replace("X", x)
     expression, found = formula(text), dict.fromkeys(CONSTANTS, 0.0)
-    for knob, slope in Differentiator().derivatives(expression).items():
-        for name, factor in knob:
+    for parameter, slope in Differentiator().derivatives(expression).items():
+        for name, factor in parameter:
             found[name] = found.get(name, 0) + factor * evaluate(slope, [2]) / evaluate(expression, [2])
     truth = by_nearby_values(lambda **given: evaluate(formula(text, **given), [2]), CONSTANTS)
     assert {name: found[name] for name in CONSTANTS} == pytest.approx(truth, rel=1e-6, abs=0)

@@ -8,12 +8,12 @@ from wells import sharing
 import bluemoon
 from bluemoon.estimation.context import Context
 from bluemoon.model.faults import Fault
-from bluemoon.monitor import Monitor
 from bluemoon.options import Target, settings_of
 from bluemoon.plans.batch_means import BatchMeans, _lasting_mode
 from bluemoon.simulation.model_walker import rules_for
 from bluemoon.simulation.walker import WalkFailed
 from bluemoon.statistics.intervals import Form
+from bluemoon.support.monitor import Monitor
 
 
 def cycles_of(model, query):

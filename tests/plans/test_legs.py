@@ -7,14 +7,14 @@ import pytest
 
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.out_of_range import LegTooRare
-from bluemoon.monitor import Monitor
 from bluemoon.options import Target
 from bluemoon.plans.renewal import END, PAYOFF, Mean, Renewal, Way
 from bluemoon.statistics.intervals import Estimate
+from bluemoon.support.monitor import Monitor
 
 
 class TwoWays:
-    """A run from the start hits at once, or misses, or gets to a hub from which it hits for sure."""
+    """A run from the start hits at once, or misses, or gets to a regeneration state from which it hits for sure."""
 
     rows = 2
 

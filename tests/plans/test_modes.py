@@ -9,18 +9,18 @@ import bluemoon
 from bluemoon.compiler.layout import Layout
 from bluemoon.estimation.model_problem import Scouting
 from bluemoon.model.operators import evaluate
-from bluemoon.monitor import Monitor
 from bluemoon.plans import fates
 from bluemoon.plans.cores import Core
 from bluemoon.plans.modes import Modes
 from bluemoon.statistics.intervals import Form
+from bluemoon.support.monitor import Monitor
 
 
 def modes_of(model):
     """Those that plain runs and outposts find, with no sketch."""
     query = f"P=? [ F<=1 {model.variables[0]}>=1 ]"
     problem = model.estimate(query, strategy="nosplit", engine="onthefly", samples=2).details.samplings[0].problem
-    endless = problem.recast(worth=0, common_rate=1, form=Form.SUM)
+    endless = problem.recast(terminal_reward=0, common_rate=1, form=Form.SUM)
     endless = endless.recast(rules=problem.rules._replace(timed=False), scouting=Scouting.PUT_OFF)
     return Modes(endless, [], lambda steps: None, Monitor())
 
@@ -124,7 +124,7 @@ def test_without_the_chain_that_proves_no_zero():
 
 
 def test_modes_that_are_too_many_leave_the_result_marked(monkeypatch):
-    monkeypatch.setattr("bluemoon.plans.modes.MOST_HUBS", 1)
+    monkeypatch.setattr("bluemoon.plans.modes.MOST_REGENERATION_STATES", 1)
     assert_marked(sharing(3e-4).estimate("S=? [ jobs>=2 ]", seed=1), "runs can settle in many long-lived modes")
 
 
@@ -149,8 +149,8 @@ def test_a_mode_with_no_known_way_out_leaves_the_result_marked(monkeypatch):
 
 @pytest.mark.parametrize("engine", ["explicit", "onthefly"])
 def test_more_wells_than_can_have_hubs(monkeypatch, engine):
-    monkeypatch.setattr("bluemoon.chains.modes.MOST_HUBS", 1)
-    monkeypatch.setattr("bluemoon.plans.modes.MOST_HUBS", 1)
+    monkeypatch.setattr("bluemoon.chains.modes.MOST_REGENERATION_STATES", 1)
+    monkeypatch.setattr("bluemoon.plans.modes.MOST_REGENERATION_STATES", 1)
     model, query = washboard(4, slip=2e-5), "S=? [ k=4 ]"
     assert_right(model.estimate(query, engine=engine, precision="60%", seed=1), float(model.solve(query)))
 

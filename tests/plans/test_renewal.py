@@ -1,4 +1,4 @@
-"""The table of the hubs against dense linear algebra."""
+"""The table of the regeneration states against dense linear algebra."""
 
 import math
 
@@ -7,7 +7,7 @@ import pytest
 
 from bluemoon.plans.renewal import END, PAYOFF, REWARD, TIME, log_payoff_of
 
-HUBS = 5
+REGENERATION_STATES = 5
 
 
 def payoff_of(table, forever):
@@ -17,19 +17,19 @@ def payoff_of(table, forever):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_payoff_until_an_end(seed):
-    table = np.random.default_rng(seed).random((HUBS, HUBS + 4)) ** 4
-    moves = table[:, :HUBS] * (1 - np.eye(HUBS))
+    table = np.random.default_rng(seed).random((REGENERATION_STATES, REGENERATION_STATES + 4)) ** 4
+    moves = table[:, :REGENERATION_STATES] * (1 - np.eye(REGENERATION_STATES))
     expected = np.linalg.solve(np.diag(moves.sum(axis=1) + table[:, END]) - moves, table[:, PAYOFF])[0]
     assert payoff_of(table, math.inf) == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_long_run_mean_keeps_its_digits_however_seldom_the_hubs_change(seed):
-    table = np.random.default_rng(seed).random((HUBS, HUBS + 4))
-    moves = table[:, :HUBS] * (1 - np.eye(HUBS))
-    balance = np.vstack([(moves - np.diag(moves.sum(axis=1))).T[1:], np.ones(HUBS)])
-    visits = np.linalg.solve(balance, np.eye(HUBS)[-1])
-    table[:, :HUBS], table[:, [END, PAYOFF]] = moves * 1e-40, 0.0
+    table = np.random.default_rng(seed).random((REGENERATION_STATES, REGENERATION_STATES + 4))
+    moves = table[:, :REGENERATION_STATES] * (1 - np.eye(REGENERATION_STATES))
+    balance = np.vstack([(moves - np.diag(moves.sum(axis=1))).T[1:], np.ones(REGENERATION_STATES)])
+    visits = np.linalg.solve(balance, np.eye(REGENERATION_STATES)[-1])
+    table[:, :REGENERATION_STATES], table[:, [END, PAYOFF]] = moves * 1e-40, 0.0
     assert payoff_of(table, None) == pytest.approx(visits @ table[:, REWARD] / (visits @ table[:, TIME]), rel=1e-12)
 
 

@@ -4,9 +4,9 @@ import math
 import pytest
 
 from bluemoon import Interval, Result
-from bluemoon.formatting import as_in_prism, span
 from bluemoon.report.tables import results_table
 from bluemoon.report.text import result_line
+from bluemoon.support.formatting import as_in_prism, span
 
 
 @pytest.mark.parametrize(

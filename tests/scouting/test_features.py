@@ -9,8 +9,8 @@ from systems import cold_spares
 import bluemoon
 from bluemoon.model.derived import operation, reading, variables_of
 from bluemoon.model.operators import evaluate
-from bluemoon.monitor import Monitor
 from bluemoon.scouting.features import features_of
+from bluemoon.support.monitor import Monitor
 
 
 def features(model, variable, level):

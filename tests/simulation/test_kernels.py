@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import bluemoon
-from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.importance.derived import Importance
-from bluemoon.randomness import stream
 from bluemoon.simulation.alias import alias_table
 from bluemoon.simulation.chain_walkers import ChainSimulator
 from bluemoon.simulation.effort import fixed_effort
 from bluemoon.simulation.pilot import Ascent
 from bluemoon.simulation.restart import MOST_SLOTS, Splitting, grow_trees
+from bluemoon.support.randomness import stream
 
 SIZE = 8
 THRESHOLDS = np.array([1.0, 2.0, 3.0])
@@ -23,8 +23,8 @@ def carry_on(steps):
 
 def simulator_of(jumps, terminal, gains, importance):
     chain = bluemoon.from_matrix(jumps, kind="dtmc", initial=0).chain()._chain
-    excursion = Excursion.of(chain, 0, terminal, gains[:, 0], gains[:, 1])
-    return ChainSimulator(excursion, alias_table(excursion.jumps), Importance(excursion.extended(importance)))
+    passage = FirstPassage.of(chain, 0, terminal, gains[:, 0], gains[:, 1])
+    return ChainSimulator(passage, alias_table(passage.jumps), Importance(passage.extended(importance)))
 
 
 def random_simulator(seed, gains):

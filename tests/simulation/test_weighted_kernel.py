@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import bluemoon
-from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.importance.gain_table import time_slices
 from bluemoon.model.quantities import Window
-from bluemoon.randomness import stream
 from bluemoon.simulation.model_walker import rules_for
 from bluemoon.simulation.move_listers import chain_lister
-from bluemoon.simulation.weighted import Promises, WeightedSimulator
+from bluemoon.simulation.weighted import ImportanceTable, WeightedSimulator
+from bluemoon.support.randomness import stream
 
 SIZE = 6
 
@@ -31,12 +31,14 @@ def test_any_promises_give_an_unbiased_estimate(seed, kind, bound, window):
         matrix / matrix.sum(axis=1, keepdims=True), kind=kind, labels={"goal": goal, "unsafe": unsafe}, initial=0
     )
     chain = model.chain()._chain
-    excursion = Excursion.of(chain, 0, unsafe | (goal & (not window or not window.start)), goal)
-    excursion = excursion.timed(window) if window else excursion
+    passage = FirstPassage.of(chain, 0, unsafe | (goal & (not window or not window.start)), goal)
+    passage = passage.timed(window) if window else passage
     times = time_slices(window, kind == "dtmc", 2**30)
-    promises = Promises(times, *np.exp(rng.normal(0, 0.7, (2, len(times) - 1, SIZE + 2))))
-    rules, start = rules_for(chain.model, window), excursion.start
-    simulator = WeightedSimulator(chain_lister(excursion), rules, promises, np.array([start]), start, SIZE, 1, False)
+    importance_table = ImportanceTable(times, *np.exp(rng.normal(0, 0.7, (2, len(times) - 1, SIZE + 2))))
+    rules, start = rules_for(chain.model, window), passage.start
+    simulator = WeightedSimulator(
+        chain_lister(passage), rules, importance_table, np.array([start]), start, SIZE, 1, False
+    )
     gains = simulator.grow_trees(16000, stream(seed), lambda steps: None)[:, 0]
     error, exact = gains.std() / math.sqrt(len(gains)), model.solve(f'P=? [ !"unsafe" U{bound} "goal" ]').value
     assert error < 0.04 * exact

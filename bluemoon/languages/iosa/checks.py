@@ -27,7 +27,8 @@ class _CheckedEdge(NamedTuple):
 
 
 def check_automaton(document: syntax.Document, given: Mapping[str, object]) -> CheckedModel:
-    constants, modules = document.all(syntax.Constant), document.all(Component)
+    constants = document.all(syntax.Constant)
+    modules = document.all(Component)
     require_unique([module.name for module in modules], "module name")
     declared = [(module.name.name, declaration) for module in modules for declaration in module.declarations]
     require_unique([*(c.name for c in constants), *(d.name for _, d in declared if d.type)], "name")
@@ -38,12 +39,23 @@ def check_automaton(document: syntax.Document, given: Mapping[str, object]) -> C
     for module_name, declaration in declared:
         variables += _variables(declaration, module_name, scope, len(variables)) if declaration.type else []
 
-    edges, timers = list[_CheckedEdge](), dict[int, Timer]()
+    edges = list[_CheckedEdge]()
+    timers = dict[int, Timer]()
     for module in modules:
         clocks = [declaration for declaration in module.declarations if not declaration.type]
         require_unique([declaration.name for declaration in module.declarations], "name")
         flags = {clock.name.name: len(variables) + number for number, clock in enumerate(clocks)}
-        variables += [Variable(f"{HIDDEN}{name}", Type.BOOL, 0, 1, 0, HIDDEN) for name in flags]
+        variables += [
+            Variable(
+                name=f"{HIDDEN}{name}",
+                type=Type.BOOL,
+                low=0,
+                high=1,
+                initial=0,
+                module=HIDDEN,
+            )
+            for name in flags
+        ]
         effects = Effects(scope, module.name.name, variables, flags, timers)
         for edge in module.edges:
             command = Command(
@@ -53,11 +65,10 @@ def check_automaton(document: syntax.Document, given: Mapping[str, object]) -> C
         for clock in clocks:
             used = any(edge.flag == flags[clock.name.name] for edge in edges)
             if clock.size or clock.initial or (used and flags[clock.name.name] not in timers):
-                problem = (
-                    "cannot be an array or have an initial value"
-                    if clock.size or clock.initial
-                    else "is never set, so it has no distribution"
-                )
+                if clock.size or clock.initial:
+                    problem = "cannot be an array or have an initial value"
+                else:
+                    problem = "is never set, so it has no distribution"
                 raise ModelError(f"the clock '{clock.name.name}' {problem}", clock.name.place)
     if not any(edge.flag is not None for edge in edges):
         raise ModelError("an automaton needs at least one output edge with a clock", Place(document.source, 0))
@@ -69,15 +80,31 @@ def check_automaton(document: syntax.Document, given: Mapping[str, object]) -> C
     automaton = Automaton(tuple(timers.values()), clock_of, clashing_pairs(ways, clock_of))
     values = {c.name.name: evaluate(scope.names[c.name.name]) for c in constants if c.name.name in given}
     return settled(
-        CheckedModel("iosa", tuple(variables), scope.names, {}, ways, None, (), values, tuple(warnings), automaton)
+        CheckedModel(
+            kind="iosa",
+            variables=tuple(variables),
+            names=scope.names,
+            labels={},
+            synchronisations=ways,
+            initial=None,
+            rewards=(),
+            constants=values,
+            warnings=tuple(warnings),
+            automaton=automaton,
+        )
     )
 
 
 def _variables(declaration: Declaration, module: str, scope: Scope, first: int) -> list[Variable]:
     """One variable, or one for each element of an array. This also enters the name into the scope."""
-    name, place, kind = declaration.name.name, declaration.name.place, declaration.type or Type.INT
+    name = declaration.name.name
+    place = declaration.name.place
+    kind = declaration.type or Type.INT
     low, high = [int(scope.constant(bound, Type.INT, f"a bound of '{name}'")) for bound in declaration.bounds] or (0, 1)
-    size = int(scope.constant(declaration.size, Type.INT, f"the size of '{name}'")) if declaration.size else 1
+    if declaration.size:
+        size = int(scope.constant(declaration.size, Type.INT, f"the size of '{name}'"))
+    else:
+        size = 1
     if not 1 <= size <= _LONGEST_ARRAY:
         raise LimitError(f"an array must have from 1 to {_LONGEST_ARRAY} elements, not {size}", place)
     initial = [int(scope.constant(value, kind, f"the initial value of '{name}'")) for value in declaration.initial] or [
@@ -88,9 +115,25 @@ def _variables(declaration: Declaration, module: str, scope: Scope, first: int) 
     for value in (value for value in initial if not low <= value <= high):
         raise ModelError(f"the initial value {value} of '{name}' is outside its range [{low}..{high}]", place)
     readings = tuple(Reading(place, kind, (), first + position) for position in range(size))
-    scope.names[name] = Expression(place, Type.ARRAY, readings) if declaration.size else readings[0]
-    names = [f"{name}[{position}]" for position in range(size)] if declaration.size else [name]
-    return [Variable(title, kind, low, high, value, module) for title, value in zip(names, itertools.cycle(initial))]
+    if declaration.size:
+        scope.names[name] = Expression(place, Type.ARRAY, readings)
+    else:
+        scope.names[name] = readings[0]
+    if declaration.size:
+        names = [f"{name}[{position}]" for position in range(size)]
+    else:
+        names = [name]
+    return [
+        Variable(
+            name=title,
+            type=kind,
+            low=low,
+            high=high,
+            initial=value,
+            module=module,
+        )
+        for title, value in zip(names, itertools.cycle(initial))
+    ]
 
 
 def _flag(edge: Edge, flags: Mapping[str, int]) -> int | None:
@@ -102,7 +145,9 @@ def _flag(edge: Edge, flags: Mapping[str, int]) -> int | None:
         raise ModelError(
             f"this module has no clock '{edge.clock.name}'{suggestion(edge.clock.name, flags)}", edge.clock.place
         )
-    return flags[edge.clock.name] if edge.clock else None
+    if edge.clock:
+        return flags[edge.clock.name]
+    return None
 
 
 def _check_actions(edges: Sequence[_CheckedEdge]) -> list[str]:
@@ -110,8 +155,12 @@ def _check_actions(edges: Sequence[_CheckedEdge]) -> list[str]:
     named = [edge for edge in edges if edge.edge.action not in ("", "_")]
     senders: dict[str, _CheckedEdge] = {}
     for checked in sorted(named, key=lambda checked: "?" in checked.edge.mode):
-        edge, module = checked.edge, checked.command.module
-        sender = senders.setdefault(edge.action, checked) if "!" in edge.mode else senders.get(edge.action)
+        edge = checked.edge
+        module = checked.command.module
+        if "!" in edge.mode:
+            sender = senders.setdefault(edge.action, checked)
+        else:
+            sender = senders.get(edge.action)
         if not sender:
             continue
         other = f"line {sender.edge.place.line} (module '{sender.command.module}')"
@@ -120,7 +169,10 @@ def _check_actions(edges: Sequence[_CheckedEdge]) -> list[str]:
                 f"'{edge.action}' is committed either here or on {other}, but must be on both or neither", edge.place
             )
         if ("!" in edge.mode) != (module == sender.command.module):
-            clash = "an output of two modules" if "!" in edge.mode else "an input and an output of one module"
+            if "!" in edge.mode:
+                clash = "an output of two modules"
+            else:
+                clash = "an input and an output of one module"
             raise ModelError(f"'{edge.action}' is {clash}: here, and on {other}", edge.place)
     unsent = sorted({edge.edge.action for edge in named} - senders.keys())
     return [

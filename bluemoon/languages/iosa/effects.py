@@ -30,7 +30,11 @@ class Effects:
         flags: Mapping[str, int],
         timers: dict[int, Timer],
     ) -> None:
-        self._scope, self._module, self._variables, self._flags, self._timers = scope, module, variables, flags, timers
+        self._scope = scope
+        self._module = module
+        self._variables = variables
+        self._flags = flags
+        self._timers = timers
 
     def updates(self, edge: Edge) -> tuple[Update, ...]:
         written = [self._constant(branch.weight, "a probability") for branch in edge.branches]
@@ -58,7 +62,8 @@ class Effects:
             [call for call in calls if call.operator == name and len(call.operands) == 2]
             for name in ("@rndeq", "@broken")
         )
-        make, draws = Rewriter(folded, branch.weight.place), [self._draws(call) for call in random]
+        make = Rewriter(folded, branch.weight.place)
+        draws = [self._draws(call) for call in random]
         if math.prod(map(len, draws)) > _MOST_BRANCHES:
             raise LimitError(f"these uses of rndeq have more than {_MOST_BRANCHES:,} outcomes", random[0].place)
         updates = []
@@ -66,7 +71,8 @@ class Effects:
             bound: dict[Expression, Expression] = {call: literal(0, call.place) for call in breaking}
             chance = weight
             for call, (position, share) in zip(random, outcome, strict=True):
-                bound[call], chance = literal(position, call.place), make("*", chance, share)
+                bound[call] = literal(position, call.place)
+                chance = make("*", chance, share)
             written: dict[int, Assignment] = {}
             for call in breaking:
                 self._break(call, bound, written)
@@ -76,7 +82,8 @@ class Effects:
         return updates
 
     def _draws(self, call: Operation) -> list[tuple[int, Expression]]:
-        make, (array, wanted) = Rewriter(folded, call.place), map(self._scope.check, call.operands)
+        make = Rewriter(folded, call.place)
+        array, wanted = map(self._scope.check, call.operands)
         matches = [make("=", element, wanted) for element in make.elements(array)]
         count = make.total(matches)
         shares = [(position, make("?", match, make("/", 1, count), 0)) for position, match in enumerate(matches)]
@@ -115,7 +122,10 @@ class Effects:
         new = self._scope.check(value, elements[0].type, "the new element", bound)
         for position, element in enumerate(elements):
             if isinstance(element, Reading) and not (isinstance(chosen, Literal) and chosen.value != position):
-                old = written[element.variable].value if element.variable in written else element
+                if element.variable in written:
+                    old = written[element.variable].value
+                else:
+                    old = element
                 self._write(element, make("?", make("=", chosen, position), new, old), target, written)
 
     def _write(
@@ -136,7 +146,17 @@ class Effects:
         values = tuple(float(evaluate(parameter)) for parameter in written)
         if len(values) != len(family.parameters) or not all(map(math.isfinite, values)) or not family.holds(*values):
             raise ModelError(f"{name}({','.join(family.parameters)}) needs {family.rule}", call.place)
-        first = self._timers.setdefault(flag, Timer(clock.name, call.place, name, values, flag, written))
+        first = self._timers.setdefault(
+            flag,
+            Timer(
+                name=clock.name,
+                place=call.place,
+                distribution=name,
+                parameters=values,
+                flag=flag,
+                written=written,
+            ),
+        )
         if (first.distribution, first.parameters) != (name, values):
             message = f"the clock '{clock.name}' has two distributions: this one, and that on line {first.place.line}"
             raise ModelError(message, call.place)

@@ -68,7 +68,9 @@ def automaton_source(text: str, file: str) -> Source | None:
     """The cleaned text, if it is an automaton rather than a PRISM model."""
     source = source_of(text, file, block_comments=True)
     marked = file.lower().endswith((".sa", ".iosa")) or re.search(r":\s*clock\s*;", source)
-    return source if marked and not _MODEL_TYPE.search(source) else None
+    if marked and not _MODEL_TYPE.search(source):
+        return source
+    return None
 
 
 def property_source(text: str, file: str) -> Source | None:
@@ -104,14 +106,24 @@ def _declaration(expression: pp.ParserElement) -> pp.ParserElement:
 
 def _edge(expression: pp.ParserElement) -> pp.ParserElement:
     def target(place: Place, name: Name, index: Expression | None = None) -> Expression:
-        return Operation(place, None, (name, index), "@index") if index else name
+        if index:
+            return Operation(place, None, (name, index), "@index")
+        return name
 
     def branch(_: Place, weight: Expression, *sides: Expression) -> Branch:
         return Branch(weight, tuple(zip(sides[::2], sides[1::2], strict=True)))
 
     def make(place: Place, label: str, guard: Expression | None, clock: Name | None, *branches: Branch) -> Edge:
-        action, mode = label.rstrip("!? "), label[len(label.rstrip("!?")) :]
-        return Edge(place, action, mode or "!", guard or literal(True, place), clock, branches)
+        action = label.rstrip("!? ")
+        mode = label[len(label.rstrip("!?")) :]
+        return Edge(
+            place=place,
+            action=action,
+            mode=mode or "!",
+            guard=guard or literal(True, place),
+            clock=clock,
+            branches=branches,
+        )
 
     written = build(_name + pp.Opt(symbol("[") - expression - symbol("]")), target)
     assignment = symbol("(") - written - symbol("'", "a prime, as in (x'=1)") - symbol("=") - expression - symbol(")")

@@ -14,7 +14,7 @@ from bluemoon.languages.tokens import plain_text
 from bluemoon.model.checked import BUILT_IN_LABELS, CheckedModel, RewardItem, RewardStructure
 from bluemoon.model.expressions import Expression, Literal, Name, Reading, Type, literal
 from bluemoon.model.operators import evaluate
-from bluemoon.resources import collection_paused
+from bluemoon.support.resources import collection_paused
 
 _FEATURES = ("derived-operators", "functions", "state-exit-rewards")
 _OF_PROPERTIES = ("cvar-properties", "quantile-properties", "tradeoff-properties")  # refused only where they are used
@@ -36,7 +36,8 @@ def parse_jani(text: str, file: str) -> syntax.Document:
     root = parse_json(source := JsonSource.of(file, plain_text(text, file)))
     if root["jani-version"].value != 1:
         raise ParseError("only version 1 of JANI is supported", root["jani-version"].place)
-    if (kind := root["type"].text) not in ("dtmc", "ctmc"):
+    kind = root["type"].text
+    if kind not in ("dtmc", "ctmc"):
         message = f"the type '{kind[:60]}' is not supported; only Markov chains (dtmc and ctmc) are"
         raise ParseError(message, root["type"].place)
     for feature in root.each("features"):
@@ -55,7 +56,8 @@ def check_jani(file: JaniFile, given: Mapping[str, object]) -> CheckedModel:
     with collection_paused():
         network = Network(declared := Declarations(file.root, given))
         names = {name: declared.in_state(value) for name, value in declared.names.items()}
-        labels, rewards = {}, []
+        labels = {}
+        rewards = []
         for position, (name, initial) in declared.transients.items():
             if initial.type is not Type.BOOL:
                 value = Reading(initial.place, initial.type, (), position)
@@ -93,8 +95,10 @@ def usual_accumulation(kind: str) -> list[str]:
 
 def reward_structure(network: Network, name: str | None, value: Expression, when: Container[str]) -> RewardStructure:
     """A dtmc spends no time, and leaves its state once in each step."""
-    place, is_timed = value.place, network.declared.kind == "ctmc"
-    always, in_state = literal(True, place), network.declared.in_state(value)
+    place = value.place
+    is_timed = network.declared.kind == "ctmc"
+    always = literal(True, place)
+    in_state = network.declared.in_state(value)
     actions: list[str | None] = [None] * (("time" if is_timed else "exit") in when)
     if is_timed and "exit" in when:
         actions += sorted({way.action for way in network.ways})
@@ -113,7 +117,9 @@ def _without_prefix(prefix: str, name: str, names: Mapping[str, Expression]) -> 
         return name
     if plain not in names or isinstance(names[plain], Reading | Literal):  # a stored variable or a constant is no rival
         return plain
-    return name if (names[plain].type is Type.BOOL) == (names[name].type is Type.BOOL) else plain
+    if (names[plain].type is Type.BOOL) == (names[name].type is Type.BOOL):
+        return name
+    return plain
 
 
 def _locations(declared: Declarations) -> Iterator[tuple[str, Expression]]:

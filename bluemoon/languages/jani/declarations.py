@@ -36,7 +36,8 @@ class Instance:
         return self.locations[location.among(self.locations, "location")]
 
     def is_at(self, location: Node) -> Expression:
-        number, place = self.number_of(location), location.place
+        number = self.number_of(location)
+        place = location.place
         if self.position is None:
             return literal(True, place)
         return operation("=", Reading(place, Type.INT, (), self.position), number)
@@ -57,7 +58,8 @@ def identifier(name: str, taken: Container[str] = ()) -> str:
 
 def constants_of(root: Node) -> dict[str, syntax.Constant]:
     """Their names and types, by the names in the file."""
-    constants, taken = {}, set[str]()
+    constants = {}
+    taken = set[str]()
     for name, node in by_name(root.each("constants"), "constant").items():
         taken.add(shown := identifier(name, taken))
         defined = literal(0, node.place) if node.get("value") else None  # the value itself is read later
@@ -67,7 +69,9 @@ def constants_of(root: Node) -> dict[str, syntax.Constant]:
 
 class Declarations:
     def __init__(self, root: Node, given: Mapping[str, object]) -> None:
-        self.root, self.kind, self.translator = root, root["type"].text, Translator()
+        self.root = root
+        self.kind = root["type"].text
+        self.translator = Translator()
         self.variables: list[Variable] = []
         self.transients: dict[int, Transient] = {}
         self.names: dict[str, Expression] = {}  # as properties in PRISM's language see them
@@ -85,11 +89,14 @@ class Declarations:
 
     def in_state(self, expression: Expression) -> Expression:
         """With the values that transient variables have between transitions."""
-        return with_values(expression, self._in_states) if self._in_states else expression
+        if self._in_states:
+            return with_values(expression, self._in_states)
+        return expression
 
     def wrapped(self, owner: Node, key: str, context: Context, wanted: Type, what: str) -> Expression | None:
         """A member such as {"exp": ...}, if it is there."""
-        if not (member := owner.get(key)):
+        member = owner.get(key)
+        if not member:
             return None
         member.require_keys("exp")
         return self.in_state(self.translator.expression(member["exp"], context, wanted, what))
@@ -104,14 +111,19 @@ class Declarations:
     def _define_constants(self, given: Mapping[str, object]) -> None:
         for node, (name, constant) in zip(self.root.each("constants"), constants_of(self.root).items(), strict=True):
             node.require_keys("name type value")
-            shown, what, definition = constant.name.name, f"the constant '{name}'", node.get("value")
+            shown = constant.name.name
+            what = f"the constant '{name}'"
+            definition = node.get("value")
             value: Expression = Name(node.place, constant.type, (), shown)
             if shown in given:
                 value = constant_of(constant.name, given_value(given[shown], constant))
                 self.given.append(shown)
             elif definition:
                 value = self.translator.expression(definition, self.context, constant.type, what)
-                value = value if open_constants(value) else constant_of(constant.name, evaluate(value), value)
+                if open_constants(value):
+                    value = value
+                else:
+                    value = constant_of(constant.name, evaluate(value), value)
             if isinstance(value, Literal):
                 low, high = self._bounds(node["type"], self.context, Type.DOUBLE, name, (-float("inf"), float("inf")))
                 if not low <= value.value <= high:
@@ -121,7 +133,8 @@ class Declarations:
 
     def _require_those_in_use(self) -> None:
         """A constant that only properties mention may stay open."""
-        if not (needs := {name: found for name, value in self._globals.items() if (found := open_constants(value))}):
+        needs = {name: found for name, value in self._globals.items() if (found := open_constants(value))}
+        if not needs:
             return
         parts = filter(None, map(self.root.get, ("variables", "automata", "functions", "restrict-initial")))
         words = (node.value for part in parts for key, node in part.below() if key not in _NOT_EXPRESSIONS)
@@ -144,7 +157,9 @@ class Declarations:
         node.require_keys("name type transient initial-value")
         if name in context.names:
             raise ModelError(f"the name '{name}' is already in use", node["name"].place)
-        kind, what, shown = type_of(node["type"]), f"the initial value of '{name}'", identifier(shown, self.names)
+        kind = type_of(node["type"])
+        what = f"the initial value of '{name}'"
+        shown = identifier(shown, self.names)
         if node.flag("transient"):
             value = self.translator.expression(node["initial-value"], context, kind, what)
             require_constant(value, what)
@@ -158,9 +173,22 @@ class Declarations:
         start = node.get("initial-value")
         initial = self.translator.constant(start, context, kind, what) if start else low
         if not low <= initial <= high:
-            problem = f"{what} is {initial}, outside its range" if low <= high else f"'{name}' has the empty range"
+            if low <= high:
+                problem = f"{what} is {initial}, outside its range"
+            else:
+                problem = f"'{name}' has the empty range"
             raise ModelError(f"{problem} [{low}..{high}]", (start or node).place)
-        names[name] = self._add(Variable(shown, kind, low, high, int(initial), module), node.place)
+        names[name] = self._add(
+            Variable(
+                name=shown,
+                type=kind,
+                low=low,
+                high=high,
+                initial=int(initial),
+                module=module,
+            ),
+            node.place,
+        )
         self._starts += [operation("=", names[name], initial)] if start else []
 
     def _add(self, variable: Variable, place: Place) -> Expression:
@@ -169,14 +197,18 @@ class Declarations:
         return self.names[variable.name]
 
     def _instances(self) -> list[Instance]:
-        automata, elements = by_name(self.root["automata"].items, "automaton"), self.root["system"]["elements"].items
+        automata = by_name(self.root["automata"].items, "automaton")
+        elements = self.root["system"]["elements"].items
         if not elements:
             raise ModelError("the system needs at least one automaton", self.root["system"].place)
         used = [element["automaton"].among(automata, "automaton") for element in elements]
-        copies, seen, instances = Counter(used), Counter[str](), dict[str, Instance]()
+        copies = Counter(used)
+        seen = Counter[str]()
+        instances = dict[str, Instance]()
         owners = Counter(node["name"].text for name in used for node in automata[name].each("variables"))
         for name in used:
-            automaton, seen[name] = automata[name], seen[name] + 1
+            automaton = automata[name]
+            seen[name] = seen[name] + 1
             automaton.require_keys("name variables restrict-initial locations initial-locations edges functions")
             title = identifier(f"{name}_{seen[name]}" if copies[name] > 1 else name, instances)
             names: dict[str, Expression] = {}
@@ -187,12 +219,25 @@ class Declarations:
             locations = {key: n for n, key in enumerate(by_name(automaton["locations"].items, "location"))}
             if not automaton["initial-locations"].items:
                 raise ModelError("an automaton needs an initial location", automaton["initial-locations"].place)
-            position = len(self.variables) if len(locations) > 1 or not self.variables else None
+            if len(locations) > 1 or not self.variables:
+                position = len(self.variables)
+            else:
+                position = None
             instance = instances[title] = Instance(title, automaton, context, locations, position)
             first = instance.number_of(automaton["initial-locations"].items[0])
             if position is not None:
                 shown = identifier(f"{title}_location", self.names)
-                self._add(Variable(shown, Type.INT, 0, len(locations) - 1, first, title), automaton.place)
+                self._add(
+                    Variable(
+                        name=shown,
+                        type=Type.INT,
+                        low=0,
+                        high=len(locations) - 1,
+                        initial=first,
+                        module=title,
+                    ),
+                    automaton.place,
+                )
         return list(instances.values())
 
     def _transient_values(self) -> dict[int, Expression]:
@@ -200,7 +245,8 @@ class Declarations:
         for instance in self.instances:
             for location in instance.automaton["locations"].items:
                 location.require_keys("name transient-values")
-                here, given = instance.is_at(location["name"]), set[int]()
+                here = instance.is_at(location["name"])
+                given = set[int]()
                 for node in location.each("transient-values"):
                     node.require_keys("ref value")
                     position, value = self.assignment(node, instance.context)
@@ -226,7 +272,9 @@ class Declarations:
         """None if the variables' own initial values are the one state."""
         owners = [(self.root, self.context), *((instance.automaton, instance.context) for instance in self.instances)]
         written = (self.wrapped(node, "restrict-initial", names, Type.BOOL, "a restriction") for node, names in owners)
-        tests, starts, place = list(filter(None, written)), list(self._starts), self.root.place
+        tests = list(filter(None, written))
+        starts = list(self._starts)
+        place = self.root.place
         for instance in self.instances:
             listed = instance.automaton["initial-locations"].items
             if len(set(map(instance.number_of, listed))) > 1:

@@ -54,7 +54,8 @@ class Way(NamedTuple):
 
 class Network:
     def __init__(self, declared: Declarations) -> None:
-        self.declared, self.warnings = declared, list[str]()
+        self.declared = declared
+        self.warnings = list[str]()
         self._actions = by_name(declared.root.each("actions"), "action")
         self._resting = {position: transient.initial for position, transient in declared.transients.items()}
         system = declared.root["system"]
@@ -64,13 +65,17 @@ class Network:
         unused = {(number, action) for number, own in enumerate(edges) for action in own if action is not None}
         for vector in system.each("syncs"):
             vector.require_keys("synchronise result")
-            listed, result = vector["synchronise"].items, vector.get("result")
+            listed = vector["synchronise"].items
+            result = vector.get("result")
             taking = [(number, self._action(node)) for number, node in enumerate(listed) if node.value is not None]
             if len(listed) != len(edges) or not taking:
                 message = f"this needs an entry for each of the {len(edges)} elements, and not all may be null"
                 raise ModelError(message, vector["synchronise"].place)
             unused -= set(taking)
-            action = identifier(self._action(result)) if result and result.value is not None else ""
+            if result and result.value is not None:
+                action = identifier(self._action(result))
+            else:
+                action = ""
             if all(parts := [edges[number].get(name, []) for number, name in taking]):
                 self.ways.append(Way(action, parts if _are_independent(parts) else [self.combined(parts)]))
         for number, action in sorted(unused)[:1]:
@@ -94,11 +99,14 @@ class Network:
         read = variables_of(value)
         bearing = [part for part in way.parts if any(w.variable in read for edge in part for w in edge.writes)]
         others = [part for part in way.parts if not any(part is other for other in bearing)]
-        return Way(way.action, [self.combined(bearing), *others]) if bearing else way
+        if bearing:
+            return Way(way.action, [self.combined(bearing), *others])
+        return way
 
     def step_rewards(self, value: Expression) -> Iterator[RewardItem]:
         """For each action, the mean of the value after its steps. Every property of rewards is about means."""
-        place, by_action = value.place, defaultdict(list)
+        place = value.place
+        by_action = defaultdict(list)
         for way in self.ways:
             by_action[way.action].append(self.isolating(way, value))
         for action, ways in by_action.items():
@@ -106,7 +114,10 @@ class Network:
             earned = {end: with_values(value, self.after(end)) for end in ends}
             different = set(map(_plain, earned.values()))
             if different != {0}:
-                mean = next(iter(earned.values())) if len(different) == 1 else _mean(ways, earned, place)
+                if len(different) == 1:
+                    mean = next(iter(earned.values()))
+                else:
+                    mean = _mean(ways, earned, place)
                 yield RewardItem(place, action, literal(True, place), mean)
 
     def combined(self, parts: Sequence[list[Edge]]) -> list[Edge]:
@@ -120,20 +131,25 @@ class Network:
         return list(map(self._together, itertools.product(*parts)))
 
     def _together(self, edges: Sequence[Edge]) -> Edge:
-        place, destinations, objections = edges[0].place, [], [o for edge in edges for o in edge.objections]
+        place = edges[0].place
+        destinations = []
+        objections = [o for edge in edges for o in edge.objections]
         for ends in itertools.product(*(edge.destinations for edge in edges)):
             weight = _folded_over("*", [end.weight for end in ends])
             destinations.append(Destination(weight, tuple(write for end in ends for write in end.writes)))
-            if clash := _repeated(destinations[-1].writes):
+            clash = _repeated(destinations[-1].writes)
+            if clash:
                 reason = f"two synchronised edges set '{self._name(clash.variable)}' at the same index"
                 objections.append(Objection(folded(">", [weight, literal(0, place)], place), reason))
         guard = _folded_over("&", [edge.guard for edge in edges])
         return Edge(place, edges[0].module, guard, tuple(destinations), tuple(objections))
 
     def _command(self, edge: Edge) -> Command:
-        objections, updates = (*edge.objections, *self.declared.objections), []
+        objections = (*edge.objections, *self.declared.objections)
+        updates = []
         for destination in edge.destinations:
-            values, weight = self.after(destination), destination.weight
+            values = self.after(destination)
+            weight = destination.weight
             places = {write.variable: write.place for write in destination.writes if write.variable >= 0}
             for objection in objections:
                 weight = folded("?", [objection.condition, literal(math.nan, edge.place), weight], weight.place)
@@ -148,7 +164,8 @@ class Network:
 
     def _edges(self, instance: Instance, element: Node) -> dict[str | None, list[Edge]]:
         element.require_keys("automaton input-enable")
-        edges, guards = defaultdict[str | None, list[Edge]](list), defaultdict(list)
+        edges = defaultdict[str | None, list[Edge]](list)
+        guards = defaultdict(list)
         for node in instance.automaton["edges"].items:
             node.require_keys("location action rate guard destinations assignments")
             action = self._action(node["action"]) if node.get("action") else None
@@ -156,20 +173,24 @@ class Network:
             guards[action].append(_folded_over("&", [instance.is_at(node["location"]), *filter(None, [written])]))
             edges[action].append(self._edge(node, instance, guards[action][-1]))
         for node in element.each("input-enable"):
-            action, stay = self._action(node), Destination(literal(1.0, node.place), ())
+            action = self._action(node)
+            sojourn = Destination(literal(1.0, node.place), ())
             unready = negation(joined("|", guards[action], False, node.place))
-            edges[action].append(Edge(node.place, instance.name, unready, (stay,)))
+            edges[action].append(Edge(node.place, instance.name, unready, (sojourn,)))
         return edges
 
     def _edge(self, node: Node, instance: Instance, guard: Expression) -> Edge:
-        declared, place = self.declared, node.place
+        declared = self.declared
+        place = node.place
         if declared.kind == "dtmc" and node.get("rate"):
             raise ModelError("a 'rate' that weighs the edges of a dtmc is not supported", node["rate"].place)
-        if not (ends := [self._destination(end, node, instance) for end in node["destinations"].items]):
+        ends = [self._destination(end, node, instance) for end in node["destinations"].items]
+        if not ends:
             raise ModelError("an edge needs at least one destination", node["destinations"].place)
         if declared.kind == "dtmc":
             return Edge(place, instance.name, guard, tuple(ends))
-        if not (rate := declared.wrapped(node, "rate", instance.context, Type.DOUBLE, "a rate")):
+        rate = declared.wrapped(node, "rate", instance.context, Type.DOUBLE, "a rate")
+        if not rate:
             raise ModelError("an edge of a ctmc needs a 'rate'", place)
         flowing = folded("!=", [rate, literal(0, place)], place)
         guard = _folded_over("&", [flowing, guard] if isinstance(flowing, Literal) else [guard, flowing])
@@ -181,14 +202,17 @@ class Network:
 
     def _destination(self, node: Node, edge: Node, instance: Instance) -> Destination:
         node.require_keys("location probability assignments")
-        writes, target = [], instance.number_of(node["location"])
+        writes = []
+        target = instance.number_of(node["location"])
         for assignment in (*edge.each("assignments"), *node.each("assignments")):
             assignment.require_keys("ref value index")
-            if (index := assignment.get("index")) and type(index.value) is not int:
+            index = assignment.get("index")
+            if index and type(index.value) is not int:
                 raise index.unlike("an integer")
             order = index.value if index and isinstance(index.value, int) else 0
             writes.append(Write(order, *self.declared.assignment(assignment, instance.context), assignment.place))
-        if clash := _repeated(writes):
+        clash = _repeated(writes)
+        if clash:
             raise ModelError(f"'{self._name(clash.variable)}' is set twice at one index", clash.place)
         if instance.position is not None and target != instance.number_of(edge["location"]):
             writes.append(Write(math.inf, instance.position, literal(target, node.place), node.place))
@@ -207,13 +231,18 @@ def _is(value: Expression, constant: float) -> bool:
 def _plain(value: Expression) -> object:
     """The number that an expression is. What a double constant gives stays an expression, for its sensitivity."""
     is_tunable = isinstance(value, Tunable) and value.type is Type.DOUBLE
-    return value.value if isinstance(value, Literal) and not is_tunable else value
+    if isinstance(value, Literal) and not is_tunable:
+        return value.value
+    return value
 
 
 def _folded_over(operator: str, operands: Sequence[Expression]) -> Expression:
     result = operands[0]
     for operand in operands[1:]:
-        result = result if operator != "+" and _is(operand, 1) else folded(operator, [result, operand], result.place)
+        if operator != "+" and _is(operand, 1):
+            result = result
+        else:
+            result = folded(operator, [result, operand], result.place)
     return result
 
 
@@ -223,7 +252,8 @@ def _repeated(writes: Sequence[Write]) -> Write | None:
 
 
 def _are_independent(parts: Sequence[list[Edge]]) -> bool:
-    writer, earliest = dict[int, int](), dict[int, float]()
+    writer = dict[int, int]()
+    earliest = dict[int, float]()
     writes = [(number, write) for number, part in enumerate(parts) for edge in part for write in edge.writes]
     for number, write in writes:
         if writer.setdefault(write.variable, number) != number:

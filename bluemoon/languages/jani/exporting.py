@@ -48,7 +48,9 @@ class Export(NamedTuple):
 
 def as_jani(model: OpenModel, properties: Sequence[Property], name: str) -> Export:
     writer = _Writer(model)
-    listed, warnings, titles = [], [], {query.name or "" for query in properties}
+    listed = []
+    warnings = []
+    titles = {query.name or "" for query in properties}
     for number, query in enumerate(properties, 1):
         try:
             title = query.name or identifier(f"property_{number}", titles)
@@ -65,8 +67,11 @@ def _binary(operator: str, left: Json, right: Json) -> dict[str, Json]:
 
 class _Writer:
     def __init__(self, opened: OpenModel) -> None:
-        self._opened, self._model, self._done = opened, opened.model, dict[Expression, Json]()
-        model, taken = opened.model, {*opened.constants, *(variable.name for variable in opened.model.variables)}
+        self._opened = opened
+        self._model = opened.model
+        self._done = dict[Expression, Json]()
+        model = opened.model
+        taken = {*opened.constants, *(variable.name for variable in opened.model.variables)}
         self._formulas = {name: value for name, value in model.names.items() if name not in taken}
         self._called = {value: name for name, value in self._formulas.items() if value.operands}
 
@@ -78,7 +83,8 @@ class _Writer:
         self._rewards = {s: free(s.name or f"rewards_{n}", "reward_") for n, s in enumerate(model.rewards, 1)}
 
     def file(self, name: str, unset: Mapping[str, Type | None]) -> dict[str, Json]:
-        model, opened = self._model, self._opened
+        model = self._model
+        opened = self._opened
         constants = {title: (kind, None) for title, kind in unset.items()} | dict(opened.constants)
         transient = dict.fromkeys(self._labels, False) | dict.fromkeys(self._rewards.values(), 0.0)
         automata, actions, vectors = self._network()
@@ -120,7 +126,8 @@ class _Writer:
         return {"op": "filter", "fun": "values", "states": {"op": "initial"}, "values": self._written_out(expression)}
 
     def _variable(self, position: int) -> Json:
-        variable, (bounds, initial) = self._model.variables[position], self._opened.domains[position]
+        variable = self._model.variables[position]
+        bounds, initial = self._opened.domains[position]
         kind: Json = _TYPES[variable.type]
         if bounds:
             low, high = map(self._written_out, bounds)
@@ -131,7 +138,9 @@ class _Writer:
 
     def _network(self) -> tuple[list[dict[str, Json]], list[str], list[Json]]:
         """Modules may read each other's variables, so all are global."""
-        ways, actions, vectors = self._model.synchronisations, dict[str, None](), list[Json]()
+        ways = self._model.synchronisations
+        actions = dict[str, None]()
+        vectors = list[Json]()
         modules = [
             *(v.module for v in self._model.variables if v.module),
             *(c.module for w in ways for c in w.commands),
@@ -146,7 +155,8 @@ class _Writer:
                 for command in part:
                     edges[command.module] += self._edges(command, action, [] if number else earned)
             if action:
-                actions[action], taking = None, {part[0].module for part in way.parts}
+                actions[action] = None
+                taking = {part[0].module for part in way.parts}
                 vectors.append({"synchronise": [action if m in taking else None for m in edges], "result": action})
         in_states = self._labels | {name: _sum(structure, None) for structure, name in self._rewards.items()}
         values = [{"ref": name, "value": self._expression(value)} for name, value in in_states.items() if value]
@@ -197,11 +207,9 @@ class _Writer:
     def _translated(self, node: Expression, parts: list[Json]) -> Json:
         match node:
             case Literal(value=value):
-                return (
-                    value
-                    if math.isfinite(value)
-                    else _binary("/", 0 if math.isnan(value) else math.copysign(1, value), 0)
-                )
+                if math.isfinite(value):
+                    return value
+                return _binary("/", 0 if math.isnan(value) else math.copysign(1, value), 0)
             case Name(name=name):
                 return name
             case Reading(variable=position):
@@ -214,23 +222,28 @@ class _Writer:
                 return self._path(node, parts)
             case Measure():
                 measured = self._measure(node, parts[0])
-                return _binary(_SPELLING[node.relation], measured, parts[1]) if node.relation else measured
+                if node.relation:
+                    return _binary(_SPELLING[node.relation], measured, parts[1])
+                return measured
         assert isinstance(node, Filter)
         single = "∀" if node.type is Type.BOOL else "min"
-        function = (
-            single
-            if node.operator == "state"
-            else _SPELLING.get(node.operator.replace("print", "printall", node.operator == "print"))
-        )
+        if node.operator == "state":
+            function = single
+        else:
+            function = _SPELLING.get(node.operator.replace("print", "printall", node.operator == "print"))
         if not function:
             raise PropertyError(f"JANI has no filter '{node.operator}'")
         return {"op": "filter", "fun": function, "values": parts[0], "states": parts[1]}
 
     def _path(self, node: Temporal, parts: list[Json]) -> Json:
-        sides, times = parts[: len(node.operands)], parts[len(node.operands) :]
+        sides = parts[: len(node.operands)]
+        times = parts[len(node.operands) :]
         if node.operator in "CIS":
             return times[-1] if times else None
-        path = {"op": "G", "exp": sides[0]} if node.operator == "G" else _binary("U", *[True, *sides][-2:])
+        if node.operator == "G":
+            path = {"op": "G", "exp": sides[0]}
+        else:
+            path = _binary("U", *[True, *sides][-2:])
         path["op"] = node.operator if node.operator in "WRG" else "U"
         if node.operator == "X":
             path["step-bounds"] = {"lower": 1, "upper": 1}
@@ -245,7 +258,8 @@ class _Writer:
             raise PropertyError(f"this form of {node.operator} is not supported")
         if node.operator != "R":
             return {"op": f"{node.operator}min", "exp": operand}
-        path, value = node.operands[0], {"exp": self._rewards[reward_structure_of(node, self._model)]}
+        path = node.operands[0]
+        value = {"exp": self._rewards[reward_structure_of(node, self._model)]}
         if not isinstance(path, Temporal) or path.operator not in "SFCI" or (path.operator == "F" and path.bound):
             raise PropertyError("R takes F, C, C<=t, I=t or S")
         if path.operator == "S":
@@ -276,10 +290,14 @@ def _operation(node: Operation, parts: list[Json]) -> Json:
 def _sum(structure: RewardStructure, action: str | None) -> Expression | None:
     def term(item: RewardItem) -> Expression:
         is_certain = isinstance(item.guard, Literal) and item.guard.value
-        return item.value if is_certain else operation("?", item.guard, item.value, 0.0)
+        if is_certain:
+            return item.value
+        return operation("?", item.guard, item.value, 0.0)
 
     items = [item for item in structure.items if item.action == action]
-    return joined("+", map(term, items), 0.0, items[0].place) if items else None
+    if items:
+        return joined("+", map(term, items), 0.0, items[0].place)
+    return None
 
 
 def _serialised(root: Json) -> Iterator[str]:
@@ -289,18 +307,21 @@ def _serialised(root: Json) -> Iterator[str]:
     while stack:
         entry = stack.pop()
         if isinstance(entry, str) or not (entry[0] and isinstance(entry[0], dict | list)):
-            text = entry if isinstance(entry, str) else json.dumps(entry[0], ensure_ascii=False)
-            if (written := written + len(text)) > _MOST_CHARACTERS:
+            if isinstance(entry, str):
+                text = entry
+            else:
+                text = json.dumps(entry[0], ensure_ascii=False)
+            written = written + len(text)
+            if written > _MOST_CHARACTERS:
                 raise LimitError("the JANI file would be larger than 1 GiB")
             yield text
             continue
         value, depth = entry
         assert isinstance(value, dict | list)
-        members = (
-            [(f'"{key}": ', item) for key, item in value.items()]
-            if isinstance(value, dict)
-            else [("", item) for item in value]
-        )
+        if isinstance(value, dict):
+            members = [(f'"{key}": ', item) for key, item in value.items()]
+        else:
+            members = [("", item) for item in value]
         is_split = depth < _INDENTED_LEVELS and (
             (isinstance(value, list) and isinstance(value[0], dict)) or not depth or "edges" in value
         )

@@ -60,7 +60,8 @@ class Translator:
         self._calls: dict[tuple[object, ...], Expression] = {}
 
     def expression(self, node: Node, context: Context, wanted: Type | None = None, what: str = "") -> Expression:
-        stack, result = [self.steps(node, context)], None
+        stack = [self.steps(node, context)]
+        result = None
         while stack:
             try:
                 stack.append(self.steps(*(stack[-1].send(result) if result else next(stack[-1]))))
@@ -69,7 +70,9 @@ class Translator:
                 stack.pop()
                 result = end.value
         assert result
-        return typed(result, wanted, what, node) if wanted else result
+        if wanted:
+            return typed(result, wanted, what, node)
+        return result
 
     def constant(self, node: Node, context: Context, wanted: Type, what: str) -> Scalar:
         checked = self.expression(node, context, wanted, what)
@@ -78,20 +81,25 @@ class Translator:
         return evaluate(checked)
 
     def steps(self, node: Node, context: Context) -> Steps:
-        value, place = node.value, node.place
+        value = node.value
+        place = node.place
         if isinstance(value, int | float):
             return literal(value if INT_MIN <= value <= INT_MAX else float(value), place)
         if isinstance(value, str):
-            if not (meaning := context.names.get(value)):
+            meaning = context.names.get(value)
+            if not meaning:
                 raise ModelError(f"unknown name '{value[:60]}'{suggestion(value, context.names)}", place)
-            return replace(meaning, place=place) if isinstance(meaning, Literal | Reading) else meaning
+            if isinstance(meaning, Literal | Reading):
+                return replace(meaning, place=place)
+            return meaning
         if not isinstance(value, dict):
             raise node.unlike("an expression")
         if "constant" in value:
             return literal(_NUMBERS[value["constant"].among(_NUMBERS, "constant")], place)
         if "distribution" in value:
             raise ModelError("sampling from a distribution is not supported", place)
-        if (operator := node["op"].text) == "call":
+        operator = node["op"].text
+        if operator == "call":
             return (yield from self._call(node, context))
         if operator not in _OPERANDS:
             raise ModelError(f"the operator '{operator[:60]}' is not supported here", value["op"].place)
@@ -105,8 +113,10 @@ class Translator:
         return _operation(operator, operands, Rewriter(folded, place))
 
     def _call(self, node: Node, context: Context) -> Steps:
-        name, home = node["function"].among(context.functions, "function"), context.outer or context
-        function, given = context.functions[name], node["args"].items
+        name = node["function"].among(context.functions, "function")
+        home = context.outer or context
+        function = context.functions[name]
+        given = node["args"].items
         function.require_keys("name type parameters body")
         parameters = by_name(function.each("parameters"), "parameter")
         if len(given) != len(parameters):
@@ -133,11 +143,14 @@ def _identity(value: Expression) -> object:
         return value.name or value
     if isinstance(value, Literal):
         return value.type, value.value
-    return value.variable if isinstance(value, Reading) else value
+    if isinstance(value, Reading):
+        return value.variable
+    return value
 
 
 def _operation(operator: str, operands: list[Expression], make: Rewriter) -> Expression:
-    left, right = operands[0], operands[-1]
+    left = operands[0]
+    right = operands[-1]
     if operator in _REWRITTEN:
         return make.rewritten(operator, operands)
     if operator == "pow" and left.type is Type.INT:
@@ -149,7 +162,8 @@ def _operation(operator: str, operands: list[Expression], make: Rewriter) -> Exp
 
 def type_of(node: Node) -> Type:
     if isinstance(node.value, dict):
-        if (kind := node["kind"].text) != "bounded":
+        kind = node["kind"].text
+        if kind != "bounded":
             raise ModelError(f"the type '{kind[:60]}' is not supported", node.place)
         node.require_keys("kind base lower-bound upper-bound")
         return _TYPES[node["base"].among(("int", "real"), "base type")]
@@ -163,7 +177,9 @@ def typed(value: Expression, wanted: Type, what: str, written: Node) -> Expressi
     if wanted is Type.INT and value.type is Type.DOUBLE and is_whole(value):
         return folded("round", [value], written.place)
     require_type(value, wanted, what, Expression(written.place, None, ()))
-    return as_double(value) if wanted is Type.DOUBLE else value
+    if wanted is Type.DOUBLE:
+        return as_double(value)
+    return value
 
 
 def is_whole(value: Expression) -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from bluemoon.errors import LimitError, ParseError, Place, Source, suggestion
-from bluemoon.resources import collection_paused
+from bluemoon.support.resources import collection_paused
 
 _TOKEN = re.compile(
     r"""[ \t\n]*+(?:(?P<string>"(?:[^"\\\n]++|\\.)*+")
@@ -26,7 +26,8 @@ _LONGEST_INT = 10  # digits; a longer number fits no int of 32 bits
 
 class JsonSource(Source):
     def path_to(self, offset: int) -> str:
-        steps, previous = list[int | str](), ""
+        steps = list[int | str]()
+        previous = ""
         for token in _TOKEN.finditer(self, 0, offset):
             mark = token["mark"]
             if mark in ("[", "{"):
@@ -61,10 +62,13 @@ class Node:
 
     def each(self, key: str) -> list[Node]:
         """The items of a member that may be left out."""
-        return self[key].items if key in self.members else []
+        if key in self.members:
+            return self[key].items
+        return []
 
     def flag(self, key: str) -> bool:
-        if (member := self.get(key)) and not isinstance(member.value, bool):
+        member = self.get(key)
+        if member and not isinstance(member.value, bool):
             raise member.unlike("true or false")
         return bool(member and member.value)
 
@@ -131,7 +135,10 @@ def _parsed(source: Source, tokens: Iterator[re.Match[str]]) -> Node:
         return Place(source, token.start(str(token.lastgroup)))
 
     def unexpected(token: re.Match[str], wanted: str) -> ParseError:
-        found = f"'{token[0].strip()[:40]}'" if token[0].strip() else "the end of the text"
+        if token[0].strip():
+            found = f"'{token[0].strip()[:40]}'"
+        else:
+            found = "the end of the text"
         return ParseError(f"syntax error: expected {wanted}, but found {found}", place_of(token))
 
     roots = list[Node]()
@@ -141,12 +148,15 @@ def _parsed(source: Source, tokens: Iterator[re.Match[str]]) -> Node:
         if isinstance(container := containers[-1], dict):
             if not token["string"]:
                 raise unexpected(token, "a key in double quotes")
-            if (key := str(_scalar(token, place_of(token)))) in container:
+            key = str(_scalar(token, place_of(token)))
+            if key in container:
                 raise ParseError(f"the key '{key[:60]}' is given twice", place_of(token))
-            if (token := next(tokens))["mark"] != ":":
+            token = next(tokens)
+            if token["mark"] != ":":
                 raise unexpected(token, "':'")
             token = next(tokens)
-        if (mark := token["mark"]) not in (None, "{", "["):
+        mark = token["mark"]
+        if mark not in (None, "{", "["):
             raise unexpected(token, "a value")
         place = place_of(token)
         node = Node(place, {} if mark == "{" else [] if mark else _scalar(token, place))
@@ -177,12 +187,16 @@ def _closing(container: object) -> str:
 
 
 def _scalar(token: re.Match[str], place: Place) -> str | int | float | bool | None:
-    if text := token["string"]:
+    text = token["string"]
+    if text:
         try:
-            return str(json.loads(text)) if "\\" in text else text[1:-1]
+            if "\\" in text:
+                return str(json.loads(text))
+            return text[1:-1]
         except ValueError:
             raise ParseError("syntax error: this string has an invalid escape", place) from None
-    if not (text := token["number"]):
+    text = token["number"]
+    if not text:
         return _WORDS[token["word"]]
     if text.lstrip("-").isdigit() and len(text) <= _LONGEST_INT + 1:
         return int(text)

@@ -43,7 +43,8 @@ _ENDS = ("reach", "step-instant", "time-instant", "reward-instants")
 
 
 def check_own_properties(file: JaniFile, model: CheckedModel) -> list[Property]:
-    declared, properties = Declarations(file.root, model.constants), []
+    declared = Declarations(file.root, model.constants)
+    properties = []
     reader = _Reader(declared, model)
     for node in file.root.each("properties"):
         blank = Property(in_words(node.get("expression")), node["name"].text, {}, literal(False, node.place), model)
@@ -58,7 +59,9 @@ def check_own_properties(file: JaniFile, model: CheckedModel) -> list[Property]:
 class _Reader(Translator):
     def __init__(self, declared: Declarations, model: CheckedModel) -> None:
         super().__init__()
-        self._declared, self._model, self._kind = declared, model, model.kind
+        self._declared = declared
+        self._model = model
+        self._kind = model.kind
         self._counters: list[tuple[Node, Expression, Sequence[str], int]] = []
 
     @cached_property
@@ -79,7 +82,11 @@ class _Reader(Translator):
         return expression, self._extended()
 
     def steps(self, node: Node, context: Context) -> Steps:
-        operator, place = node["op"].text if isinstance(node.value, dict) and "op" in node.value else "", node.place
+        if isinstance(node.value, dict) and "op" in node.value:
+            operator = node["op"].text
+        else:
+            operator = ""
+        place = node.place
         if operator in LABELS:
             return Label(place, Type.BOOL, (), LABELS[operator])
         if operator == "filter":
@@ -90,7 +97,8 @@ class _Reader(Translator):
             return (yield from self._expectation(node, context))
         if operator in ("Smin", "Smax"):
             node.require_keys("op exp accumulate")
-            if (value := (yield node["exp"], context)).type is Type.BOOL:
+            value = yield node["exp"], context
+            if value.type is Type.BOOL:
                 return Measure(place, Type.DOUBLE, (value,), "S")
             when = self._accumulation(node) or usual_accumulation(self._kind)
             return self._reward(node, value, when, Temporal(place, Type.PATH, (), "S"))
@@ -105,15 +113,20 @@ class _Reader(Translator):
         function = node["fun"].among(FILTERS, "filter")
         checked = checked_filter(Filter(node.place, None, (), FILTERS[function]), [values, states])
         changes_nothing = function == "values" or not (self._model.initial or function in ("count", "argmin", "argmax"))
-        return values if isinstance(states, Label) and states.name == "init" and changes_nothing else checked
+        if isinstance(states, Label) and states.name == "init" and changes_nothing:
+            return values
+        return checked
 
     def _accumulation(self, node: Node) -> list[str]:
         return [word.among(("steps", "time", "exit"), "way to accumulate") for word in node.each("accumulate")]
 
     def _expectation(self, node: Node, context: Context) -> Steps:
         node.require_keys(f"op exp accumulate {' '.join(_ENDS)}")
-        value, when, place = (yield node["exp"], context), self._accumulation(node), node.place
-        ends, instant = list(filter(node.get, _ENDS)), "time-instant" if self._kind == "ctmc" else "step-instant"
+        value = yield node["exp"], context
+        when = self._accumulation(node)
+        place = node.place
+        ends = list(filter(node.get, _ENDS))
+        instant = "time-instant" if self._kind == "ctmc" else "step-instant"
         if ends == [instant]:
             time = self.expression(node[instant], context, Type.DOUBLE if self._kind == "ctmc" else Type.INT, "a time")
             path = Temporal(place, None, (), "C" if when else "I", TimeBound(None if when else time, time))
@@ -140,7 +153,9 @@ class _Reader(Translator):
         return reward
 
     def _path(self, node: Node, sides: list[Expression], context: Context) -> Expression:
-        operator, place, native = node["op"].text, node.place, "time-bounds" if self._kind == "ctmc" else "step-bounds"
+        operator = node["op"].text
+        place = node.place
+        native = "time-bounds" if self._kind == "ctmc" else "step-bounds"
         node.require_keys(f"op {' '.join(_PATHS[operator])} time-bounds step-bounds reward-bounds")
         if self._kind == "dtmc" and node.get("time-bounds"):
             raise PropertyError("a dtmc has no time, so 'time-bounds' must be 'step-bounds'", node["time-bounds"].place)
@@ -153,7 +168,8 @@ class _Reader(Translator):
         if limits and operator not in "UF":
             raise PropertyError(f"such a bound is supported on U and F, but not on {operator}", limits[0][0].place)
         if limits:
-            operator, sides = "U", [literal(True, place), *sides][-2:]
+            operator = "U"
+            sides = [literal(True, place), *sides][-2:]
         for bounds, value, when in limits:
             low, high = self._whole_range(bounds, context)
             is_only = len(limits) == 1 and not node.get(native) and isinstance(sides[0], Literal) and sides[0].value
@@ -162,16 +178,23 @@ class _Reader(Translator):
             count = Reading(place, Type.INT, (), len(self._model.variables) + len(self._counters))
             self._counters.append((bounds, value, when, max(low if high == INT_MAX else high + 1, 1)))
             sides = [folded("&", [side, operation("<=", count, high)], place) for side in sides]
-            sides[1] = folded("&", [sides[1], operation(">=", count, low)], place) if low else sides[1]
+            if low:
+                sides[1] = folded("&", [sides[1], operation(">=", count, low)], place)
+            else:
+                sides[1] = sides[1]
         bound = self._window(node[native], context) if node.get(native) else None
         times = list(filter(None, (bound.low, bound.high))) if bound else []
         return checked_temporal(Temporal(place, None, tuple(sides), operator, bound), [*sides, *times])
 
     def _window(self, bounds: Node, context: Context) -> TimeBound:
         bounds.require_keys("lower lower-exclusive upper upper-exclusive")
-        kind, ends = Type.INT if self._kind == "dtmc" else Type.DOUBLE, list[Expression | None]()
+        kind = Type.INT if self._kind == "dtmc" else Type.DOUBLE
+        ends = list[Expression | None]()
         for key, inwards in (("lower", "+"), ("upper", "-")):
-            end = self.expression(bounds[key], context, kind, "a bound") if bounds.get(key) else None
+            if bounds.get(key):
+                end = self.expression(bounds[key], context, kind, "a bound")
+            else:
+                end = None
             is_cut = bounds.flag(f"{key}-exclusive") and kind is Type.INT  # a single moment has no probability
             ends.append(folded(inwards, [end, literal(1, end.place)], end.place) if end and is_cut else end)
         return TimeBound(*ends)  # type: ignore[arg-type]
@@ -190,12 +213,10 @@ class _Reader(Translator):
         )
 
     def _extended(self) -> CheckedModel:
-        network, ways, variables, initial = (
-            self._network,
-            self._network.ways,
-            [*self._model.variables],
-            self._model.initial,
-        )
+        network = self._network
+        ways = self._network.ways
+        variables = [*self._model.variables]
+        initial = self._model.initial
         for bounds, value, when, most in self._counters:
             count = Reading(bounds.place, Type.INT, (), len(variables))
             if "time" in when and self._kind == "ctmc":
@@ -212,7 +233,11 @@ class _Count:
     """Makes the assignment that adds a step's reward to a variable, up to `most`."""
 
     def __init__(self, network: Network, count: Reading, value: Expression, when: Sequence[str], most: int) -> None:
-        self._network, self._count, self._value, self._when, self._most = network, count, value, when, most
+        self._network = network
+        self._count = count
+        self._value = value
+        self._when = when
+        self._most = most
 
     def __call__(self, end: Destination) -> Write:
         total: Expression = self._count

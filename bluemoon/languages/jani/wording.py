@@ -10,7 +10,9 @@ _TIGHT = ("=", "≠", "<", "≤", ">", "≥", "*", "/")
 
 def in_words(node: Node | None) -> str:
     text = printable(_words(node, 0))
-    return text if len(text) <= _LONGEST else text[: _LONGEST - 3] + "..."
+    if len(text) <= _LONGEST:
+        return text
+    return text[: _LONGEST - 3] + "..."
 
 
 def _words(node: Node | None, depth: int, enclosed: bool = False) -> str:
@@ -44,12 +46,18 @@ def _words(node: Node | None, depth: int, enclosed: bool = False) -> str:
     if operator in BINARY and not operator.isalpha():
         gap = "" if operator in _TIGHT else " "
         text = f"{part('left', True)}{gap}{BINARY[operator]}{gap}{part('right', True)}"
-        return f"({text})" if enclosed and (gap or operator in "*/") else text
+        if enclosed and (gap or operator in "*/"):
+            return f"({text})"
+        return text
     if operator == "¬":
-        return f"!({part('exp')})" if "exp" in value and isinstance(value["exp"].value, dict) else f"!{part('exp')}"
+        if "exp" in value and isinstance(value["exp"].value, dict):
+            return f"!({part('exp')})"
+        return f"!{part('exp')}"
     listed = ", ".join(part(key) for key in ("if", "then", "else", "left", "right", "exp", "args") if key in value)
     name = part("function") if operator == "call" else operator
-    return f"{name}({listed})" if len(value) > 1 else name
+    if len(value) > 1:
+        return f"{name}({listed})"
+    return name
 
 
 def _interval(low: str, high: str, members: dict[str, Node]) -> str:

@@ -13,7 +13,7 @@ from bluemoon.languages.tokens import RESERVED
 from bluemoon.model import checked
 from bluemoon.model.expressions import INT_MAX, INT_MIN, Expression, Name, Reading, Type
 from bluemoon.model.operators import FUNCTIONS, evaluate
-from bluemoon.resources import collection_paused
+from bluemoon.support.resources import collection_paused
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,8 @@ class OpenModel(NamedTuple):
 
 
 def open_model(document: syntax.Document, given: Mapping[str, object]) -> OpenModel:
-    scope, domains = OpenScope({}), list[Domain]()
+    scope = OpenScope({})
+    domains = list[Domain]()
     with collection_paused():
         return OpenModel(_check(document, given, scope, domains), scope.definitions, domains)
 
@@ -59,7 +60,8 @@ def _check(
 ) -> checked.CheckedModel:
     """With `domains`, which it then fills, constants need no values."""
     start = Place(document.source, len(document.source) - len(document.source.lstrip()))
-    constants, formulas = document.all(syntax.Constant), document.all(syntax.Formula)
+    constants = document.all(syntax.Constant)
+    formulas = document.all(syntax.Formula)
     bodies = {formula.name.name: formula.value for formula in formulas}
     instances = [_Instance(None, document.all(syntax.Variable), (), {}), *_instances(document, bodies)]
     declared = [(instance, variable) for instance in instances for variable in instance.variables]
@@ -152,7 +154,8 @@ def _rename(module: syntax.RenamedModule, base: _Instance, formulas: Mapping[str
             raise ModelError(f"the reserved word '{new.name}' cannot be a new name", new.place)
         pairs[old.name] = new
     for variable in base.variables:
-        if (name := base.renamed(variable.name).name) not in pairs:
+        name = base.renamed(variable.name).name
+        if name not in pairs:
             raise ModelError(f"the module '{module.name.name}' must rename the variable '{name}'", module.name.place)
     renaming = pairs | {old: pairs.get(new.name, new) for old, new in base.renaming.items()}
     return replace(base, name=module.name.name, renaming=renaming)
@@ -226,6 +229,7 @@ def _rewards(structure: syntax.Rewards, scope: Scope, actions: set[str]) -> chec
     for item in structure.items:
         if item.action is not None and item.action not in actions:
             raise ModelError(f"no command has the action '{item.action}'{suggestion(item.action, actions)}", item.place)
-        guard, value = scope.check(item.guard, Type.BOOL, "a guard"), scope.check(item.value, Type.DOUBLE, "a reward")
+        guard = scope.check(item.guard, Type.BOOL, "a guard")
+        value = scope.check(item.value, Type.DOUBLE, "a reward")
         items.append(checked.RewardItem(item.place, item.action, guard, value))
     return checked.RewardStructure(structure.name.name if structure.name else None, tuple(items))

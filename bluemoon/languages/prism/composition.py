@@ -71,17 +71,25 @@ def _operate(node: syntax.Composition, operands: list[Process]) -> Process:
     listed = [action.name for action in node.actions]
     result: Process = {}
     if len(operands) == 1:
-        renaming = (
-            dict.fromkeys(listed, "") if node.operator == "/" else dict(zip(listed[::2], listed[1::2], strict=True))
-        )
+        if node.operator == "/":
+            renaming = dict.fromkeys(listed, "")
+        else:
+            renaming = dict(zip(listed[::2], listed[1::2], strict=True))
         for action, ways in operands[0].items():
             result.setdefault(renaming.get(action, action), []).extend(ways)
         return result
     left, right = operands
-    shared = (left.keys() & right.keys()) - {""} if node.operator == "||" else set(listed)
+    if node.operator == "||":
+        shared = (left.keys() & right.keys()) - {""}
+    else:
+        shared = set(listed)
     for action in left | right:
-        ours, theirs = left.get(action, []), right.get(action, [])
+        ours = left.get(action, [])
+        theirs = right.get(action, [])
         if action in shared and len(ours) * len(theirs) > MAX_SYNCHRONISATIONS:
             raise LimitError(f"'{action}' synchronises in more than {MAX_SYNCHRONISATIONS} ways", node.place)
-        result[action] = [one + other for one in ours for other in theirs] if action in shared else ours + theirs
+        if action in shared:
+            result[action] = [one + other for one in ours for other in theirs]
+        else:
+            result[action] = ours + theirs
     return result

@@ -51,7 +51,8 @@ def parse_expression(text: str, file: str) -> Expression:
 
 def _time_bound(measure: pp.ParserElement) -> pp.ParserElement:
     def one_sided(_: Place, relation: str, time: Expression) -> TimeBound:
-        low, high = None if relation[0] == "<" else time, None if relation[0] == ">" else time
+        low = None if relation[0] == "<" else time
+        high = None if relation[0] == ">" else time
         return TimeBound(low, high, strict=relation in ("<", ">"))
 
     time = ExpressionRule(measure, juxtaposed=True)
@@ -63,14 +64,28 @@ def _time_bound(measure: pp.ParserElement) -> pp.ParserElement:
 
 def _make_measure(place: Place, word: str, rewards: Any, comparison: Any, operand: Expression, old: Any) -> Expression:
     relation, threshold = comparison or (None, None)
-    rewards = (
-        rewards.name if isinstance(rewards, Name) and rewards.place.source[rewards.place.offset] == '"' else rewards
+    if isinstance(rewards, Name) and rewards.place.source[rewards.place.offset] == '"':
+        rewards = rewards.name
+    else:
+        rewards = rewards
+    measure = Measure(
+        place=place,
+        type=None,
+        operands=(operand,),
+        operator=word[0],
+        relation=relation,
+        threshold=threshold,
+        rewards=rewards,
     )
-    measure = Measure(place, None, (operand,), word[0], relation, threshold, rewards)
     if not old:
         return measure
     states, *extremes = old
-    operator = "range" if len(set(extremes)) == 2 else extremes[0] if extremes else "auto"
+    if len(set(extremes)) == 2:
+        operator = "range"
+    elif extremes:
+        operator = extremes[0]
+    else:
+        operator = "auto"
     return Filter(place, None, (measure, states), operator)
 
 

@@ -13,7 +13,8 @@ _SERIES = re.compile(r"\d+|(?<=_)[A-Za-z](?![a-z])|(?<=[a-z])[A-Z](?![a-z])|^[A-
 
 def misspelt_actions(modules: Mapping[str, Mapping[str, Sequence[Command]]], renamed: Container[str]) -> list[str]:
     """Names that a renaming mentions differ on purpose."""
-    owners, alike = defaultdict(list), defaultdict(list)
+    owners = defaultdict(list)
+    alike = defaultdict(list)
     for module, by_action in modules.items():
         for action in (a for a in by_action if _SHORTEST <= len(a) <= _LONGEST and a not in renamed):
             owners[action].append(module)

@@ -9,11 +9,14 @@ from bluemoon.report.figures.canvas import BLUE, ORANGE, Caption, Sheet, label_l
 def draw(result: Finding, sheet: Sheet) -> Caption | None:
     if len(result.details.region_bounds) < 2:
         return None
-    sizes, (low, high) = logarithms(result.details.region_sizes), logarithms(result.details.region_bounds).T
+    sizes = logarithms(result.details.region_sizes)
+    low, high = logarithms(result.details.region_bounds).T
     if not len(finite := np.append(low, high)[np.isfinite(np.append(low, high))]):
         return None
-    axes, margin = sheet.open(3.4), max(np.ptp(finite) / 20, 1e-9)
-    bottom, top = finite.min() - margin, finite.max() + margin
+    axes = sheet.open(3.4)
+    margin = max(np.ptp(finite) / 20, 1e-9)
+    bottom = finite.min() - margin
+    top = finite.max() + margin
     axes.fill_between(sizes, low.clip(bottom, top), high.clip(bottom, top), color=BLUE, alpha=0.12, linewidth=0)
     for bound, colour, label in ((high, ORANGE, "upper bound"), (low, BLUE, "lower bound")):
         if np.isfinite(bound).any():

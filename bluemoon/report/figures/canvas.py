@@ -43,7 +43,8 @@ class Sheet:
     """Where a figure goes: into the user's axes, or else into a figure of its own."""
 
     def __init__(self, axes: Axes | None = None) -> None:
-        self._is_own, self._axes = axes is None, axes
+        self._is_own = axes is None
+        self._axes = axes
 
     def open(self, height: float = 3.6) -> Axes:
         self._axes = self._axes or NotebookFigure((WIDTH, height), layout="constrained").add_subplot()
@@ -88,7 +89,9 @@ class _RoundTicks(Locator):
 
 def _power(logarithm: float, _: object) -> str:
     exponent = math.floor(logarithm + 1e-12)
-    return f"{10**logarithm:.10g}" if -3 <= exponent <= 3 else f"{10 ** (logarithm - exponent):.10g}e{exponent}"
+    if -3 <= exponent <= 3:
+        return f"{10**logarithm:.10g}"
+    return f"{10 ** (logarithm - exponent):.10g}e{exponent}"
 
 
 def label_logarithms(axis: Axis) -> None:
@@ -98,4 +101,6 @@ def label_logarithms(axis: Axis) -> None:
 def in_units(largest: float) -> tuple[float, str]:
     """A power of ten to divide by, and its words for an axis. Matplotlib's own scaling fails near 1e-300."""
     exponent = int(f"{largest:e}".partition("e")[2] or 0)
-    return (1.0, "") if -2 <= exponent <= 3 else (10.0**exponent, f" (\u00d7 1e{exponent})")
+    if -2 <= exponent <= 3:
+        return (1.0, "")
+    return (10.0**exponent, f" (\u00d7 1e{exponent})")

@@ -33,15 +33,25 @@ class _Landscape:
 
 
 def draw(result: Finding, sheet: Sheet) -> Caption | None:
-    if not (main := result.details.main) or not (simulator := main.setup.on_chain) or not len(simulator.candidates):
+    main = result.details.main
+    if not main or not (simulator := main.setup.on_chain) or not len(simulator.candidates):
         return None
-    excursion = simulator.excursion
-    chain, size = excursion.chain, excursion.chain.size
-    goal, importance = excursion.goal[:size], simulator.importance.values[:size]
+    passage = simulator.passage
+    chain = passage.chain
+    size = passage.chain.size
+    goal = passage.goal[:size]
+    importance = simulator.importance.values[:size]
     land = _Landscape(
-        chain, importance, goal, excursion.terminal[:size] & ~goal, excursion.origin, main.setup.splitting.thresholds
+        chain=chain,
+        importance=importance,
+        goal=goal,
+        stop=passage.terminal[:size] & ~goal,
+        origin=passage.origin,
+        thresholds=main.setup.splitting.thresholds,
     )
-    return _graph(land, sheet) if size <= _LARGEST_GRAPH else _map(land, sheet)
+    if size <= _LARGEST_GRAPH:
+        return _graph(land, sheet)
+    return _map(land, sheet)
 
 
 def _marks(axes: Axes, land: _Landscape, points: np.ndarray, size: float, start_offset: float = 0.0) -> None:
@@ -62,7 +72,8 @@ def _marks(axes: Axes, land: _Landscape, points: np.ndarray, size: float, start_
 
 
 def _graph(land: _Landscape, sheet: Sheet) -> Caption:
-    chain, edges = land.chain, land.chain.jumps.tocoo()
+    chain = land.chain
+    edges = land.chain.jumps.tocoo()
     # Columns are steps from the initial state; those that cannot lead to a goal any more go to its left.
     columns = distances(chain.matrix, chain.mask_of(chain.initial)).astype(float)
     columns[land.stop & (columns == 1) & (chain.leaving == 0)] = -1
@@ -71,7 +82,8 @@ def _graph(land: _Landscape, sheet: Sheet) -> Caption:
         members = np.flatnonzero(columns == column)
         members = members[np.argsort(land.importance[members], kind="stable")]
         points[members, 1] = np.arange(len(members)) - (len(members) - 1) / 2
-    crowded, axes = np.ptp(columns) > 7, sheet.open(min(2.4 + 0.55 * np.ptp(points[:, 1]), 7))
+    crowded = np.ptp(columns) > 7
+    axes = sheet.open(min(2.4 + 0.55 * np.ptp(points[:, 1]), 7))
     radius = 7 if crowded else 13
     for source, target in zip(edges.row, edges.col, strict=True):
         arrow = {
@@ -139,7 +151,8 @@ def _telling_variables(land: _Landscape) -> list[int]:
 def _means(importance: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """NaN for an empty cell. The maximum would be flat for a system of parts, where every cell holds a goal."""
     shape = rows.max() + 1, columns.max() + 1
-    cells, size = np.ravel_multi_index((rows, columns), shape), shape[0] * shape[1]
+    cells = np.ravel_multi_index((rows, columns), shape)
+    size = shape[0] * shape[1]
     counts = np.bincount(cells, minlength=size)
     return (np.bincount(cells, importance, size) / np.where(counts, counts, np.nan)).reshape(shape)
 
@@ -151,7 +164,8 @@ def _map(land: _Landscape, sheet: Sheet) -> Caption:
     up = up if len(variables) == 2 else np.zeros_like(up)
     grid = _means(land.importance, up, across)
     stride = -(-len(land.thresholds) // _MOST_THRESHOLDS) or 1
-    shown, label = land.thresholds[::stride], "thresholds" if stride == 1 else f"one threshold in {stride}"
+    shown = land.thresholds[::stride]
+    label = "thresholds" if stride == 1 else f"one threshold in {stride}"
     x, y = ((edges[1:] + edges[:-1]) / 2 for edges in (x_edges, y_edges))
     axes = sheet.open(4.4)
     if len(variables) == 1:
@@ -170,7 +184,14 @@ def _map(land: _Landscape, sheet: Sheet) -> Caption:
         # A cell is a stop only if all its states are.
         going = np.zeros(grid.shape, np.bool_)
         going[up[~land.stop], across[~land.stop]] = True
-        marked = _Landscape(land.chain, land.importance, land.goal, land.stop & ~going[up, across], land.origin, shown)
+        marked = _Landscape(
+            chain=land.chain,
+            importance=land.importance,
+            goal=land.goal,
+            stop=land.stop & ~going[up, across],
+            origin=land.origin,
+            thresholds=shown,
+        )
         _marks(axes, marked, np.column_stack([x[across], y[up]]), min(900 / max(grid.shape), 70))
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
         reading = (

@@ -5,15 +5,17 @@ import math
 import numpy as np
 
 from bluemoon.findings import Finding
-from bluemoon.formatting import percent
 from bluemoon.report.figures.canvas import BLUE, INK, RED, Caption, Sheet, in_units, label_logarithms, logarithms
+from bluemoon.support.formatting import percent
 
 _SAME = 0.01  # relative, between the last value of the history and the answer, which may add a trifle to it
 _WIDE = 10  # times the value, from which an end of the interval needs a log scale
 
 
 def draw(result: Finding, sheet: Sheet) -> Caption | None:
-    final, samplings, confidence = result.details.estimate, result.details.samplings, result.confidence
+    final = result.details.estimate
+    samplings = result.details.samplings
+    confidence = result.confidence
     if len(samplings) != 1 or not (final and final.seen and confidence):
         return None  # the history of one problem among several is not that of the answer
     history = [(steps, estimate) for steps, estimate in samplings[0].history if estimate.seen]
@@ -24,18 +26,28 @@ def draw(result: Finding, sheet: Sheet) -> Caption | None:
     steps, values = np.array([(steps, estimate.value) for steps, estimate in history]).T
     ends = np.array([estimate.interval(confidence) for _, estimate in history]) + lacks + final.value - values[-1]
     low, high = ends.clip(0, final.ceiling).T
-    exact = None if result.exact is None else 1 - result.exact if final.flipped else result.exact
+    if result.exact is None:
+        exact = None
+    elif final.flipped:
+        exact = 1 - result.exact
+    else:
+        exact = result.exact
     extremes = [number for number in (high[-1], exact) if number and number < math.inf]
     is_wide = any(not 1 / _WIDE < number / final.value < _WIDE for number in extremes)
-    (unit, words), (step_unit, step_words), axes = in_units(final.value), in_units(steps[-1]), sheet.open(3.2)
+    unit, words = in_units(final.value)
+    step_unit, step_words = in_units(steps[-1])
+    axes = sheet.open(3.2)
 
     def scaled(numbers: np.ndarray) -> np.ndarray:
-        return logarithms(np.where(numbers > 0, numbers, values.min() / _WIDE)) if is_wide else numbers / unit
+        if is_wide:
+            return logarithms(np.where(numbers > 0, numbers, values.min() / _WIDE))
+        return numbers / unit
 
-    high, colour = (
-        np.minimum(high, _WIDE * max(*extremes, *values)) if high[-1] == math.inf else high,
-        BLUE if result.converged else RED,
-    )
+    if high[-1] == math.inf:
+        high = np.minimum(high, _WIDE * max(*extremes, *values))
+    else:
+        high = high
+    colour = BLUE if result.converged else RED
     label = f"{percent(confidence)} interval{'' if result.interval else ', with no upper end'}"
     axes.fill_between(steps / step_unit, scaled(low), scaled(high), color=colour, alpha=0.18, linewidth=0, label=label)
     axes.plot(steps / step_unit, scaled(values + final.value - values[-1]), color=colour, label="estimate")

@@ -20,7 +20,8 @@ _LEAD_IN = 0.15  # of the climb, for the part of the plain run that is shown bef
 def draw_population(sampling: Sampling, seed: int | None, sheet: Sheet) -> Caption | None:
     simulator = sampling.setup.sampler.simulator
     assert isinstance(simulator, TiltedSimulator)
-    if not (traced := _with_gain(sampling, simulator, seed)):
+    traced = _with_gain(sampling, simulator, seed)
+    if not traced:
         return None
     gains = _rare_gains(traced, sampling)
     heights = logarithms(traced.trials[:, simulator.state_words + WEIGHT].view(np.float64))
@@ -65,7 +66,9 @@ def _with_gain(sampling: Sampling, simulator: TiltedSimulator, seed: int | None)
 
 
 def _rare_gains(traced: Trace, sampling: Sampling) -> np.ndarray:
-    return traced.gains[:, 0] if sampling.form.is_ratio else np.asarray(traced.gains.sum(axis=1))
+    if sampling.form.is_ratio:
+        return traced.gains[:, 0]
+    return np.asarray(traced.gains.sum(axis=1))
 
 
 def _path_to(traced: Trace, record: int) -> np.ndarray:

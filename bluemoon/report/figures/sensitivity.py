@@ -9,11 +9,13 @@ _MOST_DRAWN = 16
 
 def draw(result: Finding, sheet: Sheet) -> Caption | None:
     entries = [entry for entry in by_size(result) if entry.elasticity]
-    if not (shown := entries[:_MOST_DRAWN]):
+    shown = entries[:_MOST_DRAWN]
+    if not shown:
         return None
     axes = sheet.open(1.1 + 0.32 * len(shown))
     for row, entry in enumerate(shown):
-        effect, is_clear = entry.elasticity or 0.0, not (entry.interval and entry.interval.holds(0))
+        effect = entry.elasticity or 0.0
+        is_clear = not (entry.interval and entry.interval.holds(0))
         axes.barh(row, effect, 0.6, color=ORANGE if effect > 0 else BLUE, alpha=1 if is_clear else 0.35)
         if entry.interval:
             axes.hlines(row, *entry.interval, INK, linewidths=1.2)

@@ -14,14 +14,15 @@ def draw(results: Sequence[Finding], sheet: Sheet) -> Caption | None:
     """`results` holds one for each way."""
     if len(results := [result for result in results if result.steps][:_MOST_DRAWN]) < 2:
         return None
-    axes, steps, rows = (
-        sheet.open(1.0 + 0.55 * len(results)),
-        logarithms([r.steps for r in results]),
-        np.arange(len(results)),
-    )
+    axes = sheet.open(1.0 + 0.55 * len(results))
+    steps = logarithms([r.steps for r in results])
+    rows = np.arange(len(results))
     left = np.floor(steps.min() - 0.3)
     for row, result, end in zip(rows, results, steps, strict=True):
-        fill, edge, hatch, colour = (BLUE, BLUE, None, INK) if result.converged else ("white", RED, "////", RED)
+        if result.converged:
+            fill, edge, hatch, colour = (BLUE, BLUE, None, INK)
+        else:
+            fill, edge, hatch, colour = ("white", RED, "////", RED)
         axes.barh(row, end - left, 0.35, left, facecolor=fill, edgecolor=edge, hatch=hatch)
         axes.annotate(
             _words(result), (left, row - 0.22), (3, 0), textcoords="offset points", va="bottom", size=9, color=colour
@@ -38,9 +39,14 @@ def draw(results: Sequence[Finding], sheet: Sheet) -> Caption | None:
 
 
 def _words(result: Finding) -> str:
-    point, interval, found = result.details.point, result.interval, "not seen"
+    point = result.details.point
+    interval = result.interval
+    found = "not seen"
     if point is not None:
-        half = max(interval.high - point, point - interval.low) / point if interval and point else None
+        if interval and point:
+            half = max(interval.high - point, point - interval.low) / point
+        else:
+            half = None
         found = f"{point:.3g}" + (
             f" \u00b1{half:.0%}" if half and result.converged else f", {NOT_CONVERGED}" * (not result.converged)
         )

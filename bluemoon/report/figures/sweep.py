@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from bluemoon.findings import Finding
-from bluemoon.formatting import assignments
 from bluemoon.report.figures.canvas import BLUE, INK, NOT_CONVERGED, RED, Caption, Sheet, label_logarithms, logarithms
 from bluemoon.report.repetitions import are_of_several_ways, number_of
+from bluemoon.support.formatting import assignments
 
 _MOST_CURVES, _MOST_MARKED = 8, 60
 _WIDE = 50  # the factor between a constant's values from which they get a log scale
@@ -21,21 +21,27 @@ def draw(results: Sequence[Finding], sheet: Sheet) -> Caption | None:
     names = [name for name in results[0].constants if all(name in result.constants for result in results)]
     counts = {name: len({result.constants[name] for result in results}) for name in names}
     numbers = [number for result in results if math.isfinite(number := number_of(result))]
-    if not (ranging := [name for name, count in counts.items() if count > 1]) or not numbers:
+    ranging = [name for name, count in counts.items() if count > 1]
+    if not ranging or not numbers:
         return None
-    across, curves = max(ranging, key=counts.__getitem__), dict[str, list[Finding]]()
+    across = max(ranging, key=counts.__getitem__)
+    curves = dict[str, list[Finding]]()
     has_ways = are_of_several_ways(results)
     for result in sorted(results, key=lambda result: result.constants[across]):
         others = assignments({name: result.constants[name] for name in ranging if name != across})
         curves.setdefault(f"{others} {(result.details.label or 'exact') * has_ways}".strip(), []).append(result)
     places = sorted({float(result.constants[across]) for result in results})
-    is_wide, is_logarithmic = _is_geometric(places), min(numbers) > 0
-    axes, doubtful = sheet.open(), list[tuple[float, np.ndarray]]()
+    is_wide = _is_geometric(places)
+    is_logarithmic = min(numbers) > 0
+    axes = sheet.open()
+    doubtful = list[tuple[float, np.ndarray]]()
     for position, (label, curve) in enumerate(list(curves.items())[:_MOST_CURVES]):
         x = np.array([float(result.constants[across]) for result in curve])
         table = np.array([_numbers(result) for result in curve])
-        x, table = logarithms(x) if is_wide else x, logarithms(table) if is_logarithmic else table
-        sound, colour = np.array([result.converged for result in curve]), f"C{position}" if label else BLUE
+        x = logarithms(x) if is_wide else x
+        table = logarithms(table) if is_logarithmic else table
+        sound = np.array([result.converged for result in curve])
+        colour = f"C{position}" if label else BLUE
         marker = "o" if len(curve) <= _MOST_MARKED else None
         axes.plot(
             x,
@@ -60,11 +66,10 @@ def draw(results: Sequence[Finding], sheet: Sheet) -> Caption | None:
     sheet.legend()
     reading = f"The result for each value of {across}."
     if is_logarithmic:
-        line = (
-            f"the value grows as a power of {across}"
-            if is_wide
-            else "each step multiplies the value by the same factor"
-        )
+        if is_wide:
+            line = f"the value grows as a power of {across}"
+        else:
+            line = "each step multiplies the value by the same factor"
         reading += f" On a log scale, a straight line means that {line}."
     if doubtful:
         reading += " What is red has not converged. Its true value may be anywhere on the dotted line, or even beyond."
@@ -86,7 +91,8 @@ def _numbers(result: Finding) -> list[float]:
 def _mark(axes: Axes, doubtful: Sequence[tuple[float, np.ndarray]]) -> None:
     """These stay out of the curve. An end that is not known lies at the edge of the figure."""
     if doubtful:
-        x, table = np.array([place for place, _ in doubtful]), np.array([row for _, row in doubtful])
+        x = np.array([place for place, _ in doubtful])
+        table = np.array([row for _, row in doubtful])
         axes.scatter(
             x,
             np.where(np.isfinite(table[:, 0]), table[:, 0], math.nan),

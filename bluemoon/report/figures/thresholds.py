@@ -8,10 +8,14 @@ from bluemoon.report.levels import levels_of
 
 
 def draw(result: Finding, sheet: Sheet) -> Caption | None:
-    if not (levels := levels_of(result)):
+    levels = levels_of(result)
+    if not levels:
         return None
-    values, chances, factors = np.array(levels.starts), logarithms(levels.chances), logarithms(levels.factors)
-    axes, size = sheet.open(3.2), 30 if len(values) < 40 else 8
+    values = np.array(levels.starts)
+    chances = logarithms(levels.chances)
+    factors = logarithms(levels.factors)
+    axes = sheet.open(3.2)
+    size = 30 if len(values) < 40 else 8
     if result.method == "restart":
         axes.vlines(values[1:], 0, factors, BLUE, linewidths=1)
         axes.scatter(values[1:], factors, size, BLUE, label="splitting factor")

@@ -65,17 +65,21 @@ class _Tree(NamedTuple):
 
 
 def draw(result: Finding, sheet: Sheet) -> Caption | None:
-    if not (main := result.details.main):
+    main = result.details.main
+    if not main:
         return None
     if main.setup.is_learnt:
         return draw_population(main, result.seed, sheet)
     if main.setup.weighted:
         return _weighted_tree(main, result.seed, sheet)
-    return _restart_tree(main.setup, result.seed, sheet) if result.method == "restart" and result.thresholds else None
+    if result.method == "restart" and result.thresholds:
+        return _restart_tree(main.setup, result.seed, sheet)
+    return None
 
 
 def _restart_tree(setup: Setup, seed: int | None, sheet: Sheet) -> Caption:
-    simulator, splitting = setup.simulator, setup.splitting
+    simulator = setup.simulator
+    splitting = setup.splitting
 
     def hits_in(traced: Trace) -> np.ndarray:
         if isinstance(simulator, ModelSimulator):  # which gains a state's rate only on leaving it
@@ -83,10 +87,13 @@ def _restart_tree(setup: Setup, seed: int | None, sheet: Sheet) -> Caption:
         return np.asarray(traced.gains[:, 0] > simulator.least_goal_gain)
 
     traced, hits = _trace_with_hit(setup, hits_in, seed)
-    tree, axes = _chosen(traced, hits, traced.levels, np.ones(len(hits), np.bool_)), sheet.open(4.4)
+    tree = _chosen(traced, hits, traced.levels, np.ones(len(hits), np.bool_))
+    axes = sheet.open(4.4)
     points = _branches(tree, np.append(simulator.importance_of(traced.trials), simulator.start_importance), axes)
     axes.hlines(splitting.thresholds, 0, points[:, 0].max(), GREY, linewidths=0.5, alpha=0.5)
-    offshoots, ended, hit = _offshoots(tree, traced.parents), traced.levels[tree.steps] == END, hits[tree.steps]
+    offshoots = _offshoots(tree, traced.parents)
+    ended = traced.levels[tree.steps] == END
+    hit = hits[tree.steps]
     fell = (offshoots == 0) & ~ended & ~hit & traced.complete
     _marks(axes, points, {"split": offshoots > 1, "retrial fell": fell, "stop": ended & ~hit, "goal": hit})
     if len(splitting.factors) <= _MOST_LABELLED and (np.diff(splitting.thresholds) > np.ptp(points[:, 1]) / 30).all():
@@ -104,15 +111,18 @@ def _restart_tree(setup: Setup, seed: int | None, sheet: Sheet) -> Caption:
 def _weighted_tree(sampling: Sampling, seed: int | None, sheet: Sheet) -> Caption:
     least = _NOTABLE_GAIN * sampling.tally.means[0]
     traced, hits = _trace_with_hit(sampling.setup, lambda traced: np.asarray(traced.gains[:, 0] > least), seed)
-    is_gain, own = traced.levels == END, traced.trials[:, weighted.WEIGHT - weighted.EXTRA_WORDS].view(np.float64)
-    # A gain in a stay is a time, so the goal is drawn at the weight of the trial that is in it.
+    is_gain = traced.levels == END
+    own = traced.trials[:, weighted.WEIGHT - weighted.EXTRA_WORDS].view(np.float64)
+    # A gain in a sojourn is a time, so the goal is drawn at the weight of the trial that is in it.
     is_stay = is_gain & (
         traced.trials[:, : -weighted.EXTRA_WORDS] == traced.trials[traced.parents, : -weighted.EXTRA_WORDS]
     ).all(axis=1)
     heights = logarithms(np.where(is_gain & ~is_stay & hits, traced.gains[:, 0], own))
-    tree, axes = _chosen(traced, hits, -heights, ~is_gain | hits), sheet.open(4.4)
+    tree = _chosen(traced, hits, -heights, ~is_gain | hits)
+    axes = sheet.open(4.4)
     points = _branches(tree._replace(depths=tree.depths - 1 - is_stay), np.append(heights, 0.0), axes)
-    offshoots, hit = _offshoots(tree, traced.parents[~is_gain]), hits[tree.steps]
+    offshoots = _offshoots(tree, traced.parents[~is_gain])
+    hit = hits[tree.steps]
     ended = (_offshoots(tree, traced.parents[~is_gain | hits]) == 0) & ~hit & traced.complete
     _marks(axes, points, {"split": offshoots > 1, "trial ended": ended, "goal": hit})
     if len(tree.spine) <= _MOST_LABELLED:
@@ -132,7 +142,8 @@ def _label_spine(axes: Axes, tree: _Tree, points: np.ndarray, sampling: Sampling
     problem = sampling.problem
     simulator = sampling.setup.sampler.simulator
     assert isinstance(problem, ChainProblem | ModelProblem) and isinstance(simulator, weighted.WeightedSimulator)
-    layout, spine = problem.layout, tree.spine[::-1]
+    layout = problem.layout
+    spine = tree.spine[::-1]
     rows = layout.unpack(entries_of(problem, tree.traced.trials[spine], simulator)).tolist()
     states = [
         {v.name: v.typed(n) for v, n in zip(layout.variables, row, strict=True) if v.module != HIDDEN} for row in rows
@@ -146,7 +157,8 @@ def _label_spine(axes: Axes, tree: _Tree, points: np.ndarray, sampling: Sampling
 
 
 def _trace_with_hit(setup: Setup, hits_in: Callable[[Trace], np.ndarray], seed: int | None) -> tuple[Trace, np.ndarray]:
-    trees, found = 4, list[tuple[Trace, np.ndarray]]()
+    trees = 4
+    found = list[tuple[Trace, np.ndarray]]()
     for attempt in range(_ATTEMPTS):
         traced = trace(setup.sampler.simulator, setup.splitting, trees, _MOST_STEPS, (seed, "tree", attempt))
         found = [max([(traced, hits_in(traced)), *found], key=lambda entry: (entry[1].any(), entry[0].complete))]
@@ -163,14 +175,16 @@ def _chosen(traced: Trace, hits: np.ndarray, progress: np.ndarray, shown: np.nda
     Failing that, the one that came furthest.
     """
     roots, depths = traced.roots_and_depths()
-    sizes, longest = np.bincount(roots, shown), np.zeros(len(roots), np.int64)
+    sizes = np.bincount(roots, shown)
+    longest = np.zeros(len(roots), np.int64)
     np.maximum.at(longest, roots, depths)
     tips = np.flatnonzero(hits if hits.any() else shown & (progress == progress[shown].max()))
     is_bare = sizes[roots[tips]] <= longest[roots[tips]] + 1
     spine = [int(tips[np.lexsort((depths[tips], sizes[roots[tips]], is_bare))[0]])]
     while traced.parents[spine[-1]] != ROOT:
         spine.append(int(traced.parents[spine[-1]]))
-    members, drawn = np.flatnonzero((roots == spine[-1]) & shown), np.zeros(len(roots) + 1, np.bool_)
+    members = np.flatnonzero((roots == spine[-1]) & shown)
+    drawn = np.zeros(len(roots) + 1, np.bool_)
     drawn[spine] = True
     # As many generations of offshoots as fit.
     while (
@@ -178,7 +192,14 @@ def _chosen(traced: Trace, hits: np.ndarray, progress: np.ndarray, shown: np.nda
         and drawn.sum() + len(more) <= _MOST_DRAWN
     ):
         drawn[more] = True
-    return _Tree(traced, hits, np.flatnonzero(drawn), spine, len(members), depths)
+    return _Tree(
+        traced=traced,
+        hits=hits,
+        steps=np.flatnonzero(drawn),
+        spine=spine,
+        size=len(members),
+        depths=depths,
+    )
 
 
 def _offshoots(tree: _Tree, parents: np.ndarray) -> np.ndarray:
@@ -187,10 +208,15 @@ def _offshoots(tree: _Tree, parents: np.ndarray) -> np.ndarray:
 
 def _branches(tree: _Tree, heights: np.ndarray, axes: Axes) -> np.ndarray:
     """Draw the lines, and return the point of each step. The last of the `heights` is that of the start."""
-    parents, trials, continued = tree.traced.parents, dict.fromkeys([ROOT, *tree.spine], 0), set(tree.spine[1:])
+    parents = tree.traced.parents
+    trials = dict.fromkeys([ROOT, *tree.spine], 0)
+    continued = set(tree.spine[1:])
     for step in tree.steps.tolist():
         if step not in trials:  # a trial goes on as the first of its offshoots
-            trials[step] = len(continued) + len(trials) if parents[step] in continued else trials[parents[step]]
+            if parents[step] in continued:
+                trials[step] = len(continued) + len(trials)
+            else:
+                trials[step] = trials[parents[step]]
             continued.add(parents[step])
     numbers = np.unique([trials[step] for step in tree.steps.tolist()], return_inverse=True)[1]
     shown = heights[[*tree.steps, ROOT]]
@@ -209,9 +235,12 @@ def _branches(tree: _Tree, heights: np.ndarray, axes: Axes) -> np.ndarray:
 def _marks(axes: Axes, points: np.ndarray, chosen: dict[str, np.ndarray]) -> None:
     styles = {"split": ("o", GREEN), "stop": ("X", GREY), "goal": ("*", RED)}
     for label, marked in chosen.items():
-        (marker, colour), area = (
-            styles.get(label, ("v", ORANGE)),
-            110 if label == "goal" else 22 if len(points) < 400 else 9,
-        )
+        marker, colour = styles.get(label, ("v", ORANGE))
+        if label == "goal":
+            area = 110
+        elif len(points) < 400:
+            area = 22
+        else:
+            area = 9
         if marked.any():
             axes.scatter(*points[marked].T, area, colour, marker=marker, linewidths=0, label=label, zorder=3)

@@ -12,19 +12,24 @@ from bluemoon.report.plain_cost import plain_cost
 
 def draw(results: Sequence[Finding], sheet: Sheet) -> Caption | None:
     """`results` holds one for each combination of constants and each way to estimate."""
-    ways, plain = defaultdict[str, list[tuple[float, int, bool]]](list), dict[object, tuple[float, float]]()
+    ways = defaultdict[str, list[tuple[float, int, bool]]](list)
+    plain = dict[object, tuple[float, float]]()
     for result in results:
-        if (estimate := result.details.estimate) and estimate.seen and result.steps:
+        estimate = result.details.estimate
+        if estimate and estimate.seen and result.steps:
             ways[result.details.label].append((estimate.value, result.steps, result.converged))
-            if cost := plain_cost(result):
+            cost = plain_cost(result)
+            if cost:
                 plain.setdefault(tuple(result.constants.items()), (estimate.value, cost.steps))
     if not plain:
         return None
-    axes, projected = sheet.open(), logarithms(sorted(plain.values()))
+    axes = sheet.open()
+    projected = logarithms(sorted(plain.values()))
     axes.plot(*projected.T, "s--", color=GREY, markersize=4, label="plain Monte Carlo, projected")
     for position, (label, rows) in enumerate(ways.items()):
         table = np.array(sorted(rows))
-        points, sound = logarithms(table[:, :2]), table[:, 2] > 0
+        points = logarithms(table[:, :2])
+        sound = table[:, 2] > 0
         colour, name = (f"C{position}", label) if len(ways) > 1 else (BLUE, "these estimates")
         axes.plot(*points[sound].T, "o-", color=colour, markersize=4, label=name)
         if not sound.all():

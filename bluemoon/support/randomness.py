@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from bluemoon.jit import inlined, subroutine
+from bluemoon.support.jit import inlined, subroutine
 
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _LAYERS, _ONE = 256, np.uint64(1)
@@ -39,7 +39,8 @@ def uniform(bits: np.uint64) -> float:
 
 def _ziggurat(edge: float) -> np.ndarray:
     """The right ends of layers of equal area under exp(-x), from the bottom up. The lowest stands for the tail too."""
-    area, ends = (edge + 1) * math.exp(-edge), [edge + 1, edge]
+    area = (edge + 1) * math.exp(-edge)
+    ends = [edge + 1, edge]
     while len(ends) < _LAYERS:
         ends.append(-math.log(math.exp(-ends[-1]) + area / ends[-1]))
     return np.array([*ends, 0.0])
@@ -51,8 +52,12 @@ _ENDS = _ziggurat(7.69711747013104972)  # the edge at which 256 layers reach jus
 @subroutine
 def _exponential_at_edge(bits: np.uint64) -> float:
     while True:
-        layer, chance, bits = bits % np.uint64(_LAYERS), uniform(bits), scramble(bits + STRIDE)
-        size, floor, ceiling = chance * _ENDS[layer], math.exp(-_ENDS[layer]), math.exp(-_ENDS[layer + _ONE])
+        layer = bits % np.uint64(_LAYERS)
+        chance = uniform(bits)
+        bits = scramble(bits + STRIDE)
+        size = chance * _ENDS[layer]
+        floor = math.exp(-_ENDS[layer])
+        ceiling = math.exp(-_ENDS[layer + _ONE])
         if size < _ENDS[layer + _ONE] or (layer and floor + uniform(bits) * (ceiling - floor) < math.exp(-size)):
             return float(size)
         if not layer:

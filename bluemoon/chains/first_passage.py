@@ -22,12 +22,12 @@ class Timing:
     """Only goals met within the window count, and they end the run. `rates` are gained for each unit of its time."""
 
     window: Window
-    pace: np.ndarray  # a stay lasts Exponential(pace), rounded up in a DTMC
+    exit_rate: np.ndarray  # a sojourn lasts Exponential(pace), rounded up in a DTMC
     rates: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class Excursion:
+class FirstPassage:
     """A run collects both columns of `gains` for each state that it enters, and ends in a terminal state.
 
     The first column is the rare one: states where it is not negligible are goals. The states are the chain's, then a
@@ -50,31 +50,34 @@ class Excursion:
         rare: np.ndarray,
         common: np.ndarray | None = None,
         jumps: sparse.csr_array | None = None,
-    ) -> Excursion:
+    ) -> FirstPassage:
         jumps = chain.jumps if jumps is None else jumps
         size = chain.size + _ADDED_STATES
         moving = with_weights(jumps, jumps.data * ~terminal[sources_of(jumps)])
         rows = sparse.vstack([moving, sparse.csr_array((1, chain.size)), jumps[[origin]]], format="csr")
         rows.resize((size, size))
         gains = np.zeros((size, 2))
-        gains[: chain.size, 0], gains[: chain.size, 1] = rare, 0.0 if common is None else common
+        gains[: chain.size, 0] = rare
+        gains[: chain.size, 1] = 0.0 if common is None else common
         return cls(chain, origin, with_short_indices(rows), np.append(terminal, [True, False]), gains)
 
-    def gaining(self, rare: np.ndarray) -> Excursion:
+    def gaining(self, rare: np.ndarray) -> FirstPassage:
         """The same runs, with other gains."""
         gains = np.zeros_like(self.gains)
         gains[: self.chain.size, 0] = rare
         return replace(self, gains=gains)
 
-    def timed(self, window: Window, rates: np.ndarray | None = None) -> Excursion:
-        pace = self.leaving
+    def timed(self, window: Window, rates: np.ndarray | None = None) -> FirstPassage:
+        exit_rate = self.leaving
         if self.chain.discrete:
             with np.errstate(divide="ignore"):
-                pace = -np.log1p(-np.minimum(pace, 1.0))
+                exit_rate = -np.log1p(-np.minimum(exit_rate, 1.0))
         gains = self.gains.copy()
         gains[self.start] = gains[self.origin]
         return replace(
-            self, gains=gains, timing=Timing(window, pace, pace.clip(0, 0) if rates is None else self.extended(rates))
+            self,
+            gains=gains,
+            timing=Timing(window, exit_rate, exit_rate.clip(0, 0) if rates is None else self.extended(rates)),
         )
 
     @property
@@ -89,7 +92,10 @@ class Excursion:
     def leaving(self) -> np.ndarray:
         """The rate of leaving each state, or its chance. Rounding must not give a DTMC a self-loop that it lacks."""
         chain = self.chain
-        is_certain = (chain.matrix.diagonal() == 0) & (chain.leaving > 0) if chain.discrete else False
+        if chain.discrete:
+            is_certain = (chain.matrix.diagonal() == 0) & (chain.leaving > 0)
+        else:
+            is_certain = False
         return self.extended(np.where(is_certain, 1.0, chain.leaving))
 
     @cached_property
@@ -120,18 +126,24 @@ class Excursion:
     def describe(self, state: int) -> str:
         return self.chain.layout.describe_briefly(self.chain.packed[state if state < self.chain.size else self.origin])
 
-    def until_first_goal(self, decay: float = 0.0, goal: np.ndarray | None = None) -> Excursion:
-        """An untimed excursion that gains 1 at its first goal. With `decay`, it also sinks at that rate in time."""
+    def until_first_goal(self, decay: float = 0.0, goal: np.ndarray | None = None) -> FirstPassage:
+        """An untimed passage that gains 1 at its first goal. With `decay`, it also sinks at that rate in time."""
         goal = (self.goal if goal is None else goal) & (np.arange(len(self.goal)) != self.start)
-        terminal, sources = self.terminal | goal, sources_of(self.jumps)
-        surviving, sinking = np.ones(len(goal)), np.zeros(len(goal))
+        terminal = self.terminal | goal
+        sources = sources_of(self.jumps)
+        surviving = np.ones(len(goal))
+        sinking = np.zeros(len(goal))
         if decay and self.timing:
-            pace = self.timing.pace
-            leaving, killing = (-np.expm1(-pace), math.expm1(decay)) if self.chain.discrete else (pace, decay)
-            surviving, sinking = leaving / (leaving + killing), killing / (leaving + killing) * ~terminal
+            exit_rate = self.timing.exit_rate
+            if self.chain.discrete:
+                leaving, killing = (-np.expm1(-exit_rate), math.expm1(decay))
+            else:
+                leaving, killing = (exit_rate, decay)
+            surviving = leaving / (leaving + killing)
+            sinking = killing / (leaving + killing) * ~terminal
         into_sink = sparse.csr_array(
             (sinking, np.full(len(goal), self.sink), np.arange(len(goal) + 1)), self.jumps.shape
         )
         jumps = with_weights(self.jumps, self.jumps.data * (surviving * ~terminal)[sources]) + into_sink
         jumps = with_short_indices(jumps)
-        return Excursion(self.chain, self.origin, jumps, terminal, np.column_stack([goal, np.zeros(len(goal))]))
+        return FirstPassage(self.chain, self.origin, jumps, terminal, np.column_stack([goal, np.zeros(len(goal))]))

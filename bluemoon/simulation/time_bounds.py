@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.jit import inlined
-from bluemoon.randomness import exponential, scramble
+from bluemoon.support.jit import inlined
+from bluemoon.support.randomness import exponential, scramble
 
 
-class Clock(NamedTuple):
+class TimeBounds(NamedTuple):
     """Goals count from `opens` to `closes`. Importance falls by `decay` with each unit of time."""
 
     opens: float
@@ -18,7 +18,7 @@ class Clock(NamedTuple):
 
 
 @inlined
-def stay(clock: Clock, pace: float, bits: np.uint64) -> float:
+def sojourn(bounds: TimeBounds, exit_rate: float, bits: np.uint64) -> float:
     """An exponential time, or in a DTMC a geometric one. The same bits may also choose the successor."""
-    time = exponential(scramble(bits)) / pace
-    return np.floor(time) + 1 if clock.discrete else time
+    time = exponential(scramble(bits)) / exit_rate
+    return np.floor(time) + 1 if bounds.discrete else time

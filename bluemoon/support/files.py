@@ -102,7 +102,10 @@ def require_writable(path: PathLike) -> None:
 
 
 def _as_text(raw: BinaryIO, path: PathLike) -> TextIO:
-    packed = gzip.GzipFile("", "wb", 6, raw, mtime=0) if os.fspath(path).endswith(".gz") else raw
+    if os.fspath(path).endswith(".gz"):
+        packed = gzip.GzipFile("", "wb", 6, raw, mtime=0)
+    else:
+        packed = raw
     return io.TextIOWrapper(packed, encoding="utf-8", errors="replace", newline="")
 
 

@@ -19,14 +19,16 @@ def available_memory() -> int:
     """In bytes: the least of the free memory, the control groups' limits, `ulimit -v` and BLUEMOON_MEMORY (in MiB)."""
     limits = [_free_memory()]
     for group in _control_groups("memory"):
-        if limit := _field(group / "memory.max", "") or _field(group / "memory.limit_in_bytes", ""):
+        limit = _field(group / "memory.max", "") or _field(group / "memory.limit_in_bytes", "")
+        if limit:
             limits.append(limit - _field("/proc/self/status", "VmRSS:") * 1024)
     if (
         sys.platform != "win32"
         and (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY
     ):
         limits.append(address_space - _field("/proc/self/status", "VmSize:") * 1024)
-    if (chosen := os.environ.get("BLUEMOON_MEMORY", "")).isdecimal():
+    chosen = os.environ.get("BLUEMOON_MEMORY", "")
+    if chosen.isdecimal():
         limits.append(int(chosen) * 2**20)
     return max(min(limits), 0)
 

@@ -14,7 +14,11 @@ def as_in_prism(value: Scalar | tuple[float, float], digits: int | None = None) 
     if not isinstance(value, float):
         return str(value).lower()
     if not math.isfinite(value):
-        return "NaN" if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+        if math.isnan(value):
+            return "NaN"
+        if value > 0:
+            return "Infinity"
+        return "-Infinity"
     value = float(f"{value:.{digits}g}") if digits else float(value)
     if value == 0 or 1e-3 <= abs(value) < 1e7:
         return repr(value)
@@ -29,8 +33,13 @@ def within(value: float, interval: Interval | None) -> str:
 
 def _digits(value: float, interval: Interval | None) -> int:
     size = max(abs(value), interval.high) if interval else 0.0
-    share = (interval.high - interval.low) / size if interval and 0 < size < math.inf else 0.0
-    return min(max(3 - math.floor(math.log10(share)), 4), 17) if share else 10
+    if interval and 0 < size < math.inf:
+        share = (interval.high - interval.low) / size
+    else:
+        share = 0.0
+    if share:
+        return min(max(3 - math.floor(math.log10(share)), 4), 17)
+    return 10
 
 
 def span(interval: Interval) -> str:
@@ -60,14 +69,18 @@ def percent(share: float) -> str:
 
 
 def count(number: float) -> str:
-    return f"{number:,.0f}" if number < 1e9 else f"{number:.2g}".replace("e+", "e").replace("e0", "e")
+    if number < 1e9:
+        return f"{number:,.0f}"
+    return f"{number:.2g}".replace("e+", "e").replace("e0", "e")
 
 
 def duration(seconds: float) -> str:
     for unit, length in (("years", 3.156e7), ("days", 86400), ("hours", 3600), ("minutes", 60)):
         if seconds > 2 * length:
             return f"{count(float(f'{seconds / length:.2g}'))} {unit}"
-    return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
+    if seconds < 10:
+        return f"{seconds:.2g} s"
+    return f"{seconds:.0f} s"
 
 
 def assignments(constants: Mapping[str, Scalar]) -> str:

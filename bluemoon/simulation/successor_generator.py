@@ -16,11 +16,11 @@ from bluemoon.compiler.calls import as_double, as_word, call, expand
 from bluemoon.compiler.machine import MachineCode
 from bluemoon.compiler.routine import Routine
 from bluemoon.compiler.successors import NO_ROOM
-from bluemoon.jit import inlined, kernel, subroutine
 from bluemoon.model.faults import Fault
-from bluemoon.randomness import STRIDE, scramble
-from bluemoon.simulation.model_walker import COMMON_RATE, STOP, WORTH, Rules
+from bluemoon.simulation.model_walker import COMMON_RATE, STOP, TERMINAL_REWARD, Rules
 from bluemoon.simulation.move_listers import UNKNOWN
+from bluemoon.support.jit import inlined, kernel, subroutine
+from bluemoon.support.randomness import STRIDE, scramble
 
 LEVEL = COMMON_RATE + 1  # what the probe writes after a walker's five values; the features follow
 EXACT = -1  # the resolution at which each state is a cell of its own
@@ -43,7 +43,7 @@ class Cells(NamedTuple):
     nodes: np.ndarray
 
 
-class Surveyor(NamedTuple):
+class SuccessorGenerator(NamedTuple):
     """`probed` holds a state and what the probe says of it, and `found` the keys of its cells.
 
     A state with a worth ends a run if it `counts_at_once`. With `one_step`, self-loops are moves.
@@ -62,8 +62,8 @@ class Surveyor(NamedTuple):
     found: np.ndarray
 
 
-class Survey(NamedTuple):
-    """All that a surveyor is made from. It can be pickled."""
+class GeneratorRecipe(NamedTuple):
+    """All that a generator is made from. It can be pickled."""
 
     successors: MachineCode | ClockCode
     probe: Routine
@@ -72,35 +72,56 @@ class Survey(NamedTuple):
     rules: Rules
     cells: Cells
 
-    def surveyor(self) -> Surveyor:
+    def generator(self) -> SuccessorGenerator:
         """One for each thread."""
-        clock, features = self.rules.clock, len(self.cells.usual)
+        bounds = self.rules.bounds
+        features = len(self.cells.usual)
         if isinstance(self.successors, ClockCode):
             rows = self.successors.rows(self.most_moves, self.words)
         else:
             rows = np.empty((self.most_moves, self.words + 2), np.int64)
-        return Surveyor(
-            self.successors.address, self.probe.address, self.probe.memory(), self.words, clock.discrete,
-            clock.opens == 0, self.rules.one_step, self.cells, rows,
-            np.empty(self.words + LEVEL + 1 + features, np.int64), np.empty(2 + features, np.uint64),
-        )  # fmt: skip
+        return SuccessorGenerator(
+            successors=self.successors.address,
+            probe=self.probe.address,
+            memory=self.probe.memory(),
+            words=self.words,
+            discrete=bounds.discrete,
+            counts_at_once=bounds.opens == 0,
+            one_step=self.rules.one_step,
+            cells=self.cells,
+            rows=rows,
+            probed=np.empty(self.words + LEVEL + 1 + features, np.int64),
+            found=np.empty(2 + features, np.uint64),
+        )
 
 
 def empty_cells(resolution: int, joint: int, usual: np.ndarray, room: int) -> Cells:
     slots = slot_count(room + len(usual) + 1)
-    keys, ranks, nodes = np.zeros(slots, np.uint64), np.full(slots, np.inf), np.full(slots, UNKNOWN)
-    return Cells(resolution, joint, usual.view(np.int64), keys, ranks, nodes)
+    keys = np.zeros(slots, np.uint64)
+    ranks = np.full(slots, np.inf)
+    nodes = np.full(slots, UNKNOWN)
+    return Cells(
+        resolution=resolution,
+        joint=joint,
+        usual=usual.view(np.int64),
+        keys=keys,
+        ranks=ranks,
+        nodes=nodes,
+    )
 
 
 @inlined
-def moves(surveyor: Surveyor, state: np.ndarray) -> tuple[int, float]:
+def moves(generator: SuccessorGenerator, state: np.ndarray) -> tuple[int, float]:
     """Put each successor and its rate in a row. Returns their number, or minus a fault; and the rate of leaving."""
-    rows, words, kept, leaving = surveyor.rows, surveyor.words, 0, 0.0
-    count = expand(surveyor.successors, surveyor.discrete, state[:words], rows)
+    rows = generator.rows
+    words = generator.words
+    kept = 0
+    leaving = 0.0
+    count = expand(generator.successors, generator.discrete, state[:words], rows)
     if count < 0:
         return -(Fault.NO_ROOM.value if count == NO_ROOM else Fault.COMMAND.value), 0.0
     for row in range(count):
-        change = int64(surveyor.one_step)
+        change = int64(generator.one_step)
         for word in range(words):
             change |= rows[row, word] ^ state[word]
         if change:
@@ -109,26 +130,26 @@ def moves(surveyor: Surveyor, state: np.ndarray) -> tuple[int, float]:
                 rows[kept, word] = rows[row, word]
             kept += 1
     # Rounding must not give a DTMC a self-loop that it lacks.
-    return kept, 1.0 if surveyor.discrete and kept and kept == count else leaving
+    return kept, 1.0 if generator.discrete and kept and kept == count else leaving
 
 
 @inlined
-def inspect(surveyor: Surveyor, state: np.ndarray) -> bool:
+def inspect(generator: SuccessorGenerator, state: np.ndarray) -> bool:
     """Run the probe on the state. Returns whether that went well."""
-    for word in range(np.uint64(surveyor.words)):
-        surveyor.probed[word] = state[word]
-    return not call(surveyor.probe, surveyor.probed, 0, surveyor.memory)
+    for word in range(np.uint64(generator.words)):
+        generator.probed[word] = state[word]
+    return not call(generator.probe, generator.probed, 0, generator.memory)
 
 
 @inlined
-def noted(surveyor: Surveyor, column: int) -> float:
-    return float(as_double(surveyor.probed[np.uint64(surveyor.words + column)]))
+def noted(generator: SuccessorGenerator, column: int) -> float:
+    return float(as_double(generator.probed[np.uint64(generator.words + column)]))
 
 
 @inlined
-def is_end(surveyor: Surveyor) -> bool:
-    worthy = surveyor.counts_at_once and noted(surveyor, WORTH) > 0
-    return worthy or noted(surveyor, STOP) != 0
+def is_end(generator: SuccessorGenerator) -> bool:
+    is_rewarded = generator.counts_at_once and noted(generator, TERMINAL_REWARD) > 0
+    return is_rewarded or noted(generator, STOP) != 0
 
 
 @inlined
@@ -143,11 +164,14 @@ def _part_of(layer: np.uint64, feature: int, value: int, usual: int, shift: int)
 
 
 @subroutine
-def list_cells(surveyor: Surveyor) -> int:
+def list_cells(generator: SuccessorGenerator) -> int:
     """Put the keys of the inspected state's cells in `found`, and return their number."""
-    cells, found, probed, words = surveyor.cells, surveyor.found, surveyor.probed, surveyor.words
-    if is_end(surveyor):
-        found[0] = _mixed(_mixed(np.uint64(1), probed[words + STOP]), probed[words + WORTH])
+    cells = generator.cells
+    found = generator.found
+    probed = generator.probed
+    words = generator.words
+    if is_end(generator):
+        found[0] = _mixed(_mixed(np.uint64(1), probed[words + STOP]), probed[words + TERMINAL_REWARD])
         return 1
     if cells.resolution == EXACT:
         key = np.uint64(2)
@@ -155,8 +179,10 @@ def list_cells(surveyor: Surveyor) -> int:
             key = _mixed(key, probed[word])
         found[0] = key
         return 1
-    shift, first = _MANTISSA_BITS - cells.resolution, np.uint64(words + LEVEL + 1)
-    layer, count = _mixed(np.uint64(3), probed[words + LEVEL] >> (shift - _FINER_LEVELS)), np.uint64(1)
+    shift = _MANTISSA_BITS - cells.resolution
+    first = np.uint64(words + LEVEL + 1)
+    layer = _mixed(np.uint64(3), probed[words + LEVEL] >> (shift - _FINER_LEVELS))
+    count = np.uint64(1)
     for feature in range(np.uint64(cells.joint)):
         if probed[first + feature] != cells.usual[feature]:
             layer = _part_of(layer, feature, probed[first + feature], cells.usual[feature], shift)
@@ -179,23 +205,27 @@ def slot_of(keys: np.ndarray, key: np.uint64) -> np.uint64:
 
 
 @inlined
-def node_of(surveyor: Surveyor) -> tuple[int, bool]:
+def node_of(generator: SuccessorGenerator) -> tuple[int, bool]:
     """The inspected state's node, by the cells that have one, or else UNKNOWN; and whether all its cells have one."""
-    cells, node, least, complete = surveyor.cells, UNKNOWN, np.inf, True
-    for position in range(list_cells(surveyor)):
-        slot = slot_of(cells.keys, surveyor.found[position])
+    cells = generator.cells
+    node = UNKNOWN
+    least = np.inf
+    complete = True
+    for position in range(list_cells(generator)):
+        slot = slot_of(cells.keys, generator.found[position])
         complete &= cells.nodes[slot] != UNKNOWN
         if cells.ranks[slot] < least:
-            node, least = int64(cells.nodes[slot]), cells.ranks[slot]
+            node = int64(cells.nodes[slot])
+            least = cells.ranks[slot]
     return node, complete
 
 
 @kernel
-def _leaving(surveyor: Surveyor, state: np.ndarray) -> float:
-    return moves(surveyor, state)[1] if inspect(surveyor, state) else 0.0
+def _leaving(generator: SuccessorGenerator, state: np.ndarray) -> float:
+    return moves(generator, state)[1] if inspect(generator, state) else 0.0
 
 
-def inspected(survey: Survey, state: np.ndarray) -> tuple[np.ndarray, float]:
+def inspected(recipe: GeneratorRecipe, state: np.ndarray) -> tuple[np.ndarray, float]:
     """What the probe says of a state, and its rate of leaving."""
-    surveyor = survey.surveyor()
-    return surveyor.probed[survey.words :].view(np.float64), _leaving(surveyor, state)
+    generator = recipe.generator()
+    return generator.probed[recipe.words :].view(np.float64), _leaving(generator, state)

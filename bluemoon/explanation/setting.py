@@ -21,7 +21,6 @@ from bluemoon.model.derived import over_variables
 from bluemoon.model.expressions import Expression, literal, negation
 from bluemoon.model.quantities import Until, deadline_of
 from bluemoon.model.questions import Question
-from bluemoon.monitor import Monitor
 from bluemoon.numerical.checker import Checker
 from bluemoon.options import DEFAULT_TOLERANCE
 from bluemoon.plans.planner import goal_of
@@ -29,9 +28,10 @@ from bluemoon.simulation.limited import LimitedSimulator
 from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.simulation.tracing import trace
 from bluemoon.simulation.walker import END, WalkFailed
+from bluemoon.support.monitor import Monitor
 
 
-class Scene:
+class Setting:
     """`ground` is the chain, or any problem on the `model`.
 
     If the estimate is `flipped`, its rare side is the event.
@@ -45,14 +45,15 @@ class Scene:
         flipped: bool,
         monitor: Monitor,
     ) -> None:
-        quantity, self._model, self._monitor = question.quantity, model, monitor
-        self.chain = (
-            ground.excursion.chain
-            if isinstance(ground, ChainProblem)
-            else ground
-            if isinstance(ground, ExplicitChain)
-            else None
-        )
+        quantity = question.quantity
+        self._model = model
+        self._monitor = monitor
+        if isinstance(ground, ChainProblem):
+            self.chain = ground.passage.chain
+        elif isinstance(ground, ExplicitChain):
+            self.chain = ground
+        else:
+            self.chain = None
         self._checker = Checker(self.chain, DEFAULT_TOLERANCE, monitor) if self.chain else None
         self.horizon = deadline_of(quantity)
         self._runs: AnyProblem
@@ -62,15 +63,24 @@ class Scene:
             self.start = self._runs.origin
         else:
             assert self.chain and self._checker
-            origins = np.flatnonzero(self._checker.states(question.origin)) if question.origin else self.chain.initial
+            if question.origin:
+                origins = np.flatnonzero(self._checker.states(question.origin))
+            else:
+                origins = self.chain.initial
             self._runs, self.start = (
                 runs_on_chain(self.chain, int(origins[0]), self.horizon),
                 self.chain.packed[origins[0]],
             )
         self.layout = self._runs.layout
         self._goal = goal_of(quantity, question.place)
-        self._goal = negation(self._goal) if flipped and not isinstance(quantity, Until) else self._goal
-        self._safe = quantity.safe if isinstance(quantity, Until) else literal(True, question.place)
+        if flipped and not isinstance(quantity, Until):
+            self._goal = negation(self._goal)
+        else:
+            self._goal = self._goal
+        if isinstance(quantity, Until):
+            self._safe = quantity.safe
+        else:
+            self._safe = literal(True, question.place)
         self.is_avoidance = isinstance(quantity, Until) and quantity.negated != flipped
         self.goal, self.safe = self._test(self._goal), self._test(self._safe)
 
@@ -88,7 +98,9 @@ class Scene:
                 return np.asarray(evaluator(states) != 0)
             except ModelError:
                 halves = np.array_split(states, 2)
-                return np.concatenate([test(half) for half in halves]) if len(states) > 1 else np.zeros(1, np.bool_)
+                if len(states) > 1:
+                    return np.concatenate([test(half) for half in halves])
+                return np.zeros(1, np.bool_)
 
         return test
 
@@ -108,7 +120,8 @@ class Scene:
         """The states of a shortest way on to the goal, where a chain tells one."""
         if not self.chain or self._distances[number := int(self._numbers(state[None])[0])] < 0:
             return None
-        way, jumps = [], self.chain.jumps
+        way = []
+        jumps = self.chain.jumps
         while self._distances[number]:
             row = slice(jumps.indptr[number], jumps.indptr[number + 1])
             nearer = self._distances[jumps.indices[row]] == self._distances[number] - 1
@@ -134,14 +147,14 @@ class Scene:
         owners = np.append(np.arange(runs), trees[moving])
         entries = np.ascontiguousarray(entries_of(problem, trials[np.argsort(owners, kind="stable")], None))
         paths = Paths(entries, self.layout.words, starts_of(np.bincount(owners)), np.ones(runs))
-        stays = np.diff(paths.times[:, ENTERED], append=0.0)
+        sojourns = np.diff(paths.times[:, ENTERED], append=0.0)
         is_over = (paths.lengths < steps) & (self.horizon < math.inf)
-        stays[paths.lasts] = np.where(is_over, self.horizon - paths.times[paths.lasts, ENTERED], 0.0)
-        return paths, stays
+        sojourns[paths.lasts] = np.where(is_over, self.horizon - paths.times[paths.lasts, ENTERED], 0.0)
+        return paths, sojourns
 
 
 def as_keys(states: np.ndarray) -> np.ndarray:
     """One item for each state, to sort and compare."""
-    return (
-        states[:, 0] if states.shape[1] == 1 else np.ascontiguousarray(states).view(f"V{8 * states.shape[1]}").ravel()
-    )
+    if states.shape[1] == 1:
+        return states[:, 0]
+    return np.ascontiguousarray(states).view(f"V{8 * states.shape[1]}").ravel()

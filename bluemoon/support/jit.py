@@ -1,16 +1,20 @@
-"""How loops are compiled with numba."""
+"""How loops are compiled with numba.
 
+Two things here are not part of numba's documented interface: the option `_nrt`, and a dispatcher's `_cache`. So
+`pyproject.toml` bounds numba's version, and a test checks that a second process compiles nothing.
+"""
+
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 
-from bluemoon.kernel_cache import KernelCache
-from bluemoon.monitor import COMPILING
+from bluemoon.support.kernel_cache import KernelCache, caching_of
+from bluemoon.support.monitor import COMPILING
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,25 +44,49 @@ def callback(function: Callable[..., Any], signature: Any) -> Callable[[], int]:
 
     @functools.cache
     def compiled() -> Any:
-        code = CFunc(function, (signature.args, signature.return_type), {}, OPTIONS | {"no_cfunc_wrapper": False})
-        code._cache, uncached = KernelCache(function), code._compile_uncached
-
-        def timed() -> Any:  # numba announces the compiling of kernels only
-            try:
-                COMPILING.start()
-                return uncached()
-            finally:
-                COMPILING.stop()
-
-        code._compile_uncached = timed
-        code.compile()
-        return code
+        with _FirstPass() as listener, event.install_listener("numba:run_pass", listener):
+            return _cached_callback(function, signature)
 
     def address() -> int:
         with global_compiler_lock:  # or two threads would each compile it, and one copy would be freed
             return int(compiled().address)
 
     return address
+
+
+def _cached_callback(function: Callable[..., Any], signature: Any) -> Any:
+    options = OPTIONS | {"no_cfunc_wrapper": False}
+    with caching_of(function) as folder:
+        if folder:
+            try:
+                return numba.cfunc(signature, cache=True, **options)(function)
+            except Exception:  # whatever a damaged or a full cache raises. A fault in the code is raised again below
+                for path in folder.rglob(f"*.{function.__name__}-*.nb?"):
+                    with contextlib.suppress(OSError):
+                        path.unlink()
+    return numba.cfunc(signature, **options)(function)
+
+
+class _FirstPass(event.Listener):
+    """Stops the clock from the compiler's first pass to the end of a `with` block. numba announces only kernels."""
+
+    def __init__(self) -> None:
+        self._has_begun = False
+
+    def __enter__(self) -> "_FirstPass":
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        if self._has_begun:
+            COMPILING.stop()
+
+    def on_start(self, started: Any) -> None:
+        if not self._has_begun:
+            self._has_begun = True
+            COMPILING.start()
+
+    def on_end(self, ended: Any) -> None:
+        pass
 
 
 class _Listener(event.Listener):

@@ -13,7 +13,7 @@ _LEAST_STATES = 2**15  # which take 20 ms. The first layers of any chain grow fa
 _STRIDE, _STRIDES = 4 / 3, 4  # it looks about three times as deep as the search has come, since trends do not last
 
 
-class Outlook(NamedTuple):
+class SizeEstimate(NamedTuple):
     """What has been found so far, the states that are `foreseen` in all, and about how many the memory would hold.
 
     `branching` is the mean number of transitions of those states whose transitions are known.
@@ -45,7 +45,9 @@ def foreseen_states(ends: np.ndarray) -> float:
 def may_be_infinite(model: CheckedModel) -> str:
     """A remark that says so, or nothing if all variables are bounded."""
     unbounded = [f"'{variable.name}'" for variable in model.variables if not (variable.bounded or variable.is_frozen)]
-    return f" (it may be infinite, since there is no bound on {', '.join(unbounded[:5])})" if unbounded else ""
+    if unbounded:
+        return f" (it may be infinite, since there is no bound on {', '.join(unbounded[:5])})"
+    return ""
 
 
 def is_surely_infinite(model: CheckedModel) -> bool:
@@ -59,10 +61,14 @@ def is_surely_infinite(model: CheckedModel) -> bool:
 def _repeats(model: CheckedModel, command: Command, update: Update) -> bool:
     passed: dict[int, Span] = {}
     for assignment in update.assignments:
-        variable, shift = model.variables[assignment.variable], shift_of(assignment) or 0
+        variable = model.variables[assignment.variable]
+        shift = shift_of(assignment) or 0
         if not (variable.high == INT_MAX if shift > 0 else shift < 0 and variable.low == INT_MIN):
             return False
-        passed[assignment.variable] = (variable.initial, INT_MAX) if shift > 0 else (INT_MIN, variable.initial)
+        if shift > 0:
+            passed[assignment.variable] = (variable.initial, INT_MAX)
+        else:
+            passed[assignment.variable] = (INT_MIN, variable.initial)
     if not passed:
         return False
     box = [passed.get(number, (variable.initial, variable.initial)) for number, variable in enumerate(model.variables)]

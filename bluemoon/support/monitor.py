@@ -34,7 +34,9 @@ class Remark(str):
 
 
 def kind_of_warning(warning: str) -> str:
-    return "Note" if isinstance(warning, Remark) else "Warning"
+    if isinstance(warning, Remark):
+        return "Note"
+    return "Warning"
 
 
 class OutOfTime(Exception):
@@ -55,7 +57,9 @@ class _Compiling:
     @property
     def seconds(self) -> float:
         spent, since = self._state
-        return spent if since is None else spent + time.monotonic() - since
+        if since is None:
+            return spent
+        return spent + time.monotonic() - since
 
     def start(self) -> None:
         self._depth += 1
@@ -84,8 +88,11 @@ class Monitor:
     def __init__(
         self, timeout: float | None = None, progress: Callable[[Progress], object] | None = None, jobs: int = 1
     ) -> None:
-        self.started, self.timeout, self.jobs = _now(), timeout, jobs
-        self._compiled_before, self._thread = COMPILING.seconds, threading.get_ident()
+        self.started = _now()
+        self.timeout = timeout
+        self.jobs = jobs
+        self._compiled_before = COMPILING.seconds
+        self._thread = threading.get_ident()
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.warnings: list[str] = []
         self.log: list[str] = []
@@ -128,13 +135,18 @@ class Monitor:
             raise OutOfTime
         if self._progress and now - self._reported > _SECONDS_BETWEEN_REPORTS:
             self._reported = now
-            left = (now - self._stage_started) * (1 - fraction) / fraction if fraction and fraction <= 1 else None
+            if fraction and fraction <= 1:
+                left = (now - self._stage_started) * (1 - fraction) / fraction
+            else:
+                left = None
             self._progress(Progress(self._stage, detail, fraction and min(fraction, 1.0), left))
 
     def stopped_by(self, reason: BaseException) -> str:
         """Note that a time limit or Ctrl-C has broken something off, and return the words for it."""
         self.interrupted |= isinstance(reason, KeyboardInterrupt)
-        return "out of time" if isinstance(reason, OutOfTime) else "interrupted"
+        if isinstance(reason, OutOfTime):
+            return "out of time"
+        return "interrupted"
 
     def allow(self, seconds: float) -> None:
         """Set the time limit anew."""
@@ -152,7 +164,8 @@ class Monitor:
     @contextmanager
     def holding_warnings(self) -> Iterator[list[str]]:
         """The block's warnings go into this list instead."""
-        outer, self._held = self._held, []
+        outer = self._held
+        self._held = []
         try:
             yield self._held
         finally:
@@ -162,10 +175,12 @@ class Monitor:
         self.log.append(f"{self.elapsed:8.3f} s  {message}")
 
     def _enter(self, name: str) -> str:
-        now, left = _now(), self._stage
+        now = _now()
+        left = self._stage
         (COMPILING.monitors.add if name else COMPILING.monitors.discard)(self)
         self.seconds[left] += now - self._stage_started
-        self._stage, self._stage_started = name, now
+        self._stage = name
+        self._stage_started = now
         return left
 
 
@@ -174,7 +189,8 @@ class Aside(Monitor):
 
     def __init__(self, tick: Callable[[], None], jobs: int) -> None:
         super().__init__(jobs=jobs)
-        self._pass_on, self.notes = tick, list[str]()
+        self._pass_on = tick
+        self.notes = list[str]()
 
     def tick(self, detail: str = "", fraction: float | None = None) -> None:
         self._pass_on()

@@ -13,21 +13,21 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.batches.sampler import Sampler
-from bluemoon.chains.excursion import Excursion
+from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.chains.graph import sources_of
 from bluemoon.estimation.out_of_range import LegTooRare
 from bluemoon.importance.gain_table import GainTable, Heavy
-from bluemoon.monitor import Monitor
 from bluemoon.numerical.solution import SCALE
-from bluemoon.simulation.weighted import Promises
+from bluemoon.simulation.weighted import ImportanceTable
 from bluemoon.statistics.blind_spots import BlindSpot
 from bluemoon.statistics.intervals import Form
+from bluemoon.support.monitor import Monitor
 
 _LEAPING_SHARE = 0.02  # of the answer: more than the usual precision can leave out
 _FAR_OFF = 10  # times too low, for a sketch. Those that have all that matters in their cells are nearer
 _HEAVY_RUN = 300  # times the mean gain. One such run moves the mean of a few thousand by more than its error
 _UNLIKELY = 0.01  # the chance of a transition that a warning blames
-_LEAST_PROMISE = 1 / 64  # where a sketch sees no gain, there may yet be some, so no weight may grow without limit
+_LEAST_IMPORTANCE = 1 / 64  # where a sketch sees no gain, there may yet be some, so no weight may grow without limit
 _LONGEST_ROUTE = 2000  # steps; a route is followed only to name a state in a warning, so it need not be whole
 
 OverTime = Callable[[float], np.ndarray]  # a number for each state, at a time
@@ -40,15 +40,15 @@ class Unscouted(NamedTuple):
     border: str = ""
 
 
-class Forecast:
-    """In a `merged` excursion, each state stands for others like it. The `known` tables need not be made again.
+class ApproximateValues:
+    """In a `merged` passage, each state stands for others like it. The `known` tables need not be made again.
 
     It may give up if it `is_brief`.
     """
 
     def __init__(
         self,
-        excursion: Excursion,
+        passage: FirstPassage,
         form: Form,
         monitor: Monitor,
         unscouted: Unscouted | None = None,
@@ -56,18 +56,20 @@ class Forecast:
         known: Iterable[GainTable] = (),
         is_brief: bool = False,
     ) -> None:
-        self.excursion, self._unscouted, self._merged = excursion, unscouted or Unscouted(), merged
+        self.passage = passage
+        self._unscouted = unscouted or Unscouted()
+        self._merged = merged
         self._form = form
-        columns = excursion.gains.T if form.is_ratio else [excursion.gains.sum(axis=1)]
-        own = [table for table in known if table.excursion is excursion]
+        columns = passage.gains.T if form.is_ratio else [passage.gains.sum(axis=1)]
+        own = [table for table in known if table.passage is passage]
         self.tables = [
             next((table for table in own if np.array_equal(table.gains, column)), None)
-            or GainTable(excursion, column, monitor, is_brief)
+            or GainTable(passage, column, monitor, is_brief)
             for column in columns
         ]
         if not all(math.isfinite(table.at_start) for table in self.tables):
             raise LegTooRare  # runs last so long that their gains overflow
-        self._leaps: dict[float, str] = {}
+        self._rare_transitions: dict[float, str] = {}
 
     @property
     def value(self) -> float:
@@ -77,12 +79,17 @@ class Forecast:
     @property
     def answer(self) -> float:
         """The problem's value, or 0 if it sees no gain."""
-        rare, common = self.value, self.tables[-1].value if len(self.tables) > 1 else 1.0
-        return 0.0 if not (rare and common) else common / rare if self._form is Form.INVERSE else rare / common
+        rare = self.value
+        common = self.tables[-1].value if len(self.tables) > 1 else 1.0
+        if not (rare and common):
+            return 0.0
+        if self._form is Form.INVERSE:
+            return common / rare
+        return rare / common
 
     @property
     def is_sharp(self) -> bool:
-        """Whether the values are those of the excursion, and do not fall short for want of time steps."""
+        """Whether the values are those of the passage, and do not fall short for want of time steps."""
         return all(table.is_sharp for table in self.tables)
 
     @property
@@ -101,22 +108,25 @@ class Forecast:
         return is_whole and table.is_sharp and not (table.at_start or table.is_nil)
 
     @cached_property
-    def promises(self) -> Promises:
+    def importance_table(self) -> ImportanceTable:
         """Both means of a ratio count alike, since their relative errors do."""
-        seen, first = [table for table in self.tables if table.at_start > 0], self.tables[0]
+        seen = [table for table in self.tables if table.at_start > 0]
+        first = self.tables[0]
         if not seen:
-            return Promises(first.times, np.ones_like(first.entering), np.ones_like(first.lasting))
+            return ImportanceTable(first.times, np.ones_like(first.entering), np.ones_like(first.lasting))
         with np.errstate(over="ignore"):
             entering = sum(table.entering / table.at_start for table in seen) / len(seen)
             lasting = sum(table.lasting / table.at_start for table in seen) / len(seen)
-        return Promises(first.times, *(np.clip(table, _LEAST_PROMISE, 1e307) for table in (entering, lasting)))
+        return ImportanceTable(
+            first.times, *(np.clip(table, _LEAST_IMPORTANCE, 1e307) for table in (entering, lasting))
+        )
 
-    def leap(self, factor: float, monitor: Monitor) -> str:
+    def rare_transition(self, factor: float, monitor: Monitor) -> str:
         """A transition that matters, and that multiplies the value by this factor. Any splitting tries it as often."""
-        if factor not in self._leaps:
-            found = [self._leap_in(table, factor, monitor) for table in self.tables if table.at_start > 0]
-            self._leaps[factor] = max(found, default=(0.0, ""))[1]
-        return self._leaps[factor]
+        if factor not in self._rare_transitions:
+            found = [self._rare_transition_in(table, factor, monitor) for table in self.tables if table.at_start > 0]
+            self._rare_transitions[factor] = max(found, default=(0.0, ""))[1]
+        return self._rare_transitions[factor]
 
     def blind_spot(
         self, sampler: Sampler, importance: OverTime | None, means: np.ndarray, heavy: float, monitor: Monitor
@@ -126,11 +136,16 @@ class Forecast:
         Weighted sampling has no `importance` to split by, and makes no heavy moves.
         """
         weights = self._weights(sampler, importance, monitor) if importance else None
-        found, gains = [(0.0, ""), (0.0, "")], self._unscouted.gains
+        found = [(0.0, ""), (0.0, "")]
+        gains = self._unscouted.gains
         if len(self.tables) == 1:
-            means, gains = np.array([means.sum() if self._form is Form.SUM else means[0]]), (sum(gains), 0.0)
+            means = np.array([means.sum() if self._form is Form.SUM else means[0]])
+            gains = (sum(gains), 0.0)
         for column, (table, mean) in enumerate(zip(self.tables, means.tolist(), strict=True)):
-            missed, cause = self._missed(table, weights, mean, heavy, monitor) if weights else (0.0, "")
+            if weights:
+                missed, cause = self._missed(table, weights, mean, heavy, monitor)
+            else:
+                missed, cause = (0.0, "")
             beyond = gains[column] / (mean or table.value or 1e-300)
             if beyond > missed:
                 cause = self._unscouted.border
@@ -138,11 +153,11 @@ class Forecast:
         return BlindSpot(found[0][0], found[1][0], max(found)[1])
 
     def blind_spot_of_plain_runs(self, monitor: Monitor) -> BlindSpot:
-        """What some thousands of them would miss of a ratio's common gain, such as a rare but very long stay."""
+        """What some thousands of them would miss of a ratio's common gain, such as a rare but very long sojourn."""
         if not (self._form.is_ratio and self.sees_gain):
             return BlindSpot()
         table = self.tables[1]
-        ones = np.ones(len(self.excursion.terminal))
+        ones = np.ones(len(self.passage.terminal))
         missed, cause = self._missed(table, lambda time: ones, table.value, _HEAVY_RUN, monitor)
         return BlindSpot(0.0, missed, cause)
 
@@ -157,8 +172,10 @@ class Forecast:
 
     def _chances_of_levels(self, levels: OverTime, count: int, monitor: Monitor) -> np.ndarray:
         """How often a run moves up to each level or beyond it, which bounds the chance that it gets there."""
-        table, jumps = self.tables[0], self.excursion.jumps
-        sources, rises = sources_of(jumps), np.zeros(count)
+        table = self.tables[0]
+        jumps = self.passage.jumps
+        sources = sources_of(jumps)
+        rises = np.zeros(count)
         chances = jumps.data * self._chances_of_leaving[sources]
         for time, entries in zip(table.times.tolist(), table.entries(monitor), strict=False):
             level = levels(time)
@@ -166,7 +183,7 @@ class Forecast:
             rises += np.bincount(level[jumps.indices], flows, count)
         return np.minimum(np.cumsum(rises[::-1])[::-1] / SCALE, 1.0)
 
-    def _leap_in(self, table: GainTable, factor: float, monitor: Monitor) -> tuple[float, str]:
+    def _rare_transition_in(self, table: GainTable, factor: float, monitor: Monitor) -> tuple[float, str]:
         start = table.at_start
         heavy = Heavy(lambda number: start / np.maximum(table.entering[number], start), factor * start)
         carried, at_start = table.carried(heavy, monitor)
@@ -175,7 +192,8 @@ class Forecast:
     def _missed(
         self, table: GainTable, weights: OverTime, mean: float, runs: float, monitor: Monitor
     ) -> tuple[float, str]:
-        scaled_mean, times = mean / table.unit * SCALE, table.times
+        scaled_mean = mean / table.unit * SCALE
+        times = table.times
         heavy = Heavy(lambda number: weights(float(times[number])), runs * max(scaled_mean, table.at_start))
         carried, at_start = table.carried(heavy, monitor)
         if not at_start:
@@ -190,15 +208,20 @@ class Forecast:
 
     def _describe(self, table: GainTable, heavy: Heavy, carried: np.ndarray) -> str:
         """Follow the greatest flows up to a heavy move, and name the least likely of the last few moves."""
-        excursion, jumps = self.excursion, self.excursion.jumps
-        route, state, passed = list[int](), excursion.start, np.zeros(len(excursion.terminal), np.bool_)
+        passage = self.passage
+        jumps = self.passage.jumps
+        route = list[int]()
+        state = passage.start
+        passed = np.zeros(len(passage.terminal), np.bool_)
         weights = np.array([heavy.weights(number) for number in range(len(carried))])
         while len(route) < _LONGEST_ROUTE:
-            passed[state], entries = True, np.arange(jumps.indptr[state], jumps.indptr[state + 1])
+            passed[state] = True
+            entries = np.arange(jumps.indptr[state], jumps.indptr[state + 1])
             targets = jumps.indices[entries]
             is_heavy = weights[:, [state]] * table.entering[:, targets] > heavy.limit
             worths = np.where(is_heavy, table.entering[:, targets], carried[:, targets] * ~passed[targets])
-            if not (flows := jumps.data[entries] * worths).any():
+            flows = jumps.data[entries] * worths
+            if not flows.any():
                 break
             best = int(np.argmax(flows.sum(axis=0)))
             route.append(int(entries[best]))
@@ -209,7 +232,8 @@ class Forecast:
             return "the simulation has seldom or never taken a route that matters"
         sources = sources_of(jumps)
         chances = [jumps.data[entry] * self._chances_of_leaving[sources[entry]] for entry in route[-3:]]
-        entry, chance = route[-3:][int(np.argmin(chances))], min(chances)
+        entry = route[-3:][int(np.argmin(chances))]
+        chance = min(chances)
         source, target = (self._named(int(end[entry])) for end in (sources, jumps.indices))
         if chance > _UNLIKELY:
             return f"the simulation has seldom or never taken a route that matters, through {source}"
@@ -219,12 +243,12 @@ class Forecast:
         )
 
     def _named(self, state: int) -> str:
-        return "a state like " * (self._merged and state != self.excursion.start) + self.excursion.describe(state)
+        return "a state like " * (self._merged and state != self.passage.start) + self.passage.describe(state)
 
     @cached_property
     def _chances_of_leaving(self) -> np.ndarray:
         """Each state, before the deadline."""
-        timing = self.excursion.timing
+        timing = self.passage.timing
         if timing and timing.window.end < math.inf:
-            return np.asarray(-np.expm1(-timing.pace * timing.window.end))
-        return np.ones(len(self.excursion.terminal))
+            return np.asarray(-np.expm1(-timing.exit_rate * timing.window.end))
+        return np.ones(len(self.passage.terminal))

@@ -36,7 +36,8 @@ def in_order(tasks: Iterable[Callable[[Tick], T]], tick: Tick, jobs: int, ahead:
         if closed.is_set():
             raise CancelledError
 
-    pool, pending = ThreadPoolExecutor(jobs, "bluemoon"), deque[Future[T]]()
+    pool = ThreadPoolExecutor(jobs, "bluemoon")
+    pending = deque[Future[T]]()
     try:
         for task in tasks:
             pending.append(pool.submit(task, stop_if_closed))

@@ -1,0 +1,1 @@
+"""What all layers use: files, threads, progress, random numbers, and the compiling of kernels."""
