@@ -9,9 +9,6 @@ from typing import NamedTuple, Self
 
 _EXCERPT_WIDTH = 120
 
-MAY_ESTIMATE = "an estimate may be far quicker"  # ends a warning, to which the command line adds what to type
-MAY_BE_LENIENT = "the option noprobchecks"  # in an error, where the command line puts its switch
-
 
 class Source(str):
     """A text as the parser sees it, which may lack the comments of the `original` that messages quote.
@@ -76,6 +73,7 @@ class Error(Exception):
     """The base of all that bluemoon raises. `file`, `line` and `column` are None where they are not known."""
 
     _estimable_as: tuple[str, ...] = ()  # the kinds of estimate, "tr" or "ss", that could answer in its place
+    _leniency = ""  # what the option noprobchecks would do about it
 
     def __init__(self, message: str, place: Place | None = None, *, file: str | None = None) -> None:
         super().__init__(message)
@@ -87,12 +85,17 @@ class Error(Exception):
         self._path = place.source.path_to(place.offset) if place else ""
 
     def __str__(self) -> str:
+        return self._worded(f"; the option noprobchecks {self._leniency}" if self._leniency else "")
+
+    def _worded(self, advice: str) -> str:
+        """The place, the message with this `advice` after it, and an excerpt of the text."""
+        message = self.message + advice
         if self._excerpt is not None:
             path = f"at {self._path}: " if self._path else ""
-            return f"{self.file}:{self.line}:{self.column}: {path}{self.message}\n{self._excerpt}"
+            return f"{self.file}:{self.line}:{self.column}: {path}{message}\n{self._excerpt}"
         if self.file:
-            return f"{self.file}: {self.message}"
-        return self.message
+            return f"{self.file}: {message}"
+        return message
 
 
 class FileError(Error):
@@ -107,8 +110,28 @@ class ModelError(Error):
     """Something well formed has no meaning: a wrong type or name, an update out of range, a bad sum."""
 
 
+class CommandFault(ModelError):
+    """A command goes wrong in some state. The `leniency` says what the option noprobchecks would do instead."""
+
+    def __init__(self, message: str, place: Place | None = None, *, leniency: str = "") -> None:
+        super().__init__(message, place)
+        self._leniency = leniency
+
+
+class Unbalanced(CommandFault):
+    """Probabilities do not sum to 1."""
+
+
 class ConstantError(ModelError):
     """A constant has no value, or was given one that does not fit it."""
+
+
+class MissingConstants(ConstantError):
+    """The constants with these `names` have no value."""
+
+    def __init__(self, message: str, place: Place | None = None, *, names: Sequence[str] = ()) -> None:
+        super().__init__(message, place)
+        self.names = names
 
 
 class PropertyError(Error):

@@ -22,7 +22,7 @@ from bluemoon.cli.listings import write_distribution, write_path, write_vector
 from bluemoon.cli.outputs import write, write_outputs
 from bluemoon.cli.request import Request
 from bluemoon.constants import combinations
-from bluemoon.errors import MAY_BE_LENIENT, MAY_ESTIMATE, ConstantError, Error, OptionError, PropertyError
+from bluemoon.errors import ConstantError, Error, MissingConstants, OptionError, PropertyError
 from bluemoon.languages.properties import Property
 from bluemoon.model.questions import kind_of, query_from_labels
 from bluemoon.report import text
@@ -30,7 +30,7 @@ from bluemoon.report.validation import coverage_of, is_inconclusive
 from bluemoon.results import Result
 from bluemoon.support.background import in_background
 from bluemoon.support.formatting import as_in_prism, assignments
-from bluemoon.support.monitor import OutOfTime, Progress
+from bluemoon.support.monitor import OutOfTime, Progress, SlowSolving
 from bluemoon.support.resources import LateModule
 from bluemoon.values import Scalar
 
@@ -94,7 +94,7 @@ class Runner:
             except OptionError:
                 raise
             except Error as error:
-                if self._only_exports and isinstance(error, ConstantError) and error.message.endswith("no value"):
+                if self._only_exports and isinstance(error, MissingConstants):
                     self.console.complain("Note", f"{error.message}, so nothing is computed beside the JANI file")
                     return
                 self._keep(self._failure(error, Result(constants=constants)))
@@ -193,7 +193,7 @@ class Runner:
 
         def progress(report: Progress) -> None:
             kind = kind_of(query._expression) if request.action == "solve" else None
-            if report.warning and report.warning.endswith(MAY_ESTIMATE) and kind:
+            if isinstance(report.warning, SlowSolving) and kind:
                 report = replace(report, warning=f"{report.warning}: use --rarevent {kind} auto")
             console.progress(report)
 
@@ -249,13 +249,7 @@ class Runner:
         return passed
 
     def _failure(self, error: Error, blank: Result) -> Result:
-        message = str(error).replace(MAY_BE_LENIENT, "-noprobchecks")
-        if isinstance(error, ConstantError) and error.message.endswith("no value"):
-            example = ",".join(f"{name}=..." for name in error.message.split("'")[1::2])
-            message = message.replace(error.message, f"{error.message}; set it with -const {example}", 1)
-        ways = ", or ".join(f"--rarevent {kind} auto" for kind in error._estimable_as)
-        if ways:
-            message = message.replace(error.message, f"{error.message}: use {ways}", 1)
+        message = error._worded(_advice_on(error))
         ranging = {name: value for name, value in blank.constants.items() if name in self.inputs.ranging}
         self.console.complain("Error", f"with {assignments(ranging)}: {message}" if ranging else message)
         return replace(blank, status="error", error=message)
@@ -300,3 +294,15 @@ def _within(seconds: float | None, read: Callable[[], T]) -> T:
     if not wait([future], min(max(seconds, _LEAST_SECONDS_TO_READ), threading.TIMEOUT_MAX)).done:
         raise OutOfTime
     return future.result()
+
+
+def _advice_on(error: Error) -> str:
+    """What to type to get round the error, as the end of its message."""
+    if isinstance(error, MissingConstants):
+        example = ",".join(f"{name}=..." for name in error.names)
+        return f"; set it with -const {example}"
+    if error._leniency:
+        return f"; -noprobchecks {error._leniency}"
+    if error._estimable_as:
+        return ": use " + ", or ".join(f"--rarevent {kind} auto" for kind in error._estimable_as)
+    return ""

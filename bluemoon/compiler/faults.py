@@ -7,7 +7,7 @@ import numpy as np
 
 from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.compiler.layout import Layout
-from bluemoon.errors import MAY_BE_LENIENT, ModelError
+from bluemoon.errors import CommandFault, ModelError, Unbalanced
 from bluemoon.model.checked import HIDDEN, CheckedModel, Command
 from bluemoon.model.expressions import Expression
 
@@ -37,10 +37,10 @@ def raise_fault(model: CheckedModel, layout: Layout, state: np.ndarray) -> NoRet
 def _check(command: Command, kind: str, layout: Layout, state: np.ndarray) -> None:
     where = f"in the command on line {command.place.line} (module '{command.module}')"
     where = f"{where}, in the state {layout.describe(state)}"
-    lenient = f"; {MAY_BE_LENIENT}"
     for objection in command.objections:
         if evaluate_in_state(objection.condition, layout, state):
-            raise ModelError(f"{objection.reason}, {where}", command.place)
+            fault = Unbalanced if objection.is_unbalanced else CommandFault
+            raise fault(f"{objection.reason}, {where}", command.place)
     weights = [float(evaluate_in_state(update.weight, layout, state)) for update in command.updates]
     for update, weight in zip(command.updates, weights, strict=True):
         if not 0 <= weight < math.inf:
@@ -48,20 +48,17 @@ def _check(command: Command, kind: str, layout: Layout, state: np.ndarray) -> No
             noun = "probability" if kind == "dtmc" else "rate"
             raise ModelError(f"the {noun} {weight:g} {problem}, {where}", update.weight.place)
     if kind == "dtmc" and not 1 - sum_tolerance(command) <= sum(weights) <= 1 + sum_tolerance(command):
-        raise ModelError(
-            f"the probabilities sum to {sum(weights):.15g}, not 1, {where}{lenient} scales them", command.place
-        )
+        message = f"the probabilities sum to {sum(weights):.15g}, not 1, {where}"
+        raise Unbalanced(message, command.place, leniency="scales them")
     if not any(weights):
-        raise ModelError(
-            f"all the rates are 0, {where}; make the guard false there{lenient} does that too", command.place
-        )
+        message = f"all the rates are 0, {where}; make the guard false there"
+        raise CommandFault(message, command.place, leniency="does that too")
     for update, weight in zip(command.updates, weights, strict=True):
         for assignment in update.assignments if weight else ():
             variable = layout.variables[assignment.variable]
             value = evaluate_in_state(assignment.value, layout, state)
             if not variable.low <= value <= variable.high:
-                remedy = f"{lenient} drops such updates" * all(
-                    v.module != HIDDEN for v in layout.variables
-                )  # no automaton takes it
+                is_automaton = any(other.module == HIDDEN for other in layout.variables)
+                leniency = "" if is_automaton else "drops such updates"
                 change = f"'{variable.name}' would become {value}, outside its range [{variable.low}..{variable.high}]"
-                raise ModelError(f"{change}, {where}{remedy}", assignment.place)
+                raise CommandFault(f"{change}, {where}", assignment.place, leniency=leniency)

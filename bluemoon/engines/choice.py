@@ -11,7 +11,7 @@ from bluemoon.batches.sampler import Sampler
 from bluemoon.chains.builder import ChainTooLarge
 from bluemoon.chains.size_estimate import SizeEstimate, may_be_infinite
 from bluemoon.engines.backend import Backend
-from bluemoon.errors import MAY_ESTIMATE, PropertyError
+from bluemoon.errors import PropertyError
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.learning import tune_particles
 from bluemoon.estimation.out_of_range import GoalTooRare
@@ -25,7 +25,7 @@ from bluemoon.model.slicing import sliced_for
 from bluemoon.options import CHAIN_STRATEGIES, Settings
 from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.statistics.intervals import USUAL_ERROR
-from bluemoon.support.monitor import Monitor, Remark
+from bluemoon.support.monitor import Monitor, Remark, SlowSolving
 
 # In steps on a chain, of which a core makes 1e8 a second. A queue of 100 places takes RESTART 6e7, and its pilots 3e7.
 _AFFORDABLE_WORK, _MOST_PILOT_WORK = 1e8, 5e7
@@ -115,7 +115,7 @@ def engine_to_solve(backend: Backend, asked: str, has_tried_guided: bool, monito
         if not has_tried_guided:
             return ExactEngine("guided if quick", TOO_LARGE)
         if vast.foreseen > vast.capacity:
-            monitor.warn(f"{_growing(vast)}; {MAY_ESTIMATE}")
+            monitor.warn(SlowSolving.because(_growing(vast)))
         hopeless = backend.first_size_estimate(
             lambda o: o.states > _TELLING_SHARE * o.capacity and o.foreseen > _HOPELESS_EXCESS * o.capacity, monitor
         )

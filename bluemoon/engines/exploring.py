@@ -14,7 +14,7 @@ from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.engines.backend import Backend
 from bluemoon.engines.solving import UNDERFLOW, with_listing
 from bluemoon.engines.steering import Steering
-from bluemoon.errors import MAY_ESTIMATE, Error, LimitError, Place, PropertyError, Source
+from bluemoon.errors import Error, LimitError, Place, PropertyError, Source
 from bluemoon.findings import Finding
 from bluemoon.guided.bounds import Round, remaining_change, spaced
 from bluemoon.guided.guidance import guidance_for
@@ -33,7 +33,7 @@ from bluemoon.numerical.checker import NO_GOAL
 from bluemoon.numerical.solution import MARGIN, SCALE, SMALLEST_NORMAL
 from bluemoon.options import DEFAULT_TOLERANCE
 from bluemoon.support.formatting import at_most
-from bluemoon.support.monitor import Monitor, Remark
+from bluemoon.support.monitor import Monitor, Remark, SlowSolving
 from bluemoon.support.resources import available_memory
 from bluemoon.values import Interval
 
@@ -89,9 +89,16 @@ def solve(
         if latest.agrees(steering.guided_tolerance) or verdict(latest) is not None:
             return True
         is_long = _is_long(latest)
-        if is_long and why and not briefly and not any(MAY_ESTIMATE in warning for warning in monitor.warnings):
+        if (
+            is_long
+            and why
+            and not briefly
+            and not any(isinstance(warning, SlowSolving) for warning in monitor.warnings)
+        ):
             low, high = latest.interval
-            monitor.warn(f"after {latest.size:,} states the bounds are still {low:.1e} and {high:.1e}; {MAY_ESTIMATE}")
+            monitor.warn(
+                SlowSolving.because(f"after {latest.size:,} states the bounds are still {low:.1e} and {high:.1e}")
+            )
         return is_long and briefly
 
     if not path.negated and not span_over(path.goal, [(v.low, v.high) for v in model.variables])[1]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 from functools import partial
 
 from bluemoon.engines.backend import Backend
-from bluemoon.errors import ModelError
+from bluemoon.errors import ModelError, Unbalanced
 from bluemoon.explanation.differences import Solved, solved_sensitivity
 from bluemoon.explanation.jumps import JUMPING, decides_on_values
 from bluemoon.explanation.paths import Unexplainable
@@ -68,8 +68,10 @@ class NearbySolver:
                 ):
                     self.unknown[name] = JUMPING
             return found
-        except ModelError as error:
-            self.unknown[name] = UNBALANCED if "sum to" in error.message else _INVALID
+        except Unbalanced:
+            self.unknown[name] = UNBALANCED
+        except ModelError:
+            self.unknown[name] = _INVALID
         except Unexplainable:  # the value has jumped to 0
             self.unknown[name] = JUMPING
         return Sensitivity(name, None)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 
-from bluemoon.errors import ConstantError, ModelError, Place, suggestion
+from bluemoon.errors import ConstantError, MissingConstants, ModelError, Place, suggestion
 from bluemoon.languages import syntax
 from bluemoon.languages.rewriting import Rewriter
 from bluemoon.model.expressions import (
@@ -247,7 +247,7 @@ def require_values(missing: Sequence[Name]) -> None:
             subject = f"the constant {listed} has"
         else:
             subject = f"the constants {listed} have"
-        raise ConstantError(f"{subject} no value", missing[0].place)
+        raise MissingConstants(f"{subject} no value", missing[0].place, names=[name.name for name in missing])
 
 
 def in_dependency_order(

@@ -58,6 +58,7 @@ class Objection(NamedTuple):
 
     condition: Expression
     reason: str
+    is_unbalanced: bool = False  # whether the fault is that probabilities do not sum to 1
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -33,6 +33,16 @@ class Remark(str):
     __slots__ = ()
 
 
+class SlowSolving(str):
+    """A warning that a solution will take long. The command line adds what to type for an estimate."""
+
+    __slots__ = ()
+
+    @classmethod
+    def because(cls, sign: str) -> "SlowSolving":
+        return cls(f"{sign}; an estimate may be far quicker")
+
+
 def kind_of_warning(warning: str) -> str:
     if isinstance(warning, Remark):
         return "Note"

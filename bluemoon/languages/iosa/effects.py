@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from bluemoon.errors import LimitError, ModelError, suggestion
+from bluemoon.errors import LimitError, ModelError, Unbalanced, suggestion
 from bluemoon.languages.iosa.grammar import Branch, Edge
 from bluemoon.languages.rewriting import Rewriter
 from bluemoon.languages.scope import Scope, as_double, folded, require_constant
@@ -40,7 +40,7 @@ class Effects:
         written = [self._constant(branch.weight, "a probability") for branch in edge.branches]
         weights = [float(evaluate(weight)) for weight in written]
         if not (min(weights) >= 0 and abs(sum(weights) - 1) <= _SUM_TOLERANCE):
-            raise ModelError(
+            raise Unbalanced(
                 f"the probabilities must not be negative and must sum to 1, not {sum(weights):.9g}", edge.place
             )
         make = Rewriter(folded, edge.place)

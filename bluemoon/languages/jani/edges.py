@@ -196,7 +196,7 @@ class Network:
         guard = _folded_over("&", [flowing, guard] if isinstance(flowing, Literal) else [guard, flowing])
         excess = folded("-", [_folded_over("+", [end.weight for end in ends]), literal(1.0, place)], place)
         astray = folded(">", [folded("*", [excess, excess], place), literal(_SUM_TOLERANCE**2, place)], place)
-        objections = [Objection(astray, "the probabilities of the destinations do not sum to 1")]
+        objections = [Objection(astray, "the probabilities of the destinations do not sum to 1", is_unbalanced=True)]
         rated = tuple(end._replace(weight=_folded_over("*", [rate, end.weight])) for end in ends)
         return Edge(place, instance.name, guard, rated, () if _is(astray, False) else tuple(objections))
 
