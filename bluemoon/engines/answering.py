@@ -17,6 +17,7 @@ from bluemoon.chains.exporting import Exporter
 from bluemoon.chains.file_names import ChainFile
 from bluemoon.engines import choice, estimating, solving, validating
 from bluemoon.engines.backend import Backend
+from bluemoon.engines.choice import ExactEngine
 from bluemoon.engines.steering import Steering
 from bluemoon.errors import LimitError
 from bluemoon.estimation.context import Context
@@ -32,40 +33,41 @@ from bluemoon.support.resources import LateModule
 if TYPE_CHECKING:
     from bluemoon.engines import explaining, exploring, paths
 else:
-    explaining, exploring, paths = (LateModule(f"engines.{name}") for name in ("explaining", "exploring", "paths"))
+    explaining = LateModule("engines.explaining")
+    exploring = LateModule("engines.exploring")
+    paths = LateModule("engines.paths")
 
 
 class Answerer:
+    """Answers the questions about one model. That may be given as a `chain`, and then has no commands."""
+
     def __init__(self, model: CheckedModel, chain: ExplicitChain | None) -> None:
         self.backend = Backend(model, chain)
 
     def solve(
         self, query: Property, question: Question | Expression, steering: Steering, explain: bool, monitor: Monitor
     ) -> Finding:
+        """The exact value of the `question`, which the `query` has been resolved into."""
+
         def work() -> Finding:
             backend = self.backend
-            found = None
             if isinstance(question, Question):
-                backend = choice.backend_for(backend, question, [], steering.engine, True, monitor)
-            engine = choice.engine_to_solve(backend, steering.engine, False, monitor)
-            if engine.name == "guided if quick":
-                found = exploring.solve_quickly(backend, question, steering, engine.why, monitor)
-                if found:
-                    engine = engine._replace(name="guided")
-                else:
-                    engine = choice.engine_to_solve(backend, steering.engine, True, monitor)
-            found = found or _solved(backend, question, engine, steering, monitor)
+                backend = choice.backend_for(backend, question, [], steering.engine, monitor, counting=True)
+            engine, found = _solved_by_any_engine(backend, question, steering, monitor)
             if explain:
-                return self._explained(found, backend, question, engine, steering, monitor)
+                return self._explainer(backend, question, engine, steering, monitor).explained(found)
             return found
 
         return self._completed(query, monitor, _unsolved(steering), work)
 
     def distribution(self, time: float | None, initdist: str | None, steering: Steering, monitor: Monitor) -> Finding:
+        """The distribution at a `time`, or in the long run. The file `initdist` may hold that at the start."""
+
         def work() -> Finding:
-            engine = choice.engine_to_solve(self.backend, "explicit" if initdist else steering.engine, True, monitor)
+            asked = "explicit" if initdist else steering.engine
+            engine = choice.engine_to_solve(self.backend, asked, monitor, may_try_briefly=False)
             if engine.name == "guided":
-                return exploring.distribution(self.backend, time, steering, engine.why, monitor)
+                return exploring.distribution(self.backend, time, steering, engine.fallback, monitor)
             return solving.distribution(self.backend, time, initdist, steering.tolerance, monitor)
 
         title = "steady state" if time is None else f"distribution at time {time:g}"
@@ -81,124 +83,155 @@ class Answerer:
         scheduler: Scheduler | None = None,
         plain: SamplingPlan | None = None,
     ) -> Finding:
-        """With `plain`, this is PRISM's statistical model checking."""
+        """An estimate, which is checked by a solver if `validation` steers one.
+
+        With a `plain` plan, this is PRISM's statistical model checking.
+        """
         monitor = context.monitor
         settings = context.settings
 
         def work() -> Finding:
-            def exact(question: Question) -> Finding:
-                assert validation
-                return _solved(backend, question, choice.engine_to_validate(backend, monitor), validation, monitor)
-
             # Plain runs count their steps, and the user's composition may name any module.
-            if plain or settings.steplimit or settings.compose:
-                asked = "explicit"
-            else:
-                asked = settings.engine
-            backend = choice.backend_for(
-                self.backend, question, [context.ifun] if context.ifun else [], asked, False, monitor
-            )
+            needs_all_variables = plain or settings.steplimit or settings.compose
+            asked = "explicit" if needs_all_variables else settings.engine
+            also_read = [context.ifun] if context.ifun else []
+            backend = choice.backend_for(self.backend, question, also_read, asked, monitor, counting=False)
             with connected(scheduler) as context.client:
-                engine = choice.engine_to_estimate(backend, question, settings, monitor)
-                if engine == "graph":
-                    found = replace(solving.decide(backend, question, monitor), seed=context.seed, samples=0, steps=0)
-                elif plain:
-                    found = estimating.simulate(backend, question, engine, plain, context)
-                else:
-                    found = estimating.estimate(backend, question, engine, context)
+                found = _estimated(backend, question, plain, context)
             if explain:
-                found = self._explained(
-                    found, backend, question, choice.ExactEngine("explicit"), Steering(), monitor, context
-                )
-            key = question.expression, validation
+                explainer = self._explainer(backend, question, choice.EXPLICIT, Steering(), monitor)
+                found = explainer.explained(found, context)
             if validation:
-                return validating.validated(found, backend, question, exact, key, context)
+                found = _validated(found, backend, question, validation, context)
             return found
 
         return self._completed(query, monitor, estimating.blank(context), work, settings.label)
 
     def size(self, monitor: Monitor) -> Finding:
+        """A finding with only the numbers of states and transitions."""
+
         def build() -> Finding:
             choice.warn_of_endless_build(self.backend, monitor)
-            return Finding(converged=bool(self.backend.chain(monitor)))
+            self.backend.chain(monitor)
+            return Finding(converged=True)
 
         return self._completed(None, monitor, Finding(), build)
 
     def exported(self, files: Sequence[ChainFile], monitor: Monitor) -> list[tuple[str, Iterable[str]]]:
+        """The path and the pieces of text of each file that the chain is to be written to."""
         exporter = Exporter(self.backend.chain(monitor), monitor)
         return [text for file in files for text in exporter.files(file)]
 
     def path(self, steps: int, time: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """The times and the valuations of one plain run."""
         if self.backend.has_commands:
             return paths.path_on_model(self.backend, steps, time, seed, Monitor())
         return paths.path_on_chain(self.backend.chain(Monitor()), steps, time, seed)
 
-    def paths_with_actions(
-        self, steps: int, time: float, seed: int
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, tuple[str, ...], bool]]:
+    def paths_with_actions(self, steps: int, time: float, seed: int) -> Iterator[paths.PathWithActions]:
+        """Plain runs without end, which also name the action of each step."""
         return paths.paths_with_actions(self.backend, steps, time, seed, Monitor())
 
-    def _explained(
+    def _explainer(
         self,
-        found: Finding,
         backend: Backend,
         question: Question | Expression,
-        engine: choice.ExactEngine,
+        engine: ExactEngine,
         steering: Steering,
         monitor: Monitor,
-        context: Context | None = None,
-    ) -> Finding:
+    ) -> explaining.Explainer:
+        """An explainer that uses this engine if it has to solve at nearby values of the constants."""
+
         def solve(nearby: Backend, asked: Question | Expression, tolerance: float) -> Finding:
             return _solved(nearby, asked, engine, replace(steering, tolerance=tolerance), monitor)
 
-        return explaining.Explainer(self.backend, backend, question, solve, monitor).explained(found, context)
+        return explaining.Explainer(self.backend, backend, question, solve, monitor)
 
     def _completed(
         self, query: Property | None, monitor: Monitor, blank: Finding, work: Callable[[], Finding], label: str = ""
     ) -> Finding:
-        """What `work` finds or, if that is stopped before it has anything, `blank`."""
+        """What `work` finds or, if that is stopped before it has anything, `blank`; with all that every finding has."""
         model = self.backend.model
         for warning in model.warnings:
             monitor.warn(warning)
-        try:
-            found = work()
-        except (OutOfTime, KeyboardInterrupt) as reason:
-            monitor.warn(f"{monitor.stopped_by(reason)} before there was a value")
-            found = replace(blank, status="stopped")
-        except RecursionError:
-            raise LimitError("the property is nested too deeply") from None
-        except MemoryError:
-            raise LimitError("the memory ran out") from None
-        chain = self.backend.built
-        return replace(
-            found,
-            property=query.text if query else None,
-            name=query.name if query else None,
-            constants={**model.constants, **(query.constants if query else {})},
-            states=chain.size if chain else None,
-            transitions=int(chain.matrix.nnz) if chain else None,
-            seconds=monitor.times,
-            warnings=list(monitor.warnings),
-            details=replace(
-                found.details,
-                estimate=found.details.estimate and replace(found.details.estimate, parts=None),  # which hold the chain
-                initial_states=len(chain.initial) if chain else 1,
-                interrupted=monitor.interrupted,
-                label=label,
-                log=tuple(monitor.log),
-                is_verdict=bool(query and query._expression.type is Type.BOOL),
-            ),
+        found = _unless_stopped(work, blank, monitor)
+
+        estimate = found.details.estimate
+        details = replace(
+            found.details,
+            estimate=replace(estimate, parts=None) if estimate else None,  # since its parts hold the chain
+            interrupted=monitor.interrupted,
+            label=label,
+            log=tuple(monitor.log),
         )
+        found = replace(found, constants=dict(model.constants), seconds=monitor.times, warnings=list(monitor.warnings))
+        if query:
+            found = replace(
+                found, property=query.text, name=query.name, constants={**model.constants, **query.constants}
+            )
+            details = replace(details, is_verdict=query._expression.type is Type.BOOL)
+        chain = self.backend.built
+        if chain:
+            found = replace(found, states=chain.size, transitions=int(chain.matrix.nnz))
+            details = replace(details, initial_states=len(chain.initial))
+        return replace(found, details=details)
+
+
+def _unless_stopped(work: Callable[[], Finding], blank: Finding, monitor: Monitor) -> Finding:
+    """What `work` finds, or `blank` if the time is up first. Running out of stack or memory becomes a plain error."""
+    try:
+        return work()
+    except (OutOfTime, KeyboardInterrupt) as reason:
+        monitor.warn(f"{monitor.stopped_by(reason)} before there was a value")
+        return replace(blank, status="stopped")
+    except RecursionError:
+        raise LimitError("the property is nested too deeply") from None
+    except MemoryError:
+        raise LimitError("the memory ran out") from None
+
+
+def _solved_by_any_engine(
+    backend: Backend, question: Question | Expression, steering: Steering, monitor: Monitor
+) -> tuple[ExactEngine, Finding]:
+    """The engine that has solved the question, and what it found. A vast chain first gets a brief exploration."""
+    engine = choice.engine_to_solve(backend, steering.engine, monitor, may_try_briefly=True)
+    if engine.name == "guided if quick":
+        found = exploring.solve_quickly(backend, question, steering, engine.fallback, monitor)
+        if found:
+            return engine._replace(name="guided"), found
+        engine = choice.engine_to_solve(backend, steering.engine, monitor, may_try_briefly=False)
+    return engine, _solved(backend, question, engine, steering, monitor)
 
 
 def _solved(
-    backend: Backend, question: Question | Expression, engine: choice.ExactEngine, steering: Steering, monitor: Monitor
+    backend: Backend, question: Question | Expression, engine: ExactEngine, steering: Steering, monitor: Monitor
 ) -> Finding:
     if engine.name == "guided":
-        return exploring.solve(backend, question, steering, engine.why, monitor)
-    expression = question.expression if isinstance(question, Question) else question
-    return solving.solve(backend, expression, steering.tolerance, monitor)
+        return exploring.solve(backend, question, steering, engine.fallback, monitor)
+    return solving.solve(backend, solving.expression_of(question), steering.tolerance, monitor)
+
+
+def _estimated(backend: Backend, question: Question, plain: SamplingPlan | None, context: Context) -> Finding:
+    """What samples say of the question, unless the chain's graph decides it."""
+    engine = choice.engine_to_estimate(backend, question, context.settings, context.monitor)
+    if engine == "graph":
+        return replace(solving.decide(backend, question, context.monitor), seed=context.seed, samples=0, steps=0)
+    if plain:
+        return estimating.simulate(backend, question, engine, plain, context)
+    return estimating.estimate(backend, question, engine, context)
+
+
+def _validated(found: Finding, backend: Backend, question: Question, steering: Steering, context: Context) -> Finding:
+    """The estimate with the exact value, or with bounds on that."""
+
+    def solve(asked: Question) -> Finding:
+        engine = choice.engine_to_validate(backend, context.monitor)
+        return _solved(backend, asked, engine, steering, context.monitor)
+
+    key = question.expression, steering
+    return validating.validated(found, backend, question, solve, key, context)
 
 
 def _unsolved(steering: Steering) -> Finding:
+    """The finding of a solver that has been stopped before it had anything."""
     return Finding(method="guided" if steering.engine == "guided" else "numerical")

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from bluemoon.compiler.layout import Layout
 from bluemoon.engines import estimating
 from bluemoon.engines.backend import Backend
 from bluemoon.engines.nearby import NearbySolver
+from bluemoon.engines.solving import expression_of
 from bluemoon.errors import Error
 from bluemoon.estimation.context import Context
 from bluemoon.explanation.jumps import JUMPING, KINKED, decides_on_values, jumping_constants, kinked_constants
@@ -41,214 +42,256 @@ T = TypeVar("T")
 # It takes a backend, a question and a tolerance.
 Solve = Callable[[Backend, Question | Expression, float], Finding]
 
-# At the usual precision, where their mean has a fiftieth of one score's error; and the most, for a precise estimate.
-_PATHS, _MOST_PATHS = 2500, 40_000
-_PATHS_OF_ESTIMATE, _PATHS_OF_EXACT = 1000, 10_000  # that are sorted into routes, for shares within 3 and 1 points
+_PATHS = 2500  # to score at the usual precision, where their mean has a fiftieth of one score's error
+_MOST_PATHS = 16 * _PATHS  # for a precise estimate
+_PATHS_OF_ESTIMATE = 1000  # that are sorted into routes, for shares within 3 points
+_PATHS_OF_EXACT = 10_000  # the same for an exact value, within 1 point
 _EXACT_PRECISION = "4%"  # of the estimate that draws paths for an exact value, which takes about as many
-# Four digits of a difference need these. An exploration takes far longer for the last digits than a whole chain does.
-_TOLERANCE, _GUIDED_TOLERANCE = 1e-11, 1e-9
+_TOLERANCE = 1e-11  # which four digits of a difference need
+_GUIDED_TOLERANCE = 1e-9  # since an exploration takes far longer for the last digits than a whole chain does
+
+
+class _Sampled(NamedTuple):
+    """An estimate, and the context that holds its samples."""
+
+    found: Finding
+    context: Context
+
+    @property
+    def is_in_two_stages(self) -> bool:
+        """Whether it is not known how much each of its parts matters."""
+        estimate = self.found.details.estimate
+        return bool(estimate and estimate.parts is None)
 
 
 class Explainer:
-    """`backend` is the `whole` one, or one without the variables that do not matter."""
+    """Explains one value. `backend` is the `whole` one, or one without the variables that do not matter."""
 
     def __init__(
         self, whole: Backend, backend: Backend, question: Question | Expression, solve: Solve, monitor: Monitor
     ) -> None:
+        if isinstance(question, Question) and question.requirement:
+            question = question.without_requirement()
         self._whole = whole
         self._backend = backend
+        self._question = question
+        self._expression = expression_of(question)
         self._solve = solve
         self._monitor = monitor
-        if isinstance(question, Question) and question.requirement:
-            self._question = question.without_requirement()
-        else:
-            self._question = question
-        if isinstance(self._question, Question):
-            self._expression = self._question.expression
-        else:
-            self._expression = self._question
         self._names = double_constants(whole.model, self._expression)
-        self._unknown = dict[str, str]()
-        self._sampled: tuple[Finding, Context] | None = None
+        self._unknown = dict[str, str]()  # the constants without an elasticity, and why
+        self._users_estimate: _Sampled | None = None
 
     def explained(self, found: Finding, context: Context | None = None) -> Finding:
-        """`context` is that of the estimate, if it is one. Whatever goes wrong here, the value stands."""
-        self._sampled = (found, context) if context and context.samplings else None
-        number = found.details.point if self._sampled else found.value
+        """The finding with its routes and sensitivities. Whatever goes wrong here, the value stands.
+
+        `context` is that of the estimate, if it is one.
+        """
         warn = self._monitor.warn
-        if not (found.converged or found.status == "lower_bound") or number is None:
+        number = found.value
+        if context and context.samplings:
+            self._users_estimate = _Sampled(found, context)
+            number = found.details.point
+        has_value = found.converged or found.status == "lower_bound"
+        if not has_value or number is None:
             warn("the value is not explained, since it has not converged")
-        elif self._expression.type is Type.BOOL or isinstance(number, tuple):
+            return found
+        if self._expression.type is Type.BOOL or isinstance(number, tuple):
             warn("the value is not explained, since it is not one number")
-        elif not isinstance(number, bool) and not 0 < abs(number) < math.inf:
+            return found
+        if not isinstance(number, bool) and not 0 < abs(number) < math.inf:
             warn(f"the value is {number:g}, which has no routes and no sensitivity")
             return replace(found, routes=[], sensitivity=[Sensitivity(name, None) for name in self._names])
-        else:
-            try:
-                with self._monitor.stage("explanation"):
-                    found = replace(found, routes=self._tried("routes", self._routes))
-                    found = replace(found, sensitivity=self._tried("sensitivities", partial(self._sensitivity, found)))
-            except (OutOfTime, KeyboardInterrupt) as reason:
-                warn(f"{self._monitor.stopped_by(reason)} while explaining the value")
-            for cause in dict.fromkeys(self._unknown.values()) if found.sensitivity else ():
-                names = ", ".join(name for name in self._names if self._unknown.get(name) == cause)
-                warn(f"the sensitivity to {names} is not known: {cause}")
+
+        try:
+            with self._monitor.stage("explanation"):
+                found = replace(found, routes=self._tried("routes", self._routes))
+                found = replace(found, sensitivity=self._tried("sensitivities", partial(self._sensitivity, found)))
+        except (OutOfTime, KeyboardInterrupt) as reason:
+            warn(f"{self._monitor.stopped_by(reason)} while explaining the value")
+        if found.sensitivity:
+            self._warn_of_unknown()
         return found
 
+    def _warn_of_unknown(self) -> None:
+        """Gives one warning for each reason why elasticities are missing."""
+        for reason in dict.fromkeys(self._unknown.values()):
+            names = ", ".join(name for name in self._names if self._unknown.get(name) == reason)
+            self._monitor.warn(f"the sensitivity to {names} is not known: {reason}")
+
     def _tried(self, what: str, find: Callable[[], T]) -> T | None:
-        """The warnings of the further estimates and solutions would only confuse."""
+        """What `find` gives, or None with a warning. The warnings of its own estimates would only confuse."""
         try:
             with self._monitor.holding_warnings():
                 return find()
-        except (Unexplainable, Error) as reason:
-            self._monitor.warn(f"there are no {what}: {reason.message if isinstance(reason, Error) else reason}")
+        except Unexplainable as failure:
+            reason = str(failure)
+        except Error as error:
+            reason = error.message
         except WalkFailed:
-            self._monitor.warn(f"there are no {what}: a further run came to a fault of the model, or did not end")
+            reason = "a further run came to a fault of the model, or did not end"
+        self._monitor.warn(f"there are no {what}: {reason}")
         return None
 
-    @cached_property
-    def _estimate(self) -> tuple[Finding, Context]:
-        """The one whose paths are drawn. It is the user's own, if it is known how much each of its parts matters."""
-        backend = self._backend
-        estimated = self._sampled or self._estimated(bool(self._backend.built))
-        estimate = estimated[0].details.estimate
-        samplings = estimated[1].samplings
-        if estimate and estimate.parts is None and len(samplings) > 1:
-            if not (backend.built and backend.has_commands):
-                raise Unexplainable("this value is worked out in two stages")
-            estimated = self._estimated(on_chain=False)  # where regeneration states take the place of the stages
-            estimate = estimated[0].details.estimate
-            if estimate and estimate.parts is None:
-                raise Unexplainable("this value is worked out in two stages")
-        return estimated
+    # Drawing paths
 
-    def _estimated(self, on_chain: bool) -> tuple[Finding, Context]:
+    @cached_property
+    def _sampled(self) -> _Sampled:
+        """The estimate whose paths are drawn. It is the user's own, if it is known how much each part matters."""
+        backend = self._backend
+        sampled = self._users_estimate or self._own_estimate(on_chain=bool(backend.built))
+        if not (sampled.is_in_two_stages and len(sampled.context.samplings) > 1):
+            return sampled
+        if backend.built and backend.has_commands:
+            sampled = self._own_estimate(on_chain=False)  # where regeneration states take the place of the stages
+        if sampled.is_in_two_stages:
+            raise Unexplainable("this value is worked out in two stages")
+        return sampled
+
+    def _own_estimate(self, *, on_chain: bool) -> _Sampled:
         """An estimate that is made only to draw paths. Its seed is fixed, as an exact result should be."""
         if not isinstance(self._question, Question):
             raise Unexplainable("they need a property with one P, S or R operator")
-        if on_chain:
-            settings = settings_of(method="weighted", precision=_EXACT_PRECISION)
-        else:
-            settings = settings_of()
-        context = Context(replace(settings, jobs=self._monitor.jobs), 0, self._monitor)
+        settings = settings_of(method="weighted", precision=_EXACT_PRECISION) if on_chain else settings_of()
+        context = Context(replace(settings, jobs=self._monitor.jobs), seed=0, monitor=self._monitor)
         found = estimating.estimate(self._backend, self._question, "explicit" if on_chain else "onthefly", context)
         if context.stopped:
             raise KeyboardInterrupt if self._monitor.interrupted else OutOfTime
         if not found.converged:
             raise Unexplainable("the samples that they would come from do not converge")
-        return found, context
+        return _Sampled(found, context)
 
     @cached_property
     def _terms(self) -> list[Term]:
-        found, context = self._estimate
-        if not (found.details.main and found.details.estimate):
+        """The terms of that estimate, with more paths the more precise it is."""
+        found, context = self._sampled
+        estimate = found.details.estimate
+        if not (estimate and found.details.main):
             return []
-        width = context.settings.target.allowed_width(found.details.estimate.value) / found.details.estimate.value
-        if self._sampled:
-            paths = min(_PATHS * max(Target().width / width, 1) ** 2, _MOST_PATHS)
-        else:
-            paths = _PATHS_OF_EXACT
-        return terms_of(found.details.estimate, found.details.main, int(paths), context)
+        paths = _PATHS_OF_EXACT
+        if self._users_estimate:
+            width = context.settings.target.allowed_width(estimate.value) / estimate.value
+            times_as_precise = max(Target().width / width, 1)
+            paths = int(min(_PATHS * times_as_precise**2, _MOST_PATHS))
+        return terms_of(estimate, found.details.main, paths, context)
 
     def _routes(self) -> list[Route]:
         terms = self._terms
-        estimate = self._estimate[0].details.estimate
-        whole = self._whole
+        estimate = self._sampled.found.details.estimate
         question = self._question
         assert isinstance(question, Question) and estimate
-        ground = terms[0].problem if terms else self._backend.built
-        if not ground:
+        if not (terms or self._backend.built):
             raise Unexplainable("the value needed no sample")
-        setting = Setting(ground, self._backend.model, question, estimate.flipped, self._monitor)
-        may_replay = whole.has_commands and not whole.model.automaton
-        router = Router(setting, whole.model, partial(whole.successors, self._monitor) if may_replay else None)
-        if isinstance(question.quantity, RewardUntil) and estimate.parts:
-            sign = -1
-        else:
-            sign = 1
-        return router.routes(terms, sign, _PATHS_OF_ESTIMATE if self._sampled else _PATHS_OF_EXACT)
+        setting = Setting(
+            chain=terms[0].problem.chain if terms else self._backend.built,
+            function=terms[0].problem.function if terms else None,
+            model=self._backend.model,
+            question=question,
+            flipped=estimate.flipped,
+            monitor=self._monitor,
+        )
+        whole = self._whole
+        can_replay = whole.has_commands and not whole.model.automaton
+        router = Router(setting, whole.model, partial(whole.successors, self._monitor) if can_replay else None)
+        # The likelier a way to the goal is, the less is earned before it.
+        goal_lowers_value = isinstance(question.quantity, RewardUntil) and estimate.parts
+        most_paths = _PATHS_OF_ESTIMATE if self._users_estimate else _PATHS_OF_EXACT
+        return router.routes(terms, sign=-1 if goal_lowers_value else 1, most_paths=most_paths)
+
+    # Elasticities
 
     def _sensitivity(self, found: Finding) -> list[Sensitivity]:
+        """The elasticity by each double constant, unless the value is not smooth in it."""
         if not self._names:
             return []
-        chain = self._backend.built
-        if self._sampled:
-            is_solved = bool(chain) and not self._can_score
+        is_solved = self._is_better_solved(found)
+        if is_solved:
+            entries = self._by_solving(_GUIDED_TOLERANCE if found.method == "guided" else _TOLERANCE)
         else:
-            is_solved = found.status != "lower_bound"
-        tolerance = _GUIDED_TOLERANCE if found.method == "guided" else _TOLERANCE
-        entries = self._by_solving(tolerance) if is_solved else self._by_scoring()
-        layout = chain.layout if chain else Layout(self._model.variables)
-        if chain:
-            visited = []
-        else:
-            visited = [term.paths.states[:, : layout.words] for term in self._terms]
-        if chain:
-            states = chain.packed
-        else:
-            states = np.concatenate([np.zeros((0, layout.words), np.int64), *visited])
-        wholes = [v for v in self._model.names.values() if isinstance(v, Tunable) and v.type is not Type.DOUBLE]
-        if chain and not chain.successors:
-            deciding = wholes
-        else:
-            deciding = [*self._expressions, *wholes]
-        self._unknown |= dict.fromkeys(() if is_solved else kinked_constants(deciding, layout, states), KINKED)
+            entries = self._by_scoring()
+
+        layout, states = self._known_states()
+        deciding = self._deciding_expressions()
+        if not is_solved:
+            self._unknown |= dict.fromkeys(kinked_constants(deciding, layout, states), KINKED)
         self._unknown |= dict.fromkeys(jumping_constants(deciding, layout, states), JUMPING)
         return [Sensitivity(entry.name, None) if entry.name in self._unknown else entry for entry in entries]
 
-    @property
-    def _can_score(self) -> bool:
-        """Whether the user's estimate on a chain can tell the elasticities."""
-        estimate = self._sampled and self._sampled[0].details.estimate
+    def _is_better_solved(self, found: Finding) -> bool:
+        """Whether the elasticities are to come from the solver, and not from the scores of paths."""
+        if not self._users_estimate:
+            return found.status != "lower_bound"
         chain = self._backend.built
-        return bool(
-            estimate and estimate.parts and chain and chain.successors and not decides_on_values(self._expression)
-        )
+        if not chain:
+            return False
+        estimate = self._users_estimate.found.details.estimate
+        can_score = estimate and estimate.parts and chain.successors and not decides_on_values(self._expression)
+        return not can_score
+
+    def _known_states(self) -> tuple[Layout, np.ndarray]:
+        """The states of the chain or, without one, those that the paths have been through; and their layout."""
+        chain = self._backend.built
+        if chain:
+            return chain.layout, chain.packed
+        layout = Layout(self._model.variables)
+        visited = [term.paths.states[:, : layout.words] for term in self._terms]
+        return layout, np.concatenate([np.zeros((0, layout.words), np.int64), *visited])
+
+    def _deciding_expressions(self) -> list[Expression]:
+        """The expressions in which a constant may turn a decision: those of the model, and its derived constants."""
+        derived: list[Expression] = [
+            value
+            for value in self._model.names.values()
+            if isinstance(value, Tunable) and value.type is not Type.DOUBLE
+        ]
+        chain = self._backend.built
+        if chain and not chain.successors:
+            return derived
+        return [self._expression, *self._expressions_of_model, *derived]
 
     def _by_scoring(self) -> list[Sensitivity]:
-        found, context = self._estimate
-        assert isinstance(self._question, Question) and found.details.estimate and found.confidence
-        if not found.details.estimate.parts:
+        found, context = self._sampled
+        estimate = found.details.estimate
+        assert isinstance(self._question, Question) and estimate and found.confidence
+        if not estimate.parts:
             raise Unexplainable("it is not known how the value follows from its samples")
-        errors = [estimate_of(s.tally, s.form, math.inf).rough_error for s in context.samplings if s.tally.samples]
-        is_sliced = self._backend.built and self._model is not self._backend.model
-        scorer = Scorer(
-            self._question, Backend(self._model).successors(self._monitor) if is_sliced else None, self._monitor
-        )
-        entries = sampled_sensitivity(
-            self._names, found.details.estimate, self._terms, scorer, found.confidence, max(errors)
-        )
-        involved = constants_in(self._expressions)
-        self._unknown |= {name: cause for name, cause in scorer.unknown.items() if name in involved}
-        return [e if e.name in involved else Sensitivity(e.name, 0.0, Interval(0.0, 0.0)) for e in entries]
+        samplings = [sampling for sampling in context.samplings if sampling.tally.samples]
+        doubt = max(estimate_of(sampling.tally, sampling.form, math.inf).rough_error for sampling in samplings)
+        has_idle_variables = self._backend.built and self._model is not self._backend.model
+        sliced = Backend(self._model).successors(self._monitor) if has_idle_variables else None
+        scorer = Scorer(self._question, sliced, self._monitor)
+        entries = sampled_sensitivity(self._names, estimate, self._terms, scorer, found.confidence, doubt)
+
+        involved = constants_in([self._expression, *self._expressions_of_model])
+        self._unknown |= {name: reason for name, reason in scorer.unknown.items() if name in involved}
+        nothing = Interval(0.0, 0.0)
+        return [entry if entry.name in involved else Sensitivity(entry.name, 0.0, nothing) for entry in entries]
+
+    def _by_solving(self, tolerance: float) -> list[Sensitivity]:
+        backend = self._backend if self._model is self._backend.model else Backend(self._model)
+
+        def solve(nearby: Backend, asked: Question | Expression) -> Finding:
+            return self._solve(nearby, asked, tolerance)
+
+        solver = NearbySolver(backend, constants_in(self._expressions_of_model), solve, self._monitor)
+        entries = solver.sensitivity(self._question, self._names)
+        self._unknown |= solver.unknown
+        return entries
 
     @cached_property
     def _model(self) -> CheckedModel:
+        """The model without the variables that do not bear on the question."""
         model = self._backend.model
         if isinstance(self._question, Question):
             return sliced_for(model, self._question, [])
         return model
 
     @cached_property
-    def _expressions(self) -> list[Expression]:
-        """Those that the value depends on."""
-        measures = (node for node in walk(self._expression) if isinstance(node, Measure) and node.operator == "R")
-        items = [item for measure in measures for item in reward_structure_of(measure, self._model).items]
-        return [
-            self._expression,
-            *expressions_of(self._model),
-            *(side for item in items for side in (item.guard, item.value)),
-        ]
-
-    def _by_solving(self, tolerance: float) -> list[Sensitivity]:
-        if self._model is self._backend.model:
-            backend = self._backend
-        else:
-            backend = Backend(self._model)
-        in_model = constants_in(self._expressions[1:])
-        solver = NearbySolver(
-            backend, in_model, lambda nearby, asked: self._solve(nearby, asked, tolerance), self._monitor
-        )
-        entries = solver.sensitivity(self._question, self._names)
-        self._unknown |= solver.unknown
-        return entries
+    def _expressions_of_model(self) -> list[Expression]:
+        """The expressions in its commands, and in the reward structures that the question names."""
+        expressions = list(expressions_of(self._model))
+        for node in walk(self._expression):
+            if isinstance(node, Measure) and node.operator == "R":
+                for item in reward_structure_of(node, self._model).items:
+                    expressions += [item.guard, item.value]
+        return expressions

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.engines.backend import Backend
 from bluemoon.errors import PropertyError
 from bluemoon.estimation.plain_runs import runs_on_chain, runs_on_model
+from bluemoon.model.checked import Synchronisation
 from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.simulation.stepwise import run_stepwise
 from bluemoon.simulation.tracing import trace
@@ -22,19 +24,31 @@ from bluemoon.support.monitor import Monitor
 from bluemoon.support.randomness import stream
 
 
+class PathWithActions(NamedTuple):
+    """A plain run that also has each step's action, or its module if it has none."""
+
+    times: np.ndarray
+    valuations: np.ndarray
+    actions: tuple[str, ...]
+    ends_in_deadlock: bool
+
+
 def path_on_chain(chain: ExplicitChain, steps: int, time: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The times and the valuations of a run from a random initial state, up to so many `steps` or this `time`."""
     origin = int(np.random.default_rng(seed).choice(chain.initial))
-    simulator = runs_on_chain(chain, origin, time).plain
-    states, times = _trials(simulator, steps, seed).T
-    return times.view(np.float64).copy(), chain.layout.unpack(chain.packed[np.append(origin, states[1:])])
+    numbers, times = _trials(runs_on_chain(chain, origin, time).plain, steps, seed).T
+    states = np.append(origin, numbers[1:])  # since runs start in a copy of the origin
+    return times.view(np.float64).copy(), chain.layout.unpack(chain.packed[states])
 
 
 def path_on_model(
     backend: Backend, steps: int, time: float, seed: int, monitor: Monitor
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The same without a chain."""
     model = backend.model
-    layout = Layout(backend.model.variables)
+    layout = Layout(model.variables)
     origin = np.random.default_rng(seed).choice(initial_states(model, layout, monitor))
+    function: Clockwork | SuccessorFunction
     if model.automaton:
         function = Clockwork(model, layout.numbers(origin), monitor)
     else:
@@ -49,22 +63,31 @@ def path_on_model(
 
 def paths_with_actions(
     backend: Backend, steps: int, time: float, seed: int, monitor: Monitor
-) -> Iterator[tuple[np.ndarray, np.ndarray, tuple[str, ...], bool]]:
-    """Without end: the times, the valuations, each step's action or module, and whether it ends in a deadlock."""
+) -> Iterator[PathWithActions]:
+    """One run after another, without end, as PRISM's -simpath makes them."""
     model = backend.model
-    layout = Layout(backend.model.variables)
     if model.automaton or not backend.has_commands:
         raise PropertyError("-simpath needs a DTMC or a CTMC with commands; in Python, sample_path takes any model")
-    ways = (replace(w, action=f"[{w.action}]" if w.action else w.parts[0][0].module) for w in model.synchronisations)
-    function = SuccessorFunction(replace(model, synchronisations=tuple(ways)), layout)
-    names = np.array(function.model.actions, object)
+    layout = Layout(model.variables)
+    labelled = replace(model, synchronisations=tuple(map(_with_label, model.synchronisations)))
+    function = SuccessorFunction(labelled, layout)
+    labels = np.array(function.model.actions, object)
     starts = initial_states(model, layout, monitor)
-    rng = np.random.default_rng(seed)
+    generator = np.random.default_rng(seed)
     for number in itertools.count():
-        times, taken, is_stuck = run_stepwise(function, rng.choice(starts), steps, time, stream((seed, number)))
-        yield times, layout.unpack(taken[:, :-1]), tuple(names[taken[1:, -1]]), is_stuck
+        start = generator.choice(starts)
+        times, rows, is_stuck = run_stepwise(function, start, steps, time, stream((seed, number)))
+        # A row holds a state, and then the number of the action that led there.
+        yield PathWithActions(times, layout.unpack(rows[:, :-1]), tuple(labels[rows[1:, -1]]), is_stuck)
+
+
+def _with_label(way: Synchronisation) -> Synchronisation:
+    """The same commands, whose action is what PRISM prints for them: "[action]", or else the module's name."""
+    label = f"[{way.action}]" if way.action else way.commands[0].module
+    return replace(way, action=label)
 
 
 def _trials(simulator: Simulator, steps: int, seed: int) -> np.ndarray:
+    """The trials of one plain run, the start first."""
     traced = trace(simulator, NO_SPLITTING, 1, steps, seed)
     return np.vstack([simulator.start, traced.trials[traced.levels == 0]])

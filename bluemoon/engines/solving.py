@@ -11,9 +11,10 @@ from bluemoon.compiler.layout import Layout, lexicographic_order
 from bluemoon.engines.backend import Backend
 from bluemoon.errors import PropertyError
 from bluemoon.findings import Details, Finding
+from bluemoon.model.checked import CheckedModel
 from bluemoon.model.expressions import Expression, Filter, Temporal, Type, walk
 from bluemoon.model.questions import Question
-from bluemoon.numerical.checker import Checker
+from bluemoon.numerical.checker import Answer, Checker
 from bluemoon.numerical.solution import ROUNDING, SMALLEST_NORMAL
 from bluemoon.options import DEFAULT_TOLERANCE
 from bluemoon.support.monitor import Monitor
@@ -22,62 +23,44 @@ from bluemoon.values import Interval, Scalar
 UNDERFLOW = f"the value is positive, but below the range of a double ({SMALLEST_NORMAL:.1e})"
 
 
+def expression_of(question: Question | Expression) -> Expression:
+    """The whole property, whether or not it has been resolved into a question."""
+    if isinstance(question, Question):
+        return question.expression
+    return question
+
+
 def solve(backend: Backend, expression: Expression, tolerance: float | None, monitor: Monitor) -> Finding:
+    """The value of any property, to a relative `tolerance`."""
     chain = backend.chain(monitor)
     tolerance = tolerance or DEFAULT_TOLERANCE
-    if backend.model.automaton and any(
-        isinstance(node, Temporal) and node.operator == "X" for node in walk(expression)
-    ):
-        timers = backend.model.automaton.timers
-        if any(timer.distribution == "erlang" and timer.parameters[0] > 1 for timer in timers):
-            raise PropertyError("on the chain, X would count an Erlang clock's phases as steps; estimate it instead")
+    _require_whole_steps(backend.model, expression)
     with monitor.stage("solve"):
         answer = Checker(chain, tolerance, monitor).answer(expression)
-    value = answer.value
-    error = answer.error
     if answer.underflow:
-        monitor.warn(
-            UNDERFLOW
-            if not answer.error > tolerance
-            else f"the value depends on one below {SMALLEST_NORMAL:.1e}, the least double"
-        )
-        tiny = isinstance(value, float) and 0 < value < SMALLEST_NORMAL
-        return Finding(
-            status="underflow", interval=Interval(0.0, SMALLEST_NORMAL) if tiny else None, method="numerical"
-        )
+        return _underflow(answer, tolerance, monitor)
     if not answer.converged:
-        _warn_of_error(error, monitor)
-    elif error > tolerance:
-        monitor.warn(f"digits cancel in this arithmetic, so its relative error may be {error:.0e}")
-    interval = None
-    if isinstance(value, float) and math.isfinite(value) and 0 < error < 1:
-        margin = abs(value) * (error + ROUNDING)
-        interval = Interval(value - margin, min(value + margin, answer.ceiling))
+        _warn_of_error(answer.error, monitor)
+    elif answer.error > tolerance:
+        monitor.warn(f"digits cancel in this arithmetic, so its relative error may be {answer.error:.0e}")
+
+    result = Finding(value=answer.value, interval=_bounds_of(answer), converged=True, method="numerical")
     if not answer.decided:
-        status = "undecided"
-    elif answer.converged:
-        status = "ok"
-    else:
-        status = "stopped"
-    result = Finding(
-        value=value if answer.decided and (answer.converged or error < math.inf) else None,
-        status=status,
-        interval=interval,
-        converged=status == "ok",
-        method="numerical",
-    )
+        result = replace(result, value=None, status="undecided", converged=False)
+    elif not answer.converged:
+        value = answer.value if answer.error < math.inf else None
+        result = replace(result, value=value, status="stopped", converged=False)
     if answer.listing:
         return _with_states(result, chain, *answer.listing)
     return result
 
 
 def decide(backend: Backend, question: Question, monitor: Monitor) -> Finding:
-    """A requirement with a threshold of 0 or 1, for which the graph is enough."""
-    measure = question.measure
-    origin = question.origin
-    return solve(
-        backend, Filter(measure.place, Type.BOOL, (measure, origin), "forall") if origin else measure, None, monitor
-    )
+    """The verdict on a requirement with a threshold of 0 or 1, for which the graph is enough."""
+    requirement: Expression = question.measure
+    if question.origin:
+        requirement = Filter(requirement.place, Type.BOOL, (requirement, question.origin), "forall")
+    return solve(backend, requirement, None, monitor)
 
 
 def distribution(
@@ -86,25 +69,67 @@ def distribution(
     """The distribution at `time`, or in the long run. The file `initdist` may hold that at the start."""
     chain = backend.chain(monitor)
     tolerance = tolerance or DEFAULT_TOLERANCE
-    if initdist:
-        start = read_distribution(initdist, chain.size)[_numbers(chain)]
-    else:
-        start = None
+    start = read_distribution(initdist, chain.size)[_numbers(chain)] if initdist else None
     with monitor.stage("solve"):
         solver = Checker(chain, tolerance, monitor).solver
         if time is None:
             values, error = solver.steady_distribution(start)
         else:
             values, error = solver.transient_distribution(time, start)
-    if error > tolerance:
+    converged = error <= tolerance
+    if not converged:
         _warn_of_error(error, monitor)
     tiny = int(((values > 0) & (values < SMALLEST_NORMAL)).sum())
     if tiny:
         monitor.warn(
             f"{tiny:,} probabilities are positive but below {SMALLEST_NORMAL:.1e}, so their digits mean nothing"
         )
-    result = Finding(status="ok" if error <= tolerance else "stopped", converged=error <= tolerance, method="numerical")
+    result = Finding(status="ok" if converged else "stopped", converged=converged, method="numerical")
     return _with_states(result, chain, np.flatnonzero(values), values[values != 0])
+
+
+def with_listing(
+    result: Finding, layout: Layout, packed: np.ndarray, values: np.ndarray, numbers: np.ndarray
+) -> Finding:
+    """The result with a list of the `packed` states, each with its value. They have these `numbers` in PRISM."""
+    names = [variable.name for variable in layout.variables]
+    columns = []
+    for variable, column in zip(layout.variables, layout.unpack(packed).T, strict=True):
+        typed = column != 0 if variable.type is Type.BOOL else column
+        columns.append(typed.tolist())
+    valuations: list[dict[str, Scalar]] = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+    listing = list(zip(valuations, values.tolist(), strict=True))
+    return replace(result, distribution=listing, details=Details(state_numbers=numbers.tolist()))
+
+
+def _require_whole_steps(model: CheckedModel, expression: Expression) -> None:
+    """Refuses the operator X on the chain of an automaton, if one of its steps is several steps of that chain."""
+    if not model.automaton:
+        return
+    counts_steps = any(isinstance(node, Temporal) and node.operator == "X" for node in walk(expression))
+    has_phases = any(timer.distribution == "erlang" and timer.parameters[0] > 1 for timer in model.automaton.timers)
+    if counts_steps and has_phases:
+        raise PropertyError("on the chain, X would count an Erlang clock's phases as steps; estimate it instead")
+
+
+def _underflow(answer: Answer, tolerance: float, monitor: Monitor) -> Finding:
+    """The finding for a value that is too small for a double, or that was worked out from such a one."""
+    if answer.error > tolerance:
+        monitor.warn(f"the value depends on one below {SMALLEST_NORMAL:.1e}, the least double")
+    else:
+        monitor.warn(UNDERFLOW)
+    is_tiny = isinstance(answer.value, float) and 0 < answer.value < SMALLEST_NORMAL
+    interval = Interval(0.0, SMALLEST_NORMAL) if is_tiny else None
+    return Finding(status="underflow", interval=interval, method="numerical")
+
+
+def _bounds_of(answer: Answer) -> Interval | None:
+    """Certain bounds on a number that has a known error."""
+    value = answer.value
+    if not (isinstance(value, float) and math.isfinite(value) and 0 < answer.error < 1):
+        return None
+    margin = abs(value) * (answer.error + ROUNDING)
+    return Interval(value - margin, min(value + margin, answer.ceiling))
 
 
 def _warn_of_error(error: float, monitor: Monitor) -> None:
@@ -123,20 +148,7 @@ def _numbers(chain: ExplicitChain) -> np.ndarray:
 
 
 def _with_states(result: Finding, chain: ExplicitChain, states: np.ndarray, values: np.ndarray) -> Finding:
+    """The result with a list of some of the chain's states and their values, in PRISM's order."""
     numbers = _numbers(chain)[states]
     order = np.argsort(numbers)
     return with_listing(result, chain.layout, chain.packed[states[order]], values[order], numbers[order])
-
-
-def with_listing(
-    result: Finding, layout: Layout, packed: np.ndarray, values: np.ndarray, numbers: np.ndarray
-) -> Finding:
-    variables = layout.variables
-    table = layout.unpack(packed)
-    names = [variable.name for variable in variables]
-    columns = [
-        (column != 0 if v.type is Type.BOOL else column).tolist() for v, column in zip(variables, table.T, strict=True)
-    ]
-    valuations: list[dict[str, Scalar]] = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
-    listing = list(zip(valuations, values.tolist(), strict=True))
-    return replace(result, distribution=listing, details=Details(state_numbers=numbers.tolist()))

@@ -16,6 +16,8 @@ from bluemoon.values import Scalar
 
 @dataclass(frozen=True)
 class Steering:
+    """How to solve. The last three fields steer a guided exploration, and `guide` is the model with other constants."""
+
     tolerance: float | None = None
     engine: str = "auto"
     ifun: Expression | None = None
@@ -28,13 +30,18 @@ class Steering:
 
 
 def steering_of(how: Solving, model: CheckedModel, document: Document | None) -> Steering:
-    ifun = None if how.ifun is None else importance_function(how.ifun, model)
+    """Checks the user's options against the model, which was read from the `document`."""
     return Steering(
-        how.tolerance, how.engine, ifun, _under(how.guide, model, document) if how.guide else None, how.delta
+        tolerance=how.tolerance,
+        engine=how.engine,
+        ifun=None if how.ifun is None else importance_function(how.ifun, model),
+        guide=_under(how.guide, model, document) if how.guide else None,
+        delta=how.delta,
     )
 
 
 def importance_function(text: str | None, model: CheckedModel) -> Expression:
+    """The user's importance function: this text, or else the model's formula named `importance`."""
     if text is not None:
         return Scope(dict(model.names)).check(parse_expression(text, "<ifun>"), Type.DOUBLE, "ifun")
     if "importance" not in model.names:
@@ -45,10 +52,8 @@ def importance_function(text: str | None, model: CheckedModel) -> Expression:
 
 def _under(guide: Mapping[str, Scalar], model: CheckedModel, document: Document | None) -> CheckedModel:
     """The model with these values for its constants."""
-    if document:
-        declared = [constant.name.name for constant in document.all(Constant)]
-    else:
-        declared = []
+    declarations = document.all(Constant) if document else []
+    declared = [constant.name.name for constant in declarations]
     for name in guide:
         if name not in declared:
             raise ConstantError(f"the guide names no constant of the model: '{name}'{suggestion(str(name), declared)}")

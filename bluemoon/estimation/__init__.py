@@ -1,1 +1,1 @@
-"""Estimating one mean or ratio: forecasts, pilots, sampling and advice."""
+"""Estimating one mean or ratio: approximate values, pilots, sampling and advice."""

@@ -1,4 +1,4 @@
-"""A passage on an explicit chain, as a problem for the estimator. It keeps what all seeds can share."""
+"""A first-passage problem on an explicit chain, as the estimator sees it. It keeps what all seeds can share."""
 
 from __future__ import annotations
 
@@ -11,23 +11,28 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bluemoon.batches.sampler import Sampler
+from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.estimation.approximate_values import ApproximateValues
 from bluemoon.estimation.context import Context
+from bluemoon.estimation.entries import entries_on_chain
+from bluemoon.estimation.posed import Earned
+from bluemoon.estimation.problem import Weighting
 from bluemoon.importance.bounding import TooSlow
 from bluemoon.importance.deadline import best_decay
 from bluemoon.importance.derived import Importance, adhoc, derive
 from bluemoon.importance.gain_table import GainTable, work_of_table
 from bluemoon.model.checked import CheckedModel
+from bluemoon.model.derived import reward_rate, state_reward
 from bluemoon.model.expressions import Expression
-from bluemoon.model.quantities import Reward, Window
+from bluemoon.model.quantities import Reward, RewardAt, Window
 from bluemoon.simulation.alias import AliasTable, alias_table
 from bluemoon.simulation.chain_walkers import ChainSimulator
 from bluemoon.simulation.model_walker import rules_for
 from bluemoon.simulation.move_listers import chain_lister
-from bluemoon.simulation.walker import Simulator
+from bluemoon.simulation.tilted import TiltedSimulator
 from bluemoon.simulation.weighted import WeightedSimulator
 from bluemoon.statistics.blind_spots import BlindSpot
 from bluemoon.statistics.intervals import Form
@@ -43,10 +48,20 @@ _WEIGHTED_STEP_COST = 6  # in steps of RESTART, and one more for each move
 
 
 class Earning(NamedTuple):
-    """What a column of gains stands for: a `reward` or else a plain number, on arrival or `in_time` during a sojourn."""
+    """What a column of gains stands for: a `reward` or else a plain number, gained `in_time` or else on arrival."""
 
     in_time: bool = False
     reward: Reward | None = None
+
+    def formula(self, chain: ExplicitChain) -> Expression | None:
+        """The reward as an expression over the variables, if it is one and the chain was built from commands."""
+        reward = self.reward
+        if not (reward and reward.rewards.items and chain.successors):
+            return None
+        place = reward.rewards.items[0].place
+        if isinstance(reward, RewardAt):
+            return state_reward(reward.rewards, place)
+        return reward_rate(reward.rewards, chain.model, place)
 
 
 class Sojourn(NamedTuple):
@@ -57,6 +72,12 @@ class Sojourn(NamedTuple):
 
 
 class ChainProblem:
+    """A `Problem` on a chain. That protocol explains its methods.
+
+    `ifun` is the user's importance function, as an expression or with a value for each state. `earnings` says what each
+    column of gains stands for. The `known` tables of values need not be made again.
+    """
+
     automatic: tuple[str, ...] = ("bfs", "sweeps", "likely")
     is_hard_to_learn = False
 
@@ -65,85 +86,80 @@ class ChainProblem:
         passage: FirstPassage,
         form: Form,
         ifun: Expression | np.ndarray | None,
+        *,
         ceiling: float = math.inf,
         steps_per_run: float = 0.0,
         earnings: Sequence[Earning] = (Earning(),),
         known: Sequence[GainTable] = (),
         can_learn: bool = True,
     ) -> None:
-        """The `known` tables need not be made again."""
-        self.steps_per_run = steps_per_run
-        self.earnings = earnings
         self.passage = passage
         self.form = form
         self.ceiling = ceiling
-        self._ifun = ifun
+        self.steps_per_run = steps_per_run
+        self.earnings = earnings
+        self.can_learn = can_learn
         self.even_gains = bool(((passage.gains[:, 0] > 0) == passage.goal).all())
+        self._ifun = ifun
+        self._known = known
+
+        # The rest is worked out when it is first needed.
         self._simulators: dict[str, ChainSimulator] = {}
         self._decay: float | None = None
         self._approximation: ApproximateValues | None = None
-        self._known = known
-        self.can_learn = can_learn
         self._least_gain = 0.0
         self._is_quick: bool | None = None
         self._dynamics: Dynamics | None = None
 
     @property
+    def chain(self) -> ExplicitChain:
+        return self.passage.chain
+
+    @property
     def model(self) -> CheckedModel:
-        return self.passage.chain.model
+        return self.chain.model
 
     @property
     def layout(self) -> Layout:
-        return self.passage.chain.layout
+        return self.chain.layout
 
     @property
     def function(self) -> SuccessorFunction | None:
-        """None for a chain that was not built from commands."""
-        return self.passage.chain.successors
+        return self.chain.successors
 
     @property
     def window(self) -> Window | None:
-        """None unless its runs are timed."""
-        if self.passage.timing:
-            return self.passage.timing.window
-        return None
-
-    @cached_property
-    def _table(self) -> AliasTable:
-        return alias_table(self.passage.jumps)
+        timing = self.passage.timing
+        return timing.window if timing else None
 
     @property
     def plain(self) -> ChainSimulator:
-        """One with no importance."""
-        return ChainSimulator(self.passage, self._table, Importance(np.zeros(len(self.passage.terminal))))
+        return self._simulator_under(Importance(np.zeros(len(self.passage.terminal))))
+
+    @property
+    def first_sojourn_gain(self) -> float:
+        return float(self.passage.gains[self.passage.origin, 1])
+
+    def earned(self, column: int) -> Earned:
+        earning = self.earnings[column]
+        return Earned(earning.in_time, earning.formula(self.chain))
+
+    def entries_of(self, trials: np.ndarray, simulator: TiltedSimulator | None) -> np.ndarray:
+        return entries_on_chain(self.passage, trials, simulator)
 
     def simulator(self, strategy: str, context: Context) -> ChainSimulator:
-        if strategy not in self._simulators or strategy == "reverse":  # the only one that depends on the seed
-            if strategy in ("adhoc", "comp") and self._ifun is not None:
-                importance = adhoc(self._ifun, self.passage)
-            else:
-                decay = 0.0 if strategy in ("bfs", "nosplit") else self._best_decay(context)
-                importance = derive(strategy, self.passage, decay, (context.seed, "reverse"), context.monitor)
-            self._simulators[strategy] = ChainSimulator(self.passage, self._table, importance)
-        context.steps += self._simulators[strategy].importance.steps
-        return self._simulators[strategy]
+        depends_on_seed = strategy == "reverse"
+        if depends_on_seed or strategy not in self._simulators:
+            self._simulators[strategy] = self._simulator_under(self._importance(strategy, context))
+        simulator = self._simulators[strategy]
+        context.steps += simulator.importance.steps
+        return simulator
 
     def is_quick_to_approximate(self, monitor: Monitor) -> bool:
         if self._is_quick is None:
-            self._is_quick = work_of_table(self.passage, monitor) < _QUICK_TABLE and self._tried_briefly(monitor)
+            may_be_quick = work_of_table(self.passage, monitor) < _QUICK_TABLE
+            self._is_quick = may_be_quick and self._tried_briefly(monitor)
         return self._is_quick
-
-    def _tried_briefly(self, monitor: Monitor) -> bool:
-        # Particles head for the largest gains, and could miss those that are far smaller or far larger than the usual.
-        is_brief = self.even_gains and self.can_learn
-        try:
-            with monitor.stage("importance"):
-                self._approximation = ApproximateValues(
-                    self.passage, self.form, monitor, known=self._known, is_brief=is_brief
-                )
-        except TooSlow as cause:
-            self._least_gain = cause.least
-        return self._approximation is not None
 
     def least_gain(self, monitor: Monitor) -> float:
         if self.is_quick_to_approximate(monitor):
@@ -154,38 +170,32 @@ class ChainProblem:
         return self.approximated(context.monitor)
 
     def approximated(self, monitor: Monitor) -> ApproximateValues:
-        """However long that takes."""
-        self.is_quick_to_approximate(monitor)
+        self.is_quick_to_approximate(monitor)  # which leaves the values behind, if it is
         if not self._approximation:
             with monitor.stage("importance"):
                 self._approximation = ApproximateValues(self.passage, self.form, monitor)
         return self._approximation
 
-    def weighted(self, context: Context) -> tuple[WeightedSimulator, Simulator, str]:
+    def weighted(self, context: Context) -> Weighting:
         passage = self.passage
-        timing = self.passage.timing
         approximation = self.approximation(context)
-        importance_table = approximation.importance_table
+        table = approximation.importance_table
         moves = np.diff(passage.jumps.indptr)
-        rules = rules_for(passage.chain.model, timing.window if timing else None)._replace(may_be_cut=True)
-        start = passage.start
-        cost = _WEIGHTED_STEP_COST + int(moves.mean())
-        lister = chain_lister(passage)
-        rough = not approximation.is_sharp
         simulator = WeightedSimulator(
-            moves=lister,
-            rules=rules,
-            importance_table=importance_table,
-            start=np.array([start]),
-            node=start,
+            moves=chain_lister(passage),
+            rules=rules_for(self.model, self.window)._replace(may_be_cut=True),
+            importance_table=table,
+            start=np.array([passage.start]),
+            node=passage.start,
             most_moves=int(moves.max()),
-            step_cost=cost,
-            rough=rough,
+            step_cost=_WEIGHTED_STEP_COST + int(moves.mean()),
+            rough=not approximation.is_sharp,
         )
-        importance = Importance(np.log(importance_table.entering[0]).clip(0).round(2))
-        return simulator, ChainSimulator(passage, self._table, importance), "values"
+        shown = self._simulator_under(Importance(np.log(table.entering[0]).clip(0).round(2)))
+        return Weighting(simulator, shown, strategy="values")
 
     def corrected(self, simulator: WeightedSimulator, rehearsal: Tally, context: Context) -> None:
+        """The values of a chain need no correction."""
         return None
 
     def dynamics(self, by_branches: bool, monitor: Monitor) -> list[Dynamics]:
@@ -198,22 +208,51 @@ class ChainProblem:
 
     def splitting_by(self, learnt: ParticleSimulator) -> ChainSimulator:
         values = learnt.values_of(learnt.dynamics.states)
-        importance = (values - values[self.passage.start]).clip(0).round(2)
-        return ChainSimulator(self.passage, self._table, Importance(importance))
+        above_start = values - values[self.passage.start]
+        return self._simulator_under(Importance(above_start.clip(0).round(2)))
 
-    showing = splitting_by
+    def showing(self, learnt: ParticleSimulator) -> ChainSimulator:
+        return self.splitting_by(learnt)
 
     def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, context: Context) -> BlindSpot:
         if not isinstance(sampler.simulator, ChainSimulator):
             return BlindSpot()  # a tilted simulator looks at every move, and makes no heavy ones
-        values = sampler.simulator.importance.values
-        decay = sampler.simulator.importance.decay
-        approximation = self.approximation(context)
-        return approximation.blind_spot(
-            sampler, lambda time: values - decay * time, tally.means, heavy, context.monitor
-        )
+        importance = sampler.simulator.importance
+
+        def importance_at(time: float) -> np.ndarray:
+            return importance.values - importance.decay * time
+
+        return self.approximation(context).blind_spot(sampler, importance_at, tally.means, heavy, context.monitor)
+
+    @cached_property
+    def _alias_table(self) -> AliasTable:
+        return alias_table(self.passage.jumps)
+
+    def _simulator_under(self, importance: Importance) -> ChainSimulator:
+        return ChainSimulator(self.passage, self._alias_table, importance)
+
+    def _importance(self, strategy: str, context: Context) -> Importance:
+        """The user's importance function, or the one that this strategy derives from the chain."""
+        if strategy in ("adhoc", "comp") and self._ifun is not None:
+            return adhoc(self._ifun, self.passage)
+        decay = 0.0 if strategy in ("bfs", "nosplit") else self._best_decay(context)
+        return derive(strategy, self.passage, decay, (context.seed, "reverse"), context.monitor)
 
     def _best_decay(self, context: Context) -> float:
+        """How fast the importance should fall as the deadline comes nearer."""
         if self._decay is None:
             self._decay = best_decay(self.passage, context.monitor)
         return self._decay
+
+    def _tried_briefly(self, monitor: Monitor) -> bool:
+        """Works out the values unless that takes long and particles can do without. Returns whether it has them."""
+        # Particles head for the largest gains, and could miss those that are far smaller or far larger than the usual.
+        may_give_up = self.even_gains and self.can_learn
+        try:
+            with monitor.stage("importance"):
+                self._approximation = ApproximateValues(
+                    self.passage, self.form, monitor, known=self._known, is_brief=may_give_up
+                )
+        except TooSlow as cause:
+            self._least_gain = cause.least
+        return self._approximation is not None

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from bluemoon.model.expressions import Expression
 from bluemoon.options import Settings
@@ -13,6 +14,16 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from bluemoon.estimation.setup import Sampling
+
+Outcome = TypeVar("Outcome")
+
+
+@dataclass(frozen=True)
+class Attempt(Generic[Outcome]):
+    """What some work came to, and the `samplings` that it made on the way."""
+
+    outcome: Outcome
+    samplings: list[Sampling]
 
 
 @dataclass
@@ -27,13 +38,13 @@ class Context:
     steps: int = 0
     scouted: int = 0  # of those steps, the ones that looked at every move
     samplings: list[Sampling] = field(default_factory=list)
-    stopped: bool = False
+    stopped: bool = False  # by the time limit or by Ctrl-C
     rough_value: float = 0.0  # the best guess so far at the problem whose pilots are running
     _charged: set[object] = field(default_factory=set)
 
     @property
     def patient(self) -> bool:
-        """Whoever sets a time limit has said when to give up."""
+        """Whether slow sampling should go on. Whoever sets a time limit has said when to give up."""
         return self.monitor.timeout is not None
 
     @property
@@ -43,14 +54,40 @@ class Context:
 
     @property
     def has_weighted(self) -> bool:
+        """Whether some problem has been sampled by importance sampling or by particles."""
         return any(sampling.setup.weighted for sampling in self.samplings)
 
+    def key_for(self, *purpose: object) -> tuple[object, ...]:
+        """Names a stream of random numbers, which differs with the seed, the problem and the `purpose`."""
+        return self.seed, len(self.samplings), *purpose
+
+    def attempt(self, work: Callable[[], Outcome]) -> Attempt[Outcome]:
+        """Does some work whose samples may prove useless. They become part of the estimate only through `keep`.
+
+        The steps count in any case.
+        """
+        kept = self.samplings
+        self.samplings = list(kept)
+        try:
+            outcome = work()
+            return Attempt(outcome, self.samplings[len(kept) :])
+        finally:
+            self.samplings = kept
+
+    def keep(self, attempt: Attempt[Outcome]) -> Outcome:
+        """Makes the attempt's samples part of the estimate, and returns its outcome."""
+        self.samplings.extend(attempt.samplings)
+        return attempt.outcome
+
     def charge_once(self, work: object, steps: int) -> None:
-        """Count the steps of shared work as if this estimate had done it, so that a seed always gives one count."""
-        if work not in self._charged:
-            self._charged.add(work)
-            self.steps, self.scouted = self.steps + steps, self.scouted + steps
+        """Counts the steps of shared work as if this estimate had done it, so that a seed always gives one count."""
+        if work in self._charged:
+            return
+        self._charged.add(work)
+        self.steps += steps
+        self.scouted += steps
 
     def spend(self, steps: int) -> None:
+        """Counts some steps, and gives the time limit and Ctrl-C their chance."""
         self.steps += steps
         self.monitor.tick(f"{self.steps:.1e} steps")

@@ -21,7 +21,10 @@ if TYPE_CHECKING:
 
 
 def tune_particles(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:
-    """Learning ends before it has done much more than `most_work`, in steps on a chain."""
+    """Learns a value function, and sets up particles under it.
+
+    Learning ends before it has done much more than `most_work`, in steps on a chain.
+    """
     learner = _learner(problem, context, by_branches=True)
     return _setup(problem, learner, partial(learner.learn, most_work), context)
 
@@ -32,27 +35,30 @@ def learnt_splitting(problem: Problem, context: Context) -> Simulator:
     return problem.splitting_by(learnt.simulator.main)
 
 
-def _learner(problem: Problem, context: Context, by_branches: bool) -> Learner:
+def _learner(problem: Problem, context: Context, *, by_branches: bool) -> Learner:
     from bluemoon.learning.branches import Learner, Workers
 
     with context.monitor.stage("importance"):
-        key = context.seed, len(context.samplings), "learning"
         workers = Workers(context.spend, context.monitor, context.settings.jobs)
-        return Learner(problem.dynamics(by_branches, context.monitor), key, workers)
+        return Learner(problem.dynamics(by_branches, context.monitor), context.key_for("learning"), workers)
 
 
 def _setup(
     problem: Problem, learner: Learner, learn: Callable[[], Learnt], context: Context, earlier: Learnt | None = None
 ) -> Setup:
-    """The last pilots serve as the rehearsal."""
+    """Calls `learn`, and makes a setup of what that gives. The last pilots serve as the rehearsal.
+
+    If this goes on from an `earlier` function, the setup says whether the new one is any different.
+    """
 
     def resume(keys: Sequence[object], variance: float, most_work: float) -> Setup:
-        return _setup(problem, learner, partial(learner.learn_from, keys, variance, most_work), context, learnt)
+        learn_more = partial(learner.learn_from, keys, variance, most_work)
+        return _setup(problem, learner, learn_more, context, earlier=learnt)
 
     with context.monitor.stage("importance"):
         try:
             learnt = learn()
-        finally:
+        finally:  # so that there is something to report if the time is up
             context.rough_value = 0.0 if problem.form.is_ratio else learner.rough_value
         return Setup(
             strategy="learnt",
@@ -72,10 +78,14 @@ def _setup(
 
 
 def _blind_spot(problem: Problem, learnt: Learnt, context: Context) -> BlindSpot:
-    """Particles aim only at the rare gain, and leave the common one to plain runs."""
+    """What sampling would miss: a route that the function underrates, or else part of the common gain.
+
+    Particles aim only at the rare gain, and leave the common one to plain runs.
+    """
     if learnt.doubt:
         state = problem.layout.describe_briefly(learnt.doubt.state)
-        return BlindSpot(learnt.doubt.share, 0.0, f"the learnt importance function underrates a route through {state}")
+        cause = f"the learnt importance function underrates a route through {state}"
+        return BlindSpot(rare=learnt.doubt.share, cause=cause)
     if problem.form.is_ratio and problem.is_quick_to_approximate(context.monitor):
         approximation = problem.approximation(context)
         assert approximation

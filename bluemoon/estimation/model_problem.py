@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from bluemoon.batches.sampler import Sampler
+from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.clocks.clockwork import ClockCode, Clockwork
 from bluemoon.clocks.moments import FAR, LATEST, TOO_FAR
 from bluemoon.compiler.evaluator import evaluate_in_state
@@ -19,17 +21,19 @@ from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.machine import MachineCode
 from bluemoon.compiler.probe import probe_for, run_probe
 from bluemoon.compiler.routine import Routine
-from bluemoon.compiler.spans import span_over
 from bluemoon.compiler.stepping import stepper_of
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.errors import LimitError, ModelError
+from bluemoon.errors import LimitError
+from bluemoon.estimation import entries
 from bluemoon.estimation.approximate_values import ApproximateValues, Unscouted
 from bluemoon.estimation.context import Context
+from bluemoon.estimation.posed import Earned
+from bluemoon.estimation.problem import Weighting
+from bluemoon.estimation.run_formulas import RunFormulas, candidate_thresholds
 from bluemoon.estimation.timing import corrected
 from bluemoon.model.breaches import Moment
 from bluemoon.model.checked import CheckedModel
-from bluemoon.model.derived import joined, operation
-from bluemoon.model.expressions import Expression, Literal, Operation, literal, walk
+from bluemoon.model.expressions import Expression, literal
 from bluemoon.model.faults import Fault
 from bluemoon.model.quantities import Window
 from bluemoon.scouting.features import Features
@@ -39,8 +43,10 @@ from bluemoon.simulation.automaton_lister import automaton_lister
 from bluemoon.simulation.automaton_walker import AutomatonSimulator
 from bluemoon.simulation.model_lister import model_lister
 from bluemoon.simulation.model_walker import EXTRA_WORDS, ModelSimulator, Rules
+from bluemoon.simulation.move_listers import MoveLister
 from bluemoon.simulation.successor_generator import GeneratorRecipe
-from bluemoon.simulation.walker import Simulator, WalkFailed
+from bluemoon.simulation.tilted import TiltedSimulator
+from bluemoon.simulation.walker import WalkFailed
 from bluemoon.simulation.weighted import WeightedSimulator
 from bluemoon.statistics.blind_spots import BlindSpot
 from bluemoon.statistics.intervals import Form
@@ -54,15 +60,21 @@ if TYPE_CHECKING:
     from bluemoon.learning.simulator import ParticleSimulator
 
 _TOO_HOPEFUL = 10  # times the true value, in a sketch; so few weighted trees then get through that mending it pays
-_EVEN_CANDIDATES = 20_000  # twice the thresholds that a user may list; beyond, they are spaced by ratio
 
 
 class Scouting(Enum):
-    """How much effort goes into a sketch before a value function is learnt instead."""
+    """How much work goes into a sketch before a value function is learnt instead."""
 
     THOROUGH = auto()  # all that it takes, since nothing can be learnt
     BRIEF = auto()
     PUT_OFF = auto()  # none, since the model is known to be too rich
+
+
+class Borrowed(NamedTuple):
+    """The sketch of a `lender` that has the same runs, and what the borrower gains in each of its nodes."""
+
+    lender: ModelProblem
+    gains: np.ndarray
 
 
 @dataclass
@@ -72,19 +84,15 @@ class _Memo:
     sketch: Sketch | None = None
     is_rich: bool = False  # too much so for a brief sketch
     approximation: ApproximateValues | None = None
-    importance: tuple[Routine, np.ndarray] | None = None
+    importance_probe: Routine | None = None
+    importance_of_nodes: np.ndarray | None = None  # by that probe
     dynamics: dict[bool, list[Dynamics]] = field(default_factory=dict)
     probes: dict[int, Routine] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class ModelProblem:
-    """A run ends on entering a state where `stop` holds or `terminal_reward` is positive, and gains that worth.
-
-    With `features`, it has a sketch, for which `scouting` says how long to wait. A `leg` borrows that of another
-    problem, with the same runs, and has these gains in its nodes. With a `goal`, a value function can be learnt. If it
-    `is_steady`, its window stands for the long run.
-    """
+    """A `Problem` on the fly. That protocol explains its methods, and `RunFormulas` how a run ends and gains."""
 
     function: SuccessorFunction | Clockwork
     origin: np.ndarray
@@ -97,16 +105,33 @@ class ModelProblem:
     rare_rate: Expression | Scalar = 0
     common_rate: Expression | Scalar = 0
     even_gains: bool = True
-    watch_order: bool = False  # of an automaton's committed edges
+    watch_order: bool = False  # whether a run fails if the order of an automaton's committed edges matters
     automatic: tuple[str, ...] = ("comp",)
-    features: Features | None = None
-    steps_per_run: float = 0.0  # if it is known that runs are long
-    leg: tuple[ModelProblem, np.ndarray] | None = None
-    goal: Expression | None = None
-    is_steady: bool = False
+    features: Features | None = None  # without which it has no sketch
     scouting: Scouting = Scouting.THOROUGH
+    borrowed: Borrowed | None = None  # in place of a sketch of its own
+    steps_per_run: float = 0.0  # if it is known that runs are long
+    goal: Expression | None = None  # without which no value function can be learnt
+    is_steady: bool = False  # whether its window stands for the long run
     # The machine code of all problems that are made from this one, by what it works out.
     routines: dict[tuple[object, ...], Routine] = field(default_factory=dict)
+
+    def recast(self, **changes: Any) -> ModelProblem:
+        """A problem with some fields changed, but with the same runs and gains, and so the same sketch."""
+        problem = replace(self, **changes)
+        problem._memo.sketch = self._memo.sketch
+        problem._memo.is_rich = self._memo.is_rich
+        return problem
+
+    @cached_property
+    def _memo(self) -> _Memo:
+        return _Memo()
+
+    # What it is
+
+    @property
+    def chain(self) -> None:
+        return None
 
     @property
     def model(self) -> CheckedModel:
@@ -120,290 +145,126 @@ class ModelProblem:
     def window(self) -> Window | None:
         return self.rules.window
 
-    def simulator(self, strategy: str, context: Context) -> ModelSimulator:
-        return self.compiled
+    @property
+    def has_aged_clocks(self) -> bool:
+        """Whether it is an automaton with a clock that is not exponential."""
+        return isinstance(self.function, Clockwork) and bool(self.function.aged)
+
+    @property
+    def formulas(self) -> RunFormulas:
+        """Its five formulas, with plain numbers turned into expressions."""
+
+        def expression(given: Expression | Scalar) -> Expression:
+            if isinstance(given, Expression):
+                return given
+            return literal(given, self.importance.place)
+
+        return RunFormulas(
+            importance=self.importance,
+            stop=expression(self.stop),
+            terminal_reward=expression(self.terminal_reward),
+            rare_rate=expression(self.rare_rate),
+            common_rate=expression(self.common_rate),
+        )
+
+    @property
+    def first_sojourn_gain(self) -> float:
+        return 0.0
 
     def holds_at_start(self, formula: Expression) -> bool:
         return bool(evaluate_in_state(formula, self.layout, self.origin))
 
-    def recast(self, **changes: Any) -> ModelProblem:
-        """A problem with the same runs and gains, and so the same sketch."""
-        problem = replace(self, **changes)
-        problem._memo.sketch = self._memo.sketch
-        problem._memo.is_rich = self._memo.is_rich
-        return problem
+    def earned(self, column: int) -> Earned:
+        formulas = self.formulas
+        if column == 1:
+            return Earned(in_time=True, formula=formulas.common_rate)
+        if self.rare_rate:
+            return Earned(in_time=True, formula=formulas.rare_rate)
+        return Earned(in_time=False, formula=formulas.terminal_reward)
 
-    def is_quick_to_approximate(self, monitor: Monitor) -> bool:
-        """Whether it has a sketch, within the effort that its kind of `scouting` allows."""
-        if self.leg or not self.features or self.scouting is Scouting.PUT_OFF:
-            return bool(self.leg)
-        if self.scouting is Scouting.BRIEF and self.features.is_beyond_tables:
-            return False
-        if self.scouting is Scouting.BRIEF and not (self._memo.sketch or self._memo.is_rich):
-            try:
-                self._memo.sketch = self._scouted(monitor, is_brief=True)
-            except TooRich:
-                self._memo.is_rich = True
-        return not self._memo.is_rich
+    def entries_of(self, trials: np.ndarray, simulator: TiltedSimulator | None) -> np.ndarray:
+        words = self.layout.words
+        if not isinstance(self.function, Clockwork):
+            return entries.entries_on_model(trials, words, are_tilted=simulator is not None)
+        aged_clocks = len(self.function.aged)
+        if simulator:
+            return entries.entries_of_tilted_automaton(trials, words, aged_clocks, is_timed=self.rules.timed)
+        return entries.entries_of_automaton(trials, words, aged_clocks)
 
-    def sketch(self, monitor: Monitor) -> Sketch:
-        """However long that takes."""
-        if self.leg:
-            return self.leg[0].sketch(monitor)
-        self.is_quick_to_approximate(monitor)
-        if not self._memo.sketch:
-            self._memo.sketch = self._scouted(monitor, is_brief=False)
-        return self._memo.sketch
+    # Its machine code
 
-    def _scouted(self, monitor: Monitor, is_brief: bool) -> Sketch:
-        assert self.features
-        with monitor.stage("importance"):
-            try:
-                return self._sketcher(self.features.others, is_brief, monitor).sketch()
-            except TooManyCells:
-                return self._sketcher(self.features.fewer or [], is_brief, monitor).sketch()
-
-    def _sketcher(self, features: list[Expression], is_brief: bool, monitor: Monitor) -> Sketcher:
-        assert self.features
-        return Sketcher(
-            function=self.function,
-            probe=self._probe(len(features)),
-            features=len(features),
-            rules=self.rules,
-            start=self.origin,
-            monitor=monitor,
-            fewer=features is self.features.others and self.features.fewer is not None,
-            is_brief=is_brief,
-            leading=self.features.leading,
-            is_uneven=self.features.is_uneven,
-            is_crowded=self.features.is_crowded,
-        )
-
-    def approximation(self, context: Context) -> ApproximateValues | None:
-        if not self.features:
-            return None
-        context.charge_once(self.sketch(context.monitor), self.sketch(context.monitor).steps)
-        return self.approximated(context.monitor)
-
-    def approximated(self, monitor: Monitor) -> ApproximateValues:
-        if not self._memo.approximation:
-            sketch = self.sketch(monitor)
-            with monitor.stage("importance"):
-                passage = sketch.gaining(self.leg[1]) if self.leg else sketch.passage
-                chance = sketch.frontier_chance(monitor)
-                rare, common = (1.0, 0.0) if self.form is Form.PROBABILITY else sketch.most_gains
-                unscouted = Unscouted((chance * rare, chance * common), sketch.border if chance else "")
-                known = sketch.tables.values()
-                self._memo.approximation = ApproximateValues(
-                    passage=passage,
-                    form=self.form,
-                    monitor=monitor,
-                    unscouted=unscouted,
-                    merged=sketch.is_merged,
-                    known=known,
-                )
-        return self._memo.approximation
-
-    def least_gain(self, monitor: Monitor) -> float:
-        has_exact_sketch = self.is_quick_to_approximate(monitor) and not self.sketch(monitor).is_merged
-        if has_exact_sketch:
-            return self.approximated(monitor).tables[0].least_value
-        return 0.0
-
-    def gains_nothing(self, context: Context) -> bool:
-        """Whether the scout has seen every state, and that proves the value to be 0."""
-        if not (self.is_quick_to_approximate(context.monitor) and self.sketch(context.monitor).is_whole):
-            return False
-        approximation = self.approximation(context)
-        assert approximation
-        return approximation.tables[int(self.form is Form.INVERSE)].is_nil
-
-    def weighted(self, context: Context) -> tuple[WeightedSimulator, Simulator, str]:
-        sketch = self.sketch(context.monitor)
-        approximation = self.approximated(context.monitor)
-        function = self.function
-        probe = self._probe(len(sketch.cells.usual))
-        recipe = GeneratorRecipe(
-            successors=self._code,
-            probe=probe,
-            most_moves=function.most_rows,
-            words=len(self.origin),
-            rules=self.rules,
-            cells=sketch.cells,
-        )
-        aged = len(function.aged) if isinstance(function, Clockwork) else None
-        if aged is None:
-            lister = partial(model_lister, recipe)
-        else:
-            lister = partial(automaton_lister, recipe, aged, self._far)
-        cost = math.ceil((sketch.moves_per_step + 2) * move_cost(function, probe, len(sketch.cells.usual)))
-        node = approximation.passage.start
-        rough = sketch.is_merged or bool(aged)
-        simulator = WeightedSimulator(
-            moves=lister,
-            rules=self.rules,
-            importance_table=approximation.importance_table,
-            start=self.origin,
-            node=node,
-            most_moves=function.most_rows,
-            step_cost=cost,
-            rough=rough,
-        )
-        return simulator, self.compiled, "sketch"
-
-    def corrected(self, simulator: WeightedSimulator, rehearsal: Tally, context: Context) -> WeightedSimulator | None:
-        approximation = self.approximated(context.monitor)
-        found = rehearsal.means
-        found = found[0] if self.form is not Form.SUM else found.sum()
-        if not (
-            isinstance(self.function, Clockwork) and self.function.aged and _TOO_HOPEFUL * found < approximation.value
-        ):
-            return None
-        return corrected(
-            simulator, approximation, lambda passage: ApproximateValues(passage, self.form, context.monitor), context
-        )
-
-    @property
-    def can_learn(self) -> bool:
-        return self.goal is not None and isinstance(self.function, SuccessorFunction)
-
-    @property
-    def is_hard_to_learn(self) -> bool:
-        return bool(self.features and self.features.hints)
-
-    def dynamics(self, by_branches: bool, monitor: Monitor) -> list[Dynamics]:
-        if by_branches not in self._memo.dynamics:
-            goal = self._goal(monitor)
-            self._memo.dynamics[by_branches] = goal.branches() if by_branches else [goal.whole()]
-        return self._memo.dynamics[by_branches]
-
-    def _goal(self, monitor: Monitor) -> ModelGoal:
-        from bluemoon.learning.on_model import ModelGoal
-
-        assert self.goal and isinstance(self.function, SuccessorFunction)
-        values = self._values_without_importance
-        return ModelGoal(
-            function=self.function,
-            plain=self.compiled,
-            goal=self.goal,
-            hints=self.features.hints if self.features else (),
-            values=values,
-            valid=self._validity(values),
-            is_steady=self.is_steady,
-            keeps_common=self.form.is_ratio,
-            monitor=monitor,
-        )
-
-    def splitting_by(self, learnt: ParticleSimulator) -> ModelSimulator:
-        return replace(self, importance=self._goal(Monitor()).formula(learnt)).compiled
-
-    def showing(self, learnt: ParticleSimulator) -> ModelSimulator:
+    def simulator(self, strategy: str, context: Context) -> ModelSimulator:
+        """On the fly, the plan has already made the strategy's importance function."""
         return self.compiled
 
-    def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, context: Context) -> BlindSpot:
-        approximation = self.approximation(context)
-        if not approximation:
-            return BlindSpot()
-        if sampler.weighted:
-            return approximation.blind_spot(sampler, None, tally.means, heavy, context.monitor)
-        assert isinstance(sampler.simulator, ModelSimulator)
-        # A node weighs as much as its most typical state.
-        importance = approximation.passage.extended(self._importance_of_nodes(sampler.simulator, context.monitor))
-        return approximation.blind_spot(sampler, lambda time: importance, tally.means, heavy, context.monitor)
-
-    def _importance_of_nodes(self, simulator: ModelSimulator, monitor: Monitor) -> np.ndarray:
-        if not self._memo.importance or self._memo.importance[0] is not simulator.probe:
-            states = self.sketch(monitor).chain.packed
-            trials = np.column_stack([states, np.zeros((len(states), EXTRA_WORDS), np.int64)])
-            run_probe(simulator.probe, trials)
-            self._memo.importance = simulator.probe, simulator.importance_of(trials)
-        return self._memo.importance[1]
-
     @property
-    def _code(self) -> MachineCode | ClockCode:
-        function = self.function
-        if isinstance(function, Clockwork) and self.watch_order:
-            return function.watching_order()
-        return function.code
-
-    @property
-    def _far(self) -> float:
-        """When an automaton's time starts again from 0."""
-        assert isinstance(self.function, Clockwork)
-        shortest = min((life.mean for life in self.function.encoding.lifetimes if life.mean > 0), default=math.inf)
-        if self.rules.timed and TOO_FAR * shortest < self.rules.bounds.closes < LATEST:
-            raise LimitError(
-                f"the time bound is over {TOO_FAR:.0e} times the shortest mean delay, which would be rounded away"
-            )
-        if self.rules.timed:
-            return math.inf
-        return FAR * shortest
-
-    @cached_property
-    def _memo(self) -> _Memo:
-        return _Memo()
-
-    def _probe(self, count: int) -> Routine:
-        """For looking at every successor, which needs no importance function.
-
-        `count` tells the lists of features apart.
-        """
-        assert self.features
-        if count not in self._memo.probes:
-            level, others, fewer, *_ = self.features
-            values = self._values_without_importance
-            features = [level, *(others if count == len(others) else fewer or [])]
-            self._memo.probes[count] = probe_for(values, self._validity(values), self.layout, features)
-        return self._memo.probes[count]
-
-    @property
-    def _values_without_importance(self) -> list[Expression]:
-        return [literal(0, self.importance.place), *self.expressions[1:]]
-
-    def _validity(self, expressions: list[Expression]) -> Expression:
-        importance, _, *gains = expressions
-        box = [(v.low, v.high) for v in self.layout.variables]
-        tests = [
-            operation("&", operation(">=", gain, 0), operation("<", gain, math.inf))
-            for gain in gains
-            if not 0 <= (span := span_over(gain, box))[0] <= span[1] < math.inf
-        ]
-        lowest, top = span_over(importance, box)
-        if not math.isfinite(top - lowest):
-            tests.append(operation("=", operation("*", importance, 0.0), 0))
-        return joined("&", tests, True, importance.place)
+    def plain(self) -> ModelSimulator:
+        return self.compiled
 
     @cached_property
     def compiled(self) -> ModelSimulator:
-        layout = self.layout
-        importance = self.importance
-        _, top = span_over(importance, [(variable.low, variable.high) for variable in layout.variables])
-        expressions = self.expressions
-        valid = self._validity(expressions)
-        key = self.function, self.importance, self.stop, self.terminal_reward, self.rare_rate, self.common_rate
+        """The simulator of its runs. Problems with the same formulas share their machine code."""
+        function = self.function
+        formulas = list(self.formulas)
+        valid = self.formulas.validity(self.layout)
+        key = function, self.importance, self.stop, self.terminal_reward, self.rare_rate, self.common_rate
         if key not in self.routines:
-            self.routines[key] = probe_for(expressions, valid, layout)
+            self.routines[key] = probe_for(formulas, valid, self.layout)
         probe = self.routines[key]
+
         start = np.append(self.origin, np.zeros(EXTRA_WORDS, np.int64))
         if not run_probe(probe, start[None]):
             self.explain(WalkFailed(Fault.FORMULA, self.origin))
-        function = self.function
+        start_importance = float(start[self.layout.words :].view(np.float64)[0])
+        candidates = candidate_thresholds(self.importance, self.layout, start_importance)
         has_rates = bool(self.rare_rate or self.common_rate)
-        given = probe, self.rules, start, _candidates(importance, float(start[layout.words :].view(np.float64)[0]), top)
-        if isinstance(function, SuccessorFunction):
-            step = *key, self.rules.one_step
-            if step not in self.routines:
-                self.routines[step] = stepper_of(function, self.rules.one_step).step(expressions, valid, probe)
-            return ModelSimulator(self.routines[step], *given, has_rates)
+        if isinstance(function, Clockwork):
+            return self._automaton_simulator(function, probe, start, candidates, has_rates)
+
+        step_key = *key, self.rules.one_step
+        if step_key not in self.routines:
+            self.routines[step_key] = stepper_of(function, self.rules.one_step).step(formulas, valid, probe)
+        return ModelSimulator(self.routines[step_key], probe, self.rules, start, candidates, has_rates)
+
+    def _automaton_simulator(
+        self, clockwork: Clockwork, probe: Routine, start: np.ndarray, candidates: np.ndarray, has_rates: bool
+    ) -> AutomatonSimulator:
+        """Its trials also hold, for each clock that has an age, when that was set and when it expires."""
         assert isinstance(self._code, ClockCode)
-        clocks = tuple(map(function.fields, function.aged))
-        simulator = AutomatonSimulator(
-            self._code, *given, has_rates, clocks=clocks, most_moves=function.most_rows, far=self._far
+        clocks = tuple(map(clockwork.fields, clockwork.aged))
+        return AutomatonSimulator(
+            advance=self._code,
+            probe=probe,
+            rules=self.rules,
+            start=np.pad(start, (0, 2 * len(clocks))),
+            candidates=candidates,
+            has_rates=has_rates,
+            clocks=clocks,
+            most_moves=clockwork.most_rows,
+            far=self._far_time(clockwork),
         )
-        return replace(simulator, start=np.pad(start, (0, 2 * len(clocks))))
+
+    @property
+    def _code(self) -> MachineCode | ClockCode:
+        """The code that lists the successors of a state."""
+        if isinstance(self.function, Clockwork) and self.watch_order:
+            return self.function.watching_order()
+        return self.function.code
+
+    def _far_time(self, clockwork: Clockwork) -> float:
+        """The time at which an automaton starts again from 0, before its delays would be rounded away."""
+        means = [lifetime.mean for lifetime in clockwork.encoding.lifetimes if lifetime.mean > 0]
+        shortest = min(means, default=math.inf)
+        if not self.rules.timed:
+            return FAR * shortest
+        if TOO_FAR * shortest < self.rules.bounds.closes < LATEST:
+            raise LimitError(
+                f"the time bound is over {TOO_FAR:.0e} times the shortest mean delay, which would be rounded away"
+            )
+        return math.inf
 
     def explain(self, failure: WalkFailed) -> NoReturn:
-        """Raise the error behind a fault. That a run is absorbed or too long is for the plan to judge."""
+        """Raises the error behind a fault. That a run is absorbed or too long is for the plan to judge."""
         layout = self.layout
         state = failure.state
         if isinstance(self.function, Clockwork) and failure.fault in (Fault.COMMAND, Fault.ENDLESS):
@@ -416,34 +277,220 @@ class ModelProblem:
         if failure.fault is Fault.NO_ROOM:
             raise LimitError(f"the state {layout.describe(state)} has too many successors to simulate without a chain")
         if failure.fault is Fault.FORMULA:
-            for position, expression in enumerate(self.expressions):
-                value = evaluate_in_state(expression, layout, state)
-                if not math.isfinite(value) or (position and value < 0):
-                    what = "the reward" if position else "the importance function"
-                    raise ModelError(f"{what} is {value:g} in the state {layout.describe(state)}", expression.place)
+            self.formulas.require_valid(layout, state)
         raise failure
 
+    # Its sketch
+
+    def is_quick_to_approximate(self, monitor: Monitor) -> bool:
+        """Whether it has a sketch, within the work that its kind of `scouting` allows."""
+        if self.borrowed:
+            return True
+        if not self.features or self.scouting is Scouting.PUT_OFF:
+            return False
+        memo = self._memo
+        if self.scouting is Scouting.BRIEF:
+            if self.features.is_beyond_tables:
+                return False
+            if not (memo.sketch or memo.is_rich):
+                try:
+                    memo.sketch = self._scouted(monitor, is_brief=True)
+                except TooRich:
+                    memo.is_rich = True
+        return not memo.is_rich
+
+    def sketch(self, monitor: Monitor) -> Sketch:
+        """Its aggregated chain, however long that takes."""
+        if self.borrowed:
+            return self.borrowed.lender.sketch(monitor)
+        self.is_quick_to_approximate(monitor)  # which leaves the sketch behind, if it is
+        if not self._memo.sketch:
+            self._memo.sketch = self._scouted(monitor, is_brief=False)
+        return self._memo.sketch
+
+    def _scouted(self, monitor: Monitor, *, is_brief: bool) -> Sketch:
+        """Makes a sketch with all features or, if that has too many cells, with fewer."""
+        features = self.features
+        assert features
+
+        def sketch_with(others: list[Expression], has_fewer: bool) -> Sketch:
+            sketcher = Sketcher(
+                function=self.function,
+                probe=self._scouting_probe(len(others)),
+                features=len(others),
+                rules=self.rules,
+                start=self.origin,
+                monitor=monitor,
+                fewer=has_fewer,
+                is_brief=is_brief,
+                leading=features.leading,
+                is_uneven=features.is_uneven,
+                is_crowded=features.is_crowded,
+            )
+            return sketcher.sketch()
+
+        with monitor.stage("importance"):
+            try:
+                return sketch_with(features.others, has_fewer=features.fewer is not None)
+            except TooManyCells:
+                return sketch_with(features.fewer or [], has_fewer=False)
+
+    def _scouting_probe(self, count: int) -> Routine:
+        """The code that tells a state's cells. The `count` of features says whether they are all, or the fewer."""
+        features = self.features
+        assert features
+        if count not in self._memo.probes:
+            others = features.others if count == len(features.others) else features.fewer or []
+            formulas = self.formulas.without_importance()
+            valid = formulas.validity(self.layout)
+            self._memo.probes[count] = probe_for(list(formulas), valid, self.layout, [features.level, *others])
+        return self._memo.probes[count]
+
+    def approximation(self, context: Context) -> ApproximateValues | None:
+        if not self.features:
+            return None
+        sketch = self.sketch(context.monitor)
+        context.charge_once(sketch, sketch.steps)
+        return self.approximated(context.monitor)
+
+    def approximated(self, monitor: Monitor) -> ApproximateValues:
+        if not self._memo.approximation:
+            sketch = self.sketch(monitor)
+            with monitor.stage("importance"):
+                self._memo.approximation = ApproximateValues(
+                    sketch.gaining(self.borrowed.gains) if self.borrowed else sketch.passage,
+                    self.form,
+                    monitor,
+                    unscouted=self._unscouted(sketch, monitor),
+                    merged=sketch.is_merged,
+                    known=sketch.tables.values(),
+                )
+        return self._memo.approximation
+
+    def _unscouted(self, sketch: Sketch, monitor: Monitor) -> Unscouted:
+        """The most that runs may gain beyond the sketch's frontier."""
+        chance = sketch.frontier_chance(monitor)
+        rare, common = (1.0, 0.0) if self.form is Form.PROBABILITY else sketch.most_gains
+        return Unscouted(gains=(chance * rare, chance * common), border=sketch.border if chance else "")
+
+    def least_gain(self, monitor: Monitor) -> float:
+        has_exact_sketch = self.is_quick_to_approximate(monitor) and not self.sketch(monitor).is_merged
+        if has_exact_sketch:
+            return self.approximated(monitor).tables[0].least_value
+        return 0.0
+
+    def gains_nothing(self, context: Context) -> bool:
+        """Whether the scout has seen every state, and that proves the value to be 0."""
+        monitor = context.monitor
+        if not (self.is_quick_to_approximate(monitor) and self.sketch(monitor).is_whole):
+            return False
+        approximation = self.approximation(context)
+        assert approximation
+        numerator = 1 if self.form is Form.INVERSE else 0
+        return approximation.tables[numerator].is_nil
+
+    def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, context: Context) -> BlindSpot:
+        approximation = self.approximation(context)
+        if not approximation:
+            return BlindSpot()
+        if sampler.weighted:
+            return approximation.blind_spot(sampler, None, tally.means, heavy, context.monitor)
+        assert isinstance(sampler.simulator, ModelSimulator)
+        importance = approximation.passage.extended(self._importance_of_nodes(sampler.simulator, context.monitor))
+        return approximation.blind_spot(sampler, lambda time: importance, tally.means, heavy, context.monitor)
+
+    def _importance_of_nodes(self, simulator: ModelSimulator, monitor: Monitor) -> np.ndarray:
+        """For each node of the sketch, the simulator's importance in its most typical state."""
+        memo = self._memo
+        if memo.importance_of_nodes is None or memo.importance_probe is not simulator.probe:
+            states = self.sketch(monitor).chain.packed
+            trials = np.column_stack([states, np.zeros((len(states), EXTRA_WORDS), np.int64)])
+            run_probe(simulator.probe, trials)
+            memo.importance_probe = simulator.probe
+            memo.importance_of_nodes = simulator.importance_of(trials)
+        return memo.importance_of_nodes
+
+    # Importance sampling
+
+    def weighted(self, context: Context) -> Weighting:
+        function = self.function
+        sketch = self.sketch(context.monitor)
+        approximation = self.approximated(context.monitor)
+        feature_count = len(sketch.cells.usual)
+        probe = self._scouting_probe(feature_count)
+        recipe = GeneratorRecipe(
+            successors=self._code,
+            probe=probe,
+            most_moves=function.most_rows,
+            words=len(self.origin),
+            rules=self.rules,
+            cells=sketch.cells,
+        )
+        make_lister: Callable[[], MoveLister]
+        if isinstance(function, Clockwork):
+            make_lister = partial(automaton_lister, recipe, len(function.aged), self._far_time(function))
+        else:
+            make_lister = partial(model_lister, recipe)
+        simulator = WeightedSimulator(
+            moves=make_lister,
+            rules=self.rules,
+            importance_table=approximation.importance_table,
+            start=self.origin,
+            node=approximation.passage.start,
+            most_moves=function.most_rows,
+            step_cost=math.ceil((sketch.moves_per_step + 2) * move_cost(function, probe, feature_count)),
+            rough=sketch.is_merged or self.has_aged_clocks,
+        )
+        return Weighting(simulator, shown=self.compiled, strategy="sketch")
+
+    def corrected(self, simulator: WeightedSimulator, rehearsal: Tally, context: Context) -> WeightedSimulator | None:
+        approximation = self.approximated(context.monitor)
+        found = rehearsal.means.sum() if self.form is Form.SUM else rehearsal.means[0]
+        is_too_hopeful = _TOO_HOPEFUL * found < approximation.value
+        if not (self.has_aged_clocks and is_too_hopeful):
+            return None
+
+        def approximate(passage: FirstPassage) -> ApproximateValues:
+            return ApproximateValues(passage, self.form, context.monitor)
+
+        return corrected(simulator, approximation, approximate, context)
+
+    # Learning
+
     @property
-    def expressions(self) -> list[Expression]:
-        given = self.importance, self.stop, self.terminal_reward, self.rare_rate, self.common_rate
-        return [item if isinstance(item, Expression) else literal(item, self.importance.place) for item in given]
+    def can_learn(self) -> bool:
+        return self.goal is not None and isinstance(self.function, SuccessorFunction)
 
+    @property
+    def is_hard_to_learn(self) -> bool:
+        return bool(self.features and self.features.hints)
 
-def _candidates(importance: Expression, start: float, top: float) -> np.ndarray:
-    """The function's values are unknown, so a fine grid stands in: whole numbers if it can take no others."""
-    if top <= start:
-        return np.zeros(0)
-    fractional = any(
-        (isinstance(node, Literal) and node.value % 1)
-        or (isinstance(node, Operation) and node.operator in ("/", "log"))
-        for node in walk(importance)
-    )
-    reach = min(top - start, 1e100)
-    if fractional:
-        stride = 10.0 ** math.floor(math.log10(min(reach, 1e3) / 1e3))
-    else:
-        stride = 1.0
-    even = stride * np.arange(1, min(reach / stride, _EVEN_CANDIDATES) + 1)
-    rises = np.append(even, np.geomspace(even[-1], reach, _EVEN_CANDIDATES) if len(even) == _EVEN_CANDIDATES else [])
-    values = np.unique((start + rises).round(max(-math.floor(math.log10(stride)), 0)))
-    return values[values > start]
+    def dynamics(self, by_branches: bool, monitor: Monitor) -> list[Dynamics]:
+        if by_branches not in self._memo.dynamics:
+            goal = self._goal_to_learn(monitor)
+            self._memo.dynamics[by_branches] = goal.branches() if by_branches else [goal.whole()]
+        return self._memo.dynamics[by_branches]
+
+    def splitting_by(self, learnt: ParticleSimulator) -> ModelSimulator:
+        importance = self._goal_to_learn(Monitor()).formula(learnt)
+        return replace(self, importance=importance).compiled
+
+    def showing(self, learnt: ParticleSimulator) -> ModelSimulator:
+        return self.compiled
+
+    def _goal_to_learn(self, monitor: Monitor) -> ModelGoal:
+        from bluemoon.learning.on_model import ModelGoal
+
+        assert self.goal and isinstance(self.function, SuccessorFunction)
+        formulas = self.formulas.without_importance()
+        return ModelGoal(
+            function=self.function,
+            plain=self.compiled,
+            goal=self.goal,
+            hints=self.features.hints if self.features else (),
+            values=list(formulas),
+            valid=formulas.validity(self.layout),
+            is_steady=self.is_steady,
+            keeps_common=self.form.is_ratio,
+            monitor=monitor,
+        )

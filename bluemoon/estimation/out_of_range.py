@@ -6,4 +6,4 @@ class GoalTooRare(Exception):
 
 
 class LegTooRare(GoalTooRare):
-    """The chance of leaving some mode is, although the answer need not be."""
+    """The chance of leaving some mode is beyond the range of a double, although the answer need not be."""

@@ -17,13 +17,18 @@ from bluemoon.statistics.intervals import Form
 
 
 def runs_on_chain(chain: ExplicitChain, origin: int, time: float) -> ChainProblem:
-    nothing = np.zeros(chain.size)
-    passage = FirstPassage.of(chain, origin, nothing > 0, nothing).timed(Window(0, min(time, LATEST)))
-    return ChainProblem(passage, Form.SUM, None)
+    """Runs from the state `origin` that last up to this `time`."""
+    passage = FirstPassage.of(chain, origin, terminal=np.zeros(chain.size, np.bool_), rare=np.zeros(chain.size))
+    return ChainProblem(passage.timed(Window(0, min(time, LATEST))), Form.SUM, ifun=None)
 
 
 def runs_on_model(function: SuccessorFunction | Clockwork, origin: np.ndarray, time: float) -> ModelProblem:
-    """An automaton starts where its clockwork does."""
-    rules = rules_for(function.model, Window(0, min(time, LATEST)))._replace(may_be_cut=True)
-    origin = function.start if isinstance(function, Clockwork) else origin
-    return ModelProblem(function, origin, literal(0, Place(Source.of("", ""), 0)), rules, Form.SUM)
+    """The same on the fly. An automaton has only one state to start in, so it ignores the `origin`."""
+    rules = rules_for(function.model, Window(0, min(time, LATEST)))
+    return ModelProblem(
+        function=function,
+        origin=function.start if isinstance(function, Clockwork) else origin,
+        importance=literal(0, Place(Source.of("", ""), 0)),
+        rules=rules._replace(may_be_cut=True),
+        form=Form.SUM,
+    )

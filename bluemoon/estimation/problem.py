@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from bluemoon.batches.sampler import Sampler
-from bluemoon.compiler.layout import Layout
 from bluemoon.estimation.approximate_values import ApproximateValues
 from bluemoon.estimation.context import Context
+from bluemoon.estimation.posed import Posed
 from bluemoon.simulation.walker import Simulator
 from bluemoon.simulation.weighted import WeightedSimulator
 from bluemoon.statistics.blind_spots import BlindSpot
-from bluemoon.statistics.intervals import Form
 from bluemoon.statistics.tally import Tally
 from bluemoon.support.monitor import Monitor
 
@@ -20,15 +19,20 @@ if TYPE_CHECKING:
     from bluemoon.learning.simulator import ParticleSimulator
 
 
-class Problem(Protocol):
-    @property
-    def form(self) -> Form: ...
+class Weighting(NamedTuple):
+    """The `simulator` for importance sampling, one that is `shown` in figures, and the name of their `strategy`."""
+
+    simulator: WeightedSimulator
+    shown: Simulator
+    strategy: str
+
+
+class Problem(Posed, Protocol):
+    """All that the estimator asks of a problem. `ChainProblem` and `ModelProblem` are the two kinds."""
 
     @property
-    def layout(self) -> Layout: ...
-
-    @property
-    def ceiling(self) -> float: ...
+    def ceiling(self) -> float:
+        """The most that its value can be."""
 
     @property
     def even_gains(self) -> bool:
@@ -36,28 +40,29 @@ class Problem(Protocol):
 
     @property
     def steps_per_run(self) -> float:
-        """0 unless runs are known to be long."""
+        """The length of a plain run, if runs are known to be long, and otherwise 0."""
 
     @property
     def automatic(self) -> tuple[str, ...]:
         """The strategies that `auto` tries, in order."""
 
-    def simulator(self, strategy: str, context: Context) -> Simulator: ...
+    def simulator(self, strategy: str, context: Context) -> Simulator:
+        """A simulator for splitting, whose importance function comes from this strategy."""
 
     def is_quick_to_approximate(self, monitor: Monitor) -> bool:
-        """Whether it has an approximation that takes no longer than learning a value function."""
+        """Whether it has approximate values that take no longer than learning a value function."""
 
     def least_gain(self, monitor: Monitor) -> float:
-        """What is known without samples, and without more work, of the mean rare gain of a run."""
+        """A lower bound on the mean rare gain of a run, as far as one is known without more work."""
 
     def approximation(self, context: Context) -> ApproximateValues | None:
-        """None if the problem has neither a chain nor a sketch."""
+        """Its approximate values, whose work counts towards this estimate. They need a chain or a sketch."""
 
-    def weighted(self, context: Context) -> tuple[WeightedSimulator, Simulator, str]:
-        """The simulator for weighted sampling, one that shows it in figures, and the name of its importance."""
+    def weighted(self, context: Context) -> Weighting:
+        """Sets up importance sampling with weight windows, under its approximate values."""
 
     def corrected(self, simulator: WeightedSimulator, rehearsal: Tally, context: Context) -> WeightedSimulator | None:
-        """One with better promises, if the rehearsal shows that they are far too high and that can be mended."""
+        """A better simulator, if the rehearsal shows that its importance is far too high and that can be mended."""
 
     @property
     def can_learn(self) -> bool:
@@ -68,13 +73,13 @@ class Problem(Protocol):
         """Whether parts act together through a rate. A learnt function can then underrate some of many like routes."""
 
     def dynamics(self, by_branches: bool, monitor: Monitor) -> list[Dynamics]:
-        """What that is learnt from: for the whole goal or, if that helps, for each of its branches."""
+        """What a value function is learnt from: for the whole goal or, if that helps, for each of its branches."""
 
     def splitting_by(self, learnt: ParticleSimulator) -> Simulator:
-        """The simulator whose importance is that value function."""
+        """A simulator for splitting, whose importance is the learnt value function."""
 
     def showing(self, learnt: ParticleSimulator) -> Simulator:
-        """One for figures, which has that importance where they can use it."""
+        """A simulator for figures, which has the learnt importance where they can use it."""
 
     def blind_spot(self, sampler: Sampler, tally: Tally, heavy: float, context: Context) -> BlindSpot:
         """The share of the answer that comes through moves each of which adds more than `heavy` mean runs."""

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from bluemoon.batches.sampler import Sampler
+from bluemoon.estimation.posed import Posed
 from bluemoon.simulation.chain_walkers import ChainSimulator
 from bluemoon.simulation.pilot import Pilot
 from bluemoon.simulation.restart import Splitting
@@ -18,23 +19,22 @@ from bluemoon.statistics.relearning import RelearningRule
 from bluemoon.statistics.stopping import caution
 from bluemoon.statistics.tally import Tally
 
-_SIGNIFICANT = 3.3  # standard errors
+_SIGNIFICANT = 3.3  # standard errors, by which two means differ once in a thousand tries
 _FAR_MORE = 100  # times the truth, which an unbiased mean reaches once in as many tries at most, however heavy its tail
 
 
 class Learning(NamedTuple):
-    """The `work` that has gone into a value function, and a way to learn more.
+    """What is known of a learnt value function, and a way to learn more.
 
-    Particles never take so many kinds of `detours` that could matter, and `blind_spot` is what those were found to add.
-    `resume` takes the keys of samples to learn from, the relative variance of all, and about the most work to add.
-    The function `is_new` unless that has led to no better one.
+    `resume` takes the keys of samples to learn from, the relative variance of all samples, and about the most work to
+    add. It returns the new setup.
     """
 
-    work: float
-    detours: int
-    blind_spot: BlindSpot
+    work: float  # that has gone into it, in steps on a chain
+    detours: int  # the kinds of moves that could matter, but that particles never take
+    blind_spot: BlindSpot  # what those were found to add
     resume: Callable[[Sequence[object], float, float], Setup]
-    is_new: bool
+    is_new: bool  # false if learning more has led to no better function
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +48,12 @@ class Setup:
     rehearsal: Tally = field(default_factory=Tally)
     steps_per_sample: float = math.inf
     variance: float = math.inf  # of one sample, relative to the value squared; infinite if the rehearsal does not tell
-    exploded: bool = False
+    exploded: bool = False  # whether a batch of the rehearsal had to be broken off
     learning: Learning | None = None
 
     @property
     def weighted(self) -> bool:
+        """Whether it samples by importance sampling or by particles, and not by splitting."""
         return self.sampler.weighted
 
     @property
@@ -64,21 +65,26 @@ class Setup:
         return self.sampler.splitting
 
     @property
+    def splits(self) -> bool:
+        """Whether it has any threshold."""
+        return len(self.splitting.factors) > 0
+
+    @property
     def on_chain(self) -> ChainSimulator | None:
+        """Its simulator, if that runs on an explicit chain."""
         if isinstance(self.simulator, ChainSimulator):
             return self.simulator
         return None
 
     @property
     def cost(self) -> float:
-        """The steps needed for the usual precision."""
-        return (
-            self.steps_per_sample * self.variance / USUAL_ERROR**2 * (2 if self.weighted else caution(self.rehearsal))
-        )
+        """The steps needed for the usual precision, with a margin for what the rehearsal has not seen."""
+        margin = 2 if self.weighted else caution(self.rehearsal)
+        return self.steps_per_sample * self.variance / USUAL_ERROR**2 * margin
 
     @property
     def work(self) -> float:
-        """That cost in steps on a chain."""
+        """That cost in steps on a chain, by which methods can be compared."""
         return self.cost * self.sampler.step_cost
 
     def falls_short_of(self, other: Setup, form: Form) -> bool:
@@ -89,22 +95,15 @@ class Setup:
         return is_significant or theirs.value > _FAR_MORE * ours.value
 
 
-class Posed(Protocol):
-    """A problem, as far as its samples need to know it."""
-
-    @property
-    def form(self) -> Form: ...
-
-
 @dataclass(eq=False)
 class Sampling:
-    """The samples of one problem. `history` holds the steps spent and the estimate, from time to time."""
+    """The samples of one problem."""
 
     setup: Setup
     problem: Posed
     tally: Tally = field(default_factory=Tally)
     steps: int = 0  # pilots aside
-    history: list[tuple[int, Estimate]] = field(default_factory=list)
+    history: list[tuple[int, Estimate]] = field(default_factory=list)  # the steps and the estimate, from time to time
     series: tuple[object, int] | None = None  # the key and the size of its batches, by which they can be drawn again
     relearning: RelearningRule = field(default_factory=RelearningRule)
 
@@ -118,14 +117,15 @@ class Sampling:
         return self.steps * self.setup.sampler.step_cost
 
     def take_over(self, earlier: Sampling) -> None:
-        """Begin with its samples, which it then has no longer."""
+        """Begins with the samples of an earlier sampling, which then has them no longer."""
         self.tally = earlier.tally
-        earlier.tally = Tally()
         self.steps = earlier.steps
-        earlier.steps = 0
         self.history = earlier.history
+        earlier.tally = Tally()
+        earlier.steps = 0
         earlier.history = []
         earlier.series = None
 
     def as_source_of(self, estimate: Estimate) -> Estimate:
+        """The same estimate, marked as resting on these samples alone."""
         return replace(estimate, parts=((self, estimate.value),))

@@ -15,29 +15,29 @@ import numpy as np
 from bluemoon.batches.sampler import Sampler
 from bluemoon.batches.threads import thread_batches
 from bluemoon.compiler.calls import as_double
-from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.context import Context
+from bluemoon.estimation.entries import ARRIVED, ENTERED
 from bluemoon.estimation.setup import Sampling
-from bluemoon.explanation.paths import ARRIVED, ENTERED, AnyProblem, Paths, Unexplainable, all_of, entries_of, starts_of
+from bluemoon.explanation.paths import Paths, Unexplainable, starts_of
+from bluemoon.explanation.reservoir import MOST_WORDS, TOO_LONG, Allowance, Reservoir
 from bluemoon.simulation.limited import LimitedSimulator
 from bluemoon.simulation.records import COMMON, LEVEL, PARENT, RARE, ROOT, TRIAL, Records, Trace
 from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.simulation.tilted import TiltedSimulator
 from bluemoon.simulation.tracing import trace, words_of
 from bluemoon.simulation.walker import Pause
+from bluemoon.statistics.tally import Tally
 from bluemoon.support.jit import kernel
 from bluemoon.support.randomness import STRIDE, scramble, stream, uniform
 
 _STEPS_PER_BATCH = 2**16  # whose records stay in the cache, and take a millisecond or more
-_MOST_WORDS = 2**25  # of the records of a batch, and of the paths that are kept: a quarter of a gigabyte each
-_LEAST_PATHS, _FEWEST_PATHS = 200, 30  # however long they take, and however much memory: their mean must be near normal
 _SURPLUS = 2  # times the paths that are kept, or the weight of a usual one. More trees would mostly be thrown away
 _LEAST_WORK = 6e5  # in steps on a chain: 6 ms, or thrice that with records, which nobody notices
-# Of the estimate's steps, each of which takes several times as long with its record. A precise estimate has ample trees
-# at the lesser share.
-_SHARES_OF_STEPS, _AMPLE_TREES = (0.15, 0.75), 400
+# The least and the most of the estimate's steps to take again, each of which is several times as slow with its record.
+_SHARES_OF_STEPS = 0.15, 0.75
+_AMPLE_TREES = 400  # that gain. A precise estimate has so many at the lesser share
 _WORK_TO_BEGIN = 1.5e7  # on the fly, to compile a model and solve its sketch
-_TOO_LONG = "the runs are too long to be kept"
+_TREE, _DEPTH = range(2)  # what is noted of each record
 
 
 class Gain(NamedTuple):
@@ -47,11 +47,11 @@ class Gain(NamedTuple):
     in_time: bool
 
 
-class Effort(NamedTuple):
-    """The most paths and entries that are wanted for each gain."""
+class _Drawn(NamedTuple):
+    """Some paths, each with its priority in a reservoir."""
 
-    paths: int
-    entries: float
+    paths: Paths
+    priorities: np.ndarray
 
 
 @kernel
@@ -64,184 +64,172 @@ def _choose(
     tips: np.ndarray,
     counter: np.uint64,
 ) -> None:
-    """Add up each tree's gains and draw one of them. `notes` gets each record's tree and depth."""
+    """Adds up each tree's gains in `totals`, and draws the record of one of them into `tips`.
+
+    `notes` gets the tree and the depth of each of the records in `rows`.
+    """
     trees = 0
     for number in range(len(rows)):
         row = rows[number]
-        parent = rows[number, PARENT]
-        tree = trees if parent == ROOT else notes[parent, 0]
-        notes[number, 0], notes[number, 1] = tree, 1 if parent == ROOT else notes[parent, 1] + 1
-        trees += parent == ROOT
+        parent = row[PARENT]
+        if parent == ROOT:
+            notes[number, _TREE] = trees
+            notes[number, _DEPTH] = 1
+            trees += 1
+        else:
+            notes[number, _TREE] = notes[parent, _TREE]
+            notes[number, _DEPTH] = notes[parent, _DEPTH] + 1
         gain = columns[0] * as_double(row[RARE]) + columns[1] * as_double(row[COMMON])
         if gain > 0:
-            gain *= level_weights[0 if parent == ROOT else rows[parent, LEVEL]]
-            totals[tree] = totals[tree] + gain
-            counter = counter + STRIDE
+            tree = notes[number, _TREE]
+            level = 0 if parent == ROOT else rows[parent, LEVEL]
+            gain *= level_weights[level]
+            totals[tree] += gain
+            counter += STRIDE
             if uniform(scramble(counter)) * totals[tree] <= gain:
                 tips[tree] = number
 
 
 @kernel
 def _trace_back(rows: np.ndarray, tips: np.ndarray, starts: np.ndarray, order: np.ndarray) -> None:
+    """Lists in `order` the records of each path, from its root up to its tip. Any room before the root holds ROOT."""
     for path in range(len(tips)):
         number = tips[path]
         for position in range(starts[path + 1] - 1, starts[path] - 1, -1):
             order[position] = number
-            number = ROOT if number == ROOT else rows[number, PARENT]
-
-
-class Reservoir:
-    """Keeps as many paths as an effort allows, by priority sampling (Duffield, Lund and Thorup, 2007).
-
-    A path's priority is its weight divided by a uniform number. One that passes the `bar` weighs at least that.
-    """
-
-    def __init__(self, effort: Effort, bar: float = 0.0) -> None:
-        self._effort = effort
-        self.bar = bar
-        self._paths = list[Paths]()
-        self._priorities = list[np.ndarray]()
-        self._count = self._entries = 0
-
-    def add(self, paths: Paths, priorities: np.ndarray) -> None:
-        passing = np.flatnonzero(priorities > self.bar)
-        self._paths.append(paths := paths if len(passing) == len(paths) else paths.select(passing))
-        self._priorities.append(priorities[passing])
-        self._count, self._entries = self._count + len(paths), self._entries + len(paths.entries)
-        is_long = self._entries > 2 * self._effort.entries and self._count > 2 * _LEAST_PATHS
-        if is_long or self._count > 2 * self._effort.paths or self._entries * paths.entries.shape[1] > _MOST_WORDS:
-            self._thin()
-
-    def paths(self) -> Paths:
-        self._thin()
-        return replace(self._paths[0], weights=np.maximum(self._paths[0].weights, self.bar))
-
-    def _thin(self) -> None:
-        paths = all_of(self._paths)
-        priorities = np.concatenate(self._priorities)
-        order = np.argsort(-priorities, kind="stable")
-        most_entries = _MOST_WORDS / 2 / paths.entries.shape[1]
-        sizes = np.cumsum(paths.lengths[order])
-        affordable, fitting = np.searchsorted(sizes, [self._effort.entries, most_entries]).tolist()
-        if fitting < min(_FEWEST_PATHS, len(order)):
-            raise Unexplainable(_TOO_LONG)
-        count = min(max(affordable, _LEAST_PATHS), fitting, self._effort.paths)
-        self.bar = float(priorities[order[count]]) if count < len(order) else self.bar
-        self._paths = [paths.select(order[:count])]
-        self._priorities = [priorities[order[:count]]]
-        self._count, self._entries = count, len(self._paths[0].entries)
-
-
-def thinned(paths: Paths, effort: Effort, generator: np.random.Generator) -> Paths:
-    reservoir = Reservoir(effort)
-    reservoir.add(paths, paths.weights / (1 - generator.random(len(paths))))
-    return reservoir.paths()
+            if number != ROOT:
+                number = rows[number, PARENT]
 
 
 def work_of(sampling: Sampling, context: Context) -> float:
-    """What it took with its share of the scout and the pilots, in steps on a chain."""
-    cost = sampling.setup.sampler.step_cost
-    plain = Sampler(sampling.setup.simulator, NO_SPLITTING).step_cost
-    piloted = max(context.steps - context.scouted - sum(other.steps for other in context.samplings), 0)
-    shared = context.scouted * cost + piloted * plain + _WORK_TO_BEGIN * (not sampling.setup.on_chain)
-    return sampling.steps * cost + shared / len(context.samplings)
+    """What a sampling took with its share of the scout and the pilots, in steps on a chain."""
+    setup = sampling.setup
+    sampled_steps = sum(other.steps for other in context.samplings)
+    pilot_steps = max(context.steps - context.scouted - sampled_steps, 0)
+    scouting = context.scouted * setup.sampler.step_cost
+    piloting = pilot_steps * Sampler(setup.simulator, NO_SPLITTING).step_cost
+    beginning = 0.0 if setup.on_chain else _WORK_TO_BEGIN
+    return sampling.work + (scouting + piloting + beginning) / len(context.samplings)
 
 
 def draw_paths(
-    sampling: Sampling, problem: AnyProblem, gains: Sequence[Gain], effort: Effort, key: object, context: Context
+    sampling: Sampling, gains: Sequence[Gain], allowance: Allowance, key: object, context: Context
 ) -> list[Paths]:
-    """The estimate's own steps, pilots included, say how many may be taken."""
-    tally = sampling.tally
+    """Draws paths for each of the `gains`. The estimate's own steps, pilots included, say how many may be taken."""
     sampler = sampling.setup.sampler
+    tally = sampling.tally
     steps = sampling.steps or context.steps
-    samples = tally.samples * (sampler.effort or 1)
+    trees = tally.samples * (sampler.effort or 1)
     # What all of the estimate's trees gained, and how many of them had an even share in that.
-    totals = [float(tally.means @ gain.columns) * samples for gain in gains]
-    spreads = [max(tally.effective_rows(c) for c in (0, 1) if gain.columns[c]) for gain in gains]
-    own = work_of(sampling, context) / sampler.step_cost * np.clip(_AMPLE_TREES / min(spreads), *_SHARES_OF_STEPS)
-    budget = max(own, _LEAST_WORK / sampler.step_cost)
-    times = min(budget / steps, _SURPLUS * effort.paths / min(spreads))
-    reservoirs = [Reservoir(effort, total * times / effort.paths / _SURPLUS) for total in totals]
-    size = math.ceil(samples * min(_STEPS_PER_BATCH / steps, times))
-    arguments = key, size, math.inf, context.monitor.tick, context.settings.jobs, math.ceil(samples * times / size)
-    with closing(thread_batches(_Drawer(sampling, problem, gains, reservoirs), *arguments)) as series:
+    totals = [float(tally.means @ gain.columns) * trees for gain in gains]
+    gainers = [_effective_trees(tally, gain) for gain in gains]
+
+    share_of_steps = np.clip(_AMPLE_TREES / min(gainers), *_SHARES_OF_STEPS)
+    own_budget = work_of(sampling, context) / sampler.step_cost * share_of_steps
+    budget = max(own_budget, _LEAST_WORK / sampler.step_cost)
+    times_as_many = min(budget / steps, _SURPLUS * allowance.paths / min(gainers))
+    size = math.ceil(trees * min(_STEPS_PER_BATCH / steps, times_as_many))
+    batches = math.ceil(trees * times_as_many / size)
+
+    reservoirs = [Reservoir(allowance, bar=total * times_as_many / allowance.paths / _SURPLUS) for total in totals]
+    ample_bars = [_SURPLUS * total / count for total, count in zip(totals, gainers, strict=True)]
+    drawer = _Drawer(sampling, gains, reservoirs)
+    series = thread_batches(drawer, key, size, math.inf, context.monitor.tick, context.settings.jobs, batches)
+    with closing(series):
         for batch in series:
             for reservoir, drawn in zip(reservoirs, batch, strict=True):
-                reservoir.add(*drawn)
+                reservoir.add(drawn.paths, drawn.priorities)
             context.monitor.tick()
-            if all(
-                r.bar > _SURPLUS * total / spread for r, total, spread in zip(reservoirs, totals, spreads, strict=True)
-            ):
+            if all(reservoir.bar > ample for reservoir, ample in zip(reservoirs, ample_bars, strict=True)):
                 break
     return [reservoir.paths() for reservoir in reservoirs]
 
 
-class _Drawer:
-    def __init__(
-        self, sampling: Sampling, problem: AnyProblem, gains: Sequence[Gain], reservoirs: Sequence[Reservoir]
-    ) -> None:
-        simulator = sampling.setup.sampler.simulator
-        self._splitting = sampling.setup.splitting
-        if isinstance(simulator, LimitedSimulator):
-            self._simulator = simulator.inner
-        else:
-            self._simulator = simulator
-        self._problem = problem
-        self._wanted = list(zip(gains, reservoirs, strict=True))
-        self._own = threading.local()
-        self._tilted = simulator if isinstance(simulator, TiltedSimulator) else None
-        self._is_weighted = self._tilted is not None
+def _effective_trees(tally: Tally, gain: Gain) -> float:
+    """How many even trees would tell this gain as well as those of the tally."""
+    return max(tally.effective_rows(column) for column in (0, 1) if gain.columns[column])
 
-    def batch(self, key: object, size: int, most_steps: float, spend: Pause) -> list[tuple[Paths, np.ndarray]]:
-        if not hasattr(self._own, "records"):
+
+class _Drawer:
+    """Grows batches of trees with records, and draws from each the paths that can get into the `reservoirs`."""
+
+    def __init__(self, sampling: Sampling, gains: Sequence[Gain], reservoirs: Sequence[Reservoir]) -> None:
+        simulator = sampling.setup.sampler.simulator
+        self._simulator = simulator.inner if isinstance(simulator, LimitedSimulator) else simulator
+        self._tilted = simulator if isinstance(simulator, TiltedSimulator) else None
+        self._splitting = sampling.setup.splitting
+        self._problem = sampling.problem
+        self._wanted = list(zip(gains, reservoirs, strict=True))
+        self._of_thread = threading.local()
+
+    def batch(self, key: object, size: int, most_steps: float, spend: Pause) -> list[_Drawn]:
+        """Grows so many trees, and returns their paths for each gain."""
+        if not hasattr(self._of_thread, "records"):
             words = words_of(self._simulator)
-            self._own.records = Records.with_room(_MOST_WORDS // (TRIAL + words), words)
-        traced = trace(self._simulator, self._splitting, size, self._own.records, key, spend)
+            self._of_thread.records = Records.with_room(MOST_WORDS // (TRIAL + words), words)
+        traced = trace(self._simulator, self._splitting, size, self._of_thread.records, key, spend)
         if not traced.complete:
-            raise Unexplainable(_TOO_LONG)
+            raise Unexplainable(TOO_LONG)
         # A bar only rises, so it does no harm that another thread may be raising it.
         return [self._drawn(traced, gain, reservoir.bar, (key, gain)) for gain, reservoir in self._wanted]
 
-    def _drawn(self, traced: Trace, gain: Gain, bar: float, key: object) -> tuple[Paths, np.ndarray]:
+    def _drawn(self, traced: Trace, gain: Gain, bar: float, key: object) -> _Drawn:
+        """One path from each tree whose priority passes the `bar`."""
         trees = np.count_nonzero(traced.parents == ROOT)  # a population of particles has several
         notes = np.empty((len(traced.rows), 2), np.int32)
         totals = np.zeros(trees)
         tips = np.zeros(trees, np.int64)
         _choose(traced.rows, self._splitting.weights, gain.columns, notes, totals, tips, stream(key))
+
         gaining = np.flatnonzero(totals)
-        chances = 1 - np.random.default_rng(stream(key)).random((len(gaining), 2))
-        passing = totals[gaining] / chances[:, 0] > bar
-        chosen = gaining[passing]
-        chances = chances[passing]
-        starts = starts_of(notes[tips[chosen], 1] + (not self._is_weighted))
-        _trace_back(traced.rows, tips[chosen], starts, order := np.empty(starts[-1], np.int64))
+        for_priority, for_moment = (1 - np.random.default_rng(stream(key)).random((len(gaining), 2))).T
+        priorities = totals[gaining] / for_priority
+        passes = priorities > bar
+        chosen = gaining[passes]
+        paths = self._paths_to(traced, tips[chosen], notes[tips[chosen], _DEPTH], totals[chosen])
+        return _Drawn(self._ended(paths, gain, for_moment[passes]), priorities[passes])
+
+    def _paths_to(self, traced: Trace, tips: np.ndarray, depths: np.ndarray, weights: np.ndarray) -> Paths:
+        """The paths that lead to the records at these `tips`."""
+        starts = starts_of(depths if self._tilted else depths + 1)  # RESTART has no record of the start
+        order = np.empty(starts[-1], np.int64)
+        _trace_back(traced.rows, tips, starts, order)
         trials = traced.rows.take(order, axis=0)[:, TRIAL:]
         if not isinstance(self._simulator, TiltedSimulator):
             trials[starts[:-1]] = self._simulator.start
-        entries = entries_of(self._problem, trials, self._tilted)
-        paths = Paths(entries, self._problem.layout.words, starts, totals[chosen])
-        return self._ended(paths, gain, chances[:, 1]), totals[chosen] / chances[:, 0]
+        return Paths(self._problem.entries_of(trials, self._tilted), self._problem.layout.words, starts, weights)
 
-    def _ended(self, paths: Paths, gain: Gain, chances: np.ndarray) -> Paths:
-        """Let each path end at the moment of its gain, where the kernel's last record lies before or after that."""
+    def _ended(self, paths: Paths, gain: Gain, uniforms: np.ndarray) -> Paths:
+        """Lets each path end at the moment of its gain, where the kernel's last record lies before or after that."""
         window = self._problem.window
+        if self._problem.chain and not window:  # such a run gains a whole sojourn on arrival
+            return _with_last_sojourn(paths) if gain.in_time else paths
+        if self._tilted or not (window or gain.in_time):
+            return paths
+
+        # The last record of RESTART is the move out of the state that gained.
         lasts = paths.lasts
         times = paths.times
-        if isinstance(self._problem, ChainProblem) and not window:  # a stay there gains on arrival
-            arrivals = (paths.states[lasts] != paths.states[lasts - 1]).any(axis=1) & gain.in_time
-            entries = np.insert(paths.entries, lasts[arrivals], paths.entries[lasts[arrivals]], axis=0)
-            return replace(paths, entries=entries, starts=starts_of(paths.lengths + arrivals))
-        if self._is_weighted or not (window or gain.in_time):
-            return paths
         entered = times[lasts - 1, ENTERED]
         left = times[lasts, ARRIVED]
-        stayed = left <= entered if window else np.zeros(len(paths), np.bool_)  # the move came too late
+        came_too_late = np.zeros(len(paths), np.bool_)
         if window:
+            came_too_late = left <= entered
             entered = np.maximum(entered, window.start)
-            left = np.where(stayed, window.end, left)
-        moments = entered + (1 - chances) * (left - entered) if gain.in_time else entered
-        changed = lasts[stayed | gain.in_time]
+            left = np.where(came_too_late, window.end, left)
+        moments = entered + (1 - uniforms) * (left - entered) if gain.in_time else entered
+        if self._problem.model.kind == "dtmc":
+            moments = np.floor(moments)
+        ends_before_move = came_too_late | gain.in_time
+        changed = lasts[ends_before_move]
         paths.entries[changed] = paths.entries[changed - 1]
-        is_discrete = self._problem.model.kind == "dtmc"
-        times[changed, ARRIVED] = (np.floor(moments) if is_discrete else moments)[stayed | gain.in_time]
+        times[changed, ARRIVED] = moments[ends_before_move]
         return paths
+
+
+def _with_last_sojourn(paths: Paths) -> Paths:
+    """The paths with their last entry repeated where that is an arrival, so that they end in a sojourn."""
+    is_arrival = paths.end_in_arrival
+    arrivals = paths.lasts[is_arrival]
+    entries = np.insert(paths.entries, arrivals, paths.entries[arrivals], axis=0)
+    return replace(paths, entries=entries, starts=starts_of(paths.lengths + is_arrival))

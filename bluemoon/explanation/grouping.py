@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,112 +17,149 @@ LEAST_SHARE = 0.01  # of a route that is named. A thousand paths say little of a
 class Step(NamedTuple):
     """What one variable does on a route, with all that does not matter left out.
 
-    `values` are all that it takes. Of a counter, only the first and perhaps the last are kept, beside the `direction`.
-    Where parts fail in several ways, only the first is. It changes `at_once` if it jumps or if others change with it,
-    and it `goes_on` if single steps follow.
+    Of a counter, only the first and perhaps the last of its `values` are kept, beside the `direction`. Where parts fail
+    in several ways, only the first is.
     """
 
     kind: Kind
     values: tuple[int, ...]
     direction: int = 0
-    at_once: bool = False
-    goes_on: bool = False
+    at_once: bool = False  # whether it jumps, or others change with it
+    goes_on: bool = False  # whether single steps follow that
 
 
 class Group(NamedTuple):
-    """The `typical` paths take its steps in the commonest order.
+    """The paths of one route."""
 
-    `series` has, for each of the steps, the series of changes that take it.
-    """
-
-    typical: np.ndarray
+    typical: np.ndarray  # the numbers of those that take its steps in the commonest order
     share: float
-    steps: Counter[Step]
-    series: dict[Step, list[int]]
+    steps: Counter[Step]  # how many variables take each
+    series: dict[Step, list[int]]  # for each step, the series of changes that take it
     causes: list[Cause]
 
 
+class _Taken(NamedTuple):
+    """A `step` that one `series` of changes takes on one `path`. It is complete at that path's `last_entry`."""
+
+    path: int
+    step: Step
+    series: int
+    last_entry: int
+
+
 def groups_of(paths: Paths, changes: Changes, kinds: Sequence[Kind], teams: np.ndarray, usual: Usual) -> list[Group]:
-    """The largest first. Variables of different `teams` change in one step only by chance."""
-    listed = list(_steps(changes, kinds, teams))
-    taken = [list[tuple[Step, int]]() for _ in range(len(paths))]
-    mixed = _with_mixed_modes(listed)
-    for series, (path, step) in enumerate(listed):
-        taken[path].append((step._replace(values=step.values[:1]) if step.kind in mixed else step, series))
-    alike = defaultdict(list)
-    for path, steps in enumerate(taken):
-        alike[frozenset(Counter(step for step, _ in steps).items())].append(path)
-    beginnings = paths.lasts.copy()
+    """The routes of the paths, the largest first. Variables of different `teams` change in one step only by chance."""
+    taken_on = _by_path(list(_steps_taken(changes, kinds, teams)), len(paths))
+    with_same_steps = defaultdict(list)
+    for path, taken in enumerate(taken_on):
+        steps = Counter(one.step for one in taken)
+        with_same_steps[frozenset(steps.items())].append(path)
+    beginnings = paths.lasts.copy()  # the entry before each path's first essential change
     np.minimum.at(beginnings, changes.paths, changes.entries - 1)
-    done = changes.entries[changes.starts[1:] - 1].tolist()  # when each series ends
     shares = paths.weights / paths.weights.sum()
-    groups = []
-    for position, key in enumerate(sorted(alike, key=lambda key: -shares[alike[key]].sum())):
-        members = np.array(alike[key])
-        counts = Counter(dict(key))
-        if position and shares[members].sum() < LEAST_SHARE:
+
+    groups = list[Group]()
+    for key in sorted(with_same_steps, key=lambda key: -shares[with_same_steps[key]].sum()):
+        members = np.array(with_same_steps[key])
+        if groups and shares[members].sum() < LEAST_SHARE:
             break
-        others = [kind for kind in kinds if all(kind is not step.kind for step in counts)]
-        causes = usual.causes(others, paths.states[beginnings[members]], shares[members])
-        holds = np.array([_holds(cause, paths, changes, beginnings, usual)[members] for cause in causes], np.bool_)
-        patterns = 2 ** np.arange(len(causes)) @ holds.reshape(len(causes), len(members))
+        steps = Counter(dict(key))
+        bystanders = [kind for kind in kinds if all(kind is not step.kind for step in steps)]
+        causes = usual.causes(bystanders, paths.states[beginnings[members]], shares[members])
+        # Each path gets a bit for each cause that holds on it.
+        patterns = np.zeros(len(members), np.int64)
+        for bit, cause in enumerate(causes):
+            patterns += 2**bit * _holds(cause, paths, changes, beginnings, usual)[members]
         for pattern in np.unique(patterns).tolist():
-            some = members[patterns == pattern]
-            series_of = defaultdict(list)
-            for step, series in (entry for path in some.tolist() for entry in taken[path]):
-                series_of[step].append(series)
             present = [cause for bit, cause in enumerate(causes) if pattern >> bit & 1]
-            orders = [
-                tuple(step for step, _ in sorted(taken[path], key=lambda entry: done[entry[1]]))
-                for path in some.tolist()
-            ]
-            commonest = Counter(orders).most_common(1)[0][0]
-            typical = some[[order == commonest for order in orders]]
-            groups.append(Group(typical, float(shares[some].sum()), counts, series_of, present))
+            some = members[patterns == pattern]
+            groups.append(_group_of(some, taken_on, float(shares[some].sum()), steps, present))
     return sorted(groups, key=lambda group: -group.share)
 
 
-def _steps(changes: Changes, kinds: Sequence[Kind], teams: np.ndarray) -> Iterator[tuple[int, Step]]:
-    """For each series, with its path."""
-    kind_of = {member: kind for kind in kinds for member in kind.members}
-    is_small = np.isin(changes.variables, [member for member, kind in kind_of.items() if not kind.is_wide])
-    occasions = np.unique(changes.entries * len(teams) + teams[changes.variables], return_inverse=True)[1]
-    is_shared = is_small & (np.bincount(occasions, is_small)[occasions] > 1)
+def _group_of(
+    members: np.ndarray, taken_on: Sequence[list[_Taken]], share: float, steps: Counter[Step], causes: list[Cause]
+) -> Group:
+    """The group of some paths that have the same steps and causes."""
+    series = defaultdict(list)
+    orders = []
+    for path in members.tolist():
+        for taken in taken_on[path]:
+            series[taken.step].append(taken.series)
+        in_time = sorted(taken_on[path], key=lambda taken: taken.last_entry)
+        orders.append(tuple(taken.step for taken in in_time))
+    ((commonest, _),) = Counter(orders).most_common(1)
+    is_typical = [order == commonest for order in orders]
+    return Group(typical=members[is_typical], share=share, steps=steps, series=series, causes=causes)
+
+
+def _steps_taken(changes: Changes, kinds: Sequence[Kind], teams: np.ndarray) -> Iterator[_Taken]:
+    """The step of each series of changes."""
     starts = changes.starts
-    sizes = np.abs(changes.new - changes.old)
     firsts = starts[:-1]
     lasts = starts[1:] - 1
     if not len(firsts):
         return
+    kind_of = {member: kind for kind in kinds for member in kind.members}
+    is_small = np.isin(changes.variables, [member for member, kind in kind_of.items() if not kind.is_wide])
+    _, occasions = np.unique(changes.entries * len(teams) + teams[changes.variables], return_inverse=True)
+    is_shared = is_small & (np.bincount(occasions, is_small)[occasions] > 1)
+    sizes = np.abs(changes.new - changes.old)
     distances = changes.new[lasts] - changes.old[firsts]
     # A queue may grow in batches all the time, so its jump counts only if it covers half the way.
-    is_jump = is_shared | ((sizes > 1) & (is_small | (2 * sizes >= np.repeat(np.abs(distances), np.diff(starts)))))
-    columns = changes.paths[firsts], changes.variables[firsts], changes.old[firsts], np.sign(distances)
-    marks = (np.logical_or.reduceat(marked, firsts).tolist() for marked in (is_shared, is_jump))
+    covers_half = 2 * sizes >= np.repeat(np.abs(distances), np.diff(starts))
+    is_jump = is_shared | ((sizes > 1) & (is_small | covers_half))
+
+    # Lists are far quicker to read item by item.
+    bounds = starts.tolist()
     new = changes.new.tolist()
+    path_of = changes.paths[firsts].tolist()
+    variable_of = changes.variables[firsts].tolist()
+    first_value = changes.old[firsts].tolist()
+    last_entry = changes.entries[lasts].tolist()
+    direction = np.sign(distances).tolist()
+    has_shared = np.logical_or.reduceat(is_shared, firsts).tolist()
+    has_jump = np.logical_or.reduceat(is_jump, firsts).tolist()
     ends_in_jump = is_jump[lasts].tolist()
-    for (first, end), path, variable, old, direction, shared, jumps, is_last in zip(
-        pairwise(starts.tolist()), *(column.tolist() for column in columns), *marks, ends_in_jump, strict=True
-    ):
-        kind = kind_of[variable]
+    for series in range(len(firsts)):
+        kind = kind_of[variable_of[series]]
+        values = (first_value[series], *new[bounds[series] : bounds[series + 1]])
         if not kind.is_counter:
-            yield path, Step(kind, (old, *new[first:end]), at_once=shared)
+            step = Step(kind, values, at_once=has_shared[series])
+        elif has_jump[series]:
+            step = Step(kind, values[:1], direction[series], at_once=True, goes_on=not ends_in_jump[series])
+        elif kind.is_wide:
+            step = Step(kind, values[:1], direction[series])
         else:
-            values = (old,) if jumps or kind.is_wide else (old, new[end - 1])
-            yield path, Step(kind, values, direction, jumps, jumps and not is_last)
+            step = Step(kind, (values[0], values[-1]), direction[series])
+        yield _Taken(path_of[series], step, series, last_entry[series])
 
 
-def _with_mixed_modes(steps: Sequence[tuple[int, Step]]) -> set[Kind]:
-    """The kinds whose parts fail in different ways on one path, which shows that it does not matter how."""
-    first: dict[tuple[int, Kind], tuple[int, ...]] = {}
-    named = ((path, step) for path, step in steps if not step.kind.is_counter)
-    return {step.kind for path, step in named if first.setdefault((path, step.kind), step.values) != step.values}
+def _by_path(all_taken: Sequence[_Taken], paths: int) -> list[list[_Taken]]:
+    """The steps of each path. Where it does not matter how the parts of a kind fail, their steps do not say."""
+    mixed = _kinds_that_fail_in_several_ways(all_taken)
+    taken_on = [list[_Taken]() for _ in range(paths)]
+    for taken in all_taken:
+        if taken.step.kind in mixed:
+            taken = taken._replace(step=taken.step._replace(values=taken.step.values[:1]))
+        taken_on[taken.path].append(taken)
+    return taken_on
+
+
+def _kinds_that_fail_in_several_ways(all_taken: Sequence[_Taken]) -> set[Kind]:
+    """The kinds whose parts take different values on one path, which shows that it does not matter how they fail."""
+    first_values: dict[tuple[int, Kind], tuple[int, ...]] = {}
+    mixed = set[Kind]()
+    for path, step, *_ in all_taken:
+        if not step.kind.is_counter and first_values.setdefault((path, step.kind), step.values) != step.values:
+            mixed.add(step.kind)
+    return mixed
 
 
 def _holds(cause: Cause, paths: Paths, changes: Changes, beginnings: np.ndarray, usual: Usual) -> np.ndarray:
-    """For each path.
+    """For each path, whether the cause is at work on it.
 
-    A cause that plain runs know must hold at one of its essential changes, and any other at any time.
+    A cause that plain runs know must hold at one of the path's essential changes, and any other at any time.
     """
     if not cause.splits:
         return np.ones(len(paths), np.bool_)
@@ -131,6 +167,5 @@ def _holds(cause: Cause, paths: Paths, changes: Changes, beginnings: np.ndarray,
         entries = np.append(beginnings, changes.entries - 1)
     else:
         entries = np.arange(len(paths.entries))
-    kind, value, level = cause.condition
-    meeting = entries[usual.levels(kind, value, paths.states[entries]) >= level]
+    meeting = entries[usual.holds(cause.condition, paths.states[entries])]
     return np.bincount(paths.owners[meeting], minlength=len(paths)) > 0

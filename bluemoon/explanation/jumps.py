@@ -18,21 +18,19 @@ _TIE = 1e-9  # relative: rounding cannot part two values by more
 
 
 def jumping_constants(expressions: Sequence[Expression], layout: Layout, states: np.ndarray) -> set[str]:
-    """Those for which 1% more or less does so in one of these states."""
-    return _turning(
-        [node for node in together(expressions) if _is_decision(node) and not _needs_chain(node)], 0.01, layout, states
-    )
+    """The constants of which 1% more or less turns a condition or a whole number, in one of these states."""
+    decisions = [node for node in together(expressions) if _is_decision(node) and not _needs_chain(node)]
+    return _turning(decisions, 0.01, layout, states)
 
 
 def kinked_constants(expressions: Sequence[Expression], layout: Layout, states: np.ndarray) -> set[str]:
-    """Those that just decide which operand of a `min` or `max` counts, in one of these states."""
-    extremes = (
-        node for node in together(expressions) if isinstance(node, Operation) and node.operator in ("min", "max")
-    )
-    choices = [
-        operation("=", operand, node) for node in extremes if node.type is Type.DOUBLE for operand in node.operands
-    ]
-    return _turning([choice for choice in choices if not _needs_chain(choice)], _TIE, layout, states)
+    """The constants that just decide which operand of a `min` or `max` counts, in one of these states."""
+    choices = []
+    for node in together(expressions):
+        is_extreme = isinstance(node, Operation) and node.operator in ("min", "max")
+        if is_extreme and node.type is Type.DOUBLE and not _needs_chain(node):
+            choices += [operation("=", operand, node) for operand in node.operands]
+    return _turning(choices, _TIE, layout, states)
 
 
 def decides_on_values(expression: Expression) -> bool:
@@ -42,26 +40,31 @@ def decides_on_values(expression: Expression) -> bool:
 
 
 def _is_decision(node: Expression) -> bool:
+    """Whether it turns doubles into a truth value or a whole number."""
     has_doubles = any(operand.type is Type.DOUBLE for operand in node.operands)
     return isinstance(node, Operation) and node.type is not Type.DOUBLE and has_doubles
 
 
 def _needs_chain(node: Expression) -> bool:
+    """Whether one state is not enough to work it out."""
     return any(isinstance(part, Measure | Label) for part in walk(node))
 
 
 def _turning(decisions: Sequence[Expression], change: float, layout: Layout, states: np.ndarray) -> set[str]:
-    by_constant = defaultdict(list)
-    for node in decisions:
-        for name in constants_in([node]):
-            by_constant[name].append(node)
+    """The constants for which this relative `change`, either way, turns one of the decisions in one of the states."""
+    decisions_of = defaultdict(list)
+    for decision in decisions:
+        for name in constants_in([decision]):
+            decisions_of[name].append(decision)
 
-    def turns(name: str, nodes: list[Expression]) -> bool:
+    def turns(name: str) -> bool:
+        own = decisions_of[name]
         nudges = Nudge(name, 1 - change), Nudge(name, 1 + change)
         try:
-            tests = (operation("!=", node, nudge.expression(node)) for node in nodes for nudge in nudges)
-            return bool(Evaluator(joined("|", tests, False, nodes[0].place), layout)(states).any())
+            tests = [operation("!=", decision, nudge.expression(decision)) for decision in own for nudge in nudges]
+            has_turned = joined("|", tests, False, own[0].place)
+            return bool(Evaluator(has_turned, layout)(states).any())
         except Error:  # it has no value in some state, so there is no telling
             return True
 
-    return {name for name, nodes in by_constant.items() if turns(name, nodes)}
+    return set(filter(turns, decisions_of))

@@ -17,7 +17,7 @@ from bluemoon.explanation.setting import Setting
 
 
 class _Condition(NamedTuple):
-    """It holds in all the `states`."""
+    """A `test` that the paths must pass, and some `states` of theirs in all of which it holds."""
 
     test: Test
     states: np.ndarray
@@ -26,49 +26,60 @@ class _Condition(NamedTuple):
 def needs_of(
     paths: Paths, setting: Setting, kinds: Sequence[Kind], whole: Callable[[], SuccessorFunction] | None
 ) -> tuple[Changes, list[Kind]]:
-    """The essential changes, and the kinds once those are split whose members the goal tells apart."""
+    """The essential changes of the paths, and the kinds once those are split whose members the goal tells apart.
+
+    `whole` compiles the model, if it has commands to ask.
+    """
     layout = setting.layout
     ends = paths.states[paths.lasts]
     changes = lasting_changes(paths, layout, sorted(member for kind in kinds for member in kind.members))
-    is_last = changes.entries == paths.lasts[changes.paths]
+    is_in_last_step = changes.entries == paths.lasts[changes.paths]
     if setting.is_avoidance:  # there is no goal to test, so the variables that the last step sets are taken to matter
-        return changes.where(np.repeat(is_last[changes.starts[1:] - 1], np.diff(changes.starts))), list(kinds)
-    counters = np.zeros(len(layout.variables), np.bool_)
-    counters[[member for kind in kinds if kind.is_counter for member in kind.members]] = True
-    needed = essential(changes, ends, layout, setting.goal, counters)
+        series_ends_in_last_step = is_in_last_step[changes.starts[1:] - 1]
+        return changes.where(np.repeat(series_ends_in_last_step, np.diff(changes.starts))), list(kinds)
+
+    is_counter = np.zeros(len(layout.variables), np.bool_)
+    is_counter[[member for kind in kinds if kind.is_counter for member in kind.members]] = True
+    is_needed = essential(changes, ends, layout, setting.goal, is_counter)
     conditions = [_Condition(setting.goal, ends)]
+
     # Where the goal is only a flag, what matters is what allowed the last step to set it.
-    has_more = np.bincount(changes.paths, needed & (~is_last | counters[changes.variables]), len(paths)) > 0
-    flagged = ~has_more[changes.paths]
-    if whole and (flagged & ~is_last).any():
-        enabled = partial(can_change, whole(), layout.mask_of(np.unique(changes.variables[flagged & needed]).tolist()))
+    is_more_than_flag = is_needed & (~is_in_last_step | is_counter[changes.variables])
+    needs_only_flag = np.bincount(changes.paths, is_more_than_flag, len(paths)) == 0
+    is_on_flag_path = needs_only_flag[changes.paths]
+    is_before_flag = is_on_flag_path & ~is_in_last_step
+    if whole and is_before_flag.any():
+        flags = np.unique(changes.variables[is_on_flag_path & is_needed]).tolist()
+        can_set_flag = partial(can_change, whole(), layout.mask_of(flags))
         before = paths.states[paths.lasts - 1]
-        earlier = flagged & ~is_last
-        needed[earlier] = essential(changes.where(earlier), before, layout, enabled, counters)
-        conditions.append(_Condition(enabled, before[np.unique(changes.paths[earlier])]))
-    return changes.where(needed), [part for kind in kinds for part in _split(kind, conditions, layout)]
+        is_needed[is_before_flag] = essential(changes.where(is_before_flag), before, layout, can_set_flag, is_counter)
+        conditions.append(_Condition(can_set_flag, before[np.unique(changes.paths[is_before_flag])]))
+    return changes.where(is_needed), [part for kind in kinds for part in _split(kind, conditions, layout)]
 
 
 def _split(kind: Kind, conditions: Sequence[_Condition], layout: Layout) -> Iterator[Kind]:
-    """Numbers in their names say that parts are alike. Any others must be exchangeable as well."""
+    """The kind, split into members that can be exchanged in all conditions. Numbered names say that they can."""
     if kind.is_numbered or len(kind.members) == 1:
         yield kind
         return
+
+    def can_be_exchanged(one: int, other: int) -> bool:
+        return all(test(_exchanged(states, one, other, layout)).all() for test, states in conditions)
+
     classes = list[list[int]]()
     for member in kind.members:
-        fitting = (
-            some
-            for some in classes
-            if all(test(_exchanged(states, some[0], member, layout)).all() for test, states in conditions)
-        )
-        found = next(fitting, None)
-        if found is None:
-            classes.append(found := [])
-        found.append(member)
-    yield from (replace(kind, members=tuple(some)) for some in classes)
+        for members in classes:
+            if can_be_exchanged(members[0], member):
+                members.append(member)
+                break
+        else:
+            classes.append([member])
+    for members in classes:
+        yield replace(kind, members=tuple(members))
 
 
 def _exchanged(states: np.ndarray, one: int, other: int, layout: Layout) -> np.ndarray:
+    """The states with the values of two variables of one range exchanged."""
     states = states.copy()
     first = layout.fields[one]
     second = layout.fields[other]

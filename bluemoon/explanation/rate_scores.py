@@ -1,11 +1,10 @@
 """The scores of paths through a DTMC or a CTMC.
 
-A path's *score* for a parameter is the slope of the logarithm of its probability, times its gain. The slopes of all rates
-are listed at once, by the successor function of a model that has a command for each slope that is not 0. So the cost
-grows with the constants in a rate, and not with those in the model.
+A path's *score* for a parameter is the slope of the logarithm of its probability, times its gain. The slopes of all
+rates are listed at once, by the successor function of a model that has a command for each slope that is not 0. So the
+cost grows with the constants in a rate, and not with those in the model.
 """
 
-import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
@@ -19,7 +18,8 @@ from bluemoon.compiler.evaluator import Evaluator
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.spans import span_over
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.explanation.paths import ARRIVED, ENTERED, Paths, Unexplainable
+from bluemoon.estimation.entries import ARRIVED, ENTERED
+from bluemoon.explanation.paths import Paths, Unexplainable
 from bluemoon.model.checked import CheckedModel, Command, Synchronisation, Update
 from bluemoon.model.dependence import Differentiator, Parameter
 from bluemoon.model.derived import operation
@@ -31,7 +31,7 @@ from bluemoon.support.monitor import Monitor
 _ROWS_PER_CALL = 2**21  # a few milliseconds, so that timeouts and Ctrl-C are prompt
 _ROUNDING = 1e-9  # of the slopes of a DTMC's probabilities, whose sum must be 0
 _MOST_LOOKED_AT = 50_000  # states, for a leverage. Those that are left out are seldom visited
-_TAKEN, _LEAVING, _STAYING = range(3)  # sums of rates
+_TAKEN, _LEAVING, _STAYING = range(3)  # sums of rates: to the next state, to any other, and back to the same
 
 
 class Scores(NamedTuple):
@@ -47,6 +47,7 @@ class Scores(NamedTuple):
 
 @inlined
 def _differ(one: np.ndarray, other: np.ndarray, words: int) -> bool:
+    """Whether two rows begin with different states."""
     change = 0
     for word in range(words):
         change |= one[word] ^ other[word]
@@ -57,7 +58,7 @@ def _differ(one: np.ndarray, other: np.ndarray, words: int) -> bool:
 def _sum_rates(
     address: int, rows: np.ndarray, entries: np.ndarray, steps: np.ndarray, loops: bool, sums: np.ndarray
 ) -> bool:
-    """Add up the rates at each of the entries in `steps`.
+    """Adds up the three `sums` of rates at each of the entries in `steps`.
 
     With `loops`, a self-loop is a move. Returns whether all went well.
     """
@@ -70,9 +71,10 @@ def _sum_rates(
             return False
         for row in range(count):
             rate = as_double(rows[row, words])
-            moves = loops or _differ(rows[row], state, words)
-            sums[number, _LEAVING if moves else _STAYING] += rate
-            sums[number, _TAKEN] += rate * (moves and not _differ(rows[row], target, words))
+            is_move = loops or _differ(rows[row], state, words)
+            sums[number, _LEAVING if is_move else _STAYING] += rate
+            if is_move and not _differ(rows[row], target, words):
+                sums[number, _TAKEN] += rate
     return True
 
 
@@ -88,9 +90,10 @@ def _add_slopes(
     table: np.ndarray,
     totals: np.ndarray,
 ) -> bool:
-    """The slope of the move that was taken counts by the first of a step's `factors`, and that of any by the second.
+    """Adds the slopes of the rates at each of the entries in `steps` to the row of its owner in the `table`.
 
-    `table` and `totals` have a column for each action.
+    The slope of the move that was taken counts by the first of a step's `factors`, and that of any move by the second.
+    `table` and `totals` have a column for each action. Returns whether all went well.
     """
     words = rows.shape[1] - 2
     for number in range(len(steps)):
@@ -109,91 +112,121 @@ def _add_slopes(
     return True
 
 
+class _Slope(NamedTuple):
+    """The part of a rate's slope that has one sign. Rates cannot be negative, so each sign has its own action."""
+
+    parameter: Parameter
+    sign: int
+
+
 class RateSlopes:
     """The slopes of a model's rates. `unbalanced` gets the constants under which probabilities would not sum to 1."""
 
     def __init__(self, model: CheckedModel, layout: Layout, differentiator: Differentiator) -> None:
+        self.unbalanced = set[str]()
         self._is_discrete = model.kind == "dtmc"
         self._differentiator = differentiator
-        self._box = [(v.low, v.high) for v in layout.variables]
-        self.unbalanced = set[str]()
-        self._levers = defaultdict[Parameter, list[Expression]](list)
-        ways = list[Synchronisation]()
-        actions = dict[tuple[Parameter, int], int]()
-        for way in model.synchronisations:
-            for position, part in enumerate(way.parts):
-                by_action = defaultdict(list)
-                for parameter, sign, command in itertools.chain.from_iterable(map(self._commands, part)):
-                    by_action[actions.setdefault((parameter, sign), len(actions))].append(command)
-                for action, commands in by_action.items():
-                    parts = (*way.parts[:position], tuple(commands), *way.parts[position + 1 :])
-                    ways.append(Synchronisation(f"{action:09d}", parts))
-        self.parameters = list(dict.fromkeys(parameter for parameter, _ in actions))
-        columns = {parameter: column for column, parameter in enumerate(self.parameters)}
-        self._columns = [columns[parameter] for parameter, _ in actions]
-        self._signs = np.array([sign for _, sign in actions])
-        self._leverages = {
-            parameter: Evaluator(operation("max", 1.0, *some), layout) for parameter, some in self._levers.items()
-        }
+        self._ranges = [(variable.low, variable.high) for variable in layout.variables]
+        self._actions = dict[_Slope, int]()
+        self._relative_slopes = defaultdict[Parameter, list[Expression]](list)  # those that may exceed 1
+
+        ways = [sloped for way in model.synchronisations for sloped in self._ways_of_slopes(way)]
+        self._function: SuccessorFunction | None = None
         if ways:
             self._function = SuccessorFunction(replace(model, kind="ctmc", synchronisations=tuple(ways)), layout)
-        else:
-            self._function = None
-
-    def _commands(self, command: Command) -> Iterator[tuple[Parameter, int, Command]]:
-        """Rates cannot be negative, so a slope's sign goes into the action."""
-        for update in command.updates:
-            for parameter, slope in self._differentiator.derivatives(update.weight).items():
-                if parameter in self._differentiator.magnified(update.weight):
-                    relative = operation("/", operation("max", slope, operation("neg", slope)), update.weight)
-                    is_live = operation("&", command.guard, operation("!=", slope, 0))
-                    self._levers[parameter].append(operation("?", is_live, relative, 0.0))
-                low, high = span_over(slope, self._box)
-                for sign in [1] * (high > 0) + [-1] * (low < 0):
-                    size = slope if sign > 0 else operation("neg", slope)
-                    guard = operation("&", command.guard, operation(">", size, 0))
-                    yield (
-                        parameter,
-                        sign,
-                        Command(command.place, command.module, guard, (Update(size, update.assignments),)),
-                    )
+        self.parameters = list(dict.fromkeys(slope.parameter for slope in self._actions))
+        column_of = {parameter: column for column, parameter in enumerate(self.parameters)}
+        self._columns = [column_of[slope.parameter] for slope in self._actions]
+        self._signs = np.array([slope.sign for slope in self._actions])
+        self._leverages = {
+            parameter: Evaluator(operation("max", 1.0, *slopes), layout)
+            for parameter, slopes in self._relative_slopes.items()
+        }
 
     def scores(self, paths: Paths, steps: np.ndarray, loops: bool, factors: np.ndarray, monitor: Monitor) -> Scores:
-        table = np.zeros((len(paths), len(self._signs)))
+        """The sums of the slopes at these `steps` of each path. `_add_slopes` explains `loops` and `factors`."""
+        by_action = np.zeros((len(paths), len(self._signs)))
         totals = np.zeros(len(self._signs))
         function = self._function
         if function:
             rows = function.ample_buffer()
             owners = paths.owners[steps]
             for part in pieces(len(steps), _ROWS_PER_CALL // function.most_rows + 1, monitor):
-                arguments = paths.entries, steps[part], loops, owners[part], factors[part], table, totals
-                _require(_add_slopes(function.address, rows, *arguments))
+                went_well = _add_slopes(
+                    address=function.address,
+                    rows=rows,
+                    entries=paths.entries,
+                    steps=steps[part],
+                    loops=loops,
+                    owners=owners[part],
+                    factors=factors[part],
+                    table=by_action,
+                    totals=totals,
+                )
+                _require(went_well)
         if self._is_discrete:
             self._check_balance(totals)
-        merged = np.zeros((len(self.parameters), len(paths)))
-        np.add.at(merged, self._columns, (table * self._signs).T)
-        states = paths.states[steps[:: len(steps) // _MOST_LOOKED_AT + 1]]
-        leverage = [
-            self._leverages[k](states).max(initial=1.0) if k in self._leverages else 1.0 for k in self.parameters
-        ]
-        return Scores(self.parameters, merged.T, np.array(leverage))
+        by_parameter = np.zeros((len(self.parameters), len(paths)))
+        np.add.at(by_parameter, self._columns, (by_action * self._signs).T)
+        some_states = paths.states[steps[:: len(steps) // _MOST_LOOKED_AT + 1]]
+        leverages = [self._leverage(parameter, some_states) for parameter in self.parameters]
+        return Scores(self.parameters, by_parameter.T, np.array(leverages))
+
+    def _ways_of_slopes(self, way: Synchronisation) -> Iterator[Synchronisation]:
+        """Synchronisations whose rates are the slopes of this one's. By the product rule, each changes one module."""
+        for position, part in enumerate(way.parts):
+            by_action = defaultdict(list)
+            for command in part:
+                for slope, sloped in self._commands_of_slopes(command):
+                    action = self._actions.setdefault(slope, len(self._actions))
+                    by_action[action].append(sloped)
+            for action, commands in by_action.items():
+                parts = (*way.parts[:position], tuple(commands), *way.parts[position + 1 :])
+                yield Synchronisation(f"{action:09d}", parts)
+
+    def _commands_of_slopes(self, command: Command) -> Iterator[tuple[_Slope, Command]]:
+        """For each update and each slope of its rate, a command that makes that update at the size of the slope."""
+        for update in command.updates:
+            for parameter, slope in self._differentiator.derivatives(update.weight).items():
+                if parameter in self._differentiator.magnified(update.weight):
+                    relative = operation("/", operation("max", slope, operation("neg", slope)), update.weight)
+                    is_live = operation("&", command.guard, operation("!=", slope, 0))
+                    self._relative_slopes[parameter].append(operation("?", is_live, relative, 0.0))
+                low, high = span_over(slope, self._ranges)
+                if high > 0:
+                    yield _Slope(parameter, 1), _at_rate(slope, command, update)
+                if low < 0:
+                    yield _Slope(parameter, -1), _at_rate(operation("neg", slope), command, update)
+
+    def _leverage(self, parameter: Parameter, states: np.ndarray) -> float:
+        """The greatest score that one step from these states could have, and at least 1."""
+        if parameter not in self._leverages:
+            return 1.0
+        return float(self._leverages[parameter](states).max(initial=1.0))
 
     def _check_balance(self, totals: np.ndarray) -> None:
+        """Notes the constants whose slopes do not cancel, given the `totals` of each action in a DTMC."""
         net = defaultdict[str, float](float)
         gross = defaultdict[str, float](float)
         for column, total in zip(self._columns, totals * self._signs, strict=True):
             for name, slope in self.parameters[column]:
-                net[name] = net[name] + slope * total
-                gross[name] = gross[name] + abs(slope * total)
+                net[name] += slope * total
+                gross[name] += abs(slope * total)
         self.unbalanced |= {name for name in net if abs(net[name]) > _ROUNDING * gross[name]}
+
+
+def _at_rate(rate: Expression, command: Command, update: Update) -> Command:
+    """A command that makes this update at another rate, wherever that is positive."""
+    guard = operation("&", command.guard, operation(">", rate, 0))
+    return Command(command.place, command.module, guard, (Update(rate, update.assignments),))
 
 
 def path_scores(
     function: SuccessorFunction, slopes: RateSlopes, paths: Paths, window: Window | None, loops: bool, monitor: Monitor
 ) -> tuple[Scores, np.ndarray]:
-    """Also the two scores for a change in the speed of time, before the window and within it.
+    """The scores for the rates, and two more for the speed of time: before the `window`, and within it.
 
-    Without a window, each sojourn counts with its mean length.
+    Without a window, each sojourn counts with its mean length. With `loops`, a self-loop is a move.
     """
     steps = paths.steps
     sums = np.zeros((len(steps), 3))
@@ -201,46 +234,55 @@ def path_scores(
     for part in pieces(len(steps), _ROWS_PER_CALL // function.most_rows + 1, monitor):
         _require(_sum_rates(function.address, rows, paths.entries, steps[part], loops, sums[part]))
     taken, leaving, staying = sums.T
+    has_moved = taken > 0
+    exposure = _inverse(leaving)  # by which the rates of all moves count against the path
     speeds = np.zeros((len(paths), 2))
-    moved = taken > 0
-    exposure = _inverse(leaving)
     if window:
         begin = paths.times[steps, ENTERED]
         end = paths.times[steps + 1, ARRIVED]
-        # Once a window without end has opened, time matters no more, and weighted sampling does not keep it.
+        # Once a window without end has opened, time matters no more, and importance sampling does not keep it.
         is_timed = (begin < window.start) | (window.end < math.inf)
         if function.model.kind == "dtmc":
-            timed = (end - begin - moved) * _inverse(staying)
+            timed_exposure = (end - begin - has_moved) * _inverse(staying)
         else:
-            timed = end - begin
-        exposure = np.where(is_timed, timed, exposure * moved)
-        early = np.clip(window.start, begin, end) - begin
-        phases = (early, end <= window.start), (end - begin - early, end > window.start)
-        for phase, (time, is_in) in enumerate(phases):
-            speeds[:, phase] = np.bincount(paths.owners[steps], is_timed * (moved * is_in - leaving * time), len(paths))
-    return slopes.scores(paths, steps, loops, np.column_stack([_inverse(taken), -exposure]), monitor), speeds
+            timed_exposure = end - begin
+        exposure = np.where(is_timed, timed_exposure, exposure * has_moved)
+
+        def speed_scores(time: np.ndarray, ends_then: np.ndarray) -> np.ndarray:
+            of_steps = is_timed * (has_moved * ends_then - leaving * time)
+            return np.bincount(paths.owners[steps], of_steps, len(paths))
+
+        time_before = np.clip(window.start, begin, end) - begin
+        speeds[:, 0] = speed_scores(time_before, end <= window.start)
+        speeds[:, 1] = speed_scores(end - begin - time_before, end > window.start)
+    factors = np.column_stack([_inverse(taken), -exposure])
+    return slopes.scores(paths, steps, loops, factors, monitor), speeds
 
 
 def gain_slopes(formula: Expression, model: CheckedModel, layout: Layout, differentiator: Differentiator) -> RateSlopes:
-    """A formula has the slopes of a self-loop at that rate."""
+    """The slopes of a formula that is gained, which are those of a self-loop at that rate."""
     loop = Command(formula.place, "", literal(True, formula.place), (Update(formula, ()),))
     looping = replace(model, kind="ctmc", synchronisations=(Synchronisation("", ((loop,),)),), automaton=None)
     return RateSlopes(looping, layout, differentiator)
 
 
 def gain_scores(formula: Expression, slopes: RateSlopes, layout: Layout, paths: Paths, monitor: Monitor) -> Scores:
+    """The scores for the `formula` that each path gains in its last state."""
     if not slopes.parameters:
         return Scores([], np.zeros((len(paths), 0)))
     ends = replace(paths, entries=paths.entries[np.repeat(paths.lasts, 2)], starts=2 * np.arange(len(paths) + 1))
     gains = Evaluator(formula, layout)(paths.states[paths.lasts])
-    return slopes.scores(ends, ends.starts[:-1], True, np.column_stack([_inverse(gains), 0 * gains]), monitor)
+    factors = np.column_stack([_inverse(gains), 0 * gains])
+    return slopes.scores(ends, ends.firsts, loops=True, factors=factors, monitor=monitor)
 
 
 def _inverse(rates: np.ndarray) -> np.ndarray:
+    """One over each rate, or 0 for a rate of 0."""
     return np.asarray((rates > 0) / np.maximum(rates, 1e-305))
 
 
 def pieces(steps: int, size: int, monitor: Monitor) -> Iterator[slice]:
+    """Slices of this `size` through so many steps. The monitor gets a tick before each."""
     for first in range(0, steps, size):
         monitor.tick()
         yield slice(first, first + size)

@@ -9,20 +9,26 @@ from bluemoon.support.jit import kernel
 
 @kernel
 def _follow(address: int, rows: np.ndarray, masks: np.ndarray, wanted: np.ndarray, states: np.ndarray) -> bool:
-    """Of the moves that agree with what is wanted, each step takes one that changes nothing else, or the likeliest."""
+    """Fills `states` from the second on, so that they agree with those `wanted` in the bits of the `masks`.
+
+    Of the moves that do, each step takes one that changes nothing else, or the likeliest. Returns whether there were
+    such moves all the way.
+    """
     words = len(masks)
     for step in range(1, len(wanted)):
         best = -1
         best_is_quiet = False
         best_rate = 0.0
         for row in range(expand(address, False, states[step - 1], rows)):
-            mismatch = besides = 0
+            mismatch = 0
+            besides = 0
             for word in range(words):
                 mismatch |= (rows[row, word] ^ wanted[step, word]) & masks[word]
                 besides |= (rows[row, word] ^ states[step - 1, word]) & ~masks[word]
             is_quiet = besides == 0
             rate = as_double(rows[row, words])
-            if not mismatch and (is_quiet > best_is_quiet or (is_quiet == best_is_quiet and rate > best_rate)):
+            is_better = rate > best_rate if is_quiet == best_is_quiet else is_quiet
+            if is_better and not mismatch:
                 best = row
                 best_is_quiet = is_quiet
                 best_rate = rate
@@ -35,10 +41,12 @@ def _follow(address: int, rows: np.ndarray, masks: np.ndarray, wanted: np.ndarra
 
 @kernel
 def _can_change(address: int, rows: np.ndarray, masks: np.ndarray, states: np.ndarray, found: np.ndarray) -> None:
+    """Sets `found` for each state in which some move changes a bit of the `masks`."""
     for number in range(len(states)):
         for row in range(expand(address, False, states[number], rows)):
             for word in range(len(masks)):
-                found[number] |= (rows[row, word] ^ states[number, word]) & masks[word] != 0
+                flips = rows[row, word] ^ states[number, word]
+                found[number] |= flips & masks[word] != 0
 
 
 def can_change(function: SuccessorFunction, masks: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -49,7 +57,10 @@ def can_change(function: SuccessorFunction, masks: np.ndarray, states: np.ndarra
 
 
 def replayed(function: SuccessorFunction, masks: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
-    """None if the model does not allow these changes without others in between."""
+    """A true path that agrees with the `wanted` one in the bits of the `masks`.
+
+    It is None if the model does not allow these changes without others in between.
+    """
     states = wanted.copy()
     rows = function.ample_buffer()
     if _follow(function.address, rows, masks, wanted, states):

@@ -5,7 +5,7 @@ constants.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,6 @@ import numpy as np
 from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.explanation.clock_scores import ClockSlopes
 from bluemoon.explanation.paths import Paths
 from bluemoon.explanation.rate_scores import RateSlopes, Scores, gain_scores, gain_slopes, path_scores
@@ -33,139 +32,193 @@ _ABRUPT = "samples cannot tell the effect of moving a deadline or the edge of a 
 
 
 class Scorer:
-    """`unknown` gets the constants whose effect paths cannot tell, each with the reason.
+    """Works out the scores of a question's paths. `unknown` gets the constants whose effect they cannot tell, and why.
 
     A small chain keeps variables that do not matter. Their steps only add noise, so a `sliced` model omits them.
     """
 
     def __init__(self, question: Question, sliced: SuccessorFunction | None, monitor: Monitor) -> None:
-        self._sliced = sliced
+        self.unknown: dict[str, str] = {}
         self._question = question
+        self._sliced = sliced
         self._monitor = monitor
         self._differentiator = Differentiator()
-        self._slopes: dict[object, RateSlopes | ClockSlopes] = {}
-        self._gains: dict[Expression, RateSlopes] = {}
-        self.unknown: dict[str, str] = {}
-        self._moments: dict[float, Slopes] = {}  # the slopes of the time bounds, by their values
+        self._rate_slopes: dict[SuccessorFunction, RateSlopes] = {}
+        self._clock_slopes: dict[Clockwork, ClockSlopes] = {}
+        self._gain_slopes: dict[Expression, RateSlopes] = {}
+        self._bound_slopes: dict[float, Slopes] = {}  # those of the time bounds, by their values
         for bound in _time_bounds(question):
             slopes = self._differentiator.slopes(bound)
-            other = self._moments.setdefault(float(evaluate(bound)), slopes)
-            if other != slopes:
-                self.unknown |= dict.fromkeys({*slopes, *other}, _ABRUPT)
+            of_equal_bound = self._bound_slopes.setdefault(float(evaluate(bound)), slopes)
+            if of_equal_bound != slopes:  # the two would part
+                self._give_up([*slopes, *of_equal_bound], _ABRUPT)
 
     def scores(self, term: Term) -> list[Scores]:
-        function = term.problem.function
-        window = term.problem.window
-        found = list[Scores]()
+        """The scores of the term's paths: for their moves, for the time that they take, and for what they gain."""
+        problem = term.problem
+        function = problem.function
         assert function
-        if window and isinstance(term.problem, ChainProblem) and self._sliced:
+        if self._sliced and problem.chain and problem.window:
             function = self._sliced
             term = term._replace(paths=_without_frozen(term.paths, self._sliced.layout))
-        if function not in self._slopes:
-            if isinstance(function, Clockwork):
-                self._slopes[function] = ClockSlopes(function, self._differentiator, self._monitor)
-            else:
-                self._slopes[function] = RateSlopes(function.model, function.layout, self._differentiator)
-        if isinstance(slopes := self._slopes[function], ClockSlopes):
-            found.append(slopes.scores(term.paths, bool(window)))
-            self.unknown |= dict.fromkeys(slopes.abrupt.union(*self._moments.values()), _ABRUPT)
-        elif not isinstance(function, Clockwork):
-            loops = isinstance(self._question.quantity, Next)
-            rates, speeds = path_scores(function, slopes, term.paths, window, loops, self._monitor)
-            # A share of a window is divided by its length, which undoes what the longer time gains.
-            speeds[:, 1] += term.in_time and not isinstance(self._question.quantity, Share)
-            found += [rates, Scores(self._speed_parameters(window), speeds if self._is_asked(window) else 0 * speeds)]
-            self.unknown |= dict.fromkeys(slopes.unbalanced, UNBALANCED)
-        formula = term.formula
-        if formula:
-            layout = term.problem.layout
-            if formula not in self._gains:
-                self._gains[formula] = gain_slopes(formula, term.problem.model, layout, self._differentiator)
-            found.append(gain_scores(formula, self._gains[formula], layout, term.paths, self._monitor))
-        endless = (
-            parameter
-            for part in found
-            for parameter, most in zip(part.parameters, np.ravel(part.leverage), strict=False)
-            if not most < math.inf
-        )
-        self.unknown |= dict.fromkeys(
-            [*self._differentiator.vanishing, *(n for parameter in endless for n, _ in parameter)], _VANISHING
-        )
+        if isinstance(function, Clockwork):
+            found = [self._scores_of_clocks(function, term)]
+        else:
+            found = self._scores_of_rates(function, term)
+        if term.formula:
+            found.append(self._scores_of_gain(term.formula, term))
+
+        self._give_up(self._differentiator.vanishing, _VANISHING)
+        for scores in found:
+            for parameter, leverage in zip(scores.parameters, np.ravel(scores.leverage), strict=False):
+                if not leverage < math.inf:
+                    self._give_up([name for name, _ in parameter], _VANISHING)
         return found
 
-    def _is_asked(self, window: Window | None) -> bool:
-        """A long-run value may be estimated within a window too, but that has no constant in it."""
-        return window is not None and bool({window.start, window.end} & self._moments.keys())
+    def _give_up(self, names: Iterable[str], reason: str) -> None:
+        self.unknown |= dict.fromkeys(names, reason)
 
-    def _speed_parameters(self, window: Window | None) -> list[Parameter]:
-        """To move a window's ends is to let time pass faster before it and within it."""
+    def _scores_of_clocks(self, clockwork: Clockwork, term: Term) -> Scores:
+        if clockwork not in self._clock_slopes:
+            self._clock_slopes[clockwork] = ClockSlopes(clockwork, self._differentiator, self._monitor)
+        slopes = self._clock_slopes[clockwork]
+        scores = slopes.scores(term.paths, timed=bool(term.problem.window))
+        self._give_up(slopes.abrupt.union(*self._bound_slopes.values()), _ABRUPT)
+        return scores
+
+    def _scores_of_rates(self, function: SuccessorFunction, term: Term) -> list[Scores]:
+        """The scores for the rates, and those for the ends of the window."""
+        if function not in self._rate_slopes:
+            self._rate_slopes[function] = RateSlopes(function.model, function.layout, self._differentiator)
+        slopes = self._rate_slopes[function]
+        quantity = self._question.quantity
+        window = term.problem.window
+        of_rates, speeds = path_scores(function, slopes, term.paths, window, isinstance(quantity, Next), self._monitor)
+        self._give_up(slopes.unbalanced, UNBALANCED)
         if not (window and self._is_asked(window)):
-            return [tuple((name, 1.0) for slopes in self._moments.values() for name in slopes), ()]
-        start, end = (self._moments.get(moment, {}) for moment in (window.start, window.end))
+            without_effect = tuple((name, 1.0) for slopes in self._bound_slopes.values() for name in slopes)
+            return [of_rates, Scores([without_effect, ()], 0 * speeds)]
+        # A longer time gains more, unless it is a share of the window, which is divided by its length.
+        if term.in_time and not isinstance(quantity, Share):
+            speeds[:, 1] += 1
+        return [of_rates, Scores(self._speed_parameters(window), speeds)]
+
+    def _scores_of_gain(self, formula: Expression, term: Term) -> Scores:
+        problem = term.problem
+        if formula not in self._gain_slopes:
+            self._gain_slopes[formula] = gain_slopes(formula, problem.model, problem.layout, self._differentiator)
+        return gain_scores(formula, self._gain_slopes[formula], problem.layout, term.paths, self._monitor)
+
+    def _is_asked(self, window: Window) -> bool:
+        """Whether a constant of the question sets this window. A long-run value may be estimated within one too."""
+        return window.start in self._bound_slopes or window.end in self._bound_slopes
+
+    def _speed_parameters(self, window: Window) -> list[Parameter]:
+        """The speeds of time before the window and within it, since to move its ends is to change those."""
+        of_start = self._bound_slopes.get(window.start, {})
+        of_end = self._bound_slopes.get(window.end, {})
         length = window.end - window.start
-        within = {
-            name: (end.get(name, 0.0) - start.get(name, 0.0)) / length for name in start | end if 0 < length < math.inf
-        }
-        return [
-            tuple((name, slope / window.start) for name, slope in start.items() if window.start),
-            tuple(within.items()),
-        ]
+        before: Parameter = ()
+        within: Parameter = ()
+        if window.start:
+            before = tuple((name, slope / window.start) for name, slope in of_start.items())
+        if 0 < length < math.inf:
+            within = tuple(
+                (name, (of_end.get(name, 0.0) - of_start.get(name, 0.0)) / length) for name in of_start | of_end
+            )
+        return [before, within]
 
 
 def _without_frozen(paths: Paths, layout: Layout) -> Paths:
+    """The paths with the variables that this layout has frozen set to 0."""
+    followed = [number for number, variable in enumerate(layout.variables) if not variable.is_frozen]
     entries = paths.entries.copy()
-    entries[:, : paths.words] &= layout.mask_of(
-        n for n, variable in enumerate(layout.variables) if not variable.is_frozen
-    )
+    entries[:, : paths.words] &= layout.mask_of(followed)
     return replace(paths, entries=entries)
 
 
 def _time_bounds(question: Question) -> Iterator[Expression]:
+    """The question's time bounds that come from constants."""
     for node in walk(question.expression):
         if isinstance(node, Temporal) or (isinstance(node, Measure) and node.window):
-            yield from (part for part in parts_of(node)[len(node.operands) :] if isinstance(part, Tunable))
+            beside_operands = parts_of(node)[len(node.operands) :]
+            yield from (part for part in beside_operands if isinstance(part, Tunable))
 
 
 def sampled_sensitivity(
     names: Sequence[str], estimate: Estimate, terms: Sequence[Term], scorer: Scorer, confidence: float, doubt: float
 ) -> list[Sensitivity]:
-    """`doubt` is the greatest relative error of the means that the estimate is made of.
+    """The elasticity of the estimate by each of the constants with these `names`, with its interval.
 
-    A route that no path took could still add its own elasticities. The intervals leave room for a few more paths whose
-    scores are as large as the largest elasticity, since that is about the number of unlikely steps on a route.
+    `doubt` is the greatest relative error of the means that the estimate is made of.
     """
-    columns = {name: column for column, name in enumerate(names)}
-    tail = (1 - confidence) / 2
-    values, variances, grains, ignorance = np.zeros((4, len(names)))
+    sums = _Sums(names)
     for term in terms:
-        parts = scorer.scores(term)
-        table = np.hstack([p.table for p in parts])
-        leverage = np.hstack([np.ones(len(p.parameters)) * p.leverage for p in parts])
-        slopes = np.zeros((len(leverage), len(names)))
-        leverage = np.where(leverage < math.inf, leverage, 1.0)
-        for row, parameter in enumerate(parameter for part in parts for parameter in part.parameters):
-            slopes[row, [columns[name] for name, _ in parameter]] = [slope for _, slope in parameter]
-        weights = term.paths.weights
-        size = abs(term.elasticity)
-        scores = table @ slopes
-        by_parameter = weights @ table
-        means = weights @ scores
-        count = 1 / (weights @ weights)
-        values += term.elasticity * means
-        variances += (2 * doubt * size * (1 - size) * means) ** 2  # for the error in how much the term matters
-        if not term.is_exact:
-            variance = size**2 * weights**2 @ (scores - means) ** 2 * count / max(count - 1, 1e-9)
-            variances = variances + variance
-            ignorance = ignorance + variance**2 / freedom_of_trees(count)
-            unlikely_steps = np.abs(by_parameter / leverage).max(initial=1.0)
-            grains += size * unlikely_steps / count * np.abs(slopes * leverage[:, None]).max(axis=0, initial=0.0)
+        sums.add(term, scorer.scores(term), doubt)
+    scale = estimate.value / estimate.point
     if estimate.flipped:  # the elasticity is then in proportion to the estimate of the rare side
-        variances += (values * estimate.rough_error / estimate.point) ** 2
-    scale = estimate.value / estimate.point * (-1 if estimate.flipped else 1)
+        scale = -scale
+        sums.variances += (sums.values * estimate.rough_error / estimate.point) ** 2
+
     found = []
-    for name, value, variance, grain, unsure in zip(names, values, variances, grains, ignorance, strict=True):
-        error = quantile(confidence, variance**2 / unsure if unsure else math.inf) * math.sqrt(variance)
-        value = float(scale * value) + 0.0
-        half = abs(scale) * math.hypot(error, math.log(tail) * grain)
+    for column, name in enumerate(names):
+        value = float(scale * sums.values[column]) + 0.0  # which turns -0 into 0
+        half = abs(scale) * sums.half_width(column, confidence)
         found.append(Sensitivity(name, value, Interval(value - half, value + half)))
     return found
+
+
+class _Sums:
+    """The elasticities by some constants and their errors, added up over the terms. Each array has one for each.
+
+    A route that no path took could still add its own elasticities. The `grains` leave room for a few more paths whose
+    scores are as large as the largest elasticity, since that is about the number of unlikely steps on a route.
+    """
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._columns = {name: column for column, name in enumerate(names)}
+        self.values = np.zeros(len(names))
+        self.variances = np.zeros(len(names))
+        self._grains = np.zeros(len(names))
+        self._ignorance = np.zeros(len(names))  # the sum in Satterthwaite's degrees of freedom
+
+    def add(self, term: Term, parts: Sequence[Scores], doubt: float) -> None:
+        """Adds one term, given all the scores of its paths."""
+        by_parameter = np.hstack([part.table for part in parts])
+        slopes = self._slopes([parameter for part in parts for parameter in part.parameters])
+        weights = term.paths.weights
+        size = abs(term.elasticity)
+        scores = by_parameter @ slopes
+        means = weights @ scores
+        self.values += term.elasticity * means
+        self.variances += (2 * doubt * size * (1 - size) * means) ** 2  # for the error in how much the term matters
+        if term.is_exact:
+            return
+
+        effective_paths = 1 / (weights @ weights)
+        variances = size**2 * weights**2 @ (scores - means) ** 2 * effective_paths / max(effective_paths - 1, 1e-9)
+        self.variances += variances
+        self._ignorance += variances**2 / freedom_of_trees(effective_paths)
+
+        leverages = np.hstack([np.ones(len(part.parameters)) * part.leverage for part in parts])
+        leverages = np.where(leverages < math.inf, leverages, 1.0)
+        unlikely_steps = np.abs((weights @ by_parameter) / leverages).max(initial=1.0)
+        score_of_step = np.abs(slopes * leverages[:, None]).max(axis=0, initial=0.0)
+        self._grains += size * unlikely_steps / effective_paths * score_of_step
+
+    def half_width(self, column: int, confidence: float) -> float:
+        """That of the interval for one constant."""
+        variance = self.variances[column]
+        ignorance = self._ignorance[column]
+        freedom = variance**2 / ignorance if ignorance else math.inf
+        error = quantile(confidence, freedom) * math.sqrt(variance)
+        tail = (1 - confidence) / 2
+        return math.hypot(error, math.log(tail) * self._grains[column])
+
+    def _slopes(self, parameters: Sequence[Parameter]) -> np.ndarray:
+        """How much each constant (a column) moves each parameter (a row)."""
+        slopes = np.zeros((len(parameters), len(self._columns)))
+        for row, parameter in enumerate(parameters):
+            for name, slope in parameter:
+                slopes[row, self._columns[name]] = slope
+        return slopes

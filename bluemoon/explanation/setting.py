@@ -2,20 +2,23 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.graph import distances
+from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.compiler.evaluator import Evaluator
 from bluemoon.compiler.initial import initial_states
 from bluemoon.compiler.layout import Layout
+from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import ModelError, PropertyError
-from bluemoon.estimation.chain_problem import ChainProblem
-from bluemoon.estimation.model_problem import ModelProblem
+from bluemoon.estimation.entries import ENTERED
 from bluemoon.estimation.plain_runs import runs_on_chain, runs_on_model
+from bluemoon.estimation.posed import Posed
 from bluemoon.explanation.changes import Test
-from bluemoon.explanation.paths import ENTERED, AnyProblem, Paths, Unexplainable, entries_of, starts_of
+from bluemoon.explanation.paths import Paths, Unexplainable, starts_of
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.derived import over_variables
 from bluemoon.model.expressions import Expression, literal, negation
@@ -31,63 +34,109 @@ from bluemoon.simulation.walker import END, WalkFailed
 from bluemoon.support.monitor import Monitor
 
 
-class Setting:
-    """`ground` is the chain, or any problem on the `model`.
+class PlainRuns(NamedTuple):
+    """Some runs without splitting, and the time that each of their entries lasts or its share of the time."""
 
-    If the estimate is `flipped`, its rare side is the event.
+    paths: Paths
+    sojourns: np.ndarray
+
+
+class Setting:
+    """The context of the event that a `question` asks about, on a `chain` or else with a model's `function`.
+
+    If the estimate is `flipped`, its rare side is the event. `goal` and `safe` test states, and the event
+    `is_avoidance` if it consists in not reaching the goal.
     """
 
     def __init__(
         self,
-        ground: ExplicitChain | AnyProblem,
+        chain: ExplicitChain | None,
+        function: SuccessorFunction | Clockwork | None,
         model: CheckedModel,
         question: Question,
         flipped: bool,
         monitor: Monitor,
     ) -> None:
         quantity = question.quantity
-        self._model = model
-        self._monitor = monitor
-        if isinstance(ground, ChainProblem):
-            self.chain = ground.passage.chain
-        elif isinstance(ground, ExplicitChain):
-            self.chain = ground
-        else:
-            self.chain = None
-        self._checker = Checker(self.chain, DEFAULT_TOLERANCE, monitor) if self.chain else None
+        self.chain = chain
         self.horizon = deadline_of(quantity)
-        self._runs: AnyProblem
-        if isinstance(ground, ModelProblem):
-            origin = initial_states(model, Layout(model.variables), monitor, question.origin)[0]
-            self._runs = runs_on_model(ground.function, origin, self.horizon)
-            self.start = self._runs.origin
+        self._model = model
+        self._checker = Checker(chain, DEFAULT_TOLERANCE, monitor) if chain else None
+        self._runs: Posed
+        if chain:
+            origin = self._origin_in(chain, question)
+            self._runs = runs_on_chain(chain, origin, self.horizon)
+            self.start = chain.packed[origin]
         else:
-            assert self.chain and self._checker
-            if question.origin:
-                origins = np.flatnonzero(self._checker.states(question.origin))
-            else:
-                origins = self.chain.initial
-            self._runs, self.start = (
-                runs_on_chain(self.chain, int(origins[0]), self.horizon),
-                self.chain.packed[origins[0]],
-            )
+            assert function
+            starts = initial_states(model, Layout(model.variables), monitor, question.origin)
+            self._runs = on_the_fly = runs_on_model(function, starts[0], self.horizon)
+            self.start = on_the_fly.origin
         self.layout = self._runs.layout
+
         self._goal = goal_of(quantity, question.place)
-        if flipped and not isinstance(quantity, Until):
-            self._goal = negation(self._goal)
-        else:
-            self._goal = self._goal
         if isinstance(quantity, Until):
             self._safe = quantity.safe
+            self.is_avoidance = quantity.negated != flipped
         else:
             self._safe = literal(True, question.place)
-        self.is_avoidance = isinstance(quantity, Until) and quantity.negated != flipped
-        self.goal, self.safe = self._test(self._goal), self._test(self._safe)
+            self.is_avoidance = False
+            if flipped:
+                self._goal = negation(self._goal)
+        self.goal = self._test(self._goal)
+        self.safe = self._test(self._safe)
+
+    def onwards(self, state: np.ndarray) -> np.ndarray | None:
+        """The states of a shortest way on to the goal, where a chain tells one. It takes the likeliest such moves."""
+        if not self.chain:
+            return None
+        number = int(self._numbers(state[None])[0])
+        if self._distances[number] < 0:
+            return None
+        jumps = self.chain.jumps
+        way = []
+        while self._distances[number]:
+            row = slice(jumps.indptr[number], jumps.indptr[number + 1])
+            targets = jumps.indices[row]
+            is_nearer = self._distances[targets] == self._distances[number] - 1
+            number = int(targets[np.argmax(jumps.data[row] * is_nearer)])
+            way.append(number)
+        return self.chain.packed[way]
+
+    def plain_runs(self, runs: int, steps: int) -> PlainRuns:
+        """So many runs from the start. A run's last entry lasts to the horizon, unless its `steps` have run out."""
+        simulator = self._runs.plain
+        try:
+            traced = trace(LimitedSimulator(simulator, steps), NO_SPLITTING, runs, runs * steps + 1, ("usual", steps))
+        except WalkFailed:
+            raise Unexplainable("plain runs come to a state in which the model has a fault") from None
+        # The runs' records are interleaved, and none of them holds the start.
+        roots, _ = traced.roots_and_depths()
+        _, run_of_record = np.unique(roots, return_inverse=True)
+        moves = np.flatnonzero(traced.levels != END)
+        trials = np.vstack([np.tile(simulator.start, (runs, 1)), traced.trials[moves, :-1]])
+        owners = np.append(np.arange(runs), run_of_record[moves])
+        entries = self._runs.entries_of(trials[np.argsort(owners, kind="stable")], None)
+        paths = Paths(np.ascontiguousarray(entries), self.layout.words, starts_of(np.bincount(owners)), np.ones(runs))
+
+        entered = paths.times[:, ENTERED]
+        sojourns = np.diff(entered, append=0.0)
+        has_met_horizon = (paths.lengths < steps) & (self.horizon < math.inf)
+        sojourns[paths.lasts] = np.where(has_met_horizon, self.horizon - entered[paths.lasts], 0.0)
+        return PlainRuns(paths, sojourns)
+
+    def _origin_in(self, chain: ExplicitChain, question: Question) -> int:
+        """The number of the state that the question starts from."""
+        if not question.origin:
+            return int(chain.initial[0])
+        assert self._checker
+        return int(np.argmax(self._checker.states(question.origin)))
 
     def _test(self, formula: Expression) -> Test:
-        """It is false where the formula has no value, and in states that the chain lacks if it needs the chain."""
+        """A test of the formula. It is false where that has no value, or needs the chain and the state is not in it."""
+        model = self.chain.model if self.chain else self._model
         try:
-            evaluator = Evaluator(over_variables(formula, self.chain.model if self.chain else self._model), self.layout)
+            evaluator = Evaluator(over_variables(formula, model), self.layout)
         except PropertyError:
             assert self._checker
             holds = np.append(self._checker.states(formula), False)
@@ -96,61 +145,33 @@ class Setting:
         def test(states: np.ndarray) -> np.ndarray:
             try:
                 return np.asarray(evaluator(states) != 0)
-            except ModelError:
-                halves = np.array_split(states, 2)
+            except ModelError:  # so halve the states, until those without a value stand alone
                 if len(states) > 1:
-                    return np.concatenate([test(half) for half in halves])
+                    return np.concatenate([test(half) for half in np.array_split(states, 2)])
                 return np.zeros(1, np.bool_)
 
         return test
 
     def _numbers(self, states: np.ndarray) -> np.ndarray:
-        """In the chain, or else -1."""
-        keys, order = self._index
-        found = np.searchsorted(keys, wanted := as_keys(states)).clip(max=len(keys) - 1)
-        return np.where(keys[found] == wanted, order[found], -1)
+        """The number of each state in the chain, or else -1."""
+        sorted_keys, numbers = self._index
+        wanted = as_keys(states)
+        positions = np.searchsorted(sorted_keys, wanted).clip(max=len(sorted_keys) - 1)
+        return np.where(sorted_keys[positions] == wanted, numbers[positions], -1)
 
     @cached_property
     def _index(self) -> tuple[np.ndarray, np.ndarray]:
+        """The keys of the chain's states in order, and the number of each."""
         assert self.chain
-        order = np.argsort(keys := as_keys(self.chain.packed))
+        keys = as_keys(self.chain.packed)
+        order = np.argsort(keys)
         return keys[order], order
-
-    def onwards(self, state: np.ndarray) -> np.ndarray | None:
-        """The states of a shortest way on to the goal, where a chain tells one."""
-        if not self.chain or self._distances[number := int(self._numbers(state[None])[0])] < 0:
-            return None
-        way = []
-        jumps = self.chain.jumps
-        while self._distances[number]:
-            row = slice(jumps.indptr[number], jumps.indptr[number + 1])
-            nearer = self._distances[jumps.indices[row]] == self._distances[number] - 1
-            way.append(number := int(jumps.indices[row][np.argmax(jumps.data[row] * nearer)]))
-        return self.chain.packed[way]
 
     @cached_property
     def _distances(self) -> np.ndarray:
+        """The fewest steps from each state of the chain to the goal, or -1."""
         assert self.chain and self._checker
         return distances(self.chain.by_column, self._checker.states(self._goal), self._checker.states(self._safe))
-
-    def plain_runs(self, runs: int, steps: int) -> tuple[Paths, np.ndarray]:
-        """Also how long each entry lasts. A run's last entry lasts to the horizon, unless the steps have run out."""
-        problem = self._runs
-        simulator = problem.plain if isinstance(problem, ChainProblem) else problem.compiled
-        try:
-            traced = trace(LimitedSimulator(simulator, steps), NO_SPLITTING, runs, runs * steps + 1, ("usual", steps))
-        except WalkFailed:
-            raise Unexplainable("plain runs come to a state in which the model has a fault") from None
-        trees = np.unique(traced.roots_and_depths()[0], return_inverse=True)[1]
-        moving = np.flatnonzero(traced.levels != END)
-        trials = np.vstack([np.tile(simulator.start, (runs, 1)), traced.trials[moving, :-1]])
-        owners = np.append(np.arange(runs), trees[moving])
-        entries = np.ascontiguousarray(entries_of(problem, trials[np.argsort(owners, kind="stable")], None))
-        paths = Paths(entries, self.layout.words, starts_of(np.bincount(owners)), np.ones(runs))
-        sojourns = np.diff(paths.times[:, ENTERED], append=0.0)
-        is_over = (paths.lengths < steps) & (self.horizon < math.inf)
-        sojourns[paths.lasts] = np.where(is_over, self.horizon - paths.times[paths.lasts, ENTERED], 0.0)
-        return paths, sojourns
 
 
 def as_keys(states: np.ndarray) -> np.ndarray:

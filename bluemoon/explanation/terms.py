@@ -6,104 +6,92 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.estimation.chain_problem import ChainProblem, Earning, Sojourn
+from bluemoon.estimation.chain_problem import Sojourn
 from bluemoon.estimation.context import Context
-from bluemoon.estimation.model_problem import ModelProblem
+from bluemoon.estimation.posed import Posed
 from bluemoon.estimation.setup import Sampling
-from bluemoon.explanation.drawing import Effort, Gain, draw_paths, work_of
-from bluemoon.explanation.paths import AnyProblem, Paths, Unexplainable
-from bluemoon.model.derived import reward_rate, state_reward
+from bluemoon.explanation.drawing import Gain, draw_paths, work_of
+from bluemoon.explanation.paths import Paths, Unexplainable
+from bluemoon.explanation.reservoir import Allowance
 from bluemoon.model.expressions import Expression
-from bluemoon.model.quantities import RewardAt
 from bluemoon.statistics.intervals import Estimate, Form
 
-# Which columns of gains make up a problem's value, and with which exponent.
-_FACTORS = {
-    Form.PROBABILITY: [((1.0, 0.0), 1)],
-    Form.SUM: [((1.0, 1.0), 1)],
-    Form.RATIO: [((1.0, 0.0), 1), ((0.0, 1.0), -1)],
-    Form.INVERSE: [((1.0, 0.0), -1), ((0.0, 1.0), 1)],
-}
 _LEAST_WORK = 1e7  # of scoring paths, in steps on a chain
-_WORK_PER_ENTRY, _WORK_PER_UPDATE = 40, 2  # the same for one entry, and more for each update that the model has
+_WORK_PER_ENTRY = 40  # the same for one entry, as measured on small models
+_WORK_PER_UPDATE = 2  # and more for each update that the model has
+
+
+class _Factor(NamedTuple):
+    """A mean that is a factor of a problem's value: how much each column of gains counts in it, and its exponent."""
+
+    columns: tuple[float, float]
+    exponent: int
+
+
+_FACTORS = {
+    Form.PROBABILITY: [_Factor((1.0, 0.0), 1)],
+    Form.SUM: [_Factor((1.0, 1.0), 1)],
+    Form.RATIO: [_Factor((1.0, 0.0), 1), _Factor((0.0, 1.0), -1)],
+    Form.INVERSE: [_Factor((1.0, 0.0), -1), _Factor((0.0, 1.0), 1)],
+}
 
 
 class Term(NamedTuple):
-    """One mean gain. 1% more of it gives `elasticity` per cent more of the estimate, before that is flipped.
+    """One mean gain. 1% more of it gives `elasticity` per cent more of the estimate, before that is flipped."""
 
-    `formula` is what a path gains in its last state, unless that is a plain number. `is_exact` means that the one path
-    is all there is.
-    """
-
-    problem: AnyProblem
+    problem: Posed
     elasticity: float
     paths: Paths
-    in_time: bool
-    formula: Expression | None
-    is_exact: bool = False
+    in_time: bool  # whether it is gained during sojourns, and not on arrival
+    formula: Expression | None  # what a path gains in its last state, unless that is a plain number
+    is_exact: bool = False  # whether the one path is all there is
 
 
 def terms_of(estimate: Estimate, main: Sampling, paths: int, context: Context) -> list[Term]:
-    """If the estimate's parts are not known, the `main` sampling stands for it."""
+    """The terms of an estimate, with up to so many `paths` each. If its parts are not known, `main` stands for it."""
     elasticities = defaultdict[object, float](float)
     for part, effect in estimate.parts or [(main, estimate.value)]:
         elasticities[part] += effect / estimate.value
     terms = list[Term]()
     for number, (part, elasticity) in enumerate(elasticities.items()):
-        if isinstance(part, Sojourn) and isinstance(main.problem, ChainProblem):
-            terms.append(_stay(part, elasticity, main.problem))
+        if isinstance(part, Sojourn):
+            terms.append(_term_of_sojourn(part, elasticity, main.problem))
         elif isinstance(part, Sampling):
-            terms += _sampled(part, elasticity, paths, (context.seed, "explanation", number), context)
+            terms += _terms_of_sampling(part, elasticity, paths, (context.seed, "explanation", number), context)
     return terms
 
 
-def _stay(sojourn: Sojourn, elasticity: float, problem: ChainProblem) -> Term:
-    chain = problem.passage.chain
-    entries = np.pad(chain.packed[[sojourn.state] * 2], ((0, 0), (0, 2)))
-    paths = Paths(entries, chain.layout.words, np.array([0, 2]), np.ones(1))
-    return Term(problem, elasticity, paths, True, _formula(sojourn.earning, problem), is_exact=True)
+def _term_of_sojourn(sojourn: Sojourn, elasticity: float, problem: Posed) -> Term:
+    """The exact term for a sojourn in one state of the problem's chain. Its one path just stays there."""
+    chain = problem.chain
+    assert chain
+    states = chain.packed[[sojourn.state, sojourn.state]]
+    entries = np.pad(states, ((0, 0), (0, 2)))  # with times of 0
+    paths = Paths(entries, chain.layout.words, starts=np.array([0, 2]), weights=np.ones(1))
+    return Term(problem, elasticity, paths, in_time=True, formula=sojourn.earning.formula(chain), is_exact=True)
 
 
-def _sampled(sampling: Sampling, elasticity: float, paths: int, key: object, context: Context) -> Iterator[Term]:
+def _terms_of_sampling(
+    sampling: Sampling, elasticity: float, paths: int, key: object, context: Context
+) -> Iterator[Term]:
+    """One term for each factor of the sampled value, with paths that are drawn anew."""
     problem = sampling.problem
     factors = _FACTORS[sampling.form]
-    assert isinstance(problem, ChainProblem | ModelProblem)
-    gained = [_gained(problem, position) for position in range(len(factors))]
-    gains = [Gain(columns, in_time) for (columns, _), (in_time, _) in zip(factors, gained, strict=True)]
-    function = problem.function
-    work = work_of(sampling, context) / 2
-    if function:
-        updates = sum(len(c.updates) for way in function.model.synchronisations for c in way.commands)
-    else:
-        updates = 0
-    cost = _WORK_PER_ENTRY + problem.layout.words + _WORK_PER_UPDATE * updates
-    entries = max(work / len(gains), _LEAST_WORK / len(context.samplings)) / cost
-    effort = Effort(paths, entries)
-    for (_, exponent), (in_time, formula), drawn in zip(
-        factors, gained, draw_paths(sampling, problem, gains, effort, key, context), strict=True
-    ):
-        if len(drawn) < 2:
+    earned = [problem.earned(column) for column in range(len(factors))]
+    gains = [Gain(factor.columns, how.in_time) for factor, how in zip(factors, earned, strict=True)]
+    work = max(work_of(sampling, context) / 2 / len(gains), _LEAST_WORK / len(context.samplings))
+    allowance = Allowance(paths, entries=work / _cost_of_scoring(problem))
+    drawn = draw_paths(sampling, gains, allowance, key, context)
+    for factor, how, own_paths in zip(factors, earned, drawn, strict=True):
+        if len(own_paths) < 2:
             raise Unexplainable("too few of the further samples reached the goal")
-        yield Term(problem, exponent * elasticity, drawn.scaled(1.0), in_time, formula)
+        yield Term(problem, factor.exponent * elasticity, own_paths.scaled(1.0), how.in_time, how.formula)
 
 
-def _gained(problem: AnyProblem, column: int) -> tuple[bool, Expression | None]:
-    """Whether the column is gained in time, and by which formula."""
-    if isinstance(problem, ChainProblem):
-        return problem.earnings[column].in_time, _formula(problem.earnings[column], problem)
-    terminal_reward, rare, common = problem.expressions[2:]
-    if column:
-        return (True, common)
-    if problem.rare_rate:
-        return (True, rare)
-    return (False, terminal_reward)
-
-
-def _formula(earning: Earning, problem: ChainProblem) -> Expression | None:
-    reward = earning.reward
-    if not reward or not reward.rewards.items or not problem.function:
-        return None
-    place = reward.rewards.items[0].place
-    if isinstance(reward, RewardAt):
-        return state_reward(reward.rewards, place)
-    return reward_rate(reward.rewards, problem.model, place)
+def _cost_of_scoring(problem: Posed) -> int:
+    """That of one entry of a path, in steps on a chain."""
+    updates = 0
+    if problem.function:
+        ways = problem.function.model.synchronisations
+        updates = sum(len(command.updates) for way in ways for command in way.commands)
+    return _WORK_PER_ENTRY + problem.layout.words + _WORK_PER_UPDATE * updates

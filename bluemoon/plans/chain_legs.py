@@ -1,4 +1,4 @@
-"""The legs between the regeneration states of a chain, each as a passage."""
+"""The legs between the regeneration states of a chain, each as a first-passage problem."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -27,7 +27,11 @@ class Gain(NamedTuple):
 
 @dataclass
 class ChainLegs:
-    """Runs start from the `origin` and from the `regeneration_states`, and go on up to a regeneration state or one of the `ends`."""
+    """The `Legs` of a chain. That protocol explains its methods.
+
+    Runs start from the `origin` and from each regeneration state, and go on up to the next one or to one of the `ends`.
+    `importance` is the user's function, if any, and `single` plans one problem.
+    """
 
     chain: ExplicitChain
     origin: int
@@ -40,14 +44,8 @@ class ChainLegs:
     are_exact = True
 
     def __post_init__(self) -> None:
-        self._starts = [
-            self.origin,
-            *(
-                regeneration_state
-                for regeneration_state in self.regeneration_states
-                if regeneration_state != self.origin
-            ),
-        ]
+        others = [state for state in self.regeneration_states if state != self.origin]
+        self._starts = [self.origin, *others]  # one for each row
         self._is_regeneration_state = self.chain.mask_of(np.array(self.regeneration_states, np.int64))
 
     @property
@@ -59,32 +57,38 @@ class ChainLegs:
 
     def means(self, ways: Sequence[tuple[int, Way | int]]) -> Iterator[list[Mean]]:
         """The graph says which legs there are. The sojourn in a run's first state is known, and needs no samples."""
-        runs = [
-            FirstPassage.of(self.chain, start, self.ends | self._is_regeneration_state, self.ends)
-            for start in self._starts
-        ]
+        terminal = self.ends | self._is_regeneration_state
+        runs = [FirstPassage.of(self.chain, start, terminal, self.ends) for start in self._starts]
         passages = {}
         for row, way in ways:
-            later = self._later_gains(way)
-            if later[runs[row].reached[: self.chain.size]].any():
-                passages[row, way] = runs[row].gaining(later)
+            gains = self._later_gains(way)
+            is_reached = runs[row].reached[: self.chain.size]
+            if gains[is_reached].any():
+                passages[row, way] = runs[row].gaining(gains)
         tables = dict(zip(passages, shared_tables(list(passages.values()), self.monitor), strict=True))
         for row, way in ways:
-            later_means = [self._later(tables[row, way], way)] if (row, way) in tables else []
-            yield self._first_stay(self._starts[row], way) + later_means
+            means = self._first_sojourn(self._starts[row], way)
+            if (row, way) in tables:
+                means.append(self._later(tables[row, way], way))
+            yield means
 
     def _later_gains(self, way: Way | int) -> np.ndarray:
+        """What a run gains for this way on entering each state. A regeneration state's gains go to the next run."""
         if isinstance(way, Way):
             return np.asarray(self.gains[way].values * ~self._is_regeneration_state)
         return self.chain.mask_of(self._starts[way])
 
-    def _first_stay(self, state: int, way: Way | int) -> list[Mean]:
-        if not isinstance(way, Way) or not self.gains[way].values[state]:
+    def _first_sojourn(self, state: int, way: Way | int) -> list[Mean]:
+        """The exact mean that a run gains for this way in its first `state`, if it gains anything."""
+        if not isinstance(way, Way):
             return []
         values, earning = self.gains[way]
+        if not values[state]:
+            return []
         return [Mean(float(values[state]), part=Sojourn(state, earning) if earning else None)]
 
     def _later(self, table: GainTable, way: Way | int) -> Mean:
+        """The mean that a run gains after its first state, for which the `table` gives a guess."""
         earning = self.gains[way].earning if isinstance(way, Way) else None
         is_chance = not earning and bool(np.isin(table.gains, (0, 1)).all())
         problem = ChainProblem(

@@ -19,14 +19,11 @@ _MOST_LOOKS = 4096  # states, which tell the range of each variable well enough
 
 
 class Shell(NamedTuple):
-    """The states whose variables differ from those of the `anchor` by so much in all."""
+    """The states whose variables differ from those of the `anchor` by between `least` and `most`, in all."""
 
     anchor: np.ndarray
     least: int
     most: int
-
-    def distances(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray(np.abs(values - self.anchor).sum(axis=1))
 
 
 class Core(NamedTuple):
@@ -36,48 +33,57 @@ class Core(NamedTuple):
     """
 
     layout: Layout
-    spans: np.ndarray
+    spans: np.ndarray  # the lowest and the highest value of each variable
     near_centre: Shell
     from_start: Shell
 
     @classmethod
     def of(cls, layout: Layout, states: np.ndarray, start: np.ndarray) -> Core:
+        """The core of the mode in which a run went through these `states`."""
         values = layout.unpack(states[:: len(states) // _MOST_LOOKS + 1])
-        around_centre = Shell(np.sort(values, axis=0)[len(values) // 2], 0, 0)
-        around_start = Shell(layout.unpack(start[None])[0], 0, 0)
-        least, most = np.quantile(around_start.distances(values), [_FRINGE, 1 - _FRINGE], method="nearest").tolist()
+        medians = np.sort(values, axis=0)[len(values) // 2]
+        at_start = layout.unpack(start[None])[0]
+        least, most = np.quantile(_distances(values, at_start), [_FRINGE, 1 - _FRINGE], method="nearest").tolist()
         return cls(
             layout=layout,
             spans=np.column_stack([values.min(axis=0), values.max(axis=0)]),
-            near_centre=around_centre._replace(most=int(around_centre.distances(values).max())),
-            from_start=around_start._replace(least=int(least), most=int(most)),
+            near_centre=Shell(medians, least=0, most=int(_distances(values, medians).max())),
+            from_start=Shell(at_start, least=int(least), most=int(most)),
         )
 
     def holds(self, states: np.ndarray) -> np.ndarray:
+        """For each of some states, whether it lies in the core."""
         values = self.layout.unpack(states)
-        holds = ((self.spans[:, 0] <= values) & (values <= self.spans[:, 1])).all(axis=1)
+        lows, highs = self.spans.T
+        holds = ((lows <= values) & (values <= highs)).all(axis=1)
         for shell in (self.near_centre, self.from_start):
-            distances = shell.distances(values)
+            distances = _distances(values, shell.anchor)
             holds &= (shell.least <= distances) & (distances <= shell.most)
         return np.asarray(holds)
 
     def formula(self, model: CheckedModel, place: Place) -> Expression:
-        """The same test, for compiled runs."""
+        """The same test as an expression, for compiled runs."""
         tests = [is_in_box(model, self.spans.tolist(), place)]
         for shell in (self.near_centre, self.from_start):
-            distance = joined("+", _distances(model, shell.anchor.tolist(), place), 0, place)
+            distance = joined("+", _differences(model, shell.anchor.tolist(), place), 0, place)
             tests.append(operation("<=", distance, shell.most))
             if shell.least:
                 tests.append(operation(">=", distance, shell.least))
         return joined("&", tests, True, place)
 
 
-def _distances(model: CheckedModel, anchor: Sequence[int], place: Place) -> Iterator[Expression]:
+def _distances(values: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+    """By how much each row of `values` differs from the `anchor`, in all."""
+    return np.asarray(np.abs(values - anchor).sum(axis=1))
+
+
+def _differences(model: CheckedModel, anchor: Sequence[int], place: Place) -> Iterator[Expression]:
+    """For each variable, the simplest expression for how far it is from its value in the `anchor`."""
     for variable, number in enumerate(anchor):
-        value = reading(model, variable, place)
         declared = model.variables[variable]
         if declared.is_frozen:
             continue
+        value = reading(model, variable, place)
         if declared.type is Type.BOOL:
             yield operation("?", operation("=", value, bool(number)), 0, 1)
         elif number == declared.low:
@@ -89,16 +95,17 @@ def _distances(model: CheckedModel, anchor: Sequence[int], place: Place) -> Iter
 
 
 def is_in_box(model: CheckedModel, spans: Sequence[Sequence[int]], place: Place) -> Expression:
+    """The test that each variable lies in its span."""
     return joined("&", _limits(model, spans, place), True, place)
 
 
 def _limits(model: CheckedModel, spans: Sequence[Sequence[int]], place: Place) -> Iterator[Expression]:
-    """Only those that the declarations do not make anyway."""
+    """The comparisons of that test, without those that the declarations make anyway."""
     for variable, (low, high) in enumerate(spans):
-        value = reading(model, variable, place)
         declared = model.variables[variable]
         if declared.is_frozen or (low, high) == (declared.low, declared.high):
             continue
+        value = reading(model, variable, place)
         if low == high:
             yield operation("=", value, declared.typed(low))
             continue

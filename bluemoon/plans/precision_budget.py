@@ -41,9 +41,16 @@ def _costs_of(found: Mapping[int, Estimate], numbers: list[int]) -> dict[int, fl
     """For each part, its work so far times its relative variance. One without samples is taken to be as the others."""
     known = {}
     for number, estimate in found.items():
-        work = sum(part.work for part, _ in estimate.parts or () if isinstance(part, Sampling))
+        work = sum(sampling.work for sampling in _samplings_of(estimate))
         cost = work * estimate.rough_error**2
         if 0 < cost < math.inf:
             known[number] = cost
     usual = statistics.geometric_mean(known.values()) if known else 1.0
     return {number: known.get(number, usual) for number in numbers}
+
+
+def _samplings_of(estimate: Estimate) -> list[Sampling]:
+    """The samplings that the estimate was worked out from, as far as they are known."""
+    if not estimate.parts:
+        return []
+    return [part for part, _ in estimate.parts if isinstance(part, Sampling)]

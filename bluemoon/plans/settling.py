@@ -19,26 +19,31 @@ from bluemoon.simulation.tracing import trace
 from bluemoon.simulation.walker import END
 
 _RUNS = 12  # a state that a dozen runs all return to is seldom a passing one
-# The first quarter is left out as warm-up; the rest, in all runs, measures a correlation to about 0.1.
-_BATCHES, _POINTS_PER_BATCH, _EARLY_BATCHES = 16, 16, 4
+_BATCHES = 16  # of a run, and points in each. All runs together then measure a correlation to about 0.1
+_EARLY_BATCHES = _BATCHES // 4  # which are left out as warm-up
 _LOW_CORRELATION = 0.2  # twice that noise
 _MOST_OBSERVED = 64  # variables; more would mostly add chances for noise to look like correlation
 _MOST_STEPS = 2**17  # of a run, which is 10 to 50 ms
 _MOST_WORDS = 2**22  # 32 MB for the trace of one run
 
-Spend = Callable[[int], None]
+Spend = Callable[[int], None]  # is told of the steps that have been taken
 
 
 class Forgetting(NamedTuple):
-    """Means over this `length` of time are nearly uncorrelated, if the runs `settle` at all.
+    """How soon plain runs forget where they have been."""
 
-    They take `steps_per_time` steps in a unit of time. Some of them came to an end if they `can_end`.
-    """
-
-    length: float
-    settle: bool
+    length: float  # of time, over which means are nearly uncorrelated
+    settle: bool  # whether they are; if not, the length is only the longest that was tried
     steps_per_time: float
-    can_end: bool
+    can_end: bool  # whether some runs came to an end
+
+
+class _Observed(NamedTuple):
+    """One plain run: when it entered each state, and a row of values for each."""
+
+    times: np.ndarray
+    values: np.ndarray
+    has_ended: bool
 
 
 def observed(model: CheckedModel, rate: Expression) -> list[int]:
@@ -47,67 +52,94 @@ def observed(model: CheckedModel, rate: Expression) -> list[int]:
 
 
 def ever_longer_runs(simulator: ModelSimulator, growth: int, spend: Spend) -> Iterator[Iterator[Trace]]:
-    """The same runs every time, since the answer is shared by all seeds."""
+    """Series of plain runs, each `growth` times as long as the last. They are the same for all seeds."""
 
     def runs(steps: int) -> Iterator[Trace]:
-        for run in range(_RUNS):
-            traced = trace(simulator, NO_SPLITTING, 1, steps, ("settling", steps, run))
-            spend(len(traced.levels))
-            yield traced
+        for number in range(_RUNS):
+            run = trace(simulator, NO_SPLITTING, 1, steps, ("settling", steps, number))
+            spend(len(run.levels))
+            yield run
 
     steps = 512
-    while steps <= min(_MOST_STEPS, _MOST_WORDS // len(simulator.start)):
+    while steps <= _most_steps(simulator):
         yield runs(steps)
         steps *= growth
 
 
 def long_run(simulator: ModelSimulator, spend: Spend) -> np.ndarray:
     """The trials of one plain run, the start first."""
-    run = trace(simulator, NO_SPLITTING, 1, min(_MOST_STEPS, _MOST_WORDS // len(simulator.start)), "long run")
+    run = trace(simulator, NO_SPLITTING, 1, _most_steps(simulator), "long run")
     spend(len(run.levels))
-    return np.vstack([simulator.start, run.trials[run.levels != END]])
+    return _from_start(simulator, run)
 
 
 def run_from(simulator: ModelSimulator, state: np.ndarray, steps: int, key: object, spend: Spend) -> Trace:
-    """A plain run of at most so many steps, and of no more than fit in memory."""
-    start = np.pad(state, (0, len(simulator.start) - len(state)))[None]
-    run_probe(simulator.probe, start[:, : len(state) + EXTRA_WORDS])
-    run = trace(replace(simulator, start=start[0]), NO_SPLITTING, 1, min(steps, _MOST_WORDS // start.size), key)
+    """A plain run from this `state`, of at most so many steps, and of no more than fit in memory."""
+    start = np.pad(state, (0, len(simulator.start) - len(state)))
+    run_probe(simulator.probe, start[None, : len(state) + EXTRA_WORDS])
+    fitting_steps = min(steps, _MOST_WORDS // len(start))
+    run = trace(replace(simulator, start=start), NO_SPLITTING, 1, fitting_steps, key)
     spend(len(run.levels))
     return run
 
 
 def forgetting_of(simulator: ModelSimulator, layout: Layout, variables: Sequence[int], spend: Spend) -> Forgetting:
-    """How soon plain runs forget the values of these variables."""
-    observed = variables[:: len(variables) // _MOST_OBSERVED + 1]
-    horizon = 0.0
-    steps_per_time = 0.0
-    can_end = False
+    """How soon plain runs forget the values of these variables. Runs get longer until their batch means show it."""
+    variables = variables[:: len(variables) // _MOST_OBSERVED + 1]
+    forgetting = Forgetting(length=0.0, settle=False, steps_per_time=0.0, can_end=False)
     for series in ever_longer_runs(simulator, 2, spend):
-        runs = []
-        for run in series:
-            trials = np.vstack([simulator.start, run.trials[run.levels != END]])
-            values = np.column_stack([simulator.importance_of(trials), *(layout.column(trials, v) for v in observed)])
-            runs.append((simulator.times_of(trials).copy(), values.astype(np.float32), run.complete))
-        running = [times[-1] for times, _, absorbed in runs if not absorbed]
-        can_end |= len(running) < len(runs)
-        if running:
-            horizon = min(running)
-        else:
-            horizon = 2 * _EARLY_BATCHES * max(times[-1] for times, _, _ in runs) or 1.0
-        steps_per_time = float(np.mean([np.searchsorted(times, horizon) for times, _, _ in runs])) / horizon
-        moments = np.linspace(0, horizon, _BATCHES * _POINTS_PER_BATCH)
-        sampled = np.array(
-            [values[np.searchsorted(times, moments, "right") - 1] for times, values, _ in runs], np.float64
+        runs = [_observe(simulator, run, layout, variables) for run in series]
+        horizon = _horizon_of(runs)
+        length = horizon / _BATCHES
+        steps = float(np.mean([np.searchsorted(run.times, horizon) for run in runs]))
+        forgetting = Forgetting(
+            length=float(math.ceil(length) if simulator.rules.bounds.discrete else length),
+            settle=_are_uncorrelated(runs, horizon),
+            steps_per_time=steps / horizon,
+            can_end=forgetting.can_end or any(run.has_ended for run in runs),
         )
-        means = sampled.reshape(_RUNS, _BATCHES, _POINTS_PER_BATCH, -1).mean(axis=2)[:, _EARLY_BATCHES:]
-        means -= means.mean(axis=1, keepdims=True)
-        lagged = (means[:, 1:] * means[:, :-1]).sum(axis=(0, 1))
-        squared = (means**2).sum(axis=(0, 1))
-        if (lagged <= _LOW_CORRELATION * squared + 1e-9).all():
-            return Forgetting(_whole(horizon / _BATCHES, simulator), True, steps_per_time, can_end)
-    return Forgetting(_whole(horizon / _BATCHES, simulator), False, steps_per_time, can_end)
+        if forgetting.settle:
+            break
+    return forgetting
 
 
-def _whole(time: float, simulator: ModelSimulator) -> float:
-    return float(math.ceil(time) if simulator.rules.bounds.discrete else time)
+def _most_steps(simulator: ModelSimulator) -> int:
+    return min(_MOST_STEPS, _MOST_WORDS // len(simulator.start))
+
+
+def _from_start(simulator: ModelSimulator, run: Trace) -> np.ndarray:
+    """The trials in which the run stayed for a while, the start first."""
+    return np.vstack([simulator.start, run.trials[run.levels != END]])
+
+
+def _observe(simulator: ModelSimulator, run: Trace, layout: Layout, variables: Sequence[int]) -> _Observed:
+    """Keeps the times of a run, with the importance and these variables."""
+    trials = _from_start(simulator, run)
+    columns = [simulator.importance_of(trials)]
+    columns += [layout.column(trials, variable) for variable in variables]
+    return _Observed(
+        times=simulator.times_of(trials).copy(),
+        values=np.column_stack(columns).astype(np.float32),
+        has_ended=run.complete,
+    )
+
+
+def _horizon_of(runs: Sequence[_Observed]) -> float:
+    """The time up to which all runs are known. If all have ended, it is so late that they did so within the warm-up."""
+    running_until = [run.times[-1] for run in runs if not run.has_ended]
+    if running_until:
+        return float(min(running_until))
+    last_end = max(run.times[-1] for run in runs)
+    return float(2 * _EARLY_BATCHES * last_end or 1.0)
+
+
+def _are_uncorrelated(runs: Sequence[_Observed], horizon: float) -> bool:
+    """Whether, for each observed value, the mean of one batch says little of the next."""
+    moments = np.linspace(0, horizon, _BATCHES**2)
+    sampled = np.array([run.values[np.searchsorted(run.times, moments, "right") - 1] for run in runs], np.float64)
+    # The axes are those of the runs, the batches and the values.
+    means = sampled.reshape(len(runs), _BATCHES, _BATCHES, -1).mean(axis=2)[:, _EARLY_BATCHES:]
+    means -= means.mean(axis=1, keepdims=True)
+    lagged = (means[:, 1:] * means[:, :-1]).sum(axis=(0, 1))
+    squared = (means**2).sum(axis=(0, 1))
+    return bool((lagged <= _LOW_CORRELATION * squared + 1e-9).all())

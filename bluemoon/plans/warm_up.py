@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.clocks.clockwork import Clockwork
+from bluemoon.model.checked import CheckedModel, Synchronisation
 from bluemoon.model.derived import variables_of
 from bluemoon.model.expressions import Expression
 from bluemoon.plans.settling import Spend, long_run, observed
@@ -22,7 +23,7 @@ _ROUNDING = 1e-9  # a relative difference between periods that is only that
 
 
 class WarmUp(NamedTuple):
-    """`cause` names the clock or the variable that calls for this `time`.
+    """The `time` that the clocks need, and the clock or the variable that is its `cause`.
 
     All strictly periodic clocks are back in step after `period`, unless the clock `slipping` loses its place.
     """
@@ -34,107 +35,129 @@ class WarmUp(NamedTuple):
 
 
 class _Rhythm(NamedTuple):
-    """`spread` is the squared coefficient of variation of the gaps between beats. `least` is needed in any case."""
+    """Something that happens again and again, in *beats*."""
 
     cause: str
-    mean: float
-    spread: float
-    least: float = 0.0
+    mean: float  # of the gaps between beats
+    spread: float  # their squared coefficient of variation
+    least_warm_up: float = 0.0  # that is needed however irregular they are
 
     @property
     def is_periodic(self) -> bool:
         return self.spread < _ROUNDING**2
 
+    @property
+    def warm_up(self) -> float:
+        """The time by which its phase is forgotten. A strictly periodic one never forgets, and needs none for that."""
+        if self.is_periodic:
+            return self.least_warm_up
+        drift = self.mean / (2 * math.pi**2 * self.spread)
+        return max(_DRIFTS * drift, self.least_warm_up)
+
 
 def warm_up_for(clockwork: Clockwork, simulator: ModelSimulator, rate: Expression, spend: Spend) -> WarmUp:
-    """A clock must have been through its longest likely delays, and what is nearly regular must drift apart."""
+    """The warm-up for the long-run mean of a `rate`, going by one plain run.
+
+    Each clock must have been through its longest likely delays, and what is nearly regular must have drifted apart.
+    """
     trials = long_run(simulator, spend)
-    needs = [WarmUp()]
-    periods = list[Fraction]()
     times = simulator.times_of(trials)
     of_clocks = {clock: _rhythm_of_clock(clockwork, clock, trials, times) for clock in clockwork.aged}
-    for rhythm in (
-        *of_clocks.values(),
-        *_rhythms_of_counters(clockwork, observed(clockwork.model, rate), trials, times),
-    ):
-        if rhythm.is_periodic:
-            drift = 0.0
-        else:
-            drift = rhythm.mean / (2 * math.pi**2 * rhythm.spread)
-        needs.append(WarmUp(max(_DRIFTS * drift, rhythm.least), rhythm.cause))
+    of_counters = _rhythms_of_counters(clockwork, observed(clockwork.model, rate), trials, times)
+
+    needs = [WarmUp()]
+    periods = list[Fraction]()
+    for rhythm in (*of_clocks.values(), *of_counters):
+        needs.append(WarmUp(rhythm.warm_up, rhythm.cause))
         if rhythm.is_periodic and rhythm.mean:
-            periods.append(_simple(rhythm.mean))
-            joint = Fraction(math.lcm(*(p.numerator for p in periods)), math.gcd(*(p.denominator for p in periods)))
-            needs.append(WarmUp(float(joint), rhythm.cause, float(joint)))
+            periods.append(Fraction(f"{rhythm.mean:.9e}"))  # the decimal fraction that was meant
+            joint_period = _least_common_multiple(periods)
+            needs.append(WarmUp(joint_period, rhythm.cause, period=joint_period))
+
     periodic = {clock for clock, rhythm in of_clocks.items() if rhythm.is_periodic}
-    are_side_by_side = np.any(sum(_runs(clockwork, clock, trials) * 1 for clock in periodic) > 1)
-    slipping = _slipping(clockwork, periodic) if are_side_by_side else ""
+    running_at_once = np.sum([_is_running(clockwork, clock, trials) for clock in periodic], axis=0)
+    slipping = _slipping_clock(clockwork, periodic) if np.any(running_at_once > 1) else ""
     return max(needs)._replace(period=max(need.period for need in needs), slipping=slipping)
 
 
-def _runs(clockwork: Clockwork, clock: int, trials: np.ndarray) -> np.ndarray:
+def _least_common_multiple(periods: Sequence[Fraction]) -> float:
+    numerator = math.lcm(*(period.numerator for period in periods))
+    denominator = math.gcd(*(period.denominator for period in periods))
+    return float(Fraction(numerator, denominator))
+
+
+def _is_running(clockwork: Clockwork, clock: int, trials: np.ndarray) -> np.ndarray:
+    """For each trial, whether the clock runs there."""
     band, _ = clockwork.fields(clock)
-    return np.asarray(trials[:, band.word] >> band.shift & band.mask != 0)
+    return np.asarray((trials[:, band.word] >> band.shift) & band.mask != 0)
 
 
 def _measured(cause: str, beats: np.ndarray) -> _Rhythm | None:
+    """The rhythm with `beats` at these times, unless they are too few to tell it."""
     gaps = np.diff(np.unique(beats))
-    if len(gaps) >= _LEAST_BEATS:
-        return _Rhythm(cause, float(gaps.mean()), float(gaps.var() / gaps.mean() ** 2))
-    return None
+    if len(gaps) < _LEAST_BEATS:
+        return None
+    return _Rhythm(cause, mean=float(gaps.mean()), spread=float(gaps.var() / gaps.mean() ** 2))
 
 
 def _rhythm_of_clock(clockwork: Clockwork, clock: int, trials: np.ndarray, times: np.ndarray) -> _Rhythm:
-    """Its own delay may be just a part of a cycle, which is then what drifts.
-
-    If it seldom runs, it is in step with nothing.
-    """
+    """The rhythm in which a clock is set. Its own delay may be just a part of a cycle, which is then what drifts."""
     lifetime = clockwork.encoding.lifetimes[clock]
-    _, flag = clockwork.fields(clock)
     cause = f"the clock '{clockwork.encoding.timers[clock].name}'"
-    is_busy = _runs(clockwork, clock, trials)[len(trials) // 2 :].any()
-    rhythm = _measured(cause, times[trials[:, flag.word] >> flag.shift & 1 == 1])
-    rhythm = rhythm or _Rhythm(cause, lifetime.mean, lifetime.spread if is_busy else 1.0)
-    return rhythm._replace(least=max(_LEAST_LIVES * lifetime.mean, lifetime.outlasted))
+    _, flag = clockwork.fields(clock)
+    is_just_set = (trials[:, flag.word] >> flag.shift) & 1 == 1
+    rhythm = _measured(cause, times[is_just_set])
+    if not rhythm:
+        is_busy = _is_running(clockwork, clock, trials)[len(trials) // 2 :].any()
+        spread = lifetime.spread if is_busy else 1.0  # one that seldom runs is in step with nothing
+        rhythm = _Rhythm(cause, lifetime.mean, spread)
+    return rhythm._replace(least_warm_up=max(_LEAST_LIVES * lifetime.mean, lifetime.outlasted))
 
 
 def _rhythms_of_counters(
     clockwork: Clockwork, variables: Sequence[int], trials: np.ndarray, times: np.ndarray
 ) -> Iterator[_Rhythm]:
-    """A variable that counts ticks goes round more slowly than any clock, and more regularly."""
+    """The regular rhythms in which variables come back to a value.
+
+    A variable that counts ticks goes round more slowly than any clock, and more regularly.
+    """
     for variable in variables:
-        column = clockwork.layout.column(trials, variable)
-        is_there = column == column[-1]
-        rhythm = _measured(
-            f"the variable '{clockwork.layout.variables[variable].name}'", times[1:][is_there[1:] & ~is_there[:-1]]
-        )
+        values = clockwork.layout.column(trials, variable)
+        has_last_value = values == values[-1]
+        is_return = has_last_value[1:] & ~has_last_value[:-1]
+        rhythm = _measured(f"the variable '{clockwork.layout.variables[variable].name}'", times[1:][is_return])
         if rhythm and rhythm.spread < _REGULAR:
             yield rhythm
 
 
-def _slipping(clockwork: Clockwork, periodic: set[int]) -> str:
-    """One of the periodic clocks that something else can set without the others, however seldom."""
+def _slipping_clock(clockwork: Clockwork, periodic: set[int]) -> str:
+    """The name of a `periodic` clock that something else can set without the others, however seldom, if any."""
     model = clockwork.model
     timers = clockwork.encoding.timers
-    assert model.automaton
-    ways = model.synchronisations
-    leaders = model.automaton.clock_of
-    written = [{a.variable for c in way.commands for u in c.updates for a in u.assignments} for way in ways]
-    astray = {edge for edge, leader in enumerate(leaders) if leader is not None and leader not in periodic}
-    while True:
-        changed = set[int]().union(*(written[edge] for edge in astray))
-        committed = (edge for edge, leader in enumerate(leaders) if leader is None)
-        following = {e for e in committed if changed & variables_of(ways[e].parts[0][0].guard)} - astray
-        if not following:
-            break
-        astray |= following
-    for edge in sorted(astray):
-        moved = {clock for clock in periodic if timers[clock].flag in written[edge]}
-        if moved and moved != periodic:
-            return timers[min(moved)].name
+    for edge in sorted(_irregular_edges(model, periodic)):
+        written = _written_by(model.synchronisations[edge])
+        set_anew = {clock for clock in periodic if timers[clock].flag in written}
+        if set_anew and set_anew != periodic:
+            return timers[min(set_anew)].name
     return ""
 
 
-def _simple(number: float) -> Fraction:
-    """The decimal fraction that was meant."""
-    return Fraction(f"{number:.9e}")
+def _irregular_edges(model: CheckedModel, periodic: set[int]) -> set[int]:
+    """The edges that wait for a clock which is not `periodic`, and the committed ones that those can set off."""
+    assert model.automaton
+    edges = model.synchronisations
+    clock_of = model.automaton.clock_of
+    committed = {edge for edge, clock in enumerate(clock_of) if clock is None}
+    irregular = {edge for edge, clock in enumerate(clock_of) if clock is not None and clock not in periodic}
+    while True:
+        changed = set[int]().union(*(_written_by(edges[edge]) for edge in irregular))
+        following = {edge for edge in committed - irregular if changed & variables_of(edges[edge].parts[0][0].guard)}
+        if not following:
+            return irregular
+        irregular |= following
+
+
+def _written_by(edge: Synchronisation) -> set[int]:
+    """The variables that an edge may change."""
+    updates = [update for command in edge.commands for update in command.updates]
+    return {assignment.variable for update in updates for assignment in update.assignments}

@@ -7,7 +7,6 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from bluemoon.compiler.calls import as_double
-from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.setup import Sampling
 from bluemoon.findings import Finding
 from bluemoon.simulation.records import LEVEL, PARENT, RARE, ROOT, TRIAL, Records
@@ -21,86 +20,117 @@ _SAME = 2e-3  # relative, which is as much as three digits show
 
 
 class Levels(NamedTuple):
-    """`starts` are the importances at the start and at each threshold, and `chances` those of getting on from each.
+    """The levels of an estimate by splitting."""
 
-    Unless they are `of_pilot`, they are counted in the estimate's own trees.
-    """
-
-    starts: list[float]
-    chances: list[float]
+    starts: list[float]  # the importance at the start and at each threshold
+    chances: list[float]  # of getting on from each to the next, and from the last to the goal
     factors: list[int]
-    of_pilot: bool
+    of_pilot: bool  # whether the chances are the pilot's, and not counted in the estimate's own trees
 
 
 def levels_of(result: Finding) -> Levels | None:
+    """The result's levels, if it has thresholds and their chances are known. They are kept with it."""
     main = result.details.main
-    if not main or not len(main.setup.splitting.factors):
+    if not (main and main.setup.splits):
         return None
     if "levels" not in result.details.memo:
-        simulator = main.setup.simulator
-        splitting = main.setup.splitting
-        pilot = main.setup.pilot
-        counted = _counted(main)
-        chances = counted or (pilot.chances_between(splitting).tolist() if pilot else None)
-        starts = [simulator.start_importance, *splitting.thresholds.tolist()]
-        result.details.memo["levels"] = chances and Levels(starts, chances, splitting.factors.tolist(), not counted)
+        result.details.memo["levels"] = _levels(main)
     return cast(Levels | None, result.details.memo["levels"])
 
 
 def multiplied_out(result: Finding, most: int, times: str = "x") -> str | None:
-    """The product in one line. Beyond the `most` factors, those in the middle are multiplied together."""
+    """The estimate as a product in one line. Beyond the `most` factors, those in the middle are multiplied together."""
     levels = levels_of(result)
-    if not levels or not (main := result.details.main) or not (final := result.details.estimate):
+    main = result.details.main
+    final = result.details.estimate
+    if not (levels and main and final):
         return None
     chance = math.prod(levels.chances)
-    text = f" {times} ".join(_factors(levels.chances, most))
-    rare, common = main.tally.means
+    product = f" {times} ".join(_factors(levels.chances, most))
     if levels.of_pilot:
-        return f"{text} = {chance:.3g}, by the pilot, for a run to reach the goal"
-    whole = text + f" {times} {rare / chance:.3g} gained in the goal" * bool(abs(rare / chance - 1) > _SAME)
-    value, whole = {
-        Form.RATIO: (rare / (common or math.nan), f"{whole} / {common:.3g} for a whole cycle"),
-        Form.INVERSE: (common / rare, f"{common:.3g} for a whole cycle / ({whole})"),
-    }.get(main.form, (rare, whole))
-    if main.form is Form.INVERSE and isinstance(main.problem, ChainProblem):  # whose cycles leave out the first sojourn
-        first = main.problem.passage.gains[main.problem.passage.origin, 1]
-        value, whole = first + value, f"{first:.3g} for the first stay + " * bool(first > _SAME / 4 * value) + whole
-    if len(result.details.samplings) > 1 or not abs(value / final.value - 1) < _SAME:
-        return f"{text} = {chance:.3g}, for a run to reach the goal"
-    return f"{whole} = {value:.4g}{', which is one minus the value' * final.flipped}"
+        return f"{product} = {chance:.3g}, by the pilot, for a run to reach the goal"
+    value, formula = _value_and_formula(main, product, chance, times)
+    is_whole_estimate = len(result.details.samplings) == 1 and abs(value / final.value - 1) < _SAME
+    if not is_whole_estimate:
+        return f"{product} = {chance:.3g}, for a run to reach the goal"
+    if final.flipped:
+        return f"{formula} = {value:.4g}, which is one minus the value"
+    return f"{formula} = {value:.4g}"
+
+
+def _value_and_formula(sampling: Sampling, product: str, chance: float, times: str) -> tuple[float, str]:
+    """The sampled value, and how it follows from the `product` that gives the `chance` of reaching the goal."""
+    rare, common = sampling.tally.means
+    formula = product
+    if abs(rare / chance - 1) > _SAME:
+        formula += f" {times} {rare / chance:.3g} gained in the goal"
+    if sampling.form is Form.RATIO:
+        return rare / (common or math.nan), f"{formula} / {common:.3g} for a whole cycle"
+    if sampling.form is not Form.INVERSE:
+        return rare, formula
+    first = sampling.problem.first_sojourn_gain
+    value = first + common / rare
+    formula = f"{common:.3g} for a whole cycle / ({formula})"
+    if first > _SAME / 4 * (common / rare):
+        formula = f"{first:.3g} for the first stay + {formula}"
+    return value, formula
 
 
 def _factors(chances: Sequence[float], most: int) -> list[str]:
+    """The chances as text, with those in the middle as one if they are more than the `most`."""
     shown = [f"{chance:.3g}" for chance in chances]
-    ends = (most - 1) // 2
-    middle = chances[ends:-ends]
     if len(shown) <= most:
         return shown
+    ends = (most - 1) // 2
+    middle = chances[ends:-ends]
     return [*shown[:ends], f"{math.prod(middle):.3g} for {len(middle)} levels", *shown[-ends:]]
+
+
+def _levels(sampling: Sampling) -> Levels | None:
+    setup = sampling.setup
+    chances = _counted_chances(sampling)
+    of_pilot = not chances
+    if of_pilot and setup.pilot:
+        chances = setup.pilot.chances_between(setup.splitting).tolist()
+    if not chances:
+        return None
+    starts = [setup.simulator.start_importance, *setup.splitting.thresholds.tolist()]
+    return Levels(starts, chances, setup.splitting.factors.tolist(), of_pilot)
 
 
 @kernel
 def _add_arrivals(
     rows: np.ndarray, weights: np.ndarray, least_gain: float, peaks: np.ndarray, arrivals: np.ndarray
 ) -> None:
-    """Add a trial's weight for each level that it is the first on its path to reach. The goal is above them all."""
+    """Adds a trial's weight for each level that it is the first on its path to reach. The goal is above them all.
+
+    `peaks` gets the highest level so far on the path to each of the records in `rows`.
+    """
+    goal_level = len(weights)
     for number in range(len(rows)):
         parent = rows[number, PARENT]
-        before, level = (0, 0) if parent == ROOT else (peaks[parent], rows[parent, LEVEL])
-        peaks[number] = len(weights) if as_double(rows[number, RARE]) > least_gain else max(before, rows[number, LEVEL])
-        for reached in range(before + 1, peaks[number] + 1):
-            arrivals[reached] += weights[level]
+        earlier_peak = 0 if parent == ROOT else peaks[parent]
+        source_level = 0 if parent == ROOT else rows[parent, LEVEL]
+        if as_double(rows[number, RARE]) > least_gain:
+            peaks[number] = goal_level
+        else:
+            peaks[number] = max(earlier_peak, rows[number, LEVEL])
+        for reached in range(earlier_peak + 1, peaks[number] + 1):
+            arrivals[reached] += weights[source_level]
 
 
-def _counted(sampling: Sampling) -> list[float] | None:
-    """The same keys grow the same trees again. Counting in the first place would slow every estimate down."""
+def _counted_chances(sampling: Sampling) -> list[float] | None:
+    """The chances of the levels in the estimate's own trees, which the same keys grow again, if that is cheap.
+
+    Counting them in the first place would slow every estimate down.
+    """
     setup = sampling.setup
-    samples = sampling.tally.samples
-    if not sampling.series or setup.sampler.effort or sampling.steps * setup.sampler.step_cost > _MOST_WORK:
+    if not sampling.series or setup.sampler.effort or sampling.work > _MOST_WORK:
         return None
     key, size = sampling.series
-    words = len(setup.simulator.start)
+    samples = sampling.tally.samples
     simulator = setup.simulator
+    words = len(simulator.start)
     records = Records.with_room(_MOST_WORDS // (TRIAL + words), words)
     arrivals = np.zeros(len(setup.splitting.weights) + 1)
     for index, first in enumerate(range(0, samples, size)):
@@ -110,6 +140,6 @@ def _counted(sampling: Sampling) -> list[float] | None:
         peaks = np.empty(len(traced.rows), np.int64)
         _add_arrivals(traced.rows, setup.splitting.weights, simulator.least_goal_gain, peaks, arrivals)
     arrivals[0] = samples
-    if arrivals[-1]:
-        return list((arrivals[1:] / arrivals[:-1]).tolist())
-    return None
+    if not arrivals[-1]:
+        return None
+    return list((arrivals[1:] / arrivals[:-1]).tolist())

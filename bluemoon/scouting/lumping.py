@@ -7,7 +7,7 @@ from scipy import sparse
 
 from bluemoon.chains.graph import with_short_indices
 from bluemoon.compiler.calls import as_double
-from bluemoon.scouting.scout import Report
+from bluemoon.scouting.scout import MOVES_PER_CALL, Report
 from bluemoon.simulation.successor_generator import (
     LEVEL,
     SuccessorGenerator,
@@ -19,116 +19,118 @@ from bluemoon.simulation.successor_generator import (
     noted,
     slot_of,
 )
-from bluemoon.support.jit import kernel
+from bluemoon.support.jit import inlined, kernel
 from bluemoon.support.monitor import Monitor
 
-START, FRONTIER, STUCK, FIRST_CELL = range(4)  # the nodes
-_MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
+# The nodes of a sketch: the start, all that the scout left unvisited, all states with no way out, and then the cells.
+START, FRONTIER, STUCK, FIRST_CELL = range(4)
 
 
 class Lumps(NamedTuple):
-    """For each state: its node, what the probe says of it, and its rate of leaving, which is NaN at a fault.
-
-    Row k of `rates` holds the rates from state k into the nodes. `slowest` is the least rate of any move.
-    """
+    """The scout's states, sorted into nodes. Each array has an entry or a row for each state."""
 
     nodes: np.ndarray
-    notes: np.ndarray
-    ends: np.ndarray
-    leaving: np.ndarray
-    rates: sparse.csr_array
-    slowest: float
+    notes: np.ndarray  # what the probe says of it
+    ends: np.ndarray  # whether runs end there
+    leaving: np.ndarray  # its exit rate, which is NaN at a fault
+    rates: sparse.csr_array  # its rates into the nodes
+    slowest: float  # the least rate of any move
 
 
 @kernel
-def _assign(
+def _find_rarest_cells(
     generator: SuccessorGenerator, report: Report, homes: np.ndarray, notes: np.ndarray, ends: np.ndarray
 ) -> None:
-    """Find each state's rarest cell. Every cell is also given the number of some state in it, as its node for now."""
+    """Puts the slot of each state's rarest cell into `homes`, and fills `notes` and `ends` as in `Lumps`.
+
+    Every cell is also given the number of the heaviest state in it, as its node for now. The start lies in no cell.
+    """
+    cells = generator.cells
     for state in range(len(homes)):
         inspect(generator, report.states[state])
         for column in range(LEVEL):
             notes[state, column] = noted(generator, column)
-        least = np.inf
-        ends[state] = state > 0 and is_end(generator)
-        for position in range(list_cells(generator) if state else 0):
-            slot = slot_of(generator.cells.keys, generator.found[position])
-            if generator.cells.nodes[slot] < 0 or report.weights[state] > report.weights[generator.cells.nodes[slot]]:
-                generator.cells.nodes[slot] = state
-            if report.flows[slot] < least:
-                least = report.flows[slot]
+        if state == START:
+            continue
+        ends[state] = is_end(generator)
+        least_flow = np.inf
+        for position in range(list_cells(generator)):
+            slot = slot_of(cells.keys, generator.found[position])
+            heaviest = cells.nodes[slot]
+            if heaviest < 0 or report.weights[state] > report.weights[heaviest]:
+                cells.nodes[slot] = state
+            if report.flows[slot] < least_flow:
+                least_flow = report.flows[slot]
                 homes[state] = slot
 
 
 class _Rows(NamedTuple):
-    """`places` holds each node's last position in `targets`."""
+    """The matrix `Lumps.rates` while it is being written, with `leaving` and `slowest` as there."""
 
     indptr: np.ndarray
     targets: np.ndarray
     rates: np.ndarray
-    places: np.ndarray
+    last_entries: np.ndarray  # for each node, its last position in `targets`
     leaving: np.ndarray
     slowest: np.ndarray
 
 
+@inlined
+def _node_of_successor(generator: SuccessorGenerator, row: int) -> int:
+    """It is the frontier for a state that has a fault, or that lies in a cell which the scout has not visited."""
+    if not inspect(generator, generator.rows[row]):
+        return FRONTIER
+    node, are_all_visited = node_of(generator)
+    return node if are_all_visited else FRONTIER
+
+
 @kernel
 def _connect(generator: SuccessorGenerator, states: np.ndarray, ends: np.ndarray, rows: _Rows, state: int) -> int:
-    """Write rows from `state` on, while there is room for a moment's work. Returns the next state."""
-    effort = 0
-    while state < len(states) and effort < _MOVES_PER_CALL:
-        entry = rows.indptr[state]
+    """Writes the rows from that of this `state` on, for a moment. Returns the next state."""
+    work = 0
+    while state < len(states) and work < MOVES_PER_CALL:
+        first_entry = rows.indptr[state]
+        entry = first_entry
         count, leaving = (0, 0.0) if ends[state] else moves(generator, states[state])
         for row in range(count):
-            node, complete = node_of(generator) if inspect(generator, generator.rows[row]) else (FRONTIER, False)
-            node = node if complete else FRONTIER
+            node = _node_of_successor(generator, row)
             rate = as_double(generator.rows[row, generator.words])
-            if rows.places[node] < rows.indptr[state]:
-                rows.places[node] = entry
+            if rows.last_entries[node] < first_entry:  # the first move into this node
+                rows.last_entries[node] = entry
                 rows.targets[entry] = node
                 rows.rates[entry] = 0.0
-                entry = entry + 1
-            rows.rates[rows.places[node]] += rate
+                entry += 1
+            rows.rates[rows.last_entries[node]] += rate
             rows.slowest[0] = min(rows.slowest[0], rate)
         rows.leaving[state] = leaving if count >= 0 else np.nan
         rows.indptr[state + 1] = entry
-        state = state + 1
-        effort = effort + max(count, 0) + 1
+        state += 1
+        work += max(count, 0) + 1
     return state
 
 
 def lumped(generator: SuccessorGenerator, report: Report, monitor: Monitor) -> Lumps:
-    """This also gives the generator's cells their nodes and ranks."""
+    """Sorts the scout's states into nodes. This also gives the generator's cells their nodes and ranks."""
     size = len(report.states)
-    cells = generator.cells
     homes = np.zeros(size, np.int64)
     notes = np.empty((size, LEVEL))
     ends = np.zeros(size, np.bool_)
-    _assign(generator, report, homes, notes, ends)
+    _find_rarest_cells(generator, report, homes, notes, ends)
     inhabited, numbers = np.unique(homes[1:], return_inverse=True)
     nodes = np.append(START, FIRST_CELL + numbers)
-    visited = cells.nodes >= 0
+
     # A cell whose states all have rarer ones borrows the node of one of them, as a last resort.
-    cells.nodes[visited] = nodes[cells.nodes[visited]]
-    cells.ranks[visited] = 1e300
+    cells = generator.cells
+    is_visited = cells.nodes >= 0
+    cells.nodes[is_visited] = nodes[cells.nodes[is_visited]]
+    cells.ranks[is_visited] = 1e300
     cells.nodes[inhabited] = FIRST_CELL + np.arange(len(inhabited))
     cells.ranks[inhabited] = report.flows[inhabited]
 
-    room = report.moves + 2 * len(generator.rows)
-    count = FIRST_CELL + len(inhabited)
-    rows = _Rows(
-        indptr=np.zeros(size + 1, np.int64),
-        targets=np.empty(room, np.int32),
-        rates=np.empty(room),
-        places=np.full(count, -1),
-        leaving=np.empty(size),
-        slowest=np.array([np.inf]),
-    )
-    done = 0
-    while done < size:
-        monitor.tick("sketching")
-        done = _connect(generator, report.states, ends, rows, done)
+    node_count = FIRST_CELL + len(inhabited)
+    rows = _rows_of(generator, report, ends, node_count, monitor)
     used = slice(rows.indptr[-1])
-    rates = sparse.csr_array((rows.rates[used], rows.targets[used], rows.indptr), (size, count))
+    rates = sparse.csr_array((rows.rates[used], rows.targets[used], rows.indptr), (size, node_count))
     return Lumps(
         nodes=nodes,
         notes=notes,
@@ -137,3 +139,24 @@ def lumped(generator: SuccessorGenerator, report: Report, monitor: Monitor) -> L
         rates=with_short_indices(rates),
         slowest=float(rows.slowest[0]),
     )
+
+
+def _rows_of(
+    generator: SuccessorGenerator, report: Report, ends: np.ndarray, node_count: int, monitor: Monitor
+) -> _Rows:
+    """The rates from each state into the nodes."""
+    size = len(report.states)
+    room = report.moves + 2 * len(generator.rows)
+    rows = _Rows(
+        indptr=np.zeros(size + 1, np.int64),
+        targets=np.empty(room, np.int32),
+        rates=np.empty(room),
+        last_entries=np.full(node_count, -1),
+        leaving=np.empty(size),
+        slowest=np.array([np.inf]),
+    )
+    done = 0
+    while done < size:
+        monitor.tick("sketching")
+        done = _connect(generator, report.states, ends, rows, done)
+    return rows

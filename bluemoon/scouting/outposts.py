@@ -28,21 +28,22 @@ _STAGES = 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1.0  # of a walk's progress, since a mode
 
 
 class _Walk(NamedTuple):
-    """`fields` has the word, shift and mask of each variable. `trial` has room for what the probe writes."""
+    """One walk, with the model's code and the room that it needs."""
 
-    successors: int
-    probe: int
-    memory: np.ndarray
-    rows: np.ndarray
-    fields: np.ndarray
+    successors: int  # the address of that function
+    probe: int  # the address of the code that says whether a run ends in a state
+    memory: np.ndarray  # of the probe
+    rows: np.ndarray  # for the moves out of a state
+    fields: np.ndarray  # the word, shift and mask of each variable
     heading: np.ndarray
-    trial: np.ndarray
-    states: np.ndarray
-    progress: np.ndarray
+    trial: np.ndarray  # the state that is being tried, with room for what the probe writes
+    states: np.ndarray  # those that the walk has been through
+    progress: np.ndarray  # for each of them, the greatest rise in height so far
 
 
 @inlined
 def _height(walk: _Walk, state: np.ndarray) -> float:
+    """The sum of the state's variables, weighted by the heading."""
     height = 0.0
     for variable in range(len(walk.heading)):
         word, shift, mask = walk.fields[variable]
@@ -52,43 +53,49 @@ def _height(walk: _Walk, state: np.ndarray) -> float:
 
 @inlined
 def _goes_on(walk: _Walk, words: int) -> bool:
-    """Whether a run that enters the trial's state does."""
+    """Whether a run that enters the trial's state goes on from there."""
     is_faulty = call(walk.probe, walk.trial, 0, walk.memory)
     return not (is_faulty or walk.trial[words + STOP] or walk.trial[words + TERMINAL_REWARD])
 
 
 @kernel
 def _wander(walk: _Walk, counter: np.uint64) -> int:
-    """Fill `states` from the first one on, and `progress` with the greatest rise so far. Returns their number."""
+    """Walks on from the first of the `states`, and fills those and `progress`. Returns how many there are."""
     words = walk.states.shape[1]
-    start = height = _height(walk, walk.states[0])
+    first_height = _height(walk, walk.states[0])
+    height = first_height
     count = 1
-    idle = 0
-    while count < len(walk.states) and idle < _PATIENCE:
+    idle_steps = 0
+    while count < len(walk.states) and idle_steps < _PATIENCE:
         state = walk.states[count - 1]
         moves = list_flips(walk.successors, False, state, walk.rows)
-        idle += 1
-        for _ in range(_TRIES if moves > 0 else 0):
+        idle_steps += 1
+        if moves <= 0:
+            continue
+        for _ in range(_TRIES):
             counter += STRIDE + STRIDE
             flips = walk.rows[int64(below(scramble(counter), np.uint64(moves)))]
             for word in range(words):
                 walk.trial[word] = state[word] ^ flips[word]
-            reached = _height(walk, walk.trial)
-            if (reached >= height or uniform(scramble(counter - STRIDE)) < _BACKWARDS) and _goes_on(walk, words):
+            new_height = _height(walk, walk.trial)
+            is_allowed = new_height >= height or uniform(scramble(counter - STRIDE)) < _BACKWARDS
+            if is_allowed and _goes_on(walk, words):
                 copy_words(beyond(walk.trial, 0), beyond(walk.states[count], 0), words)
-                height = reached
-                walk.progress[count] = max(height - start, walk.progress[count - 1])
-                idle *= walk.progress[count] == walk.progress[count - 1]
+                height = new_height
+                walk.progress[count] = max(height - first_height, walk.progress[count - 1])
+                if walk.progress[count] > walk.progress[count - 1]:
+                    idle_steps = 0
                 count += 1
                 break
     return count
 
 
 def outposts(function: SuccessorFunction, simulator: ModelSimulator, tick: Tick) -> np.ndarray:
-    """Those that the simulator's runs can come to without ending. They are the same every time."""
+    """The outposts that the simulator's runs can come to without ending. They are the same every time."""
     layout = function.layout
     rows = function.ample_buffer()
-    found = [simulator.start[None, : layout.words]]
+    start = simulator.start[None, : layout.words]
+    found = [start]
     for number, heading in enumerate(_headings(layout)):
         tick()
         walk = _Walk(
@@ -99,12 +106,13 @@ def outposts(function: SuccessorFunction, simulator: ModelSimulator, tick: Tick)
             fields=np.array(layout.fields, np.int64).reshape(-1, 3),
             heading=heading,
             trial=simulator.start.copy(),
-            states=np.repeat(found[0], _MOST_STEPS, axis=0),
+            states=np.repeat(start, _MOST_STEPS, axis=0),
             progress=np.zeros(_MOST_STEPS),
         )
         count = _wander(walk, stream("outposts", number))
         progress = walk.progress[:count]
-        found.append(walk.states[np.searchsorted(progress, progress[-1] * np.array(_STAGES))])
+        milestones = progress[-1] * np.array(_STAGES)
+        found.append(walk.states[np.searchsorted(progress, milestones)])
     return np.unique(np.concatenate(found), axis=0)
 
 

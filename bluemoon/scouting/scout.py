@@ -25,148 +25,181 @@ from bluemoon.support.background import Tick
 from bluemoon.support.jit import inlined, kernel
 from bluemoon.support.randomness import STRIDE, scramble, stream, uniform
 
-_MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
+MOVES_PER_CALL = 2**16  # of a kernel: a few milliseconds, so that timeouts and Ctrl-C are prompt
 _MOST_STATES = 2**20  # as many as a chain that is simulated on, so the memory is about the same
-_STAY = 1 / 64  # what a step within a cell adds to its flow: enough to end any stay, too little to cut a short one off
+# What a step within a cell adds to its flow: enough to end any sojourn, and too little to cut a short one off.
+_INNER_SHARE = 1 / 64
 _LEAST_FLOW = 1e-300  # a smaller one counts as this, since it may still lead into a long sojourn
 # Until the goal is found. Should it be far rarer, the frontier says so, and the scout goes again.
 _PRESUMED_GAIN = 1e-25
-_SEEN, _AWAITED, _VISITED = range(3)
-_HEAD, _TAIL, _STATES, _CELLS, _STEPS, _MOVES, _TURN, _CURSORS = range(8)
+_SEEN, _AWAITED, _VISITED = range(3)  # the stages of a cell: a state in it has been looked at, queued, or left again
+# The scout's counters: the two ends of its queue, and how many states, cells, steps, moves and turns there have been.
+_HEAD, _TAIL, _STATES, _CELLS, _STEPS, _MOVES, _TURN, _COUNTERS = range(8)
 
 
 class Parameters(NamedTuple):
-    """Give each cell about `visits`, and leave out what has less than `least_share` of the flow into the goal.
+    """How thoroughly the scout is to go, and when it gives up."""
 
-    With no visits, it goes to each cell once. Flow fades at the rate `discount`, for want of time. The scout gives up
-    at `most_cells` or `most_moves`.
-    """
-
-    visits: float
-    least_share: float
-    discount: float
+    visits: float  # that each cell is to get, roughly. With 0, it goes to each cell once
+    least_share: float  # of the flow into the goal, below which a cell is left out
+    discount: float  # the rate at which flow fades, for want of time
     most_cells: int
     most_moves: int
 
 
 class Report(NamedTuple):
-    """The states visited, the start first, and how often a run is there. `flows` goes with the generator's cells."""
+    """What the scout has seen."""
 
-    states: np.ndarray
-    weights: np.ndarray
-    flows: np.ndarray
+    states: np.ndarray  # those that it visited, the start first
+    weights: np.ndarray  # how often a run is in each
+    flows: np.ndarray  # into each slot of the generator's cells
     steps: int
     moves: int
-    finished: bool
+    finished: bool  # false if it gave up
     unvisited: float  # the weight that was still waiting, as a share of the flow into the goal
 
 
 class _Workspace(NamedTuple):
-    """`pending` is the weight of a state that waits in the ring `queue`. `turns` says when a cell was last left."""
-
     states: np.ndarray
-    slots: np.ndarray
-    pending: np.ndarray
-    weights: np.ndarray
-    queue: np.ndarray
-    flows: np.ndarray
-    stages: np.ndarray
-    turns: np.ndarray
-    cursors: np.ndarray
-    gained: np.ndarray
+    slots: np.ndarray  # a hash table of their numbers
+    pending: np.ndarray  # for each state, the weight with which it waits in the queue
+    weights: np.ndarray  # and that with which it has been visited
+    queue: np.ndarray  # a ring
+    flows: np.ndarray  # for each slot of the cells
+    stages: np.ndarray  # the same
+    turns: np.ndarray  # the same: when a state in that cell was last left
+    counters: np.ndarray
+    gained: np.ndarray  # the flow into the goal
 
 
 @inlined
-def _tally(generator: SuccessorGenerator, workspace: _Workspace, flow: float, stage: int) -> tuple[int, float, bool]:
-    """Add to the inspected state's cells, whose slots then stand in `found`.
+def _add_flow(generator: SuccessorGenerator, workspace: _Workspace, flow: float, stage: int) -> tuple[int, float, bool]:
+    """Adds a flow to the inspected state's cells, whose slots then stand in the generator's `found`.
 
     Returns their number, the least of their flows, and whether any has yet to reach the `stage`.
     """
     keys = generator.cells.keys
     count = list_cells(generator)
-    least = np.inf
-    fresh = False
+    least_flow = np.inf
+    is_fresh = False
     for position in range(count):
         slot = slot_of(keys, generator.found[position])
-        workspace.cursors[_CELLS] += not keys[slot]
+        is_new = not keys[slot]
+        workspace.counters[_CELLS] += is_new
         keys[slot] = generator.found[position]
         generator.found[position] = slot
-        workspace.flows[slot] += flow * _STAY if workspace.turns[slot] == workspace.cursors[_TURN] else flow
-        least = min(least, workspace.flows[slot])
-        fresh = fresh or workspace.stages[slot] < stage
-    return count, least, fresh
+        is_inner_step = workspace.turns[slot] == workspace.counters[_TURN]
+        workspace.flows[slot] += flow * _INNER_SHARE if is_inner_step else flow
+        least_flow = min(least_flow, workspace.flows[slot])
+        is_fresh = is_fresh or workspace.stages[slot] < stage
+    return count, least_flow, is_fresh
 
 
 @inlined
-def _roulette(weight: float, target: float, bits: np.uint64) -> float:
-    return weight if weight >= target else target if uniform(bits) * target < weight else 0.0
+def _roulette(weight: float, fair_share: float, bits: np.uint64) -> float:
+    """A weight with the same mean that is either 0 or at least the `fair_share`."""
+    if weight >= fair_share:
+        return weight
+    if uniform(bits) * fair_share < weight:
+        return fair_share
+    return 0.0
+
+
+@inlined
+def _enqueue(generator: SuccessorGenerator, workspace: _Workspace, row: int, weight: float) -> None:
+    """Lets the successor in this `row` wait for a visit with so much more weight."""
+    counters = workspace.counters
+    slot = find_slot(workspace.slots, workspace.states, generator.rows, row)
+    if workspace.slots[slot] == EMPTY:
+        for word in range(generator.words):
+            workspace.states[counters[_STATES], word] = generator.rows[row, word]
+        workspace.slots[slot] = counters[_STATES]
+        counters[_STATES] += 1
+    state = workspace.slots[slot]
+    if not workspace.pending[state]:
+        workspace.queue[counters[_TAIL] % len(workspace.queue)] = state
+        counters[_TAIL] += 1
+    workspace.pending[state] += weight
 
 
 @inlined
 def _offer(
     generator: SuccessorGenerator, parameters: Parameters, workspace: _Workspace, row: int, flow: float, bits: np.uint64
 ) -> None:
-    count, least, fresh = _tally(generator, workspace, flow, _AWAITED)
+    """Passes a flow to the inspected successor in this `row`, and queues that unless it is negligible or unlucky."""
+    count, least_flow, is_fresh = _add_flow(generator, workspace, flow, _AWAITED)
     if noted(generator, TERMINAL_REWARD) or noted(generator, RARE_RATE):
         workspace.gained[0] += flow
-    weight = flow if fresh else _roulette(flow, least / parameters.visits, bits)
-    negligible = least < parameters.least_share * (workspace.gained[0] or _PRESUMED_GAIN)
-    if not weight or (negligible and not is_end(generator)):
+    weight = flow if is_fresh else _roulette(flow, least_flow / parameters.visits, bits)
+    is_negligible = least_flow < parameters.least_share * (workspace.gained[0] or _PRESUMED_GAIN)
+    if not weight or (is_negligible and not is_end(generator)):
         return
     for position in range(count):
-        workspace.stages[generator.found[position]] = max(workspace.stages[generator.found[position]], _AWAITED)
-    slot = find_slot(workspace.slots, workspace.states, generator.rows, row)
-    cursors = workspace.cursors
-    if workspace.slots[slot] == EMPTY:
-        for word in range(generator.words):
-            workspace.states[cursors[_STATES], word] = generator.rows[row, word]
-        workspace.slots[slot] = cursors[_STATES]
-        cursors[_STATES] = cursors[_STATES] + 1
-    if not workspace.pending[workspace.slots[slot]]:
-        workspace.queue[cursors[_TAIL] % len(workspace.queue)] = workspace.slots[slot]
-        cursors[_TAIL] = cursors[_TAIL] + 1
-    workspace.pending[workspace.slots[slot]] += weight
+        slot = generator.found[position]
+        workspace.stages[slot] = max(workspace.stages[slot], _AWAITED)
+    _enqueue(generator, workspace, row, weight)
+
+
+@inlined
+def _visit(
+    generator: SuccessorGenerator, parameters: Parameters, workspace: _Workspace, weight: float, bits: np.uint64
+) -> float:
+    """Returns the weight with which the inspected state is visited, which may be 0, and marks its cells.
+
+    They may have gained flow since it was offered, so it plays roulette once more.
+    """
+    count, least_flow, is_fresh = _add_flow(generator, workspace, 0.0, _VISITED)
+    if not is_fresh:
+        weight = _roulette(weight, least_flow / parameters.visits, bits)
+    if weight:
+        for position in range(count):
+            workspace.stages[generator.found[position]] = _VISITED
+            workspace.turns[generator.found[position]] = workspace.counters[_TURN]
+    return weight
 
 
 @kernel
 def _advance(
     generator: SuccessorGenerator, parameters: Parameters, workspace: _Workspace, counter: np.uint64
 ) -> tuple[np.uint64, bool]:
-    """Visit the states in the queue for a moment. Also returns whether there is room to go on."""
-    cursors = workspace.cursors
-    pause = workspace.cursors[_MOVES] + _MOVES_PER_CALL
-    while cursors[_HEAD] < cursors[_TAIL] and cursors[_MOVES] < pause:
-        state = workspace.queue[cursors[_HEAD] % len(workspace.queue)]
-        counter = counter + STRIDE
+    """Visits the states in the queue for a moment. Returns the random counter, and whether there is room to go on."""
+    counters = workspace.counters
+    pause_at = counters[_MOVES] + MOVES_PER_CALL
+    while counters[_HEAD] < counters[_TAIL] and counters[_MOVES] < pause_at:
+        state = workspace.queue[counters[_HEAD] % len(workspace.queue)]
         weight = workspace.pending[state]
         workspace.pending[state] = 0.0
-        cursors[_HEAD], cursors[_TURN], cursors[_MOVES] = cursors[_HEAD] + 1, cursors[_TURN] + 1, cursors[_MOVES] + 1
-        if state:  # the start lies in no cell, since a run that returns to it may end
+        counter += STRIDE
+        counters[_HEAD] += 1
+        counters[_TURN] += 1
+        counters[_MOVES] += 1
+        is_start = state == 0  # which lies in no cell, since a run that returns to it may end
+        if not is_start:
             inspect(generator, workspace.states[state])
-            # Its cells may have gained flow since it was offered.
-            count, least, fresh = _tally(generator, workspace, 0.0, _VISITED)
-            weight = weight if fresh else _roulette(weight, least / parameters.visits, scramble(counter))
-            for position in range(count if weight else 0):
-                workspace.stages[generator.found[position]] = _VISITED
-                workspace.turns[generator.found[position]] = cursors[_TURN]
+            weight = _visit(generator, parameters, workspace, weight, scramble(counter))
         workspace.weights[state] += weight
-        if not weight or (state and is_end(generator)):
+        if not weight or (not is_start and is_end(generator)):
             continue
+
         count, leaving = moves(generator, workspace.states[state])
-        cursors[_STEPS] += 1
+        counters[_STEPS] += 1
         for row in range(count):
-            if cursors[_CELLS] > parameters.most_cells or cursors[_STATES] == len(workspace.states):
+            if counters[_CELLS] > parameters.most_cells or counters[_STATES] == len(workspace.states):
                 return counter, False
-            flow = weight * (as_double(generator.rows[row, generator.words]) / (leaving + parameters.discount))
-            counter = counter + STRIDE
-            cursors[_MOVES] = cursors[_MOVES] + 1
+            rate = as_double(generator.rows[row, generator.words])
+            flow = weight * (rate / (leaving + parameters.discount))
+            counter += STRIDE
+            counters[_MOVES] += 1
             if inspect(generator, generator.rows[row]):
                 _offer(generator, parameters, workspace, row, max(flow, _LEAST_FLOW), scramble(counter))
-    return counter, cursors[_MOVES] < parameters.most_moves
+    return counter, counters[_MOVES] < parameters.most_moves
 
 
 def scout(generator: SuccessorGenerator, start: np.ndarray, parameters: Parameters, tick: Tick) -> Report:
-    """It fills the generator's table of cells, and is the same every time. Faults are left for a real run to meet."""
+    """Sends the scout out from the `start`. It fills the generator's table of cells, and is the same every time.
+
+    Faults are left for a real run to meet.
+    """
     room = int(min(parameters.most_moves, 64 * parameters.most_cells, _MOST_STATES))
     cells = len(generator.cells.keys)
     workspace = _Workspace(
@@ -178,20 +211,20 @@ def scout(generator: SuccessorGenerator, start: np.ndarray, parameters: Paramete
         flows=np.zeros(cells),
         stages=np.zeros(cells, np.int8),
         turns=np.zeros(cells, np.int32),
-        cursors=np.zeros(_CURSORS, np.int64),
+        counters=np.zeros(_COUNTERS, np.int64),
         gained=np.zeros(1),
     )
     workspace.states[0] = start
     workspace.pending[0] = 1.0
-    workspace.cursors[[_TAIL, _STATES]] = 1
+    workspace.counters[[_TAIL, _STATES]] = 1
     counter = stream("scout")
     has_room = True
-    while has_room and workspace.cursors[_HEAD] < workspace.cursors[_TAIL]:
+    while has_room and workspace.counters[_HEAD] < workspace.counters[_TAIL]:
         tick()
         counter, has_room = _advance(generator, parameters, workspace, np.uint64(counter))
-    visited = np.flatnonzero(workspace.weights[: workspace.cursors[_STATES]])
+    visited = np.flatnonzero(workspace.weights[: workspace.counters[_STATES]])
     unvisited = float(workspace.pending.sum()) / max(float(workspace.gained[0]), _LEAST_FLOW**0.5)
-    steps, moves = workspace.cursors[[_STEPS, _MOVES]].tolist()
+    steps, moves = workspace.counters[[_STEPS, _MOVES]].tolist()
     return Report(
         states=workspace.states[visited],
         weights=workspace.weights[visited],

@@ -20,27 +20,29 @@ from bluemoon.simulation.successor_generator import EXACT, LEVEL, GeneratorRecip
 from bluemoon.support.background import Tick, in_order
 from bluemoon.support.monitor import Aside, Monitor
 
-# Nodes. A few thousand are solved for in milliseconds. Joint features make more, as far as that is cheap.
-_LEAST_ROOM, _MOST_CELLS = 3000, 16_000
+_MOST_CELLS = 16_000  # nodes, which are still solved for in a moment
+_LEAST_ROOM = 3000  # nodes that joint features may always make. They make more as far as that is cheap
 _MOST_EXACT_MOVES = 100_000  # among single states, which is 10 ms
 _RESOLUTIONS = 7, 3, 1  # binary digits: whole numbers up to 256, 16 or 4 stay apart
-_LEAST_VISITS, _MOST_VISITS = 4, 64  # to a cell: enough for a first look, and more than would change its mean moves
-_EFFORT = 3e7  # moves times their cost, which is about 0.1 s
-_MOST_EFFORT = 50 * _EFFORT  # to give each cell its least visits
-# That of one attempt and of all, about a second, where a value function can be learnt instead. Models whose sketches
-# are of use have needed two thirds of it at most.
-_BRIEF_ATTEMPT, _BRIEF_EFFORT = 4 * _EFFORT, 10 * _EFFORT
+_LEAST_VISITS = 4  # to a cell, which is enough for a first look
+_MOST_VISITS = 64  # more would not change a cell's mean moves
+_WORK = 3e7  # moves times their cost, which is about 0.1 s
+_MOST_WORK = 50 * _WORK  # to give each cell its least visits
+# Where a value function can be learnt instead, all attempts together may take about a second. Models whose sketches are
+# of use have needed two thirds of that at most.
+_BRIEF_WORK = 10 * _WORK
+_BRIEF_ATTEMPT = 4 * _WORK  # for one of those attempts
 _UNEVEN_PATIENCE = 3  # times that, if parts bear unevenly on a rate. One large part makes about that many more cells
 _MOVE_COST = 16  # and one more for each variable and feature
 _FOLLOWING_COST = 128  # in place of that for many variables, since only those that differ are followed
 _LOOK_COST = 3  # for a move, beside the model's code
 _HARMLESS = 1e-4  # of the answer, for the frontier
-# Of the flow into the goal. Without a deadline, what is left out may be stayed in for LONGEST_STAY.
-_LEAST_SHARE, _LEAST_TIMED_SHARE = 1e-25, 1e-10
+_LEAST_TIMED_SHARE = 1e-10  # of the flow into the goal, for a cell to be visited under a deadline
+_LEAST_SHARE = 1e-25  # without one, since what is left out may then be stayed in for LONGEST_SOJOURN
 
 
 def move_cost(function: SuccessorFunction | Clockwork, probe: Routine, features: int) -> float:
-    """That of looking at one move, in steps on a chain."""
+    """The cost of looking at one move, in steps on a chain."""
     firing = function.code.operations if isinstance(function, Clockwork) else 0
     return _LOOK_COST + (firing + probe.operations + 2 * features) / OPERATIONS_PER_CHAIN_STEP
 
@@ -53,21 +55,37 @@ class TooRich(Exception):
     """A brief effort gives no sketch."""
 
 
+class _Fineness(NamedTuple):
+    """How finely states are sorted into cells, as in `Cells`, and the most cells that this may make."""
+
+    resolution: int
+    joint: int
+    room: int
+
+
+class _Scouted(NamedTuple):
+    """The scout's report, and the recipe whose cells it has filled."""
+
+    recipe: GeneratorRecipe
+    report: Report
+
+
 class _Attempt(NamedTuple):
     """Scouting with one fineness of cells. It has no sketch if they were too many."""
 
     steps: int
     moves: int
     sketch: Sketch | None = None
-    excess: float = 0.0
-    notes: Sequence[str] = ()
+    excess: float = 0.0  # the share of the frontier, if more scouting can make it shrink
+    notes: Sequence[str] = ()  # for the log, if this is the attempt that counts
 
 
 @dataclass
 class Sketcher:
-    """`probe` gives a walker's five values, the level and so many `features`.
+    """Makes the sketch of some runs. The `probe` gives a run's five formulas, its progress, and so many `features`.
 
-    It may give up if there are `fewer`, or if it `is_brief`. The `leading` features are kept joint while that can be.
+    It raises TooManyCells if there are `fewer` features to try, and TooRich if it `is_brief` and that does not suffice.
+    `Features` explains the last three fields.
     """
 
     function: SuccessorFunction | Clockwork
@@ -83,42 +101,51 @@ class Sketcher:
     is_crowded: bool = False
 
     def __post_init__(self) -> None:
-        self._usual = np.zeros(self.features)
-        self._steps = 0
-        self._step_cost = 1.0
-        self._moves = 0
-        self._patience = _UNEVEN_PATIENCE if self.is_uneven else 1
         layout = self.function.layout
-        self._move_cost = _MOVE_COST + self.features + min(len(layout.variables), _FOLLOWING_COST + 4 * layout.words)
+        cost_of_variables = min(len(layout.variables), _FOLLOWING_COST + 4 * layout.words)
+        self._move_cost = _MOVE_COST + self.features + cost_of_variables
+        self._patience = _UNEVEN_PATIENCE if self.is_uneven else 1
+        self._steps = 0
+        self._moves = 0
+        # The first scouting, among single states, tells these two.
+        self._usual = np.zeros(self.features)
+        self._step_cost = 1.0
 
     def sketch(self, exact: bool = True) -> Sketch:
-        """Without `exact`, the nodes are cells even if the states are few."""
-        sketch = self._wide_enough(exact)
+        """A sketch whose frontier is harmless. Without `exact`, its nodes are cells even if the states are few."""
+        recipe, report = self._sent(_Fineness(EXACT, joint=0, room=_MOST_CELLS), 0.0, 0.0, self._tick)
+        self._usual = _usual_features(recipe, report)
+        self._step_cost = self._move_cost * report.moves / report.steps
+        self._steps += report.steps
+        sketch = self._of_single_states(recipe, report) if exact else None
+        sketch = sketch or self._of_cells()
         sketch.steps = self._steps
         return sketch
 
-    def _wide_enough(self, exact: bool) -> Sketch:
-        recipe, report = self._sent(EXACT, 0, _MOST_CELLS, 0.0, 0.0, self._tick)
-        self._usual, self._step_cost = _usual_features(recipe, report), self._move_cost * report.moves / report.steps
-        self._steps += report.steps
-        may_do = exact and report.unvisited <= _HARMLESS * _LEAST_TIMED_SHARE  # spares drawing a hopeless one
-        if may_do and (sketch := self._drawn(recipe, report, self.monitor)).frontier_share(self.monitor) <= _HARMLESS:
+    def _of_single_states(self, recipe: GeneratorRecipe, report: Report) -> Sketch | None:
+        """The sketch with a node for each state, if the scout has seen all that matter."""
+        if not report.unvisited <= _HARMLESS * _LEAST_TIMED_SHARE:  # which spares drawing a hopeless one
+            return None
+        sketch = self._drawn(recipe, report, self.monitor)
+        if sketch.frontier_share(self.monitor) <= _HARMLESS:
             return sketch
-        if self.rules.bounds.closes < math.inf:
-            share = _LEAST_TIMED_SHARE
-        else:
-            share = _LEAST_SHARE
+        return None
+
+    def _of_cells(self) -> Sketch:
+        """Scouts cells with ever less flow, until the frontier is harmless."""
+        has_deadline = self.rules.bounds.closes < math.inf
+        least_share = _LEAST_TIMED_SHARE if has_deadline else _LEAST_SHARE
         while True:
-            sketch, excess = self._finest(share)
+            sketch, excess = self._finest(least_share)
             if excess <= _HARMLESS:
                 return sketch
             # The scout knows no deadline and cuts long sojourns short, so it can misjudge what is negligible.
-            share *= min(max(_HARMLESS**2 / excess, share**2), share**0.5)
+            least_share *= min(max(_HARMLESS**2 / excess, least_share**2), least_share**0.5)
 
-    def _finest(self, share: float) -> tuple[Sketch, float]:
+    def _finest(self, least_share: float) -> tuple[Sketch, float]:
         """The sketch with the finest cells that are few enough, and the share of its frontier if that can shrink."""
         finenesses = list(self._finenesses())
-        sufficient = list[int]()
+        sufficient = list[int]()  # the numbers of those whose cells have proved few enough
 
         def attempt(number: int, tick: Tick) -> _Attempt:
             def tick_while_needed() -> None:
@@ -126,14 +153,16 @@ class Sketcher:
                     raise CancelledError
                 tick()
 
-            resolution, joint, room = finenesses[number]
-            recipe, report = self._sent(resolution, joint, room, _LEAST_VISITS, share, tick_while_needed)
-            if not report.finished and self.fewer and not joint:
-                raise TooManyCells
-            if not report.finished and (self.is_brief or number + 1 < len(finenesses)):
-                return _Attempt(report.steps, report.moves)
+            fineness = finenesses[number]
+            scouted = self._sent(fineness, _LEAST_VISITS, least_share, tick_while_needed)
+            if not scouted.report.finished:
+                if self.fewer and not fineness.joint:
+                    raise TooManyCells
+                is_last_resort = number + 1 == len(finenesses) and not self.is_brief
+                if not is_last_resort:
+                    return _Attempt(scouted.report.steps, scouted.report.moves)
             sufficient.append(number)
-            return self._completed(recipe, report, room, share, tick_while_needed)
+            return self._completed(scouted, fineness, least_share, tick_while_needed)
 
         # The next coarser attempt begins at once on a second thread. It counts only if it is needed, so the threads
         # change no result.
@@ -142,7 +171,8 @@ class Sketcher:
             for outcome in outcomes:
                 self._steps += outcome.steps
                 self._moves += outcome.moves
-                if outcome.sketch or (self.is_brief and self._moves * self._move_cost > _BRIEF_EFFORT * self._patience):
+                is_spent = self.is_brief and self._moves * self._move_cost > _BRIEF_WORK * self._patience
+                if outcome.sketch or is_spent:
                     break
         if not outcome.sketch:
             self.monitor.note(f"no sketch: too many cells, after {self._steps:,} steps")
@@ -151,68 +181,76 @@ class Sketcher:
             self.monitor.note(note)
         return outcome.sketch, outcome.excess
 
-    def _completed(self, recipe: GeneratorRecipe, report: Report, room: int, share: float, tick: Tick) -> _Attempt:
-        """Scout the same cells again if more visits are cheap, and draw the sketch."""
+    def _completed(self, scouted: _Scouted, fineness: _Fineness, least_share: float, tick: Tick) -> _Attempt:
+        """Scouts the same cells again if more visits are cheap, and draws the sketch."""
+        recipe, report = scouted
         steps = report.steps
-        aside = Aside(tick, self.monitor.jobs)
-        visits = min(_LEAST_VISITS * _EFFORT / self._move_cost / report.moves, _MOST_VISITS)
+        visits = min(_LEAST_VISITS * _WORK / self._move_cost / report.moves, _MOST_VISITS)
         if report.finished and visits > 2 * _LEAST_VISITS:
-            better = self._sent(recipe.cells.resolution, recipe.cells.joint, 2 * room, visits, share, tick)
-            steps += better[1].steps
-            recipe, report = better if better[1].finished else (recipe, report)
+            again = self._sent(fineness._replace(room=2 * fineness.room), visits, least_share, tick)
+            steps += again.report.steps
+            if again.report.finished:
+                recipe, report = again
+        aside = Aside(tick, self.monitor.jobs)
         sketch = self._drawn(recipe, report, aside)
-        excess = sketch.frontier_share(aside) if report.finished and share else 0.0
+        can_shrink = report.finished and least_share > 0
+        excess = sketch.frontier_share(aside) if can_shrink else 0.0
         return _Attempt(steps, report.moves, sketch, excess, aside.notes)
 
-    def _finenesses(self) -> Iterator[tuple[int, int, int]]:
-        joint = len(self._usual)
-        affordable = _EFFORT / self._step_cost / 2
+    def _finenesses(self) -> Iterator[_Fineness]:
+        """From fine to coarse: first with ever fewer features joint, and then with ever rougher numbers."""
+        affordable = _WORK / self._step_cost / 2
         room = int(min(max(affordable, _LEAST_ROOM), _MOST_CELLS))
+        joint = len(self._usual)
         while joint:
-            yield _RESOLUTIONS[0], joint, _MOST_CELLS if joint == self.leading > 1 else room
-            joint = max(joint // 2, self.leading) if joint > self.leading else joint // 2
+            are_just_leading = joint == self.leading and joint > 1  # which are worth more cells
+            yield _Fineness(_RESOLUTIONS[0], joint, _MOST_CELLS if are_just_leading else room)
             if self.is_brief and self.is_crowded:
                 return
-        yield from ((resolution, 0, _MOST_CELLS) for resolution in _RESOLUTIONS)
+            if joint > self.leading:
+                joint = max(joint // 2, self.leading)
+            else:
+                joint //= 2
+        for resolution in _RESOLUTIONS:
+            yield _Fineness(resolution, joint=0, room=_MOST_CELLS)
 
-    def _sent(
-        self, resolution: int, joint: int, room: int, visits: float, share: float, tick: Tick
-    ) -> tuple[GeneratorRecipe, Report]:
-        function = self.function
-        cells = empty_cells(resolution, joint, self._usual, room)
+    def _sent(self, fineness: _Fineness, visits: float, least_share: float, tick: Tick) -> _Scouted:
+        """Sends the scout out once. `Parameters` explains the `visits` and the `least_share`."""
         recipe = GeneratorRecipe(
-            successors=function.code,
+            successors=self.function.code,
             probe=self.probe,
-            most_moves=function.most_rows,
+            most_moves=self.function.most_rows,
             words=len(self.start),
             rules=self.rules,
-            cells=cells,
+            cells=empty_cells(fineness.resolution, fineness.joint, self._usual, fineness.room),
         )
-        most_effort = _BRIEF_ATTEMPT * self._patience if self.is_brief else _MOST_EFFORT
-        if resolution == EXACT:
-            most_moves = _MOST_EXACT_MOVES
-        else:
-            most_moves = int(most_effort / self._move_cost)
-        parameters = Parameters(visits, share, 1 / self.rules.bounds.closes, room, most_moves)
-        return recipe, scout(recipe.generator(), self.start, parameters, tick)
+        most_work = _BRIEF_ATTEMPT * self._patience if self.is_brief else _MOST_WORK
+        parameters = Parameters(
+            visits=visits,
+            least_share=least_share,
+            discount=1 / self.rules.bounds.closes,
+            most_cells=fineness.room,
+            most_moves=_MOST_EXACT_MOVES if fineness.resolution == EXACT else int(most_work / self._move_cost),
+        )
+        return _Scouted(recipe, scout(recipe.generator(), self.start, parameters, tick))
+
+    def _drawn(self, recipe: GeneratorRecipe, report: Report, monitor: Monitor) -> Sketch:
+        """Draws the sketch, and writes its size to the log."""
+        sketch = sketch_from(self.function, recipe, report, monitor)
+        cells = recipe.cells
+        nodes = f"cells ({cells.joint} of {len(cells.usual)} features joint)" if sketch.is_merged else "states"
+        monitor.note(f"sketch: {sketch.chain.size:,} {nodes}, from {report.steps:,} steps")
+        return sketch
 
     def _tick(self) -> None:
         self.monitor.tick("scouting")
 
-    def _drawn(self, recipe: GeneratorRecipe, report: Report, monitor: Monitor) -> Sketch:
-        sketch = sketch_from(self.function, recipe, report, monitor)
-        cells = recipe.cells
-        if cells.resolution == EXACT:
-            kind = "states"
-        else:
-            kind = f"cells ({cells.joint} of {len(cells.usual)} features joint)"
-        monitor.note(f"sketch: {sketch.chain.size:,} {kind}, from {report.steps:,} steps")
-        return sketch
-
 
 def _usual_features(recipe: GeneratorRecipe, report: Report) -> np.ndarray:
-    """Those of the state in which runs spend the most time, among the likeliest few."""
-    likeliest = np.argsort(-report.weights, kind="stable")[:64]
-    notes, rates = zip(*(inspected(recipe, report.states[state]) for state in likeliest), strict=True)
-    times = report.weights[likeliest] / np.where(np.array(rates) > 0, rates, np.inf)
-    return np.asarray(notes[int(np.argmax(times))][LEVEL + 1 :])
+    """The features of the state in which runs spend the most time, among the few that they visit most."""
+    most_visited = np.argsort(-report.weights, kind="stable")[:64]
+    inspections = [inspected(recipe, report.states[state]) for state in most_visited]
+    exit_rates = np.array([exit_rate for _, exit_rate in inspections])
+    times = report.weights[most_visited] / np.where(exit_rates > 0, exit_rates, np.inf)
+    notes, _ = inspections[int(np.argmax(times))]
+    return np.asarray(notes[LEVEL + 1 :])

@@ -91,9 +91,9 @@ def test_guards_that_overlap_in_a_dtmc(guard, overlaps):
 
 
 def test_validation_against_bounds_far_apart_is_inconclusive(cli, monkeypatch):
-    from bluemoon.engines import exploring
+    from bluemoon.guided import rounds
 
-    monkeypatch.setattr(exploring.Exploration, "_reason_to_stop", lambda self: exploring.Ending.LIMIT)
+    monkeypatch.setattr(rounds.Exploration, "_reason_to_stop", lambda self: rounds.Ending.LIMIT)
     Path("m.prism").write_text("ctmc module m n : int init 1; [] true -> 1 : (n'=n+1) + 2 : (n'=n-1); endmodule")
     outcome = cli("m.prism", "-pf", "P=? [ n>0 U n=30 ]", "--rarevent", "tr", "auto", "--validate", "--seed", 1)
     assert outcome.code == 3 and "too far apart, validation is inconclusive" in outcome.out

@@ -8,6 +8,7 @@ import bluemoon
 from bluemoon.learning import fitting
 from bluemoon.learning.network import OUTPUT_ROWS
 from bluemoon.plans import on_the_fly
+from bluemoon.plans.fates import Returns
 
 QUERIES = [
     "P=? [ a+b>0 U b=6 ]",
@@ -51,7 +52,7 @@ def test_a_poor_function_leaves_the_mean_right(poor_fits, kind, engine, query):
 @pytest.mark.parametrize("kind", ["ctmc", "dtmc"])
 @pytest.mark.parametrize("query", ["S=? [ b>=5 ]", 'R{"time"}=? [ F a=7 & b=6 ]'])
 def test_the_same_without_regeneration(poor_fits, monkeypatch, kind, query):
-    monkeypatch.setattr(on_the_fly, "usual_regeneration_state", lambda *arguments: (None, False))
+    monkeypatch.setattr(on_the_fly, "usual_regeneration_state", lambda *arguments: Returns())
     monkeypatch.setattr("bluemoon.plans.fates._regeneration_state_of", lambda *arguments, preferred: None)
     monkeypatch.setattr(on_the_fly.ModelProblem, "is_quick_to_approximate", lambda *arguments: False)
     model = small(kind)

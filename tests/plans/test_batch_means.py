@@ -9,7 +9,8 @@ import bluemoon
 from bluemoon.estimation.context import Context
 from bluemoon.model.faults import Fault
 from bluemoon.options import Target, settings_of
-from bluemoon.plans.batch_means import BatchMeans, _lasting_mode
+from bluemoon.plans.batch_means import BatchMeans
+from bluemoon.plans.lasting_modes import lasting_mode
 from bluemoon.simulation.model_walker import rules_for
 from bluemoon.simulation.walker import WalkFailed
 from bluemoon.statistics.intervals import Form
@@ -23,7 +24,7 @@ def cycles_of(model, query):
 
 def test_a_run_that_gets_stuck_after_all_leaves_only_a_glimpse():
     cycles = cycles_of(sharing(0, room=8), "S=? [ n0>=2 ]")
-    rate = cycles.expressions[3]
+    rate = cycles.formulas.rare_rate
     base = cycles.recast(stop=False, rare_rate=0, common_rate=0, form=Form.SUM)
 
     def stuck(target, context):
@@ -45,5 +46,5 @@ def test_a_slow_way_from_the_start_to_the_usual_states_outlasts_a_short_warm_up(
     start = cycles.layout.pack(np.zeros((1, 2), int))[0]
     endless = replace(cycles, origin=start, stop=False, rules=rules_for(cycles.model)._replace(may_be_cut=True))
     context = Context(settings_of(), 1, Monitor())
-    assert "runs take longer to settle around (on=true" in _lasting_mode(endless, 1e3, context)
-    assert not _lasting_mode(endless, 1e7, context)
+    assert "runs take longer to settle around (on=true" in lasting_mode(endless, 1e3, context)
+    assert not lasting_mode(endless, 1e7, context)
