@@ -7,13 +7,14 @@ import difflib
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
-_EXCERPT_WIDTH = 120
+_EXCERPT_WIDTH = 120  # characters, about a terminal's width; a generated model may be one very long line
 
 
 class Source(str):
     """A text as the parser sees it, which may lack the comments of the `original` that messages quote.
 
-    Each of the `cuts` is an offset here and the matching one in the original, from which the two run alike.
+    `name` is the file's. Each of the `cuts` is an offset here and the matching one in the original, from which the two
+    texts run alike up to the next cut.
     """
 
     name: str
@@ -22,6 +23,7 @@ class Source(str):
 
     @classmethod
     def of(cls, name: str, original: str, cleaned: str | None = None, cuts: Sequence[tuple[int, int]] = ()) -> Self:
+        """Make a source whose text is the `cleaned` one or, without that, the `original` itself."""
         source = cls(original if cleaned is None else cleaned)
         source.name = name
         source.original = original
@@ -29,48 +31,79 @@ class Source(str):
         return source
 
     def in_original(self, offset: int) -> int:
-        passed = bisect.bisect_right(self.cuts, offset, key=lambda cut: cut[0])
-        here, there = self.cuts[passed - 1] if passed else (0, 0)
-        return there + offset - here
+        """Convert an offset in this text to the one in the original."""
+        cuts_passed = bisect.bisect_right(self.cuts, offset, key=lambda cut: cut[0])
+        if cuts_passed == 0:
+            return offset
+        cut_here, cut_in_original = self.cuts[cuts_passed - 1]
+        return cut_in_original + offset - cut_here
 
     def path_to(self, offset: int) -> str:
-        """In a structured text, the keys and positions that lead there."""
+        """Return the keys and positions that lead to the offset in a structured text. A plain text has none."""
         return ""
 
 
 class Place(NamedTuple):
+    """A point in a source. Its `line` and `column` are those in the original text, and count from 1."""
+
     source: Source
     offset: int
 
     @property
     def line(self) -> int:
-        return self.source.original.count("\n", 0, self.source.in_original(self.offset)) + 1
+        offset = self.source.in_original(self.offset)
+        return self.source.original.count("\n", 0, offset) + 1
 
     @property
     def column(self) -> int:
         offset = self.source.in_original(self.offset)
-        return offset - self.source.original.rfind("\n", 0, offset)
+        previous_newline = self.source.original.rfind("\n", 0, offset)
+        return offset - previous_newline
 
     def excerpt(self) -> str:
-        """The line, cut down if it is long, with a caret under the place."""
+        """Quote the line, cut down if it is long, with a caret under the place."""
         text = self.source.original
         offset = self.source.in_original(self.offset)
-        start = offset - self.column + 1
-        end = text.find("\n", offset)
-        end = len(text) if end < 0 else end
-        if end - start <= _EXCERPT_WIDTH:
-            first = start
+        line_start = offset - self.column + 1
+        line_end = text.find("\n", offset)
+        if line_end < 0:
+            line_end = len(text)
+        if line_end - line_start <= _EXCERPT_WIDTH:
+            start = line_start
         else:
-            first = max(start, offset - _EXCERPT_WIDTH // 2)
-        last = min(end, first + _EXCERPT_WIDTH)
-        lead = "..." if first > start else ""
-        trail = "..." if last < end else ""
-        shown = printable(text[first:last])
-        return f"    {lead}{shown}{trail}\n    {' ' * (len(lead) + offset - first)}^"
+            start = max(line_start, offset - _EXCERPT_WIDTH // 2)
+        end = min(line_end, start + _EXCERPT_WIDTH)
+        lead = "..." if start > line_start else ""
+        trail = "..." if end < line_end else ""
+        quoted = lead + printable(text[start:end]) + trail
+        caret = " " * (len(lead) + offset - start) + "^"
+        return f"    {quoted}\n    {caret}"
 
 
 class Error(Exception):
-    """The base of all that bluemoon raises. `file`, `line` and `column` are None where they are not known."""
+    """The base class of all exceptions that bluemoon raises.
+
+    As a string, an error gives its place, its message and the line at fault, as far as those are known.
+
+    Attributes
+    ----------
+    message : str
+        What is wrong, without the place.
+    file : str or None
+        The file at fault. A text that was given directly has a name such as ``"<model>"``.
+    line, column : int or None
+        Where the fault is in that file, counted from 1. They are None if it has no one place.
+
+    Examples
+    --------
+    >>> try:
+    ...     bluemoon.loads("dtmc module m size : [0..1]; [] siez=0 -> true; endmodule")
+    ... except bluemoon.Error as error:
+    ...     print(error.file, error.line, error.column)
+    ...     print(error.message)
+    <model> 1 33
+    unknown name 'siez'; did you mean 'size'?
+    """
 
     _estimable_as: tuple[str, ...] = ()  # the kinds of estimate, "tr" or "ss", that could answer in its place
     _leniency = ""  # what the option noprobchecks would do about it
@@ -78,17 +111,25 @@ class Error(Exception):
     def __init__(self, message: str, place: Place | None = None, *, file: str | None = None) -> None:
         super().__init__(message)
         self.message = message
-        self.file = place.source.name if place else file
-        self.line = place.line if place else None
-        self.column = place.column if place else None
-        self._excerpt = place.excerpt() if place else None
-        self._path = place.source.path_to(place.offset) if place else ""
+        self.file = file
+        self.line: int | None = None
+        self.column: int | None = None
+        self._excerpt: str | None = None
+        self._path = ""
+        if place:
+            self.file = place.source.name
+            self.line = place.line
+            self.column = place.column
+            self._excerpt = place.excerpt()
+            self._path = place.source.path_to(place.offset)
 
     def __str__(self) -> str:
-        return self._worded(f"; the option noprobchecks {self._leniency}" if self._leniency else "")
+        if self._leniency:
+            return self._worded(f"; the option noprobchecks {self._leniency}")
+        return self._worded("")
 
     def _worded(self, advice: str) -> str:
-        """The place, the message with this `advice` after it, and an excerpt of the text."""
+        """Put together the place, the message with this `advice` after it, and an excerpt of the text."""
         message = self.message + advice
         if self._excerpt is not None:
             path = f"at {self._path}: " if self._path else ""
@@ -99,15 +140,35 @@ class Error(Exception):
 
 
 class FileError(Error):
-    """A file cannot be read or written."""
+    """A file cannot be read or written.
+
+    It has the attributes of `Error`, of which `file` is the path.
+    """
 
 
 class ParseError(Error):
-    """A text does not follow the grammar."""
+    """A model or a property does not follow the grammar of its language.
+
+    It has the attributes of `Error`.
+
+    Examples
+    --------
+    >>> try:
+    ...     bluemoon.loads("dtmc const int N = ;")
+    ... except bluemoon.ParseError as error:
+    ...     print(error)
+    <model>:1:20: syntax error: expected an expression, but found ';'
+        dtmc const int N = ;
+                           ^
+    """
 
 
 class ModelError(Error):
-    """Something well formed has no meaning: a wrong type or name, an update out of range, a bad sum."""
+    """Something well formed has no meaning: a wrong type or name, an update out of range, a bad sum.
+
+    A fault that only some state reveals is raised when that state is reached, and not when the model is loaded. It has
+    the attributes of `Error`.
+    """
 
 
 class CommandFault(ModelError):
@@ -123,7 +184,21 @@ class Unbalanced(CommandFault):
 
 
 class ConstantError(ModelError):
-    """A constant has no value, or was given one that does not fit it."""
+    """A constant has no value, or was given one that does not fit it.
+
+    It is a kind of `ModelError`, and has the attributes of `Error`.
+
+    Examples
+    --------
+    >>> text = "dtmc const int N; module m x : [0..N]; endmodule"
+    >>> try:
+    ...     bluemoon.loads(text)
+    ... except bluemoon.ConstantError as error:
+    ...     print(error.message)
+    the constant 'N' has no value
+    >>> bluemoon.loads(text, constants={"N": 3}).constants
+    {'N': 3}
+    """
 
 
 class MissingConstants(ConstantError):
@@ -135,7 +210,10 @@ class MissingConstants(ConstantError):
 
 
 class PropertyError(Error):
-    """A property cannot be evaluated, or not by the method asked for."""
+    """A property cannot be evaluated, or not by the method asked for.
+
+    It has the attributes of `Error`.
+    """
 
 
 class NotMarkovian(PropertyError):
@@ -145,26 +223,36 @@ class NotMarkovian(PropertyError):
 
 
 class OptionError(Error):
-    """An option has a value that it cannot take."""
+    """An option has a value that it cannot take, or does not go with another.
+
+    It has the attributes of `Error`.
+    """
 
 
 class LimitError(Error):
-    """The input is past one of the documented limits."""
+    """The input is past one of the documented limits, such as the size of a file or the memory available.
+
+    It has the attributes of `Error`.
+    """
 
 
 class ClusterError(Error):
-    """A Dask cluster cannot be reached or used."""
+    """A Dask cluster cannot be reached or used.
+
+    It has the attributes of `Error`.
+    """
 
 
 def printable(text: str) -> str:
-    """`text` with a blank for each control character, so that it cannot steer a terminal."""
+    """Put a blank in place of each control character, so that the text cannot steer a terminal."""
     return "".join(character if character.isprintable() else " " for character in text)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A clause that offers the nearest of `known`, or nothing if none is near."""
+    """Return a clause for a message that offers the nearest of the `known` words, or nothing if none is near."""
     by_lowercase = {name.lower(): name for name in known}
-    nearest = difflib.get_close_matches(word.lower()[:100], by_lowercase, n=1, cutoff=0.5)
-    if nearest:
-        return f"; did you mean '{by_lowercase[nearest[0]]}'?"
-    return ""
+    beginning = word.lower()[:100]  # a very long word would take long to compare
+    nearest = difflib.get_close_matches(beginning, by_lowercase, n=1, cutoff=0.5)
+    if not nearest:
+        return ""
+    return f"; did you mean '{by_lowercase[nearest[0]]}'?"

@@ -12,23 +12,32 @@ _SECONDS_BETWEEN_TICKS = 0.05  # twice for each update of the progress bar
 
 
 def in_background(work: Callable[[], T]) -> Future[T]:
-    """For what cannot be broken off. Whoever waits may give up, and leave the thread to finish alone."""
-    pool = ThreadPoolExecutor(1, "bluemoon")
+    """Start work that cannot be broken off on a thread of its own.
+
+    Whoever waits for it may give up, and leave the thread to finish alone.
+    """
+    pool = ThreadPoolExecutor(max_workers=1, thread_name_prefix="bluemoon")
     future = pool.submit(work)
     pool.shutdown(wait=False)
     return future
 
 
 def awaited(future: Future[T], tick: Tick) -> T:
-    while not wait([future], _SECONDS_BETWEEN_TICKS).done:
+    """Wait for the result of the `future`, and call `tick` meanwhile."""
+    while not wait([future], timeout=_SECONDS_BETWEEN_TICKS).done:
         tick()
     return future.result()
 
 
 def in_order(tasks: Iterable[Callable[[Tick], T]], tick: Tick, jobs: int, ahead: int) -> Generator[T, None, None]:
-    """The results of the tasks, of which so many may be begun `ahead`. Closing the series abandons those."""
+    """Run the tasks on `jobs` threads, and yield their results in the order of the tasks.
+
+    Each task is given a tick to call. Up to `ahead` tasks are begun beyond the one whose result is due, and closing the
+    generator abandons those.
+    """
     if jobs == 1:
-        yield from (task(tick) for task in tasks)
+        for task in tasks:
+            yield task(tick)
         return
     closed = threading.Event()
 
@@ -36,7 +45,7 @@ def in_order(tasks: Iterable[Callable[[Tick], T]], tick: Tick, jobs: int, ahead:
         if closed.is_set():
             raise CancelledError
 
-    pool = ThreadPoolExecutor(jobs, "bluemoon")
+    pool = ThreadPoolExecutor(max_workers=jobs, thread_name_prefix="bluemoon")
     pending = deque[Future[T]]()
     try:
         for task in tasks:

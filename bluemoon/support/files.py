@@ -14,11 +14,11 @@ from typing import BinaryIO, TextIO
 from bluemoon.errors import FileError, LimitError, suggestion
 
 PathLike = str | os.PathLike[str]
-MAX_TEXT_BYTES = 64 * 2**20
+MAX_TEXT_BYTES = 64 * 2**20  # far above any model, so that a wrong file is refused before it fills the memory
 _GZIP_MARK = b"\x1f\x8b"
 
 # The marks of UTF-32 begin like those of UTF-16, so they come first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -28,16 +28,14 @@ _MARKS = (
 
 
 def read_text(path: PathLike, what: str, limit: int = MAX_TEXT_BYTES) -> str:
-    """The file's text, with newlines for all line ends. `what` names the kind of file in messages."""
+    """Read a text file, which may be compressed, and give it newlines for all line ends.
+
+    `what` names the kind of file in messages. The `limit` is in bytes, and holds after unpacking too.
+    """
     name = os.fspath(path)
     try:
-        with open(name, "rb") as stream:
-            size = os.fstat(stream.fileno()).st_size
-            data = b"" if size > limit else stream.read(size + 1 if size else limit + 1)
-        if data.startswith(_GZIP_MARK):
-            with gzip.open(io.BytesIO(data)) as packed:
-                data = b"".join(iter(lambda: packed.read(2**20) if packed.tell() <= limit else b"", b""))
-        if max(size, len(data)) > limit:
+        data = _read_bytes(name, limit)
+        if data is None:
             raise LimitError(f"the {what} is larger than the limit of {limit // 2**20} MiB", file=name)
         text = unify_line_ends(_decode(data))
     except MemoryError:
@@ -52,19 +50,51 @@ def read_text(path: PathLike, what: str, limit: int = MAX_TEXT_BYTES) -> str:
 
 
 def unify_line_ends(text: str) -> str:
-    """Unicode's own separators count too: editors show them as line ends, so they must end a comment."""
+    """Turn every kind of line end into a newline.
+
+    Unicode's own separators count too: editors show them as line ends, so they must end a comment.
+    """
     for line_end in ("\r\n", "\r", "\u2028", "\u2029"):
         text = text.replace(line_end, "\n")
     return text
 
 
+def _read_bytes(name: str, limit: int) -> bytes | None:
+    """Return the file's bytes, unpacked if they are compressed, or None if there are more than `limit`."""
+    with open(name, "rb") as stream:
+        size = os.fstat(stream.fileno()).st_size
+        if size > limit:
+            return None
+        expected = size or limit  # a pipe does not tell its size
+        data = stream.read(expected + 1)
+    if data.startswith(_GZIP_MARK):
+        data = _unpacked(data, limit)
+    if len(data) > limit:
+        return None
+    return data
+
+
+def _unpacked(data: bytes, limit: int) -> bytes:
+    """Unpack gzip's format, but stop soon after `limit` bytes, since a small file may unpack to any size."""
+    chunks = []
+    with gzip.open(io.BytesIO(data)) as packed:
+        while packed.tell() <= limit:
+            chunk = packed.read(2**20)
+            if not chunk:
+                break
+            chunks.append(chunk)
+    return b"".join(chunks)
+
+
 def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    """Decode by the byte order mark or, if there is none, by a guess."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return data.decode(encoding, errors="replace")
+    # In UTF-16, one of the two bytes of an ASCII character is zero.
     head = data[:200]
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > len(zeros) / 2:
+    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high_bytes.count(0) > len(high_bytes) / 2:
             return data.decode(encoding, errors="replace")
     try:
         return data.decode()
@@ -74,6 +104,7 @@ def _decode(data: bytes) -> str:
 
 
 def _similar_file(path: Path) -> str:
+    """Return a clause for a message that offers a file of a like name in the same folder, or nothing."""
     try:
         return suggestion(path.name, os.listdir(path.parent))
     except (OSError, ValueError):
@@ -81,11 +112,13 @@ def _similar_file(path: Path) -> str:
 
 
 def _reason(error: Exception) -> str:
-    return (getattr(error, "strerror", None) or str(error)).lower()
+    """Return the system's words for a failure, without its number and the path."""
+    reason = getattr(error, "strerror", None) or str(error)
+    return reason.lower()
 
 
 def require_writable(path: PathLike) -> None:
-    """Fail now, rather than after a long computation."""
+    """Raise a FileError if the file cannot be written: now, rather than after a long computation."""
     target = Path(path)
     try:
         target.stat()
@@ -97,39 +130,48 @@ def require_writable(path: PathLike) -> None:
         raise FileError("cannot write the file: it is a folder", file=str(target))
     if not target.parent.is_dir():
         raise FileError("cannot write the file: its folder does not exist", file=str(target))
-    if not os.access(target if target.exists() else target.parent, os.W_OK):
+    to_change = target if target.exists() else target.parent
+    if not os.access(to_change, os.W_OK):
         raise FileError("cannot write the file: permission denied", file=str(target))
-
-
-def _as_text(raw: BinaryIO, path: PathLike) -> TextIO:
-    if os.fspath(path).endswith(".gz"):
-        packed = gzip.GzipFile("", "wb", 6, raw, mtime=0)
-    else:
-        packed = raw
-    return io.TextIOWrapper(packed, encoding="utf-8", errors="replace", newline="")
 
 
 @contextmanager
 def writing(path: PathLike) -> Iterator[TextIO]:
-    """A stream whose content replaces the file only once the block has ended without an error.
+    """Open a stream whose content replaces the file only once the block has ended without an error.
 
     A name that ends in .gz gets it compressed.
     """
     require_writable(path)
     try:
-        if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device must not be replaced
+        is_pipe_or_device = os.path.exists(path) and not os.path.isfile(path)
+        if is_pipe_or_device:  # which must not be replaced
             with open(path, "wb") as raw, _as_text(raw, path) as stream:
                 yield stream
-            return
-        target = Path(os.path.realpath(path))
-        draft = target.with_name(f".bluemoon-{os.urandom(6).hex()}.part")
-        try:
-            with draft.open("xb") as raw, _as_text(raw, path) as stream:
+        else:
+            with _draft_of(path) as draft, draft.open("xb") as raw, _as_text(raw, path) as stream:
                 yield stream
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
     except OSError as error:
         raise FileError(f"cannot write the file: {_reason(error)}", file=os.fspath(path)) from None
+
+
+@contextmanager
+def _draft_of(path: PathLike) -> Iterator[Path]:
+    """Name a new file beside `path`, which takes its place if the block ends well, and is removed otherwise."""
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".bluemoon-{os.urandom(6).hex()}.part")
+    try:
+        yield draft
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _as_text(raw: BinaryIO, path: PathLike) -> TextIO:
+    """Wrap a stream of bytes into one of text, which is compressed if the `path` ends in .gz."""
+    binary: BinaryIO | gzip.GzipFile = raw
+    if os.fspath(path).endswith(".gz"):
+        # With neither a name nor a time in it, the same text always gives the same file.
+        binary = gzip.GzipFile(filename="", mode="wb", compresslevel=6, fileobj=raw, mtime=0)
+    return io.TextIOWrapper(binary, encoding="utf-8", errors="replace", newline="")
