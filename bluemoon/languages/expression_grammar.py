@@ -1,9 +1,9 @@
 """Expressions, as one pyparsing element that reads `operand (operator operand)*` in a loop.
 
-Pending operators and open parentheses wait on a stack, so neither length nor depth costs any recursion.
+This is the shunting-yard algorithm. Pending operators and open parentheses wait on a stack, so neither length nor depth
+costs any recursion.
 """
 
-import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,7 +13,8 @@ from typing import Any, cast
 import pyparsing as pp
 
 from bluemoon.errors import ParseError, Place, Source
-from bluemoon.languages.tokens import IDENTIFIER, RESERVED, WORD_END, syntax_error
+from bluemoon.languages.syntax_errors import AN_EXPRESSION, syntax_error
+from bluemoon.languages.words import IDENTIFIER, INT_DIGITS, RESERVED, WORD_END, double_of
 from bluemoon.model.expressions import INT_MAX, Expression, Label, Name, Operation, Temporal, TimeBound, literal
 from bluemoon.model.operators import FUNCTIONS
 
@@ -25,32 +26,36 @@ _OPERAND = re.compile(
     re.VERBOSE,
 )
 _BRACKET = re.compile(r"\s*\[")
-_OLD_CALL = re.compile(rf"\s*({IDENTIFIER})\s*,")
+_OLD_CALL = re.compile(rf"\s*(?P<function>{IDENTIFIER})\s*,")  # the rest of `func(max, 1, 2)`, up to its arguments
 _MEASURE = re.compile(r"[PR](?:min|max)?|[SEA]|filter")
 
 _RIGHT_TO_LEFT = frozenset({"^", "=>", "?"})
 _TEMPORAL = frozenset("XFGUWR")
-_OPENING = 0  # the precedence of a parenthesis, a call, or a `?` that still waits for its `:`
+_OPENING = 0  # the precedence of a parenthesis, a call, an index, or a `?` that still waits for its `:`
+_AWAITED_MARK = {"(": ")", "?": ":", "index": "]"}  # every other opening is a call, which takes commas too
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """`levels` lists the operators, loosest first. `meanings` names those that are not known by their spelling."""
+    """How one language spells its expressions."""
 
-    operators: re.Pattern[str]
-    levels: tuple[str, ...]
-    reserved: frozenset[str]
-    meanings: Mapping[str, str]
-    indexing: bool = False
+    operators: re.Pattern[str]  # finds, as its one group, an infix operator or a mark such as `)` or `,`
+    loosest_first: tuple[str, ...]  # each entry lists the operators of one precedence; `neg` is the unary minus
+    reserved: frozenset[str]  # the words that cannot be names
+    meanings: Mapping[str, str]  # what a checked model calls an operator, if not by its spelling
+    has_arrays: bool = False  # whether `a[i]` is an element
+    prefix_functions: frozenset[str] = frozenset()  # those that need no parentheses, as in `floor x`
 
     @cached_property
     def precedence(self) -> dict[str, int]:
-        return {operator: rank for rank, level in enumerate(self.levels, 1) for operator in level.split()}
+        """A number for each operator, which is higher the tighter it binds, and always above that of an opening."""
+        ranked = enumerate(self.loosest_first, start=_OPENING + 1)
+        return {operator: rank for rank, operators in ranked for operator in operators.split()}
 
 
 _PRISM = Dialect(
     operators=re.compile(rf"\s*(<=>|=>|<=|>=|!=|-(?!>)|[+*/^<>=&|?:,)]|[UWR]{WORD_END})"),
-    levels=("U W R", "X F G", "?", "=>", "<=>", "|", "&", "!", "= !=", "< <= > >=", "+ -", "* /", "^", "neg"),
+    loosest_first=("U W R", "X F G", "?", "=>", "<=>", "|", "&", "!", "= !=", "< <= > >=", "+ -", "* /", "^", "neg"),
     reserved=RESERVED,
     meanings={"^": "pow"},
 )
@@ -58,6 +63,8 @@ _PRISM = Dialect(
 
 @dataclass(slots=True)
 class _Pending:
+    """An operator or an opening whose last operand is still to come. `arity` counts its operands, that one included."""
+
     operator: str
     precedence: int
     arity: int
@@ -66,16 +73,21 @@ class _Pending:
 
 
 class ExpressionRule(pp.Token):
-    """Matches the longest expression, or raises a ParseError.
+    """A rule that matches the longest expression, or raises a ParseError.
 
     `measure` reads the operators of properties (`P`, `S`, `filter`...), and `time_bound` what may follow a temporal
-    operator; without them, those are not allowed. With `juxtaposed`, an operand follows directly, as in `F<=T (x=1)`.
+    operator; without them, those are not allowed. With `juxtaposed`, an operand follows directly, as in `F<=T (x=1)`,
+    so a parenthesis after a name begins no call.
+
+    The two rules are entered in the middle of the text through their `parseImpl`. That runs the actions of the rules
+    within them, but not their own, so they must have none.
     """
 
     def __init__(
         self,
-        measure: pp.ParserElement | None = None,
-        time_bound: pp.ParserElement | None = None,
+        measure: pp.Forward | None = None,
+        time_bound: pp.Opt | None = None,
+        *,
         juxtaposed: bool = False,
         dialect: Dialect = _PRISM,
     ) -> None:
@@ -84,17 +96,20 @@ class ExpressionRule(pp.Token):
         self.time_bound = time_bound
         self.juxtaposed = juxtaposed
         self.dialect = dialect
-        self.set_name("an expression")
+        self.set_name(AN_EXPRESSION)
 
     def parseImpl(self, instring: str, loc: int, do_actions: bool = True) -> tuple[int, Any]:
+        """Read an expression from the offset `loc` on, and give pyparsing its end and its one token."""
         reader = _Reader(self, cast(Source, instring), loc)
-        reader.operand()
-        while reader.operator():
-            reader.operand()
+        reader.read_operand()
+        while reader.read_operator():
+            reader.read_operand()
         return reader.offset, [reader.finish()]
 
 
 class _Reader:
+    """The state of reading one expression: the `offset` reached, and the two stacks."""
+
     def __init__(self, rule: ExpressionRule, source: Source, offset: int) -> None:
         self.rule = rule
         self.source = source
@@ -104,126 +119,163 @@ class _Reader:
         self.operands: list[Expression] = []
         self.pending: list[_Pending] = []
 
-    def operand(self) -> None:
-        """Read prefix operators and opening parentheses, up to and including an operand."""
-        while True:
+    def read_operand(self) -> None:
+        """Read prefix operators and openings, up to and including an operand."""
+        operand = None
+        while operand is None:
             match = _OPERAND.match(self.source, self.offset)
             if not match:
-                raise syntax_error(self.source, self.offset, "an expression")
-            kind = "word" if match["word"] else cast(str, match.lastgroup)
+                raise syntax_error(self.source, self.offset, AN_EXPRESSION)
+            kind = "word" if match["word"] else str(match.lastgroup)
             text = match[kind]
             place = Place(self.source, match.start(kind))
             self.offset = match.end(kind)
-            if kind == "prefix":
+            if kind == "number":
+                operand = _number(text, place)
+            elif kind == "label":
+                operand = Label(place, None, (), text[1:-1])
+            elif kind == "prefix":
                 operator = "neg" if text == "-" else text
                 self.pending.append(_Pending(operator, self.precedence.get(operator, _OPENING), 1, place))
-            elif kind == "number":
-                return self.operands.append(_number(text, place))
-            elif kind == "label":
-                return self.operands.append(Label(place, None, (), text[1:-1]))
-            elif match["call"] and self._is_call(text):
+            elif match["call"] and self._can_be_called(text):
                 self.offset = match.end()
                 self._open_call(text, place)
-            elif self.dialect.indexing and (bracket := _BRACKET.match(self.source, self.offset)):
-                self.offset = bracket.end()
-                self.operands.append(Name(place, None, (), text))
-                self.pending.append(_Pending("index", _OPENING, 2, place))
-            elif self.dialect.indexing and text in self.precedence and text != "neg":  # as in `floor x`
-                self.pending.append(_Pending(text, self.precedence[text], 1, place))
-            elif text in ("X", "F", "G") and self.rule.time_bound:
-                self.pending.append(_Pending(text, self.precedence[text], 1, place, self._time_bound(text)))
             else:
-                return self.operands.append(self._word(text, place))
+                operand = self._read_word(text, place)
+        self.operands.append(operand)
 
-    def operator(self) -> bool:
-        """Read closing parentheses, up to and including an infix operator. False at the end of the expression."""
-        while match := self.dialect.operators.match(self.source, self.offset):
+    def read_operator(self) -> bool:
+        """Read closing marks, up to and including an infix operator, a comma or a colon.
+
+        Return whether an operand must follow. If not, the expression has ended.
+        """
+        while True:
+            match = self.dialect.operators.match(self.source, self.offset)
+            if not match:
+                return False
             text = match[1]
             if text in _TEMPORAL and not self.rule.time_bound:
-                break
+                return False
             if text in self.precedence:
-                self._reduce(self.precedence[text] + (text in _RIGHT_TO_LEFT))
                 self.offset = match.end()
-                bound = self._time_bound(text) if text in _TEMPORAL else None
-                precedence = _OPENING if text == "?" else self.precedence[text]
-                self.pending.append(_Pending(text, precedence, 2, Place(self.source, match.start(1)), bound))
+                self._push_infix(text, Place(self.source, match.start(1)))
                 return True
-            self._reduce(1)
-            if not self.pending:
-                break
-            opening = self.pending[-1]
-            if (text == ":") != (opening.operator == "?") or (text == "," and opening.operator == "("):
-                break
-            if (text == "]") != (opening.operator == "index"):
-                break
+            self._apply_tighter_than(_OPENING)
+            if not self.pending or not _belongs_to(text, self.pending[-1]):
+                return False  # the mark is that of the rule around this expression
             self.offset = match.end()
-            if text in ")]":
-                self._apply(self.pending.pop())
-                continue
-            opening.arity += 1
-            if text == ":":
-                opening.precedence = self.precedence["?"]
-            return True
-        return False
+            if text in (",", ":"):
+                self._await_another_operand(self.pending[-1])
+                return True
+            self._apply(self.pending.pop())
 
     def finish(self) -> Expression:
-        self._reduce(1)
+        """Apply the operators that are left, and return the whole expression."""
+        self._apply_tighter_than(_OPENING)
         if self.pending:
-            raise syntax_error(
-                self.source, self.offset, {"?": "':'", "index": "']'"}.get(self.pending[-1].operator, "')'")
-            )
+            missing = _AWAITED_MARK.get(self.pending[-1].operator, ")")
+            raise syntax_error(self.source, self.offset, f"'{missing}'")
         return self.operands[0]
 
-    def _is_call(self, word: str) -> bool:
-        return word in FUNCTIONS or word == "func" or not (word in self.dialect.reserved or self.rule.juxtaposed)
+    def _can_be_called(self, word: str) -> bool:
+        """Tell whether a parenthesis after this word begins a call. An unknown function is refused only later."""
+        if word in FUNCTIONS or word == "func":
+            return True
+        return word not in self.dialect.reserved and not self.rule.juxtaposed
 
     def _open_call(self, function: str, place: Place) -> None:
+        """Begin a call, whose opening parenthesis has been read."""
         if function == "func":
             old_style = _OLD_CALL.match(self.source, self.offset)
             if not old_style:
                 raise syntax_error(self.source, self.offset, "a function's name and a comma")
-            function = old_style[1]
+            function = old_style["function"]
             self.offset = old_style.end()
         self.pending.append(_Pending(function, _OPENING, 1, place))
 
-    def _word(self, word: str, place: Place) -> Expression:
+    def _read_word(self, word: str, place: Place) -> Expression | None:
+        """Return the operand that a word begins, or None if it only opens something whose operand is still to come."""
+        if self.dialect.has_arrays and self._open_index(word, place):
+            return None
+        if word in self.dialect.prefix_functions:
+            self.pending.append(_Pending(word, self.precedence[word], 1, place))
+            return None
         if word not in self.dialect.reserved:
             return Name(place, None, (), word)
         if word in ("true", "false"):
             return literal(word == "true", place)
+        if self.rule.time_bound and word in ("X", "F", "G"):
+            self.pending.append(_Pending(word, self.precedence[word], 1, place, self._read_time_bound(word)))
+            return None
         if self.rule.measure and _MEASURE.fullmatch(word):
-            self.offset, (measure,) = self.rule.measure._parse(self.source, place.offset)
+            self.offset, (measure,) = self.rule.measure.parseImpl(self.source, place.offset)
             return cast(Expression, measure)
-        raise syntax_error(self.source, place.offset, "an expression")
+        raise syntax_error(self.source, place.offset, AN_EXPRESSION)
 
-    def _time_bound(self, operator: str) -> TimeBound | None:
+    def _open_index(self, array: str, place: Place) -> bool:
+        """Begin an element of the array if a bracket follows, and return whether one does."""
+        bracket = _BRACKET.match(self.source, self.offset)
+        if not bracket:
+            return False
+        self.offset = bracket.end()
+        self.operands.append(Name(place, None, (), array))
+        self.pending.append(_Pending("index", _OPENING, 2, place))
+        return True
+
+    def _read_time_bound(self, operator: str) -> TimeBound | None:
+        """Read the bound after a temporal operator, if it has one."""
         if operator == "X" or not self.rule.time_bound:
             return None
-        self.offset, found = self.rule.time_bound._parse(self.source, self.offset)
-        return found[0] if found else None
+        self.offset, bounds = self.rule.time_bound.parseImpl(self.source, self.offset)
+        return bounds[0] if bounds else None
 
-    def _reduce(self, precedence: int) -> None:
-        while self.pending and self.pending[-1].precedence >= precedence:
+    def _push_infix(self, operator: str, place: Place) -> None:
+        """Complete the operator's left operand, and let it wait for its right one."""
+        precedence = self.precedence[operator]
+        if operator in _RIGHT_TO_LEFT:
+            self._apply_tighter_than(precedence)
+        else:
+            self._apply_tighter_than(precedence - 1)  # so its equals to the left come first
+        if operator == "?":
+            precedence = _OPENING
+        bound = self._read_time_bound(operator) if operator in _TEMPORAL else None
+        self.pending.append(_Pending(operator, precedence, 2, place, bound))
+
+    def _await_another_operand(self, opening: _Pending) -> None:
+        """Pass the comma of a call, or the colon that turns a `?` into an ordinary operator."""
+        opening.arity += 1
+        if opening.operator == "?":
+            opening.precedence = self.precedence["?"]
+
+    def _apply_tighter_than(self, precedence: int) -> None:
+        while self.pending and self.pending[-1].precedence > precedence:
             self._apply(self.pending.pop())
 
     def _apply(self, pending: _Pending) -> None:
+        """Replace the operator's operands, at the top of their stack, with its node."""
         if pending.operator == "(":
             return
         operands = tuple(self.operands[-pending.arity :])
         del self.operands[-pending.arity :]
-        if pending.operator in _TEMPORAL and pending.precedence != _OPENING:
+        if pending.operator in _TEMPORAL and pending.precedence != _OPENING:  # and so is no call of that name
             self.operands.append(Temporal(pending.place, None, operands, pending.operator, pending.bound))
         else:
             operator = self.dialect.meanings.get(pending.operator, pending.operator)
             self.operands.append(Operation(pending.place, None, operands, operator))
 
 
+def _belongs_to(mark: str, opening: _Pending) -> bool:
+    """Tell whether a mark such as `)` or `,` closes or continues this opening."""
+    if opening.operator in _AWAITED_MARK:
+        return mark == _AWAITED_MARK[opening.operator]
+    return mark in (",", ")")
+
+
 def _number(text: str, place: Place) -> Expression:
-    if text.isdigit() and (text == "0" or text[0] != "0"):
-        if len(text) > 10 or int(text) > INT_MAX:
-            raise ParseError("32-bit integer overflow: this number is too large for an int; add .0 for a double", place)
-        return literal(int(text), place)
-    value = float(text)
-    if math.isinf(value) or (value == 0 and text.lower().partition("e")[0].strip("0.")):
-        raise ParseError("this number is outside the range of a double", place)
-    return literal(value, place)
+    """Make the literal for a number. Digits with a leading zero, such as 007, are a double."""
+    is_int = text.isdigit() and (text == "0" or text[0] != "0")
+    if not is_int:
+        return literal(double_of(text, place), place)
+    if len(text) > INT_DIGITS or int(text) > INT_MAX:
+        raise ParseError("32-bit integer overflow: this number is too large for an int; add .0 for a double", place)
+    return literal(int(text), place)

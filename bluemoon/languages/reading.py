@@ -24,6 +24,7 @@ from bluemoon.model.overlaps import overlap_warnings
 
 @contextmanager
 def _within_memory(file: str) -> Iterator[None]:
+    """Turn a MemoryError in the block into a LimitError about the file."""
     try:
         yield
     except MemoryError as error:
@@ -32,29 +33,38 @@ def _within_memory(file: str) -> Iterator[None]:
 
 
 def read_model(text: str, file: str, noprobchecks: bool = False) -> syntax.Document:
+    """Parse a model in any of the languages. The document remembers the option `noprobchecks`."""
     with _within_memory(file):
-        if is_jani(text, file):
-            document = parse_jani(text, file)
-        elif (source := iosa_grammar.automaton_source(text, file)) is not None:
-            document = iosa_grammar.parse_automaton(source)
-        else:
-            document = parse_model(text, file)
-    if noprobchecks and is_automaton(document):
+        document = _parsed_model(text, file)
+    if not noprobchecks:
+        return document
+    if is_automaton(document):
         raise OptionError("noprobchecks is for DTMCs and CTMCs, not for an automaton")
-    return replace(document, items=(*document.items, *[syntax.NoChecks()] * noprobchecks))
+    return replace(document, items=(*document.items, syntax.NoChecks()))
+
+
+def _parsed_model(text: str, file: str) -> syntax.Document:
+    if is_jani(text, file):
+        return parse_jani(text, file)
+    automaton = iosa_grammar.automaton_source(text, file)
+    if automaton is not None:
+        return iosa_grammar.parse_automaton(automaton)
+    return parse_model(text, file)
 
 
 def is_automaton(document: syntax.Document) -> bool:
+    """Tell whether the document is a stochastic automaton, in IOSA's language."""
     return bool(document.all(iosa_grammar.Component))
 
 
 def checked_model(document: syntax.Document, constants: Mapping[str, object]) -> CheckedModel:
+    """Check a parsed model of any language, with these values for its constants."""
     with _within_memory(document.source.name):
         if is_automaton(document):
             return check_automaton(document, constants)
-        files = document.all(JaniFile)
-        if files:
-            model = check_jani(files[0], constants)
+        jani_files = document.all(JaniFile)
+        if jani_files:
+            model = check_jani(jani_files[0], constants)
         else:
             model = check_model(document, constants)
         model = replace(model, warnings=(*model.warnings, *overlap_warnings(model)))
@@ -64,23 +74,30 @@ def checked_model(document: syntax.Document, constants: Mapping[str, object]) ->
 
 
 def read_properties(text: str, file: str, of_automaton: bool) -> syntax.Document:
-    """On an automaton, PRISM's properties may also write equality as it does."""
+    """Parse properties in PRISM's language or, for an automaton, in IOSA's too.
+
+    On an automaton, PRISM's properties may also write equality as `==`, as the automaton does.
+    """
     with _within_memory(file):
-        source = iosa_grammar.property_source(text, file) if of_automaton else None
-        if source is not None:
-            return iosa_grammar.parse_iosa_properties(source)
+        if of_automaton:
+            source = iosa_grammar.property_source(text, file)
+            if source is not None:
+                return iosa_grammar.parse_iosa_properties(source)
         return parse_properties(text, file, double_equals=of_automaton)
 
 
 def own_properties(document: syntax.Document) -> syntax.Document:
-    return syntax.Document(document.source, (*document.all(JaniFile), *document.all(syntax.Property)))
+    """Pick out the properties that a model's file holds itself, as a document for `checked_properties`."""
+    items = (*document.all(JaniFile), *document.all(syntax.Property))
+    return syntax.Document(document.source, items)
 
 
 def checked_properties(document: syntax.Document, model: CheckedModel, given: Mapping[str, object]) -> list[Property]:
+    """Check parsed properties of any language against a model. `given` has values for the document's constants."""
     with _within_memory(document.source.name):
-        files = document.all(JaniFile)
-        if files:
-            return check_own_properties(files[0], model)
+        jani_files = document.all(JaniFile)
+        if jani_files:
+            return check_own_properties(jani_files[0], model)
         return check_properties(document, model, given)
 
 
@@ -90,16 +107,19 @@ def jani_export(
     properties: syntax.Document | None,
     selected: Sequence[int] | None = None,
 ) -> Export:
-    """Constants that have no value, in the model or `given`, stay open."""
+    """Translate a PRISM model to JANI, with all its properties or those at the `selected` positions.
+
+    Constants that have no value, in the model or `given`, stay open.
+    """
     if not document or not document.all(syntax.Module):
         raise OptionError("only a model in PRISM's language can be exported as JANI")
     if document.all(syntax.NoChecks):
         raise OptionError("JANI cannot express noprobchecks; add the missing guards to the model instead")
     with _within_memory(document.source.name):
         opened = open_model(document, given)
-        listed = check_properties(properties, opened.model, given) if properties else []
-        if selected is None:
-            chosen = listed
-        else:
-            chosen = [listed[position] for position in selected]
-        return as_jani(opened, chosen, PurePath(document.source.name).stem)
+        exported = []
+        if properties:
+            exported = check_properties(properties, opened.model, given)
+        if selected is not None:
+            exported = [exported[position] for position in selected]
+        return as_jani(opened, exported, name=PurePath(document.source.name).stem)

@@ -11,6 +11,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class ModelKind:
+    """The keyword that gives the type of a model, as `dtmc` or `ctmc` whatever its spelling."""
+
     place: Place
     keyword: str
 
@@ -21,6 +23,8 @@ class NoChecks:
 
 @dataclass(frozen=True)
 class Constant:
+    """`const type name = value;`. Without a value, it must be given one from outside."""
+
     name: Name
     type: Type
     value: Expression | None
@@ -28,18 +32,24 @@ class Constant:
 
 @dataclass(frozen=True)
 class Formula:
+    """`formula name = value;`, a name for an expression."""
+
     name: Name
     value: Expression
 
 
 @dataclass(frozen=True)
 class LabelDefinition:
+    """`label "name" = value;`, a name for a set of states."""
+
     name: Name
     value: Expression
 
 
 @dataclass(frozen=True)
 class Variable:
+    """`name : [low..high] init initial;`. A bool and an unbounded int have no bounds."""
+
     name: Name
     type: Type
     bounds: tuple[Expression, Expression] | None
@@ -48,12 +58,16 @@ class Variable:
 
 @dataclass(frozen=True, slots=True)
 class Update:
+    """`weight : (x'=1) & (y'=2)`. The weight is a probability or a rate, and each assignment a name and its value."""
+
     weight: Expression
     assignments: tuple[tuple[Name, Expression], ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Command:
+    """`[action] guard -> updates;`. The action may be empty."""
+
     place: Place
     action: str
     guard: Expression
@@ -62,6 +76,8 @@ class Command:
 
 @dataclass(frozen=True)
 class Module:
+    """`module name ... endmodule`, with variables and commands of its own."""
+
     name: Name
     variables: tuple[Variable, ...]
     commands: tuple[Command, ...]
@@ -69,6 +85,8 @@ class Module:
 
 @dataclass(frozen=True)
 class RenamedModule:
+    """`module name = base [old=new, ...] endmodule`, a copy of another module under these pairs of names."""
+
     name: Name
     base: Name
     pairs: tuple[tuple[Name, Name], ...]
@@ -76,7 +94,10 @@ class RenamedModule:
 
 @dataclass(frozen=True)
 class RewardItem:
-    """`action` is None for a state reward, and empty for unlabelled commands."""
+    """`[action] guard : value;`, one line of a reward structure.
+
+    `action` is None for a state reward, and empty for unlabelled commands.
+    """
 
     place: Place
     action: str | None
@@ -86,19 +107,27 @@ class RewardItem:
 
 @dataclass(frozen=True)
 class Rewards:
+    """`rewards "name" ... endrewards`, a reward structure, which needs no name."""
+
     name: Name | None
     items: tuple[RewardItem, ...]
 
 
 @dataclass(frozen=True)
 class InitialStates:
+    """`init condition endinit`, which makes every state initial that meets the condition."""
+
     place: Place
     condition: Expression
 
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Composition(Expression):
-    """An operator of `system ... endsystem`: `||`, `|||`, `|[`, `/` or `<-`. Leaves are names or quoted names."""
+    """An operator of `system ... endsystem`: `||`, `|||`, `|[`, `/` or `<-`.
+
+    Leaves are the names of modules, or the quoted names of systems. The `actions` are those that `|[` synchronises or
+    that `/` hides. For `<-` they are old and new names by turns.
+    """
 
     operator: str
     actions: tuple[Name, ...] = ()
@@ -106,6 +135,8 @@ class Composition(Expression):
 
 @dataclass(frozen=True)
 class System:
+    """`system "name" body endsystem`, which says how the modules are composed."""
+
     place: Place
     name: Name | None
     body: Expression
@@ -113,6 +144,8 @@ class System:
 
 @dataclass(frozen=True)
 class Property:
+    """`"name": value`. It begins at the offset `start`, and `text` is its expression as written, on one line."""
+
     name: Name | None
     value: Expression
     start: int
@@ -127,4 +160,5 @@ class Document:
     items: tuple[object, ...]
 
     def all(self, kind: type[T]) -> list[T]:
+        """List the items of this class."""
         return [item for item in self.items if isinstance(item, kind)]

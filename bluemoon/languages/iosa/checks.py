@@ -1,6 +1,5 @@
 """From a parsed stochastic automaton to a checked model, in which each output edge leads one synchronisation."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,8 +7,16 @@ from typing import NamedTuple
 from bluemoon.errors import LimitError, ModelError, Place, suggestion
 from bluemoon.languages import syntax
 from bluemoon.languages.iosa.effects import Effects
-from bluemoon.languages.iosa.grammar import Component, Declaration, Edge
-from bluemoon.languages.scope import AutomatonScope, Scope, require_unique, require_values
+from bluemoon.languages.iosa.grammar import WILDCARD, Component, Declaration, Edge
+from bluemoon.languages.scope import (
+    AutomatonScope,
+    Scope,
+    require_in_range,
+    require_unique,
+    require_values,
+    unset_constants,
+    whole_range,
+)
 from bluemoon.model.automaton import Automaton, Timer
 from bluemoon.model.breaches import clashing_pairs, settled
 from bluemoon.model.checked import HIDDEN, CheckedModel, Command, Synchronisation, Update, Variable
@@ -17,181 +24,244 @@ from bluemoon.model.derived import joined
 from bluemoon.model.expressions import Expression, Reading, Type, literal, negation
 from bluemoon.model.operators import evaluate
 
-_LONGEST_ARRAY = 1000
+_LONGEST_ARRAY = 1000  # each use of an array is written out over all its elements
 
 
 class _CheckedEdge(NamedTuple):
-    edge: Edge
+    """An edge as it was written, the command that it becomes, and the flag of its clock if it has one."""
+
+    written: Edge
     command: Command
     flag: int | None
 
+    @property
+    def module(self) -> str:
+        return self.command.module
+
 
 def check_automaton(document: syntax.Document, given: Mapping[str, object]) -> CheckedModel:
+    """Check a parsed automaton. `given` holds values for constants; names that it lacks are ignored."""
     constants = document.all(syntax.Constant)
     modules = document.all(Component)
-    require_unique([module.name for module in modules], "module name")
-    declared = [(module.name.name, declaration) for module in modules for declaration in module.declarations]
-    require_unique([*(c.name for c in constants), *(d.name for _, d in declared if d.type)], "name")
-    require_values([item.name for item in constants if not item.value and item.name.name not in given])
+    _require_unique_names(constants, modules)
+    require_values(unset_constants(constants, given))
     scope = AutomatonScope({})
-    scope.define(constants, (), given)
+    scope.define(constants, formulas=(), given=given)
     variables = list[Variable]()
-    for module_name, declaration in declared:
-        variables += _variables(declaration, module_name, scope, len(variables)) if declaration.type else []
+    for module in modules:
+        for declaration in module.declarations:
+            if not declaration.is_clock:
+                variables += _declare(declaration, module.name.name, scope, first_position=len(variables))
 
     edges = list[_CheckedEdge]()
     timers = dict[int, Timer]()
     for module in modules:
-        clocks = [declaration for declaration in module.declarations if not declaration.type]
-        require_unique([declaration.name for declaration in module.declarations], "name")
-        flags = {clock.name.name: len(variables) + number for number, clock in enumerate(clocks)}
-        variables += [
-            Variable(
-                name=f"{HIDDEN}{name}",
-                type=Type.BOOL,
-                low=0,
-                high=1,
-                initial=0,
-                module=HIDDEN,
-            )
-            for name in flags
-        ]
-        effects = Effects(scope, module.name.name, variables, flags, timers)
-        for edge in module.edges:
-            command = Command(
-                edge.place, module.name.name, scope.check(edge.guard, Type.BOOL, "a guard"), effects.updates(edge)
-            )
-            edges.append(_CheckedEdge(edge, command, _flag(edge, flags)))
-        for clock in clocks:
-            used = any(edge.flag == flags[clock.name.name] for edge in edges)
-            if clock.size or clock.initial or (used and flags[clock.name.name] not in timers):
-                if clock.size or clock.initial:
-                    problem = "cannot be an array or have an initial value"
-                else:
-                    problem = "is never set, so it has no distribution"
-                raise ModelError(f"the clock '{clock.name.name}' {problem}", clock.name.place)
-    if not any(edge.flag is not None for edge in edges):
+        flags = _add_flags(module, variables)
+        edges += _checked_edges(module, scope, variables, flags, timers)
+    if all(edge.flag is None for edge in edges):
         raise ModelError("an automaton needs at least one output edge with a clock", Place(document.source, 0))
-
-    outputs = [edge for edge in edges if "!" in edge.edge.mode]
     warnings = _check_actions(edges)
-    ways = tuple(_synchronisation(number, output, edges) for number, output in enumerate(outputs))
-    clock_of = tuple(None if output.flag is None else list(timers).index(output.flag) for output in outputs)
-    automaton = Automaton(tuple(timers.values()), clock_of, clashing_pairs(ways, clock_of))
-    values = {c.name.name: evaluate(scope.names[c.name.name]) for c in constants if c.name.name in given}
-    return settled(
-        CheckedModel(
-            kind="iosa",
-            variables=tuple(variables),
-            names=scope.names,
-            labels={},
-            synchronisations=ways,
-            initial=None,
-            rewards=(),
-            constants=values,
-            warnings=tuple(warnings),
-            automaton=automaton,
-        )
+
+    outputs = [edge for edge in edges if edge.written.is_output]
+    synchronisations = tuple(_synchronisation(number, output, edges) for number, output in enumerate(outputs))
+    given_names = [constant.name.name for constant in constants if constant.name.name in given]
+    automaton = _automaton(outputs, synchronisations, timers)
+    model = CheckedModel(
+        kind="iosa",
+        variables=tuple(variables),
+        names=scope.names,
+        labels={},
+        synchronisations=synchronisations,
+        initial=None,
+        rewards=(),
+        constants={name: evaluate(scope.names[name]) for name in given_names},
+        warnings=tuple(warnings),
+        automaton=automaton,
     )
+    return settled(model)
 
 
-def _variables(declaration: Declaration, module: str, scope: Scope, first: int) -> list[Variable]:
-    """One variable, or one for each element of an array. This also enters the name into the scope."""
+def _require_unique_names(constants: Sequence[syntax.Constant], modules: Sequence[Component]) -> None:
+    """Refuse two modules of one name, or two constants or variables. A clock's name is local to its module."""
+    require_unique([module.name for module in modules], "module name")
+    names = [constant.name for constant in constants]
+    for module in modules:
+        names += [declaration.name for declaration in module.declarations if not declaration.is_clock]
+    require_unique(names, "name")
+
+
+def _declare(declaration: Declaration, module: str, scope: Scope, first_position: int) -> list[Variable]:
+    """Enter a declaration into the scope, and return its variable, or one for each element of an array."""
     name = declaration.name.name
     place = declaration.name.place
-    kind = declaration.type or Type.INT
-    low, high = [int(scope.constant(bound, Type.INT, f"a bound of '{name}'")) for bound in declaration.bounds] or (0, 1)
-    if declaration.size:
-        size = int(scope.constant(declaration.size, Type.INT, f"the size of '{name}'"))
+    kind = declaration.type
+    assert kind
+    if declaration.bounds:
+        low, high = (int(scope.constant(bound, Type.INT, f"a bound of '{name}'")) for bound in declaration.bounds)
     else:
-        size = 1
-    if not 1 <= size <= _LONGEST_ARRAY:
-        raise LimitError(f"an array must have from 1 to {_LONGEST_ARRAY} elements, not {size}", place)
-    initial = [int(scope.constant(value, kind, f"the initial value of '{name}'")) for value in declaration.initial] or [
-        low
+        low, high = whole_range(kind)
+    names = _variable_names(declaration, scope)
+    size = len(names)
+
+    initial_values = [
+        int(scope.constant(value, kind, f"the initial value of '{name}'")) for value in declaration.initial
     ]
-    if len(initial) not in (1, size):
-        raise ModelError(f"'{name}' has {size} elements, but {len(initial)} initial values", place)
-    for value in (value for value in initial if not low <= value <= high):
-        raise ModelError(f"the initial value {value} of '{name}' is outside its range [{low}..{high}]", place)
-    readings = tuple(Reading(place, kind, (), first + position) for position in range(size))
+    if not initial_values:
+        initial_values = [low]
+    if len(initial_values) == 1:
+        initial_values *= size
+    if len(initial_values) != size:
+        raise ModelError(f"'{name}' has {size} elements, but {len(initial_values)} initial values", place)
+    for initial in initial_values:
+        require_in_range(initial, low, high, name, place)
+
+    readings = tuple(Reading(place, kind, (), first_position + index) for index in range(size))
     if declaration.size:
         scope.names[name] = Expression(place, Type.ARRAY, readings)
     else:
         scope.names[name] = readings[0]
-    if declaration.size:
-        names = [f"{name}[{position}]" for position in range(size)]
-    else:
-        names = [name]
     return [
-        Variable(
-            name=title,
-            type=kind,
-            low=low,
-            high=high,
-            initial=value,
-            module=module,
-        )
-        for title, value in zip(names, itertools.cycle(initial))
+        Variable(name=variable_name, type=kind, low=low, high=high, initial=initial, module=module)
+        for variable_name, initial in zip(names, initial_values, strict=True)
     ]
 
 
-def _flag(edge: Edge, flags: Mapping[str, int]) -> int | None:
-    if (edge.mode == "!") != bool(edge.clock):
-        raise ModelError("an output needs a clock, as in '@ timer'; inputs and committed actions take none", edge.place)
-    if edge.action == "_" and edge.mode != "?":
-        raise ModelError("the wildcard is written [_?], and can only be an input that is not committed", edge.place)
-    if edge.clock and edge.clock.name not in flags:
-        raise ModelError(
-            f"this module has no clock '{edge.clock.name}'{suggestion(edge.clock.name, flags)}", edge.clock.place
+def _variable_names(declaration: Declaration, scope: Scope) -> list[str]:
+    """Return the name of a plain variable, or those of an array's elements, such as `a[0]`."""
+    name = declaration.name.name
+    if not declaration.size:
+        return [name]
+    size = int(scope.constant(declaration.size, Type.INT, f"the size of '{name}'"))
+    if not 1 <= size <= _LONGEST_ARRAY:
+        raise LimitError(f"an array must have from 1 to {_LONGEST_ARRAY} elements, not {size}", declaration.name.place)
+    return [f"{name}[{index}]" for index in range(size)]
+
+
+def _add_flags(module: Component, variables: list[Variable]) -> dict[str, int]:
+    """Append a flag for each of the module's clocks to the `variables`, and return its position by the clock's name.
+
+    A flag is a hidden bool, which an effect makes true to set the clock.
+    """
+    require_unique([declaration.name for declaration in module.declarations], "name")
+    flags = {}
+    for declaration in module.declarations:
+        if declaration.is_clock:
+            name = declaration.name.name
+            flags[name] = len(variables)
+            variables.append(Variable(name=f"{HIDDEN}{name}", type=Type.BOOL, low=0, high=1, initial=0, module=HIDDEN))
+    return flags
+
+
+def _checked_edges(
+    module: Component, scope: Scope, variables: Sequence[Variable], flags: Mapping[str, int], timers: dict[int, Timer]
+) -> list[_CheckedEdge]:
+    """Check the edges and the clocks of a module, and add the clocks that its effects set to the `timers`."""
+    effects = Effects(scope, module.name.name, variables, flags, timers)
+    edges = []
+    for edge in module.edges:
+        command = Command(
+            place=edge.place,
+            module=module.name.name,
+            guard=scope.check(edge.guard, Type.BOOL, "a guard"),
+            updates=effects.updates(edge),
         )
-    if edge.clock:
-        return flags[edge.clock.name]
-    return None
+        edges.append(_CheckedEdge(edge, command, _flag_of(edge, flags)))
+
+    awaited_flags = {edge.flag for edge in edges}
+    clocks = [declaration for declaration in module.declarations if declaration.is_clock]
+    for clock in clocks:
+        name = clock.name
+        if clock.size or clock.initial:
+            raise ModelError(f"the clock '{name.name}' cannot be an array or have an initial value", name.place)
+        flag = flags[name.name]
+        if flag in awaited_flags and flag not in timers:
+            raise ModelError(f"the clock '{name.name}' is never set, so it has no distribution", name.place)
+    return edges
+
+
+def _flag_of(edge: Edge, flags: Mapping[str, int]) -> int | None:
+    """Check that the edge's mode fits its clock and its action, and return the flag of that clock, if it has one."""
+    clock = edge.clock
+    needs_clock = edge.is_output and not edge.is_committed
+    if needs_clock != bool(clock):
+        raise ModelError("an output needs a clock, as in '@ timer'; inputs and committed actions take none", edge.place)
+    if edge.action == WILDCARD and (edge.is_output or edge.is_committed):
+        raise ModelError("the wildcard is written [_?], and can only be an input that is not committed", edge.place)
+    if not clock:
+        return None
+    if clock.name not in flags:
+        raise ModelError(f"this module has no clock '{clock.name}'{suggestion(clock.name, flags)}", clock.place)
+    return flags[clock.name]
 
 
 def _check_actions(edges: Sequence[_CheckedEdge]) -> list[str]:
-    """Returns warnings."""
-    named = [edge for edge in edges if edge.edge.action not in ("", "_")]
-    senders: dict[str, _CheckedEdge] = {}
-    for checked in sorted(named, key=lambda checked: "?" in checked.edge.mode):
-        edge = checked.edge
-        module = checked.command.module
-        if "!" in edge.mode:
-            sender = senders.setdefault(edge.action, checked)
+    """Refuse edges of one action that do not go together, and return a warning for each action that is never output."""
+    named = [edge for edge in edges if edge.written.action not in ("", WILDCARD)]
+    outputs = [edge for edge in named if edge.written.is_output]
+    inputs = [edge for edge in named if not edge.written.is_output]
+    senders: dict[str, _CheckedEdge] = {}  # the first output of each action
+    for edge in outputs:
+        sender = senders.setdefault(edge.written.action, edge)
+        _require_agreement(edge, sender)
+    unsent = set()
+    for edge in inputs:
+        if edge.written.action in senders:
+            _require_agreement(edge, senders[edge.written.action])
         else:
-            sender = senders.get(edge.action)
-        if not sender:
-            continue
-        other = f"line {sender.edge.place.line} (module '{sender.command.module}')"
-        if len(edge.mode) != len(sender.edge.mode):
-            raise ModelError(
-                f"'{edge.action}' is committed either here or on {other}, but must be on both or neither", edge.place
-            )
-        if ("!" in edge.mode) != (module == sender.command.module):
-            if "!" in edge.mode:
-                clash = "an output of two modules"
-            else:
-                clash = "an input and an output of one module"
-            raise ModelError(f"'{edge.action}' is {clash}: here, and on {other}", edge.place)
-    unsent = sorted({edge.edge.action for edge in named} - senders.keys())
+            unsent.add(edge.written.action)
     return [
-        f"no module outputs '{action}', so its inputs are never taken{suggestion(action, senders)}" for action in unsent
+        f"no module outputs '{action}', so its inputs are never taken{suggestion(action, senders)}"
+        for action in sorted(unsent)
     ]
 
 
+def _require_agreement(edge: _CheckedEdge, sender: _CheckedEdge) -> None:
+    """Refuse an edge that conflicts with the `sender`, which is the first output of the same action."""
+    action = edge.written.action
+    place = edge.written.place
+    there = f"line {sender.written.place.line} (module '{sender.module}')"
+    if edge.written.is_committed != sender.written.is_committed:
+        raise ModelError(f"'{action}' is committed either here or on {there}, but must be on both or neither", place)
+    if edge.written.is_output and edge.module != sender.module:
+        raise ModelError(f"'{action}' is an output of two modules: here, and on {there}", place)
+    if not edge.written.is_output and edge.module == sender.module:
+        raise ModelError(f"'{action}' is an input and an output of one module: here, and on {there}", place)
+
+
 def _synchronisation(number: int, output: _CheckedEdge, edges: Sequence[_CheckedEdge]) -> Synchronisation:
+    """Join an output with the inputs that follow it. The action is its `number`, padded so that it sorts as one."""
+    place = output.written.place
     parts: list[tuple[Command, ...]] = [(output.command,)]
-    place = output.edge.place
-    listeners: dict[str, dict[str, list[Command]]] = {}
-    for edge, command, _ in edges:
-        heard = edge.action == output.edge.action or (edge.action == "_" and output.flag is not None)
-        if heard and "?" in edge.mode and command.module != output.command.module:
-            listeners.setdefault(command.module, {}).setdefault(edge.action, []).append(command)
-    for module, by_action in listeners.items():
-        commands = by_action.get(output.edge.action) or by_action["_"]
+    for inputs in _inputs_following(output, edges):
         # An input never blocks: a module with no edge enabled stays as it is.
-        idle = negation(joined("|", (command.guard for command in commands), False, place))
-        staying = replace(commands[0], module=module, guard=idle, updates=(Update(literal(1, place), ()),))
-        parts.append((*commands, staying))
+        is_any_enabled = joined("|", (command.guard for command in inputs), False, place)
+        no_change = Update(literal(1, place), ())
+        staying = replace(inputs[0], guard=negation(is_any_enabled), updates=(no_change,))
+        parts.append((*inputs, staying))
     return Synchronisation(f"{number:09d}", tuple(parts))
+
+
+def _inputs_following(output: _CheckedEdge, edges: Sequence[_CheckedEdge]) -> list[list[Command]]:
+    """List the inputs of each other module that listens to an output: those of its action, or else its wildcards."""
+    action = output.written.action
+    listeners: dict[str, dict[str, list[Command]]] = {}  # by module and action
+    for edge in edges:
+        heard = edge.written.action
+        is_heard = heard == action or (heard == WILDCARD and not output.written.is_committed)
+        if is_heard and not edge.written.is_output and edge.module != output.module:
+            by_action = listeners.setdefault(edge.module, {})
+            by_action.setdefault(heard, []).append(edge.command)
+    return [by_action.get(action) or by_action[WILDCARD] for by_action in listeners.values()]
+
+
+def _automaton(
+    outputs: Sequence[_CheckedEdge], synchronisations: tuple[Synchronisation, ...], timers: Mapping[int, Timer]
+) -> Automaton:
+    """Number the clocks, and say which of them each output waits for."""
+    number_of_flag = {flag: number for number, flag in enumerate(timers)}
+    clock_of = tuple(None if output.flag is None else number_of_flag[output.flag] for output in outputs)
+    return Automaton(
+        timers=tuple(timers.values()),
+        clock_of=clock_of,
+        clashes=clashing_pairs(synchronisations, clock_of),
+    )

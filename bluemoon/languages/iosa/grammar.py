@@ -10,25 +10,51 @@ import pyparsing as pp
 from bluemoon.errors import Place, Source
 from bluemoon.languages import syntax
 from bluemoon.languages.expression_grammar import Dialect, ExpressionRule
-from bluemoon.languages.tokens import IDENTIFIER, ahead, build, keyword, named, one_of, parse, source_of, symbol
+from bluemoon.languages.syntax_errors import A_NAME
+from bluemoon.languages.tokens import (
+    ahead,
+    build,
+    in_pairs,
+    keyword,
+    make_property,
+    name_rule,
+    one_of,
+    parse_document,
+    range_rule,
+    separated,
+    source_of,
+    symbol,
+)
+from bluemoon.languages.words import IDENTIFIER
 from bluemoon.model.expressions import Expression, Measure, Name, Operation, Temporal, TimeBound, Type, literal
 
+WILDCARD = "_"  # the action of an input that follows any output
+
 _RESERVED = frozenset({"const", "module", "endmodule", "properties", "endproperties", "clock", "init", "true", "false"})
-_OWN = "/ % abs sgn index fsteq lsteq rndeq minfrom maxfrom sumfrom sumkmax consec fstexclude broken"
+# PRISM lacks these operators, or means something else by them. An @ before them tells the checks to rewrite them.
+_OWN_OPERATORS = "/ % abs sgn index fsteq lsteq rndeq minfrom maxfrom sumfrom sumkmax consec fstexclude broken"
 _IOSA = Dialect(
     operators=re.compile(r"\s*(=>|<=|>=|!=|==|-(?!>)|[+*/%<>&|,)\]])"),
-    levels=("=>", "|", "&", "== !=", "< <= > >=", "+ -", "* / %", "neg ! floor ceil abs sgn"),
+    loosest_first=("=>", "|", "&", "== !=", "< <= > >=", "+ -", "* / %", "neg ! floor ceil abs sgn"),
     reserved=_RESERVED,
-    meanings={"==": "=", **{operator: f"@{operator}" for operator in _OWN.split()}},
-    indexing=True,
+    meanings={"==": "=", **{operator: f"@{operator}" for operator in _OWN_OPERATORS.split()}},
+    has_arrays=True,
+    prefix_functions=frozenset({"floor", "ceil", "abs", "sgn"}),
 )
-_MODEL_TYPE = re.compile(r"\b(?:dtmc|ctmc|mdp|pta|popta|pomdp|probabilistic|stochastic|nondeterministic)\b")
-_PROPERTY = re.compile(r"\s*(?:properties\b|[PS]\s*\(|S\s*\[[^\]]*:)")
+_PRISM_MODEL_TYPE = re.compile(r"\b(?:dtmc|ctmc|mdp|pta|popta|pomdp|probabilistic|stochastic|nondeterministic)\b")
+_CLOCK_DECLARATION = re.compile(r":\s*clock\s*;")
+_PROPERTY_START = re.compile(r"\s*(?:properties\b|[PS]\s*\(|S\s*\[[^\]]*:)")
+
+_name = name_rule(rf"(?!(?:{'|'.join(sorted(_RESERVED))})\b){IDENTIFIER}", A_NAME)
 
 
 @dataclass(frozen=True)
 class Declaration:
-    """A clock has no type. `initial` holds one value for all elements of an array, or one for each."""
+    """A variable, an array of `size` variables, or a clock.
+
+    A clock has no type, and only an int has bounds. `initial` holds one value for all elements of an array, one for
+    each, or none.
+    """
 
     name: Name
     size: Expression | None
@@ -36,10 +62,17 @@ class Declaration:
     bounds: tuple[Expression, ...]
     initial: tuple[Expression, ...]
 
+    @property
+    def is_clock(self) -> bool:
+        return self.type is None
+
 
 @dataclass(frozen=True)
 class Branch:
-    """The target of an assignment is a name, or an element of an array."""
+    """One of the effects among which an edge chooses at random, with its probability as the `weight`.
+
+    Each assignment is a target and its value. A target is a name, or an element of an array.
+    """
 
     weight: Expression
     assignments: tuple[tuple[Expression, Expression], ...]
@@ -47,7 +80,11 @@ class Branch:
 
 @dataclass(frozen=True)
 class Edge:
-    """`mode` is `!`, `?`, `!!` or `??`. The action is empty for `[]`, and `_` for the wildcard."""
+    """`[action!] guard @ clock -> branches;`. The action is empty for `[]`, and `_` for the wildcard.
+
+    `mode` is `!` for an output and `?` for an input. It is doubled if the edge is committed (urgent), and so fires
+    before any time passes.
+    """
 
     place: Place
     action: str
@@ -56,121 +93,171 @@ class Edge:
     clock: Name | None
     branches: tuple[Branch, ...]
 
+    @property
+    def is_output(self) -> bool:
+        return self.mode in ("!", "!!")
+
+    @property
+    def is_committed(self) -> bool:
+        return self.mode in ("!!", "??")
+
 
 @dataclass(frozen=True)
 class Component:
+    """`module name ... endmodule`, one of the automata that run in parallel."""
+
     name: Name
     declarations: tuple[Declaration, ...]
     edges: tuple[Edge, ...]
 
 
 def automaton_source(text: str, file: str) -> Source | None:
-    """The cleaned text, if it is an automaton rather than a PRISM model."""
+    """Return the cleaned text if it is an automaton, or None if it is a PRISM model."""
     source = source_of(text, file, block_comments=True)
-    marked = file.lower().endswith((".sa", ".iosa")) or re.search(r":\s*clock\s*;", source)
-    if marked and not _MODEL_TYPE.search(source):
+    looks_like_one = file.lower().endswith((".sa", ".iosa")) or _CLOCK_DECLARATION.search(source)
+    if looks_like_one and not _PRISM_MODEL_TYPE.search(source):
         return source
     return None
 
 
 def property_source(text: str, file: str) -> Source | None:
+    """Return the cleaned text if it holds properties in IOSA's form, or None if they are in PRISM's."""
     source = source_of(text, file, block_comments=True)
-    return source if _PROPERTY.match(source) else None
+    if _PROPERTY_START.match(source):
+        return source
+    return None
 
 
 def parse_automaton(source: Source) -> syntax.Document:
-    return syntax.Document(source, tuple(parse(_grammars()[0], source)))
+    return parse_document(_model_file(), source)
 
 
 def parse_iosa_properties(source: Source) -> syntax.Document:
-    return syntax.Document(source, tuple(parse(_grammars()[1], source)))
+    return parse_document(_property_file(), source)
 
 
-_name = named(rf"(?!(?:{'|'.join(sorted(_RESERVED))})\b){IDENTIFIER}", "a name")
+@functools.cache
+def _model_file() -> pp.ParserElement:
+    """Make the rule for a file of constants, modules and blocks of properties."""
+    expression = ExpressionRule(dialect=_IOSA)
+    item = _constant(expression) | _component(expression) | _property_block(expression)
+    return pp.ZeroOrMore(item) + pp.StringEnd().set_name("'const', 'module' or 'properties'")
+
+
+@functools.cache
+def _property_file() -> pp.ParserElement:
+    """Make the rule for a file of properties, which need not stand in a block."""
+    expression = ExpressionRule(dialect=_IOSA)
+    content = _property_block(expression) | pp.ZeroOrMore(_property(expression))
+    return content + pp.StringEnd().set_name("P(...) or S(...)")
+
+
+def _constant(expression: pp.ParserElement) -> pp.ParserElement:
+    """Make the rule for `const float p = 0.5;`."""
+
+    def make(_: Place, word: str, name: Name, value: Expression | None = None) -> syntax.Constant:
+        kind = Type.DOUBLE if word == "float" else Type(word)
+        return syntax.Constant(name, kind, value)
+
+    value = pp.Opt(symbol("=") - expression)
+    return build(keyword("const") - one_of("int", "bool", "float") - _name - value - symbol(";"), make)
+
+
+def _component(expression: pp.ParserElement) -> pp.ParserElement:
+    """Make the rule for a module, whose declarations and edges may come in any order."""
+
+    def make(_: Place, name: Name, *items: Declaration | Edge) -> Component:
+        return Component(
+            name=name,
+            declarations=tuple(item for item in items if isinstance(item, Declaration)),
+            edges=tuple(item for item in items if isinstance(item, Edge)),
+        )
+
+    body = pp.ZeroOrMore(_edge(expression) | _declaration(expression))
+    end = keyword("endmodule", "a variable, a clock, an edge or 'endmodule'")
+    return build(keyword("module") - _name - body - end, make)
 
 
 def _declaration(expression: pp.ParserElement) -> pp.ParserElement:
+    """Make the rule for `x : [0..5] init 1;`, `a[2] : bool init {true, false};` or `c : clock;`."""
+
     def make(_: Place, name: Name, size: Expression | None, domain: Any, *initial: Expression) -> Declaration:
         if isinstance(domain, str):
-            return Declaration(name, size, Type.BOOL if domain == "bool" else None, (), initial)
-        return Declaration(name, size, Type.INT, tuple(domain), initial)
+            kind = Type.BOOL if domain == "bool" else None
+            return Declaration(name=name, size=size, type=kind, bounds=(), initial=initial)
+        return Declaration(name=name, size=size, type=Type.INT, bounds=tuple(domain), initial=initial)
 
     size = pp.Opt(symbol("[") - expression - symbol("]"), default=None)
-    bounds = pp.Group(symbol("[") - expression - symbol("..") - expression - symbol("]"))
-    domain = (bounds | one_of("bool", "clock")).set_name("a range such as [0..5], 'bool' or 'clock'")
-    listed = symbol("{") - expression - pp.ZeroOrMore(symbol(",") - expression) - symbol("}")
-    return build(
-        _name + size + symbol(":") - domain - pp.Opt(keyword("init") - (listed | expression)) - symbol(";"), make
-    )
+    domain = (range_rule(expression) | one_of("bool", "clock")).set_name("a range such as [0..5], 'bool' or 'clock'")
+    listed = symbol("{") - separated(expression) - symbol("}")
+    initial = pp.Opt(keyword("init") - (listed | expression))
+    return build(_name + size + symbol(":") - domain - initial - symbol(";"), make)
 
 
 def _edge(expression: pp.ParserElement) -> pp.ParserElement:
-    def target(place: Place, name: Name, index: Expression | None = None) -> Expression:
-        if index:
-            return Operation(place, None, (name, index), "@index")
-        return name
-
-    def branch(_: Place, weight: Expression, *sides: Expression) -> Branch:
-        return Branch(weight, tuple(zip(sides[::2], sides[1::2], strict=True)))
+    """Make the rule for `[action!] guard @ clock -> branches;`. Without a mode, `[]` is an output."""
 
     def make(place: Place, label: str, guard: Expression | None, clock: Name | None, *branches: Branch) -> Edge:
-        action = label.rstrip("!? ")
-        mode = label[len(label.rstrip("!?")) :]
+        before_mode = label.rstrip("!?")
         return Edge(
             place=place,
-            action=action,
-            mode=mode or "!",
+            action=before_mode.rstrip(" "),
+            mode=label.removeprefix(before_mode) or "!",
             guard=guard or literal(True, place),
             clock=clock,
             branches=branches,
         )
 
-    written = build(_name + pp.Opt(symbol("[") - expression - symbol("]")), target)
-    assignment = symbol("(") - written - symbol("'", "a prime, as in (x'=1)") - symbol("=") - expression - symbol(")")
-    effects = pp.Opt(assignment + pp.ZeroOrMore(symbol("&") - assignment))
-    unweighted = ahead(rf";|\(\s*{IDENTIFIER}\s*(?:\[[^;']*\]\s*)?(?:'|=(?!=))")
-    certain = build(unweighted - effects, lambda place, *sides: branch(place, literal(1, place), *sides))
-    weighted = build(expression - symbol(":", "':' after the probability") - effects, branch)
     label = pp.Regex(rf"{IDENTIFIER}\s*(?:!!?|\?\??)|(?=\])").set_name("an action with !, ?, !! or ?? after it")
     guard = pp.Opt(~pp.Regex("@|->") + expression, default=None)
-    branches = certain | (weighted + pp.ZeroOrMore(symbol("+") - weighted))
-    head = symbol("[") - label - symbol("]") - guard - pp.Opt(symbol("@") - _name, default=None)
-    return build(head - symbol("->") - branches - symbol(";"), make)
+    clock = pp.Opt(symbol("@") - _name, default=None)
+    head = symbol("[") - label - symbol("]") - guard - clock
+    return build(head - symbol("->") - _branches(expression) - symbol(";"), make)
+
+
+def _branches(expression: pp.ParserElement) -> pp.ParserElement:
+    """Make the rule for `0.3 : (x'=1) & (a[x]'=2) + 0.7 : (x'=0)`. A single branch needs no weight, nor any effect."""
+
+    def make_target(place: Place, name: Name, index: Expression | None = None) -> Expression:
+        if index:
+            return Operation(place, None, (name, index), "@index")
+        return name
+
+    def make_weighted(_: Place, weight: Expression, *sides: Expression) -> Branch:
+        return Branch(weight, in_pairs(sides))
+
+    def make_certain(place: Place, *sides: Expression) -> Branch:
+        return Branch(literal(1, place), in_pairs(sides))
+
+    target = build(_name + pp.Opt(symbol("[") - expression - symbol("]")), make_target)
+    assignment = symbol("(") - target - symbol("'", "a prime, as in (x'=1)") - symbol("=") - expression - symbol(")")
+    effect = pp.Opt(separated(assignment, "&"))
+    # A weight can begin like an assignment, so look ahead. An assignment that lacks its prime belongs here too.
+    unweighted = ahead(rf";|\(\s*{IDENTIFIER}\s*(?:\[[^;']*\]\s*)?(?:'|=(?!=))")
+    certain = build(unweighted - effect, make_certain)
+    weighted = build(expression - symbol(":", "':' after the probability") - effect, make_weighted)
+    return certain | separated(weighted, "+")
+
+
+def _property_block(expression: pp.ParserElement) -> pp.ParserElement:
+    """Make the rule for `properties ... endproperties`."""
+    end = keyword("endproperties", "P(...), S(...) or 'endproperties'")
+    return keyword("properties") - pp.ZeroOrMore(_property(expression)) - end
 
 
 def _property(expression: pp.ParserElement) -> pp.ParserElement:
-    def transient(place: Place, safe: Expression, goal: Expression) -> Expression:
-        return Measure(place, None, (Temporal(place, None, (safe, goal), "U"),), "P")
+    """Make the rule for `P(safe U goal)`, `S(condition)` or `S[start:end](condition)`."""
 
-    def steady(place: Place, *parts: Expression) -> Expression:
-        return Measure(place, None, parts[-1:], "S", window=TimeBound(parts[0], parts[1]) if len(parts) > 1 else None)
+    def make_transient(place: Place, safe: Expression, goal: Expression) -> Expression:
+        path = Temporal(place, None, (safe, goal), "U")
+        return Measure(place, None, (path,), "P")
 
-    def make(place: Place, start: int, value: list[Expression], end: int) -> syntax.Property:
-        return syntax.Property(None, value[0], place.offset, " ".join(place.source[start:end].split()))
+    def make_steady(place: Place, window: TimeBound | None, condition: Expression) -> Expression:
+        return Measure(place, None, (condition,), "S", window=window)
 
-    window = pp.Opt(symbol("[") - expression - symbol(":") - expression - symbol("]"))
-    until = keyword("P") - symbol("(") - expression - keyword("U") - expression - symbol(")")
-    share = keyword("S") - window - symbol("(") - expression - symbol(")")
-    return build(pp.Located(build(until, transient) | build(share, steady)), make) + pp.Opt(symbol(";"))
-
-
-@functools.cache
-def _grammars() -> tuple[pp.ParserElement, pp.ParserElement]:
-    def constant(_: Place, kind: str, name: Name, value: Expression | None = None) -> syntax.Constant:
-        return syntax.Constant(name, Type.DOUBLE if kind == "float" else Type(kind), value)
-
-    def component(_: Place, name: Name, *items: Declaration | Edge) -> Component:
-        declarations = tuple(item for item in items if isinstance(item, Declaration))
-        return Component(name, declarations, tuple(item for item in items if isinstance(item, Edge)))
-
-    expression = ExpressionRule(dialect=_IOSA)
-    definition = (
-        keyword("const") - one_of("int", "bool", "float") - _name - pp.Opt(symbol("=") - expression) - symbol(";")
-    )
-    body = pp.ZeroOrMore(_edge(expression) | _declaration(expression))
-    module = keyword("module") - _name - body - keyword("endmodule", "a variable, a clock, an edge or 'endmodule'")
-    properties = pp.ZeroOrMore(_property(expression))
-    block = keyword("properties") - properties - keyword("endproperties", "P(...), S(...) or 'endproperties'")
-    model = pp.ZeroOrMore(build(definition, constant) | build(module, component) | block)
-    end = pp.StringEnd().set_name("'const', 'module' or 'properties'")
-    return model + end, (block | properties) + pp.StringEnd().set_name("P(...) or S(...)")
+    ends = symbol("[") - expression - symbol(":") - expression - symbol("]")
+    window = pp.Opt(build(ends, lambda _, start, end: TimeBound(start, end)), default=None)
+    transient = keyword("P") - symbol("(") - expression - keyword("U") - expression - symbol(")")
+    steady = keyword("S") - window - symbol("(") - expression - symbol(")")
+    located = pp.Located(build(transient, make_transient) | build(steady, make_steady))
+    return build(located, lambda place, *tokens: make_property(place, None, *tokens)) + pp.Opt(symbol(";"))

@@ -1,30 +1,39 @@
 """A JANI file's constants, variables, locations and initial states.
 
-Expressions read a transient variable as one with a negative position, until its value is put in its place.
+A transient variable is no part of the state: a location or an edge gives it its value, as for a label or a reward.
+Expressions read it as a variable with a negative position, until that value is put in its place.
 """
 
+import math
 import re
 from collections import ChainMap, Counter
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from bluemoon.errors import ConstantError, ModelError, Place
 from bluemoon.languages import syntax
-from bluemoon.languages.jani.expressions import Context, Translator, open_constants, type_of, with_values
+from bluemoon.languages.folding import folded
+from bluemoon.languages.jani.expressions import Context, Translator, type_of, with_values
 from bluemoon.languages.jani.nodes import Node, by_name
-from bluemoon.languages.scope import folded, given_value, require_constant, require_values
+from bluemoon.languages.scope import given_value, open_constants, require_constant, require_values, whole_range
 from bluemoon.model.checked import Objection, Variable
 from bluemoon.model.derived import joined, operation, variables_of
-from bluemoon.model.expressions import INT_MAX, INT_MIN, Expression, Literal, Name, Reading, Type, constant_of, literal
+from bluemoon.model.expressions import Expression, Literal, Name, Reading, Type, constant_of, literal
 from bluemoon.model.operators import evaluate
 
+_MODEL_PARTS = ("variables", "automata", "functions", "restrict-initial")
+# A string under any other key may be the name of a constant.
 _NOT_EXPRESSIONS = ("name", "op", "kind", "base", "type", "location", "action", "function", "ref", "comment")
 
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """One element of the system. `position` is that of its location's variable, if it has several locations."""
+    """One element of the system, which is a copy of an automaton with variables of its own.
+
+    `locations` numbers the locations. `position` is that of the variable for the current one, if there is such a
+    variable; a single location needs none.
+    """
 
     name: str
     automaton: Node
@@ -33,68 +42,90 @@ class Instance:
     position: int | None
 
     def number_of(self, location: Node) -> int:
+        """Return the number of the location that a node names."""
         return self.locations[location.among(self.locations, "location")]
 
     def is_at(self, location: Node) -> Expression:
+        """Make the condition that this automaton is at the location that a node names."""
         number = self.number_of(location)
-        place = location.place
         if self.position is None:
-            return literal(True, place)
-        return operation("=", Reading(place, Type.INT, (), self.position), number)
+            return literal(True, location.place)
+        return operation("=", Reading(location.place, Type.INT, (), self.position), number)
 
 
 class Transient(NamedTuple):
+    """A transient variable, which has its `initial` value wherever nothing gives it another."""
+
     name: str
     initial: Expression
 
 
+class _LocationValue(NamedTuple):
+    """The `value` that a location of an instance gives the transient variable at `position`, while it `is_there`."""
+
+    position: int
+    instance: Instance
+    is_there: Expression
+    value: Expression
+
+
+def is_transient(position: int) -> bool:
+    return position < 0
+
+
 def identifier(name: str, taken: Container[str] = ()) -> str:
-    """JANI allows any name. This is the nearest that a property or -const can mention."""
-    name = re.sub(r"\W|^(?=\d)|^$", "_", name, flags=re.ASCII)
-    while name in taken:
-        name += "_"
-    return name
+    """Return the nearest name that a property or -const can mention, and that is not `taken`. JANI allows any name."""
+    nearest = re.sub(r"\W|^(?=\d)|^$", "_", name, flags=re.ASCII)
+    while nearest in taken:
+        nearest += "_"
+    return nearest
 
 
 def constants_of(root: Node) -> dict[str, syntax.Constant]:
-    """Their names and types, by the names in the file."""
+    """Declare the file's constants, with identifiers for names, and return them by their names in the file."""
     constants = {}
     taken = set[str]()
     for name, node in by_name(root.each("constants"), "constant").items():
-        taken.add(shown := identifier(name, taken))
-        defined = literal(0, node.place) if node.get("value") else None  # the value itself is read later
-        constants[name] = syntax.Constant(Name(node.place, None, (), shown), type_of(node["type"]), defined)
+        shown = identifier(name, taken)
+        taken.add(shown)
+        placeholder = literal(0, node.place) if node.get("value") else None  # the value itself is read later
+        constants[name] = syntax.Constant(Name(node.place, None, (), shown), type_of(node["type"]), placeholder)
     return constants
 
 
 class Declarations:
+    """All that a JANI file declares besides its edges, read with the `given` values for constants.
+
+    A name in the file is known to the contexts. The model shows it to the user as a unique identifier.
+    """
+
     def __init__(self, root: Node, given: Mapping[str, object]) -> None:
         self.root = root
         self.kind = root["type"].text
         self.translator = Translator()
         self.variables: list[Variable] = []
-        self.transients: dict[int, Transient] = {}
+        self.transients: dict[int, Transient] = {}  # by their negative positions
         self.names: dict[str, Expression] = {}  # as properties in PRISM's language see them
-        self.given: list[str] = []
-        self.objections: list[Objection] = []
-        self._starts: list[Expression] = []  # a condition for each variable that has an initial value
-        self._globals: dict[str, Expression] = {}
-        self.context = Context(self._globals, by_name(root.each("functions"), "function"))
+        self.given: list[str] = []  # the constants that got their values from outside
+        self.objections: list[Objection] = []  # which hold for every edge
+        self.context = Context(names={}, functions=by_name(root.each("functions"), "function"))  # the global one
+        self._initial_conditions: list[Expression] = []  # one for each variable that has an initial value
+
         self._define_constants(given)
         for name, node in by_name(root.each("variables"), "variable").items():
-            self._declare(name, node, self._globals, self.context, name, None)
+            self._declare(node, self.context, preferred_name=name, module=None)
         self.instances = self._instances()
-        self._in_states = self._transient_values()
+        self._values_in_states = self._transient_values()
         self.initial = self._initial_states()
 
     def in_state(self, expression: Expression) -> Expression:
-        """With the values that transient variables have between transitions."""
-        if self._in_states:
-            return with_values(expression, self._in_states)
+        """Put into an expression the values that transient variables have between transitions."""
+        if self._values_in_states:
+            return with_values(expression, self._values_in_states)
         return expression
 
     def wrapped(self, owner: Node, key: str, context: Context, wanted: Type, what: str) -> Expression | None:
-        """A member such as {"exp": ...}, if it is there."""
+        """Translate a member of the form {"exp": ...}, such as a guard, or return None if it is left out."""
         member = owner.get(key)
         if not member:
             return None
@@ -102,188 +133,262 @@ class Declarations:
         return self.in_state(self.translator.expression(member["exp"], context, wanted, what))
 
     def assignment(self, node: Node, context: Context) -> tuple[int, Expression]:
-        target = context.names[node["ref"].among(context.names, "variable")]
+        """Translate {"ref": ..., "value": ...} into the variable's position and its new value."""
+        reference = node["ref"]
+        name = reference.among(context.names, "variable")
+        target = context.names[name]
         if not isinstance(target, Reading):
-            raise ModelError(f"'{node['ref'].text}' is a constant, so it cannot be set", node["ref"].place)
-        what = f"the value for '{node['ref'].text}'"
-        return target.variable, self.translator.expression(node["value"], context, target.type, what)
+            raise ModelError(f"'{name}' is a constant, so it cannot be set", reference.place)
+        value = self.translator.expression(node["value"], context, target.type, f"the value for '{name}'")
+        return target.variable, value
 
     def _define_constants(self, given: Mapping[str, object]) -> None:
-        for node, (name, constant) in zip(self.root.each("constants"), constants_of(self.root).items(), strict=True):
+        constants = constants_of(self.root)
+        for node in self.root.each("constants"):
             node.require_keys("name type value")
+            name = node["name"].text
+            constant = constants[name]
             shown = constant.name.name
-            what = f"the constant '{name}'"
-            definition = node.get("value")
-            value: Expression = Name(node.place, constant.type, (), shown)
             if shown in given:
-                value = constant_of(constant.name, given_value(given[shown], constant))
+                meaning: Expression = constant_of(constant.name, given_value(given[shown], constant))
                 self.given.append(shown)
-            elif definition:
-                value = self.translator.expression(definition, self.context, constant.type, what)
-                if open_constants(value):
-                    value = value
-                else:
-                    value = constant_of(constant.name, evaluate(value), value)
-            if isinstance(value, Literal):
-                low, high = self._bounds(node["type"], self.context, Type.DOUBLE, name, (-float("inf"), float("inf")))
-                if not low <= value.value <= high:
-                    raise ConstantError(f"{what} is {value.value}, outside its range [{low:g}..{high:g}]", node.place)
-            self._globals[name] = self.names[shown] = value
-        self._require_those_in_use()
+            else:
+                meaning = self._own_meaning(node, constant)
+            if isinstance(meaning, Literal):
+                self._require_within_type(node, meaning.value)
+            self.context.names[name] = meaning
+            self.names[shown] = meaning
+        self._require_constants_in_use()
 
-    def _require_those_in_use(self) -> None:
-        """A constant that only properties mention may stay open."""
-        needs = {name: found for name, value in self._globals.items() if (found := open_constants(value))}
-        if not needs:
+    def _own_meaning(self, node: Node, constant: syntax.Constant) -> Expression:
+        """Return a constant's value in the file or, if that is not known, an expression with names."""
+        definition = node.get("value")
+        if not definition:
+            return Name(node.place, constant.type, (), constant.name.name)
+        what = f"the constant '{node['name'].text}'"
+        checked = self.translator.expression(definition, self.context, constant.type, what)
+        if open_constants(checked):
+            return checked
+        return constant_of(constant.name, evaluate(checked), checked)
+
+    def _require_within_type(self, constant: Node, value: float) -> None:
+        low, high = self._bounds(constant, self.context, Type.DOUBLE, default=(-math.inf, math.inf))
+        if not low <= value <= high:
+            message = f"the constant '{constant['name'].text}' is {value}, outside its range [{low:g}..{high:g}]"
+            raise ConstantError(message, constant.place)
+
+    def _require_constants_in_use(self) -> None:
+        """Require a value for each constant that the model needs. One that only properties mention may stay open."""
+        needs = {name: open_constants(meaning) for name, meaning in self.context.names.items()}
+        if not any(needs.values()):
             return
-        parts = filter(None, map(self.root.get, ("variables", "automata", "functions", "restrict-initial")))
-        words = (node.value for part in parts for key, node in part.below() if key not in _NOT_EXPRESSIONS)
-        missing = {name for word in words if isinstance(word, str) for name in needs.get(word, ())}
+        missing = set[Name]()
+        for word in self._words_in_expressions():
+            missing.update(needs.get(word, ()))
         require_values(sorted(missing, key=lambda name: name.place.offset))
 
+    def _words_in_expressions(self) -> Iterator[str]:
+        """Yield every string of the model, without its properties, that may stand for a value."""
+        for part_key in _MODEL_PARTS:
+            part = self.root.get(part_key)
+            if not part:
+                continue
+            for key, node in part.below():
+                if isinstance(node.value, str) and key not in _NOT_EXPRESSIONS:
+                    yield node.value
+
     def _bounds(
-        self, kind: Node, context: Context, wanted: Type, name: str, default: tuple[float, float]
+        self, declaration: Node, context: Context, wanted: Type, default: tuple[float, float]
     ) -> tuple[float, float]:
-        ends = [kind.get(key) if isinstance(kind.value, dict) else None for key in ("lower-bound", "upper-bound")]
-        low, high = (
-            self.translator.constant(end, context, wanted, f"a bound of '{name}'") if end else otherwise
-            for end, otherwise in zip(ends, default, strict=True)
-        )
+        """Work out the bounds of a constant's or a variable's type. The `default` stands in for each that it lacks."""
+        low, high = default
+        kind = declaration["type"]
+        if isinstance(kind.value, dict):
+            what = f"a bound of '{declaration['name'].text}'"
+            if kind.get("lower-bound"):
+                low = self.translator.constant(kind["lower-bound"], context, wanted, what)
+            if kind.get("upper-bound"):
+                high = self.translator.constant(kind["upper-bound"], context, wanted, what)
         return low, high
 
-    def _declare(
-        self, name: str, node: Node, names: dict[str, Expression], context: Context, shown: str, module: str | None
-    ) -> None:
+    def _declare(self, node: Node, context: Context, preferred_name: str, module: str | None) -> None:
+        """Enter a variable into its context, and into the model under an identifier near the `preferred_name`."""
         node.require_keys("name type transient initial-value")
+        name = node["name"].text
         if name in context.names:
             raise ModelError(f"the name '{name}' is already in use", node["name"].place)
         kind = type_of(node["type"])
-        what = f"the initial value of '{name}'"
-        shown = identifier(shown, self.names)
+        shown = identifier(preferred_name, self.names)
         if node.flag("transient"):
-            value = self.translator.expression(node["initial-value"], context, kind, what)
-            require_constant(value, what)
-            self.transients[position := -1 - len(self.transients)] = Transient(shown, value)
-            names[name] = self.names[shown] = Reading(node.place, kind, (), position)
+            context.names[name] = self._add_transient(node, context, kind, shown)
             return
         if kind is Type.DOUBLE:
             raise ModelError(f"'{name}' is a real variable, which is supported only if it is transient", node.place)
-        whole = (0, 1) if kind is Type.BOOL else (INT_MIN, INT_MAX)
-        low, high = map(int, self._bounds(node["type"], context, Type.INT, name, whole))
-        start = node.get("initial-value")
-        initial = self.translator.constant(start, context, kind, what) if start else low
-        if not low <= initial <= high:
-            if low <= high:
-                problem = f"{what} is {initial}, outside its range"
-            else:
-                problem = f"'{name}' has the empty range"
-            raise ModelError(f"{problem} [{low}..{high}]", (start or node).place)
-        names[name] = self._add(
-            Variable(
-                name=shown,
-                type=kind,
-                low=low,
-                high=high,
-                initial=int(initial),
-                module=module,
-            ),
-            node.place,
-        )
-        self._starts += [operation("=", names[name], initial)] if start else []
+        low, high = map(int, self._bounds(node, context, Type.INT, default=whole_range(kind)))
+        initial = self._initial_value(node, context, kind, low, high)
+        variable = Variable(name=shown, type=kind, low=low, high=high, initial=int(initial), module=module)
+        reading = self._add_variable(variable, node.place)
+        context.names[name] = reading
+        if node.get("initial-value"):
+            self._initial_conditions.append(operation("=", reading, initial))
 
-    def _add(self, variable: Variable, place: Place) -> Expression:
+    def _initial_value(self, node: Node, context: Context, kind: Type, low: int, high: int) -> float:
+        """Work out a variable's initial value, which is its lower bound if it has none, and check its range."""
+        name = node["name"].text
+        what = f"the initial value of '{name}'"
+        written = node.get("initial-value")
+        initial = self.translator.constant(written, context, kind, what) if written else low
+        place = written.place if written else node.place
+        if low > high:
+            raise ModelError(f"'{name}' has the empty range [{low}..{high}]", place)
+        if not low <= initial <= high:
+            raise ModelError(f"{what} is {initial}, outside its range [{low}..{high}]", place)
+        return initial
+
+    def _add_transient(self, node: Node, context: Context, kind: Type, shown: str) -> Expression:
+        """Add a transient variable under the name `shown`, and return the expression that reads it."""
+        what = f"the initial value of '{node['name'].text}'"
+        initial = self.translator.expression(node["initial-value"], context, kind, what)
+        require_constant(initial, what)
+        position = -1 - len(self.transients)
+        self.transients[position] = Transient(shown, initial)
+        self.names[shown] = Reading(node.place, kind, (), position)
+        return self.names[shown]
+
+    def _add_variable(self, variable: Variable, place: Place) -> Expression:
+        """Add a variable to the state, and return the expression that reads it."""
         self.names[variable.name] = Reading(place, variable.type, (), len(self.variables))
         self.variables.append(variable)
         return self.names[variable.name]
 
     def _instances(self) -> list[Instance]:
+        """Make an instance for each element of the system. The copies of one automaton get numbers in their names."""
         automata = by_name(self.root["automata"].items, "automaton")
         elements = self.root["system"]["elements"].items
         if not elements:
             raise ModelError("the system needs at least one automaton", self.root["system"].place)
         used = [element["automaton"].among(automata, "automaton") for element in elements]
+        local_names = Counter(node["name"].text for name in used for node in automata[name].each("variables"))
+        ambiguous = {name for name, count in local_names.items() if count > 1}
         copies = Counter(used)
-        seen = Counter[str]()
+        copies_so_far = Counter[str]()
         instances = dict[str, Instance]()
-        owners = Counter(node["name"].text for name in used for node in automata[name].each("variables"))
         for name in used:
-            automaton = automata[name]
-            seen[name] = seen[name] + 1
-            automaton.require_keys("name variables restrict-initial locations initial-locations edges functions")
-            title = identifier(f"{name}_{seen[name]}" if copies[name] > 1 else name, instances)
-            names: dict[str, Expression] = {}
-            functions = {**self.context.functions, **by_name(automaton.each("functions"), "function")}
-            context = Context(ChainMap(names, self._globals), functions)
-            for local, node in by_name(automaton.each("variables"), "variable").items():
-                self._declare(local, node, names, context, f"{title}_{local}" if owners[local] > 1 else local, title)
-            locations = {key: n for n, key in enumerate(by_name(automaton["locations"].items, "location"))}
-            if not automaton["initial-locations"].items:
-                raise ModelError("an automaton needs an initial location", automaton["initial-locations"].place)
-            if len(locations) > 1 or not self.variables:
-                position = len(self.variables)
-            else:
-                position = None
-            instance = instances[title] = Instance(title, automaton, context, locations, position)
-            first = instance.number_of(automaton["initial-locations"].items[0])
-            if position is not None:
-                shown = identifier(f"{title}_location", self.names)
-                self._add(
-                    Variable(
-                        name=shown,
-                        type=Type.INT,
-                        low=0,
-                        high=len(locations) - 1,
-                        initial=first,
-                        module=title,
-                    ),
-                    automaton.place,
-                )
+            copies_so_far[name] += 1
+            numbered = f"{name}_{copies_so_far[name]}" if copies[name] > 1 else name
+            shown = identifier(numbered, instances)
+            instances[shown] = self._instance(automata[name], shown, ambiguous)
         return list(instances.values())
 
+    def _instance(self, automaton: Node, name: str, ambiguous: Container[str]) -> Instance:
+        """Declare the variables of one instance. Its `name` goes before those whose own names are `ambiguous`."""
+        automaton.require_keys("name variables restrict-initial locations initial-locations edges functions")
+        functions = {**self.context.functions, **by_name(automaton.each("functions"), "function")}
+        context = Context(names=ChainMap({}, self.context.names), functions=functions)
+        for local, node in by_name(automaton.each("variables"), "variable").items():
+            preferred_name = f"{name}_{local}" if local in ambiguous else local
+            self._declare(node, context, preferred_name, module=name)
+
+        locations = by_name(automaton["locations"].items, "location")
+        initial_locations = automaton["initial-locations"]
+        if not initial_locations.items:
+            raise ModelError("an automaton needs an initial location", initial_locations.place)
+        needs_variable = len(locations) > 1 or not self.variables  # a model must have at least one
+        instance = Instance(
+            name=name,
+            automaton=automaton,
+            context=context,
+            locations={location: number for number, location in enumerate(locations)},
+            position=len(self.variables) if needs_variable else None,
+        )
+        initial = instance.number_of(initial_locations.items[0])
+        if needs_variable:
+            variable = Variable(
+                name=identifier(f"{name}_location", self.names),
+                type=Type.INT,
+                low=0,
+                high=len(locations) - 1,
+                initial=initial,
+                module=name,
+            )
+            self._add_variable(variable, automaton.place)
+        return instance
+
     def _transient_values(self) -> dict[int, Expression]:
-        cases: dict[int, dict[Instance, list[tuple[Expression, Expression]]]] = {key: {} for key in self.transients}
+        """Express each transient variable's value between transitions, which the current locations decide."""
+        cases_of: dict[int, list[_LocationValue]] = {position: [] for position in self.transients}
         for instance in self.instances:
             for location in instance.automaton["locations"].items:
-                location.require_keys("name transient-values")
-                here = instance.is_at(location["name"])
-                given = set[int]()
-                for node in location.each("transient-values"):
-                    node.require_keys("ref value")
-                    position, value = self.assignment(node, instance.context)
-                    if position >= 0 or position in given:
-                        problem = "is not transient" if position >= 0 else "is given two values"
-                        raise ModelError(f"'{node['ref'].text}' {problem}", node["ref"].place)
-                    if min(variables_of(value), default=0) < 0:
-                        raise ModelError("a transient value must not read a transient variable", node["value"].place)
-                    given.add(position)
-                    cases[position].setdefault(instance, []).append((here, value))
+                for case in self._values_given_by(location, instance):
+                    cases_of[case.position].append(case)
         values = {}
-        for position, (name, value) in self.transients.items():
-            for here, there in (case for listed in cases[position].values() for case in listed):
-                value = folded("?", [here, there, value], there.place)
+        for position, transient in self.transients.items():
+            value = transient.initial
+            for case in cases_of[position]:
+                value = folded("?", [case.is_there, case.value, value], case.value.place)
             values[position] = value
-            if len(cases[position]) > 1:
-                givers = (joined("|", (here for here, _ in c), False, value.place) for c in cases[position].values())
-                count = joined("+", (operation("?", gives, 1, 0) for gives in givers), 0, value.place)
-                self.objections.append(Objection(operation(">", count, 1), f"two locations give '{name}' a value"))
+            self._object_to_two_values(transient.name, cases_of[position], value.place)
         return values
 
+    def _values_given_by(self, location: Node, instance: Instance) -> list[_LocationValue]:
+        """Translate the `transient-values` of one location."""
+        location.require_keys("name transient-values")
+        is_there = instance.is_at(location["name"])
+        cases: dict[int, _LocationValue] = {}
+        for node in location.each("transient-values"):
+            node.require_keys("ref value")
+            position, value = self.assignment(node, instance.context)
+            reference = node["ref"]
+            if not is_transient(position):
+                raise ModelError(f"'{reference.text}' is not transient", reference.place)
+            if position in cases:
+                raise ModelError(f"'{reference.text}' is given two values", reference.place)
+            if any(map(is_transient, variables_of(value))):
+                raise ModelError("a transient value must not read a transient variable", node["value"].place)
+            cases[position] = _LocationValue(position, instance, is_there, value)
+        return list(cases.values())
+
+    def _object_to_two_values(self, name: str, cases: list[_LocationValue], place: Place) -> None:
+        """Make it a fault of a state if the locations of two instances both give a transient variable its value."""
+        conditions_of: dict[Instance, list[Expression]] = {}
+        for case in cases:
+            conditions_of.setdefault(case.instance, []).append(case.is_there)
+        if len(conditions_of) <= 1:
+            return
+        indicators = []
+        for conditions in conditions_of.values():
+            gives_value = joined("|", conditions, False, place)
+            indicators.append(operation("?", gives_value, 1, 0))
+        count = joined("+", indicators, 0, place)
+        self.objections.append(Objection(operation(">", count, 1), f"two locations give '{name}' a value"))
+
     def _initial_states(self) -> Expression | None:
-        """None if the variables' own initial values are the one state."""
-        owners = [(self.root, self.context), *((instance.automaton, instance.context) for instance in self.instances)]
-        written = (self.wrapped(node, "restrict-initial", names, Type.BOOL, "a restriction") for node, names in owners)
-        tests = list(filter(None, written))
-        starts = list(self._starts)
+        """Return the condition on the initial states, or None if the variables' initial values are the only one."""
         place = self.root.place
+        restrictions = self._restrictions()
+        fixed = list(self._initial_conditions)  # each fixes the value of one variable
         for instance in self.instances:
             listed = instance.automaton["initial-locations"].items
-            if len(set(map(instance.number_of, listed))) > 1:
-                tests.append(joined("|", map(instance.is_at, listed), False, place))
+            numbers = {instance.number_of(location) for location in listed}
+            if len(numbers) > 1:
+                restrictions.append(joined("|", map(instance.is_at, listed), False, place))
             elif instance.position is not None:
-                starts.append(instance.is_at(listed[0]))
-        if len(starts) < len(self.variables):
-            return joined("&", [*starts, *tests], True, place)
-        for test in tests:
-            if not evaluate(test, [variable.typed(variable.initial) for variable in self.variables]):
-                raise ModelError("the initial values do not satisfy this restriction", test.place)
+                fixed.append(instance.is_at(listed[0]))
+        if len(fixed) < len(self.variables):
+            return joined("&", [*fixed, *restrictions], True, place)
+        only_state = [variable.typed(variable.initial) for variable in self.variables]
+        for restriction in restrictions:
+            if not evaluate(restriction, only_state):
+                raise ModelError("the initial values do not satisfy this restriction", restriction.place)
         return None
+
+    def _restrictions(self) -> list[Expression]:
+        """Translate each `restrict-initial`, of the file and of its instances."""
+        owners = [(self.root, self.context)]
+        owners += [(instance.automaton, instance.context) for instance in self.instances]
+        restrictions = []
+        for owner, context in owners:
+            restriction = self.wrapped(owner, "restrict-initial", context, Type.BOOL, "a restriction")
+            if restriction:
+                restrictions.append(restriction)
+        return restrictions

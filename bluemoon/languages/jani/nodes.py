@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import json
-import math
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from bluemoon.errors import LimitError, ParseError, Place, Source, suggestion
+from bluemoon.languages.words import INT_DIGITS, double_of
 from bluemoon.support.resources import collection_paused
 
+# A mark is any other character, or the empty text at the end.
 _TOKEN = re.compile(
     r"""[ \t\n]*+(?:(?P<string>"(?:[^"\\\n]++|\\.)*+")
     |(?P<number>-?(?:0|[1-9][0-9]*+)(?:\.[0-9]++)?(?:[eE][-+]?[0-9]++)?)
@@ -20,34 +21,55 @@ _TOKEN = re.compile(
 )
 _WORDS = {"true": True, "false": False, "null": None}
 _MOST_VALUES = 10**7  # which take about 2 GB
-_LONGEST_PATH = 16  # steps that a message shows
-_LONGEST_INT = 10  # digits; a longer number fits no int of 32 bits
+_LONGEST_PATH = 16  # steps that a message shows, which is about a line
 
 
 class JsonSource(Source):
+    """A JSON text, in which messages give a path such as `$.automata[0].edges[1]` beside the line."""
+
     def path_to(self, offset: int) -> str:
+        shown = []
+        for step in self._steps_to(offset):
+            if isinstance(step, int):
+                shown.append(f"[{step}]")
+            elif step:
+                shown.append(f".{step[:40]}")
+        if len(shown) > _LONGEST_PATH:
+            last_steps = shown[-4:]
+            first_steps = shown[: _LONGEST_PATH - len(last_steps)]
+            shown = [*first_steps, "..", *last_steps]
+        return "$" + "".join(shown)
+
+    def _steps_to(self, offset: int) -> list[int | str]:
+        """List the position in each array and the key in each object that is open at the offset.
+
+        A key is empty until its colon has been passed. The text may be malformed.
+        """
         steps = list[int | str]()
-        previous = ""
+        previous_string = ""
         for token in _TOKEN.finditer(self, 0, offset):
             mark = token["mark"]
-            if mark in ("[", "{"):
-                steps.append(0 if mark == "[" else "")
+            if mark == "[":
+                steps.append(0)
+            elif mark == "{":
+                steps.append("")
             elif steps and mark in ("]", "}"):
                 steps.pop()
             elif steps and mark == ":":
-                steps[-1] = previous[1:-1][:40]
+                steps[-1] = previous_string[1:-1]
             elif steps and mark == ",":
-                steps[-1] = steps[-1] + 1 if isinstance(steps[-1], int) else ""
-            previous = token["string"] or ""
-        shown = [f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps if step != ""]
-        if len(shown) > _LONGEST_PATH:
-            shown[_LONGEST_PATH - 4 : -4] = [".."]
-        return "$" + "".join(shown)
+                current = steps[-1]
+                steps[-1] = current + 1 if isinstance(current, int) else ""
+            previous_string = token["string"] or ""
+        return steps
 
 
 @dataclass(slots=True, eq=False, repr=False)
 class Node:
-    """Each accessor refuses a value of another kind. `node["key"]` is a member that must be there."""
+    """A JSON value and its place.
+
+    Each accessor raises a ParseError for a value of another kind. `node["key"]` is a member that must be there.
+    """
 
     place: Place
     value: dict[str, Node] | list[Node] | str | int | float | bool | None
@@ -58,19 +80,23 @@ class Node:
         return self.members[key]
 
     def get(self, key: str) -> Node | None:
+        """Return a member that may be left out."""
         return self.members.get(key)
 
     def each(self, key: str) -> list[Node]:
-        """The items of a member that may be left out."""
+        """Return the items of an array member that may be left out."""
         if key in self.members:
             return self[key].items
         return []
 
     def flag(self, key: str) -> bool:
+        """Return a bool member, which is false if it is left out."""
         member = self.get(key)
-        if member and not isinstance(member.value, bool):
+        if not member:
+            return False
+        if not isinstance(member.value, bool):
             raise member.unlike("true or false")
-        return bool(member and member.value)
+        return member.value
 
     @property
     def members(self) -> dict[str, Node]:
@@ -91,116 +117,168 @@ class Node:
         return self.value
 
     def among(self, known: Iterable[str], what: str) -> str:
+        """Return this string, which must be one of those `known`. A message calls it a `what`."""
         if self.text not in known:
-            raise ParseError(f"unknown {what} '{self.text[:60]}'{suggestion(self.text, known)}", self.place)
+            raise ParseError(f"unknown {what} {quoted(self.text)}{suggestion(self.text, known)}", self.place)
         return self.text
 
     def require_keys(self, known: str) -> None:
-        """A misspelt key would change the model in silence. Those that begin with x- are each tool's own."""
+        """Refuse any key but the `known` ones, which blanks separate. A misspelt key would change the model in silence.
+
+        A comment is allowed anywhere, and keys that begin with x- are each tool's own.
+        """
+        known_keys = known.split()
         for key, member in self.members.items():
-            if key not in known.split() and key != "comment" and not key.startswith("x-"):
-                raise ParseError(f"unknown key '{key[:60]}'{suggestion(key, known.split())}", member.place)
+            is_allowed = key in known_keys or key == "comment" or key.startswith("x-")
+            if not is_allowed:
+                raise ParseError(f"unknown key {quoted(key)}{suggestion(key, known_keys)}", member.place)
 
     def unlike(self, wanted: str) -> ParseError:
-        kinds: dict[type, str] = {dict: "an object", list: "an array"}
-        found = kinds.get(type(self.value)) or json.dumps(self.value)[:40]
+        """Make the error that says that this value is not the `wanted` kind."""
+        if isinstance(self.value, dict):
+            found = "an object"
+        elif isinstance(self.value, list):
+            found = "an array"
+        else:
+            found = json.dumps(self.value)[:40]
         return ParseError(f"expected {wanted}, but found {found}", self.place)
 
     def below(self) -> Iterator[tuple[str, Node]]:
-        """All the values within, each with the key that it stands under."""
+        """Yield this value and all within it, each with the key that it or its array stands under."""
         stack = [("", self)]
         while stack:
-            yield (entry := stack.pop())
-            if isinstance(value := entry[1].value, dict):
-                stack += value.items()
-            elif isinstance(value, list):
-                stack += [(entry[0], item) for item in value]
+            key, node = stack.pop()
+            yield key, node
+            if isinstance(node.value, dict):
+                stack += node.value.items()
+            elif isinstance(node.value, list):
+                stack += [(key, item) for item in node.value]
+
+
+def quoted(word: str) -> str:
+    """Quote a string of the file for a message, and cut it off if it is long."""
+    return f"'{word[:60]}'"
 
 
 def by_name(nodes: Iterable[Node], what: str) -> dict[str, Node]:
+    """Index objects by their member `name`, and refuse a name that comes twice. A message calls each a `what`."""
     named: dict[str, Node] = {}
     for node in nodes:
-        if named.setdefault(node["name"].text, node) is not node:
-            raise ParseError(f"the {what} '{node['name'].text}' is declared twice", node["name"].place)
+        name = node["name"]
+        if name.text in named:
+            raise ParseError(f"the {what} '{name.text}' is declared twice", name.place)
+        named[name.text] = node
     return named
 
 
 def parse_json(source: Source) -> Node:
+    """Parse a whole text into its one value."""
     with collection_paused():
-        return _parsed(source, _TOKEN.finditer(source))
+        return _Parser(source).root()
 
 
-def _parsed(source: Source, tokens: Iterator[re.Match[str]]) -> Node:
-    def place_of(token: re.Match[str]) -> Place:
-        return Place(source, token.start(str(token.lastgroup)))
+class _Parser:
+    """Reads a JSON text a value at a time, with a stack in place of recursion."""
 
-    def unexpected(token: re.Match[str], wanted: str) -> ParseError:
-        if token[0].strip():
-            found = f"'{token[0].strip()[:40]}'"
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._tokens = _TOKEN.finditer(source)
+        self._token = next(self._tokens)  # the first that has not been used
+        self._open: list[dict[str, Node] | list[Node]] = []  # the objects and arrays that have not ended yet
+
+    def root(self) -> Node:
+        root = self._begin_value()
+        value_count = 1
+        while self._move_to_next_value():
+            if value_count == _MOST_VALUES:
+                message = f"the file holds more than the limit of {_MOST_VALUES:,} values"
+                raise LimitError(message, file=self._source.name)
+            value_count += 1
+            container = self._open[-1]
+            if isinstance(container, dict):
+                key = self._read_key(container)
+                container[key] = self._begin_value()
+            else:
+                container.append(self._begin_value())
+        if self._token["mark"] != "":
+            raise self._unexpected("the end of the text")
+        return root
+
+    def _begin_value(self) -> Node:
+        """Read a scalar, or the bracket that opens an object or an array, which is then filled later."""
+        mark = self._token["mark"]
+        place = self._place()
+        if mark is None:
+            node = Node(place, _scalar(self._token, place))
+        elif mark in ("{", "["):
+            container: dict[str, Node] | list[Node] = {} if mark == "{" else []
+            self._open.append(container)
+            node = Node(place, container)
         else:
-            found = "the end of the text"
-        return ParseError(f"syntax error: expected {wanted}, but found {found}", place_of(token))
+            raise self._unexpected("a value")
+        self._token = next(self._tokens)
+        return node
 
-    roots = list[Node]()
-    containers: list[dict[str, Node] | list[Node]] = [roots]
-    token = next(tokens)
-    for _ in range(_MOST_VALUES):
-        if isinstance(container := containers[-1], dict):
-            if not token["string"]:
-                raise unexpected(token, "a key in double quotes")
-            key = str(_scalar(token, place_of(token)))
-            if key in container:
-                raise ParseError(f"the key '{key[:60]}' is given twice", place_of(token))
-            token = next(tokens)
-            if token["mark"] != ":":
-                raise unexpected(token, "':'")
-            token = next(tokens)
-        mark = token["mark"]
-        if mark not in (None, "{", "["):
-            raise unexpected(token, "a value")
-        place = place_of(token)
-        node = Node(place, {} if mark == "{" else [] if mark else _scalar(token, place))
-        if isinstance(container, dict):
-            container[key] = node
-        else:
-            container.append(node)
-        token = next(tokens)
-        if isinstance(node.value, dict | list):
-            containers.append(node.value)
-            if token["mark"] != _closing(node.value):
-                continue
-        while len(containers) > 1 and token["mark"] == _closing(containers[-1]):
-            containers.pop()
-            token = next(tokens)
-        if len(containers) == 1:
-            if token["mark"] != "":
-                raise unexpected(token, "the end of the text")
-            return roots[0]
-        if token["mark"] != ",":
-            raise unexpected(token, f"',' or '{_closing(containers[-1])}'")
-        token = next(tokens)
-    raise LimitError(f"the file holds more than the limit of {_MOST_VALUES:,} values", file=source.name)
+    def _move_to_next_value(self) -> bool:
+        """Pass closing brackets and a comma, and return whether another value or its key must follow."""
+        while self._open:
+            container = self._open[-1]
+            closing = "}" if isinstance(container, dict) else "]"
+            mark = self._token["mark"]
+            if mark == closing:
+                self._open.pop()
+                self._token = next(self._tokens)
+            elif not container:  # its first value has no comma before it
+                return True
+            elif mark == ",":
+                self._token = next(self._tokens)
+                return True
+            else:
+                raise self._unexpected(f"',' or '{closing}'")
+        return False
 
+    def _read_key(self, members: dict[str, Node]) -> str:
+        """Read a key that is new to these `members`, and its colon."""
+        if not self._token["string"]:
+            raise self._unexpected("a key in double quotes")
+        place = self._place()
+        key = _string(self._token["string"], place)
+        if key in members:
+            raise ParseError(f"the key {quoted(key)} is given twice", place)
+        self._token = next(self._tokens)
+        if self._token["mark"] != ":":
+            raise self._unexpected("':'")
+        self._token = next(self._tokens)
+        return key
 
-def _closing(container: object) -> str:
-    return "}" if isinstance(container, dict) else "]"
+    def _place(self) -> Place:
+        """Return the place of the current token, after the blanks that its match begins with."""
+        return Place(self._source, self._token.start(str(self._token.lastgroup)))
+
+    def _unexpected(self, wanted: str) -> ParseError:
+        text = self._token[0].strip()
+        found = f"'{text[:40]}'" if text else "the end of the text"
+        return ParseError(f"syntax error: expected {wanted}, but found {found}", self._place())
 
 
 def _scalar(token: re.Match[str], place: Place) -> str | int | float | bool | None:
-    text = token["string"]
-    if text:
-        try:
-            if "\\" in text:
-                return str(json.loads(text))
-            return text[1:-1]
-        except ValueError:
-            raise ParseError("syntax error: this string has an invalid escape", place) from None
-    text = token["number"]
-    if not text:
+    """Return the value of a token that is no mark. A whole number that is too long for an int becomes a double."""
+    if token["string"]:
+        return _string(token["string"], place)
+    number = token["number"]
+    if not number:
         return _WORDS[token["word"]]
-    if text.lstrip("-").isdigit() and len(text) <= _LONGEST_INT + 1:
-        return int(text)
-    number = float(text)
-    if math.isinf(number) or (number == 0 and text.lower().partition("e")[0].strip("-0.")):
-        raise ParseError("this number is outside the range of a double", place)
-    return number
+    is_int = number.lstrip("-").isdigit() and len(number) <= INT_DIGITS + len("-")
+    if is_int:
+        return int(number)
+    return double_of(number, place)
+
+
+def _string(text: str, place: Place) -> str:
+    """Return the value of a string that is given with its quotes."""
+    if "\\" not in text:
+        return text[1:-1]
+    try:
+        return str(json.loads(text))
+    except ValueError:
+        raise ParseError("syntax error: this string has an invalid escape", place) from None

@@ -4,17 +4,21 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
-from bluemoon.errors import Error, PropertyError
-from bluemoon.languages.jani.checks import JaniFile, reward_structure, usual_accumulation
-from bluemoon.languages.jani.declarations import Declarations, identifier
-from bluemoon.languages.jani.edges import Destination, Network, Write, counting
-from bluemoon.languages.jani.expressions import Context, Steps, Translator, is_whole, open_constants, with_values
+from bluemoon.errors import Error, Place, PropertyError
+from bluemoon.languages.folding import folded
+from bluemoon.languages.jani.checks import JaniFile
+from bluemoon.languages.jani.counters import RewardCounter, with_counters
+from bluemoon.languages.jani.declarations import Declarations
+from bluemoon.languages.jani.edges import Network
+from bluemoon.languages.jani.expressions import Context, Translation, Translator
 from bluemoon.languages.jani.nodes import Node
+from bluemoon.languages.jani.rewards import reward_structure, state_accumulation, usual_accumulation
 from bluemoon.languages.jani.wording import in_words
 from bluemoon.languages.properties import Property, checked_filter, checked_measure, checked_temporal
-from bluemoon.languages.scope import folded, require_values
-from bluemoon.model.checked import CheckedModel, Variable
+from bluemoon.languages.scope import open_constants, require_values
+from bluemoon.model.checked import CheckedModel
 from bluemoon.model.derived import operation
 from bluemoon.model.expressions import (
     INT_MAX,
@@ -33,235 +37,318 @@ from bluemoon.model.expressions import (
 )
 from bluemoon.model.operators import MIRRORED
 
+# JANI's filters and built-in labels, and what a checked property calls them.
 FILTERS = {
-    "min": "min", "max": "max", "sum": "sum", "avg": "avg", "count": "count", "∀": "forall", "∃": "exists",
-    "argmin": "argmin", "argmax": "argmax", "values": "printall",
-}  # fmt: skip
+    "min": "min",
+    "max": "max",
+    "sum": "sum",
+    "avg": "avg",
+    "count": "count",
+    "∀": "forall",
+    "∃": "exists",
+    "argmin": "argmin",
+    "argmax": "argmax",
+    "values": "printall",
+}
 LABELS = {"initial": "init", "deadlock": "deadlock"}
-_PATHS = {"U": ("left", "right"), "W": ("left", "right"), "R": ("left", "right"), "F": ("exp",), "G": ("exp",)}
-_ENDS = ("reach", "step-instant", "time-instant", "reward-instants")
+# The keys for the bounds of a path, and for the moment of a reward, in each kind of model's own time.
+BOUNDS_KEY = {"dtmc": "step-bounds", "ctmc": "time-bounds"}
+INSTANT_KEY = {"dtmc": "step-instant", "ctmc": "time-instant"}
+
+_PATH_OPERAND_KEYS = {
+    "U": ("left", "right"),
+    "W": ("left", "right"),
+    "R": ("left", "right"),
+    "F": ("exp",),
+    "G": ("exp",),
+}
+_END_KEYS = ("reach", "step-instant", "time-instant", "reward-instants")  # which say until when a reward accumulates
+_INTERVAL_KEYS = "lower lower-exclusive upper upper-exclusive"
 
 
 def check_own_properties(file: JaniFile, model: CheckedModel) -> list[Property]:
-    declared = Declarations(file.root, model.constants)
+    """Check the properties of a JANI file against its own model."""
+    translator = _PropertyTranslator(Declarations(file.root, model.constants), model)
     properties = []
-    reader = _Reader(declared, model)
     for node in file.root.each("properties"):
-        blank = Property(in_words(node.get("expression")), node["name"].text, {}, literal(False, node.place), model)
+        blank = Property(
+            text=in_words(node.get("expression")),
+            name=node["name"].text,
+            constants={},
+            _expression=literal(False, node.place),
+            _model=model,
+        )
         try:
-            expression, extended = reader.whole(node["expression"])
-            properties.append(replace(blank, _expression=expression, _extended=extended))
+            expression, extended = translator.whole_property(node["expression"])
         except Error as error:
             properties.append(replace(blank, _refusal=error.with_traceback(None)))
+        else:
+            properties.append(replace(blank, _expression=expression, _extended=extended))
     return properties
 
 
-class _Reader(Translator):
+class _RewardBound(NamedTuple):
+    """The `interval` in which a path must keep a `reward`, which accumulates in the ways that `accumulation` lists."""
+
+    interval: Node
+    reward: Expression
+    accumulation: Sequence[str]
+
+
+class _PropertyTranslator(Translator):
+    """A translator that also knows the operators of properties."""
+
     def __init__(self, declared: Declarations, model: CheckedModel) -> None:
         super().__init__()
         self._declared = declared
         self._model = model
         self._kind = model.kind
-        self._counters: list[tuple[Node, Expression, Sequence[str], int]] = []
+        self._time_type = Type.DOUBLE if model.kind == "ctmc" else Type.INT
+        self._counters: list[RewardCounter] = []  # those that the current property needs
 
     @cached_property
     def _network(self) -> Network:
+        """The model's edges, which only properties with rewards need."""
         return Network(self._declared)
 
-    def whole(self, node: Node) -> tuple[Expression, CheckedModel | None]:
-        """The property and, if it bounds a reward, the model with a variable that counts it."""
+    def whole_property(self, node: Node) -> tuple[Expression, CheckedModel | None]:
+        """Translate a property. If it bounds rewards, also return the model with variables that count them."""
         self._counters = []
         expression = self._declared.in_state(self.expression(node, self._declared.context))
         if expression.type is Type.PATH:
             raise PropertyError("a path formula must stand within Pmin or Pmax", node.place)
         if not self._counters:
             return expression, None
-        if sum(isinstance(part, Measure | Filter) for part in walk(expression)) > 1:
+        operator_count = sum(isinstance(part, Measure | Filter) for part in walk(expression))
+        if operator_count > 1:  # a counter starts at 0 only in the initial state
             message = "a bound on rewards or on a ctmc's steps is supported only in a single P from the initial state"
-            raise PropertyError(message, self._counters[0][0].place)
-        return expression, self._extended()
+            raise PropertyError(message, self._counters[0].place)
+        return expression, with_counters(self._model, self._network, self._counters)
 
-    def steps(self, node: Node, context: Context) -> Steps:
+    def translation(self, node: Node, context: Context) -> Translation:
+        operator = ""
         if isinstance(node.value, dict) and "op" in node.value:
             operator = node["op"].text
-        else:
-            operator = ""
-        place = node.place
         if operator in LABELS:
-            return Label(place, Type.BOOL, (), LABELS[operator])
+            return Label(node.place, Type.BOOL, (), LABELS[operator])
         if operator == "filter":
-            return self._filter(node, (yield node["values"], context), (yield node["states"], context))
+            return (yield from self._filter(node, context))
+        # A Markov chain leaves no choice, so each minimum is also the maximum.
         if operator in ("Pmin", "Pmax"):
-            return checked_measure(Measure(place, None, (), "P"), [(yield node["exp"], context)])
+            path = yield node["exp"], context
+            return checked_measure(Measure(node.place, None, (), "P"), [path])
         if operator in ("Emin", "Emax"):
             return (yield from self._expectation(node, context))
         if operator in ("Smin", "Smax"):
-            node.require_keys("op exp accumulate")
-            value = yield node["exp"], context
-            if value.type is Type.BOOL:
-                return Measure(place, Type.DOUBLE, (value,), "S")
-            when = self._accumulation(node) or usual_accumulation(self._kind)
-            return self._reward(node, value, when, Temporal(place, Type.PATH, (), "S"))
-        if operator in _PATHS:
-            sides = []
-            for key in _PATHS[operator]:
-                sides.append((yield node[key], context))
-            return self._path(node, sides, context)
-        return _as_requirement((yield from super().steps(node, context)))
+            return (yield from self._long_run(node, context))
+        if operator in _PATH_OPERAND_KEYS:
+            return (yield from self._path(node, context))
+        plain = yield from super().translation(node, context)
+        return _as_requirement(plain)
 
-    def _filter(self, node: Node, values: Expression, states: Expression) -> Expression:
+    def _filter(self, node: Node, context: Context) -> Translation:
+        """Translate a filter, but drop one that only asks for the value in the initial states."""
+        values = yield node["values"], context
+        states = yield node["states"], context
         function = node["fun"].among(FILTERS, "filter")
         checked = checked_filter(Filter(node.place, None, (), FILTERS[function]), [values, states])
-        changes_nothing = function == "values" or not (self._model.initial or function in ("count", "argmin", "argmax"))
-        if isinstance(states, Label) and states.name == "init" and changes_nothing:
+        is_over_initial_states = isinstance(states, Label) and states.name == "init"
+        has_one_initial_state = self._model.initial is None
+        keeps_a_single_value = function not in ("count", "argmin", "argmax")
+        changes_nothing = function == "values" or (has_one_initial_state and keeps_a_single_value)
+        if is_over_initial_states and changes_nothing:
             return values
         return checked
 
-    def _accumulation(self, node: Node) -> list[str]:
-        return [word.among(("steps", "time", "exit"), "way to accumulate") for word in node.each("accumulate")]
-
-    def _expectation(self, node: Node, context: Context) -> Steps:
-        node.require_keys(f"op exp accumulate {' '.join(_ENDS)}")
+    def _long_run(self, node: Node, context: Context) -> Translation:
+        """Translate the long-run probability of a condition, or the long-run average of a reward."""
+        node.require_keys("op exp accumulate")
         value = yield node["exp"], context
-        when = self._accumulation(node)
-        place = node.place
-        ends = list(filter(node.get, _ENDS))
-        instant = "time-instant" if self._kind == "ctmc" else "step-instant"
-        if ends == [instant]:
-            time = self.expression(node[instant], context, Type.DOUBLE if self._kind == "ctmc" else Type.INT, "a time")
-            path = Temporal(place, None, (), "C" if when else "I", TimeBound(None if when else time, time))
-            return self._reward(node, value, when or usual_accumulation(self._kind)[1:], checked_temporal(path, [time]))
-        if when and ends == ["reach"]:
-            goal = yield node["reach"], context
-            return self._reward(node, value, when, checked_temporal(Temporal(place, None, (goal,), "F"), [goal]))
-        if when and not ends:
-            return self._reward(node, value, when, Temporal(place, Type.PATH, (), "C"))
-        given = " and ".join(f"'{key}'" for key in ends) or "no end"
-        lacking = "" if when else " and without 'accumulate'"
-        raise PropertyError(f"an expected value with {given}{lacking} is not supported in a {self._kind}", place)
+        if value.type is Type.BOOL:
+            return Measure(node.place, Type.DOUBLE, (value,), "S")
+        accumulation = _accumulation(node) or usual_accumulation(self._kind)
+        return self._reward_measure(node, value, accumulation, Temporal(node.place, Type.PATH, (), "S"))
 
-    def _reward(self, node: Node, value: Expression, when: Sequence[str], path: Expression) -> Expression:
-        structure = reward_structure(self._network, None, self._plain(value, node["exp"]), when)
+    def _expectation(self, node: Node, context: Context) -> Translation:
+        """Translate an expected value into PRISM's `R` over `I=T`, `C<=T`, `F goal` or `C`."""
+        node.require_keys(f"op exp accumulate {' '.join(_END_KEYS)}")
+        value = yield node["exp"], context
+        accumulation = _accumulation(node)
+        place = node.place
+        ends = [key for key in _END_KEYS if node.get(key)]
+        instant_key = INSTANT_KEY[self._kind]
+        if ends == [instant_key]:
+            time = self.expression(node[instant_key], context, self._time_type, "a time")
+            if accumulation:
+                unchecked = Temporal(place, None, (), "C", TimeBound(high=time))
+            else:
+                unchecked = Temporal(place, None, (), "I", TimeBound(low=time, high=time))
+                accumulation = [state_accumulation(self._kind)]
+            path = checked_temporal(unchecked, [time])
+        elif accumulation and ends == ["reach"]:
+            goal = yield node["reach"], context
+            path = _checked_path(place, "F", [goal])
+        elif accumulation and not ends:
+            path = Temporal(place, Type.PATH, (), "C")
+        else:
+            described = " and ".join(f"'{key}'" for key in ends) or "no end"
+            if not accumulation:
+                described += " and without 'accumulate'"
+            raise PropertyError(f"an expected value with {described} is not supported in a {self._kind}", place)
+        return self._reward_measure(node, value, accumulation, path)
+
+    def _reward_measure(
+        self, node: Node, reward: Expression, accumulation: Sequence[str], path: Expression
+    ) -> Expression:
+        """Make PRISM's `R=? [ path ]`, with a reward structure of its own."""
+        network = self._network
+        _require_reward(reward, node["exp"].place)
+        structure = reward_structure(network, None, reward, accumulation)
         return Measure(node.place, Type.DOUBLE, (path,), "R", rewards=structure)
 
-    def _plain(self, reward: Expression, written: Node) -> Expression:
-        if reward.type not in (Type.INT, Type.DOUBLE) or any(
-            isinstance(n, Measure | Filter | Label) for n in walk(reward)
-        ):
-            raise PropertyError("a reward must be a number, over variables and constants", written.place)
-        require_values(open_constants(reward))
-        return reward
-
-    def _path(self, node: Node, sides: list[Expression], context: Context) -> Expression:
+    def _path(self, node: Node, context: Context) -> Translation:
+        """Translate a temporal operator with its bounds."""
         operator = node["op"].text
-        place = node.place
-        native = "time-bounds" if self._kind == "ctmc" else "step-bounds"
-        node.require_keys(f"op {' '.join(_PATHS[operator])} time-bounds step-bounds reward-bounds")
+        keys = _PATH_OPERAND_KEYS[operator]
+        operands = []
+        for key in keys:
+            operand = yield node[key], context
+            operands.append(operand)
+        node.require_keys(f"op {' '.join(keys)} time-bounds step-bounds reward-bounds")
         if self._kind == "dtmc" and node.get("time-bounds"):
             raise PropertyError("a dtmc has no time, so 'time-bounds' must be 'step-bounds'", node["time-bounds"].place)
-        limits = [
-            (limit["bounds"], self._plain(self.expression(limit["exp"], context), limit), self._accumulation(limit))
-            for limit in node.each("reward-bounds")
-        ]
-        if self._kind == "ctmc" and node.get("step-bounds"):
-            limits.append((node["step-bounds"], literal(1, place), ["steps"]))
-        if limits and operator not in "UF":
-            raise PropertyError(f"such a bound is supported on U and F, but not on {operator}", limits[0][0].place)
-        if limits:
-            operator = "U"
-            sides = [literal(True, place), *sides][-2:]
-        for bounds, value, when in limits:
-            low, high = self._whole_range(bounds, context)
-            is_only = len(limits) == 1 and not node.get(native) and isinstance(sides[0], Literal) and sides[0].value
-            if is_only and bounds is node.get("step-bounds") and low == high == 1:
-                return checked_temporal(Temporal(place, None, (sides[1],), "X"), sides[1:])
+        reward_bounds = self._reward_bounds(node, context)
+        if not reward_bounds:
+            return _checked_path(node.place, operator, operands, self._time_bound(node, context))
+        if operator == "U":
+            safe, goal = operands
+        elif operator == "F":
+            safe = literal(True, node.place)
+            (goal,) = operands
+        else:
+            message = f"such a bound is supported on U and F, but not on {operator}"
+            raise PropertyError(message, reward_bounds[0].interval.place)
+        return self._until_within(reward_bounds, node, context, safe, goal)
+
+    def _reward_bounds(self, path: Node, context: Context) -> list[_RewardBound]:
+        """Read the bounds of a path on rewards. In a CTMC, a bound on steps is one on a reward of 1 for each."""
+        bounds = []
+        for node in path.each("reward-bounds"):
+            interval = node["bounds"]
+            reward = self.expression(node["exp"], context)
+            _require_reward(reward, node.place)
+            bounds.append(_RewardBound(interval, reward, _accumulation(node)))
+        if self._kind == "ctmc" and path.get("step-bounds"):
+            bounds.append(_RewardBound(path["step-bounds"], literal(1, path.place), ["steps"]))
+        return bounds
+
+    def _until_within(
+        self, reward_bounds: list[_RewardBound], path: Node, context: Context, safe: Expression, goal: Expression
+    ) -> Expression:
+        """Make `safe U goal` within these bounds, each of which becomes a condition on a new counter."""
+        place = path.place
+        bounds_only_steps = not path.each("reward-bounds") and not path.get("time-bounds")
+        is_always_safe = isinstance(safe, Literal) and safe.value
+        for bound in reward_bounds:
+            low, high = self._whole_range(bound.interval, context)
+            if bounds_only_steps and is_always_safe and low == high == 1:  # which is how JANI writes X
+                return _checked_path(place, "X", [goal])
             count = Reading(place, Type.INT, (), len(self._model.variables) + len(self._counters))
-            self._counters.append((bounds, value, when, max(low if high == INT_MAX else high + 1, 1)))
-            sides = [folded("&", [side, operation("<=", count, high)], place) for side in sides]
-            if low:
-                sides[1] = folded("&", [sides[1], operation(">=", count, low)], place)
-            else:
-                sides[1] = sides[1]
-        bound = self._window(node[native], context) if node.get(native) else None
-        times = list(filter(None, (bound.low, bound.high))) if bound else []
-        return checked_temporal(Temporal(place, None, tuple(sides), operator, bound), [*sides, *times])
+            # All counts beyond the last one that the bound tells apart are alike.
+            ceiling = low if high == INT_MAX else high + 1
+            counter = RewardCounter(bound.interval.place, bound.reward, bound.accumulation, ceiling=max(ceiling, 1))
+            self._counters.append(counter)
+            safe = folded("&", [safe, operation("<=", count, high)], place)
+            goal = folded("&", [goal, operation("<=", count, high)], place)
+            if low > 0:
+                goal = folded("&", [goal, operation(">=", count, low)], place)
+        return _checked_path(place, "U", [safe, goal], self._time_bound(path, context))
 
-    def _window(self, bounds: Node, context: Context) -> TimeBound:
-        bounds.require_keys("lower lower-exclusive upper upper-exclusive")
-        kind = Type.INT if self._kind == "dtmc" else Type.DOUBLE
-        ends = list[Expression | None]()
-        for key, inwards in (("lower", "+"), ("upper", "-")):
-            if bounds.get(key):
-                end = self.expression(bounds[key], context, kind, "a bound")
-            else:
-                end = None
-            is_cut = bounds.flag(f"{key}-exclusive") and kind is Type.INT  # a single moment has no probability
-            ends.append(folded(inwards, [end, literal(1, end.place)], end.place) if end and is_cut else end)
-        return TimeBound(*ends)  # type: ignore[arg-type]
-
-    def _whole_range(self, bounds: Node, context: Context) -> tuple[int, int]:
-        bounds.require_keys("lower lower-exclusive upper upper-exclusive")
-        low, high = (
-            self.constant(bounds[key], context, Type.DOUBLE, "a bound") if bounds.get(key) else default
-            for key, default in (("lower", 0), ("upper", INT_MAX))
-        )
-        if not (0 <= low < INT_MAX and 0 <= high <= INT_MAX):
-            raise PropertyError("a bound must not be negative, and must fit an int of 32 bits", bounds.place)
-        return (
-            math.floor(low) + 1 if bounds.flag("lower-exclusive") else math.ceil(low),
-            math.ceil(high) - 1 if bounds.flag("upper-exclusive") else math.floor(high),
+    def _time_bound(self, path: Node, context: Context) -> TimeBound | None:
+        """Translate a path's bound in the model's own time, which in a DTMC is steps, if it has one."""
+        interval = path.get(BOUNDS_KEY[self._kind])
+        if not interval:
+            return None
+        interval.require_keys(_INTERVAL_KEYS)
+        return TimeBound(
+            low=self._inclusive_end(interval, "lower", context),
+            high=self._inclusive_end(interval, "upper", context),
         )
 
-    def _extended(self) -> CheckedModel:
-        network = self._network
-        ways = self._network.ways
-        variables = [*self._model.variables]
-        initial = self._model.initial
-        for bounds, value, when, most in self._counters:
-            count = Reading(bounds.place, Type.INT, (), len(variables))
-            if "time" in when and self._kind == "ctmc":
-                raise PropertyError("a bound on a reward that accumulates over time is not supported", bounds.place)
-            ways = [counting(network, way, value, _Count(network, count, value, when, most)) for way in ways]
-            name = identifier("accumulated", {*self._model.names, *(variable.name for variable in variables)})
-            variables.append(Variable(name, Type.INT, 0, most))
-            initial = initial and operation("&", initial, operation("=", count, 0))
-        synchronisations = network.synchronisations(ways)
-        return replace(self._model, variables=tuple(variables), synchronisations=synchronisations, initial=initial)
+    def _inclusive_end(self, interval: Node, side: str, context: Context) -> Expression | None:
+        """Translate the `lower` or the `upper` end of an interval of time, if it has that one.
+
+        An exclusive end of steps moves inwards by one. In continuous time, a single moment has no probability.
+        """
+        written = interval.get(side)
+        end = self.expression(written, context, self._time_type, "a bound") if written else None
+        is_exclusive = interval.flag(f"{side}-exclusive")
+        if end and is_exclusive and self._kind == "dtmc":
+            inwards = "+" if side == "lower" else "-"
+            return folded(inwards, [end, literal(1, end.place)], end.place)
+        return end
+
+    def _whole_range(self, interval: Node, context: Context) -> tuple[int, int]:
+        """Return the least and the greatest whole number in an interval. Without an upper end, that is INT_MAX."""
+        interval.require_keys(_INTERVAL_KEYS)
+        lower: float = 0
+        upper: float = INT_MAX
+        if interval.get("lower"):
+            lower = self.constant(interval["lower"], context, Type.DOUBLE, "a bound")
+        if interval.get("upper"):
+            upper = self.constant(interval["upper"], context, Type.DOUBLE, "a bound")
+        if not (0 <= lower < INT_MAX and 0 <= upper <= INT_MAX):
+            raise PropertyError("a bound must not be negative, and must fit an int of 32 bits", interval.place)
+        if interval.flag("lower-exclusive"):
+            least = math.floor(lower) + 1
+        else:
+            least = math.ceil(lower)
+        if interval.flag("upper-exclusive"):
+            greatest = math.ceil(upper) - 1
+        else:
+            greatest = math.floor(upper)
+        return least, greatest
 
 
-class _Count:
-    """Makes the assignment that adds a step's reward to a variable, up to `most`."""
+def _accumulation(node: Node) -> list[str]:
+    """Read the ways in which a node's reward accumulates."""
+    return [word.among(("steps", "time", "exit"), "way to accumulate") for word in node.each("accumulate")]
 
-    def __init__(self, network: Network, count: Reading, value: Expression, when: Sequence[str], most: int) -> None:
-        self._network = network
-        self._count = count
-        self._value = value
-        self._when = when
-        self._most = most
 
-    def __call__(self, end: Destination) -> Write:
-        total: Expression = self._count
-        parts = {
-            "exit": self._network.declared.in_state(self._value),
-            "steps": with_values(self._value, self._network.after(end)),
-        }
-        for reward in (reward for word, reward in parts.items() if word in self._when):
-            if not is_whole(reward):
-                raise PropertyError("a bound on a reward is supported only if it takes whole values", self._count.place)
-            total = operation("+", total, folded("round", [reward], reward.place))
-        # It comes first, since it is already in terms of the state before the step.
-        return Write(-math.inf, self._count.variable, operation("min", total, self._most), self._count.place)
+def _require_reward(reward: Expression, place: Place) -> None:
+    """Refuse a reward that is no number, that holds an operator of properties, or whose constants lack values."""
+    is_number = reward.type in (Type.INT, Type.DOUBLE)
+    if not is_number or any(isinstance(node, Measure | Filter | Label) for node in walk(reward)):
+        raise PropertyError("a reward must be a number, over variables and constants", place)
+    require_values(open_constants(reward))
+
+
+def _checked_path(
+    place: Place, operator: str, operands: Sequence[Expression], bound: TimeBound | None = None
+) -> Expression:
+    """Make and check a temporal operator, whose operands and bound have been translated."""
+    parts = list(operands)
+    if bound:
+        parts += [end for end in (bound.low, bound.high) if end]
+    return checked_temporal(Temporal(place, None, tuple(operands), operator, bound), parts)
 
 
 def _as_requirement(value: Expression) -> Expression:
-    """A comparison of an operator with a constant, in the form that an estimate can decide."""
-    if isinstance(value, Operation) and value.operator in MIRRORED:
-        for relation, (measure, limit) in (
-            (value.operator, value.operands),
-            (MIRRORED[value.operator], value.operands[::-1]),
-        ):
-            if not (isinstance(measure, Measure) and isinstance(limit, Literal)):
-                continue
-            if 0 <= limit.value <= (math.inf if measure.operator == "R" else 1):
-                return replace(measure, type=Type.BOOL, relation=relation, threshold=limit)
+    """Turn a comparison of a `P`, `S` or `R` with a constant into the form `P<0.1 [...]`, which an estimate can decide.
+
+    Any other expression stays as it is.
+    """
+    if not isinstance(value, Operation) or value.operator not in MIRRORED:
+        return value
+    if isinstance(value.operands[0], Measure):
+        measure, threshold = value.operands
+        relation = value.operator
+    else:
+        threshold, measure = value.operands
+        relation = MIRRORED[value.operator]
+    if not isinstance(measure, Measure) or not isinstance(threshold, Literal):
+        return value
+    greatest = math.inf if measure.operator == "R" else 1
+    if 0 <= threshold.value <= greatest:
+        return replace(measure, type=Type.BOOL, relation=relation, threshold=threshold)
     return value

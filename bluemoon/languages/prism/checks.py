@@ -1,122 +1,254 @@
 """From a parsed PRISM model to a checked one."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 from bluemoon.errors import ModelError, Place, suggestion
 from bluemoon.languages import syntax
 from bluemoon.languages.prism.composition import compose
+from bluemoon.languages.prism.renaming import Instance, module_instances
 from bluemoon.languages.prism.slips import misspelt_actions
-from bluemoon.languages.scope import OpenScope, Scope, in_dependency_order, require_unique, require_values
-from bluemoon.languages.tokens import RESERVED
+from bluemoon.languages.scope import (
+    OpenConstant,
+    OpenScope,
+    Scope,
+    require_in_range,
+    require_unique,
+    require_values,
+    unset_constants,
+    whole_range,
+)
 from bluemoon.model import checked
-from bluemoon.model.expressions import INT_MAX, INT_MIN, Expression, Name, Reading, Type
-from bluemoon.model.operators import FUNCTIONS, evaluate
+from bluemoon.model.expressions import Expression, Name, Reading, Type
+from bluemoon.model.operators import evaluate
 from bluemoon.support.resources import collection_paused
 
 
-@dataclass(frozen=True)
-class _Instance:
-    """A module as written, and the renaming that makes this one of it. Globals belong to the one named None."""
-
-    name: str | None
-    variables: Sequence[syntax.Variable]
-    commands: Sequence[syntax.Command]
-    renaming: Mapping[str, Name]
-
-    def renamed(self, name: Name) -> Name:
-        return self.renaming.get(name.name, name)
-
-
 class Domain(NamedTuple):
+    """A variable's two bounds, or none, and its initial value, as checked expressions."""
+
     bounds: tuple[Expression, ...]
     initial: Expression | None
 
 
 class OpenModel(NamedTuple):
-    """A model whose constants are still names. So its variables' ranges stand apart, as expressions."""
+    """A model whose constants are still names. So its variables' ranges stand apart, as a domain for each."""
 
     model: checked.CheckedModel
-    constants: Mapping[str, tuple[Type, Expression | None]]
+    constants: Mapping[str, OpenConstant]
     domains: list[Domain]
 
 
-def open_model(document: syntax.Document, given: Mapping[str, object]) -> OpenModel:
-    scope = OpenScope({})
-    domains = list[Domain]()
-    with collection_paused():
-        return OpenModel(_check(document, given, scope, domains), scope.definitions, domains)
-
-
 def check_model(document: syntax.Document, given: Mapping[str, object]) -> checked.CheckedModel:
-    """`given` holds values for constants; names that the model lacks are ignored."""
+    """Check a parsed model. `given` holds values for constants; names that the model lacks are ignored."""
     with collection_paused():
-        return _check(document, given, Scope({}), None)
+        checker = _Checker(document, Scope({}))
+        constants = document.all(syntax.Constant)
+        require_values(unset_constants(constants, given))
+        checker.define_names(given)
+        variables = [checker.variable(declared) for declared in checker.declarations]
+        given_names = [constant.name.name for constant in constants if constant.name.name in given]
+        return checker.model(variables, given_names)
 
 
-def _check(
-    document: syntax.Document, given: Mapping[str, object], scope: Scope, domains: list[Domain] | None
-) -> checked.CheckedModel:
-    """With `domains`, which it then fills, constants need no values."""
-    start = Place(document.source, len(document.source) - len(document.source.lstrip()))
-    constants = document.all(syntax.Constant)
-    formulas = document.all(syntax.Formula)
-    bodies = {formula.name.name: formula.value for formula in formulas}
-    instances = [_Instance(None, document.all(syntax.Variable), (), {}), *_instances(document, bodies)]
-    declared = [(instance, variable) for instance in instances for variable in instance.variables]
-    if len(instances) == 1 or not declared:
-        raise ModelError("a model needs at least one module and one variable", start)
-    kind = _kind(document, start)
-    titles = [instance.renamed(variable.name) for instance, variable in declared]
-    everything = [*(item.name for item in constants), *(item.name for item in formulas), *titles]
-    require_unique(sorted(everything, key=lambda name: name.place.offset), "name")
-    if domains is None:
-        require_values([item.name for item in constants if not item.value and item.name.name not in given])
+def open_model(document: syntax.Document, given: Mapping[str, object]) -> OpenModel:
+    """Check a model that is to be written out. Its constants stay names, and need no values."""
+    with collection_paused():
+        scope = OpenScope({})
+        checker = _Checker(document, scope)
+        checker.define_names(given)
+        domains = [checker.domain(declared) for declared in checker.declarations]
+        variables = [_with_whole_range(declared) for declared in checker.declarations]
+        return OpenModel(checker.model(variables, given_names=()), scope.constants, domains)
 
-    scope.names |= {t.name: Reading(t.place, declared[i][1].type, (), i) for i, t in enumerate(titles)}
-    scope.define(constants, formulas, given)
-    scopes = {
-        instance.name: Scope(scope.names, bodies, {old: new.name for old, new in instance.renaming.items()})
-        if instance.renaming
-        else scope
-        for instance in instances
-    }
-    if domains is not None:
-        domains += [_domain(variable, scopes[instance.name]) for instance, variable in declared]
-    written = [(instance, v if domains is None else replace(v, bounds=None, initial=None)) for instance, v in declared]
-    variables = tuple(_variable(variable, instance, scopes[instance.name]) for instance, variable in written)
-    positions = {variable.name: position for position, variable in enumerate(variables)}
-    modules: dict[str, dict[str, list[checked.Command]]] = {}
-    for instance in instances[1:]:
-        by_action = modules[str(instance.name)] = {}
-        for command in instance.commands:
-            action = scopes[instance.name].renaming.get(command.action, command.action)
-            done = _command(command, instance, scopes[instance.name], variables, positions)
-            by_action.setdefault(action, []).append(done)
-    synchronisations = compose(modules, document.all(syntax.System))
-    actions = {"", *(item.action for item in synchronisations), *(a for module in modules.values() for a in module)}
 
-    labels = document.all(syntax.LabelDefinition)
-    require_unique([label.name for label in labels], "label", checked.BUILT_IN_LABELS)
-    structures = document.all(syntax.Rewards)
-    require_unique([structure.name for structure in structures if structure.name], "reward structure")
-    valued = [constant.name.name for constant in constants if constant.name.name in given and domains is None]
-    renamed = {name for instance in instances for old, new in instance.renaming.items() for name in (old, new.name)}
-    return checked.CheckedModel(
-        kind=kind,
-        variables=variables,
-        names=scope.names,
-        labels={label.name.name: scope.check(label.value, Type.BOOL, "a label") for label in labels},
-        synchronisations=synchronisations,
-        initial=_initial_states(document, [variable for _, variable in declared], scope),
-        rewards=tuple(_rewards(structure, scope, actions) for structure in structures),
-        constants={name: evaluate(scope.names[name]) for name in valued},
-        warnings=tuple(misspelt_actions(modules, renamed)),
-    )
+class _Declaration(NamedTuple):
+    """A variable as it was written, and the instance of a module that it belongs to."""
+
+    instance: Instance
+    written: syntax.Variable
+
+    @property
+    def name(self) -> Name:
+        return self.instance.renamed(self.written.name)
+
+
+class _Checker:
+    """The steps of checking one model. Making it checks the outline: the modules, the type and the names declared."""
+
+    def __init__(self, document: syntax.Document, scope: Scope) -> None:
+        self._document = document
+        self._scope = scope
+        self._modules = module_instances(document)
+        of_globals = Instance(name=None, variables=document.all(syntax.Variable), commands=(), renaming={})
+        self.declarations = [
+            _Declaration(instance, variable)
+            for instance in (of_globals, *self._modules)
+            for variable in instance.variables
+        ]
+        leading_blanks = len(document.source) - len(document.source.lstrip())
+        start = Place(document.source, leading_blanks)
+        if not self._modules or not self.declarations:
+            raise ModelError("a model needs at least one module and one variable", start)
+        self._kind = _kind(document, start)
+        self._require_unique_names()
+
+        formulas = {formula.name.name: formula.value for formula in document.all(syntax.Formula)}
+        self._renamed_scopes = {}
+        for module in self._modules:
+            if module.renaming:
+                renaming = {old: new.name for old, new in module.renaming.items()}
+                self._renamed_scopes[module.name] = Scope(scope.names, formulas, renaming)
+
+    def define_names(self, given: Mapping[str, object]) -> None:
+        """Enter the variables, constants and formulas into the names, which all the scopes share."""
+        for position, declared in enumerate(self.declarations):
+            name = declared.name
+            self._scope.names[name.name] = Reading(name.place, declared.written.type, (), position)
+        self._scope.define(self._document.all(syntax.Constant), self._document.all(syntax.Formula), given)
+
+    def variable(self, declared: _Declaration) -> checked.Variable:
+        """Check a variable, and work out its bounds and its initial value."""
+        scope = self._scope_of(declared.instance)
+        written = declared.written
+        variable = _with_whole_range(declared)
+        name = variable.name
+        if written.bounds:
+            low, high = (int(scope.constant(bound, Type.INT, f"a bound of '{name}'")) for bound in written.bounds)
+            if low >= high:
+                message = f"the range [{low}..{high}] of '{name}' must hold two values or more"
+                raise ModelError(message, written.name.place)
+            variable = replace(variable, low=low, high=high, initial=low)
+        if written.initial:
+            initial = int(scope.constant(written.initial, written.type, f"the initial value of '{name}'"))
+            require_in_range(initial, variable.low, variable.high, name, written.initial.place)
+            variable = replace(variable, initial=initial)
+        return variable
+
+    def domain(self, declared: _Declaration) -> Domain:
+        """Check a variable's bounds and initial value, but leave them expressions."""
+        scope = self._scope_of(declared.instance)
+        written = declared.written
+        bounds = tuple(scope.check(bound, Type.INT, "a bound") for bound in written.bounds or ())
+        initial = None
+        if written.initial:
+            initial = scope.check(written.initial, written.type, "an initial value")
+        return Domain(bounds, initial)
+
+    def model(self, variables: Sequence[checked.Variable], given_names: Sequence[str]) -> checked.CheckedModel:
+        """Check the commands, labels and rewards. `given_names` are the constants whose values the model reports."""
+        scope = self._scope
+        positions = {variable.name: position for position, variable in enumerate(variables)}
+        modules = {}
+        for instance in self._modules:
+            module = _ModuleChecker(instance, self._scope_of(instance), variables, positions)
+            modules[str(instance.name)] = module.commands_by_action()
+        synchronisations = compose(modules, self._document.all(syntax.System))
+        # A reward may name an action as a module has it, or as a system block renames it.
+        actions = {"", *(synchronisation.action for synchronisation in synchronisations)}
+        for by_action in modules.values():
+            actions.update(by_action)
+
+        labels = self._document.all(syntax.LabelDefinition)
+        require_unique([label.name for label in labels], "label", taken=checked.BUILT_IN_LABELS)
+        structures = self._document.all(syntax.Rewards)
+        require_unique([structure.name for structure in structures if structure.name], "reward structure")
+        return checked.CheckedModel(
+            kind=self._kind,
+            variables=tuple(variables),
+            names=scope.names,
+            labels={label.name.name: scope.check(label.value, Type.BOOL, "a label") for label in labels},
+            synchronisations=synchronisations,
+            initial=self._initial_states(),
+            rewards=tuple(_rewards(structure, scope, actions) for structure in structures),
+            constants={name: evaluate(scope.names[name]) for name in given_names},
+            warnings=tuple(misspelt_actions(modules, self._names_in_renamings())),
+        )
+
+    def _scope_of(self, instance: Instance) -> Scope:
+        return self._renamed_scopes.get(instance.name, self._scope)
+
+    def _require_unique_names(self) -> None:
+        """Refuse a name that two constants, formulas or variables have, at the later of the two places."""
+        names = [constant.name for constant in self._document.all(syntax.Constant)]
+        names += [formula.name for formula in self._document.all(syntax.Formula)]
+        names += [declared.name for declared in self.declarations]
+        require_unique(sorted(names, key=lambda name: name.place.offset), "name")
+
+    def _names_in_renamings(self) -> set[str]:
+        names = set()
+        for module in self._modules:
+            for old, new in module.renaming.items():
+                names |= {old, new.name}
+        return names
+
+    def _initial_states(self) -> Expression | None:
+        """Check the condition of `init ... endinit`, or return None if the model has none."""
+        blocks = self._document.all(syntax.InitialStates)
+        if not blocks:
+            return None
+        if len(blocks) > 1:
+            raise ModelError("a model can have only one init ... endinit", blocks[1].place)
+        for declared in self.declarations:
+            initial = declared.written.initial
+            if initial:
+                raise ModelError("a variable cannot have an initial value beside init ... endinit", initial.place)
+        return self._scope.check(blocks[0].condition, Type.BOOL, "the condition of init ... endinit")
+
+
+class _ModuleChecker:
+    """Checks the commands of one module. `positions` says where each name is among the model's `variables`."""
+
+    def __init__(
+        self, instance: Instance, scope: Scope, variables: Sequence[checked.Variable], positions: Mapping[str, int]
+    ) -> None:
+        self._instance = instance
+        self._scope = scope
+        self._variables = variables
+        self._positions = positions
+
+    def commands_by_action(self) -> dict[str, list[checked.Command]]:
+        by_action: dict[str, list[checked.Command]] = {}
+        for command in self._instance.commands:
+            action = self._scope.renaming.get(command.action, command.action)
+            by_action.setdefault(action, []).append(self._command(command))
+        return by_action
+
+    def _command(self, command: syntax.Command) -> checked.Command:
+        guard = self._scope.check(command.guard, Type.BOOL, "a guard")
+        updates = [self._update(update, command.action) for update in command.updates]
+        return checked.Command(command.place, str(self._instance.name), guard, tuple(updates))
+
+    def _update(self, update: syntax.Update, action: str) -> checked.Update:
+        assignments: dict[int, checked.Assignment] = {}
+        for target, value in update.assignments:
+            position = self._position_to_write(target, action)
+            variable = self._variables[position]
+            if position in assignments:
+                raise ModelError(f"'{variable.name}' is set twice in one update", target.place)
+            new_value = self._scope.check(value, variable.type, f"the new value of '{variable.name}'")
+            assignments[position] = checked.Assignment(target.place, position, new_value)
+        weight = self._scope.check(update.weight, Type.DOUBLE, "a probability or rate")
+        return checked.Update(weight, tuple(assignments.values()))
+
+    def _position_to_write(self, target: Name, action: str) -> int:
+        """Find the variable that an assignment sets, and refuse one that a command with this action may not set."""
+        module = self._instance.name
+        name = self._instance.renamed(target).name
+        if name not in self._positions:
+            raise ModelError(f"'{name}' is not a variable{suggestion(name, self._positions)}", target.place)
+        position = self._positions[name]
+        owner = self._variables[position].module
+        if owner is None and action:
+            raise ModelError(f"a command with an action cannot write the global '{name}'", target.place)
+        if owner is not None and owner != module:
+            raise ModelError(f"the module '{module}' cannot write '{name}', which belongs to '{owner}'", target.place)
+        return position
 
 
 def _kind(document: syntax.Document, start: Place) -> str:
+    """Return `dtmc` or `ctmc`. If the model says neither, the error points to its `start`."""
     kinds = document.all(syntax.ModelKind)
     if not kinds:
         raise ModelError("a model without a type is an MDP, which is not supported; begin with 'dtmc' or 'ctmc'", start)
@@ -125,106 +257,22 @@ def _kind(document: syntax.Document, start: Place) -> str:
     return kinds[0].keyword
 
 
-def _instances(document: syntax.Document, formulas: Mapping[str, Expression]) -> list[_Instance]:
-    modules = [item for item in document.items if isinstance(item, syntax.Module | syntax.RenamedModule)]
-    require_unique([module.name for module in modules], "module name")
-    by_name = {module.name.name: module for module in modules}
-    bases = {name: (module.name, getattr(module, "base", None)) for name, module in by_name.items()}
-    instances: dict[str, _Instance] = {}
-    for name in in_dependency_order(bases, Name):
-        module = by_name[name]
-        if isinstance(module, syntax.Module):
-            instances[name] = _Instance(name, module.variables, module.commands, {})
-        elif module.base.name in instances:
-            instances[name] = _rename(module, instances[module.base.name], formulas)
-        else:
-            base = module.base
-            raise ModelError(f"unknown module '{base.name}'{suggestion(base.name, by_name)}", base.place)
-    return [instances[name] for name in by_name]
-
-
-def _rename(module: syntax.RenamedModule, base: _Instance, formulas: Mapping[str, Expression]) -> _Instance:
-    pairs: dict[str, Name] = {}
-    for old, new in module.pairs:
-        if old.name in pairs:
-            raise ModelError(f"'{old.name}' is renamed twice", old.place)
-        if old.name in formulas:
-            raise ModelError(f"the formula '{old.name}' cannot be renamed; rename the names inside it", old.place)
-        if new.name in RESERVED and not (old.name in FUNCTIONS and new.name in FUNCTIONS):
-            raise ModelError(f"the reserved word '{new.name}' cannot be a new name", new.place)
-        pairs[old.name] = new
-    for variable in base.variables:
-        name = base.renamed(variable.name).name
-        if name not in pairs:
-            raise ModelError(f"the module '{module.name.name}' must rename the variable '{name}'", module.name.place)
-    renaming = pairs | {old: pairs.get(new.name, new) for old, new in base.renaming.items()}
-    return replace(base, name=module.name.name, renaming=renaming)
-
-
-def _domain(variable: syntax.Variable, scope: Scope) -> Domain:
-    bounds = tuple(scope.check(bound, Type.INT, "a bound") for bound in variable.bounds or ())
-    return Domain(bounds, variable.initial and scope.check(variable.initial, variable.type, "an initial value"))
-
-
-def _variable(variable: syntax.Variable, instance: _Instance, scope: Scope) -> checked.Variable:
-    name = instance.renamed(variable.name).name
-    low, high, initial = (0, 1, 0) if variable.type is Type.BOOL else (INT_MIN, INT_MAX, 0)
-    if variable.bounds:
-        low, high = (int(scope.constant(bound, Type.INT, f"a bound of '{name}'")) for bound in variable.bounds)
-        if low >= high:
-            raise ModelError(f"the range [{low}..{high}] of '{name}' must hold two values or more", variable.name.place)
-        initial = low
-    if variable.initial:
-        initial = int(scope.constant(variable.initial, variable.type, f"the initial value of '{name}'"))
-        if not low <= initial <= high:
-            message = f"the initial value {initial} of '{name}' is outside its range [{low}..{high}]"
-            raise ModelError(message, variable.initial.place)
-    return checked.Variable(name, variable.type, low, high, initial, instance.name)
-
-
-def _command(
-    command: syntax.Command,
-    instance: _Instance,
-    scope: Scope,
-    variables: Sequence[checked.Variable],
-    positions: Mapping[str, int],
-) -> checked.Command:
-    guard = scope.check(command.guard, Type.BOOL, "a guard")
-    updates = []
-    for update in command.updates:
-        assignments: dict[str, checked.Assignment] = {}
-        for target, value in update.assignments:
-            name = instance.renamed(target).name
-            if name not in positions:
-                raise ModelError(f"'{name}' is not a variable{suggestion(name, positions)}", target.place)
-            variable = variables[positions[name]]
-            if variable.module is None and command.action:
-                raise ModelError(f"a command with an action cannot write the global '{name}'", target.place)
-            if variable.module not in (None, instance.name):
-                message = f"the module '{instance.name}' cannot write '{name}', which belongs to '{variable.module}'"
-                raise ModelError(message, target.place)
-            if name in assignments:
-                raise ModelError(f"'{name}' is set twice in one update", target.place)
-            new_value = scope.check(value, variable.type, f"the new value of '{name}'")
-            assignments[name] = checked.Assignment(target.place, positions[name], new_value)
-        weight = scope.check(update.weight, Type.DOUBLE, "a probability or rate")
-        updates.append(checked.Update(weight, tuple(assignments.values())))
-    return checked.Command(command.place, str(instance.name), guard, tuple(updates))
-
-
-def _initial_states(document: syntax.Document, variables: Sequence[syntax.Variable], scope: Scope) -> Expression | None:
-    blocks = document.all(syntax.InitialStates)
-    if not blocks:
-        return None
-    if len(blocks) > 1:
-        raise ModelError("a model can have only one init ... endinit", blocks[1].place)
-    for variable in variables:
-        if variable.initial:
-            raise ModelError("a variable cannot have an initial value beside init ... endinit", variable.initial.place)
-    return scope.check(blocks[0].condition, Type.BOOL, "the condition of init ... endinit")
+def _with_whole_range(declared: _Declaration) -> checked.Variable:
+    """Make the variable as it would be without bounds or an initial value."""
+    kind = declared.written.type
+    low, high = whole_range(kind)
+    return checked.Variable(
+        name=declared.name.name,
+        type=kind,
+        low=low,
+        high=high,
+        initial=0,
+        module=declared.instance.name,
+    )
 
 
 def _rewards(structure: syntax.Rewards, scope: Scope, actions: set[str]) -> checked.RewardStructure:
+    """Check a reward structure, whose transition rewards must name some of these `actions`."""
     items = []
     for item in structure.items:
         if item.action is not None and item.action not in actions:
@@ -232,4 +280,5 @@ def _rewards(structure: syntax.Rewards, scope: Scope, actions: set[str]) -> chec
         guard = scope.check(item.guard, Type.BOOL, "a guard")
         value = scope.check(item.value, Type.DOUBLE, "a reward")
         items.append(checked.RewardItem(item.place, item.action, guard, value))
-    return checked.RewardStructure(structure.name.name if structure.name else None, tuple(items))
+    name = structure.name.name if structure.name else None
+    return checked.RewardStructure(name, tuple(items))

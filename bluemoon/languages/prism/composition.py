@@ -1,95 +1,130 @@
 """Which commands fire together: the default parallel composition, and `system ... endsystem`."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from bluemoon.errors import LimitError, ModelError, suggestion
 from bluemoon.languages import syntax
-from bluemoon.languages.scope import in_dependency_order, require_unique
+from bluemoon.languages.scope import Definition, in_dependency_order, require_unique
+from bluemoon.languages.tokens import in_pairs
 from bluemoon.model.checked import Command, Synchronisation
 from bluemoon.model.expressions import Expression, Label, Name, fold
 
-MAX_SYNCHRONISATIONS = 100_000
+MAX_SYNCHRONISATIONS = 100_000  # that one action is multiplied out to; as many commands take a minute to compile
 
+# Each module's commands, by their action. The empty action stands for `[]`.
+Modules = Mapping[str, Mapping[str, Sequence[Command]]]
+# The parts of one synchronisation. One enabled command of each fires.
 Parts = tuple[tuple[Command, ...], ...]
-# For each action of the alphabet, the ways in which it can fire. The empty action stands for `[]`.
+# For each action of the alphabet, the synchronisations by which it can fire.
 Process = dict[str, list[Parts]]
 
 
-def compose(
-    modules: Mapping[str, Mapping[str, Sequence[Command]]], systems: Sequence[syntax.System]
-) -> tuple[Synchronisation, ...]:
-    """`modules` holds each module's commands by action."""
-    if systems:
-        process = _evaluate(modules, systems)
-        return tuple(Synchronisation(action, parts) for action, ways in process.items() for parts in ways)
-    parts: dict[str, list[tuple[Command, ...]]] = {}
+def compose(modules: Modules, systems: Sequence[syntax.System]) -> tuple[Synchronisation, ...]:
+    """List the synchronisations that the system blocks define or, if there are none, those of the default."""
+    if not systems:
+        return _all_in_parallel(modules)
+    process = _SystemEvaluator(modules, systems).main_process()
+    synchronisations = []
+    for action, alternatives in process.items():
+        synchronisations += [Synchronisation(action, parts) for parts in alternatives]
+    return tuple(synchronisations)
+
+
+def _all_in_parallel(modules: Modules) -> tuple[Synchronisation, ...]:
+    """Let all the modules that have an action fire it together, and each fire its unlabelled commands alone."""
+    parts_by_action = defaultdict(list)
     for by_action in modules.values():
         for action, commands in by_action.items():
-            parts.setdefault(action, []).append(tuple(commands))
-    alone = [Synchronisation("", (part,)) for part in parts.pop("", [])]
-    return (*alone, *(Synchronisation(action, tuple(together)) for action, together in parts.items()))
+            parts_by_action[action].append(tuple(commands))
+    unlabelled = [Synchronisation("", (part,)) for part in parts_by_action.pop("", [])]
+    labelled = [Synchronisation(action, tuple(parts)) for action, parts in parts_by_action.items()]
+    return (*unlabelled, *labelled)
 
 
-def _evaluate(modules: Mapping[str, Mapping[str, Sequence[Command]]], systems: Sequence[syntax.System]) -> Process:
-    require_unique([system.name for system in systems if system.name], "system name")
-    named = {system.name.name: (system.name, system.body) for system in systems if system.name}
-    unnamed = [system for system in systems if not system.name]
-    if len(unnamed) > 1:
-        raise ModelError("only one system block may be without a name", unnamed[1].place)
-    in_dependency_order(named, Label)
-    used: set[object] = set()
+class _SystemEvaluator:
+    """Works out the process of the main system block, which is the one without a name, or else the first."""
 
-    def children(node: Expression) -> Sequence[Expression]:
+    def __init__(self, modules: Modules, systems: Sequence[syntax.System]) -> None:
+        definitions = [Definition(system.name, system.body) for system in systems if system.name]
+        require_unique([definition.name for definition in definitions], "system name")
+        unnamed = [system for system in systems if not system.name]
+        if len(unnamed) > 1:
+            raise ModelError("only one system block may be without a name", unnamed[1].place)
+        in_dependency_order(definitions, Label)  # only to refuse a cycle
+        self._main = unnamed[0] if unnamed else systems[0]
+        self._modules = modules
+        self._bodies = {system.name.name: system.body for system in systems if system.name}
+        self._used_modules = set[str]()
+        self._used_systems = set[str]()
+
+    def main_process(self) -> Process:
+        """Evaluate the main system, in which each module must appear exactly once."""
+        process = fold(self._main.body, self._combine, self._children)
+        for module in self._modules:
+            if module not in self._used_modules:
+                raise ModelError(f"the system leaves out the module '{module}'", self._main.place)
+        return process
+
+    def _children(self, node: Expression) -> Sequence[Expression]:
+        """Return a node's operands or, for the quoted name of another system, its body."""
         if not isinstance(node, Label):
             return node.operands
-        if node.name not in named:
-            raise ModelError(f'unknown system "{node.name}"{suggestion(node.name, named)}', node.place)
-        return (named[node.name][1],)
+        if node.name not in self._bodies:
+            raise ModelError(f'unknown system "{node.name}"{suggestion(node.name, self._bodies)}', node.place)
+        return (self._bodies[node.name],)
 
-    def combine(node: Expression, operands: list[Process]) -> Process:
+    def _combine(self, node: Expression, operands: list[Process]) -> Process:
+        """Return the process of a node, given those of its children."""
         if isinstance(node, syntax.Composition):
-            return _operate(node, operands)
-        assert isinstance(node, Name | Label)
-        if (type(node), node.name) in used:
-            raise ModelError(f"'{node.name}' appears twice in the system", node.place)
-        used.add((type(node), node.name))
-        if operands:
+            if node.operator in ("/", "<-"):
+                return _relabelled(node, *operands)
+            return _in_parallel(node, *operands)
+        if isinstance(node, Label):
+            _use_once(node, self._used_systems)
             return operands[0]
-        if node.name not in modules:
-            raise ModelError(f"unknown module '{node.name}'{suggestion(node.name, modules)}", node.place)
-        return {action: [(tuple(commands),)] for action, commands in modules[node.name].items()}
-
-    main = (unnamed or systems)[0]
-    process = fold(main.body, combine, children)
-    for module in modules:
-        if (Name, module) not in used:
-            raise ModelError(f"the system leaves out the module '{module}'", main.place)
-    return process
+        assert isinstance(node, Name)
+        _use_once(node, self._used_modules)
+        if node.name not in self._modules:
+            raise ModelError(f"unknown module '{node.name}'{suggestion(node.name, self._modules)}", node.place)
+        return {action: [(tuple(commands),)] for action, commands in self._modules[node.name].items()}
 
 
-def _operate(node: syntax.Composition, operands: list[Process]) -> Process:
+def _use_once(node: Name | Label, used: set[str]) -> None:
+    """Add the node's name to those that are `used`, where it must not be yet."""
+    if node.name in used:
+        raise ModelError(f"'{node.name}' appears twice in the system", node.place)
+    used.add(node.name)
+
+
+def _relabelled(node: syntax.Composition, process: Process) -> Process:
+    """Apply a hiding or a renaming of actions. A hidden action becomes the empty one."""
     listed = [action.name for action in node.actions]
+    if node.operator == "/":
+        renaming = dict.fromkeys(listed, "")
+    else:
+        renaming = dict(in_pairs(listed))
     result: Process = {}
-    if len(operands) == 1:
-        if node.operator == "/":
-            renaming = dict.fromkeys(listed, "")
-        else:
-            renaming = dict(zip(listed[::2], listed[1::2], strict=True))
-        for action, ways in operands[0].items():
-            result.setdefault(renaming.get(action, action), []).extend(ways)
-        return result
-    left, right = operands
+    for action, alternatives in process.items():
+        new_action = renaming.get(action, action)
+        result.setdefault(new_action, []).extend(alternatives)
+    return result
+
+
+def _in_parallel(node: syntax.Composition, left: Process, right: Process) -> Process:
+    """Compose two processes. They synchronise on the actions that both have for `||`, and otherwise on those listed."""
     if node.operator == "||":
         shared = (left.keys() & right.keys()) - {""}
     else:
-        shared = set(listed)
+        shared = {action.name for action in node.actions}
+    result: Process = {}
     for action in left | right:
-        ours = left.get(action, [])
-        theirs = right.get(action, [])
-        if action in shared and len(ours) * len(theirs) > MAX_SYNCHRONISATIONS:
+        on_the_left = left.get(action, [])
+        on_the_right = right.get(action, [])
+        if action not in shared:
+            result[action] = on_the_left + on_the_right
+            continue
+        if len(on_the_left) * len(on_the_right) > MAX_SYNCHRONISATIONS:
             raise LimitError(f"'{action}' synchronises in more than {MAX_SYNCHRONISATIONS} ways", node.place)
-        if action in shared:
-            result[action] = [one + other for one in ours for other in theirs]
-        else:
-            result[action] = ours + theirs
+        result[action] = [left_parts + right_parts for left_parts in on_the_left for right_parts in on_the_right]
     return result

@@ -1,6 +1,7 @@
 """The grammar of PRISM model files. A `-` between rules commits to the alternative, which keeps errors in place."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import pyparsing as pp
@@ -9,98 +10,161 @@ from bluemoon.errors import ParseError, Place
 from bluemoon.languages import syntax
 from bluemoon.languages.expression_grammar import ExpressionRule
 from bluemoon.languages.tokens import (
-    IDENTIFIER,
     ahead,
     any_name,
     build,
+    in_pairs,
     keyword,
     name,
     one_of,
-    parse,
+    parse_document,
     primed_name,
     quoted_name,
+    range_rule,
+    separated,
     source_of,
     symbol,
 )
+from bluemoon.languages.words import IDENTIFIER
 from bluemoon.model.expressions import Expression, Label, Name, Type, literal
 
 MODEL_KINDS = {"dtmc": "dtmc", "probabilistic": "dtmc", "ctmc": "ctmc", "stochastic": "ctmc"}
-_OTHER_KINDS = ("mdp", "nondeterministic", "pta", "pomdp", "popta", "lts", "smg", "ctmdp")
+_UNSUPPORTED_KINDS = ("mdp", "nondeterministic", "pta", "pomdp", "popta", "lts", "smg", "ctmdp")
 
 
 def parse_model(text: str, file: str) -> syntax.Document:
-    source = source_of(text, file)
-    return syntax.Document(source, tuple(parse(_model_file(), source)))
+    """Parse a model in PRISM's language. `file` is what messages call it."""
+    return parse_document(_model_file(), source_of(text, file))
+
+
+@functools.cache
+def _model_file() -> pp.ParserElement:
+    """Make the rule for a whole file, whose items may come in any order."""
+    expression = ExpressionRule()
+    item = (
+        _module(expression)
+        | constant_rule(expression)
+        | _formula(expression)
+        | label_rule(expression)
+        | (keyword("global") - _variable(expression))
+        | _rewards(expression)
+        | build(keyword("init") - expression - keyword("endinit"), syntax.InitialStates)
+        | _system()
+        | _model_kind()
+    )
+    end = pp.StringEnd().set_name("'dtmc', 'ctmc', 'const', 'formula', 'global', 'module', 'label' or 'rewards'")
+    return pp.ZeroOrMore(item) + end
+
+
+def _model_kind() -> pp.ParserElement:
+    """Make the rule for the model's type. It knows PRISM's other types too, so as to refuse them by name."""
+
+    def make(place: Place, word: str) -> syntax.ModelKind:
+        if word in _UNSUPPORTED_KINDS:
+            described = "an MDP" if word == "nondeterministic" else f"of type {word.upper()}"
+            raise ParseError(f"this model is {described}; only Markov chains (dtmc and ctmc) are supported", place)
+        return syntax.ModelKind(place, MODEL_KINDS[word])
+
+    return build(one_of(*MODEL_KINDS, *_UNSUPPORTED_KINDS), make)
 
 
 def constant_rule(expression: pp.ParserElement) -> pp.ParserElement:
-    def make(_: Place, kind: str, constant: Name, value: Expression | None = None) -> syntax.Constant:
-        return syntax.Constant(constant, Type.DOUBLE if kind in ("rate", "prob") else Type(kind), value)
+    """Make the rule for `const double p = 0.5;`. `rate` and `prob` are old spellings of `const double`."""
 
-    head = (keyword("const") + pp.Opt(one_of("int", "double", "bool"), default="int")) | one_of("rate", "prob")
+    def make(_: Place, word: str, constant: Name, value: Expression | None = None) -> syntax.Constant:
+        kind = Type.DOUBLE if word in ("rate", "prob") else Type(word)
+        return syntax.Constant(constant, kind, value)
+
+    const = keyword("const") + pp.Opt(one_of("int", "double", "bool"), default="int")
+    head = const | one_of("rate", "prob")
     return build(head - name - pp.Opt(symbol("=") - expression) - symbol(";"), make)
 
 
+def _formula(expression: pp.ParserElement) -> pp.ParserElement:
+    """Make the rule for `formula total = x + y;`."""
+    rule = keyword("formula") - name - symbol("=") - expression - symbol(";")
+    return build(rule, lambda _, formula, value: syntax.Formula(formula, value))
+
+
 def label_rule(expression: pp.ParserElement) -> pp.ParserElement:
+    """Make the rule for `label "full" = x=N;`."""
     rule = keyword("label") - quoted_name - symbol("=") - expression - symbol(";")
     return build(rule, lambda _, label, value: syntax.LabelDefinition(label, value))
 
 
-def _separated(rule: pp.ParserElement, separator: str = ",") -> pp.ParserElement:
-    return rule + pp.ZeroOrMore(symbol(separator) - rule)
-
-
 def _action() -> pp.ParserElement:
-    return build(symbol("[") - pp.Opt(name) - symbol("]"), lambda _, action=None: action.name if action else "")
+    """Make the rule for `[action]` or `[]`, which yields the action as a string."""
+
+    def make(_: Place, action: Name | None = None) -> str:
+        return action.name if action else ""
+
+    return build(symbol("[") - pp.Opt(name) - symbol("]"), make)
 
 
 def _variable(expression: pp.ParserElement) -> pp.ParserElement:
+    """Make the rule for `x : [0..5] init 1;`."""
+
     def make(_: Place, variable: Name, domain: Any, initial: Expression | None = None) -> syntax.Variable:
         if isinstance(domain, str):
-            return syntax.Variable(variable, Type(domain), None, initial)
-        return syntax.Variable(variable, Type.INT, (domain[0], domain[1]), initial)
+            return syntax.Variable(name=variable, type=Type(domain), bounds=None, initial=initial)
+        low, high = domain
+        return syntax.Variable(name=variable, type=Type.INT, bounds=(low, high), initial=initial)
 
-    bounds = pp.Group(symbol("[") - expression - symbol("..") - expression - symbol("]"))
-    domain = (bounds | one_of("bool", "int")).set_name("a range such as [0..5], 'bool' or 'int'")
+    domain = (range_rule(expression) | one_of("bool", "int")).set_name("a range such as [0..5], 'bool' or 'int'")
     return build(name + symbol(":") - domain - pp.Opt(keyword("init") - expression) - symbol(";"), make)
 
 
 def _command(expression: pp.ParserElement) -> pp.ParserElement:
-    def make_update(_: Place, weight: Expression, *sides: Any) -> syntax.Update:
-        return syntax.Update(weight, tuple(zip(sides[::2], sides[1::2], strict=True)))
+    """Make the rule for `[action] guard -> 0.5 : (x'=1) + 0.5 : true;`. A single update needs no weight."""
+
+    def make_weighted(_: Place, weight: Expression, *sides: Any) -> syntax.Update:
+        return syntax.Update(weight, in_pairs(sides))
+
+    def make_certain(place: Place, *sides: Any) -> syntax.Update:
+        return syntax.Update(literal(1, place), in_pairs(sides))
+
+    def make(place: Place, action: str, guard: Expression, *updates: syntax.Update) -> syntax.Command:
+        return syntax.Command(place, action, guard, updates)
 
     assignment = symbol("(") - primed_name - symbol("=") - expression - symbol(")")
-    effect = (_separated(assignment, "&") | keyword("true")).set_name("an update such as (x'=1), or 'true'")
+    effect = (separated(assignment, "&") | keyword("true")).set_name("an update such as (x'=1), or 'true'")
     # A weight can begin like an update, so look ahead. An update that lacks its prime belongs here too.
     unweighted = ahead(rf"\(\s*{IDENTIFIER}\s*(?:'|=[^;:]*;)|true\s*(?:;|$|\[|endmodule)")
-    certain = build(unweighted - effect, lambda place, *sides: make_update(place, literal(1, place), *sides))
-    weighted = build(expression - symbol(":", "':' after the probability or rate") - effect, make_update)
-    rule = _action() - expression - symbol("->") - (certain | _separated(weighted, "+")) - symbol(";")
-    return build(rule, lambda place, action, guard, *updates: syntax.Command(place, action, guard, updates))
+    certain = build(unweighted - effect, make_certain)
+    weighted = build(expression - symbol(":", "':' after the probability or rate") - effect, make_weighted)
+    updates = certain | separated(weighted, "+")
+    return build(_action() - expression - symbol("->") - updates - symbol(";"), make)
 
 
 def _module(expression: pp.ParserElement) -> pp.ParserElement:
-    def make(_: Place, module: Name, first: Any, second: Any) -> syntax.Module | syntax.RenamedModule:
-        if isinstance(first, Name):
-            return syntax.RenamedModule(module, first, tuple(zip(second[::2], second[1::2], strict=True)))
-        return syntax.Module(module, tuple(first), tuple(second))
+    """Make the rule for a module, which has either a body or the form `= base [old=new, ...]`."""
 
-    def misplaced(place: Place) -> None:
+    def make(_: Place, module: Name, *content: Any) -> syntax.Module | syntax.RenamedModule:
+        if isinstance(content[0], Name):
+            base, names = content
+            return syntax.RenamedModule(module, base, in_pairs(names))
+        variables, commands = content
+        return syntax.Module(module, tuple(variables), tuple(commands))
+
+    def refuse_late_variable(place: Place) -> None:
         raise ParseError("syntax error: a module declares all its variables before its commands", place)
 
-    pairs = pp.Group(_separated(any_name + symbol("=") - any_name))
+    pairs = pp.Group(separated(any_name + symbol("=") - any_name))
     renamed = symbol("=") - name - symbol("[") - pairs - symbol("]") - keyword("endmodule")
-    reserved_variable = ahead(rf"{IDENTIFIER}\s*:") - name
+    declaration_start = rf"{IDENTIFIER}\s*:"
+    reserved_variable = ahead(declaration_start) - name  # always fails, and so points the reserved word out
     body = (
         pp.Group(pp.ZeroOrMore(_variable(expression) | reserved_variable))
         - pp.Group(pp.ZeroOrMore(_command(expression)))
-        - pp.Opt(build(ahead(rf"{IDENTIFIER}\s*:"), misplaced))
+        - pp.Opt(build(ahead(declaration_start), refuse_late_variable))
         - keyword("endmodule", "a variable, a command or 'endmodule'")
     )
     return build(keyword("module") - name - (renamed | body), make)
 
 
 def _rewards(expression: pp.ParserElement) -> pp.ParserElement:
+    """Make the rule for `rewards "name" [action] guard : value; ... endrewards`."""
+
     def make(_: Place, title: Name | None, *items: syntax.RewardItem) -> syntax.Rewards:
         return syntax.Rewards(title, items)
 
@@ -110,48 +174,42 @@ def _rewards(expression: pp.ParserElement) -> pp.ParserElement:
 
 
 def _system() -> pp.ParserElement:
-    def chain(place: Place, result: Expression, *steps: Any) -> Expression:
-        for operator, *rest in steps:
-            right = () if operator in ("/", "{") else (rest.pop(),)
-            result = syntax.Composition(place, None, (result, *right), operator.replace("{", "<-"), tuple(rest))
-        return result
-
-    def layer(operand: pp.ParserElement, step: pp.ParserElement) -> pp.ParserElement:
-        return build(operand + pp.ZeroOrMore(pp.Group(step)), chain)
-
+    """Make the rule for `system ... endsystem`. Its operators are defined from the tightest to the loosest."""
     system = pp.Forward()
-    part = build(quoted_name.copy(), lambda place, quoted: Label(place, None, (), quoted.name))
-    atom = (name | part | (symbol("(") - system - symbol(")"))).set_name("a module's name")
-    hiding = pp.Literal("/") - symbol("{") - _separated(name) - symbol("}")
-    renaming = pp.Literal("{") - _separated(name + symbol("<-") - name) - symbol("}")
-    unary = layer(atom, hiding | renaming)
-    restricted = layer(unary, pp.Literal("|[") - _separated(name) - symbol("]|") - unary)
-    full = layer(restricted, pp.Regex(r"\|\|(?!\|)") - restricted)
-    system <<= layer(full, pp.Literal("|||") - full)
+    other_system = build(quoted_name.copy(), lambda place, quoted: Label(place, None, (), quoted.name))
+    atom = (name | other_system | (symbol("(") - system - symbol(")"))).set_name("a module's name")
+    hiding = pp.Literal("/") - symbol("{") - separated(name) - symbol("}")
+    renaming = pp.Literal("{") - separated(name + symbol("<-") - name) - symbol("}")
+    unary = _left_to_right(atom, hiding | renaming, _make_unary)
+    restricted = _left_to_right(unary, pp.Literal("|[") - separated(name) - symbol("]|") - unary, _make_parallel)
+    full = _left_to_right(restricted, pp.Regex(r"\|\|(?!\|)") - restricted, _make_parallel)
+    system <<= _left_to_right(full, pp.Literal("|||") - full, _make_parallel)
+    # A quoted name is the system's own only if an operand follows it.
     title = pp.Opt(quoted_name + ahead(r'(?!endsystem)["(A-Za-z_]'), default=None)
     return build(keyword("system") - title - system - keyword("endsystem"), syntax.System)
 
 
-@functools.cache
-def _model_file() -> pp.ParserElement:
-    def kind(place: Place, word: str) -> syntax.ModelKind:
-        if word in _OTHER_KINDS:
-            described = "an MDP" if word == "nondeterministic" else f"of type {word.upper()}"
-            raise ParseError(f"this model is {described}; only Markov chains (dtmc and ctmc) are supported", place)
-        return syntax.ModelKind(place, MODEL_KINDS[word])
+def _left_to_right(
+    operand: pp.ParserElement, suffix: pp.ParserElement, make_composition: Callable[..., Expression]
+) -> pp.ParserElement:
+    """Make the rule for an operand and any number of suffixes, each of which applies to all that is before it."""
 
-    expression = ExpressionRule()
-    formula = keyword("formula") - name - symbol("=") - expression - symbol(";")
-    item = (
-        _module(expression)
-        | constant_rule(expression)
-        | build(formula, lambda _, title, value: syntax.Formula(title, value))
-        | label_rule(expression)
-        | (keyword("global") - _variable(expression))
-        | _rewards(expression)
-        | build(keyword("init") - expression - keyword("endinit"), syntax.InitialStates)
-        | _system()
-        | build(one_of(*MODEL_KINDS, *_OTHER_KINDS), kind)
-    )
-    end = pp.StringEnd().set_name("'dtmc', 'ctmc', 'const', 'formula', 'global', 'module', 'label' or 'rewards'")
-    return pp.ZeroOrMore(item) + end
+    def make(place: Place, first: Expression, *suffixes: pp.ParseResults) -> Expression:
+        result = first
+        for tokens in suffixes:
+            result = make_composition(place, result, *tokens)
+        return result
+
+    return build(operand + pp.ZeroOrMore(pp.Group(suffix)), make)
+
+
+def _make_unary(place: Place, operand: Expression, mark: str, *actions: Name) -> Expression:
+    """Make a hiding, whose `mark` is `/`, or a renaming, whose mark is `{`."""
+    operator = "<-" if mark == "{" else mark
+    return syntax.Composition(place, None, (operand,), operator, actions)
+
+
+def _make_parallel(place: Place, left: Expression, operator: str, *rest: Any) -> Expression:
+    """Make a parallel composition. The `rest` is any actions that it lists, and then its right operand."""
+    *actions, right = rest
+    return syntax.Composition(place, None, (left, right), operator, tuple(actions))

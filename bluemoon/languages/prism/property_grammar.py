@@ -1,7 +1,6 @@
 """The grammar of PRISM property files."""
 
 import functools
-from typing import Any
 
 import pyparsing as pp
 
@@ -10,17 +9,18 @@ from bluemoon.languages import syntax
 from bluemoon.languages.expression_grammar import ExpressionRule
 from bluemoon.languages.prism.grammar import constant_rule, label_rule
 from bluemoon.languages.tokens import (
-    IDENTIFIER,
-    WORD_END,
     ahead,
     build,
     keyword,
+    make_property,
     one_of,
     parse,
+    parse_document,
     quoted_name,
     source_of,
     symbol,
 )
+from bluemoon.languages.words import IDENTIFIER, WORD_END
 from bluemoon.model.expressions import (
     BOOLEAN_FILTERS,
     NUMERIC_FILTERS,
@@ -37,37 +37,78 @@ _FILTERS = (*NUMERIC_FILTERS, *BOOLEAN_FILTERS, "first", "state", "print", "prin
 _FILTER_SYMBOLS = {"+": "sum", "&": "forall", "|": "exists"}
 
 
-def parse_properties(text: str, file: str, double_equals: bool = False) -> syntax.Document:
+def parse_properties(text: str, file: str, *, double_equals: bool = False) -> syntax.Document:
+    """Parse a file of properties, constants and labels. With `double_equals`, `==` may stand for `=`."""
     source = source_of(text, file)
     if double_equals:
-        source = Source.of(file, source.original, source.replace("==", "= "), source.cuts)
-    return syntax.Document(source, tuple(parse(_property_file(), source)))
+        cleaned = source.replace("==", "= ")  # of the same length, so that all places stay
+        source = Source.of(file, source.original, cleaned, source.cuts)
+    return parse_document(_property_file(), source)
 
 
 def parse_expression(text: str, file: str) -> Expression:
-    (expression,) = parse(ExpressionRule() + pp.StringEnd().set_name("an operator"), source_of(text, file))
+    """Parse a text that is one plain expression, without the operators of properties."""
+    grammar = ExpressionRule() + pp.StringEnd().set_name("an operator")
+    (expression,) = parse(grammar, source_of(text, file))
     return expression
 
 
-def _time_bound(measure: pp.ParserElement) -> pp.ParserElement:
-    def one_sided(_: Place, relation: str, time: Expression) -> TimeBound:
-        low = None if relation[0] == "<" else time
-        high = None if relation[0] == ">" else time
-        return TimeBound(low, high, strict=relation in ("<", ">"))
+@functools.cache
+def _property_file() -> pp.ParserElement:
+    """Make the rule for a whole file, in which a property needs no semicolon after it."""
+    expression = ExpressionRule(_measure())
+    title = pp.Opt(quoted_name + symbol(":"), default=None)
+    query = build(title + pp.Located(expression), make_property)
+    item = constant_rule(expression) | label_rule(expression) | query
+    return pp.ZeroOrMore(item + pp.ZeroOrMore(symbol(";")), stop_on=pp.StringEnd()) + pp.StringEnd()
 
-    time = ExpressionRule(measure, juxtaposed=True)
-    window = symbol("[") - time - symbol(",") - time - symbol("]")
-    return pp.Opt(
-        build(pp.Regex(r"[<>]=?|=") - time, one_sided) | build(window, lambda _, low, high: TimeBound(low, high))
+
+def _measure() -> pp.Forward:
+    """Make the rule for the operators that only properties have: `P`, `S`, `R`, `E`, `A` and `filter`."""
+    measure = pp.Forward()
+    state = ExpressionRule(measure)
+    path = ExpressionRule(measure, _time_bound(measure))
+
+    query = pp.Regex(r"(?:min|max)?\s*=\s*\?").suppress()
+    comparison = pp.Group(query | (pp.Regex(r"[<>]=?") - state)).set_name("'=?' or a comparison such as '<0.01'")
+    structure = pp.Opt(symbol("{") - (quoted_name | state) - symbol("}"), default=None)
+    nothing = pp.Opt(pp.NoMatch(), default=None)  # yields None for a part that an operator lacks
+    extreme = symbol("{") + one_of("min", "max") - symbol("}")
+    old_filter = pp.Group(pp.Opt(symbol("{") - state - symbol("}") - pp.ZeroOrMore(extreme)))
+
+    def bracketed(head: pp.ParserElement, operand: pp.ParserElement) -> pp.ParserElement:
+        return build(head - symbol("[") - operand - old_filter - symbol("]"), _make_measure)
+
+    measure <<= (
+        bracketed(pp.Regex(f"P(?:min|max)?{WORD_END}") - nothing - comparison, path)
+        | bracketed(one_of("S") - nothing - comparison, state)
+        | bracketed(pp.Regex(f"R(?:min|max)?{WORD_END}") - structure - comparison, _reward_operand(state) | path)
+        | bracketed(one_of("E", "A") - nothing - nothing, path)
+        | _filter(state)
     )
+    measure.streamline()  # pyparsing cannot reach it to do so, since an ExpressionRule does not show its parts
+    return measure
 
 
-def _make_measure(place: Place, word: str, rewards: Any, comparison: Any, operand: Expression, old: Any) -> Expression:
-    relation, threshold = comparison or (None, None)
-    if isinstance(rewards, Name) and rewards.place.source[rewards.place.offset] == '"':
-        rewards = rewards.name
-    else:
-        rewards = rewards
+def _make_measure(
+    place: Place,
+    word: str,
+    structure: Expression | None,
+    comparison: pp.ParseResults | None,
+    operand: Expression,
+    old_filter: pp.ParseResults,
+) -> Expression:
+    """Make the node for `word{structure} comparison [ operand old_filter ]`.
+
+    The comparison is empty for `=?`. `Pmin` and `Pmax` are the same as `P` in a Markov chain, and likewise for `R`.
+    """
+    relation = None
+    threshold = None
+    if comparison:
+        relation, threshold = comparison
+    rewards: Expression | str | None = structure
+    if isinstance(structure, Name) and _is_quoted(structure):
+        rewards = structure.name
     measure = Measure(
         place=place,
         type=None,
@@ -77,66 +118,69 @@ def _make_measure(place: Place, word: str, rewards: Any, comparison: Any, operan
         threshold=threshold,
         rewards=rewards,
     )
-    if not old:
-        return measure
-    states, *extremes = old
-    if len(set(extremes)) == 2:
+    if old_filter:
+        return _with_old_filter(measure, *old_filter)
+    return measure
+
+
+def _is_quoted(name: Name) -> bool:
+    return name.place.source[name.place.offset] == '"'
+
+
+def _with_old_filter(measure: Measure, states: Expression, *extremes: str) -> Expression:
+    """Put a measure into the filter that PRISM's old form `{states}{min}{max}` stands for."""
+    if "min" in extremes and "max" in extremes:
         operator = "range"
     elif extremes:
         operator = extremes[0]
     else:
         operator = "auto"
-    return Filter(place, None, (measure, states), operator)
+    return Filter(measure.place, None, (measure, states), operator)
 
 
-def _make_filter(place: Place, word: str, operand: Expression, states: Expression | None = None) -> Expression:
-    operator = _FILTER_SYMBOLS.get(word, word)
-    if operator not in _FILTERS:
-        raise ParseError(f"unknown filter '{word}'{suggestion(word, _FILTERS)}", place)
-    return Filter(place, None, (operand, states or literal(True, place)), operator)
+def _time_bound(measure: pp.Forward) -> pp.Opt:
+    """Make the rule for what may follow a temporal operator: `<=T`, `>T`, `=T`, `[T1,T2]` or nothing."""
+
+    def make_compared(_: Place, relation: str, time: Expression) -> TimeBound:
+        return TimeBound(
+            low=None if relation.startswith("<") else time,
+            high=None if relation.startswith(">") else time,
+            strict=relation in ("<", ">"),
+        )
+
+    time = ExpressionRule(measure, juxtaposed=True)
+    compared = build(pp.Regex(r"[<>]=?|=") - time, make_compared)
+    window = build(symbol("[") - time - symbol(",") - time - symbol("]"), lambda _, low, high: TimeBound(low, high))
+    return pp.Opt(compared | window)
 
 
-def _measure() -> pp.ParserElement:
-    measure = pp.Forward()
-    state = ExpressionRule(measure)
-    path = ExpressionRule(measure, _time_bound(measure))
+def _reward_operand(state: pp.ParserElement) -> pp.ParserElement:
+    """Make the rule for the operands that only `R` takes: `C`, `C<=T`, `I=T` and `S`."""
 
-    def reward_path(place: Place, operator: str, time: Expression | None = None) -> Expression:
-        bound = TimeBound(time if operator == "I" else None, time) if time else None
+    def make(place: Place, operator: str, time: Expression | None = None) -> Expression:
+        if not time:
+            bound = None
+        elif operator == "I":
+            bound = TimeBound(low=time, high=time)
+        else:
+            bound = TimeBound(high=time)
         return Temporal(place, None, (), operator, bound)
 
     cumulative = one_of("C") - pp.Opt(symbol("<=") - state)
-    long_run = one_of("S") + ahead(r"[\]{]")
-    reward = build(cumulative | (one_of("I") - symbol("=") - state) | long_run, reward_path) | path
-    query = pp.Regex(r"(?:min|max)?\s*=\s*\?").suppress()
-    comparison = pp.Group(query | (pp.Regex(r"[<>]=?") - state)).set_name("'=?' or a comparison such as '<0.01'")
-    extreme = symbol("{") + one_of("min", "max") - symbol("}")
-    old_filter = pp.Group(pp.Opt(symbol("{") - state - symbol("}") - pp.ZeroOrMore(extreme)))
-    structure = pp.Opt(symbol("{") - (quoted_name | state) - symbol("}"), default=None)
-    nothing = pp.Opt(pp.NoMatch(), default=None)
-
-    def bracketed(head: pp.ParserElement, operand: pp.ParserElement) -> pp.ParserElement:
-        return build(head - symbol("[") - operand - old_filter - symbol("]"), _make_measure)
-
-    filter_name = pp.Regex(rf"{IDENTIFIER}|[+&|]").set_name("a filter such as 'max'")
-    arguments = filter_name - symbol(",") - state - pp.Opt(symbol(",") - state)
-    measure <<= (
-        bracketed(pp.Regex(f"P(?:min|max)?{WORD_END}") - nothing - comparison, path)
-        | bracketed(one_of("S") - nothing - comparison, state)
-        | bracketed(pp.Regex(f"R(?:min|max)?{WORD_END}") - structure - comparison, reward)
-        | bracketed(one_of("E", "A") - nothing - nothing, path)
-        | build(keyword("filter") - symbol("(") - arguments - symbol(")"), _make_filter)
-    )
-    measure.streamline()
-    return measure
+    instantaneous = one_of("I") - symbol("=") - state
+    long_run = one_of("S") + ahead(r"[\]{]")  # and not the start of an `S=? [...]`
+    return build(cumulative | instantaneous | long_run, make)
 
 
-@functools.cache
-def _property_file() -> pp.ParserElement:
-    def make(place: Place, title: Name | None, start: int, value: list[Expression], end: int) -> syntax.Property:
-        return syntax.Property(title, value[0], place.offset, " ".join(place.source[start:end].split()))
+def _filter(state: pp.ParserElement) -> pp.ParserElement:
+    """Make the rule for `filter(max, property, states)`, which without its states takes all."""
 
-    expression = ExpressionRule(_measure())
-    title = pp.Opt(quoted_name + symbol(":"), default=None)
-    item = constant_rule(expression) | label_rule(expression) | build(title + pp.Located(expression), make)
-    return pp.ZeroOrMore(item + pp.ZeroOrMore(symbol(";")), stop_on=pp.StringEnd()) + pp.StringEnd()
+    def make(place: Place, word: str, operand: Expression, states: Expression | None = None) -> Expression:
+        operator = _FILTER_SYMBOLS.get(word, word)
+        if operator not in _FILTERS:
+            raise ParseError(f"unknown filter '{word}'{suggestion(word, _FILTERS)}", place)
+        return Filter(place, None, (operand, states or literal(True, place)), operator)
+
+    operator = pp.Regex(rf"{IDENTIFIER}|[+&|]").set_name("a filter such as 'max'")
+    arguments = operator - symbol(",") - state - pp.Opt(symbol(",") - state)
+    return build(keyword("filter") - symbol("(") - arguments - symbol(")"), make)
