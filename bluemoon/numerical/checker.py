@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from bluemoon.model.quantities import (
     quantity_of,
 )
 from bluemoon.model.questions import Requirement, complemented, requirement_of
-from bluemoon.numerical.solution import MARGIN, QUALITATIVE, ROUNDING, SMALLEST_NORMAL, Solution
+from bluemoon.numerical.solution import EPSILON, MARGIN, QUALITATIVE, ROUNDING, SMALLEST_NORMAL, Solution
 from bluemoon.numerical.solver import Solver
 from bluemoon.support.monitor import Monitor
 from bluemoon.values import Scalar
@@ -32,116 +33,139 @@ from bluemoon.values import Scalar
 NO_GOAL = "no reachable state satisfies the goal"
 
 
+class Listing(NamedTuple):
+    """The states that a `print` filter shows, and their values."""
+
+    states: np.ndarray
+    values: np.ndarray
+
+
 @dataclass(frozen=True)
 class Answer:
-    """`error` is relative. `listing` holds the states and values that a `print` filter shows."""
+    """The value of a property in the initial states, and how far it can be trusted."""
 
-    value: Scalar | tuple[float, float]
-    error: float
-    ceiling: float
-    converged: bool
-    underflow: bool
-    decided: bool
-    listing: tuple[np.ndarray, np.ndarray] | None
+    value: Scalar | tuple[float, float]  # or the least and the greatest, for several initial states or a `range` filter
+    error: float  # relative
+    ceiling: float  # the most that such a value can be
+    converged: bool  # whether the solver reached the tolerance in every operator
+    underflow: bool  # whether the value is too small for a double, or hangs on one that is
+    decided: bool  # whether no comparison hangs on an error above the tolerance
+    listing: Listing | None
 
 
 class Checker:
+    """Evaluates expressions with P, S and R operators and filters on a chain, to a relative `tolerance`."""
+
     def __init__(self, chain: ExplicitChain, tolerance: float, monitor: Monitor) -> None:
         self.chain = chain
         self.tolerance = tolerance
         self.monitor = monitor
         self.solver = Solver(chain, tolerance / MARGIN, monitor)
         self._everywhere = np.ones(chain.size, np.bool_)
-        self._complete: dict[Expression, Solution] = {}
+        self._complete: dict[Expression, Solution] = {}  # the solutions that are right in all states
+        # Any part of an expression may change these, which go into the answer.
         self._converged = True
         self._underflow = False
         self._decided = True
-        self._listing: tuple[np.ndarray, np.ndarray] | None = None
+        self._listing: Listing | None = None
 
     def answer(self, expression: Expression) -> Answer:
+        """Evaluate a whole property."""
         initial = self.chain.mask_of(self.chain.initial)
         values, error = self.evaluate(expression, initial)
-        found = values[initial]
-        value: Scalar | tuple[float, float] = typed(found.min(), expression.type)
         if isinstance(expression, Filter) and expression.operator == "range":
-            found = self._filtered(expression)[0].values
-        if expression.type is not Type.BOOL and ((len(found) > 1 and _varies(expression)) or _is_range(expression)):
-            value = typed(found.min(), expression.type), typed(found.max(), expression.type)
-        underflow = self._underflow or bool(_subnormal(found).any())
-        if isinstance(expression, Measure) and expression.operator != "R":
-            ceiling = 1.0
+            found = self._operand_of(expression, self._states_of(expression)).values
+            is_range = True
         else:
-            ceiling = math.inf
+            found = values[initial]
+            is_range = len(found) > 1 and _varies(expression)
+
+        value: Scalar | tuple[float, float] = _typed(found.min(), expression.type)
+        if is_range and expression.type is not Type.BOOL:
+            value = _typed(found.min(), expression.type), _typed(found.max(), expression.type)
+        is_probability = isinstance(expression, Measure) and expression.operator != "R"
         return Answer(
             value=value,
             error=error,
-            ceiling=ceiling,
+            ceiling=1.0 if is_probability else math.inf,
             converged=self._converged,
-            underflow=underflow,
+            underflow=self._underflow or bool(_is_subnormal(found).any()),
             decided=self._decided,
             listing=self._listing,
         )
 
     def states(self, formula: Expression) -> np.ndarray:
+        """Return the mask of the states in which the formula holds."""
         return self.evaluate(formula, self._everywhere).values != 0
 
     def goal_states(self, formula: Expression, asked: Quantity) -> np.ndarray:
+        """Return the states of a goal, with a warning if there are none, unless what is `asked` is to avoid them."""
         states = self.states(formula)
-        if not states.any() and not (isinstance(asked, Until) and asked.negated):
+        is_avoided = isinstance(asked, Until) and asked.negated
+        if not states.any() and not is_avoided:
             self.monitor.warn(NO_GOAL)
         return states
 
     def evaluate(self, expression: Expression, wanted: np.ndarray) -> Solution:
-        """An array over all states, of which only the `wanted` ones need be right."""
+        """Return the expression's value in all states, of which only the `wanted` ones need be right."""
         if expression in self._complete:
             return self._complete[expression]
+        subtracted = complemented(expression)
         if isinstance(expression, Measure):
             requirement = requirement_of(expression)
             if requirement:
-                solution = self._held(expression, requirement, wanted)
+                solution = self._verdicts(expression, requirement, wanted)
             else:
-                solution = self._measure(expression, wanted)
+                solution = self._measure(expression, wanted, self.solver, negated=False)
+        elif subtracted:
+            solution = self._measure(subtracted, wanted, self.solver, negated=True)
         elif isinstance(expression, Filter):
             solution = self._filter(expression)
-        elif subtracted := complemented(expression):
-            solution = self._measure(subtracted, wanted, negated=True)
         else:
             solution = self._arithmetic(expression, wanted)
-        self._converged &= solution.error <= self.tolerance or not (
-            isinstance(expression, Measure) or complemented(expression)
-        )
+
+        is_from_solver = isinstance(expression, Measure) or subtracted is not None
+        if is_from_solver:
+            self._converged &= solution.error <= self.tolerance
         if wanted.all():
             self._complete[expression] = solution
         return solution
 
     def _arithmetic(self, expression: Expression, wanted: np.ndarray) -> Solution:
-        inner = {node: self.evaluate(node, wanted) for node in inputs_of(expression) if not isinstance(node, Label)}
-        known = {node: solution.values for node, solution in inner.items()}
+        """Evaluate an ordinary expression, whose inputs may be operators or filters, and carry their errors through."""
+        inputs = {node: self.evaluate(node, wanted) for node in inputs_of(expression) if not isinstance(node, Label)}
+        known = {node: solution.values for node, solution in inputs.items()}
         states = np.flatnonzero(wanted)
         values = np.zeros(self.chain.size)
-        error = 0.0
         values[states] = self.chain.values(expression, known, states)
-        for node, solution in inner.items():
-            if node.type is Type.DOUBLE and (solution.error or expression.type is Type.DOUBLE):
-                # Move each input by its own error, and see how far the result moves.
-                tiny = _subnormal(solution.values)
-                shift = min(solution.error, 1) + ROUNDING
-                moved = self.chain.values(
-                    expression, known | {node: solution.values * (1 - shift) + tiny * SMALLEST_NORMAL}, states
-                )
-                with np.errstate(all="ignore"):
-                    change = float(np.nan_to_num(np.abs(moved / values[states] - 1), posinf=math.inf).max())
-                self._underflow |= change > self.tolerance and bool(tiny[states].any())
-                if expression.type is Type.DOUBLE:
-                    error += change if solution.error or change > self.tolerance else 0.0
-                elif change:
-                    self._too_close("a computed value", solution.error)
-        if inner and expression.type is Type.DOUBLE:
-            values[self._vanished(expression, known, states[values[states] == 0])] = math.ulp(0.0)
+        is_double = expression.type is Type.DOUBLE
+
+        error = 0.0
+        for node, solution in inputs.items():
+            may_matter = node.type is Type.DOUBLE and (solution.error or is_double)
+            if not may_matter:
+                continue
+            # Move each input by its own error, and see how far the result moves.
+            moved = self.chain.values(expression, known | {node: _moved_by_error(solution)}, states)
+            change = _largest_relative_change(values[states], moved)
+            is_large = change > self.tolerance
+            if is_large and _is_subnormal(solution.values[states]).any():
+                self._underflow = True
+            if is_double:
+                if solution.error or is_large:  # mere rounding counts only where digits cancel
+                    error += change
+            elif change:
+                self._too_close("a computed value", solution.error)
+
+        if inputs and is_double:
+            zeros = states[values[states] == 0]
+            values[self._vanished(expression, known, zeros)] = math.ulp(0.0)
         return Solution(values, error)
 
     def _vanished(self, expression: Expression, known: dict[Expression, np.ndarray], zeros: np.ndarray) -> np.ndarray:
-        """Those of `zeros` in which a product, quotient or power is 0 only because it underflows."""
+        """Return those states of `zeros` in which a product, quotient or power is 0 only because it underflows."""
+        if not len(zeros):
+            return zeros
 
         def always_needed(node: Expression) -> tuple[Expression, ...]:
             if isinstance(node, Operation) and node.operator not in LAZY:
@@ -149,93 +173,115 @@ class Checker:
             return ()
 
         vanished = np.zeros(len(zeros), np.bool_)
-        for node in walk(expression, always_needed) if len(zeros) else ():
+        for node in walk(expression, always_needed):
             if isinstance(node, Operation) and node.operator in ("*", "/", "pow") and node.type is Type.DOUBLE:
-                result, *operands = (self.chain.values(part, known, zeros) for part in (node, *node.operands))
-                vanished |= (result == 0) & np.all(operands, axis=0) & np.isfinite(operands).all(axis=0)
+                result = self.chain.values(node, known, zeros)
+                operands = [self.chain.values(operand, known, zeros) for operand in node.operands]
+                are_ordinary = np.all(operands, axis=0) & np.isfinite(operands).all(axis=0)
+                vanished |= (result == 0) & are_ordinary
         return zeros[vanished]
 
-    def _measure(
-        self, measure: Measure, wanted: np.ndarray, negated: bool = False, solver: Solver | None = None
-    ) -> Solution:
-        solver = solver or self.solver
+    def _measure(self, measure: Measure, wanted: np.ndarray, solver: Solver, *, negated: bool) -> Solution:
+        """Solve for the value of a P, S or R operator or, if `negated`, for the probability of the opposite."""
         chain = self.chain
         monitor = self.monitor
-        quantity = quantity_of(measure, chain.model)
-        match opposite(quantity) if negated else quantity:
+        written = quantity_of(measure, chain.model)
+        quantity = opposite(written) if negated else written
+        match quantity:
             case Until(safe, goal, window, is_negated):
-                return solver.until(self.states(safe), self.goal_states(goal, quantity), window, is_negated, wanted)
+                return solver.until(self.states(safe), self.goal_states(goal, written), window, is_negated, wanted)
             case Next(goal):
-                return solver.next(self.goal_states(goal, quantity))
+                return solver.next(self.goal_states(goal, written))
             case Share(states, span):
-                rates = self.goal_states(states, quantity).astype(np.float64)
+                rates = self.goal_states(states, written).astype(np.float64)
                 if span:
                     return solver.window_average(rates, span, wanted)
                 return solver.long_run(rates)
             case LongRunReward(rewards):
                 return solver.long_run(reward_rates(chain, rewards, monitor))
             case RewardUntil(rewards, goal):
-                return solver.reward_until(reward_rates(chain, rewards, monitor), self.goal_states(goal, quantity))
+                return solver.reward_until(reward_rates(chain, rewards, monitor), self.goal_states(goal, written))
             case RewardUpTo(rewards, time):
                 return solver.cumulative_reward(reward_rates(chain, rewards, monitor), time, wanted)
             case RewardAt(rewards, time):
                 return solver.instant_reward(state_rewards(chain, rewards), time, wanted)
 
-    def _held(self, measure: Measure, requirement: Requirement, wanted: np.ndarray) -> Solution:
+    def _verdicts(self, measure: Measure, requirement: Requirement, wanted: np.ndarray) -> Solution:
+        """Return 1 where an operator meets its requirement, and 0 elsewhere."""
         negated = measure.operator != "R" and requirement.is_near_one
         relation, threshold = requirement.mirrored if negated else requirement
-        if threshold:
-            solver = self.solver
-        else:
+        solver = self.solver
+        if threshold == 0:
             solver = Solver(self.chain, QUALITATIVE, self.monitor)
-        values, error = self._measure(measure, wanted, negated, solver)
+        values, error = self._measure(measure, wanted, solver, negated=negated)
+
         if 0 < threshold < math.inf:
             error = min(error, 1e300)
-            close = wanted & (np.abs(values - threshold) <= (error + ROUNDING) * threshold + negated * 2.0**-54)
-            if (close & (values != threshold)).any() or (error > self.tolerance and close.any()):
+            margin = (error + ROUNDING) * threshold
+            if negated:
+                margin += EPSILON / 4  # by which the threshold was rounded, as a double just below 1
+            is_close = wanted & (np.abs(values - threshold) <= margin)
+            is_nearly_equal = is_close & (values != threshold)
+            if is_nearly_equal.any() or (error > self.tolerance and is_close.any()):
                 self._too_close(f"the value of {measure.operator}{measure.relation}{requirement.threshold:g}", error)
-            values = np.where(close, threshold, values)
+            values = np.where(is_close, threshold, values)
         return Solution(np.asarray(COMPARISONS[relation](values, threshold), np.float64))
 
     def _too_close(self, what: str, error: float) -> None:
+        """Warn of a comparison that an `error` may have turned. If that is above the tolerance, nothing is decided."""
         self._decided &= error <= self.tolerance
         self.monitor.warn(f"{what} cannot be told apart from what it is compared with, and is taken to be equal")
 
-    def _filtered(self, node: Filter) -> tuple[Solution, np.ndarray]:
-        """The operand's values in the filter's states, and those states."""
-        operand, where = node.operands
-        chosen = self.states(where)
+    def _states_of(self, node: Filter) -> np.ndarray:
+        """Return the mask of the states that a filter ranges over."""
+        _, condition = node.operands
+        chosen = self.states(condition)
         if not chosen.any():
-            raise PropertyError("no reachable state satisfies the filter", where.place)
-        values, error = self.evaluate(operand, self._everywhere if node.operator.startswith("print") else chosen)
-        return Solution(values[chosen], error), np.flatnonzero(chosen)
+            raise PropertyError("no reachable state satisfies the filter", condition.place)
+        return chosen
+
+    def _operand_of(self, node: Filter, chosen: np.ndarray) -> Solution:
+        """Return the values of a filter's operand in the `chosen` states alone."""
+        operand, _ = node.operands
+        wanted = self._everywhere if _prints(node) else chosen
+        values, error = self.evaluate(operand, wanted)
+        return Solution(values[chosen], error)
 
     def _filter(self, node: Filter) -> Solution:
-        (values, error), states = self._filtered(node)
+        chosen = self._states_of(node)
+        states = np.flatnonzero(chosen)
+        values, error = self._operand_of(node, chosen)
+        if node.operator in ("argmin", "argmax"):
+            best = values.min() if node.operator == "argmin" else values.max()
+            is_tied = np.isclose(values, best, rtol=2 * min(error, 1) + ROUNDING, atol=0)
+            return Solution(self.chain.mask_of(states[is_tied]).astype(np.float64))
+        if _prints(node):
+            if node.operator == "printall":
+                self._listing = Listing(states, values)
+            else:
+                self._listing = Listing(states[values != 0], values[values != 0])
+            operand, _ = node.operands
+            return self.evaluate(operand, self._everywhere)
+        return Solution(np.full(self.chain.size, self._reduced(node, states, values)), error)
+
+    def _reduced(self, node: Filter, states: np.ndarray, values: np.ndarray) -> float:
+        """Return the one number that a filter makes of the values in its states."""
         match node.operator:
-            case "argmin" | "argmax":
-                best = values.min() if node.operator == "argmin" else values.max()
-                ties = np.isclose(values, best, rtol=2 * min(error, 1) + ROUNDING, atol=0)
-                return Solution(self.chain.mask_of(states[ties]).astype(np.float64))
-            case "print" | "printall":
-                shown = (values != 0) | (node.operator == "printall")
-                self._listing = states[shown], values[shown]
-                return self.evaluate(node.operands[0], self._everywhere)
             case "state" if len(states) != 1:
                 raise PropertyError(f"the filter needs exactly one state, but {len(states):,} satisfy it", node.place)
             case "first" | "state":
-                result = values[lexicographic_order(self.chain.packed[states])[0]]
+                first = lexicographic_order(self.chain.packed[states])[0]
+                return values[first]
             case "min" | "forall" | "range":
-                result = values.min()
+                return values.min()
             case "max" | "exists":
-                result = values.max()
+                return values.max()
             case _:
                 with np.errstate(over="ignore", invalid="ignore"):
-                    result = values.mean() if node.operator == "avg" else values.sum()
-        return Solution(np.full(self.chain.size, result), error)
+                    return values.mean() if node.operator == "avg" else values.sum()
 
 
-def typed(number: float, kind: Type | None) -> Scalar:
+def _typed(number: float, kind: Type | None) -> Scalar:
     if kind is Type.BOOL:
         return bool(number)
     if kind is Type.INT:
@@ -243,20 +289,36 @@ def typed(number: float, kind: Type | None) -> Scalar:
     return float(number)
 
 
-def _subnormal(values: np.ndarray) -> np.ndarray:
+def _is_subnormal(values: np.ndarray) -> np.ndarray:
     return (values != 0) & (np.abs(values) < SMALLEST_NORMAL)
 
 
-def _is_range(expression: Expression) -> bool:
-    return isinstance(expression, Filter) and expression.operator == "range"
+def _moved_by_error(solution: Solution) -> np.ndarray:
+    """Return values that are as far from the solution's as the true ones may be. A subnormal one has no sure digit."""
+    shift = min(solution.error, 1) + ROUNDING
+    return solution.values * (1 - shift) + _is_subnormal(solution.values) * SMALLEST_NORMAL
+
+
+def _largest_relative_change(before: np.ndarray, after: np.ndarray) -> float:
+    with np.errstate(all="ignore"):
+        changes = np.abs(after / before - 1)
+        return float(np.nan_to_num(changes, posinf=math.inf).max())
+
+
+def _prints(node: Filter) -> bool:
+    """Tell whether the filter only lists values, and has those of its operand itself."""
+    return node.operator in ("print", "printall")
 
 
 def _varies(expression: Expression) -> bool:
-    """Whether the value can differ between states."""
+    """Tell whether the value can differ between states."""
 
     def below(node: Expression) -> tuple[Expression, ...]:
-        if isinstance(node, Filter):
-            return node.operands[: node.operator.startswith("print")]
-        return node.operands
+        if not isinstance(node, Filter):
+            return node.operands
+        if _prints(node):
+            operand, _ = node.operands
+            return (operand,)
+        return ()
 
     return any(isinstance(node, Reading | Label | Measure) for node in walk(expression, below))

@@ -8,11 +8,18 @@ from scipy import sparse
 from bluemoon.chains.sweeps import sweep
 from bluemoon.chains.walks import busiest_state
 from bluemoon.numerical.solution import EPSILON, SCALE, Solution, growth_range
+from bluemoon.numerical.system import System
 from bluemoon.support.monitor import Monitor
 
-_NEGLIGIBLE = 2.0**-900
-RESOLVED_BITS = -700  # the relative error does not hold for values below 2 to this power
-_WINDOWS_PER_DOUBLING = 8
+RESOLVED_BITS = -700  # the relative error does not hold for scaled values below 2 to this power, which no double shows
+_NEGLIGIBLE = 2.0 ** (RESOLVED_BITS - 200)  # a term so far below what is resolved has no say in the bounds
+_WINDOWS_PER_DOUBLING = 8  # of their length. A window is then a small part of the past, so few sweeps are in vain
+
+
+def there_and_back(size: int) -> np.ndarray:
+    """Return the order of a symmetric sweep: all states upwards, and then all downwards."""
+    upwards = np.arange(size, dtype=np.int32)
+    return np.concatenate([upwards, upwards[::-1]])
 
 
 class Series:
@@ -23,77 +30,99 @@ class Series:
     """
 
     def __init__(self, matrix: sparse.csr_array, right_side: np.ndarray) -> None:
+        size = len(right_side)
         self.sweeps = 0
         self.error = math.inf if right_side.any() else 0.0
         self._matrix = matrix
-        self._tail: np.ndarray | float = 0.0
         self._unit = right_side.max() or 1.0
-        self._order = np.arange(len(right_side), dtype=np.int32)
-        self._order = np.concatenate([self._order, self._order[::-1]])
-        self._term, self._nothing = np.zeros((2, len(right_side)))
+        self._order = there_and_back(size)
+        self._no_gains = np.zeros(size)
+        self._term = np.zeros(size)
         sweep(matrix, self._order, right_side / self._unit * SCALE, self._term)
-        self._window, self._total = self._term.copy(), self._term.copy()
-        self._length = 1
+        self._total = self._term.copy()  # of the terms so far
+        self._tail: np.ndarray | float = 0.0  # the estimated sum of all later ones
+        self._last_window = self._term.copy()
+        self._window_length = 1
         self._windows = 0
 
     def advance(self, monitor: Monitor) -> None:
-        window = np.zeros_like(self._term)
-        for _ in range(self._length):
-            monitor.tick(f"iterating, relative error {self.error:.0e}" if self.error < 1 else "iterating")
-            sweep(self._matrix, self._order, self._nothing, self._term)
-            window += self._term
-        self.sweeps += 2 * self._length
+        """Add one more window of terms, and bound the rest anew."""
+        window = self._next_window(monitor)
         self._total += window
-        low, high = growth_range(self._window, window, _NEGLIGIBLE)
-        rounding = 4 * EPSILON * math.sqrt(self._length)
-        low = low * (1 - rounding)
-        high = high * (1 + rounding)
-        self._tail = 0.0
-        self.error = math.inf
-        if high < 1:
-            least = low / (1 - low)
-            most = high / (1 - high)
-            self._tail = (least + most) / 2 * window
-            spread = (most - least) / 2 * window / (self._total + self._tail + 2.0**RESOLVED_BITS)
-            self.error = float(spread.max()) + self.sweeps * EPSILON
+        self._estimate_tail(window)
         self._windows += 1
         if self._windows % _WINDOWS_PER_DOUBLING == 0:
-            self._length *= 2
-            window += self._window
-        self._window = window
+            # The next window must be compared with one that is as long as itself.
+            self._window_length *= 2
+            window += self._last_window
+        self._last_window = window
 
     def solution(self) -> Solution:
         with np.errstate(over="ignore"):
             return Solution((self._total + self._tail) * (self._unit / SCALE), self.error)
 
+    def _next_window(self, monitor: Monitor) -> np.ndarray:
+        """Sweep on, and return the sum of a window's terms."""
+        detail = "iterating"
+        if self.error < 1:
+            detail += f", relative error {self.error:.0e}"
+        window = np.zeros_like(self._term)
+        for _ in range(self._window_length):
+            monitor.tick(detail)
+            sweep(self._matrix, self._order, self._no_gains, self._term)
+            window += self._term
+        self.sweeps += 2 * self._window_length
+        return window
+
+    def _estimate_tail(self, window: np.ndarray) -> None:
+        """Enclose the sum of all later windows between two geometric series, and take their middle."""
+        low, high = growth_range(self._last_window, window, _NEGLIGIBLE)
+        rounding = 4 * EPSILON * math.sqrt(self._window_length)
+        low *= 1 - rounding
+        high *= 1 + rounding
+        if high < 1:
+            least = low / (1 - low)
+            most = high / (1 - high)
+            self._tail = (least + most) / 2 * window
+            half_gaps = (most - least) / 2 * window
+            errors = half_gaps / (self._total + self._tail + 2.0**RESOLVED_BITS)
+            self.error = float(errors.max()) + self.sweeps * EPSILON
+        else:
+            self._tail = 0.0
+            self.error = math.inf
+
 
 class Iteration:
-    """Solves x = Px + b or, if `transposed`, x = xP + b up to a constant factor.
+    """Solves a system by one or three series. The solution of a transposed one is right up to a constant factor.
 
     A reliable system returns to its usual state a billion times before it leaves, and no iteration can wait for that.
-    So that state is cut out: three series give the gain, the chance of leaving and the chance of coming back on the
-    way to it, and its own value is a quotient of those.
+    So this regeneration state is cut out: three series give the gain, the chance of leaving and the chance of coming
+    back on the way to it, and its own value is a quotient of those.
     """
 
-    def __init__(
-        self, matrix: sparse.csr_array, leaks: np.ndarray, right_side: np.ndarray, transposed: bool, monitor: Monitor
-    ) -> None:
-        self._hub: int | None = None
-        if transposed:
-            self._series = [Series(matrix.T.tocsr(), right_side * SCALE)]
+    def __init__(self, system: System, monitor: Monitor) -> None:
+        matrix = system.matrix
+        self._regeneration_state: int | None = None
+        if system.transposed:
+            self._series = [Series(matrix.T.tocsr(), system.right_side * SCALE)]
             return
-        self._hub = busiest_state(matrix, 0, monitor)[0]
-        cut = matrix.copy()
-        cut.data[cut.indices == self._hub] = 0.0
-        into_hub = matrix @ (np.arange(len(leaks)) == self._hub)
-        self._series = [Series(cut, side) for side in (right_side, leaks * SCALE, into_hub * SCALE)]
+        self._regeneration_state, _ = busiest_state(matrix, 0, monitor)
+        without_returns = matrix.copy()
+        without_returns.data[without_returns.indices == self._regeneration_state] = 0.0
+        returns = matrix @ (np.arange(system.size) == self._regeneration_state)
+        self._series = [
+            Series(without_returns, system.right_side),
+            Series(without_returns, system.leaks * SCALE),
+            Series(without_returns, returns * SCALE),
+        ]
 
     @property
     def has_bounds(self) -> bool:
+        """Whether the first series has any bounds yet, however wide."""
         return self._series[0].error < math.inf
 
     def advance(self, tolerance: float, most_sweeps: float, monitor: Monitor) -> bool:
-        """Whether the tolerance was reached before any series had used `most_sweeps`."""
+        """Sweep on, and return whether the tolerance was reached before any series had used `most_sweeps`."""
         for series in self._series:
             while series.error > tolerance / len(self._series):
                 if series.sweeps >= most_sweeps:
@@ -102,12 +131,17 @@ class Iteration:
         return True
 
     def solution(self) -> Solution:
-        if self._hub is None:
+        """Return the solution as far as it is known. Its error is infinite while there are no bounds."""
+        state = self._regeneration_state
+        if state is None:
             return self._series[0].solution()
         gain, leaving, returning = (series.solution() for series in self._series)
         with np.errstate(all="ignore"):
-            at_hub = gain.values[self._hub] / (leaving.values[self._hub] / SCALE)
-            values = gain.values + returning.values / SCALE * at_hub
-        error = gain.error + returning.error + (leaving.error / (1 - leaving.error) if leaving.error < 1 else math.inf)
-        error += error**2
-        return Solution(values, error if np.isfinite(values).all() else math.inf)
+            own_value = gain.values[state] / (leaving.values[state] / SCALE)
+            values = gain.values + returning.values / SCALE * own_value
+        has_bounds = leaving.error < 1 and np.isfinite(values).all()
+        if not has_bounds:
+            return Solution(values, math.inf)
+        error_of_dividing = leaving.error / (1 - leaving.error)
+        error = gain.error + returning.error + error_of_dividing
+        return Solution(values, error + error**2)

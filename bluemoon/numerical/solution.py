@@ -1,4 +1,4 @@
-"""What every numerical method returns."""
+"""What every numerical method returns, and how they all keep tiny values from underflowing."""
 
 import math
 import sys
@@ -11,8 +11,9 @@ from bluemoon.support.jit import kernel
 
 EPSILON = sys.float_info.epsilon
 SMALLEST_NORMAL = sys.float_info.min
+SCALE_BITS = 500  # nearly half a double's exponent, so that the product of two scaled numbers still fits
 # Probabilities are multiplied by this while they are worked on, so that products near 1e-308 keep their digits.
-SCALE = 2.0**500
+SCALE = 2.0**SCALE_BITS
 ROUNDING = 1e-13  # what a direct method's result is taken to be off by, where that decides something
 MARGIN = 20  # iterations aim this far below the tolerance, since several errors add up
 # The tolerance that asks only which values are positive, which the graph can tell.
@@ -20,7 +21,10 @@ QUALITATIVE = math.inf
 
 
 class Solution(NamedTuple):
-    """`error` bounds the relative error of each value. It is 0 after direct methods, which only round."""
+    """A value for each state, and a bound on the relative error of each.
+
+    The `error` is 0 after direct methods, which only round.
+    """
 
     values: np.ndarray
     error: float = 0.0
@@ -39,7 +43,7 @@ def require_finite(rewards: np.ndarray) -> None:
 
 @kernel
 def growth_range(before: np.ndarray, after: np.ndarray, negligible: float) -> tuple[float, float]:
-    """The least and greatest of after / before.
+    """Return the least and the greatest of after / before, over the entries that are not `negligible`.
 
     If a non-negative matrix takes `before` to `after`, each further application multiplies every entry by a factor
     within this range (Collatz and Wielandt). That bounds all later terms of an iteration, without any subtraction.
@@ -49,7 +53,8 @@ def growth_range(before: np.ndarray, after: np.ndarray, negligible: float) -> tu
     for state in range(len(before)):
         old = before[state]
         new = after[state]
-        if max(old, new) > negligible or (old == 0 and new > 0):
+        has_appeared = old == 0 and new > 0
+        if max(old, new) > negligible or has_appeared:
             low = min(low, new / old)
             high = max(high, new / old)
     return min(low, high), high

@@ -7,7 +7,7 @@ import pytest
 from exact_chains import solve_exactly
 
 import bluemoon
-from bluemoon.numerical import linear
+from bluemoon.numerical import choice
 
 COUNT = 9
 DOWN = "+".join(f"d{n}" for n in range(COUNT))
@@ -16,7 +16,7 @@ DOWN = "+".join(f"d{n}" for n in range(COUNT))
 @pytest.fixture(params=["elimination", "iteration"])
 def method(request, monkeypatch):
     if request.param == "iteration":
-        monkeypatch.setattr(linear.Planner, "plan", lambda *_: None)
+        monkeypatch.setattr(choice.Planner, "plan", lambda *_: None)
     return request.param
 
 
@@ -64,7 +64,7 @@ def test_the_bounds_of_an_iteration_hold_the_truth(method, failure, tolerance):
 
 @pytest.mark.parametrize("method", ["iteration"], indirect=True)
 def test_an_iteration_that_runs_out_says_so(method, monkeypatch):
-    monkeypatch.setattr(linear, "USUAL_PATIENCE", linear.Patience(most=64))
+    monkeypatch.setattr(choice, "USUAL_PATIENCE", choice.Patience(most=64))
     model = bluemoon.loads("dtmc module m x:[0..900] init 300; [] x>0&x<900 -> .5:(x'=x+1) + .5:(x'=x-1); endmodule")
     result = model.solve("P=? [ F x=900 ]")
     assert (result.status, result.converged) == ("stopped", False)
