@@ -1,1 +1,1 @@
-"""Importance functions: how promising each state is for reaching the goal. One function a file."""
+"""Importance functions, which say how near each state is to the goal, and approximate values for all states."""

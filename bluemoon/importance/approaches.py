@@ -1,27 +1,31 @@
-"""The ways towards a goal: how far it is, also where it is a flag that some command sets, and by which branches."""
+"""The ways towards a goal: how far it is, also where it is a flag that some command sets, and by which branches.
+
+A *flag* is a variable with few values. The distance of `failed` is 1 until it is 0, which shows no progress. So the
+flag is joined with its *cause*, which is what must hold for a command to change it, and whose distance does fall.
+"""
 
 import contextlib
 from collections import defaultdict
 from collections.abc import Sequence
 
 from bluemoon.compiler.spans import Span, span_over
-from bluemoon.errors import Error
-from bluemoon.importance.distances import Distances, Gap, parts_of
-from bluemoon.importance.formulas import Junction
-from bluemoon.model.checked import Assignment, CheckedModel, Synchronisation
+from bluemoon.errors import Error, Place
+from bluemoon.importance.distances import Distances, Gap
+from bluemoon.importance.formulas import Junction, parts_of
+from bluemoon.model.checked import Assignment, CheckedModel, Command, Synchronisation
 from bluemoon.model.derived import joined, operation, substituted
-from bluemoon.model.expressions import Expression, Operation, Reading, Type, fold, literal, negation, walk
+from bluemoon.model.expressions import Expression, Literal, Operation, Reading, Type, fold, literal, negation, walk
 from bluemoon.model.slicing import separate_ways
 from bluemoon.support.monitor import Monitor
 
 _DEEPEST_CAUSE = 4  # flags that set flags; each layer can double the formula
-_MOST_CAUSES = 64  # of one flag
+_MOST_CAUSES = 64  # of one flag, since each lengthens the formula
 
 
 class Approaches:
-    """It looks behind each variable with at most `most_values`, at what changes it.
+    """Measures how far goals are, looking behind each variable with at most `most_values` at what changes it.
 
-    `writers` has for each variable the ways to fire that do.
+    `ways` are the model's ways to fire, and `writers` has for each variable those that change it.
     """
 
     def __init__(self, model: CheckedModel, start: Sequence[int], most_values: float, monitor: Monitor) -> None:
@@ -31,56 +35,64 @@ class Approaches:
         for way in self.ways:
             for variable in {change.variable for change in changes_of(way)}:
                 self.writers[variable].append(way)
-        self._start = start
         self._most_values = most_values
         self._box: list[Span] = [(variable.low, variable.high) for variable in model.variables]
+        self._box_of_start: list[Span] = [(number, number) for number in start]
 
     def gap(self, goal: Expression) -> Gap:
+        """Return the goal's gap, which is 0 everywhere if it cannot be measured."""
         formula = self._measurable(goal)
         if formula:
             return self.distances.gap(formula)
         return Gap(literal(0.0, goal.place), 0.0)
 
     def branches(self, goal: Expression) -> list[Gap]:
-        """One for each alternative of the goal's outermost "or". A goal without any has just its own."""
+        """Return a gap for each alternative of the goal's outermost "or". A goal without any has just its own."""
         formula = self._measurable(goal)
         demands: list[Expression] = []  # that all alternatives have in common
         alternatives = [formula] if formula else []
         while len(alternatives) == 1:
             (only,) = alternatives
+            parts = [only]
             if _is_junction(only, conjunctive=True):
                 parts = operands_of_chain(only)
-            else:
-                parts = [only]
             choices = [part for part in parts if _is_junction(part, conjunctive=False)]
             if not choices:
                 break
-            choice = max(choices, key=lambda part: self.distances.gap(part).at_start)
-            demands += [part for part in parts if part is not choice and self.distances.variables(part)]
-            # A flag stands beside its own causes, and is no way to them.
-            demanded = set(map(self.distances.shape, demands))
-            options = filter(self.distances.variables, operands_of_chain(choice))
-            alternatives = [option for option in options if self.distances.shape(option) not in demanded]
+            farthest = max(choices, key=lambda choice: self.distances.gap(choice).at_start)
+            demands += [part for part in parts if part is not farthest and self.distances.variables(part)]
+            alternatives = self._alternatives_of(farthest, demands)
         if len(alternatives) < 2:
             return [self.gap(goal)]
         return [self._sum_of([alternative, *demands]) for alternative in alternatives]
 
+    def _alternatives_of(self, choice: Expression, demands: list[Expression]) -> list[Expression]:
+        """Return the operands of a chain of "or", except those that are constant or are demanded anyway."""
+        # A flag stands beside its own causes, and is no way to them.
+        demanded = {self.distances.shape(demand) for demand in demands}
+        options = [option for option in operands_of_chain(choice) if self.distances.variables(option)]
+        return [option for option in options if self.distances.shape(option) not in demanded]
+
     def _sum_of(self, formulas: list[Expression]) -> Gap:
+        """Return the gap from all these formulas' being true."""
         gaps = [self.distances.gap(formula) for formula in formulas]
         distance = joined("+", (gap.distance for gap in gaps), 0.0, formulas[0].place)
         return Gap(distance, sum(gap.at_start for gap in gaps))
 
     def _measurable(self, goal: Expression) -> Expression | None:
-        """The goal in normal form, with its causes unless their distance is undefined."""
+        """Normalise the goal: with its causes, or without if their distance is undefined. None if its own is too."""
         for formula in (self._with_causes(goal, frozenset()), goal):
             with contextlib.suppress(Error):
-                normalised = self.distances.normalised(formula)[0]
+                normalised = self.distances.normalised(formula).holds
                 self.distances.gap(normalised)
                 return normalised
         return None
 
     def _with_causes(self, formula: Expression, passed: frozenset[int]) -> Expression:
-        """The same formula, written so that its distance falls as a flag in it comes nearer to being set."""
+        """Rewrite the formula, to the same effect, so that its distance falls as a flag in it nears being set.
+
+        `passed` holds the flags whose cause this formula is, which are not looked behind again.
+        """
 
         def below(node: Expression) -> Sequence[Expression]:
             if len(self.distances.variables(node)) < 2:
@@ -88,81 +100,99 @@ class Approaches:
             return node.operands
 
         def combine(node: Expression, operands: list[Expression]) -> Expression:
-            read = self.distances.variables(node) - passed
             if operands and isinstance(node, Operation):
                 return operation(node.operator, *operands)
-            if node.type is not Type.BOOL or len(read) != 1:
-                return node
-            low, high = self._box[min(read)]
-            if high - low >= self._most_values or not (cause := self._cause(min(read), node)):
-                return node
-            if len(passed) < _DEEPEST_CAUSE:
-                cause = self._with_causes(cause, passed | read)
-            true_at_start = self._is_true(node)
-            changed = negation(node) if true_at_start else node
-            changed = operation("&", changed, operation("|", changed, cause))
-            if true_at_start:
-                return negation(changed)
-            return changed
+            return self._test_with_cause(node, passed)
 
         return fold(formula, combine, below)
 
-    def _cause(self, variable: int, near: Expression) -> Expression | None:
-        """What must come true before the variable can leave its first value, in a way that is not open at once."""
-        first = literal(self.distances.start[variable], near.place)
+    def _test_with_cause(self, test: Expression, passed: frozenset[int]) -> Expression:
+        """Join a test of one flag with the flag's cause. Anything else is returned as it is."""
+        read = self.distances.variables(test) - passed
+        if test.type is not Type.BOOL or len(read) != 1:
+            return test
+        (variable,) = read
+        low, high = self._box[variable]
+        if high - low >= self._most_values:
+            return test
+        cause = self._cause(variable, test.place)
+        if not cause:
+            return test
+        if len(passed) < _DEEPEST_CAUSE:
+            cause = self._with_causes(cause, passed | read)
 
-        def pinned(node: Expression) -> Expression:
+        holds_at_start = self._holds_at_start(test)
+        has_changed = negation(test) if holds_at_start else test
+        # This means the same as `has_changed`, but its distance includes that of the cause.
+        with_cause = operation("&", has_changed, operation("|", has_changed, cause))
+        return negation(with_cause) if holds_at_start else with_cause
+
+    def _cause(self, variable: int, place: Place) -> Expression | None:
+        """Return what must come true for the variable to leave its first value, in a way that is not open at once."""
+        first_value = literal(self.distances.start[variable], place)
+
+        def held_at_first(node: Expression) -> Expression:
             if isinstance(node, Reading) and node.variable == variable:
-                return first
+                return first_value
             return node
 
         causes = []
         for way in self.writers.get(variable, [])[:_MOST_CAUSES]:
-            tests = []
-            for part in way.parts:
-                changes = [
-                    operation("&", command.guard, _differs(assignment.value, first))
-                    for command in part
-                    for update in command.updates
-                    for assignment in update.assignments
-                    if assignment.variable == variable
-                ]
-                tests.append(joined("|", changes or (command.guard for command in part), False, near.place))
-            cause = substituted(joined("&", tests, True, near.place), pinned)
-            if span_over(cause, self._box)[1] and not self._is_true(cause):
+            tests = [_takes_part(commands, variable, first_value) for commands in way.parts]
+            cause = substituted(joined("&", tests, True, place), held_at_first)
+            _, can_hold = span_over(cause, self._box)
+            if can_hold and not self._holds_at_start(cause):
                 causes.append(cause)
         if causes:
-            return joined("|", causes, False, near.place)
+            return joined("|", causes, False, place)
         return None
 
-    def _is_true(self, formula: Expression) -> bool:
-        return bool(span_over(formula, [(number, number) for number in self._start])[0])
+    def _holds_at_start(self, formula: Expression) -> bool:
+        surely_holds, _ = span_over(formula, self._box_of_start)
+        return bool(surely_holds)
 
 
 def changes_of(way: Synchronisation) -> list[Assignment]:
-    return [change for command in way.commands for update in command.updates for change in update.assignments]
+    """List the assignments of all commands that may take part in a way to fire."""
+    return [assignment for command in way.commands for assignment in _assignments_of(command)]
 
 
 def operands_of_chain(node: Expression) -> list[Expression]:
-    """The operands of a vote, or those of a whole chain of "and" or of "or"."""
+    """List the operands of a vote, or those of a whole chain of "and" or of "or"."""
     if not isinstance(node, Junction):
         return list(parts_of(node))
 
     def links(part: Expression) -> Sequence[Expression]:
-        if _is_junction(part, node.conjunctive):
+        if _is_junction(part, conjunctive=node.conjunctive):
             return part.operands
         return ()
 
     return [part for part in walk(node, links) if not links(part)]
 
 
-def _is_junction(node: Expression, conjunctive: bool) -> bool:
+def _is_junction(node: Expression, *, conjunctive: bool) -> bool:
     return isinstance(node, Junction) and node.conjunctive == conjunctive
 
 
-def _differs(value: Expression, first: Expression) -> Expression:
+def _assignments_of(command: Command) -> list[Assignment]:
+    return [assignment for update in command.updates for assignment in update.assignments]
+
+
+def _takes_part(commands: Sequence[Command], variable: int, first_value: Literal) -> Expression:
+    """Return when one of these commands is enabled and, if any of them writes the variable, changes it."""
+    changing = []
+    for command in commands:
+        for assignment in _assignments_of(command):
+            if assignment.variable == variable:
+                changing.append(operation("&", command.guard, _differs(assignment.value, first_value)))
+    conditions = changing or [command.guard for command in commands]
+    return joined("|", conditions, False, first_value.place)
+
+
+def _differs(value: Expression, first_value: Literal) -> Expression:
+    """Return a formula for `value != first_value`. For a bool it has no comparison, and so can be taken apart."""
     if value.type is not Type.BOOL:
-        return operation("!=", value, first)
-    if getattr(first, "value", False):
+        return operation("!=", value, first_value)
+    if first_value.value:
         return negation(value)
     return value

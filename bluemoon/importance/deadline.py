@@ -6,6 +6,7 @@ importance function that knows a hurried path from a leisurely one.
 """
 
 import math
+from typing import NamedTuple
 
 from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.importance.sweeps import log_swept_gain
@@ -14,28 +15,38 @@ from bluemoon.support.monitor import Monitor
 _MOST_DOUBLINGS = 12  # of the decay; beyond, the bound is below the range of a double
 
 
+class _Trial(NamedTuple):
+    """The bound at the start for the decay `2**doublings / deadline`. The least trial has the tightest bound."""
+
+    log_bound: float
+    doublings: float
+
+
 def best_decay(passage: FirstPassage, monitor: Monitor) -> float:
+    """Search for the rate d that makes the bound tightest at the start. Without a deadline it is 0."""
     if not passage.timing or not 0 < passage.timing.window.end < math.inf:
         return 0.0
-    end = passage.timing.window.end
+    deadline = passage.timing.window.end
 
-    def log_bound(doublings: float) -> float:
-        decay = 2**doublings / end
-        bound = log_swept_gain(passage.until_first_goal(decay), monitor)[passage.start] + decay * end
-        if math.isfinite(bound):
-            return float(bound)
-        return math.inf
+    def tried(doublings: float) -> _Trial:
+        decay = 2**doublings / deadline
+        log_chances = log_swept_gain(passage.until_first_goal(decay), monitor)
+        log_bound = float(log_chances[passage.start] + decay * deadline)
+        return _Trial(log_bound if math.isfinite(log_bound) else math.inf, doublings)
 
-    # A DTMC's step cannot be hurried, so past a few nats a step there is nothing more to gain.
+    most_doublings: float = _MOST_DOUBLINGS
     if passage.chain.discrete:
-        most = min(_MOST_DOUBLINGS, math.log2(8 * end))
-    else:
-        most = _MOST_DOUBLINGS
-    best = 0.0
-    least = log_bound(0.0)
-    while best + 1 <= most and (bound := log_bound(best + 1)) < least:
-        best = best + 1
-        least = bound
-    for stride in (0.5, 0.25, 0.125) if best else ():
-        least, best = min((least, best), *((log_bound(best + shift), best + shift) for shift in (-stride, stride)))
-    return float(2**best / end)
+        # A DTMC's step cannot be hurried, so past a few nats a step there is nothing more to gain.
+        most_doublings = min(most_doublings, math.log2(8 * deadline))
+
+    # Double the decay for as long as that helps, and then look on either side in ever shorter strides.
+    best = tried(0.0)
+    while best.doublings + 1 <= most_doublings:
+        doubled = tried(best.doublings + 1)
+        if doubled.log_bound >= best.log_bound:
+            break
+        best = doubled
+    if best.doublings > 0:
+        for stride in (0.5, 0.25, 0.125):
+            best = min(best, tried(best.doublings - stride), tried(best.doublings + stride))
+    return float(2**best.doublings / deadline)

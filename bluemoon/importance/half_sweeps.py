@@ -27,14 +27,16 @@ def _sweep_there_and_back(
     added: np.ndarray,
     total: np.ndarray,
 ) -> None:
-    """Sweeps the states from `start` to `stop`, and puts what that adds into `added` and on top of `total`.
+    """Sweep the states from `start` to `stop` and back, and put what that adds into `added` and on top of `total`.
 
     Only the first sweep has `gains`. The later ones pass on what the one before them added.
     """
     size = stop - start
     for turn in range(2 * size):
         is_going_back = turn >= size
-        state = np.uint64(stop - 1 - (turn - size) if is_going_back else start + turn)
+        offset = 2 * size - 1 - turn if is_going_back else turn
+        state = np.uint64(start + offset)
+        # Each column has its own variable, so that the sums stay in registers.
         first = second = third = fourth = 0.0
         if len(gains):
             first = gains[state, 0]
@@ -57,6 +59,8 @@ def _sweep_there_and_back(
 
 
 class _Half(NamedTuple):
+    """The states from `start` to before `stop`, and their own view of the last sweep."""
+
     start: int
     stop: int
     neighbours: np.ndarray  # the states of the other half to which this one has moves
@@ -67,7 +71,12 @@ def _half_of(jumps: sparse.csr_array, start: int, stop: int) -> _Half:
     is_neighbour = np.zeros(jumps.shape[0], bool)
     is_neighbour[jumps.indices[jumps.indptr[start] : jumps.indptr[stop]]] = True
     is_neighbour[start:stop] = False
-    return _Half(start, stop, np.flatnonzero(is_neighbour), np.zeros((jumps.shape[0], WIDTH)))
+    return _Half(
+        start=start,
+        stop=stop,
+        neighbours=np.flatnonzero(is_neighbour),
+        added=np.zeros((jumps.shape[0], WIDTH)),
+    )
 
 
 class HalfSweeps:
@@ -75,7 +84,7 @@ class HalfSweeps:
 
     def __init__(self, jumps: sparse.csr_array, gains: np.ndarray, jobs: int) -> None:
         size = jumps.shape[0]
-        middle = int(np.searchsorted(jumps.indptr, jumps.nnz // 2))
+        middle = int(np.searchsorted(jumps.indptr, jumps.nnz // 2))  # by transitions, so that the work is even
         self._jumps = jumps
         self._front = _half_of(jumps, 0, middle)
         self._back = _half_of(jumps, middle, size)
@@ -91,20 +100,26 @@ class HalfSweeps:
             self._helper.shutdown()
 
     def last_added(self) -> np.ndarray:
-        """What the last sweep added in each state."""
+        """Return what the last sweep added in each state."""
         middle = self._front.stop
         return np.concatenate([self._front.added[:middle], self._back.added[middle:]])
 
     def added_by(self, sweeps: int, tick: Callable[[], None]) -> np.ndarray:
-        """Makes so many more sweeps, and returns what they add in each state."""
+        """Make so many more sweeps, and return what they add in each state."""
         total = np.zeros_like(self._front.added)
         for _ in range(sweeps):
             tick()
             self._sweep_both(total)
             self._gains = np.zeros((0, WIDTH))
-            self._front.added[self._front.neighbours] = self._back.added[self._front.neighbours]
-            self._back.added[self._back.neighbours] = self._front.added[self._back.neighbours]
+            self._exchange()
         return total
+
+    def _exchange(self) -> None:
+        """Tell each half what the other has just added in its neighbours."""
+        front = self._front
+        back = self._back
+        front.added[front.neighbours] = back.added[front.neighbours]
+        back.added[back.neighbours] = front.added[back.neighbours]
 
     def _sweep_both(self, total: np.ndarray) -> None:
         if not self._helper:

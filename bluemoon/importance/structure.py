@@ -6,6 +6,7 @@ A *condition* says that one variable has one of some values, which it does not h
 from __future__ import annotations
 
 import functools
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,102 +14,115 @@ import numpy as np
 from oxidd.bdd import BDDFunction, BDDManager
 from oxidd.util import DDMemoryError
 
-from bluemoon.importance.distances import parts_of
-from bluemoon.importance.formulas import Junction, Normaliser, Vote, difference
+from bluemoon.importance.formulas import Junction, Normaliser, Vote, difference, parts_of, variables_read
 from bluemoon.model.checked import CheckedModel, valuation_of
 from bluemoon.model.derived import operation, substituted
 from bluemoon.model.expressions import Expression, Reading, Type, fold, walk
 from bluemoon.model.operators import evaluate
 
-FALSE, TRUE = 0, 1  # the first two nodes
+FALSE, TRUE = range(2)  # the first two nodes
 _MOST_VALUES = 4  # of a variable. One with more is a count, whose distance says more than a condition could
 _LEAST_CONDITIONS = 6  # with fewer, pilots soon meet every way to the goal
 _MOST_NODES = 2**14  # each step of a particle passes over them twice, which then takes 50 microseconds
-_ROOM = 2**19  # for nodes on the way to the last ones
+_ROOM = 32 * _MOST_NODES  # for the nodes on the way to the last ones
 
 
 class Condition(NamedTuple):
+    """That the variable has one of these values."""
+
     variable: int
     values: frozenset[int]
 
 
 class Structure(NamedTuple):
-    """Each row of `nodes` has a condition, and the nodes to go on to if that holds and if not. The root is the last."""
+    """A decision diagram, whose root is its last node.
+
+    Each row of `nodes` has the number of a condition, and the nodes to go on to if that holds and if not.
+    """
 
     conditions: list[Condition]
     nodes: np.ndarray
 
 
 def structure_of(goal: Expression, model: CheckedModel, start: Sequence[int]) -> Structure | None:
-    """None unless the goal joins many conditions by "and", "or" and votes, and its diagram is small."""
-    read: dict[Expression, frozenset[int]] = {}
-
-    def combine(node: Expression, parts: list[frozenset[int]]) -> frozenset[int]:
-        if isinstance(node, Reading):
-            return frozenset([node.variable])
-        return frozenset[int]().union(*parts)
-
-    def variables(node: Expression) -> frozenset[int]:
-        return fold(node, combine, done=read)
-
-    def as_switch(node: Expression) -> Expression:
-        """A sum of variables with two values is then seen to be a vote."""
-        if not isinstance(node, Reading) or node.type is Type.BOOL:
-            return node
-        low = model.variables[node.variable].low
-        high = model.variables[node.variable].high
-        if high == low + 1:
-            return operation("?", operation("=", node, high), high, low)
-        return node
-
-    declared = [model.variables[variable] for variable in variables(goal)]
-    if len(declared) < _LEAST_CONDITIONS or any(one.high - one.low >= _MOST_VALUES for one in declared):
+    """Return the goal's diagram, if the goal joins many conditions by "and", "or" and votes, and that is small."""
+    variables = functools.partial(variables_read, known={})
+    declared = [model.variables[position] for position in variables(goal)]
+    has_count = any(variable.high - variable.low >= _MOST_VALUES for variable in declared)
+    if len(declared) < _LEAST_CONDITIONS or has_count:
         return None
-    formula = Normaliser(model, lambda node: len(variables(node)) < 2).both_ways(substituted(goal, as_switch))[0]
+
+    normaliser = Normaliser(model, is_whole=lambda node: len(variables(node)) < 2)
+    formula = normaliser.both_ways(_with_switches(goal, model)).holds
     leaves = [node for node in walk(formula, parts_of) if not parts_of(node)]
     if not isinstance(formula, Junction) or any(len(variables(leaf)) > 1 for leaf in leaves):
         return None
-    builder = _Builder(model, start, {leaf: min(variables(leaf), default=None) for leaf in leaves})
+
+    variable_of_leaf = {leaf: min(variables(leaf)) for leaf in leaves if variables(leaf)}
+    builder = _Builder(model, start, variable_of_leaf)
     # No one order of the conditions suits all goals.
-    orders = builder.conditions, sorted(builder.conditions, key=lambda condition: condition.variable)
-    found = [structure for order in orders if (structure := builder.structure(formula, order))]
+    as_written = builder.conditions
+    as_declared = sorted(as_written, key=lambda condition: condition.variable)
+    attempts = [builder.structure(formula, order) for order in (as_written, as_declared)]
+    found = [structure for structure in attempts if structure]
     return min(found, key=lambda structure: len(structure.nodes), default=None)
 
 
+def _with_switches(goal: Expression, model: CheckedModel) -> Expression:
+    """Write each int that has two values as a choice between them. A sum of such is then seen to be a vote."""
+
+    def as_switch(node: Expression) -> Expression:
+        if not isinstance(node, Reading) or node.type is Type.BOOL:
+            return node
+        variable = model.variables[node.variable]
+        if variable.high == variable.low + 1:
+            return operation("?", operation("=", node, variable.high), variable.high, variable.low)
+        return node
+
+    return substituted(goal, as_switch)
+
+
 class _Builder:
-    def __init__(self, model: CheckedModel, start: Sequence[int], leaves: dict[Expression, int | None]) -> None:
-        """`leaves` has the variable that each reads, if any."""
+    """Builds diagrams of a formula whose leaves read one variable at most. `conditions` are those of its leaves."""
+
+    def __init__(self, model: CheckedModel, start: Sequence[int], variable_of_leaf: dict[Expression, int]) -> None:
         self._start = valuation_of(model.variables, start)
-        self._of_leaves: dict[Expression, Condition] = {}
-        for leaf, variable in leaves.items():
-            if variable is None:
-                continue
-            declared = model.variables[variable]
-            usual = evaluate(leaf, self._start)
-            numbers = range(declared.low, declared.high + 1)
-            values = frozenset(n for n in numbers if evaluate(leaf, {variable: declared.typed(n)}) != usual)
-            if values:
-                self._of_leaves[leaf] = Condition(variable, values)
-        self.conditions = list(dict.fromkeys(self._of_leaves.values()))
+        # For each leaf that can differ from what it is at the start, the condition under which it does.
+        self._condition_of_leaf: dict[Expression, Condition] = {}
+        for leaf, position in variable_of_leaf.items():
+            variable = model.variables[position]
+            at_start = evaluate(leaf, self._start)
+            differing = frozenset(
+                number
+                for number in range(variable.low, variable.high + 1)
+                if evaluate(leaf, {position: variable.typed(number)}) != at_start
+            )
+            if differing:
+                self._condition_of_leaf[leaf] = Condition(position, differing)
+        self.conditions = list(dict.fromkeys(self._condition_of_leaf.values()))
 
     def structure(self, formula: Expression, order: list[Condition]) -> Structure | None:
-        manager = BDDManager(_ROOM, _ROOM // 16, 1)
+        """Build the diagram that tests the conditions in this order. Returns None if it is constant or too large."""
+        cache_size = _ROOM // 16
+        threads = 1
+        manager = BDDManager(_ROOM, cache_size, threads)
         numbers = dict(zip(order, manager.add_vars(len(order)), strict=True))
+
+        def of_leaf(leaf: Expression) -> BDDFunction:
+            if leaf in self._condition_of_leaf:
+                differs = manager.var(numbers[self._condition_of_leaf[leaf]])
+            else:
+                differs = manager.false()
+            holds_at_start = evaluate(leaf, self._start)
+            return ~differs if holds_at_start else differs
 
         def combine(node: Expression, parts: list[BDDFunction]) -> BDDFunction:
             if isinstance(node, Junction):
-                if node.conjunctive:
-                    return parts[0] & parts[1]
-                return parts[0] | parts[1]
+                left, right = parts
+                return left & right if node.conjunctive else left | right
             if isinstance(node, Vote):
-                return self._carried(node, parts, manager)
-            if node in self._of_leaves:
-                differs = manager.var(numbers[self._of_leaves[node]])
-            else:
-                differs = manager.false()
-            if evaluate(node, self._start):
-                return ~differs
-            return differs
+                return self._of_vote(node, parts, manager)
+            return of_leaf(node)
 
         try:
             diagram = fold(formula, combine, parts_of)
@@ -118,24 +132,29 @@ class _Builder:
             return Structure(order, _listed(diagram, manager))
         return None
 
-    def _carried(self, vote: Vote, parts: list[BDDFunction], manager: BDDManager) -> BDDFunction:
-        at_start = [(condition, False) for condition in range(manager.num_vars())]
-        given = sum(weight for part, weight in zip(parts, vote.weights, strict=True) if part.eval(at_start))
-        needed = given + float(evaluate(difference(vote.comparison), self._start))
-        totals = {0.0: manager.true()}  # when the later parts add up to each total, as far as that matters
-        for part, weight in zip(parts[::-1], vote.weights[::-1], strict=True):
-            ways: dict[float, list[BDDFunction]] = {}
-            for total, when in totals.items():
-                ways.setdefault(total, []).append(~part & when)
-                ways.setdefault(min(total + weight, needed), []).append(part & when)
-            totals = {total: functools.reduce(BDDFunction.__or__, whens) for total, whens in ways.items()}
-            if len(totals) > _MOST_NODES:
+    def _of_vote(self, vote: Vote, parts: list[BDDFunction], manager: BDDManager) -> BDDFunction:
+        """Return when the vote is carried, given when each of its operands holds."""
+        voters = list(zip(parts, vote.weights, strict=True))
+        start = [(condition, False) for condition in range(manager.num_vars())]
+        weight_at_start = sum(weight for holds, weight in voters if holds.eval(start))
+        shortfall_at_start = float(evaluate(difference(vote.comparison), self._start))
+        needed = weight_at_start + shortfall_at_start
+
+        # When the later operands add up to each total. All totals that are enough count as `needed`.
+        when_total = {0.0: manager.true()}
+        for holds, weight in reversed(voters):
+            cases: dict[float, list[BDDFunction]] = defaultdict(list)
+            for total, when in when_total.items():
+                cases[total].append(~holds & when)
+                cases[min(total + weight, needed)].append(holds & when)
+            when_total = {total: functools.reduce(BDDFunction.__or__, whens) for total, whens in cases.items()}
+            if len(when_total) > _MOST_NODES:
                 raise DDMemoryError
-        return totals.get(needed, manager.false())
+        return when_total.get(needed, manager.false())
 
 
 def _listed(diagram: BDDFunction, manager: BDDManager) -> np.ndarray:
-    """Its nodes, each after those that it leads to."""
+    """List the diagram's nodes as `Structure` has them, each after those that it leads to."""
     numbers = {manager.false(): FALSE, manager.true(): TRUE}
     rows = [(0, FALSE, FALSE), (0, TRUE, TRUE)]
     pending = [diagram]
@@ -150,6 +169,7 @@ def _listed(diagram: BDDFunction, manager: BDDManager) -> np.ndarray:
         if unlisted:
             pending += [node, *unlisted]
         else:
+            if_so, if_not = children
             numbers[node] = len(rows)
-            rows.append((condition, numbers[children[0]], numbers[children[1]]))
+            rows.append((condition, numbers[if_so], numbers[if_not]))
     return np.array(rows, np.int64)
