@@ -7,16 +7,26 @@ from numba import int64
 
 from bluemoon.support.jit import inlined, subroutine
 
-ABSENT = -1  # a marker, below every place
+ABSENT = -1  # the place of an item that is not in the heap
 
 
 class Heap(NamedTuple):
-    """`items` and `keys` go by place, and `places` by item. `size` has one element."""
+    """The arrays of a heap, whose top is at place 0. Whoever uses it must make them long enough."""
 
-    items: np.ndarray
-    keys: np.ndarray
-    places: np.ndarray
-    size: np.ndarray
+    items: np.ndarray  # by place
+    keys: np.ndarray  # by place
+    places: np.ndarray  # by item
+    size: np.ndarray  # its one element counts the items
+
+
+def empty_heap() -> Heap:
+    """Return a heap that has no items, and no room for any yet."""
+    return Heap(
+        items=np.zeros(0, np.int32),
+        keys=np.zeros(0),
+        places=np.zeros(0, np.int32),
+        size=np.zeros(1, np.int64),
+    )
 
 
 @inlined
@@ -28,18 +38,21 @@ def _put(heap: Heap, place: int, item: int, key: float) -> None:
 
 @subroutine
 def set_key(heap: Heap, item: int, key: float) -> None:
-    """An item that is ABSENT is added."""
+    """Give the item this key, and move it up or down to where it belongs. An item that is ABSENT is added."""
     place = int64(heap.places[item])
     if place == ABSENT:
         place = heap.size[0]
         heap.size[0] += 1
-    while place > 0 and heap.keys[(place - 1) >> 1] < key:
+    while place > 0:
         parent = (place - 1) >> 1
+        if not heap.keys[parent] < key:
+            break
         _put(heap, place, int64(heap.items[parent]), heap.keys[parent])
         place = parent
     while 2 * place + 1 < heap.size[0]:
-        child = 2 * place + 1
-        child += child + 1 < heap.size[0] and heap.keys[child + 1] > heap.keys[child]
+        left = 2 * place + 1
+        is_right_greater = left + 1 < heap.size[0] and heap.keys[left + 1] > heap.keys[left]
+        child = left + is_right_greater  # a branch here could not be predicted
         if heap.keys[child] <= key:
             break
         _put(heap, place, int64(heap.items[child]), heap.keys[child])
@@ -49,10 +62,11 @@ def set_key(heap: Heap, item: int, key: float) -> None:
 
 @subroutine
 def remove_top(heap: Heap) -> None:
+    """Remove the item with the greatest key. The last item takes its place, and sinks from there."""
     top = heap.items[0]
     last = heap.size[0] - 1
     heap.size[0] = last
-    if last:
+    if last > 0:
         heap.places[heap.items[last]] = 0
         set_key(heap, int64(heap.items[last]), heap.keys[last])
     heap.places[top] = ABSENT

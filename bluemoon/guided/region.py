@@ -1,7 +1,6 @@
 """The states that an exploration keeps, and the code that is compiled for their layout."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -14,7 +13,8 @@ from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import ModelError
 from bluemoon.guided.code import HIT, MISS, OPEN, Code, Fault
 from bluemoon.guided.growth import Aim, Growth, Outflow, grow
-from bluemoon.guided.packing import narrow_layout
+from bluemoon.guided.guidance import Guidance
+from bluemoon.guided.packing import narrow_packing
 from bluemoon.guided.prospects import Prospects, prospects_of
 from bluemoon.guided.truncation import Truncation, truncate
 from bluemoon.model.checked import CheckedModel
@@ -28,18 +28,12 @@ from bluemoon.support.monitor import Monitor
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Guidance:
-    """`rise` gives the levels. `guide` is the model under a change of measure, whose own mass needs no levels."""
-
-    rise: Expression
-    guide: CheckedModel | None = None
-
-
 class Region:
-    """`states` are packed and in lexicographic order, which keeps the two ends of a transition near in memory.
+    """A finite set of a model's states, which at first has just the valuations `starts`.
 
-    `compiled` gives the model's successor function for a layout.
+    Its `states` are packed and in lexicographic order, which keeps the two ends of a transition near in memory. Their
+    `layout` is widened when a variable outgrows it, and `compiled` gives the model's successor function for each.
+    Methods that work `by_guide` take the transitions of the guide in place of the model's.
     """
 
     def __init__(
@@ -54,47 +48,52 @@ class Region:
     ) -> None:
         self._model = model
         self._compiled = compiled
+        self._path = path
         self._starts = starts
         self._guidance = guidance
         self._memory = memory
         self._monitor = monitor
-        self._goal = path.goal
-        self._fate = operation("?", path.goal, HIT, operation("?", path.safe, OPEN, MISS))
-        if path.window.start > 0:  # until then, a run goes on through the goal
-            self._fate = operation("?", path.safe, OPEN, operation("?", path.goal, HIT, MISS))
+        self._fate = _fate_formula(path)
         self.has_guide = guidance.guide is not None
-        self._path = path
         self.prospects: Prospects | None = None
-        self._compile(0)
+        self._compile(least_bits=1)
         self._keep(self.layout.pack(starts))
 
     def __len__(self) -> int:
         return len(self.states)
 
     def starts(self) -> np.ndarray:
-        """The positions of the initial states."""
-        keys = [("", np.int64)] * self.layout.words
-        return np.searchsorted(self.states.view(keys).ravel(), self.layout.pack(self._starts).view(keys).ravel())
+        """Return the positions of the initial states."""
+        # Seen as records, states compare in lexicographic order.
+        record = [("", np.int64)] * self.layout.words
+        all_records = self.states.view(record).ravel()
+        start_records = self.layout.pack(self._starts).view(record).ravel()
+        return np.searchsorted(all_records, start_records)
 
     def goals(self) -> np.ndarray:
-        return Evaluator(self._goal, self.layout)(self.states) != 0
+        """Return the mask of the goal states."""
+        return Evaluator(self._path.goal, self.layout)(self.states) != 0
 
     def scout(self) -> None:
-        """From now on, states beyond the region have a worth."""
+        """Sketch the model, so that from now on the states beyond the region have values."""
         function = self._compiled(Layout(self._model.variables))
         with self._monitor.stage("importance"):
             self.prospects = prospects_of(function, self._path, self._starts[0], self._monitor)
         self._recipe = self.prospects.recipe_in(self.layout)
 
-    def truncation(self, by_guide: bool) -> Truncation:
-        return self._widening(
-            by_guide, lambda function, code: truncate(function, code, self.states, self._memory / 2, self._monitor)
-        )
+    def truncation(self, *, by_guide: bool) -> Truncation:
+        """Build the chain on the region."""
 
-    def growth(self, by_guide: bool, outflow: Outflow, aim: Aim) -> Growth:
-        return self._widening(
-            by_guide,
-            lambda function, code: grow(
+        def work(function: SuccessorFunction, code: Code) -> Truncation:
+            return truncate(function, code, self.states, self._memory / 2, self._monitor)
+
+        return self._widening_as_needed(work, by_guide=by_guide)
+
+    def growth(self, outflow: Outflow, aim: Aim, *, by_guide: bool) -> Growth:
+        """Choose states to add, without adding them."""
+
+        def work(function: SuccessorFunction, code: Code) -> Growth:
+            return grow(
                 function=function,
                 code=code,
                 states=self.states,
@@ -102,67 +101,91 @@ class Region:
                 aim=aim,
                 memory=self._memory / 3,
                 monitor=self._monitor,
-            ),
-        )
+            )
+
+        return self._widening_as_needed(work, by_guide=by_guide)
 
     def add(self, states: np.ndarray) -> None:
         self._keep(np.concatenate([self.states, states]))
 
     def _keep(self, states: np.ndarray) -> None:
+        """Make these the region's states, in their order."""
         if self.layout.words == 1:
             self.states = np.sort(states, axis=0)
         else:
             self.states = states[lexicographic_order(states)]
 
-    def _compile(self, more_bits_than: int) -> None:
-        self.layout, self._bits = narrow_layout(self._model.variables, self._starts, more_bits_than)
-        self._functions = [self._compiled(self.layout)]
+    def _compile(self, least_bits: int) -> None:
+        """Choose a layout that allows a variable at least so many bits, and compile all code for it."""
+        self.layout, self._bits = narrow_packing(self._model.variables, self._starts, least_bits)
+        self._function = self._compiled(self.layout)
         if self._guidance.guide:
-            self._functions.append(SuccessorFunction(self._guidance.guide, self.layout))
+            self._function_of_guide = SuccessorFunction(self._guidance.guide, self.layout)
         always = literal(True, self._fate.place)
-        self._probes = [StraightProbe([value], always, self.layout) for value in (self._fate, self._guidance.rise)]
-        idle = GeneratorRecipe(
-            successors=self._functions[0].code,
-            probe=self._probes[0],
-            most_moves=0,
-            words=0,
-            rules=rules_for(self._model),
-            cells=empty_cells(0, 0, np.zeros(0), 0),
-        )
-        self._recipe = self.prospects.recipe_in(self.layout) if self.prospects else idle
-
-    def _widening(self, by_guide: bool, work: Callable[[SuccessorFunction, Code], T]) -> T:
-        while True:
-            function = self._functions[by_guide]
-            fate, rise = self._probes
-            layout = self.layout
-            if self.prospects and not by_guide:
-                worths = self.prospects.worths
-            else:
-                worths = np.zeros(0)
-            discrete = self._model.kind == "dtmc"
-            levels = 0 if by_guide else rise.address
-            code = Code(
-                successors=function.address,
-                discrete=discrete,
-                fate=fate.address,
-                rise=levels,
-                generator=self._recipe.generator(),
-                worths=worths,
+        self._fate_probe = StraightProbe([self._fate], always, self.layout)
+        self._importance_probe = StraightProbe([self._guidance.importance], always, self.layout)
+        if self.prospects:
+            self._recipe = self.prospects.recipe_in(self.layout)
+        else:
+            # The kernels never use this generator, but are compiled for taking one.
+            self._recipe = GeneratorRecipe(
+                successors=self._function.code,
+                probe=self._fate_probe,
+                most_moves=0,
+                words=0,
+                rules=rules_for(self._model),
+                cells=empty_cells(resolution=0, joint=0, usual=np.zeros(0), room=0),
             )
+
+    def _code(self, function: SuccessorFunction, *, by_guide: bool) -> Code:
+        """Gather what the kernels call. A guide's own mass shows what matters, so it gets no levels and no values."""
+        values = np.zeros(0)
+        if self.prospects and not by_guide:
+            values = self.prospects.values
+        return Code(
+            successors=function.address,
+            discrete=self._model.kind == "dtmc",
+            fate=self._fate_probe.address,
+            importance=0 if by_guide else self._importance_probe.address,
+            generator=self._recipe.generator(),
+            values=values,
+        )
+
+    def _widening_as_needed(self, work: Callable[[SuccessorFunction, Code], T], *, by_guide: bool) -> T:
+        """Do the work, and begin it again in a wider layout whenever a variable leaves its narrowed range."""
+        while True:
+            function = self._function_of_guide if by_guide else self._function
             try:
-                return work(function, code)
-            except Fault as fault:
+                return work(function, self._code(function, by_guide=by_guide))
+            except Fault as fault:  # only this much is kept, since its traceback holds the work's large arrays
                 state = fault.state
                 in_formula = fault.in_formula
             if in_formula:
-                evaluate_in_state(self._fate, layout, state)
-                raise ModelError(f"this has no value in the state {layout.describe(state)}", self._fate.place)
-            if layout.variables == self._model.variables:
-                try:
-                    raise_fault(function.model, layout, state)
-                except ModelError as error:
-                    error.message = "under the guide's constants, " * by_guide + error.message
-                    raise
-            self._compile(2 * self._bits - 1)
-            self.states = self.layout.pack(layout.unpack(self.states))
+                self._raise_formula_error(state)
+            narrow_layout = self.layout
+            is_full_width = narrow_layout.variables == self._model.variables
+            if is_full_width:
+                self._raise_model_error(function, state, by_guide=by_guide)
+            self._compile(least_bits=2 * self._bits)
+            self.states = self.layout.pack(narrow_layout.unpack(self.states))
+
+    def _raise_formula_error(self, state: np.ndarray) -> None:
+        evaluate_in_state(self._fate, self.layout, state)  # this raises a more exact error, if it can
+        raise ModelError(f"this has no value in the state {self.layout.describe(state)}", self._fate.place)
+
+    def _raise_model_error(self, function: SuccessorFunction, state: np.ndarray, *, by_guide: bool) -> None:
+        try:
+            raise_fault(function.model, self.layout, state)
+        except ModelError as error:
+            if by_guide:
+                error.message = f"under the guide's constants, {error.message}"
+            raise
+
+
+def _fate_formula(path: Until) -> Expression:
+    """Return the expression that gives a state's fate: HIT, MISS or OPEN."""
+    if path.window.start > 0:  # until the window opens, a run goes on through the goal
+        if_unsafe = operation("?", path.goal, HIT, MISS)
+        return operation("?", path.safe, OPEN, if_unsafe)
+    if_no_goal = operation("?", path.safe, OPEN, MISS)
+    return operation("?", path.goal, HIT, if_no_goal)

@@ -3,147 +3,179 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 from scipy import sparse
 
 from bluemoon.chains.builder import BYTES_PER_TRANSITION, MOST_INDEX
 from bluemoon.chains.table import EMPTY, announce, find_slot, slots_for
-from bluemoon.compiler.calls import as_double, enlarged, expand
-from bluemoon.compiler.successors import NO_ROOM, SuccessorFunction
-from bluemoon.guided.code import BAD_FORMULA, FATES, LOST, Code, Fault, fate_of, level_of, worth_of
-from bluemoon.support.jit import kernel
+from bluemoon.compiler.calls import as_double, expand
+from bluemoon.compiler.successors import SuccessorFunction
+from bluemoon.guided.code import (
+    BAD_FORMULA,
+    FATES,
+    LOST,
+    WORK_PER_CALL,
+    Code,
+    checked_rows,
+    fate_of,
+    level_of,
+    value_of,
+)
+from bluemoon.support.jit import inlined, kernel
 from bluemoon.support.monitor import Monitor
 
-_STATES_PER_CALL = 5_000  # a few milliseconds, so that timeouts and Ctrl-C are prompt
-_TRANSITIONS_PER_CALL = 200_000  # the same, where states have many
+_GO_ON, _FULL = range(2)  # why the kernel stops, unless for a problem: to be called again, or for want of room
 
 
 class Truncation(NamedTuple):
-    """`matrix` has a row for each state, then an empty one for each of HIT, MISS and LOST.
+    """The chain on a region. Its states are the region's, and then an absorbing one for each of HIT, MISS and LOST."""
 
-    `leaving` leaves out self-loops. `leaking` marks the states with a transition to LOST, and `stuck` those with none
-    at all. `leak_worths` holds the rates to LOST, each times the worth of the state that it really leads to.
-    """
-
-    matrix: sparse.csr_array
+    matrix: sparse.csr_array  # the rows of the absorbing states are empty
     discrete: bool
-    leaving: np.ndarray
-    leaking: np.ndarray
-    stuck: np.ndarray
+    exit_rates: np.ndarray  # without self-loops. In a DTMC they are probabilities
+    leaking: np.ndarray  # whether a state has a transition to LOST
+    stuck: np.ndarray  # whether the model gives it no transition at all
     levels: np.ndarray
-    leak_worths: np.ndarray
+    leaked_values: np.ndarray  # the sum of its rates to LOST, each times the value of the state that it really leads to
+
+    def state_of(self, fate: int) -> int:
+        """Return the number of the absorbing state for HIT, MISS or LOST."""
+        return len(self.exit_rates) - FATES + fate
+
+    def absorbing(self) -> np.ndarray:
+        """Return a new mask of the three absorbing states."""
+        mask = np.zeros(len(self.exit_rates), np.bool_)
+        mask[-FATES:] = True
+        return mask
 
 
 class _Arrays(NamedTuple):
+    """What the kernel fills: the matrix in CSR form, and the other arrays of a `Truncation`."""
+
     indptr: np.ndarray
     targets: np.ndarray
     weights: np.ndarray
-    leaving: np.ndarray
+    exit_rates: np.ndarray
     leaking: np.ndarray
     stuck: np.ndarray
     levels: np.ndarray
-    leak_worths: np.ndarray
-    exits: np.ndarray
-
-
-@kernel
-def _fill(
-    code: Code, rows: np.ndarray, slots: np.ndarray, states: np.ndarray, out: _Arrays, source: int
-) -> tuple[int, int]:
-    """Write the rows from `source` on. Returns the next source, and a fault, or else 1 if the arrays are full."""
-    size, words = states.shape
-    last = min(source + _STATES_PER_CALL, size)
-    full = out.indptr[source] + _TRANSITIONS_PER_CALL
-    while source < last and out.indptr[source] < full:
-        for word in range(words):
-            rows[0, word] = states[source, word]
-        out.levels[source] = level_of(code, rows, 0)
-        count = expand(code.successors, code.discrete, states[source], rows)
-        entry = np.int64(out.indptr[source])
-        if count < 0 or entry + count >= len(out.targets):
-            return source, count if count < 0 else 1
-        announce(slots, states, rows, count)
-        leaving = 0.0
-        staying = 0.0 if count else 1.0
-        for fate in range(FATES):
-            out.exits[fate] = 0.0
-        for row in range(count):
-            weight = as_double(rows[row, words])
-            target = slots[find_slot(slots, states, rows, row)]
-            if target == source:
-                staying += weight
-                continue
-            leaving += weight
-            if target != EMPTY:
-                out.targets[entry] = target
-                out.weights[entry] = weight
-                entry += 1
-                continue
-            fate = fate_of(code, rows, row)
-            if fate == BAD_FORMULA:
-                return source, fate
-            out.exits[fate] += weight
-            out.leak_worths[source] += weight * worth_of(code, rows, row) if fate == LOST else 0.0
-        if code.discrete and staying:
-            out.targets[entry] = source
-            out.weights[entry] = staying
-            entry += 1
-        for fate in range(FATES):
-            if out.exits[fate]:
-                out.targets[entry], out.weights[entry] = size + fate, out.exits[fate]
-                entry += 1
-        out.leaving[source], out.leaking[source], out.stuck[source] = leaving, out.exits[LOST] > 0, count == 0
-        source += 1
-        out.indptr[source] = entry
-    return source, 0
+    leaked_values: np.ndarray
+    by_fate: np.ndarray  # room for adding up the rates from one state to each absorbing one
 
 
 def truncate(
     function: SuccessorFunction, code: Code, states: np.ndarray, memory: float, monitor: Monitor
 ) -> Truncation:
-    """Raises MemoryError if the transitions take more than `memory` bytes."""
+    """Build the chain on these states. Raises MemoryError if the transitions take more than `memory` bytes."""
     size = len(states)
-    total = len(states) + FATES
+    total = size + FATES
     # Memory that is never touched costs nothing, so the transitions get all their room at once.
     room = int(min(memory / BYTES_PER_TRANSITION, MOST_INDEX, 2**20 + size * function.most_rows))
     out = _Arrays(
         indptr=np.zeros(total + 1, np.int32),
         targets=np.empty(room, np.int32),
         weights=np.empty(room),
-        leaving=np.zeros(total),
+        exit_rates=np.zeros(total),
         leaking=np.zeros(total, np.bool_),
         stuck=np.zeros(total, np.bool_),
         levels=np.zeros(total, np.int32),
-        leak_worths=np.zeros(total),
-        exits=np.zeros(FATES),
+        leaked_values=np.zeros(total),
+        by_fate=np.zeros(FATES),
     )
     slots = slots_for(states, size)
     rows = function.buffer()
     source = 0
     while source < size:
         monitor.tick(f"{size:,} states")
-        source, problem = _fill(code, rows, slots, states, out, source)
-        if problem > 0:
+        source, outcome = _fill(code, rows, slots, states, out, source)
+        if outcome == _FULL:
             raise MemoryError
-        rows = checked_rows(problem, rows, function, states[min(source, size - 1)])
-    out.indptr[size:] = out.indptr[size]
-    for array in (out.targets, out.weights):
-        array.resize(int(out.indptr[size]), refcheck=False)
-    matrix = sparse.csr_array((out.weights, out.targets, out.indptr), shape=(total, total))
+        if outcome != _GO_ON:
+            rows = checked_rows(outcome, rows, function, states[source])
+
+    transitions = int(out.indptr[size])
+    out.indptr[size:] = transitions
+    out.targets.resize(transitions, refcheck=False)
+    out.weights.resize(transitions, refcheck=False)
     return Truncation(
-        matrix=matrix,
+        matrix=sparse.csr_array((out.weights, out.targets, out.indptr), shape=(total, total)),
         discrete=code.discrete,
-        leaving=out.leaving,
+        exit_rates=out.exit_rates,
         leaking=out.leaking,
         stuck=out.stuck,
         levels=out.levels,
-        leak_worths=out.leak_worths,
+        leaked_values=out.leaked_values,
     )
 
 
-def checked_rows(problem: int, rows: np.ndarray, function: SuccessorFunction, state: np.ndarray) -> np.ndarray:
-    """The buffer to go on with, after a kernel has returned `problem` while it expanded `state`."""
-    if problem == NO_ROOM:
-        return enlarged(rows, function, state)
-    if problem < 0:
-        raise Fault(rows[0, : len(state)] if problem == BAD_FORMULA else state, problem == BAD_FORMULA)
-    return rows
+@kernel
+def _fill(
+    code: Code, rows: np.ndarray, slots: np.ndarray, states: np.ndarray, out: _Arrays, source: int
+) -> tuple[int, int]:
+    """Write the transitions of the states from `source` on, for a while. Returns the next one, and why it stopped."""
+    size, words = states.shape
+    work = 0
+    while source < size and work < WORK_PER_CALL:
+        for word in range(words):
+            rows[0, word] = states[source, word]
+        out.levels[source] = level_of(code, rows, 0)
+        count = expand(code.successors, code.discrete, states[source], rows)
+        if count < 0:
+            return source, count
+        if out.indptr[source] + count >= len(out.targets):
+            return source, _FULL
+        if _write_transitions(code, rows, slots, states, out, source, count) == BAD_FORMULA:
+            return source, BAD_FORMULA
+        source += 1
+        work += 1 + count
+    return source, _GO_ON
+
+
+@inlined
+def _write_transitions(
+    code: Code, rows: np.ndarray, slots: np.ndarray, states: np.ndarray, out: _Arrays, source: int, count: int
+) -> int:
+    """Write the matrix's row for `source`, whose `count` successors are in `rows`. Returns 0 or BAD_FORMULA."""
+    size, words = states.shape
+    announce(slots, states, rows, count)
+    entry = int64(out.indptr[source])
+    exit_rate = 0.0
+    staying = 0.0 if count else 1.0  # a deadlock gets a self-loop
+    for fate in range(FATES):
+        out.by_fate[fate] = 0.0
+
+    for row in range(count):
+        weight = as_double(rows[row, words])
+        target = slots[find_slot(slots, states, rows, row)]
+        if target == source:
+            staying += weight
+            continue
+        exit_rate += weight
+        if target != EMPTY:
+            entry = _append(out, entry, int64(target), weight)
+            continue
+        fate = fate_of(code, rows, row)
+        if fate == BAD_FORMULA:
+            return BAD_FORMULA
+        out.by_fate[fate] += weight
+        if fate == LOST:
+            out.leaked_values[source] += weight * value_of(code, rows, row)
+
+    if code.discrete and staying:
+        entry = _append(out, entry, source, staying)
+    for fate in range(FATES):
+        if out.by_fate[fate]:
+            entry = _append(out, entry, size + fate, out.by_fate[fate])
+    out.indptr[source + 1] = entry
+    out.exit_rates[source] = exit_rate
+    out.leaking[source] = out.by_fate[LOST] > 0
+    out.stuck[source] = count == 0
+    return 0
+
+
+@inlined
+def _append(out: _Arrays, entry: int, target: int, weight: float) -> int:
+    """Write one transition at this entry of the matrix, and return the next entry."""
+    out.targets[entry] = target
+    out.weights[entry] = weight
+    return entry + 1

@@ -9,7 +9,7 @@ import pytest
 import bluemoon
 from bluemoon.engines import choice
 from bluemoon.guided import rounds
-from bluemoon.numerical import transient
+from bluemoon.numerical import stepping
 from bluemoon.report.validation import coverage_of
 from bluemoon.support.formatting import bounds
 
@@ -49,7 +49,7 @@ def test_a_bounded_chain_is_built_past_the_counts_and_explored_only_past_the_mem
 
 
 def test_threads_change_no_digit(monkeypatch):
-    monkeypatch.setattr(transient, "_ENTRIES_PER_THREAD", 10_000)
+    monkeypatch.setattr(stepping, "_ENTRIES_PER_THREAD", 10_000)
     one, three = (bluemoon.loads(SIX_QUEUES).solve(ALL_BUSY, engine="guided", tolerance=0.05, jobs=n) for n in (1, 3))
     assert one == three and one.converged and one.interval.holds(CHANCE_ALL_BUSY)
 
@@ -58,10 +58,10 @@ def test_threads_change_no_digit(monkeypatch):
 def test_an_interruption_leaves_the_bounds_so_far(monkeypatch, rounds_done):
     solved, flows_of = [], rounds.flows_of
 
-    def interrupted_in_the_end(*arguments):
+    def interrupted_in_the_end(**arguments):
         if len(solved) == rounds_done:
             raise KeyboardInterrupt
-        solved.append(flows_of(*arguments))
+        solved.append(flows_of(**arguments))
         return solved[-1]
 
     monkeypatch.setattr(rounds, "flows_of", interrupted_in_the_end)
