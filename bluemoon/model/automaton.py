@@ -10,46 +10,91 @@ from bluemoon.model.expressions import Expression
 
 
 class Family(NamedTuple):
-    parameters: tuple[str, ...]
-    rule: str
-    holds: Callable[..., bool]
+    """A family of distributions that a clock's delay can have. Both functions take the values of the parameters."""
+
+    parameters: tuple[str, ...]  # their names
+    rule: str  # which values are valid, in words
+    holds: Callable[..., bool]  # whether the values follow the rule
+    mean: Callable[..., float]
 
 
 DISTRIBUTIONS = {
-    "exponential": Family(("rate",), "a positive rate", lambda rate: rate > 0),
-    "uniform": Family(("a", "b"), "0 <= a < b", lambda a, b: 0 <= a < b),
+    "exponential": Family(
+        parameters=("rate",),
+        rule="a positive rate",
+        holds=lambda rate: rate > 0,
+        mean=lambda rate: 1 / rate,
+    ),
+    "uniform": Family(
+        parameters=("a", "b"),
+        rule="0 <= a < b",
+        holds=lambda a, b: 0 <= a < b,
+        mean=lambda a, b: (a + b) / 2,
+    ),
     "erlang": Family(
-        ("k", "rate"), "a whole k >= 1 and a positive rate", lambda k, rate: k >= 1 and k % 1 == 0 and rate > 0
+        parameters=("k", "rate"),
+        rule="a whole k >= 1 and a positive rate",
+        holds=lambda k, rate: k >= 1 and k % 1 == 0 and rate > 0,
+        mean=lambda k, rate: k / rate,
     ),
-    "gamma": Family(("shape", "scale"), "a positive shape and scale", lambda *both: min(both) > 0),
-    "normal": Family(("mean", "sd"), "a positive sd", lambda _, sd: sd > 0),
-    "lognormal": Family(("mu", "sigma"), "a positive sigma", lambda _, sigma: sigma > 0),
-    "weibull": Family(("shape", "scale"), "a positive shape and scale", lambda *both: min(both) > 0),
-    "rayleigh": Family(("scale",), "a positive scale", lambda scale: scale > 0),
+    "gamma": Family(
+        parameters=("shape", "scale"),
+        rule="a positive shape and scale",
+        holds=lambda shape, scale: min(shape, scale) > 0,
+        mean=lambda shape, scale: shape * scale,
+    ),
+    "normal": Family(
+        parameters=("mean", "sd"),
+        rule="a positive sd",
+        holds=lambda mean, sd: sd > 0,
+        mean=lambda mean, sd: max(mean, 0.4 * sd),  # roughly, once negative draws are raised
+    ),
+    "lognormal": Family(
+        parameters=("mu", "sigma"),
+        rule="a positive sigma",
+        holds=lambda mu, sigma: sigma > 0,
+        mean=lambda mu, sigma: math.exp(mu + sigma**2 / 2),
+    ),
+    "weibull": Family(
+        parameters=("shape", "scale"),
+        rule="a positive shape and scale",
+        holds=lambda shape, scale: min(shape, scale) > 0,
+        mean=lambda shape, scale: scale * math.gamma(1 + 1 / shape),
+    ),
+    "rayleigh": Family(
+        parameters=("scale",),
+        rule="a positive scale",
+        holds=lambda scale: scale > 0,
+        mean=lambda scale: scale * math.sqrt(math.pi / 2),
+    ),
     "hyperexponential2": Family(
-        ("p", "rate1", "rate2"), "0 <= p <= 1 and positive rates", lambda p, *rates: 0 <= p <= 1 and min(rates) > 0
+        parameters=("p", "rate1", "rate2"),
+        rule="0 <= p <= 1 and positive rates",
+        holds=lambda p, rate1, rate2: 0 <= p <= 1 and min(rate1, rate2) > 0,
+        mean=lambda p, rate1, rate2: p / rate1 + (1 - p) / rate2,
     ),
-    "dirac": Family(("t",), "t >= 0", lambda t: 0 <= t < math.inf),
+    "dirac": Family(
+        parameters=("t",),
+        rule="t >= 0",
+        holds=lambda t: 0 <= t < math.inf,
+        mean=lambda t: t,
+    ),
 }
-_MEANS: dict[str, Callable[..., float]] = {
-    "exponential": lambda rate: 1 / rate,
-    "uniform": lambda a, b: (a + b) / 2,
-    "erlang": lambda k, rate: k / rate,
-    "gamma": lambda shape, scale: shape * scale,
-    "normal": lambda mean, sd: max(mean, 0.4 * sd),  # roughly, once negative draws are raised
-    "lognormal": lambda mu, sigma: math.exp(mu + sigma**2 / 2),
-    "weibull": lambda shape, scale: scale * math.gamma(1 + 1 / shape),
-    "rayleigh": lambda scale: scale * math.sqrt(math.pi / 2),
-    "hyperexponential2": lambda p, first, second: p / first + (1 - p) / second,
-    "dirac": lambda time: time,
-}
+
+
+class Phases(NamedTuple):
+    """A delay that is the sum of `number` exponential ones, which all have the same `rate`."""
+
+    number: int
+    rate: float
 
 
 @dataclass(frozen=True)
 class Timer:
-    """A clock. An effect sets it by making the hidden bool variable `flag` true.
+    """A clock of an automaton, with the distribution of its delay.
 
-    `written` holds the expressions whose values the parameters are.
+    An effect sets the clock by making the hidden bool variable `flag` true. `written` holds the expressions whose
+    values the parameters are.
     """
 
     name: str
@@ -61,8 +106,9 @@ class Timer:
 
     @property
     def mean(self) -> float:
+        """The mean delay. One that overflows is given as a vast but finite number."""
         try:
-            return _MEANS[self.distribution](*self.parameters)
+            return DISTRIBUTIONS[self.distribution].mean(*self.parameters)
         except OverflowError:
             return 1e290
 
@@ -71,18 +117,24 @@ class Timer:
         return self.distribution == "exponential"
 
     @property
-    def phases(self) -> tuple[int, float] | None:
-        """Their number and rate, if the delay is a sum of equal exponential ones."""
-        if self.distribution not in ("exponential", "erlang"):
-            return None
-        return int(self.parameters[0]) if self.distribution == "erlang" else 1, self.parameters[-1]
+    def phases(self) -> Phases | None:
+        """The exponential phases of the delay, or None if it is neither exponential nor Erlang."""
+        if self.distribution == "exponential":
+            (rate,) = self.parameters
+            return Phases(1, rate)
+        if self.distribution == "erlang":
+            number, rate = self.parameters
+            return Phases(int(number), rate)
+        return None
 
 
 @dataclass(frozen=True)
 class Automaton:
-    """Synchronisation k of the model is output edge k with the inputs that follow it, its weights being probabilities.
+    """The clocks of a model, and the clock that each output edge waits for.
 
-    `clock_of[k]` is None for a committed edge. `clashes` holds the pairs of those whose order may matter.
+    Synchronisation k of the model is output edge k with the inputs that follow it, its weights being probabilities.
+    `clock_of[k]` is a position in `timers`, or None for a committed edge, which fires as soon as it is enabled.
+    `clashes` holds the pairs of committed edges whose order may matter.
     """
 
     timers: tuple[Timer, ...]
@@ -91,4 +143,5 @@ class Automaton:
 
     @property
     def not_markovian(self) -> Timer | None:
+        """The first clock that keeps the automaton from being a CTMC, if there is one."""
         return next((timer for timer in self.timers if not timer.phases), None)

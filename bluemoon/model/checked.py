@@ -11,12 +11,15 @@ from bluemoon.values import Scalar
 
 BUILT_IN_LABELS = ("init", "deadlock")
 HIDDEN = "#"  # begins the names of variables that the user did not declare
-FROZEN = f"{HIDDEN}frozen "  # and of those that slicing has left out
+FROZEN = f"{HIDDEN}frozen "  # begins the names of variables that slicing has left out
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A bool has the range 0..1, and an unbounded int that of 32 bits. A global has no module."""
+    """A state variable, which takes the whole numbers from `low` to `high`.
+
+    A bool has the range 0..1, and an unbounded int that of 32 bits. A global has no module.
+    """
 
     name: str
     type: Type
@@ -26,7 +29,13 @@ class Variable:
     module: str | None = None
 
     @property
+    def bounds(self) -> tuple[int, int]:
+        """The least and the greatest value."""
+        return self.low, self.high
+
+    @property
     def bounded(self) -> bool:
+        """Whether the model limits it on both sides."""
         return self.low != INT_MIN and self.high != INT_MAX
 
     @property
@@ -35,13 +44,20 @@ class Variable:
         return self.name.startswith(FROZEN)
 
     def typed(self, number: int) -> Scalar:
+        """The value, a bool or an int, that a state's number for this variable stands for."""
         if self.type is Type.BOOL:
             return bool(number)
         return int(number)
 
+    def describe(self, number: int) -> str:
+        """The variable with a value, as in `busy=true`."""
+        return f"{self.name}={show(self.typed(number))}"
+
 
 @dataclass(frozen=True, slots=True)
 class Assignment:
+    """The `(x'=value)` of an update. `variable` is a position among the model's variables."""
+
     place: Place
     variable: int
     value: Expression
@@ -49,6 +65,8 @@ class Assignment:
 
 @dataclass(frozen=True, slots=True)
 class Update:
+    """One branch of a command: its probability or rate, and the assignments that it makes all at once."""
+
     weight: Expression
     assignments: tuple[Assignment, ...]
 
@@ -63,16 +81,31 @@ class Objection(NamedTuple):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Command:
+    """A guarded command: in a state where the guard holds, one of the updates can happen."""
+
     place: Place
     module: str
     guard: Expression
     updates: tuple[Update, ...]
     objections: tuple[Objection, ...] = ()
 
+    @property
+    def weights(self) -> list[Expression]:
+        """The probability or rate of each update."""
+        return [update.weight for update in self.updates]
+
+    @property
+    def assignments(self) -> list[Assignment]:
+        """The assignments of all its updates."""
+        return [assignment for update in self.updates for assignment in update.assignments]
+
 
 @dataclass(frozen=True)
 class Synchronisation:
-    """Fires one enabled command of each part at once. The parts write different variables."""
+    """A *way* in which the model can move: one enabled command of each part fires, all at once.
+
+    The parts write different variables. Commands that synchronise with nothing make a way with a single part.
+    """
 
     action: str
     parts: tuple[tuple[Command, ...], ...]
@@ -81,13 +114,24 @@ class Synchronisation:
     def commands(self) -> list[Command]:
         return [command for part in self.parts for command in part]
 
+    @property
+    def update_counts(self) -> list[int]:
+        """The number of updates in each part. Their product is the number of the way's outcomes."""
+        return [sum(len(command.updates) for command in part) for part in self.parts]
+
     def mapped(self, change: Callable[[Command], Command]) -> "Synchronisation":
-        return Synchronisation(self.action, tuple(tuple(map(change, part)) for part in self.parts))
+        """The same way, with each command replaced by what `change` makes of it."""
+        parts = [tuple(map(change, part)) for part in self.parts]
+        return Synchronisation(self.action, tuple(parts))
 
 
 @dataclass(frozen=True)
 class RewardItem:
-    """`action` is None for a state reward, and empty for unlabelled commands."""
+    """One line of a reward structure: the `value` is earned where the `guard` holds.
+
+    `action` is None for a state reward. For a transition reward it is the action, which is empty for unlabelled
+    commands.
+    """
 
     place: Place
     action: str | None
@@ -97,13 +141,27 @@ class RewardItem:
 
 @dataclass(frozen=True, eq=False)
 class RewardStructure(Rewards):
+    """A `rewards ... endrewards` block, whose items add up."""
+
     name: str | None
     items: tuple[RewardItem, ...] = ()
+
+    @property
+    def state_items(self) -> list[RewardItem]:
+        return [item for item in self.items if item.action is None]
+
+    @property
+    def transition_items(self) -> list[RewardItem]:
+        return [item for item in self.items if item.action is not None]
 
 
 @dataclass(frozen=True, eq=False)
 class CheckedModel:
-    """`names` holds what each constant, formula and variable stands for. No `initial` means one initial state."""
+    """A model whose names are resolved and whose expressions have types.
+
+    `names` holds what each constant, formula and variable stands for. `initial` is the condition of `init ... endinit`.
+    Without one there is a single initial state, in which each variable has its own initial value.
+    """
 
     kind: str
     variables: tuple[Variable, ...]
@@ -118,13 +176,20 @@ class CheckedModel:
 
     @property
     def actions(self) -> list[str]:
+        """The names of the actions. Compiled code knows an action by its position here."""
         return sorted({synchronisation.action for synchronisation in self.synchronisations})
 
 
 def valuation_of(variables: Sequence[Variable], numbers: Sequence[int]) -> list[Scalar]:
+    """A state's numbers as the bools and ints that the interpreter takes."""
     return [variable.typed(number) for variable, number in zip(variables, numbers, strict=True)]
 
 
 def describe_state(variables: Sequence[Variable], numbers: Sequence[int]) -> str:
-    pairs = [f"{variable.name}={show(variable.typed(n))}" for variable, n in zip(variables, numbers, strict=True)]
-    return f"({', '.join(pair for pair in pairs if not pair.startswith(HIDDEN))})"
+    """A state as messages show it, such as `(x=3, busy=true)`. Hidden variables are left out."""
+    shown = [
+        variable.describe(number)
+        for variable, number in zip(variables, numbers, strict=True)
+        if not variable.name.startswith(HIDDEN)
+    ]
+    return f"({', '.join(shown)})"

@@ -8,7 +8,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 
-from bluemoon.model.checked import CheckedModel, Command, RewardStructure, Update
+from bluemoon.model.automaton import Timer
+from bluemoon.model.checked import CheckedModel, Command, RewardStructure
 from bluemoon.model.derived import operation
 from bluemoon.model.expressions import (
     Expression,
@@ -28,6 +29,9 @@ from bluemoon.model.operators import evaluate
 Slopes = dict[str, float]  # by each constant
 # The slopes of a value's logarithm. Values that have the same, as `lam` and `2*lam` do, move as one.
 Parameter = tuple[tuple[str, float], ...]
+Derivatives = dict[Parameter, Expression]  # an expression's slope by each parameter, as an expression itself
+
+_MAGNIFYING_OPERATORS = ("-", "neg", "pow", "log")
 
 
 def sources_of(node: Expression) -> Sequence[Expression]:
@@ -37,192 +41,274 @@ def sources_of(node: Expression) -> Sequence[Expression]:
             return (node.definition,)
         return ()
     if isinstance(node, Measure) and isinstance(node.rewards, RewardStructure):
-        return (*parts_of(node), *(side for item in node.rewards.items for side in (item.guard, item.value)))
+        sources = list(parts_of(node))
+        for item in node.rewards.items:
+            sources += [item.guard, item.value]
+        return sources
     return parts_of(node)
 
 
 def together(expressions: Sequence[Expression]) -> Iterator[Expression]:
-    """Each node of these and of their definitions, once."""
+    """Each node of these expressions and of their definitions, once."""
     if expressions:
-        yield from walk(Expression(expressions[0].place, None, tuple(expressions)), sources_of)
+        common_root = Expression(expressions[0].place, None, tuple(expressions))
+        yield from walk(common_root, sources_of)
 
 
 def constants_in(expressions: Sequence[Expression]) -> set[str]:
+    """The names of the double constants that the expressions depend on."""
     return {node.name for node in together(expressions) if isinstance(node, Tunable) and node.name}
 
 
 def double_constants(model: CheckedModel, query: Expression) -> list[str]:
-    """Those of the model in the order of its text, and then those that only the property has."""
-    own = [value for name, value in model.names.items() if isinstance(value, Tunable) and value.name == name]
-    names = [str(value.name) for value in sorted(own, key=lambda value: value.place.offset)]
-    return names + sorted(constants_in([query]) - set(names))
+    """The names of the model's double constants in the order of its text, and then those that only the property has."""
+    declared = [value for name, value in model.names.items() if isinstance(value, Tunable) and value.name == name]
+    declared.sort(key=lambda value: value.place.offset)
+    names = [str(value.name) for value in declared]
+    only_in_query = constants_in([query]) - set(names)
+    return names + sorted(only_in_query)
 
 
 def expressions_of(model: CheckedModel) -> list[Expression]:
-    """All that its behaviour depends on."""
+    """All that the model's behaviour depends on: guards, weights, assigned values and the parameters of clocks."""
     commands = dict.fromkeys(command for way in model.synchronisations for command in way.commands)
-    updates = [update for command in commands for update in command.updates]
-    timers = model.automaton.timers if model.automaton else ()
-    return [
-        *(command.guard for command in commands),
-        *(update.weight for update in updates),
-        *(assignment.value for update in updates for assignment in update.assignments),
-        *(parameter for timer in timers for parameter in timer.written),
-    ]
+    expressions = [command.guard for command in commands]
+    expressions += [weight for command in commands for weight in command.weights]
+    expressions += [assignment.value for command in commands for assignment in command.assignments]
+    if model.automaton:
+        expressions += [parameter for timer in model.automaton.timers for parameter in timer.written]
+    return expressions
 
 
 class Differentiator:
-    """Conditions and ints count as fixed. `vanishing` collects the constants that bear on a value which is just 0."""
+    """Differentiates expressions by the double constants, and remembers the results. Conditions and ints are fixed.
+
+    `vanishing` collects the constants that bear on a value which is just 0, and so has no logarithm.
+    """
 
     def __init__(self) -> None:
         self.vanishing = set[str]()
         self._slopes: dict[Expression, Slopes] = {}
-        self._derivatives: dict[Expression, dict[Parameter, Expression]] = {}
+        self._derivatives: dict[Expression, Derivatives] = {}
 
     def slopes(self, value: Expression) -> Slopes:
-        """Of an expression that reads no variable."""
-
-        def combine(node: Expression, below: list[Slopes]) -> Slopes:
-            if isinstance(node, Tunable) and node.name:
-                found = {node.name: float(node.value)}
-            else:
-                found = {}
-            for position, slopes in enumerate(below):
-                if slopes and isinstance(node, Operation):
-                    numbers = replace(node, operands=tuple(literal(evaluate(o), o.place) for o in node.operands))
-                    factor = float(evaluate(_chained(numbers, position, literal(1.0, node.place))))
-                    slopes = {name: factor * slope for name, slope in slopes.items() if slope}
-                found |= {name: found.get(name, 0.0) + slope for name, slope in slopes.items()}
-            return found
-
-        return fold(value, combine, lambda node: sources_of(node) if node.type is Type.DOUBLE else (), self._slopes)
+        """The slope, by each constant, of an expression that reads no variable."""
+        return fold(value, _slopes_of_node, _sources_of_double, self._slopes)
 
     def parameter(self, value: Expression) -> Parameter:
-        """Of such an expression. It is empty if nothing moves the value."""
+        """The parameter of an expression that reads no variable. It is empty if nothing moves the value."""
         slopes = {name: slope for name, slope in self.slopes(value).items() if slope}
         number = float(evaluate(value))
-        if not 0 < abs(number) < math.inf:
-            self.vanishing.update(() if number else slopes)
+        if number == 0:
+            self.vanishing.update(slopes)
             return ()
-        return tuple(sorted((name, float(f"{slope / number:.12g}")) for name, slope in slopes.items()))
+        if not math.isfinite(number):
+            return ()
+        # Rounding lets values that move alike have equal parameters.
+        relative_slopes = {name: float(f"{slope / number:.12g}") for name, slope in slopes.items()}
+        return tuple(sorted(relative_slopes.items()))
 
-    def derivatives(self, expression: Expression) -> dict[Parameter, Expression]:
-        """The slope of an expression over the variables by each parameter in it."""
-
-        def combine(node: Expression, below: list[dict[Parameter, Expression]]) -> dict[Parameter, Expression]:
-            if isinstance(node, Tunable) and node.type is Type.DOUBLE:
-                if parameter := self.parameter(node):
-                    return {parameter: node}
-                return {}
-            if not isinstance(node, Operation):
-                return {}
-            is_sum = node.operator == "+" and below
-            found = dict(below[0]) if is_sum else {}  # a long sum leans to the left
-            for position in range(bool(is_sum), len(below)):
-                for parameter, inner in below[position].items():
-                    term = _chained(node, position, inner)
-                    found[parameter] = operation("+", found[parameter], term) if parameter in found else term
-            return found
-
-        return fold(expression, combine, lambda n: n.operands if n.type is Type.DOUBLE else (), self._derivatives)
+    def derivatives(self, expression: Expression) -> Derivatives:
+        """The slope of an expression over the variables, by each parameter in it."""
+        return fold(expression, self._derivatives_of_node, _operands_of_double, self._derivatives)
 
     def magnified(self, expression: Expression) -> set[Parameter]:
         """The parameters that may move an expression by far more than their own 1%, as `c` does in `1-pow(c,n)`."""
-        nodes = walk(expression, lambda node: node.operands if node.type is Type.DOUBLE else ())
-        steep = (node for node in nodes if isinstance(node, Operation) and node.operator in ("-", "neg", "pow", "log"))
-        return {parameter for node in steep for parameter in self.derivatives(node)}
+        parameters = set[Parameter]()
+        for node in walk(expression, _operands_of_double):
+            if isinstance(node, Operation) and node.operator in _MAGNIFYING_OPERATORS:
+                for parameter in self.derivatives(node):
+                    parameters.add(parameter)
+        return parameters
+
+    def _derivatives_of_node(self, node: Expression, of_operands: list[Derivatives]) -> Derivatives:
+        """The chain rule for one node, given the derivatives of its operands."""
+        if isinstance(node, Tunable) and node.type is Type.DOUBLE:
+            parameter = self.parameter(node)
+            if parameter:
+                return {parameter: node}
+            return {}
+        if not isinstance(node, Operation):
+            return {}
+        derivatives: Derivatives = {}
+        for position, of_operand in enumerate(of_operands):
+            if node.operator == "+" and position == 0:
+                # A long sum leans to the left, so it pays to take that side over whole.
+                derivatives.update(of_operand)
+                continue
+            for parameter, inner in of_operand.items():
+                term = _chained(node, position, inner)
+                if parameter in derivatives:
+                    derivatives[parameter] = operation("+", derivatives[parameter], term)
+                else:
+                    derivatives[parameter] = term
+        return derivatives
+
+
+def _operands_of_double(node: Expression) -> Sequence[Expression]:
+    return node.operands if node.type is Type.DOUBLE else ()
+
+
+def _sources_of_double(node: Expression) -> Sequence[Expression]:
+    return sources_of(node) if node.type is Type.DOUBLE else ()
+
+
+def _slopes_of_node(node: Expression, of_sources: list[Slopes]) -> Slopes:
+    """The chain rule for one node that reads no variable, given the slopes of its sources."""
+    slopes: Slopes = {}
+    if isinstance(node, Tunable) and node.name:
+        slopes[node.name] = float(node.value)
+    for position, of_source in enumerate(of_sources):
+        terms = of_source
+        if of_source and isinstance(node, Operation):
+            factor = _partial_derivative(node, position)
+            terms = {name: factor * slope for name, slope in of_source.items() if slope}
+        for name, term in terms.items():
+            slopes[name] = slopes.get(name, 0.0) + term
+    return slopes
+
+
+def _partial_derivative(node: Operation, position: int) -> float:
+    """The derivative of an operation on constants by the operand at this position."""
+    numbers = tuple(literal(evaluate(operand), operand.place) for operand in node.operands)
+    derivative = _chained(replace(node, operands=numbers), position, literal(1.0, node.place))
+    return float(evaluate(derivative))
 
 
 def _chained(node: Operation, position: int, inner: Expression) -> Expression:
     """The part of a node's derivative that comes through one operand, whose own derivative is `inner`."""
-    operand = node.operands[position]
-    first = node.operands[0]
-    last = node.operands[-1]
-    match node.operator, position:
-        case ("+", _) | ("-", 0):
+    match node.operator:
+        case "+":
             return inner
-        case ("-" | "neg", _):
+        case "-" if position == 0:
+            return inner
+        case "-" | "neg":
             return operation("neg", inner)
-        case "*", _:
-            return operation("*", node.operands[1 - position], inner)
-        case "/", 0:
-            return operation("/", inner, last)
-        case "/", 1:
-            return operation("neg", operation("*", node, operation("/", inner, last)))
-        case "?", _:
-            return operation("?", first, *((inner, 0.0) if position == 1 else (0.0, inner)))
-        case ("min" | "max", _):  # of operands that tie, the first counts
-            chosen = operation("=", operand, node)
-            for earlier in node.operands[:position]:
-                chosen = operation("&", chosen, operation("!=", earlier, node))
-            return operation("?", chosen, inner, 0.0)
-        case "pow", 0:
-            slope = operation("*", last, operation("pow", first, operation("-", last, 1.0)))
-            return operation("?", operation("=", inner, 0), 0.0, operation("*", slope, inner))
-        case "pow", 1:
-            slope = operation("*", node, operation("log", first, math.e))
-            return operation("?", operation("=", node, 0), 0.0, operation("*", slope, inner))
+        case "*":
+            other_factor = node.operands[1 - position]
+            return operation("*", other_factor, inner)
+        case "/":
+            return _through_quotient(node, position, inner)
+        case "?":
+            condition = node.operands[0]
+            if position == 1:
+                return operation("?", condition, inner, 0.0)
+            return operation("?", condition, 0.0, inner)
+        case "min" | "max":
+            return _through_extreme(node, position, inner)
+        case "pow":
+            return _through_power(node, position, inner)
     assert node.operator == "log"
-    relative = operation("/", operation("/", inner, operand), operation("log", last, math.e))
-    if position:
-        return operation("neg", operation("*", node, relative))
-    return relative
+    return _through_logarithm(node, position, inner)
+
+
+def _through_quotient(node: Operation, position: int, inner: Expression) -> Expression:
+    _, divisor = node.operands
+    scaled = operation("/", inner, divisor)
+    if position == 0:
+        return scaled
+    return operation("neg", operation("*", node, scaled))
+
+
+def _through_extreme(node: Operation, position: int, inner: Expression) -> Expression:
+    """Only the operand that gives the minimum or maximum counts. Of those that tie, that is the first."""
+    is_chosen = operation("=", node.operands[position], node)
+    for earlier in node.operands[:position]:
+        is_chosen = operation("&", is_chosen, operation("!=", earlier, node))
+    return operation("?", is_chosen, inner, 0.0)
+
+
+def _through_power(node: Operation, position: int, inner: Expression) -> Expression:
+    """At a base of 0 the formulas can multiply 0 by infinity, so that case is taken apart."""
+    base, exponent = node.operands
+    if position == 0:
+        lower_power = operation("pow", base, operation("-", exponent, 1.0))
+        outer = operation("*", exponent, lower_power)
+        vanishes = operation("=", inner, 0)
+    else:
+        outer = operation("*", node, operation("log", base, math.e))
+        vanishes = operation("=", node, 0)
+    return operation("?", vanishes, 0.0, operation("*", outer, inner))
+
+
+def _through_logarithm(node: Operation, position: int, inner: Expression) -> Expression:
+    _, base = node.operands
+    relative = operation("/", inner, node.operands[position])
+    scaled = operation("/", relative, operation("log", base, math.e))
+    if position == 0:
+        return scaled
+    return operation("neg", operation("*", node, scaled))
 
 
 class Nudge:
-    """One constant times a factor. What does not depend on it stays the same object."""
+    """Multiplies one constant by a factor, wherever it occurs. What does not depend on it stays the same object."""
 
     def __init__(self, name: str, factor: float) -> None:
         self._name = name
         self._factor = factor
-        self._done: dict[Expression, Expression] = {}
+        self._nudged: dict[Expression, Expression] = {}
 
     def expression(self, expression: Expression) -> Expression:
-        return fold(expression, self._combine, sources_of, self._done)
+        """The expression, with the constant changed."""
+        return fold(expression, self._rebuilt, sources_of, self._nudged)
 
     def model(self, model: CheckedModel) -> CheckedModel:
-        """Its rates, probabilities, rewards and clocks change. Its guards and assignments do not."""
-        change = cache(self._command)  # a command may stand in several ways
-        ways = (way.mapped(change) for way in model.synchronisations)
+        """The model, with the constant changed in its weights, rewards and clocks, but not in guards or assignments."""
         automaton = model.automaton
         if automaton:
-            timers = (
-                replace(timer, parameters=tuple(float(evaluate(self.expression(p))) for p in timer.written))
-                for timer in automaton.timers
-            )
-            automaton = replace(automaton, timers=tuple(timers))
+            automaton = replace(automaton, timers=tuple(map(self._timer, automaton.timers)))
         rewards = tuple(map(self._rewards, model.rewards))
-        return replace(model, synchronisations=tuple(ways), rewards=rewards, automaton=automaton)
+        change = cache(self._command)  # a command may stand in several ways
+        ways = tuple(way.mapped(change) for way in model.synchronisations)
+        return replace(model, synchronisations=ways, rewards=rewards, automaton=automaton)
+
+    def _timer(self, timer: Timer) -> Timer:
+        parameters = [float(evaluate(self.expression(written))) for written in timer.written]
+        return replace(timer, parameters=tuple(parameters))
 
     def _command(self, command: Command) -> Command:
-        return replace(
-            command, updates=tuple(Update(self.expression(u.weight), u.assignments) for u in command.updates)
-        )
+        updates = [replace(update, weight=self.expression(update.weight)) for update in command.updates]
+        return replace(command, updates=tuple(updates))
 
     def _rewards(self, rewards: RewardStructure) -> RewardStructure:
-        return replace(rewards, items=tuple(replace(item, value=self.expression(item.value)) for item in rewards.items))
+        items = [replace(item, value=self.expression(item.value)) for item in rewards.items]
+        return replace(rewards, items=tuple(items))
 
-    def _combine(self, node: Expression, parts: list[Expression]) -> Expression:
+    def _rebuilt(self, node: Expression, sources: list[Expression]) -> Expression:
+        """The node, made anew from its nudged sources if any of them has changed."""
         if isinstance(node, Tunable) and node.name == self._name:
             return literal(node.value * self._factor, node.place)
-        if all(new is old for new, old in zip(parts, sources_of(node), strict=True)):
+        if all(new is old for new, old in zip(sources, sources_of(node), strict=True)):
             return node
         if isinstance(node, Tunable):
-            value = evaluate(parts[0])
-            return literal(float(value) if node.type is Type.DOUBLE else value, node.place)
-        node = replace(node, operands=tuple(parts[: len(node.operands)]))
-        if isinstance(node, Temporal):
-            return replace(node, bound=self._bound(node.bound))
-        if isinstance(node, Measure):
-            if isinstance(node.rewards, RewardStructure):
-                rewards = self._rewards(node.rewards)
-            else:
-                rewards = node.rewards
-            threshold = node.threshold and self._done[node.threshold]
-            return replace(node, window=self._bound(node.window), rewards=rewards, threshold=threshold)
-        return node
+            (definition,) = sources
+            value = evaluate(definition)
+            if node.type is Type.DOUBLE:
+                value = float(value)
+            return literal(value, node.place)
+        rebuilt = replace(node, operands=tuple(sources[: len(node.operands)]))
+        if isinstance(rebuilt, Temporal):
+            return replace(rebuilt, bound=self._bound(rebuilt.bound))
+        if isinstance(rebuilt, Measure):
+            return self._measure(rebuilt)
+        return rebuilt
+
+    def _measure(self, measure: Measure) -> Measure:
+        """The operator, with all that it has beside its operand nudged."""
+        rewards = measure.rewards
+        if isinstance(rewards, RewardStructure):
+            rewards = self._rewards(rewards)
+        return replace(
+            measure,
+            threshold=self._already_nudged(measure.threshold),
+            rewards=rewards,
+            window=self._bound(measure.window),
+        )
 
     def _bound(self, bound: TimeBound | None) -> TimeBound | None:
         if not bound:
             return None
-        return replace(bound, low=bound.low and self._done[bound.low], high=bound.high and self._done[bound.high])
+        return replace(bound, low=self._already_nudged(bound.low), high=self._already_nudged(bound.high))
+
+    def _already_nudged(self, source: Expression | None) -> Expression | None:
+        return self._nudged[source] if source else None

@@ -14,12 +14,15 @@ from bluemoon.errors import Place
 from bluemoon.values import Scalar
 
 T = TypeVar("T")
-INT_MIN, INT_MAX = -(2**31), 2**31 - 1
+INT_MIN = -(2**31)  # ints have 32 bits, as in PRISM
+INT_MAX = 2**31 - 1
 NUMERIC_FILTERS = ("min", "max", "sum", "avg", "range", "argmin", "argmax")
 BOOLEAN_FILTERS = ("count", "forall", "exists")
 
 
 class Type(StrEnum):
+    """The type of an expression. The values are the words that messages use."""
+
     BOOL = "bool"
     INT = "int"
     DOUBLE = "double"
@@ -29,6 +32,8 @@ class Type(StrEnum):
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Expression:
+    """A node of an expression tree. Nodes compare and hash by identity, so that they make cheap keys."""
+
     place: Place
     type: Type | None
     operands: tuple[Expression, ...]
@@ -36,6 +41,8 @@ class Expression:
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Literal(Expression):
+    """A number or a truth value."""
+
     value: Scalar
 
 
@@ -87,6 +94,8 @@ class Lookup(Expression):
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
 class TimeBound:
+    """The `<=t`, `>t` or `[a,b]` of an operator. An open end is None, and a `strict` bound excludes its end."""
+
     low: Expression | None = None
     high: Expression | None = None
     strict: bool = False
@@ -123,6 +132,7 @@ class Filter(Expression):
 
 
 def literal(value: Scalar, place: Place) -> Literal:
+    """The node for a plain value, with the type that the value has in Python."""
     if isinstance(value, bool):
         kind = Type.BOOL
     elif isinstance(value, int):
@@ -134,17 +144,18 @@ def literal(value: Scalar, place: Place) -> Literal:
 
 def constant_of(name: Name, value: Scalar, definition: Expression | None = None) -> Literal:
     """What the name of a constant stands for. A `definition` is the checked expression that gave the value."""
-    kind = literal(value, name.place).type
-    definition = definition if isinstance(definition, Tunable) else None
-    if kind is not Type.DOUBLE and not definition:
-        return literal(value, name.place)
+    plain = literal(value, name.place)
+    is_double = plain.type is Type.DOUBLE
+    follows_from_doubles = isinstance(definition, Tunable)
+    if not is_double and not follows_from_doubles:
+        return plain
     return Tunable(
         place=name.place,
-        type=kind,
+        type=plain.type,
         operands=(),
         value=value,
-        name=name.name if kind is Type.DOUBLE else None,
-        definition=definition,
+        name=name.name if is_double else None,
+        definition=definition if follows_from_doubles else None,
     )
 
 
@@ -177,8 +188,13 @@ def fold(
     children: Callable[[Expression], Sequence[Expression]] = operands_of,
     done: dict[Expression, T] | None = None,
 ) -> T:
-    """Combine the results of each node's children, leaves first. A shared subtree is visited once."""
-    done = {} if done is None else done
+    """Work out a result for each node from the results of its children, leaves first, and return the root's.
+
+    A shared subtree is visited once. `done` holds results that are already known, and gains the new ones.
+    """
+    if done is None:
+        done = {}
+    # A node comes off the stack twice: first with None, to be opened, and then with its children, to be combined.
     stack: list[tuple[Expression, Sequence[Expression] | None]] = [(root, None)]
     while stack:
         node, below = stack.pop()
@@ -207,6 +223,8 @@ def walk(root: Expression, children: Callable[[Expression], Sequence[Expression]
 
 
 def conjuncts(root: Expression) -> list[Expression]:
+    """The tests that `&` joins at the top of a formula. Any other formula is its own single conjunct."""
+
     def sides(node: Expression) -> Sequence[Expression]:
         if isinstance(node, Operation) and node.operator == "&":
             return node.operands

@@ -23,7 +23,7 @@ class Window:
 
 @dataclass(frozen=True)
 class Until:
-    """`safe U goal` within the window or, if `negated`, its opposite."""
+    """The probability of `safe U goal` within the window or, if `negated`, of its opposite."""
 
     safe: Expression
     goal: Expression
@@ -33,6 +33,8 @@ class Until:
 
 @dataclass(frozen=True)
 class Next:
+    """The probability that the next state is a goal: `X goal`."""
+
     goal: Expression
 
 
@@ -46,23 +48,31 @@ class Share:
 
 @dataclass(frozen=True)
 class LongRunReward:
+    """The reward for each step or unit of time in the long run: `R=? [ S ]`."""
+
     rewards: RewardStructure
 
 
 @dataclass(frozen=True)
 class RewardUntil:
+    """The expected reward that is earned before the first goal: `R=? [ F goal ]`."""
+
     rewards: RewardStructure
     goal: Expression
 
 
 @dataclass(frozen=True)
 class RewardUpTo:
+    """The expected reward that is earned up to a time: `R=? [ C<=time ]`."""
+
     rewards: RewardStructure
     time: float  # which may be infinite
 
 
 @dataclass(frozen=True)
 class RewardAt:
+    """The expected state reward at a time: `R=? [ I=time ]`."""
+
     rewards: RewardStructure
     time: float
 
@@ -73,7 +83,8 @@ Quantity = Probability | Share | Reward
 
 
 def quantity_of(measure: Measure, model: CheckedModel) -> Quantity:
-    if measure.operator in "EA":
+    """The quantity that an operator measures. It raises a PropertyError for one that is invalid or unsupported."""
+    if measure.operator in ("E", "A"):
         message = f"CTL properties ({measure.operator} [...]) are not supported; P>0 and P>=1 ask nearly the same"
         raise PropertyError(message, measure.place)
     if measure.operator == "S":
@@ -96,56 +107,71 @@ def opposite(quantity: Quantity) -> Quantity:
     """One minus a probability or a share, without the subtraction that would lose its digits."""
     if isinstance(quantity, Until):
         return replace(quantity, negated=not quantity.negated)
-    assert isinstance(quantity, Next | Share)
     if isinstance(quantity, Next):
         return Next(negation(quantity.goal))
+    assert isinstance(quantity, Share)
     return replace(quantity, states=negation(quantity.states))
 
 
 def _probability(measure: Measure, kind: str) -> Probability:
+    """What a `P` operator measures in a model of this kind."""
     path = measure.operands[0]
     negated = False
     while isinstance(path, Operation) and path.operator == "!" and path.type is Type.PATH:
         path = path.operands[0]
         negated = not negated
-    if path.type is Type.BOOL:
-        return Until(literal(False, path.place), path, Window(), negated)
+    if path.type is Type.BOOL:  # a state formula, which the first state decides
+        return Until(safe=literal(False, path.place), goal=path, window=Window(), negated=negated)
     if not _is_simple(path):
         raise PropertyError("LTL properties (nested or combined temporal operators) are not supported", path.place)
     assert isinstance(path, Temporal)
-    if len(path.operands) == 2:
-        left, right = path.operands
-    else:
-        left, right = (literal(path.operator == "F", path.place), *path.operands)
     if path.operator == "X":
-        return Next(negation(right) if negated else right)
-    window = _window(path, kind)
-    if path.operator in "UF":
-        return Until(left, right, window, negated)
-    if path.operator in "RG":
-        return Until(
-            literal(True, path.place) if path.operator == "G" else negation(left), negation(right), window, not negated
-        )
-    waiting, failed = (
-        Operation(path.place, Type.BOOL, (side, negation(right)), "&") for side in (left, negation(left))
-    )
-    return Until(waiting, failed, window, not negated)
+        (goal,) = path.operands
+        return Next(negation(goal) if negated else goal)
+    until = _as_until(path, _window(path, kind))
+    if negated:
+        return replace(until, negated=not until.negated)
+    return until
+
+
+def _as_until(path: Temporal, window: Window) -> Until:
+    """`F`, `G`, `U`, `R` or `W`, written as an until or the opposite of one."""
+    left = path.operands[0]
+    right = path.operands[-1]
+    match path.operator:
+        case "U":
+            return Until(safe=left, goal=right, window=window)
+        case "F":
+            return Until(safe=literal(True, path.place), goal=right, window=window)
+        case "G":
+            return Until(safe=literal(True, path.place), goal=negation(right), window=window, negated=True)
+        case "R":
+            return Until(safe=negation(left), goal=negation(right), window=window, negated=True)
+    # A weak until fails if `left` ends before `right` has come.
+    waiting = Operation(path.place, Type.BOOL, (left, negation(right)), "&")
+    failed = Operation(path.place, Type.BOOL, (negation(left), negation(right)), "&")
+    return Until(safe=waiting, goal=failed, window=window, negated=True)
 
 
 def _reward(measure: Measure, model: CheckedModel) -> Reward:
+    """What an `R` operator measures."""
     rewards = reward_structure_of(measure, model)
     path = measure.operands[0]
     if isinstance(path, Temporal) and _is_simple(path):
-        if path.operator == "S":
-            return LongRunReward(rewards)
-        if path.operator in "CI":
-            return (RewardUpTo if path.operator == "C" else RewardAt)(rewards, _window(path, model.kind).end)
-        if path.operator == "F" and not path.bound:
-            return RewardUntil(rewards, path.operands[0])
+        match path.operator:
+            case "S":
+                return LongRunReward(rewards)
+            case "C":
+                return RewardUpTo(rewards, _window(path, model.kind).end)
+            case "I":
+                return RewardAt(rewards, _window(path, model.kind).end)
+            case "F" if not path.bound:
+                return RewardUntil(rewards, path.operands[0])
     raise PropertyError("co-safe LTL rewards are not supported; R takes F, C, C<=t, I=t or S", path.place)
 
 
 def reward_structure_of(measure: Measure, model: CheckedModel) -> RewardStructure:
+    """The structure that an `R` operator brings along, names or numbers. By default it is the model's first."""
     if isinstance(measure.rewards, RewardStructure):
         return measure.rewards
     if not model.rewards:
@@ -168,37 +194,51 @@ def reward_structure_of(measure: Measure, model: CheckedModel) -> RewardStructur
 
 
 def _averaging_window(measure: Measure) -> Window | None:
+    """The stretch of time over which an `S` operator averages, or None for the long run."""
     if not (measure.window and measure.window.low and measure.window.high):
         return None
     window = Window(float(evaluate(measure.window.low)), float(evaluate(measure.window.high)))
     if not 0 <= window.start < window.end < math.inf:
-        raise PropertyError(
-            "invalid window: it must run from a time that is not negative to a later one", measure.place
-        )
+        message = "invalid window: it must run from a time that is not negative to a later one"
+        raise PropertyError(message, measure.place)
     return window
 
 
 def _is_simple(path: Expression) -> bool:
+    """Whether this is one temporal operator over state formulas."""
     return isinstance(path, Temporal) and all(operand.type is Type.BOOL for operand in path.operands)
 
 
 def _window(path: Temporal, kind: str) -> Window:
+    """The times that the bound of a temporal operator allows, in a model of this kind."""
     bound = path.bound
     if not bound:
         return Window()
-    times = []
-    for side, default, inwards in ((bound.low, 0.0, 1), (bound.high, math.inf, -1)):
-        if not side:
-            times.append(default)
-            continue
-        if kind == "dtmc" and side.type is not Type.INT:
-            raise PropertyError("invalid bound: a DTMC counts steps, so it must be an int", side.place)
-        time = float(evaluate(side))
-        if not time >= 0 or (time == math.inf and (inwards > 0 or path.operator == "I")):
-            raise PropertyError(f"invalid bound {time:g}: it must be finite and not negative", side.place)
-        if bound.strict and inwards < 0 and time == 0:
-            raise PropertyError("invalid bound <0: no time lies before 0", side.place)
-        times.append(time + inwards if bound.strict and kind == "dtmc" else time)
-    if times[0] > times[1]:
-        raise PropertyError(f"invalid bounds [{times[0]:g},{times[1]:g}]: the first is the greater", path.place)
-    return Window(*times)
+    # In continuous time a single instant has no probability, so only a DTMC tells `<` from `<=`.
+    excludes_step = bound.strict and kind == "dtmc"
+    start = 0.0
+    end = math.inf
+    if bound.low:
+        start = _time_of(bound.low, kind, may_be_infinite=False)
+        if excludes_step:
+            start += 1
+    if bound.high:
+        end = _time_of(bound.high, kind, may_be_infinite=path.operator != "I")
+        if bound.strict and end == 0:
+            raise PropertyError("invalid bound <0: no time lies before 0", bound.high.place)
+        if excludes_step:
+            end -= 1
+    if start > end:
+        raise PropertyError(f"invalid bounds [{start:g},{end:g}]: the first is the greater", path.place)
+    return Window(start, end)
+
+
+def _time_of(side: Expression, kind: str, *, may_be_infinite: bool) -> float:
+    """The value of one side of a time bound, once it is known to be valid."""
+    if kind == "dtmc" and side.type is not Type.INT:
+        raise PropertyError("invalid bound: a DTMC counts steps, so it must be an int", side.place)
+    time = float(evaluate(side))
+    is_valid = 0 <= time < math.inf or (may_be_infinite and time == math.inf)
+    if not is_valid:
+        raise PropertyError(f"invalid bound {time:g}: it must be finite and not negative", side.place)
+    return time

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,25 +13,30 @@ from bluemoon.model.quantities import Quantity, opposite, quantity_of
 
 
 class Requirement(NamedTuple):
-    """The `<1e-6` of `P<1e-6 [...]`."""
+    """A comparison that a quantity is held to, such as the `<1e-6` of `P<1e-6 [...]`."""
 
     relation: str
     threshold: float
 
     @property
     def mirrored(self) -> Requirement:
-        """The same for the opposite event."""
+        """The same requirement, put to the probability of the opposite event."""
         return Requirement(MIRRORED[self.relation], 1 - self.threshold)
 
     @property
     def is_near_one(self) -> bool:
-        """For a probability: whether the digits that decide are the opposite's."""
+        """Whether a probability is compared with so nearly 1 that the digits which decide are its opposite's."""
         return self.threshold > 0.999
 
     def verdict(self, ends: tuple[float, float]) -> bool | None:
-        """None if the comparison comes out differently at the two ends."""
-        low, high = (bool(COMPARISONS[self.relation](end, self.threshold)) for end in ends)
-        return low if low == high else None
+        """Whether a value between these ends meets the requirement, or None if the two ends disagree."""
+        compare = COMPARISONS[self.relation]
+        low, high = ends
+        holds_at_low = bool(compare(low, self.threshold))
+        holds_at_high = bool(compare(high, self.threshold))
+        if holds_at_low != holds_at_high:
+            return None
+        return holds_at_low
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,109 +59,142 @@ class Question:
 
     @property
     def is_nested(self) -> bool:
-        inner = any(isinstance(node, Measure | Filter) for node in walk(self.measure.operands[0]))
-        return inner or bool(self.divisor and self.divisor.is_nested)
+        """Whether an operator or a filter stands inside the formula, or inside the divisor's."""
+        formula = self.measure.operands[0]
+        if any(isinstance(node, Measure | Filter) for node in walk(formula)):
+            return True
+        return self.divisor is not None and self.divisor.is_nested
 
     def without_requirement(self) -> Question:
+        """The question for the number itself, as `P=? [...]` is to `P<1e-6 [...]`."""
         measure = replace(self.measure, type=Type.DOUBLE, relation=None, threshold=None)
+        expression: Expression = measure
         if self.origin:
             expression = Filter(self.place, Type.DOUBLE, (measure, self.origin), "state")
-        else:
-            expression = measure
         return replace(self, expression=expression, measure=measure, requirement=None)
 
 
+class _Parts(NamedTuple):
+    """The pieces of a property that has the form of a question."""
+
+    measure: Measure
+    origin: Expression | None  # the formula of the state that the property is asked in
+    divisor: Measure | None = None
+    is_complement: bool = False  # whether the measure is subtracted from 1
+
+
 def question_of(expression: Expression, model: CheckedModel) -> Question | Expression:
-    """This also refuses what no engine can evaluate, before any work is spent on it."""
-    measures = [node for node in walk(expression) if isinstance(node, Measure)]
-    resolved = {node: (requirement_of(node), quantity_of(node, model)) for node in measures}
+    """The property as a question, or as it is if it has another form.
+
+    This also refuses what no engine can evaluate, before any work is spent on it.
+    """
+    requirements = {}
+    quantities = {}
+    for node in walk(expression):
+        if isinstance(node, Measure):
+            requirements[node] = requirement_of(node)
+            quantities[node] = quantity_of(node, model)
     parts = _taken_apart(expression)
     if not parts:
         return expression
-    measure, divisor, is_complement, origin = parts
-    requirement, quantity = resolved[measure]
-    if divisor:
-        below = Question(
-            expression=divisor,
-            measure=divisor,
-            quantity=resolved[divisor][1],
+    quantity = quantities[parts.measure]
+    if parts.is_complement:
+        quantity = opposite(quantity)
+    divisor = None
+    if parts.divisor:
+        divisor = Question(
+            expression=parts.divisor,
+            measure=parts.divisor,
+            quantity=quantities[parts.divisor],
             requirement=None,
             divisor=None,
-            origin=origin,
+            origin=parts.origin,
         )
-    else:
-        below = None
     return Question(
         expression=expression,
-        measure=measure,
-        quantity=opposite(quantity) if is_complement else quantity,
-        requirement=requirement,
-        divisor=below,
-        origin=origin,
+        measure=parts.measure,
+        quantity=quantity,
+        requirement=requirements[parts.measure],
+        divisor=divisor,
+        origin=parts.origin,
     )
 
 
 def kind_of(expression: Expression) -> str | None:
-    """`tr` or `ss`, for a property that `estimate` takes as transient or steady-state. It need not be valid."""
+    """Whether `estimate` takes a property as transient (`tr`), as steady-state (`ss`) or not at all (None).
+
+    The property need not be valid.
+    """
     parts = _taken_apart(expression)
     if not parts:
         return None
-    operator = parts[0].operator
-    path = parts[0].operands[0]
-    if isinstance(path, Temporal) and operator == "R":
-        operator = path.operator
-    else:
-        operator = operator
-    return "ss" if operator == "S" else "tr"
+    measure = parts.measure
+    path = measure.operands[0]
+    is_long_run_reward = measure.operator == "R" and isinstance(path, Temporal) and path.operator == "S"
+    if measure.operator == "S" or is_long_run_reward:
+        return "ss"
+    return "tr"
 
 
-def _taken_apart(expression: Expression) -> tuple[Measure, Measure | None, bool, Expression | None] | None:
-    """The operator, its divisor, whether it is subtracted from 1, and the formula of the origin."""
+def _taken_apart(expression: Expression) -> _Parts | None:
+    """The pieces of one operator, of 1 minus one, or of a ratio of two. Any other property gives None."""
     origin = None
+    formula = expression
     if isinstance(expression, Filter) and expression.operator in ("state", "forall"):
-        expression, origin = expression.operands
-    if isinstance(expression, Measure) and expression.operator in "PSR":
-        return expression, None, False, origin
-    subtracted = complemented(expression)
+        formula, origin = expression.operands
+    if isinstance(formula, Measure) and formula.operator in ("P", "S", "R"):
+        return _Parts(formula, origin)
+    subtracted = complemented(formula)
     if subtracted:
-        return subtracted, None, True, origin
-    if isinstance(expression, Operation) and expression.operator == "/":
-        top, bottom = expression.operands
-        if isinstance(top, Measure) and isinstance(bottom, Measure) and top.type is Type.DOUBLE:
-            return top, bottom, False, origin
+        return _Parts(subtracted, origin, is_complement=True)
+    if isinstance(formula, Operation) and formula.operator == "/":
+        dividend, divisor = formula.operands
+        if isinstance(dividend, Measure) and isinstance(divisor, Measure) and dividend.type is Type.DOUBLE:
+            return _Parts(dividend, origin, divisor=divisor)
     return None
 
 
 def complemented(expression: Expression) -> Measure | None:
-    """The operator in `1 - P=? [...]` or `1 - S=? [...]`."""
+    """The operator in `1 - P=? [...]` or `1 - S=? [...]`, or None if the expression has another form."""
     if isinstance(expression, Operation) and expression.operator == "-":
-        one, other = expression.operands
-        if isinstance(one, Literal) and one.value == 1 and isinstance(other, Measure) and other.operator != "R":
-            return other
+        left, right = expression.operands
+        is_from_one = isinstance(left, Literal) and left.value == 1
+        if is_from_one and isinstance(right, Measure) and right.operator != "R":
+            return right
     return None
 
 
 def requirement_of(measure: Measure) -> Requirement | None:
+    """The comparison that an operator makes, once its threshold is known to be valid. `=?` makes none."""
     if not measure.threshold:
         return None
     threshold = float(evaluate(measure.threshold))
-    if not 0 <= threshold <= (math.inf if measure.operator == "R" else 1):
-        if measure.operator == "R":
-            allowed = "must not be negative"
-        else:
-            allowed = "must lie between 0 and 1"
-        raise PropertyError(f"invalid threshold {threshold:g}: it {allowed}", measure.threshold.place)
+    if measure.operator == "R":
+        is_valid = threshold >= 0
+        rule = "must not be negative"
+    else:
+        is_valid = 0 <= threshold <= 1
+        rule = "must lie between 0 and 1"
+    if not is_valid:
+        raise PropertyError(f"invalid threshold {threshold:g}: it {rule}", measure.threshold.place)
     return Requirement(str(measure.relation), threshold)
 
 
 def query_from_labels(model: CheckedModel, kind: str) -> str:
-    """The property that the labels "goal", "stop", "running" and "reference" stand for."""
+    """The property of this kind, `tr` or `ss`, that the labels "goal", "stop", "running" and "reference" stand for."""
     labels = model.labels
     if "goal" not in labels:
         raise PropertyError('there is nothing to estimate: give a property, or define the label "goal" in the model')
     if kind == "ss":
-        return 'S=? [ "goal" ]' + (' / S=? [ "reference" ]' if "reference" in labels else "")
-    if "stop" not in labels and "running" not in labels:
+        if "reference" in labels:
+            return 'S=? [ "goal" ] / S=? [ "reference" ]'
+        return 'S=? [ "goal" ]'
+    conditions = []
+    if "stop" in labels:
+        conditions.append('!"stop"')
+    if "running" in labels:
+        conditions.append('"running"')
+    if not conditions:
         raise PropertyError('a transient estimate needs a property, or the label "stop" or "running" beside "goal"')
-    safe = " & ".join(text for label, text in (("stop", '!"stop"'), ("running", '"running"')) if label in labels)
+    safe = " & ".join(conditions)
     return f'P=? [ {safe} U "goal" ]'
