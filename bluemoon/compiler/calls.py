@@ -8,14 +8,15 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from bluemoon.compiler.faults import LEAST_WEIGHT
 from bluemoon.compiler.successors import NO_ROOM, SuccessorFunction
 from bluemoon.errors import LimitError
 from bluemoon.support.jit import callback, inlined
 from bluemoon.support.resources import available_memory
 
-FAULT = -2
-_LEAST_WEIGHT = 5e-324  # scaling must not make a transition vanish
-_WORD, POINTER = ir.IntType(64), types.CPointer(types.int64)
+FAULT = -2  # returned in place of a number of rows, as NO_ROOM is
+POINTER = types.CPointer(types.int64)
+_WORD = ir.IntType(64)
 
 
 class Pointer(Protocol):
@@ -31,17 +32,27 @@ def routine(function: Callable[[Pointer, int, Pointer], int]) -> Callable[[], in
 
 
 def _address(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """The LLVM pointer to the data of an array. A value that is a pointer already stays as it is."""
     if isinstance(kind, types.Array):
         return context.make_array(kind)(context, builder, value).data
     return value
 
 
+def _as_argument(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """An LLVM value of the numba type `kind` as one word. An array or a pointer becomes its address."""
+    if isinstance(kind, types.Array | types.CPointer):
+        return builder.ptrtoint(_address(context, builder, kind, value), _WORD)
+    return context.cast(builder, value, kind, types.int64)
+
+
 @intrinsic
 def beyond(context: Any, words: Any, offset: Any) -> Any:
-    """A pointer into an array, or past another pointer."""
+    """The pointer that lies `offset` words into an array, or past another pointer."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.gep(_address(context, builder, signature.args[0], arguments[0]), [arguments[1]])
+        base, distance = arguments
+        kind_of_base, _ = signature.args
+        return builder.gep(_address(context, builder, kind_of_base, base), [distance])
 
     return POINTER(words, types.int64), generate
 
@@ -51,7 +62,8 @@ def trailing_zeros(context: Any, word: Any) -> Any:
     """The number of the lowest bit that is set."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], ir.IntType(1)(0))
+        is_zero_undefined = ir.IntType(1)(0)
+        return builder.cttz(arguments[0], is_zero_undefined)
 
     return word(word), generate
 
@@ -71,22 +83,21 @@ def call(context: Any, address: Any, first: Any, second: Any, third: Any) -> Any
     """Call a function of three 64-bit arguments that returns one. An array is passed as its address."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        words = [
-            builder.ptrtoint(_address(context, builder, kind, value), _WORD)
-            if isinstance(kind, types.Array | types.CPointer)
-            else context.cast(builder, value, kind, types.int64)
-            for kind, value in zip(signature.args, arguments, strict=True)
-        ]
-        function = builder.inttoptr(words[0], ir.FunctionType(_WORD, [_WORD] * 3).as_pointer())
-        return builder.call(function, words[1:])
+        typed_arguments = zip(signature.args, arguments, strict=True)
+        callee, *words = [_as_argument(context, builder, kind, value) for kind, value in typed_arguments]
+        function_type = ir.FunctionType(_WORD, [_WORD, _WORD, _WORD])
+        return builder.call(builder.inttoptr(callee, function_type.as_pointer()), words)
 
     return types.int64(address, first, second, third), generate
 
 
 @intrinsic
 def _copy_four(context: Any, source: Any, target: Any) -> Any:
+    """Copy four words as one vector."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        source, target = (builder.bitcast(side, ir.VectorType(_WORD, 4).as_pointer()) for side in arguments)
+        vector_pointer = ir.VectorType(_WORD, 4).as_pointer()
+        source, target = [builder.bitcast(pointer, vector_pointer) for pointer in arguments]
         builder.store(builder.load(source, align=8), target, align=8)
 
     return types.none(POINTER, POINTER), generate
@@ -94,11 +105,15 @@ def _copy_four(context: Any, source: Any, target: Any) -> Any:
 
 @inlined
 def copy_words(source: Pointer, target: Pointer, count: int) -> None:
-    """Quicker than a plain loop, which LLVM would prepare for overlaps and for any length."""
+    """Copy `count` words to a place that does not overlap them.
+
+    This is quicker than a plain loop, which LLVM would prepare for overlaps and for any length.
+    """
     if count < 4:
         for word in range(count):
             target[word] = source[word]
         return
+    # Blocks of four are copied from the end. The one at the start may then copy some words a second time.
     word = count - 4
     while word > 0:
         _copy_four(beyond(source, word), beyond(target, word))
@@ -108,33 +123,47 @@ def copy_words(source: Pointer, target: Pointer, count: int) -> None:
 
 @intrinsic
 def as_double(context: Any, bits: Any) -> Any:
-    return types.float64(types.int64), lambda _, builder, __, values: builder.bitcast(values[0], ir.DoubleType())
+    """The double whose bits the word holds."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], ir.DoubleType())
+
+    return types.float64(types.int64), generate
 
 
 @intrinsic
 def as_word(context: Any, number: Any) -> Any:
-    return types.int64(types.float64), lambda _, builder, __, values: builder.bitcast(values[0], _WORD)
+    """The word that holds the bits of a double."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], _WORD)
+
+    return types.int64(types.float64), generate
 
 
 @inlined
 def list_flips(address: int, discrete: bool, state: np.ndarray, rows: np.ndarray) -> int:
-    """Fill `rows` with the bits that each transition flips, its weight and its action.
+    """Call the successor function at this address, and check what it lists. Returns the rows' number, NO_ROOM or FAULT.
 
-    Returns their number, NO_ROOM or FAULT.
+    Each row gets the bits that a transition flips, its weight and its action. If the model is `discrete`, the weights
+    are shared out among its choices, so that they sum to 1.
     """
-    words = len(state)
+    weight_column = len(state)
     count = call(address, state, rows, len(rows))
     total = 0.0
     for row in range(count):
-        total += as_double(rows[row, words])
+        total += as_double(rows[row, weight_column])
     if count == NO_ROOM:
         return NO_ROOM
-    if not total < np.inf or (count and total == 0):
+    if not total < np.inf:  # which a NaN is not either
         return FAULT
-    if discrete and total > 1.5:
-        choices = np.rint(total)  # each choice adds 1 to the total
+    if count > 0 and total == 0:
+        return FAULT
+    if discrete and total > 1.5:  # each choice adds 1 to the total, so there are several
+        choices = np.rint(total)
         for row in range(count):
-            rows[row, words] = as_word(max(as_double(rows[row, words]) / choices, _LEAST_WEIGHT))
+            share = as_double(rows[row, weight_column]) / choices
+            rows[row, weight_column] = as_word(max(share, LEAST_WEIGHT))
     return count
 
 
@@ -149,7 +178,8 @@ def expand(address: int, discrete: bool, state: np.ndarray, rows: np.ndarray) ->
 
 
 def enlarged(rows: np.ndarray, function: SuccessorFunction, state: np.ndarray) -> np.ndarray:
-    """A larger buffer, after NO_ROOM."""
+    """A larger buffer to replace `rows`, which had no room for the successors of this state."""
     if rows.nbytes > min(available_memory() // 32, 2**29):
         raise LimitError(f"the state {function.layout.describe(state)} has more successors than fit in memory")
-    return np.empty((4 * len(rows), rows.shape[1]), np.int64)
+    capacity, width = rows.shape
+    return np.empty((4 * capacity, width), np.int64)

@@ -1,18 +1,16 @@
 """Proving that a run has ended in all that matters, although some of its variables keep changing.
 
 A *box* holds a span for each variable. It is *closed* if no command that might be enabled in it leads out of it, which
-interval arithmetic can show.
+interval arithmetic can show. A closed box is thus an inductive invariant.
 """
 
 from collections.abc import Iterator, Sequence
 
-from bluemoon.compiler.spans import Span, span_over
+from bluemoon.compiler.spans import Box, may_hold, must_hold, span_over
 from bluemoon.model.checked import Assignment, CheckedModel, Command
 from bluemoon.model.derived import variables_of
 from bluemoon.model.expressions import Expression
 from bluemoon.support.background import Tick
-
-Box = list[tuple[int, int]]
 
 
 def closure_of(model: CheckedModel, box: Box) -> Box:
@@ -22,54 +20,77 @@ def closure_of(model: CheckedModel, box: Box) -> Box:
     while has_grown:
         has_grown = False
         for assignment in _possible_assignments(model, box):
-            declared = model.variables[assignment.variable]
-            low, high = box[assignment.variable]
-            least, most = span_over(assignment.value, box)
-            grown = declared.low if least < low else low, declared.high if most > high else high
-            has_grown |= grown != (low, high)
-            box[assignment.variable] = grown
+            span = _span_after(assignment, model, box)
+            if span != box[assignment.variable]:
+                box[assignment.variable] = span
+                has_grown = True
     return box
+
+
+def _span_after(assignment: Assignment, model: CheckedModel, box: Box) -> tuple[int, int]:
+    """The span of the assigned variable, with each end that the assignment may pass moved out to the declared bound."""
+    variable = model.variables[assignment.variable]
+    low, high = box[assignment.variable]
+    least_assigned, most_assigned = span_over(assignment.value, box)
+    if least_assigned < low:
+        low = variable.low
+    if most_assigned > high:
+        high = variable.high
+    return low, high
 
 
 def dead_box(model: CheckedModel, state: Sequence[int], goal: Expression, tick: Tick) -> Box | None:
     """A large closed box around the state, from within which no run enters the goal; or None if that is not shown."""
-    declared = [(variable.low, variable.high) for variable in model.variables]
-    read = variables_of(goal)
+    declared = [variable.bounds for variable in model.variables]
+    read_by_goal = variables_of(goal)
 
-    def dead(box: Box) -> Box | None:
+    def dead_closure(box: Box) -> Box | None:
+        """The closure of the box, if the goal is false all over it or cannot change in it."""
         tick()
         closed = closure_of(model, box)
-        is_false = not span_over(goal, closed)[1]
-        is_fixed = all(change.variable not in read for change in _possible_assignments(model, closed))
-        return closed if is_false or is_fixed else None
+        if not may_hold(goal, closed):
+            return closed
+        assignments = _possible_assignments(model, closed)
+        if any(assignment.variable in read_by_goal for assignment in assignments):
+            return None
+        return closed
 
     def widened(box: Box, variables: list[int]) -> Box:
-        """Free all these variables at once if that will do, or else each half in turn."""
-        freed = [declared[number] if number in variables else span for number, span in enumerate(box)]
-        wider = dead(freed)
+        """Free all these variables at once if the box then stays dead, or else each half of them in turn."""
+        freed = list(box)
+        for variable in variables:
+            freed[variable] = declared[variable]
+        wider = dead_closure(freed)
         if wider:
             return wider
-        half = len(variables) // 2
-        if half:
-            return widened(widened(box, variables[:half]), variables[half:])
-        return box
+        if len(variables) <= 1:
+            return box
+        middle = len(variables) // 2
+        partly_widened = widened(box, variables[:middle])
+        return widened(partly_widened, variables[middle:])
 
-    first = dead([(number, number) for number in state])
-    if first is None or span_over(goal, [(number, number) for number in state])[0]:
+    point = [(number, number) for number in state]
+    smallest = dead_closure(point)
+    if smallest is None or must_hold(goal, point):
         return None
-    return widened(first, [number for number, span in enumerate(first) if span != declared[number]])
+    confined = [variable for variable, span in enumerate(smallest) if span != declared[variable]]
+    return widened(smallest, confined)
 
 
-def _possible_assignments(model: CheckedModel, box: Sequence[Span]) -> Iterator[Assignment]:
-    for way in model.synchronisations:
-        parts = [[command for command in part if _may_fire(command, box)] for part in way.parts]
-        if not all(parts):
-            continue
-        updates = (update for part in parts for command in part for update in command.updates)
-        for update in updates:
+def _possible_assignments(model: CheckedModel, box: Box) -> Iterator[Assignment]:
+    """The assignments that might be made from a state in the box."""
+    for command in _possible_commands(model, box):
+        for update in command.updates:
             if span_over(update.weight, box) != (0, 0):
                 yield from update.assignments
 
 
-def _may_fire(command: Command, box: Sequence[Span]) -> bool:
-    return bool(span_over(command.guard, box)[1])
+def _possible_commands(model: CheckedModel, box: Box) -> Iterator[Command]:
+    """The commands that might be enabled in the box, along with a partner in each other part of their way."""
+    for way in model.synchronisations:
+        parts = []
+        for part in way.parts:
+            parts.append([command for command in part if may_hold(command.guard, box)])
+        if all(parts):
+            for commands in parts:
+                yield from commands

@@ -1,23 +1,66 @@
-"""Interval arithmetic: the least and greatest value that an expression can take. A bool counts as 0 or 1."""
+"""Interval arithmetic: the least and greatest value that an expression can take. A bool counts as 0 or 1.
+
+A *span* is such an interval. The span of a formula thus says whether it holds always, and whether it may hold at all.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from bluemoon.model.expressions import Expression, Literal, Lookup, Operation, Reading, Type, fold
 
 Span = tuple[float, float]
+Box = list[tuple[int, int]]  # a set of states, given by the least and the greatest value of each variable
 ANYTHING: Span = (-math.inf, math.inf)
 
 
 def span_over(expression: Expression, box: Sequence[Span]) -> Span:
-    """`box` holds a span for each variable."""
+    """The span of an expression over all states in the box, which holds a span for each variable."""
+    return span_given(expression, box.__getitem__)
+
+
+def span_given(
+    expression: Expression, span_of_variable: Callable[[int], Span], known: dict[Expression, Span] | None = None
+) -> Span:
+    """The span of an expression, given that of each variable. `known` keeps the spans of nodes for later calls."""
 
     def combine(node: Expression, spans: list[Span]) -> Span:
         if isinstance(node, Reading):
-            return box[node.variable]
+            return span_of_variable(node.variable)
         return span_of(node, spans)
 
-    return fold(expression, combine)
+    return fold(expression, combine, done=known)
+
+
+def may_hold(formula: Expression, box: Sequence[Span]) -> bool:
+    """Whether the formula may be true somewhere in the box. Only a no is certain."""
+    _, sometimes = span_over(formula, box)
+    return bool(sometimes)
+
+
+def must_hold(formula: Expression, box: Sequence[Span]) -> bool:
+    """Whether the formula is shown to be true everywhere in the box. Only a yes is certain."""
+    always, _ = span_over(formula, box)
+    return bool(always)
+
+
+def magnitude(span: Span) -> float:
+    """The greatest absolute value in a span."""
+    low, high = span
+    return max(abs(low), abs(high))
+
+
+def are_finite(spans: Sequence[Span]) -> bool:
+    """Whether all ends are finite, so that none of the spans can hide a NaN."""
+    return all(math.isfinite(low) and math.isfinite(high) for low, high in spans)
+
+
+def span_of_sum(spans: Sequence[Span]) -> Span:
+    return sum(low for low, _ in spans), sum(high for _, high in spans)
+
+
+def hull(spans: Sequence[Span]) -> Span:
+    """The least span that holds all of these."""
+    return min(low for low, _ in spans), max(high for _, high in spans)
 
 
 def span_of(node: Expression, spans: Sequence[Span]) -> Span:
@@ -26,13 +69,15 @@ def span_of(node: Expression, spans: Sequence[Span]) -> Span:
         return node.value, node.value
     if isinstance(node, Lookup):
         return min(node.table), max(node.table)
-    unknown = (0, 1) if node.type is Type.BOOL else ANYTHING
-    if not isinstance(node, Operation) or not all(math.isfinite(end) for span in spans for end in span):
-        return unknown
-    return _bounded_span(node.operator, spans) or unknown
+    if isinstance(node, Operation) and are_finite(spans):
+        span = _span_of_arithmetic(node.operator, spans) or _span_of_logic(node.operator, spans)
+        if span:
+            return span
+    return (0, 1) if node.type is Type.BOOL else ANYTHING
 
 
-def _bounded_span(operator: str, spans: Sequence[Span]) -> Span | None:
+def _span_of_arithmetic(operator: str, spans: Sequence[Span]) -> Span | None:
+    """The span of arithmetic on finite spans, or None if there is no rule here. `&` and `|` are `min` and `max`."""
     low, high = spans[0]
     other_low, other_high = spans[-1]
     match operator:
@@ -42,30 +87,42 @@ def _bounded_span(operator: str, spans: Sequence[Span]) -> Span | None:
             return low - other_high, high - other_low
         case "neg":
             return -high, -low
-        case "*" | "/" if operator == "*" or not other_low <= 0 <= other_high:
-            corners = [float(a) * b if operator == "*" else a / b for a in (low, high) for b in (other_low, other_high)]
+        case "*":
+            corners = [float(left) * right for left in (low, high) for right in (other_low, other_high)]
+            return min(corners), max(corners)
+        case "/" if not other_low <= 0 <= other_high:
+            corners = [left / right for left in (low, high) for right in (other_low, other_high)]
             return min(corners), max(corners)
         case "min" | "&":
-            return min(span[0] for span in spans), min(span[1] for span in spans)
+            lows, highs = zip(*spans, strict=True)
+            return min(lows), min(highs)
         case "max" | "|":
-            return max(span[0] for span in spans), max(span[1] for span in spans)
+            lows, highs = zip(*spans, strict=True)
+            return max(lows), max(highs)
         case "floor" | "ceil" | "round":
             return math.floor(low), math.ceil(high)
         case "mod" | "within":
             return 0, max(other_high - 1, 0)
+    return None
+
+
+def _span_of_logic(operator: str, spans: Sequence[Span]) -> Span | None:
+    """The span of a test or a conditional on finite spans, or None if there is no rule here."""
+    low, high = spans[0]
+    other_low, other_high = spans[-1]
+    match operator:
         case "!":
             return 1 - high, 1 - low
         case "=>":
             return max(1 - high, other_low), max(1 - low, other_high)
         case "?":
-            possible = [spans[1]] * bool(high) + [spans[2]] * (not low)
-            return min(span[0] for span in possible), max(span[1] for span in possible)
+            return _span_of_conditional(*spans)
         case "=" | "<=>" | "!=":
-            always = low == high == other_low == other_high
-            sometimes = low <= other_high and other_low <= high
+            always_equal = low == high == other_low == other_high
+            sometimes_equal = low <= other_high and other_low <= high
             if operator == "!=":
-                return (not sometimes, not always)
-            return (always, sometimes)
+                return not sometimes_equal, not always_equal
+            return always_equal, sometimes_equal
         case "<":
             return high < other_low, low < other_high
         case "<=":
@@ -75,3 +132,12 @@ def _bounded_span(operator: str, spans: Sequence[Span]) -> Span | None:
         case ">=":
             return low >= other_high, high >= other_low
     return None
+
+
+def _span_of_conditional(condition: Span, if_true: Span, if_false: Span) -> Span:
+    always, sometimes = condition
+    if always:
+        return if_true
+    if not sometimes:
+        return if_false
+    return hull([if_true, if_false])

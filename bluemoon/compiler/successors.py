@@ -10,28 +10,34 @@ import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.compiler.emitter import Emitter, double
-from bluemoon.compiler.faults import sum_tolerance
+from bluemoon.compiler.balancing import groups_of
+from bluemoon.compiler.emitter import Emitter, Value, double, is_constant
+from bluemoon.compiler.faults import allowed_sums, underflow_substitute
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.machine import MachineCode
-from bluemoon.model.checked import CheckedModel, Command, Synchronisation, Update
-from bluemoon.model.expressions import Literal, Operation, Reading, Type, conjuncts
+from bluemoon.compiler.spans import span_of_sum
+from bluemoon.model.checked import Assignment, CheckedModel, Command, Synchronisation, Update
+from bluemoon.model.expressions import Expression, Literal, Operation, Reading, Type, conjuncts
 from bluemoon.support.resources import collection_paused
 
-NO_ROOM = -1
-_MOST_ROWS = 2**17
+NO_ROOM = -1  # returned in place of a number of rows
+_MOST_PRODUCT_ROWS = 2**17  # set aside beforehand, which is a few megabytes for each thread
 _COMMANDS_PER_FUNCTION = 64  # LLVM's time grows faster than the size of a function
 _PARAMETERS = "ptr noalias %state, ptr noalias %rows, i64 %capacity"
 _ARGUMENTS = "ptr %state, ptr %rows, i64 %capacity"
 
+_Flips = dict[int, str]  # for some words of the state, the operand with the bits to XOR into it
+
 
 class SuccessorFunction:
+    """A model's successor function, compiled for states of this layout. Kernels call it by its `address`."""
+
     def __init__(self, model: CheckedModel, layout: Layout) -> None:
         self.model = model
         self.layout = layout
@@ -43,270 +49,347 @@ class SuccessorFunction:
 
     @property
     def most_rows(self) -> int:
-        """Room for all that synchronisation can make, within reason."""
-        sizes = ([sum(len(c.updates) for c in part) for part in way.parts] for way in self.model.synchronisations)
-        return self._capacity + min(2 * sum(map(math.prod, sizes)), _MOST_ROWS)
+        """A number of rows that has room for all that synchronisation can make, within reason."""
+        outcomes = sum(math.prod(way.update_counts) for way in self.model.synchronisations)
+        return self._capacity + min(2 * outcomes, _MOST_PRODUCT_ROWS)
 
     def buffer(self) -> np.ndarray:
-        """Room for the rows of one state, unless synchronisation multiplies them."""
+        """An array with room for the rows of one state, unless synchronisation multiplies them."""
         return np.empty((self._capacity, self.layout.words + 2), np.int64)
 
     def ample_buffer(self) -> np.ndarray:
+        """An array with room for `most_rows`."""
         return np.empty((self.most_rows, self.layout.words + 2), np.int64)
 
 
 class _Firing(NamedTuple):
-    """Commands that fire together, written out as one."""
+    """Commands that fire together, written out as one, with the number of their action."""
 
     action: int
     commands: tuple[Command, ...]
 
 
 class _Row(NamedTuple):
+    """The operands that describe one update."""
+
     weight: str
-    changes: dict[int, str]
+    flips: _Flips
 
 
 class _Body(Emitter):
-    """A function that appends rows. `count` is the register with their number so far."""
+    """Writes a function that appends rows. `count` is the operand with their number so far."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, count: str = "%count") -> None:
         super().__init__(layout)
-        self.count = "%count"
-        self._nonzero = set[str]()
+        self.count = count
+        self._known_nonzero = set[str]()
+        self.begin("entry")
 
     @contextmanager
     def when(self, flag: str) -> Iterator[None]:
+        """Let the code that is written inside the `with` run only if the flag is set."""
         inside = self.fresh()
         after = self.fresh()
-        skipped = f"[{self.count}, %{self.block}]"
-        self.lines.append(f"br i1 {flag}, label %{inside}, label %{after}")
+        count_if_skipped = f"[{self.count}, %{self.block}]"
+        self.jump_if(flag, inside, after)
         self.begin(inside)
         with self.branch():
             yield
-        taken = f"[{self.count}, %{self.block}]"
-        self.lines.append(f"br label %{after}")
+        count_if_taken = f"[{self.count}, %{self.block}]"
+        self.jump(after)
         self.begin(after)
-        self.count = self.effect(f"phi i64 {skipped}, {taken}")
+        self.count = self.effect(f"phi i64 {count_if_skipped}, {count_if_taken}")
 
     def is_nonzero(self, weight: str) -> str:
-        if "%" not in weight:
-            if weight in (double(0.0), double(-0.0)):
-                return "false"
-            return "true"
-        if weight in self._nonzero:
+        """The flag that a weight is not 0."""
+        if weight in (double(0.0), double(-0.0)):
+            return "false"
+        if is_constant(weight) or weight in self._known_nonzero:
             return "true"
         return self.pure(f"fcmp une double {weight}, 0.0")
 
     def replaced(self, weight: str, flag: str, substitute: str, nonzero: str) -> str:
-        """`substitute`, which is not 0, where the flag is set. `nonzero` is a flag that says the result is not 0.
+        """The weight or, where the flag is set, the `substitute`, which is not 0.
 
-        Knowing that beforehand lets the next row's place be worked out without waiting for this weight.
+        `nonzero` is a flag that says the result is not 0. Knowing that beforehand lets the next row's place be worked
+        out without waiting for this weight.
         """
         result = self.select(flag, "double", substitute, weight)
         if nonzero == "true":
-            self._nonzero.add(result)
+            self._known_nonzero.add(result)
         return result
 
+    def xor(self, first: str, second: str) -> str:
+        return self.pure(f"xor i64 {first}, {second}")
+
     def call(self, function: str, *extra: str) -> None:
+        """Call another function that changes the rows, and return at once if it finds no room."""
         arguments = "".join(f", i64 {argument}" for argument in (self.count, *extra))
-        self.count, after = self.effect(f"call i64 @{function}({_ARGUMENTS}{arguments})"), self.fresh()
-        self.lines.append(f"br i1 {self.effect(f'icmp slt i64 {self.count}, 0')}, label %full, label %{after}")
+        self.count = self.effect(f"call i64 @{function}({_ARGUMENTS}{arguments})")
+        after = self.fresh()
+        is_full = self.effect(f"icmp slt i64 {self.count}, 0")
+        self.jump_if(is_full, "full", after)
         self.begin(after)
 
-    def function(self, header: str) -> str:
-        lines = "\n".join(self.lines)
-        return f"define {header} nounwind {{\nentry:\n{lines}\nret i64 {self.count}\nfull:\nret i64 {NO_ROOM}\n}}"
+    def finish(self, header: str) -> str:
+        """End the function by returning the number of rows, and give its text."""
+        self.lines.append(f"ret i64 {self.count}")
+        self.begin("full")
+        return self.function(header, str(NO_ROOM))
 
 
 class _Program:
+    """Writes the `functions` that make up a successor function. `written_rows` counts the places that store a row."""
+
     def __init__(self, model: CheckedModel, layout: Layout) -> None:
-        self.model = model
-        self.layout = layout
+        self._kind = model.kind
+        self._layout = layout
+        self._action_numbers = {action: number for number, action in enumerate(model.actions)}
+        self._underflow = double(underflow_substitute(model.kind))
         self.functions: list[str] = []
         self.written_rows = 0
-        self._actions = {action: number for number, action in enumerate(model.actions)}
-        # A product of weights must not vanish, or its transition would. A probability stays positive, as one that is
-        # too small to tell; a rate has no scale to be small against, so there it is a fault.
-        self._underflow = double(math.ulp(0.0) if model.kind == "dtmc" else math.nan)
+
+        # A way is written out if its combinations are hardly more than its updates. Others are multiplied as they run.
         firings = []
         products = []
-        for synchronisation in model.synchronisations:
-            sizes = [sum(len(command.updates) for command in part) for part in synchronisation.parts]
-            if math.prod(sizes) <= sum(sizes) + 4:
-                action = self._actions[synchronisation.action]
-                firings += [_Firing(action, commands) for commands in itertools.product(*synchronisation.parts)]
+        for way in model.synchronisations:
+            if math.prod(way.update_counts) <= sum(way.update_counts) + 4:
+                action = self._action_numbers[way.action]
+                firings += [_Firing(action, commands) for commands in itertools.product(*way.parts)]
             else:
-                products.append(synchronisation)
-        main = _Body(layout)
-        main.count = "0"
-        self._firings(main, firings)
-        for synchronisation in products:
+                products.append(way)
+        main = _Body(layout, count="0")
+        self._write_firings(main, firings)
+        for way in products:
             with self._subroutine(main) as body:
-                self._product(body, synchronisation)
-        self.functions.append(main.function(f"i64 @entry({_PARAMETERS})"))
+                self._write_product(body, way)
+        self.functions.append(main.finish(f"i64 @entry({_PARAMETERS})"))
         if products:
             self.functions.append(_multiplication(layout.words, self.written_rows, self._underflow))
 
     @contextmanager
     def _subroutine(self, caller: _Body) -> Iterator[_Body]:
-        body = _Body(self.layout)
+        """The body of a new function, which the `caller` calls once it is written."""
+        body = _Body(self._layout)
         yield body
         name = f"part{len(self.functions)}"
-        self.functions.append(body.function(f"internal i64 @{name}({_PARAMETERS}, i64 %count)"))
+        self.functions.append(body.finish(f"internal i64 @{name}({_PARAMETERS}, i64 %count)"))
         caller.call(name)
 
-    def _product(self, body: _Body, synchronisation: Synchronisation) -> None:
+    def _write_product(self, body: _Body, way: Synchronisation) -> None:
+        """List the rows of each part in turn, and then multiply the lists. A part without rows blocks the way."""
+        action = self._action_numbers[way.action]
         starts = []
-        for part in synchronisation.parts:
-            starts.append(body.count)
-            self._firings(body, [_Firing(self._actions[synchronisation.action], (command,)) for command in part])
+        for part in way.parts:
+            start = body.count
+            starts.append(start)
+            self._write_firings(body, [_Firing(action, (command,)) for command in part])
             enabled = body.fresh()
-            body.lines.append(
-                f"br i1 {body.pure(f'icmp eq i64 {body.count}, {starts[-1]}')}, label %blocked, label %{enabled}"
-            )
+            has_no_rows = body.pure(f"icmp eq i64 {body.count}, {start}")
+            body.jump_if(has_no_rows, "blocked", enabled)
             body.begin(enabled)
         for first, second in reversed(list(itertools.pairwise(starts))):
             body.call("multiply", first, second)
-        body.lines += ["br label %done", "blocked:", "ret i64 %count"]
+        body.jump("done")
+        body.begin("blocked")
+        body.lines.append("ret i64 %count")  # as it was at the start, which drops the rows of earlier parts
         body.begin("done")
 
-    def _firings(self, body: _Body, firings: Sequence[_Firing]) -> None:
-        if len(firings) <= _COMMANDS_PER_FUNCTION:
-            for firing in firings:
-                self._firing(body, firing)
+    def _write_firings(self, body: _Body, firings: Sequence[_Firing]) -> None:
+        if len(firings) > _COMMANDS_PER_FUNCTION:
+            self._write_in_groups(body, firings)
             return
-        # Generated models test one variable against a constant in most guards. Sorting by that constant lets a state
-        # skip nearly all groups, where testing every guard would make building quadratic.
-        pins = {firing: _pinned_values(firing) for firing in firings}
-        spread = Counter(variable for variable, _ in {pin for found in pins.values() for pin in found.items()})
-        selector = max(sorted(spread), key=spread.__getitem__, default=0)
-        pinned = sorted((f for f in firings if selector in pins[f]), key=lambda firing: pins[firing][selector])
-        for selection in (pinned, [firing for firing in firings if selector not in pins[firing]]):
-            for start in range(0, len(selection), _COMMANDS_PER_FUNCTION):
-                group = selection[start : start + _COMMANDS_PER_FUNCTION]
-                possible = "true"
-                if selection is pinned:
-                    low = pins[group[0]][selector]
-                    high = pins[group[-1]][selector]
-                    offset = body.pure(f"sub i64 {body.field(selector)}, {low - self.layout.variables[selector].low}")
-                    possible = body.pure(f"icmp ule i64 {offset}, {high - low}")
-                with body.when(possible), self._subroutine(body) as inner:
-                    self._firings(inner, group)
+        for firing in firings:
+            self._write_firing(body, firing)
 
-    def _firing(self, body: _Body, firing: _Firing) -> None:
+    def _write_in_groups(self, body: _Body, firings: Sequence[_Firing]) -> None:
+        """Write many firings as several functions, each of which is called only if a firing in it may be enabled.
+
+        Generated models test one variable against a constant in most guards. Sorting by that constant lets a state skip
+        nearly all groups, where testing every guard would make building quadratic.
+        """
+        pins = {firing: _pinned_values(firing) for firing in firings}
+        selector = _most_telling_variable(pins.values())
+        value_for = {firing: values[selector] for firing, values in pins.items() if selector in values}
+        pinned = [firing for firing in firings if firing in value_for]
+        pinned.sort(key=value_for.__getitem__)
+        for group in groups_of(_COMMANDS_PER_FUNCTION, pinned):
+            low = value_for[group[0]]
+            high = value_for[group[-1]]
+            low_bits = low - self._layout.variables[selector].low
+            offset = body.pure(f"sub i64 {body.field(selector)}, {low_bits}")
+            is_in_range = body.pure(f"icmp ule i64 {offset}, {high - low}")
+            self._write_group(body, group, is_in_range)
+        others = [firing for firing in firings if firing not in value_for]
+        for group in groups_of(_COMMANDS_PER_FUNCTION, others):
+            self._write_group(body, group, "true")
+
+    def _write_group(self, body: _Body, group: Sequence[_Firing], may_be_enabled: str) -> None:
+        with body.when(may_be_enabled), self._subroutine(body) as inner:
+            self._write_firings(inner, group)
+
+    def _write_firing(self, body: _Body, firing: _Firing) -> None:
+        """Where the guards hold, append a row for each combination of the commands' updates."""
         guards = [body.expression(command.guard) for command in firing.commands]
-        enabled = functools.reduce(body.both, [body.either(guard.text, guard.fault) for guard in guards])
-        with body.when(enabled):
-            choices = [self._rows(body, command) for command in firing.commands]
-            for rows in itertools.product(*choices):
-                weight = functools.reduce(lambda a, b: self._times(body, a, b), [row.weight for row in rows])
-                self._store(body, weight, [row.changes for row in rows], firing.action)
+        # An undefined guard counts as true here, and makes its command's weights NaN.
+        true_or_undefined = [body.either(guard.text, guard.fault) for guard in guards]
+        with body.when(functools.reduce(body.both, true_or_undefined)):
+            rows_by_command = [self._rows_of(body, command) for command in firing.commands]
+            for rows in itertools.product(*rows_by_command):
+                weight = rows[0].weight
+                for row in rows[1:]:
+                    weight = self._times(body, weight, row.weight)
+                self._append_row(body, weight, [row.flips for row in rows], firing.action)
 
     def _times(self, body: _Body, first: str, second: str) -> str:
-        if double(1.0) in (first, second):
-            return second if first == double(1.0) else first
+        """The product of two weights, which underflow must not turn into 0, or its transition would vanish."""
+        if first == double(1.0):
+            return second
+        if second == double(1.0):
+            return first
         product = body.pure(f"fmul double {first}, {second}")
-        possible = body.both(body.is_nonzero(first), body.is_nonzero(second))
-        vanished = body.both(possible, body.pure(f"fcmp oeq double {product}, 0.0"))
-        return body.replaced(product, vanished, self._underflow, possible)
+        are_nonzero = body.both(body.is_nonzero(first), body.is_nonzero(second))
+        is_zero = body.pure(f"fcmp oeq double {product}, 0.0")
+        has_underflowed = body.both(are_nonzero, is_zero)
+        return body.replaced(product, has_underflowed, self._underflow, nonzero=are_nonzero)
 
-    def _store(self, body: _Body, weight: str, changes: Sequence[dict[int, str]], action: int) -> None:
-        words = self.layout.words
+    def _append_row(self, body: _Body, weight: str, all_flips: Sequence[_Flips], action: int) -> None:
+        """Store a row with the flips of several updates. It is counted only if its weight is not 0."""
+        words = self._layout.words
         row = body.pure(f"getelementptr [{words + 2} x i64], ptr %rows, i64 {body.count}")
         for word in range(words):
-            parts = [change[word] for change in changes if word in change] or ["0"]
-            merged = functools.reduce(lambda a, b: body.pure(f"xor i64 {a}, {b}"), parts)
-            body.lines.append(f"store i64 {merged}, ptr {body.word(row, word)}")
-        body.lines.append(f"store double {weight}, ptr {body.word(row, words)}")
-        body.lines.append(f"store i64 {action}, ptr {body.word(row, words + 1)}")
-        nonzero = body.is_nonzero(weight)
-        if "%" in nonzero:
-            kept = body.pure(f"zext i1 {nonzero} to i64")
+            in_word = [flips[word] for flips in all_flips if word in flips]
+            merged = functools.reduce(body.xor, in_word) if in_word else "0"
+            body.store("i64", merged, body.word(row, word))
+        body.store("double", weight, body.word(row, words))
+        body.store("i64", str(action), body.word(row, words + 1))
+        is_kept = body.is_nonzero(weight)
+        if is_constant(is_kept):
+            increment = "1" if is_kept == "true" else "0"
         else:
-            kept = int(nonzero == "true")
-        body.count = body.pure(f"add i64 {body.count}, {kept}")
+            increment = body.to_word(is_kept, Type.BOOL)
+        body.count = body.pure(f"add i64 {body.count}, {increment}")
         self.written_rows += 1
 
-    def _rows(self, body: _Body, command: Command) -> list[_Row]:
-        values = [body.expression(update.weight) for update in command.updates]
+    def _rows_of(self, body: _Body, command: Command) -> list[_Row]:
+        """A row for each update of the command. Its weight is NaN where the command or the update has a fault."""
+        values = [body.expression(weight) for weight in command.weights]
         weights = [body.as_double(value) for value in values]
-        faults = [body.expression(command.guard).fault, *(value.fault for value in values)]
+        faults = [body.expression(command.guard).fault]
+        faults += [value.fault for value in values]
         for value, weight in zip(values, weights, strict=True):
-            if value.span[0] < 0 or math.isinf(value.span[1]):
-                faults += [
-                    body.pure(f"fcmp ult double {weight}, 0.0"),
-                    body.pure(f"fcmp oeq double {weight}, {double(math.inf)}"),
-                ]
-        low, high = (sum(value.span[end] for value in values) for end in (0, 1))
-        tolerance = sum_tolerance(command)
-        if not (1 - tolerance <= low and high <= 1 + tolerance if self.model.kind == "dtmc" else low > 0):
-            total = functools.reduce(lambda a, b: body.pure(f"fadd double {a}, {b}"), weights)
-            if self.model.kind == "dtmc":
-                tests = [("ult", 1 - tolerance), ("ugt", 1 + tolerance)]
-            else:
-                tests = [("oeq", 0.0)]
-            faults += [body.pure(f"fcmp {test} double {total}, {double(limit)}") for test, limit in tests]
-        fault = body.either(*faults)
+            faults += _faults_of_weight(body, value, weight)
+        faults += self._faults_of_sum(body, command, values, weights)
+        fault_of_command = body.either(*faults)
+
         rows = []
         for update, weight in zip(command.updates, weights, strict=True):
-            changes, out_of_range = self._changes(body, update)
-            if out_of_range != "false":
-                out_of_range = body.both(body.is_nonzero(weight), out_of_range)
-            faulty = body.either(fault, out_of_range)
-            rows.append(_Row(body.replaced(weight, faulty, double(math.nan), body.is_nonzero(weight)), changes))
+            flips, fault_of_update = self._flips_of(body, update)
+            if fault_of_update != "false":  # it does not matter in an update that cannot happen
+                fault_of_update = body.both(body.is_nonzero(weight), fault_of_update)
+            fault = body.either(fault_of_command, fault_of_update)
+            checked_weight = body.replaced(weight, fault, double(math.nan), nonzero=body.is_nonzero(weight))
+            rows.append(_Row(checked_weight, flips))
         return rows
 
-    def _changes(self, body: _Body, update: Update) -> tuple[dict[int, str], str]:
-        changes: dict[int, str] = {}
+    def _faults_of_sum(self, body: _Body, command: Command, values: list[Value], weights: list[str]) -> list[str]:
+        """The flags that probabilities do not sum to 1, or that rates sum to 0, unless their spans rule that out."""
+        least_sum, most_sum = span_of_sum([value.span for value in values])
+        if self._kind == "dtmc":
+            least_allowed, most_allowed = allowed_sums(command)
+            if least_allowed <= least_sum and most_sum <= most_allowed:
+                return []
+            total = functools.reduce(body.add_doubles, weights)
+            is_too_small = body.pure(f"fcmp ult double {total}, {double(least_allowed)}")
+            is_too_large = body.pure(f"fcmp ugt double {total}, {double(most_allowed)}")
+            return [is_too_small, is_too_large]
+        if least_sum > 0:
+            return []
+        total = functools.reduce(body.add_doubles, weights)
+        return [body.pure(f"fcmp oeq double {total}, {double(0.0)}")]
+
+    def _flips_of(self, body: _Body, update: Update) -> tuple[_Flips, str]:
+        """The bits that the update flips, and the flag that one of its values is undefined or out of range."""
+        flips: _Flips = {}
         faults = []
         for assignment in update.assignments:
-            variable = self.layout.variables[assignment.variable]
-            field = self.layout.fields[assignment.variable]
+            variable = self._layout.variables[assignment.variable]
             value = body.expression(assignment.value)
             faults += [value.fault, body.outside(value, variable.low, variable.high)]
-            if variable.type is Type.BOOL:
-                bits = body.pure(f"zext i1 {value.text} to i64")
+            flipped = self._flipped_bits(body, assignment, value)
+            word = self._layout.fields[assignment.variable].word
+            if word in flips:
+                flips[word] = body.xor(flips[word], flipped)
             else:
-                if variable.low:
-                    bits = body.pure(f"sub i64 {value.text}, {variable.low}")
-                else:
-                    bits = value.text
-            change = body.pure(
-                f"shl i64 {body.pure(f'xor i64 {bits}, {body.field(assignment.variable)}')}, {field.shift}"
-            )
-            if field.word in changes:
-                changes[field.word] = body.pure(f"xor i64 {changes[field.word]}, {change}")
-            else:
-                changes[field.word] = change
-        return changes, body.either(*faults)
+                flips[word] = flipped
+        return flips, body.either(*faults)
+
+    def _flipped_bits(self, body: _Body, assignment: Assignment, value: Value) -> str:
+        """The bits of its word that change when the variable is given this value."""
+        variable = self._layout.variables[assignment.variable]
+        new_bits = body.to_word(value.text, variable.type)
+        if variable.low != 0:
+            new_bits = body.pure(f"sub i64 {new_bits}, {variable.low}")
+        difference = body.xor(new_bits, body.field(assignment.variable))
+        return body.pure(f"shl i64 {difference}, {self._layout.fields[assignment.variable].shift}")
+
+
+def _faults_of_weight(body: _Body, value: Value, weight: str) -> list[str]:
+    """The flags that a weight is negative or NaN, and that it is infinite, unless its span rules all that out."""
+    low, high = value.span
+    if low < 0 or math.isinf(high):
+        is_negative_or_nan = body.pure(f"fcmp ult double {weight}, 0.0")
+        is_infinite = body.pure(f"fcmp oeq double {weight}, {double(math.inf)}")
+        return [is_negative_or_nan, is_infinite]
+    return []
 
 
 def _pinned_values(firing: _Firing) -> dict[int, int]:
-    """The variables that the guards compare with an int constant, and those constants."""
-    pins = {}
+    """The variables that the guards require to equal an int constant, and those constants."""
+    pins: dict[int, int] = {}
     for command in firing.commands:
         for test in conjuncts(command.guard):
             if isinstance(test, Operation) and test.operator == "=":
-                for variable, value in (test.operands, test.operands[::-1]):
-                    if isinstance(variable, Reading) and isinstance(value, Literal) and value.type is Type.INT:
-                        pins[variable.variable] = int(value.value)
+                left, right = test.operands
+                pins |= _pin(left, right) or _pin(right, left)
     return pins
 
 
-def _multiplication(words: int, spare_rows: int, underflow: str) -> str:
-    """Replace the rows first..second and second..count by all their products."""
-    row = f"[{words + 2} x i64]"
-    columns = "\n".join(
-        f"""%a{column} = getelementptr {row}, ptr %rows, i64 %i, i64 {column}
+def _pin(reading: Expression, constant: Expression) -> dict[int, int]:
+    if isinstance(reading, Reading) and isinstance(constant, Literal) and constant.type is Type.INT:
+        return {reading.variable: int(constant.value)}
+    return {}
+
+
+def _most_telling_variable(all_pins: Iterable[dict[int, int]]) -> int:
+    """The first of the variables that are pinned to the most different values. If none is pinned, any will do."""
+    distinct_pins = {pin for pins in all_pins for pin in pins.items()}
+    value_counts = Counter(variable for variable, _ in distinct_pins)
+    return max(sorted(value_counts), key=value_counts.__getitem__, default=0)
+
+
+def _combined_column(row: str, column: int, operation: str, kind: str) -> str:
+    """The IR that combines one column of the rows `%i` and `%j` into the row `%k`. `row` is the type of a row."""
+    return f"""%a{column} = getelementptr {row}, ptr %rows, i64 %i, i64 {column}
             %b{column} = getelementptr {row}, ptr %rows, i64 %j, i64 {column}
             %c{column} = getelementptr {row}, ptr %rows, i64 %k, i64 {column}
             %x{column} = load {kind}, ptr %a{column}
             %y{column} = load {kind}, ptr %b{column}
             %z{column} = {operation} {kind} %x{column}, %y{column}
             store {kind} %z{column}, ptr %c{column}"""
-        for column, (operation, kind) in enumerate([*[("xor", "i64")] * words, ("fmul", "double"), ("and", "i64")])
-    )
+
+
+def _multiplication(words: int, spare_rows: int, underflow: str) -> str:
+    """The IR of `@multiply`, which replaces the rows first..second and second..count by all their products.
+
+    The products are written after the last row, and then moved down. No other code tests for room, so this leaves
+    `spare_rows` free for it.
+    """
+    row = f"[{words + 2} x i64]"
+    flips = [_combined_column(row, word, "xor", "i64") for word in range(words)]
+    weight = _combined_column(row, words, "fmul", "double")
+    action = _combined_column(row, words + 1, "and", "i64")  # both rows have the same, which this keeps
+    columns = "\n".join([*flips, weight, action])
     return f"""
         declare void @llvm.memmove.p0.p0.i64(ptr, ptr, i64, i1)
         define internal i64 @multiply({_PARAMETERS}, i64 %count, i64 %first, i64 %second) nounwind {{
