@@ -18,11 +18,12 @@ from bluemoon.support.jit import kernel
 from bluemoon.support.monitor import Monitor
 from bluemoon.support.resources import available_memory
 
-_STATES_PER_CALL = 5_000
-_TRANSITIONS_PER_CALL = 200_000
-BYTES_PER_TRANSITION, _BYTES_PER_STATE = 12, 20
+_STATES_PER_CALL = 5_000  # a few milliseconds, so that timeouts and Ctrl-C are prompt
+_TRANSITIONS_PER_CALL = 200_000  # likewise, for states that have many transitions
+BYTES_PER_TRANSITION = 12  # a 32-bit target and a double
+_BYTES_PER_STATE = 20  # beside its words, roughly: the start of its row, its flag, and its share of the hash table
 _MOST_LAYERS = 2**14  # a deeper chain is a narrow one, and nothing is gained by foreseeing it
-MOST_INDEX = 2**31 - 2**24
+MOST_INDEX = 2**31 - 2**24  # indices have 32 bits, of which this leaves some to spare
 _SHARE_OF_MEMORY = 0.4  # whatever is done with the chain needs at least as much again
 
 
@@ -31,7 +32,7 @@ class ChainTooLarge(LimitError):
 
 
 class GivenUp(Exception):
-    """The caller has seen enough."""
+    """The caller has seen enough of the chain, and does not want the rest built."""
 
 
 @kernel
@@ -49,17 +50,18 @@ def _explore(
     source: int,
     found: int,
 ) -> tuple[int, int, int]:
-    """Expand states from `source` on. Returns the next source, the states found, and a fault or the room needed.
+    """Expand the states from `source` on, for a moment. The arrays are those of a `_Search`.
 
-    `layers` holds the number of its entries, and then the states within no step, one step and so on.
+    Returns the next source, the number of states found, and what kept it from expanding that source: FAULT, NO_ROOM,
+    the number of transitions for which the arrays had no room, or 0 if nothing did.
     """
     words = states.shape[1]
-    last = source + _STATES_PER_CALL
-    full = indptr[source] + _TRANSITIONS_PER_CALL
-    while source < min(found, last) and indptr[source] < full:
+    last_source = source + _STATES_PER_CALL
+    last_entry = indptr[source] + _TRANSITIONS_PER_CALL
+    while source < min(found, last_source) and indptr[source] < last_entry:
         count = expand(address, discrete, states[source], rows)
         deadlocks[source] = count == 0
-        if count == 0:
+        if count == 0:  # a deadlock gets a self-loop
             count = 1
             for word in range(words):
                 rows[0, word] = states[source, word]
@@ -82,10 +84,130 @@ def _explore(
                 entry += 1
         source += 1
         indptr[source] = entry
-        if source == layers[layers[0]] < found and layers[0] + 1 < len(layers):
-            layers[0] += 1
-            layers[layers[0]] = found
+        layer_count = layers[0]
+        has_finished_layer = source == layers[layer_count]
+        if has_finished_layer and source < found and layer_count + 1 < len(layers):
+            layers[layer_count + 1] = found
+            layers[0] = layer_count + 1
     return source, found, 0
+
+
+class _Search:
+    """A breadth-first search under way. States are numbered as they are found, and expanded in that order."""
+
+    def __init__(self, function: SuccessorFunction, monitor: Monitor) -> None:
+        self._function = function
+        self._model = function.model
+        self._layout = function.layout
+        self._monitor = monitor
+        self._states = initial_states(self._model, self._layout, monitor).copy()
+        self._initial_count = len(self._states)
+        self._found = len(self._states)
+        self._expanded = 0
+        self._capacity = len(self._states)  # the states that the arrays are to have room for
+        self._deadlocks = np.zeros(self._found, np.bool_)
+        self._indptr = np.zeros(self._found + 1, np.int32)
+        self._slots = slots_for(self._states, self._found)
+        self._rows = function.buffer()
+        self._budget = _SHARE_OF_MEMORY * available_memory()
+        # Memory that is never touched costs nothing, so the transitions get all their room at once.
+        most_transitions = int(min(self._budget / BYTES_PER_TRANSITION, MOST_INDEX))
+        self._targets = np.empty(most_transitions, np.int32)
+        self._weights = np.empty(most_transitions)
+        # The number of layers so far, and then the number of states within no step, within one step, and so on.
+        self._layers = np.zeros(_MOST_LAYERS, np.int64)
+        self._layers[:2] = [1, self._found]
+        varying = [variable for variable in self._model.variables if not variable.is_frozen]
+        self._valuations = math.prod(float(variable.high - variable.low + 1) for variable in varying)
+        self._is_infinite = is_surely_infinite(self._model)
+
+    @property
+    def is_finished(self) -> bool:
+        return self._expanded == self._found
+
+    @property
+    def _transitions(self) -> int:
+        return int(self._indptr[self._expanded])
+
+    def advance(self) -> None:
+        """Expand some more states, and work out the room that the next ones need."""
+        self._expanded, self._found, obstacle = _explore(
+            address=self._function.address,
+            discrete=self._model.kind == "dtmc",
+            rows=self._rows,
+            slots=self._slots,
+            states=self._states,
+            deadlocks=self._deadlocks,
+            indptr=self._indptr,
+            targets=self._targets,
+            weights=self._weights,
+            layers=self._layers,
+            source=self._expanded,
+            found=self._found,
+        )
+        self._monitor.tick(f"{self._found:,} states")
+        if obstacle == FAULT:
+            raise_fault(self._model, self._layout, self._states[self._expanded])
+        if obstacle == NO_ROOM:
+            self._rows = enlarged(self._rows, self._function, self._states[self._expanded])
+        self._plan_room(waiting_transitions=max(obstacle, 0))
+
+    def _plan_room(self, waiting_transitions: int) -> None:
+        """Raise the capacity so that each waiting transition can lead to a new state, if the memory allows that."""
+        needed = self._found + waiting_transitions
+        if needed > self._capacity:
+            self._capacity = needed * 5 // 4 + 2**12
+        state_bytes = self._capacity * (8 * self._layout.words + self._indptr.itemsize + self._deadlocks.itemsize)
+        table_bytes = self._slots.itemsize * slot_count(self._capacity)
+        transition_bytes = BYTES_PER_TRANSITION * self._transitions
+        exceeds_budget = state_bytes + table_bytes + transition_bytes > self._budget
+        if exceeds_budget or self._transitions + waiting_transitions > len(self._targets):
+            counts = f"over {self._found:,} states and {self._transitions:,} transitions"
+            remark = may_be_infinite(self._model)
+            raise ChainTooLarge(f"the chain is too large for the memory available, with {counts}{remark}")
+
+    def size_estimate(self) -> SizeEstimate:
+        layer_count = self._layers[0]
+        extrapolated = foreseen_states(self._layers[1 : layer_count + 1])
+        foreseen = max(min(extrapolated, self._valuations), self._found)
+        branching = self._transitions / max(self._expanded, 1)
+        bytes_per_state = 8 * self._layout.words + _BYTES_PER_STATE + BYTES_PER_TRANSITION * branching
+        return SizeEstimate(
+            states=self._found,
+            transitions=self._transitions,
+            foreseen=foreseen,
+            capacity=self._budget / bytes_per_state,
+            is_infinite=self._is_infinite,
+            branching=branching,
+        )
+
+    def make_room(self) -> None:
+        """Bring the arrays up to the planned capacity."""
+        # Resizing in place lets the system remap pages, where a copy would double the peak.
+        self._states.resize((self._capacity, self._layout.words), refcheck=False)
+        self._deadlocks.resize(self._capacity, refcheck=False)
+        self._indptr.resize(self._capacity + 1, refcheck=False)
+        if len(self._slots) < slot_count(self._capacity):
+            self._slots = slots_for(self._states, self._found)
+
+    def into_chain(self) -> ExplicitChain:
+        """The chain of a finished search, which takes over its arrays."""
+        del self._slots  # to lower the peak of memory
+        size = self._found
+        self._states.resize((size, self._layout.words), refcheck=False)
+        self._targets.resize(self._transitions, refcheck=False)
+        self._weights.resize(self._transitions, refcheck=False)
+        matrix = sparse.csr_array((self._weights, self._targets, self._indptr[: size + 1]), shape=(size, size))
+        matrix.sum_duplicates()
+        return ExplicitChain(
+            model=self._model,
+            layout=self._layout,
+            matrix=matrix,
+            packed=self._states,
+            initial=np.arange(self._initial_count),
+            deadlocks=self._deadlocks[:size],
+            successors=self._function,
+        )
 
 
 def build_chain(
@@ -93,81 +215,14 @@ def build_chain(
     monitor: Monitor,
     gives_up: Callable[[SizeEstimate], bool] = lambda size_estimate: False,
 ) -> ExplicitChain:
-    """`gives_up` is asked from time to time, at the same counts on every machine."""
-    model = function.model
-    layout = function.layout
-    states = initial_states(model, layout, monitor).copy()
-    found = initial_count = len(states)
-    deadlocks = np.zeros(found, np.bool_)
-    indptr = np.zeros(found + 1, np.int32)
-    slots = slots_for(states, found)
-    rows = function.buffer()
-    source = 0
-    budget = _SHARE_OF_MEMORY * available_memory()
-    # Memory that is never touched costs nothing, so the transitions get all their room at once.
-    room = int(min(budget / BYTES_PER_TRANSITION, MOST_INDEX))
-    targets = np.empty(room, np.int32)
-    weights = np.empty(room)
-    layers = np.zeros(_MOST_LAYERS, np.int64)
-    layers[:2] = 1, found
-    valuations = math.prod(float(v.high - v.low + 1) for v in model.variables if not v.is_frozen)
-    is_infinite = is_surely_infinite(model)
+    """The chain of all states that the model can reach. It raises ChainTooLarge if they do not fit in memory.
 
-    while source < found:
-        arrays = rows, slots, states, deadlocks, indptr, targets, weights, layers
-        source, found, needed = _explore(function.address, model.kind == "dtmc", *arrays, source, found)
-        transitions = int(indptr[source])
-        monitor.tick(f"{found:,} states")
-        if needed == FAULT:
-            raise_fault(model, layout, states[source])
-        if needed == NO_ROOM:
-            rows = enlarged(rows, function, states[source])
-            needed = 0
-        if found + needed <= len(states):
-            capacity = len(states)
-        else:
-            capacity = (found + needed) * 5 // 4 + 2**12
-        size = capacity * (8 * layout.words + 5) + 4 * slot_count(capacity) + BYTES_PER_TRANSITION * transitions
-        if transitions + needed > room or size > budget:
-            raise ChainTooLarge(_too_large(function, found, transitions))
-        foreseen = max(min(foreseen_states(layers[1 : layers[0] + 1]), valuations), found)
-        branching = transitions / max(source, 1)
-        each = 8 * layout.words + _BYTES_PER_STATE + BYTES_PER_TRANSITION * branching
-        if gives_up(
-            SizeEstimate(
-                states=found,
-                transitions=transitions,
-                foreseen=foreseen,
-                capacity=budget / each,
-                is_infinite=is_infinite,
-                branching=branching,
-            )
-        ):
+    `gives_up` is asked from time to time, at the same counts on every machine. If it says yes, GivenUp is raised.
+    """
+    search = _Search(function, monitor)
+    while not search.is_finished:
+        search.advance()
+        if gives_up(search.size_estimate()):
             raise GivenUp
-        # Resizing in place lets the system remap pages, where a copy would double the peak.
-        states.resize((capacity, layout.words), refcheck=False)
-        deadlocks.resize(capacity, refcheck=False)
-        indptr.resize(capacity + 1, refcheck=False)
-        if len(slots) < slot_count(capacity):
-            slots = slots_for(states, found)
-
-    del slots, arrays
-    states.resize((found, layout.words), refcheck=False)
-    for array in (targets, weights):
-        array.resize(int(indptr[found]), refcheck=False)
-    matrix = sparse.csr_array((weights, targets, indptr[: found + 1]), shape=(found, found))
-    matrix.sum_duplicates()
-    return ExplicitChain(
-        model=model,
-        layout=layout,
-        matrix=matrix,
-        packed=states,
-        initial=np.arange(initial_count),
-        deadlocks=deadlocks[:found],
-        successors=function,
-    )
-
-
-def _too_large(function: SuccessorFunction, states: int, transitions: int) -> str:
-    counts = f"over {states:,} states and {transitions:,} transitions"
-    return f"the chain is too large for the memory available, with {counts}{may_be_infinite(function.model)}"
+        search.make_room()
+    return search.into_chain()

@@ -1,6 +1,6 @@
 """An explicit Markov chain, and the values of expressions in its states."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -17,10 +17,14 @@ from bluemoon.model.expressions import Expression, Label, Lookup, Operation, wal
 
 @dataclass(frozen=True, eq=False)
 class ExplicitChain:
-    """`matrix` holds probabilities or rates, self-loops included.
+    """A Markov chain with all its states numbered, and its transitions in a sparse matrix.
 
-    A chain that was not built from commands brings its labels as `masks`, and its state and transition rewards as
-    `stored_rewards`.
+    `matrix` holds probabilities or rates, self-loops included. `packed` has a row for each state, with its variables as
+    the `layout` packs them. `initial` lists the initial states, and `deadlocks` is the mask of the states that had no
+    transition, and were given a self-loop.
+
+    A chain that was not built from commands has no `successors`. It brings its labels as `masks`, and its state and
+    transition rewards as `stored_rewards`.
     """
 
     model: CheckedModel
@@ -43,6 +47,7 @@ class ExplicitChain:
 
     @cached_property
     def by_column(self) -> sparse.csc_array:
+        """The matrix in the form that lists each state's predecessors."""
         return self.matrix.tocsc()
 
     @cached_property
@@ -51,13 +56,15 @@ class ExplicitChain:
 
     @property
     def jumps(self) -> sparse.csr_array:
-        """Where each state goes once it is left."""
-        return self._jump_chain[0]
+        """The embedded jump chain: where each state goes once it is left."""
+        jumps, _ = self._jump_chain
+        return jumps
 
     @property
     def leaving(self) -> np.ndarray:
-        """The probability or rate of leaving each state."""
-        return self._jump_chain[1]
+        """The exit rate of each state or, in a DTMC, the chance of leaving it in one step."""
+        _, leaving = self._jump_chain
+        return leaving
 
     @cached_property
     def bottoms(self) -> np.ndarray:
@@ -66,25 +73,31 @@ class ExplicitChain:
 
     @cached_property
     def labels(self) -> dict[str, np.ndarray]:
+        """The mask of the states of each label that the model defines."""
         return {name: self.values(formula) != 0 for name, formula in self.model.labels.items()}
 
     @property
     def all_labels(self) -> dict[str, np.ndarray]:
-        return {name: self._label(name) for name in BUILT_IN_LABELS} | self.labels
+        """The masks of "init" and "deadlock", and then those of the model's own labels."""
+        built_in = {name: self._label(name) for name in BUILT_IN_LABELS}
+        return built_in | self.labels
 
     def extremes_by_bottom(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest of `values` in each bottom component."""
         recurrent = self.bottoms >= 0
-        least = np.full(self.bottoms.max() + 1, np.inf)
-        most = np.full(self.bottoms.max() + 1, -np.inf)
+        count = self.bottoms.max() + 1
+        least = np.full(count, np.inf)
+        most = np.full(count, -np.inf)
         np.minimum.at(least, self.bottoms[recurrent], values[recurrent])
         np.maximum.at(most, self.bottoms[recurrent], values[recurrent])
         return least, most
 
     def describe(self, state: int) -> str:
+        """The state with this number, as messages show it."""
         return self.layout.describe(self.packed[state])
 
     def mask_of(self, states: np.ndarray | int) -> np.ndarray:
+        """The mask that is true for just the states with these numbers."""
         mask = np.zeros(self.size, np.bool_)
         mask[states] = True
         return mask
@@ -95,14 +108,23 @@ class ExplicitChain:
         known: Mapping[Expression, np.ndarray] | None = None,
         states: np.ndarray | slice = slice(None),
     ) -> np.ndarray:
-        """The expression in these states, as doubles. `known` holds the values of its operators in all states."""
+        """The expression's value in these states, as doubles.
+
+        `known` holds the values, in all states, of the measures and filters in it.
+        """
+        known = known or {}
         inputs = inputs_of(expression)
-        columns = [(self._label(n.name) if isinstance(n, Label) else (known or {})[n])[states] for n in inputs]
-        if inputs == [expression]:
+        columns = []
+        for node in inputs:
+            in_all_states = self._label(node.name) if isinstance(node, Label) else known[node]
+            columns.append(in_all_states[states])
+        if inputs == [expression]:  # nothing is left to compile
             return columns[0].astype(np.float64)
-        return Evaluator(expression, self.layout, inputs)(self.packed[states], columns)
+        evaluator = Evaluator(expression, self.layout, inputs)
+        return evaluator(self.packed[states], columns)
 
     def _label(self, name: str) -> np.ndarray:
+        """The mask of a label that the chain itself supplies."""
         if name == "init":
             return self.mask_of(self.initial)
         if name == "deadlock":
@@ -111,6 +133,7 @@ class ExplicitChain:
 
 
 def deadlock_warning(example: str, count: int = 1) -> str:
+    """The warning that so many states are deadlocks. `example` describes one of them."""
     if count == 1:
         subject = f"the state {example} is a deadlock"
     else:
@@ -119,10 +142,20 @@ def deadlock_warning(example: str, count: int = 1) -> str:
 
 
 def inputs_of(expression: Expression) -> list[Expression]:
-    """The outermost labels, measures and filters: what a state's variables alone do not decide."""
-    nodes = walk(expression, lambda node: node.operands if isinstance(node, Operation | Lookup) else ())
-    return [
-        node
-        for node in nodes
-        if isinstance(node, Label) or (node.operands and not isinstance(node, Operation | Lookup))
-    ]
+    """The outermost labels, measures and filters of an expression: what a state's variables alone do not decide."""
+
+    def compiled_operands(node: Expression) -> Sequence[Expression]:
+        return node.operands if isinstance(node, Operation | Lookup) else ()
+
+    def is_input(node: Expression) -> bool:
+        if isinstance(node, Operation | Lookup):
+            return False
+        return isinstance(node, Label) or bool(node.operands)
+
+    return [node for node in walk(expression, compiled_operands) if is_input(node)]
+
+
+def negative_or_not_finite(values: np.ndarray) -> np.ndarray:
+    """The mask of the values that can be no weight or reward."""
+    is_valid = (values >= 0) & (values < np.inf)
+    return ~is_valid

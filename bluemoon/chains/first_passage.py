@@ -10,36 +10,43 @@ import numpy as np
 from scipy import sparse
 
 from bluemoon.chains.chain import ExplicitChain
-from bluemoon.chains.graph import bottom_components, reachable, sources_of, with_short_indices, with_weights
+from bluemoon.chains.graph import bottom_components, reachable, with_rows_scaled, with_short_indices
 from bluemoon.model.quantities import Window
 
-_ADDED_STATES = 2
-_NEGLIGIBLE_GAIN = 1e-4
+_NEGLIGIBLE_GAIN = 1e-4  # as a share of the greatest. If a state that gains less were a goal, goals would not be rare
 
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """Only goals met within the window count, and they end the run. `rates` are gained for each unit of its time."""
+    """How time passes in a first-passage problem that has a window of time. The arrays have an entry for each state.
+
+    Only goals that are met within the window count, and they end the run.
+    """
 
     window: Window
-    exit_rate: np.ndarray  # a sojourn lasts Exponential(pace), rounded up in a DTMC
-    rates: np.ndarray
+    exit_rate: np.ndarray  # a sojourn lasts Exponential(exit_rate), rounded up in a DTMC
+    rates: np.ndarray  # gained for each unit of time within the window
 
 
 @dataclass(frozen=True, eq=False)
 class FirstPassage:
-    """A run collects both columns of `gains` for each state that it enters, and ends in a terminal state.
+    """A first-passage problem on a chain: what a run from one state gains, on average, until it enters a terminal one.
 
-    The first column is the rare one: states where it is not negligible are goals. The states are the chain's, then a
-    sink, then a copy of `origin` to start from, so that a run can end where it began.
+    The chance of a goal before a stop, the reward until a goal and the gains of a cycle all have this form. A run moves
+    by `jumps`, and collects the `gains` of each state that it enters. A *goal* is a state whose rare gain is not
+    negligible.
+
+    The states are the chain's and two more, and all arrays and matrices cover those too. The `sink` is a terminal state
+    that gains nothing. The `start` is a copy of the origin that no transition leads to, so that a run can end where it
+    began.
     """
 
     chain: ExplicitChain
-    origin: int
-    jumps: sparse.csr_array
-    terminal: np.ndarray
-    gains: np.ndarray
-    timing: Timing | None = None
+    origin: int  # the state of the chain in which runs begin
+    jumps: sparse.csr_array  # where each state goes once it is left. A terminal state goes nowhere
+    terminal: np.ndarray  # the mask of the states in which a run ends
+    gains: np.ndarray  # two columns: the rare gain, and the common one that a ratio divides it by
+    timing: Timing | None = None  # None if only the order of the states matters
 
     @classmethod
     def of(
@@ -51,56 +58,72 @@ class FirstPassage:
         common: np.ndarray | None = None,
         jumps: sparse.csr_array | None = None,
     ) -> FirstPassage:
-        jumps = chain.jumps if jumps is None else jumps
-        size = chain.size + _ADDED_STATES
-        moving = with_weights(jumps, jumps.data * ~terminal[sources_of(jumps)])
-        rows = sparse.vstack([moving, sparse.csr_array((1, chain.size)), jumps[[origin]]], format="csr")
-        rows.resize((size, size))
+        """The problem for arrays that cover just the chain's states. By default, runs move by the chain's own jumps."""
+        if jumps is None:
+            jumps = chain.jumps
+        from_states = with_rows_scaled(jumps, ~terminal)
+        from_sink = sparse.csr_array((1, chain.size))
+        from_start = jumps[[origin]]
+        all_jumps = sparse.vstack([from_states, from_sink, from_start], format="csr")
+        size = all_jumps.shape[0]
+        all_jumps.resize((size, size))
         gains = np.zeros((size, 2))
         gains[: chain.size, 0] = rare
-        gains[: chain.size, 1] = 0.0 if common is None else common
-        return cls(chain, origin, with_short_indices(rows), np.append(terminal, [True, False]), gains)
+        if common is not None:
+            gains[: chain.size, 1] = common
+        return cls(
+            chain=chain,
+            origin=origin,
+            jumps=with_short_indices(all_jumps),
+            terminal=np.append(terminal, [True, False]),
+            gains=gains,
+        )
 
     def gaining(self, rare: np.ndarray) -> FirstPassage:
-        """The same runs, with other gains."""
+        """The same runs, with these rare gains in the chain's states, and no common ones."""
         gains = np.zeros_like(self.gains)
         gains[: self.chain.size, 0] = rare
         return replace(self, gains=gains)
 
     def timed(self, window: Window, rates: np.ndarray | None = None) -> FirstPassage:
-        exit_rate = self.leaving
+        """The same runs, counted only within a window of time. `rates` are gained per unit of time in each state."""
         if self.chain.discrete:
+            # An exponential time with this rate, rounded up, is geometric with the chance of leaving.
             with np.errstate(divide="ignore"):
-                exit_rate = -np.log1p(-np.minimum(exit_rate, 1.0))
+                exit_rate = -np.log1p(-np.minimum(self.leaving, 1.0))
+        else:
+            exit_rate = self.leaving
+        if rates is None:
+            all_rates = np.zeros_like(exit_rate)
+        else:
+            all_rates = self.extended(rates)
         gains = self.gains.copy()
-        gains[self.start] = gains[self.origin]
-        return replace(
-            self,
-            gains=gains,
-            timing=Timing(window, exit_rate, exit_rate.clip(0, 0) if rates is None else self.extended(rates)),
-        )
-
-    @property
-    def start(self) -> int:
-        return self.chain.size + 1
+        gains[self.start] = gains[self.origin]  # a run may still be at its start when the window opens
+        return replace(self, gains=gains, timing=Timing(window=window, exit_rate=exit_rate, rates=all_rates))
 
     @property
     def sink(self) -> int:
         return self.chain.size
 
+    @property
+    def start(self) -> int:
+        return self.chain.size + 1
+
     @cached_property
     def leaving(self) -> np.ndarray:
-        """The rate of leaving each state, or its chance. Rounding must not give a DTMC a self-loop that it lacks."""
-        chain = self.chain
-        if chain.discrete:
-            is_certain = (chain.matrix.diagonal() == 0) & (chain.leaving > 0)
-        else:
-            is_certain = False
-        return self.extended(np.where(is_certain, 1.0, chain.leaving))
+        """The exit rate of each state or, in a DTMC, the chance of leaving it in one step."""
+        leaving = self.chain.leaving
+        if self.chain.discrete:
+            # Rounding must not give a state a self-loop that it lacks.
+            is_certain = (self.chain.matrix.diagonal() == 0) & (leaving > 0)
+            leaving = np.where(is_certain, 1.0, leaving)
+        return self.extended(leaving)
 
     @cached_property
     def reached(self) -> np.ndarray:
-        return reachable(self.jumps, np.arange(len(self.terminal)) == self.start)
+        """The mask of the states that a run can be in."""
+        is_start = np.arange(len(self.terminal)) == self.start
+        return reachable(self.jumps, is_start)
 
     @cached_property
     def closed_classes(self) -> np.ndarray:
@@ -109,41 +132,68 @@ class FirstPassage:
 
     @cached_property
     def least_goal_gain(self) -> float:
-        return float(self.gains[:, 0].max()) * _NEGLIGIBLE_GAIN
+        """The rare gain that a state must exceed to be a goal."""
+        rare_gains = self.gains[:, 0]
+        return float(rare_gains.max()) * _NEGLIGIBLE_GAIN
 
     @cached_property
     def goal(self) -> np.ndarray:
-        return (self.gains[:, 0] > self.least_goal_gain) | (self.timing.rates > 0 if self.timing else False)
+        """The mask of the goals. With a timing, each state that gains at a positive rate is one too."""
+        rare_gains = self.gains[:, 0]
+        is_goal = rare_gains > self.least_goal_gain
+        if self.timing:
+            is_goal |= self.timing.rates > 0
+        return is_goal
 
     @cached_property
     def by_column(self) -> sparse.csc_array:
+        """The jumps in the form that lists each state's predecessors."""
         return self.jumps.tocsc()
 
     def extended(self, values: np.ndarray) -> np.ndarray:
         """Values for the chain's states, with the origin's added for the sink and the start."""
-        return np.append(values, [values[self.origin]] * _ADDED_STATES)
+        at_origin = values[self.origin]
+        return np.append(values, [at_origin, at_origin])
 
     def describe(self, state: int) -> str:
-        return self.chain.layout.describe_briefly(self.chain.packed[state if state < self.chain.size else self.origin])
+        """A state in a few words. The sink and the start are described as the origin."""
+        in_chain = state if state < self.chain.size else self.origin
+        return self.chain.layout.describe_briefly(self.chain.packed[in_chain])
 
     def until_first_goal(self, decay: float = 0.0, goal: np.ndarray | None = None) -> FirstPassage:
-        """An untimed passage that gains 1 at its first goal. With `decay`, it also sinks at that rate in time."""
-        goal = (self.goal if goal is None else goal) & (np.arange(len(self.goal)) != self.start)
+        """An untimed problem in which a run gains 1 at its first goal, and ends there.
+
+        The mask `goal` replaces this problem's own goals. If this problem has a timing, runs also fall into the sink at
+        the rate `decay`, which stands in for the deadline.
+        """
+        size = len(self.terminal)
+        if goal is None:
+            goal = self.goal
+        goal = goal & (np.arange(size) != self.start)
         terminal = self.terminal | goal
-        sources = sources_of(self.jumps)
-        surviving = np.ones(len(goal))
-        sinking = np.zeros(len(goal))
-        if decay and self.timing:
-            exit_rate = self.timing.exit_rate
-            if self.chain.discrete:
-                leaving, killing = (-np.expm1(-exit_rate), math.expm1(decay))
-            else:
-                leaving, killing = (exit_rate, decay)
-            surviving = leaving / (leaving + killing)
-            sinking = killing / (leaving + killing) * ~terminal
+        surviving, sinking = self._chances_of_sojourns(decay)
+        onwards = with_rows_scaled(self.jumps, surviving * ~terminal)
+        one_entry_per_row = np.arange(size + 1)
         into_sink = sparse.csr_array(
-            (sinking, np.full(len(goal), self.sink), np.arange(len(goal) + 1)), self.jumps.shape
+            (sinking * ~terminal, np.full(size, self.sink), one_entry_per_row), shape=self.jumps.shape
         )
-        jumps = with_weights(self.jumps, self.jumps.data * (surviving * ~terminal)[sources]) + into_sink
-        jumps = with_short_indices(jumps)
-        return FirstPassage(self.chain, self.origin, jumps, terminal, np.column_stack([goal, np.zeros(len(goal))]))
+        return FirstPassage(
+            chain=self.chain,
+            origin=self.origin,
+            jumps=with_short_indices(onwards + into_sink),
+            terminal=terminal,
+            gains=np.column_stack([goal, np.zeros(size)]),
+        )
+
+    def _chances_of_sojourns(self, decay: float) -> tuple[np.ndarray, np.ndarray]:
+        """For each state, the chances that a run which is killed at the rate `decay` does and does not leave it."""
+        if not decay or not self.timing:
+            return np.ones(len(self.terminal)), np.zeros(len(self.terminal))
+        if self.chain.discrete:
+            leaving = -np.expm1(-self.timing.exit_rate)
+            killing = math.expm1(decay)
+        else:
+            leaving = self.timing.exit_rate
+            killing = decay
+        either = leaving + killing
+        return leaving / either, killing / either

@@ -1,7 +1,7 @@
 """Finding the long-lived modes of a chain, and a regeneration state in each.
 
-A *mode* is a region that holds a run for very long, and its *regeneration state* is a state there that the
-run keeps returning to.
+A *mode*, or metastable set, is a region that holds a run for very long. Its *regeneration state* is a state there that
+the run keeps returning to.
 
 The search is Wilson's algorithm for spanning trees. The ends of a run are *drained* from the start. A walk sets out
 from each other state, goes on until it meets a drained one, and drains its own path, less the loops. In all, each state
@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from bluemoon.chains.graph import with_weights
-from bluemoon.chains.walks import Walk, busiest_state
+from bluemoon.chains.walks import STEPS_PER_CALL, Walk, busiest_state
 from bluemoon.support.jit import kernel
 from bluemoon.support.monitor import Monitor
 from bluemoon.support.randomness import STRIDE, scramble, stream, uniform
@@ -24,36 +24,40 @@ LONG_RUN = 2**14  # steps. A few hundred such runs are a second's work on the fl
 MOST_REGENERATION_STATES = 32  # the legs between them grow with the square of this
 _LEAST_RETURNS = 200  # to a regeneration state for each end of a run; fewer, and the run is merely drifting by
 _STICKY_STEPS = 200  # runs that are longer are cheaper to estimate by cycles than whole
-_STEPS_PER_CALL = 2**20  # about 10 ms, so that timeouts and Ctrl-C are prompt
-# Which state the walk set out from, by its place in the list; where it is; its steps; and those of all walks.
-_TURN, _STATE, _LENGTH, _STEPS = range(4)
+
+# The entries of a search's `cursors`.
+_TURN = 0  # the position, among the starts, of the state that the present walk set out from
+_STATE = 1  # where that walk is
+_LENGTH = 2  # the steps of that walk
+_STEPS = 3  # the steps of all walks
 
 
 class RegenerationStates(NamedTuple):
-    """Unless they `are_all`, there are more modes than can be listed. The search took so many `steps`."""
+    """What a search for regeneration states has found."""
 
     states: list[int]
-    steps: int
-    are_all: bool = True
+    steps: int  # that the search took
+    are_all: bool = True  # False if there are more modes than can be listed
 
 
 class _Search(NamedTuple):
-    """`exits` holds the state by which each was last left, which is the walk's path without its loops."""
+    """The workspace of Wilson's algorithm, which carries it from one call of the kernel to the next."""
 
-    starts: np.ndarray
+    starts: np.ndarray  # the states from which walks set out, in turn
     is_drained: np.ndarray
-    exits: np.ndarray
-    visits: np.ndarray
+    exits: np.ndarray  # the state by which each was last left, which gives the walk's path without its loops
+    visits: np.ndarray  # to each state, since the last regeneration state was found
     cursors: np.ndarray
 
 
 @kernel
 def _drain(indptr: np.ndarray, indices: np.ndarray, chances: np.ndarray, search: _Search, counter: np.uint64) -> bool:
-    """Go on for a moment. Returns whether the walk is caught in a mode."""
+    """Go on with the search for a moment. Returns whether a walk is caught in a mode."""
     starts, is_drained, exits, visits, cursors = search
-    for _ in range(_STEPS_PER_CALL):
+    for _ in range(STEPS_PER_CALL):
         state = cursors[_STATE]
         if is_drained[state]:
+            # This walk is over. Drain its path, and begin the next.
             passed = starts[cursors[_TURN]]
             while not is_drained[passed]:
                 is_drained[passed] = True
@@ -64,17 +68,23 @@ def _drain(indptr: np.ndarray, indices: np.ndarray, chances: np.ndarray, search:
             cursors[_STATE] = starts[cursors[_TURN]]
             cursors[_LENGTH] = 0
             continue
+
+        # A mode shows in one long walk that keeps returning, or in very many visits by shorter ones.
         visits[state] += 1
-        if visits[state] >= (_LEAST_RETURNS if cursors[_LENGTH] >= LONG_RUN else LONG_RUN):
+        is_long_walk = cursors[_LENGTH] >= LONG_RUN
+        enough_visits = _LEAST_RETURNS if is_long_walk else LONG_RUN
+        if visits[state] >= enough_visits:
             return True
+
         counter += STRIDE
-        left = uniform(scramble(counter))
+        mark = uniform(scramble(counter))
         entry = indptr[state]
-        while entry + 1 < indptr[state + 1] and left >= chances[entry]:
-            left -= chances[entry]
+        while entry + 1 < indptr[state + 1] and mark >= chances[entry]:  # the last entry takes what rounding leaves
+            mark -= chances[entry]
             entry += 1
-        exits[state] = indices[entry]
-        cursors[_STATE] = indices[entry]
+        successor = indices[entry]
+        exits[state] = successor
+        cursors[_STATE] = successor
         cursors[_LENGTH] += 1
         cursors[_STEPS] += 1
     return False
@@ -83,40 +93,58 @@ def _drain(indptr: np.ndarray, indices: np.ndarray, chances: np.ndarray, search:
 def regeneration_states_of(
     jumps: sparse.csr_array, ends: np.ndarray, region: np.ndarray, monitor: Monitor
 ) -> RegenerationStates:
-    """One for each mode that holds runs from the `region` back from the `ends`. They are the same every time."""
-    is_drained = ends | (np.diff(jumps.indptr) == 0)
+    """A regeneration state for each mode that holds runs from the `region` back from the `ends`.
+
+    Both are masks of states. The result is the same every time.
+    """
+    is_absorbing = np.diff(jumps.indptr) == 0
+    is_drained = ends | is_absorbing
     starts = np.flatnonzero(region & ~is_drained)
     if not len(starts):
-        return RegenerationStates([], 0)
+        return RegenerationStates(states=[], steps=0)
+    cursors = np.zeros(_STEPS + 1, np.int64)
+    cursors[_STATE] = starts[0]
     search = _Search(
         starts=starts,
         is_drained=is_drained,
         exits=np.zeros(len(ends), np.int32),
         visits=np.zeros(len(ends), np.int32),
-        cursors=np.array([0, starts[0], 0, 0]),
+        cursors=cursors,
     )
-    regeneration_states: list[int] = []
-    while search.cursors[_TURN] < len(starts) and len(regeneration_states) <= MOST_REGENERATION_STATES:
+    found: list[int] = []
+    while cursors[_TURN] < len(starts) and len(found) <= MOST_REGENERATION_STATES:
         monitor.tick("looking for modes")
-        counter = stream("modes", int(search.cursors[_STEPS]))
-        if _drain(jumps.indptr, jumps.indices, jumps.data, search, counter):
-            regeneration_states.append(int(np.argmax(search.visits * ~is_drained)))
-            is_drained[regeneration_states[-1]] = True
-            # The walk may have passed the regeneration state, so it starts again. The visits near it are counted.
-            search.visits[:] = 0
-            search.cursors[[_STATE, _LENGTH]] = starts[search.cursors[_TURN]], 0
+        counter = stream("modes", int(cursors[_STEPS]))
+        is_caught = _drain(jumps.indptr, jumps.indices, jumps.data, search, counter)
+        if is_caught:
+            found.append(_drain_busiest_state(search))
     return RegenerationStates(
-        regeneration_states, int(search.cursors[_STEPS]), are_all=len(regeneration_states) <= MOST_REGENERATION_STATES
+        states=found,
+        steps=int(cursors[_STEPS]),
+        are_all=len(found) <= MOST_REGENERATION_STATES,
     )
+
+
+def _drain_busiest_state(search: _Search) -> int:
+    """Take the most visited state that is not drained as a regeneration state, and let walks end there from now on."""
+    state = int(np.argmax(search.visits * ~search.is_drained))
+    search.is_drained[state] = True
+    # The visits near it are accounted for. The walk may have passed it, so that starts again.
+    search.visits[:] = 0
+    search.cursors[_STATE] = search.starts[search.cursors[_TURN]]
+    search.cursors[_LENGTH] = 0
+    return state
 
 
 def usual_regeneration_state(
     jumps: sparse.csr_array, start: int, ends: np.ndarray, monitor: Monitor
 ) -> RegenerationStates:
-    """The state that runs from the `start` visit most, unless they soon come to an end."""
-    unended = with_weights(jumps, jumps.data * ~ends[jumps.indices])
-    regeneration_state, steps = busiest_state(unended, start, monitor)
-    walk = Walk(unended, regeneration_state, "sticky", monitor)
-    endings = walk.visits(20 * _STICKY_STEPS) @ (jumps @ ends)
-    is_sticky = endings * _STICKY_STEPS < walk.steps
-    return RegenerationStates([regeneration_state] if is_sticky else [], steps + walk.steps)
+    """The state that runs from the `start` visit most; or none, if runs from there soon meet the `ends`."""
+    without_ends = with_weights(jumps, jumps.data * ~ends[jumps.indices])
+    state, search_steps = busiest_state(without_ends, start, monitor)
+    walk = Walk(without_ends, state, "sticky", monitor)
+    visits = walk.visits(20 * _STICKY_STEPS)
+    chances_of_ending = jumps @ ends
+    expected_endings = visits @ chances_of_ending
+    is_sticky = expected_endings * _STICKY_STEPS < walk.steps
+    return RegenerationStates(states=[state] if is_sticky else [], steps=search_steps + walk.steps)

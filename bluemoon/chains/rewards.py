@@ -1,90 +1,154 @@
 """A reward structure's values in the states and on the transitions of a chain."""
 
-import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from scipy import sparse
 
-from bluemoon.chains.chain import ExplicitChain
+from bluemoon.chains.chain import ExplicitChain, negative_or_not_finite
 from bluemoon.chains.table import find_slot, slots_for
 from bluemoon.compiler.calls import enlarged, expand
 from bluemoon.compiler.evaluator import Evaluator
+from bluemoon.compiler.faults import LEAST_WEIGHT
+from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import LimitError, ModelError
 from bluemoon.model.checked import RewardItem, RewardStructure
 from bluemoon.model.expressions import Expression, Label, Operation, Type, literal
 from bluemoon.support.jit import kernel
 from bluemoon.support.monitor import Monitor
 
-_TRANSITIONS_AT_ONCE = 2**18
+_TRANSITIONS_AT_ONCE = 2**18  # which take a few megabytes and milliseconds
 
 
-class _Sum:
-    """The sum of the items whose guards hold. Transition items also read the action's number, as an input."""
+class _Flows(NamedTuple):
+    """Some transitions that earn a reward. The `amounts` are each reward times its transition's probability or rate."""
 
-    def __init__(self, chain: ExplicitChain, items: Sequence[RewardItem]) -> None:
-        self._chain = chain
-        self._items = items
-        place = items[0].place
-        numbers = {action: number for number, action in enumerate(chain.model.actions)}
-        self._action = Label(place, Type.INT, (), "action")
-        zero = literal(0.0, place)
-        self._terms = []
-        for item in items:
-            guard = item.guard
-            if item.action is not None:
-                named = Operation(place, Type.BOOL, (self._action, literal(numbers.get(item.action, -1), place)), "=")
-                guard = Operation(place, Type.BOOL, (named, guard), "&")
-            self._terms.append(Operation(place, Type.DOUBLE, (guard, item.value, zero), "?"))
-        total: Expression = zero
-        for term in self._terms:
-            total = Operation(place, Type.DOUBLE, (total, term), "+")
-        self._total = Evaluator(total, chain.layout, [self._action])
-
-    def __call__(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        rewards = self._total(states, [actions])
-        for wrong in np.flatnonzero(~((rewards >= 0) & (rewards < np.inf)))[:1]:
-            layout = self._chain.layout
-            state = states[wrong]
-            culprit = self._items[0]
-            for item, term in zip(self._items[:100], self._terms, strict=False):
-                if not 0 <= Evaluator(term, layout, [self._action])(state[None], [actions[[wrong]]])[0] < np.inf:
-                    culprit = item
-            problem = "is negative" if rewards[wrong] < 0 else "is not finite"
-            raise ModelError(
-                f"the reward {rewards[wrong]:g} {problem} in the state {layout.describe(state)}", culprit.place
-            )
-        return rewards
+    sources: np.ndarray
+    targets: np.ndarray
+    amounts: np.ndarray
 
 
 def state_rewards(chain: ExplicitChain, structure: RewardStructure) -> np.ndarray:
+    """The state reward of each state."""
     if structure in chain.stored_rewards:
-        return chain.stored_rewards[structure][0]
-    items = [item for item in structure.items if item.action is None]
-    if items:
-        return _Sum(chain, items)(chain.packed, np.zeros(chain.size))
-    return np.zeros(chain.size)
+        in_states, _ = chain.stored_rewards[structure]
+        return in_states
+    if not structure.state_items:
+        return np.zeros(chain.size)
+    unused_actions = np.zeros(chain.size)
+    return _ItemSum(chain, structure.state_items)(chain.packed, unused_actions)
 
 
 def reward_rates(chain: ExplicitChain, structure: RewardStructure, monitor: Monitor) -> np.ndarray:
     """The expected reward for each step or unit of time in a state, transition rewards included."""
     rates = state_rewards(chain, structure).copy()
     with np.errstate(over="ignore"):
-        for sources, _, flows in _reward_flows(chain, structure, monitor):
-            np.add.at(rates, sources, flows)
-    for state in np.flatnonzero(np.isinf(rates))[:1]:
-        raise LimitError(f"the rate of reward in the state {chain.describe(int(state))} is above the range of a double")
+        for flows in _reward_flows(chain, structure, monitor):
+            np.add.at(rates, flows.sources, flows.amounts)
+    has_overflowed = np.isinf(rates)
+    if has_overflowed.any():
+        state = chain.describe(int(np.argmax(has_overflowed)))
+        raise LimitError(f"the rate of reward in the state {state} is above the range of a double")
     return rates
 
 
 def transition_rewards(chain: ExplicitChain, structure: RewardStructure, monitor: Monitor) -> sparse.csr_array:
     """The reward of each transition: the weighted mean, where several actions lead from one state to another."""
-    parts = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0)), *_reward_flows(chain, structure, monitor)]
-    sources, targets, flows = map(np.concatenate, zip(*parts, strict=True))
-    rewards = sparse.coo_array((flows, (sources, targets)), shape=chain.matrix.shape).tocsr().tocoo()
+    no_flows = _Flows(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
+    batches = [no_flows, *_reward_flows(chain, structure, monitor)]
+    sources = np.concatenate([flows.sources for flows in batches])
+    targets = np.concatenate([flows.targets for flows in batches])
+    amounts = np.concatenate([flows.amounts for flows in batches])
+    summed_by_pair = sparse.coo_array((amounts, (sources, targets)), shape=chain.matrix.shape).tocsr()
+    rewards = summed_by_pair.tocoo()
     if rewards.nnz:
         rewards.data /= chain.matrix[rewards.row, rewards.col]
     return rewards.tocsr()
+
+
+class _ItemSum:
+    """The sum of those reward items whose guards hold, compiled as a function of states and numbers of actions."""
+
+    def __init__(self, chain: ExplicitChain, items: Sequence[RewardItem]) -> None:
+        self._layout = chain.layout
+        self._items = items
+        self._place = items[0].place
+        self._action_numbers = {action: number for number, action in enumerate(chain.model.actions)}
+        self._action = Label(self._place, Type.INT, (), "action")  # an input, by which transition items read it
+        self._zero = literal(0.0, self._place)
+        total: Expression = self._zero
+        for item in items:
+            total = Operation(self._place, Type.DOUBLE, (total, self._term(item)), "+")
+        self._total = Evaluator(total, self._layout, [self._action])
+
+    def __call__(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """The reward for each packed state and its action. It raises an error for one that is no valid reward."""
+        rewards = self._total(states, [actions])
+        is_wrong = negative_or_not_finite(rewards)
+        if is_wrong.any():
+            first = np.argmax(is_wrong)
+            self._refuse(rewards[first], states[first], actions[first])
+        return rewards
+
+    def _term(self, item: RewardItem) -> Expression:
+        """The item's value where it applies, and 0 elsewhere."""
+        applies = item.guard
+        if item.action is not None:
+            number = literal(self._action_numbers.get(item.action, -1), self._place)
+            is_its_action = Operation(self._place, Type.BOOL, (self._action, number), "=")
+            applies = Operation(self._place, Type.BOOL, (is_its_action, item.guard), "&")
+        return Operation(self._place, Type.DOUBLE, (applies, item.value, self._zero), "?")
+
+    def _refuse(self, reward: float, state: np.ndarray, action: float) -> NoReturn:
+        """Raise the error for an invalid reward, pointing to an item that is invalid by itself if one is found."""
+        culprit = self._items[0]
+        for item in self._items[:100]:  # each has to be compiled
+            term = Evaluator(self._term(item), self._layout, [self._action])
+            if negative_or_not_finite(term(state[None], [np.array([action])])).any():
+                culprit = item
+        problem = "is negative" if reward < 0 else "is not finite"
+        raise ModelError(f"the reward {reward:g} {problem} in the state {self._layout.describe(state)}", culprit.place)
+
+
+def _reward_flows(chain: ExplicitChain, structure: RewardStructure, monitor: Monitor) -> Iterator[_Flows]:
+    """The transitions that earn a reward, in batches."""
+    if structure in chain.stored_rewards:
+        _, on_transitions = chain.stored_rewards[structure]
+        stored = (on_transitions * chain.matrix).tocoo()
+        yield _Flows(stored.row, stored.col, stored.data)
+    if not structure.transition_items or not chain.successors:
+        return
+    reward_of = _ItemSum(chain, structure.transition_items)
+    for sources, targets, weight_bits, actions in _transitions_by_action(chain, chain.successors, monitor):
+        rewards = reward_of(chain.packed[sources], actions)
+        weights = weight_bits.view(np.float64)
+        amounts = np.maximum(weights * rewards, LEAST_WEIGHT)  # an underflow must not pass for 0
+        earns = rewards > 0
+        yield _Flows(sources[earns], targets[earns], amounts[earns])
+
+
+def _transitions_by_action(chain: ExplicitChain, function: SuccessorFunction, monitor: Monitor) -> Iterator[np.ndarray]:
+    """The chain's transitions, listed anew because its matrix has no actions. Each batch is a `_list_transitions`."""
+    slots = slots_for(chain.packed, chain.size)
+    rows = function.buffer()
+    source = 0
+    while source < chain.size:
+        monitor.tick("transition rewards", source / chain.size)
+        listed = np.empty((4, max(_TRANSITIONS_AT_ONCE, len(rows))), np.int64)
+        next_source, count = _list_transitions(
+            address=function.address,
+            discrete=chain.discrete,
+            rows=rows,
+            slots=slots,
+            states=chain.packed,
+            source=source,
+            listed=listed,
+        )
+        if next_source == source:
+            rows = enlarged(rows, function, chain.packed[source])
+        source = next_source
+        yield listed[:, :count]
 
 
 @kernel
@@ -97,7 +161,10 @@ def _list_transitions(
     source: int,
     listed: np.ndarray,
 ) -> tuple[int, int]:
-    """Fill `listed` with source, target, weight and action from `source` on. Returns the next source and the count."""
+    """List the transitions of the states from `source` on, while there is room. Returns the next source and the count.
+
+    The four rows of `listed` get the sources, the targets, the bits of the weights, and the actions.
+    """
     size = 0
     words = states.shape[1]
     while source < len(states):
@@ -112,31 +179,3 @@ def _list_transitions(
             size += 1
         source += 1
     return source, size
-
-
-def _reward_flows(
-    chain: ExplicitChain, structure: RewardStructure, monitor: Monitor
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The sources and targets of rewarded transitions, and each reward times its probability or rate."""
-    if structure in chain.stored_rewards:
-        stored = (chain.stored_rewards[structure][1] * chain.matrix).tocoo()
-        yield stored.row, stored.col, stored.data
-    items = [item for item in structure.items if item.action is not None]
-    function = chain.successors
-    if not items or not function:
-        return
-    rewards = _Sum(chain, items)
-    slots = slots_for(chain.packed, chain.size)
-    rows = function.buffer()
-    source = 0
-    while source < chain.size:
-        monitor.tick("transition rewards", source / chain.size)
-        listed = np.empty((4, max(_TRANSITIONS_AT_ONCE, len(rows))), np.int64)
-        reached, size = _list_transitions(function.address, chain.discrete, rows, slots, chain.packed, source, listed)
-        if reached == source:
-            rows = enlarged(rows, function, chain.packed[source])
-        source = reached
-        sources, targets, weights, actions = listed[:, :size]
-        earned = rewards(chain.packed[sources], actions)
-        flows = np.maximum(weights.view(np.float64) * earned, math.ulp(0.0))  # an underflow must not pass for 0
-        yield sources[earned > 0], targets[earned > 0], flows[earned > 0]

@@ -17,8 +17,10 @@ def _sweep(
 ) -> None:
     for state in order:
         value = gains[state]
+        # Unsigned indices spare numba's test for negative ones.
         for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + 1])):
-            value += chances[entry] * values[np.uint32(indices[entry])]
+            successor = np.uint32(indices[entry])
+            value += chances[entry] * values[successor]
         values[state] = value
 
 
