@@ -13,33 +13,41 @@ from numba import int64
 
 from bluemoon.support.jit import inlined
 
-_STEPS = 32  # between which the values of a usual problem differ by about 1
-_TOP_HEADROOM = 1.0  # above the best known state of all
+_SEGMENTS = 32  # of a ceiling. The values of a usual problem then differ by about 1 along each
+_TOP_HEADROOM = 1.0  # how far any state may lie above the best known state of all
 
 
 class Ceiling(NamedTuple):
-    """The `heights` stand at even steps of the distance from 0 on, and the last holds for all that is further."""
+    """An upper bound on the values, which is piecewise linear in the distance from the goal."""
 
-    heights: np.ndarray
-    steps_per_distance: float
+    heights: np.ndarray  # at evenly spaced knots from the distance 0 on. The last holds for all that is further
+    knots_per_distance: float
 
     @classmethod
     def flat(cls, height: float) -> Ceiling:
-        return cls(np.full(_STEPS + 1, height), 0.0)
+        """Return a ceiling that has this height at every distance."""
+        return cls(heights=np.full(_SEGMENTS + 1, height), knots_per_distance=0.0)
 
     @classmethod
     def over(cls, distances: np.ndarray, values: np.ndarray, headroom: float) -> Ceiling:
-        """One that lies so far above some known states."""
-        steps_per_distance = (_STEPS - 1) / distances.max() if distances.max() > 0 else 0.0
-        steps = np.ceil(distances * steps_per_distance).astype(int).clip(0, _STEPS)
-        best = np.full(_STEPS + 1, -np.inf)
-        np.maximum.at(best, steps, values)
-        best[-1] = best[steps.max()]
+        """Return a ceiling that lies by `headroom` above the known states with these distances and values."""
+        furthest = distances.max()
+        if furthest > 0:
+            knots_per_distance = (_SEGMENTS - 1) / furthest
+        else:
+            knots_per_distance = 0.0
+        knots = np.ceil(distances * knots_per_distance).astype(int).clip(0, _SEGMENTS)
+
+        best = np.full(_SEGMENTS + 1, -np.inf)
+        np.maximum.at(best, knots, values)
+        best[-1] = best[knots.max()]
         best_from_here_on = np.maximum.accumulate(best[::-1])[::-1]
-        return cls(np.minimum(best_from_here_on + headroom, values.max() + _TOP_HEADROOM), float(steps_per_distance))
+        heights = np.minimum(best_from_here_on + headroom, values.max() + _TOP_HEADROOM)
+        return cls(heights, float(knots_per_distance))
 
     @property
     def top(self) -> float:
+        """The greatest height, which is that at the goal."""
         return float(self.heights[0])
 
 
@@ -48,7 +56,9 @@ NO_CEILING = Ceiling.flat(1e30)  # an infinite one could not be interpolated
 
 @inlined
 def height_at(ceiling: Ceiling, distance: float) -> float:
-    position = min(max(distance * ceiling.steps_per_distance, 0.0), _STEPS - 1.0)
-    step = int64(position)  # converting to an unsigned number takes several times as long
-    lower = ceiling.heights[np.uint64(step)]
-    return lower + (position - step) * (ceiling.heights[np.uint64(step + 1)] - lower)
+    """Return the height of the ceiling at this distance from the goal."""
+    position = min(max(distance * ceiling.knots_per_distance, 0.0), _SEGMENTS - 1.0)
+    knot = int64(position)  # converting to an unsigned number takes several times as long
+    nearer = ceiling.heights[np.uint64(knot)]
+    further = ceiling.heights[np.uint64(knot + 1)]
+    return nearer + (position - knot) * (further - nearer)

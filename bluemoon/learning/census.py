@@ -1,112 +1,88 @@
-"""What plain runs and a few stencils say of a problem, before anything is learnt."""
+"""What plain runs say of a problem, before anything is learnt."""
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.compiler.routine import OPERATIONS_PER_CHAIN_STEP
-from bluemoon.learning.derivatives import Equations, make_stencils
 from bluemoon.learning.dynamics import Dynamics
-from bluemoon.learning.launches import roam
+from bluemoon.learning.launches import simulate_plain_runs
+from bluemoon.learning.particle import EXTRA_WORDS, double_note
 from bluemoon.learning.simulator import NO_RECORDS, Workspace, particles_at
-from bluemoon.learning.stencils import Stencils
 from bluemoon.simulation.tilted import TIME
 from bluemoon.simulation.walker import Pause
 from bluemoon.support.randomness import stream
 
-_STEPS, _MOST_RUNS = 20_000, 4096  # a millisecond or so
-_KEPT_SHARE, _MOST_KEPT = 1 / 16, 1000  # of the states, since those in a row are nearly the same
-_MOST_ROWS = 200_000  # of some stencils. A fit passes over them twenty times, at about 30 ns each
-_CHANGES_PER_ROW = 8  # on average at most, which is 130 bytes
+_ENOUGH_STEPS = 20_000  # of plain runs, which take a millisecond or so
+_ENOUGH_RUNS = 4096  # which end a census earlier if they are very short
+_KEPT_SHARE = 1 / 16  # of the states, since those in a row are nearly the same
+_MOST_KEPT = 1000  # states, whose values are worked out for each new network
 # A climb takes a few times as long as forgetting. If that takes this share of the time, several climbs fit into a run.
 _EARLY = 1 / 8
 _FORGOTTEN = 0.7  # of the variance, as after about one relaxation time
-# What a particle's step costs, in steps on a chain: always, under a deadline, for each move, and for each change.
-_STEP_COST, _TIME_COST, _MOVE_COST, _CHANGE_COST = 15, 15, 1.5, 0.8
-_GLIDE_COST, _GLIDE_MOVE_COST = 16, 0.7  # the same for a step of a glide: always, and for each move
-_LONE_TILT = 2  # times the cost of one in a stencil, where the processor works on several at once
 
 
 class Census(NamedTuple):
-    """Particles in some `usual` states, and the mean length of a plain run."""
+    """A sample of the states that plain runs go through."""
 
-    usual: np.ndarray
-    steps_per_run: float
-
-
-class StepCosts(NamedTuple):
-    """Those of a particle's `full` step, of one in a `glide`, and of working out a `tilt`, in steps on a chain."""
-
-    full: float
-    glide: float
-    tilt: float
-
-    def mean(self, steps: float, new_tilts: float = 0.0) -> float:
-        """Over so many steps, of which the first is full. Beginning the glide costs about two of its steps."""
-        return (self.full + (steps + 1) * self.glide + new_tilts * self.tilt) / steps
+    usual: np.ndarray  # particles in those states, in the order in which the runs met them
+    steps_per_run: float  # on average
 
 
 def census_of(dynamics: Dynamics, key: object, spend: Pause) -> Census:
+    """Take a census, by doubling the number of plain runs until there are enough."""
     walker = dynamics.plain.walker()
     found = []
-    runs = steps = 0
-    while steps < _STEPS and runs < _MOST_RUNS:
-        more = max(runs, 1)
-        arrivals = roam(
+    runs = 0
+    steps = 0
+    while steps < _ENOUGH_STEPS and runs < _ENOUGH_RUNS:
+        more_runs = max(runs, 1)
+        arrivals = simulate_plain_runs(
             walker=walker,
             start=dynamics.plain.start,
-            runs=more,
+            runs=more_runs,
             share=_KEPT_SHARE,
             counter=stream(key, runs),
             pause=spend,
             records=NO_RECORDS,
         )
         found.append(particles_at(dynamics, arrivals))
-        runs += more
+        runs += more_runs
         steps += arrivals.steps
+
     usual = np.concatenate(found)
     if not len(usual):  # every run ended before its window
-        usual = np.pad(dynamics.start, (0, usual.shape[1] - dynamics.words))[None]
-    return Census(usual[:: len(usual) // _MOST_KEPT + 1].copy(), steps / runs)
+        at_start = np.pad(dynamics.start, (0, EXTRA_WORDS))
+        usual = at_start[None]
+    return Census(usual=thinned(usual, _MOST_KEPT).copy(), steps_per_run=steps / runs)
+
+
+def thinned(rows: np.ndarray, most: int) -> np.ndarray:
+    """Return evenly spaced ones of the rows, and no more than `most`."""
+    stride = len(rows) // most + 1
+    return rows[::stride]
 
 
 def forgets_early(census: Census, dynamics: Dynamics, workspace: Workspace) -> bool:
-    """Whether plain runs forget their distance from the goal in a small part of the time up to the deadline."""
-    end = dynamics.horizon.closes
-    times = census.usual[:, dynamics.words + TIME].view(np.float64)
-    runs = np.cumsum(np.diff(times, prepend=0.0) < 0)
-    moments = 2 * end * runs + times
-    later = np.searchsorted(moments, moments + _EARLY * end).clip(max=len(times) - 1)
-    lags = (times[later] - times) / (_EARLY * end)
-    is_pair = (runs[later] == runs) & (lags >= 1) & (lags < 2)
+    """Tell whether plain runs forget their distance from the goal in a small part of the time up to the deadline.
+
+    It pairs each state with a later one of the same run, and compares their variogram with the variance.
+    """
+    deadline = dynamics.horizon.closes
+    lag = _EARLY * deadline
+    times = double_note(census.usual, TIME)
+    run_numbers = np.cumsum(np.diff(times, prepend=0.0) < 0)  # where the time falls, a new run has begun
+
+    # The runs are laid end to end on one axis, so that one search finds the partners of all states.
+    positions = 2 * deadline * run_numbers + times
+    partners = np.searchsorted(positions, positions + lag).clip(max=len(times) - 1)
+    lags_apart = (times[partners] - times) / lag
+    is_pair = (run_numbers[partners] == run_numbers) & (lags_apart >= 1) & (lags_apart < 2)
+
     distances = workspace.distances(census.usual)
-    changes = (distances[later] - distances)[is_pair]
-    return bool(is_pair.any() and np.mean(changes**2) / 2 > _FORGOTTEN * distances.var())
-
-
-def equations_at(dynamics: Dynamics, workspace: Workspace, particles: np.ndarray) -> Equations:
-    """Those of as many of the particles' states as are affordable, from the first on."""
-    maker = workspace.maker
-    most_changes = dynamics.most_changes(maker)
-    rows = _MOST_ROWS + len(maker.rows)
-    stencils = Stencils.with_room(len(particles), rows, _CHANGES_PER_ROW * _MOST_ROWS + most_changes)
-    count = make_stencils(maker, np.ascontiguousarray(particles), stencils, most_changes)
-    return Equations(stencils, count, maker.horizon, maker.rules.bounds.discrete, np.empty(rows))
-
-
-def step_costs_of(dynamics: Dynamics, equations: Equations) -> StepCosts:
-    """Those in such states."""
-    rows = equations.stencils.first_rows[equations.count_of_states]
-    moves = rows / max(equations.count_of_states, 1)
-    changes = equations.stencils.first_changes[rows] / max(equations.count_of_states, 1)
-    probes = moves if dynamics.sight == math.inf else 1
-    cost = _STEP_COST + _TIME_COST * bool(equations.horizon.scale) + _MOVE_COST * moves + _CHANGE_COST * changes
-    probe_cost = dynamics.probe.operations / OPERATIONS_PER_CHAIN_STEP
-    return StepCosts(
-        full=float(cost + probes * probe_cost),
-        glide=float(_GLIDE_COST + _GLIDE_MOVE_COST * moves + probe_cost),
-        tilt=float(_LONE_TILT * (_MOVE_COST + _CHANGE_COST * changes / max(moves, 1) + probe_cost)),
-    )
+    changes = (distances[partners] - distances)[is_pair]
+    if not len(changes):
+        return False
+    variogram = np.mean(changes**2) / 2
+    return bool(variogram > _FORGOTTEN * distances.var())

@@ -2,6 +2,9 @@
 
 A stencil's *residual* is the logarithm of the factor by which one step changes a particle's mass, gains included. It
 is 0 for every state if the values are exact, and it needs no sample.
+
+Derivatives are found by backpropagation. A `gradient` here has the shape of the network's parameters, and the functions
+whose names begin with `_add` add to it.
 """
 
 import math
@@ -9,18 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.compiler.calls import as_double
-from bluemoon.learning.directions import Directions, Spread
-from bluemoon.learning.inputs import (
-    CONSTANT,
-    FIRST_HINT,
-    GROUP,
-    LOG_TIME_LEFT,
-    LOG_TIME_TO_OPEN,
-    TIME_LEFT,
-    TIME_TO_OPEN,
-    Encoding,
-)
+from bluemoon.learning.directions import Directions
+from bluemoon.learning.equations import Equations
+from bluemoon.learning.inputs import CONSTANT, GROUP, LOG_TIME_LEFT, LOG_TIME_TO_OPEN, TIME_LEFT, TIME_TO_OPEN
 from bluemoon.learning.network import (
     HINGED,
     OUTPUT_ROWS,
@@ -36,172 +30,193 @@ from bluemoon.learning.network import (
     value_of,
     with_row,
 )
-from bluemoon.learning.particle import ARRIVED
-from bluemoon.learning.stencils import GAIN, NOW, UNTIL, Horizon, StencilMaker, Stencils, make_stencil
+from bluemoon.learning.stencils import GAIN, NOW, UNTIL, Stencils
 from bluemoon.learning.vectors import WIDTH, Vector, filled, load, store, total
-from bluemoon.simulation.tilted import TIME
 from bluemoon.support.jit import inlined, kernel
 
-_NEARLY_EVEN = 1e-4  # an exposure below which a difference of two quotients would lose its digits
+_SMALL_EXPOSURE = 1e-4  # below which a difference of two quotients would lose its digits
 _LEAST_GROWTH = 1e-306  # so that a state with no way on has a residual too
 
 
-class Equations(NamedTuple):
-    """The Bellman equations of so many states. `tilts` is room for a number for each row of their stencils."""
+class _UnitSlopes(NamedTuple):
+    """The derivatives of some number by what each unit takes in, and by the weight of what it gives out."""
 
-    stencils: Stencils
-    count_of_states: int
-    horizon: Horizon
-    discrete: bool
-    tilts: np.ndarray
-
-
-@kernel
-def make_stencils(maker: StencilMaker, states: np.ndarray, stencils: Stencils, most_changes: int) -> int:
-    """Write the stencils of as many `states` as there is room for, and return their number.
-
-    Each row of `states` begins like a particle. One stencil has at most so many changes.
-    """
-    for number in range(len(states)):
-        row = stencils.first_rows[number]
-        has_rows = row + len(maker.rows) < len(stencils.rates)
-        if not has_rows or stencils.first_changes[row] + most_changes >= len(stencils.changes.inputs):
-            return number
-        time = as_double(states[number, maker.words + TIME])
-        if make_stencil(maker, states[number], time, states[number, maker.words + ARRIVED] != 0, stencils, number) < 0:
-            return number
-    return len(states)
+    by_sums: Vector
+    by_outputs: Vector
 
 
 @inlined
-def _add(array: np.ndarray, row: int, vector: Vector) -> None:
-    store(array, row, load(array, row) + vector)
+def _add(gradient: np.ndarray, row: int, vector: Vector) -> None:
+    store(gradient, row, load(gradient, row) + vector)
 
 
 @inlined
-def _add_along(gradient: np.ndarray, stencils: Stencils, row: int, slopes: Vector) -> None:
-    """Add what the changes of a row contribute, given the slopes by the units' sums."""
+def _add_along(gradient: np.ndarray, stencils: Stencils, row: int, by_sums: Vector) -> None:
+    """Add the derivatives by the weights of the inputs that a row changes, given those by the units' sums."""
     changes = stencils.changes
     for entry in range(np.uint64(stencils.first_changes[row]), np.uint64(stencils.first_changes[row + 1])):
         for position in range(GROUP):
-            if changes.amounts[entry, position]:
-                _add(gradient, changes.inputs[entry] + position, filled(changes.amounts[entry, position]) * slopes)
+            amount = changes.amounts[entry, position]
+            if amount:
+                _add(gradient, changes.inputs[entry] + position, filled(amount) * by_sums)
 
 
 @inlined
-def _add_moment(gradient: np.ndarray, moment: Moment, slopes: Vector, activity: Vector) -> None:
-    """Add what the time contributes, given the slopes by the units' sums and by their weights."""
-    _add(gradient, CONSTANT, slopes)
-    _add(gradient, TIME_LEFT, filled(moment.left) * slopes)
-    _add(gradient, LOG_TIME_LEFT, filled(moment.log_left) * slopes)
-    _add(gradient, TIME_TO_OPEN, filled(moment.to_open) * slopes)
-    _add(gradient, LOG_TIME_TO_OPEN, filled(moment.log_to_open) * slopes)
-    first = len(gradient) - OUTPUT_ROWS
-    _add(gradient, first + CONSTANT, activity)
-    _add(gradient, first + TIME_LEFT, filled(moment.left) * activity)
-    _add(gradient, first + LOG_TIME_LEFT, filled(moment.log_left) * activity)
+def _add_moment(gradient: np.ndarray, moment: Moment, slopes: _UnitSlopes) -> None:
+    """Add the derivatives by the weights of the constant and of the time, both in the sums and in the outputs."""
+    _add(gradient, CONSTANT, slopes.by_sums)
+    _add(gradient, TIME_LEFT, filled(moment.left) * slopes.by_sums)
+    _add(gradient, LOG_TIME_LEFT, filled(moment.log_left) * slopes.by_sums)
+    _add(gradient, TIME_TO_OPEN, filled(moment.to_open) * slopes.by_sums)
+    _add(gradient, LOG_TIME_TO_OPEN, filled(moment.log_to_open) * slopes.by_sums)
+
+    first_output = len(gradient) - OUTPUT_ROWS
+    _add(gradient, first_output + CONSTANT, slopes.by_outputs)
+    _add(gradient, first_output + TIME_LEFT, filled(moment.left) * slopes.by_outputs)
+    _add(gradient, first_output + LOG_TIME_LEFT, filled(moment.log_left) * slopes.by_outputs)
 
 
 @inlined
-def _slopes(sums: Vector, outputs: Vector, factor: float) -> tuple[Vector, Vector]:
-    """Those of `factor` times the value: by the units' sums, and by their weights."""
+def _unit_slopes(sums: Vector, outputs: Vector, factor: float) -> _UnitSlopes:
+    """Return the derivatives of `factor` times the value that these sums and outputs give."""
     bend = bend_of(sums)
     hinged = load(HINGED, 0)
-    return (filled(1.0) + hinged * sums / bend) * outputs * filled(factor), (sums + hinged * bend) * filled(factor)
+    activities = sums + hinged * bend
+    steepness = filled(1.0) + hinged * sums / bend
+    return _UnitSlopes(by_sums=steepness * outputs * filled(factor), by_outputs=activities * filled(factor))
 
 
 @inlined
 def _add_value(gradient: np.ndarray, parameters: np.ndarray, own_sums: Vector, moment: Moment, factor: float) -> Vector:
-    """Add the gradient of `factor` times a state's value, but for its own row. Returns the slopes for that row."""
-    slopes, activity = _slopes(own_sums + sums_at(parameters, moment), outputs_at(parameters, moment), factor)
-    _add_moment(gradient, moment, slopes, activity)
-    return slopes
+    """Add the gradient of `factor` times a state's value at a moment, except for the part of the state's own row.
+
+    Returns the derivatives by the units' sums, from which `_add_along` adds that part.
+    """
+    sums = own_sums + sums_at(parameters, moment)
+    slopes = _unit_slopes(sums, outputs_at(parameters, moment), factor)
+    _add_moment(gradient, moment, slopes)
+    return slopes.by_sums
 
 
 @inlined
 def _growth(lookahead: Lookahead, gain: float) -> float:
+    """Return the factor by which a step with this `gain` changes a particle's mass, gains included."""
     gained = gain * math.exp(-lookahead.value) if gain else 0.0
-    return min(max(lookahead.moving + lookahead.waiting + gained, _LEAST_GROWTH), 1 / _LEAST_GROWTH)
+    growth = lookahead.moving + lookahead.waiting + gained
+    return min(max(growth, _LEAST_GROWTH), 1 / _LEAST_GROWTH)
 
 
 @inlined
 def _share_of_slice(exposure: float, length: float, discrete: bool) -> float:
-    """How far into its slice a move comes, on average. In a DTMC, the step that moves is not counted."""
-    if abs(exposure) < _NEARLY_EVEN:
-        return 0.5 - 0.5 / length if discrete else 0.5
-    untruncated = 1 / math.expm1(exposure / length) / length if discrete else 1 / exposure
+    """Return how far into its slice a move comes on average. In a DTMC, the step that moves is not counted."""
+    if abs(exposure) < _SMALL_EXPOSURE:
+        if discrete:
+            return 0.5 - 0.5 / length
+        return 0.5
+    if discrete:
+        untruncated = 1 / math.expm1(exposure / length) / length
+    else:
+        untruncated = 1 / exposure
     return untruncated - 1 / math.expm1(exposure)
 
 
 @kernel
 def find_residuals(network: Network, equations: Equations, values: np.ndarray, residuals: np.ndarray) -> None:
+    """Write the value and the residual of each of the equations' states."""
     stencils = equations.stencils
     for number in range(len(values)):
         lookahead = lookahead_of(network, equations.horizon, equations.discrete, stencils, number, equations.tilts)
         values[number] = lookahead.value
-        growth = _growth(lookahead, stencils.facts[number, GAIN])
-        residuals[number] = math.log(growth)
+        residuals[number] = math.log(_growth(lookahead, stencils.facts[number, GAIN]))
 
 
 @inlined
-def _add_residual(
+def _add_own_values(
     gradient: np.ndarray, network: Network, equations: Equations, number: int, own_sums: Vector, lookahead: Lookahead
-) -> None:
-    """Add the gradient of a stencil's residual."""
+) -> Vector:
+    """Add how a stencil's residual depends on the values of its own state, now and at the end of the slice.
+
+    Like `_add_value`, it leaves out the part of the state's own row, and returns the derivatives by the units' sums.
+    """
+    parameters = network.parameters
+    facts = equations.stencils.facts[number]
+    by_value_now = -1.0
+    by_sums = filled(0.0)
+    if lookahead.waiting:
+        growth = _growth(lookahead, facts[GAIN])
+        # A move comes some way into the slice, so it counts partly by the later value too.
+        delay = _share_of_slice(lookahead.exposure, facts[UNTIL] - facts[NOW], equations.discrete)
+        delayed_share = lookahead.moving * delay / growth
+        by_value_now -= delayed_share
+        by_later_value = lookahead.waiting / growth + delayed_share
+        later = moment_of(equations.horizon, facts[UNTIL])
+        by_sums = _add_value(gradient, parameters, own_sums, later, by_later_value)
+    now = moment_of(equations.horizon, facts[NOW])
+    return by_sums + _add_value(gradient, parameters, own_sums, now, by_value_now)
+
+
+@inlined
+def _add_values_of_targets(
+    gradient: np.ndarray, network: Network, equations: Equations, number: int, own_sums: Vector, lookahead: Lookahead
+) -> Vector:
+    """Add how a stencil's residual depends on the values of the targets of its moves.
+
+    Like `_add_value`, it leaves out the part of the state's own row, and returns the derivatives by the units' sums.
+    """
     parameters = network.parameters
     stencils = equations.stencils
-    horizon = equations.horizon
     facts = stencils.facts[number]
-    own_row = stencils.first_rows[number]
     growth = _growth(lookahead, facts[GAIN])
-    if growth == _LEAST_GROWTH:
-        return
-    by_own_value = -1.0
-    own_slopes = filled(0.0)
-    if lookahead.waiting:
-        delayed = (
-            lookahead.moving
-            * _share_of_slice(lookahead.exposure, facts[UNTIL] - facts[NOW], equations.discrete)
-            / growth
-        )
-        by_own_value -= delayed
-        later = moment_of(horizon, facts[UNTIL])
-        own_slopes = _add_value(gradient, parameters, own_sums, later, lookahead.waiting / growth + delayed)
-    own_slopes = own_slopes + _add_value(gradient, parameters, own_sums, moment_of(horizon, facts[NOW]), by_own_value)
-
-    arrival = moment_of(horizon, facts[NOW] + equations.discrete)
+    duration = 1.0 if equations.discrete else 0.0
+    arrival = moment_of(equations.horizon, facts[NOW] + duration)
     sums = own_sums + sums_at(parameters, arrival)
     outputs = outputs_at(parameters, arrival)
-    slopes_of_moves = filled(0.0)
-    activity_of_moves = filled(0.0)
-    for row in range(own_row + 1, stencils.first_rows[number + 1] if lookahead.moving else 0):
-        share = stencils.rates[row] * equations.tilts[row] / lookahead.tilted_rate * lookahead.moving / growth
-        sums_of_target = with_row(sums, parameters, stencils, row)
-        if network.mark_odds:  # a higher value also makes a mark less likely
-            odds = odds_of_mark(network, value_of(network, sums_of_target, outputs, 0.0))
-            share *= 1 + odds * (1 - odds / network.mark_odds) / (1 + odds)
-        slopes, activity = _slopes(sums_of_target, outputs, share)
-        _add_along(gradient, stencils, row, slopes)
-        slopes_of_moves = slopes_of_moves + slopes
-        activity_of_moves = activity_of_moves + activity
-    _add_moment(gradient, arrival, slopes_of_moves, activity_of_moves)
-    _add_along(gradient, stencils, own_row, own_slopes + slopes_of_moves)
+
+    by_sums = filled(0.0)
+    by_outputs = filled(0.0)
+    if lookahead.moving:
+        for row in range(stencils.first_rows[number] + 1, stencils.first_rows[number + 1]):
+            share = stencils.rates[row] * equations.tilts[row] / lookahead.tilted_rate * lookahead.moving / growth
+            sums_of_target = with_row(sums, parameters, stencils, row)
+            if network.mark_odds:  # a higher value also makes a mark less likely
+                odds = odds_of_mark(network, value_of(network, sums_of_target, outputs, 0.0))
+                share *= 1 + odds * (1 - odds / network.mark_odds) / (1 + odds)
+            slopes = _unit_slopes(sums_of_target, outputs, share)
+            _add_along(gradient, stencils, row, slopes.by_sums)
+            by_sums = by_sums + slopes.by_sums
+            by_outputs = by_outputs + slopes.by_outputs
+    _add_moment(gradient, arrival, _UnitSlopes(by_sums, by_outputs))
+    return by_sums
+
+
+@inlined
+def _add_residual(gradient: np.ndarray, network: Network, equations: Equations, number: int, own_sums: Vector) -> None:
+    """Add the gradient of a stencil's residual. `own_sums` is what its state adds to the units' sums."""
+    stencils = equations.stencils
+    lookahead = lookahead_of(network, equations.horizon, equations.discrete, stencils, number, equations.tilts)
+    if _growth(lookahead, stencils.facts[number, GAIN]) == _LEAST_GROWTH:  # it is held there, whatever the parameters
+        return
+    of_own_values = _add_own_values(gradient, network, equations, number, own_sums, lookahead)
+    of_targets = _add_values_of_targets(gradient, network, equations, number, own_sums, lookahead)
+    _add_along(gradient, stencils, stencils.first_rows[number], of_own_values + of_targets)
 
 
 @inlined
 def _project(directions: Directions, gradient: np.ndarray, slopes: np.ndarray) -> None:
-    """Write the slope in each direction, given the gradient by the parameters."""
-    sums = len(directions.indptr) - 1
-    for number in range(sums):
-        slope = filled(0.0)
+    """Write the derivative in each of the directions into `slopes`, given the gradient by the parameters."""
+    combinations = len(directions.indptr) - 1
+    for number in range(combinations):
+        by_units = filled(0.0)
         for entry in range(np.uint64(directions.indptr[number]), np.uint64(directions.indptr[number + 1])):
-            slope = slope + filled(directions.factors[entry]) * load(gradient, directions.rows[entry])
-        store(slopes, number, slope)
-    position = np.uint64(sums * WIDTH)
-    for number in range(np.uint64(len(directions.summed))):
-        slope = load(gradient, directions.summed[number]) - filled(directions.means[number]) * load(gradient, CONSTANT)
+            by_units = by_units + filled(directions.factors[entry]) * load(gradient, directions.rows[entry])
+        store(slopes, number, by_units)
+
+    position = np.uint64(combinations * WIDTH)
+    for term in range(np.uint64(len(directions.summed))):
+        by_input = load(gradient, directions.summed[term])
+        centred = by_input - filled(directions.means[term]) * load(gradient, CONSTANT)
         for pattern in range(len(directions.patterns)):
-            slopes[position] = total(slope * load(directions.patterns, pattern)) / directions.spreads[number]
+            slopes[position] = total(centred * load(directions.patterns, pattern)) / directions.deviations[term]
             position += np.uint64(1)
 
 
@@ -221,9 +236,10 @@ def find_slopes(
     of_values: np.ndarray,
     of_residuals: np.ndarray,
 ) -> None:
-    """Write the slopes in all directions, in a row for each stencil from `first` on. `gradient` is room to work in.
+    """Write the Jacobians of the values and of the residuals, for the stencils from number `first` on.
 
-    The values' slopes are written only as far as they have rows.
+    Each has a row for a stencil and a column for each of the directions. `of_values` may have fewer rows than
+    `of_residuals`. `gradient` is room to work in.
     """
     parameters = network.parameters
     stencils = equations.stencils
@@ -231,51 +247,13 @@ def find_slopes(
         number = first + position
         own_row = stencils.first_rows[number]
         own_sums = with_row(filled(0.0), parameters, stencils, own_row)
-        lookahead = lookahead_of(network, equations.horizon, equations.discrete, stencils, number, equations.tilts)
         _clear(gradient)
-        _add_residual(gradient, network, equations, number, own_sums, lookahead)
+        _add_residual(gradient, network, equations, number, own_sums)
         _project(directions, gradient, of_residuals[position])
+
         if position < len(of_values):
             now = moment_of(equations.horizon, stencils.facts[number, NOW])
             _clear(gradient)
-            _add_along(gradient, stencils, own_row, _add_value(gradient, parameters, own_sums, now, 1.0))
+            by_sums = _add_value(gradient, parameters, own_sums, now, 1.0)
+            _add_along(gradient, stencils, own_row, by_sums)
             _project(directions, gradient, of_values[position])
-
-
-@kernel
-def _find_inputs(
-    equations: Equations, inputs: np.ndarray, rises: np.ndarray, falls: np.ndarray, drifts: np.ndarray
-) -> None:
-    stencils = equations.stencils
-    changes = stencils.changes
-    for number in range(len(inputs)):
-        moment = moment_of(equations.horizon, stencils.facts[number, NOW])
-        own = inputs[number]
-        own[CONSTANT] = 1
-        own[TIME_LEFT], own[LOG_TIME_LEFT], own[TIME_TO_OPEN], own[LOG_TIME_TO_OPEN] = moment
-        own_row = stencils.first_rows[number]
-        for row in range(own_row, stencils.first_rows[number + 1]):
-            for entry in range(stencils.first_changes[row], stencils.first_changes[row + 1]):
-                first = changes.inputs[entry]
-                if row > own_row and first == FIRST_HINT:
-                    drifts[number] += stencils.rates[row] * changes.amounts[entry, 0]
-                for position in range(GROUP):
-                    amount = changes.amounts[entry, position]
-                    if amount and row == own_row:
-                        own[first + position] += amount
-                    elif amount > 0:
-                        rises[first + position] += stencils.rates[row]
-                    elif amount < 0:
-                        falls[first + position] += stencils.rates[row]
-
-
-def spread_of(equations: Equations, encoding: Encoding) -> Spread:
-    count = equations.count_of_states
-    spread = Spread(
-        inputs=np.zeros((count, encoding.size), np.float32),
-        rises=np.zeros(encoding.size),
-        falls=np.zeros(encoding.size),
-        drifts=np.zeros(count),
-    )
-    _find_inputs(equations, *spread)
-    return spread

@@ -1,334 +1,324 @@
-"""Fitting a network to some states, by the method of Levenberg and Marquardt.
-
-The fit makes two kinds of error small. The *residuals* of the states' Bellman equations have no noise, and give the
-function its shape. But a function that is flat nearly everywhere has small residuals too. That is ruled out by the
-*misfits*, which say how far the values are from what the particles went on to gain.
-
-The variance of a sample grows with the residuals summed along a path, so a bias that lasts for many steps does far more
-harm than a rough patch. Broad averages of either error therefore count once more, and heavily.
-"""
+"""Fitting a network to some states, by the method of Levenberg and Marquardt. `loss.py` says what is made small."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from bluemoon.learning.ceiling import NO_CEILING, Ceiling
-from bluemoon.learning.derivatives import Equations, find_residuals, find_slopes, spread_of
-from bluemoon.learning.directions import Directions, directions_of, scaling_of
+from bluemoon.learning.derivatives import find_residuals, find_slopes
+from bluemoon.learning.directions import Directions, directions_of
+from bluemoon.learning.equations import Equations
 from bluemoon.learning.inputs import CONSTANT, FIRST_HINT, GROUP, TIME_LEFT, Encoding
+from bluemoon.learning.loss import Errors, Loss, NormalEquations, Penalty, Products, Scale, usual_size
 from bluemoon.learning.network import HINGED, LINEAR_UNIT, OUTPUT_ROWS, Network
+from bluemoon.learning.scaling import scaling_of, survey_of
 from bluemoon.learning.vectors import WIDTH
 from bluemoon.support.background import Tick, in_order
 
-# Times the usual error. Beyond the first, an error counts by its size rather than by its square. Beyond the second it
-# counts less and less, since it belongs to a state where some pilot had lost its way.
-_OUTLIER, _STRAY = 2.0, 20.0
-# If the goal counts only at the deadline, values change abruptly in this last share of the time. Residuals of this size
-# are usual there, and a fit that took them for outliers would never learn that no time is left.
-_LAST_MOMENTS, _LAST_RESIDUAL = 0.005, 0.5
+_LAST_MOMENTS = 0.005  # the share of the time in which values change abruptly, if the goal counts only at the deadline
+# Residuals of this size are usual then, and a fit that took them for outliers would never learn that no time is left.
+_LAST_RESIDUAL = 0.5
 _LEAST_MISFIT = 0.05  # the noise of a target, at best
-# Beside 1 for each residual. Heavier misfits make the function follow their noise, and lighter ones let it go flat.
-_MISFIT_WEIGHT, _BROAD_MISFIT_WEIGHT, _BROAD_RESIDUAL_WEIGHT = 0.1, 1.0, 0.15
-# Of the squared weights of standardised counts and times, of flags, and of summed inputs. The true function is the
-# flattest that fits. Without this pull the function narrows to whatever route its pilots happen to take.
-_DECAY, _DECAY_OF_FLAGS, _DECAY_OF_SUMMED = 10.0, 30.0, 15.0
-USUAL_CAUTION = 3.0  # times that pull while the route still shifts, and the function is used far from its states
 _POLISH = 3.0  # times the precision of the residuals on a settled route, where the targets' noise is all that is left
-_FIRST_SPREAD = 1.2  # of a new unit's sum, so that its hinge lies among the states
-_MOST_STEPS, _SETTLED = 12, 0.005  # of the loss. A looser fit leaves biases that add up along paths of many steps
-# Against the curvature of standardised weights. A step that fails is tried again with twice the factor on its damping.
-_FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_FACTOR, _TRIES = 10.0, 1.0, 3.0, 10
-_HEADROOMS = 6.0, 12.0  # of a ceiling. With less, a better route takes many rounds to show itself
-_HARMLESS_CHANGE = 0.01  # of a whole path's mass, by the ceiling
+
+# Beside 1 for each residual. Heavier misfits make the function follow their noise, and lighter ones let it go flat.
+_MISFIT_WEIGHT = 0.1
+_BROAD_MISFIT_WEIGHT = 1.0  # more than that of single misfits, since averages have little noise
+_BROAD_RESIDUAL_WEIGHT = 0.15  # times the root of a path's length, since a bias adds up along the path
+
+# The weight decay of standardised counts and times. The true function is the flattest that fits. Without this pull the
+# function narrows to whatever route its pilots happen to take.
+_DECAY = 10.0
+_DECAY_OF_FLAGS = 30.0  # the same for flags, which are not standardised
+_DECAY_OF_SUMMED = 15.0  # the same for summed inputs
+USUAL_CAUTION = 3.0  # times that pull while the route still shifts, and the function is used far from its states
+
+_FIRST_DEVIATION = 1.2  # of a new unit's sum, so that its hinge lies among the states
+_MOST_STEPS = 12  # of one fit, which the next round goes on from
+_CONVERGED = 0.005  # of the loss, as the gain of a last step. A looser fit leaves biases that add up along long paths
+_FIRST_DAMPING = 10.0  # against the curvature of standardised weights
+_LEAST_DAMPING = 1.0  # to which good steps can bring that down
+_DAMPING_FACTOR = 3.0  # by which a good step lowers the damping. One that fails raises it by twice that
+_TRIES = 10  # of one step, after which the damping has left next to nothing of it
 _ROUNDING = 1e-5  # of the curvature, which has only single precision
-_PRODUCTS_PER_CHAIN_STEP, _PASSES_PER_STEP = 300, 4  # to count the work of a step of the fit
+
+_HEADROOMS = 6.0, 12.0  # to try for a ceiling, in turn. With less, a better route takes many rounds to show itself
+_HARMLESS_CHANGE = 0.01  # of a whole path's mass, by the ceiling
+
+_PRODUCTS_PER_CHAIN_STEP = 300  # multiplications of matrix entries that take as long as a step on a chain
+_PASSES_PER_STEP = 4  # over all stencils, which is about the rest of the work in a step of the fit
 
 
 class Lesson(NamedTuple):
-    """The first so many states have `targets` for their values. A path to the goal has about `path_length` steps.
-
-    `caution` multiplies the pull towards a flat function. Once the route `is_settled`, residuals count for more.
-    """
+    """The training set of one fit."""
 
     equations: Equations
-    targets: np.ndarray
-    path_length: float
-    caution: float
-    is_settled: bool
+    targets: np.ndarray  # for the values of the first so many states
+    path_length: float  # about the number of steps on a path to the goal
+    caution: float  # the factor on the weight decay, which pulls towards a flat function
+    is_settled: bool  # whether the route has stopped shifting, so that residuals count for more
 
 
 class Fitted(NamedTuple):
-    """It took so many `passes` over the states, and further `work` in steps on a chain."""
+    """The network that a fit has found, and what that took."""
 
     network: Network
-    passes: int
-    work: float
+    passes: int  # over all states of the lesson
+    work: float  # beside those passes, in steps on a chain
 
 
-class _Errors(NamedTuple):
-    values: np.ndarray
-    misfits: np.ndarray
-    residuals: np.ndarray
+class _Step(NamedTuple):
+    """A step of the fit that has lowered the loss."""
+
+    network: Network  # after the step
+    errors: Errors  # that network's
+    damping: float  # under which the step was found
+    is_small: bool  # whether the loss has hardly fallen
 
 
-class _Scale(NamedTuple):
-    """The `usual` size of some errors. Each is an outlier beyond a few times what is `tolerated` of it."""
+class _ProductsOfPart(NamedTuple):
+    """What the errors of some of the states add to the normal equations."""
 
-    usual: float
-    tolerated: float | np.ndarray
-
-
-class _Products(NamedTuple):
-    """What some errors add to the `curvature` and `gradient` of a loss, and to the slopes of its `broad` means."""
-
-    curvature: np.ndarray
-    gradient: np.ndarray
-    broad: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class _Penalty:
-    """How one kind of error counts: each by its size on a `scale`, and their `broad` averages by their squares.
-
-    Each error has a share in the loss, and `factors` turn the errors into ones whose squares have the same slopes.
-    """
-
-    scale: _Scale
-    shares: np.ndarray
-    factors: np.ndarray
-    broad: np.ndarray
-
-    @classmethod
-    def of(cls, errors: np.ndarray, scale: _Scale, weight: float, tests: np.ndarray, broad_weight: float) -> _Penalty:
-        """The averages are taken against the columns of `tests`."""
-        softening = 1 / np.hypot(1, errors / (_OUTLIER * scale.tolerated))
-        shares = weight / np.hypot(1, errors / (_STRAY * scale.tolerated))
-        tests = tests * softening[:, None]
-        sizes, mixes = np.linalg.eigh(tests.T @ tests)
-        orthonormal = tests @ mixes / np.sqrt(np.abs(sizes) + 1e-3 * len(tests))
-        broad = orthonormal.T * (softening * broad_weight / scale.usual)
-        return cls(scale, shares, np.sqrt(softening * shares) / scale.usual, broad)
-
-    def loss(self, errors: np.ndarray) -> float:
-        outlying = _OUTLIER * self.scale.tolerated
-        each = (outlying / self.scale.usual) ** 2 * (np.hypot(1, errors / outlying) - 1)
-        return float(self.shares @ each + np.square(self.broad @ errors).sum() / 2)
-
-    def products(self, errors: np.ndarray, part: slice, slopes: np.ndarray) -> _Products:
-        """Those of some of the errors, given their `slopes`, which this overwrites."""
-        factors = self.factors[part]
-        broad = self.broad[:, part].astype(np.float32) @ slopes
-        slopes *= factors[:, None].astype(np.float32)
-        gradient = (factors * errors[part]).astype(np.float32) @ slopes
-        return _Products(slopes.T @ slopes, gradient, broad)
-
-    def normal_equations(self, errors: np.ndarray, parts: Sequence[_Products]) -> tuple[np.ndarray, np.ndarray]:
-        """The curvature and the gradient of the loss."""
-        curvature, gradient, broad = (reduce(np.add, terms) for terms in zip(*parts, strict=True))
-        return curvature + broad.T @ broad, gradient + (self.broad @ errors) @ broad
-
-
-class _Loss(NamedTuple):
-    """`decays` weigh the squares of the parameters."""
-
-    misfit: _Penalty
-    residual: _Penalty
-    decays: np.ndarray
-
-    def of(self, errors: _Errors, parameters: np.ndarray) -> float:
-        decay = float((self.decays * np.square(parameters)).sum() / 2)
-        return self.misfit.loss(errors.misfits) + self.residual.loss(errors.residuals) + decay
+    misfit: Products
+    residual: Products
 
 
 class Fit:
+    """The fit of a network to one lesson. It calls `tick` now and then, and works on up to `jobs` threads."""
+
     def __init__(self, lesson: Lesson, encoding: Encoding, tick: Tick, jobs: int) -> None:
         self._lesson = lesson
         self._count = lesson.equations.count_of_states
         self._tick = tick
         self._jobs = jobs
-        spread = spread_of(lesson.equations, encoding)
-        self._inputs = spread.inputs
-        self._scaling = scaling_of(spread, encoding)
+        survey = survey_of(lesson.equations, encoding)
+        self._inputs = survey.inputs
+        self._scaling = scaling_of(survey, encoding)
+
         # Time goes up along every path, so a function could take it for progress. That is right only if it is short.
         horizon = lesson.equations.horizon
         self._may_be_timeless = horizon.opens < horizon.closes
-        is_one_moment = 0 < horizon.opens == horizon.closes
-        self._is_last_moment = is_one_moment & (self._inputs[:, TIME_LEFT] < _LAST_MOMENTS)
+        counts_at_one_moment = 0 < horizon.opens == horizon.closes
+        self._is_last_moment = counts_at_one_moment & (self._inputs[:, TIME_LEFT] < _LAST_MOMENTS)
 
     def first_parameters(self, generator: np.random.Generator) -> np.ndarray:
-        """A straight line through the targets, and hinges in random places that do not count yet."""
+        """Return parameters to start from: a straight line through the targets, and hinges that do not count yet."""
+        parameters = self._random_hinges(generator)
+        if self._may_be_timeless:
+            regressors = [CONSTANT, FIRST_HINT]
+        else:
+            regressors = [CONSTANT, TIME_LEFT, FIRST_HINT]
+        targets = self._lesson.targets
+        coefficients, *_ = np.linalg.lstsq(self._inputs[: len(targets), regressors], targets)
+        parameters[regressors, LINEAR_UNIT] = coefficients
+        outputs = parameters[-OUTPUT_ROWS:]
+        outputs[CONSTANT, LINEAR_UNIT] = 1
+        return parameters.astype(np.float32)
+
+    def _random_hinges(self, generator: np.random.Generator) -> np.ndarray:
+        """Return parameters that put the hinges in random places among the states. All outputs are 0."""
         scaling = self._scaling
         size = len(scaling.means)
-        if len(scaling.sums):
-            free = scaling.free[~scaling.flags[scaling.free]]
-        else:
-            free = scaling.free
-        free = free[free >= FIRST_HINT] if self._may_be_timeless else free
-        inputs = np.vstack([np.eye(size)[free] / scaling.spreads, scaling.sums])
-        weights = generator.normal(0, _FIRST_SPREAD / math.sqrt(len(inputs) or 1), (len(inputs), WIDTH))
+        singles = scaling.free_amounts if len(scaling.sums) else scaling.free
+        if self._may_be_timeless:
+            singles = singles[singles >= FIRST_HINT]
+        standardised = np.vstack([np.eye(size)[singles] / scaling.deviations, scaling.sums])
+        deviation = _FIRST_DEVIATION / math.sqrt(max(len(standardised), 1))
+        weights = generator.normal(0, deviation, (len(standardised), WIDTH))
+
         parameters = np.zeros((size + OUTPUT_ROWS, WIDTH))
-        parameters[:size] = inputs.T @ weights
+        parameters[:size] = standardised.T @ weights
         parameters[CONSTANT] = generator.normal(0, 1, WIDTH) - scaling.means @ parameters[:size]
         parameters *= HINGED
-
-        targets = self._lesson.targets
-        if self._may_be_timeless:
-            line = [CONSTANT, FIRST_HINT]
-        else:
-            line = [CONSTANT, TIME_LEFT, FIRST_HINT]
-        parameters[line, LINEAR_UNIT] = np.linalg.lstsq(self._inputs[: len(targets), line], targets)[0]
-        parameters[size + CONSTANT, LINEAR_UNIT] = 1
-        return parameters.astype(np.float32)
+        return parameters
 
     @np.errstate(all="ignore")  # a step that overflows does not lower the loss, and so is not taken
     def improved(self, network: Network) -> Fitted:
+        """Take steps from this network until the loss has converged, and then give it a new ceiling."""
         network = network._replace(ceiling=NO_CEILING)
         errors = self._errors(network)
-        levels = self._tests_of_level(errors.values)
+        misfit_tests = self._misfit_tests(errors.values)
         damping = _FIRST_DAMPING
         work = 0.0
-        for step in range(_MOST_STEPS):
+        steps = 0
+        while steps < _MOST_STEPS:
+            steps += 1
             self._tick()
-            loss = self._loss(errors, levels, network.parameters)
-            before = loss.of(errors, network.parameters)
+            loss = self._loss(errors, misfit_tests, network.parameters)
             directions = directions_of(self._scaling, network.parameters)
-            curvature, gradient = self._normal_equations(network, directions, loss, errors)
             work += self._count * directions.size**2 / _PRODUCTS_PER_CHAIN_STEP
-            for _ in range(_TRIES):
-                diagonal = damping * directions.stiffness + _ROUNDING * (1 + damping / 100) * curvature.diagonal()
-                change = directions.change(_solved(curvature, diagonal, gradient), network.parameters.shape)
-                moved = network._replace(parameters=(network.parameters - change).astype(np.float32))
-                tried = self._errors(moved)
-                after = loss.of(tried, moved.parameters)
-                if after < before:
-                    break
-                damping *= 2 * _DAMPING_FACTOR
-            else:
+            step = self._step(network, errors, loss, directions, damping)
+            if step is None:
                 break
-            network = moved
-            errors = tried
-            damping = max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
-            if step and before - after < _SETTLED * before:
+            network = step.network
+            errors = step.errors
+            damping = max(step.damping / _DAMPING_FACTOR, _LEAST_DAMPING)
+            if steps > 1 and step.is_small:
                 break
-        return Fitted(network._replace(ceiling=self._ceiling(network, errors)), _PASSES_PER_STEP * (step + 1), work)
+        return Fitted(
+            network=network._replace(ceiling=self._ceiling(network, errors)),
+            passes=_PASSES_PER_STEP * steps,
+            work=work,
+        )
 
-    def _ceiling(self, network: Network, errors: _Errors) -> Ceiling:
-        """The lowest that takes next to nothing from the paths through the states with targets.
+    def _step(
+        self, network: Network, errors: Errors, loss: Loss, directions: Directions, damping: float
+    ) -> _Step | None:
+        """Try a step under ever more damping until it lowers the loss. Returns None if it never does."""
+        loss_before = loss.of(errors, network.parameters)
+        curvature, gradient = self._normal_equations(network, directions, loss, errors)
+        for _ in range(_TRIES):
+            against_rounding = _ROUNDING * (1 + damping / 100) * curvature.diagonal()
+            amounts = _solved(curvature, damping * directions.stiffness + against_rounding, gradient)
+            parameters = network.parameters - directions.change(amounts, len(network.parameters))
+            moved = network._replace(parameters=parameters.astype(np.float32))
+            new_errors = self._errors(moved)
+            loss_after = loss.of(new_errors, moved.parameters)
+            if loss_after < loss_before:
+                is_small = loss_before - loss_after < _CONVERGED * loss_before
+                return _Step(network=moved, errors=new_errors, damping=damping, is_small=is_small)
+            damping *= 2 * _DAMPING_FACTOR
+        return None
+
+    def _ceiling(self, network: Network, errors: Errors) -> Ceiling:
+        """Return the lowest ceiling that takes next to nothing from the paths through the states with targets.
 
         A rare move, such as a breakdown, can lead from there to a state that is far from the goal and yet worth much.
         """
         targets = self._lesson.targets
         known = slice(len(targets))
-        values = np.minimum(errors.values[known], targets + 1.0)
-        flat = Ceiling.over(self._inputs[known, FIRST_HINT], values, math.inf)
-        residuals = self._errors(network._replace(ceiling=flat)).residuals[known]
+        distances = self._inputs[known, FIRST_HINT]
+        credible_values = np.minimum(errors.values[known], targets + 1.0)
+
+        def residuals_under(ceiling: Ceiling) -> np.ndarray:
+            return self._errors(network._replace(ceiling=ceiling)).residuals[known]
+
+        flat = Ceiling.over(distances, credible_values, headroom=math.inf)
+        flat_residuals = residuals_under(flat)
         for headroom in _HEADROOMS:
-            ceiling = Ceiling.over(self._inputs[known, FIRST_HINT], values, headroom)
-            changes = self._errors(network._replace(ceiling=ceiling)).residuals[known] - residuals
-            if np.abs(changes).mean() * self._lesson.path_length < _HARMLESS_CHANGE:
+            ceiling = Ceiling.over(distances, credible_values, headroom)
+            change_per_step = np.abs(residuals_under(ceiling) - flat_residuals).mean()
+            if change_per_step * self._lesson.path_length < _HARMLESS_CHANGE:
                 return ceiling
         return flat
 
-    def _errors(self, network: Network) -> _Errors:
-        values, residuals = np.empty((2, self._count))
+    def _errors(self, network: Network) -> Errors:
+        values = np.empty(self._count)
+        residuals = np.empty(self._count)
         find_residuals(network, self._lesson.equations, values, residuals)
         targets = self._lesson.targets
-        return _Errors(values, values[: len(targets)] - targets, residuals)
+        return Errors(values=values, misfits=values[: len(targets)] - targets, residuals=residuals)
 
-    def _tests_of_level(self, values: np.ndarray) -> np.ndarray:
+    def _misfit_tests(self, values: np.ndarray) -> np.ndarray:
+        """Return the columns that misfits are averaged against: 1, the value, its square, the time and the distance."""
         count = len(self._lesson.targets)
         inputs = self._inputs[:count]
-        values = values[:count] - values[:count].mean()
-        tests = np.column_stack([values, values**2, inputs[:, TIME_LEFT], inputs[:, FIRST_HINT]])
-        return np.column_stack([np.ones(count), (tests - tests.mean(axis=0)) / (tests.std(axis=0) + 1e-9)])
+        centred = values[:count] - values[:count].mean()
+        tests = np.column_stack([centred, centred**2, inputs[:, TIME_LEFT], inputs[:, FIRST_HINT]])
+        standardised = (tests - tests.mean(axis=0)) / (tests.std(axis=0) + 1e-9)
+        return np.column_stack([np.ones(count), standardised])
 
-    def _loss(self, errors: _Errors, levels: np.ndarray, parameters: np.ndarray) -> _Loss:
-        """Residuals are averaged against each count, and against each side of each hinge."""
+    def _residual_tests(self, parameters: np.ndarray) -> np.ndarray:
+        """Return the columns that residuals are averaged against: 1, each amount, and the side of each hinge."""
         scaling = self._scaling
-        steps = math.sqrt(self._lesson.path_length)
-        usual_misfit = max(_usual(errors.misfits), _LEAST_MISFIT)
-        usual_residual = max(
-            _usual(errors.residuals), usual_misfit / steps / (_POLISH if self._lesson.is_settled else 1)
+        amounts = scaling.free_amounts
+        standardised = (self._inputs[:, amounts] - scaling.means[amounts]) / scaling.deviations[amounts]
+        sums = self._inputs @ parameters[:-OUTPUT_ROWS, HINGED > 0]
+        sides = sums / np.hypot(1, sums)
+        return np.column_stack([np.ones(self._count), standardised, sides])
+
+    def _loss(self, errors: Errors, misfit_tests: np.ndarray, parameters: np.ndarray) -> Loss:
+        """Return the loss for the next step, whose scales follow from the present errors."""
+        usual_misfit = max(usual_size(errors.misfits), _LEAST_MISFIT)
+        states_per_target = self._count / len(errors.misfits)
+        misfit = Penalty.of(
+            errors=errors.misfits,
+            scale=Scale(usual=usual_misfit, tolerated=usual_misfit),
+            weight=_MISFIT_WEIGHT * states_per_target,
+            tests=misfit_tests,
+            broad_weight=_BROAD_MISFIT_WEIGHT * math.sqrt(states_per_target),
         )
-        sums = self._inputs @ parameters[: len(scaling.means), HINGED > 0]
-        counts = scaling.free[~scaling.flags[scaling.free]]
-        standardised = (self._inputs[:, counts] - scaling.means[counts]) / scaling.spreads[counts]
-        tests = np.column_stack([np.ones(len(sums)), standardised, sums / np.hypot(1, sums)])
-        scarcity = self._count / len(errors.misfits)
-        broad_misfit_weight = _BROAD_MISFIT_WEIGHT * math.sqrt(scarcity)
-        misfit_scale = _Scale(usual_misfit, usual_misfit)
-        residual_scale = _Scale(usual_residual, np.maximum(usual_residual, _LAST_RESIDUAL * self._is_last_moment))
-        return _Loss(
-            misfit=_Penalty.of(errors.misfits, misfit_scale, _MISFIT_WEIGHT * scarcity, levels, broad_misfit_weight),
-            residual=_Penalty.of(errors.residuals, residual_scale, 1.0, tests, _BROAD_RESIDUAL_WEIGHT * steps),
-            decays=self._decays(),
+
+        # Independent residuals of this least size would add up to a usual misfit along a path.
+        root_of_length = math.sqrt(self._lesson.path_length)
+        least_residual = usual_misfit / root_of_length
+        if self._lesson.is_settled:
+            least_residual /= _POLISH
+        usual_residual = max(usual_size(errors.residuals), least_residual)
+        tolerated = np.maximum(usual_residual, np.where(self._is_last_moment, _LAST_RESIDUAL, 0.0))
+        residual = Penalty.of(
+            errors=errors.residuals,
+            scale=Scale(usual=usual_residual, tolerated=tolerated),
+            weight=1.0,
+            tests=self._residual_tests(parameters),
+            broad_weight=_BROAD_RESIDUAL_WEIGHT * root_of_length,
         )
+        return Loss(misfit, residual, self._decays())
 
     def _decays(self) -> np.ndarray:
-        """A column with one for each row of the parameters. The hints are left free."""
+        """Return a column with the weight decay of each row of the parameters. The distance has none."""
         scaling = self._scaling
         decays = np.zeros(len(scaling.means) + OUTPUT_ROWS)
-        variables = scaling.free[scaling.free >= FIRST_HINT + GROUP]
-        decays[variables] = np.where(
-            scaling.flags[variables], _DECAY_OF_FLAGS, _DECAY * scaling.spreads[variables] ** 2
-        )
+        standardised_decays = _DECAY * scaling.deviations**2
+        decaying = scaling.free[scaling.free >= FIRST_HINT + GROUP]
+        decays[decaying] = np.where(scaling.is_flag[decaying], _DECAY_OF_FLAGS, standardised_decays[decaying])
         decays[scaling.summed] = _DECAY_OF_SUMMED
         if self._may_be_timeless:
-            decays[TIME_LEFT:FIRST_HINT] = _DECAY * scaling.spreads[TIME_LEFT:FIRST_HINT] ** 2
-            decays[TIME_LEFT - OUTPUT_ROWS :] = decays[TIME_LEFT:OUTPUT_ROWS]
+            decays[TIME_LEFT:FIRST_HINT] = standardised_decays[TIME_LEFT:FIRST_HINT]
+            of_outputs = decays[-OUTPUT_ROWS:]
+            of_outputs[TIME_LEFT:] = standardised_decays[TIME_LEFT:OUTPUT_ROWS]
         return self._lesson.caution * decays[:, None]
 
     def _normal_equations(
-        self, network: Network, directions: Directions, loss: _Loss, errors: _Errors
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The curvature and the gradient of the loss, in these directions."""
-        of_misfits, of_residuals = zip(*self._products(network, directions, loss, errors), strict=True)
-        misfit_curvature, misfit_gradient = loss.misfit.normal_equations(errors.misfits, of_misfits)
-        residual_curvature, residual_gradient = loss.residual.normal_equations(errors.residuals, of_residuals)
-        curvature = (misfit_curvature + residual_curvature).astype(np.float64)
-        gradient = misfit_gradient + residual_gradient
+        self, network: Network, directions: Directions, loss: Loss, errors: Errors
+    ) -> NormalEquations:
+        """Return the curvature and the gradient of the whole loss, in these directions."""
+        parts = self._products(network, directions, loss, errors)
+        misfit = loss.misfit.normal_equations(errors.misfits, [part.misfit for part in parts])
+        residual = loss.residual.normal_equations(errors.residuals, [part.residual for part in parts])
+        curvature = (misfit.curvature + residual.curvature).astype(np.float64)
+        gradient = misfit.gradient + residual.gradient
 
-        sums = directions.matrix(len(loss.decays))
-        decaying = np.arange(sums.shape[0] * WIDTH)
-        gradient[decaying] += (sums @ (loss.decays * network.parameters)).ravel()
-        curvature[decaying, decaying] += np.repeat(sums.power(2) @ loss.decays, WIDTH)
-        return curvature, gradient
+        # The weight decay counts only along the combinations, and only on the diagonal of the curvature.
+        combinations = directions.combinations(len(network.parameters))
+        decaying = np.arange(combinations.shape[0] * WIDTH)
+        gradient[decaying] += (combinations @ (loss.decays * network.parameters)).ravel()
+        curvature[decaying, decaying] += np.repeat(combinations.power(2) @ loss.decays, WIDTH)
+        return NormalEquations(curvature, gradient)
 
-    def _products(
-        self, network: Network, directions: Directions, loss: _Loss, errors: _Errors
-    ) -> Iterator[tuple[_Products, _Products]]:
-        """Those of the misfits and of the residuals, for two parts of the states, which are worked on side by side."""
+    def _products(self, network: Network, directions: Directions, loss: Loss, errors: Errors) -> list[_ProductsOfPart]:
+        """Return the products for two parts of the states, which are worked on side by side."""
 
         @np.errstate(all="ignore")
-        def products_of(part: slice, tick: Tick) -> tuple[_Products, _Products]:
+        def products_of(part: slice, tick: Tick) -> _ProductsOfPart:
             of_values = np.empty((len(errors.misfits[part]), directions.size), np.float32)
             of_residuals = np.empty((len(errors.residuals[part]), directions.size), np.float32)
-            room = np.empty_like(network.parameters)
-            find_slopes(network, self._lesson.equations, directions, part.start, room, of_values, of_residuals)
-            return (
-                loss.misfit.products(errors.misfits, part, of_values),
-                loss.residual.products(errors.residuals, part, of_residuals),
+            find_slopes(
+                network=network,
+                equations=self._lesson.equations,
+                directions=directions,
+                first=part.start,
+                gradient=np.empty_like(network.parameters),
+                of_values=of_values,
+                of_residuals=of_residuals,
+            )
+            return _ProductsOfPart(
+                misfit=loss.misfit.products(errors.misfits, part, of_values),
+                residual=loss.residual.products(errors.residuals, part, of_residuals),
             )
 
         middle = (self._count - len(errors.misfits)) // 2  # the first states have two errors each
-        tasks = [partial(products_of, part) for part in (slice(0, middle), slice(middle, None))]
-        return in_order(tasks, self._tick, self._jobs, ahead=len(tasks))
-
-
-def _usual(errors: np.ndarray) -> float:
-    """The standard deviation that they would have if they were normal."""
-    return 1.5 * float(np.median(np.abs(errors)))
+        tasks = [partial(products_of, slice(0, middle)), partial(products_of, slice(middle, None))]
+        return list(in_order(tasks, self._tick, self._jobs, ahead=len(tasks)))
 
 
 def _solved(curvature: np.ndarray, diagonal: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """No step at all, if rounding has spoilt the equations."""
+    """Solve the normal equations with this `diagonal` added. Returns no step at all if rounding has spoilt them."""
     damped = curvature.copy()
     damped[np.diag_indices_from(damped)] += diagonal
     try:

@@ -1,4 +1,7 @@
-"""A value function as an expression over the model's variables, so that RESTART can split by it."""
+"""A value function as an expression over the model's variables, so that RESTART can split by it.
+
+It mirrors what `inputs.py` and `network.py` work out in kernels.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,62 +10,86 @@ import numpy as np
 
 from bluemoon.compiler.layout import Layout
 from bluemoon.learning.dynamics import Dynamics
-from bluemoon.learning.inputs import CONSTANT, FIRST_HINT, GROUP, count_range
+from bluemoon.learning.inputs import CONSTANT, FIRST_HINT, count_range, is_count
 from bluemoon.learning.network import HINGED, OUTPUT_ROWS, Network, moment_of
-from bluemoon.model.checked import CheckedModel
+from bluemoon.model.checked import CheckedModel, Variable
 from bluemoon.model.derived import joined, operation, reading
 from bluemoon.model.expressions import Expression
 
 
 def formula_of(network: Network, dynamics: Dynamics, model: CheckedModel, hints: Sequence[Expression]) -> Expression:
-    """RESTART does not look at the time, so this is the function at `dynamics.usual_time`."""
+    """Return the network's value as an expression. RESTART does not look at the time, so it is for the usual time."""
     place = hints[0].place
     parameters = network.parameters.astype(np.float64)
-    time = np.array([1.0, *moment_of.py_func(dynamics.horizon, dynamics.usual_time)])  # type: ignore[attr-defined]
-    constants = time @ parameters[CONSTANT:FIRST_HINT]
-    outputs = time[:OUTPUT_ROWS] @ parameters[-OUTPUT_ROWS:]
+    moment = moment_of.py_func(dynamics.horizon, dynamics.usual_time)  # type: ignore[attr-defined]
+    fixed_inputs = np.array([1.0, *moment])
+    biases = fixed_inputs @ parameters[CONSTANT:FIRST_HINT]
+    outputs = fixed_inputs[:OUTPUT_ROWS] @ parameters[-OUTPUT_ROWS:]
+    inputs = _inputs_of_state(model, dynamics.start, hints)
 
-    inputs = [term for hint in hints for term in _inputs_of_hint(hint)]
-    for variable, first in enumerate(Layout(model.variables).numbers(dynamics.start)):
-        inputs += _inputs_of_variable(model, variable, first, hints[0])
-
-    def sum_of(unit: int) -> Expression:
-        weights = parameters[FIRST_HINT:-OUTPUT_ROWS, unit].tolist()
-        terms = (operation("*", weight, term) for weight, term in zip(weights, inputs, strict=True) if weight)
-        return operation("+", joined("+", terms, 0.0, place), float(constants[unit]))
-
-    units = []
+    contributions = []
     for unit in np.flatnonzero(outputs).tolist():
-        activity = sum_of(unit)
-        if HINGED[unit]:
-            bend = operation("pow", operation("+", operation("*", activity, activity), 1.0), 0.5)
-            activity = operation("+", activity, bend)
-        units.append(operation("*", float(outputs[unit]), activity))
-    return operation("min", joined("+", units, 0.0, place), network.ceiling.top)
+        weights = parameters[FIRST_HINT:-OUTPUT_ROWS, unit].tolist()
+        terms = [operation("*", weight, term) for weight, term in zip(weights, inputs, strict=True) if weight]
+        unit_sum = operation("+", joined("+", terms, 0.0, place), float(biases[unit]))
+        activity = _hinge(unit_sum) if HINGED[unit] else unit_sum
+        contributions.append(operation("*", float(outputs[unit]), activity))
+    return operation("min", joined("+", contributions, 0.0, place), network.ceiling.top)
+
+
+def _hinge(unit_sum: Expression) -> Expression:
+    """Return x + sqrt(x * x + 1) for this x."""
+    square = operation("*", unit_sum, unit_sum)
+    bend = operation("pow", operation("+", square, 1.0), 0.5)
+    return operation("+", unit_sum, bend)
 
 
 def _logarithm(count: Expression) -> Expression:
-    return operation("log", operation("+", operation("max", count, 0.0), 1.0), math.e)
+    """Return log(1 + count), where a negative count is taken as 0."""
+    at_least_zero = operation("max", count, 0.0)
+    return operation("log", operation("+", at_least_zero, 1.0), math.e)
+
+
+def _inputs_of_state(model: CheckedModel, start: np.ndarray, hints: Sequence[Expression]) -> list[Expression]:
+    """Return all inputs from the first hint on. Those of the variables are 0 in the state `start`."""
+    inputs = []
+    for hint in hints:
+        inputs += _inputs_of_hint(hint)
+    start_values = Layout(model.variables).numbers(start)
+    for number, (variable, at_start) in enumerate(zip(model.variables, start_values, strict=True)):
+        value = reading(model, number, hints[0].place)
+        if is_count(variable):
+            inputs += _inputs_of_count(variable, value, at_start)
+        else:
+            inputs += _flags_of(variable, value, at_start)
+    return inputs
 
 
 def _inputs_of_hint(hint: Expression) -> list[Expression]:
-    signed = operation("-", _logarithm(hint), _logarithm(operation("neg", hint)))
-    return [hint, signed, operation("?", operation(">", hint, 0), 1.0, 0.0)]
+    signed_logarithm = operation("-", _logarithm(hint), _logarithm(operation("neg", hint)))
+    is_positive = operation("?", operation(">", hint, 0), 1.0, 0.0)
+    return [hint, signed_logarithm, is_positive]
 
 
-def _inputs_of_variable(model: CheckedModel, variable: int, first: int, near: Expression) -> list[Expression]:
-    """They count from its `first` value, as in `inputs.py`."""
-    declared = model.variables[variable]
-    value = reading(model, variable, near.place)
-    if declared.high - declared.low <= GROUP:
-        numbers = range(declared.low + 1, declared.high + 1)
-        tests = {number: operation("=", value, declared.typed(number)) for number in numbers}
-        return [operation("?", test, 1.0 - (n == first), 0.0 - (n == first)) for n, test in tests.items()]
-    bottom, top = count_range(declared)
-    above = _logarithm(operation("-", value, float(bottom)))
-    below = _logarithm(operation("-", float(top), value))
+def _inputs_of_count(variable: Variable, value: Expression, at_start: int) -> list[Expression]:
+    """Return the three inputs of a count with this `value`, each less what it is at the start."""
+    bottom, top = count_range(variable)
+    above_bottom = _logarithm(operation("-", value, float(bottom)))
+    below_top = _logarithm(operation("-", float(top), value))
     return [
-        operation("-", value, float(first)),
-        operation("-", above, math.log1p(max(first - bottom, 0))),
-        operation("-", below, math.log1p(max(top - first, 0))),
+        operation("-", value, float(at_start)),
+        operation("-", above_bottom, math.log1p(max(at_start - bottom, 0))),
+        operation("-", below_top, math.log1p(max(top - at_start, 0))),
     ]
+
+
+def _flags_of(variable: Variable, value: Expression, at_start: int) -> list[Expression]:
+    """Return the flags of a variable with this `value`, each less what it is at the start."""
+    flags = []
+    for flagged in range(variable.low + 1, variable.high + 1):
+        is_set = operation("=", value, variable.typed(flagged))
+        if flagged == at_start:
+            flags.append(operation("?", is_set, 0.0, -1.0))
+        else:
+            flags.append(operation("?", is_set, 1.0, 0.0))
+    return flags

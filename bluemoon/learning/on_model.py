@@ -14,7 +14,7 @@ from bluemoon.compiler.spans import span_over
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.importance.approaches import Approaches
 from bluemoon.importance.distances import Gap
-from bluemoon.importance.structure import structure_of
+from bluemoon.importance.structure import Structure, structure_of
 from bluemoon.learning.dynamics import Dynamics
 from bluemoon.learning.foresight import foresight_of
 from bluemoon.learning.formula import formula_of
@@ -34,6 +34,8 @@ _MOST_BRANCHES = 12  # each takes about half a second to learn, so more are take
 
 @dataclass(frozen=True, eq=False)
 class _Successors:
+    """The `dynamics.Successors` of a compiled model, whose transitions need an array of this `shape`."""
+
     code: MachineCode
     shape: tuple[int, int]
 
@@ -47,6 +49,8 @@ class _Successors:
 
 @dataclass(frozen=True, eq=False)
 class _PlainRuns:
+    """The `dynamics.PlainRuns` of a compiled model."""
+
     simulator: ModelSimulator
     gains_on_arrival: bool = False
 
@@ -55,99 +59,122 @@ class _PlainRuns:
         return self.simulator.start
 
     def walker(self) -> Walker:
-        return self.simulator.walker(np.zeros(0))
+        no_thresholds = np.zeros(0)
+        return self.simulator.walker(no_thresholds)
 
     def states_and_times(self, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return trials[:, : self.simulator.words], self.simulator.times_of(trials)
+        states = trials[:, : self.simulator.words]
+        return states, self.simulator.times_of(trials)
 
 
 @dataclass(frozen=True, eq=False)
 class ModelGoal:
-    """`values` are the five that a walker reads in a state, and `valid` says where they are in order.
+    """A goal in a compiled model, from which the dynamics for particles are made.
 
-    The function is told of the `hints`, beside the distance from the goal.
+    `Dynamics` explains `is_steady` and `keeps_common`.
     """
 
     function: SuccessorFunction
-    plain: ModelSimulator
+    plain: ModelSimulator  # for runs that are not tilted
     goal: Expression
-    hints: Sequence[Expression]
-    values: Sequence[Expression]
-    valid: Expression
+    hints: Sequence[Expression]  # that the value function is told of, beside those that are found here
+    values: Sequence[Expression]  # the five that a walker reads in a state
+    valid: Expression  # where those are in order
     is_steady: bool
     keeps_common: bool
     monitor: Monitor
 
     def whole(self) -> Dynamics:
+        """Return the dynamics for the whole goal, with one distance from it."""
         distance = self._approaches.gap(self.goal).distance
-        return self._with_hints(self.values, distance)
+        return self._dynamics_by_distance(self.values, distance)
 
     def formula(self, learnt: ParticleSimulator) -> Expression:
-        """The value function that was learnt for the whole goal."""
+        """Return as an expression the value function that was learnt for the whole goal."""
         distance = self._approaches.gap(self.goal).distance
-        return formula_of(learnt.network, learnt.dynamics, self.function.model, self._hints(distance))
+        return formula_of(learnt.network, learnt.dynamics, self.function.model, self._all_hints(distance))
 
     def branches(self) -> list[Dynamics]:
-        """Their gains add up to those of the whole.
+        """Return dynamics for each branch of the goal, whose gains add up to those of the whole.
 
         A single value function can settle on one branch of an "or", and never see another. So each branch gets its own,
         unless the hint knows them all.
         """
-        layout = self.function.layout
-        structure = structure_of(self.goal, self.function.model, layout.numbers(self._start))
+        model = self.function.model
+        structure = structure_of(self.goal, model, self._start_values)
         if structure:
-            inner = probe_for(self.values, self.valid, layout, [literal(0.0, self.goal.place)])
-            time = self.plain.rules.bounds.closes or math.inf
-            return [self._dynamics(StructuralProbe.of(inner, structure, self.function, self._start, time), hints=1)]
+            return [self._dynamics_by_structure(structure)]
         gaps = self._approaches.branches(self.goal)
         if len(gaps) == 1:
             return [self.whole()]
-        groups = [_nearest(gaps[first::_MOST_BRANCHES]) for first in range(min(len(gaps), _MOST_BRANCHES))]
-        if not all(_is_defined(group.distance, self.function.model) for group in groups):
+        count = min(len(gaps), _MOST_BRANCHES)
+        groups = [_nearest(gaps[first::count]) for first in range(count)]
+        if not all(_is_defined(group.distance, model) for group in groups):
             return [self.whole()]
-        return [self._branch(groups, number) for number in range(len(groups))]
+        return [self._branch(groups, number) for number in range(count)]
 
     @property
     def _start(self) -> np.ndarray:
+        """The packed state in which runs start."""
         return self.plain.start[: self.function.layout.words].copy()
+
+    @property
+    def _start_values(self) -> Sequence[int]:
+        """The values of the variables in that state."""
+        return self.function.layout.numbers(self._start)
 
     @cached_property
     def _approaches(self) -> Approaches:
-        start = self.function.layout.numbers(self._start)
-        return Approaches(self.function.model, start, GROUP + 1, self.monitor)
+        """The measurer of distances. It looks behind each variable that is not a count, at what changes it."""
+        return Approaches(self.function.model, self._start_values, most_values=GROUP + 1, monitor=self.monitor)
 
     @cached_property
-    def _further_hints(self) -> list[Expression]:
+    def _shared_hints(self) -> list[Expression]:
+        """The hints that are the same for all branches."""
         return [*self.hints, *wall_hints(self._approaches, self.function.layout, self.plain)]
 
+    def _all_hints(self, distance: Expression) -> list[Expression]:
+        foresight = foresight_of(self.function.model, distance)
+        return [distance, *foresight.hints, *self._shared_hints]
+
     def _branch(self, gaps: list[Gap], number: int) -> Dynamics:
-        """A state gains for the first of the branches that are nearest to being true in it.
+        """Return the dynamics for the branch with this number, among branches with these gaps.
 
-        For the others its worth is negative, which ends a run without a gain.
+        A state gains for the first of the branches that are nearest to being true in it. For the others its terminal
+        reward is negative, which ends a run without a gain.
         """
-        shares = [gap.stretched(1.0) for gap in gaps]
-        tests = [operation("<", shares[number], other) for other in shares[:number]]
-        tests += [operation("<=", shares[number], other) for other in shares[number + 1 :]]
-        is_own = joined("&", tests, True, self.goal.place)
+        relative_distances = [gap.stretched(1.0) for gap in gaps]
+        own = relative_distances[number]
+        beats_earlier = [operation("<", own, other) for other in relative_distances[:number]]
+        matches_later = [operation("<=", own, other) for other in relative_distances[number + 1 :]]
+        is_own = joined("&", beats_earlier + matches_later, True, self.goal.place)
+
+        reward = self.values[TERMINAL_REWARD]
         values = list(self.values)
-        values[TERMINAL_REWARD] = operation(
-            "?", is_own, values[TERMINAL_REWARD], operation("-", 0.0, values[TERMINAL_REWARD])
-        )
-        values[RARE_RATE] = operation("?", is_own, values[RARE_RATE], 0.0)
-        return self._with_hints(values, gaps[number].distance)
+        values[TERMINAL_REWARD] = operation("?", is_own, reward, operation("-", 0.0, reward))
+        values[RARE_RATE] = operation("?", is_own, self.values[RARE_RATE], 0.0)
+        return self._dynamics_by_distance(values, gaps[number].distance)
 
-    def _with_hints(self, values: Sequence[Expression], distance: Expression) -> Dynamics:
-        hints = self._hints(distance)
+    def _dynamics_by_distance(self, values: Sequence[Expression], distance: Expression) -> Dynamics:
+        """Return dynamics whose probe works out these values, this distance from the goal, and the further hints."""
+        hints = self._all_hints(distance)
         probe = probe_for(values, self.valid, self.function.layout, hints)
-        return self._dynamics(probe, len(hints), foresight_of(self.function.model, distance).spent)
+        spent = foresight_of(self.function.model, distance).spent
+        return self._dynamics(probe, hints=len(hints), hidden=spent)
 
-    def _hints(self, distance: Expression) -> list[Expression]:
-        return [distance, *foresight_of(self.function.model, distance).hints, *self._further_hints]
+    def _dynamics_by_structure(self, structure: Structure) -> Dynamics:
+        """Return dynamics whose only hint is the distance that follows from the goal's decision diagram."""
+        placeholder = literal(0.0, self.goal.place)
+        inner = probe_for(self.values, self.valid, self.function.layout, [placeholder])
+        time = self.plain.rules.bounds.closes or math.inf
+        probe = StructuralProbe.of(inner, structure, self.function, self._start, time)
+        return self._dynamics(probe, hints=1)
 
     def _dynamics(self, probe: Routine, hints: int, hidden: frozenset[int] = frozenset()) -> Dynamics:
+        """Return dynamics with a probe that gives so many hints. The function is not told of the `hidden` variables."""
         layout = self.function.layout
         return Dynamics(
-            successors=_Successors(self.function.code, (self.function.most_rows, layout.words + 2)),
+            successors=_Successors(self.function.code, shape=(self.function.most_rows, layout.words + 2)),
             probe=probe,
             plain=_PlainRuns(self.plain),
             encoding=encoding_of(layout, hints, hidden),
@@ -160,23 +187,32 @@ class ModelGoal:
 
 
 def _nearest(gaps: list[Gap]) -> Gap:
+    """Return the gap to the nearest of some branches, after stretching all to the same length."""
+    if len(gaps) == 1:
+        return gaps[0]
     length = max(gap.at_start for gap in gaps)
-    if len(gaps) > 1:
-        return Gap(operation("min", *(gap.stretched(length) for gap in gaps)), length)
-    return gaps[0]
+    distances = [gap.stretched(length) for gap in gaps]
+    return Gap(distance=operation("min", *distances), at_start=length)
 
 
 def _is_defined(distance: Expression, model: CheckedModel) -> bool:
-    """Whether it is a number in every state. Only then can it decide which branch a gain belongs to."""
-    low, high = span_over(distance, [(variable.low, variable.high) for variable in model.variables])
+    """Tell whether a distance is a number in every state. Only then can it decide which branch a gain belongs to."""
+    ranges = [(variable.low, variable.high) for variable in model.variables]
+    low, high = span_over(distance, ranges)
     operators = {node.operator for node in walk(distance) if isinstance(node, Operation)}
     return math.isfinite(high - low) and operators.isdisjoint(("mod", "pow", "log"))
 
 
 def _most_changed(model: CheckedModel) -> int:
-    """The most variables that one transition assigns to."""
+    """Return the most variables that one transition assigns to."""
+    most = 0
+    for synchronisation in model.synchronisations:
+        assigned = sum(_most_assigned(part) for part in synchronisation.parts)
+        most = max(most, assigned)
+    return most
 
-    def assigned(commands: Sequence[Command]) -> int:
-        return max((len(update.assignments) for command in commands for update in command.updates), default=0)
 
-    return max((sum(map(assigned, way.parts)) for way in model.synchronisations), default=0)
+def _most_assigned(commands: Sequence[Command]) -> int:
+    """Return the most variables that one update of these commands assigns to."""
+    counts = [len(update.assignments) for command in commands for update in command.updates]
+    return max(counts, default=0)

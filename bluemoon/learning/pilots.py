@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.learning.lessons import experience_of
-from bluemoon.learning.particle import VALUE
+from bluemoon.learning.lessons import Experience, experience_of
+from bluemoon.learning.particle import VALUE, double_note
 from bluemoon.learning.simulator import Launch, ParticleSimulator, Workspace
 from bluemoon.simulation.records import Full, Records, Trace
 from bluemoon.simulation.walker import Abandoned
@@ -20,88 +20,123 @@ _MOST_WORDS = 2**23  # of the records of a pilot, which is 64 MB
 _CLIMB = 1.0  # above the logarithm of the usual value, from which a particle counts as on its way
 
 
+class PilotPlan(NamedTuple):
+    """What a pilot grows from. Without a `launch`, it is the simulator's sample with this key."""
+
+    simulator: ParticleSimulator
+    key: object
+    launch: Launch | None = None
+
+
 class Pilot(NamedTuple):
-    """What is kept of one population: some of its `particles` in random order, with `targets` for their values.
+    """What is kept of one population. The fields from `gain` on are all 0 if it has gained nothing."""
 
-    `promises` are the logarithms of what the whole population was expected to gain at each one's step. It did gain
-    `value`, which descends from so many `ancestors`, and its plain runs gained `common`. Under leniency, only a
-    `share_of_hits` of the value comes from the goal. A path there took `path_length` steps, of which `climb_length`
-    were in unusual states. No state that gained was further from the goal than `reach`.
-    """
-
-    particles: np.ndarray
-    targets: np.ndarray
-    promises: np.ndarray
-    steps: int
-    common: float
-    value: float = 0.0
-    ancestors: float = 0.0
-    share_of_hits: float = 0.0
-    path_length: float = 0.0
-    climb_length: float = 0.0
-    reach: float = 0.0
+    particles: np.ndarray  # a sample of them at their full steps, in random order
+    targets: np.ndarray  # for their values
+    log_expected_gains: np.ndarray  # of what the whole population was expected still to gain at each one's step
+    steps: int  # that it has taken, with what its plain runs count for
+    common: float  # what its plain runs have gained
+    gain: float = 0.0  # what its particles have gained
+    ancestors: float = 0.0  # the effective number of first particles that the gain descends from
+    share_of_hits: float = 0.0  # how much of the gain comes from the goal, which is all unless there is leniency
+    path_length: float = 0.0  # the mean number of steps up to a gain
+    climb_length: float = 0.0  # how many of those were in unusual states
+    reach: float = 0.0  # the greatest distance from the goal of a state that gained
 
 
-def grow_pilot(
-    simulator: ParticleSimulator, key: object, generations: float, launch: Launch | None, tick: Tick
-) -> Pilot:
-    """Unless a `launch` is given, it is the sample with this key. It is cut off after about so many generations."""
-    steps = 0
-    most_steps = math.inf
+class _StepCounter:
+    """Counts the steps of a pilot, and cuts it off by raising `Full` once they are past the `limit`."""
 
-    def pause(taken: int) -> None:
-        nonlocal steps
-        steps += taken
-        tick()
-        if steps > most_steps:
+    def __init__(self, tick: Tick) -> None:
+        self.steps = 0
+        self.limit = math.inf
+        self._tick = tick
+
+    def pause(self, steps: int) -> None:
+        self.steps += steps
+        self._tick()
+        if self.steps > self.limit:
             raise Full
 
+
+def grow_pilot(plan: PilotPlan, generations: float, tick: Tick) -> Pilot:
+    """Grow a population, and keep what it teaches. It is cut off after about so many generations."""
+    simulator = plan.simulator
     workspace = Workspace.of(simulator.dynamics)
-    common = 0.0
-    if not launch:
-        arrivals = simulator.arrivals(workspace, key, pause)
+    counter = _StepCounter(tick)
+    if plan.launch is None:
+        arrivals = simulator.arrivals(workspace, plan.key, counter.pause)
         launch = simulator.launch(workspace, arrivals)
         common = simulator.common_gain(arrivals)
-    room = min(simulator.size * generations + 4 * len(launch.particles), _MOST_WORDS / simulator.trial_words)
-    records = Records.with_room(int(room), simulator.trial_words)
-    most_steps = steps + simulator.size * generations + 4 * len(launch.particles)
+    else:
+        launch = plan.launch
+        common = 0.0
+
+    steps_of_generations = simulator.size * generations
+    steps_of_launch = 4 * len(launch.particles)  # it may have more particles than the size
+    counter.limit = counter.steps + steps_of_generations + steps_of_launch
+    most_records = int(min(steps_of_generations + steps_of_launch, _MOST_WORDS / simulator.trial_words))
+    records = Records.with_room(most_records, simulator.trial_words)
     with contextlib.suppress(Full, Abandoned):
-        simulator.grow(workspace, launch, key, pause, records)
+        simulator.grow(workspace, launch, plan.key, counter.pause, records)
+
     trace = Trace(records.rows[: records.used[0]], complete=True)
     if not len(trace.rows):
-        return Pilot(trace.trials, np.zeros(0), np.zeros(0), steps, common)
+        return Pilot(
+            particles=trace.trials,
+            targets=np.zeros(0),
+            log_expected_gains=np.zeros(0),
+            steps=counter.steps,
+            common=common,
+        )
+    experience = experience_of(trace, launch.log_unit)
+    generator = np.random.default_rng(stream(plan.key))
+    chosen = _systematic_sample(experience.gaining + experience.visited, generator)
+    pilot = Pilot(
+        particles=experience.particles[chosen],
+        targets=experience.targets[chosen],
+        log_expected_gains=experience.log_expected_gains[chosen],
+        steps=counter.steps,
+        common=common,
+    )
+    return _with_gains(pilot, trace, experience, simulator, workspace)
 
-    experience = experience_of(trace, launch.unit)
-    chosen = _drawn(experience.gaining + experience.visited, np.random.default_rng(stream(key)))
-    pilot = Pilot(experience.particles[chosen], experience.targets[chosen], experience.promises[chosen], steps, common)
+
+def _with_gains(
+    pilot: Pilot, trace: Trace, experience: Experience, simulator: ParticleSimulator, workspace: Workspace
+) -> Pilot:
+    """Return the pilot with all that follows from the gains in its records, if it has any."""
     gains = trace.gains.sum(axis=1)
-    if not (experience.ancestors and np.isfinite(gains).all()):  # a poor function can make weights overflow
+    if not experience.ancestors or not np.isfinite(gains).all():  # a poor function can make weights overflow
         return pilot
-    values = experience.particles[:, simulator.dynamics.words + VALUE].view(np.float64)
+    is_gain = gains > 0
+    gains_in_goal = gains[is_gain]
     if simulator.dynamics.leniency:
-        is_hit = workspace.distances(trace.trials[gains > 0]) <= 0
-    else:
-        is_hit = True
-    gaining_states = trace.trials[trace.parents[gains > 0]]
+        is_hit = workspace.distances(trace.trials[is_gain]) <= 0
+        gains_in_goal = gains_in_goal * is_hit
+    is_climbing = double_note(experience.particles, VALUE) > simulator.network.usual_value + _CLIMB
+    gaining_particles = trace.trials[trace.parents[is_gain]]
     return pilot._replace(
-        value=float(gains.sum()),
+        gain=float(gains.sum()),
         ancestors=experience.ancestors,
-        share_of_hits=float((gains[gains > 0] * is_hit).sum() / gains.sum()),
+        share_of_hits=float(gains_in_goal.sum() / gains.sum()),
         path_length=float(experience.gaining.sum()),
-        climb_length=float(experience.gaining[values > simulator.network.mark_level + _CLIMB].sum()),
-        reach=float(workspace.distances(gaining_states).max()),
+        climb_length=float(experience.gaining[is_climbing].sum()),
+        reach=float(workspace.distances(gaining_particles).max()),
     )
 
 
-def _drawn(shares: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    """A systematic sample of MOST_STATES numbers, shuffled."""
-    marks = (np.arange(MOST_STATES) + generator.random()) / MOST_STATES * shares.sum()
-    return generator.permutation(np.searchsorted(np.cumsum(shares), marks).clip(max=len(shares) - 1))
+def _systematic_sample(shares: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Draw MOST_STATES indices in proportion to the shares, and return them in random order."""
+    points = (np.arange(MOST_STATES) + generator.random()) / MOST_STATES * shares.sum()
+    indices = np.searchsorted(np.cumsum(shares), points).clip(max=len(shares) - 1)
+    return generator.permutation(indices)
 
 
 def ancestors_of(pilots: Sequence[Pilot]) -> float:
-    """How many first particles, if they had equal shares, all gains of these pilots descend from."""
-    total = sum(pilot.value for pilot in pilots)
-    if total:
-        return 1 / sum((pilot.value / total) ** 2 / pilot.ancestors for pilot in pilots if pilot.value)
-    return 0.0
+    """Return the effective number of first particles that all gains of these pilots descend from."""
+    total = sum(pilot.gain for pilot in pilots)
+    if not total:
+        return 0.0
+    concentration = sum((pilot.gain / total) ** 2 / pilot.ancestors for pilot in pilots if pilot.gain)
+    return 1 / concentration

@@ -1,4 +1,7 @@
-"""The two halves of a round of learning: growing pilots under a value function, and fitting it to their states."""
+"""The two halves of a round of learning: growing pilots under a value function, and fitting it to their states.
+
+All work is counted in steps on a chain. A *climb* is the part of a path to the goal that lies in unusual states.
+"""
 
 from __future__ import annotations
 
@@ -10,16 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.learning.census import Census, equations_at, step_costs_of
+from bluemoon.learning.census import Census, thinned
+from bluemoon.learning.costs import step_costs_of
 from bluemoon.learning.dynamics import Dynamics
+from bluemoon.learning.equations import equations_at
 from bluemoon.learning.fitting import USUAL_CAUTION, Fit, Lesson
 from bluemoon.learning.network import Network, straight_network
-from bluemoon.learning.particle import RECORD
-from bluemoon.learning.pilots import MOST_STATES, Pilot, ancestors_of, grow_pilot
-from bluemoon.learning.pool import Pool
+from bluemoon.learning.particle import RECORD, double_note
+from bluemoon.learning.pilots import MOST_STATES, Pilot, PilotPlan, ancestors_of, grow_pilot
+from bluemoon.learning.pool import Pool, Selection
 from bluemoon.learning.shortcut import with_shortcut
-from bluemoon.learning.simulator import Launch, ParticleSimulator, Workspace
-from bluemoon.learning.spans import Gliding, best_gliding, first_gliding
+from bluemoon.learning.simulator import ParticleSimulator, Workspace
+from bluemoon.learning.spans import best_glide_plan, first_glide_plan
 from bluemoon.simulation.records import ROOT
 from bluemoon.simulation.tilted import TIME
 from bluemoon.simulation.walker import Pause
@@ -29,234 +34,309 @@ from bluemoon.support.monitor import Monitor
 from bluemoon.support.randomness import stream
 
 _PILOTS = 2  # in a round, one for each thread of a small machine
-_PILOT_WORK = 4e6  # in steps on a chain, which is about half of what a fit takes
-_PILOT_SIZES = 24, 64  # particles. Fewer soon descend from just one, and more tell a lesson nothing new
-_FIRST_SIZE, _FIRST_LENGTH = 48, 100.0  # while nothing is known of the paths
-_SAMPLE_SIZES = 12, 256  # particles. Fewer make uneven samples, and with more a sample would take seconds
+_PILOT_WORK = 4e6  # which is about half of what a fit takes
+_LEAST_PILOT_SIZE = 24  # particles. Fewer soon descend from just one
+_MOST_PILOT_SIZE = 64  # particles. More tell a lesson nothing new
+_FIRST_PILOT_SIZE = 48  # particles at most, while nothing is known of the paths
+_FIRST_PATH_LENGTH = 100.0  # steps, as a guess until a pilot has shown one
+_GENERATIONS_PER_STEP = 6  # of a usual path, before a pilot is cut off
+_LEAST_GENERATIONS = 3000  # before a pilot is cut off, however short the usual path is
+
+_LEAST_SAMPLE_SIZE = 12  # particles. Fewer make uneven samples
+_MOST_SAMPLE_SIZE = 256  # particles. With more, a sample would take seconds
 _SIZE_PER_SPREAD = 3  # a sample's standard deviation is then about half its mean, so that its tail is short
 _LEAST_SPREAD = 0.3  # so few pilots cannot vouch for less
 _LEAST_ANCESTORS = 3  # with fewer, the pilots say only that their spread is large
-_LEAST_GENERATIONS, _GENERATIONS_PER_STEP = 3000, 6  # before a pilot is cut off, and for each step of a usual path
 _PLAIN_SHARE = 0.1  # of the particles' work, for the plain runs that launch them
-_MARKS_PER_CLIMB = 10  # at the usual level. With fewer, particles dawdle there; with more, plain runs do their work
-_FIRST_ODDS, _MOST_ODDS = 0.02, 0.5  # of a mark: one in fifty steps, and one in three
+
+_MARKS_PER_CLIMB = 10  # in usual states. With fewer, particles dawdle there; with more, plain runs do their work
+_FIRST_ODDS = 0.02  # of a mark, which is one in fifty steps
+_MOST_ODDS = 0.5  # of a mark, which is one in three steps
 # A run is cut up only if it is so many times as long as a climb. Otherwise most launches would come too late.
 _CLIMBS_PER_MARKED_RUN = 2.5
 _LONG_PILOT = 10  # times the usual work, from which particles cannot follow whole runs
+_PHASES = 8  # of the time, in one of which the usual value is highest
+
 _FIRST_LESSON = 1500  # states, which is several for each parameter of a usual network
 _LESSON_GROWTH = 1.6  # in each round on a settled route, where it is the noise of few states that keeps the fit poor
-_AFTERMATH_SIZE, _MOST_AFTERMATH = 12, 0.15  # particles, and their share of a lesson. Both add little to a round's work
-_PHASES = 8  # of the time, in one of which the usual value is highest
+_AFTERMATH_SIZE = 12  # particles, which add little to a round's work
+_MOST_AFTERMATH = 0.15  # their share of a lesson, which adds little to it too
 _FEW_STATES = 40  # which have nearly all kinds of moves
 
 
 class Workers(NamedTuple):
-    """`spend` is told of all steps."""
+    """What learning may use, and whom it reports to."""
 
-    spend: Pause
+    spend: Pause  # it is told of all steps
     monitor: Monitor
-    jobs: int
+    jobs: int  # the number of threads
 
 
-class PilotPlan(NamedTuple):
-    """What a pilot grows from. Without a `launch`, it is the simulator's sample with this key."""
+class Candidate(NamedTuple):
+    """A network that could be sampled with, and how it did in one round of pilots."""
 
-    simulator: ParticleSimulator
-    key: object
-    launch: Launch | None = None
-
-
-class Trial(NamedTuple):
-    """A network with the `pilots` that were grown under it, and a `simulator` to sample with it.
-
-    `spread` is the relative variance of what one particle gains, and is infinite if the pilots cannot tell it.
-    """
-
-    simulator: ParticleSimulator
+    simulator: ParticleSimulator  # to sample with it
     pilots: list[Pilot]
-    size: int  # of each pilot
-    spread: float
+    pilot_size: int  # the number of particles in each
+    spread: float  # the relative variance of what one particle gains. It is infinite if the pilots cannot tell it
     steps_per_particle: float
 
     @property
-    def value(self) -> float:
-        return sum(pilot.value for pilot in self.pilots) / len(self.pilots)
+    def gain(self) -> float:
+        """The mean gain of its pilots."""
+        return sum(pilot.gain for pilot in self.pilots) / len(self.pilots)
 
     @property
     def work(self) -> float:
-        """What the usual precision would take, in steps on a chain."""
-        return self.spread / USUAL_ERROR**2 * self.steps_per_particle * self.simulator.step_cost
+        """The work of sampling with it up to the usual precision."""
+        particles = self.spread / USUAL_ERROR**2
+        return particles * self.steps_per_particle * self.simulator.step_cost
+
+    def distrusted(self) -> Candidate:
+        """Return the same with an unknown spread, so that any candidate which gains enough can replace it."""
+        return self._replace(spread=math.inf)
 
 
 class Rounds:
-    """It keeps the present `network`, the `pool` of its pilots, and the `work` done so far in steps on a chain."""
+    """The state of learning for one branch of a goal, with the moves that change it: above all `explore` and `fit`.
+
+    It keeps the present `network`, the `pool` of pilots, the `path_length` to the goal in steps, and the `work` so far.
+    """
 
     def __init__(self, dynamics: Dynamics, census: Census, key: object, workers: Workers) -> None:
         self.census = census
-        self.path_length = _FIRST_LENGTH
+        self.path_length = _FIRST_PATH_LENGTH
         self.work = 0.0
         self._key = key
         self._workers = workers
         self._generator = np.random.default_rng(stream(key))
-        self._count = 0
+        self._round = 0
         self._lesson_size = _FIRST_LESSON
-        self._odds = _FIRST_ODDS
+        self._mark_odds = _FIRST_ODDS
         self._has_marks = True
-        few = census.usual[:: len(census.usual) // _FEW_STATES + 1]
-        self.aim(with_shortcut(dynamics, equations_at(dynamics, Workspace.of(dynamics), few)))
-        self._costs = step_costs_of(self.dynamics, equations_at(self.dynamics, self.workspace, few))
+        self._before_last_fit: np.ndarray | None = None  # those parameters, or None if the next fit starts afresh
+
+        few_states = thinned(census.usual, _FEW_STATES)
+        fully_probed = equations_at(dynamics, Workspace.of(dynamics), few_states)
+        self.aim(with_shortcut(dynamics, fully_probed))
+        self._costs = step_costs_of(self.dynamics, equations_at(self.dynamics, self.workspace, few_states))
         self.straighten(0.0)
 
     def aim(self, dynamics: Dynamics) -> None:
-        """Go on with other gains, for which the pilots so far do not count."""
+        """Go on with dynamics that have other gains, for which the pilots so far do not count."""
         self.dynamics = dynamics
         self.workspace = Workspace.of(dynamics)
         self.pool = Pool()
 
-    def straighten(self, slope: float, prefers_whole_runs: bool = False) -> None:
-        """Start afresh, from a function that falls by this much with each step of the distance.
+    def straighten(self, slope: float, *, prefers_whole_runs: bool = False) -> None:
+        """Start afresh, from a function that falls by `slope` with each step of the distance.
 
-        Marks can be dropped later but not added, since a function knows nothing of launches that it has never seen.
+        If the caller `prefers_whole_runs`, there are no marks as long as pilots can afford that. Marks can be dropped
+        later but not added, since a function knows nothing of launches that it has never seen.
         """
-        whole_runs = self.census.steps_per_run * self._costs.full * _PILOT_SIZES[0]
-        is_whole = prefers_whole_runs and whole_runs < _LONG_PILOT * _PILOT_WORK
-        self._has_marks = self._is_longer_than(1 / _FIRST_ODDS) and not is_whole
+        work_of_whole_runs = self.census.steps_per_run * self._costs.full * _LEAST_PILOT_SIZE
+        follows_whole_runs = prefers_whole_runs and work_of_whole_runs < _LONG_PILOT * _PILOT_WORK
+        self._has_marks = self._are_runs_long(climb=1 / _FIRST_ODDS) and not follows_whole_runs
         self.adopt(straight_network(self.dynamics.encoding, -slope))
-        self._gliding = Gliding(span=1, reach=0.0, step_cost=self._costs.full)
-        self._gliding = first_gliding(self.simulator(1), self.workspace, self.census.usual, self._costs, self._key)
-        self._unfitted: np.ndarray | None = None
-
-    def _is_longer_than(self, climb: float) -> bool:
-        return self.dynamics.is_steady or self.census.steps_per_run > _CLIMBS_PER_MARKED_RUN * climb
+        self.forget()
+        self._glide_plan = first_glide_plan(
+            simulator=self._glide_tester(reach=0.0),
+            workspace=self.workspace,
+            particles=self.census.usual,
+            costs=self._costs,
+            key=self._key,
+        )
 
     def adopt(self, network: Network) -> None:
-        """Make it the present one, with marks at the level of the usual states."""
-        usual = self.census.usual
-        times = usual[:, self.dynamics.words + TIME].view(np.float64)
-        values = self.workspace.values(network, usual)[np.argsort(times)]
-        phases = np.array_split(values, min(_PHASES if self.dynamics.horizon.scale else 1, len(values)))
-        level = float(max(map(np.median, phases)))
-        if self.pool.reference and not self.dynamics.is_steady:  # no usual state is worth much more than a whole run
-            level = min(level, math.log(self.pool.reference) + 1)
-        self.network = network._replace(mark_odds=self._odds * self._has_marks, mark_level=level)
+        """Make this the present network, and set its marks by the value that it gives to the usual states."""
+        self.network = network._replace(
+            mark_odds=self._mark_odds if self._has_marks else 0.0,
+            usual_value=self._usual_value(network),
+        )
 
-    def fit(self, caution: float = USUAL_CAUTION, is_settled: bool = False) -> None:
-        """See `Lesson` for the arguments."""
+    def forget(self) -> None:
+        """Let the next fit start from new units."""
+        self._before_last_fit = None
+
+    def step_back(self) -> None:
+        """Go halfway back to the network before the last fit."""
+        assert self._before_last_fit is not None
+        halfway = (self.network.parameters + self._before_last_fit) / 2
+        self.adopt(self.network._replace(parameters=halfway))
+
+    def explore(self, generations: float | None = None) -> Candidate:
+        """Grow pilots under the present network, and add them to the pool. They may be cut off after `generations`."""
+        size = int(np.clip(_PILOT_WORK / self._path_work, _LEAST_PILOT_SIZE, _MOST_PILOT_SIZE))
+        if self._before_last_fit is None:
+            size = min(size, _FIRST_PILOT_SIZE)
+        self._round += 1
+        simulator = self._simulator(size)
+        plans = [PilotPlan(simulator, key=(self._key, self._round, number)) for number in range(_PILOTS)]
+        pilots = self.grow(plans, generations or self.generations)
+        self.pool.add(pilots)
+
+        particles = _PILOTS * size
+        ancestors = ancestors_of(pilots)
+        spread = max(particles / max(ancestors, 1) - 1, _LEAST_SPREAD)
+        gains = " and ".join(f"{pilot.gain:.3g}" for pilot in pilots)
+        self._workers.monitor.note(f"learning, round {self._round}: the pilots gain {gains}, spread {spread:.1f}")
+        return Candidate(
+            simulator=self._sampler(spread),
+            pilots=pilots,
+            pilot_size=size,
+            spread=spread if ancestors > _LEAST_ANCESTORS else math.inf,
+            steps_per_particle=sum(pilot.steps for pilot in pilots) / particles,
+        )
+
+    def fit(self, caution: float = USUAL_CAUTION, *, is_settled: bool = False) -> None:
+        """Fit the network to states from the pool, and adapt marks and glides. `Lesson` explains the arguments."""
         if is_settled:
             self._lesson_size = min(int(_LESSON_GROWTH * self._lesson_size), MOST_STATES)
         selection = self.pool.selection(self._lesson_size, self._generator)
-        with_targets, others = np.split(selection.particles, [len(selection.targets)])
-        particles = np.vstack([with_targets, self._aftermath(with_targets), others])
-        equations = equations_at(self.dynamics, self.workspace, particles)
-        count = equations.count_of_states
-        lesson = Lesson(equations, selection.targets[: (count + 1) // 2], selection.path_length, caution, is_settled)
-        fit = Fit(lesson, self.dynamics.encoding, self.tick, self._workers.jobs)
-        if self._unfitted is None:
-            self._unfitted = fit.first_parameters(self._generator)
+        lesson = self._lesson(selection, caution, is_settled=is_settled)
+        fit = Fit(lesson, self.dynamics.encoding, self._tick, self._workers.jobs)
+        if self._before_last_fit is None:
+            parameters = fit.first_parameters(self._generator)
         else:
-            self._unfitted = self.network.parameters
-        fitted = fit.improved(self.network._replace(parameters=self._unfitted))
+            parameters = self.network.parameters
+        self._before_last_fit = parameters
+        fitted = fit.improved(self.network._replace(parameters=parameters))
 
-        self._costs = step_costs_of(self.dynamics, equations)
-        self.work += fitted.work + fitted.passes * count * self._costs.full
+        self._costs = step_costs_of(self.dynamics, lesson.equations)
+        self.work += fitted.work + fitted.passes * lesson.equations.count_of_states * self._costs.full
         self.path_length = selection.path_length
-        # Marks change what the values mean, so their odds change slowly.
-        climb = max(selection.climb_length, selection.path_length / _MARKS_PER_CLIMB)
-        self._has_marks &= self._is_longer_than(climb)
-        self._odds = min(float(np.clip(_MARKS_PER_CLIMB / climb, self._odds / 2, 2 * self._odds)), _MOST_ODDS)
+        self._adapt_marks(selection)
         self.adopt(fitted.network)
-        simulator = replace(self.simulator(1), reach=self.pool.reach)
-        key = self._key, self._count
-        self._gliding = best_gliding(simulator, self.workspace, others, self._costs, self.path_length, key)
+        self._glide_plan = best_glide_plan(
+            simulator=self._glide_tester(reach=self.pool.reach),
+            workspace=self.workspace,
+            particles=selection.without_targets,
+            costs=self._costs,
+            path_length=self.path_length,
+            key=(self._key, self._round),
+        )
+
+    def grow(self, plans: Sequence[PilotPlan], generations: float) -> list[Pilot]:
+        """Grow a pilot for each plan, side by side, and count the work. Each is cut off after about `generations`."""
+        tasks = [partial(grow_pilot, plan, generations) for plan in plans]
+        pilots = list(in_order(tasks, self._tick, self._workers.jobs, ahead=len(tasks)))
+        self._workers.spend(sum(pilot.steps for pilot in pilots))
+        self.work += sum(pilot.steps * plan.simulator.step_cost for pilot, plan in zip(pilots, plans, strict=True))
+        return pilots
+
+    @property
+    def generations(self) -> float:
+        """A number of generations within which nearly any population ends."""
+        length = self.path_length
+        if not self._has_marks:
+            length = max(length, self.census.steps_per_run)
+        return max(_GENERATIONS_PER_STEP * length, _LEAST_GENERATIONS)
+
+    def _are_runs_long(self, climb: float) -> bool:
+        """Tell whether runs are long enough to be cut up by marks, if a climb takes so many steps."""
+        return self.dynamics.is_steady or self.census.steps_per_run > _CLIMBS_PER_MARKED_RUN * climb
+
+    def _adapt_marks(self, selection: Selection) -> None:
+        """Suit the marks to the climbs that pilots have made."""
+        climb = max(selection.climb_length, selection.path_length / _MARKS_PER_CLIMB)
+        if not self._are_runs_long(climb):
+            self._has_marks = False
+        # Marks change what the values mean, so their odds change slowly.
+        odds = float(np.clip(_MARKS_PER_CLIMB / climb, self._mark_odds / 2, 2 * self._mark_odds))
+        self._mark_odds = min(odds, _MOST_ODDS)
+
+    def _usual_value(self, network: Network) -> float:
+        """Return the median value of the usual states under a network, in the phase of time where that is highest."""
+        usual = self.census.usual
+        by_time = np.argsort(double_note(usual, TIME))
+        values = self.workspace.values(network, usual)[by_time]
+        phases = min(_PHASES, len(values)) if self.dynamics.horizon.scale else 1
+        highest = float(max(np.median(phase) for phase in np.array_split(values, phases)))
+        if self.pool.rough_value and not self.dynamics.is_steady:  # no usual state is worth much more than a whole run
+            return min(highest, math.log(self.pool.rough_value) + 1)
+        return highest
+
+    def _lesson(self, selection: Selection, caution: float, is_settled: bool) -> Lesson:
+        """Make a lesson of as many selected states as are affordable. At most half of them keep their targets."""
+        aftermath = self._aftermath(selection.with_targets)
+        particles = np.vstack([selection.with_targets, aftermath, selection.without_targets])
+        equations = equations_at(self.dynamics, self.workspace, particles)
+        most_targets = (equations.count_of_states + 1) // 2
+        return Lesson(
+            equations=equations,
+            targets=selection.targets[:most_targets],
+            path_length=selection.path_length,
+            caution=caution,
+            is_settled=is_settled,
+        )
 
     def _aftermath(self, particles: np.ndarray) -> np.ndarray:
-        """States in which unsteered runs go on gaining, from those of the particles that are in the goal.
+        """Return states in which unsteered runs go on gaining, when started from those particles that are in the goal.
 
-        A function that has a long stay there end too soon would cut its own pilots short, and so never find out.
+        A function that has a long sojourn there end too soon would cut its own pilots short, and so never find out.
         """
         in_goal = particles[self.workspace.distances(particles) <= 0][:_AFTERMATH_SIZE]
-        in_goal[:, self.dynamics.words + RECORD] = ROOT
         if not len(in_goal):
             return in_goal
-        unsteered = replace(
-            self.simulator(_AFTERMATH_SIZE), network=straight_network(self.dynamics.encoding, 0.0), span=1
+        in_goal[:, self.dynamics.words + RECORD] = ROOT
+        flat = straight_network(self.dynamics.encoding, 0.0)
+        unsteered = replace(self._simulator(_AFTERMATH_SIZE), network=flat, span=1)
+        plan = PilotPlan(
+            simulator=unsteered,
+            key=(self._key, self._round, "aftermath"),
+            launch=unsteered.launch_at(self.workspace, in_goal, log_weights=np.zeros(len(in_goal))),
         )
-        launch = unsteered.launch_at(self.workspace, in_goal, np.zeros(len(in_goal)))
-        (pilot,) = self.grow([PilotPlan(unsteered, (self._key, self._count, "aftermath"), launch)], self.path_length)
+        (pilot,) = self.grow([plan], generations=self.path_length)
         # They get the share of the lesson that their steps have of a whole path.
         share = min(pilot.path_length / self.path_length, _MOST_AFTERMATH)
         return pilot.particles[: int(share * self._lesson_size)]
 
-    def forget(self) -> None:
-        """Let the next fit start from new units."""
-        self._unfitted = None
+    def _glide_tester(self, reach: float) -> ParticleSimulator:
+        """Return a simulator of the present network that serves only to measure glides, and so needs no glide plan."""
+        return ParticleSimulator(
+            dynamics=self.dynamics,
+            network=self.network,
+            size=1,
+            runs=1,
+            steps_per_run=self.census.steps_per_run,
+            step_cost=self._costs.full,
+            reach=reach,
+        )
 
-    def step_back(self) -> None:
-        """Go halfway back to the network before the last fit."""
-        assert self._unfitted is not None
-        self.adopt(self.network._replace(parameters=(self.network.parameters + self._unfitted) / 2))
-
-    def explore(self, generations: float | None = None) -> Trial:
-        """Grow pilots under the present network, and add them to the pool."""
-        size = int(np.clip(_PILOT_WORK / self._path_work, *_PILOT_SIZES))
-        size = min(size, _FIRST_SIZE) if self._unfitted is None else size
-        self._count += 1
-        plans = [PilotPlan(self.simulator(size), (self._key, self._count, number)) for number in range(_PILOTS)]
-        pilots = self.grow(plans, generations or self.generations)
-        self.pool.add(pilots)
-
-        ancestors = ancestors_of(pilots)
-        spread = max(_PILOTS * size / max(ancestors, 1) - 1, _LEAST_SPREAD)
-        steps = sum(pilot.steps for pilot in pilots) / (_PILOTS * size)
-        values = " and ".join(f"{pilot.value:.3g}" for pilot in pilots)
-        self._workers.monitor.note(f"learning, round {self._count}: the pilots gain {values}, spread {spread:.1f}")
-        return Trial(self._sampler(spread), pilots, size, spread if ancestors > _LEAST_ANCESTORS else math.inf, steps)
-
-    @property
-    def generations(self) -> float:
-        """Enough for nearly any population to end."""
-        if self._has_marks:
-            length = self.path_length
-        else:
-            length = max(self.path_length, self.census.steps_per_run)
-        return max(_GENERATIONS_PER_STEP * length, _LEAST_GENERATIONS)
-
-    def grow(self, plans: Sequence[PilotPlan], generations: float) -> list[Pilot]:
-        """Side by side. Each is cut off after about so many generations."""
-        tasks = [partial(grow_pilot, simulator, key, generations, launch) for simulator, key, launch in plans]
-        pilots = list(in_order(tasks, self.tick, self._workers.jobs, ahead=len(tasks)))
-        steps = sum(pilot.steps for pilot in pilots)
-        self._workers.spend(steps)
-        self.work += sum(pilot.steps * plan.simulator.step_cost for pilot, plan in zip(pilots, plans, strict=True))
-        return pilots
-
-    def simulator(self, size: int, least_runs: float = 1) -> ParticleSimulator:
-        runs = max(_PLAIN_SHARE * size * self._path_work / self._run_work, least_runs)
+    def _simulator(self, size: int, least_runs: float = 1) -> ParticleSimulator:
+        """Return a simulator of the present network, for populations of this size."""
+        affordable_runs = _PLAIN_SHARE * size * self._path_work / self._run_work
         return ParticleSimulator(
             dynamics=self.dynamics,
             network=self.network,
             size=size,
-            runs=max(int(runs), 1),
+            runs=int(max(affordable_runs, least_runs, 1)),
             steps_per_run=self.census.steps_per_run,
-            step_cost=self._gliding.step_cost,
-            span=self._gliding.span,
-            reach=self._gliding.reach,
+            step_cost=self._glide_plan.step_cost,
+            span=self._glide_plan.span,
+            reach=self._glide_plan.reach,
         )
 
     def _sampler(self, spread: float) -> ParticleSimulator:
-        """Its particles work at least as hard as the one plain run that each sample needs."""
-        size = int(np.clip(max(_SIZE_PER_SPREAD * spread, self._run_work / self._path_work), *_SAMPLE_SIZES))
-        # The common gain of a run has a relative variance of about 1. This share makes the best use of the work.
-        balanced = size * math.sqrt(self._path_work / self._run_work / spread)
-        return self.simulator(size, balanced * self.dynamics.keeps_common)
+        """Return the simulator to draw real samples with, if the gain of a particle has this relative variance."""
+        # The particles are to work at least as hard as the one plain run that each sample needs.
+        wanted_size = max(_SIZE_PER_SPREAD * spread, self._run_work / self._path_work)
+        size = int(np.clip(wanted_size, _LEAST_SAMPLE_SIZE, _MOST_SAMPLE_SIZE))
+        if not self.dynamics.keeps_common:
+            return self._simulator(size)
+        # The common gain of a run has a relative variance of about 1. So many runs make the best use of the work.
+        balanced_runs = size * math.sqrt(self._path_work / self._run_work / spread)
+        return self._simulator(size, least_runs=balanced_runs)
 
     @property
     def _path_work(self) -> float:
-        return self.path_length * self._gliding.step_cost
+        """The work of one particle on its path to the goal."""
+        return self.path_length * self._glide_plan.step_cost
 
     @property
     def _run_work(self) -> float:
+        """The work of one plain run."""
         return self.census.steps_per_run * self.workspace.walker.traits.cost
 
-    def tick(self) -> None:
+    def _tick(self) -> None:
         self._workers.monitor.tick("learning the importance function")

@@ -6,58 +6,60 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.learning.census import StepCosts
+from bluemoon.learning.costs import StepCosts
 from bluemoon.learning.simulator import ParticleSimulator, Workspace
 
 _FIRST_SPAN = 6  # under a straight function, whose tilts hardly change, but whose particles need frequent resampling
-_SPANS = 3, 6, 12, 24, 48  # steps. With more, the full ones are a small part of the work anyway
+_SPANS = 3, 6, 12, 24, 48  # to try in turn. With more steps, the full ones are a small part of the work anyway
 _LEAST_GENERATIONS = 8  # of a path, so that the population can be resampled several times on the way
 _STATES = 150  # to measure in, which takes a few milliseconds
 _MOST_SCATTER = 0.3  # of the masses in one generation. With more, resampling would come too late
 _MOST_STALENESS = 1.5  # over a path. No span saves so much work that it would make up for more
 
 
-class Gliding(NamedTuple):
-    """`gliding.Glides` explains the `span` and the `reach`. `step_cost` is the mean over full steps and glides."""
+class GlidePlan(NamedTuple):
+    """How far particles are to glide, and what their steps then cost. `gliding.Glides` explains `span` and `reach`."""
 
     span: int
     reach: float
-    step_cost: float
+    step_cost: float  # the mean over full steps and glides
 
 
-def first_gliding(
+def first_glide_plan(
     simulator: ParticleSimulator, workspace: Workspace, particles: np.ndarray, costs: StepCosts, key: object
-) -> Gliding:
-    """For the pilots that look for a first hit. They glide wherever that makes their steps cheaper."""
-    glided = replace(simulator, span=_FIRST_SPAN).glides_from(workspace, particles[:_STATES], key)
-    step_cost = costs.mean(glided.steps, glided.new_tilts)
+) -> GlidePlan:
+    """Return the plan for the pilots that look for a first hit. They glide wherever that makes their steps cheaper."""
+    glides = replace(simulator, span=_FIRST_SPAN).measure_glides(workspace, particles[:_STATES], key)
+    step_cost = costs.mean(glides.steps, glides.new_tilts)
     if step_cost < costs.full:
-        return Gliding(_FIRST_SPAN, 0.0, step_cost)
-    return Gliding(1, 0.0, costs.full)
+        return GlidePlan(span=_FIRST_SPAN, reach=simulator.reach, step_cost=step_cost)
+    return GlidePlan(span=1, reach=simulator.reach, step_cost=costs.full)
 
 
-def best_gliding(
+def best_glide_plan(
     simulator: ParticleSimulator,
     workspace: Workspace,
     particles: np.ndarray,
     costs: StepCosts,
     path_length: float,
     key: object,
-) -> Gliding:
-    """That which needs the least work for a given precision, going by glides from the states of some `particles`."""
-    best = Gliding(1, simulator.reach, costs.full)
+) -> GlidePlan:
+    """Return the plan that needs the least work for a given precision, going by glides from some `particles`."""
+    best = GlidePlan(span=1, reach=simulator.reach, step_cost=costs.full)
+    if not len(particles):
+        return best
     least_work = costs.full
     for span in _SPANS:
-        if span * _LEAST_GENERATIONS > path_length or not len(particles):
+        if span * _LEAST_GENERATIONS > path_length:
             break
-        glided = replace(simulator, span=span).glides_from(workspace, particles[:_STATES], (key, span))
+        glides = replace(simulator, span=span).measure_glides(workspace, particles[:_STATES], (key, span))
         # The tilts are half as stale on average as at the end. Each step multiplies a sample's variance.
-        staleness = path_length * glided.staleness / 2
-        if not (staleness < _MOST_STALENESS and glided.scatter < _MOST_SCATTER):
+        staleness = path_length * glides.staleness / 2
+        if not (staleness < _MOST_STALENESS and glides.scatter < _MOST_SCATTER):
             break
-        step_cost = costs.mean(glided.steps, glided.new_tilts)
+        step_cost = costs.mean(glides.steps, glides.new_tilts)
         work = step_cost * math.exp(staleness)
         if work < least_work:
-            best = Gliding(span, simulator.reach, step_cost)
+            best = GlidePlan(span=span, reach=simulator.reach, step_cost=step_cost)
             least_work = work
     return best

@@ -2,6 +2,9 @@
 
 It is minus the logarithm of the goal's chance, if the conditions that hold stay so, and each other one comes true by
 itself. For independent parts that is nearly the value itself, and it knows every cut set, however many there are.
+
+The chance is worked out on the goal's decision diagram for a particle's own state, which is the *base*. For the targets
+of its moves it follows from the derivatives at the base, which are the Birnbaum importances of the conditions.
 """
 
 import math
@@ -21,106 +24,163 @@ from bluemoon.compiler.calls import (
     routine,
     trailing_zeros,
 )
+from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.routine import Routine
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.importance.structure import TRUE, Condition, Structure
 from bluemoon.learning.stencils import DISTANCE, OWN_STATE
 from bluemoon.support.jit import inlined, kernel
 
-# The memory has a head, a row for each condition, a row for each node, the words of the *base* state, for each of their
-# bits the first condition on its variable, and then the memory of the inner probe. A condition's CHANCE counts for the
-# base, where the goal has a SLOPE by it. The NEXT is another condition on the same variable.
+# The probe's memory has a head, a row for each condition, a row for each node, the words of the base, for each of their
+# bits the first condition on its variable, and then the memory of the inner probe.
+
+# The head: the addresses of the inner probe and of its memory, the numbers of a state's words, of the conditions and of
+# the nodes, and the goal's chance at the base.
 _INNER, _INNER_MEMORY, _WORDS, _CONDITIONS, _NODES, _BASE_CHANCE, _HEAD = range(7)
+
+# The row of a condition:
+#   WORD, SHIFT, MASK  where its variable lies in a state
+#   VALUES             a bit for each packed value at which it holds
+#   PRIOR              its chance while it does not hold
+#   CHANCE             its chance at the base
+#   SLOPE              the derivative of the goal's chance by that
+#   NEXT               another condition on the same variable
 _WORD, _SHIFT, _MASK, _VALUES, _PRIOR, _CHANCE, _SLOPE, _NEXT, _CONDITION_WIDTH = range(9)
 _NONE = -1  # in place of a condition's number
+
+# The row of a node:
+#   CONDITION   the one that it tests
+#   HIGH, LOW   the nodes to go on to if that holds, and if not
+#   BELOW       the chance of the goal from here on
+#   ABOVE       the chance of getting here from the root
 _CONDITION, _HIGH, _LOW, _BELOW, _ABOVE, _NODE_WIDTH = range(6)
+
 _LEAST_CHANCE = 1e-300  # which still has a logarithm
-_PRIORS = 1e-12, 0.5  # below, a repair would cancel all digits; above, a failure would look like no progress
+_LEAST_PRIOR = 1e-12  # with less, a repair would cancel all digits
+_MOST_PRIOR = 0.5  # with more, a failure would look like no progress
 _UNKNOWN_PRIOR = 1e-3  # of a condition that no single part brings about
 
 
 @inlined
-def _chance_in(state: Pointer, condition: Pointer) -> float:
-    value = state[condition[_WORD]] >> condition[_SHIFT] & condition[_MASK]
-    return 1.0 if condition[_VALUES] >> value & 1 else as_double(condition[_PRIOR])
+def _condition_at(memory: Pointer, number: int) -> Pointer:
+    return beyond(memory, _HEAD + _CONDITION_WIDTH * number)
+
+
+@inlined
+def _nodes_of(memory: Pointer) -> Pointer:
+    return _condition_at(memory, memory[_CONDITIONS])
+
+
+@inlined
+def _node_at(nodes: Pointer, number: int) -> Pointer:
+    return beyond(nodes, _NODE_WIDTH * number)
 
 
 @inlined
 def _base_of(memory: Pointer) -> Pointer:
-    return beyond(memory, _HEAD + _CONDITION_WIDTH * memory[_CONDITIONS] + _NODE_WIDTH * memory[_NODES])
+    return _node_at(_nodes_of(memory), memory[_NODES])
+
+
+@inlined
+def _add_to(row: Pointer, column: int, amount: float) -> None:
+    """Add to a word that holds a double."""
+    row[column] = as_word(as_double(row[column]) + amount)
+
+
+@inlined
+def _chance_in(state: Pointer, condition: Pointer) -> float:
+    """Return the chance of a condition as seen from a state, which is 1 if it holds there."""
+    value = (state[condition[_WORD]] >> condition[_SHIFT]) & condition[_MASK]
+    holds = (condition[_VALUES] >> value) & 1
+    return 1.0 if holds else as_double(condition[_PRIOR])
+
+
+@inlined
+def _pass_up(memory: Pointer) -> None:
+    """Find the goal's chance below each node from the leaves up, and clear the chances above for the pass down."""
+    nodes = _nodes_of(memory)
+    root = memory[_NODES] - 1
+    for number in range(TRUE + 1, root + 1):
+        node = _node_at(nodes, number)
+        chance = as_double(_condition_at(memory, node[_CONDITION])[_CHANCE])
+        if_true = as_double(_node_at(nodes, node[_HIGH])[_BELOW])
+        if_false = as_double(_node_at(nodes, node[_LOW])[_BELOW])
+        node[_BELOW] = as_word(chance * if_true + (1 - chance) * if_false)
+        node[_ABOVE] = as_word(1.0 if number == root else 0.0)
+    memory[_BASE_CHANCE] = _node_at(nodes, root)[_BELOW]
+
+
+@inlined
+def _pass_down(memory: Pointer) -> None:
+    """Find the chance of getting to each node from the root down, and add up the slopes of the conditions."""
+    nodes = _nodes_of(memory)
+    root = memory[_NODES] - 1
+    for number in range(root, TRUE, -1):
+        node = _node_at(nodes, number)
+        above = as_double(node[_ABOVE])
+        if not above:
+            continue
+        condition = _condition_at(memory, node[_CONDITION])
+        chance = as_double(condition[_CHANCE])
+        high = _node_at(nodes, node[_HIGH])
+        low = _node_at(nodes, node[_LOW])
+        _add_to(high, _ABOVE, above * chance)
+        _add_to(low, _ABOVE, above * (1 - chance))
+        difference = as_double(high[_BELOW]) - as_double(low[_BELOW])
+        _add_to(condition, _SLOPE, above * difference)
 
 
 @inlined
 def _rebase(state: Pointer, memory: Pointer) -> None:
-    """Find the goal's chance below each node, the chance of getting down to each, and from those the slopes."""
+    """Make this state the base, and work out the goal's chance and its slopes there."""
     copy_words(state, _base_of(memory), memory[_WORDS])
-    conditions = beyond(memory, _HEAD)
-    nodes = beyond(conditions, _CONDITION_WIDTH * memory[_CONDITIONS])
     for number in range(memory[_CONDITIONS]):
-        condition = beyond(conditions, _CONDITION_WIDTH * number)
+        condition = _condition_at(memory, number)
         condition[_CHANCE] = as_word(_chance_in(state, condition))
         condition[_SLOPE] = as_word(0.0)
-    root = memory[_NODES] - 1
-    for number in range(TRUE + 1, root + 1):
-        node = beyond(nodes, _NODE_WIDTH * number)
-        chance = as_double(conditions[_CONDITION_WIDTH * node[_CONDITION] + _CHANCE])
-        high = as_double(nodes[_NODE_WIDTH * node[_HIGH] + _BELOW])
-        low = as_double(nodes[_NODE_WIDTH * node[_LOW] + _BELOW])
-        node[_BELOW] = as_word(chance * high + (1 - chance) * low)
-        node[_ABOVE] = as_word(1.0 if number == root else 0.0)
-    memory[_BASE_CHANCE] = nodes[_NODE_WIDTH * root + _BELOW]
-    for number in range(root, TRUE, -1):
-        node = beyond(nodes, _NODE_WIDTH * number)
-        above = as_double(node[_ABOVE])
-        if not above:
-            continue
-        condition = beyond(conditions, _CONDITION_WIDTH * node[_CONDITION])
-        chance = as_double(condition[_CHANCE])
-        high_node = beyond(nodes, _NODE_WIDTH * node[_HIGH])
-        low_node = beyond(nodes, _NODE_WIDTH * node[_LOW])
-        high_node[_ABOVE] = as_word(as_double(high_node[_ABOVE]) + above * chance)
-        low_node[_ABOVE] = as_word(as_double(low_node[_ABOVE]) + above * (1 - chance))
-        difference = as_double(high_node[_BELOW]) - as_double(low_node[_BELOW])
-        condition[_SLOPE] = as_word(as_double(condition[_SLOPE]) + above * difference)
+    _pass_up(memory)
+    _pass_down(memory)
 
 
 @inlined
 def _chance_of_goal(state: Pointer, memory: Pointer) -> float:
-    """It follows from the slopes at the base, exactly so if at most one condition has changed."""
+    """Return the goal's chance in a state, by the slopes at the base. It is exact if at most one condition differs."""
     base = _base_of(memory)
     first_conditions = beyond(base, memory[_WORDS])
     at_base = max(as_double(memory[_BASE_CHANCE]), _LEAST_CHANCE)
-    goal = at_base
+    chance = at_base
     for word in range(memory[_WORDS]):
         changed = state[word] ^ base[word]
         while changed:
             number = first_conditions[64 * word + trailing_zeros(changed)]
-            changed &= changed - 1
+            changed &= changed - 1  # clears that lowest bit
             while number != _NONE:
-                condition = beyond(memory, _HEAD + _CONDITION_WIDTH * number)
+                condition = _condition_at(memory, number)
                 change = _chance_in(state, condition) - as_double(condition[_CHANCE])
-                goal *= max(1 + change * as_double(condition[_SLOPE]) / at_base, as_double(condition[_PRIOR]))
-                changed &= ~(condition[_MASK] << condition[_SHIFT])
+                factor = 1 + change * as_double(condition[_SLOPE]) / at_base
+                chance *= max(factor, as_double(condition[_PRIOR]))
+                changed &= ~(condition[_MASK] << condition[_SHIFT])  # the variable's other bits are done with too
                 number = condition[_NEXT]
-    return goal
+    return chance
 
 
 @routine
-def _probe(state: Pointer, kind: int, memory: Pointer) -> int:
+def _probe(state: Pointer, role: int, memory: Pointer) -> int:
+    """Run the inner probe, and overwrite its distance. A state whose `role` is OWN_STATE becomes the base."""
     fault = call(memory[_INNER], state, 0, at_address(memory[_INNER_MEMORY]))
-    if kind == OWN_STATE:
+    if role == OWN_STATE:
         _rebase(state, memory)
-    goal = _chance_of_goal(state, memory)
-    state[memory[_WORDS] + DISTANCE] = as_word(max(-math.log(max(goal, _LEAST_CHANCE)), 0.0))
+    chance = max(_chance_of_goal(state, memory), _LEAST_CHANCE)
+    state[memory[_WORDS] + DISTANCE] = as_word(max(-math.log(chance), 0.0))
     return fault
 
 
 @dataclass(frozen=True, eq=False)
 class StructuralProbe:
-    """It puts the hint in the place of the `inner` probe's first one."""
+    """A `Routine` that works like the `inner` probe, but puts this hint in the place of its first one."""
 
     inner: Routine
-    tables: np.ndarray
+    tables: np.ndarray  # its own part of the memory, as it is before the first call
     operations: float
     remembers: bool = True
 
@@ -128,26 +188,26 @@ class StructuralProbe:
     def of(
         cls, inner: Routine, structure: Structure, function: SuccessorFunction, start: np.ndarray, time: float
     ) -> "StructuralProbe":
-        """Conditions have this `time` to come true."""
+        """Return the probe for a goal of this structure, whose conditions have this `time` to come true."""
         layout = function.layout
         head = np.zeros(_HEAD, np.int64)
-        head[[_WORDS, _CONDITIONS, _NODES]] = layout.words, len(structure.conditions), len(structure.nodes)
-        conditions = np.zeros((len(structure.conditions), _CONDITION_WIDTH), np.int64)
-        rows = function.ample_buffer()
-        first_conditions = np.full((layout.words, 64), _NONE)
-        for number, (row, condition) in enumerate(zip(conditions, structure.conditions, strict=True)):
-            word, shift, mask = layout.fields[condition.variable]
-            row[_WORD:_VALUES] = word, shift, mask
-            row[_NEXT] = first_conditions[word, shift]
-            first_conditions[word, shift : shift + mask.bit_length()] = number
-            row[_VALUES] = sum(1 << (value - layout.variables[condition.variable].low) for value in condition.values)
-            row[_PRIOR] = np.float64(np.clip(_prior(condition, function, rows, start, time), *_PRIORS)).view(np.int64)
+        head[_WORDS] = layout.words
+        head[_CONDITIONS] = len(structure.conditions)
+        head[_NODES] = len(structure.nodes)
+
+        room = function.ample_buffer()
+        priors = [_prior(condition, function, room, start, time) for condition in structure.conditions]
+        conditions, first_conditions = _tables_of_conditions(structure.conditions, priors, layout)
+
         nodes = np.zeros((len(structure.nodes), _NODE_WIDTH), np.int64)
-        nodes[:, :_BELOW] = structure.nodes
+        nodes[:, [_CONDITION, _HIGH, _LOW]] = structure.nodes
         nodes[TRUE, _BELOW] = np.float64(1).view(np.int64)
-        # The passes over the nodes are shared among the moves, of which there are about as many as conditions.
-        operations = inner.operations + 60 + 30 * len(nodes) / len(conditions)
-        return cls(inner, np.concatenate([head, conditions, nodes, start, first_conditions], axis=None), operations)
+        return cls(
+            inner=inner,
+            tables=np.concatenate([head, conditions, nodes, start, first_conditions], axis=None),
+            # The passes over the nodes are shared among the moves, of which there are about as many as conditions.
+            operations=inner.operations + 60 + 30 * len(nodes) / len(conditions),
+        )
 
     @property
     def address(self) -> int:
@@ -160,32 +220,59 @@ class StructuralProbe:
         return memory
 
 
+def _tables_of_conditions(
+    conditions: list[Condition], priors: list[float], layout: Layout
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows of the conditions, and for each bit of a state the first condition on its variable."""
+    rows = np.zeros((len(conditions), _CONDITION_WIDTH), np.int64)
+    rows[:, _PRIOR] = np.clip(priors, _LEAST_PRIOR, _MOST_PRIOR).view(np.int64)
+    first_conditions = np.full((layout.words, 64), _NONE)
+    for number, condition in enumerate(conditions):
+        word, shift, mask = layout.fields[condition.variable]
+        lowest = layout.variables[condition.variable].low
+        row = rows[number]
+        row[_WORD] = word
+        row[_SHIFT] = shift
+        row[_MASK] = mask
+        row[_VALUES] = sum(1 << (value - lowest) for value in condition.values)
+        row[_NEXT] = first_conditions[word, shift]
+        first_conditions[word, shift : shift + mask.bit_length()] = number
+    return rows, first_conditions
+
+
 @kernel
 def _list_successors(address: int, state: np.ndarray, rows: np.ndarray) -> int:
-    return expand(address, False, state, rows)
+    """Fill `rows` with the target and rate of each transition. Returns their number, which is negative at a fault."""
+    return expand(address=address, discrete=False, state=state, rows=rows)
 
 
 def _prior(
-    condition: Condition, function: SuccessorFunction, rows: np.ndarray, start: np.ndarray, time: float
+    condition: Condition, function: SuccessorFunction, room: np.ndarray, start: np.ndarray, time: float
 ) -> float:
-    """Roughly the condition's chance, from the rates along the likeliest way on which its variable changes."""
+    """Guess the chance of a condition, from the rates along the likeliest way on which its variable changes.
+
+    The way leads from the state `start`, and has this `time`. `room` is for the transitions of one state.
+    """
     layout = function.layout
     state = start
     chance = 1.0
-    inflow = 0.0
-    passed = set()
+    inflow = 0.0  # the rate of the move that has led to the state
+    passed_values = set()
     while True:
         value = int(layout.column(state[None], condition.variable)[0])
-        passed.add(value)
-        moves = rows[: max(_list_successors(function.address, state, rows), 0)]
-        values = layout.column(moves, condition.variable)
-        rates = moves[:, layout.words].view(np.float64) * (values != value)
+        passed_values.add(value)
+        count = max(_list_successors(function.address, state, room), 0)
+        moves = room[:count]
+        next_values = layout.column(moves, condition.variable)
+        rates_of_change = moves[:, layout.words].view(np.float64) * (next_values != value)
         if inflow:
-            chance *= inflow / (inflow + rates.sum() + 1 / time)
+            chance *= inflow / (inflow + rates_of_change.sum() + 1 / time)
         if value in condition.values:
             return chance
-        onwards = rates * np.isin(values, list(passed), invert=True)
-        if not onwards.any():
+
+        is_onwards = np.isin(next_values, list(passed_values), invert=True)
+        rates_onwards = rates_of_change * is_onwards
+        if not rates_onwards.any():
             return _UNKNOWN_PRIOR
-        inflow = float(onwards.max())
-        state = moves[onwards.argmax(), : layout.words].copy()
+        inflow = float(rates_onwards.max())
+        state = moves[rates_onwards.argmax(), : layout.words].copy()

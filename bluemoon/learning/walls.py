@@ -10,7 +10,7 @@ from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.probe import probe_for, run_probe
 from bluemoon.importance.approaches import Approaches
 from bluemoon.importance.formulas import compares_numbers, difference, negated
-from bluemoon.learning.inputs import GROUP
+from bluemoon.learning.inputs import is_count
 from bluemoon.model.expressions import Expression, Operation, conjuncts, literal
 from bluemoon.simulation.model_walker import ModelSimulator
 from bluemoon.simulation.restart import NO_SPLITTING
@@ -22,27 +22,43 @@ _MOST_WALLS = 2  # each is worked out for every move that a particle looks at
 
 
 def wall_hints(approaches: Approaches, layout: Layout, plain: ModelSimulator) -> list[Expression]:
-    """How far a state is from each of the walls that a plain run touches most."""
+    """Return expressions for how far a state is from each of the walls that a plain run touches most."""
     distances = _distances_from_walls(approaches, layout)
     if not distances:
         return []
-    states = trace(plain, NO_SPLITTING, 1, _STEPS, "walls").trials[:, : layout.words]
-    rows = np.pad(states, ((0, 0), (0, 1 + len(distances))))
+    shares = _shares_of_touching(distances, layout, plain)
+    most_touched_first = np.argsort(-shares, kind="stable").tolist()
+    telling = [distances[number] for number in most_touched_first if _TOUCHING < shares[number] < 1]
+    return telling[:_MOST_WALLS]
+
+
+def _shares_of_touching(distances: list[Expression], layout: Layout, plain: ModelSimulator) -> np.ndarray:
+    """Return for each of the distances the share of a plain run's steps at which it is 0."""
+    one_run = trace(plain, NO_SPLITTING, 1, _STEPS, "walls")
+    states = one_run.trials[:, : layout.words]
+    # A probe needs one expression, whose value it writes between a state and its hints.
     true = literal(True, distances[0].place)
-    run_probe(probe_for([true], true, layout, distances), rows)
-    touching = (rows[:, layout.words + 1 :].view(np.float64) == 0).mean(axis=0)
-    ranked = np.argsort(-touching, kind="stable").tolist()
-    return [distances[number] for number in ranked if _TOUCHING < touching[number] < 1][:_MOST_WALLS]
+    probe = probe_for(expressions=[true], valid=true, layout=layout, hints=distances)
+    rows = np.pad(states, ((0, 0), (0, 1 + len(distances))))
+    run_probe(probe, rows)
+    probed_distances = rows[:, layout.words + 1 :].view(np.float64)
+    return np.asarray((probed_distances == 0).mean(axis=0))
 
 
 def _distances_from_walls(approaches: Approaches, layout: Layout) -> list[Expression]:
-    """One for each limit in a guard that reads several counts."""
-    found = {}
-    for command in (command for way in approaches.ways for command in way.commands):
+    """Return the distance from each inequality in a guard that reads several counts. Like ones count once."""
+    commands = [command for way in approaches.ways for command in way.commands]
+    walls = {}
+    for command in commands:
         for test in conjuncts(command.guard):
-            if not (isinstance(test, Operation) and compares_numbers(test) and test.operator not in ("=", "!=")):
+            if not isinstance(test, Operation) or not _is_inequality(test):
                 continue
-            read = (layout.variables[variable] for variable in approaches.distances.variables(test))
-            if sum(variable.high - variable.low > GROUP for variable in read) > 1:
-                found[approaches.distances.shape(test)] = test
-    return [difference(negated(test)) for test in found.values()]
+            read = approaches.distances.variables(test)
+            counts = [variable for variable in read if is_count(layout.variables[variable])]
+            if len(counts) > 1:
+                walls[approaches.distances.shape(test)] = test
+    return [difference(negated(test)) for test in walls.values()]
+
+
+def _is_inequality(test: Operation) -> bool:
+    return compares_numbers(test) and test.operator not in ("=", "!=")

@@ -10,11 +10,13 @@ from wells import sharing
 
 from bluemoon.compiler.probe import run_probe
 from bluemoon.learning.ceiling import NO_CEILING, Ceiling
-from bluemoon.learning.census import census_of, equations_at, forgets_early
-from bluemoon.learning.derivatives import find_residuals, find_slopes, spread_of
-from bluemoon.learning.directions import directions_of, scaling_of
+from bluemoon.learning.census import census_of, forgets_early
+from bluemoon.learning.derivatives import find_residuals, find_slopes
+from bluemoon.learning.directions import directions_of
+from bluemoon.learning.equations import equations_at
 from bluemoon.learning.inputs import GROUP
 from bluemoon.learning.network import HINGED, OUTPUT_ROWS, Network, rough_exp, straight_network
+from bluemoon.learning.scaling import scaling_of, survey_of
 from bluemoon.learning.simulator import Workspace
 from bluemoon.support.monitor import Monitor
 
@@ -51,12 +53,12 @@ def test_slopes_agree_with_differences(kind, query, marks):
     generator = np.random.default_rng(2)
     parameters = generator.normal(0, 0.1, (dynamics.encoding.size + OUTPUT_ROWS, len(HINGED))).astype(np.float32)
     network = Network(parameters, NO_CEILING, marks, 0.5)
-    directions = directions_of(scaling_of(spread_of(equations, dynamics.encoding), dynamics.encoding), parameters)
+    directions = directions_of(scaling_of(survey_of(equations, dynamics.encoding), dynamics.encoding), parameters)
     slopes = np.empty((2, equations.count_of_states, directions.size), np.float32)
     find_slopes(network, equations, directions, 0, np.empty_like(parameters), *slopes)
 
     amounts = generator.normal(0, 1e-3, directions.size)
-    change = directions.change(amounts, parameters.shape).astype(np.float32)
+    change = directions.change(amounts, len(parameters)).astype(np.float32)
     above, below = (errors_of(network._replace(parameters=parameters + sign * change), equations) for sign in (1, -1))
     for own, high, low in zip(slopes, above, below, strict=True):
         differences = (high - low) / 2

@@ -11,7 +11,7 @@ from bluemoon.compiler.layout import Layout
 from bluemoon.learning import rounds
 from bluemoon.learning.inputs import encoding_of
 from bluemoon.learning.known_tilts import UNCHANGED, kind_of
-from bluemoon.learning.spans import Gliding
+from bluemoon.learning.spans import GlidePlan
 from bluemoon.model.checked import Variable
 from bluemoon.model.expressions import Type
 from bluemoon.support.jit import kernel
@@ -30,7 +30,7 @@ QUERIES = [
 @pytest.mark.parametrize("kind", ["ctmc", "dtmc"])
 @pytest.mark.parametrize("query", QUERIES)
 def test_stale_tilts_leave_the_mean_right(monkeypatch, kind, engine, query):
-    monkeypatch.setattr(rounds, "best_gliding", lambda *arguments: Gliding(span=4, reach=0.0, step_cost=30.0))
+    monkeypatch.setattr(rounds, "best_glide_plan", lambda **arguments: GlidePlan(span=4, reach=0.0, step_cost=30.0))
     model = small(kind)
     result = model.estimate(query, strategy="learnt", engine=engine, precision="8%", seed=1)
     assert _simulator_of(result).span == 4

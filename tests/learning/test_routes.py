@@ -10,7 +10,7 @@ from networks import assert_right, line, parts
 import bluemoon
 from bluemoon.importance.approaches import Approaches
 from bluemoon.learning import training
-from bluemoon.learning.census import equations_at
+from bluemoon.learning.equations import equations_at
 from bluemoon.learning.inputs import FIRST_HINT
 from bluemoon.learning.particle import EXTRA_WORDS
 from bluemoon.learning.simulator import Workspace

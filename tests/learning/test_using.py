@@ -72,15 +72,18 @@ def stopping_early(refine):
     """The first training has just one round."""
     calls = []
 
-    def stopped(self, *arguments):
+    def stopped(self, *arguments, **options):
         calls.append(self)
-        return refine(self, *arguments) if len(calls) > 1 else self._keep_the_better(self._next_trial(False))
+        if len(calls) > 1:
+            return refine(self, *arguments, **options)
+        self._keep_the_better(self._make_round(is_settled=False))
+        return False
 
     return stopped
 
 
 def test_a_function_that_stays_poor_is_not_ok(monkeypatch):
-    monkeypatch.setattr(training.Trainer, "_refine", lambda *arguments: None)
+    monkeypatch.setattr(training.Trainer, "_refine", lambda *arguments, **options: False)
     result = line([0.6] * 3 + [0.3]).estimate("S=? [ q3>=16 ]", samples=200, seed=1)
     assert result.status == "stopped"
     assert any("fits poorly" in warning for warning in result.warnings)
