@@ -36,6 +36,8 @@ State = TypeVar("State")
 
 @dataclass
 class Game(Generic[State]):
+    """A discrete-time Markov chain, whose runs end in a goal or at a stop."""
+
     start: State
     moves: Callable[[State], Sequence[tuple[float, State]]]  # the chance and the target of each
     is_goal: Callable[[State], bool]
@@ -43,31 +45,34 @@ class Game(Generic[State]):
 
 
 class Tree(NamedTuple):
+    """One sample: an unbiased estimate of the chance of the goal, and the steps that it took."""
+
     gain: float
     steps: int
 
 
 def restart(game: Game[State], level: Callable[[State], int], factors: Sequence[int], rng: Random) -> Tree:
-    """A trial that rises from level k is joined by retrials, `factors[k]` trials in all. The start is at level 0.
+    """Grow one tree by RESTART, which splits the trials that come nearer to the goal.
 
-    A retrial ends when it falls below the level where it was born. Exactly one trial of each split may go on
-    downwards, so a trial at level k always stands for one run in `prod(factors[:k])`.
+    The start is at level 0. A trial that rises from level k is joined by retrials, `factors[k]` trials in all. A
+    retrial ends when it falls below the level where it was born. Exactly one trial of each split may go on downwards,
+    so a trial at level k always stands for one run in `prod(factors[:k])`.
     """
     gain = 0.0
     steps = 0
     waiting = [(game.start, 0)]  # each trial's state and the level of its birth; this one is the main trial
     while waiting:
         state, born = waiting.pop()
-        before = level(state)
         chances, targets = zip(*game.moves(state), strict=True)
-        state = rng.choices(targets, chances)[0]
-        steps = steps + 1
-        if game.is_goal(state):
-            gain += 1 / prod(factors[:before])
-        elif not game.is_stop(state) and level(state) >= born:
-            trials = [(state, born)]
-            for crossed in range(before, level(state)):  # one step may rise through several thresholds
-                trials += [(state, crossed + 1)] * (len(trials) * (factors[crossed] - 1))
+        [target] = rng.choices(targets, chances)
+        steps += 1
+        if game.is_goal(target):
+            gain += 1 / prod(factors[: level(state)])
+        elif not game.is_stop(target) and level(target) >= born:
+            trials = [(target, born)]
+            for crossed in range(level(state), level(target)):  # one step may rise through several thresholds
+                retrials = len(trials) * (factors[crossed] - 1)
+                trials += [(target, crossed + 1)] * retrials
             waiting += trials
     return Tree(gain, steps)
 
@@ -75,18 +80,22 @@ def restart(game: Game[State], level: Callable[[State], int], factors: Sequence[
 def weighted_sampling(
     game: Game[State], importance: Callable[[State], float], rng: Random, window: float = 2.1
 ) -> Tree:
-    """A state's `importance` guesses how many times likelier the goal is from there than from the start.
+    """Grow one tree by weighted sampling, which is importance sampling with weight windows.
 
-    A trial looks at every move, and passes its weight on to new trials in proportion to chance times promise. So a
-    move of chance 1e-12 to a state that promises 1e12 is simply taken. Any positive promises give an unbiased
-    estimate, and exact ones give every tree the same gain.
+    A state's `importance` guesses how many times likelier the goal is from there than from the start. A trial looks at
+    every move, and passes its weight on to new trials in proportion to chance times importance. So a move of chance
+    1e-12 to a state of importance 1e12 is simply taken.
+
+    A trial's weight times its importance is kept within a factor `window` of 1: a heavier trial is split, and a lighter
+    one survives only by chance. Any positive importance gives an unbiased estimate, and the exact one gives every tree
+    the same gain.
     """
     gain = 0.0
     steps = 0
     waiting = [(game.start, 1.0)]  # each trial's state and weight
     while waiting:
         state, weight = waiting.pop()
-        steps = steps + 1
+        steps += 1
         deserved = []  # each target, and the trials that it should get on average
         for chance, target in game.moves(state):
             if game.is_goal(target):
@@ -95,12 +104,14 @@ def weighted_sampling(
                 deserved.append((target, weight * chance * importance(target)))
         total = sum(trials for _, trials in deserved)
         # About one trial becomes exactly one, or a long run's tree would grow and die by chance alone.
-        scale = 1 / total if 1 / window < total < window else 1.0
+        is_within_window = 1 / window < total < window
+        scale = 1 / total if is_within_window else 1.0
         mark = rng.random()  # lay the shares end to end, and start a trial at mark, mark + 1, ...
         for target, trials in deserved:
             mark -= trials * scale
             while mark < 0:
-                waiting.append((target, 1 / (importance(target) * scale)))
+                new_weight = 1 / (importance(target) * scale)
+                waiting.append((target, new_weight))
                 mark += 1
     return Tree(gain, steps)
 
@@ -108,11 +119,12 @@ def weighted_sampling(
 def particle_sampling(
     game: Game[State], value: Callable[[State], float], rng: Random, size: int = 50, visited: list[State] | None = None
 ) -> Tree:
-    """A population of `size` particles steps together. A state's `value` guesses the chance of the goal from there.
+    """Draw one sample by sequential Monte Carlo, in which a population of `size` particles steps together.
 
-    Each move of each particle is a candidate for the next generation, and is drawn in proportion to its weight times
-    the value of its target. So the population can neither explode nor die out by chance. Any positive values give an
-    unbiased estimate, and exact ones give every population the same gain.
+    A state's `value` guesses the chance of the goal from there. Each move of each particle is a candidate for the next
+    generation, and is drawn in proportion to its weight times the value of its target. So the population can neither
+    explode nor die out by chance. Any positive values give an unbiased estimate, and exact ones give every population
+    the same gain. The states that particles pass through are added to `visited`, if that is given.
     """
     gain = 0.0
     steps = 0
@@ -133,8 +145,9 @@ def particle_sampling(
         targets, masses = zip(*candidates, strict=True)
         # The population shrinks as its mass turns into gains, or its last particles would go on for ever.
         mass_of_each = (sum(masses) + gain) / size
-        count = int(sum(masses) / mass_of_each + rng.random())
-        particles = [(target, mass_of_each / value(target)) for target in rng.choices(targets, masses, k=count)]
+        count = int(sum(masses) / mass_of_each + rng.random())  # rounded up or down at random
+        drawn = rng.choices(targets, masses, k=count)
+        particles = [(target, mass_of_each / value(target)) for target in drawn]
     return Tree(gain, steps)
 
 
@@ -145,28 +158,36 @@ def learn_value(
     rng: Random,
     rounds: int = 5,
 ) -> Callable[[State], float]:
-    """A value function whose logarithm is a weighted sum of the `features`. The `first` weights must reach the goal.
+    """Learn a value function whose logarithm is a weighted sum of the `features`.
 
     True values solve Bellman's equation: that of a state is the mean of those one step later. So each round lets
-    particles show which states matter, and then nudges the weights towards a solution in those states.
+    particles show which states matter, and then nudges the weights towards a solution in those states. Under the
+    `first` weights, particles must reach the goal.
     """
     weights = list(first)
 
     def value(state: State) -> float:
         return exp(sum(weight * feature for weight, feature in zip(weights, features(state), strict=True)))
 
+    def nudge(state: State) -> None:
+        """Take a small step down the square of the residual of this state's equation."""
+        later = []  # for each move, its share of the mean value one step later, and its target's features
+        for chance, target in game.moves(state):
+            if not game.is_stop(target):
+                target_value = 1.0 if game.is_goal(target) else value(target)
+                later.append((chance * target_value, features(target)))
+        mean = sum(share for share, _ in later)
+        if not mean:
+            return
+        residual = log(mean / value(state))
+        for number, feature in enumerate(features(state)):
+            feature_later = sum(share * target_features[number] for share, target_features in later) / mean
+            slope = feature_later - feature  # of the residual, by this weight
+            weights[number] -= 0.05 * residual * slope
+
     for _ in range(rounds):
         visited: list[State] = []
         particle_sampling(game, value, rng, visited=visited)
         for state in rng.choices(visited, k=200):
-            later = [
-                (chance * (1.0 if game.is_goal(target) else value(target)), features(target))
-                for chance, target in game.moves(state)
-                if not game.is_stop(target)
-            ]
-            mean = sum(share for share, _ in later)
-            residual = log(mean / value(state)) if mean else 0.0
-            for number, own in enumerate(features(state) if mean else []):
-                slope = sum(share * theirs[number] for share, theirs in later) / mean - own
-                weights[number] -= 0.05 * residual * slope  # a small step down the square of the residual
+            nudge(state)
     return value

@@ -14,7 +14,7 @@ from bluemoon.simulation.chain_walkers import ChainSimulator
 from bluemoon.simulation.model_walker import rules_for
 from bluemoon.simulation.move_listers import chain_lister
 from bluemoon.simulation.restart import Splitting, grow_trees
-from bluemoon.simulation.weighted import Promises, WeightedSimulator
+from bluemoon.simulation.weighted import ImportanceTable, WeightedSimulator
 from bluemoon.support.randomness import stream
 from bluemoon.textbook import Game, learn_value, particle_sampling, restart, weighted_sampling
 
@@ -57,12 +57,13 @@ def test_the_kernel_of_restart(seed):
 def test_the_kernel_of_weighted_sampling(seed):
     rng, steps = np.random.default_rng(seed), []
     (game, passage, exact), importance = random_game(rng), np.exp(rng.normal(0.5, 0.6, SIZE + 2))
-    promises, start = Promises(time_slices(None, True, 1), importance[None], importance[None]), passage.start
+    table = ImportanceTable(time_slices(None, True, 1), importance[None], importance[None])
+    start = passage.start
     rules = rules_for(passage.chain.model)
-    simulator = WeightedSimulator(chain_lister(passage), rules, promises, np.array([start]), start, SIZE, 1, False)
+    simulator = WeightedSimulator(chain_lister(passage), rules, table, np.array([start]), start, SIZE, 1, False)
     gains = simulator.grow_trees(TREES, stream(seed), steps.append)[:, 0]
-    plain_rng, promised = Random(seed), importance.tolist().__getitem__
-    assert_alike([weighted_sampling(game, promised, plain_rng) for _ in range(TREES)], gains, sum(steps), exact)
+    plain_rng, importance_of = Random(seed), importance.tolist().__getitem__
+    assert_alike([weighted_sampling(game, importance_of, plain_rng) for _ in range(TREES)], gains, sum(steps), exact)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -18,11 +18,11 @@ _LEAST_WEIGHTED_HIT = 0.25
 
 
 class Batch(NamedTuple):
-    """`tally` is None if the batch ran into its limit of steps."""
+    """The samples that were drawn at once, and the steps that they took."""
 
-    tally: Tally | None
+    tally: Tally | None  # None if the batch ran into its limit of steps
     steps: int
-    heaviest: tuple[int, ...] = ()  # for each column, the row that gained the most
+    heaviest: tuple[int, ...] = ()  # for each of the two gains, the row that has the most of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,34 +34,40 @@ class Sampler:
     effort: int | None = None
 
     @cached_property
-    def _walker(self) -> Walker:
+    def _shared_walker(self) -> Walker:
         assert not isinstance(self.simulator, TiltedSimulator)
         return self.simulator.walker(self.splitting.thresholds)
 
     @property
     def weighted(self) -> bool:
+        """Whether it draws by importance sampling, with weighted trees or with particles."""
         return isinstance(self.simulator, TiltedSimulator)
 
     @property
     def method(self) -> str:
+        """The name of its method in a result."""
         if isinstance(self.simulator, TiltedSimulator):
             return self.simulator.method
         return "effort" if self.effort else "restart"
 
     @property
     def step_cost(self) -> float:
-        """In steps of RESTART on a chain."""
+        """The cost of one of its steps, in steps of RESTART on a chain."""
         if isinstance(self.simulator, TiltedSimulator):
             return self.simulator.step_cost
-        return self._walker.traits.cost
+        return self._shared_walker.traits.cost
 
     def rounded(self, size: float) -> int:
-        """A size of batch that fills all rows equally."""
+        """Round the size of a batch down to one that fills all rows equally, but not to 0."""
         if size > MOST_SLOTS:
             return int(size) // MOST_SLOTS * MOST_SLOTS
         return max(int(size), 1)
 
     def batch(self, key: object, size: int, most_steps: float, spend: Pause) -> Batch:
+        """Draw `size` samples from the random stream named `key`, unless they take more than `most_steps`.
+
+        `spend` is told of the steps every few milliseconds.
+        """
         steps = 0
 
         def pause(taken: int) -> None:
@@ -71,27 +77,29 @@ class Sampler:
             if steps > most_steps:
                 raise Abandoned
 
-        simulator = self.simulator
-        splitting = self.splitting
-        effort = self.effort
         try:
-            if isinstance(simulator, TiltedSimulator):
-                gains = simulator.draw(size, key, pause)
-            else:  # threads can share a walker unless it writes
-                if len(self._walker.traits.fault):
-                    walker = simulator.walker(splitting.thresholds)
-                else:
-                    walker = self._walker
-                if effort:
-                    start = simulator.start
-                    levels = len(splitting.thresholds)
-                    gains = np.array(
-                        [fixed_effort(walker, start, levels, effort, (key, n), pause) for n in range(size)]
-                    )
-                else:
-                    gains = grow_trees(walker, simulator.start, splitting, size, stream(key), pause)
+            gains = self._draw(key, size, pause)
         except Abandoned:
-            return Batch(None, steps)
+            return Batch(tally=None, steps=steps)
+        least_hit = _LEAST_WEIGHTED_HIT if self.weighted else 0.0
         return Batch(
-            Tally.of(gains, size, _LEAST_WEIGHTED_HIT * self.weighted), steps, tuple(gains.argmax(axis=0).tolist())
+            tally=Tally.of(gains, size, least_hit),
+            steps=steps,
+            heaviest=tuple(gains.argmax(axis=0).tolist()),
         )
+
+    def _draw(self, key: object, size: int, pause: Pause) -> np.ndarray:
+        """Call the method's kernel, and return its rows of two gains."""
+        simulator = self.simulator
+        if isinstance(simulator, TiltedSimulator):
+            return simulator.draw(size, key, pause)
+        walker = self._shared_walker
+        if walker.traits.can_fail:  # it writes, so threads cannot share it
+            walker = simulator.walker(self.splitting.thresholds)
+        if not self.effort:
+            return grow_trees(walker, simulator.start, self.splitting, size, stream(key), pause)
+        thresholds = len(self.splitting.thresholds)
+        samples = []
+        for number in range(size):
+            samples.append(fixed_effort(walker, simulator.start, thresholds, self.effort, (key, number), pause))
+        return np.array(samples)

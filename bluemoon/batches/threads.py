@@ -12,15 +12,21 @@ Batch = TypeVar("Batch", covariant=True)
 
 
 class Source(Protocol[Batch]):
+    """Anything that draws batches as a `Sampler` does, whatever those hold."""
+
     def batch(self, key: object, size: int, most_steps: float, spend: Pause) -> Batch: ...
 
 
 def thread_batches(
     sampler: Source[Batch], key: object, size: int, most_steps: float, tick: Tick, jobs: int, count: int = sys.maxsize
 ) -> Generator[Batch, None, None]:
-    """Closing the series abandons the batches that were begun ahead."""
+    """Draw a series of up to `count` batches on `jobs` threads, each with `size` samples and at most `most_steps`.
 
-    def batch(index: int, check: Tick) -> Batch:
+    `tick` is called while the caller waits. Closing the series abandons the batches that were begun ahead.
+    """
+
+    def draw_batch(index: int, check: Tick) -> Batch:
         return sampler.batch((key, index), size, most_steps, lambda steps: check())
 
-    return in_order((partial(batch, index) for index in range(count)), tick, jobs, ahead=2 * jobs)
+    tasks = (partial(draw_batch, index) for index in range(count))
+    return in_order(tasks, tick, jobs, ahead=2 * jobs)

@@ -1,4 +1,4 @@
-"""An automaton, compiled: the circuit and the tables that `firing.py` works with."""
+"""An automaton, compiled: the circuit and the tables that `firing.py` and `listing.py` work with."""
 
 import math
 from collections.abc import Sequence
@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bluemoon.clocks import firing
-from bluemoon.clocks.delays import CODES
+from bluemoon.clocks import firing, listing
+from bluemoon.clocks.delays import CODES, padded
 from bluemoon.clocks.encoding import Encoding
 from bluemoon.compiler.circuit import Circuit
 from bluemoon.compiler.layout import Field, Layout
@@ -31,51 +31,75 @@ class ClockCode:
     """A routine that lists an automaton's moves as a successor function does. It also serves walkers."""
 
     circuit: Circuit
-    tables: np.ndarray
-    operations: float
+    tables: np.ndarray  # all of the memory that comes before the circuit's
+    operations: float  # about how many a step takes
     clocks: tuple[int, ...]  # where their records are
-    watches_order: bool = False
+    watches_order: bool = False  # whether committed edges that clash are a fault
     remembers = True
 
     @property
     def address(self) -> int:
-        return firing.successors()
+        return listing.successors()
 
     def memory(self) -> np.ndarray:
+        """Make a memory for one thread, as `firing.py` describes it. Its last word is its length."""
         memory = np.concatenate([self.tables, self.circuit.memory(), [0]])
-        memory[firing.WATCHES], memory[-1] = self.watches_order, len(memory)
+        memory[firing.WATCHES] = self.watches_order
+        memory[-1] = len(memory)
         return memory
 
     def rows(self, count: int, words: int) -> np.ndarray:
-        """Room for the moves of one state. The routine finds its memory just before it."""
-        room = np.concatenate([memory := self.memory(), np.empty(count * (words + 2), np.int64)])
-        return room[len(memory) :].reshape(count, words + 2)
+        """Make room for `count` moves of one state. The routine finds its memory just before it."""
+        memory = self.memory()
+        memory_and_rows = np.concatenate([memory, np.empty(count * (words + 2), np.int64)])
+        return memory_and_rows[len(memory) :].reshape(count, words + 2)
 
 
 class Clockwork:
-    """It stands in for an automaton's successor function. `model` is encoded, and runs start in `start`."""
+    """A compiled automaton, which stands in for a successor function.
+
+    `model` is the encoded form of the `original`. Runs start with the values `numbers`, which `start` holds packed.
+    `aged` lists the clocks that are not exponential.
+    """
 
     def __init__(self, original: CheckedModel, numbers: Sequence[int], monitor: Monitor) -> None:
         self.original = original
         self.encoding = Encoding(original, numbers, monitor)
-        self.model, self.layout = self.encoding.model, Layout(self.encoding.model.variables)
-        self.start = self.layout.pack(np.array([[variable.initial for variable in self.model.variables]]))[0]
-        self.aged = [number for number, timer in enumerate(self.encoding.timers) if not timer.is_memoryless]
+        self.model = self.encoding.model
+        self.layout = Layout(self.model.variables)
+        initial_values = [variable.initial for variable in self.model.variables]
+        self.start = self.layout.pack(np.array([initial_values]))[0]
+        self.aged = [clock for clock, timer in enumerate(self.encoding.timers) if not timer.is_memoryless]
         with collection_paused():
             self.code = _Tables(self.encoding, self.layout, self.aged).code()
-        sizes = ([max(len(c.updates) for c in part) for part in way.parts] for way in self.model.synchronisations)
-        self.most_rows = _SPARE_ROWS + min(2 * sum(map(math.prod, sizes)), _MOST_BRANCHES) + len(self.aged)
+        self.most_rows = _SPARE_ROWS + min(2 * _count_branches(self.model), _MOST_BRANCHES) + len(self.aged)
 
     def watching_order(self) -> ClockCode:
-        """Its code, for which committed edges that clash are a fault."""
+        """A variant of its code, for which committed edges that clash are a fault."""
         return replace(self.code, watches_order=True)
 
     def fields(self, clock: int) -> tuple[Field, Field]:
-        """Those of its band and its flag."""
-        return self.layout.fields[self.encoding.running[clock]], self.layout.fields[self.encoding.timers[clock].flag]
+        """The fields of a state that hold the clock's band and its flag."""
+        return _fields_of(self.encoding, self.layout, clock)
+
+
+def _fields_of(encoding: Encoding, layout: Layout, clock: int) -> tuple[Field, Field]:
+    """The field that is 0 while the clock is stopped, and that of its flag. An exponential clock has one for both."""
+    return layout.fields[encoding.running[clock]], layout.fields[encoding.timers[clock].flag]
+
+
+def _count_branches(model: CheckedModel) -> int:
+    """The most branches that each edge can have, added up over the edges."""
+    total = 0
+    for way in model.synchronisations:
+        most_updates = [max(len(command.updates) for command in part) for part in way.parts]
+        total += math.prod(most_updates)
+    return total
 
 
 class _Tables:
+    """Lays out the memory that `firing.py` describes. An edge is a synchronisation, or way, of the encoded model."""
+
     def __init__(self, encoding: Encoding, layout: Layout, aged: list[int]) -> None:
         assert encoding.model.automaton
         self._encoding = encoding
@@ -85,100 +109,171 @@ class _Tables:
         self._ways = encoding.model.synchronisations
         self._words = [0] * firing.HEAD
         self._outcomes = list[Outcome]()
-        self._spans = dict[tuple[Command, ...], tuple[int, int]]()
-        for part in (part for way in self._ways for part in way.parts if part not in self._spans):
-            first = len(self._outcomes)
-            self._outcomes += [outcome for c in part for outcome in Firing(encoding.model, [c]).outcomes(True)]
-            self._spans[part] = first, len(self._outcomes)
+        self._spans = dict[tuple[Command, ...], tuple[int, int]]()  # where the outcomes of each part begin and end
+        for way in self._ways:
+            for part in way.parts:
+                if part not in self._spans:
+                    self._add_outcomes(part)
+
+    def _add_outcomes(self, part: tuple[Command, ...]) -> None:
+        first = len(self._outcomes)
+        for command in part:
+            self._outcomes += Firing(self._encoding.model, [command]).outcomes(with_loops=True)
+        self._spans[part] = first, len(self._outcomes)
 
     def code(self) -> ClockCode:
+        """Compile the circuit, and write the tables."""
         timers = self._encoding.timers
-        clock_of = self._automaton.clock_of
-        memoryless = [clock for clock, timer in enumerate(timers) if timer.is_memoryless]
-        committed = [edge for edge, clock in enumerate(clock_of) if clock is None]
-        edges: dict[int | None, list[int]] = {clock: [] for clock in [None, *range(len(timers))]}
-        for edge, clock in enumerate(clock_of):
-            edges[clock].append(edge)
-        kept = [ladder_over([self._rate(clock) for clock in memoryless] or [self._which([])]), self._which(committed)]
+        clocks = range(len(timers))
+        memoryless = [clock for clock in clocks if timers[clock].is_memoryless]
+        committed, edges_on = self._sorted_edges()
+
+        rates = [self._rate(clock) for clock in memoryless]
+        if not rates:
+            rates = [self._which([])]  # which is always 0
+        kept = [ladder_over(rates), self._which(committed)]
         on_demand = [
-            *(self._which(edges[clock]) for clock in range(len(timers))),
+            *(self._which(edges) for edges in edges_on),
             *(self._which([edge]) for edge in committed),
             *(outcome.rate for outcome in self._outcomes),
             *varying_changes(self._outcomes),
         ]
         tasks = Tasks(kept, [], on_demand, self._layout)
         circuit = Circuit(tasks)
-        records = iter(circuit.records[len(kept) :])
-        clocks = [self._clock(clock, next(records)) for clock in range(len(timers))]
-        self._edges({edge: next(records) for edge in committed})
-        self._table(firing.RATES, [next(records) for _ in self._outcomes])
-        self._table(firing.CHANGES, change_table(self._outcomes, list(records), self._layout).tolist())
-        self._table(firing.RUNGS, [clocks[clock] for clock in memoryless])
-        self._table(firing.FAULTY, [0] * self._layout.words)
-        self._masks(clocks)
-        head = self._words
-        changed = [variable for outcome in self._outcomes for variable, _ in outcome.changes]
-        head[firing.WORDS] = self._layout.words
-        head[firing.EDGES] = len(clock_of)
-        head[firing.COMMITS] = bool(committed)
-        head[firing.CIRCUIT] = len(head)
-        head[firing.LADDER], head[firing.URGENT], *_ = circuit.slots
-        operations = _OVERHEAD + len(changed) / len(edges) * tasks.operations(changed)
-        return ClockCode(circuit, np.array(head, np.int64), operations, tuple(clocks))
 
-    def _rate(self, clock: int) -> Expression:
-        timer = self._encoding.timers[clock]
-        return as_number(
-            operation("?", reading(self._encoding.model, timer.flag, timer.place), timer.parameters[0], 0.0)
+        # These come in the order of `on_demand`.
+        task_records = iter(circuit.records[len(kept) :])
+        edge_tasks = [next(task_records) for _ in clocks]
+        guard_tasks = {edge: next(task_records) for edge in committed}
+        rate_tasks = [next(task_records) for _ in self._outcomes]
+        change_tasks = list(task_records)
+
+        clock_records = [self._write_clock(clock, edge_tasks[clock]) for clock in clocks]
+        self._write_edges(guard_tasks)
+        self._write_clashes()
+        self._write_table(firing.RATES, rate_tasks)
+        self._write_table(firing.CHANGES, change_table(self._outcomes, change_tasks, self._layout).tolist())
+        self._write_table(firing.RUNGS, [clock_records[clock] for clock in memoryless])
+        self._write_table(firing.FAULTY, [0] * self._layout.words)
+        self._write_masks(clock_records)
+        self._write_head(circuit, has_committed=bool(committed))
+        return ClockCode(
+            circuit=circuit,
+            tables=np.array(self._words, np.int64),
+            operations=self._operations_per_step(tasks),
+            clocks=tuple(clock_records),
         )
 
+    def _sorted_edges(self) -> tuple[list[int], list[list[int]]]:
+        """List the committed edges, and for each clock the edges that wait for it."""
+        committed = []
+        edges_on: list[list[int]] = [[] for _ in self._encoding.timers]
+        for edge, clock in enumerate(self._automaton.clock_of):
+            if clock is None:
+                committed.append(edge)
+            else:
+                edges_on[clock].append(edge)
+        return committed, edges_on
+
+    def _operations_per_step(self, tasks: Tasks) -> float:
+        """Guess at the cost of a step, which is mostly for the circuit to follow the variables that change."""
+        changed = [variable for outcome in self._outcomes for variable, _ in outcome.changes]
+        causes = len(self._encoding.timers) + 1  # each clock, and the committed edges together
+        return _OVERHEAD + len(changed) / causes * tasks.operations(changed)
+
+    def _rate(self, clock: int) -> Expression:
+        """An expression for the rate of an exponential clock, which is 0 while that is stopped."""
+        timer = self._encoding.timers[clock]
+        is_running = reading(self._encoding.model, timer.flag, timer.place)
+        rate = timer.parameters[0]
+        return as_number(operation("?", is_running, rate, 0.0))
+
     def _which(self, edges: list[int]) -> Expression:
-        """The number of all edges plus that of the one that is enabled: 0 for none, and twice the first for several."""
-        terms = (operation("?", leader(self._ways[edge]).guard, float(len(self._ways) + edge), 0.0) for edge in edges)
-        return as_number(joined("+", terms, 0.0, self._encoding.timers[0].place))
+        """An expression that tells which of these edges is enabled.
+
+        Each enabled one adds its own number and the number of all edges. So it is 0 for none, and at least twice the
+        number of all edges for several.
+        """
+        all_edges = len(self._ways)
+        terms = (operation("?", leader(self._ways[edge]).guard, float(all_edges + edge), 0.0) for edge in edges)
+        place = self._encoding.timers[0].place
+        return as_number(joined("+", terms, 0.0, place))
 
     def _append(self, words: Sequence[int]) -> int:
+        """Add words to the memory, and return where they begin."""
+        start = len(self._words)
         self._words += words
-        return len(self._words) - len(words)
+        return start
 
-    def _table(self, name: int, words: Sequence[int]) -> None:
-        self._words[name] = self._append(words)
+    def _write_table(self, head_entry: int, words: Sequence[int]) -> None:
+        """Add a table to the memory, and note in the head where it begins."""
+        self._words[head_entry] = self._append(words)
 
-    def _clock(self, clock: int, task: int) -> int:
+    def _write_head(self, circuit: Circuit, *, has_committed: bool) -> None:
+        """Fill in the rest of the head. No table may be added after this, since the circuit's memory comes next."""
+        ladder_slot, urgent_slot, *_ = circuit.slots
+        self._words[firing.WORDS] = self._layout.words
+        self._words[firing.EDGES] = len(self._automaton.clock_of)
+        self._words[firing.COMMITS] = has_committed
+        self._words[firing.CIRCUIT] = len(self._words)
+        self._words[firing.LADDER] = ladder_slot
+        self._words[firing.URGENT] = urgent_slot
+
+    def _write_clock(self, clock: int, edge_task: int) -> int:
+        """Add a clock's record, and return where it begins."""
         timer = self._encoding.timers[clock]
         lifetime = self._encoding.lifetimes[clock]
-        field, flag = (self._layout.fields[variable] for variable in (self._encoding.running[clock], timer.flag))
-        number = -1 if timer.is_memoryless else self._aged.index(clock)
-        doubles = np.append((*timer.parameters, 0.0, 0.0)[:3], np.column_stack(lifetime[:4]))
-        words = [*field, flag.word, 1 << flag.shift, task, number, CODES[timer.distribution]]
-        return self._append(words + doubles.view(np.int64).tolist())
+        running, flag = _fields_of(self._encoding, self._layout, clock)
+        record = [0] * firing.PARAMETERS
+        record[firing.WORD] = running.word
+        record[firing.SHIFT] = running.shift
+        record[firing.MASK] = running.mask
+        record[firing.FLAG_WORD] = flag.word
+        record[firing.FLAG_BIT] = 1 << flag.shift
+        record[firing.EDGE_TASK] = edge_task
+        record[firing.NUMBER] = -1 if timer.is_memoryless else self._aged.index(clock)
+        record[firing.CODE] = CODES[timer.distribution]
+        bands = np.column_stack([lifetime.ends, lifetime.atoms, lifetime.expiring, lifetime.ageing])
+        doubles = np.append(padded(timer.parameters), bands)
+        return self._append(record + doubles.view(np.int64).tolist())
 
-    def _edges(self, tests: dict[int, int]) -> None:
-        """An edge's record is the task that tells if it is enabled, if it is committed, and each part's outcomes."""
-        records = [
-            self._append(
-                [tests.get(edge, 0), len(way.parts), *(end for part in way.parts for end in self._spans[part])]
-            )
-            for edge, way in enumerate(self._ways)
-        ]
-        self._table(firing.WAYS, records)
-        clashes = [0] * (len(records) ** 2 // 32 + 1)
-        for bit in (min(pair) * len(records) + max(pair) for pair in self._automaton.clashes):
-            clashes[bit // 32] |= 1 << bit % 32
-        self._table(firing.CLASHES, clashes)
+    def _write_edges(self, guard_tasks: dict[int, int]) -> None:
+        """Add each edge's record, and the table of those. Only committed edges have `guard_tasks`."""
+        edge_records = []
+        for edge, way in enumerate(self._ways):
+            record = [guard_tasks.get(edge, 0), len(way.parts)]
+            for part in way.parts:
+                record += self._spans[part]
+            edge_records.append(self._append(record))
+        self._write_table(firing.WAYS, edge_records)
 
-    def _masks(self, clocks: list[int]) -> None:
+    def _write_clashes(self) -> None:
+        """Add the table with a bit for each pair of edges, 32 to a word."""
+        edges = len(self._ways)
+        clashes = [0] * (edges**2 // 32 + 1)
+        for pair in self._automaton.clashes:
+            word, bit = divmod(min(pair) * edges + max(pair), 32)
+            clashes[word] |= 1 << bit
+        self._write_table(firing.CLASHES, clashes)
+
+    def _write_masks(self, clock_records: list[int]) -> None:
+        """Add the tables that say which bits of a state belong to clocks, and to which."""
         words = self._layout.words
-        fields = self._layout.fields
-        masks = {name: [0] * words for name in (firing.RUNNING, firing.AGED, firing.FRESH)}
+        masks = {head_entry: [0] * words for head_entry in (firing.RUNNING, firing.AGED, firing.FRESH)}
         owners = [0] * (64 * words)
-        for timer, variable, record in zip(self._encoding.timers, self._encoding.running, clocks, strict=True):
-            if timer.is_memoryless:
-                aged = []
-            else:
-                aged = [(firing.AGED, fields[variable]), (firing.FRESH, fields[timer.flag])]
-            for name, (word, shift, mask) in [(firing.RUNNING, fields[variable]), *aged]:
-                masks[name][word] |= mask << shift
-                owners[64 * word + shift : 64 * word + shift + mask.bit_length()] = [record] * mask.bit_length()
-        for name, table in [*masks.items(), (firing.OWNERS, owners)]:
-            self._table(name, table)
+
+        def mark(head_entry: int, field: Field, record: int) -> None:
+            masks[head_entry][field.word] |= field.mask << field.shift
+            lowest_bit = 64 * field.word + field.shift
+            for bit in range(field.mask.bit_length()):
+                owners[lowest_bit + bit] = record
+
+        for clock, record in enumerate(clock_records):
+            running, flag = _fields_of(self._encoding, self._layout, clock)
+            mark(firing.RUNNING, running, record)
+            if not self._encoding.timers[clock].is_memoryless:
+                mark(firing.AGED, running, record)
+                mark(firing.FRESH, flag, record)
+        for head_entry, mask in masks.items():
+            self._write_table(head_entry, mask)
+        self._write_table(firing.OWNERS, owners)

@@ -10,8 +10,18 @@ from dataclasses import replace
 
 from bluemoon.clocks.lifetimes import lifetime_of
 from bluemoon.clocks.liveness import liveness
+from bluemoon.errors import Place
 from bluemoon.model.breaches import leader
-from bluemoon.model.checked import HIDDEN, Assignment, CheckedModel, Command, Update, Variable, valuation_of
+from bluemoon.model.checked import (
+    HIDDEN,
+    Assignment,
+    CheckedModel,
+    Command,
+    Synchronisation,
+    Update,
+    Variable,
+    valuation_of,
+)
 from bluemoon.model.derived import operation, reading, substituted, variables_of
 from bluemoon.model.expressions import Expression, Lookup, Reading, Type, literal
 from bluemoon.model.operators import evaluate
@@ -22,132 +32,180 @@ _LONG_TAIL = 0.55  # the spread above which a rare event tends to come through o
 
 
 class Encoding:
-    """`model` begins in the valuation `numbers`. `running[k]` is its variable that is 0 while clock k is stopped."""
+    """An automaton whose commands start and stop its clocks.
+
+    `model` is the result, and begins with the values `numbers`. `running[k]` is the number of its variable that is 0
+    while clock k is stopped. `timers` and `lifetimes` go by the clocks too.
+    """
 
     def __init__(self, original: CheckedModel, numbers: Sequence[int], monitor: Monitor) -> None:
         assert original.automaton
         self._original = original
-        self.timers = original.automaton.timers
         self._clock_of = original.automaton.clock_of
+        self.timers = original.automaton.timers
         self.lifetimes = [lifetime_of(timer) for timer in self.timers]
-        self._live, self._owned = self._liveness(monitor)
-        variables = [replace(variable, initial=n) for variable, n in zip(original.variables, numbers, strict=True)]
-        start = valuation_of(original.variables, numbers)
-        self.running = list[int]()
-        for timer, lifetime, live in zip(self.timers, self.lifetimes, self._live, strict=True):
-            runs = int(evaluate(live, start))
-            variables[timer.flag] = replace(variables[timer.flag], initial=runs)
-            self.running.append(timer.flag if timer.is_memoryless else len(variables))
-            if not timer.is_memoryless:
-                variables.append(
-                    Variable(
-                        name=f"band of {timer.name}",
-                        type=Type.INT,
-                        low=0,
-                        high=len(lifetime.ends),
-                        initial=runs,
-                        module=HIDDEN,
-                    )
-                )
-        self.model = replace(original, variables=tuple(variables))
+        self._flags = {timer.flag for timer in self.timers}
+        self._live, self._clocks_of_module = self._liveness(monitor)
+        variables, self.running = self._variables(numbers)
+        self.model = replace(original, variables=variables)  # the commands below read the new variables from it
         self._encoded: dict[tuple[Command, int | None], Command] = {}
-        ways = (
-            replace(
-                way,
-                parts=(
-                    (self._command(leader(way), clock),),
-                    *(tuple(self._command(c, None) for c in part) for part in way.parts[1:]),
-                ),
-            )
-            for way, clock in zip(original.synchronisations, self._clock_of, strict=True)
-        )
+        ways = [self._way(way, clock) for way, clock in zip(original.synchronisations, self._clock_of, strict=True)]
         self.model = replace(self.model, synchronisations=tuple(ways))
 
     @property
     def rated(self) -> CheckedModel:
-        """The commands at their clocks' mean rates, with no clocks. That is enough to tell which parts are alike."""
-        flags = {timer.flag for timer in self.timers}
+        """A CTMC whose commands go at their clocks' mean rates. That is enough to tell which parts are alike."""
         ways = []
-
-        def plain(command: Command, rate: float) -> Command:
-            kept = ([a for a in update.assignments if a.variable not in flags] for update in command.updates)
-            updates = (
-                Update(operation("*", u.weight, rate), tuple(a)) for u, a in zip(command.updates, kept, strict=True)
-            )
-            return replace(command, updates=tuple(updates))
-
         for way, clock in zip(self._original.synchronisations, self._clock_of, strict=True):
-            rate = 1.0 if clock is None else 1 / (self.lifetimes[clock].mean or 1)
-            inputs = (tuple(plain(command, 1.0) for command in part) for part in way.parts[1:])
-            ways.append(replace(way, parts=((plain(leader(way), rate),), *inputs)))
+            if clock is None:
+                rate = 1.0
+            else:
+                rate = 1 / (self.lifetimes[clock].mean or 1)
+            parts: list[tuple[Command, ...]] = [(self._at_rate(leader(way), rate),)]
+            for inputs in way.parts[1:]:
+                parts.append(tuple(self._at_rate(command, 1.0) for command in inputs))
+            ways.append(replace(way, parts=tuple(parts)))
         return replace(self.model, kind="ctmc", synchronisations=tuple(ways), automaton=None)
 
     def ages(self) -> list[Expression]:
-        """The bands that tell a sketch's cells apart: those of clocks with long tails."""
-        like = defaultdict(list)
+        """List the bands that tell a sketch's cells apart: those of clocks with long tails."""
+        like_bands = defaultdict(list)
         for timer, lifetime, variable in zip(self.timers, self.lifetimes, self.running, strict=True):
             if not timer.is_memoryless and lifetime.spread > _LONG_TAIL:
-                like[timer.distribution, timer.parameters].append(reading(self.model, variable, timer.place))
-        groups = ([operation("max", *bands)] if len(bands) >= _LEAST_ALIKE else bands for bands in like.values())
-        return [band for group in groups for band in group]
+                band = reading(self.model, variable, timer.place)
+                like_bands[timer.distribution, timer.parameters].append(band)
+        ages: list[Expression] = []
+        for bands in like_bands.values():
+            if len(bands) >= _LEAST_ALIKE:
+                ages.append(operation("max", *bands))
+            else:
+                ages += bands
+        return ages
+
+    def _at_rate(self, command: Command, rate: float) -> Command:
+        """The command with its weights multiplied by a rate, and without setting any clock."""
+        updates = []
+        for update in command.updates:
+            weight = operation("*", update.weight, rate)
+            updates.append(Update(weight, tuple(self._without_flags(update))))
+        return replace(command, updates=tuple(updates))
+
+    def _without_flags(self, update: Update) -> list[Assignment]:
+        """The update's assignments, other than those that set clocks."""
+        return [assignment for assignment in update.assignments if assignment.variable not in self._flags]
 
     def _liveness(self, monitor: Monitor) -> tuple[list[Expression], dict[str, list[int]]]:
-        """That of each clock, and the clocks of each module."""
-        commands = defaultdict[str, dict[Command, None]](dict)
-        edges = defaultdict(list)
-        owned = defaultdict(list)
+        """Work out for each clock an expression that is 1 where it is live. Also list the clocks of each module."""
+        commands_of_module = defaultdict[str, dict[Command, None]](dict)  # as sets that keep their order
+        edges_on = defaultdict(list)
         for way, clock in zip(self._original.synchronisations, self._clock_of, strict=True):
-            edges[clock].append(leader(way))
+            edges_on[clock].append(leader(way))
             for command in way.commands:
-                commands[command.module][command] = None
-        live: list[Expression] = [literal(0, timer.place) for timer in self.timers]
+                commands_of_module[command.module][command] = None
+        live: list[Expression] = []
+        clocks_of_module = defaultdict(list)
         for clock, timer in enumerate(self.timers):
-            if edges[clock]:
-                module = edges[clock][0].module
-                live[clock] = liveness(self._original, timer.flag, edges[clock], list(commands[module]), monitor)
-                owned[module].append(clock)
-        return live, owned
+            edges = edges_on[clock]
+            if edges:
+                module = edges[0].module
+                live.append(liveness(self._original, timer.flag, edges, list(commands_of_module[module]), monitor))
+                clocks_of_module[module].append(clock)
+            else:
+                live.append(literal(0, timer.place))
+        return live, clocks_of_module
+
+    def _variables(self, numbers: Sequence[int]) -> tuple[tuple[Variable, ...], list[int]]:
+        """Make the encoded model's variables, and `running`. At the start, those clocks run that are live."""
+        old_variables = self._original.variables
+        variables = [replace(variable, initial=number) for variable, number in zip(old_variables, numbers, strict=True)]
+        start = valuation_of(old_variables, numbers)
+        running = []
+        for timer, lifetime, live in zip(self.timers, self.lifetimes, self._live, strict=True):
+            runs_at_start = int(evaluate(live, start))
+            variables[timer.flag] = replace(variables[timer.flag], initial=runs_at_start)
+            if timer.is_memoryless:
+                running.append(timer.flag)
+                continue
+            band = Variable(
+                name=f"band of {timer.name}",
+                type=Type.INT,
+                low=0,
+                high=len(lifetime.ends),
+                initial=runs_at_start,
+                module=HIDDEN,
+            )
+            running.append(len(variables))
+            variables.append(band)
+        return tuple(variables), running
+
+    def _way(self, way: Synchronisation, clock: int | None) -> Synchronisation:
+        """Encode an output edge that waits for this clock, or for none, with the inputs that follow it."""
+        parts: list[tuple[Command, ...]] = [(self._command(leader(way), expired=clock),)]
+        for inputs in way.parts[1:]:
+            parts.append(tuple(self._command(command, expired=None) for command in inputs))
+        return replace(way, parts=tuple(parts))
 
     def _command(self, command: Command, expired: int | None) -> Command:
+        """Encode a command that fires when the clock `expired` does, or without one. Edges share the result."""
         if (command, expired) not in self._encoded:
             updates = tuple(self._update(update, command.module, expired) for update in command.updates)
             self._encoded[command, expired] = replace(command, updates=updates)
         return self._encoded[command, expired]
 
     def _update(self, update: Update, module: str, expired: int | None) -> Update:
+        """Encode an update, so that it also starts and stops the clocks of its module."""
         values = {assignment.variable: assignment.value for assignment in update.assignments}
-        place = update.weight.place
-        flags = {timer.flag for timer in self.timers}
-        assignments = [assignment for assignment in update.assignments if assignment.variable not in flags]
-        for clock in self._owned[module]:
-            timer = self.timers[clock]
-            variable = self.running[clock]
-            is_set = timer.flag in values
-            old = reading(self.model, variable, place)
-            if not (is_set or clock == expired or variables_of(self._live[clock]) & values.keys()):
-                continue
-            on, off = (literal(self.model.variables[variable].typed(number), place) for number in (1, 0))
-            if is_set:
-                new = on
-            elif clock == expired:
-                new = off
-            else:
-                new = old
-            live = _after(self._live[clock], values)
-            if variables_of(live):
-                new = operation("?", operation(">", live, 0), new, off)
-            elif evaluate(live):
-                new = new
-            else:
-                new = off
-            assignments += [Assignment(place, variable, new)] * (new is not old)
-            assignments += [Assignment(place, timer.flag, literal(True, place))] * (is_set and not timer.is_memoryless)
+        assignments = self._without_flags(update)
+        for clock in self._clocks_of_module[module]:
+            assignments += self._assignments_to_clock(clock, values, update.weight.place, has_expired=clock == expired)
         return Update(update.weight, tuple(assignments))
+
+    def _assignments_to_clock(
+        self, clock: int, values: dict[int, Expression], place: Place, *, has_expired: bool
+    ) -> list[Assignment]:
+        """List what an update that gives variables these `values` must assign to a clock's band and flag."""
+        timer = self.timers[clock]
+        variable = self.running[clock]
+        is_set = timer.flag in values
+        may_change_liveness = bool(variables_of(self._live[clock]) & values.keys())
+        if not (is_set or has_expired or may_change_liveness):
+            return []
+
+        old = reading(self.model, variable, place)
+        started = literal(self.model.variables[variable].typed(1), place)
+        stopped = literal(self.model.variables[variable].typed(0), place)
+        new: Expression
+        if is_set:
+            new = started
+        elif has_expired:
+            new = stopped
+        else:
+            new = old
+        live = _after(self._live[clock], values)
+        if variables_of(live):
+            new = operation("?", operation(">", live, 0), new, stopped)
+        elif not evaluate(live):
+            new = stopped
+
+        assignments = []
+        if new is not old:
+            assignments.append(Assignment(place, variable, new))
+        if is_set and not timer.is_memoryless:
+            assignments.append(Assignment(place, timer.flag, literal(True, place)))
+        return assignments
 
 
 def _after(live: Expression, values: dict[int, Expression]) -> Expression:
-    """In the state after these assignments. One that is out of range is a fault, but must not read beyond the table."""
+    """Express a clock's liveness after some variables have been given these values, in terms of the state before."""
     if not isinstance(live, Lookup):
         return live
-    index = substituted(live.operands[0], lambda n: values.get(n.variable, n) if isinstance(n, Reading) else n)
-    return replace(live, operands=(operation("min", operation("max", index, 0), len(live.table) - 1),))
+
+    def new_value(node: Expression) -> Expression:
+        if isinstance(node, Reading):
+            return values.get(node.variable, node)
+        return node
+
+    index = substituted(live.operands[0], new_value)
+    # A value that is out of range is a fault, but must not read beyond the table.
+    clamped = operation("min", operation("max", index, 0), len(live.table) - 1)
+    return replace(live, operands=(clamped,))

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from bluemoon.chains.graph import UNREACHED
 from bluemoon.importance.local import MOST_VALUATIONS, Projection, looked_up, valuations
-from bluemoon.model.checked import CheckedModel, Command, Synchronisation
+from bluemoon.model.checked import Assignment, CheckedModel, Command, Synchronisation
 from bluemoon.model.derived import joined, variables_of
 from bluemoon.model.expressions import Expression, literal
 from bluemoon.support.monitor import Monitor
@@ -18,26 +18,49 @@ from bluemoon.support.monitor import Monitor
 def liveness(
     model: CheckedModel, flag: int, edges: Sequence[Command], commands: Sequence[Command], monitor: Monitor
 ) -> Expression:
-    """1 where the clock with this flag may be live, and else 0. `commands` are those of the module of its `edges`."""
+    """Make an expression that is 1 where the clock with this flag may be live, and else 0.
+
+    `edges` wait for the clock, and `commands` are all those of their module. If in doubt, it is live everywhere.
+    """
     place = edges[0].place
-    awaited = joined("|", (edge.guard for edge in edges), False, place)
-    always = literal(1, place)
-    assignments = [a for command in commands for update in command.updates for a in update.assignments]
-    read = variables_of(awaited)
-    known = frozenset[int]()
-    while read != known:
-        known = read
-        read = read.union(*(variables_of(a.value) for a in assignments if a.variable in read))
-    is_local = all(model.variables[variable].module == edges[0].module for variable in read)
-    if not read or not is_local or valuations(model, read) > MOST_VALUATIONS:
-        return always
-    keeping = tuple(
-        replace(command, updates=tuple(u for u in command.updates if all(a.variable != flag for a in u.assignments)))
-        for command in commands
-    )
-    steps = Projection(replace(model, synchronisations=(Synchronisation("", (keeping,)),)), read, monitor).steps(
-        awaited
-    )
-    if steps is None or (steps != UNREACHED).all():
-        return always
-    return looked_up(model, sorted(read), (steps != UNREACHED).astype(int), place)
+    module = edges[0].module
+    everywhere = literal(1, place)
+    is_awaited = joined("|", (edge.guard for edge in edges), False, place)
+    variables = _variables_behind(is_awaited, commands)
+    is_local = all(model.variables[variable].module == module for variable in variables)
+    if not variables or not is_local or valuations(model, variables) > MOST_VALUATIONS:
+        return everywhere
+
+    not_setting = tuple(_without_setting(command, flag) for command in commands)
+    module_alone = replace(model, synchronisations=(Synchronisation("", (not_setting,)),))
+    steps_until_awaited = Projection(module_alone, variables, monitor).steps(is_awaited)
+    if steps_until_awaited is None:
+        return everywhere
+    is_live = steps_until_awaited != UNREACHED
+    if is_live.all():
+        return everywhere
+    return looked_up(model, sorted(variables), is_live.astype(int), place)
+
+
+def _variables_behind(expression: Expression, commands: Sequence[Command]) -> frozenset[int]:
+    """Find the variables that an expression reads, and all that the commands work those out from."""
+    assignments = list[Assignment]()
+    for command in commands:
+        for update in command.updates:
+            assignments += update.assignments
+    variables = variables_of(expression)
+    while True:
+        sources = [variables_of(assignment.value) for assignment in assignments if assignment.variable in variables]
+        widened = variables.union(*sources)
+        if widened == variables:
+            return variables
+        variables = widened
+
+
+def _without_setting(command: Command, flag: int) -> Command:
+    """The command without those of its updates that set the clock with this flag."""
+    updates = []
+    for update in command.updates:
+        if all(assignment.variable != flag for assignment in update.assignments):
+            updates.append(update)
+    return replace(command, updates=tuple(updates))

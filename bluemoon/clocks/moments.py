@@ -14,21 +14,28 @@ _DIGITS = 12  # of a moment that constant delays add up to
 
 @subroutine
 def sum_of(moment: float, delay: float) -> float:
-    """The short decimal that the sum is within rounding of, if there is one, so that 0.1 + 0.2 is 0.3."""
+    """Add a delay to a moment. A sum within rounding of a short decimal becomes that, so that 0.1 + 0.2 is 0.3."""
     total = moment + delay
-    if not 1e-9 < total < 1e12 or total == math.floor(total):
+    if not 1e-9 < total < 1e12:  # outside this range, the scale below would not be exact
+        return total
+    if total == math.floor(total):
         return total
     scale = 10.0 ** (_DIGITS - math.ceil(math.log10(total)))
-    short = round(total * scale) / scale
-    return short if abs(short - total) <= _ROUNDING / 4 * total and short > moment else total
+    decimal = round(total * scale) / scale
+    is_within_rounding = abs(decimal - total) <= _ROUNDING / 4 * total
+    if is_within_rounding and decimal > moment:
+        return decimal
+    return total
 
 
 @inlined
 def coincide(one: float, other: float) -> bool:
+    """Whether two moments are the same but for rounding."""
     return abs(one - other) <= _ROUNDING * min(abs(one), abs(other))
 
 
 @subroutine
 def shift(times: Pointer, count: int, origin: float) -> None:
+    """Make so many times, which are held as the bits of doubles, count from a new origin."""
     for number in range(count):
         times[number] = as_word(as_double(times[number]) - origin)

@@ -1,1 +1,5 @@
-"""Walkers, thresholds, RESTART and fixed effort. Plain Monte Carlo is RESTART without thresholds."""
+"""Walkers, thresholds, and the kernels of RESTART, fixed effort and weighted sampling.
+
+Plain Monte Carlo is RESTART without thresholds. A run has two gains, the rare one and a second one, whose meanings are
+listed in `statistics/tally.py`.
+"""

@@ -1,6 +1,7 @@
 """Walking on a stochastic automaton. A step is the expiry of one clock, and the committed actions that follow it.
 
-Exponential clocks need no times of their own: their rates add up, and one of them is drawn, as in a CTMC.
+Exponential clocks need no times of their own: their rates add up, and one of them is drawn, as in a CTMC. The others
+are *aged*, and a trial holds two times for each.
 """
 
 from dataclasses import dataclass
@@ -11,83 +12,132 @@ from numba import int64
 
 from bluemoon.clocks import firing
 from bluemoon.clocks.delays import DIRAC, delay
-from bluemoon.clocks.firing import catch_up, changes_nothing, edge_on, expire, let_time_pass, list_moves, next_clock
+from bluemoon.clocks.firing import catch_up, changes_nothing, edge_on, expire, let_time_pass, next_clock
+from bluemoon.clocks.listing import list_moves, row_of
 from bluemoon.clocks.moments import coincide, shift, sum_of
 from bluemoon.compiler.calls import Pointer, as_double, as_word, beyond, call, copy_words
 from bluemoon.compiler.following import draw
 from bluemoon.compiler.layout import Field
 from bluemoon.compiler.routine import OPERATIONS_PER_CHAIN_STEP
 from bluemoon.model.faults import Fault
-from bluemoon.simulation import model_walker
 from bluemoon.simulation.levels import searchable
-from bluemoon.simulation.model_walker import EXTRA_WORDS, ModelSimulator, Rules, arrive, fail, stand, wait
+from bluemoon.simulation.model_walker import (
+    COMMON_RATE,
+    EXTRA_WORDS,
+    RARE_RATE,
+    TERMINAL_REWARD,
+    TIME,
+    ModelSimulator,
+    Rules,
+    arrive,
+    end_without_move,
+    fail,
+    stay,
+)
 from bluemoon.simulation.walker import END, Traits, Walker
 from bluemoon.support.jit import inlined, subroutine
 from bluemoon.support.randomness import STRIDE, exponential, scramble, uniform
 
 _MOST_IDLE = 8  # expiries in a row that change nothing, after which it pays to list those that would
+_SET_AT, _EXPIRES_AT, _TIMES_PER_CLOCK = range(3)  # the times of an aged clock, as the bits of doubles
+
+
+@inlined
+def _times_of(memory: Pointer, record: int, times: Pointer) -> Pointer:
+    """Find one clock's times among those of a trial."""
+    return beyond(times, _TIMES_PER_CLOCK * memory[record + firing.NUMBER])
 
 
 @subroutine
 def _redraw(memory: Pointer, trial: Pointer, times: Pointer, now: float, which: int, bits: np.uint64) -> None:
-    """`times` holds, for each clock that has an age, when it was set and when it expires. `which` is AGED or FRESH."""
+    """Draw when some of the trial's clocks expire, given their ages.
+
+    `which` is AGED for all aged clocks that run, or FRESH for those that have just been set.
+    """
     for word in range(memory[firing.WORDS]):
         pending = trial[word] & memory[memory[which] + word]
         while pending:
             record, pending = next_clock(memory, word, pending)
-            own = beyond(times, 2 * memory[record + firing.NUMBER])
-            given = beyond(memory, record + firing.PARAMETERS)
-            own[0] = as_word(now) if which == firing.FRESH else own[0]
-            setting = as_double(own[0])
-            a = as_double(given[0])
-            b = as_double(given[1])
-            c = as_double(given[2])
-            length = delay(memory[record + firing.CODE], a, b, c, now - setting, scramble(bits + np.uint64(record)))
-            expiry = sum_of(setting, a) if memory[record + firing.CODE] == DIRAC else setting + length
-            own[1] = as_word(max(expiry, now))
+            clock = beyond(memory, record)
+            own_times = _times_of(memory, record, times)
+            if which == firing.FRESH:
+                own_times[_SET_AT] = as_word(now)
+            set_at = as_double(own_times[_SET_AT])
+            a, b, c = firing.parameters_of(clock)
+            if clock[firing.CODE] == DIRAC:
+                expiry = sum_of(set_at, a)
+            else:
+                own_counter = scramble(bits + np.uint64(record))
+                expiry = set_at + delay(clock[firing.CODE], a, b, c, now - set_at, own_counter)
+            own_times[_EXPIRES_AT] = as_word(max(expiry, now))
 
 
 @subroutine
 def _earliest(memory: Pointer, trial: Pointer, times: Pointer) -> tuple[int, float]:
-    """Among the clocks that have an age, the record of the one that expires first, and when."""
+    """Find the aged clock that expires first, and return its record and that time. The first edge wins a tie."""
     first = 0
     earliest = np.inf
     for word in range(memory[firing.WORDS]):
         pending = trial[word] & memory[memory[firing.AGED] + word]
         while pending:
             record, pending = next_clock(memory, word, pending)
-            time = as_double(times[2 * memory[record + firing.NUMBER] + 1])
-            is_tie = coincide(time, earliest)
-            if edge_on(memory, record) < edge_on(memory, first) if is_tie else time < earliest:
+            expiry = as_double(_times_of(memory, record, times)[_EXPIRES_AT])
+            if coincide(expiry, earliest):
+                goes_first = edge_on(memory, record) < edge_on(memory, first)
+            else:
+                goes_first = expiry < earliest
+            if goes_first:
                 first = record
-            earliest = min(time, earliest)
+            earliest = min(expiry, earliest)
     return first, earliest
 
 
 @subroutine
-def _listed_rate(rows: Pointer, words: int, count: int, mark: float) -> tuple[float, int]:
-    """The rates' sum, and the row that the mark falls in."""
+def _total_rate(rows: Pointer, words: int, count: int) -> float:
+    """Add up the rates of the listed moves."""
+    total = 0.0
+    for number in range(count):
+        total += as_double(row_of(rows, words, number)[words])
+    return total
+
+
+@subroutine
+def _move_at(rows: Pointer, words: int, count: int, mark: float) -> Pointer:
+    """Find the row of the listed move that the mark falls in, if their rates are laid end to end."""
     total = 0.0
     chosen = 0
-    for row in range(count):
-        chosen = row if total <= mark else chosen
-        total = total + as_double(rows[row * (words + 2) + words])
-    return total, chosen
+    for number in range(count):
+        if total <= mark:
+            chosen = number
+        total += as_double(row_of(rows, words, number)[words])
+    return row_of(rows, words, chosen)
 
 
 @inlined
-def _gains(rules: Rules, notes: Pointer, time: float) -> tuple[bool, float, float]:
-    entered = as_double(notes[model_walker.TIME])
-    rare = as_double(notes[model_walker.RARE_RATE])
+def _draw_exponential_clock(memory: Pointer, bits: np.uint64) -> int:
+    """Draw one of the exponential clocks that run, in proportion to their rates, and return its record."""
+    circuit = beyond(memory, memory[firing.CIRCUIT])
+    rung = draw(circuit, memory[firing.LADDER], uniform(bits))
+    return memory[memory[firing.RUNGS] + rung]
+
+
+@inlined
+def _stay_until(rules: Rules, notes: Pointer, time: float) -> tuple[bool, float, float]:
+    """Let a trial stay in its state until this time. Returns whether that ends the run, and its two gains."""
+    entered = as_double(notes[TIME])
+    rare_rate = as_double(notes[RARE_RATE])
     if rules.timed:
-        return wait(rules, as_double(notes[model_walker.TERMINAL_REWARD]), rare, entered, time)
-    return False, rare * (time - entered), as_double(notes[model_walker.COMMON_RATE]) * (time - entered)
+        return stay(rules, as_double(notes[TERMINAL_REWARD]), rare_rate, entered, time)
+    common_rate = as_double(notes[COMMON_RATE])
+    sojourn = time - entered
+    return False, rare_rate * sojourn, common_rate * sojourn
 
 
 class AutomatonWalker(NamedTuple):
-    """A trial is that of a ModelWalker, followed by two times for each of the `aged` clocks.
+    """The walker for an automaton. A trial is that of a ModelWalker, and then two times for each of the `aged` clocks.
 
-    Once the time is `far`, it starts again from 0.
+    `memory` is the one of `clocks/firing.py`, and `rows` is room for listing moves. Once the time is `far`, it starts
+    again from 0.
     """
 
     memory: np.ndarray
@@ -102,69 +152,82 @@ class AutomatonWalker(NamedTuple):
     traits: Traits
 
     def width(walker) -> int:
-        return walker.words + EXTRA_WORDS + 2 * walker.aged
+        return walker.words + EXTRA_WORDS + _TIMES_PER_CLOCK * walker.aged
 
     def step(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
-        trial = beyond(trials, int64(base))
-        memory = beyond(walker.memory, 0)
+        """Let clocks expire until an aged one does, or the state changes.
+
+        After _MOST_IDLE that change nothing, only the exponential expiries that do change it take part.
+        """
         words = walker.words
+        trial = beyond(trials, int64(base))
         notes = beyond(trial, words)
         times = beyond(trial, words + EXTRA_WORDS)
-        rows = beyond(walker.rows, 0)
+        memory = beyond(walker.memory, 0)
         circuit = beyond(memory, memory[firing.CIRCUIT])
-        time = as_double(notes[model_walker.TIME])
-        count = 0
+        rows = beyond(walker.rows, 0)
+        old_state = rows  # it is no longer needed once moves are listed there
+        time = as_double(notes[TIME])
+        listed = 0
         let_time_pass(memory, trial)
         catch_up(memory, trial)
-        copy_words(trial, rows, words)
-        due, deadline = _earliest(memory, trial, times)
+        copy_words(trial, old_state, words)
+        due, due_at = _earliest(memory, trial, times)
         for idle in range(_MOST_IDLE + 1):
-            rate = as_double(circuit[memory[firing.LADDER]])
+            is_listing = idle == _MOST_IDLE
+            rate = as_double(circuit[memory[firing.LADDER]])  # of all exponential clocks
             bits = scramble(bits + STRIDE)
-            if idle == _MOST_IDLE:
-                count = list_moves(memory, trial, rows, len(walker.rows), False)
-                if count < 0:
-                    return fail(walker, beyond(memory, memory[firing.FAULTY]), -count)
-                rate = _listed_rate(rows, words, count, 0.0)[0]
+            if is_listing:
+                listed = list_moves(memory, trial, rows, len(walker.rows), aged_too=False)
+                if listed < 0:
+                    return fail(walker, beyond(memory, memory[firing.FAULTY]), -listed)
+                rate = _total_rate(rows, words, listed)
                 catch_up(memory, trial)
-            time = min(time + exponential(scramble(bits)) / rate, deadline)
-            ended, rare, common = _gains(walker.rules, notes, time)
-            if ended or time == np.inf:
+            time = min(time + exponential(scramble(bits)) / rate, due_at)
+            has_ended, rare, second = _stay_until(walker.rules, notes, time)
+            if has_ended or time == np.inf:
                 if walker.rules.timed:
-                    return (END, rare, common)
-                return stand(walker, trial, 0)
-            if time < deadline and idle == _MOST_IDLE:
-                copy_words(
-                    beyond(rows, _listed_rate(rows, words, count, uniform(bits) * rate)[1] * (words + 2)), trial, words
-                )
+                    return END, rare, second
+                return end_without_move(walker, trial, 0)
+            if time < due_at and is_listing:
+                copy_words(_move_at(rows, words, listed, uniform(bits) * rate), trial, words)
                 break
-            if time == deadline:
-                clock = due
-            else:
-                clock = memory[memory[firing.RUNGS] + draw(circuit, memory[firing.LADDER], uniform(bits))]
-            fault = expire(memory, clock, trial, scramble(~bits))  # a series of its own, apart from this loop's
+            record = due if time == due_at else _draw_exponential_clock(memory, bits)
+            fault = expire(memory, record, trial, scramble(~bits))  # a series of its own, apart from this loop's
             if fault:
                 return fail(walker, trial, fault)
-            if clock == due or not changes_nothing(memory, rows, trial):
+            if record == due or not changes_nothing(memory, old_state, trial):
                 break
-        if time > walker.far:
-            shift(times, 2 * walker.aged, time)
-            time = 0.0
-        _redraw(memory, trial, times, time, firing.FRESH, bits)
-        if call(walker.probe, trial, 0, walker.probe_memory):
-            return fail(walker, trial, Fault.FORMULA.value)
-        return arrive(walker, trial, time, rare, common)
+        return _enter(walker, trial, time, rare, second, bits)
 
     def renew(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
         trial = beyond(trials, int64(base))
-        words = walker.words
-        now = as_double(trial[words + model_walker.TIME])
-        _redraw(beyond(walker.memory, 0), trial, beyond(trial, words + EXTRA_WORDS), now, firing.AGED, bits)
+        times = beyond(trial, walker.words + EXTRA_WORDS)
+        now = as_double(trial[walker.words + TIME])
+        _redraw(beyond(walker.memory, 0), trial, times, now, firing.AGED, bits)
+
+
+@inlined
+def _enter(
+    walker: AutomatonWalker, trial: Pointer, time: float, rare: float, second: float, bits: np.uint64
+) -> tuple[int, float, float]:
+    """Finish a step: start the clocks that were set, and probe the new state. Returns what `Walker.step` does."""
+    times = beyond(trial, walker.words + EXTRA_WORDS)
+    if time > walker.far:
+        shift(times, _TIMES_PER_CLOCK * walker.aged, time)
+        time = 0.0
+    _redraw(beyond(walker.memory, 0), trial, times, time, firing.FRESH, bits)
+    if call(walker.probe, trial, 0, walker.probe_memory):
+        return fail(walker, trial, Fault.FORMULA.value)
+    return arrive(walker, trial, time, rare, second)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AutomatonSimulator(ModelSimulator):
-    """`advance` is the automaton's ClockCode. `clocks` has the fields of each aged clock's band and flag."""
+    """The `Simulator` for an automaton, whose `advance` is its ClockCode.
+
+    `clocks` has the fields of each aged clock's band and flag. Once the time is `far`, it starts again from 0.
+    """
 
     clocks: tuple[tuple[Field, Field], ...]
     most_moves: int
@@ -172,30 +235,29 @@ class AutomatonSimulator(ModelSimulator):
 
     @property
     def words(self) -> int:
-        return len(self.start) - EXTRA_WORDS - 2 * len(self.clocks)
+        return len(self.start) - EXTRA_WORDS - _TIMES_PER_CLOCK * len(self.clocks)
 
     def starts_afresh(self, states: np.ndarray) -> np.ndarray:
-        fresh = np.ones(len(states), np.bool_)
+        """For each state, whether every aged clock is stopped or has just been set."""
+        is_fresh = np.ones(len(states), np.bool_)
         for band, flag in self.clocks:
-            fresh &= (states[:, band.word] >> band.shift & band.mask == 0) | (
-                states[:, flag.word] >> flag.shift & 1 == 1
-            )
-        return fresh
+            is_stopped = (states[:, band.word] >> band.shift) & band.mask == 0
+            is_just_set = (states[:, flag.word] >> flag.shift) & 1 == 1
+            is_fresh &= is_stopped | is_just_set
+        return is_fresh
 
     def walker(self, thresholds: np.ndarray) -> Walker:
-        probe = self.probe
-        rows = np.empty((self.most_moves, self.words + 2), np.int64)
         traits = self.traits()
-        cost = traits.cost + probe.operations / OPERATIONS_PER_CHAIN_STEP
+        cost_with_probe = traits.cost + self.probe.operations / OPERATIONS_PER_CHAIN_STEP
         return AutomatonWalker(
             memory=self.advance.memory(),
-            rows=rows,
-            probe=probe.address,
-            probe_memory=probe.memory(),
+            rows=np.empty((self.most_moves, self.words + 2), np.int64),
+            probe=self.probe.address,
+            probe_memory=self.probe.memory(),
             words=self.words,
             aged=len(self.clocks),
             far=self.far,
             rules=self.rules,
             thresholds=searchable(thresholds),
-            traits=traits._replace(cost=cost),
+            traits=traits._replace(cost=cost_with_probe),
         )

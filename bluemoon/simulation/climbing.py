@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -16,32 +16,66 @@ from bluemoon.support.randomness import STRIDE, scramble, stream
 
 HIT = 2**30  # the level of a run that has met a goal, which is above all thresholds
 _BETWEEN_RUNS = -1  # a marker, below every peak
+# The entries of a cursor, which holds the kernel's progress from one call to the next.
+(
+    _RUNS,  # how many have ended
+    _KEPT,  # how many of those were kept
+    _CUT_OFF,  # how many of them ended with a second gain
+    _PEAK,  # the highest level of the run under way, or _BETWEEN_RUNS
+    _ORIGIN,  # the number of the start that the latest run began from
+    _CURSOR_SIZE,
+) = range(6)
 
 
 class Population(NamedTuple):
-    """`terminal_reward` is the gain of the trials that have hit."""
+    """Some trials, one after the other in a flat array, with the level of each.
+
+    `hit_gains` holds the rare gain of those whose level is HIT.
+    """
 
     trials: np.ndarray
     levels: np.ndarray
-    terminal_reward: np.ndarray
+    hit_gains: np.ndarray
 
     @classmethod
     def of(cls, trial: np.ndarray) -> Population:
-        return cls(trial.copy(), np.zeros(1, np.int64), np.zeros(1))
+        """The population of just this trial, at level 0."""
+        return cls(
+            trials=trial.copy(),
+            levels=np.zeros(1, np.int64),
+            hit_gains=np.zeros(1),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[Population]) -> Population:
+        return cls(
+            trials=np.concatenate([part.trials for part in parts]),
+            levels=np.concatenate([part.levels for part in parts]),
+            hit_gains=np.concatenate([part.hit_gains for part in parts]),
+        )
 
     @property
     def size(self) -> int:
         return len(self.levels)
 
     def select(self, rows: np.ndarray) -> Population:
-        trials = self.trials.reshape(self.size, len(self.trials) // max(self.size, 1))[rows].ravel()
-        return Population(trials, self.levels[rows], self.terminal_reward[rows])
+        """The trials with these numbers."""
+        words = len(self.trials) // max(self.size, 1)
+        return Population(
+            trials=self.trials.reshape(self.size, words)[rows].ravel(),
+            levels=self.levels[rows],
+            hit_gains=self.hit_gains[rows],
+        )
 
 
 class Stage(NamedTuple):
-    """A run ends below `floor` or at `target`. It is kept, as it was at its peak, if that is at least `keep`.
+    """The rules for the runs of one stage.
 
-    A rare gain above `least_gain` is a hit, and with `either_gain` so is a common one.
+    A run ends below the level `floor` or at `target`. It is kept, as it was at its peak, if that is at least `keep`.
+    A rare gain above `least_gain` is a hit. With `either_gain` the second gain counts too, as it must where that is
+    the later half of a batch.
+
+    The pilot names random streams by the `repr` of a stage, so to rename a field changes the results for a seed.
     """
 
     floor: int
@@ -50,6 +84,17 @@ class Stage(NamedTuple):
     most_runs: int
     least_gain: float = 0.0
     either_gain: bool = False
+
+
+class Climb(NamedTuple):
+    """What came of a stage: the trials that were kept, and the number of runs.
+
+    `cut_off` counts the runs that ended with a second gain, as those do that a step limit cuts off.
+    """
+
+    kept: Population
+    runs: int
+    cut_off: int
 
 
 @kernel
@@ -63,50 +108,61 @@ def _climb(
     counter: np.uint64,
     most_steps: int,
 ) -> tuple[np.uint64, int]:
-    runs = cursor[0]
-    count = cursor[1]
-    peak = cursor[2]
-    origin = cursor[3]
-    steps = turns = 0
-    while steps + turns < most_steps and runs < stage.most_runs and count < len(kept.levels):
+    """Make runs from each of the `starts` in turn, until `kept` is full, the stage is over, or `most_steps` are taken.
+
+    The run under way is in `trial`, and its peak so far in the first free place of `kept`. Returns the random counter
+    and the steps taken.
+    """
+    runs = cursor[_RUNS]
+    place = cursor[_KEPT]
+    peak = cursor[_PEAK]
+    origin = cursor[_ORIGIN]
+    steps = 0
+    runs_ended = 0  # they count as steps, since a run that starts at the target takes none
+    while steps + runs_ended < most_steps and runs < stage.most_runs and place < len(kept.levels):
         if peak == _BETWEEN_RUNS:
-            origin = origin + 1 if origin + 1 < len(starts.levels) else 0
+            origin += 1
+            if origin >= len(starts.levels):
+                origin = 0
             peak = starts.levels[origin]
-            kept.terminal_reward[count] = starts.terminal_reward[origin]
+            kept.hit_gains[place] = starts.hit_gains[origin]
             copy_trial(walker, starts.trials, origin, trial, 0)
-            copy_trial(walker, starts.trials, origin, kept.trials, count)
+            copy_trial(walker, starts.trials, origin, kept.trials, place)
             counter += STRIDE
             renew(walker, trial, np.uint64(0), scramble(counter))
-        over = peak >= stage.target
-        while not over and steps < most_steps:
+        is_over = peak >= stage.target
+        while not is_over and steps < most_steps:
             counter += STRIDE
-            level, rare, common = step(walker, trial, np.uint64(0), scramble(counter))
+            level, rare, second = step(walker, trial, np.uint64(0), scramble(counter))
             steps += 1
-            over = level < stage.floor
-            cursor[4] += over and common > 0
-            if rare + common * stage.either_gain > stage.least_gain:
+            is_over = level < stage.floor
+            is_cut_off = is_over and second > 0
+            cursor[_CUT_OFF] += is_cut_off
+            goal_gain = rare + second * stage.either_gain
+            if goal_gain > stage.least_gain:
                 peak = HIT
-                kept.terminal_reward[count] = rare
-                over = True
-            elif level > peak and not over:
+                kept.hit_gains[place] = rare
+                is_over = True
+            elif level > peak and not is_over:
                 peak = level
-                over = level >= stage.target
-                copy_trial(walker, trial, 0, kept.trials, count)
-        if over:
-            kept.levels[count] = peak
-            runs = runs + 1
-            turns = turns + 1
-            count = count + (peak >= stage.keep)
+                is_over = level >= stage.target
+                copy_trial(walker, trial, 0, kept.trials, place)
+        if is_over:
+            kept.levels[place] = peak
+            runs += 1
+            runs_ended += 1
+            is_kept = peak >= stage.keep
+            place += is_kept
             peak = _BETWEEN_RUNS
-    cursor[0] = runs
-    cursor[1] = count
-    cursor[2] = peak
-    cursor[3] = origin
+    cursor[_RUNS] = runs
+    cursor[_KEPT] = place
+    cursor[_PEAK] = peak
+    cursor[_ORIGIN] = origin
     return counter, steps
 
 
-class _Party:
-    """Runs from each of the starts in turn, until `wanted` are kept."""
+class _Share:
+    """One walker's share of a stage. It makes runs from each of the starts in turn, until `wanted` are kept."""
 
     def __init__(self, walker: Walker, stage: Stage, starts: Population, wanted: int, key: object) -> None:
         self._walker = walker
@@ -114,26 +170,52 @@ class _Party:
         self._starts = starts
         self._counter = stream(key)
         words = width(walker)
-        self._kept = Population(np.empty(wanted * words, np.int64), np.empty(wanted, np.int64), np.empty(wanted))
+        self._kept = Population(
+            trials=np.empty(wanted * words, np.int64),
+            levels=np.empty(wanted, np.int64),
+            hit_gains=np.empty(wanted),
+        )
         self._trial = np.empty(words, np.int64)
+        self._cursor = np.zeros(_CURSOR_SIZE, np.int64)
+        self._cursor[_PEAK] = _BETWEEN_RUNS
         # Beginning at a random place gives every start the same expected number of runs.
-        self.cursor = np.array([0, 0, _BETWEEN_RUNS, int(self._counter) % starts.size, 0])
+        self._cursor[_ORIGIN] = int(self._counter) % starts.size
 
     @property
     def is_done(self) -> bool:
-        return bool(self.cursor[0] >= self._stage.most_runs or self.cursor[1] >= self._kept.size)
+        return bool(self._cursor[_RUNS] >= self._stage.most_runs or self._cursor[_KEPT] >= self._kept.size)
 
-    @property
-    def kept(self) -> Population:
-        return self._kept.select(np.arange(self.cursor[1]))
+    def outcome(self) -> Climb:
+        return Climb(
+            kept=self._kept.select(np.arange(self._cursor[_KEPT])),
+            runs=int(self._cursor[_RUNS]),
+            cut_off=int(self._cursor[_CUT_OFF]),
+        )
 
     def advance(self) -> int:
-        """For a moment. Returns the steps taken."""
-        walker = self._walker
-        arrays = (self._starts, self._kept, self._trial, self.cursor)
-        self._counter, steps = _climb(walker, self._stage, *arrays, np.uint64(self._counter), steps_per_call(walker))
-        require_no_fault(walker)
+        """Simulate for a few milliseconds, and return the steps taken."""
+        self._counter, steps = _climb(
+            self._walker,
+            self._stage,
+            self._starts,
+            self._kept,
+            self._trial,
+            self._cursor,
+            np.uint64(self._counter),
+            steps_per_call(self._walker),
+        )
+        require_no_fault(self._walker)
         return int(steps)
+
+
+@contextmanager
+def _mapper(jobs: int, tasks: int) -> Iterator[Callable[..., Iterator[int]]]:
+    """Yield a function like `map`, which uses threads if they can help."""
+    if jobs > 1 and tasks > 1:
+        with ThreadPoolExecutor(jobs, "bluemoon") as pool:
+            yield pool.map
+    else:
+        yield map
 
 
 def climb(
@@ -145,21 +227,29 @@ def climb(
     pause: Pause,
     most_steps: float = math.inf,
     jobs: int = 1,
-) -> tuple[Population, int, int]:
-    """Start runs until `wanted` are kept. Each walker does an equal share, and `jobs` threads change no result.
-
-    Returns those, the number of runs, and how many ended with a common gain, as those do that a step limit cuts off.
-    """
+) -> Climb:
+    """Start runs until `wanted` are kept. Each walker does an equal share, and `jobs` threads change no result."""
     count = len(walkers)
-    share = stage._replace(most_runs=-(-stage.most_runs // count))
-    parties = [
-        _Party(walker, share, starts, (wanted + number) // count, (key, number) if number else key)
-        for number, walker in enumerate(walkers)
-    ]
-    with ThreadPoolExecutor(jobs, "bluemoon") if jobs > 1 < count else nullcontext() as pool:
-        while (busy := [party for party in parties if not party.is_done]) and most_steps > 0:
-            steps = sum((pool.map if pool else map)(_Party.advance, busy))
+    runs_each = (stage.most_runs + count - 1) // count
+    stage_of_each = stage._replace(most_runs=runs_each)
+    shares = []
+    for number, walker in enumerate(walkers):
+        own_wanted = (wanted + number) // count
+        own_key = (key, number) if number else key
+        shares.append(_Share(walker, stage_of_each, starts, own_wanted, own_key))
+
+    with _mapper(jobs, count) as map_over:
+        while most_steps > 0:
+            busy = [share for share in shares if not share.is_done]
+            if not busy:
+                break
+            steps = sum(map_over(_Share.advance, busy))
             most_steps -= steps
             pause(steps)
-    runs, *_, cut = np.sum([party.cursor for party in parties], axis=0).tolist()
-    return Population._make(map(np.concatenate, zip(*(party.kept for party in parties), strict=True))), runs, cut
+
+    outcomes = [share.outcome() for share in shares]
+    return Climb(
+        kept=Population.joined([outcome.kept for outcome in outcomes]),
+        runs=sum(outcome.runs for outcome in outcomes),
+        cut_off=sum(outcome.cut_off for outcome in outcomes),
+    )

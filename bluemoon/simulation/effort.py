@@ -9,14 +9,20 @@ from bluemoon.simulation.walker import Pause, Walker
 def fixed_effort(
     walker: Walker, start: np.ndarray, thresholds: int, effort: int, key: object, pause: Pause
 ) -> tuple[float, float]:
-    """One unbiased estimate, the product of the shares of runs that get through each stage; and the weight cut off."""
+    """Draw one sample, with `effort` runs up to each of so many `thresholds`, and as many from the last to the goal.
+
+    Returns its two gains. The first is an unbiased estimate, the product of the shares of runs that get through each
+    stage. The second is the weight of the runs that were cut off.
+    """
     population = Population.of(start)
-    estimate = 1.0
-    truncated = 0.0
+    chance_so_far = 1.0
+    cut_off_weight = 0.0
     for target in [*range(1, thresholds + 1), HIT]:
-        population, _, cut = climb([walker], Stage(0, target, target, effort), population, effort, (key, target), pause)
-        truncated += estimate * cut / effort
+        stage = Stage(floor=0, target=target, keep=target, most_runs=effort)
+        outcome = climb([walker], stage, population, wanted=effort, key=(key, target), pause=pause)
+        population = outcome.kept
+        cut_off_weight += chance_so_far * outcome.cut_off / effort
         if not population.size:
-            return 0.0, truncated
-        estimate *= population.size / effort
-    return estimate * float(population.terminal_reward.mean()), truncated
+            return 0.0, cut_off_weight
+        chance_so_far *= population.size / effort
+    return chance_so_far * float(population.hit_gains.mean()), cut_off_weight

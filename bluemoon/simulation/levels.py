@@ -9,21 +9,22 @@ from numba.extending import intrinsic
 
 from bluemoon.support.jit import inlined
 
-_AT_ONCE = 16  # a few vector comparisons, which hold all the thresholds of most estimates
 _WIDTH = 4  # doubles in a register. LLVM packs the flags of a wider vector by slow shuffles
+_AT_ONCE = 4 * _WIDTH  # a few vector comparisons, which hold all the thresholds of most estimates
 
 
 def searchable(thresholds: np.ndarray) -> np.ndarray:
-    """The thresholds as `level_of` needs them."""
+    """Pad the thresholds with infinities, since `level_of` reads beyond the last."""
     return np.append(thresholds, np.full(_AT_ONCE, np.inf))
 
 
 @intrinsic
 def _if_true(context: Any, flag: Any, number: Any) -> Any:
-    """`number` or 0. In a loop, LLVM makes a branch of any other way to write this."""
+    """Return `number` if the flag is set, and else 0. In a loop, LLVM makes a branch of any other way to write this."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        chosen = builder.select(arguments[0], arguments[1], arguments[1].type(0))
+        flag, number = arguments
+        chosen = builder.select(flag, number, number.type(0))
         chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
         return chosen
 
@@ -32,20 +33,25 @@ def _if_true(context: Any, flag: Any, number: Any) -> Any:
 
 @intrinsic
 def _count_up_to(context: Any, values: Any, first: Any, limit: Any) -> Any:
-    """How many of the _AT_ONCE values from `first` on are at most `limit`, by comparing vectors."""
+    """Count how many of the _AT_ONCE values from `first` on are at most `limit`, by comparing vectors."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, first, limit = arguments
         doubles = ir.VectorType(ir.DoubleType(), _WIDTH)
         lane = ir.IntType(32)
-        count = ir.IntType(64)(0)
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        single = builder.insert_element(doubles(None), arguments[2], lane(0))
-        limits = builder.shuffle_vector(single, single, ir.VectorType(lane, _WIDTH)(None))
+        word = ir.IntType(64)
+        array_type = signature.args[0]
+        data = context.make_array(array_type)(context, builder, values).data
+        limit_in_first_lane = builder.insert_element(doubles(None), limit, lane(0))
+        all_from_first_lane = ir.VectorType(lane, _WIDTH)(None)
+        limits = builder.shuffle_vector(limit_in_first_lane, limit_in_first_lane, all_from_first_lane)
+        count = word(0)
         for offset in range(0, _AT_ONCE, _WIDTH):
-            start = builder.gep(data, [builder.add(arguments[1], count.type(offset))])
+            start = builder.gep(data, [builder.add(first, word(offset))])
             block = builder.load(builder.bitcast(start, doubles.as_pointer()), align=8)
-            passed = builder.bitcast(builder.fcmp_ordered("<=", block, limits), ir.IntType(_WIDTH))
-            count = builder.add(count, builder.ctpop(builder.zext(passed, count.type)))
+            are_passed = builder.fcmp_ordered("<=", block, limits)
+            passed_bits = builder.bitcast(are_passed, ir.IntType(_WIDTH))
+            count = builder.add(count, builder.ctpop(builder.zext(passed_bits, word)))
         return count
 
     return types.int64(values, types.int64, types.float64), generate
@@ -53,11 +59,15 @@ def _count_up_to(context: Any, values: Any, first: Any, limit: Any) -> Any:
 
 @inlined
 def level_of(thresholds: np.ndarray, importance: float) -> int:
-    """The number of `searchable` thresholds at or below the importance, which is finite."""
+    """Count the `searchable` thresholds at or below the importance, which is finite.
+
+    A binary search narrows them down to as many as can be compared at once.
+    """
     low = 0
     size = len(thresholds) - _AT_ONCE
     while size > _AT_ONCE:
         half = size >> 1
-        low += _if_true(thresholds[np.uint64(low + half - 1)] <= importance, half)
+        is_past_lower_half = thresholds[np.uint64(low + half - 1)] <= importance
+        low += _if_true(is_past_lower_half, half)
         size -= half
     return int(low + _count_up_to(thresholds, low, importance))

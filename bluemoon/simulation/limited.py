@@ -10,7 +10,10 @@ from bluemoon.simulation.walker import END, Simulator, Traits, Walker, renew, st
 
 
 class LimitedWalker(NamedTuple):
-    """A trial also counts its steps. All gains go to the rare column; the common one gains 1 when a run is cut off."""
+    """A walker that ends the runs of another after `limit` steps, which it counts in one more word of each trial.
+
+    Both gains of the inner walker go to the rare one, so that the second is free to count the runs that are cut off.
+    """
 
     inner: Walker
     limit: int
@@ -23,18 +26,22 @@ class LimitedWalker(NamedTuple):
         return width(walker.inner) + 1
 
     def step(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
-        level, rare, common = step(walker.inner, trials, base, bits)
-        age = base + np.uint64(width(walker.inner))
-        trials[age] += 1
-        if level >= 0 and trials[age] >= walker.limit:
-            return END, rare + common, 1.0
-        return level, rare + common, 0.0
+        level, rare, second = step(walker.inner, trials, base, bits)
+        gain = rare + second
+        steps_word = base + np.uint64(width(walker.inner))
+        trials[steps_word] += 1
+        if level >= 0 and trials[steps_word] >= walker.limit:
+            cut_off = 1.0
+            return END, gain, cut_off
+        return level, gain, 0.0
 
     def renew(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
         renew(walker.inner, trials, base, bits)
 
 
 class LimitedSimulator:
+    """The `Simulator` whose runs are those of another, cut off after `limit` steps."""
+
     roams = False
 
     def __init__(self, inner: Simulator, limit: int) -> None:

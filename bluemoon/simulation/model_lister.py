@@ -6,7 +6,7 @@ import numpy as np
 
 from bluemoon.compiler.calls import as_double
 from bluemoon.model.faults import Fault
-from bluemoon.simulation import move_listers as columns
+from bluemoon.simulation import columns
 from bluemoon.simulation.model_walker import COMMON_RATE, RARE_RATE, TERMINAL_REWARD, Rules
 from bluemoon.simulation.move_listers import memoryless_race
 from bluemoon.simulation.successor_generator import (
@@ -23,28 +23,36 @@ from bluemoon.support.jit import inlined
 
 @inlined
 def describe(generator: SuccessorGenerator, state: np.ndarray, view: np.ndarray, count: int, leaving: float) -> int:
-    """Finish a look at a state whose moves are in the generator's rows."""
+    """Fill the view of a state whose `count` moves are in the generator's rows, with rates that add up to `leaving`.
+
+    Returns what `MoveLister.look` does.
+    """
     inspect(generator, state)
     view[0, columns.LEAVING] = leaving
     view[0, columns.OWN_TERMINAL_REWARD] = noted(generator, TERMINAL_REWARD)
     view[0, columns.OWN_RARE] = noted(generator, RARE_RATE)
     view[0, columns.OWN_COMMON] = noted(generator, COMMON_RATE)
     for number in range(count):
-        if not inspect(generator, generator.rows[number]):
+        target = generator.rows[number]
+        if not inspect(generator, target):
             for word in range(generator.words):
-                state[word] = generator.rows[number, word]
+                state[word] = target[word]
             return -Fault.FORMULA.value
+        rate = as_double(target[generator.words])
         row = view[number + 1]
-        row[columns.CHANCE] = as_double(generator.rows[number, generator.words]) / leaving
+        row[columns.CHANCE] = rate / leaving
         row[columns.RARE] = noted(generator, TERMINAL_REWARD)
-        row[columns.COMMON] = 0.0
+        row[columns.SECOND] = 0.0
         row[columns.ENDS] = is_end(generator)
-        row[columns.NODE] = node_of(generator)[0]
+        node, _ = node_of(generator)
+        row[columns.NODE] = node
         row[columns.WHEN] = np.nan
     return count
 
 
 class ModelMoveLister(NamedTuple):
+    """The move lister for a compiled Markov model, whose nodes are those of a sketch."""
+
     generator: SuccessorGenerator
 
     def width(lister) -> int:
@@ -65,4 +73,5 @@ class ModelMoveLister(NamedTuple):
 
 
 def model_lister(recipe: GeneratorRecipe) -> ModelMoveLister:
+    """Make a move lister for one thread."""
     return ModelMoveLister(recipe.generator())

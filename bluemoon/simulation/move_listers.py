@@ -6,23 +6,19 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from bluemoon.chains.first_passage import FirstPassage
-from bluemoon.simulation.model_walker import Rules
+from bluemoon.simulation import columns
+from bluemoon.simulation.model_walker import Rules, exit_rate_of
 from bluemoon.simulation.walker import HasWidth, compiled_method
 from bluemoon.support.jit import inlined
 
-# The columns of a view. A move has its chance, given that the state is left; what its target gains and whether that
-# ends a run; and its time, unless that is NaN and still to be drawn. The state itself has the rate of leaving, its
-# worth, the rates at which it gains and, if its moves have times, the time that they count from.
-CHANCE, RARE, COMMON, ENDS, NODE, WHEN, COLUMNS = range(7)
-LEAVING, OWN_TERMINAL_REWARD, OWN_RARE, OWN_COMMON = range(4)
 UNKNOWN = -1  # a marker, below every node
 
 
 class MoveLister(HasWidth, Protocol):
-    """A NamedTuple, whose methods numba compiles into the kernel."""
+    """Lists the moves out of a state. It is a NamedTuple, whose methods numba compiles into the kernel."""
 
     def look(self, state: np.ndarray, view: np.ndarray) -> int:
-        """Describe the state in the first row of `view`, and each move in a further one.
+        """Describe the state and its moves in `view`, as `columns.py` lays that out.
 
         Returns the number of moves, or minus a fault. The state that is at fault is then in `state`.
         """
@@ -30,14 +26,18 @@ class MoveLister(HasWidth, Protocol):
     def race(
         self, rules: Rules, state: np.ndarray, now: float, end: float, view: np.ndarray, count: int, bits: np.uint64
     ) -> tuple[float, float, float]:
-        """The chances of leaving the state of the last look by `end` and of staying, and the mean time spent in it."""
+        """Let the `count` moves of the last look race each other, from the time `now` to `end`.
+
+        Returns the chance that the state is left by then, the chance that it is not, and the mean time spent in it.
+        """
 
     def move(self, state: np.ndarray, number: int, target: np.ndarray, time: float) -> None:
-        """Write the state that a move of the last look leads to."""
+        """Write to `target` the state that a move of the last look leads to, if it is made at this time."""
 
 
 @compiled_method
 def look(lister: MoveLister, state: np.ndarray, view: np.ndarray) -> int:
+    """`lister.look`, for kernels."""
     return int(lister.look(state, view))
 
 
@@ -52,38 +52,42 @@ def race(
     count: int,
     bits: np.uint64,
 ) -> tuple[float, float, float]:
+    """`lister.race`, for kernels."""
     return lister.race(rules, state, now, end, view, count, bits)
 
 
 @compiled_method
 def move(lister: MoveLister, state: np.ndarray, number: int, target: np.ndarray, time: float) -> None:
+    """`lister.move`, for kernels."""
     lister.move(state, number, target, time)
 
 
 @inlined
-def exit_rate_of(rules: Rules, leaving: float) -> float:
-    """A sojourn lasts Exponential(pace), rounded up in a DTMC."""
-    return -math.log1p(-min(leaving, 1.0)) if rules.bounds.discrete else leaving
-
-
-@inlined
-def memoryless_race(rules: Rules, view: np.ndarray, left: float) -> tuple[float, float, float]:
-    leaving = view[0, LEAVING]
-    exposure = exit_rate_of(rules, leaving) * left if leaving else 0.0
+def memoryless_race(rules: Rules, view: np.ndarray, time_left: float) -> tuple[float, float, float]:
+    """Work out `MoveLister.race` for a Markov chain, where only the time that is left matters."""
+    leaving = view[0, columns.LEAVING]
+    if not leaving:
+        return 0.0, 1.0, time_left
+    exposure = exit_rate_of(rules, leaving) * time_left
     moving = -math.expm1(-exposure)
-    return moving, math.exp(-exposure), moving / leaving if leaving else left
+    staying = math.exp(-exposure)
+    return moving, staying, moving / leaving
 
 
 class ChainMoveLister(NamedTuple):
-    """A state is its number, and its own node. `arrivals` are gained on entering it, and `rates` while it lasts."""
+    """The move lister for an explicit chain. A state is its number, and its own node.
+
+    The first three arrays are the matrix of jumps in CSR form, and the others go by the states. `entry_gains` are the
+    two gains of entering a state, and `gain_rates` those of each unit of time in it.
+    """
 
     indptr: np.ndarray
     indices: np.ndarray
     chances: np.ndarray
     leaving: np.ndarray
     terminal: np.ndarray
-    arrivals: np.ndarray
-    rates: np.ndarray
+    entry_gains: np.ndarray
+    gain_rates: np.ndarray
 
     def width(lister) -> int:
         return 1
@@ -91,20 +95,20 @@ class ChainMoveLister(NamedTuple):
     def look(lister, state: np.ndarray, view: np.ndarray) -> int:
         source = state[0]
         first = lister.indptr[source]
-        count = lister.indptr[source + 1] - lister.indptr[source]
-        view[0, LEAVING] = lister.leaving[source]
-        view[0, OWN_TERMINAL_REWARD] = lister.arrivals[source, 0]
-        view[0, OWN_RARE] = lister.rates[source, 0]
-        view[0, OWN_COMMON] = lister.rates[source, 1]
+        count = lister.indptr[source + 1] - first
+        view[0, columns.LEAVING] = lister.leaving[source]
+        view[0, columns.OWN_TERMINAL_REWARD] = lister.entry_gains[source, 0]
+        view[0, columns.OWN_RARE] = lister.gain_rates[source, 0]
+        view[0, columns.OWN_COMMON] = lister.gain_rates[source, 1]
         for number in range(count):
             target = lister.indices[first + number]
             row = view[number + 1]
-            row[CHANCE] = lister.chances[first + number]
-            row[ENDS] = lister.terminal[target]
-            row[NODE] = target
-            row[RARE] = lister.arrivals[target, 0]
-            row[COMMON] = lister.arrivals[target, 1]
-            row[WHEN] = np.nan
+            row[columns.CHANCE] = lister.chances[first + number]
+            row[columns.ENDS] = lister.terminal[target]
+            row[columns.NODE] = target
+            row[columns.RARE] = lister.entry_gains[target, 0]
+            row[columns.SECOND] = lister.entry_gains[target, 1]
+            row[columns.WHEN] = np.nan
         return int(count)
 
     def race(
@@ -113,27 +117,27 @@ class ChainMoveLister(NamedTuple):
         return memoryless_race(rules, view, end - now)
 
     def move(lister, state: np.ndarray, number: int, target: np.ndarray, time: float) -> None:
-        target[0] = lister.indices[lister.indptr[state[0]] + number]
+        first = lister.indptr[state[0]]
+        target[0] = lister.indices[first + number]
 
 
 def chain_lister(passage: FirstPassage) -> ChainMoveLister:
-    jumps = passage.jumps
-    gains = passage.gains
-    ends = passage.terminal
+    """Make the move lister for a first-passage problem."""
+    size = len(passage.terminal)
     if passage.timing:
         leaving = passage.leaving
-        arrivals = gains
-        rates = np.column_stack([passage.timing.rates, np.zeros(len(ends))])
+        entry_gains = passage.gains
+        gain_rates = np.column_stack([passage.timing.rates, np.zeros(size)])
     else:  # each sojourn lasts one unit of time
-        leaving = np.ones(len(ends))
-        arrivals = gains * ends[:, None]
-        rates = gains
+        leaving = np.ones(size)
+        entry_gains = passage.gains * passage.terminal[:, None]
+        gain_rates = passage.gains
     return ChainMoveLister(
-        indptr=jumps.indptr,
-        indices=jumps.indices,
-        chances=jumps.data,
+        indptr=passage.jumps.indptr,
+        indices=passage.jumps.indices,
+        chances=passage.jumps.data,
         leaving=leaving,
-        terminal=ends,
-        arrivals=arrivals,
-        rates=rates,
+        terminal=passage.terminal,
+        entry_gains=entry_gains,
+        gain_rates=gain_rates,
     )

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bluemoon.simulation.climbing import HIT, Population, Stage, climb
+from bluemoon.simulation.climbing import HIT, Climb, Population, Stage, climb
 from bluemoon.simulation.model_walker import NO_LIMIT
 from bluemoon.simulation.restart import Splitting
 from bluemoon.simulation.walker import Pause, Simulator
 from bluemoon.support.randomness import stream
 
-_PROBES = 48  # runs that propose a threshold; a dozen of them reach it, which places it well enough
+_PROPOSING_RUNS = 48  # a dozen of them reach the threshold that they propose, which places it well enough
 _FIRST_AIM = 0.9  # a long run that roams has many tries at the first threshold, so most such runs should reach it
-# The first factor balances a long run's cost against that of a level; the cap keeps trees from growing uneven.
-_STEPS_PER_LEVEL, _MOST_HEAD_START = 40, 30
-_FEW = 16  # successes that will do where a stage runs out of steps
+_LEAST_STEPS_PER_LEVEL = 40  # what a level is taken to cost, when the first factor balances a long run against it
+_MOST_HEAD_START = 30  # which keeps trees from growing uneven
+_FEW_SUCCESSES = 16  # they will do where a stage runs out of steps
 _MOST_STEPS_PER_STAGE = 2**25  # a third of a second on a chain, after which a level counts as out of reach
 LONG_WORK = 1e6  # in steps on a chain, or 10 ms. Longer work is cut into equal shares, which threads can take
 SHARES = 8  # a dozen runs or more each, so that the slowest share is not much slower than the others
@@ -26,7 +26,8 @@ _HOPELESS_RETURN = 1e-4  # a run that has fallen this far seldom comes back, so 
 class Pilot:
     """What a pilot found. `chances[k]` is that of climbing from threshold k (or the start) to the next (or the goal).
 
-    If the pilot got `stuck`, the last chance is only a guess from the number of runs that failed.
+    If the pilot got `stuck`, the last chance is only a guess from the number of runs that failed. `steps_per_run` is
+    the mean length of a run, summed over the stages.
     """
 
     thresholds: np.ndarray
@@ -36,31 +37,40 @@ class Pilot:
     head_start: float = 1.0  # by which the first factor is raised
 
     def splitting(self, split: int | None = None, everywhere: bool = False, damping: float = 1.0) -> Splitting:
-        """Factors that keep the number of trials about level. What rounding leaves over goes on to the next one.
+        """Choose factors that keep the number of trials about the same from level to level.
 
-        With `split`, that factor is used wherever enough is owed, or `everywhere`.
+        What rounding leaves over is owed to the next threshold, and those with the factor 1 are dropped. With `split`,
+        that factor is used wherever enough is owed, or `everywhere`. A `damping` below 1 makes the factors smaller.
         """
-        factors = []
+        chosen = []
         owed = self.head_start
         for chance in self.chances[1:]:
             owed = min(owed / chance**damping, 1e300)
-            if split:
-                factors.append(split if everywhere or owed >= math.sqrt(split) else 1)
+            if not split:
+                factor = max(round(owed), 1)
+            elif everywhere or owed >= math.sqrt(split):
+                factor = split
             else:
-                factors.append(max(round(owed), 1))
-            owed /= factors[-1]
-        used = np.array(factors) > 1
-        return Splitting(self.thresholds[used], np.array(factors, np.int64)[used])
+                factor = 1
+            chosen.append(factor)
+            owed /= factor
+        factors = np.array(chosen, np.int64)
+        is_used = factors > 1
+        return Splitting(self.thresholds[is_used], factors[is_used])
 
     def chances_between(self, splitting: Splitting) -> np.ndarray:
         """The chances of climbing between the thresholds that `splitting` kept."""
-        return np.multiply.reduceat(
-            self.chances, np.append(0, np.searchsorted(self.thresholds, splitting.thresholds) + 1)
-        )
+        kept_levels = np.searchsorted(self.thresholds, splitting.thresholds) + 1
+        return np.multiply.reduceat(self.chances, np.append(0, kept_levels))
 
 
 class Ascent:
-    """A pilot under way. `method` is `ams`, `smc`, `es` or a list. `aim` is the chance of climbing one level."""
+    """A pilot under way. It walks with every candidate as a threshold, and picks some of the levels that this gives.
+
+    `method` says how the next threshold is placed: `ams` (adaptive multilevel splitting), `smc` (sequential Monte
+    Carlo), `es` (expected success), or at the next of some listed values. `aim` is the chance of climbing from one
+    threshold to the next, and each such chance is measured by so many `successes`.
+    """
 
     def __init__(
         self,
@@ -72,113 +82,181 @@ class Ascent:
         pause: Pause,
         jobs: int = 1,
     ) -> None:
-        self._values = simulator.candidates
-        if not isinstance(method, str):
-            self._values = np.array([value for value in method if value > simulator.start_importance], np.float64)
+        self._simulator = simulator
         self._method = method
         self._aim = aim
         self._successes = successes
         self._key = key
         self._pause = pause
-        self._simulator = simulator
         self._jobs = jobs
-        self._least_gain = simulator.least_goal_gain
-        self._walkers = [simulator.walker(self._values)]
-        self._roams = simulator.roams
-        self._population = self._anchor = Population.of(simulator.start)
-        self._levels = [0]
-        self._chances = list[float]()
+        if isinstance(method, str):
+            self._candidates = simulator.candidates
+        else:
+            above_start = [value for value in method if value > simulator.start_importance]
+            self._candidates = np.array(above_start, np.float64)
+        self._is_adaptive = method in ("ams", "smc")
+        self._walkers = [simulator.walker(self._candidates)]
+        self._population = Population.of(simulator.start)  # the trials that entered the last level picked
+        self._anchor = self._population  # the one trial that `ams` proposes from, or none if it must be drawn anew
+        self._levels = [0]  # those picked so far
+        self._chances = list[float]()  # of climbing from each of them to the next
         self._steps = 0
-        self._steps_per_run = 0.0
-        self._longest_runs = 0.0
+        self._steps_per_run = 0.0  # summed over the stages
+        self._most_steps_per_run = 0.0  # in any one stage
 
     def finish(self) -> Pilot:
+        """Climb until at least half of the runs that get through a stage have met the goal, or none gets through."""
         while True:
             target, entrants = self._next_stage()
             hits = int((entrants.levels == HIT).sum())
             if 2 * hits >= entrants.size:
-                self._chances[-1] *= hits / entrants.size if hits else 1
-                thresholds = self._values[np.array(self._levels[1:], np.int64) - 1]
-                return Pilot(thresholds, np.array(self._chances), not hits, self._steps_per_run, self._head_start())
+                break
             self._levels.append(target)
             self._population = entrants
+        if hits:
+            self._chances[-1] *= hits / entrants.size
+        picked_levels = np.array(self._levels[1:], np.int64)
+        return Pilot(
+            thresholds=self._candidates[picked_levels - 1],
+            chances=np.array(self._chances),
+            stuck=not hits,
+            steps_per_run=self._steps_per_run,
+            head_start=self._head_start(),
+        )
 
     def _head_start(self) -> float:
-        """A long run is dear beside the retrials above it, so more is made of each that gets to the first threshold."""
-        if not self._roams or len(self._chances) < 2:
+        """Work out by how much the first factor should be raised.
+
+        A long run is dear beside the retrials above it, so more is made of each that gets to the first threshold.
+        """
+        if not self._simulator.roams or len(self._chances) < 2:
             return 1.0
-        steps_per_level = max(3 * float(np.mean(1 / np.array(self._chances[1:]))), _STEPS_PER_LEVEL)
-        return min(max(math.sqrt(self._longest_runs / self._chances[0] / steps_per_level), 1.0), _MOST_HEAD_START)
+        first_chance, *later_chances = self._chances
+        mean_factor = float(np.mean(1 / np.array(later_chances)))
+        steps_per_level = max(3 * mean_factor, _LEAST_STEPS_PER_LEVEL)
+        steps_to_first_threshold = self._most_steps_per_run / first_chance
+        balanced = math.sqrt(steps_to_first_threshold / steps_per_level)
+        return min(max(balanced, 1.0), _MOST_HEAD_START)
 
     def _next_stage(self) -> tuple[int, Population]:
+        """Place the next threshold and note the chance of reaching it. Returns its level, and the trials that did."""
         level = self._levels[-1]
         target = self._propose(level)
         while True:
-            # A threshold that turns out much too far is brought nearer, if there are values in between.
-            movable = self._method in ("ams", "smc") and level + 1 < min(target, len(self._values) + 1)
-            most_runs = int(4 * self._successes / self._aim) if movable else NO_LIMIT
-            before = self._steps
-            entrants, runs = self._climb(
-                Stage(self._floor(), target, target, most_runs), self._population, self._successes
-            )
-            if not movable or entrants.size == self._successes or (runs < most_runs and entrants.size >= _FEW):
-                self._chances.append(max(entrants.size, 1) / max(runs, 1))
-                self._steps_per_run += (self._steps - before) / max(runs, 1)
-                self._longest_runs = max(self._longest_runs, (self._steps - before) / max(runs, 1))
-                return target, entrants
-            target = (level + min(target, len(self._values) + 1)) // 2
+            # A threshold that turns out much too far is brought nearer, if there are candidates in between.
+            upper_level = min(target, len(self._candidates) + 1)
+            is_movable = self._is_adaptive and level + 1 < upper_level
+            if is_movable:
+                most_runs = int(4 * self._successes / self._aim)
+            else:
+                most_runs = NO_LIMIT
+            stage = Stage(floor=self._floor(), target=target, keep=target, most_runs=most_runs)
+            steps_before = self._steps
+            outcome = self._climb(stage, self._population, self._successes)
+            successes = outcome.kept.size
+            ran_out_of_runs = outcome.runs >= most_runs
+            is_measured = successes == self._successes or (successes >= _FEW_SUCCESSES and not ran_out_of_runs)
+            if is_measured or not is_movable:
+                self._note_stage(outcome, self._steps - steps_before)
+                return target, outcome.kept
+            target = (level + upper_level) // 2
             self._anchor = self._anchor.select(np.arange(0))
 
+    def _note_stage(self, outcome: Climb, steps: int) -> None:
+        """Keep the chance and the cost of a stage. One without a success is taken to have had one."""
+        runs = max(outcome.runs, 1)
+        self._chances.append(max(outcome.kept.size, 1) / runs)
+        self._steps_per_run += steps / runs
+        self._most_steps_per_run = max(self._most_steps_per_run, steps / runs)
+
     def _propose(self, level: int) -> int:
-        target = level + 1
+        """Propose the level that comes after this one. It is HIT if no candidate is left."""
+        highest_level = len(self._candidates)
         if self._method == "es":
-            # Values that nearly all entrants have passed already would only make idle stages.
-            target = int(np.quantile(self._population.levels, 0.1, method="lower")) + 1
-        if self._method in ("ams", "smc") and target <= len(self._values):
-            # The level that the share `aim` of some runs reach. AMS starts them all from the last such run's peak.
-            climbing = np.flatnonzero(self._population.levels != HIT)
-            if not self._anchor.size or not level <= self._anchor.levels[0] < HIT:
-                self._anchor = self._population.select(climbing[[int(stream(self._key, level)) % len(climbing)]])
-            starts = self._anchor if self._method == "ams" else self._population
-            peaks, _ = self._climb(Stage(self._floor(), HIT, 0, _PROBES), starts, _PROBES)
-            # Long runs are too dear to let most of them go by without a split.
-            aim = _FIRST_AIM if self._roams and not level else self._aim
-            if peaks.size:
-                self._anchor = peaks.select(np.argsort(peaks.levels, kind="stable")[[int(peaks.size * (1 - aim))]])
-                target = max(int(self._anchor.levels[0]), int(np.median(self._population.levels[climbing])) + 1)
-        if target <= len(self._values):
-            return target
-        return HIT
+            # Candidates that nearly all entrants have passed already would only make idle stages.
+            passed = int(np.quantile(self._population.levels, 0.1, method="lower"))
+            target = passed + 1
+        elif self._is_adaptive and level < highest_level:
+            target = self._level_reached_by_aim(level)
+        else:
+            target = level + 1
+        if target > highest_level:
+            return HIT
+        return target
+
+    def _level_reached_by_aim(self, level: int) -> int:
+        """Make some runs from this level, and find the one that the share `aim` of them reach.
+
+        `smc` starts them from the whole population, and `ams` all from the peak of the last such run.
+        """
+        still_climbing = np.flatnonzero(self._population.levels != HIT)
+        has_anchor = self._anchor.size and level <= self._anchor.levels[0] < HIT
+        if not has_anchor:
+            drawn = int(stream(self._key, level)) % len(still_climbing)
+            self._anchor = self._population.select(still_climbing[[drawn]])
+        starts = self._anchor if self._method == "ams" else self._population
+        stage = Stage(floor=self._floor(), target=HIT, keep=0, most_runs=_PROPOSING_RUNS)
+        peaks = self._climb(stage, starts, _PROPOSING_RUNS).kept
+        if not peaks.size:
+            return level + 1
+        aim = self._aim
+        if self._simulator.roams and level == 0:
+            aim = _FIRST_AIM  # long runs are too dear to let most of them go by without a split
+        by_height = np.argsort(peaks.levels, kind="stable")
+        rank = int(peaks.size * (1 - aim))
+        self._anchor = peaks.select(by_height[[rank]])
+        median_entry = int(np.median(self._population.levels[still_climbing]))
+        return max(int(self._anchor.levels[0]), median_entry + 1)
 
     def _floor(self) -> int:
-        # Once a whole long run seldom gets this high, one that is back among the usual levels need not be followed.
-        rare = np.flatnonzero((np.cumprod(self._chances) < 0.5) & self._roams)
-        usual = self._levels[rare[0] + 1] // 2 + 1 if len(rare) else 0
-        returning = 1.0
-        for level, chance in zip(self._levels[-2::-1], self._chances[::-1], strict=True):
-            returning = returning * chance
-            if returning < _HOPELESS_RETURN:
-                return max(level, usual)
-        return usual
+        """The level below which the runs of the next stage are given up."""
+        above_usual = self._level_above_usual()
+        earlier_levels = self._levels[:-1]
+        chance_of_return = 1.0
+        for level, chance in zip(reversed(earlier_levels), reversed(self._chances), strict=True):
+            chance_of_return *= chance
+            if chance_of_return < _HOPELESS_RETURN:
+                return max(level, above_usual)
+        return above_usual
 
-    def _climb(self, stage: Stage, starts: Population, wanted: int) -> tuple[Population, int]:
+    def _level_above_usual(self) -> int:
+        """The lowest level above those where long runs usually are, or 0 if none is known.
+
+        Once a whole long run seldom gets this high, one that is back among the usual levels need not be followed.
+        """
+        if not self._simulator.roams:
+            return 0
+        chance_of_reaching = 1.0
+        for level, chance in zip(self._levels[1:], self._chances, strict=True):
+            chance_of_reaching *= chance
+            if chance_of_reaching < 0.5:
+                return level // 2 + 1
+        return 0
+
+    def _climb(self, stage: Stage, starts: Population, wanted: int) -> Climb:
+        """Make the runs of a stage, with random numbers of their own and a limit on their steps."""
+
         def pause(steps: int) -> None:
             self._steps += steps
             self._pause(steps)
 
-        key = self._key, len(self._levels), self._steps, stage
-        most_steps = _MOST_STEPS_PER_STAGE // (16 if self._roams else 1)
-        before = self._steps
-        kept, runs, _ = climb(
+        simulator = self._simulator
+        most_steps = _MOST_STEPS_PER_STAGE
+        if simulator.roams:
+            most_steps //= 16
+        steps_before = self._steps
+        outcome = climb(
             walkers=self._walkers,
-            stage=stage._replace(least_gain=self._least_gain, either_gain=self._roams),
+            stage=stage._replace(least_gain=simulator.least_goal_gain, either_gain=simulator.roams),
             starts=starts,
             wanted=wanted,
-            key=key,
+            key=(self._key, len(self._levels), steps_before, stage),
             pause=pause,
             most_steps=most_steps,
             jobs=self._jobs,
         )
-        if (self._steps - before) * self._walkers[0].traits.cost > LONG_WORK:  # and so will the later stages be
-            self._walkers += [self._simulator.walker(self._values) for _ in range(SHARES - len(self._walkers))]
-        return kept, runs
+        work = (self._steps - steps_before) * self._walkers[0].traits.cost
+        if work > LONG_WORK:  # and so will the later stages be
+            while len(self._walkers) < SHARES:
+                self._walkers.append(simulator.walker(self._candidates))
+        return outcome

@@ -9,19 +9,32 @@ from bluemoon.compiler.calls import Pointer, as_word
 from bluemoon.support.jit import inlined
 
 ROOT = -1  # the parent of a tree's first record
-PARENT, LEVEL, RARE, COMMON, TRIAL = range(5)  # the columns of a record
+# The columns of a record.
+(
+    PARENT,  # the number of the record before it on its path
+    LEVEL,  # after the step, or END
+    RARE,  # the bits of the step's rare gain
+    COMMON,  # the bits of its second gain, whichever meaning that has
+    TRIAL,  # where the trial's words begin
+) = range(5)
 
 
 class Records(NamedTuple):
-    """Each record names the one before it on its path, which makes them a forest. `used` holds their number."""
+    """Room for records, one in each row. Each names the one before it on its path, which makes them a forest.
+
+    `used[0]` is the number of those that have been written.
+    """
 
     rows: np.ndarray
     used: np.ndarray
 
     @classmethod
     def with_room(cls, records: int, words: int) -> "Records":
-        """Memory that is never touched costs nothing."""
-        return cls(np.empty((records, TRIAL + words), np.int64), np.zeros(1, np.int64))
+        """Make room for so many records of trials of so many words. Memory that is never touched costs nothing."""
+        return cls(
+            rows=np.empty((records, TRIAL + words), np.int64),
+            used=np.zeros(1, np.int64),
+        )
 
 
 class Full(Exception):
@@ -30,7 +43,7 @@ class Full(Exception):
 
 @inlined
 def append(records: Records, parent: int, level: int, rare: float, common: float, trial: Pointer) -> int:
-    """Returns the new record's number."""
+    """Write one more record, and return its number. The caller makes sure that there is room."""
     number = records.used[0]
     row = records.rows[number]
     records.used[0] = number + 1
@@ -60,6 +73,7 @@ class Trace:
 
     @property
     def gains(self) -> np.ndarray:
+        """The rare and the second gain of each record, in two columns."""
         return self.rows[:, RARE:TRIAL].view(np.float64)
 
     @property
@@ -67,11 +81,12 @@ class Trace:
         return self.rows[:, TRIAL:]
 
     def roots_and_depths(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each record, the first of its tree, and how many lead up to and include it."""
-        first = self.parents == ROOT
-        above = np.where(first, np.arange(len(first)), self.parents)
-        depths = (~first).astype(np.int64)
-        while not first[above].all():
-            depths = depths + depths[above]
-            above = above[above]
-        return above, depths + 1
+        """For each record, find the first of its tree, and count the records that lead up to and include it."""
+        is_root = self.parents == ROOT
+        ancestors = np.where(is_root, np.arange(len(is_root)), self.parents)
+        distances = (~is_root).astype(np.int64)
+        # Pointer jumping: each round doubles the distance to the ancestor, until that is a root.
+        while not is_root[ancestors].all():
+            distances = distances + distances[ancestors]
+            ancestors = ancestors[ancestors]
+        return ancestors, distances + 1

@@ -5,6 +5,7 @@ A *layer* holds the states that have made the same progress towards the goal, an
 and a model of any size has few in all.
 """
 
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -22,17 +23,18 @@ from bluemoon.simulation.move_listers import UNKNOWN
 from bluemoon.support.jit import inlined, kernel, subroutine
 from bluemoon.support.randomness import STRIDE, scramble
 
-LEVEL = COMMON_RATE + 1  # what the probe writes after a walker's five values; the features follow
+LEVEL = COMMON_RATE + 1  # the note on a state's progress, which follows a walker's five. The features come next
 EXACT = -1  # the resolution at which each state is a cell of its own
-_MANTISSA_BITS = 52  # of a double
-_FINER_LEVELS = 5  # binary digits more than features get. A scout can die out within a wide level, and miss the goal
+_MANTISSA_BITS = sys.float_info.mant_dig - 1  # those that a double stores
+# Progress gets so many more binary digits than features do. A scout can die out within a wide layer, and miss the goal.
+_EXTRA_DIGITS_OF_PROGRESS = 5
 
 
 class Cells(NamedTuple):
-    """A hash table of cells, in which 0 is a free slot. Numbers that agree in `resolution` binary digits share a cell.
+    """A hash table of cells, in which the key 0 is a free slot. `ranks` and `nodes` go by the slots.
 
-    A state belongs to the node of its cell with the least `rank`. `usual` holds a value for each feature, of which
-    the first `joint` ones make up the layers.
+    Numbers that agree in `resolution` binary digits share a cell. `usual` holds the bits of each feature's usual value,
+    and the first `joint` features make up the layers. A state belongs to the node of its cell with the least rank.
     """
 
     resolution: int
@@ -44,22 +46,19 @@ class Cells(NamedTuple):
 
 
 class SuccessorGenerator(NamedTuple):
-    """`probed` holds a state and what the probe says of it, and `found` the keys of its cells.
+    """The compiled code that lists and probes states, with the room that it works in."""
 
-    A state with a worth ends a run if it `counts_at_once`. With `one_step`, self-loops are moves.
-    """
-
-    successors: int
-    probe: int
-    memory: np.ndarray
-    words: int
+    successors: int  # the address of the successor function
+    probe: int  # the address of the probe
+    memory: np.ndarray  # the probe's
+    words: int  # of a state
     discrete: bool
-    counts_at_once: bool
-    one_step: bool
+    counts_at_once: bool  # whether a terminal reward ends a run from the time 0 on
+    one_step: bool  # whether self-loops are moves
     cells: Cells
-    rows: np.ndarray
-    probed: np.ndarray
-    found: np.ndarray
+    rows: np.ndarray  # for each move, its target's words and the bits of its rate
+    probed: np.ndarray  # the state that was last inspected, and the probe's notes on it
+    found: np.ndarray  # the keys of that state's cells
 
 
 class GeneratorRecipe(NamedTuple):
@@ -73,7 +72,7 @@ class GeneratorRecipe(NamedTuple):
     cells: Cells
 
     def generator(self) -> SuccessorGenerator:
-        """One for each thread."""
+        """Make a generator. Each thread needs its own."""
         bounds = self.rules.bounds
         features = len(self.cells.usual)
         if isinstance(self.successors, ClockCode):
@@ -96,17 +95,15 @@ class GeneratorRecipe(NamedTuple):
 
 
 def empty_cells(resolution: int, joint: int, usual: np.ndarray, room: int) -> Cells:
+    """Make a table with `room` for so many cells, and for those of one more state."""
     slots = slot_count(room + len(usual) + 1)
-    keys = np.zeros(slots, np.uint64)
-    ranks = np.full(slots, np.inf)
-    nodes = np.full(slots, UNKNOWN)
     return Cells(
         resolution=resolution,
         joint=joint,
         usual=usual.view(np.int64),
-        keys=keys,
-        ranks=ranks,
-        nodes=nodes,
+        keys=np.zeros(slots, np.uint64),
+        ranks=np.full(slots, np.inf),
+        nodes=np.full(slots, UNKNOWN),
     )
 
 
@@ -115,22 +112,25 @@ def moves(generator: SuccessorGenerator, state: np.ndarray) -> tuple[int, float]
     """Put each successor and its rate in a row. Returns their number, or minus a fault; and the rate of leaving."""
     rows = generator.rows
     words = generator.words
+    count = expand(generator.successors, generator.discrete, state[:words], rows)
+    if count == NO_ROOM:
+        return -Fault.NO_ROOM.value, 0.0
+    if count < 0:
+        return -Fault.COMMAND.value, 0.0
     kept = 0
     leaving = 0.0
-    count = expand(generator.successors, generator.discrete, state[:words], rows)
-    if count < 0:
-        return -(Fault.NO_ROOM.value if count == NO_ROOM else Fault.COMMAND.value), 0.0
     for row in range(count):
-        change = int64(generator.one_step)
+        changed_bits = int64(generator.one_step)  # a self-loop then counts as a change
         for word in range(words):
-            change |= rows[row, word] ^ state[word]
-        if change:
+            changed_bits |= rows[row, word] ^ state[word]
+        if changed_bits:
             leaving += as_double(rows[row, words])
             for word in range(words + 1):
                 rows[kept, word] = rows[row, word]
             kept += 1
-    # Rounding must not give a DTMC a self-loop that it lacks.
-    return kept, 1.0 if generator.discrete and kept and kept == count else leaving
+    if generator.discrete and kept and kept == count:
+        leaving = 1.0  # rounding must not give a DTMC a self-loop that it lacks
+    return kept, leaving
 
 
 @inlined
@@ -143,62 +143,85 @@ def inspect(generator: SuccessorGenerator, state: np.ndarray) -> bool:
 
 @inlined
 def noted(generator: SuccessorGenerator, column: int) -> float:
+    """Read one of the probe's notes on the inspected state, such as TERMINAL_REWARD."""
     return float(as_double(generator.probed[np.uint64(generator.words + column)]))
 
 
 @inlined
 def is_end(generator: SuccessorGenerator) -> bool:
+    """Whether a run ends in the inspected state."""
     is_rewarded = generator.counts_at_once and noted(generator, TERMINAL_REWARD) > 0
     return is_rewarded or noted(generator, STOP) != 0
 
 
 @inlined
 def _mixed(key: np.uint64, word: int) -> np.uint64:
+    """Hash one more word into a key. The result is odd, so it never looks like a free slot."""
     return scramble((key ^ np.uint64(word)) + STRIDE) | np.uint64(1)
 
 
 @inlined
-def _part_of(layer: np.uint64, feature: int, value: int, usual: int, shift: int) -> np.uint64:
-    """The key of the part of a layer in which a feature has this value."""
-    return _mixed(layer + STRIDE * feature, as_word(as_double(value) - as_double(usual)) >> shift)
+def _key_of_end(generator: SuccessorGenerator) -> np.uint64:
+    """The key of the cell that the inspected state shares with all that end a run in the same way."""
+    key = _mixed(np.uint64(1), generator.probed[generator.words + STOP])
+    return _mixed(key, generator.probed[generator.words + TERMINAL_REWARD])
+
+
+@inlined
+def _key_of_state(generator: SuccessorGenerator) -> np.uint64:
+    """The key of the cell that holds only the inspected state."""
+    key = np.uint64(2)
+    for word in range(generator.words):
+        key = _mixed(key, generator.probed[word])
+    return key
+
+
+@inlined
+def _part_of(layer: np.uint64, feature: int, value: int, usual: int, dropped_bits: int) -> np.uint64:
+    """The key of the part of a layer in which a feature has about this value. Both values are the bits of doubles."""
+    deviation = as_double(value) - as_double(usual)
+    return _mixed(layer + STRIDE * feature, as_word(deviation) >> dropped_bits)
 
 
 @subroutine
 def list_cells(generator: SuccessorGenerator) -> int:
-    """Put the keys of the inspected state's cells in `found`, and return their number."""
+    """Put the keys of the inspected state's cells in `found`, with that of its layer first. Returns their number."""
     cells = generator.cells
     found = generator.found
     probed = generator.probed
-    words = generator.words
     if is_end(generator):
-        found[0] = _mixed(_mixed(np.uint64(1), probed[words + STOP]), probed[words + TERMINAL_REWARD])
+        found[0] = _key_of_end(generator)
         return 1
     if cells.resolution == EXACT:
-        key = np.uint64(2)
-        for word in range(words):
-            key = _mixed(key, probed[word])
-        found[0] = key
+        found[0] = _key_of_state(generator)
         return 1
-    shift = _MANTISSA_BITS - cells.resolution
-    first = np.uint64(words + LEVEL + 1)
-    layer = _mixed(np.uint64(3), probed[words + LEVEL] >> (shift - _FINER_LEVELS))
-    count = np.uint64(1)
+
+    dropped_bits = _MANTISSA_BITS - cells.resolution
+    first_feature = np.uint64(generator.words + LEVEL + 1)
+    rounded_progress = probed[generator.words + LEVEL] >> (dropped_bits - _EXTRA_DIGITS_OF_PROGRESS)
+    layer = _mixed(np.uint64(3), rounded_progress)
     for feature in range(np.uint64(cells.joint)):
-        if probed[first + feature] != cells.usual[feature]:
-            layer = _part_of(layer, feature, probed[first + feature], cells.usual[feature], shift)
+        value = probed[first_feature + feature]
+        usual = cells.usual[feature]
+        if value != usual:
+            layer = _part_of(layer, feature, value, usual, dropped_bits)
+
     # These keys do not wait for each other, and no branch depends on a feature.
+    count = np.uint64(1)
     for feature in range(np.uint64(cells.joint), np.uint64(len(cells.usual))):
-        found[count] = _part_of(layer, feature, probed[first + feature], cells.usual[feature], shift)
-        count += np.uint64(probed[first + feature] != cells.usual[feature])
+        value = probed[first_feature + feature]
+        usual = cells.usual[feature]
+        found[count] = _part_of(layer, feature, value, usual, dropped_bits)
+        count += np.uint64(value != usual)
     found[0] = layer
     return int64(count)
 
 
 @inlined
 def slot_of(keys: np.ndarray, key: np.uint64) -> np.uint64:
-    """Where the key is, or the free slot where it belongs."""
+    """Find the slot where the key is, or the free one where it belongs, by linear probing."""
     mask = np.uint64(len(keys) - 1)
-    slot = (key >> np.uint64(1)) & mask
+    slot = (key >> np.uint64(1)) & mask  # the lowest bit of every key is set
     while keys[slot] and keys[slot] != key:
         slot = (slot + np.uint64(1)) & mask
     return slot
@@ -206,26 +229,35 @@ def slot_of(keys: np.ndarray, key: np.uint64) -> np.uint64:
 
 @inlined
 def node_of(generator: SuccessorGenerator) -> tuple[int, bool]:
-    """The inspected state's node, by the cells that have one, or else UNKNOWN; and whether all its cells have one."""
+    """Find the inspected state's node, by those of its cells that have one.
+
+    Returns the node or UNKNOWN, and whether all its cells have one.
+    """
     cells = generator.cells
     node = UNKNOWN
-    least = np.inf
-    complete = True
+    least_rank = np.inf
+    are_all_known = True
     for position in range(list_cells(generator)):
         slot = slot_of(cells.keys, generator.found[position])
-        complete &= cells.nodes[slot] != UNKNOWN
-        if cells.ranks[slot] < least:
+        are_all_known &= cells.nodes[slot] != UNKNOWN
+        if cells.ranks[slot] < least_rank:
             node = int64(cells.nodes[slot])
-            least = cells.ranks[slot]
-    return node, complete
+            least_rank = cells.ranks[slot]
+    return node, are_all_known
 
 
 @kernel
-def _leaving(generator: SuccessorGenerator, state: np.ndarray) -> float:
-    return moves(generator, state)[1] if inspect(generator, state) else 0.0
+def _inspect_and_sum_rates(generator: SuccessorGenerator, state: np.ndarray) -> float:
+    """Run the probe on the state, and return its rate of leaving, or 0 at a fault."""
+    if not inspect(generator, state):
+        return 0.0
+    _, leaving = moves(generator, state)
+    return leaving
 
 
 def inspected(recipe: GeneratorRecipe, state: np.ndarray) -> tuple[np.ndarray, float]:
-    """What the probe says of a state, and its rate of leaving."""
+    """Return the probe's notes on a state, and its rate of leaving."""
     generator = recipe.generator()
-    return generator.probed[recipe.words :].view(np.float64), _leaving(generator, state)
+    leaving = _inspect_and_sum_rates(generator, state)
+    notes = generator.probed[recipe.words :].view(np.float64)
+    return notes, leaving

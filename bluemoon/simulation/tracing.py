@@ -14,7 +14,10 @@ from bluemoon.support.randomness import stream
 
 
 class TracingWalker(NamedTuple):
-    """A trial also holds the number of its last record, which retrials inherit."""
+    """A walker that records the steps of another, and ends all trials once the records have run out.
+
+    One more word of each trial holds the number of its last record, which retrials inherit.
+    """
 
     inner: Walker
     records: Records
@@ -29,11 +32,12 @@ class TracingWalker(NamedTuple):
     def step(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> tuple[int, float, float]:
         if walker.records.used[0] == len(walker.records.rows):
             return END, 0.0, 0.0
-        level, rare, common = step(walker.inner, trials, base, bits)
+        level, rare, second = step(walker.inner, trials, base, bits)
         trial = beyond(trials, int64(base))
-        last = width(walker.inner)
-        trial[last] = append(walker.records, trial[last], level, rare, common, trial)
-        return level, rare, common
+        record_word = width(walker.inner)
+        parent = trial[record_word]
+        trial[record_word] = append(walker.records, parent, level, rare, second, trial)
+        return level, rare, second
 
     def renew(walker, trials: np.ndarray, base: np.uint64, bits: np.uint64) -> None:
         renew(walker.inner, trials, base, bits)
@@ -47,7 +51,7 @@ def trace(
     key: object,
     spend: Pause = lambda steps: None,
 ) -> Trace:
-    """`room` is the most records, or some to overwrite.
+    """Grow so many trees, and return the records of their steps. `room` is the most records, or some to overwrite.
 
     RESTART records the trial after each step, with the step's gains before weighting. A tilted simulator records each
     trial that it takes up, and each weighted gain as a further record that ends where the gain was made.
@@ -63,19 +67,21 @@ def trace(
         if records.used[0] == len(records.rows):
             raise Full
 
+    complete = True
     try:
         if isinstance(simulator, TiltedSimulator):
             simulator.draw(trees, key, pause, records)
         else:
             walker = TracingWalker(simulator.walker(splitting.thresholds), records)
-            grow_trees(walker, np.append(simulator.start, ROOT), splitting, trees, stream(key), pause)
+            start = np.append(simulator.start, ROOT)
+            grow_trees(walker, start, splitting, trees, stream(key), pause)
     except Full:
-        return Trace(records.rows[: records.used[0]], complete=False)
-    return Trace(records.rows[: records.used[0]], complete=True)
+        complete = False
+    return Trace(records.rows[: records.used[0]], complete=complete)
 
 
 def words_of(simulator: Simulator | TiltedSimulator) -> int:
-    """Those of a trial."""
+    """The number of words that a trial of this simulator takes up in a record."""
     if isinstance(simulator, TiltedSimulator):
         return simulator.trial_words
     return len(simulator.start)

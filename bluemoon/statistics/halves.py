@@ -6,22 +6,27 @@ from enum import Enum, auto
 from bluemoon.statistics.intervals import quantile
 from bluemoon.statistics.tally import Tally
 
-_SIGNIFICANT = 3.3  # standard errors
+_SIGNIFICANT = 3.3  # standard errors, by which equal halves differ once in a thousand times
 _SURE = 0.9  # the confidence of a two-sided interval, which is 95% on the side that counts
-_HARMLESS = 1 / 20  # of the interval's width
+_HARMLESS = 1 / 20  # of the interval's width. So small a gap does not matter, however significant it is
 
 
 class Halves(Enum):
+    """What the samples show about the early and the late halves."""
+
     AGREE = auto()
     DIFFER = auto()
-    OPEN = auto()
+    OPEN = auto()  # it takes more samples to tell
 
 
 def compare_halves(tally: Tally, width: float) -> Halves:
-    """They agree if the later half is shown to lie within this relative `width` of the whole."""
-    early, late = tally.means / tally.means.sum()
-    gap = abs(early - late)
-    error = math.sqrt(tally.spread(early, -late))
+    """Compare the two gains of a tally, as the early and the late half of each batch.
+
+    They agree if the late half is shown to lie within this relative `width` of the whole.
+    """
+    early_share, late_share = tally.means / tally.means.sum()
+    gap = abs(early_share - late_share)
+    error = math.sqrt(tally.spread(early_share, -late_share))
     if gap > max(_SIGNIFICANT * error, _HARMLESS * width):
         return Halves.DIFFER
     if gap + quantile(_SURE) * error <= width:

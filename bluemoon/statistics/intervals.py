@@ -8,16 +8,17 @@ from enum import Enum
 import numpy as np
 from scipy import special
 
-from bluemoon.statistics.tally import Tally
+from bluemoon.statistics.tally import RARE, Tally
 from bluemoon.values import Interval
 
 USUAL_ERROR = 0.05  # the relative standard error of a 95% interval that is 20% wide
 # The variance of trees rests on the heaviest few, so it is known far less well than that of as many normal samples.
-_TREES_PER_DEGREE_OF_FREEDOM, _LEAST_FREEDOM = 10, 10
+_TREES_PER_DEGREE_OF_FREEDOM = 10
+_LEAST_FREEDOM = 10  # to which that rule may lower the degrees, since Student's quantiles soar below it
 
 
 class Form(Enum):
-    """How the mean gains of a run, the rare and the common one, make up the answer."""
+    """How the two mean gains of a run make up the answer. `tally.py` says what the second gain is in each form."""
 
     PROBABILITY = "rare"
     SUM = "rare + common"
@@ -31,31 +32,28 @@ class Form(Enum):
 
 @dataclass(frozen=True)
 class Estimate:
-    """`error` is the standard error, which is 0 for a value known exactly.
-
-    `grain` is what one more sample of a kind not yet met could change, which keeps the interval open when all samples
-    agree. `missed` widens it downwards and upwards by what the samples are known to lack. With `plain_runs`, the value
-    is a share of that many hit-or-miss runs, and the interval is Wilson's or Hoeffding's.
-
-    `parts` are what the value was worked out from, each with the value's derivative by its logarithm, if that is known.
-    """
+    """An estimated value, with all that it takes to work out its interval at any confidence."""
 
     value: float
-    error: float = 0.0
-    freedom: float = math.inf
+    error: float = 0.0  # the standard error, which is 0 for a value known exactly
+    freedom: float = math.inf  # the degrees of freedom of that error
+    # What one more sample of a kind not yet met could change, which keeps the interval open when all samples agree.
     grain: float = 0.0
-    missed: tuple[float, float] = (0.0, 0.0)
+    missed: tuple[float, float] = (0.0, 0.0)  # how far what the samples are known to lack widens it, down and up
+    # If not 0, the value is a share of so many hit-or-miss runs, and the interval is Wilson's or Hoeffding's.
     plain_runs: int = 0
-    ceiling: float = math.inf
-    seen: bool = True
-    trusted: bool = True
-    flipped: bool = False
+    ceiling: float = math.inf  # which the value cannot exceed
+    seen: bool = True  # whether the samples have gained enough to give a value at all
+    trusted: bool = True  # whether they bear out the interval
+    flipped: bool = False  # whether the answer is one minus the value
     hoeffding: bool = False
     truncated: float = 0.0  # the weight of the runs that were cut off, any of which might have hit
+    # What the value was worked out from, each with the value's derivative by its logarithm. None if that is unknown.
     parts: tuple[tuple[object, float], ...] | None = field(default=None, compare=False, repr=False)
 
     @property
     def point(self) -> float:
+        """The estimate of the answer itself."""
         return float(1 - self.value if self.flipped else self.value)
 
     @property
@@ -66,72 +64,113 @@ class Estimate:
         return USUAL_ERROR
 
     def interval(self, confidence: float) -> Interval:
-        low, high = self._ends(confidence)
-        low = float(max(low - self.missed[0], 0.0))
-        high = float(min(high + self.missed[1] + self.truncated, self.ceiling))
-        if self.flipped:  # rounding outwards, since the ends may be too near 1 to tell apart
-            return Interval(max(math.nextafter(1 - high, 0), 0.0), min(math.nextafter(1 - low, 1), 1.0))
-        return Interval(low, high)
+        """The confidence interval for the answer."""
+        sampled_low, sampled_high = self._ends(confidence)
+        missed_below, missed_above = self.missed
+        low = float(max(sampled_low - missed_below, 0.0))
+        high = float(min(sampled_high + missed_above + self.truncated, self.ceiling))
+        if not self.flipped:
+            return Interval(low, high)
+        # Rounding outwards, since the ends may be too near 1 to tell apart.
+        flipped_low = max(math.nextafter(1 - high, 0), 0.0)
+        flipped_high = min(math.nextafter(1 - low, 1), 1.0)
+        return Interval(flipped_low, flipped_high)
 
     def width(self, confidence: float) -> float:
+        """The width of the interval, before that is cut off at 0 and at the ceiling."""
         low, high = self._ends(confidence)
         return high - low + sum(self.missed) + self.truncated
 
     def _ends(self, confidence: float) -> tuple[float, float]:
+        """The ends of the interval for `value` by chance alone, without what was missed or cut off."""
         tail = (1 - confidence) / 2
         if not self.seen:
+            if not self.plain_runs:
+                return 0.0, math.inf
             # Each tree's main trial is a plain run, so the binomial bound holds under splitting too.
-            return 0.0, -math.expm1(math.log(tail) / self.plain_runs) if self.plain_runs else math.inf
+            return 0.0, -math.expm1(math.log(tail) / self.plain_runs)
         if self.hoeffding:
-            half = math.sqrt(-math.log(tail) / 2 / self.plain_runs)
-            return self.value - half, self.value + half
-        if self.plain_runs:
-            pull = float(special.ndtri(tail)) ** 2 / self.plain_runs
-            centre = (self.value + pull / 2) / (1 + pull)
-            half = math.sqrt(pull * self.value * (1 - self.value) + pull**2 / 4) / (1 + pull)
-            return min(centre - half, self.value), max(centre + half, self.value)
-        half = max(quantile(confidence, self.freedom) * self.error, -math.log(tail) * self.grain)
-        return self.value - half, self.value + half
+            half_width = math.sqrt(-math.log(tail) / 2 / self.plain_runs)
+        elif self.plain_runs:
+            return _wilson_ends(self.value, self.plain_runs, tail)
+        else:
+            by_error = quantile(confidence, self.freedom) * self.error
+            by_grain = -math.log(tail) * self.grain
+            half_width = max(by_error, by_grain)
+        return self.value - half_width, self.value + half_width
+
+
+def _wilson_ends(share: float, runs: int, tail: float) -> tuple[float, float]:
+    """Wilson's interval for a share of so many runs, which leaves out this much probability on either side."""
+    pull = float(special.ndtri(tail)) ** 2 / runs  # towards one half
+    centre = (share + pull / 2) / (1 + pull)
+    half_width = math.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
+    return min(centre - half_width, share), max(centre + half_width, share)
 
 
 def quantile(confidence: float, freedom: float = math.inf) -> float:
+    """The number of standard errors on either side of an interval, by Student's distribution or the normal one."""
     tail = (1 - confidence) / 2
-    return -float(special.ndtri(tail) if freedom == math.inf else special.stdtrit(freedom, tail))
+    if freedom == math.inf:
+        return -float(special.ndtri(tail))
+    return -float(special.stdtrit(freedom, tail))
 
 
 def estimate_of(tally: Tally, form: Form, ceiling: float, wilson: bool = False) -> Estimate:
-    rare, common = map(float, tally.means)
-    common, truncated = (0.0, common) if form is Form.PROBABILITY else (common, 0.0)
-    if tally.rows < 2 or not (rare + common if form in (Form.PROBABILITY, Form.SUM) else rare and common):
-        plain_runs = tally.samples if form is Form.PROBABILITY and not rare else 0
-        return Estimate(0.0, plain_runs=plain_runs, truncated=truncated, ceiling=ceiling, seen=False, trusted=False)
-    if form in (Form.PROBABILITY, Form.SUM):
-        value = rare + common
-        spread = tally.spread(rare / (rare + common), common / (rare + common))
+    """Make the estimate that some samples give. With `wilson`, they are plain runs that hit or miss."""
+    rare, second = map(float, tally.means)
+    cut_off_weight = 0.0
+    if form is Form.PROBABILITY:
+        cut_off_weight = second
+        second = 0.0  # it is no part of the value
+
+    if form.is_ratio:
+        has_gained = rare != 0 and second != 0
     else:
+        has_gained = rare + second != 0
+    if tally.rows < 2 or not has_gained:
+        are_all_misses = form is Form.PROBABILITY and not rare
+        return Estimate(
+            value=0.0,
+            plain_runs=tally.samples if are_all_misses else 0,
+            truncated=cut_off_weight,
+            ceiling=ceiling,
+            seen=False,
+            trusted=False,
+        )
+
+    if form.is_ratio:
+        common = second
         value = rare / common if form is Form.RATIO else common / rare
-        spread = tally.spread(1, -1)
+        relative_variance = tally.spread(1, -1)
+    else:
+        value = rare + second
+        relative_variance = tally.spread(rare / value, second / value)
     # The hits, not the many empty samples, carry what is known of the variance.
-    freedom = max(tally.hits if tally.hits and form is not Form.SUM else tally.rows, 2) - 1
-    error = value * math.sqrt(spread)
-    plain_runs = tally.samples if wilson else 0
+    if tally.hits and form is not Form.SUM:
+        telling_rows = tally.hits
+    else:
+        telling_rows = tally.rows
     return Estimate(
-        min(value, ceiling),
-        error,
-        freedom,
-        value / tally.samples,
-        plain_runs=plain_runs,
-        truncated=truncated,
+        value=min(value, ceiling),
+        error=value * math.sqrt(relative_variance),
+        freedom=max(telling_rows, 2) - 1,
+        grain=value / tally.samples,
+        plain_runs=tally.samples if wilson else 0,
+        truncated=cut_off_weight,
         ceiling=ceiling,
     )
 
 
 def rare_gain(tally: Tally, form: Form) -> Estimate:
-    return estimate_of(tally, Form.SUM if form is Form.SUM else Form.PROBABILITY, math.inf)
+    """Estimate the mean of the gain that is hard to get: the first, or for a sum both together."""
+    if form is Form.SUM:
+        return estimate_of(tally, Form.SUM, math.inf)
+    return estimate_of(tally, Form.PROBABILITY, math.inf)
 
 
 def rare_variance(tally: Tally, form: Form) -> float:
-    """That of one sample's rare gain, relative to its mean squared."""
+    """Estimate the variance of one sample's rare gain, relative to its mean squared."""
     estimate = rare_gain(tally, form)
     if estimate.seen:
         return (estimate.error / estimate.value) ** 2 * tally.samples
@@ -139,100 +178,157 @@ def rare_variance(tally: Tally, form: Form) -> float:
 
 
 def freedom_of_trees(effective: float) -> float:
+    """The degrees of freedom with which so many effective trees tell their variance."""
     return max(effective / _TREES_PER_DEGREE_OF_FREEDOM, _LEAST_FREEDOM)
 
 
 def as_trees(estimate: Estimate, tally: Tally) -> Estimate:
-    return replace(estimate, freedom=min(estimate.freedom, freedom_of_trees(tally.effective_rows(0))))
+    """Lower an estimate's degrees of freedom to those that its samples have if they are trees."""
+    freedom = freedom_of_trees(tally.effective_rows(RARE))
+    return replace(estimate, freedom=min(estimate.freedom, freedom))
 
 
 def as_weighted_trees(estimate: Estimate, tally: Tally, rehearsal: Tally, form: Form) -> Estimate:
-    """No trial of these is a plain run, and a tree of a kind not yet met may be as heavy as the heaviest so far."""
+    """Adapt an estimate to samples that come from importance sampling.
+
+    No trial of these is a plain run, and a tree of a kind not yet met may be as heavy as the heaviest so far.
+    """
     if not estimate.seen:
         return replace(estimate, plain_runs=0)
     heaviest = np.maximum(tally.units, rehearsal.units)
-    columns = [0] if form is Form.PROBABILITY else [0, 1]
-    means = np.full(2, tally.means.sum()) if form is Form.SUM else tally.means
-    return as_trees(replace(estimate, grain=estimate.grain * float(np.max(heaviest[columns] / means[columns]))), tally)
+    if form is Form.PROBABILITY:  # whose second gain is only the weight cut off
+        heaviest_per_mean = heaviest[RARE] / tally.means[RARE]
+    elif form is Form.SUM:
+        heaviest_per_mean = np.max(heaviest / tally.means.sum())
+    else:
+        heaviest_per_mean = np.max(heaviest / tally.means)
+    coarser = replace(estimate, grain=estimate.grain * float(heaviest_per_mean))
+    return as_trees(coarser, tally)
 
 
 def resting_on(estimate: Estimate, inputs: Sequence[Estimate]) -> Estimate:
-    """Add the errors of independent `inputs`, of which the estimate is a weighted mean."""
-
-    def passed_on(amount: float, source: Estimate) -> float:
-        if source.value:
-            return amount * min(estimate.value / source.value, 1)
-        return amount
-
+    """Add to an estimate the errors of independent `inputs`, of which it is a weighted mean."""
     if not inputs:
         return estimate
-    errors = [passed_on(source.error, source) for source in inputs]
-    missed = [
-        sum(passed_on(source.missed[side], source) for source in inputs) + estimate.missed[side] for side in (0, 1)
-    ]
-    return _joined(
-        replace(estimate, error=math.hypot(estimate.error, max(errors)), parts=None),
-        inputs,
-        max(estimate.grain, *(passed_on(source.grain, source) for source in inputs)),
-        (missed[0], missed[1]),
+    errors = []
+    grains = []
+    missed_below = []
+    missed_above = []
+    for source in inputs:
+        # Its weight in the mean is unknown, but cannot be more than this.
+        most_weight = min(estimate.value / source.value, 1) if source.value else 1
+        below, above = source.missed
+        errors.append(source.error * most_weight)
+        grains.append(source.grain * most_weight)
+        missed_below.append(below * most_weight)
+        missed_above.append(above * most_weight)
+    own_below, own_above = estimate.missed
+    widened = replace(
+        estimate,
+        error=math.hypot(estimate.error, max(errors)),
+        grain=max(estimate.grain, *grains),
+        missed=(sum(missed_below) + own_below, sum(missed_above) + own_above),
+        parts=None,
     )
+    return _no_surer_than(widened, inputs)
 
 
 def combined(value: float, inputs: Sequence[Estimate], slopes: Sequence[float], doubt: float = 0.0) -> Estimate:
-    """A `value` that is a function of independent `inputs`, with these slopes. It may also be off by `doubt`."""
-    missed = [doubt, doubt]
-    pairs = list(zip(inputs, slopes, strict=True))
-    for source, slope in pairs:
-        ends = source.missed[0], source.missed[1] + source.truncated
-        for side, amount in enumerate(ends if (slope > 0) != source.flipped else ends[::-1]):
-            missed[side] += abs(slope) * amount
-    error = math.hypot(*(slope * source.error for source, slope in pairs))
-    grain = math.hypot(*(slope * source.grain for source, slope in pairs))
-    # Welch and Satterthwaite: an input whose error hardly counts does not matter for being known badly.
-    if error:
-        ignorance = sum((slope * source.error / error) ** 4 / source.freedom for source, slope in pairs)
-    else:
-        ignorance = 0.0
-    joined = _joined(Estimate(value, error), inputs, grain, (missed[0], missed[1]))
-    parts = (
-        (part, (-slope if source.flipped else slope) * effect)
-        for source, slope in pairs
-        for part, effect in source.parts or ()
+    """Make the estimate of a `value` that is a function of independent `inputs`, by the delta method.
+
+    `slopes` are its derivatives by the answers of those. It may also be off by `doubt`.
+    """
+    terms = list(zip(inputs, slopes, strict=True))
+    error = math.hypot(*(slope * source.error for source, slope in terms))
+    estimate = Estimate(
+        value=value,
+        error=error,
+        grain=math.hypot(*(slope * source.grain for source, slope in terms)),
+        missed=_combined_missed(terms, doubt),
+        parts=_combined_parts(terms),
     )
-    is_known = all(source.parts is not None or not source.value for source in inputs)
-    return replace(joined, freedom=1 / ignorance if ignorance else math.inf, parts=tuple(parts) if is_known else None)
+    return replace(_no_surer_than(estimate, inputs), freedom=_combined_freedom(terms, error))
+
+
+def _combined_missed(terms: Sequence[tuple[Estimate, float]], doubt: float) -> tuple[float, float]:
+    """Add up how far a function may lie below and above its estimate, for what its inputs missed or cut off."""
+    total_below = doubt
+    total_above = doubt
+    for source, slope in terms:
+        below, above = source.missed
+        above += source.truncated
+        rises_with_value = (slope > 0) != source.flipped
+        if not rises_with_value:
+            below, above = above, below
+        total_below += abs(slope) * below
+        total_above += abs(slope) * above
+    return total_below, total_above
+
+
+def _combined_freedom(terms: Sequence[tuple[Estimate, float]], error: float) -> float:
+    """The degrees of freedom of a function's `error`, after Welch and Satterthwaite.
+
+    An input whose error hardly counts does not matter for being known badly.
+    """
+    if not error:
+        return math.inf
+    reciprocal = sum((slope * source.error / error) ** 4 / source.freedom for source, slope in terms)
+    return 1 / reciprocal if reciprocal else math.inf
+
+
+def _combined_parts(terms: Sequence[tuple[Estimate, float]]) -> tuple[tuple[object, float], ...] | None:
+    """List the parts of all inputs with their effects on a function, or return None if some that matter are unknown."""
+    parts = []
+    for source, slope in terms:
+        if source.parts is None and source.value:
+            return None
+        slope_by_value = -slope if source.flipped else slope
+        for part, effect in source.parts or ():
+            parts.append((part, slope_by_value * effect))
+    return tuple(parts)
 
 
 def in_own_units(estimate: Estimate) -> Estimate:
-    """The estimate divided by its value, so that no slope by it can overflow."""
+    """Divide an estimate by its value, so that no slope by it can overflow."""
     unit = estimate.value
+    missed_below, missed_above = estimate.missed
+    parts = estimate.parts
+    if parts:
+        parts = tuple((part, effect / unit) for part, effect in parts)
     return replace(
         estimate,
         value=1.0,
         error=estimate.error / unit,
         grain=estimate.grain / unit,
-        missed=(estimate.missed[0] / unit, estimate.missed[1] / unit),
+        missed=(missed_below / unit, missed_above / unit),
         truncated=estimate.truncated / unit,
-        parts=estimate.parts and tuple((part, effect / unit) for part, effect in estimate.parts),
+        parts=parts,
     )
 
 
 def with_parts(estimate: Estimate, more: Iterable[tuple[object, float]]) -> Estimate:
+    """Add to the parts of an estimate, unless those are unknown."""
     if estimate.parts is None:
         return estimate
     return replace(estimate, parts=(*estimate.parts, *more))
 
 
 def quotient(top: Estimate, bottom: Estimate) -> Estimate:
+    """Divide one estimate by another that is independent of it."""
     if not (top.seen and bottom.seen):
         return Estimate(0.0, seen=False, trusted=False)
     value = top.point / bottom.point
-    return combined(value, [top, bottom], [1 / bottom.point, -value / bottom.point])
+    slopes = [1 / bottom.point, -value / bottom.point]
+    return combined(value, [top, bottom], slopes)
 
 
-def _joined(estimate: Estimate, inputs: Sequence[Estimate], grain: float, missed: tuple[float, float]) -> Estimate:
-    parts = [estimate, *inputs]
-    seen = all(part.seen for part in parts)
-    trusted = all(part.trusted for part in parts)
-    freedom = min(part.freedom for part in parts)
-    return replace(estimate, freedom=freedom, grain=grain, missed=missed, plain_runs=0, seen=seen, trusted=trusted)
+def _no_surer_than(estimate: Estimate, inputs: Sequence[Estimate]) -> Estimate:
+    """Give an estimate the weaknesses of those that it was worked out from. It is then no share of plain runs."""
+    everything = [estimate, *inputs]
+    return replace(
+        estimate,
+        freedom=min(each.freedom for each in everything),
+        plain_runs=0,
+        seen=all(each.seen for each in everything),
+        trusted=all(each.trusted for each in everything),
+    )

@@ -13,7 +13,7 @@ from bluemoon.options import Target
 from bluemoon.statistics.blind_spots import BlindSpotRule
 from bluemoon.statistics.halves import Halves, compare_halves
 from bluemoon.statistics.intervals import USUAL_ERROR, Estimate, Form
-from bluemoon.statistics.tally import Tally
+from bluemoon.statistics.tally import RARE, SECOND, Tally
 
 HEAVY_TAILS = 4.0  # unevenness; a good importance function has about 2
 _LEAST_EFFECTIVE_SAMPLES = 64  # for a skewed mean to be near normal
@@ -34,80 +34,99 @@ class Wait(Enum):
 
 
 class Need(NamedTuple):
+    """How many samples are needed in all, and what for."""
+
     samples: float
     wait: Wait
 
 
-def _by_samples(need: Need) -> float:
-    return need.samples
+def _greatest(*needs: Need) -> Need:
+    """The need for the most samples, or the first of several such."""
+    return max(needs, key=lambda need: need.samples)
 
 
 def caution(tally: Tally) -> float:
     """How many times more samples than the variance suggests are needed, for fear of heavy ones not yet seen."""
     if tally.unevenness > HEAVY_TAILS * 0.75:
-        return min(max(tally.unevenness / HEAVY_TAILS * 2, 1), 8)
+        return min(tally.unevenness / HEAVY_TAILS * 2, 8)
     return 1.0
 
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """`rehearsal` is given where hits differ in weight only through splitting, so that uneven ones are suspect."""
+    """Decides how many samples an estimate needs."""
 
     target: Target
     form: Form
-    planned: float
+    planned: float  # the samples that the rehearsal called for
     blind: BlindSpotRule
-    rehearsal: Tally | None = None
-    wilson: bool = False
+    rehearsal: Tally | None = None  # given where hits differ in weight only by splitting, so uneven ones are suspect
+    wilson: bool = False  # whether the interval is Wilson's, for plain runs
 
     def need(self, tally: Tally, estimate: Estimate, work: float) -> Need:
-        """The greatest of all needs for samples."""
-        precision = Need(tally.samples * self._lack_of_precision(estimate), Wait.PRECISION)
+        """Find the greatest of all needs for samples, given those so far and the `work` that they took."""
+        for_precision = Need(tally.samples * self._lack_of_precision(estimate), Wait.PRECISION)
         if self.wilson:  # its coverage needs no help
-            return precision
-        if not estimate.seen:
-            precision = Need(math.inf, Wait.FIRST_HIT)
-        evenness = Need(tally.samples * self._shortage(tally) if estimate.seen else 0.0, Wait.EVENNESS)
-        need = max(precision, evenness, Need(self.planned, Wait.PLAN), key=_by_samples)
+            return for_precision
+
+        if estimate.seen:
+            for_evenness = Need(tally.samples * self._lack_of_evenness(tally), Wait.EVENNESS)
+            need = _greatest(for_precision, for_evenness, Need(self.planned, Wait.PLAN))
+        else:
+            need = Need(math.inf, Wait.FIRST_HIT)
         if need.samples <= tally.samples and self._are_halves_open(tally, estimate):
-            need = Need(min(_MORE_FOR_HALVES * tally.samples, _MOST_FOR_HALVES * need.samples), Wait.HALVES)
-        is_due = max(need.samples, self.blind.samples) <= tally.samples
-        if is_due or (not self.blind.samples and work >= _WORK_BEFORE_LOOKING):
+            for_halves = min(_MORE_FOR_HALVES * tally.samples, _MOST_FOR_HALVES * need.samples)
+            need = Need(for_halves, Wait.HALVES)
+
+        would_stop = max(need.samples, self.blind.samples) <= tally.samples
+        is_first_look_due = not self.blind.samples and work >= _WORK_BEFORE_LOOKING
+        if would_stop or is_first_look_due:
             self.blind.count_samples(tally, estimate)
-        return max(need, Need(self.blind.samples, Wait.BLIND_SPOT), key=_by_samples)
-
-    def _lack_of_precision(self, estimate: Estimate) -> float:
-        """By what factor the samples are too few. The error falls as their root, but the grain as their number."""
-        allowed = self.target.allowed_width(estimate.value)
-        if not allowed:
-            return math.inf
-        by_error = replace(estimate, grain=0.0).width(self.target.confidence) / allowed
-        by_grain = estimate.width(self.target.confidence) / allowed
-        return max(min(by_error, 1e100) ** 2, by_grain)
-
-    def _are_halves_open(self, tally: Tally, estimate: Estimate) -> bool:
-        if not self.target.compares_halves:
-            return False
-        width = self.target.allowed_width(estimate.value) / estimate.value
-        return compare_halves(tally, width) is Halves.OPEN
+        return _greatest(need, Need(self.blind.samples, Wait.BLIND_SPOT))
 
     def are_sound(self, tally: Tally, estimate: Estimate) -> bool:
         """Whether the samples bear out their interval, however wide that is."""
         if self.wilson:
             return True
         self.blind.look(tally, estimate)
-        return self._shortage(tally) <= 1 and not self.blind.spot.matters(estimate.rough_error)
+        are_even = self._lack_of_evenness(tally) <= 1
+        return are_even and not self.blind.spot.matters(estimate.rough_error)
 
-    def _shortage(self, tally: Tally) -> float:
+    def _lack_of_precision(self, estimate: Estimate) -> float:
+        """By what factor the samples are too few. The error falls as their root, but the grain as their number."""
+        allowed_width = self.target.allowed_width(estimate.value)
+        if not allowed_width:
+            return math.inf
+        confidence = self.target.confidence
+        excess_by_error = replace(estimate, grain=0.0).width(confidence) / allowed_width
+        excess_by_grain = estimate.width(confidence) / allowed_width
+        return max(min(excess_by_error, 1e100) ** 2, excess_by_grain)
+
+    def _are_halves_open(self, tally: Tally, estimate: Estimate) -> bool:
+        """Whether the halves of the batches must be compared, and the samples cannot yet tell if they agree."""
+        if not self.target.compares_halves:
+            return False
+        relative_width = self.target.allowed_width(estimate.value) / estimate.value
+        return compare_halves(tally, relative_width) is Halves.OPEN
+
+    def _lack_of_evenness(self, tally: Tally) -> float:
         """By what factor the samples are too few for their mean to be near normal."""
-        if self.form is Form.PROBABILITY:
-            columns = [0]
+        if self.form is Form.PROBABILITY:  # whose second gain is only the weight cut off
+            effective = [tally.effective_rows(RARE)]
         else:
-            columns = [column for column in (0, 1) if tally.sums[column]]
-        spread = [tally.effective_rows(column) for column in columns]
-        shortage = _LEAST_EFFECTIVE_SAMPLES / (max(spread) if self.form is Form.SUM else min(spread))
-        extra = max(caution(tally), caution(self.rehearsal)) if self.rehearsal else 1
+            effective = [tally.effective_rows(column) for column in (RARE, SECOND) if tally.sums[column]]
+        if self.form is Form.SUM:
+            lack = _LEAST_EFFECTIVE_SAMPLES / max(effective)
+        else:  # both terms of a ratio must be known
+            lack = _LEAST_EFFECTIVE_SAMPLES / min(effective)
+
+        if not self.rehearsal:
+            return lack
+        extra = max(caution(tally), caution(self.rehearsal))
         if extra == 1:
-            return shortage
-        equal_samples = tally.effective_rows_of_sum if self.form is Form.SUM else spread[0]
-        return max(shortage, extra / USUAL_ERROR**2 / equal_samples)
+            return lack
+        if self.form is Form.SUM:
+            effective_of_rare = tally.effective_rows_of_sum
+        else:
+            effective_of_rare = effective[0]
+        return max(lack, extra / USUAL_ERROR**2 / effective_of_rare)

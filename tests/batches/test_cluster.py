@@ -75,6 +75,16 @@ def test_a_worker_with_another_python_is_refused(client, tandem, monkeypatch):
         bluemoon.load(tandem).estimate(QUERY, scheduler=client)
 
 
+@pytest.mark.parametrize("by_address", [False, True])
+def test_workers_that_are_slow_to_answer_are_given_up(client, tandem, monkeypatch, by_address):
+    monkeypatch.setattr("bluemoon.batches.cluster._VERSIONS", "__import__('time').sleep(1)")
+    monkeypatch.setattr("bluemoon.batches.cluster._SECONDS_FOR_WORKERS_TO_ANSWER", 0.1)
+    scheduler = client.scheduler.address if by_address else client
+    with pytest.raises(bluemoon.ClusterError, match="no worker that answers"):
+        bluemoon.load(tandem).estimate(QUERY, scheduler=scheduler)
+    assert len(client.run(os.getpid)) == 2  # the cluster is still of use
+
+
 def test_killing_a_worker_midway_changes_nothing(client, tandem):
     model, victims = bluemoon.load(tandem), list(client.run(os.getpid).values())[:1]
 

@@ -1,4 +1,4 @@
-"""Weighted trees against the solver, under promises drawn at random."""
+"""Weighted trees against the solver, under importance drawn at random."""
 
 import math
 
@@ -23,7 +23,7 @@ SIZE = 6
     ("bound", "window"),
     [("", None), ("<=3", Window(0, 3)), ("[2,5]", Window(2, 5)), ("[2,2]", Window(2, 2)), (">=2", Window(2, math.inf))],
 )
-def test_any_promises_give_an_unbiased_estimate(seed, kind, bound, window):
+def test_any_importance_gives_an_unbiased_estimate(seed, kind, bound, window):
     rng = np.random.default_rng(seed)
     matrix, goal, unsafe = rng.random((SIZE, SIZE)) ** 2, np.arange(SIZE) == SIZE - 1, np.arange(SIZE) == SIZE - 2
     matrix[:, unsafe] /= 4
