@@ -2,7 +2,8 @@
 
 >>> model = bluemoon.load(bluemoon.examples()["tandem_queue"], constants={"c": 14})
 >>> query = "P=? [ q2>0 U q2=c ]"
->>> exact, estimate = model.solve(query), model.estimate(query, confidence=0.999, seed=1)
+>>> exact = model.solve(query)
+>>> estimate = model.estimate(query, confidence=0.999, seed=1)
 >>> f"{float(exact):.6g}", estimate.interval.holds(float(exact))
 ('1.13893e-09', True)
 """
@@ -86,9 +87,11 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
+    """Import a public name from its home."""
     if name not in _HOMES:
         raise AttributeError(f"module 'bluemoon' has no attribute '{name}'")
-    return getattr(importlib.import_module(f"bluemoon.{_HOMES[name]}"), name)
+    home = importlib.import_module(f"bluemoon.{_HOMES[name]}")
+    return getattr(home, name)
 
 
 def __dir__() -> list[str]:

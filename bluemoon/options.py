@@ -10,23 +10,51 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 from bluemoon.constants import parse_constants
 from bluemoon.errors import OptionError, suggestion
 from bluemoon.support.resources import available_cores
 
-CHAIN_STRATEGIES = ("bfs", "likely", "sweeps", "reverse", "optimal")
-STRATEGIES = ("auto", *CHAIN_STRATEGIES, "comp", "learnt", "adhoc", "nosplit")
-METHODS = ("auto", "restart", "effort", "weighted")
-ENGINES = ("auto", "explicit", "onthefly", "guided")
+# Each choice is defined once, as a type that editors can show. The tuples below are for checks and for the help.
+ChainStrategy = Literal["bfs", "likely", "sweeps", "reverse", "optimal"]
+Strategy = Literal["auto", ChainStrategy, "comp", "learnt", "adhoc", "nosplit"]
+Method = Literal["auto", "restart", "effort", "weighted"]
+ThresholdMethod = Literal["ams", "smc", "es"]
+EstimateEngine = Literal["auto", "explicit", "onthefly"]
+SolveEngine = Literal["auto", "explicit", "guided"]
+Engine = Literal[EstimateEngine, SolveEngine]
+QueryKind = Literal["tr", "ss"]
+IntervalKind = Literal["student", "wilson"]
+SimMethod = Literal["ci", "aci", "apmc", "sprt"]
+ChainKind = Literal["dtmc", "ctmc"]
 # The first that applies is the main figure of some results.
-FIGURES = (
-    "range", "strategies", "coverage", "sensitivity", "tree", "convergence", "chain", "thresholds", "bounds", "work",
-)  # fmt: skip
-DEFAULT_TOLERANCE, GUIDED_TOLERANCE = 1e-9, 1e-7
-_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
-_MOST_THRESHOLDS, MOST_REPETITIONS = 10_000, 10**6
+FigureName = Literal[
+    "range", "strategies", "coverage", "sensitivity", "tree", "convergence", "chain", "thresholds", "bounds", "work"
+]
+
+CHAIN_STRATEGIES: tuple[ChainStrategy, ...] = get_args(ChainStrategy)
+STRATEGIES: tuple[Strategy, ...] = get_args(Strategy)
+METHODS: tuple[Method, ...] = get_args(Method)
+THRESHOLD_METHODS: tuple[ThresholdMethod, ...] = get_args(ThresholdMethod)
+ENGINES: tuple[Engine, ...] = get_args(Engine)
+QUERY_KINDS: tuple[QueryKind, ...] = get_args(QueryKind)
+INTERVAL_KINDS: tuple[IntervalKind, ...] = get_args(IntervalKind)
+SIM_METHODS: tuple[SimMethod, ...] = get_args(SimMethod)
+CHAIN_KINDS: tuple[ChainKind, ...] = get_args(ChainKind)
+FIGURES: tuple[FigureName, ...] = get_args(FigureName)
+
+DEFAULT_TOLERANCE = 1e-9  # about the ten digits that are shown of an exact value
+GUIDED_TOLERANCE = 1e-7  # looser, since each digit more needs a larger part of the chain
+DEFAULT_PATH_LENGTH = 10_000  # PRISM's default for -simpathlen
+MOST_PATH_STEPS = 10**7  # of a path that is kept, which then takes a few hundred megabytes
+MOST_REPETITIONS = 10**6  # the results of all are kept in memory
+_MOST_THRESHOLDS = 10_000  # ten times what factors of 2 need to span the range of a double
+_DEFAULT_SIMSAMPLES = 1000  # as in PRISM
+_DEFAULT_SIMCONF = 0.01  # as in PRISM
+_SECONDS_IN_UNIT = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+Word = TypeVar("Word", bound=str)
 
 
 @dataclass(frozen=True)
@@ -40,9 +68,12 @@ class Target:
     compares_halves: bool = False  # a sample's two gains are the halves of a batch, and must be seen to agree or differ
 
     def allowed_width(self, value: float) -> float:
-        if self.relative:
-            return self.width * (min(value, 1 - value) if self.both_sides else value)
-        return self.width
+        """The absolute width that an interval around this value may have."""
+        if not self.relative:
+            return self.width
+        if self.both_sides:
+            return self.width * min(value, 1 - value)
+        return self.width * value
 
     def share(self, of_variance: float) -> Target:
         """The target for one of several independent estimates whose errors add up."""
@@ -51,10 +82,12 @@ class Target:
 
 @dataclass(frozen=True)
 class Settings:
+    """The checked options of an estimate. `Model.estimate` says what each of them means."""
+
     target: Target
     strategy: str
     split: int | None
-    thresholds: str | tuple[float, ...]
+    thresholds: str | tuple[float, ...]  # the way to choose them, or their importance values
     method: str
     effort: int | None
     ifun: str | None
@@ -62,7 +95,7 @@ class Settings:
     jobs: int
     engine: str
     compose: str | None
-    post: tuple[str, float] | None
+    post: tuple[str, float] | None  # "shift" with its amount, or "exp" with its base
     steplimit: int | None
     factors: tuple[int, ...] | None = None  # of the listed thresholds, which then need no pilot
     samples: int | None = None  # of each problem, in place of a precision
@@ -71,40 +104,49 @@ class Settings:
 
     @property
     def shapes_splitting(self) -> bool:
+        """Whether the user says how to split, by a factor or by thresholds."""
         return self.split is not None or self.thresholds != "ams"
 
     @property
     def label(self) -> str:
-        """What tells this way to estimate from another, in a figure."""
-        if isinstance(self.thresholds, str):
-            listed = self.thresholds
-        else:
-            listed = f"{len(self.thresholds)} given"
-        choices: list[tuple[str, object, object]] = [
-            ("method", self.method, "auto"),
-            ("thresholds", listed, "ams"),
-            ("engine", self.engine, "auto"),
-        ]
-        choices += [(key, getattr(self, key), None) for key in ("split", "ifun", "compose", "effort", "samples")]
-        return ", ".join([self.strategy, *(f"{key}={value}" for key, value, usual in choices if value != usual)])
+        """The strategy and the options that differ from their defaults, which name this way to estimate in a figure."""
+        parts = [self.strategy]
+        if self.method != "auto":
+            parts.append(f"method={self.method}")
+        if not isinstance(self.thresholds, str):
+            parts.append(f"thresholds={len(self.thresholds)} given")
+        elif self.thresholds != "ams":
+            parts.append(f"thresholds={self.thresholds}")
+        if self.engine != "auto":
+            parts.append(f"engine={self.engine}")
+        for key in ("split", "ifun", "compose", "effort", "samples"):
+            value = getattr(self, key)
+            if value is not None:
+                parts.append(f"{key}={value}")
+        return ", ".join(parts)
 
     @property
     def allows_particles(self) -> bool:
-        """A learnt importance function steers particles, unless the user says how to split."""
+        """Whether a learnt importance function may steer particles. It does not if the user says how to split."""
         return self.strategy in ("auto", "learnt") and self.method == "auto" and not self.shapes_splitting
 
     @property
     def wants_particles(self) -> bool:
+        """Whether the user has asked for particles, by naming the strategy that they follow."""
         return self.strategy == "learnt" and self.allows_particles
 
     @property
     def leaves_method_open(self) -> bool:
+        """Whether it is for bluemoon to choose among splitting, importance sampling and particles."""
         return self.method == "auto" and self.strategy != "nosplit"
 
 
 @dataclass(frozen=True)
 class SamplingPlan:
-    """PRISM's statistical model checking. Of `samples`, `risk` and `half_width`, the one that is None is computed."""
+    """The checked options of PRISM's statistical model checking.
+
+    Of `samples`, `risk` (the probability of an error) and `half_width`, the one that is None is computed.
+    """
 
     method: str | None
     samples: int | None
@@ -115,13 +157,27 @@ class SamplingPlan:
 
 @dataclass(frozen=True)
 class Solving:
-    """How to find a numerical value. `guide` holds the constants of a change of measure."""
+    """The checked options of a numerical solution. `guide` holds the constants of a change of measure."""
 
     engine: str
     tolerance: float | None
     ifun: str | None
     guide: Mapping[str, Any] | None
     delta: float | None
+
+
+class _Share(NamedTuple):
+    """A number that may have been written as a percentage, in which case `value` is already divided by 100."""
+
+    value: float
+    is_percentage: bool
+
+
+class _Thresholds(NamedTuple):
+    """The option `thresholds`, as the two fields of `Settings` that it fills."""
+
+    method_or_values: str | tuple[float, ...]
+    factors: tuple[int, ...] | None
 
 
 def solving_of(
@@ -132,22 +188,45 @@ def solving_of(
     guide: object = None,
     delta: object = None,
 ) -> Solving:
-    steered = any(option is not None for option in (ifun, guide, delta))
-    if choice(engine, ENGINES, "engine") == "onthefly":
+    """Check the options of `Model.solve`. Any that steers an exploration implies the engine `guided`."""
+    named_engine = choice(engine, ENGINES, "engine")
+    is_steered = any(option is not None for option in (ifun, guide, delta))
+    if named_engine == "onthefly":
         raise OptionError("the engine 'onthefly' simulates, so it serves estimates only")
-    if steered and engine == "explicit":
+    if is_steered and named_engine == "explicit":
         raise OptionError("ifun, guide and delta steer the engine 'guided', not 'explicit'")
     if ifun is not None and guide is not None:
         raise OptionError("ifun and guide are two ways to steer an exploration; choose one")
-    if delta is not None and not 1e-300 <= number(delta) < 1:
-        raise OptionError(f"delta must be at least 1e-300 and less than 1, not {_shown(delta)}")
+    checked_delta = _delta_of(delta)
     return Solving(
-        "guided" if steered else str(engine),
-        tolerance_of(tolerance),
-        _ifun(ifun),
-        None if guide is None else _guide(guide),
-        None if delta is None else number(delta),
+        engine="guided" if is_steered else named_engine,
+        tolerance=tolerance_of(tolerance),
+        ifun=_expression_of(ifun),
+        guide=_guide_of(guide),
+        delta=checked_delta,
     )
+
+
+def _delta_of(delta: object) -> float | None:
+    if delta is None:
+        return None
+    if not 1e-300 <= number(delta) < 1:
+        raise OptionError(f"delta must be at least 1e-300 and less than 1, not {_shown(delta)}")
+    return number(delta)
+
+
+def _guide_of(guide: object) -> Mapping[str, Any] | None:
+    """The constants of a guide, which is a mapping or a text such as "lambda=0.48,mu2=0.04"."""
+    if guide is None:
+        return None
+    if isinstance(guide, str):
+        ranges = parse_constants([guide], "guide")
+        if any(len(values) > 1 for values in ranges.values()):
+            raise OptionError("a guide takes one value for each constant, not a range")
+        guide = {name: values[0] for name, values in ranges.items()}
+    if not isinstance(guide, Mapping) or not guide:
+        raise OptionError(f"a guide gives other values to constants, as in lambda=0.48,mu2=0.04, not {_shown(guide)}")
+    return guide
 
 
 def sampling_plan_of(
@@ -159,24 +238,42 @@ def sampling_plan_of(
     simapprox: object = None,
     simpathlen: object = None,
 ) -> SamplingPlan:
+    """Check the options of `Model.simulate`, and fill in PRISM's defaults until just one number is left open."""
     width = simapprox if simwidth is None else simwidth
     if None not in (simsamples, simconf, width):
         raise OptionError("give at most two of simsamples, simconf and simwidth (or simapprox); the third follows")
-    if simconf is not None and not 0 < number(simconf) < 1:
-        raise OptionError(f"simconf is the probability of an error, between 0 and 1, not {_shown(simconf)}")
-    if width is not None and not 1e-100 < number(width) < math.inf:
-        raise OptionError(f"simwidth and simapprox must be positive, not {_shown(width)}")
-    if simsamples is None:
-        samples = None
-    else:
-        samples = whole_number(simsamples, "simsamples", 2, 10**15)
+    risk = _risk_of(simconf)
+    half_width = _half_width_of(width)
+    samples = _optional_whole_number(simsamples, "simsamples", 2, 10**15)
+    if samples is None and half_width is None:
+        samples = _DEFAULT_SIMSAMPLES
+    if risk is None and (samples is None or half_width is None):
+        risk = _DEFAULT_SIMCONF
+    if simpathlen is None:
+        simpathlen = DEFAULT_PATH_LENGTH
     return SamplingPlan(
-        None if simmethod is None else choice(simmethod, ("ci", "aci", "apmc", "sprt"), "simmethod"),
-        samples or (1000 if width is None else None),
-        number(simconf) if simconf is not None else None if samples and width is not None else 0.01,
-        None if width is None else number(width),
-        whole_number(10_000 if simpathlen is None else simpathlen, "simpathlen", 1, 10**18),
+        method=_optional_choice(simmethod, SIM_METHODS, "simmethod"),
+        samples=samples,
+        risk=risk,
+        half_width=half_width,
+        path_length=whole_number(simpathlen, "simpathlen", 1, 10**18),
     )
+
+
+def _risk_of(simconf: object) -> float | None:
+    if simconf is None:
+        return None
+    if not 0 < number(simconf) < 1:
+        raise OptionError(f"simconf is the probability of an error, between 0 and 1, not {_shown(simconf)}")
+    return number(simconf)
+
+
+def _half_width_of(width: object) -> float | None:
+    if width is None:
+        return None
+    if not 1e-100 < number(width) < math.inf:
+        raise OptionError(f"simwidth and simapprox must be positive, not {_shown(width)}")
+    return number(width)
 
 
 def settings_of(
@@ -197,75 +294,220 @@ def settings_of(
     steplimit: object = None,
     samples: object = None,
 ) -> Settings:
-    listed, factors = _thresholds(thresholds)
-    importance = _importance(ifun)
+    """Check the options of `Model.estimate`, each by itself and then against each other."""
+    method_or_values, factors = _thresholds_of(thresholds)
+    importance = _importance_array_of(ifun)
     if importance and engine == "onthefly":
         raise OptionError("an importance for each state needs the chain; on the fly, give ifun as an expression")
     if factors and split is not None:
         raise OptionError("these thresholds have factors of their own, so split does not apply")
-    if strategy == "auto" and ifun is None and (compose is not None or post is not None):
-        strategy = "comp"
     settings = Settings(
-        target=Target(confidence_of(confidence), *_precision(precision)),
-        strategy="adhoc" if ifun is not None and strategy == "auto" else choice(strategy, STRATEGIES, "strategy"),
-        split=None if split is None else whole_number(split, "split", 2, 10**9),
-        thresholds=listed,
-        method="restart" if factors and method == "auto" else choice(method, METHODS, "method"),
-        effort=None if effort is None else whole_number(effort, "effort", 1, 10**7),
-        ifun=None if importance else _ifun(ifun),
-        ci=None if ci is None else choice(ci, ("student", "wilson"), "interval"),
+        target=_target_of(confidence, precision),
+        strategy=choice(strategy, STRATEGIES, "strategy"),
+        split=_optional_whole_number(split, "split", 2, 10**9),
+        thresholds=method_or_values,
+        method=choice(method, METHODS, "method"),
+        effort=_optional_whole_number(effort, "effort", 1, 10**7),
+        ifun=None if importance else _expression_of(ifun),
+        ci=_optional_choice(ci, INTERVAL_KINDS, "interval"),
         jobs=jobs_of(jobs),
-        engine="explicit" if importance and engine == "auto" else choice(engine, ENGINES, "engine"),
-        compose=None if compose is None else _composition(str(compose)),
-        post=None if post is None else _post(str(post)),
-        steplimit=None if steplimit is None else whole_number(steplimit, "steplimit", 1, 10**18),
+        engine=choice(engine, ENGINES, "engine"),
+        compose=_composition_of(compose),
+        post=_post_processing_of(post),
+        steplimit=_optional_whole_number(steplimit, "steplimit", 1, 10**18),
         factors=factors,
-        samples=None if samples is None else whole_number(samples, "samples", 2, 10**15),
+        samples=_optional_whole_number(samples, "samples", 2, 10**15),
         importance=importance,
     )
+    settings = _with_implied_choices(settings)
     if settings.engine == "guided":
         raise OptionError("the engine 'guided' solves numerically; an estimate uses it for validation, where needed")
-    if (compose is not None or post is not None) and settings.strategy != "comp":
-        raise OptionError(f"compose and post belong to the strategy 'comp', not to '{settings.strategy}'")
-    if settings.engine == "onthefly" and settings.strategy in CHAIN_STRATEGIES:
+    _check_importance_options(settings)
+    _check_sampling_options(settings)
+    return settings
+
+
+def _has_own_importance(settings: Settings) -> bool:
+    """Whether the user gave `ifun`, as an expression or as an array."""
+    return settings.ifun is not None or settings.importance is not None
+
+
+def _shapes_composition(settings: Settings) -> bool:
+    return settings.compose is not None or settings.post is not None
+
+
+def _with_implied_choices(settings: Settings) -> Settings:
+    """Replace each "auto" that the other options have already decided."""
+    if settings.strategy == "auto":
+        if _has_own_importance(settings):
+            settings = replace(settings, strategy="adhoc")
+        elif _shapes_composition(settings):
+            settings = replace(settings, strategy="comp")
+    if settings.method == "auto" and settings.factors:
+        settings = replace(settings, method="restart")
+    if settings.engine == "auto" and settings.importance:
+        settings = replace(settings, engine="explicit")
+    return settings
+
+
+def _check_importance_options(settings: Settings) -> None:
+    """Refuse options that do not go with the strategy's importance function."""
+    strategy = settings.strategy
+    if _shapes_composition(settings) and strategy != "comp":
+        raise OptionError(f"compose and post belong to the strategy 'comp', not to '{strategy}'")
+    if settings.engine == "onthefly" and strategy in CHAIN_STRATEGIES:
         raise OptionError(
             f"the strategy '{strategy}' needs the chain; on the fly, use auto, comp, learnt, adhoc or nosplit"
         )
-    if ifun is not None and settings.strategy != "adhoc":
-        raise OptionError(f"ifun belongs to the strategy 'adhoc', not to '{settings.strategy}'")
-    if settings.ci == "wilson" and settings.strategy != "nosplit":
+    if _has_own_importance(settings) and strategy != "adhoc":
+        raise OptionError(f"ifun belongs to the strategy 'adhoc', not to '{strategy}'")
+
+
+def _check_sampling_options(settings: Settings) -> None:
+    """Refuse options that do not go with the way in which samples are drawn."""
+    is_plain = settings.strategy == "nosplit"
+    if settings.ci == "wilson" and not is_plain:
         raise OptionError(
             "Wilson's interval is for runs that simply hit or miss, and a splitting tree is no such run;"
             " use it with the strategy 'nosplit'"
         )
-    if settings.strategy == "nosplit" and (settings.shapes_splitting or method in ("effort", "weighted")):
+    if is_plain and (settings.shapes_splitting or settings.method in ("effort", "weighted")):
         raise OptionError("the strategy 'nosplit' has no thresholds, so split, thresholds and method do not apply")
-    if method == "weighted" and settings.shapes_splitting:
+    if settings.method == "weighted" and settings.shapes_splitting:
         raise OptionError("weighted sampling has no thresholds, so split and thresholds do not apply")
-    return settings
 
 
-def choice(value: object, allowed: Sequence[str], what: str) -> str:
+def _target_of(confidence: object, precision: object) -> Target:
+    """The interval asked for. A `precision` is relative if it is a percentage."""
+    checked_confidence = _share_of(confidence).value
+    if not 0 < checked_confidence < 1:
+        raise OptionError(f"a confidence must lie between 0 and 1, as in 0.95 or 95%, not {_shown(confidence)}")
+    width = _share_of(precision)
+    if not 0 < width.value < math.inf:
+        raise OptionError(f"a precision must be positive, as in 20% or 1e-7, not {_shown(precision)}")
+    return Target(confidence=checked_confidence, width=width.value, relative=width.is_percentage)
+
+
+def _share_of(value: object) -> _Share:
+    if isinstance(value, str) and value.strip().endswith("%"):
+        fraction = number(value.strip().removesuffix("%")) / 100
+        rounded = float(f"{fraction:.15g}")  # so that 99.9% is the same double as 0.999
+        return _Share(rounded, is_percentage=True)
+    return _Share(number(value), is_percentage=False)
+
+
+def _thresholds_of(thresholds: object) -> _Thresholds:
+    """Read the name of a method, rising values, or values that each have a factor: as in "3x4:5x2", or as pairs."""
+    if isinstance(thresholds, str) and thresholds[:1].isalpha():
+        return _Thresholds(choice(thresholds, THRESHOLD_METHODS, "way to choose thresholds"), factors=None)
+    entries = _threshold_entries(thresholds)
+    lengths = {len(entry) for entry in entries}
+    values: tuple[float, ...] = ()
+    if lengths in ({1}, {2}):
+        values = tuple(number(value) for value, *_ in entries)
+    if not 0 < len(values) <= _MOST_THRESHOLDS or not _are_finite_and_rising(values):
+        raise OptionError(
+            "thresholds must be ams, smc, es, rising numbers such as 3:5:9, or those with factors as in 3x4:5x2,"
+            f" not {_shown(thresholds)}"
+        )
+    if lengths == {1}:
+        return _Thresholds(values, factors=None)
+    return _Thresholds(values, factors=tuple(whole_number(factor, "a factor", 2, 10**9) for _, factor in entries))
+
+
+def _threshold_entries(thresholds: Any) -> list[Sequence[object]]:
+    """An entry for each listed threshold, which should hold its value and perhaps its factor."""
+    if isinstance(thresholds, str):
+        return [item.split("x") for item in thresholds.split(":")]
+    if not hasattr(thresholds, "__iter__"):
+        return [[thresholds]]
+    return [item if isinstance(item, tuple | list) else [item] for item in thresholds]
+
+
+def _are_finite_and_rising(values: Sequence[float]) -> bool:
+    return all(map(math.isfinite, values)) and all(lower < higher for lower, higher in itertools.pairwise(values))
+
+
+def _importance_array_of(ifun: Any) -> bytes | None:
+    """The values of `ifun` as doubles, or None if it is no array of values."""
+    if isinstance(ifun, str | bytes | Mapping) or not hasattr(ifun, "__len__"):
+        return None
+    if not getattr(ifun, "ndim", 1):  # a NumPy array without dimensions is a single number
+        return None
+    try:
+        values = ifun.tolist() if hasattr(ifun, "tolist") else ifun
+        return array.array("d", values).tobytes() or None
+    except (TypeError, OverflowError):
+        raise OptionError("as an array, ifun must have one number for each state of the chain") from None
+
+
+def _expression_of(ifun: object) -> str | None:
+    """The text of an importance function that is given as an expression."""
+    if ifun is None:
+        return None
+    if not isinstance(ifun, str | numbers.Real):
+        raise OptionError(
+            f"ifun is an expression over the model's variables, as a text such as 'q1 + 2*q2',"
+            f" or for an estimate an array over the chain's states, not a {type(ifun).__name__}"
+        )
+    return str(ifun)
+
+
+def _composition_of(compose: object) -> str | None:
+    """The operators that join local importance functions, without spaces and parentheses, or else an expression."""
+    if compose is None:
+        return None
+    text = str(compose)
+    bare = "".join(text.split()).removeprefix("(").removesuffix(")")
+    if bare in ("+", "*", "max", "max,+", "+,*"):
+        return bare
+    return text
+
+
+def _post_processing_of(post: object) -> tuple[str, float] | None:
+    """The kind and the number of "shift:N" or "exp:B"."""
+    if post is None:
+        return None
+    text = str(post)
+    kind, _, written_amount = text.partition(":")
+    amount = number(written_amount)
+    is_known = kind == "shift" or (kind == "exp" and amount > 1)
+    if not is_known or not math.isfinite(amount):
+        raise OptionError(f"post must be shift:N, or exp:B with B above 1, not {_shown(text)}")
+    return kind, amount
+
+
+def choice(value: object, allowed: Sequence[Word], what: str) -> Word:
+    """Check that the value is one of the allowed words. `what` names the option in the error."""
     if not isinstance(value, str) or value not in allowed:
         hint = suggestion(str(value), allowed) or f"; choose from {', '.join(allowed)}"
         raise OptionError(f"unknown {what} {_shown(value)}{hint}")
-    return value
+    return allowed[allowed.index(value)]
+
+
+def _optional_choice(value: object, allowed: Sequence[Word], what: str) -> Word | None:
+    if value is None:
+        return None
+    return choice(value, allowed, what)
 
 
 def number(value: Any) -> float:
-    """The value as a float; NaN, which fails every range check, if it is none."""
+    """Convert the value to a float. What is no number becomes NaN, which fails every check of a range."""
+    if isinstance(value, bool):
+        return math.nan
     try:
-        if isinstance(value, bool):
-            return math.nan
         return float(value)
     except (TypeError, ValueError, OverflowError):
         return math.nan
 
 
 def whole_number(value: object, what: str, least: int, most: int) -> int:
-    exact = isinstance(value, numbers.Integral) or (isinstance(value, str) and re.fullmatch(r"[0-9]{1,30}", value))
-    if exact and not isinstance(value, bool):
-        found = int(str(value))
+    """Check that the value is a whole number in this range. It may be written as a float, such as 1e6."""
+    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    is_digits = isinstance(value, str) and re.fullmatch(r"[0-9]{1,30}", value)
+    found: int | float
+    if is_integer or is_digits:
+        found = int(str(value))  # a float would lose the last digits of a long seed
     else:
         found = number(value)
     if not least <= found <= most or found != int(found):
@@ -273,133 +515,56 @@ def whole_number(value: object, what: str, least: int, most: int) -> int:
     return int(found)
 
 
+def _optional_whole_number(value: object, what: str, least: int, most: int) -> int | None:
+    if value is None:
+        return None
+    return whole_number(value, what, least, most)
+
+
 def jobs_of(jobs: object) -> int:
+    """The number of threads, which is by default that of the available cores."""
     if jobs is None:
         return available_cores()
     return whole_number(jobs, "jobs", 1, 1024)
 
 
 def seed_of(seed: object) -> int:
+    """The given seed, or else a fresh one that is short enough to type again."""
     if seed is None:
         return int.from_bytes(os.urandom(8)) % 10**9
     return whole_number(seed, "a seed", 0, 2**64)
 
 
-def confidence_of(confidence: object) -> float:
-    value, _ = _share(confidence)
-    if not 0 < value < 1:
-        raise OptionError(f"a confidence must lie between 0 and 1, as in 0.95 or 95%, not {_shown(confidence)}")
-    return value
-
-
 def plot_format(path: str) -> str:
-    form = path.rpartition(".")[2].lower()
-    if form not in ("png", "svg", "pdf"):
+    """The format of a figure's file, which its extension names."""
+    extension = path.rpartition(".")[2].lower()
+    if extension not in ("png", "svg", "pdf"):
         raise OptionError(f"a figure's file must end in .png, .svg or .pdf, unlike '{path}'")
-    return form
+    return extension
 
 
 def tolerance_of(tolerance: object) -> float | None:
-    if tolerance is not None and not 1e-15 <= number(tolerance) < 1:
-        raise OptionError(f"a tolerance must be at least 1e-15 and less than 1, not {_shown(tolerance)}")
+    """The relative accuracy of exact values, or None for the engine's default."""
     if tolerance is None:
         return None
+    if not 1e-15 <= number(tolerance) < 1:
+        raise OptionError(f"a tolerance must be at least 1e-15 and less than 1, not {_shown(tolerance)}")
     return number(tolerance)
 
 
 def timeout_of(timeout: object) -> float | None:
+    """The seconds of a time limit such as 90, "5m" or "2h", or None if there is no limit."""
     if timeout is None:
         return None
-    digits = str(timeout).strip().rstrip("smindh")
-    seconds = number(digits) * _SECONDS.get(str(timeout).strip().removeprefix(digits), math.nan)
+    text = str(timeout).strip()
+    amount = text.rstrip("smindh")  # the letters of all units
+    unit = text.removeprefix(amount)
+    seconds = number(amount) * _SECONDS_IN_UNIT.get(unit, math.nan)
     if not seconds > 0:
         raise OptionError(f"a timeout must be a positive time such as 90, 5m or 2h, not {_shown(timeout)}")
     return seconds
 
 
-def _share(value: object) -> tuple[float, bool]:
-    """The number, and whether it was written as a percentage."""
-    if isinstance(value, str) and value.strip().endswith("%"):
-        return float(f"{number(value.strip()[:-1]) / 100:.15g}"), True
-    return number(value), False
-
-
-def _precision(precision: object) -> tuple[float, bool]:
-    width, relative = _share(precision)
-    if not 0 < width < math.inf:
-        raise OptionError(f"a precision must be positive, as in 20% or 1e-7, not {_shown(precision)}")
-    return width, relative
-
-
-def _thresholds(thresholds: Any) -> tuple[str | tuple[float, ...], tuple[int, ...] | None]:
-    """Also their factors, if each is given with one: as in "3x4:5x2", or as a pair."""
-    if isinstance(thresholds, str) and thresholds[:1].isalpha():
-        return choice(thresholds, ("ams", "smc", "es"), "way to choose thresholds"), None
-    if isinstance(thresholds, str):
-        given = [item.split("x") for item in thresholds.split(":")]
-    else:
-        given = thresholds
-    entries = [
-        item if isinstance(item, tuple | list) else [item]
-        for item in (given if hasattr(given, "__iter__") else [given])
-    ]
-    sizes = set(map(len, entries))
-    if sizes in ({1}, {2}):
-        values = tuple(number(entry[0]) for entry in entries)
-    else:
-        values = ()
-    rising = all(map(math.isfinite, values)) and all(a < b for a, b in itertools.pairwise(values))
-    if not rising or not 0 < len(values) <= _MOST_THRESHOLDS:
-        raise OptionError(
-            "thresholds must be ams, smc, es, rising numbers such as 3:5:9, or those with factors as in 3x4:5x2,"
-            f" not {_shown(thresholds)}"
-        )
-    return values, tuple(whole_number(entry[1], "a factor", 2, 10**9) for entry in entries) if sizes == {2} else None
-
-
-def _importance(ifun: Any) -> bytes | None:
-    """Those of an array's values, if it is one."""
-    if isinstance(ifun, str | bytes | Mapping) or not hasattr(ifun, "__len__") or not getattr(ifun, "ndim", 1):
-        return None
-    try:
-        return array.array("d", ifun.tolist() if hasattr(ifun, "tolist") else ifun).tobytes() or None
-    except (TypeError, OverflowError):
-        raise OptionError("as an array, ifun must have one number for each state of the chain") from None
-
-
-def _ifun(ifun: object) -> str | None:
-    if not isinstance(ifun, str | numbers.Real | None):
-        raise OptionError(
-            f"ifun is an expression over the model's variables, as a text such as 'q1 + 2*q2',"
-            f" or for an estimate an array over the chain's states, not a {type(ifun).__name__}"
-        )
-    return None if ifun is None else str(ifun)
-
-
-def _guide(guide: object) -> Mapping[str, Any]:
-    if isinstance(guide, str):
-        ranges = parse_constants([guide], "guide")
-        if any(len(values) > 1 for values in ranges.values()):
-            raise OptionError("a guide takes one value for each constant, not a range")
-        guide = {name: values[0] for name, values in ranges.items()}
-    if not isinstance(guide, Mapping) or not guide:
-        raise OptionError(f"a guide gives other values to constants, as in lambda=0.48,mu2=0.04, not {_shown(guide)}")
-    return guide
-
-
-def _composition(text: str) -> str:
-    bare = "".join(text.split()).removeprefix("(").removesuffix(")")
-    if bare in ("+", "*", "max", "max,+", "+,*"):
-        return bare
-    return text
-
-
-def _post(text: str) -> tuple[str, float]:
-    kind, _, amount = text.partition(":")
-    if not {"shift": -math.inf, "exp": 1}.get(kind, math.inf) < number(amount) < math.inf:
-        raise OptionError(f"post must be shift:N, or exp:B with B above 1, not {_shown(text)}")
-    return kind, number(amount)
-
-
 def _shown(value: object) -> str:
+    """The value as an error message quotes it, cut short if it is long."""
     return repr(value)[:60]

@@ -8,17 +8,48 @@ Scalar = bool | int | float
 
 
 class Interval(NamedTuple):
-    """The closed interval from `low` to `high`."""
+    """A closed interval, which can be unpacked like a pair.
+
+    Attributes
+    ----------
+    low : float
+        The lower end.
+    high : float
+        The upper end, which may be infinite.
+
+    Examples
+    --------
+    >>> low, high = bluemoon.Interval(0.9e-9, 1.1e-9)
+    >>> high
+    1.1e-09
+    """
 
     low: float
     high: float
 
     def holds(self, value: float) -> bool:
+        """Tell whether a number lies in the interval.
+
+        Parameters
+        ----------
+        value : float
+            The number to look for.
+
+        Returns
+        -------
+        bool
+            True if it lies between the ends, or is one of them.
+
+        Examples
+        --------
+        >>> bluemoon.Interval(0.9e-9, 1.1e-9).holds(1e-9)
+        True
+        """
         return self.low <= value <= self.high
 
 
 class _Entry(Mapping[str, Any]):
-    """Its fields can also be read as in the JSON, by their names."""
+    """A record whose fields can also be read as in the JSON, by their names."""
 
     def __getitem__(self, key: str) -> Any:
         return vars(self)[key]
@@ -32,7 +63,26 @@ class _Entry(Mapping[str, Any]):
 
 @dataclass(frozen=True, eq=False)
 class Route(_Entry):
-    """One way in which the event comes about: its `share` of the value, a `summary`, and a typical `path`."""
+    """One way in which the event comes about, as listed in `Result.routes`.
+
+    It can also be read like its JSON, as in ``route["share"]``.
+
+    Attributes
+    ----------
+    share : float
+        The part of the value that is due to this route, from 0 to 1.
+    summary : str
+        What happens along it, in words.
+    path : list of dict
+        A typical path from the start to the goal. Each state maps the names of the variables to their values.
+
+    Examples
+    --------
+    >>> model = bluemoon.load(bluemoon.examples()["five_states"], constants={"p": 0.5})
+    >>> route = model.solve("P=? [ F x=4 ]", explain=True).routes[0]
+    >>> round(route.share, 2), route.path[-1]
+    (1.0, {'x': 4})
+    """
 
     share: float
     summary: str
@@ -41,9 +91,25 @@ class Route(_Entry):
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity(_Entry):
-    """1% more of the constant `name` gives `elasticity` per cent more of the value. None means that this is not known.
+    """The effect of one double constant on the value, as listed in `Result.sensitivity`.
 
-    The `interval` is None if the elasticity is exact to four digits.
+    It can also be read like its JSON, as in ``entry["elasticity"]``.
+
+    Attributes
+    ----------
+    name : str
+        The name of the constant.
+    elasticity : float or None
+        1% more of the constant gives so many per cent more of the value. None means that this is not known.
+    interval : Interval or None
+        An interval for the elasticity. It is None if that is exact to four digits, or not known.
+
+    Examples
+    --------
+    >>> model = bluemoon.load(bluemoon.examples()["five_states"], constants={"p": 0.5})
+    >>> (entry,) = model.solve("P=? [ F x=4 ]", explain=True).sensitivity
+    >>> entry.name, round(entry.elasticity, 4), entry.interval
+    ('p', 3.0, None)
     """
 
     name: str

@@ -6,11 +6,19 @@ _PACKAGE = Path(__file__).parent.parent
 
 
 def examples() -> dict[str, Path]:
-    """The path of each bundled model, by its name without the extension.
+    """List the models that come with bluemoon.
 
+    Returns
+    -------
+    dict of str to pathlib.Path
+        The path of each model, by its name without the extension.
+
+    Examples
+    --------
     >>> bluemoon.load(bluemoon.examples()["five_states"])
     <Model: DTMC over x>
     """
-    # A wheel holds them inside the package, and a checkout beside it.
-    folder = next(path for path in (_PACKAGE / "prism_models", _PACKAGE.parent / "prism_models") if path.is_dir())
+    folder = _PACKAGE / "prism_models"  # where a wheel holds them
+    if not folder.is_dir():
+        folder = _PACKAGE.parent / "prism_models"  # where a checkout does
     return {path.stem: path for path in sorted(folder.iterdir()) if path.suffix in (".prism", ".sa")}

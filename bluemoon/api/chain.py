@@ -13,9 +13,33 @@ if TYPE_CHECKING:
 
 
 class Chain:
-    """The reachable states of a model, numbered in the order of discovery, and its transitions.
+    """The reachable states of a model and its transitions, as `Model.chain` returns them.
 
-    The arrays are the model's own, so copy one before changing it.
+    The states are numbered in the order of discovery. The arrays are the model's own, so copy one before changing it.
+
+    Attributes
+    ----------
+    kind : {"dtmc", "ctmc"}
+        Whether time is discrete or continuous.
+    matrix : scipy.sparse.csr_array
+        The probability or rate from each state (row) to each other (column). The diagonal holds self-loops, not the
+        negative sums of a generator.
+    variables : tuple of str
+        The names of the columns of `states`.
+    states : numpy.ndarray
+        A row of integers for each state. A bool is 0 or 1.
+    initial : numpy.ndarray
+        The numbers of the initial states.
+    labels : dict of str to numpy.ndarray
+        A boolean mask over the states for each label, "init" and "deadlock" included.
+
+    Examples
+    --------
+    >>> chain = bluemoon.load(bluemoon.examples()["five_states"]).chain()
+    >>> chain.matrix.shape
+    (5, 5)
+    >>> chain.variables, chain.states[chain.labels["goal"]].tolist()
+    (('x',), [[4]])
     """
 
     def __init__(self, chain: ExplicitChain) -> None:
@@ -23,12 +47,12 @@ class Chain:
 
     @property
     def kind(self) -> str:
-        """`"dtmc"` or `"ctmc"`."""
+        """Whether time is discrete, "dtmc", or continuous, "ctmc"."""
         return self._chain.model.kind
 
     @property
     def matrix(self) -> sparse.csr_array:
-        """Probabilities or rates. The diagonal holds self-loops, not a generator's negative sums."""
+        """The probabilities or rates. The diagonal holds self-loops, not a generator's negative sums."""
         return self._chain.matrix
 
     @property

@@ -1,126 +1,206 @@
 """Making a model from a matrix."""
 
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Container, Mapping, Set
+from enum import Enum
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from bluemoon.api.model import Model
-from bluemoon.chains.assembly import SUM_TOLERANCE, assemble
+from bluemoon.chains.assembly import SUM_TOLERANCE, Rewards, assemble
 from bluemoon.chains.graph import sources_of, with_weights
 from bluemoon.errors import ModelError
 from bluemoon.languages.tokens import IDENTIFIER, RESERVED
 from bluemoon.model.checked import BUILT_IN_LABELS
-from bluemoon.options import choice
+from bluemoon.options import CHAIN_KINDS, ChainKind, choice
+
+States = ArrayLike | Set[int]  # a boolean mask, a state's number, or several numbers
+
+
+class _Entries(Enum):
+    """What a vector may hold: the codes of NumPy's kinds of dtype, and the words for them in an error."""
+
+    BOOLS = "b", "bool"
+    INTEGERS = "biu", "integer or bool"
+    NUMBERS = "biuf", "number"
+
+    def __init__(self, dtype_kinds: str, noun: str) -> None:
+        self.dtype_kinds = dtype_kinds
+        self.noun = noun
 
 
 def from_matrix(
-    matrix: Any,
+    matrix: ArrayLike | sparse.sparray | sparse.spmatrix,
     *,
-    kind: str,
-    labels: Mapping[str, Any] | None = None,
-    initial: Any = 0,
-    variables: Mapping[str, Any] | None = None,
-    rewards: Mapping[str, Any] | None = None,
+    kind: ChainKind,
+    labels: Mapping[str, States] | None = None,
+    initial: States = 0,
+    variables: Mapping[str, ArrayLike] | None = None,
+    rewards: Mapping[str, ArrayLike] | None = None,
 ) -> Model:
-    """A model from a square matrix, dense or sparse: probabilities for "dtmc"; rates or a generator for "ctmc".
+    """Make a model from a square matrix.
 
-    A label, and `initial`, is a boolean mask, a state's number or a list of numbers. `variables` and `rewards` hold a
-    value for each state. Without `variables`, properties can use `x`, the state's number.
+    Parameters
+    ----------
+    matrix : array_like or sparse array
+        The probabilities of a DTMC, or the rates of a CTMC, from each state (row) to each other (column). For a CTMC
+        it may also be a generator, whose rows sum to 0. A state without transitions gets a self-loop.
+    kind : {"dtmc", "ctmc"}
+        Whether time is discrete or continuous.
+    labels : mapping of str to array_like, optional
+        The states of each label, as a boolean mask, a state's number, or a list or set of numbers.
+    initial : int or array_like, default 0
+        The initial states, in any of the forms that a label takes.
+    variables : mapping of str to array_like, optional
+        For each variable, an integer or a bool for each state. Without any, properties can use ``x``, which is the
+        state's number.
+    rewards : mapping of str to array_like, optional
+        For each reward structure, a reward for each state, which is finite and not negative.
 
+    Returns
+    -------
+    Model
+        A model that consists of the chain.
+
+    Raises
+    ------
+    OptionError
+        If `kind` is unknown.
+    ModelError
+        If the matrix is not one of that kind, another argument does not fit its states, or a name cannot be used in a
+        property.
+
+    Examples
+    --------
     >>> machine = bluemoon.from_matrix([[-1, 1], [3, -3]], kind="ctmc", labels={"down": [1]})
     >>> float(machine.solve('S=? [ "down" ]'))
     0.25
     """
-    kind = choice(kind, ("dtmc", "ctmc"), "kind of chain")
-    weights = _square(matrix)
+    kind = choice(kind, CHAIN_KINDS, "kind of chain")
+    weights = _square_matrix(matrix)
     size = weights.shape[0]
-    if kind == "ctmc" and (weights.diagonal() < 0).any():
+    is_generator = kind == "ctmc" and (weights.diagonal() < 0).any()
+    if is_generator:
         weights = _rates_of_generator(weights)
-    masks = {
-        _name(name, BUILT_IN_LABELS): _mask(states, size, f'the label "{name}"')
-        for name, states in (labels or {}).items()
-    }
-    starts = np.flatnonzero(_mask(initial, size, "initial"))
-    if not len(starts):
-        raise ModelError("initial holds no state")
-    columns = {_name(name, RESERVED): _vector(values, size, "biu", name) for name, values in (variables or {}).items()}
-    structures = []
-    for name, values in (rewards or {}).items():
-        vector = _vector(values, size, "biuf", name).astype(np.float64)
-        if not ((vector >= 0) & (vector < np.inf)).all():
-            raise ModelError(f'the rewards "{name}" must be finite and not negative')
-        structures.append((_name(name, ()), vector, sparse.csr_array((size, size))))
     chain = assemble(
         matrix=weights,
         kind=kind,
         origin="<matrix>",
-        initial=starts,
-        labels=masks,
-        variables=columns,
-        rewards=structures,
+        labels=_label_masks(labels or {}, size),
+        initial=_initial_states(initial, size),
+        variables=_variable_columns(variables or {}, size),
+        rewards=_reward_structures(rewards or {}, size),
     )
     return Model(chain.model, chain)
 
 
-def _array(values: Any, what: str) -> np.ndarray:
-    try:
-        return np.asarray(values)
-    except ValueError:
-        raise ModelError(f"the rows of {what} differ in length") from None
-
-
-def _square(matrix: Any) -> sparse.csr_array:
-    matrix = matrix if sparse.issparse(matrix) else _array(matrix, "the matrix")
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+def _square_matrix(given: ArrayLike | sparse.sparray | sparse.spmatrix) -> sparse.csr_array:
+    """Check the matrix's shape and type, and make a sparse copy of it with doubles."""
+    matrix: np.ndarray | sparse.sparray = given if sparse.issparse(given) else _array(given, "the matrix")
+    is_square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
+    if not is_square or matrix.shape[0] == 0:
         raise ModelError(f"the matrix must be square and not empty, but has the shape {matrix.shape}")
+    not_real = ModelError("the matrix must hold real numbers")
+    may_be_real = matrix.dtype.kind in _Entries.NUMBERS.dtype_kinds or matrix.dtype == object  # such as fractions
+    if not may_be_real:
+        raise not_real
     try:
-        if matrix.dtype.kind not in "biufO":
-            raise TypeError
         square = sparse.csr_array(matrix.astype(np.float64), copy=True)
     except (TypeError, ValueError):
-        raise ModelError("the matrix must hold real numbers") from None
+        raise not_real from None
     square.sum_duplicates()
     return square
 
 
 def _rates_of_generator(generator: sparse.csr_array) -> sparse.csr_array:
-    rates = with_weights(generator, np.where(sources_of(generator) == generator.indices, 0.0, generator.data))
-    leaving = rates @ np.ones(rates.shape[0])
+    """Check that each row of a generator sums to 0, and clear its diagonal."""
+    is_on_diagonal = sources_of(generator) == generator.indices
+    rates = with_weights(generator, np.where(is_on_diagonal, 0.0, generator.data))
+    exit_rates = rates @ np.ones(rates.shape[0])
     diagonal = generator.diagonal()
-    for state in np.flatnonzero(~np.isclose(-diagonal, leaving, rtol=SUM_TOLERANCE, atol=0))[:1]:
-        total = leaving[state] + diagonal[state]
+    unbalanced = np.flatnonzero(~np.isclose(-diagonal, exit_rates, rtol=SUM_TOLERANCE, atol=0))
+    if len(unbalanced):
+        state = unbalanced[0]
+        total = exit_rates[state] + diagonal[state]
         raise ModelError(f"a negative diagonal makes this a generator, but row {state} sums to {total:.6g}, not 0")
     return rates
 
 
-def _name(name: str, taken: Any) -> str:
-    if not isinstance(name, str) or not re.fullmatch(IDENTIFIER, name) or name in taken:
+def _label_masks(labels: Mapping[str, States], size: int) -> dict[str, np.ndarray]:
+    masks = {}
+    for name, states in labels.items():
+        _check_name(name, reserved=BUILT_IN_LABELS)
+        masks[name] = _mask(states, size, f'the label "{name}"')
+    return masks
+
+
+def _initial_states(initial: States, size: int) -> np.ndarray:
+    numbers = np.flatnonzero(_mask(initial, size, "initial"))
+    if not len(numbers):
+        raise ModelError("initial holds no state")
+    return numbers
+
+
+def _variable_columns(variables: Mapping[str, ArrayLike], size: int) -> dict[str, np.ndarray]:
+    columns = {}
+    for name, values in variables.items():
+        _check_name(name, reserved=RESERVED)
+        columns[name] = _vector(values, size, _Entries.INTEGERS, name)
+    return columns
+
+
+def _reward_structures(rewards: Mapping[str, ArrayLike], size: int) -> list[Rewards]:
+    """For each structure, its name, its state rewards, and transition rewards that are all 0."""
+    structures: list[Rewards] = []
+    for name, values in rewards.items():
+        in_states = _vector(values, size, _Entries.NUMBERS, name).astype(np.float64)
+        if not (np.isfinite(in_states) & (in_states >= 0)).all():
+            raise ModelError(f'the rewards "{name}" must be finite and not negative')
+        _check_name(name, reserved=())
+        on_transitions = sparse.csr_array((size, size))
+        structures.append((name, in_states, on_transitions))
+    return structures
+
+
+def _check_name(name: object, reserved: Container[str]) -> None:
+    """Refuse a name that a property could not use."""
+    if not isinstance(name, str) or not re.fullmatch(IDENTIFIER, name) or name in reserved:
         raise ModelError(f"{name!r} cannot be a name: it is reserved, or not made of letters, digits and _")
-    return name
 
 
-def _mask(states: Any, size: int, what: str) -> np.ndarray:
-    array = np.atleast_1d(_array(sorted(states) if isinstance(states, set | frozenset) else states, what))
+def _mask(states: States, size: int, what: str) -> np.ndarray:
+    """Turn any form of a set of states into a boolean mask of its own. `what` names the set in errors."""
+    listed = sorted(states) if isinstance(states, set | frozenset) else states
+    array = np.atleast_1d(_array(listed, what))
     if array.dtype == np.bool_:
-        return _vector(array, size, "b", what).copy()
-    if array.ndim != 1 or (len(array) and (array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= size)):
+        return _vector(array, size, _Entries.BOOLS, what).copy()
+    if not _are_state_numbers(array, size):
         raise ModelError(f"{what} must be a boolean mask, or numbers of states from 0 to {size - 1}")
     if len(np.unique(array)) < len(array):
         raise ModelError(f"{what} lists a state twice; if it is a mask of 0s and 1s, make it boolean")
     return np.bincount(array.astype(np.int64), minlength=size) > 0
 
 
-def _vector(values: Any, size: int, kinds: str, what: str) -> np.ndarray:
+def _are_state_numbers(array: np.ndarray, size: int) -> bool:
+    if array.ndim != 1:
+        return False
+    if not len(array):  # NumPy takes an empty list for one of floats
+        return True
+    return array.dtype.kind in "iu" and array.min() >= 0 and array.max() < size
+
+
+def _vector(values: ArrayLike, size: int, entries: _Entries, what: str) -> np.ndarray:
+    """Check that there is one value of the right type for each state."""
     array = _array(values, what)
-    if array.shape != (size,) or array.dtype.kind not in kinds:
-        if "f" in kinds:
-            noun = "number"
-        elif "i" in kinds:
-            noun = "integer or bool"
-        else:
-            noun = "bool"
-        raise ModelError(f"{what} must hold one {noun} for each of the {size} states")
+    if array.shape != (size,) or array.dtype.kind not in entries.dtype_kinds:
+        raise ModelError(f"{what} must hold one {entries.noun} for each of the {size} states")
     return array
+
+
+def _array(values: object, what: str) -> np.ndarray:
+    try:
+        return np.asarray(values)
+    except ValueError:
+        raise ModelError(f"the rows of {what} differ in length") from None

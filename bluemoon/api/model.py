@@ -1,4 +1,4 @@
-"""A model, and the questions that it answers."""
+"""A model, and the questions that it answers. Pickled models name this module, so it keeps its place."""
 
 from __future__ import annotations
 
@@ -8,22 +8,34 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, NamedTuple, overload
 
 from bluemoon import options
 from bluemoon.api.chain import Chain
+from bluemoon.api.definitions import ModelDefinition, PropertyFile, Stored
 from bluemoon.api.paths import SamplePath
 from bluemoon.chains.file_names import ChainFile, ChainFiles, Style, chain_files
 from bluemoon.engines.steering import Steering, importance_function, steering_of
 from bluemoon.errors import OptionError, PropertyError
 from bluemoon.estimation.context import Context
 from bluemoon.findings import Finding
-from bluemoon.languages.properties import Property, check_properties, complete_expression
-from bluemoon.languages.reading import checked_properties, jani_export, own_properties, read_properties
+from bluemoon.languages.jani.exporting import Export
+from bluemoon.languages.properties import Property, complete_expression
+from bluemoon.languages.reading import jani_export, read_properties
 from bluemoon.languages.syntax import Document
 from bluemoon.model.checked import HIDDEN, CheckedModel
 from bluemoon.model.expressions import Expression
 from bluemoon.model.questions import Question, kind_of, query_from_labels, question_of
+from bluemoon.options import (
+    EstimateEngine,
+    IntervalKind,
+    Method,
+    QueryKind,
+    SimMethod,
+    SolveEngine,
+    Strategy,
+    ThresholdMethod,
+)
 from bluemoon.results import Repetitions, Result, repeated, result_of
 from bluemoon.support.files import PathLike, read_text, writing
 from bluemoon.support.monitor import Monitor, Progress
@@ -37,34 +49,90 @@ if TYPE_CHECKING:
     from bluemoon.engines.answering import Answerer
 
 Callback = Callable[[Progress], object]
+Thresholds = ThresholdMethod | str | Sequence[float] | Sequence[tuple[float, int]] | Result
+
+_MOST_VARIABLES_SHOWN = 8  # which fit on a line
+
+
+class _Estimable(NamedTuple):
+    """The properties that a method can estimate: their `kinds`, the `words` for them, and whether one may divide."""
+
+    kinds: tuple[QueryKind, ...]
+    words: str
+    takes_quotients: bool = True
+
+
+_ESTIMABLE_BY_KIND = {
+    None: _Estimable(options.QUERY_KINDS, "P, S and R"),
+    "tr": _Estimable(("tr",), "P, R [F ...], R [C<=T] and R [I=T]"),
+    "ss": _Estimable(("ss",), "S and R [S]"),
+}
+_ESTIMABLE_BY_PLAIN_RUNS = _Estimable(("tr",), "one P or R operator, and no long-run one", takes_quotients=False)
+
+
+class PathWithActions(NamedTuple):
+    """A path whose transitions are named, and whether it ends in a deadlock."""
+
+    path: SamplePath
+    is_stuck: bool
 
 
 class Model:
-    """A DTMC, a CTMC or a stochastic automaton. `load`, `loads`, `importmodel` and `from_matrix` make one.
+    """A DTMC, a CTMC or a stochastic automaton.
 
-    Each method that computes takes a `timeout` (seconds, or text such as "5m") and a `progress` callback. When the time
-    is up, or on Ctrl-C, it returns what it has, with the status `stopped`.
+    `load`, `loads`, `importmodel` and `from_matrix` make one. The constructor is not for users.
+
+    When a method's `timeout` is up, or on Ctrl-C, it returns what it has, with the status "stopped". A model can be
+    pickled and copied, and the copy then compiles its code and builds its chain anew.
+
+    Attributes
+    ----------
+    kind : {"dtmc", "ctmc", "iosa"}
+        The type of the model. "iosa" is a stochastic automaton.
+    variables : tuple of str
+        The names of the variables: the globals, then those of each module.
+    constants : mapping of str to bool, int or float
+        The constants that were given values from outside.
+    warnings : tuple of str
+        What was odd when loading. Each result repeats these.
+    properties : list of Property
+        The properties of a JANI file, or those in an automaton's own ``properties`` block.
+
+    Examples
+    --------
+    >>> model = bluemoon.load(bluemoon.examples()["tandem_queue"], constants={"c": 10})
+    >>> model.kind, model.variables, model.constants
+    ('ctmc', ('q1', 'q2'), {'c': 10})
     """
 
     def __init__(
         self, checked: CheckedModel, chain: ExplicitChain | None = None, document: Document | None = None
     ) -> None:
-        self._checked = checked
-        self._given_chain = chain
-        self._document = document
-        self._last_parsed: tuple[str, Property] | None = None
-        self._extensions: dict[Property, Model] = {}
+        self._begin_with(ModelDefinition(checked=checked, chain=chain, document=document))
+
+    def _begin_with(self, definition: ModelDefinition) -> None:
+        self._definition = definition
+        self._checked = definition.checked
+        self._document = definition.document
+        self._last_parsed: dict[str, Property] = {}  # at most one, so that repeated calls share their work
+        self._extensions: dict[Property, Model] = {}  # see `_host_of`
+
+    def __getstate__(self) -> Stored:
+        """A pickle holds only what the model was made from, as `definitions.py` describes."""
+        return self._definition.stored()
+
+    def __setstate__(self, state: Stored) -> None:
+        self._begin_with(ModelDefinition.restored(state))
 
     def __repr__(self) -> str:
-        return f"<Model: {self.kind.upper()} over {', '.join(self.variables[:8])}{', ...' * (len(self.variables) > 8)}>"
-
-    def __getstate__(self) -> dict[str, object]:
-        """Machine code cannot be pickled, so a copy compiles and builds anew."""
-        return {name: value for name, value in vars(self).items() if name != "_answerer"}
+        names = list(self.variables[:_MOST_VARIABLES_SHOWN])
+        if len(names) < len(self.variables):
+            names.append("...")
+        return f"<Model: {self.kind.upper()} over {', '.join(names)}>"
 
     @property
     def kind(self) -> str:
-        """`"dtmc"`, `"ctmc"` or `"iosa"`."""
+        """The type of the model: "dtmc", "ctmc", or "iosa" for a stochastic automaton."""
         return self._checked.kind
 
     @property
@@ -84,28 +152,101 @@ class Model:
 
     @cached_property
     def properties(self) -> list[Property]:
-        """Those of a JANI file, or in an automaton's own `properties` block."""
-        if self._document:
-            return checked_properties(own_properties(self._document), self._checked, {})
-        return []
+        """The properties of a JANI file, or those in an automaton's own ``properties`` block."""
+        return PropertyFile(self._definition).properties()
 
     def load_properties(self, path: PathLike, *, constants: Mapping[str, Scalar] | None = None) -> list[Property]:
-        """The properties in a file, to pass to `solve` or `estimate`. `constants` are for that file's own."""
-        return check_properties(
-            read_properties(read_text(path, "property file"), str(path), self.kind == "iosa"),
-            self._checked,
-            constants or {},
-        )
+        """Read the properties in a file, and check them against this model.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            A property file, as PRISM reads it.
+        constants : mapping of str to bool, int or float, optional
+            Values for the constants that this file declares.
+
+        Returns
+        -------
+        list of Property
+            The properties in their order. Each can be the query of `solve`, `estimate` or `simulate`, on this model.
+
+        Raises
+        ------
+        FileError
+            If the file cannot be read.
+        ParseError
+            If the text does not follow the grammar.
+        ModelError
+            If a property has an unknown name or a wrong type.
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> _ = Path("five.props").write_text('"reach": P=? [ F x=4 ]')
+        >>> model = bluemoon.load(bluemoon.examples()["five_states"])
+        >>> [query.name for query in model.load_properties("five.props")]
+        ['reach']
+        """
+        text = read_text(path, "property file")
+        return PropertyFile(self._definition, text=text, file=str(path), constants=constants or {}).properties()
 
     def loads_properties(self, text: str, *, constants: Mapping[str, Scalar] | None = None) -> list[Property]:
-        """As `load_properties`, from a text."""
-        return check_properties(
-            read_properties(text, "<property>", self.kind == "iosa"), self._checked, constants or {}
-        )
+        """Read properties from a string, as `load_properties` does from a file.
+
+        Parameters
+        ----------
+        text : str
+            What a property file would hold.
+        constants : mapping of str to bool, int or float, optional
+            Values for the constants that this text declares.
+
+        Returns
+        -------
+        list of Property
+            The properties in their order.
+
+        Raises
+        ------
+        ParseError
+            If the text does not follow the grammar.
+        ModelError
+            If a property has an unknown name or a wrong type.
+
+        Examples
+        --------
+        >>> model = bluemoon.load(bluemoon.examples()["five_states"], constants={"p": 0.5})
+        >>> (query,) = model.loads_properties("const int k; P=? [ F<=k x=4 ]", constants={"k": 3})
+        >>> model.solve(query).value
+        0.125
+        """
+        if not isinstance(text, str):
+            raise OptionError(f"the text of properties must be a str, not {type(text).__name__}")
+        return PropertyFile(self._definition, text=text, constants=constants or {}).properties()
 
     def chain(self, *, progress: Callback | None = None) -> Chain:
-        """The explicit chain, which is built on first use.
+        """Give the explicit chain, which is built on first use.
 
+        Parameters
+        ----------
+        progress : callable, optional
+            Gets a `Progress` about ten times a second while the chain is built.
+
+        Returns
+        -------
+        Chain
+            All reachable states, with their transitions and labels.
+
+        Raises
+        ------
+        ModelError
+            If a command goes wrong in a reachable state, as by leaving a variable's range.
+        PropertyError
+            If the model is an automaton whose clocks are not all exponential.
+        LimitError
+            If the chain does not fit in memory.
+
+        Examples
+        --------
         >>> bluemoon.load(bluemoon.examples()["five_states"]).chain()
         <Chain: DTMC of 5 states and 8 transitions>
         """
@@ -115,7 +256,7 @@ class Model:
         self,
         query: str | Property,
         *,
-        engine: str = "auto",
+        engine: SolveEngine = "auto",
         ifun: str | None = None,
         guide: str | Mapping[str, Scalar] | None = None,
         delta: float | None = None,
@@ -125,40 +266,84 @@ class Model:
         timeout: float | str | None = None,
         progress: Callback | None = None,
     ) -> Result:
-        """The exact value of any PCTL or CSL property, to the relative `tolerance` (default 1e-9).
+        """Find the exact value of a PCTL or CSL property numerically.
 
+        Parameters
+        ----------
+        query : str or Property
+            One property, as a text or as it was loaded for this model.
+        engine : {"auto", "explicit", "guided"}, default "auto"
+            "explicit" builds the whole chain. "guided" explores only the states that matter, and gives bounds that
+            are certain. "auto" turns to that if the chain is too large, or if `ifun`, `guide` or `delta` is given.
+        ifun : str, optional
+            An expression over the model's variables that grows towards the goal, to steer a guided exploration.
+        guide : str or mapping of str to float, optional
+            Other values for constants, as in "lambda=0.48,mu2=0.04", under which the goal is not rare. They steer a
+            guided exploration, in place of `ifun`.
+        delta : float, optional
+            A fixed threshold for a guided exploration, whose region then grows only until no state outside it has
+            this share.
+        explain : bool, default False
+            Also fill the result's `routes` and `sensitivity`.
+        jobs : int, optional
+            The number of threads, for time bounds on large chains. The default is one for each core.
+        tolerance : float, optional
+            The relative accuracy. The default is 1e-9, or 1e-7 in a guided exploration.
+        timeout : float or str, optional
+            A time limit in seconds, or a text such as "5m" or "2h". The result is then what there is so far.
+        progress : callable, optional
+            Gets a `Progress` about ten times a second, and once for each warning.
+
+        Returns
+        -------
+        Result
+            The value or the verdict, with its status.
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that it cannot take, or does not go with another.
+        ParseError
+            If the query does not follow the grammar.
+        ModelError
+            If the query has an unknown name or a wrong type, or a command goes wrong in a reachable state.
+        PropertyError
+            If the query cannot be solved, or was loaded for another model.
+        LimitError
+            If the memory runs out.
+
+        Examples
+        --------
         >>> model = bluemoon.load(bluemoon.examples()["five_states"], constants={"p": 0.5})
         >>> model.solve("P=? [ F x=4 ]").value, model.solve("P>0 [ F<=2 x=4 ]").value
         (0.25, False)
 
-        The engine "guided", which "auto" turns to if the chain is too large, explores only the states that matter and
-        gives certain bounds, to 1e-7 by default. `ifun` or `guide` (other values for constants) may steer it, and
-        `delta` fixes its threshold.
+        A guided exploration also bounds the value on an infinite chain.
 
         >>> queue = bluemoon.loads("ctmc module m n : int; [] true -> 1 : (n'=n+1); [] n>0 -> n : (n'=n-1); endmodule")
         >>> result = queue.solve("P=? [ F<=10 n>=40 ]", engine="guided")
         >>> f"{result.interval.low:.6e}", f"{result.interval.high:.6e}"
         ('1.014782e-46', '1.014782e-46')
 
-        With `explain`, the result also has the `routes` to the goal, and its `sensitivity` to each double constant.
+        An explanation tells the effect of each double constant.
 
         >>> explained = model.solve("P=? [ F x=4 ]", explain=True)
         >>> [(entry.name, round(entry.elasticity, 4)) for entry in explained.sensitivity]
         [('p', 3.0)]
         """
-        self, checked = self._hosted(query)
-        how = options.solving_of(engine=engine, tolerance=tolerance, ifun=ifun, guide=guide, delta=delta)
-        question = self._question(checked)
-        steering = steering_of(how, self._checked, self._document)
-        return result_of(
-            self._answerer.solve(checked, question, steering, explain, self._monitor(timeout, progress, jobs))
-        )
+        checked_query = self._property(query)
+        host = self._host_of(checked_query)
+        solving = options.solving_of(engine=engine, tolerance=tolerance, ifun=ifun, guide=guide, delta=delta)
+        question = host._question(checked_query)
+        steering = steering_of(solving, host._checked, host._document)
+        monitor = host._monitor(timeout, progress, jobs)
+        return result_of(host._answerer.solve(checked_query, question, steering, explain=explain, monitor=monitor))
 
     def distribution(
         self,
         time: float | None = None,
         *,
-        engine: str = "auto",
+        engine: SolveEngine = "auto",
         ifun: str | None = None,
         guide: str | Mapping[str, Scalar] | None = None,
         delta: float | None = None,
@@ -168,49 +353,152 @@ class Model:
         timeout: float | str | None = None,
         progress: Callback | None = None,
     ) -> Result:
-        """The probability of each state at `time` or, without one, in the long run: see `Result.distribution`.
+        """Find the probability of each state, at some time or in the long run.
 
-        `initdist` names a file with a probability for each state to start in. The other options are those of `solve`.
+        Parameters
+        ----------
+        time : float, optional
+            The time, which in a DTMC is a whole number of steps. Without one, it is the steady-state distribution.
+        engine : {"auto", "explicit", "guided"}, default "auto"
+            Whether to build the whole chain or only the part that matters, as in `solve`.
+        ifun : str, optional
+            An expression that steers a guided exploration, as in `solve`.
+        guide : str or mapping of str to float, optional
+            Other values for constants that steer a guided exploration, as in `solve`.
+        delta : float, optional
+            A fixed threshold for a guided exploration, as in `solve`.
+        initdist : str or os.PathLike, optional
+            A file with the probability of starting in each state, one on each line in PRISM's order. It needs the
+            whole chain.
+        jobs : int, optional
+            The number of threads, on large chains. The default is one for each core.
+        tolerance : float, optional
+            The relative accuracy. The default is 1e-9, or 1e-7 in a guided exploration.
+        timeout : float or str, optional
+            A time limit in seconds, or a text such as "5m" or "2h". The result is then what there is so far.
+        progress : callable, optional
+            Gets a `Progress` about ten times a second, and once for each warning.
 
+        Returns
+        -------
+        Result
+            Its field `distribution` lists the states that have a probability above 0, in PRISM's order.
+
+        Raises
+        ------
+        OptionError
+            If the time or an option has a value that it cannot take.
+        FileError, ParseError
+            If the file `initdist` cannot be read, or holds no distribution.
+        ModelError
+            If a command goes wrong in a reachable state.
+        LimitError
+            If the memory runs out.
+
+        Examples
+        --------
         >>> bluemoon.load(bluemoon.examples()["five_states"]).distribution(1).distribution
         [({'x': 0}, 0.99), ({'x': 2}, 0.01)]
         """
-        how = options.solving_of(engine=engine, tolerance=tolerance, ifun=ifun, guide=guide, delta=delta)
-        moment = None if time is None else options.number(time)
-        if moment is not None and (not 0 <= moment < math.inf or (self.kind == "dtmc" and moment != int(moment))):
-            raise OptionError("the time must be a finite number that is not negative and, in a DTMC, whole")
-        steering = steering_of(how, self._checked, self._document)
-        if initdist is not None and how.engine == "guided":
+        solving = options.solving_of(engine=engine, tolerance=tolerance, ifun=ifun, guide=guide, delta=delta)
+        moment = None if time is None else self._moment(time)
+        steering = steering_of(solving, self._checked, self._document)
+        if initdist is not None and solving.engine == "guided":
             raise OptionError("an initial distribution numbers the states of the whole chain, so it needs that chain")
         monitor = self._monitor(timeout, progress, jobs)
-        start = None if initdist is None else os.fspath(initdist)
-        return result_of(self._answerer.distribution(moment, start, steering, monitor))
+        initial_file = None if initdist is None else os.fspath(initdist)
+        return result_of(self._answerer.distribution(moment, initial_file, steering, monitor))
 
+    def _moment(self, time: object) -> float:
+        """Check that this model has a distribution at the time."""
+        moment = options.number(time)
+        is_between_steps = self.kind == "dtmc" and not moment.is_integer()
+        if not 0 <= moment < math.inf or is_between_steps:
+            raise OptionError("the time must be a finite number that is not negative and, in a DTMC, whole")
+        return moment
+
+    # The overloads differ only in `repeat`, which decides what is returned. Editors show them, so each is complete.
     @overload
-    def estimate(self, query: str | Property | None = None, *, repeat: None = None, **options: Any) -> Result: ...
-
-    @overload
-    def estimate(self, query: str | Property | None = None, *, repeat: int, **options: Any) -> Repetitions: ...
-
-    def estimate(  # type: ignore[misc]  # the overloads say only that `repeat` decides what is returned
+    def estimate(
         self,
         query: str | Property | None = None,
         *,
-        rarevent: str | None = None,
-        strategy: str = "auto",
+        rarevent: QueryKind | None = None,
+        strategy: Strategy = "auto",
         confidence: float | str = 0.95,
         precision: float | str = "20%",
         split: int | None = None,
-        thresholds: str | Sequence[float] | Sequence[tuple[float, int]] | Result = "ams",
-        method: str = "auto",
+        thresholds: Thresholds = "ams",
+        method: Method = "auto",
         effort: int | None = None,
         ifun: str | ArrayLike | None = None,
         compose: str | None = None,
         post: str | None = None,
-        ci: str | None = None,
+        ci: IntervalKind | None = None,
         steplimit: int | None = None,
         samples: int | None = None,
-        engine: str = "auto",
+        engine: EstimateEngine = "auto",
+        scheduler: Scheduler | None = None,
+        seed: int | None = None,
+        repeat: None = None,
+        jobs: int | None = None,
+        validate: bool = False,
+        explain: bool = False,
+        tolerance: float | None = None,
+        timeout: float | str | None = None,
+        progress: Callback | None = None,
+    ) -> Result: ...
+
+    @overload
+    def estimate(
+        self,
+        query: str | Property | None = None,
+        *,
+        rarevent: QueryKind | None = None,
+        strategy: Strategy = "auto",
+        confidence: float | str = 0.95,
+        precision: float | str = "20%",
+        split: int | None = None,
+        thresholds: Thresholds = "ams",
+        method: Method = "auto",
+        effort: int | None = None,
+        ifun: str | ArrayLike | None = None,
+        compose: str | None = None,
+        post: str | None = None,
+        ci: IntervalKind | None = None,
+        steplimit: int | None = None,
+        samples: int | None = None,
+        engine: EstimateEngine = "auto",
+        scheduler: Scheduler | None = None,
+        seed: int | None = None,
+        repeat: int,
+        jobs: int | None = None,
+        validate: bool = False,
+        explain: bool = False,
+        tolerance: float | None = None,
+        timeout: float | str | None = None,
+        progress: Callback | None = None,
+    ) -> Repetitions: ...
+
+    def estimate(
+        self,
+        query: str | Property | None = None,
+        *,
+        rarevent: QueryKind | None = None,
+        strategy: Strategy = "auto",
+        confidence: float | str = 0.95,
+        precision: float | str = "20%",
+        split: int | None = None,
+        thresholds: Thresholds = "ams",
+        method: Method = "auto",
+        effort: int | None = None,
+        ifun: str | ArrayLike | None = None,
+        compose: str | None = None,
+        post: str | None = None,
+        ci: IntervalKind | None = None,
+        steplimit: int | None = None,
+        samples: int | None = None,
+        engine: EstimateEngine = "auto",
         scheduler: Scheduler | None = None,
         seed: int | None = None,
         repeat: int | None = None,
@@ -221,81 +509,190 @@ class Model:
         timeout: float | str | None = None,
         progress: Callback | None = None,
     ) -> Result | Repetitions:
-        """Estimate a rare event by importance splitting, weighted sampling, or particles with a learnt importance.
+        """Estimate a rare event by importance splitting, importance sampling, or particles with a learnt importance.
 
-        `query` is `P`, `S` or `R`, with `=?` or a threshold. Without one, the model's labels name it,
-        as a transient or a steady-state query according to `rarevent` ("tr", the default, or "ss"). `precision` is the
-        interval's full width: relative as "20%", absolute as a number. The same `seed` gives the same result, also on a
-        Dask cluster: `scheduler` is its address or a `distributed.Client`.
+        Parameters
+        ----------
+        query : str or Property, optional
+            A ``P``, ``S`` or ``R`` property, with ``=?`` or a threshold. The default is the first of the model's own
+            `properties` that fits, or else the one that its labels "goal", "stop", "running" and "reference" name.
+        rarevent : {"tr", "ss"}, optional
+            Take only a transient or only a steady-state query. The labels name a transient one unless this is "ss".
+        strategy : str, default "auto"
+            Where the importance function comes from.
 
+            - "auto": a derived function, which the result's `importance` names
+            - "bfs": the steps to the goal, by a backward search
+            - "likely": the probability of the likeliest path to the goal
+            - "sweeps": the reaching probabilities after a few backward sweeps
+            - "reverse": Garvels' estimate, by simulation in reverse time
+            - "optimal": the exact reaching probabilities, as a yardstick
+            - "comp": composed from functions that are local to the modules
+            - "learnt": a function that is fitted to simulations
+            - "adhoc": `ifun`, or the model's ``formula importance``
+            - "nosplit": none, which is plain Monte Carlo
+        confidence : float or str, default 0.95
+            The confidence of the interval, as 0.95 or "95%".
+        precision : float or str, default "20%"
+            The full width of the interval: relative to the value as in "20%", or absolute as a number.
+        split : int, optional
+            One splitting factor for all thresholds. By default, the pilot gives each its own.
+        thresholds : str, sequence or Result, default "ams"
+            How a pilot chooses the thresholds: by adaptive multilevel splitting ("ams"), sequential Monte Carlo
+            ("smc") or expected success ("es"). Or their importance values, as in "3:5:9" or a list. With a factor for
+            each, as in "3x4:5x2" or a list of pairs, no pilot is run. An earlier result gives its strategy, thresholds
+            and factors.
+        method : {"auto", "restart", "effort", "weighted"}, default "auto"
+            RESTART, fixed effort (only for ``P``), or importance sampling with weight windows. "auto" is RESTART
+            wherever that does well, and may also be particles.
+        effort : int, optional
+            The samples in a batch or, under fixed effort, the runs in a level.
+        ifun : str or array_like, optional
+            The importance function: an expression over the model's variables, or a number for each state of `chain`.
+            It implies the strategy "adhoc".
+        compose : str, optional
+            How the strategy "comp" joins the modules' functions: "+", "*", "max", "max,+", "+,*" or an expression. By
+            default it follows the form of the goal.
+        post : str, optional
+            What the strategy "comp" does to each local function first: "shift:N" or "exp:B".
+        ci : {"student", "wilson"}, optional
+            The kind of interval. Wilson's is only for the strategy "nosplit" on ``P``, where it is the default.
+        steplimit : int, optional
+            On the fly, the steps after which a run without a time bound is cut off. The default is 100,000.
+        samples : int, optional
+            Draw exactly so many samples, however wide the interval then is.
+        engine : {"auto", "explicit", "onthefly"}, default "auto"
+            Whether to build the chain or to simulate without it. "auto" decides by its size.
+        scheduler : str or distributed.Client, optional
+            A Dask cluster to draw the samples on, or its address.
+        seed : int, optional
+            The same seed gives the same result, whatever `jobs` and `scheduler` are. By default a fresh one is drawn,
+            and kept in the result.
+        repeat : int, optional
+            Make so many independent estimates, with the seeds counting up.
+        jobs : int, optional
+            The number of threads. The default is one for each core.
+        validate : bool, default False
+            Also solve numerically, and put that value into the result's `exact`.
+        explain : bool, default False
+            Also fill the result's `routes` and `sensitivity`.
+        tolerance : float, optional
+            The relative accuracy of the exact value under `validate`, as in `solve`.
+        timeout : float or str, optional
+            A time limit for each estimate, in seconds or as a text such as "5m". The result is then the one so far.
+        progress : callable, optional
+            Gets a `Progress` about ten times a second, and once for each warning.
+
+        Returns
+        -------
+        Result or Repetitions
+            The estimate with its interval or, with `repeat`, a list of them. Check `converged` before trusting one.
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that it cannot take, or does not go with another.
+        ParseError
+            If the query or `ifun` does not follow the grammar.
+        ModelError
+            If one of those has an unknown name or a wrong type, or a command goes wrong in a state that is reached.
+        PropertyError
+            If there is no query, or it cannot be estimated in this way.
+        LimitError
+            If the memory runs out.
+        ClusterError
+            If the cluster cannot be reached or used.
+
+        Examples
+        --------
         >>> model = bluemoon.load(bluemoon.examples()["tandem_queue"])
         >>> result = model.estimate("S=? [ q2=c ]", precision="5%", seed=1, validate=True)
         >>> f"{result.value:.0e}", f"{result.exact:.4e}", result.converged
         ('1e-07', '9.7349e-08', True)
 
-        `repeat` gives a list of so many estimates, with the seeds counting up. `samples` fixes their number in place
-        of a precision. `thresholds` may be an earlier result, whose thresholds and factors are used without a pilot.
-        `ifun` is an expression, or an array with a value for each state of `chain()`. `explain` fills the result's
-        `routes` and `sensitivity`.
+        These three estimates split as the first did, and have a fixed number of samples.
 
         >>> again = model.estimate("S=? [ q2=c ]", thresholds=result, samples=50_000, repeat=3, seed=2)
         >>> [(one.seed, one.samples, one.thresholds == result.thresholds) for one in again]
         [(2, 50000, True), (3, 50000, True), (4, 50000, True)]
         """
+        chosen_strategy: str = strategy
+        chosen_thresholds: object = thresholds
         if isinstance(thresholds, Result):
-            thresholds, strategy = self._reused(thresholds, strategy, ifun)
+            chosen_strategy = self._strategy_to_reuse(thresholds, strategy, ifun)
+            chosen_thresholds = thresholds.thresholds
         settings = options.settings_of(
-            strategy=strategy, confidence=confidence, precision=precision, split=split, thresholds=thresholds,
-            method=method, effort=effort, ifun=ifun, ci=ci, jobs=jobs, engine=engine, compose=compose, post=post,
-            steplimit=steplimit, samples=samples,
-        )  # fmt: skip
-        if rarevent is None:
-            kind = None
-        else:
-            kind = options.choice(rarevent, ("tr", "ss"), "kind of query")
-        kinds = [kind] if kind else ["tr", "ss"]
+            strategy=chosen_strategy,
+            confidence=confidence,
+            precision=precision,
+            split=split,
+            thresholds=chosen_thresholds,
+            method=method,
+            effort=effort,
+            ifun=ifun,
+            ci=ci,
+            jobs=jobs,
+            engine=engine,
+            compose=compose,
+            post=post,
+            steplimit=steplimit,
+            samples=samples,
+        )
+        if rarevent is not None:
+            options.choice(rarevent, options.QUERY_KINDS, "kind of query")
+        estimable = _ESTIMABLE_BY_KIND[rarevent]
         if query is None:
-            own = (found for found in self.properties if kind_of(found._expression) in kinds)
-            query = next(own, None) or query_from_labels(self._checked, kinds[0])
-        self, checked = self._hosted(query)
-        validation = Steering(options.tolerance_of(tolerance))
-        question = self._estimable(checked, kinds, _ESTIMABLE[kind])
-        is_written = settings.strategy == "adhoc" and not settings.importance
-        if is_written:
-            function = importance_function(settings.ifun, self._checked)
-        else:
-            function = None
+            query = self._default_query(estimable.kinds)
+        checked_query = self._property(query)
+        host = self._host_of(checked_query)
+        validation = _validation(tolerance, is_wanted=validate)
+        question = host._estimable_question(checked_query, estimable)
+        written_importance = None
+        if settings.strategy == "adhoc" and not settings.importance:
+            written_importance = importance_function(settings.ifun, host._checked)
 
-        def estimated(seed: int) -> Finding:
-            context = Context(settings, seed, self._monitor(timeout, progress, settings.jobs), function)
-            return self._answerer.estimate(
-                checked, question, context, validation if validate else None, explain, scheduler
+        def estimate_with(seed: int) -> Finding:
+            monitor = host._monitor(timeout, progress, settings.jobs)
+            context = Context(settings=settings, seed=seed, monitor=monitor, ifun=written_importance)
+            return host._answerer.estimate(
+                checked_query, question, context, validation, explain=explain, scheduler=scheduler
             )
 
-        return repeated(estimated, seed, repeat)
+        return repeated(estimate_with, seed, repeat)
 
-    def _reused(self, earlier: Result, strategy: str, ifun: object) -> tuple[list[tuple[float, int]], str]:
-        """Its thresholds, and the strategy whose importance they refer to."""
+    def _strategy_to_reuse(self, earlier: Result, strategy: str, ifun: object) -> str:
+        """The strategy that gives the importance values which the thresholds of an earlier result refer to."""
         if not earlier.thresholds or not earlier.importance:
             raise OptionError("that result has no thresholds to reuse, since it did not split")
-        is_nameless = self.kind == "iosa" and earlier.importance == "sweeps" and earlier.states is None
-        if strategy not in ("auto", earlier.importance) or (ifun is not None and earlier.importance != "adhoc"):
+        names_other_strategy = strategy not in ("auto", earlier.importance)
+        gives_other_function = ifun is not None and earlier.importance != "adhoc"
+        if names_other_strategy or gives_other_function:
             raise OptionError(
                 f"those thresholds are values of the importance '{earlier.importance}', so they need that"
             )
-        return earlier.thresholds, "auto" if is_nameless else earlier.importance
+        # To name "sweeps" is to ask for the chain, so an automaton that had none gets that function only from "auto".
+        if self.kind == "iosa" and earlier.importance == "sweeps" and earlier.states is None:
+            return "auto"
+        return earlier.importance
+
+    def _default_query(self, kinds: Sequence[QueryKind]) -> str | Property:
+        """The first of the model's own properties that is of one of these kinds, or else what its labels name."""
+        for own in self.properties:
+            if kind_of(own._expression) in kinds:
+                return own
+        return query_from_labels(self._checked, kinds[0])
 
     def simulate(
         self,
         query: str | Property,
         *,
-        simmethod: str | None = None,
+        simmethod: SimMethod | None = None,
         simsamples: int | None = None,
         simconf: float | None = None,
         simwidth: float | None = None,
         simapprox: float | None = None,
         simpathlen: int | None = None,
-        engine: str = "auto",
+        engine: EstimateEngine = "auto",
         seed: int | None = None,
         jobs: int | None = None,
         validate: bool = False,
@@ -304,26 +701,116 @@ class Model:
         timeout: float | str | None = None,
         progress: Callback | None = None,
     ) -> Result:
-        """PRISM's statistical model checking of `P` and `R`, from plain runs.
+        """Estimate a property from plain runs, as PRISM's statistical model checking does.
 
-        As there, `simconf` is the probability of an error (0.01) and `simwidth` the interval's absolute half-width.
+        Give at most two of `simsamples`, `simconf` and `simwidth`, since the third follows from them.
+
+        Parameters
+        ----------
+        query : str or Property
+            One ``P`` or ``R`` property, and no long-run one.
+        simmethod : {"ci", "aci", "apmc", "sprt"}, optional
+            Student's interval, the normal one, Hoeffding's, or Wald's sequential test. The default is "sprt" for a
+            threshold on ``P``, and otherwise "ci".
+        simsamples : int, optional
+            The number of runs. The default is 1000.
+        simconf : float, optional
+            The probability of an error, which is one minus the confidence. The default is 0.01.
+        simwidth : float, optional
+            Half of the interval's absolute width. For "sprt", it is the distance from the threshold within which
+            either verdict may come out.
+        simapprox : float, optional
+            Another name for `simwidth`, which PRISM uses with "apmc".
+        simpathlen : int, optional
+            A run that is undecided after so many steps is an error, unless the property has a time bound. The default
+            is 10,000.
+        engine : {"auto", "explicit", "onthefly"}, default "auto"
+            Whether to build the chain or to simulate without it. "auto" decides by its size.
+        seed : int, optional
+            The same seed gives the same result. By default a fresh one is drawn, and kept in the result.
+        jobs : int, optional
+            The number of threads. The default is one for each core.
+        validate : bool, default False
+            Also solve numerically, and put that value into the result's `exact`.
+        explain : bool, default False
+            Also fill the result's `routes` and `sensitivity`.
+        tolerance : float, optional
+            The relative accuracy of the exact value under `validate`, as in `solve`.
+        timeout : float or str, optional
+            A time limit in seconds, or a text such as "5m" or "2h". The result is then what there is so far.
+        progress : callable, optional
+            Gets a `Progress` about ten times a second, and once for each warning.
+
+        Returns
+        -------
+        Result
+            The estimate with its interval, or the verdict.
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that it cannot take, or does not go with another.
+        ParseError
+            If the query does not follow the grammar.
+        ModelError
+            If the query has an unknown name or a wrong type, or a command goes wrong in a state that is reached.
+        PropertyError
+            If the query cannot be estimated from plain runs.
+
+        Examples
+        --------
+        >>> model = bluemoon.load(bluemoon.examples()["five_states"], constants={"p": 0.5})
+        >>> result = model.simulate("P=? [ F<=3 x=4 ]", simsamples=10_000, seed=1)
+        >>> result.samples, result.confidence, result.interval.holds(0.125)
+        (10000, 0.99, True)
         """
         plan = options.sampling_plan_of(
-            simmethod=simmethod, simsamples=simsamples, simconf=simconf, simwidth=simwidth, simapprox=simapprox,
+            simmethod=simmethod,
+            simsamples=simsamples,
+            simconf=simconf,
+            simwidth=simwidth,
+            simapprox=simapprox,
             simpathlen=simpathlen,
-        )  # fmt: skip
-        self, checked = self._hosted(query)
-        validation = Steering(options.tolerance_of(tolerance))
-        question = self._estimable(checked, ["tr"], "one P or R operator, and no long-run one", quotients=False)
-        settings = replace(options.settings_of(strategy="nosplit", engine=engine, jobs=jobs), whole_runs=True)
-        context = Context(settings, options.seed_of(seed), self._monitor(timeout, progress, settings.jobs))
-        return result_of(
-            self._answerer.estimate(checked, question, context, validation if validate else None, explain, plain=plan)
         )
+        checked_query = self._property(query)
+        host = self._host_of(checked_query)
+        validation = _validation(tolerance, is_wanted=validate)
+        question = host._estimable_question(checked_query, _ESTIMABLE_BY_PLAIN_RUNS)
+        settings = options.settings_of(strategy="nosplit", engine=engine, jobs=jobs)
+        context = Context(
+            settings=replace(settings, whole_runs=True),
+            seed=options.seed_of(seed),
+            monitor=host._monitor(timeout, progress, settings.jobs),
+        )
+        finding = host._answerer.estimate(checked_query, question, context, validation, explain=explain, plain=plan)
+        return result_of(finding)
 
     def sample_path(self, steps: int = 1000, *, time: float | None = None, seed: int | None = None) -> SamplePath:
-        """One plain run, of at most so many changes of state and, if given, up to `time`.
+        """Simulate one plain run from the initial state, or from a random one of several.
 
+        Parameters
+        ----------
+        steps : int, default 1000
+            The most changes of state, up to ten million. The run ends earlier in a state that it cannot leave.
+        time : float, optional
+            The run also ends at this time.
+        seed : int, optional
+            The same seed gives the same run. By default a fresh one is drawn.
+
+        Returns
+        -------
+        SamplePath
+            The states that the run enters, and the times at which it does.
+
+        Raises
+        ------
+        OptionError
+            If an argument has a value that it cannot take.
+        ModelError
+            If a command goes wrong in a state that is reached.
+
+        Examples
+        --------
         >>> path = bluemoon.load(bluemoon.examples()["five_states"], constants={"p": 1}).sample_path()
         >>> path.times.tolist(), path["x"].tolist()
         ([0.0, 1.0, 2.0, 3.0], [1, 2, 3, 4])
@@ -331,90 +818,138 @@ class Model:
         end = math.inf if time is None else options.number(time)
         if not end >= 0:
             raise OptionError(f"the time must be a number that is not negative, not {time!r}")
-        length = options.whole_number(steps, "steps", 1, 10**7)
-        seed = options.seed_of(seed)
-        times, states = self._answerer.path(length, end, seed)
-        return SamplePath(self.variables, times, states[:, : len(self.variables)])
+        most_steps = options.whole_number(steps, "steps", 1, options.MOST_PATH_STEPS)
+        checked_seed = options.seed_of(seed)
+        times, states = self._answerer.path(most_steps, end, checked_seed)
+        declared_columns = states[:, : len(self.variables)]  # hidden variables come after those
+        return SamplePath(variables=self.variables, times=times, states=declared_columns)
 
     def exportmodel(
         self, files: ChainFiles, *, properties: str | None = None, progress: Callback | None = None
     ) -> None:
-        """Write the chain in PRISM's explicit formats: "m.all", "m.tra,sta,lab", or a path for each extension.
+        """Write the chain in PRISM's explicit formats or for Graphviz, or the model itself as JANI.
 
-        "m.dot" is a picture of the chain for Graphviz. "m.jani" is the model itself, with the text of `properties`.
+        Parameters
+        ----------
+        files : str, os.PathLike or mapping of str to path
+            "m.all" for m.tra, m.sta, m.lab, m.srew and m.trew, a list such as "m.tra,sta,lab", or a path for each
+            extension. "m.dot" is a picture of the chain, and "m.jani" is the model.
+        properties : str, optional
+            The text of properties to put into a JANI file. What it cannot express gives a Python warning.
+        progress : callable, optional
+            Gets a `Progress` about ten times a second while the chain is built.
+
+        Raises
+        ------
+        OptionError
+            If an extension is unknown, or JANI is asked of a model that is not in PRISM's language.
+        FileError
+            If a file cannot be written.
+        ModelError
+            If a command goes wrong in a reachable state.
+        LimitError
+            If the chain does not fit in memory.
+
+        Examples
+        --------
+        >>> model = bluemoon.load(bluemoon.examples()["five_states"])
+        >>> model.exportmodel("five.jani", properties='"reach": P=? [ F x=4 ]')
+        >>> [query.name for query in bluemoon.load("five.jani").properties]
+        ['reach']
         """
-        listed = chain_files(files, Style(), self._document.source.name if self._document else "model")
-        texts = self._exported([file for file in listed if file.part != "jani"], progress)
-        for file in (file for file in listed if file.part == "jani"):
-            if properties is None:
-                document = None
-            else:
-                document = read_properties(properties, "<property>", False)
-            export = jani_export(self._document, self.constants, document)
-            texts.append((file.path, export.pieces))
+        model_name = self._document.source.name if self._document else "model"
+        listed = chain_files(files, Style(), model_name)
+        of_chain = [file for file in listed if file.part != "jani"]
+        jani_paths = [file.path for file in listed if file.part == "jani"]
+        texts = self._exported(of_chain, progress)
+        for path in jani_paths:
+            export = self._as_jani(properties)
+            texts.append((path, export.pieces))
             for warning in export.warnings:
                 warnings.warn(warning, stacklevel=2)
         for path, pieces in texts:
             with writing(path) as stream:
                 stream.writelines(pieces)
 
-    def _paths_with_actions(self, steps: int, time: float, seed: int) -> Iterator[tuple[SamplePath, bool]]:
-        """Each with whether it ends in a deadlock."""
-        for times, states, actions, is_stuck in self._answerer.paths_with_actions(steps, time, seed):
-            yield SamplePath(self.variables, times, states, actions), is_stuck
-
-    def _size(self, timeout: float | None, progress: Callback | None) -> Result:
-        return result_of(self._answerer.size(Monitor(timeout, progress)))
+    def _as_jani(self, properties: str | None) -> Export:
+        parsed = None
+        if properties is not None:
+            parsed = read_properties(properties, "<property>", of_automaton=False)
+        return jani_export(self._document, self.constants, parsed)
 
     def _exported(self, files: Sequence[ChainFile], progress: Callback | None) -> list[tuple[str, Iterable[str]]]:
-        if files:
-            return self._answerer.exported(files, Monitor(None, progress))
-        return []
+        """The path of each file to write, with the pieces of its text. The chain is built only if there is any."""
+        if not files:
+            return []
+        return self._answerer.exported(files, Monitor(None, progress))
+
+    def _paths_with_actions(self, steps: int, time: float, seed: int) -> Iterator[PathWithActions]:
+        """An endless series of independent paths, for the command line's -simpath."""
+        for times, states, actions, is_stuck in self._answerer.paths_with_actions(steps, time, seed):
+            path = SamplePath(variables=self.variables, times=times, states=states, actions=actions)
+            yield PathWithActions(path, is_stuck=is_stuck)
+
+    def _size(self, timeout: float | None, progress: Callback | None) -> Result:
+        """Build the chain, and return a result that holds only its size."""
+        return result_of(self._answerer.size(Monitor(timeout, progress)))
 
     @cached_property
     def _answerer(self) -> Answerer:
+        """The engines' side of this model, which keeps its machine code and its chain."""
         from bluemoon.engines.answering import Answerer  # numba and SciPy load here, after the input has been checked
 
-        return Answerer(self._checked, self._given_chain)
+        return Answerer(self._checked, self._definition.chain)
 
     def _monitor(self, timeout: float | str | None, progress: Callback | None, jobs: int | None) -> Monitor:
-        seconds, threads, _ = options.timeout_of(timeout), options.jobs_of(jobs), self._answerer  # loading is not timed
+        """Start the time limit of one computation."""
+        seconds = options.timeout_of(timeout)
+        threads = options.jobs_of(jobs)
+        _ = self._answerer  # the engines are loaded first, so that this is not timed
         return Monitor(seconds, progress, threads)
 
     def _property(self, query: str | Property) -> Property:
+        """The query as a property that was checked against this model."""
         if isinstance(query, Property):
             if query._model is not self._checked:
                 raise PropertyError("this property was loaded for another model; pass its text instead")
             return query
         if not isinstance(query, str):
             raise OptionError(f"a query is a text or a Property, not {type(query).__name__}")
-        if not self._last_parsed or self._last_parsed[0] != query:
+        parsed = self._last_parsed.get(query)
+        if parsed is None:
             found = self.loads_properties(query)
             if len(found) != 1:
                 raise PropertyError(f"expected one property, but found {len(found)}")
-            self._last_parsed = query, found[0]
-        return self._last_parsed[1]
+            parsed = found[0]
+            self._last_parsed = {query: parsed}
+        return parsed
 
-    def _hosted(self, query: str | Property) -> tuple[Model, Property]:
-        """The property and the model that answers it, which has a counter more if the property bounds a reward."""
-        checked = self._property(query)
-        if checked._extended and checked not in self._extensions:
-            self._extensions[checked] = Model(checked._extended)
-        return self._extensions.get(checked, self), checked
+    def _host_of(self, query: Property) -> Model:
+        """The model that answers the property: this one, or one with a counter more if the property bounds a reward."""
+        if not query._extended:
+            return self
+        if query not in self._extensions:
+            self._extensions[query] = Model(query._extended)
+        return self._extensions[query]
 
     def _question(self, query: Property) -> Question | Expression:
         return question_of(complete_expression(query), self._checked)
 
-    def _estimable(self, query: Property, kinds: Sequence[str], wanted: str, quotients: bool = True) -> Question:
+    def _estimable_question(self, query: Property, estimable: _Estimable) -> Question:
+        """The property as a question, provided that it is among those which can be estimated."""
         question = self._question(query)
-        expression = question.expression if isinstance(question, Question) else question
-        if (
-            not isinstance(question, Question)
-            or kind_of(expression) not in kinds
-            or (question.divisor and not quotients)
-        ):
-            raise PropertyError(f"this method estimates {wanted}", expression.place)
+        refusal = f"this method estimates {estimable.words}"
+        if not isinstance(question, Question):
+            raise PropertyError(refusal, question.place)
+        is_of_other_kind = kind_of(question.expression) not in estimable.kinds
+        if is_of_other_kind or (question.divisor and not estimable.takes_quotients):
+            raise PropertyError(refusal, question.expression.place)
         return question
 
 
-_ESTIMABLE = {None: "P, S and R", "tr": "P, R [F ...], R [C<=T] and R [I=T]", "ss": "S and R [S]"}
+def _validation(tolerance: object, *, is_wanted: bool) -> Steering | None:
+    """How to find the exact value beside an estimate, or None if that is not wanted."""
+    checked_tolerance = options.tolerance_of(tolerance)  # a wrong one is an error in any case
+    if is_wanted:
+        return Steering(tolerance=checked_tolerance)
+    return None

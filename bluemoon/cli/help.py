@@ -3,7 +3,7 @@
 import shutil
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 _HEAD = """\
 Usage: bluemoon MODEL [PROPERTIES] [options]
@@ -22,23 +22,36 @@ Every option takes one dash or two.
 Exit codes: 0 done, 1 an error in a file, a model or a property,
 2 a wrong command line, 3 stopped short, 4 validation failed.
 """
-_COLUMN = 30
+_INDENT = 30  # of the meanings, which leaves room for the longest option with its values
+_LEAST_WIDTH = 60  # which leaves the meanings half of the line
+_MOST_WIDTH = 110  # since longer lines are hard to follow
 
 
-def main_help(parameters: Sequence[Any]) -> str:
-    groups: dict[str, list[tuple[str, str]]] = {}
-    for option in parameters:
-        if isinstance(option.rich_help_panel, str):
-            groups.setdefault(option.rich_help_panel, []).append(
-                (f"--{option.name} {option.metavar or ''}", option.help)
-            )
-    return _HEAD + "".join(f"\n{title}:\n{columns(entries)}" for title, entries in groups.items()) + _TAIL
+class HelpEntry(NamedTuple):
+    """One row of the help: what to type, and what that does."""
+
+    usage: str
+    meaning: str
 
 
-def columns(entries: Iterable[tuple[str, str]]) -> str:
-    width = min(max(shutil.get_terminal_size().columns, 60), 110) - 1
-    lines = (
-        textwrap.fill(meaning, width, initial_indent=f"  {usage} ".ljust(_COLUMN), subsequent_indent=" " * _COLUMN)
-        for usage, meaning in entries
-    )
-    return "".join(f"{line}\n" for line in lines)
+def main_help(options: Sequence[Any]) -> str:
+    """The text of --help, with those of typer's options that have a heading."""
+    by_heading: dict[str, list[HelpEntry]] = {}
+    for option in options:
+        heading = option.rich_help_panel
+        if isinstance(heading, str):
+            entry = HelpEntry(usage=f"--{option.name} {option.metavar or ''}", meaning=option.help)
+            by_heading.setdefault(heading, []).append(entry)
+    groups = [f"\n{heading}:\n{columns(entries)}" for heading, entries in by_heading.items()]
+    return _HEAD + "".join(groups) + _TAIL
+
+
+def columns(entries: Iterable[HelpEntry]) -> str:
+    """Lay the entries out in two columns, of which the second is wrapped to the terminal."""
+    terminal_width = shutil.get_terminal_size().columns
+    width = min(max(terminal_width, _LEAST_WIDTH), _MOST_WIDTH) - 1
+    paragraphs = []
+    for usage, meaning in entries:
+        first_column = f"  {usage} ".ljust(_INDENT)
+        paragraphs.append(textwrap.fill(meaning, width, initial_indent=first_column, subsequent_indent=" " * _INDENT))
+    return "".join(f"{paragraph}\n" for paragraph in paragraphs)

@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from bluemoon.api.loading import imported_model, unknown_constants
+from bluemoon.api.loading import declared_constants, imported_model, unknown_constant_warnings
 from bluemoon.api.model import Model
+from bluemoon.chains.file_names import STDOUT
 from bluemoon.cli.request import Request
+from bluemoon.constants import Ranges
 from bluemoon.errors import OptionError, Place, PropertyError, suggestion
 from bluemoon.languages import syntax
 from bluemoon.languages.jani.exporting import Export
@@ -24,55 +26,47 @@ from bluemoon.values import Scalar
 
 
 class Inputs:
+    """The parsed model and properties, which are then checked for each combination of constants.
+
+    `declarations` are all properties, and `selected` the positions of those to answer. `model_constants` and
+    `property_constants` hold the values of -const, by which of the two declares each name.
+    """
+
     def __init__(self, request: Request) -> None:
         self._request = request
-        self._model = None
-        if request.model_file is not None:
-            self._model = read_model(
-                read_text(request.model_file, "model file"), request.model_file, request.noprobchecks
-            )
-            if request.kind:
-                others = [item for item in self._model.items if not isinstance(item, syntax.ModelKind)]
-                self._model = replace(
-                    self._model, items=(syntax.ModelKind(Place(self._model.source, 0), request.kind), *others)
-                )
-        automaton = bool(self._model and is_automaton(self._model))
-        documents = [read_properties(text, "<property>", automaton) for text in request.property_texts]
-        if request.property_file is not None:
-            documents.insert(
-                0, read_properties(read_text(request.property_file, "property file"), request.property_file, automaton)
-            )
-        if self._model and not documents and own_properties(self._model).all(syntax.Property):
-            documents = [own_properties(self._model)]
-        items = tuple(item for document in documents for item in document.items)
-        self._properties = syntax.Document(documents[0].source, items) if documents else None
+        self._model = _parsed_model(request)
+        self._properties = _parsed_properties(request, self._model)
+        self._documents = [document for document in (self._model, self._properties) if document]
         self.declarations = self._properties.all(syntax.Property) if self._properties else []
-        self.selected = [self._position(item) for item in request.selection] or list(range(len(self.declarations)))
-        parsed = [document for document in (self._model, self._properties) if document]
-        self.warnings = [*request.warnings, *unknown_constants(request.constants, parsed)]
-        declared = (constant for document in parsed for constant in document.all(syntax.Constant))
-        self.overridden = [c.name.name for c in declared if c.value and c.name.name in request.constants]
-        if documents and not self.declarations:
+        if request.selection:
+            self.selected = [self._position_of(item) for item in request.selection]
+        else:
+            self.selected = list(range(len(self.declarations)))
+        self.warnings = request.warnings + unknown_constant_warnings(request.constants, self._documents)
+        if self._properties and not self.declarations:
             self.warnings.append("no property was found in what was given")
-        self.model_constants, self.property_constants = (
-            {name: values for name, values in request.constants.items() if name in _constants_of(document)}
-            for document in (self._model, self._properties)
-        )
-        if request.vector_file not in (None, "stdout") and self.ranging:
-            raise OptionError("a range of a constant makes several vectors, which cannot be exported to one file")
-        if set(request.files_of_each_chain) - {"stdout"} and any(
-            len(values) > 1 for values in self.model_constants.values()
-        ):
-            raise OptionError(
-                "a range of a model's constant makes several chains, which cannot be exported to one file"
-            )
+        self.model_constants = _declared_in(self._model, request.constants)
+        self.property_constants = _declared_in(self._properties, request.constants)
+        self._refuse_many_to_one_file()
+
+    @property
+    def overridden(self) -> list[str]:
+        """The constants that have a definition, but get their value from -const."""
+        defined = [constant.name.name for constant in declared_constants(self._documents) if constant.value]
+        return [name for name in defined if name in self._request.constants]
 
     @property
     def ranging(self) -> list[str]:
-        return [name for name, values in (self.model_constants | self.property_constants).items() if len(values) > 1]
+        """The constants that take several values."""
+        return _ranging_among({**self.model_constants, **self.property_constants})
+
+    @property
+    def has_several_models(self) -> bool:
+        return bool(_ranging_among(self.model_constants))
 
     @property
     def source(self) -> str | None:
+        """The model's text, which an imported chain lacks."""
         if self._model:
             return self._model.source.original
         return None
@@ -83,27 +77,74 @@ class Inputs:
         return imported_model(self._request.imported, self._request.kind)
 
     def properties(self, model: Model, constants: Mapping[str, Scalar]) -> list[Property]:
+        """All the declared properties, checked against the model. `constants` are for their own."""
         if self._properties:
             return checked_properties(self._properties, model._checked, constants)
         return []
 
     def as_jani(self) -> Export:
-        """A constant that ranges stays open."""
-        given = {name: values[0] for name, values in self._request.constants.items() if len(values) == 1}
-        return jani_export(self._model, given, self._properties, self.selected)
+        """The model and the selected properties as one JANI file, in which a constant that ranges stays open."""
+        fixed = {name: values[0] for name, values in self._request.constants.items() if len(values) == 1}
+        return jani_export(self._model, fixed, self._properties, self.selected)
 
-    def _position(self, item: str) -> int:
+    def _position_of(self, item: str) -> int:
+        """Find the property that an item of -prop means: a number that counts from 1, or a name."""
         count = len(self.declarations)
-        if item.isdecimal() and len(item) < 10 and 1 <= int(item) <= count:
+        is_number = item.isdecimal() and len(item) < 10  # `int` refuses a vast number of digits
+        if is_number and 1 <= int(item) <= count:
             return int(item) - 1
         named = {declared.name.name: position for position, declared in enumerate(self.declarations) if declared.name}
         if item not in named:
-            hint = suggestion(item, named) or f"; {count} {'is' if count == 1 else 'are'} given, counting from 1"
+            verb = "is" if count == 1 else "are"
+            hint = suggestion(item, named) or f"; {count} {verb} given, counting from 1"
             raise PropertyError(f"-prop: there is no property '{item}'{hint}")
         return named[item]
 
+    def _refuse_many_to_one_file(self) -> None:
+        """Refuse an export that each value of a constant would write anew."""
+        if self.ranging and self._request.vector_file not in (None, STDOUT):
+            raise OptionError("a range of a constant makes several vectors, which cannot be exported to one file")
+        if self.has_several_models and any(name != STDOUT for name in self._request.files_of_each_chain):
+            raise OptionError(
+                "a range of a model's constant makes several chains, which cannot be exported to one file"
+            )
 
-def _constants_of(document: syntax.Document | None) -> set[str]:
-    if document:
-        return {constant.name.name for constant in document.all(syntax.Constant)}
-    return set()
+
+def _parsed_model(request: Request) -> syntax.Document | None:
+    """The model's file with any type that the command line forces, or None for an imported chain."""
+    if request.model_file is None:
+        return None
+    text = read_text(request.model_file, "model file")
+    document = read_model(text, request.model_file, noprobchecks=request.noprobchecks)
+    if not request.kind:
+        return document
+    forced_kind = syntax.ModelKind(Place(document.source, 0), request.kind)
+    other_items = [item for item in document.items if not isinstance(item, syntax.ModelKind)]
+    return replace(document, items=(forced_kind, *other_items))
+
+
+def _parsed_properties(request: Request, model: syntax.Document | None) -> syntax.Document | None:
+    """The property file and the texts of -pf as one document. Without either, it has the model's own, if any."""
+    of_automaton = model is not None and is_automaton(model)
+    documents = [read_properties(text, "<property>", of_automaton) for text in request.property_texts]
+    if request.property_file is not None:
+        file_text = read_text(request.property_file, "property file")
+        documents.insert(0, read_properties(file_text, request.property_file, of_automaton))
+    if documents:
+        items = tuple(item for document in documents for item in document.items)
+        return syntax.Document(documents[0].source, items)
+    if model and model.all(syntax.Property):
+        return own_properties(model)
+    return None
+
+
+def _declared_in(document: syntax.Document | None, constants: Ranges) -> Ranges:
+    """Those of the constants that the document declares."""
+    if not document:
+        return {}
+    declared = {constant.name.name for constant in document.all(syntax.Constant)}
+    return {name: values for name, values in constants.items() if name in declared}
+
+
+def _ranging_among(constants: Ranges) -> list[str]:
+    return [name for name, values in constants.items() if len(values) > 1]

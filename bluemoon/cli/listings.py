@@ -1,53 +1,84 @@
 """The files that list a path, a value for each state, or a distribution."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
-from bluemoon.api.model import Model
+from bluemoon.api.model import Model, PathWithActions
 from bluemoon.cli.console import Console
-from bluemoon.cli.outputs import write
+from bluemoon.cli.outputs import write_lines
 from bluemoon.cli.path_table import PathRequest, path_lines
-from bluemoon.cli.request import Request
+from bluemoon.cli.tasks import Task
 from bluemoon.languages.properties import Property
 from bluemoon.model.expressions import Filter, Type, literal
 from bluemoon.report import text
 from bluemoon.results import Result
 from bluemoon.support.formatting import as_in_prism
 
+_PYTHON_TYPES: dict[Type | None, type] = {Type.BOOL: bool, Type.INT: int}
+
 
 def write_path(model: Model, asked: PathRequest, seed: int, console: Console) -> bool:
-    """Returns whether the path is all that was asked for."""
-    tried = itertools.islice(model._paths_with_actions(asked.steps, asked.time, seed), max(asked.tries, 1))
-    path, is_stuck = next((entry for entry in tried if entry[1] or not asked.tries), (None, False))
-    is_short = not path or (asked.is_open and not is_stuck and path.times[-1] < asked.time)
+    """Simulate and write the path of -simpath. Return whether it goes as far as was asked."""
+    found = _find_path(model, asked, seed)
+    if found is None:
+        _warn_of_short_path("a deadlock", asked, console)
+        return False
+    path, is_stuck = found
+    is_short = asked.is_open and not is_stuck and path.times[-1] < asked.time
     if is_short:
-        aim = "a deadlock" if asked.tries else f"the time {asked.time:g}"
-        console.complain("Warning", f"no path reached {aim} in {asked.steps:,} steps; raise -simpathlen")
-    if path:
-        write(asked.file, path_lines(path, model._checked.variables, model.kind == "ctmc", asked), console)
-        console.say([text.line("Path", f"{len(path.actions):,} steps{' to a deadlock' * is_stuck}, seed {seed}")])
+        _warn_of_short_path(f"the time {asked.time:g}", asked, console)
+    lines = path_lines(path, model._checked.variables, asked, is_timed=model.kind == "ctmc")
+    write_lines(asked.file, lines, console)
+    ending = " to a deadlock" if is_stuck else ""
+    console.say([text.line("Path", f"{len(path.actions):,} steps{ending}, seed {seed}")])
     return not is_short
 
 
-def write_vector(model: Model, query: Property, file: str, request: Request, console: Console) -> None:
-    """The value in every state, which takes a solution of its own, since the first may stop once the start is right."""
-    value = query._expression
-    place = query._expression.place
-    listing = replace(query, _expression=Filter(place, value.type, (value, literal(True, place)), "printall"))
-    result = model.solve(listing, progress=console.progress, **{**request.options, "engine": "explicit"})
+def _find_path(model: Model, asked: PathRequest, seed: int) -> PathWithActions | None:
+    """The first path or, if a deadlock is sought, the first that ends in one. None if none of the tries does."""
+    paths = model._paths_with_actions(asked.steps, asked.time, seed)
+    if not asked.tries_for_deadlock:
+        return next(paths)
+    for found in itertools.islice(paths, asked.tries_for_deadlock):
+        if found.is_stuck:
+            return found
+    return None
+
+
+def _warn_of_short_path(aim: str, asked: PathRequest, console: Console) -> None:
+    console.complain("Warning", f"no path reached {aim} in {asked.steps:,} steps; raise -simpathlen")
+
+
+def write_vector(model: Model, query: Property, file: str, task: Task, console: Console) -> None:
+    """Write the property's value in every state.
+
+    That takes a solution of its own, since the first may stop as soon as the value at the start is right.
+    """
+    expression = query._expression
+    everywhere = literal(True, expression.place)
+    print_all = Filter(expression.place, expression.type, (expression, everywhere), "printall")
+    keywords = {**task.keywords, "engine": "explicit"}
+    result = model.solve(replace(query, _expression=print_all), progress=console.progress, **keywords)
     if result.distribution is None or not result.converged:
         console.complain("Warning", f"not all values are known, so {file} is not written")
         return
-    typed = {Type.BOOL: bool, Type.INT: int}.get(value.type or Type.DOUBLE, float)
-    write(file, (f"{as_in_prism(typed(number))}\n" for _, number in result.distribution), console)
+    python_type = _PYTHON_TYPES.get(expression.type, float)
+    write_lines(file, (as_in_prism(python_type(number)) for _, number in result.distribution), console)
 
 
-def write_distribution(result: Result, is_steady: bool, file: str, console: Console) -> None:
-    values = dict(zip(result.details.state_numbers, (value for _, value in result.distribution or ()), strict=True))
+def write_distribution(result: Result, file: str, console: Console, *, is_steady: bool) -> None:
+    """Write the file of -exportss, if the distribution `is_steady`, or else that of -exporttr."""
     if result.method == "guided":  # with no chain to look them up in, the states' numbers alone would say nothing
-        lines = text.distribution_lines(result)
-    elif is_steady:
-        lines = (as_in_prism(values.get(number, 0.0)) for number in range(result.states or 0))
+        write_lines(file, text.distribution_lines(result), console)
     else:
-        lines = (f"{number}={as_in_prism(value)}" for number, value in values.items())
-    write(file, (f"{line}\n" for line in lines), console)
+        write_lines(file, _lines_as_in_prism(result, is_steady=is_steady), console)
+
+
+def _lines_as_in_prism(result: Result, *, is_steady: bool) -> Iterator[str]:
+    """In the steady state, a probability for each state in turn. Otherwise, lines like "3=0.25" for those above 0."""
+    probabilities = (probability for _, probability in result.distribution or ())
+    by_state = dict(zip(result.details.state_numbers, probabilities, strict=True))
+    if is_steady:
+        return (as_in_prism(by_state.get(state, 0.0)) for state in range(result.states or 0))
+    return (f"{state}={as_in_prism(probability)}" for state, probability in by_state.items())

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from bluemoon.chains.file_names import STDOUT
 from bluemoon.cli.console import Console
+from bluemoon.cli.inputs import Inputs
 from bluemoon.cli.request import Request
 from bluemoon.report import text
 from bluemoon.report.tables import results_table
@@ -14,10 +15,11 @@ from bluemoon.results import Result
 from bluemoon.support.files import writing
 from bluemoon.version import __version__
 
-_MOST_SOURCE_SHOWN = 50_000
+_LONGEST_SOURCE_SHOWN = 50_000  # characters. A longer model is a generated one, which nobody would read on a page
 
 
 def write(path: str, pieces: Iterable[str], console: Console) -> None:
+    """Write text to a file, or to standard output if that is what the path names."""
     if path == STDOUT:
         console.write(pieces)
         return
@@ -25,53 +27,86 @@ def write(path: str, pieces: Iterable[str], console: Console) -> None:
         stream.writelines(pieces)
 
 
-def write_outputs(
-    request: Request,
-    by_property: Sequence[Sequence[Result]],
-    ranging: Sequence[str],
-    source: str | None,
-    console: Console,
-) -> None:
-    results = console.results
+def write_lines(path: str, lines: Iterable[str], console: Console) -> None:
+    """Like `write`, with a line end after each piece."""
+    write(path, (f"{line}\n" for line in lines), console)
+
+
+def write_outputs(request: Request, inputs: Inputs, by_property: Sequence[Sequence[Result]], console: Console) -> None:
+    """Write the log, the table, the report and the plot, as far as they are asked for.
+
+    The table has the results `by_property`. The others also have distributions and sizes, so they use the console's.
+    """
+    table = request.table
     if request.log_file:
-        write(request.log_file, (f"{line}\n" for result in results for line in _log(result)), console)
-    if all(result.error for result in results) or (request.table_file and not by_property):
-        for file in filter(None, (request.table_file, request.report_file, request.plot_file)):
-            console.complain("Warning", f"there are no results, so {file} is not written")
+        write_lines(request.log_file, _log_lines(console.results), console)
+    has_only_errors = all(result.error for result in console.results)
+    if has_only_errors or (table.file and not by_property):
+        for file in (table.file, request.report_file, request.plot_file):
+            if file:
+                console.complain("Warning", f"there are no results, so {file} is not written")
         return
-    if request.table_file:
-        unsound = sum(r.value is not None and not r.converged for results in by_property for r in results)
-        if unsound and "table" not in request.table_formats:
-            which = "one value has" if unsound == 1 else f"{unsound:,} values have"
-            console.complain("Warning", f"{which} not converged, which only -exportresults FILE:table shows")
-        console.say([""] * (request.table_file == STDOUT))
-        write(request.table_file, [results_table(by_property, ranging, request.table_formats)], console)
+    if table.file:
+        if "table" not in table.formats:
+            _warn_of_unconverged(by_property, console)
+        if table.file == STDOUT:
+            console.say([""])
+        write(table.file, [results_table(by_property, inputs.ranging, table.formats)], console)
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it remarks on a read-only home, which it copes with
     if request.report_file:
-        from bluemoon.report.page import page
-
-        title = os.path.basename(request.model_name)
-        shown = source if source and len(source) <= _MOST_SOURCE_SHOWN else None
-        write(request.report_file, [page(results, title, __version__, _command(request), shown)], console)
-        console.say([text.line("Report", request.report_file)])
+        _write_report(request.report_file, request, inputs.source, console)
     if request.plot_file:
-        from bluemoon.report.drawings import figure_of, save
-
-        save(figure_of(results, request.figure), request.plot_file)
-        console.say([text.line("Plot", request.plot_file)])
+        _write_plot(request.plot_file, request.figure, console)
 
 
-def _log(result: Result) -> Iterator[str]:
-    yield from text.heading(result, list(result.constants))
-    yield from result.details.log
-    yield from [result.error] if result.error else text.body(result)
-    yield ""
+def _log_lines(results: Iterable[Result]) -> Iterator[str]:
+    for result in results:
+        yield from text.heading(result, list(result.constants))
+        yield from result.details.log
+        if result.error:
+            yield result.error
+        else:
+            yield from text.body(result)
+        yield ""
 
 
-def _command(request: Request) -> str:
-    seeded = not request.seeds or any(word.lstrip("-").partition("=")[0] == "seed" for word in request.arguments)
-    if request.seeds and not seeded:
-        seed = ["--seed", str(request.seeds[0])]
-    else:
-        seed = []
-    return shlex.join(["bluemoon", *request.arguments, *seed])
+def _warn_of_unconverged(by_property: Sequence[Sequence[Result]], console: Console) -> None:
+    """Warn of the values that PRISM's tables would list as if they were sound."""
+    unconverged = 0
+    for results in by_property:
+        unconverged += sum(result.value is not None and not result.converged for result in results)
+    if unconverged:
+        which = "one value has" if unconverged == 1 else f"{unconverged:,} values have"
+        console.complain("Warning", f"{which} not converged, which only -exportresults FILE:table shows")
+
+
+def _write_report(file: str, request: Request, source: str | None, console: Console) -> None:
+    from bluemoon.report.page import page
+
+    if source and len(source) > _LONGEST_SOURCE_SHOWN:
+        source = None
+    html = page(
+        console.results,
+        title=os.path.basename(request.model_name),
+        version=__version__,
+        command=_reproducing_command(request),
+        source=source,
+    )
+    write(file, [html], console)
+    console.say([text.line("Report", file)])
+
+
+def _write_plot(file: str, figure_name: str | None, console: Console) -> None:
+    from bluemoon.report.drawings import figure_of, save
+
+    save(figure_of(console.results, figure_name), file)
+    console.say([text.line("Plot", file)])
+
+
+def _reproducing_command(request: Request) -> str:
+    """The command line as it was typed, with the seed added if that was left to chance."""
+    words = ["bluemoon", *request.arguments]
+    names_seed = any(word.lstrip("-").partition("=")[0] == "seed" for word in request.arguments)
+    if request.draws_samples and not names_seed:
+        words += ["--seed", str(request.seeds[0])]
+    return shlex.join(words)

@@ -16,40 +16,50 @@ _TITLES = {
     "simulation": "Simulating",
     "solve": "Solving",
 }
+_FULL_BAR = 1.001  # a little over the greatest fraction, since Rich stops the spinner of a task that is complete
+_MOST_SECONDS_SHOWN = 1e7  # nearly four months, from where the exact time is of no interest
 
 
 class ProgressBar:
+    """A line with a spinner, the stage, a bar and some words. The bar pulses while the fraction done is unknown."""
+
     def __init__(self) -> None:
-        columns = (
+        self._display = Display(
             SpinnerColumn(),
             TextColumn("[bold]{task.description}"),
-            BarColumn(20),
+            BarColumn(bar_width=20),
             TextColumn("{task.fields[text]}", markup=False),
-        )
-        self._display = Display(
-            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False, redirect_stderr=False
+            console=Console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
         )
         self._task = self._display.add_task("", total=None, text="")
-        self._measured = False
+        self._has_total = False
 
     def show(self, progress: Progress) -> None:
-        if self._measured != (progress.fraction is not None):  # a bar with a total cannot go back to pulsing
+        needs_total = progress.fraction is not None
+        if needs_total != self._has_total:  # a bar with a total cannot go back to pulsing, so it is replaced
             self._display.remove_task(self._task)
-            self._measured = not self._measured
-            self._task = self._display.add_task("", total=1.001 if self._measured else None, text="")
-        left = progress.seconds_left
-        if left is None:
-            remaining = ""
-        elif left < 1e7:
-            remaining = f"{datetime.timedelta(seconds=round(left))} left"
-        else:
-            remaining = "months left"
-        text = ", ".join(filter(None, (progress.detail, remaining)))
+            self._task = self._display.add_task("", total=_FULL_BAR if needs_total else None, text="")
+            self._has_total = needs_total
+        remarks = [progress.detail, _time_left(progress.seconds_left)]
         self._display.update(
-            self._task, description=_TITLES.get(progress.stage, "Working"), completed=progress.fraction, text=text
+            self._task,
+            description=_TITLES.get(progress.stage, "Working"),
+            completed=progress.fraction,
+            text=", ".join(remark for remark in remarks if remark),
         )
         self._display.start()
 
     def hide(self) -> None:
         if self._display.live.is_started:
             self._display.stop()
+
+
+def _time_left(seconds: float | None) -> str:
+    if seconds is None:
+        return ""
+    if seconds < _MOST_SECONDS_SHOWN:
+        return f"{datetime.timedelta(seconds=round(seconds))} left"
+    return "months left"

@@ -1,301 +1,261 @@
 """A command line, checked as a whole before any work begins."""
 
 import os
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 from bluemoon import options
-from bluemoon.chains.file_names import STDOUT, ChainFile, Style, chain_files, one_file, precision_of
+from bluemoon.chains.file_names import STDOUT, ChainFile
+from bluemoon.cli.file_options import TableRequest, exported_files, imported_files, table_request
 from bluemoon.cli.path_table import PathRequest, path_request
 from bluemoon.cli.rareparams import parse_rareparams
+from bluemoon.cli.tasks import Action, Given, Task, task_of
 from bluemoon.constants import Ranges, parse_constants
 from bluemoon.errors import OptionError
-from bluemoon.report.tables import FORMATS
 from bluemoon.support.files import require_writable
 
-_PARTS = {"trans": "tra", "states": "sta", "labels": "lab", "staterewards": "srew", "transrewards": "trew"}
-_SAMPLING = ("simmethod", "simsamples", "simconf", "simwidth", "simapprox", "simpathlen")
+
+class DistributionRequest(NamedTuple):
+    """A distribution at a `time`, or in the long run if that is None, and the `file` to write it to, if any."""
+
+    time: float | None
+    file: str | None
+
+
+class _InputFiles(NamedTuple):
+    model: str | None
+    properties: str | None
 
 
 @dataclass(frozen=True)
 class Request:
-    """`action` names the Model's method for each property, and `options` holds its keyword arguments."""
+    """All that a command line asks for. A file that is None is not read or written."""
 
+    arguments: Sequence[str]  # as they were typed
+    warnings: list[str]  # about those
+
+    # What to read.
     model_file: str | None
-    imported: Sequence[ChainFile]
-    kind: str | None
+    imported: Sequence[ChainFile]  # in place of a model
+    kind: options.ChainKind | None  # which -dtmc or -ctmc forces
+    noprobchecks: bool
+    constants: Ranges
     property_file: str | None
     property_texts: list[str]
-    selection: list[str]
-    constants: Ranges
-    action: str
+    selection: list[str]  # the names or positions of -prop
+    initial_distribution: str | None
+
+    # What to compute.
+    nobuild: bool
+    task: Task
     explain: bool
-    options: Mapping[str, Any]
-    variants: list[dict[str, str]]  # further arguments, for each way in which a property is answered
-    seeds: range | None
-    distributions: list[tuple[float | None, str | None]]  # the time, and the file to write to
     test: bool
+    seeds: range  # one for each repetition
+    distributions: list[DistributionRequest]
+    path: PathRequest | None
+
+    # What to write.
     exported: Sequence[ChainFile]  # of the chain
     jani_files: list[str]
     vector_file: str | None
-    initial_distribution: str | None
-    path: PathRequest | None
-    path_seed: int
-    noprobchecks: bool
-    nobuild: bool
-    warnings: list[str]
-    table_file: str | None
-    table_formats: list[str]
+    table: TableRequest
     log_file: str | None
     report_file: str | None
     plot_file: str | None
     figure: str | None
-    arguments: Sequence[str]
+
+    @property
+    def draws_samples(self) -> bool:
+        """Whether the answers depend on the seeds."""
+        return self.task.action is not Action.SOLVE
 
     @property
     def files_of_each_chain(self) -> list[str]:
-        timed = dict.fromkeys(file for time, file in self.distributions if time is not None)
-        others = (
-            *(file for time, file in self.distributions if time is None),
-            *timed,
-            self.vector_file,
-            self.path and self.path.file,
-        )
-        return [*(file.path for file in self.exported), *filter(None, others)]
+        """The outputs that would be written anew for each value of a model's constant."""
+        of_distributions = [wanted.file for wanted in self.distributions if wanted.time is None]
+        # All times share one name, to which each is added later.
+        of_distributions += dict.fromkeys(wanted.file for wanted in self.distributions if wanted.time is not None)
+        of_path = self.path.file if self.path else None
+        others = [name for name in (*of_distributions, self.vector_file, of_path) if name]
+        return [file.path for file in self.exported] + others
 
     @property
     def model_name(self) -> str:
-        return self.model_file or next((file.path for file in self.imported if file.part == "tra"), "")
-
-    @property
-    def explores(self) -> bool:
-        steering = {key: self.options.get(key) for key in ("engine", "ifun", "guide", "delta")}
-        return self.action == "solve" and options.solving_of(**steering).engine == "guided"
+        """The model's file, or else that of an imported chain's transitions."""
+        if self.model_file:
+            return self.model_file
+        return next((file.path for file in self.imported if file.part == "tra"), "")
 
 
-def request_of(given: Mapping[str, Any], arguments: Sequence[str]) -> Request:
-    imported = _chain_files(given, "import", None)
-    warnings = list[str]()
-    files = [file for file in (given["model"], given["properties"]) if file is not None]
-    if not imported and not files:
-        raise OptionError("no model is given; --help shows how to start")
-    if imported and len(files) > 1:
-        raise OptionError("an imported chain takes the place of the model file, so give only a property file")
-    model_file, property_file, *_ = [None] * bool(imported) + [*files, None]
-    if given["dtmc"] and given["ctmc"]:
-        raise OptionError("-dtmc and -ctmc exclude each other")
-    parameters = parse_rareparams(given["rareparams"] or ())
-    log_file = parameters.pop("techlog", None)
-    action, keywords = _action(given, parameters)
-    table_file, table_formats = _table(given["exportresults"])
-    first_seed = options.seed_of(given["seed"])
-    repeat = options.whole_number(given["repeat"] or 1, "--repeat", 1, options.MOST_REPETITIONS)
-    exported = _exports(given, model_file or imported[0].path)
-    request = Request(
-        model_file=model_file,
-        imported=imported,
-        kind="dtmc" if given["dtmc"] else "ctmc" if given["ctmc"] else None,
-        property_file=property_file,
-        property_texts=list(given["pf"] or ()),
-        selection=[item.strip().strip('"') for text in given["prop"] or () for item in text.split(",")],
-        constants=parse_constants(given["const"] or (), warn=warnings.append),
-        action=action,
-        explain=given["explain"],
-        options=keywords,
-        variants=[{"strategy": name} for name in _strategies(given)] or [{}],
-        seeds=None if action == "solve" else range(first_seed, first_seed + repeat),
-        distributions=_distributions(given),
-        test=given["test"],
-        exported=[file for file in exported if file.part != "jani"],
-        jani_files=[file.path for file in exported if file.part == "jani"],
-        vector_file=given["exportvector"],
-        initial_distribution=given["importinitdist"],
-        path=path_request(given["simpath"][0], given["simpath"][1], given["simpathlen"]) if given["simpath"] else None,
-        path_seed=first_seed,
-        noprobchecks=given["noprobchecks"],
-        nobuild=given["nobuild"],
-        warnings=warnings,
-        table_file=table_file,
-        table_formats=table_formats,
-        log_file=_log_name(keywords) if log_file == "" else log_file,
-        report_file=given["report"],
-        plot_file=given["plot"],
-        figure=given["figure"] and options.choice(given["figure"], options.FIGURES, "figure"),
-        arguments=arguments,
-    )
-    if request.vector_file is not None and (action != "solve" or request.explores):
-        raise OptionError("-exportvector writes a value for each state, so it needs the whole chain to be solved")
-    if request.initial_distribution is not None and not request.distributions:
-        raise OptionError("-importinitdist has an effect only with -ss or -tr")
-    if request.plot_file is not None:
-        options.plot_format(request.plot_file)
-        has_range = any(len(values) > 1 for values in request.constants.values())
-        if action == "solve" and not (has_range or request.explain or request.explores or request.figure):
-            raise OptionError(
-                "--plot has nothing to draw; add --rarevent, --explain, --engine guided, or a range of a constant"
-            )
-        if request.figure == "sensitivity" and not request.explain:
-            raise OptionError("--figure sensitivity needs --explain")
-    elif request.figure:
-        raise OptionError("--figure has an effect only with --plot")
+def request_of(given: Given, arguments: Sequence[str]) -> Request:
+    """Check the options that typer has read from the `arguments`, each by itself and then against each other."""
+    request = _read_request(given, arguments)
+    _check_solver_files(request)
+    _check_plot(request)
     if request.report_file is not None and not request.report_file.lower().endswith((".html", ".htm")):
         raise OptionError(f"--report writes a page, so its file should end in .html, unlike '{request.report_file}'")
-    _check_outputs(request, given["json"])
+    _check_outputs(request, prints_json=given["json"])
     return request
 
 
-def _action(given: Mapping[str, Any], parameters: Mapping[str, str]) -> tuple[str, dict[str, Any]]:
-    keywords = {
-        "tolerance": options.tolerance_of(given["tolerance"]),
-        "timeout": options.timeout_of(given["timeout"] or parameters.get("timeout")),
-    }
-    options.jobs_of(given["jobs"])
-    if given["rarevent"] and given["sim"]:
-        raise OptionError("--rarevent and -sim are two ways to estimate; choose one")
-    needs = {"--rarevent": ("rareconf", "scheduler"), "-sim": _SAMPLING, "--rarevent or -sim": ("validate", "repeat")}
-    for owner, names in needs.items():
-        for name in names:
-            if name == "simpathlen" and given["simpath"]:
-                continue
-            if given[name] and not any(given[word.lstrip("-")] for word in owner.split(" or ")):
-                raise OptionError(f"--{name} has an effect only with {owner}")
-    for key in () if given["rarevent"] else parameters:
-        if key != "timeout" and (key != "ifun" or given["sim"]):
-            raise OptionError(f"--rareparams {key} has an effect only with --rarevent")
-    engine = options.choice(given["engine"] or "auto", options.ENGINES, "engine")
-    steering = {"guide": given["guide"], "delta": given["delta"]}
-    if (given["sim"] or given["rarevent"]) and (engine == "guided" or any(v is not None for v in steering.values())):
-        raise OptionError(
-            "--engine guided, --guide and --delta solve numerically, so they go without --rarevent and -sim;"
-            " --validate explores by itself where it must"
-        )
-    if given["sim"]:
-        sampling = {name: given[name] for name in _SAMPLING}
-        options.sampling_plan_of(**sampling)
-        return "simulate", keywords | sampling | {
-            "validate": given["validate"],
-            "engine": engine,
-            "jobs": given["jobs"],
-        }
-    if not given["rarevent"]:
-        if engine == "onthefly":
-            raise OptionError("--engine onthefly simulates, so it needs --rarevent or -sim")
-        steering |= {"engine": engine, "ifun": parameters.get("ifun")}
-        options.solving_of(**steering)
-        return "solve", keywords | steering | {"jobs": given["jobs"]}
-    kind = given["rarevent"][0]
-    strategy, *others = _strategies(given)
-    kind = options.choice({"transient": "tr", "steadystate": "ss"}.get(kind, kind), ("tr", "ss"), "kind of query")
-    confidence, precision = given["rareconf"] or (0.95, "20%")
-    settings: dict[str, Any] = {key: value for key, value in parameters.items() if key != "timeout"}
-    settings |= {
-        "strategy": strategy,
-        "confidence": confidence,
-        "precision": precision,
-        "jobs": given["jobs"],
-        "engine": engine,
-    }
-    checked, *_ = (options.settings_of(**settings | {"strategy": name}) for name in (strategy, *others))
-    if kind == "ss" and checked.method == "effort":
-        raise OptionError("fixed effort is for transient properties; the steady state needs another method")
-    if kind == "ss" and checked.ci == "wilson":
-        raise OptionError(
-            "Wilson's interval is for runs that hit or miss, and a steady-state sample is a share of time"
-        )
-    return "estimate", keywords | settings | {
-        "rarevent": kind,
-        "scheduler": given["scheduler"],
-        "validate": given["validate"],
-    }
+def _read_request(given: Given, arguments: Sequence[str]) -> Request:
+    imported = imported_files(given)
+    input_files = _input_files(given, is_imported=bool(imported))
+    kind = _forced_kind(given)
+    parameters = parse_rareparams(given["rareparams"] or ())
+    log_file = parameters.pop("techlog", None)
+    task = task_of(given, parameters)
+    if log_file == "":
+        log_file = task.default_log_file
+    table = table_request(given["exportresults"])
+    seeds = _seeds(given)
+    exported = exported_files(given, input_files.model or imported[0].path)
+    warnings: list[str] = []
+    return Request(
+        arguments=arguments,
+        warnings=warnings,
+        model_file=input_files.model,
+        imported=imported,
+        kind=kind,
+        noprobchecks=given["noprobchecks"],
+        constants=parse_constants(given["const"] or (), warn=warnings.append),
+        property_file=input_files.properties,
+        property_texts=list(given["pf"] or ()),
+        selection=_selection(given),
+        initial_distribution=given["importinitdist"],
+        nobuild=given["nobuild"],
+        task=task,
+        explain=given["explain"],
+        test=given["test"],
+        seeds=seeds,
+        distributions=_distributions(given),
+        path=_path(given),
+        exported=[file for file in exported if file.part != "jani"],
+        jani_files=[file.path for file in exported if file.part == "jani"],
+        vector_file=given["exportvector"],
+        table=table,
+        log_file=log_file,
+        report_file=given["report"],
+        plot_file=given["plot"],
+        figure=_figure(given),
+    )
 
 
-def _strategies(given: Mapping[str, Any]) -> list[str]:
-    if given["rarevent"]:
-        return list(dict.fromkeys(name.strip() for name in given["rarevent"][1].split(",")))
-    return []
+def _input_files(given: Given, *, is_imported: bool) -> _InputFiles:
+    """Tell what the arguments without a dash are. Beside an imported chain, the first is the property file."""
+    first = given["model"]
+    second = given["properties"]
+    if not is_imported:
+        if first is None:
+            raise OptionError("no model is given; --help shows how to start")
+        return _InputFiles(model=first, properties=second)
+    if second is not None:
+        raise OptionError("an imported chain takes the place of the model file, so give only a property file")
+    return _InputFiles(model=None, properties=first)
 
 
-def _chain_files(given: Mapping[str, Any], verb: str, style: Style | None, model_name: str = "") -> list[ChainFile]:
-    """Repeated switches add up."""
-    files = [file for name in given[f"{verb}model"] or () for file in chain_files(name, style, model_name)]
-    single = [one_file(part, name, style) for word, part in _PARTS.items() for name in given[verb + word] or ()]
-    overridden = {file.part for file in single if not style}
-    return list(dict.fromkeys([*(file for file in files if file.part not in overridden), *single]))
+def _forced_kind(given: Given) -> options.ChainKind | None:
+    if given["dtmc"] and given["ctmc"]:
+        raise OptionError("-dtmc and -ctmc exclude each other")
+    if given["dtmc"]:
+        return "dtmc"
+    if given["ctmc"]:
+        return "ctmc"
+    return None
 
 
-def _exports(given: Mapping[str, Any], model_name: str) -> list[ChainFile]:
-    digits = given["exportmodelprecision"]
-    style = Style(None if digits is None else precision_of(digits), headers=not given["noexportheaders"])
-    return [
-        *_chain_files(given, "export", style, model_name),
-        *map(one_file, ("srew", "trew"), given["exportrewards"] or (), (style, style)),
-        *(one_file("dot", name, style._replace(states=False)) for name in given["exporttransdot"] or ()),
-        *(one_file("dot", name, style) for name in given["exporttransdotstates"] or ()),
-    ]
+def _seeds(given: Given) -> range:
+    first_seed = options.seed_of(given["seed"])
+    repetitions = options.whole_number(given["repeat"] or 1, "--repeat", 1, options.MOST_REPETITIONS)
+    return range(first_seed, first_seed + repetitions)
 
 
-def _distributions(given: Mapping[str, Any]) -> list[tuple[float | None, str | None]]:
+def _selection(given: Given) -> list[str]:
+    items = []
+    for text in given["prop"] or ():
+        items += [item.strip().strip('"') for item in text.split(",")]
+    return items
+
+
+def _distributions(given: Given) -> list[DistributionRequest]:
+    """The distribution of -ss, and then those of -tr, whose time may be a range."""
     if given["exporttr"] and given["tr"] is None:
         raise OptionError("-exporttr needs a time, from -tr")
-    wanted: list[tuple[float | None, str | None]] = [(None, given["exportss"])] * bool(given["ss"] or given["exportss"])
+    wanted = []
+    if given["ss"] or given["exportss"]:
+        wanted.append(DistributionRequest(time=None, file=given["exportss"]))
     if given["tr"] is not None:
         times = parse_constants([f"tr={given['tr']}"])["tr"]
         if isinstance(times[0], bool) or times[0] < 0:
             raise OptionError(f"-tr needs a time that is not negative, not '{given['tr']}'")
-        wanted += [(float(time), given["exporttr"]) for time in times]
+        wanted += [DistributionRequest(time=float(time), file=given["exporttr"]) for time in times]
     return wanted
 
 
-def _table(argument: str | None) -> tuple[str | None, list[str]]:
-    match = re.fullmatch(r"(.+):([a-z,]+)", argument or "") or re.fullmatch(
-        rf"(.+?),((?:{'|'.join(FORMATS)}|,)+)", argument or ""
-    )
-    if not match:
-        return argument, []
-    forms = [options.choice(word, FORMATS, "form of table") for word in match[2].split(",")]
-    if "table" in forms and set(forms) - {"table", "csv"}:
-        raise OptionError("the form 'table' is a CSV file of its own, and goes with no other form")
-    return match[1], forms
+def _path(given: Given) -> PathRequest | None:
+    if not given["simpath"]:
+        return None
+    details, file = given["simpath"]
+    return path_request(details, file, step_limit=given["simpathlen"])
 
 
-def _log_name(keywords: Mapping[str, Any]) -> str:
-    if "strategy" not in keywords:
-        return "bluemoon.log"
-    if keywords["strategy"] == "nosplit":
-        method = "montecarlo"
-    else:
-        method = keywords.get("method", "auto")
-    method = "restart" if method == "auto" else method  # the name is needed before the choice is made
-    kind = "TRANSIENT" if keywords["rarevent"] == "tr" else "STEADYSTATE"
-    return f"rarevent_{kind}_{method.upper()}_{keywords['strategy'].upper()}.log"
+def _figure(given: Given) -> str | None:
+    if not given["figure"]:
+        return None
+    return options.choice(given["figure"], options.FIGURES, "figure")
 
 
-def _check_outputs(request: Request, json: bool) -> None:
-    inputs = {
-        os.path.realpath(file)
-        for file in (
-            request.model_file,
-            request.property_file,
-            request.initial_distribution,
-            *(f.path for f in request.imported),
+def _check_solver_files(request: Request) -> None:
+    """Refuse a file of values for all states, if nothing would write or read it."""
+    if request.vector_file is not None and (request.draws_samples or request.task.explores):
+        raise OptionError("-exportvector writes a value for each state, so it needs the whole chain to be solved")
+    if request.initial_distribution is not None and not request.distributions:
+        raise OptionError("-importinitdist has an effect only with -ss or -tr")
+
+
+def _check_plot(request: Request) -> None:
+    """Refuse a figure that is sure to have nothing to show."""
+    if request.plot_file is None:
+        if request.figure:
+            raise OptionError("--figure has an effect only with --plot")
+        return
+    options.plot_format(request.plot_file)
+    has_range = any(len(values) > 1 for values in request.constants.values())
+    has_subject = request.draws_samples or has_range or request.explain or request.task.explores
+    if not has_subject and not request.figure:
+        raise OptionError(
+            "--plot has nothing to draw; add --rarevent, --explain, --engine guided, or a range of a constant"
         )
-        if file
-    }
-    of_each_chain = [*request.files_of_each_chain, *request.jani_files]
-    outputs = [
-        file
-        for file in (*of_each_chain, request.table_file, request.log_file, request.report_file, request.plot_file)
-        if file is not None
-    ]
-    if json and STDOUT in outputs:
+    if request.figure == "sensitivity" and not request.explain:
+        raise OptionError("--figure sensitivity needs --explain")
+
+
+def _check_outputs(request: Request, *, prints_json: bool) -> None:
+    """Make sure that each output can be written, and replaces neither an input nor another output."""
+    outputs = _output_names(request)
+    if prints_json and STDOUT in outputs:
         raise OptionError("--json keeps standard output to itself, so export to a file")
-    written: set[str] = set()
-    for file in (file for file in outputs if file != STDOUT):
-        if os.path.isfile(file) and os.path.realpath(file) in inputs:
-            raise OptionError(f"'{file}' is an input, and would be overwritten")
-        if os.path.realpath(file) in written and file != os.devnull:
-            raise OptionError(f"'{file}' is named for two outputs")
-        written.add(os.path.realpath(file))
-        require_writable(file)
+    input_paths = {os.path.realpath(name) for name in _input_names(request)}
+    written_paths: set[str] = set()
+    for name in outputs:
+        if name == STDOUT:
+            continue
+        path = os.path.realpath(name)
+        if os.path.isfile(name) and path in input_paths:
+            raise OptionError(f"'{name}' is an input, and would be overwritten")
+        if path in written_paths and name != os.devnull:
+            raise OptionError(f"'{name}' is named for two outputs")
+        written_paths.add(path)
+        require_writable(name)
+
+
+def _input_names(request: Request) -> list[str]:
+    names = [request.model_file, request.property_file, request.initial_distribution]
+    names += [file.path for file in request.imported]
+    return [name for name in names if name]
+
+
+def _output_names(request: Request) -> list[str]:
+    of_results = [request.table.file, request.log_file, request.report_file, request.plot_file]
+    return request.files_of_each_chain + request.jani_files + [name for name in of_results if name is not None]

@@ -4,27 +4,27 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import math
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import wait
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from bluemoon.api.model import Model
 from bluemoon.chains.file_names import STDOUT, ChainFile
-from bluemoon.cli import expectations
 from bluemoon.cli.console import Console
 from bluemoon.cli.exit_codes import ExitCode, gravest
+from bluemoon.cli.expectations import Judgement, Outcome, comments_above, judge
 from bluemoon.cli.inputs import Inputs
 from bluemoon.cli.listings import write_distribution, write_path, write_vector
 from bluemoon.cli.outputs import write, write_outputs
-from bluemoon.cli.request import Request
+from bluemoon.cli.queries import Query, queries_of
+from bluemoon.cli.request import DistributionRequest, Request
 from bluemoon.constants import combinations
 from bluemoon.errors import ConstantError, Error, MissingConstants, OptionError, PropertyError
 from bluemoon.languages.properties import Property
-from bluemoon.model.questions import kind_of, query_from_labels
+from bluemoon.model.questions import kind_of
 from bluemoon.report import text
 from bluemoon.report.validation import coverage_of, is_inconclusive
 from bluemoon.results import Result
@@ -32,266 +32,322 @@ from bluemoon.support.background import in_background
 from bluemoon.support.formatting import as_in_prism, assignments
 from bluemoon.support.monitor import OutOfTime, Progress, SlowSolving
 from bluemoon.support.resources import LateModule
-from bluemoon.values import Scalar
 
 if TYPE_CHECKING:
     from bluemoon.report import levels, plain_cost
 else:
-    levels, plain_cost = LateModule("report.levels"), LateModule("report.plain_cost")
+    levels = LateModule("report.levels")
+    plain_cost = LateModule("report.plain_cost")
 
 T = TypeVar("T")
 _MOST_FACTORS = 15  # which fit on a wide line
 _LEAST_SECONDS_TO_READ = 1  # as much as a timeout may be overrun, so that a tiny one still gets to a result
-_KINDS = {"tr": "transient property (P, or R other than R [S])", "ss": "steady-state property (S or R [S])"}
 
 
 class Runner:
+    """Carries out one request. It prints each result as it comes, and writes the files of all results at the end."""
+
     def __init__(self, request: Request, console: Console) -> None:
-        self.request = request
-        self.console = console
-        self.by_property: dict[int, list[Result]] = {}
-        self._codes: set[ExitCode] = set()
-        self._size_shown = False
-        self._illustrated: dict[str | None, Result] = {}
-        self.inputs = _within(request.options["timeout"], lambda: Inputs(request))
+        self._request = request
+        self._console = console
+        self._inputs = _read_within(request.task.timeout, partial(Inputs, request))
+        self._results_by_position: dict[int, list[Result]] = {}  # of their property
+        self._illustrated: dict[str | None, Result] = {}  # for each property's text, the result that figures will show
+        self._exit_codes: set[ExitCode] = set()
+        self._is_size_shown = False  # of the present model's chain
 
     def run(self) -> ExitCode:
+        console = self._console
         try:
-            with contextlib.ExitStack() as stack:
-                address = self.request.options.get("scheduler")
-                if address:  # one connection serves all results
-                    from bluemoon.batches.cluster import connected
-
-                    client = stack.enter_context(connected(address))
-                    self.request = replace(self.request, options={**self.request.options, "scheduler": client})
-                self._all_models()
+            with self._on_cluster():
+                self._remark_on_inputs()
+                self._export_jani()
+                self._run_all_models()
         except KeyboardInterrupt:
-            self.console.interrupted = True
-        self.console.finish()
-        if self.console.interrupted:
-            self._codes.add(ExitCode.SHORT)
-            self.console.complain("Warning", "interrupted")
-            self.console.results = self.console.results or [Result(status="stopped", warnings=["interrupted"])]
-        write_outputs(
-            self.request, list(self.by_property.values()), self.inputs.ranging, self.inputs.source, self.console
-        )
-        return gravest(self._codes)
+            console.interrupted = True
+        console.finish()
+        if console.interrupted:
+            self._exit_codes.add(ExitCode.SHORT)
+            console.complain("Warning", "interrupted")
+            if not console.results:
+                console.results.append(Result(status="stopped", warnings=["interrupted"]))
+        write_outputs(self._request, self._inputs, list(self._results_by_position.values()), console)
+        return gravest(self._exit_codes)
 
-    def _all_models(self) -> None:
-        inputs = self.inputs
-        for warning in inputs.warnings:
-            self.console.complain("Warning", warning)
-        if inputs.overridden:
-            self.console.complain("Note", f"-const overrides the definition of {', '.join(inputs.overridden)}")
-        for file in self.request.jani_files:
-            export = inputs.as_jani()
-            write(file, export.pieces, self.console)
-            for warning in export.warnings:
-                self.console.complain("Warning", warning)
-        for constants in combinations(inputs.model_constants):
+    @contextlib.contextmanager
+    def _on_cluster(self) -> Iterator[None]:
+        """Replace any scheduler's address by a client, so that one connection serves all results."""
+        task = self._request.task
+        address = task.keywords.get("scheduler")
+        if not address:
+            yield
+            return
+        from bluemoon.batches.cluster import connected
+
+        with connected(address) as client:
+            connected_task = replace(task, keywords={**task.keywords, "scheduler": client})
+            self._request = replace(self._request, task=connected_task)
+            yield
+
+    def _remark_on_inputs(self) -> None:
+        self._warn_of(self._inputs.warnings)
+        overridden = self._inputs.overridden
+        if overridden:
+            self._console.complain("Note", f"-const overrides the definition of {', '.join(overridden)}")
+
+    def _warn_of(self, warnings: Iterable[str]) -> None:
+        for warning in warnings:
+            self._console.complain("Warning", warning)
+
+    def _export_jani(self) -> None:
+        for file in self._request.jani_files:
+            export = self._inputs.as_jani()
+            write(file, export.pieces, self._console)
+            self._warn_of(export.warnings)
+
+    def _run_all_models(self) -> None:
+        """Go through the values of the model's constants. An error with some of them need not stop the others."""
+        for constants in combinations(self._inputs.model_constants):
             try:
-                self._one_model(_within(self.request.options["timeout"], partial(inputs.model, constants)))
+                model = _read_within(self._request.task.timeout, partial(self._inputs.model, constants))
+                self._run_model(model)
             except OptionError:
                 raise
             except Error as error:
-                if self._only_exports and isinstance(error, MissingConstants):
-                    self.console.complain("Note", f"{error.message}, so nothing is computed beside the JANI file")
+                if isinstance(error, MissingConstants) and self._is_content_with_jani:
+                    self._console.complain("Note", f"{error.message}, so nothing is computed beside the JANI file")
                     return
                 self._keep(self._failure(error, Result(constants=constants)))
-                if math.prod(map(len, inputs.model_constants.values())) == 1 or isinstance(
-                    error, ConstantError | PropertyError
-                ):
+                would_recur = isinstance(error, ConstantError | PropertyError)
+                if would_recur:
                     return
 
     @property
-    def _only_exports(self) -> bool:
-        return bool(self.request.jani_files) and self.request.action == "solve" and not self.request.files_of_each_chain
+    def _is_content_with_jani(self) -> bool:
+        """Whether a JANI file, in which constants may stay open, can be all that the user wants."""
+        request = self._request
+        return bool(request.jani_files) and not request.draws_samples and not request.files_of_each_chain
 
-    def _one_model(self, model: Model) -> None:
-        request = self.request
-        console = self.console
-        batches = (self._queries(model, constants) for constants in combinations(self.inputs.property_constants))
-        first = next(batches)
-        console.say([""] * bool(console.results) + [text.line("Model", f"{request.model_name} ({model.kind.upper()})")])
-        console.say([text.line("Constants", assignments(model.constants))] * bool(model.constants))
-        self._size_shown = False
-        for warning in model.warnings:
-            console.complain("Warning", warning)
-        if request.path and not write_path(model, request.path, request.path_seed, console):
-            self._codes.add(ExitCode.SHORT)
-        is_idle = not (first or request.distributions or request.path or request.jani_files)
+    def _run_model(self, model: Model) -> None:
+        """Do all that is asked for with one model."""
+        request = self._request
+        queries_by_constants = (
+            queries_of(model, constants, request, self._inputs, self._console)
+            for constants in combinations(self._inputs.property_constants)
+        )
+        first_queries = next(queries_by_constants)  # so that a faulty property shows before any work is done
+        self._introduce(model)
+        if request.path:
+            is_complete = write_path(model, request.path, request.seeds[0], self._console)
+            if not is_complete:
+                self._exit_codes.add(ExitCode.SHORT)
         if request.nobuild:
             return
+        has_questions = bool(first_queries or request.distributions)
+        is_idle = not (has_questions or request.path or request.jani_files)
         if request.exported or is_idle:
-            self._build(model, keep=not (first or request.distributions))
-        is_series = sum(time is not None for time, _ in request.distributions) > 1
-        for time, file in request.distributions:
-            if is_series and time is not None and file not in (None, STDOUT):  # named as PRISM does
-                file = f"{file}.{as_in_prism(int(time) if model.kind == 'dtmc' else time)}"
-            self._distribution(model, time, file)
-        for queries in itertools.chain([first], batches):
-            for (position, query), variant in itertools.product(queries, request.variants):
-                self._one_property(model, position, query, {**request.options, **variant})
+            self._build_and_export(model, size_is_result=not has_questions)
+        for wanted in request.distributions:
+            self._find_distribution(model, wanted)
+        for queries in itertools.chain([first_queries], queries_by_constants):
+            for query in queries:
+                for keywords in request.task.keywords_of_each_call:
+                    self._run_query(model, query, keywords)
 
-    def _queries(self, model: Model, constants: Mapping[str, Scalar]) -> list[tuple[int, Property]]:
-        properties = self.inputs.properties(model, constants)
-        kind = self.request.options.get("rarevent")
-        chosen = [(position, properties[position]) for position in self.inputs.selected]
-        if not chosen and self.request.action == "simulate":
-            raise PropertyError("-sim needs a property")
-        if not (chosen or self.request.distributions or self.request.exported) and self.request.explores:
-            raise OptionError("guided exploration needs a property, or -tr")
-        if self.request.explain and not (chosen or kind):
-            raise OptionError("--explain needs a property to explain")
-        if not kind:
-            return chosen
-        if not chosen:
-            return [(0, model._property(query_from_labels(model._checked, kind)))]
-        fitting = [
-            (position, p)
-            for position, p in chosen
-            if kind_of(p._expression) == kind or (p._refusal and self.request.selection)
-        ]
-        for _, skipped in (entry for entry in chosen if entry not in fitting):
-            self.console.complain("Note", f"skipping {skipped.text}, which is no {_KINDS[kind]}")
-        if not fitting:
-            other = next(filter(None, (kind_of(p._expression) for _, p in chosen)), None)
-            remedy = f"; use --rarevent {other}" if other else ""
-            raise PropertyError(f"--rarevent {kind} found no {_KINDS[kind]} to estimate{remedy}")
-        return fitting
+    def _introduce(self, model: Model) -> None:
+        """Print the model's heading and its warnings."""
+        lines = []
+        if self._console.results:
+            lines.append("")
+        lines.append(text.line("Model", f"{self._request.model_name} ({model.kind.upper()})"))
+        if model.constants:
+            lines.append(text.line("Constants", assignments(model.constants)))
+        self._console.say(lines)
+        self._is_size_shown = False
+        self._warn_of(model.warnings)
 
-    def _build(self, model: Model, keep: bool) -> None:
-        result = model._size(self.request.options["timeout"], self.console.progress)
+    def _build_and_export(self, model: Model, *, size_is_result: bool) -> None:
+        """Build the chain and write its files. The size counts as a result if there is no other, or if this fails."""
+        result = model._size(self._request.task.timeout, self._console.progress)
         self._show_size(result)
-        if keep or not result.converged:
+        if size_is_result or not result.converged:
             self._keep(result)
-        for path, pieces in model._exported(self.request.exported, self.console.progress) if result.converged else ():
-            write(path, pieces, self.console)
+        if result.converged:
+            for path, pieces in model._exported(self._request.exported, self._console.progress):
+                write(path, pieces, self._console)
 
-    def _distribution(self, model: Model, time: float | None, file: str | None) -> None:
-        given = self.request.options
-        if self.request.action == "solve":
-            wanted = given
-        else:
-            wanted = {k: given.get(k) for k in ("tolerance", "timeout", "jobs")}
+    def _find_distribution(self, model: Model, wanted: DistributionRequest) -> None:
+        file = self._file_of_distribution(model, wanted)
         result = model.distribution(
-            time, initdist=self.request.initial_distribution, progress=self.console.progress, **wanted
+            wanted.time,
+            initdist=self._request.initial_distribution,
+            progress=self._console.progress,
+            **self._request.task.keywords_of_distribution,
         )
         self._show_size(result)
-        self.console.say(["", text.line("Computing", str(result.property))])
-        self.console.say(text.body(result, with_distribution=not file))
+        self._console.say(["", text.line("Computing", str(result.property))])
+        self._console.say(text.body(result, with_distribution=not file))
         if file and result.distribution is not None:
-            write_distribution(result, time is None, file, self.console)
+            write_distribution(result, file, self._console, is_steady=wanted.time is None)
         self._keep(result)
 
-    def _one_property(self, model: Model, position: int, query: Property, options: Mapping[str, object]) -> None:
-        request = self.request
-        console = self.console
-        results = list[Result]()
-        method: Callable[..., Result] = getattr(model, request.action)
-        repeated = request.seeds is not None and len(request.seeds) > 1
+    def _file_of_distribution(self, model: Model, wanted: DistributionRequest) -> str | None:
+        """The file to write to. Of a series of times, each is added to the name, as PRISM does."""
+        if wanted.time is None or wanted.file in (None, STDOUT):
+            return wanted.file
+        times = [other.time for other in self._request.distributions if other.time is not None]
+        if len(times) == 1:
+            return wanted.file
+        time = int(wanted.time) if model.kind == "dtmc" else wanted.time
+        return f"{wanted.file}.{as_in_prism(time)}"
 
-        def progress(report: Progress) -> None:
-            kind = kind_of(query._expression) if request.action == "solve" else None
-            if isinstance(report.warning, SlowSolving) and kind:
-                report = replace(report, warning=f"{report.warning}: use --rarevent {kind} auto")
-            console.progress(report)
-
+    def _run_query(self, model: Model, query: Query, keywords: Mapping[str, Any]) -> None:
+        """Answer a property in one way, once for each seed. An error ends the repetitions."""
+        results: list[Result] = []
         try:
-            for seed in request.seeds or [None]:
-                try:
-                    seeded = {} if seed is None else {"seed": seed}
-                    result = method(query, explain=request.explain, progress=progress, **options, **seeded)
-                except Error as error:
-                    result = self._failure(
-                        error, Result(query.text, query.name, {**model.constants, **query.constants})
-                    )
-                self._show_size(result)
-                if not results and (request.test or not result.error):
-                    console.say(["", *text.heading(result, list(query.constants))])
-                if not result.error:
-                    console.say([text.result_line(result, judged=True)] if repeated else self._body(result))
+            for seed in self._request.seeds:
+                result = self._answer(model, query.property, keywords, seed)
+                self._show_answer(result, query.property, is_first=not results)
                 results.append(result)
-                self.by_property.setdefault(position, []).append(result)
-                self._keep(result, self._test(model, position, result) if request.test else None)
+                self._results_by_position.setdefault(query.position, []).append(result)
+                judgement = self._test(model, query, result) if self._request.test else None
+                self._keep(result, judgement)
                 if result.error:
                     return
-                file = request.vector_file
-                if file:  # with several properties, the files are numbered
-                    if len(self.inputs.selected) == 1:
-                        file = file
-                    else:
-                        file = ChainFile("", file).numbered(position + 1)
-                    write_vector(model, query, file, request, console)
-        finally:
-            if repeated and results and not results[-1].error:
-                console.say([*text.explanation_lines(results[0]), *text.repetition_summary(results)])
-            if coverage_of(results).failed:
-                self._codes.add(ExitCode.INVALID)
-                console.complain("Error", f"validation failed for {query.text}")
+                self._export_vector(model, query)
+        finally:  # also after Ctrl-C
+            self._sum_up(results, query.property)
 
-    def _body(self, result: Result) -> Iterable[str]:
-        """An explained estimate by splitting is also multiplied out."""
-        if not (self.request.explain and result.thresholds) or self.console.json:
-            return text.body(result)
-        return text.body(result, product=levels.multiplied_out(result, _MOST_FACTORS))
+    def _answer(self, model: Model, query: Property, keywords: Mapping[str, Any], seed: int) -> Result:
+        """Call the model's method, and turn an error into a result."""
+        request = self._request
+        method: Callable[..., Result] = getattr(model, request.task.action.value)
+        if request.draws_samples:
+            keywords = {**keywords, "seed": seed}
+        try:
+            return method(query, explain=request.explain, progress=partial(self._show_progress, query), **keywords)
+        except Error as error:
+            blank = Result(property=query.text, name=query.name, constants={**model.constants, **query.constants})
+            return self._failure(error, blank)
 
-    def _test(self, model: Model, position: int, result: Result) -> bool:
-        declarations = self.inputs.declarations
-        if declarations:
-            comments = expectations.comments_above(declarations[position])
-        else:
-            comments = ""
-        passed, words = expectations.judge(result, comments, model._checked.names)
-        self.console.say([f"Testing result: {words}"])
-        if words.startswith("FAIL"):
-            self.console.complain("Error", f"the test of {result.property} failed{words.removeprefix('FAIL')}")
-        return passed
+    def _show_progress(self, query: Property, progress: Progress) -> None:
+        """Pass progress on to the console. A warning of a slow solution also gets what to type for an estimate."""
+        if isinstance(progress.warning, SlowSolving) and not self._request.draws_samples:
+            kind = kind_of(query._expression)
+            if kind:
+                progress = replace(progress, warning=f"{progress.warning}: use --rarevent {kind} auto")
+        self._console.progress(progress)
 
-    def _failure(self, error: Error, blank: Result) -> Result:
-        message = error._worded(_advice_on(error))
-        ranging = {name: value for name, value in blank.constants.items() if name in self.inputs.ranging}
-        self.console.complain("Error", f"with {assignments(ranging)}: {message}" if ranging else message)
-        return replace(blank, status="error", error=message)
-
-    def _keep(self, result: Result, passed: bool | None = None) -> None:
-        result.warnings[:0] = self.inputs.warnings
-        self.console.results.append(result)
-        self._forget_samplings(result)
-        if passed is False or (result.error and passed is None):
-            self._codes.add(ExitCode.ERROR)
-        elif not result.error and (not result.converged or result.status == "undecided" or is_inconclusive(result)):
-            self._codes.add(ExitCode.SHORT)
-        if self.console.interrupted:
-            raise KeyboardInterrupt
-
-    def _forget_samplings(self, result: Result) -> None:
-        """Samplings hold their chain, so only those for the figures are kept: the last case's first repetition."""
-        request = self.request
-        forgotten = result
-        if (
-            (request.report_file or request.plot_file)
-            and result.details.samplings
-            and request.seeds
-            and result.seed == request.seeds[0]
-        ):
-            plain_cost.plain_cost(result)  # which is kept for the figure of work
-            forgotten = self._illustrated.get(result.property, Result())
-            self._illustrated[result.property] = result
-        forgotten.details.samplings.clear()
+    @property
+    def _is_repeated(self) -> bool:
+        return len(self._request.seeds) > 1
 
     def _show_size(self, result: Result) -> None:
-        if not self._size_shown and result.states:
-            self._size_shown = True
-            self.console.say(text.size_lines(result))
+        """Print the size of the model's chain, the first time that a result knows it."""
+        if not self._is_size_shown and result.states:
+            self._is_size_shown = True
+            self._console.say(text.size_lines(result))
+
+    def _show_answer(self, result: Result, query: Property, *, is_first: bool) -> None:
+        """Print a result in full, or as one line if it is one of several repetitions."""
+        self._show_size(result)
+        has_lines = self._request.test or not result.error  # an error has gone to standard error
+        if is_first and has_lines:
+            self._console.say(["", *text.heading(result, list(query.constants))])
+        if result.error:
+            return
+        if self._is_repeated:
+            self._console.say([text.result_line(result, with_coverage=True)])
+        else:
+            self._console.say(text.body(result, product=self._product_of_levels(result)))
+
+    def _product_of_levels(self, result: Result) -> str | None:
+        """An explained estimate by splitting, multiplied out. That takes time, so it is done only if it is printed."""
+        if self._request.explain and result.thresholds and not self._console.json:
+            return levels.multiplied_out(result, _MOST_FACTORS)
+        return None
+
+    def _sum_up(self, results: Sequence[Result], query: Property) -> None:
+        """Print what the repetitions say together, and see whether they pass validation."""
+        if self._is_repeated and results and not results[-1].error:
+            self._console.say([*text.explanation_lines(results[0]), *text.repetition_summary(results)])
+        if coverage_of(results).failed:
+            self._exit_codes.add(ExitCode.INVALID)
+            self._console.complain("Error", f"validation failed for {query.text}")
+
+    def _export_vector(self, model: Model, query: Query) -> None:
+        file = self._request.vector_file
+        if not file:
+            return
+        if len(self._inputs.selected) != 1:  # each property gets a file of its own
+            file = ChainFile(part="", path=file).numbered(query.position + 1)
+        write_vector(model, query.property, file, self._request.task, self._console)
+
+    def _test(self, model: Model, query: Query, result: Result) -> Judgement:
+        """Compare a result with the comments above its property, and print the outcome."""
+        declarations = self._inputs.declarations
+        comments = ""  # a property that the labels name has none
+        if declarations:
+            comments = comments_above(declarations[query.position])
+        judgement = judge(result, comments, model._checked.names)
+        self._console.say([f"Testing result: {judgement}"])
+        if judgement.outcome is Outcome.FAIL:
+            self._console.complain("Error", f"the test of {result.property} failed: {judgement.reason}")
+        return judgement
+
+    def _failure(self, error: Error, blank: Result) -> Result:
+        """Print an error, and put it into the `blank` result, which says what was being computed."""
+        message = error._worded(_advice_on(error))
+        ranging = {name: value for name, value in blank.constants.items() if name in self._inputs.ranging}
+        if ranging:
+            self._console.complain("Error", f"with {assignments(ranging)}: {message}")
+        else:
+            self._console.complain("Error", message)
+        return replace(blank, status="error", error=message)
+
+    def _keep(self, result: Result, judgement: Judgement | None = None) -> None:
+        """Add a result to those of the run. If Ctrl-C has cut it short, the run then ends."""
+        result.warnings[:0] = self._inputs.warnings
+        self._console.results.append(result)
+        self._free_samplings(result)
+        self._exit_codes.add(_exit_code_of(result, judgement))
+        if self._console.interrupted:
+            raise KeyboardInterrupt
+
+    def _free_samplings(self, result: Result) -> None:
+        """Drop samplings, which hold their chain. Figures need only those of the last case's first repetition."""
+        request = self._request
+        wants_figures = request.report_file or request.plot_file
+        is_first_repetition = request.draws_samples and result.seed == request.seeds[0]
+        if not (wants_figures and is_first_repetition and result.details.samplings):
+            result.details.samplings.clear()
+            return
+        plain_cost.plain_cost(result)  # which is kept for the figure of work
+        superseded = self._illustrated.get(result.property)
+        if superseded is not None:
+            superseded.details.samplings.clear()
+        self._illustrated[result.property] = result
 
 
-def _within(seconds: float | None, read: Callable[[], T]) -> T:
-    """Parsing cannot be broken off, so under a time limit a thread does it, and may be left behind."""
+def _exit_code_of(result: Result, judgement: Judgement | None) -> ExitCode:
+    """The code that this result alone would end the run with. There is a `judgement` under -test."""
+    if judgement and judgement.outcome is Outcome.FAIL:
+        return ExitCode.ERROR
+    if result.error:
+        is_excused = judgement and judgement.excuses_error
+        return ExitCode.DONE if is_excused else ExitCode.ERROR
+    if not result.converged or result.status == "undecided" or is_inconclusive(result):
+        return ExitCode.SHORT
+    return ExitCode.DONE
+
+
+def _read_within(seconds: float | None, read: Callable[[], T]) -> T:
+    """Call `read` under a time limit. Parsing cannot be broken off, so a thread does it, and may be left behind."""
     if seconds is None:
         return read()
+    patience = min(max(seconds, _LEAST_SECONDS_TO_READ), threading.TIMEOUT_MAX)
     future = in_background(read)
-    if not wait([future], min(max(seconds, _LEAST_SECONDS_TO_READ), threading.TIMEOUT_MAX)).done:
+    if not wait([future], patience).done:
         raise OutOfTime
     return future.result()
 

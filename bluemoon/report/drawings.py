@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from bluemoon.errors import OptionError, PropertyError
 from bluemoon.findings import Finding
-from bluemoon.options import FIGURES, choice, plot_format
+from bluemoon.options import FIGURES, FigureName, choice, plot_format
 from bluemoon.report.figures import (
     bounds,
     chain,
@@ -31,10 +31,15 @@ from bluemoon.report.figures.canvas import NOT_CONVERGED, STYLE, Caption, Sheet
 from bluemoon.report.repetitions import as_one
 from bluemoon.support.files import PathLike, writing
 
-_OF_ONE = {
-    "chain": chain, "tree": tree, "thresholds": thresholds, "convergence": convergence, "bounds": bounds,
-    "sensitivity": sensitivity,
-}  # fmt: skip
+_FIGURES_OF_ONE_RESULT: dict[FigureName, Callable[[Finding, Sheet], Caption | None]] = {
+    "chain": chain.draw,
+    "tree": tree.draw,
+    "thresholds": thresholds.draw,
+    "convergence": convergence.draw,
+    "bounds": bounds.draw,
+    "sensitivity": sensitivity.draw,
+}
+# What each figure is drawn from, for the error when there is no such thing.
 _NEEDS = {
     "range": "results for several values of a constant",
     "strategies": "estimates of one value that were made with different options",
@@ -46,87 +51,115 @@ _NEEDS = {
     "thresholds": "an estimate by splitting, made in this process",
     "bounds": "a guided exploration of several rounds",
     "work": "converged estimates by splitting, weighted sampling or particles",
-    None: "an estimate, an explained result, a guided exploration, or results for several values of a constant",
 }
+_ANY_FIGURE_NEEDS = (
+    "an estimate, an explained result, a guided exploration, or results for several values of a constant"
+)
 
 
 class Drawing(NamedTuple):
+    """A figure, and the words that go with it."""
+
     figure: Figure
     caption: Caption
 
 
 @dataclass(frozen=True)
 class Study:
-    """The results of one property: a list of repetitions for each combination of constants and of options."""
+    """The results of one property. A case is the list of repetitions for one combination of constants and options."""
 
     cases: list[list[Finding]]
 
     @cached_property
     def featured(self) -> list[Finding]:
-        """The repetitions that are shown in detail: the last that can tell how they came about."""
-        telling = [case for case in self.cases if case[0].details.samplings]
-        return (telling or [case for case in self.cases if not case[0].error] or self.cases)[-1]
+        """The case that is shown in detail: the last that can tell how it came about, or else that has no error."""
+        with_samplings = [case for case in self.cases if case[0].details.samplings]
+        without_error = [case for case in self.cases if not case[0].error]
+        candidates = with_samplings or without_error or self.cases
+        return candidates[-1]
 
-    def drawing(self, name: str, axes: Axes | None = None) -> Drawing | None:
+    def drawing(self, name: FigureName, axes: Axes | None = None) -> Drawing | None:
+        """Draw the figure with this name, into the axes if they are given. None means that it does not apply."""
         sheet = Sheet(axes)
-        first = self.featured[0]
-        each = [as_one(case) for case in self.cases]
-        with styled():
-            if name in _OF_ONE:
-                caption = _OF_ONE[name].draw(first, sheet)
-                if caption and not first.converged:
-                    sheet.warn(NOT_CONVERGED)
-            elif name == "coverage":
-                caption = coverage.draw(self.featured, sheet)
-            elif name == "strategies":
-                caption = strategies.draw([result for result in each if result.constants == first.constants], sheet)
-            else:
-                caption = (sweep if name == "range" else work).draw(each, sheet)
+        with _styled():
+            caption = self._draw(name, sheet)
         if caption:
             return Drawing(sheet.figure, caption)
         return None
 
+    def _draw(self, name: FigureName, sheet: Sheet) -> Caption | None:
+        first = self.featured[0]
+        if name in _FIGURES_OF_ONE_RESULT:
+            caption = _FIGURES_OF_ONE_RESULT[name](first, sheet)
+            if caption and not first.converged:
+                sheet.warn(NOT_CONVERGED)
+            return caption
+        if name == "coverage":
+            return coverage.draw(self.featured, sheet)
+        one_for_each_case = [as_one(case) for case in self.cases]
+        if name == "strategies":
+            of_same_value = [result for result in one_for_each_case if result.constants == first.constants]
+            return strategies.draw(of_same_value, sheet)
+        if name == "range":
+            return sweep.draw(one_for_each_case, sheet)
+        return work.draw(one_for_each_case, sheet)
+
 
 def studies_of(results: Sequence[Finding]) -> list[Study]:
-    grouped: dict[object, dict[object, list[Finding]]] = {}
+    """Group results by their property, and those of each property by their case."""
+    by_property: dict[Hashable, dict[Hashable, list[Finding]]] = {}
     for result in results:
         if not isinstance(result, Finding):
             raise OptionError(f"expected results, not {type(result).__name__}")
-        case = (*result.constants.items(), result.details.label or (result.method, result.status == "error"))
-        grouped.setdefault((result.property, result.name), {}).setdefault(case, []).append(result)
-    return [Study(list(cases.values())) for cases in grouped.values()]
+        cases = by_property.setdefault((result.property, result.name), {})
+        cases.setdefault(_case_key(result), []).append(result)
+    return [Study(list(cases.values())) for cases in by_property.values()]
+
+
+def _case_key(result: Finding) -> Hashable:
+    """What the repetitions of one case have in common: the constants, and the way in which they were found."""
+    constants = tuple(result.constants.items())
+    if result.details.label:  # which only an estimate has
+        return constants, result.details.label
+    return constants, result.method, result.status == "error"
 
 
 def figure_of(results: Sequence[Finding], name: str | None, axes: Axes | None = None) -> Figure:
-    """The figure with this name or, without one, the most telling that there is."""
+    """Draw the figure with this name or, without one, the most telling that there is."""
     if axes is not None and not isinstance(axes, Axes):
         raise OptionError(f"ax must be one matplotlib Axes, not {type(axes).__name__}")
-    for wanted in [choice(name, FIGURES, "figure")] if name else FIGURES:
-        for study in studies_of(results):
-            drawing = study.drawing(wanted, axes)
+    candidates = (choice(name, FIGURES, "figure"),) if name else FIGURES
+    studies = studies_of(results)
+    for candidate in candidates:
+        for study in studies:
+            drawing = study.drawing(candidate, axes)
             if drawing:
                 return drawing.figure
-    raise PropertyError(
-        f"there is nothing to plot: {f'the figure {name!r}' if name else 'a figure'} needs {_NEEDS[name or None]}"
-    )
+    if name:
+        raise PropertyError(f"there is nothing to plot: the figure {name!r} needs {_NEEDS[name]}")
+    raise PropertyError(f"there is nothing to plot: a figure needs {_ANY_FIGURE_NEEDS}")
 
 
 @contextmanager
-def styled() -> Iterator[None]:
-    with matplotlib.rc_context({**STYLE, "svg.hashsalt": "bluemoon"}):
+def _styled() -> Iterator[None]:
+    """Use our style within this block, and leave the user's own alone."""
+    with matplotlib.rc_context({**STYLE, "svg.hashsalt": "bluemoon"}):  # a fixed salt gives the same ids in each run
         yield
 
 
-def rendered(figure: Figure, form: str) -> bytes:
+def rendered(figure: Figure, file_format: str) -> bytes:
+    """The content of the figure's file, as "png", "svg" or "pdf"."""
+    metadata = None
+    if file_format == "svg":
+        metadata = {"Date": None, "Creator": None}  # so that the same figure gives the same bytes
     stream = io.BytesIO()
-    with styled():
-        figure.savefig(
-            stream, format=form, dpi=150, metadata={"Date": None, "Creator": None} if form == "svg" else None
-        )
+    with _styled():
+        figure.savefig(stream, format=file_format, dpi=150, metadata=metadata)
     return stream.getvalue()
 
 
 def save(figure: Figure, path: PathLike) -> None:
+    """Write the figure in the format that the path's extension names."""
     data = rendered(figure, plot_format(os.fspath(path)))
     with writing(path) as stream:
         stream.buffer.write(data)

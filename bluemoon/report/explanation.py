@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from bluemoon.findings import Finding
 from bluemoon.model.expressions import show
@@ -10,13 +11,23 @@ from bluemoon.values import Route, Scalar, Sensitivity
 
 _MOST_CHANGES = 4  # of one step, that are named
 _SURE = 0.99  # a share that is measured on a thousand paths is not known more closely
+_MOST_DECIMALS = 5  # of an elasticity. With more, it would be mostly zeros
+
+
+class Effect(NamedTuple):
+    """A sensitivity as text: 1% more of the constant `name` gives this `change`. The `interval` may be empty."""
+
+    name: str
+    change: str
+    interval: str = ""
 
 
 def share_of(share: float) -> str:
+    """A route's share of the value as a percentage, which never claims to be all or nothing."""
     if share > _SURE:
         return f">{_SURE:.0%}"
     if share < 1 - _SURE:
-        return "<1%"
+        return f"<{1 - _SURE:.0%}"
     return f"{share:.0%}"
 
 
@@ -29,33 +40,48 @@ def rest_of(routes: Sequence[Route]) -> str | None:
 
 
 def change_of(before: Mapping[str, Scalar], after: Mapping[str, Scalar]) -> str:
+    """The new values of the variables that one step changes, as in "q1=2 q2=1"."""
     changes = [f"{name}={show(value)}" for name, value in after.items() if value != before[name]]
-    more = len(changes) - _MOST_CHANGES + 1
-    return " ".join(changes if more < 2 else [*changes[: _MOST_CHANGES - 1], f"and {more} more"])
+    if len(changes) <= _MOST_CHANGES:
+        return " ".join(changes)
+    named = changes[: _MOST_CHANGES - 1]
+    return f"{' '.join(named)} and {len(changes) - len(named)} more"
 
 
 def steps_of(path: Sequence[Mapping[str, Scalar]], most: int) -> list[str]:
-    """What each step changes. The middle of a long path is left out."""
-    steps = list(itertools.starmap(change_of, itertools.pairwise(path)))
-    ends = (most - 1) // 2
+    """What each step of the path changes. If there are more than `most` steps, those in the middle are left out."""
+    steps = [change_of(before, after) for before, after in itertools.pairwise(path)]
     if len(steps) <= most:
         return steps
-    return [*steps[:ends], f"({len(steps) - 2 * ends} more steps)", *steps[-ends:]]
+    at_each_end = (most - 1) // 2
+    return [*steps[:at_each_end], f"({len(steps) - 2 * at_each_end} more steps)", *steps[-at_each_end:]]
 
 
 def by_size(result: Finding) -> list[Sensitivity]:
-    return sorted(result.sensitivity or (), key=lambda entry: 1 if entry.elasticity is None else -abs(entry.elasticity))
+    """The result's sensitivities, with the largest effect first and those that are not known last."""
+
+    def rank(entry: Sensitivity) -> float:
+        if entry.elasticity is None:
+            return math.inf
+        return -abs(entry.elasticity)
+
+    return sorted(result.sensitivity or (), key=rank)
 
 
-def effect_of(entry: Sensitivity) -> tuple[str, str]:
-    """The elasticity and its interval, with the digits that the interval supports."""
+def effects_of(result: Finding) -> list[Effect]:
+    return [effect_of(entry) for entry in by_size(result)]
+
+
+def effect_of(entry: Sensitivity) -> Effect:
+    """Write an elasticity and its interval, with the digits that the interval supports."""
+    name = entry.name
+    interval = entry.interval
     if entry.elasticity is None:
-        return "not known", ""
-    if not entry.interval or entry.interval.low == entry.interval.high:
-        return f"{entry.elasticity:+#.4g}%" if entry.elasticity else "no effect", ""
-    decimals = max(1 - math.floor(math.log10(entry.interval.high - entry.interval.low)), 0)
-    low, value, high = (
-        f"{number:+z.{decimals}f}" if decimals <= 5 else f"{number:+.3g}"
-        for number in (entry.interval.low, entry.elasticity, entry.interval.high)
-    )
-    return f"{value}%", f"[{low}, {high}]"
+        return Effect(name, "not known")
+    if not interval or interval.low == interval.high:
+        if entry.elasticity == 0:
+            return Effect(name, "no effect")
+        return Effect(name, f"{entry.elasticity:+#.4g}%")
+    decimals = max(1 - math.floor(math.log10(interval.high - interval.low)), 0)  # two digits of the width
+    form = f"+z.{decimals}f" if decimals <= _MOST_DECIMALS else "+.3g"
+    return Effect(name, f"{entry.elasticity:{form}}%", f"[{interval.low:{form}}, {interval.high:{form}}]")

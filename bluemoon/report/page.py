@@ -2,85 +2,179 @@
 
 import base64
 from collections.abc import Sequence
-
-from matplotlib.figure import Figure
+from typing import NamedTuple
 
 from bluemoon.findings import Finding
+from bluemoon.options import FigureName
 from bluemoon.report.drawings import Study, rendered, studies_of
 from bluemoon.report.explanation import share_of
 from bluemoon.report.levels import levels_of, multiplied_out
 from bluemoon.report.plain_cost import comparison, plain_cost
-from bluemoon.report.repetitions import facts_of_set, headline_of_set
-from bluemoon.report.summary import facts, headline, overview, templates
+from bluemoon.report.summary import LONGEST_SEQUENCE, facts_of, headline_of, overview, templates
 from bluemoon.support.formatting import assignments
 
-_ORDER = (
-    "sensitivity", "range", "work", "strategies", "coverage", "bounds", "chain", "tree", "thresholds", "convergence",
-)  # fmt: skip
-_MOST_FACTORS = 41
-_MOST_ILLUSTRATED = 8
-_MOST_ROWS = 200
-_NARROW_INCHES = 3.9
+# From what the value means to how it was found.
+_FIGURES_IN_ORDER: tuple[FigureName, ...] = (
+    "sensitivity",
+    "range",
+    "work",
+    "strategies",
+    "coverage",
+    "bounds",
+    "chain",
+    "tree",
+    "thresholds",
+    "convergence",
+)
+_MOST_ILLUSTRATED = 8  # properties, since the figures of each take seconds to draw
+_MOST_ROWS = 200  # of a table, and properties on a page, beyond which nobody would read on
+_MOST_LEVELS = 5 * _MOST_ROWS  # about as many as factors of 2 need for the least double
+_NARROW_INCHES = 3.9  # about the width of a phone, so that letters keep their size
 
 
-def page(results: Sequence[Finding], title: str, version: str, command: str | None, source: str | None) -> str:
+class _ShownFigure(NamedTuple):
+    """A figure with its caption, and with its image for `wide` and for `narrow` screens as data URLs."""
+
+    name: str
+    title: str
+    reading: str
+    wide: str
+    narrow: str
+
+
+class _CaseRow(NamedTuple):
+    """One case in the table of all that a property has. Each of the `routes` is a percentage and a summary."""
+
+    title: str
+    value: str
+    remarks: str
+    is_sound: bool
+    routes: list[tuple[str, str]]
+
+
+def page(results: Sequence[Finding], *, title: str, version: str, command: str | None, source: str | None) -> str:
+    """The HTML of a report, with a section for each property.
+
+    Its footer shows bluemoon's `version` and, where they are given, the `command` line and the model's `source`.
+    """
     studies = studies_of(results)
-    sections = [_section(study, position < _MOST_ILLUSTRATED) for position, study in enumerate(studies[:_MOST_ROWS])]
+    sections = []
+    for position, study in enumerate(studies[:_MOST_ROWS]):
+        sections.append(_section(study, is_illustrated=position < _MOST_ILLUSTRATED))
     seeds = [result.seed for result in results if result.seed is not None]
-    return templates().get_template("report.html").render(
-        title=title, sections=sections, left_out=len(studies) - len(sections), version=version, command=command,
-        seed=min(seeds, default=None), source=source,
-    )  # fmt: skip
+    template = templates().get_template("report.html")
+    return template.render(
+        title=title,
+        sections=sections,
+        left_out=len(studies) - len(sections),
+        version=version,
+        command=command,
+        seed=min(seeds, default=None),
+        source=source,
+    )
 
 
-def _section(study: Study, illustrated: bool) -> dict[str, object]:
+def _section(study: Study, *, is_illustrated: bool) -> dict[str, object]:
+    """All that the template shows of one property."""
     result = study.featured[0]
-    levels = levels_of(study.featured[0]) if illustrated else None
-    has_range, has_ways = (len({key(case[0]) for case in study.cases}) > 1 for key in (_constants_of, _label_of))
-    names = [name for name in _ORDER if illustrated and (name != "work" or has_range)]
-    drawings = [(name, drawing) for name in names if (drawing := study.drawing(name))]
-    titles = [f"{_constants_of(case[0]) * has_range} {_label_of(case[0]) * has_ways}".strip() for case in study.cases]
-    return overview(study.featured) | {
-        "comparison": comparison(result, cost) if (cost := plain_cost(result)) else None,
-        "repeated": len(study.featured) > 1,
-        "figures": [{"name": name, **d.caption._asdict(), **_images(d.figure)} for name, d in drawings],
-        "product": levels and multiplied_out(result, _MOST_FACTORS, "\u00d7"),
-        "levels": list(zip(levels.starts, [None, *levels.factors], levels.chances, strict=True))[: 5 * _MOST_ROWS]
-        if levels
-        else [],
-        "cases": [
-            (title, *_row(case), [(share_of(route.share), route.summary) for route in case[0].routes or ()])
-            for title, case in zip(titles[:_MOST_ROWS], study.cases, strict=False)
-            if len(titles) > 1
-        ],
-        "case_count": len(titles),
-        "featured_case": next(title for title, case in zip(titles, study.cases, strict=True) if case is study.featured),
-        "states": [
-            (assignments(valuation), f"{value:.10g}")
-            for valuation, value in sorted(result.distribution or (), key=lambda entry: -entry[1])[:_MOST_ROWS]
-        ],
+    section = overview(study.featured) | _table_of_cases(study)
+    section["repeated"] = len(study.featured) > 1
+    section["states"] = _likeliest_states(result)
+    if is_illustrated:
+        section |= _table_of_levels(result)
+        section["figures"] = _figures(study)
+    else:
+        section["figures"] = []
+    cost = plain_cost(result)
+    section["comparison"] = comparison(result, cost) if cost else None
+    return section
+
+
+def _table_of_cases(study: Study) -> dict[str, object]:
+    """The rows of the cases, their number, and the title of the featured one. A single case needs no table."""
+    if len(study.cases) == 1:
+        return {"cases": []}
+    has_range = _has_range(study)
+    has_several_ways = len({_way_of(case) for case in study.cases}) > 1
+
+    def title_of(case: Sequence[Finding]) -> str:
+        """What tells the case from the others."""
+        constants = _constants_of(case) if has_range else ""
+        way = _way_of(case) if has_several_ways else ""
+        return f"{constants} {way}".strip()
+
+    return {
+        "cases": [_case_row(title_of(case), case) for case in study.cases[:_MOST_ROWS]],
+        "case_count": len(study.cases),
+        "featured_case": title_of(study.featured),
     }
 
 
-def _constants_of(result: Finding) -> str:
-    return assignments(result.constants)
+def _has_range(study: Study) -> bool:
+    """Whether the cases differ in their constants."""
+    return len({_constants_of(case) for case in study.cases}) > 1
 
 
-def _label_of(result: Finding) -> str:
-    return result.details.label or str(result.method or "")
+def _constants_of(case: Sequence[Finding]) -> str:
+    return assignments(case[0].constants)
 
 
-def _row(case: Sequence[Finding]) -> tuple[str, str, bool]:
-    """The value, what there is to say of it, and whether it is sound."""
-    known = dict(facts_of_set(case) if len(case) > 1 else facts(case[0]))
-    remarks = (known.get(title) for title in ("Interval", "Coverage", "Status"))
-    value = headline_of_set(case) if len(case) > 1 else headline(case[0])
-    return value, "; ".join(filter(None, remarks)), all(result.converged for result in case)
+def _way_of(case: Sequence[Finding]) -> str:
+    """The options of an estimate, or else the method of an exact value."""
+    first = case[0]
+    return first.details.label or first.method or ""
 
 
-def _images(figure: Figure) -> dict[str, str]:
-    """A phone gets a figure laid out for its width, since a shrunken one could not be read."""
-    wide = rendered(figure, "svg")
-    figure.set_figwidth(_NARROW_INCHES)
-    images = {"wide": wide, "narrow": rendered(figure, "svg")}
-    return {name: f"data:image/svg+xml;base64,{base64.b64encode(data).decode()}" for name, data in images.items()}
+def _case_row(title: str, case: Sequence[Finding]) -> _CaseRow:
+    facts = facts_of(case)
+    remarks = [facts[topic] for topic in ("Interval", "Coverage", "Status") if topic in facts]
+    return _CaseRow(
+        title=title,
+        value=headline_of(case),
+        remarks="; ".join(remarks),
+        is_sound=all(result.converged for result in case),
+        routes=[(share_of(route.share), route.summary) for route in case[0].routes or ()],
+    )
+
+
+def _likeliest_states(result: Finding) -> list[tuple[str, str]]:
+    """The states of a distribution that have the highest values, each with its value."""
+
+    def value_of(entry: tuple[object, float]) -> float:
+        _, value = entry
+        return value
+
+    entries = sorted(result.distribution or (), key=value_of, reverse=True)
+    return [(assignments(valuation), f"{value:.10g}") for valuation, value in entries[:_MOST_ROWS]]
+
+
+def _table_of_levels(result: Finding) -> dict[str, object]:
+    """What goes below the figure of thresholds: the product, and each level's importance, factor and probability."""
+    levels = levels_of(result)
+    if not levels:
+        return {}
+    factors = [None, *levels.factors]  # nothing splits at the start
+    rows = list(zip(levels.starts, factors, levels.chances, strict=True))
+    return {"product": multiplied_out(result, LONGEST_SEQUENCE, "\u00d7"), "levels": rows[:_MOST_LEVELS]}
+
+
+def _figures(study: Study) -> list[_ShownFigure]:
+    """Draw each figure that applies."""
+    figures = []
+    for name in _FIGURES_IN_ORDER:
+        if name == "work" and not _has_range(study):  # the comparison in words says as much as one point would
+            continue
+        drawing = study.drawing(name)
+        if not drawing:
+            continue
+        figure, caption = drawing
+        wide = _data_url(rendered(figure, "svg"))
+        # A phone gets a figure laid out for its width, since a shrunken one could not be read.
+        figure.set_figwidth(_NARROW_INCHES)
+        narrow = _data_url(rendered(figure, "svg"))
+        figures.append(_ShownFigure(name=name, title=caption.title, reading=caption.reading, wide=wide, narrow=narrow))
+    return figures
+
+
+def _data_url(svg: bytes) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -12,118 +13,162 @@ from bluemoon.support.formatting import as_in_prism
 from bluemoon.values import Scalar
 
 FORMATS = ("table", "csv", "matrix", "dataframe", "comment")
-_DIGITS = 12
+_DIGITS = 12  # in PRISM's tables, which is more than a value is solved to, and hides the noise of rounding
 _COLUMNS = ("value", "low", "high", "confidence", "status", "exact", "method")
 
 Row = Sequence[str]
 
 
 def results_table(by_property: Sequence[Sequence[Finding]], ranging: Sequence[str], formats: Sequence[str]) -> str:
-    """`ranging` names the constants that take several values."""
-    several = len(by_property) > 1
+    """The text of a table in these `formats`. `ranging` names the constants that take several values."""
+    with_property = len(by_property) > 1
     if "table" in formats:
-        return _joined(_full_rows([result for results in by_property for result in results], several), ",")
+        all_results = [result for results in by_property for result in results]
+        return _delimited(_full_rows(all_results, with_property=with_property), ",")
     if "comment" in formats:
-        return "\n".join(_comments(results, ranging, several) for results in by_property)
-    delimiter = "," if "csv" in formats or "dataframe" in formats else "\t"
+        return "\n".join(_comments(results, ranging, with_property=with_property) for results in by_property)
     if "dataframe" in formats:
-        rows = [[*ranging, *["Property"] * several, "Result"]]
-        for number, results in enumerate(by_property, 1):
-            name = [_text(results[0].name or f"Property_{number}")] * several
-            rows += [[*_constants(result, ranging), *name, _value(result)] for result in results]
-        return _joined(rows, delimiter)
+        return _delimited(_dataframe_rows(by_property, ranging, with_property=with_property), ",")
+    delimiter = "," if "csv" in formats else "\t"
+    rows_of = _matrix_rows if "matrix" in formats and ranging else _list_rows
     tables = []
     for results in by_property:
-        title = f"{title_of(results[0])}:"
-        if not several:
-            caption = ""
-        elif delimiter == ",":
-            caption = _joined([[_text(title)]], ",")
-        else:
-            caption = f"{_text(title)}\n"
-        listed = [[*ranging, "Result"], *([*_constants(result, ranging), _value(result)] for result in results)]
-        tables.append(
-            caption + _joined(_grid(results, ranging) if "matrix" in formats and ranging else listed, delimiter)
-        )
+        caption = _caption(results[0], delimiter) if with_property else ""
+        tables.append(caption + _delimited(rows_of(results, ranging), delimiter))
     return "\n".join(tables)
 
 
-def _full_rows(results: Sequence[Finding], with_property: bool) -> Iterator[Row]:
-    """Numbers have all their digits, and a cell is empty where the JSON has null."""
-
-    def cell(value: object) -> str:
-        if value is None:
-            return ""
-        if isinstance(value, bool):
-            return str(value).lower()
-        return str(value)
-
+def _full_rows(results: Sequence[Finding], *, with_property: bool) -> Iterator[Row]:
+    """The format "table": a header, and a row with the constants, value, interval and status of each result."""
     with_strategy = are_of_several_ways(results)
-    names = list(dict.fromkeys(name for result in results for name in result.constants))
-    columns = [*["property"] * with_property, *["strategy"] * with_strategy, *_COLUMNS]
-    yield [*(f"const_{name}" if name in columns else name for name in names), *columns]
+    constants = list(dict.fromkeys(name for result in results for name in result.constants))
+    columns = []
+    if with_property:
+        columns.append("property")
+    if with_strategy:
+        columns.append("strategy")
+    columns += _COLUMNS
+    constant_columns = [f"const_{name}" if name in columns else name for name in constants]
+    yield constant_columns + columns
     for result in results:
-        if isinstance(result.value, tuple):
-            value = as_in_prism(result.value)
-        else:
-            value = result.value
-        found = value, *(result.interval or (None, None)), result.confidence, result.status, result.exact, result.method
-        title = [_text(result.name or str(result.property))] * with_property
-        title += [result.details.label.partition(",")[0]] * with_strategy
-        yield [*(cell(result.constants.get(name)) for name in names), *title, *map(cell, found)]
+        row = [_full_cell(result.constants.get(name)) for name in constants]
+        if with_property:
+            row.append(_text_cell(result.name or str(result.property)))
+        if with_strategy:
+            row.append(result.details.strategy)
+        low, high = result.interval or (None, None)
+        values = (result.value, low, high, result.confidence, result.status, result.exact, result.method)
+        yield row + [_full_cell(value) for value in values]
 
 
-def _number(value: Scalar | tuple[float, float]) -> str:
-    if isinstance(value, float) and abs(value) < float("inf"):
-        return f"{value:.{_DIGITS}g}"
-    return as_in_prism(value, _DIGITS)
+def _full_cell(value: Scalar | tuple[float, float] | str | None) -> str:
+    """A cell of the format "table". Numbers have all their digits, and it is empty where the JSON has null."""
+    if value is None:
+        return ""
+    if isinstance(value, bool | tuple):
+        return as_in_prism(value)
+    return str(value)
 
 
-def _value(result: Finding) -> str:
+def _comments(results: Sequence[Finding], ranging: Sequence[str], *, with_property: bool) -> str:
+    """The format "comment": the `// RESULT` lines that -test would check these results against."""
+    lines = []
+    for result in results:
+        conditions = ""
+        if ranging:
+            conditions = f" ({_assignments(ranging, _constant_cells(result, ranging))})"
+        lines.append(f"// RESULT{conditions}: {_value_cell(result)}\n")
+    if with_property:
+        lines.append(f"{title_of(results[0])}\n")
+    return "".join(lines)
+
+
+def _dataframe_rows(
+    by_property: Sequence[Sequence[Finding]], ranging: Sequence[str], *, with_property: bool
+) -> Iterator[Row]:
+    """The format "dataframe": one list of all results, with a column that tells their properties apart."""
+    property_header = ["Property"] if with_property else []
+    yield [*ranging, *property_header, "Result"]
+    for number, results in enumerate(by_property, 1):
+        name = results[0].name or f"Property_{number}"
+        property_cell = [_text_cell(name)] if with_property else []
+        for result in results:
+            yield [*_constant_cells(result, ranging), *property_cell, _value_cell(result)]
+
+
+def _caption(result: Finding, delimiter: str) -> str:
+    """The line that names a property above its table. In a CSV file, it is quoted so as to stay one cell."""
+    title = _text_cell(f"{title_of(result)}:")
+    if delimiter == ",":
+        return _delimited([[title]], delimiter)
+    return f"{title}\n"
+
+
+def _list_rows(results: Sequence[Finding], ranging: Sequence[str]) -> Iterator[Row]:
+    """PRISM's default format: a header, and a row with the constants and the value of each result."""
+    yield [*ranging, "Result"]
+    for result in results:
+        yield [*_constant_cells(result, ranging), _value_cell(result)]
+
+
+def _matrix_rows(results: Sequence[Finding], ranging: Sequence[str]) -> Iterator[Row]:
+    """The format "matrix": the last constant runs along the columns, and the one before it down the rows.
+
+    There is one such block for each combination of any other constants.
+    """
+    if len(ranging) == 1:
+        only_row = {_constant_cells(result, ranging)[0]: _value_cell(result) for result in results}
+        yield list(only_row.keys())
+        yield list(only_row.values())
+        return
+    blocks: dict[tuple[str, ...], dict[str, dict[str, str]]] = {}
+    for result in results:
+        *outer_values, down, across = _constant_cells(result, ranging)
+        block = blocks.setdefault(tuple(outer_values), {})
+        block.setdefault(down, {})[across] = _value_cell(result)
+    outer_names = ranging[:-2]
+    for values_of_block, block in blocks.items():
+        if outer_names:
+            yield [f"{_assignments(outer_names, values_of_block)}:"]
+        first_row = next(iter(block.values()))
+        columns = list(first_row)
+        yield ["", *columns]
+        for down, cells in block.items():
+            yield [down, *(cells.get(column, "") for column in columns)]
+
+
+def _assignments(names: Sequence[str], cells: Sequence[str]) -> str:
+    return ",".join(f"{name}={cell}" for name, cell in zip(names, cells, strict=True))
+
+
+def _constant_cells(result: Finding, names: Sequence[str]) -> list[str]:
+    """The result's value of each of these constants. A cell is empty if an error came before that had one."""
+    return [_number_cell(result.constants[name]) if name in result.constants else "" for name in names]
+
+
+def _value_cell(result: Finding) -> str:
     if result.error:
         return "Error"
     if result.value is None:
         return NO_VALUE.get(result.status, "?")
-    return _number(result.value)
+    return _number_cell(result.value)
 
 
-def _text(text: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula."""
+def _number_cell(value: Scalar | tuple[float, float]) -> str:
+    if isinstance(value, float) and math.isfinite(value):
+        return f"{value:.{_DIGITS}g}"
+    return as_in_prism(value, _DIGITS)
+
+
+def _text_cell(text: str) -> str:
+    """The text with a quote before it if it begins like a formula, which a spreadsheet would run."""
     if re.match(r"\s*[-+=@]", text):
         return f"'{text}"
     return text
 
 
-def _constants(result: Finding, names: Sequence[str]) -> list[str]:
-    return [_number(result.constants[name]) if name in result.constants else "" for name in names]
-
-
-def _joined(rows: Iterable[Row], delimiter: str) -> str:
+def _delimited(rows: Iterable[Row], delimiter: str) -> str:
+    """The rows as text, with the quotes that their cells need."""
     stream = io.StringIO()
     csv.writer(stream, delimiter=delimiter, lineterminator="\n").writerows(rows)
     return stream.getvalue()
-
-
-def _grid(results: Sequence[Finding], ranging: Sequence[str]) -> list[Row]:
-    """The last constant runs along the columns, the one before it down the rows, and any others over blocks."""
-    blocks: dict[tuple[str, ...], dict[str, dict[str, str]]] = {}
-    for result in results:
-        *outer, down, across = [""] * (len(ranging) == 1) + _constants(result, ranging)
-        blocks.setdefault(tuple(outer), {}).setdefault(down, {})[across] = _value(result)
-    rows: list[Row] = []
-    for values, block in blocks.items():
-        if values:
-            rows.append([",".join(f"{name}={value}" for name, value in zip(ranging, values, strict=False)) + ":"])
-        columns = list(next(iter(block.values())))
-        labelled = len(ranging) > 1
-        rows.append([""] * labelled + columns)
-        rows += [[down] * labelled + [cells.get(column, "") for column in columns] for down, cells in block.items()]
-    return rows
-
-
-def _comments(results: Sequence[Finding], ranging: Sequence[str], with_property: bool) -> str:
-    lines = []
-    for result in results:
-        values = ",".join(f"{name}={value}" for name, value in zip(ranging, _constants(result, ranging), strict=True))
-        lines.append(f"// RESULT{f' ({values})' if values else ''}: {_value(result)}\n")
-    return "".join(lines) + (f"{title_of(results[0])}\n" if with_property else "")

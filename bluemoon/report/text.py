@@ -4,12 +4,13 @@ import math
 from collections.abc import Iterator, Sequence
 
 from bluemoon.findings import Finding
-from bluemoon.report.explanation import by_size, effect_of, rest_of, share_of, steps_of
+from bluemoon.report.explanation import effects_of, rest_of, share_of, steps_of
 from bluemoon.report.repetitions import facts_of_set, headline_of_set
 from bluemoon.report.validation import exact_of, holds_exact, is_inconclusive, is_validated, verdict_on
 from bluemoon.support.formatting import as_in_prism, assignments, at_most, bounds, count, percent, span, within
 from bluemoon.support.monitor import STAGES
 
+# The words for each method that draws samples.
 METHODS = {
     "restart": "RESTART",
     "effort": "fixed effort",
@@ -17,18 +18,27 @@ METHODS = {
     "particles": "sequential Monte Carlo",
     "montecarlo": "plain Monte Carlo",
 }
+# What stands in place of a missing value, by the status.
 NO_VALUE = {
     "stopped": "stopped before there was a value",
     "not_seen": "not seen",
     "undecided": "undecided",
     "underflow": "below the range of a double",
 }
-_OTHER_CONFIDENCES = (0.8, 0.9, 0.95, 0.99)
-_MOST_THRESHOLDS_SHOWN, _MOST_STEPS_SHOWN = 8, 7
+_CONFIDENCES_IF_STOPPED = (0.8, 0.9, 0.95, 0.99)  # so that the user can see what a stopped estimate is good for
+_MOST_THRESHOLDS_SHOWN = 8  # which fit on a line
+_MOST_STEPS_SHOWN = 7  # of a route, which fit on a line
 
 
 def line(title: str, text: str) -> str:
-    return f"{title + ':' if title else '':<13}{text}"
+    """A line whose text starts in the same column as all others. With an empty title, it continues the line above."""
+    label = f"{title}:" if title else ""
+    return f"{label:<13}{text}"
+
+
+def _block(title: str, texts: Sequence[str]) -> list[str]:
+    """A line for each text, of which only the first has the title."""
+    return [line(title if position == 0 else "", text) for position, text in enumerate(texts)]
 
 
 def size_lines(result: Finding) -> list[str]:
@@ -41,148 +51,197 @@ def size_lines(result: Finding) -> list[str]:
 
 
 def title_of(result: Finding) -> str:
+    """The property as a file would have it, with its name if it has one."""
     if result.name:
         return f'"{result.name}": {result.property}'
     return str(result.property)
 
 
 def heading(result: Finding, constants: Sequence[str]) -> list[str]:
-    """The property, and the values of those `constants` that it has."""
+    """The lines that name the property, and the values of those `constants` that it has."""
+    lines = [line("Property", title_of(result))]
     shown = {name: value for name, value in result.constants.items() if name in constants}
-    return [line("Property", title_of(result)), *([line("Constants", assignments(shown))] if shown else [])]
+    if shown:
+        lines.append(line("Constants", assignments(shown)))
+    return lines
 
 
-def body(result: Finding, with_distribution: bool = True, product: str | None = None) -> Iterator[str]:
+def body(result: Finding, *, with_distribution: bool = True, product: str | None = None) -> Iterator[str]:
+    """All the lines of a result below its heading. `product` is its level probabilities, multiplied out."""
     if result.method in METHODS:
         yield from _estimate_lines(result, product)
     elif result.method == "guided":
-        yield line("Method", method_of(result))
-        yield from [line("Bounds", bounds(result.interval))] if result.interval else []
-        yield from (
-            [line("Not listed", f"a probability of {at_most(result.truncated, 2)} in all")] if result.truncated else []
-        )
+        yield from _exploration_lines(result)
     elif result.interval and result.interval.low < result.interval.high and not result.converged:
         yield line("Bounds", bounds(result.interval))
     if with_distribution and result.distribution is not None:
         yield from distribution_lines(result)
     yield from explanation_lines(result)
-    stages = [f"{stage} {result.seconds[stage]:.2f}" for stage in STAGES if result.seconds.get(stage)]
-    yield line("Time", f"{result.seconds['total']:.2f} s" + (f" ({', '.join(stages)})" if stages else ""))
-    if result.value is not None or result.distribution is None:
+    yield _time_line(result)
+    is_only_distribution = result.value is None and result.distribution is not None
+    if not is_only_distribution:
         yield result_line(result)
 
 
-def explanation_lines(result: Finding) -> list[str]:
-    return [*_route_lines(result), *_sensitivity_lines(result)]
-
-
-def _route_lines(result: Finding) -> Iterator[str]:
-    for position, route in enumerate(result.routes or ()):
-        yield line("" if position else "Routes", f"{share_of(route.share):>4}  {route.summary}")
-        steps = steps_of(route.path, _MOST_STEPS_SHOWN)
-        if steps:
-            yield line("", f"      for example: {' -> '.join(steps)}")
-    rest = rest_of(result.routes or ())
-    if rest:
-        yield line("", f"{rest:>4}  other routes")
-
-
-def _sensitivity_lines(result: Finding) -> Iterator[str]:
-    if result.sensitivity == []:
-        yield line("Sensitivity", "none to give, since no rate or probability is a 'const double'")
-    rows = [(entry.name, *effect_of(entry)) for entry in by_size(result)]
-    if not rows:
-        return
-    names, effects = (max(len(row[column]) for row in rows) for column in (0, 1))
-    yield line("Sensitivity", "1% more of a constant changes the value by")
-    yield from (
-        line("", f"{name:<{names}}  {effect:>{effects}}  {interval}".rstrip()) for name, effect, interval in rows
-    )
-
-
-def distribution_lines(result: Finding) -> Iterator[str]:
-    for number, (valuation, value) in zip(result.details.state_numbers, result.distribution or (), strict=True):
-        yield f"{number}:({','.join(str(v).lower() for v in valuation.values())})={as_in_prism(value)}"
-
-
-def result_line(result: Finding, judged: bool = False) -> str:
-    value = result.value
-    interval = result.interval
-    remarks = []
-    if value is None:
-        return f"Result: ? ({NO_VALUE[result.status]})"
-    if isinstance(value, float) and interval and result.method == "guided" and not result.converged:
-        if interval.high < math.inf:
-            most = f"; at most {as_in_prism(float(at_most(interval.high)))}"
-        else:
-            most = ""
-        remarks.append(f"lower bound{most}")
-    elif isinstance(value, float) and interval and value and interval.low < interval.high:
-        half = max(interval.high - value, value - interval.low)
-        if result.confidence:
-            basis = f"with probability {result.confidence:.6g}"
-        else:
-            basis = "at most"
-        remarks.append(f"+/- {as_in_prism(half, 2)} {basis}; rel err {as_in_prism(half / abs(value), 2)}")
-    if result.status not in ("ok", "lower_bound"):
-        remarks.append("not converged" if result.status == "stopped" else result.status.replace("_", " "))
-    if judged and is_validated(result):
-        if is_inconclusive(result):
-            verdict = "inconclusive"
-        elif holds_exact(result):
-            verdict = "covers"
-        else:
-            verdict = "misses"
-        remarks.append(f"seed {result.seed}, {verdict}")
-    return f"Result: {as_in_prism(value)}" + (f" ({'; '.join(remarks)})" if remarks else "")
-
-
-def method_of(result: Finding) -> str:
-    if result.method == "guided":
-        sizes = result.details.region_sizes
-        if len(sizes) > 1:
-            rounds = f", {sizes[-1]:,} states after {len(sizes)} rounds"
-        else:
-            rounds = ""
-        return f"guided exploration{rounds}"
-    method = METHODS.get(str(result.method), str(result.method))
-    if result.importance not in (None, "nosplit"):
-        return f"{method}, importance {result.importance}"
-    return method
-
-
 def _estimate_lines(result: Finding, product: str | None) -> Iterator[str]:
-    point = result.details.point
-    interval = result.interval
     yield line("Method", f"{method_of(result)}, seed {result.seed}")
     if result.thresholds:
-        splits = [f"{value:g} (x{factor})" for value, factor in result.thresholds]
-        if len(splits) <= _MOST_THRESHOLDS_SHOWN:
-            shown = splits
-        else:
-            shown = [*splits[:4], "...", *splits[-2:]]
-        yield line("Thresholds", f"{len(splits)}, at {', '.join(shown)}")
+        yield _thresholds_line(result.thresholds)
     if product:
         yield line("Levels", product)
-    if point is not None:
-        yield line("Estimate", within(point, interval) + ("" if result.converged else " (not converged)"))
-    if interval and result.confidence:
-        if result.converged:
-            confidences = [result.confidence]
-        else:
-            confidences = sorted({*_OTHER_CONFIDENCES, result.confidence})
-        for position, confidence in enumerate(confidences):
-            shown_interval = span(result.interval_at(confidence) or interval)
-            yield line("" if position else "Interval", f"{shown_interval} at {percent(confidence)} confidence")
-        if point:
-            width = interval.high - interval.low
-            yield line("Precision", f"{100 * width / point:.3g}% (full width {width:.3g})")
+    if result.details.point is not None:
+        caveat = "" if result.converged else " (not converged)"
+        yield line("Estimate", within(result.details.point, result.interval) + caveat)
+    yield from _interval_lines(result)
     if is_validated(result):
         yield line("Exact value", exact_of(result) + verdict_on(result))
     if result.steps:
         yield line("Work", f"{count(result.steps)} steps, {count(result.samples or 0)} samples")
 
 
+def _thresholds_line(thresholds: Sequence[tuple[float, int]]) -> str:
+    shown = [f"{value:g} (x{factor})" for value, factor in thresholds]
+    if len(shown) > _MOST_THRESHOLDS_SHOWN:
+        shown = [*shown[:4], "...", *shown[-2:]]
+    return line("Thresholds", f"{len(thresholds)}, at {', '.join(shown)}")
+
+
+def _interval_lines(result: Finding) -> Iterator[str]:
+    """The confidence interval and its width. An estimate that has not converged gets several intervals."""
+    interval = result.interval
+    if not interval or not result.confidence:
+        return
+    confidences = {result.confidence}
+    if not result.converged:
+        confidences.update(_CONFIDENCES_IF_STOPPED)
+    texts = []
+    for confidence in sorted(confidences):
+        at_confidence = result.interval_at(confidence) or interval
+        texts.append(f"{span(at_confidence)} at {percent(confidence)} confidence")
+    yield from _block("Interval", texts)
+    if result.details.point:
+        width = interval.high - interval.low
+        yield line("Precision", f"{100 * width / result.details.point:.3g}% (full width {width:.3g})")
+
+
+def _exploration_lines(result: Finding) -> Iterator[str]:
+    yield line("Method", method_of(result))
+    if result.interval:
+        yield line("Bounds", bounds(result.interval))
+    if result.truncated:
+        yield line("Not listed", f"a probability of {at_most(result.truncated, 2)} in all")
+
+
+def method_of(result: Finding) -> str:
+    """The method in words, with its importance function or the size of its exploration."""
+    if result.method == "guided":
+        sizes = result.details.region_sizes
+        if len(sizes) > 1:
+            return f"guided exploration, {sizes[-1]:,} states after {len(sizes)} rounds"
+        return "guided exploration"
+    method = str(result.method)
+    words = METHODS.get(method, method)
+    if result.importance not in (None, "nosplit"):
+        return f"{words}, importance {result.importance}"
+    return words
+
+
+def distribution_lines(result: Finding) -> Iterator[str]:
+    """A line such as "3:(1,true)=0.25" for each state of the distribution, as PRISM prints it."""
+    for number, (valuation, probability) in zip(result.details.state_numbers, result.distribution or (), strict=True):
+        state = ",".join(str(value).lower() for value in valuation.values())
+        yield f"{number}:({state})={as_in_prism(probability)}"
+
+
+def explanation_lines(result: Finding) -> list[str]:
+    return _route_lines(result) + _sensitivity_lines(result)
+
+
+def _route_lines(result: Finding) -> list[str]:
+    routes = result.routes or []
+    texts = []
+    for route in routes:
+        texts.append(f"{share_of(route.share):>4}  {route.summary}")
+        steps = steps_of(route.path, _MOST_STEPS_SHOWN)
+        if steps:
+            texts.append(f"      for example: {' -> '.join(steps)}")
+    rest = rest_of(routes)
+    if rest:
+        texts.append(f"{rest:>4}  other routes")
+    return _block("Routes", texts)
+
+
+def _sensitivity_lines(result: Finding) -> list[str]:
+    if result.sensitivity is None:
+        return []
+    effects = effects_of(result)
+    if not effects:
+        return [line("Sensitivity", "none to give, since no rate or probability is a 'const double'")]
+    name_width = max(len(effect.name) for effect in effects)
+    change_width = max(len(effect.change) for effect in effects)
+    texts = ["1% more of a constant changes the value by"]
+    for effect in effects:
+        texts.append(f"{effect.name:<{name_width}}  {effect.change:>{change_width}}  {effect.interval}".rstrip())
+    return _block("Sensitivity", texts)
+
+
+def _time_line(result: Finding) -> str:
+    text = f"{result.seconds['total']:.2f} s"
+    stages = [f"{stage} {result.seconds[stage]:.2f}" for stage in STAGES if result.seconds.get(stage)]
+    if stages:
+        text += f" ({', '.join(stages)})"
+    return line("Time", text)
+
+
+def result_line(result: Finding, *, with_coverage: bool = False) -> str:
+    """The line that scripts for PRISM look for. `with_coverage` adds whether the interval holds the exact value."""
+    if result.value is None:
+        return f"Result: ? ({NO_VALUE[result.status]})"
+    remarks = [_remark_on_accuracy(result), _remark_on_status(result)]
+    if with_coverage and is_validated(result):
+        remarks.append(f"seed {result.seed}, {_coverage_in_a_word(result)}")
+    joined = "; ".join(remark for remark in remarks if remark)
+    if joined:
+        return f"Result: {as_in_prism(result.value)} ({joined})"
+    return f"Result: {as_in_prism(result.value)}"
+
+
+def _remark_on_accuracy(result: Finding) -> str | None:
+    """How far off the value may be, if it is a number with an interval."""
+    value = result.value
+    interval = result.interval
+    if not isinstance(value, float) or not interval:
+        return None
+    if result.method == "guided" and not result.converged:
+        if interval.high < math.inf:
+            return f"lower bound; at most {as_in_prism(float(at_most(interval.high)))}"
+        return "lower bound"
+    if value == 0 or not interval.low < interval.high:
+        return None
+    margin = max(interval.high - value, value - interval.low)
+    basis = f"with probability {result.confidence:.6g}" if result.confidence else "at most"
+    return f"+/- {as_in_prism(margin, 2)} {basis}; rel err {as_in_prism(margin / abs(value), 2)}"
+
+
+def _remark_on_status(result: Finding) -> str | None:
+    if result.status in ("ok", "lower_bound"):  # the remark on accuracy has told of the latter
+        return None
+    if result.status == "stopped":
+        return "not converged"
+    return result.status.replace("_", " ")
+
+
+def _coverage_in_a_word(result: Finding) -> str:
+    if is_inconclusive(result):
+        return "inconclusive"
+    if holds_exact(result):
+        return "covers"
+    return "misses"
+
+
 def repetition_summary(results: Sequence[Finding]) -> list[str]:
-    verdicts = [("Verdict", headline_of_set(results))] * results[0].details.is_verdict
-    return [line(title, text) for title, text in (*facts_of_set(results), *verdicts)]
+    """The lines that follow the results of repeated estimates."""
+    lines = [line(title, text) for title, text in facts_of_set(results).items()]
+    if results[0].details.is_verdict:
+        lines.append(line("Verdict", headline_of_set(results)))
+    return lines

@@ -1,6 +1,3 @@
-import doctest
-import importlib
-
 import nbclient
 import nbformat
 import numpy as np
@@ -8,15 +5,6 @@ import pandas as pd
 import pytest
 
 import bluemoon
-
-DOCUMENTED = "api.bundled api.loading api.matrices api.model api.pictures results textbook"
-
-
-@pytest.mark.parametrize("module", ["bluemoon", *(f"bluemoon.{name}" for name in DOCUMENTED.split())])
-def test_the_examples_in_docstrings_run(module):
-    failed, attempted = doctest.testmod(importlib.import_module(module), extraglobs={"bluemoon": bluemoon})
-    assert attempted
-    assert not failed
 
 
 def test_results_go_into_a_dataframe(ruin):

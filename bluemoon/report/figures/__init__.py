@@ -1,1 +1,1 @@
-"""One figure a file. Each module has `draw`, which returns None and leaves the sheet alone if it does not apply."""
+"""The figures. Each has a function `draw`, which returns None and leaves the sheet alone if it does not apply."""

@@ -6,54 +6,63 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from bluemoon.findings import Finding
-from bluemoon.report.figures.canvas import BLUE, INK, NOT_CONVERGED, ORANGE, RED, Caption, Sheet, in_units
+from bluemoon.report.figures.canvas import BLUE, INK, NOT_CONVERGED, ORANGE, RED, Caption, Sheet, unit_for
 from bluemoon.report.validation import coverage_of, holds_exact
 from bluemoon.support.formatting import percent
 
-_MOST_DRAWN = 200
+_MOST_DRAWN = 200  # bars, each of which is then one point thick
 
 
 def draw(repetitions: Sequence[Finding], sheet: Sheet) -> Caption | None:
-    results = [result for result in repetitions if result.interval and result.confidence]
-    if len(results) < 2:
+    """Draw each interval as a bar, coloured by whether it holds the exact value."""
+    with_interval = [result for result in repetitions if result.interval and result.confidence]
+    if len(with_interval) < 2:
         return None
-    shown = results[:_MOST_DRAWN]
-    exact = results[0].exact
-    ends = np.array([result.interval for result in shown])
+    shown = with_interval[:_MOST_DRAWN]
+    exact = shown[0].exact
+    intervals = np.array([result.interval for result in shown])
+    unit = unit_for(float(np.median(intervals)))
+    lows, highs = intervals.T / unit.size
     rows = np.arange(1, len(shown) + 1)
-    sound = np.array([result.converged for result in shown])
-    missing = sound & [holds_exact(result) is False for result in shown]
-    unit, words = in_units(float(np.median(ends)))
+    converged = np.array([result.converged for result in shown])
+    misses = converged & np.array([holds_exact(result) is False for result in shown])
     axes = sheet.open(min(2.2 + len(shown) / 25, 5.5))
-    thickness = min(200 / len(shown), 3)
-    for chosen, colour, label in (
-        (sound & ~missing, BLUE, "interval" if exact is None else "covers"),
-        (missing, ORANGE, "misses"),
-        (~sound, RED, NOT_CONVERGED),
-    ):
+
+    def draw_bars(chosen: np.ndarray, colour: str, label: str, *, is_dotted: bool = False) -> None:
         if chosen.any():
             axes.hlines(
                 rows[chosen],
-                *(ends[chosen].T / unit),
-                colour,
-                linewidths=thickness,
-                linestyles="dotted" if colour == RED else "solid",
+                lows[chosen],
+                highs[chosen],
+                colors=colour,
+                linewidths=min(_MOST_DRAWN / len(shown), 3),
+                linestyles="dotted" if is_dotted else "solid",
                 label=label,
             )
+
+    draw_bars(converged & ~misses, BLUE, "interval" if exact is None else "covers")
+    draw_bars(misses, ORANGE, "misses")
+    draw_bars(~converged, RED, NOT_CONVERGED, is_dotted=True)
     if exact is not None:
-        axes.axvline(exact / unit, color=INK, linestyle="--", linewidth=1, label="exact value")
-    axes.set(xlabel=f"value{words}", ylabel="repetition", ylim=(len(shown) + 1, 0))
+        axes.axvline(exact / unit.size, color=INK, linestyle="--", linewidth=1, label="exact value")
+    axes.set(xlabel=f"value{unit.suffix}", ylabel="repetition", ylim=(len(shown) + 1, 0))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     sheet.legend()
-    if len(shown) < len(results):
-        which = f"one of the first {len(shown)} of {len(results):,}"
+    return _caption(with_interval, without_interval=len(repetitions) - len(with_interval))
+
+
+def _caption(results: Sequence[Finding], without_interval: int) -> Caption:
+    """The words for these results, beside which so many repetitions gave no interval."""
+    if len(results) > _MOST_DRAWN:
+        which = f"one of the first {_MOST_DRAWN} of {len(results):,}"
     else:
-        which = f"one of {len(shown)}"
+        which = f"one of {len(results)}"
     reading = f"Each bar is the interval of {which} independent estimates."
     reading += f" In the long run, {percent(results[0].confidence or 0)} of them should cross the exact value"
     coverage = coverage_of(results)
-    reading += f"; here {coverage.covered:,} of {coverage.judged:,} do." if coverage.judged else "."
-    absent = len(repetitions) - len(results)
-    if absent:
-        reading += f" Another {absent:,} gave no interval."
+    if coverage.judged:
+        reading += f"; here {coverage.covered:,} of {coverage.judged:,} do"
+    reading += "."
+    if without_interval:
+        reading += f" Another {without_interval:,} gave no interval."
     return Caption("Repeated estimates", reading)
