@@ -1,4 +1,4 @@
-"""The work of RESTART and of weighted sampling as failures get rarer."""
+"""The work of RESTART and of importance sampling as failures get rarer."""
 
 import statistics
 from collections.abc import Iterator

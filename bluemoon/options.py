@@ -374,7 +374,7 @@ def _check_sampling_options(settings: Settings) -> None:
     if is_plain and (settings.shapes_splitting or settings.method in ("effort", "weighted")):
         raise OptionError("the strategy 'nosplit' has no thresholds, so split, thresholds and method do not apply")
     if settings.method == "weighted" and settings.shapes_splitting:
-        raise OptionError("weighted sampling has no thresholds, so split and thresholds do not apply")
+        raise OptionError("importance sampling has no thresholds, so split and thresholds do not apply")
 
 
 def _target_of(confidence: object, precision: object) -> Target:

@@ -80,7 +80,7 @@ def restart(game: Game[State], level: Callable[[State], int], factors: Sequence[
 def weighted_sampling(
     game: Game[State], importance: Callable[[State], float], rng: Random, window: float = 2.1
 ) -> Tree:
-    """Grow one tree by weighted sampling, which is importance sampling with weight windows.
+    """Grow one tree by importance sampling with weight windows.
 
     A state's `importance` guesses how many times likelier the goal is from there than from the start. A trial looks at
     every move, and passes its weight on to new trials in proportion to chance times importance. So a move of chance

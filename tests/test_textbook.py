@@ -8,7 +8,7 @@ import pytest
 import bluemoon
 from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.importance.derived import Importance
-from bluemoon.importance.gain_table import time_slices
+from bluemoon.importance.time_grid import time_slices
 from bluemoon.simulation.alias import alias_table
 from bluemoon.simulation.chain_walkers import ChainSimulator
 from bluemoon.simulation.model_walker import rules_for

@@ -12,7 +12,7 @@ from bluemoon.api.model import Model
 from bluemoon.chains.assembly import SUM_TOLERANCE, Rewards, assemble
 from bluemoon.chains.graph import sources_of, with_weights
 from bluemoon.errors import ModelError
-from bluemoon.languages.tokens import IDENTIFIER, RESERVED
+from bluemoon.languages.words import IDENTIFIER, RESERVED
 from bluemoon.model.checked import BUILT_IN_LABELS
 from bluemoon.options import CHAIN_KINDS, ChainKind, choice
 

@@ -117,12 +117,20 @@ class Model:
         self._last_parsed: dict[str, Property] = {}  # at most one, so that repeated calls share their work
         self._extensions: dict[Property, Model] = {}  # see `_host_of`
 
-    def __getstate__(self) -> Stored:
-        """A pickle holds only what the model was made from, as `definitions.py` describes."""
+    def __getstate__(self) -> Stored | tuple[Stored, Stored]:
+        """A pickle holds what the model was made from, as `definitions.py` describes, and the user's own attributes."""
+        if attributes := _users_attributes(vars(self)):
+            return self._definition.stored(), attributes
         return self._definition.stored()
 
-    def __setstate__(self, state: Stored) -> None:
+    def __setstate__(self, state: Stored | tuple[Stored, Stored]) -> None:
+        attributes: Stored = {}
+        if isinstance(state, tuple):
+            state, attributes = state
+        elif "version" not in state:
+            attributes = _users_attributes(state)
         self._begin_with(ModelDefinition.restored(state))
+        vars(self).update(attributes)
 
     def __repr__(self) -> str:
         names = list(self.variables[:_MOST_VARIABLES_SHOWN])
@@ -953,3 +961,8 @@ def _validation(tolerance: object, *, is_wanted: bool) -> Steering | None:
     if is_wanted:
         return Steering(tolerance=checked_tolerance)
     return None
+
+
+def _users_attributes(attributes: Stored) -> Stored:
+    """Pick those of a model's attributes that a program has added to it, such as `model.title = "plant"`."""
+    return {name: value for name, value in attributes.items() if not name.startswith("_") and not hasattr(Model, name)}

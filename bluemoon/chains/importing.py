@@ -16,7 +16,7 @@ from bluemoon.chains.file_names import REWARD_PARTS, ChainFile
 from bluemoon.chains.text_tables import DATA_LINE, GAP, INDEX, NUMBER, Entries, Table, without_comment
 from bluemoon.compiler.faults import LEAST_WEIGHT
 from bluemoon.errors import LimitError, OptionError, ParseError, Place, Source
-from bluemoon.languages.tokens import IDENTIFIER
+from bluemoon.languages.words import IDENTIFIER
 from bluemoon.support.files import read_text
 from bluemoon.support.resources import available_memory
 

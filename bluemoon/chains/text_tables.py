@@ -9,7 +9,7 @@ from scipy import sparse
 
 from bluemoon.chains.chain import negative_or_not_finite
 from bluemoon.errors import LimitError, ParseError, Place, Source
-from bluemoon.languages.tokens import IDENTIFIER
+from bluemoon.languages.words import IDENTIFIER
 from bluemoon.support.files import read_text
 from bluemoon.support.resources import available_memory
 

@@ -17,8 +17,8 @@ KEYS = {
     ),
     "method": HelpEntry(
         "method=auto|restart|effort|weighted",
-        "RESTART, fixed effort for P properties, or weighted sampling for unlikely transitions. Default: auto, which is"
-        " RESTART wherever that does well, and may also be particles under a learnt importance function.",
+        "RESTART, fixed effort for P properties, or importance sampling for unlikely transitions. Default: auto,"
+        " which is RESTART wherever that does well, and may also be particles under a learnt importance function.",
     ),
     "effort": HelpEntry("effort=N", "The samples in a batch or, under fixed effort, the runs in a level."),
     "samples": HelpEntry("samples=N", "Draw this many samples, however wide the interval then is."),

@@ -77,7 +77,7 @@ def method_to_sample(problem: Problem, context: Context) -> Setup:
         if choice.setup.is_learnt:
             instead = "particles with a learnt importance function are used"
         else:
-            instead = "weighted sampling is used"
+            instead = "importance sampling is used"
         context.monitor.warn(Remark(f"{choice.cause}, so {instead} instead of RESTART"))
     return choice.setup
 
@@ -85,9 +85,9 @@ def method_to_sample(problem: Problem, context: Context) -> Setup:
 def _weighted_as_asked(problem: Problem, context: Context) -> Setup:
     strategy = context.settings.strategy
     if not problem.approximation(context):
-        raise PropertyError("weighted sampling cannot estimate X on an automaton's clocks; use the method 'auto'")
+        raise PropertyError("importance sampling cannot estimate X on an automaton's clocks; use the method 'auto'")
     if strategy != "auto":
-        context.monitor.warn(f"weighted sampling finds its own importance, so it does not use '{strategy}'")
+        context.monitor.warn(f"importance sampling finds its own importance, so it does not use '{strategy}'")
     return tune_weighted(problem, context)
 
 

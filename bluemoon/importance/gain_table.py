@@ -16,13 +16,11 @@ from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.chains.graph import UNREACHED, distances, sources_of
 from bluemoon.importance.bounding import Bounds, TooSlow
 from bluemoon.importance.entries import entries_by_slice, entries_in_all
-from bluemoon.importance.time_grid import TimeGrid, affordable_steps, time_slices
+from bluemoon.importance.time_grid import TimeGrid, affordable_steps
 from bluemoon.importance.timed_values import TimedValues
 from bluemoon.importance.untimed_values import BRIEF_SWEEPING, UntimedValues
 from bluemoon.numerical.solution import SCALE
 from bluemoon.support.monitor import Monitor
-
-__all__ = ["LONGEST_SOJOURN", "GainTable", "Heavy", "time_slices", "work_of_table"]
 
 LONGEST_SOJOURN = 1e15  # what stands in for "for ever", in visits: more than any rate of 1e-12 beside one of 1 makes
 _TIMED_ERROR = 2  # the factor by which steps in time that keep up with a run may overrate a value

@@ -53,8 +53,7 @@ from bluemoon.learning.stencils import (
     make_stencil,
 )
 from bluemoon.model.faults import Fault
-from bluemoon.simulation.model_walker import TERMINAL_REWARD, Rules
-from bluemoon.simulation.move_listers import exit_rate_of
+from bluemoon.simulation.model_walker import TERMINAL_REWARD, Rules, exit_rate_of
 from bluemoon.simulation.records import RARE, TRIAL, Records, append
 from bluemoon.simulation.tilted import TIME, WEIGHT
 from bluemoon.simulation.walker import END

@@ -18,8 +18,7 @@ from bluemoon.compiler.calls import Pointer, as_double, beyond, call, list_flips
 from bluemoon.compiler.successors import NO_ROOM
 from bluemoon.learning.inputs import AMOUNT, GROUP, Changes, Encoding, as_hint, list_hint, list_variables, weighted_sum
 from bluemoon.model.faults import Fault
-from bluemoon.simulation.model_walker import COMMON_RATE, RARE_RATE, STOP, TERMINAL_REWARD, Rules
-from bluemoon.simulation.move_listers import exit_rate_of
+from bluemoon.simulation.model_walker import COMMON_RATE, RARE_RATE, STOP, TERMINAL_REWARD, Rules, exit_rate_of
 from bluemoon.support.jit import inlined
 
 # The columns of `Stencils.facts`:

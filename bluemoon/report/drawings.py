@@ -45,12 +45,12 @@ _NEEDS = {
     "strategies": "estimates of one value that were made with different options",
     "coverage": "repeated estimates",
     "sensitivity": "an explained result that depends on a double constant",
-    "tree": "an estimate by RESTART, weighted sampling or particles, made in this process",
+    "tree": "an estimate by RESTART, importance sampling or particles, made in this process",
     "convergence": "an estimate from one series of samples, made in this process",
     "chain": "an estimate on an explicit chain, made in this process",
     "thresholds": "an estimate by splitting, made in this process",
     "bounds": "a guided exploration of several rounds",
-    "work": "converged estimates by splitting, weighted sampling or particles",
+    "work": "converged estimates by splitting, importance sampling or particles",
 }
 _ANY_FIGURE_NEEDS = (
     "an estimate, an explained result, a guided exploration, or results for several values of a constant"

@@ -14,7 +14,7 @@ from bluemoon.support.monitor import STAGES
 METHODS = {
     "restart": "RESTART",
     "effort": "fixed effort",
-    "weighted": "weighted sampling",
+    "weighted": "importance sampling",
     "particles": "sequential Monte Carlo",
     "montecarlo": "plain Monte Carlo",
 }

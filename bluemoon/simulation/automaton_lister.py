@@ -1,4 +1,4 @@
-"""The moves of a stochastic automaton for weighted sampling, each with the chance that its clock wins the race.
+"""The moves of a stochastic automaton for importance sampling, each with the chance that its clock wins the race.
 
 A race is run up to its *horizon*: the next moment at which a clock passes into another band of age, or a slice of time
 ends. The clocks' exposures say exactly how likely it is that one expires before then, however small that chance is. A

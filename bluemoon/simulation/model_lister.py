@@ -1,4 +1,4 @@
-"""The moves of the compiled model for weighted sampling."""
+"""The moves of the compiled model for importance sampling."""
 
 from typing import NamedTuple
 

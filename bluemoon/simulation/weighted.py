@@ -1,4 +1,4 @@
-"""Weighted sampling, which is importance sampling with the weight windows of particle transport.
+"""Importance sampling, with the weight windows of particle transport.
 
 Read `textbook.weighted_sampling` first. The trees have the same distribution as there. What differs:
 
@@ -469,7 +469,7 @@ def _grow(
 
 @dataclass(frozen=True, eq=False)
 class WeightedSimulator(TiltedSimulator):
-    """A problem that is ready for weighted sampling. Runs begin in the state `start`, whose node is `node`."""
+    """A problem that is ready for importance sampling. Runs begin in the state `start`, whose node is `node`."""
 
     method = "weighted"
 

@@ -166,7 +166,10 @@ def rare_gain(tally: Tally, form: Form) -> Estimate:
     """Estimate the mean of the gain that is hard to get: the first, or for a sum both together."""
     if form is Form.SUM:
         return estimate_of(tally, Form.SUM, math.inf)
-    return estimate_of(tally, Form.PROBABILITY, math.inf)
+    first_gain = estimate_of(tally, Form.PROBABILITY, math.inf)
+    if form.is_ratio:
+        return replace(first_gain, truncated=0.0)  # the second gain is the common one, not a weight that was cut off
+    return first_gain
 
 
 def rare_variance(tally: Tally, form: Form) -> float:

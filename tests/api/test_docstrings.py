@@ -14,7 +14,7 @@ from bluemoon import options
 from bluemoon.findings import Status
 
 WITH_EXAMPLES = "api.bundled api.chain api.loading api.matrices api.model api.paths api.pictures"
-WITH_EXAMPLES += " findings results textbook values"
+WITH_EXAMPLES += " errors findings languages.properties results support.monitor textbook values"
 CLASSES = ["Chain", "Interval", "Model", "Repetitions", "Result", "Route", "SamplePath", "Sensitivity"]
 
 

@@ -158,3 +158,12 @@ def test_a_property_does_not_keep_its_models_chain_alive(ruin):
 def test_a_later_format_is_refused():
     with pytest.raises(bluemoon.LimitError, match="version 3"):
         bluemoon.Model.__new__(bluemoon.Model).__setstate__({"version": 3})
+
+
+def test_attributes_that_a_program_has_added_are_kept(ruin):
+    model = bluemoon.load(ruin, constants={"n": 4})
+    model.title = "a gambler"
+    (goal,) = model.load_properties(text='P=? [ F "goal" ]')
+    copied_model, copied_goal = through_pickle((model, goal))
+    assert copied_model.title == "a gambler"
+    assert float(copied_model.solve(copied_goal)) == pytest.approx(1 / 15, rel=1e-9, abs=0)

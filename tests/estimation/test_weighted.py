@@ -80,7 +80,7 @@ def test_auto_changes_method_at_a_leap_and_says_so(engine):
     assert (result.method, result.thresholds) == ("weighted", [])
     assert result.warnings[-1:] == [
         "much of the answer comes from a single unlikely transition, from (x=1) to (x=40) with probability 2.5e-13,"
-        " which no splitting can shorten, so weighted sampling is used instead of RESTART"
+        " which no splitting can shorten, so importance sampling is used instead of RESTART"
     ]
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import bluemoon
 from bluemoon.chains.first_passage import FirstPassage
-from bluemoon.importance.gain_table import time_slices
+from bluemoon.importance.time_grid import time_slices
 from bluemoon.model.quantities import Window
 from bluemoon.simulation.model_walker import rules_for
 from bluemoon.simulation.move_listers import chain_lister

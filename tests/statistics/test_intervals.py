@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bluemoon.statistics.intervals import Form, estimate_of
+from bluemoon.statistics.intervals import Form, estimate_of, rare_gain
 from bluemoon.statistics.tally import Tally
 
 GAINS = np.random.default_rng(1).exponential(size=(50, 2))
@@ -28,3 +28,10 @@ def test_wilsons_interval():
     tally = Tally.of(np.outer(np.arange(200) < 3, [1.0, 0.0]), 200)
     expected = tuple(stats.binomtest(3, 200).proportion_ci(0.95, "wilson"))
     assert estimate_of(tally, Form.PROBABILITY, 1, True).interval(0.95) == pytest.approx(expected, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("form", [Form.RATIO, Form.INVERSE])
+def test_the_common_gain_of_a_ratio_is_no_part_of_its_rare_gain(form):
+    expected = np.array(stats.ttest_1samp(GAINS[:, 0], 0).confidence_interval(0.9)) * 1e-9
+    tally = Tally.of(GAINS * [1e-9, 1], 50)
+    assert rare_gain(tally, form).interval(0.9) == pytest.approx(expected, rel=1e-9, abs=0)

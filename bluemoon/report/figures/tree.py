@@ -1,4 +1,4 @@
-"""One tree of RESTART or of weighted sampling, or one population, grown by the kernel that made the estimate."""
+"""One tree of RESTART or of importance sampling, or one population, grown by the kernel that made the estimate."""
 
 import itertools
 from collections.abc import Callable
@@ -150,7 +150,7 @@ def _weighted_tree(sampling: Sampling, seed: int | None, sheet: Sheet) -> Captio
         "A trial starts at the top left with the weight 1. Where it takes an unlikely transition on purpose, its weight"
         " drops by about that transition's probability. What reaches the goal counts with the weight that is left."
     )
-    return Caption("One tree of weighted sampling", reading + tree.words)
+    return Caption("One tree of importance sampling", reading + tree.words)
 
 
 def _label_spine(axes: Axes, tree: _Tree, points: np.ndarray, sampling: Sampling) -> None:
