@@ -60,6 +60,7 @@ if TYPE_CHECKING:
     from bluemoon.learning.simulator import ParticleSimulator
 
 _TOO_HOPEFUL = 10  # times the true value, in a sketch; so few weighted trees then get through that mending it pays
+_CLEARLY_MORE = 2  # times the value in another sketch. Merging states into cells can explain less than that
 
 
 class Scouting(Enum):
@@ -309,7 +310,10 @@ class ModelProblem:
         return self._memo.sketch
 
     def _scouted(self, monitor: Monitor, *, is_brief: bool) -> Sketch:
-        """Makes a sketch with all features or, if that has too many cells, with fewer."""
+        """Makes a sketch with all features or, if that has too many cells, with fewer.
+
+        If it cannot tell the leading features apart together, a second sketch is made of those alone.
+        """
         features = self.features
         assert features
 
@@ -331,16 +335,24 @@ class ModelProblem:
 
         with monitor.stage("importance"):
             try:
-                return sketch_with(features.others, has_fewer=features.fewer is not None)
+                broad = sketch_with(features.others, has_fewer=features.fewer is not None)
             except TooManyCells:
-                return sketch_with(features.fewer or [], has_fewer=False)
+                broad = sketch_with(features.fewer or [], has_fewer=False)
+            if broad.has_joint(features.leading):
+                return broad
+            try:
+                narrow = sketch_with(features.others[: features.leading], has_fewer=True)
+            except (TooManyCells, TooRich):
+                return broad
+            return _more_seeing(narrow, broad, features.leading, monitor)
 
     def _scouting_probe(self, count: int) -> Routine:
-        """The code that tells a state's cells. The `count` of features says whether they are all, or the fewer."""
+        """The code that tells a state's cells. The `count` of features says whether they are all, or which others."""
         features = self.features
         assert features
         if count not in self._memo.probes:
-            others = features.others if count == len(features.others) else features.fewer or []
+            are_fewer = features.fewer is not None and count == len(features.fewer)
+            others = features.fewer if are_fewer and features.fewer else features.others[:count]
             formulas = self.formulas.without_importance()
             valid = formulas.validity(self.layout)
             self._memo.probes[count] = probe_for(list(formulas), valid, self.layout, [features.level, *others])
@@ -494,3 +506,16 @@ class ModelProblem:
             keeps_common=self.form.is_ratio,
             monitor=monitor,
         )
+
+
+def _more_seeing(narrow: Sketch, broad: Sketch, leading: int, monitor: Monitor) -> Sketch:
+    """Chooses between a sketch of just the `leading` features, and one that has all features but those not joint.
+
+    Each can miss a route that the other has, so the narrow one is taken unless it sees clearly less of the value.
+    """
+    if not narrow.has_joint(leading):
+        return broad
+    sees_enough = narrow.table(0, monitor).value * _CLEARLY_MORE >= broad.table(0, monitor).value
+    chosen = narrow if sees_enough else broad
+    chosen.steps = narrow.steps + broad.steps
+    return chosen

@@ -31,6 +31,15 @@ class Selection(NamedTuple):
     path_length: float
     climb_length: float
 
+    def with_states_of(self, pilot: Pilot, count: int) -> "Selection":
+        """Return the same with so many states of one more pilot in front, the usual share of them with targets."""
+        targeted = int(count * _TARGETED_SHARE)
+        return self._replace(
+            with_targets=np.vstack([pilot.particles[:targeted], self.with_targets]),
+            targets=np.append(pilot.targets[:targeted], self.targets),
+            without_targets=np.vstack([pilot.particles[targeted:count], self.without_targets]),
+        )
+
 
 class _Contribution(NamedTuple):
     """The part of a selection that comes from one pilot."""

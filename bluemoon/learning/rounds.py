@@ -59,8 +59,12 @@ _PHASES = 8  # of the time, in one of which the usual value is highest
 
 _FIRST_LESSON = 1500  # states, which is several for each parameter of a usual network
 _LESSON_GROWTH = 1.6  # in each round on a settled route, where it is the noise of few states that keeps the fit poor
-_AFTERMATH_SIZE = 12  # particles, which add little to a round's work
+_UNSTEERED_SIZE = 12  # particles, which add little to a round's work
 _MOST_AFTERMATH = 0.15  # their share of a lesson, which adds little to it too
+_MOST_PLATEAU = 0.3  # the same for a plateau, which is often the longer part of a path
+_PLATEAU = 3.0  # below the logarithm of the value beside the goal. One in 20 unsteered runs gets there from so low
+_NEAREST = 0.03  # of the states with targets, which is enough for the median of those to have little noise
+_FURTHEST = 2 / 3  # the quantile of the distance, from which a high state is near the edge of a plateau
 _FEW_STATES = 40  # which have nearly all kinds of moves
 
 
@@ -258,6 +262,7 @@ class Rounds:
 
     def _lesson(self, selection: Selection, caution: float, is_settled: bool) -> Lesson:
         """Make a lesson of as many selected states as are affordable. At most half of them keep their targets."""
+        selection = self._with_plateau(selection)
         aftermath = self._aftermath(selection.with_targets)
         particles = np.vstack([selection.with_targets, aftermath, selection.without_targets])
         equations = equations_at(self.dynamics, self.workspace, particles)
@@ -275,21 +280,51 @@ class Rounds:
 
         A function that has a long sojourn there end too soon would cut its own pilots short, and so never find out.
         """
-        in_goal = particles[self.workspace.distances(particles) <= 0][:_AFTERMATH_SIZE]
+        in_goal = particles[self.workspace.distances(particles) <= 0][:_UNSTEERED_SIZE]
         if not len(in_goal):
             return in_goal
-        in_goal[:, self.dynamics.words + RECORD] = ROOT
+        pilot = self._unsteered_pilot(in_goal, "aftermath", generations=self.path_length)
+        return pilot.particles[: self._states_for(pilot, _MOST_AFTERMATH)]
+
+    def _with_plateau(self, selection: Selection) -> Selection:
+        """Add the states of unsteered runs that start far from the goal and yet get there, if there is such a plateau.
+
+        Beyond a barrier, runs drift to the goal by themselves, but may go a long way round. A function that keeps its
+        pilots on a short way would never learn of the others, although they carry most of the value.
+        """
+        if not self.network.is_fitted:
+            return selection
+        distances = self.workspace.distances(selection.with_targets)
+        if (distances <= 0).any():  # runs go on in the goal, so its aftermath is all that follows the barrier
+            return selection
+        is_near = distances <= np.quantile(distances, _NEAREST)
+        top = float(np.median(selection.targets[is_near]))
+        high = np.flatnonzero(selection.targets > top - _PLATEAU)
+        is_far = distances[high] >= np.quantile(distances[high], _FURTHEST)
+        starts = selection.with_targets[high[is_far][:_UNSTEERED_SIZE]]
+
+        pilot = self._unsteered_pilot(starts, "plateau", generations=self.generations / 2)
+        mean_gain = pilot.gain / len(starts)
+        if not mean_gain or math.log(mean_gain) < top - _PLATEAU:
+            return selection
+        return selection.with_states_of(pilot, self._states_for(pilot, _MOST_PLATEAU))
+
+    def _unsteered_pilot(self, starts: np.ndarray, name: str, generations: float) -> Pilot:
+        """Grow a small pilot from these particles, under a flat function. The `name` keys its stream."""
+        starts[:, self.dynamics.words + RECORD] = ROOT
         flat = straight_network(self.dynamics.encoding, 0.0)
-        unsteered = replace(self._simulator(_AFTERMATH_SIZE), network=flat, span=1)
+        unsteered = replace(self._simulator(_UNSTEERED_SIZE), network=flat, span=1)
         plan = PilotPlan(
             simulator=unsteered,
-            key=(self._key, self._round, "aftermath"),
-            launch=unsteered.launch_at(self.workspace, in_goal, log_weights=np.zeros(len(in_goal))),
+            key=(self._key, self._round, name),
+            launch=unsteered.launch_at(self.workspace, starts, log_weights=np.zeros(len(starts))),
         )
-        (pilot,) = self.grow([plan], generations=self.path_length)
-        # They get the share of the lesson that their steps have of a whole path.
-        share = min(pilot.path_length / self.path_length, _MOST_AFTERMATH)
-        return pilot.particles[: int(share * self._lesson_size)]
+        (pilot,) = self.grow([plan], generations)
+        return pilot
+
+    def _states_for(self, pilot: Pilot, most_share: float) -> int:
+        """Return how many states of a lesson go to a pilot: the share that its steps have of a whole path."""
+        return int(min(pilot.path_length / self.path_length, most_share) * self._lesson_size)
 
     def _glide_tester(self, reach: float) -> ParticleSimulator:
         """Return a simulator of the present network that serves only to measure glides, and so needs no glide plan."""

@@ -57,7 +57,7 @@ class _Feature(NamedTuple):
     value: Expression
     reach: int  # the number of variables that it bears on
     is_switch: bool = False  # it has few values, and steers other variables
-    is_size: bool = False
+    is_size: bool = False  # or the distance of a condition on which a size depends
 
     def rank(self) -> tuple[bool, bool, int]:
         return not self.is_size, not self.is_switch, -self.reach
@@ -74,8 +74,9 @@ def features_of(
     size_values = [size.value for size in sizes]
     single = finder.variables(in_sizes=frozenset[int]().union(*map(variables_of, size_values)))
     apart, merged = finder.combinations(read)
-    others = _ranked(single + sizes + apart)
-    fewer = _ranked(single + sizes + merged)
+    inner = finder.conditions_in(size_values)
+    others = _ranked(single + sizes + inner + finder.without(inner, apart))
+    fewer = _ranked(single + sizes + inner + finder.without(inner, merged))
 
     parts = finder.parts
     switches = sum(feature.is_switch for feature in single)
@@ -86,7 +87,7 @@ def features_of(
         level=operation("?", goal, operation("-", -1.0, progress), progress),
         others=others,
         fewer=fewer if len(fewer) < len(others) else None,
-        leading=len(sizes) + switches if sizes else 0,
+        leading=len(sizes) + len(inner) + switches if sizes else 0,
         is_uneven=bool(uneven),
         is_crowded=counts > _MOST_MOVING or are_many_changed,
         is_beyond_tables=are_many_changed and len(parts.all) > _MOST_PARTS and len(others) > _MOST_JOINT,
@@ -215,8 +216,7 @@ class _Finder:
 
     def _tests(self, values: list[Expression]) -> list[Expression]:
         """All conditions that bear on a run: those in the `values`, the guards, and guards with an unusual input."""
-        whole = Operation(values[0].place, None, tuple(values), "all")
-        tests = [node.operands[0] for node in walk(whole) if isinstance(node, Operation) and node.operator == "?"]
+        tests = _choices_in(values)
         tests += [value for value in values if value.type is Type.BOOL]
         tests += [_guard_of(way) for way in self._ways]
         for way in self._ways:  # a command may do harm only if it fires while one of its inputs is unusual
@@ -291,6 +291,20 @@ class _Finder:
         sizes = self._merged(list(self._sizes_of(numbers)), "max", _MOST_SINGLE)
         return [_Feature(size, len(self._distances.variables(size)), is_size=True) for size in sizes]
 
+    def conditions_in(self, sizes: list[Expression]) -> list[_Feature]:
+        """The distances of the far conditions on which these sizes depend. A size shows only their last step."""
+        if not sizes:
+            return []
+        found = self._far_conditions(_choices_in(sizes)).values()
+        if len(found) > _MOST_JOINT:
+            return []
+        return [_Feature(distance, len(self._distances.variables(distance)), is_size=True) for distance in found]
+
+    def without(self, unwanted: list[_Feature], features: list[_Feature]) -> list[_Feature]:
+        """Those of the `features` that are not the same as an `unwanted` one."""
+        shapes = {self._distances.shape(feature.value) for feature in unwanted}
+        return [feature for feature in features if self._distances.shape(feature.value) not in shapes]
+
     def _sizes_of(self, numbers: Iterable[Expression]) -> Iterator[Expression]:
         """The size of each factor of these numbers that reads several parts, of which some seldom change."""
         all_parts = frozenset(self.parts.all)
@@ -301,6 +315,12 @@ class _Finder:
                 magnitude = operation("max", factor, operation("-", 0.0, factor), _LEAST_SIZE)
                 magnitude = operation("min", magnitude, 1 / _LEAST_SIZE)
                 yield operation("floor", operation("log", magnitude, _SIZE_STEP))
+
+
+def _choices_in(values: list[Expression]) -> list[Expression]:
+    """The conditions of all `?:` in some values."""
+    whole = Operation(values[0].place, None, tuple(values), "all")
+    return [node.operands[0] for node in walk(whole) if isinstance(node, Operation) and node.operator == "?"]
 
 
 def _count_of(readings: Sequence[Expression], value: Scalar, place: Place) -> Expression:

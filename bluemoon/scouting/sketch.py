@@ -59,6 +59,10 @@ class Sketch:
         """Whether every state that a run can reach is a node."""
         return not (self.is_merged or self.has_frontier)
 
+    def has_joint(self, features: int) -> bool:
+        """Whether it tells so many of the first features apart in all their combinations."""
+        return not self.is_merged or self.cells.joint >= features
+
     @property
     def has_frontier(self) -> bool:
         return FRONTIER in self.chain.matrix.indices

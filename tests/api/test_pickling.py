@@ -163,7 +163,7 @@ def test_a_later_format_is_refused():
 def test_attributes_that_a_program_has_added_are_kept(ruin):
     model = bluemoon.load(ruin, constants={"n": 4})
     model.title = "a gambler"
-    (goal,) = model.load_properties(text='P=? [ F "goal" ]')
+    (goal,) = model.loads_properties('P=? [ F "goal" ]')
     copied_model, copied_goal = through_pickle((model, goal))
     assert copied_model.title == "a gambler"
     assert float(copied_model.solve(copied_goal)) == pytest.approx(1 / 15, rel=1e-9, abs=0)
