@@ -175,7 +175,7 @@ def _finding(
         _work_done(context),
         value=found.point if found.seen else None,
         confidence=confidence,
-        converged=converged,
+        converged=bool(converged),
         truncated=found.truncated or None,
         details=Details(found, found.point if found.seen else None, samplings=context.samplings),
     )

@@ -62,6 +62,7 @@ class Lesson(NamedTuple):
     path_length: float  # about the number of steps on a path to the goal
     caution: float  # the factor on the weight decay, which pulls towards a flat function
     is_settled: bool  # whether the route has stopped shifting, so that residuals count for more
+    has_plateau: bool = False  # whether runs drift to the goal from far away, so that the distance bounds no value
 
 
 class Fitted(NamedTuple):
@@ -199,6 +200,8 @@ class Fit:
             return self._errors(network._replace(ceiling=ceiling)).residuals[known]
 
         flat = Ceiling.over(distances, credible_values, headroom=math.inf)
+        if self._lesson.has_plateau:
+            return flat
         flat_residuals = residuals_under(flat)
         for headroom in _HEADROOMS:
             ceiling = Ceiling.over(distances, credible_values, headroom)

@@ -61,8 +61,11 @@ _FIRST_LESSON = 1500  # states, which is several for each parameter of a usual n
 _LESSON_GROWTH = 1.6  # in each round on a settled route, where it is the noise of few states that keeps the fit poor
 _UNSTEERED_SIZE = 12  # particles, which add little to a round's work
 _MOST_AFTERMATH = 0.15  # their share of a lesson, which adds little to it too
-_MOST_PLATEAU = 0.3  # the same for a plateau, which is often the longer part of a path
+_LEAST_PLATEAU = 0.2  # of a path. The last few steps to any goal need no steering, and are learnt with the rest
+_MOST_PLATEAU = 0.3  # of a lesson, although a plateau is often the longer part of a path
 _PLATEAU = 3.0  # below the logarithm of the value beside the goal. One in 20 unsteered runs gets there from so low
+_UNDERRATED = 1.0  # the logarithm of a factor. Particles that lose more than that on a plateau are soon resampled away
+_MOST_UNDERRATED = 0.02  # of a plateau's states, which then cannot hide as much as the usual standard error
 _NEAREST = 0.03  # of the states with targets, which is enough for the median of those to have little noise
 _FURTHEST = 2 / 3  # the quantile of the distance, from which a high state is near the edge of a plateau
 _FEW_STATES = 40  # which have nearly all kinds of moves
@@ -111,6 +114,7 @@ class Rounds:
         self.census = census
         self.path_length = _FIRST_PATH_LENGTH
         self.work = 0.0
+        self.underrates_plateau = False  # whether the network before the last fit did
         self._key = key
         self._workers = workers
         self._generator = np.random.default_rng(stream(key))
@@ -262,7 +266,10 @@ class Rounds:
 
     def _lesson(self, selection: Selection, caution: float, is_settled: bool) -> Lesson:
         """Make a lesson of as many selected states as are affordable. At most half of them keep their targets."""
-        selection = self._with_plateau(selection)
+        plateau = self._plateau(selection)
+        self.underrates_plateau = plateau is not None and self._is_underrated(plateau)
+        if plateau:
+            selection = selection.with_states_of(plateau, self._states_for(plateau, _MOST_PLATEAU))
         aftermath = self._aftermath(selection.with_targets)
         particles = np.vstack([selection.with_targets, aftermath, selection.without_targets])
         equations = equations_at(self.dynamics, self.workspace, particles)
@@ -273,6 +280,7 @@ class Rounds:
             path_length=selection.path_length,
             caution=caution,
             is_settled=is_settled,
+            has_plateau=plateau is not None,
         )
 
     def _aftermath(self, particles: np.ndarray) -> np.ndarray:
@@ -286,17 +294,17 @@ class Rounds:
         pilot = self._unsteered_pilot(in_goal, "aftermath", generations=self.path_length)
         return pilot.particles[: self._states_for(pilot, _MOST_AFTERMATH)]
 
-    def _with_plateau(self, selection: Selection) -> Selection:
-        """Add the states of unsteered runs that start far from the goal and yet get there, if there is such a plateau.
+    def _plateau(self, selection: Selection) -> Pilot | None:
+        """Return a pilot of unsteered runs that start far from the goal and yet get there, if there is such a plateau.
 
         Beyond a barrier, runs drift to the goal by themselves, but may go a long way round. A function that keeps its
         pilots on a short way would never learn of the others, although they carry most of the value.
         """
         if not self.network.is_fitted:
-            return selection
+            return None
         distances = self.workspace.distances(selection.with_targets)
         if (distances <= 0).any():  # runs go on in the goal, so its aftermath is all that follows the barrier
-            return selection
+            return None
         is_near = distances <= np.quantile(distances, _NEAREST)
         top = float(np.median(selection.targets[is_near]))
         high = np.flatnonzero(selection.targets > top - _PLATEAU)
@@ -304,10 +312,16 @@ class Rounds:
         starts = selection.with_targets[high[is_far][:_UNSTEERED_SIZE]]
 
         pilot = self._unsteered_pilot(starts, "plateau", generations=self.generations / 2)
-        mean_gain = pilot.gain / len(starts)
-        if not mean_gain or math.log(mean_gain) < top - _PLATEAU:
-            return selection
-        return selection.with_states_of(pilot, self._states_for(pilot, _MOST_PLATEAU))
+        is_long = pilot.path_length > _LEAST_PLATEAU * self.path_length
+        if is_long and math.log(pilot.gain / len(starts)) > top - _PLATEAU:
+            return pilot
+        return None
+
+    def _is_underrated(self, plateau: Pilot) -> bool:
+        """Tell whether the present network gives too low a value to a notable part of a plateau."""
+        values = self.workspace.values(self.network, plateau.particles[:_FIRST_LESSON])
+        is_too_low = values < np.median(plateau.targets) - _UNDERRATED
+        return bool(is_too_low.mean() > _MOST_UNDERRATED)
 
     def _unsteered_pilot(self, starts: np.ndarray, name: str, generations: float) -> Pilot:
         """Grow a small pilot from these particles, under a flat function. The `name` keys its stream."""

@@ -231,8 +231,8 @@ class ParticleSimulator:
         population = self._population(workspace, launch, measures)._replace(size=count)
         live, _, steps, _ = advance(workspace.maker, self.network, population, NO_RECORDS, count, stream(key))
 
-        if live > 0:
-            masses = double_note(population.particles[:live], MASS)
+        masses = double_note(population.particles[: max(live, 0)], MASS)
+        if len(masses) and np.isfinite(masses).all():
             scatter = float(np.var(np.log(masses)))
         else:
             scatter = math.inf

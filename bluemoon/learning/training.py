@@ -134,7 +134,7 @@ class Trainer:
                 return False
             if len(gains) < least_rounds:
                 continue
-            is_rising = _are_rising(gains)
+            is_rising = _are_rising(gains) or self.rounds.underrates_plateau
             is_settled = candidate.spread < _SETTLED_SPREAD and not is_rising
             if self._is_time_to_sample(value_of_others, allowed_work, is_rising=is_rising):
                 return True

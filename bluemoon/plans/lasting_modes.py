@@ -46,9 +46,6 @@ def lasting_mode(endless: ModelProblem, warm_up: float, context: Context) -> str
         if in_slow_states.value > _HARMLESS_SHARE * whole.value:
             return f"runs can stay {where} for much longer than any warm-up that can be afforded"
 
-    if usual == START:
-        return ""
-    arrival = FirstPassage.of(chain, START, ends, sketch.common)
-    if GainTable(arrival, arrival.gains[:, 0], monitor).value > warm_up + 4 * usual_return:
+    if return_times[START] > warm_up + 4 * usual_return:
         return f"runs take longer to settle around {cycle.describe(usual)} than any warm-up that can be afforded"
     return ""

@@ -42,10 +42,11 @@ def _simulator_of(result):
 
 
 def test_particles_glide_among_large_populations():
-    model = bluemoon.loads("""ctmc module m x : int init 50; y : int init 50; z : int init 50;
-        [] true -> 50 : (x'=x+1); [] x>0 -> x : (x'=x-1) & (y'=y+1);
-        [] y>0 -> y : (y'=y-1) & (z'=z+1); [] z>0 -> z : (z'=z-1); endmodule""")
-    result = model.estimate("S=? [ z>=100 ]", seed=1)
+    declarations = " ".join(f"x{n} : int init 50;" for n in range(7))
+    moves = " ".join(f"[] x{n}>0 -> x{n} : (x{n}'=x{n}-1) & (x{n + 1}'=x{n + 1}+1);" for n in range(6))
+    ends = "[] true -> 50 : (x0'=x0+1); [] x6>0 -> x6 : (x6'=x6-1);"
+    model = bluemoon.loads(f"ctmc module m {declarations} {moves} {ends} endmodule")
+    result = model.estimate("S=? [ x6>=100 ]", seed=1)
     assert _simulator_of(result).span > 1
     assert_right(result, stats.poisson.sf(99, 50))
 
