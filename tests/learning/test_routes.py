@@ -151,3 +151,16 @@ def test_a_first_hit_by_a_fluke_does_not_hold_up_learning():
     query = "P=? [ F<=6 predators=0 ]"
     result = predators_and_prey(2).estimate(query, seed=7005, timeout=120)
     assert_right(result, float(predators_and_prey(1).solve(query)))
+
+
+@pytest.mark.parametrize("seed", [5, 11, 12])
+def test_runs_that_go_a_long_way_round_beyond_a_barrier_are_counted(seed):
+    model = bluemoon.loads("""ctmc formula calls = a+b+c; module tiers a : [0..44] init 1; b : [0..44]; c : [0..44];
+        [] calls<44 -> (calls<28 ? 0.384 : 3.75) : (a'=a+1);
+        [] a>0 & b<44 -> 1.87 : (a'=a-1) & (b'=b+1);
+        [] b>0 & c<44 -> 1.46 : (b'=b-1) & (c'=c+1);
+        [] c>0 -> 1 : (c'=c-1);
+        endmodule""")
+    query = "P=? [ calls>0 U a=0 & b=1 & c=43 ]"
+    result = model.estimate(query, strategy="learnt", engine="onthefly", precision="10%", seed=seed)
+    assert_right(result, float(model.solve(query)))

@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from networks import line, parts
+from networks import assert_right, line, parts
 from systems import cold_spares
 
 import bluemoon
@@ -72,3 +72,29 @@ def test_flags_are_not_counted_among_parts_with_two_numbers():
 def test_spares_that_fail_only_after_their_unit_are_no_crowd():
     model = cold_spares(3)
     assert not features(model, "spare0", 2).is_crowded
+
+
+def barriers(count, each, needed):
+    """A demand passes a barrier easily if enough of its parts are down, and otherwise hardly ever."""
+    commands = [f"[] stage=0 -> 0.01 : (stage'=1); [] stage={count + 1} -> 100 : (stage'=0);"]
+    for barrier in range(count):
+        down = "+".join(f"x{barrier * each + k}" for k in range(each))
+        passing = f"({down}>={needed} ? 0.9 : 2e-5)"
+        commands.append(
+            f"[] stage={barrier + 1} -> 1e3*{passing} : (stage'={barrier + 2}) + 1e3*(1-{passing}) : (stage'=0);"
+        )
+    repairs = [0.001 * 2.5 ** (k % each) for k in range(count * each)]
+    plant = f"module plant stage : [0..{count + 1}]; {' '.join(commands)} endmodule"
+    return parts([2e-4 * repair for repair in repairs], repairs, plant)
+
+
+def test_the_way_to_a_condition_inside_a_rate_is_a_leading_feature():
+    found = features(barriers(2, 4, needed=2), "stage", 3)
+    none_down = with_one_down(found, None, 8)
+    assert none_down != with_one_down(found, 0, 8) == with_one_down(found, 3, 8) != with_one_down(found, 4, 8)
+
+
+def test_more_barriers_than_a_sketch_of_all_features_can_join():
+    some_down = 1 - (1 + 2e-4) ** -5
+    exact = 0.01 / 100 * (0.9 * some_down + 2e-5 * (1 - some_down)) ** 6
+    assert_right(barriers(6, 5, needed=1).estimate("S=? [ stage=7 ]", seed=1), exact)
