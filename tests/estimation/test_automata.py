@@ -3,6 +3,7 @@ import random
 from pathlib import Path
 
 import pytest
+from covering import SEEDS, assert_nominal_coverage
 
 import bluemoon
 
@@ -79,6 +80,7 @@ def test_fixed_effort_redraws_the_clocks_too():
     assert_covers(result, result.exact)
 
 
+@pytest.mark.long
 def test_intervals_cover_on_a_queue_that_is_not_markovian():
     # With exponential service and constant gaps d, P(n >= k) = load * s^(k-1), where s = exp(-d * (1-s)).
     model = bluemoon.loads(
@@ -87,9 +89,9 @@ def test_intervals_cover_on_a_queue_that_is_not_markovian():
     root = 0.0
     for _ in range(200):
         root = math.exp(-2 * (1 - root))
-    results = [model.estimate("S( n>=7 )", precision="40%", seed=seed) for seed in range(20)]
-    assert sum(result.interval.holds(0.5 * root**6) for result in results) >= 16
-    assert sum(map(float, results)) / 20 == pytest.approx(0.5 * root**6, rel=0.07, abs=0)
+    results = [model.estimate("S( n>=7 )", precision="40%", seed=seed) for seed in SEEDS]
+    assert_nominal_coverage([result.interval for result in results], 0.5 * root**6)
+    assert sum(map(float, results)) / len(results) == pytest.approx(0.5 * root**6, rel=0.07, abs=0)
 
 
 def test_a_clock_runs_while_no_edge_waits_for_it():

@@ -1,6 +1,7 @@
 """An interval covers at its nominal rate, or the result says that it may not."""
 
 import pytest
+from covering import RUNS, assert_nominal_coverage
 from scipy.special import bdtr
 from small_chains import RUIN, full, ruin, shortcut, tandem, time_to_fill, two_routes, two_wells, walk
 
@@ -10,7 +11,7 @@ import bluemoon
 def assert_covers(model, query, exact, runs, **options):
     results = [model.estimate(query, seed=seed, jobs=1, **options) for seed in range(runs)]
     assert all(result.converged and not result.warnings for result in results)
-    assert bdtr(sum(result.interval.holds(exact) for result in results), runs, 0.95) > 0.005
+    assert_nominal_coverage([result.interval for result in results], exact)
 
 
 def assert_confesses(result, *phrases):
@@ -28,14 +29,16 @@ def test_coverage(query, exact):
     assert_covers(walk(10, start=6), query, exact, 150)
 
 
+@pytest.mark.long
 def test_coverage_under_heavy_tails():
     model, query = tandem(16), "S=? [ q2=c ]"
-    assert_covers(model, query, model.solve(query).value, 40, ifun="q2")
+    assert_covers(model, query, model.solve(query).value, RUNS, ifun="q2")
 
 
+@pytest.mark.long
 def test_coverage_on_a_chain_that_seldom_changes_wells():
     model = two_wells(5)
-    assert_covers(model, "S=? [ x=1 ]", model.solve("S=? [ x=1 ]").value, 40)
+    assert_covers(model, "S=? [ x=1 ]", model.solve("S=? [ x=1 ]").value, RUNS)
 
 
 def test_a_constant_function_is_named():

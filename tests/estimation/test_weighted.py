@@ -6,7 +6,7 @@ import re
 from fractions import Fraction
 
 import pytest
-from scipy.special import bdtr
+from covering import SEEDS, assert_nominal_coverage
 from small_chains import RANDOM_QUERIES, RUIN, random_model, repairable, shortcut, stiff_model, tandem, walk
 from systems import QUERIES, SYSTEMS, cold_spares
 
@@ -53,11 +53,12 @@ def test_systems_of_many_parts_agree_with_the_solver(system, seed):
         assert_holds(result, system(seed).solve(query, tolerance=1e-3).value, query)
 
 
+@pytest.mark.long
 def test_coverage_under_a_rough_sketch():
     model, query = cold_spares(3), QUERIES[0]
     exact = cold_spares(3).solve(query, tolerance=1e-3).value
-    results = [model.estimate(query, engine="onthefly", seed=seed, jobs=1) for seed in range(30)]
-    assert bdtr(sum(result.interval.holds(exact) for result in results), 30, 0.95) > 0.01
+    results = [model.estimate(query, engine="onthefly", seed=seed, jobs=1) for seed in SEEDS]
+    assert_nominal_coverage([result.interval for result in results], exact)
 
 
 def test_the_work_does_not_grow_as_failures_get_rarer():

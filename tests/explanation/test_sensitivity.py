@@ -2,6 +2,7 @@ import functools
 import math
 
 import pytest
+from covering import RUNS, assert_nominal_coverage
 from explained_models import (
     MODES,
     SHOCKS,
@@ -204,13 +205,14 @@ def test_a_window_without_end(options):
     assert_estimated(estimated(text, query, **options), solved(text, query), 1.0)
 
 
+@pytest.mark.long
 def test_the_error_of_a_flipped_estimate_is_passed_on():
     text = (
         "ctmc const double lam = 1e-3; module m n : [0..2]; [] n<2 -> lam : (n'=n+1); [] n=1 -> 1 : (n'=0); endmodule"
     )
     truth = solved(text, query := "P=? [ G<=30 n<2 ]")["lam"]
-    results = bluemoon.loads(text).estimate(query, explain=True, repeat=15, seed=1)
-    assert sum(result.sensitivity[0].interval.holds(truth) for result in results) >= 12
+    results = bluemoon.loads(text).estimate(query, explain=True, repeat=RUNS, seed=1)
+    assert_nominal_coverage([result.sensitivity[0].interval for result in results], truth)
 
 
 @pytest.mark.parametrize("cover", [0.9999999, 1])

@@ -1,6 +1,7 @@
 import math
 
 import pytest
+from covering import SEEDS, assert_nominal_coverage
 
 import bluemoon
 from bluemoon.engines import choice
@@ -109,15 +110,16 @@ def test_plain_sampling_runs_on_the_fly(query):
         {"compose": "2*first + max(second, third)", "post": "shift:1"},
     ],
 )
+@pytest.mark.long
 def test_each_composition_covers_at_the_nominal_rate(options):
     model, query = bluemoon.loads(PARTS), 'S=? [ "down" ]'
     exact = float(model.solve(query))
     results = [
         model.estimate(query, strategy="comp", engine="onthefly", precision="40%", seed=s, jobs=1, **options)
-        for s in range(30)
+        for s in SEEDS
     ]
-    assert sum(result.interval.holds(exact) for result in results) >= 25
-    assert sum(map(float, results)) / 30 == pytest.approx(exact, rel=0.06, abs=0)
+    assert_nominal_coverage([result.interval for result in results], exact)
+    assert sum(map(float, results)) / len(results) == pytest.approx(exact, rel=0.06, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -158,13 +160,14 @@ def test_auto_goes_on_the_fly_by_counts_and_validation_explores_or_says_why_it_c
     assert ["on the fly" in result.warnings[0], "not validated" in result.warnings[1]] == [True, True]
 
 
+@pytest.mark.long
 def test_a_model_that_never_regenerates_gets_batch_means():
     model, options = bluemoon.loads(UNBOUNDED_QUEUE + COUNTER), {"ifun": "n + 0*arrivals", "precision": "40%"}
-    results = [model.estimate("S=? [ n>=16 ]", engine="onthefly", seed=seed, **options) for seed in range(20)]
+    results = [model.estimate("S=? [ n>=16 ]", engine="onthefly", seed=seed, **options) for seed in SEEDS]
     assert "batch means" in " ".join(results[0].details.log)
     assert all(result.converged for result in results)
-    assert sum(result.interval.holds(2.0**-16) for result in results) >= 16
-    assert sum(map(float, results)) / 20 == pytest.approx(2.0**-16, rel=0.07, abs=0)
+    assert_nominal_coverage([result.interval for result in results], 2.0**-16)
+    assert sum(map(float, results)) / len(results) == pytest.approx(2.0**-16, rel=0.07, abs=0)
 
 
 def test_a_counter_that_nothing_reads_does_not_keep_a_model_from_regenerating():
