@@ -5,17 +5,29 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import InitVar, dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from bluemoon.errors import OptionError
 from bluemoon.support.monitor import STAGES
 from bluemoon.values import Interval, Route, Scalar, Sensitivity
 
 if TYPE_CHECKING:
+    from bluemoon.chains.chain import ExplicitChain
     from bluemoon.estimation.setup import Sampling
+    from bluemoon.model.expressions import Expression
     from bluemoon.statistics.intervals import Estimate
 
 Status = Literal["ok", "stopped", "not_seen", "undecided", "lower_bound", "underflow", "error"]
+
+
+LARGEST_GRAPH = 40  # states, beyond which the discs and arrows of a drawing would hide each other
+
+
+class SmallChain(NamedTuple):
+    """A chain that can be drawn as a graph, and the property that was asked of it, if any."""
+
+    chain: ExplicitChain
+    expression: Expression | None
 
 
 @dataclass(frozen=True)
@@ -35,6 +47,8 @@ class Details:
     samplings: list[Sampling] = field(default_factory=list)  # one for each problem of an estimate
     interrupted: bool = False  # by Ctrl-C
     label: str = ""  # of the options that the estimate was made with
+    small_chain: SmallChain | None = None  # to draw
+    time: float | None = None  # of a distribution, unless that is the steady state
     memo: dict[str, object] = field(default_factory=dict)  # what figures have worked out from the samplings
 
     @property
@@ -48,7 +62,7 @@ class Details:
         return max(self.samplings, key=_prominence, default=None)
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"samplings": []}  # they hold the chain and machine code
+        return vars(self) | {"samplings": [], "small_chain": None}  # they hold the chain and machine code
 
 
 def _prominence(sampling: Sampling) -> tuple[bool, bool, float, bool]:

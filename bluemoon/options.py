@@ -29,8 +29,19 @@ IntervalKind = Literal["student", "wilson"]
 SimMethod = Literal["ci", "aci", "apmc", "sprt"]
 ChainKind = Literal["dtmc", "ctmc"]
 # The first that applies is the main figure of some results.
+OnInterrupt = Literal["return", "raise"]
 FigureName = Literal[
-    "range", "strategies", "coverage", "sensitivity", "tree", "convergence", "chain", "thresholds", "bounds", "work"
+    "range",
+    "distribution",
+    "strategies",
+    "coverage",
+    "sensitivity",
+    "tree",
+    "convergence",
+    "chain",
+    "thresholds",
+    "bounds",
+    "work",
 ]
 
 CHAIN_STRATEGIES: tuple[ChainStrategy, ...] = get_args(ChainStrategy)
@@ -50,6 +61,7 @@ DEFAULT_PATH_LENGTH = 10_000  # PRISM's default for -simpathlen
 MOST_PATH_STEPS = 10**7  # of a path that is kept, which then takes a few hundred megabytes
 MOST_REPETITIONS = 10**6  # the results of all are kept in memory
 _MOST_THRESHOLDS = 10_000  # ten times what factors of 2 need to span the range of a double
+_MOST_ROUTES = 10_000  # which is as many paths as are sorted into routes
 _DEFAULT_SIMSAMPLES = 1000  # as in PRISM
 _DEFAULT_SIMCONF = 0.01  # as in PRISM
 _SECONDS_IN_UNIT = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
@@ -499,6 +511,25 @@ def number(value: Any) -> float:
         return float(value)
     except (TypeError, ValueError, OverflowError):
         return math.nan
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """That a value is to be explained. `routes` is how many to list however small they are, if the user says."""
+
+    routes: int | None = None
+
+
+def raises_on_interrupt(interrupt: object) -> bool:
+    """Check what is to happen on Ctrl-C, and return whether the KeyboardInterrupt is to be let through."""
+    return choice(interrupt, get_args(OnInterrupt), "value of interrupt") == "raise"
+
+
+def explanation_of(explain: object, routes: object) -> Explanation | None:
+    """Check the options of an explanation. To give a number of `routes` is to ask for one."""
+    if routes is not None:
+        return Explanation(routes=whole_number(routes, "routes", 1, _MOST_ROUTES))
+    return Explanation() if explain else None
 
 
 def whole_number(value: object, what: str, least: int, most: int) -> int:

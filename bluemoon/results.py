@@ -96,7 +96,7 @@ class Result(Finding):
     routes : list of Route, or None
         With ``explain=True``, the ways in which the event comes about, the largest share first.
     sensitivity : list of Sensitivity, or None
-        With ``explain=True``, the effect of each double constant on the value.
+        With ``explain=True``, the effect of each constant on the value.
 
     Examples
     --------

@@ -75,6 +75,8 @@ class Route(_Entry):
         What happens along it, in words.
     path : list of dict
         A typical path from the start to the goal. Each state maps the names of the variables to their values.
+    single_point : bool
+        Whether it is a single point of failure: one change of one part leads from the start to the goal.
 
     Examples
     --------
@@ -87,18 +89,19 @@ class Route(_Entry):
     share: float
     summary: str
     path: list[dict[str, Scalar]]
+    single_point: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity(_Entry):
-    """The effect of one double constant on the value, as listed in `Result.sensitivity`.
+    """The effect of one constant on the value, as listed in `Result.sensitivity`.
 
     It can also be read like its JSON, as in ``entry["elasticity"]``.
 
     Attributes
     ----------
     name : str
-        The name of the constant.
+        The name of the constant, or a text such as "1-cover" for the complement of a probability near 1.
     elasticity : float or None
         1% more of the constant gives so many per cent more of the value. None means that this is not known.
     interval : Interval or None
@@ -115,3 +118,33 @@ class Sensitivity(_Entry):
     name: str
     elasticity: float | None
     interval: Interval | None = None
+
+
+@dataclass(frozen=True)
+class CommunicatingClass:
+    """States that can all be reached from each other, as listed in `Chain.classes`.
+
+    Attributes
+    ----------
+    states : list of int
+        Their numbers, which are the rows of `Chain.states` and `Chain.matrix`.
+    closed : bool
+        Whether the class is never left. Its states are then recurrent, and otherwise transient.
+    period : int or None
+        The greatest common divisor of the numbers of steps in which a state can return to itself. It is 1 in
+        continuous time, and None for a state that is left for good at its first step.
+
+    Examples
+    --------
+    >>> bluemoon.from_matrix([[0, 1], [1, 0]], kind="dtmc").chain().classes
+    [CommunicatingClass(states=[0, 1], closed=True, period=2)]
+    """
+
+    states: list[int]
+    closed: bool
+    period: int | None
+
+
+def complement_of(name: str) -> str:
+    """Return the name of the `Sensitivity` to one minus a constant."""
+    return f"1-{name}"

@@ -5,8 +5,12 @@ from __future__ import annotations
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from bluemoon.values import CommunicatingClass
+
 if TYPE_CHECKING:
     import numpy as np
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from scipy import sparse
 
     from bluemoon.chains.chain import ExplicitChain
@@ -32,6 +36,10 @@ class Chain:
         The numbers of the initial states.
     labels : dict of str to numpy.ndarray
         A boolean mask over the states for each label, "init" and "deadlock" included.
+    classes : list of CommunicatingClass
+        The communicating classes, each with its `states`, whether it is `closed`, and its `period`.
+    absorbing : numpy.ndarray
+        The numbers of the states that are never left.
 
     Examples
     --------
@@ -74,6 +82,52 @@ class Chain:
     def labels(self) -> dict[str, np.ndarray]:
         """A boolean mask for each label, `init` and `deadlock` included."""
         return self._chain.all_labels
+
+    @cached_property
+    def classes(self) -> list[CommunicatingClass]:
+        """The communicating classes, in the order of their first states."""
+        from bluemoon.chains.classes import classes_of
+
+        return classes_of(self._chain)
+
+    @property
+    def absorbing(self) -> np.ndarray:
+        """The numbers of the states that are never left."""
+        return (self._chain.leaving == 0).nonzero()[0]
+
+    def figure(self, *, ax: Axes | None = None) -> Figure:
+        """Draw the chain as a graph, with a disc for each state and an arrow for each transition.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Axes to draw into. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The new figure, or that of `ax`.
+
+        Raises
+        ------
+        OptionError
+            If `ax` is not one Axes.
+        PropertyError
+            If the chain has more than 40 states.
+
+        Examples
+        --------
+        >>> figure = bluemoon.load(bluemoon.examples()["five_states"]).chain().figure()
+        >>> figure.savefig("five_states.png")
+        """
+        from bluemoon.report.drawings import figure_of_chain
+
+        return figure_of_chain(self._chain, ax)
+
+    def _repr_html_(self) -> str:
+        from bluemoon.report.portraits import chain_html
+
+        return chain_html(self._chain, self.classes)
 
     def __repr__(self) -> str:
         return f"<Chain: {self.kind.upper()} of {self._chain.size:,} states and {self.matrix.nnz:,} transitions>"

@@ -6,6 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, overload
@@ -16,7 +17,7 @@ from bluemoon.api.definitions import ModelDefinition, PropertyFile, Stored
 from bluemoon.api.paths import SamplePath
 from bluemoon.chains.file_names import ChainFile, ChainFiles, Style, chain_files
 from bluemoon.engines.steering import Steering, importance_function, steering_of
-from bluemoon.errors import OptionError, PropertyError
+from bluemoon.errors import Error, OptionError, PropertyError
 from bluemoon.estimation.context import Context
 from bluemoon.findings import Finding
 from bluemoon.languages.jani.exporting import Export
@@ -30,6 +31,7 @@ from bluemoon.options import (
     EstimateEngine,
     IntervalKind,
     Method,
+    OnInterrupt,
     QueryKind,
     SimMethod,
     SolveEngine,
@@ -52,6 +54,7 @@ Callback = Callable[[Progress], object]
 Thresholds = ThresholdMethod | str | Sequence[float] | Sequence[tuple[float, int]] | Result
 
 _MOST_VARIABLES_SHOWN = 8  # which fit on a line
+_MOST_STATES_TO_SHOW = 10_000  # that the ranges allow. Building so many takes no noticeable time
 
 
 class _Estimable(NamedTuple):
@@ -137,6 +140,17 @@ class Model:
         if len(names) < len(self.variables):
             names.append("...")
         return f"<Model: {self.kind.upper()} over {', '.join(names)}>"
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows. The chain is built for that only if the variables' ranges show it to be small."""
+        from bluemoon.report.portraits import model_html
+
+        chain = self._answerer.backend.built
+        most_states = math.prod(variable.high - variable.low + 1 for variable in self._checked.variables)
+        if not chain and most_states <= _MOST_STATES_TO_SHOW:
+            with suppress(Error):  # which the first question will report
+                chain = self._answerer.backend.chain(Monitor())
+        return model_html(self._checked, chain)
 
     @property
     def kind(self) -> str:
@@ -269,9 +283,11 @@ class Model:
         guide: str | Mapping[str, Scalar] | None = None,
         delta: float | None = None,
         explain: bool = False,
+        routes: int | None = None,
         jobs: int | None = None,
         tolerance: float | None = None,
         timeout: float | str | None = None,
+        interrupt: OnInterrupt = "return",
         progress: Callback | None = None,
     ) -> Result:
         """Find the exact value of a PCTL or CSL property numerically.
@@ -293,12 +309,17 @@ class Model:
             this share.
         explain : bool, default False
             Also fill the result's `routes` and `sensitivity`.
+        routes : int, optional
+            List up to so many routes, however small they are. This implies `explain`.
         jobs : int, optional
             The number of threads, for time bounds on large chains. The default is one for each core.
         tolerance : float, optional
             The relative accuracy. The default is 1e-9, or 1e-7 in a guided exploration.
         timeout : float or str, optional
             A time limit in seconds, or a text such as "5m" or "2h". The result is then what there is so far.
+        interrupt : {"return", "raise"}, default "return"
+            What Ctrl-C does. "return" gives what there is so far, with the status "stopped". "raise" lets the
+            KeyboardInterrupt through, so that it also ends a loop of several calls.
         progress : callable, optional
             Gets a `Progress` about ten times a second, and once for each warning.
 
@@ -333,7 +354,7 @@ class Model:
         >>> f"{result.interval.low:.6e}", f"{result.interval.high:.6e}"
         ('1.014782e-46', '1.014782e-46')
 
-        An explanation tells the effect of each double constant.
+        An explanation tells the effect of each constant.
 
         >>> explained = model.solve("P=? [ F x=4 ]", explain=True)
         >>> [(entry.name, round(entry.elasticity, 4)) for entry in explained.sensitivity]
@@ -342,10 +363,13 @@ class Model:
         checked_query = self._property(query)
         host = self._host_of(checked_query)
         solving = options.solving_of(engine=engine, tolerance=tolerance, ifun=ifun, guide=guide, delta=delta)
+        explanation = options.explanation_of(explain, routes)
         question = host._question(checked_query)
         steering = steering_of(solving, host._checked, host._document)
         monitor = host._monitor(timeout, progress, jobs)
-        return result_of(host._answerer.solve(checked_query, question, steering, explain=explain, monitor=monitor))
+        with _interruptible(interrupt, monitor):
+            finding = host._answerer.solve(checked_query, question, steering, explain=explanation, monitor=monitor)
+        return result_of(finding)
 
     def distribution(
         self,
@@ -359,6 +383,7 @@ class Model:
         jobs: int | None = None,
         tolerance: float | None = None,
         timeout: float | str | None = None,
+        interrupt: OnInterrupt = "return",
         progress: Callback | None = None,
     ) -> Result:
         """Find the probability of each state, at some time or in the long run.
@@ -384,6 +409,9 @@ class Model:
             The relative accuracy. The default is 1e-9, or 1e-7 in a guided exploration.
         timeout : float or str, optional
             A time limit in seconds, or a text such as "5m" or "2h". The result is then what there is so far.
+        interrupt : {"return", "raise"}, default "return"
+            What Ctrl-C does. "return" gives what there is so far, with the status "stopped". "raise" lets the
+            KeyboardInterrupt through, so that it also ends a loop of several calls.
         progress : callable, optional
             Gets a `Progress` about ten times a second, and once for each warning.
 
@@ -415,7 +443,8 @@ class Model:
             raise OptionError("an initial distribution numbers the states of the whole chain, so it needs that chain")
         monitor = self._monitor(timeout, progress, jobs)
         initial_file = None if initdist is None else os.fspath(initdist)
-        return result_of(self._answerer.distribution(moment, initial_file, steering, monitor))
+        with _interruptible(interrupt, monitor):
+            return result_of(self._answerer.distribution(moment, initial_file, steering, monitor))
 
     def _moment(self, time: object) -> float:
         """Check that this model has a distribution at the time."""
@@ -452,8 +481,10 @@ class Model:
         jobs: int | None = None,
         validate: bool = False,
         explain: bool = False,
+        routes: int | None = None,
         tolerance: float | None = None,
         timeout: float | str | None = None,
+        interrupt: OnInterrupt = "return",
         progress: Callback | None = None,
     ) -> Result: ...
 
@@ -483,8 +514,10 @@ class Model:
         jobs: int | None = None,
         validate: bool = False,
         explain: bool = False,
+        routes: int | None = None,
         tolerance: float | None = None,
         timeout: float | str | None = None,
+        interrupt: OnInterrupt = "return",
         progress: Callback | None = None,
     ) -> Repetitions: ...
 
@@ -513,8 +546,10 @@ class Model:
         jobs: int | None = None,
         validate: bool = False,
         explain: bool = False,
+        routes: int | None = None,
         tolerance: float | None = None,
         timeout: float | str | None = None,
+        interrupt: OnInterrupt = "return",
         progress: Callback | None = None,
     ) -> Result | Repetitions:
         """Estimate a rare event by importance splitting, importance sampling, or particles with a learnt importance.
@@ -584,10 +619,15 @@ class Model:
             Also solve numerically, and put that value into the result's `exact`.
         explain : bool, default False
             Also fill the result's `routes` and `sensitivity`.
+        routes : int, optional
+            List up to so many routes, however small they are. This implies `explain`.
         tolerance : float, optional
             The relative accuracy of the exact value under `validate`, as in `solve`.
         timeout : float or str, optional
             A time limit for each estimate, in seconds or as a text such as "5m". The result is then the one so far.
+        interrupt : {"return", "raise"}, default "return"
+            What Ctrl-C does. "return" gives what there is so far, with the status "stopped". "raise" lets the
+            KeyboardInterrupt through, so that it also ends a loop of several calls.
         progress : callable, optional
             Gets a `Progress` about ten times a second, and once for each warning.
 
@@ -654,6 +694,7 @@ class Model:
         checked_query = self._property(query)
         host = self._host_of(checked_query)
         validation = _validation(tolerance, is_wanted=validate)
+        explanation = options.explanation_of(explain, routes)
         question = host._estimable_question(checked_query, estimable)
         written_importance = None
         if settings.strategy == "adhoc" and not settings.importance:
@@ -662,9 +703,8 @@ class Model:
         def estimate_with(seed: int) -> Finding:
             monitor = host._monitor(timeout, progress, settings.jobs)
             context = Context(settings=settings, seed=seed, monitor=monitor, ifun=written_importance)
-            return host._answerer.estimate(
-                checked_query, question, context, validation, explain=explain, scheduler=scheduler
-            )
+            with _interruptible(interrupt, monitor):
+                return host._answerer.estimate(checked_query, question, context, validation, explanation, scheduler)
 
         return repeated(estimate_with, seed, repeat)
 
@@ -705,8 +745,10 @@ class Model:
         jobs: int | None = None,
         validate: bool = False,
         explain: bool = False,
+        routes: int | None = None,
         tolerance: float | None = None,
         timeout: float | str | None = None,
+        interrupt: OnInterrupt = "return",
         progress: Callback | None = None,
     ) -> Result:
         """Estimate a property from plain runs, as PRISM's statistical model checking does.
@@ -742,10 +784,15 @@ class Model:
             Also solve numerically, and put that value into the result's `exact`.
         explain : bool, default False
             Also fill the result's `routes` and `sensitivity`.
+        routes : int, optional
+            List up to so many routes, however small they are. This implies `explain`.
         tolerance : float, optional
             The relative accuracy of the exact value under `validate`, as in `solve`.
         timeout : float or str, optional
             A time limit in seconds, or a text such as "5m" or "2h". The result is then what there is so far.
+        interrupt : {"return", "raise"}, default "return"
+            What Ctrl-C does. "return" gives what there is so far, with the status "stopped". "raise" lets the
+            KeyboardInterrupt through, so that it also ends a loop of several calls.
         progress : callable, optional
             Gets a `Progress` about ten times a second, and once for each warning.
 
@@ -783,6 +830,7 @@ class Model:
         checked_query = self._property(query)
         host = self._host_of(checked_query)
         validation = _validation(tolerance, is_wanted=validate)
+        explanation = options.explanation_of(explain, routes)
         question = host._estimable_question(checked_query, _ESTIMABLE_BY_PLAIN_RUNS)
         settings = options.settings_of(strategy="nosplit", engine=engine, jobs=jobs)
         context = Context(
@@ -790,7 +838,8 @@ class Model:
             seed=options.seed_of(seed),
             monitor=host._monitor(timeout, progress, settings.jobs),
         )
-        finding = host._answerer.estimate(checked_query, question, context, validation, explain=explain, plain=plan)
+        with _interruptible(interrupt, context.monitor):
+            finding = host._answerer.estimate(checked_query, question, context, validation, explanation, plain=plan)
         return result_of(finding)
 
     def sample_path(self, steps: int = 1000, *, time: float | None = None, seed: int | None = None) -> SamplePath:
@@ -953,6 +1002,15 @@ class Model:
         if is_of_other_kind or (question.divisor and not estimable.takes_quotients):
             raise PropertyError(refusal, question.expression.place)
         return question
+
+
+@contextmanager
+def _interruptible(interrupt: object, monitor: Monitor) -> Iterator[None]:
+    """Raise the KeyboardInterrupt that the engines have caught in this block, if the option `interrupt` says so."""
+    raises = options.raises_on_interrupt(interrupt)
+    yield
+    if raises and monitor.interrupted:
+        raise KeyboardInterrupt
 
 
 def _validation(tolerance: object, *, is_wanted: bool) -> Steering | None:

@@ -26,10 +26,12 @@ def figure(results: Result | Iterable[Result], name: FigureName | None = None, *
         Which figure to draw. The default is the first of these that applies.
 
         - "range": the results for several values of a constant
+        - "distribution": the result of `Model.distribution`, or those for several times
         - "strategies": estimates of one value that were made in different ways
         - "coverage": the intervals of repeated estimates
         - "sensitivity": the effect of each constant, for an explained result
-        - "tree", "convergence", "chain" and "thresholds": how one estimate came about
+        - "tree", "convergence" and "thresholds": how one estimate came about
+        - "chain": the states with an estimate's importance or, for any result on a small chain, with their values
         - "bounds": those of a guided exploration, round by round
         - "work": the steps against the event's rarity, beside those of plain Monte Carlo
     ax : matplotlib.axes.Axes, optional

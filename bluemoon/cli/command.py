@@ -70,6 +70,7 @@ def bluemoon(
     explain: Annotated[
         bool, _flag("explain", _QUERY, "Show the routes to the goal, and the effect of each constant.")
     ] = False,
+    routes: Annotated[_Text, _option("routes", _QUERY, "N", "Explain, with up to N routes however small.")] = None,
     rarevent: Annotated[
         _Pair,
         _option(

@@ -49,7 +49,7 @@ class Request:
     # What to compute.
     nobuild: bool
     task: Task
-    explain: bool
+    explain: options.Explanation | None
     test: bool
     seeds: range  # one for each repetition
     distributions: list[DistributionRequest]
@@ -126,7 +126,7 @@ def _read_request(given: Given, arguments: Sequence[str]) -> Request:
         initial_distribution=given["importinitdist"],
         nobuild=given["nobuild"],
         task=task,
-        explain=given["explain"],
+        explain=options.explanation_of(given["explain"], given["routes"]),
         test=given["test"],
         seeds=seeds,
         distributions=_distributions(given),
@@ -221,14 +221,10 @@ def _check_plot(request: Request) -> None:
             raise OptionError("--figure has an effect only with --plot")
         return
     options.plot_format(request.plot_file)
-    has_range = any(len(values) > 1 for values in request.constants.values())
-    has_subject = request.draws_samples or has_range or request.explain or request.task.explores
-    if not has_subject and not request.figure:
-        raise OptionError(
-            "--plot has nothing to draw; add --rarevent, --explain, --engine guided, or a range of a constant"
-        )
     if request.figure == "sensitivity" and not request.explain:
         raise OptionError("--figure sensitivity needs --explain")
+    if request.figure == "distribution" and not request.distributions:
+        raise OptionError("--figure distribution needs -ss or -tr")
 
 
 def _check_outputs(request: Request, *, prints_json: bool) -> None:

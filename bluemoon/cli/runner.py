@@ -224,8 +224,10 @@ class Runner:
         method: Callable[..., Result] = getattr(model, request.task.action.value)
         if request.draws_samples:
             keywords = {**keywords, "seed": seed}
+        if request.explain:
+            keywords = {**keywords, "explain": True, "routes": request.explain.routes}
         try:
-            return method(query, explain=request.explain, progress=partial(self._show_progress, query), **keywords)
+            return method(query, progress=partial(self._show_progress, query), **keywords)
         except Error as error:
             blank = Result(property=query.text, name=query.name, constants={**model.constants, **query.constants})
             return self._failure(error, blank)

@@ -21,12 +21,12 @@ from bluemoon.engines.choice import ExactEngine
 from bluemoon.engines.steering import Steering
 from bluemoon.errors import LimitError
 from bluemoon.estimation.context import Context
-from bluemoon.findings import Finding
+from bluemoon.findings import LARGEST_GRAPH, Finding, SmallChain
 from bluemoon.languages.properties import Property
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.expressions import Expression, Type
 from bluemoon.model.questions import Question
-from bluemoon.options import SamplingPlan
+from bluemoon.options import Explanation, SamplingPlan
 from bluemoon.support.monitor import Monitor, OutOfTime
 from bluemoon.support.resources import LateModule
 
@@ -45,7 +45,12 @@ class Answerer:
         self.backend = Backend(model, chain)
 
     def solve(
-        self, query: Property, question: Question | Expression, steering: Steering, explain: bool, monitor: Monitor
+        self,
+        query: Property,
+        question: Question | Expression,
+        steering: Steering,
+        explain: Explanation | None,
+        monitor: Monitor,
     ) -> Finding:
         """The exact value of the `question`, which the `query` has been resolved into."""
 
@@ -55,7 +60,7 @@ class Answerer:
                 backend = choice.backend_for(backend, question, [], steering.engine, monitor, counting=True)
             engine, found = _solved_by_any_engine(backend, question, steering, monitor)
             if explain:
-                return self._explainer(backend, question, engine, steering, monitor).explained(found)
+                return self._explainer(backend, question, engine, steering, monitor).explained(found, explain)
             return found
 
         return self._completed(query, monitor, _unsolved(steering), work)
@@ -71,7 +76,8 @@ class Answerer:
             return solving.distribution(self.backend, time, initdist, steering.tolerance, monitor)
 
         title = "steady state" if time is None else f"distribution at time {time:g}"
-        return replace(self._completed(None, monitor, _unsolved(steering), work), property=title)
+        found = self._completed(None, monitor, _unsolved(steering), work)
+        return replace(found, property=title, details=replace(found.details, time=time))
 
     def estimate(
         self,
@@ -79,7 +85,7 @@ class Answerer:
         question: Question,
         context: Context,
         validation: Steering | None,
-        explain: bool,
+        explain: Explanation | None,
         scheduler: Scheduler | None = None,
         plain: SamplingPlan | None = None,
     ) -> Finding:
@@ -100,7 +106,7 @@ class Answerer:
                 found = _estimated(backend, question, plain, context)
             if explain:
                 explainer = self._explainer(backend, question, choice.EXPLICIT, Steering(), monitor)
-                found = explainer.explained(found, context)
+                found = explainer.explained(found, explain, context)
             if validation:
                 found = _validated(found, backend, question, validation, context)
             return found
@@ -174,6 +180,8 @@ class Answerer:
         if chain:
             found = replace(found, states=chain.size, transitions=int(chain.matrix.nnz))
             details = replace(details, initial_states=len(chain.initial))
+        if chain and chain.size <= LARGEST_GRAPH:
+            details = replace(details, small_chain=SmallChain(chain, query._expression if query else None))
         return replace(found, details=details)
 
 

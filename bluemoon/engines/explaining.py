@@ -5,7 +5,7 @@ paths.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
@@ -16,6 +16,7 @@ from bluemoon.compiler.layout import Layout
 from bluemoon.engines import estimating
 from bluemoon.engines.backend import Backend
 from bluemoon.engines.nearby import NearbySolver
+from bluemoon.engines.nearby_estimates import estimated_sensitivity
 from bluemoon.engines.solving import expression_of
 from bluemoon.errors import Error
 from bluemoon.estimation.context import Context
@@ -27,16 +28,17 @@ from bluemoon.explanation.setting import Setting
 from bluemoon.explanation.terms import Term, terms_of
 from bluemoon.findings import Finding
 from bluemoon.model.checked import CheckedModel
-from bluemoon.model.dependence import constants_in, double_constants, expressions_of
+from bluemoon.model.dependence import constants_in, expressions_of
 from bluemoon.model.expressions import Expression, Measure, Tunable, Type, walk
 from bluemoon.model.quantities import RewardUntil, reward_structure_of
 from bluemoon.model.questions import Question
 from bluemoon.model.slicing import sliced_for
-from bluemoon.options import Target, settings_of
+from bluemoon.model.tunables import complemented_constants, real_ints, tunable_constants
+from bluemoon.options import Explanation, Target, settings_of
 from bluemoon.simulation.walker import WalkFailed
 from bluemoon.statistics.intervals import estimate_of
 from bluemoon.support.monitor import Monitor, OutOfTime
-from bluemoon.values import Interval, Route, Sensitivity
+from bluemoon.values import Interval, Route, Sensitivity, complement_of
 
 T = TypeVar("T")
 # It takes a backend, a question and a tolerance.
@@ -47,6 +49,7 @@ _MOST_PATHS = 16 * _PATHS  # for a precise estimate
 _PATHS_OF_ESTIMATE = 1000  # that are sorted into routes, for shares within 3 points
 _PATHS_OF_EXACT = 10_000  # the same for an exact value, within 1 point
 _EXACT_PRECISION = "4%"  # of the estimate that draws paths for an exact value, which takes about as many
+_MOST_ESTIMATED = 4  # constants without a score, each of which takes two more estimates
 _TOLERANCE = 1e-11  # which four digits of a difference need
 _GUIDED_TOLERANCE = 1e-9  # since an exploration takes far longer for the last digits than a whole chain does
 
@@ -78,11 +81,12 @@ class Explainer:
         self._expression = expression_of(question)
         self._solve = solve
         self._monitor = monitor
-        self._names = double_constants(whole.model, self._expression)
+        self._names = tunable_constants(whole.model, self._expression)
+        self._ints = real_ints(whole.model, self._expression)
         self._unknown = dict[str, str]()  # the constants without an elasticity, and why
         self._users_estimate: _Sampled | None = None
 
-    def explained(self, found: Finding, context: Context | None = None) -> Finding:
+    def explained(self, found: Finding, wanted: Explanation, context: Context | None = None) -> Finding:
         """The finding with its routes and sensitivities. Whatever goes wrong here, the value stands.
 
         `context` is that of the estimate, if it is one.
@@ -105,7 +109,7 @@ class Explainer:
 
         try:
             with self._monitor.stage("explanation"):
-                found = replace(found, routes=self._tried("routes", self._routes))
+                found = replace(found, routes=self._tried("routes", partial(self._routes, wanted.routes)))
                 found = replace(found, sensitivity=self._tried("sensitivities", partial(self._sensitivity, found)))
         except (OutOfTime, KeyboardInterrupt) as reason:
             warn(f"{self._monitor.stopped_by(reason)} while explaining the value")
@@ -175,7 +179,7 @@ class Explainer:
             paths = int(min(_PATHS * times_as_precise**2, _MOST_PATHS))
         return terms_of(estimate, found.details.main, paths, context)
 
-    def _routes(self) -> list[Route]:
+    def _routes(self, wanted: int | None) -> list[Route]:
         terms = self._terms
         estimate = self._sampled.found.details.estimate
         question = self._question
@@ -195,13 +199,13 @@ class Explainer:
         router = Router(setting, whole.model, partial(whole.successors, self._monitor) if can_replay else None)
         # The likelier a way to the goal is, the less is earned before it.
         goal_lowers_value = isinstance(question.quantity, RewardUntil) and estimate.parts
-        most_paths = _PATHS_OF_ESTIMATE if self._users_estimate else _PATHS_OF_EXACT
-        return router.routes(terms, sign=-1 if goal_lowers_value else 1, most_paths=most_paths)
+        most_paths = _PATHS_OF_ESTIMATE if self._users_estimate and not wanted else _PATHS_OF_EXACT
+        return router.routes(terms, sign=-1 if goal_lowers_value else 1, most_paths=most_paths, wanted=wanted)
 
     # Elasticities
 
     def _sensitivity(self, found: Finding) -> list[Sensitivity]:
-        """The elasticity by each double constant, unless the value is not smooth in it."""
+        """The elasticity by each constant, unless the value is not smooth in it."""
         if not self._names:
             return []
         is_solved = self._is_better_solved(found)
@@ -215,7 +219,8 @@ class Explainer:
         if not is_solved:
             self._unknown |= dict.fromkeys(kinked_constants(deciding, layout, states), KINKED)
         self._unknown |= dict.fromkeys(jumping_constants(deciding, layout, states), JUMPING)
-        return [Sensitivity(entry.name, None) if entry.name in self._unknown else entry for entry in entries]
+        entries = [Sensitivity(entry.name, None) if entry.name in self._unknown else entry for entry in entries]
+        return list(_with_complements(entries, complemented_constants(self._expressions_of_model)))
 
     def _is_better_solved(self, found: Finding) -> bool:
         """Whether the elasticities are to come from the solver, and not from the scores of paths."""
@@ -259,13 +264,20 @@ class Explainer:
         doubt = max(estimate_of(sampling.tally, sampling.form, math.inf).rough_error for sampling in samplings)
         has_idle_variables = self._backend.built and self._model is not self._backend.model
         sliced = Backend(self._model).successors(self._monitor) if has_idle_variables else None
-        scorer = Scorer(self._question, sliced, self._monitor)
+        scorer = Scorer(self._question, sliced, self._ints, self._monitor)
         entries = sampled_sensitivity(self._names, estimate, self._terms, scorer, found.confidence, doubt)
 
-        involved = constants_in([self._expression, *self._expressions_of_model])
+        involved = constants_in([self._expression, *self._expressions_of_model], self._ints)
         self._unknown |= {name: reason for name, reason in scorer.unknown.items() if name in involved}
+        by_name = {entry.name: entry for entry in entries if entry.name in involved}
+        abrupt = [name for name in by_name if name in scorer.abrupt]
+        for name in abrupt[:_MOST_ESTIMATED]:
+            estimated = estimated_sensitivity(name, self._model, self._question, context)
+            if estimated:
+                by_name[name] = estimated
+                del self._unknown[name]
         nothing = Interval(0.0, 0.0)
-        return [entry if entry.name in involved else Sensitivity(entry.name, 0.0, nothing) for entry in entries]
+        return [by_name.get(name, Sensitivity(name, 0.0, nothing)) for name in self._names]
 
     def _by_solving(self, tolerance: float) -> list[Sensitivity]:
         backend = self._backend if self._model is self._backend.model else Backend(self._model)
@@ -273,7 +285,7 @@ class Explainer:
         def solve(nearby: Backend, asked: Question | Expression) -> Finding:
             return self._solve(nearby, asked, tolerance)
 
-        solver = NearbySolver(backend, constants_in(self._expressions_of_model), solve, self._monitor)
+        solver = NearbySolver(backend, constants_in(self._expressions_of_model, self._ints), solve, self._monitor)
         entries = solver.sensitivity(self._question, self._names)
         self._unknown |= solver.unknown
         return entries
@@ -295,3 +307,14 @@ class Explainer:
                 for item in reward_structure_of(node, self._model).items:
                     expressions += [item.guard, item.value]
         return expressions
+
+
+def _with_complements(entries: Sequence[Sensitivity], values: Mapping[str, float]) -> Iterator[Sensitivity]:
+    """The entries, and after that of each probability with one of these `values`, an entry for its complement."""
+    for entry in entries:
+        yield entry
+        if entry.name in values and entry.elasticity:
+            value = values[entry.name]
+            factor = -(1 - value) / value
+            interval = Interval(factor * entry.interval.high, factor * entry.interval.low) if entry.interval else None
+            yield Sensitivity(complement_of(entry.name), factor * entry.elasticity, interval)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.compiler.layout import Layout
-from bluemoon.explanation.likeness import Kind
+from bluemoon.explanation.kinds import Kind
 from bluemoon.explanation.setting import PlainRuns
 
 # A condition tells routes apart if it is so many times commoner than usual. Slower repairs make any bystander a few

@@ -10,7 +10,14 @@ from bluemoon.explanation.paths import Paths
 from bluemoon.support.jit import kernel
 
 Test = Callable[[np.ndarray], np.ndarray]  # whether a formula holds in each of some states
+Worth = Callable[[np.ndarray], np.ndarray]  # what each state earns: a reward, or 1 in the goal and 0 outside
 _MOST_UNDONE = 10  # steps of a counter, one by one. A path ends where it enters the goal, so few are to spare
+_LIKE_WORTH = 0.05  # relative. This tells 9 parts that are down from 10, and overlooks a bystander's small cost
+
+
+def are_alike(worths: np.ndarray, wanted: np.ndarray | float) -> np.ndarray:
+    """Whether each worth is about the one that is `wanted`."""
+    return np.asarray(np.abs(worths - np.asarray(wanted, np.float64)) <= _LIKE_WORTH * np.abs(wanted))
 
 
 class Changes(NamedTuple):
@@ -92,13 +99,13 @@ def lasting_changes(paths: Paths, layout: Layout, variables: Sequence[int]) -> C
     return changes.where(_are_lasting(changes.old, changes.new, changes.starts))
 
 
-def essential(changes: Changes, ends: np.ndarray, layout: Layout, goal: Test, is_counter: np.ndarray) -> np.ndarray:
-    """For each change, whether the `goal` needs it. `ends` has the state that they lead to, for each path.
+def essential(changes: Changes, ends: np.ndarray, layout: Layout, worth: Worth, is_counter: np.ndarray) -> np.ndarray:
+    """For each change, whether it is needed for the `worth` of its path. `ends` has the last state of each path.
 
-    One variable after another is undone, the longest settled first, wherever the goal then still holds. A variable that
+    One variable after another is undone, the longest settled first, wherever the worth stays the same. A variable that
     `is_counter` may also be undone in part.
     """
-    undoer = _Undoer(changes, ends, layout, goal)
+    undoer = _Undoer(changes, ends, layout, worth)
     ranks = _ranks_by_settling(changes)
     variables = changes.variables[changes.starts[:-1]]
     for rank in range(ranks.max(initial=-1) + 1):
@@ -129,7 +136,7 @@ def _ranks_by_settling(changes: Changes) -> np.ndarray:
 class _Undoer:
     """Takes changes back in the `ends` of their paths. So many of each series are `remaining`."""
 
-    def __init__(self, changes: Changes, ends: np.ndarray, layout: Layout, goal: Test) -> None:
+    def __init__(self, changes: Changes, ends: np.ndarray, layout: Layout, worth: Worth) -> None:
         starts = changes.starts
         variables = changes.variables[starts[:-1]]
         self.remaining = np.diff(starts)
@@ -139,10 +146,11 @@ class _Undoer:
         self._fields = np.array(layout.fields)[variables].reshape(-1, 3)
         self._lows = np.array([variable.low for variable in layout.variables])[variables]
         self._ends = ends.copy()
-        self._goal = goal
+        self._worth = worth
+        self._wanted = worth(ends)
 
     def leave(self, counts: np.ndarray, series: np.ndarray) -> np.ndarray:
-        """Leaves only the first so many changes of these series, wherever the goal allows. Returns where it does."""
+        """Leaves only the first so many changes of these series, wherever the worth allows. Returns where it does."""
         owners = self._owners[series]
         words, shifts, masks = self._fields[series].T
         values = self._old[self._firsts[series] + counts]
@@ -150,7 +158,7 @@ class _Undoer:
         rows = np.arange(len(series))
         tried[rows, words] &= ~(masks << shifts)
         tried[rows, words] |= (values - self._lows[series]) << shifts
-        holds = self._goal(tried)
+        holds = are_alike(self._worth(tried), self._wanted[owners])
         self._ends[owners[holds]] = tried[holds]
         self.remaining[series[holds]] = counts[holds]
         return holds

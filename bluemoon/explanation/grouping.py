@@ -8,10 +8,12 @@ import numpy as np
 
 from bluemoon.explanation.causes import Cause, Usual
 from bluemoon.explanation.changes import Changes
-from bluemoon.explanation.likeness import Kind
+from bluemoon.explanation.kinds import Kind
 from bluemoon.explanation.paths import Paths
 
 LEAST_SHARE = 0.01  # of a route that is named. A thousand paths say little of a smaller one
+_MANY_ALIKE = 6  # routes. So many that differ only in which like parts fail would crowd out all others
+_CENTRAL = 0.3  # of the value. A part that so much depends on is never merged with others
 
 
 class Step(NamedTuple):
@@ -36,6 +38,27 @@ class Group(NamedTuple):
     steps: Counter[Step]  # how many variables take each
     series: dict[Step, list[int]]  # for each step, the series of changes that take it
     causes: list[Cause]
+    like_routes: int = 0  # that it stands for too, and whose shares it includes
+
+
+_Steps = frozenset[tuple[Step, int]]  # all steps of a path, each with the number of variables that take it
+
+
+class _Bundle(NamedTuple):
+    """The paths with some `steps`. Their `share` includes that of so many `like_routes`."""
+
+    steps: _Steps
+    members: np.ndarray
+    share: float
+    like_routes: int = 0
+
+
+class Listing(NamedTuple):
+    """Which routes are wanted: the `most` largest that have the `least_share`, and any of a single step."""
+
+    most: int
+    least_share: float
+    merges: bool  # whether many like routes become one
 
 
 class _Taken(NamedTuple):
@@ -47,23 +70,25 @@ class _Taken(NamedTuple):
     last_entry: int
 
 
-def groups_of(paths: Paths, changes: Changes, kinds: Sequence[Kind], teams: np.ndarray, usual: Usual) -> list[Group]:
+def groups_of(
+    paths: Paths, changes: Changes, kinds: Sequence[Kind], teams: np.ndarray, usual: Usual, listing: Listing
+) -> list[Group]:
     """The routes of the paths, the largest first. Variables of different `teams` change in one step only by chance."""
     taken_on = _by_path(list(_steps_taken(changes, kinds, teams)), len(paths))
-    with_same_steps = defaultdict(list)
-    for path, taken in enumerate(taken_on):
-        steps = Counter(one.step for one in taken)
-        with_same_steps[frozenset(steps.items())].append(path)
     beginnings = paths.lasts.copy()  # the entry before each path's first essential change
     np.minimum.at(beginnings, changes.paths, changes.entries - 1)
     shares = paths.weights / paths.weights.sum()
+    bundles = _bundles(taken_on, shares)
+    if listing.merges:
+        bundles = _merged(bundles)
 
     groups = list[Group]()
-    for key in sorted(with_same_steps, key=lambda key: -shares[with_same_steps[key]].sum()):
-        members = np.array(with_same_steps[key])
-        if groups and shares[members].sum() < LEAST_SHARE:
-            break
-        steps = Counter(dict(key))
+    for rank, bundle in enumerate(bundles):
+        steps = Counter(dict(bundle.steps))
+        is_notable = rank < listing.most and bundle.share >= listing.least_share
+        if rank and not is_notable and steps.total() != 1:
+            continue
+        members = bundle.members
         bystanders = [kind for kind in kinds if all(kind is not step.kind for step in steps)]
         causes = usual.causes(bystanders, paths.states[beginnings[members]], shares[members])
         # Each path gets a bit for each cause that holds on it.
@@ -73,8 +98,45 @@ def groups_of(paths: Paths, changes: Changes, kinds: Sequence[Kind], teams: np.n
         for pattern in np.unique(patterns).tolist():
             present = [cause for bit, cause in enumerate(causes) if pattern >> bit & 1]
             some = members[patterns == pattern]
-            groups.append(_group_of(some, taken_on, float(shares[some].sum()), steps, present))
+            share = bundle.share * float(shares[some].sum() / shares[members].sum())
+            groups.append(_group_of(some, taken_on, share, steps, present)._replace(like_routes=bundle.like_routes))
     return sorted(groups, key=lambda group: -group.share)
+
+
+def _bundles(taken_on: Sequence[list[_Taken]], shares: np.ndarray) -> list[_Bundle]:
+    """A bundle for each set of steps that some paths take, the largest first."""
+    with_same_steps = defaultdict(list)
+    for path, taken in enumerate(taken_on):
+        steps = Counter(one.step for one in taken)
+        with_same_steps[frozenset(steps.items())].append(path)
+    bundles = [_Bundle(steps, np.array(paths), float(shares[paths].sum())) for steps, paths in with_same_steps.items()]
+    return sorted(bundles, key=lambda bundle: -bundle.share)
+
+
+def _merged(bundles: Sequence[_Bundle]) -> list[_Bundle]:
+    """The bundles, with the largest standing for all where many differ only in which kinds of one family fail."""
+    share_of_kind = defaultdict[Kind, float](float)
+    for bundle in bundles:
+        for kind in {step.kind for step, _ in bundle.steps}:
+            share_of_kind[kind] += bundle.share
+
+    def outline(step: Step, count: int) -> object:
+        kind = step.kind
+        if share_of_kind[kind] >= _CENTRAL:
+            return step, count
+        return kind.family, len(kind.members), step[1:], count
+
+    by_outline = defaultdict(list)
+    for bundle in bundles:
+        outlines = Counter(outline(step, count) for step, count in bundle.steps)
+        by_outline[frozenset(outlines.items())].append(bundle)
+    merged = []
+    for alike in by_outline.values():
+        if len(alike) < _MANY_ALIKE:
+            merged += alike
+        else:
+            merged.append(alike[0]._replace(share=sum(bundle.share for bundle in alike), like_routes=len(alike) - 1))
+    return sorted(merged, key=lambda bundle: -bundle.share)
 
 
 def _group_of(

@@ -5,7 +5,7 @@ constants.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Container, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from bluemoon.explanation.clock_scores import ClockSlopes
 from bluemoon.explanation.paths import Paths
 from bluemoon.explanation.rate_scores import RateSlopes, Scores, gain_scores, gain_slopes, path_scores
 from bluemoon.explanation.terms import Term
-from bluemoon.model.dependence import Differentiator, Parameter, Slopes
+from bluemoon.model.dependence import Differentiator, Parameter, Slopes, constants_in
 from bluemoon.model.expressions import Expression, Measure, Temporal, Tunable, parts_of, walk
 from bluemoon.model.operators import evaluate
 from bluemoon.model.quantities import Next, Share, Window
@@ -37,12 +37,15 @@ class Scorer:
     A small chain keeps variables that do not matter. Their steps only add noise, so a `sliced` model omits them.
     """
 
-    def __init__(self, question: Question, sliced: SuccessorFunction | None, monitor: Monitor) -> None:
+    def __init__(
+        self, question: Question, sliced: SuccessorFunction | None, ints: Container[str], monitor: Monitor
+    ) -> None:
         self.unknown: dict[str, str] = {}
+        self.abrupt = set[str]()  # those of the unknown ones that move a deadline, or the edge of a delay's range
         self._question = question
         self._sliced = sliced
         self._monitor = monitor
-        self._differentiator = Differentiator()
+        self._differentiator = Differentiator(ints)
         self._rate_slopes: dict[SuccessorFunction, RateSlopes] = {}
         self._clock_slopes: dict[Clockwork, ClockSlopes] = {}
         self._gain_slopes: dict[Expression, RateSlopes] = {}
@@ -51,7 +54,7 @@ class Scorer:
             slopes = self._differentiator.slopes(bound)
             of_equal_bound = self._bound_slopes.setdefault(float(evaluate(bound)), slopes)
             if of_equal_bound != slopes:  # the two would part
-                self._give_up([*slopes, *of_equal_bound], _ABRUPT)
+                self._find_abrupt([*slopes, *of_equal_bound])
 
     def scores(self, term: Term) -> list[Scores]:
         """The scores of the term's paths: for their moves, for the time that they take, and for what they gain."""
@@ -78,12 +81,16 @@ class Scorer:
     def _give_up(self, names: Iterable[str], reason: str) -> None:
         self.unknown |= dict.fromkeys(names, reason)
 
+    def _find_abrupt(self, names: Collection[str]) -> None:
+        self.abrupt.update(names)
+        self._give_up(names, _ABRUPT)
+
     def _scores_of_clocks(self, clockwork: Clockwork, term: Term) -> Scores:
         if clockwork not in self._clock_slopes:
             self._clock_slopes[clockwork] = ClockSlopes(clockwork, self._differentiator, self._monitor)
         slopes = self._clock_slopes[clockwork]
         scores = slopes.scores(term.paths, timed=bool(term.problem.window))
-        self._give_up(slopes.abrupt.union(*self._bound_slopes.values()), _ABRUPT)
+        self._find_abrupt(slopes.abrupt.union(*self._bound_slopes.values()))
         return scores
 
     def _scores_of_rates(self, function: SuccessorFunction, term: Term) -> list[Scores]:
@@ -138,11 +145,11 @@ def _without_frozen(paths: Paths, layout: Layout) -> Paths:
 
 
 def _time_bounds(question: Question) -> Iterator[Expression]:
-    """The question's time bounds that come from constants."""
+    """The question's time bounds that come from double constants."""
     for node in walk(question.expression):
         if isinstance(node, Temporal) or (isinstance(node, Measure) and node.window):
             beside_operands = parts_of(node)[len(node.operands) :]
-            yield from (part for part in beside_operands if isinstance(part, Tunable))
+            yield from (part for part in beside_operands if isinstance(part, Tunable) and constants_in([part]))
 
 
 def sampled_sensitivity(

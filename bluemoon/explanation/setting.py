@@ -1,6 +1,8 @@
 """Where an event takes place: its start, its goal, what plain runs do there, and the ways between states."""
 
+import contextlib
 import math
+import sys
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,16 +15,16 @@ from bluemoon.compiler.evaluator import Evaluator
 from bluemoon.compiler.initial import initial_states
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.errors import ModelError, PropertyError
+from bluemoon.errors import ModelError, Place, PropertyError
 from bluemoon.estimation.entries import ENTERED
 from bluemoon.estimation.plain_runs import runs_on_chain, runs_on_model
 from bluemoon.estimation.posed import Posed
 from bluemoon.explanation.changes import Test
 from bluemoon.explanation.paths import Paths, Unexplainable, starts_of
 from bluemoon.model.checked import CheckedModel
-from bluemoon.model.derived import over_variables
+from bluemoon.model.derived import over_variables, reward_rate, state_reward
 from bluemoon.model.expressions import Expression, literal, negation
-from bluemoon.model.quantities import Until, deadline_of
+from bluemoon.model.quantities import LongRunReward, Quantity, RewardAt, RewardUpTo, Until, deadline_of
 from bluemoon.model.questions import Question
 from bluemoon.numerical.checker import Checker
 from bluemoon.options import DEFAULT_TOLERANCE
@@ -45,7 +47,7 @@ class Setting:
     """The context of the event that a `question` asks about, on a `chain` or else with a model's `function`.
 
     If the estimate is `flipped`, its rare side is the event. `goal` and `safe` test states, and the event
-    `is_avoidance` if it consists in not reaching the goal.
+    `is_avoidance` if it consists in not reaching the goal. Where a reward is earned, the goal is to earn any.
     """
 
     def __init__(
@@ -85,6 +87,24 @@ class Setting:
                 self._goal = negation(self._goal)
         self.goal = self._test(self._goal)
         self.safe = self._test(self._safe)
+        self._reward = self._reward_of(quantity, question.place)
+
+    def worth(self, states: np.ndarray) -> np.ndarray:
+        """What each state earns, if the question is one of rewards, and otherwise 1 in the goal and 0 outside."""
+        worths = self.goal(states).astype(np.float64)
+        if self._reward:
+            with contextlib.suppress(ModelError):  # a state that was made up may have no reward
+                worths *= np.maximum(self._reward(states), sys.float_info.min)
+        return worths
+
+    def _reward_of(self, quantity: Quantity, place: Place) -> Evaluator | None:
+        """The rate at which states earn, if the value is made of that."""
+        model = self.chain.model if self.chain else self._model
+        if isinstance(quantity, RewardAt):
+            return Evaluator(state_reward(quantity.rewards, place), self.layout)
+        if isinstance(quantity, LongRunReward | RewardUpTo):
+            return Evaluator(reward_rate(quantity.rewards, model, place), self.layout)
+        return None
 
     def onwards(self, state: np.ndarray) -> np.ndarray | None:
         """The states of a shortest way on to the goal, where a chain tells one. It takes the likeliest such moves."""

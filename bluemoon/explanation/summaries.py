@@ -1,24 +1,51 @@
 """A route in words, with the model's own names."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from bluemoon.explanation.actions import Actions
 from bluemoon.explanation.causes import Cause
 from bluemoon.explanation.changes import Changes
 from bluemoon.explanation.grouping import Group, Step
-from bluemoon.model.checked import Variable
+from bluemoon.model.checked import CheckedModel, Variable
 from bluemoon.model.expressions import Type, show
 
 _CLEARLY_LATER = 0.4  # of the essential changes, between two steps' mean places. Steps in strict order have 0.5 or more
 _MOST_NAMED = 3  # variables, which fit on a line
 _MOST_VALUES = 5  # the same
+_LONGEST_ABBREVIATION = 2  # letters, as in the name of a module that is only numbered
+
+
+class _Clause(NamedTuple):
+    """So many variables, which the `subjects` name, make one move. Its `verb` is in the plural."""
+
+    subjects: list[str]
+    count_of_variables: int
+    verb: str
+    rest: str
+
+    def __str__(self) -> str:
+        *others, last = self.subjects
+        subject = f"{', '.join(others)} and {last}" if others else last
+        return f"{subject} {_verb(self.verb, self.count_of_variables)} {self.rest}"
+
+    def joined(self, other: "_Clause") -> "_Clause | None":
+        """One clause for both, if they make the same move and that is easy to read."""
+        are_plain = all(" and " not in subject for subject in self.subjects + other.subjects)
+        if not (are_plain and (self.verb, self.rest) == (other.verb, other.rest)):
+            return None
+        count = self.count_of_variables + other.count_of_variables
+        return self._replace(subjects=self.subjects + other.subjects, count_of_variables=count)
 
 
 class Summariser:
     """Puts routes into words, given the essential `changes` of all paths and each variable's value at the `start`."""
 
-    def __init__(self, variables: Sequence[Variable], start: Sequence[int], changes: Changes) -> None:
+    def __init__(self, model: CheckedModel, start: Sequence[int], changes: Changes) -> None:
+        variables = model.variables
+        self._actions = Actions(model)
         self._variables = variables
         self._start = start
         self._changes = changes
@@ -29,17 +56,28 @@ class Summariser:
     def summary(self, group: Group, causes: Sequence[Cause]) -> str:
         """The `causes`, in the order in which they come about, and then the group's steps in theirs."""
         places = {step: float(self._places[series].mean()) for step, series in group.series.items()}
-        text = " and ".join(map(self._cause, causes))
+        stages = list[list[_Clause]]()  # each comes clearly after the last
         previous_place = -1.0
         for step in sorted(places, key=places.__getitem__):
-            if text:
-                text += ", then " if places[step] - previous_place > _CLEARLY_LATER else " and "
-            text += self._step(step, group.steps[step], np.array(group.series[step]))
+            if places[step] - previous_place > _CLEARLY_LATER:
+                stages.append([])
+            _append(stages[-1], self._step(step, group.steps[step], np.array(group.series[step])))
             previous_place = places[step]
+        texts = [" and ".join(map(self._cause, causes)), *(" and ".join(map(str, stage)) for stage in stages)]
+        text = ", then ".join(filter(None, texts))
         are_all_at_once = len(group.steps) > 1 and all(step.at_once for step in group.steps)
         if are_all_at_once and len(set(places.values())) == 1:
             text += ", in one step"
+        if group.like_routes:
+            text += f", or the same in other parts ({group.like_routes + 1:,} routes seen)"
         return text or "no variable has to change"
+
+    def one_change(self, members: Sequence[int], value: int) -> str:
+        """That one of these like parts goes from its start to the `value`."""
+        first = members[0]
+        verb, rest = self._move_of_part((self._start[first], value), first, last_values=np.array([value]))
+        action = self._by_action(members, self._start[first], value)
+        return str(_Clause([self._subject(members, 1)], 1, verb, rest + action))
 
     def _cause(self, cause: Cause) -> str:
         kind, value, least = cause.condition
@@ -54,7 +92,7 @@ class Summariser:
             end += " in sum"
         return f"{self._subject(kind.members, count)} {verb} from {start} to {end}"
 
-    def _step(self, step: Step, count: int, series: np.ndarray) -> str:
+    def _step(self, step: Step, count: int, series: np.ndarray) -> _Clause:
         """A step that so many variables take on each path. These `series` of changes do so, on all paths together."""
         members = np.unique(self._changes.variables[self._starts[series]]).tolist()
         all_members = step.kind.members
@@ -64,27 +102,36 @@ class Summariser:
         subject = self._subject(members, count)
         last_values = np.sort(self._changes.new[self._starts[series + 1] - 1])
         if step.kind.is_counter:
-            return f"{subject} {self._move_of_counter(step, count, members[0], last_values)}"
-        move = self._move_of_part(step, count, members[0], last_values)
-        if step.at_once and count > 1:
-            return f"{subject} {move} at once"
-        return f"{subject} {move}"
+            verb, rest = self._move_of_counter(step, members[0], last_values)
+        else:
+            verb, rest = self._move_of_part(step.values, members[0], last_values)
+            if step.at_once and count > 1:
+                rest += " at once"
+        is_of_one_sort = step.kind.is_counter or len(step.values) == 2
+        if is_of_one_sort:
+            rest += self._by_action(members, step.values[0], int(last_values[len(last_values) // 2]))
+        return _Clause([subject], count, verb, rest)
 
-    def _move_of_part(self, step: Step, count: int, variable: int, last_values: np.ndarray) -> str:
-        """The values that a variable like this goes through, as in "goes from 0 through 1 to 2"."""
-        values = [self._shown(variable, value) for value in step.values]
+    def _by_action(self, members: Sequence[int], old: int, new: int) -> str:
+        """The words for the action that makes this change, if one alone does."""
+        action = self._actions.name_of(members, old, new)
+        return f" by [{action}]" if action else ""
+
+    def _move_of_part(self, numbers: Sequence[int], variable: int, last_values: np.ndarray) -> tuple[str, str]:
+        """The verb and the rest for the values that a variable like this takes, as in "go from 0 through 1 to 2"."""
+        values = [self._shown(variable, value) for value in numbers]
         if len(values) == 1:  # it does not matter which value follows
             values.append(" or ".join(map(str, np.unique(last_values)[:_MOST_VALUES])))
         first, *passed, last = values
         if self._variables[variable].type is Type.BOOL:
-            return f"{_verb('become', count)} {last}"
+            return "become", last
         if len(values) > _MOST_VALUES:
             passed = [passed[0], "...", passed[-1]]
         through = f" through {', '.join(passed)}" if passed else ""
-        return f"{_verb('go', count)} from {first}{through} to {last}"
+        return "go", f"from {first}{through} to {last}"
 
-    def _move_of_counter(self, step: Step, count: int, variable: int, last_values: np.ndarray) -> str:
-        """How a counter moves, as in "rises from 0 to about 12". The `last_values` of its series are sorted."""
+    def _move_of_counter(self, step: Step, variable: int, last_values: np.ndarray) -> tuple[str, str]:
+        """The same for a counter, as in "rise from 0 to about 12". The `last_values` of its series are sorted."""
         median = last_values[len(last_values) // 2]
         end = str(median) if last_values[0] == last_values[-1] else f"about {median}"
         if step.at_once and not step.goes_on:
@@ -93,15 +140,17 @@ class Summariser:
             verb = "rise"
         else:
             verb = "fall"
-        move = f"{_verb(verb, count)} from {self._shown(variable, step.values[0])} to {end}"
-        return f"{move}, partly in a jump" if step.goes_on else move
+        rest = f"from {self._shown(variable, step.values[0])} to {end}"
+        if step.goes_on:
+            rest += ", partly in a jump"
+        return verb, rest
 
     def _subject(self, members: Sequence[int], count: int) -> str:
         """So many of these variables, as in "2 of a, b and c"."""
         names = [self._variables[member].name for member in members]
         if len(names) == 1:
             module = self._variables[members[0]].module
-            if self._has_modules and module not in (None, names[0]):
+            if self._has_modules and module and _says_more(module, names[0]):
                 return f"{names[0]} (in {module})"
             return names[0]
         if len(names) > _MOST_NAMED:
@@ -118,6 +167,22 @@ class Summariser:
 
     def _shown(self, variable: int, value: int) -> str:
         return show(self._variables[variable].typed(value))
+
+
+def _append(clauses: list[_Clause], clause: _Clause) -> None:
+    """Adds a clause to a list, or joins it with the last one."""
+    joined = clauses[-1].joined(clause) if clauses else None
+    if joined:
+        clauses[-1] = joined
+    else:
+        clauses.append(clause)
+
+
+def _says_more(module: str, variable: str) -> bool:
+    """Whether the name of a module tells a reader anything that the name of its variable does not."""
+    word = module.lower().rstrip("0123456789_")
+    is_repeated = word in variable.lower() or module.lower().endswith(f"_{variable.lower()}")
+    return len(word) > _LONGEST_ABBREVIATION and not is_repeated
 
 
 def _places_of_series(changes: Changes) -> np.ndarray:

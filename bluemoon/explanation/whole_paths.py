@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bluemoon.explanation.changes import without_loops
+from bluemoon.explanation.changes import are_alike, without_loops
 from bluemoon.explanation.paths import Paths, all_of, starts_of
 from bluemoon.explanation.reservoir import Allowance, thinned
 from bluemoon.explanation.setting import Setting, as_keys
@@ -27,22 +27,41 @@ def whole_paths(
     sampled = [term for term in terms if not term.is_exact and term.elasticity]
     pieces = [_without_times(term.paths.scaled(abs(term.elasticity))) for term in sampled]
     regeneration_states = [paths.states[0] for paths in pieces]
+    # What is gained in a regeneration state is that of its own term, and not of the way there.
+    earning_states = [term.paths.states[0] for term in terms if term.in_time and term.elasticity * sign > 0]
     last_pieces = []
     for term, paths in zip(sampled, pieces, strict=True):
         if term.elasticity * sign > 0:
-            last_pieces.append(_to_goal(setting, paths, regeneration_states))
+            to_goal = _to_goal(setting, paths, regeneration_states)
+            last_pieces.append(to_goal if term.in_time else _ending_elsewhere(to_goal, earning_states))
+    last_pieces += _earning_sojourns(setting, terms, sign)
     last_pieces = [paths for paths in last_pieces if len(paths)]
     if not last_pieces:
         return _plain_whole_paths(setting, allowance, generator)
 
     paths = thinned(all_of(last_pieces), allowance, generator)
     if (paths.states[paths.firsts] != setting.start).any():
-        lead_in = _LeadIn(setting.start, usual, all_of(pieces), generator)
+        lead_in = _LeadIn(setting.start, usual, all_of(pieces or last_pieces), generator)
         each = [paths.path(number) for number in range(len(paths))]
         paths = _with_states(paths, [np.concatenate([lead_in.to(path[0]), path]) for path in each])
     if setting.is_avoidance:
         return paths
     return _up_to_last_arrival(setting, paths)
+
+
+def _earning_sojourns(setting: Setting, terms: Sequence[Term], sign: int) -> list[Paths]:
+    """The paths of the exact terms that stay in the goal, as one does if the start earns a reward itself."""
+    exact = [term for term in terms if term.is_exact and term.elasticity * sign > 0]
+    in_goal = [term for term in exact if setting.goal(term.paths.states).all() and not setting.is_avoidance]
+    return [_without_times(term.paths.scaled(abs(term.elasticity))) for term in in_goal]
+
+
+def _ending_elsewhere(paths: Paths, states: Sequence[np.ndarray]) -> Paths:
+    """The paths that end in none of these states."""
+    if not (len(paths) and states):
+        return paths
+    ends_there = np.isin(as_keys(paths.states[paths.lasts]), as_keys(np.array(states)))
+    return paths.select(np.flatnonzero(~ends_there))
 
 
 def _without_times(paths: Paths) -> Paths:
@@ -78,8 +97,10 @@ def _to_goal(setting: Setting, paths: Paths, regeneration_states: Sequence[np.nd
 
 
 def _up_to_last_arrival(setting: Setting, paths: Paths) -> Paths:
-    """The paths up to where they last enter the goal, since what happens within it is no part of the way there."""
-    positions_outside = np.where(setting.goal(paths.states), -1, np.arange(len(paths.entries)))
+    """The paths up to where they last come to be worth what their end is. What follows is no part of the way there."""
+    worths = setting.worth(paths.states)
+    is_like_end = are_alike(worths, worths[paths.lasts][paths.owners])
+    positions_outside = np.where(is_like_end, -1, np.arange(len(paths.entries)))
     arrivals = np.maximum.reduceat(positions_outside, paths.firsts) + 1
     lengths = np.maximum(arrivals + 1 - paths.firsts, 1)
     return paths.select(np.arange(len(paths)), lengths)

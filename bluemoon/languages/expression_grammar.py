@@ -232,6 +232,9 @@ class _Reader:
     def _push_infix(self, operator: str, place: Place) -> None:
         """Complete the operator's left operand, and let it wait for its right one."""
         precedence = self.precedence[operator]
+        if operator == "=" and self.pending and self.pending[-1].operator == "!":
+            # An automaton's `!` binds tightly, but this spelling is PRISM's, where `!x=1` is `!(x=1)`.
+            self.pending[-1].precedence = min(self.pending[-1].precedence, precedence - 1)
         if operator in _RIGHT_TO_LEFT:
             self._apply_tighter_than(precedence)
         else:

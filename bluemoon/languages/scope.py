@@ -11,6 +11,7 @@ from bluemoon.errors import ConstantError, MissingConstants, ModelError, Place, 
 from bluemoon.languages import syntax
 from bluemoon.languages.folding import as_double, folded
 from bluemoon.languages.rewriting import Maker, rewritten
+from bluemoon.model.dependence import constants_in
 from bluemoon.model.expressions import (
     INT_MAX,
     INT_MIN,
@@ -60,6 +61,7 @@ class Scope:
         self.renaming = renaming or {}
         self._formulas = formulas or {}
         self._checked_nodes: dict[Expression, Expression] = {}
+        self.evaluated: list[Expression] = []  # by `constant`, so that the model keeps only their values
 
     def check(
         self,
@@ -88,6 +90,7 @@ class Scope:
         """Check an expression that must not depend on the state, and return its value."""
         checked = self.check(expression, wanted, what)
         require_constant(checked, what)
+        self.evaluated.append(checked)
         if wanted is Type.DOUBLE:
             return float(evaluate(checked))
         return evaluate(checked)
@@ -163,9 +166,9 @@ class Scope:
         if name not in self.names:
             raise ModelError(f"unknown name '{name}'{suggestion(name, self.names)}", node.place)
         meaning = self.names[name]
-        if isinstance(meaning, Tunable):
-            return replace(meaning, place=node.place)
         # These are made directly, which is much quicker than `replace`.
+        if isinstance(meaning, Tunable):
+            return Tunable(node.place, meaning.type, (), meaning.value, meaning.name, meaning.definition)
         if isinstance(meaning, Literal):
             return Literal(node.place, meaning.type, (), meaning.value)
         if isinstance(meaning, Reading):
@@ -213,6 +216,14 @@ class AutomatonScope(Scope):
 
     def _as_int(self, checked: Expression) -> Expression:
         return Maker(checked.place).as_int(checked)
+
+
+def free_ints_of(scopes: Sequence[Scope]) -> frozenset[str]:
+    """Name the int constants of these scopes, which share their names, on which no range or initial value depends."""
+    meanings = scopes[0].names.values()
+    ints = {node.name for node in meanings if isinstance(node, Tunable) and node.name and node.type is Type.INT}
+    evaluated = [expression for scope in scopes for expression in scope.evaluated]
+    return frozenset(ints - constants_in(evaluated, ints))
 
 
 def _require_function(name: str, argument_count: int, place: Place) -> None:

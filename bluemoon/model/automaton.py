@@ -113,6 +113,14 @@ class Timer:
             return 1e290
 
     @property
+    def is_valid(self) -> bool:
+        """Whether the parameters follow the rule of their distribution."""
+        family = DISTRIBUTIONS[self.distribution]
+        if len(self.parameters) != len(family.parameters) or not all(map(math.isfinite, self.parameters)):
+            return False
+        return family.holds(*self.parameters)
+
+    @property
     def is_memoryless(self) -> bool:
         return self.distribution == "exponential"
 
@@ -140,6 +148,7 @@ class Automaton:
     timers: tuple[Timer, ...]
     clock_of: tuple[int | None, ...]
     clashes: frozenset[tuple[int, int]]
+    actions: tuple[str, ...] = ()  # of the output edges, as they were written
 
     @property
     def not_markovian(self) -> Timer | None:

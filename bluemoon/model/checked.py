@@ -173,6 +173,7 @@ class CheckedModel:
     constants: Mapping[str, Scalar] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     automaton: Automaton | None = None
+    free_ints: frozenset[str] = frozenset()  # the int constants on which no range or initial value depends
 
     @property
     def actions(self) -> list[str]:

@@ -1,18 +1,20 @@
-"""How expressions depend on the double constants: their derivatives, and their values at other constants.
+"""How expressions depend on the constants: their derivatives, and their values at other constants.
 
 A *slope* is a derivative by the logarithm of something, so a slope of 3 means 0.03 more for 1% more of it.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
+from typing import TypeGuard
 
 from bluemoon.model.automaton import Timer
 from bluemoon.model.checked import CheckedModel, Command, RewardStructure
 from bluemoon.model.derived import operation
 from bluemoon.model.expressions import (
     Expression,
+    Lookup,
     Measure,
     Operation,
     Temporal,
@@ -24,13 +26,14 @@ from bluemoon.model.expressions import (
     parts_of,
     walk,
 )
-from bluemoon.model.operators import evaluate
+from bluemoon.model.operators import evaluate, result_type
 
 Slopes = dict[str, float]  # by each constant
 # The slopes of a value's logarithm. Values that have the same, as `lam` and `2*lam` do, move as one.
 Parameter = tuple[tuple[str, float], ...]
 Derivatives = dict[Parameter, Expression]  # an expression's slope by each parameter, as an expression itself
 
+_ARITHMETIC = ("+", "-", "*", "neg", "?")
 _MAGNIFYING_OPERATORS = ("-", "neg", "pow", "log")
 
 
@@ -55,18 +58,31 @@ def together(expressions: Sequence[Expression]) -> Iterator[Expression]:
         yield from walk(common_root, sources_of)
 
 
-def constants_in(expressions: Sequence[Expression]) -> set[str]:
-    """The names of the double constants that the expressions depend on."""
-    return {node.name for node in together(expressions) if isinstance(node, Tunable) and node.name}
+def constants_in(expressions: Sequence[Expression], ints: Container[str] = ()) -> set[str]:
+    """The names of the double constants that the expressions depend on, and of those among the `ints`."""
+    return {str(node.name) for node in together(expressions) if _is_constant(node, ints)}
 
 
-def double_constants(model: CheckedModel, query: Expression) -> list[str]:
-    """The names of the model's double constants in the order of its text, and then those that only the property has."""
-    declared = [value for name, value in model.names.items() if isinstance(value, Tunable) and value.name == name]
-    declared.sort(key=lambda value: value.place.offset)
-    names = [str(value.name) for value in declared]
-    only_in_query = constants_in([query]) - set(names)
-    return names + sorted(only_in_query)
+def _is_constant(node: Expression, ints: Container[str]) -> TypeGuard[Tunable]:
+    """Whether it is the name of a double constant, or of one of the `ints`."""
+    if not (isinstance(node, Tunable) and node.name):
+        return False
+    return node.type is Type.DOUBLE or node.name in ints
+
+
+def is_real(node: Expression) -> bool:
+    """Whether it is a number that would change smoothly with its sources, even if those were no longer whole."""
+    if node.type is Type.INT and isinstance(node, Operation):
+        return node.operator in _ARITHMETIC
+    return node.type in (Type.INT, Type.DOUBLE) and not isinstance(node, Lookup)
+
+
+def real_sources(node: Expression) -> Sequence[Expression]:
+    return sources_of(node) if is_real(node) else ()
+
+
+def _real_operands(node: Expression) -> Sequence[Expression]:
+    return node.operands if is_real(node) else ()
 
 
 def expressions_of(model: CheckedModel) -> list[Expression]:
@@ -81,19 +97,20 @@ def expressions_of(model: CheckedModel) -> list[Expression]:
 
 
 class Differentiator:
-    """Differentiates expressions by the double constants, and remembers the results. Conditions and ints are fixed.
+    """Differentiates expressions by the double constants and by some `ints`, and remembers the results.
 
     `vanishing` collects the constants that bear on a value which is just 0, and so has no logarithm.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, ints: Container[str] = ()) -> None:
+        self._ints = ints
         self.vanishing = set[str]()
         self._slopes: dict[Expression, Slopes] = {}
         self._derivatives: dict[Expression, Derivatives] = {}
 
     def slopes(self, value: Expression) -> Slopes:
         """The slope, by each constant, of an expression that reads no variable."""
-        return fold(value, _slopes_of_node, _sources_of_double, self._slopes)
+        return fold(value, self._slopes_of_node, real_sources, self._slopes)
 
     def parameter(self, value: Expression) -> Parameter:
         """The parameter of an expression that reads no variable. It is empty if nothing moves the value."""
@@ -110,12 +127,12 @@ class Differentiator:
 
     def derivatives(self, expression: Expression) -> Derivatives:
         """The slope of an expression over the variables, by each parameter in it."""
-        return fold(expression, self._derivatives_of_node, _operands_of_double, self._derivatives)
+        return fold(expression, self._derivatives_of_node, _real_operands, self._derivatives)
 
     def magnified(self, expression: Expression) -> set[Parameter]:
         """The parameters that may move an expression by far more than their own 1%, as `c` does in `1-pow(c,n)`."""
         parameters = set[Parameter]()
-        for node in walk(expression, _operands_of_double):
+        for node in walk(expression, _real_operands):
             if isinstance(node, Operation) and node.operator in _MAGNIFYING_OPERATORS:
                 for parameter in self.derivatives(node):
                     parameters.add(parameter)
@@ -123,10 +140,10 @@ class Differentiator:
 
     def _derivatives_of_node(self, node: Expression, of_operands: list[Derivatives]) -> Derivatives:
         """The chain rule for one node, given the derivatives of its operands."""
-        if isinstance(node, Tunable) and node.type is Type.DOUBLE:
+        if isinstance(node, Tunable) and is_real(node):
             parameter = self.parameter(node)
             if parameter:
-                return {parameter: node}
+                return {parameter: replace(node, type=Type.DOUBLE, value=float(node.value))}
             return {}
         if not isinstance(node, Operation):
             return {}
@@ -144,28 +161,19 @@ class Differentiator:
                     derivatives[parameter] = term
         return derivatives
 
-
-def _operands_of_double(node: Expression) -> Sequence[Expression]:
-    return node.operands if node.type is Type.DOUBLE else ()
-
-
-def _sources_of_double(node: Expression) -> Sequence[Expression]:
-    return sources_of(node) if node.type is Type.DOUBLE else ()
-
-
-def _slopes_of_node(node: Expression, of_sources: list[Slopes]) -> Slopes:
-    """The chain rule for one node that reads no variable, given the slopes of its sources."""
-    slopes: Slopes = {}
-    if isinstance(node, Tunable) and node.name:
-        slopes[node.name] = float(node.value)
-    for position, of_source in enumerate(of_sources):
-        terms = of_source
-        if of_source and isinstance(node, Operation):
-            factor = _partial_derivative(node, position)
-            terms = {name: factor * slope for name, slope in of_source.items() if slope}
-        for name, term in terms.items():
-            slopes[name] = slopes.get(name, 0.0) + term
-    return slopes
+    def _slopes_of_node(self, node: Expression, of_sources: list[Slopes]) -> Slopes:
+        """The chain rule for one node that reads no variable, given the slopes of its sources."""
+        slopes: Slopes = {}
+        if _is_constant(node, self._ints):
+            slopes[str(node.name)] = float(node.value)
+        for position, of_source in enumerate(of_sources):
+            terms = of_source
+            if of_source and isinstance(node, Operation):
+                factor = _partial_derivative(node, position)
+                terms = {name: factor * slope for name, slope in of_source.items() if slope}
+            for name, term in terms.items():
+                slopes[name] = slopes.get(name, 0.0) + term
+        return slopes
 
 
 def _partial_derivative(node: Operation, position: int) -> float:
@@ -287,6 +295,8 @@ class Nudge:
                 value = float(value)
             return literal(value, node.place)
         rebuilt = replace(node, operands=tuple(sources[: len(node.operands)]))
+        if isinstance(rebuilt, Operation):  # a nudged int is a double
+            return replace(rebuilt, type=result_type(rebuilt.operator, rebuilt.operands, rebuilt.place))
         if isinstance(rebuilt, Temporal):
             return replace(rebuilt, bound=self._bound(rebuilt.bound))
         if isinstance(rebuilt, Measure):

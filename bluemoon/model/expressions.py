@@ -48,9 +48,9 @@ class Literal(Expression):
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Tunable(Literal):
-    """A value that follows from double constants, and remembers how, so that their effect can be found.
+    """A value that follows from numeric constants, and remembers how, so that their effect can be found.
 
-    It is the double constant `name`, or the value of its `definition`, or both.
+    It is the constant `name`, or the value of its `definition`, or both.
     """
 
     name: str | None = None
@@ -145,17 +145,17 @@ def literal(value: Scalar, place: Place) -> Literal:
 def constant_of(name: Name, value: Scalar, definition: Expression | None = None) -> Literal:
     """What the name of a constant stands for. A `definition` is the checked expression that gave the value."""
     plain = literal(value, name.place)
-    is_double = plain.type is Type.DOUBLE
-    follows_from_doubles = isinstance(definition, Tunable)
-    if not is_double and not follows_from_doubles:
+    is_number = plain.type is not Type.BOOL
+    follows_from_numbers = isinstance(definition, Tunable)
+    if not is_number and not follows_from_numbers:
         return plain
     return Tunable(
         place=name.place,
         type=plain.type,
         operands=(),
         value=value,
-        name=name.name if is_double else None,
-        definition=definition if follows_from_doubles else None,
+        name=name.name if is_number else None,
+        definition=definition if follows_from_numbers else None,
     )
 
 

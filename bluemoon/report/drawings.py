@@ -1,5 +1,6 @@
 """Which figures belong to some results, and saving one."""
 
+import base64
 import io
 import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -12,14 +13,16 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bluemoon.chains.chain import ExplicitChain
 from bluemoon.errors import OptionError, PropertyError
-from bluemoon.findings import Finding
+from bluemoon.findings import LARGEST_GRAPH, Finding
 from bluemoon.options import FIGURES, FigureName, choice, plot_format
 from bluemoon.report.figures import (
     bounds,
     chain,
     convergence,
     coverage,
+    distribution,
     sensitivity,
     strategies,
     sweep,
@@ -42,18 +45,20 @@ _FIGURES_OF_ONE_RESULT: dict[FigureName, Callable[[Finding, Sheet], Caption | No
 # What each figure is drawn from, for the error when there is no such thing.
 _NEEDS = {
     "range": "results for several values of a constant",
+    "distribution": "a distribution, in the long run or at some times",
     "strategies": "estimates of one value that were made with different options",
     "coverage": "repeated estimates",
-    "sensitivity": "an explained result that depends on a double constant",
+    "sensitivity": "an explained result that depends on a constant",
     "tree": "an estimate by RESTART, importance sampling or particles, made in this process",
     "convergence": "an estimate from one series of samples, made in this process",
-    "chain": "an estimate on an explicit chain, made in this process",
+    "chain": f"a chain of up to {LARGEST_GRAPH} states or an estimate on a built chain, made in this process",
     "thresholds": "an estimate by splitting, made in this process",
     "bounds": "a guided exploration of several rounds",
     "work": "converged estimates by splitting, importance sampling or particles",
 }
 _ANY_FIGURE_NEEDS = (
-    "an estimate, an explained result, a guided exploration, or results for several values of a constant"
+    f"a chain of up to {LARGEST_GRAPH} states, a distribution, an estimate, an explained result, a guided exploration,"
+    " or results for several values of a constant"
 )
 
 
@@ -96,6 +101,11 @@ class Study:
             return caption
         if name == "coverage":
             return coverage.draw(self.featured, sheet)
+        if name == "distribution":
+            caption = distribution.draw([case[0] for case in self.cases], sheet)
+            if caption and not all(case[0].converged for case in self.cases):
+                sheet.warn(NOT_CONVERGED)
+            return caption
         one_for_each_case = [as_one(case) for case in self.cases]
         if name == "strategies":
             of_same_value = [result for result in one_for_each_case if result.constants == first.constants]
@@ -111,14 +121,15 @@ def studies_of(results: Sequence[Finding]) -> list[Study]:
     for result in results:
         if not isinstance(result, Finding):
             raise OptionError(f"expected results, not {type(result).__name__}")
-        cases = by_property.setdefault((result.property, result.name), {})
+        is_over_time = result.details.time is not None  # the distributions at all times are one study
+        cases = by_property.setdefault(is_over_time or (result.property, result.name), {})
         cases.setdefault(_case_key(result), []).append(result)
     return [Study(list(cases.values())) for cases in by_property.values()]
 
 
 def _case_key(result: Finding) -> Hashable:
     """What the repetitions of one case have in common: the constants, and the way in which they were found."""
-    constants = tuple(result.constants.items())
+    constants = tuple(result.constants.items()), result.details.time
     if result.details.label:  # which only an estimate has
         return constants, result.details.label
     return constants, result.method, result.status == "error"
@@ -126,8 +137,7 @@ def _case_key(result: Finding) -> Hashable:
 
 def figure_of(results: Sequence[Finding], name: str | None, axes: Axes | None = None) -> Figure:
     """Draw the figure with this name or, without one, the most telling that there is."""
-    if axes is not None and not isinstance(axes, Axes):
-        raise OptionError(f"ax must be one matplotlib Axes, not {type(axes).__name__}")
+    _require_axes(axes)
     candidates = (choice(name, FIGURES, "figure"),) if name else FIGURES
     studies = studies_of(results)
     for candidate in candidates:
@@ -138,6 +148,22 @@ def figure_of(results: Sequence[Finding], name: str | None, axes: Axes | None = 
     if name:
         raise PropertyError(f"there is nothing to plot: the figure {name!r} needs {_NEEDS[name]}")
     raise PropertyError(f"there is nothing to plot: a figure needs {_ANY_FIGURE_NEEDS}")
+
+
+def figure_of_chain(small: ExplicitChain, axes: Axes | None = None) -> Figure:
+    """Draw the graph of a chain, without any result."""
+    _require_axes(axes)
+    if small.size > LARGEST_GRAPH:
+        raise PropertyError(f"this chain has {small.size:,} states, and at most {LARGEST_GRAPH} can be drawn")
+    sheet = Sheet(axes)
+    with _styled():
+        chain.draw_plain(small, sheet)
+    return sheet.figure
+
+
+def _require_axes(axes: object) -> None:
+    if axes is not None and not isinstance(axes, Axes):
+        raise OptionError(f"ax must be one matplotlib Axes, not {type(axes).__name__}")
 
 
 @contextmanager
@@ -156,6 +182,11 @@ def rendered(figure: Figure, file_format: str) -> bytes:
     with _styled():
         figure.savefig(stream, format=file_format, dpi=150, metadata=metadata)
     return stream.getvalue()
+
+
+def data_url(figure: Figure) -> str:
+    """The figure as an SVG that a page can hold in itself."""
+    return f"data:image/svg+xml;base64,{base64.b64encode(rendered(figure, 'svg')).decode()}"
 
 
 def save(figure: Figure, path: PathLike) -> None:

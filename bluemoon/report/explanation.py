@@ -7,11 +7,14 @@ from typing import NamedTuple
 
 from bluemoon.findings import Finding
 from bluemoon.model.expressions import show
-from bluemoon.values import Route, Scalar, Sensitivity
+from bluemoon.support.formatting import at_most
+from bluemoon.values import Route, Scalar, Sensitivity, complement_of
 
 _MOST_CHANGES = 4  # of one step, that are named
 _SURE = 0.99  # a share that is measured on a thousand paths is not known more closely
 _MOST_DECIMALS = 5  # of an elasticity. With more, it would be mostly zeros
+_MOST_EFFECTS = 10  # which fit on a screen beside the routes
+_SLIGHT = 0.1  # an elasticity. An interval that keeps within it says enough, even if it holds 0
 
 
 class Effect(NamedTuple):
@@ -20,6 +23,7 @@ class Effect(NamedTuple):
     name: str
     change: str
     interval: str = ""
+    remark: str = ""
 
 
 def share_of(share: float) -> str:
@@ -29,6 +33,12 @@ def share_of(share: float) -> str:
     if share < 1 - _SURE:
         return f"<{1 - _SURE:.0%}"
     return f"{share:.0%}"
+
+
+def summary_of(route: Route) -> str:
+    if route.single_point:
+        return f"{route.summary}: a single point of failure"
+    return route.summary
 
 
 def rest_of(routes: Sequence[Route]) -> str | None:
@@ -58,18 +68,69 @@ def steps_of(path: Sequence[Mapping[str, Scalar]], most: int) -> list[str]:
 
 
 def by_size(result: Finding) -> list[Sensitivity]:
-    """The result's sensitivities, with the largest effect first and those that are not known last."""
+    """The result's sensitivities, with the largest effect first. Those that say little or nothing come last."""
+    near_one = probabilities_near_one(result)
 
-    def rank(entry: Sensitivity) -> float:
-        if entry.elasticity is None:
-            return math.inf
-        return -abs(entry.elasticity)
+    def rank(entry: Sensitivity) -> tuple[bool, bool, float]:
+        is_secondary = is_inconclusive(entry) or entry.name in near_one
+        return entry.elasticity is None, is_secondary, -abs(entry.elasticity or 0.0)
 
     return sorted(result.sensitivity or (), key=rank)
 
 
+def probabilities_near_one(result: Finding) -> set[str]:
+    """The names of the constants whose complements have an entry too, which says more."""
+    names = {entry.name for entry in result.sensitivity or ()}
+    return {name for name in names if complement_of(name) in names}
+
+
+def is_inconclusive(entry: Sensitivity) -> bool:
+    """Whether the constant may have no effect, and may also have a notable one."""
+    return entry.interval is not None and entry.interval.holds(0) and _most_effect(entry) > _SLIGHT
+
+
+def _most_effect(entry: Sensitivity) -> float:
+    return max(map(abs, entry.interval or [entry.elasticity or 0.0]))
+
+
 def effects_of(result: Finding) -> list[Effect]:
-    return [effect_of(entry) for entry in by_size(result)]
+    """All effects in words, in the order of `by_size`."""
+    near_one = probabilities_near_one(result)
+    effects = []
+    for entry in by_size(result):
+        effect = effect_of(entry)
+        if is_inconclusive(entry):
+            effect = effect._replace(remark="inconclusive")
+        elif entry.name in near_one:
+            effect = effect._replace(remark=f"for tiny changes only; see {complement_of(entry.name)}")
+        effects.append(effect)
+    return effects
+
+
+def main_effects(result: Finding) -> tuple[list[Effect], str]:
+    """The effects that fit on a screen, and a sentence on the others if there are any."""
+    effects = effects_of(result)
+    if len(effects) <= _MOST_EFFECTS:
+        return effects, ""
+    entries = by_size(result)
+    matters = [_is_clear(entry) for entry in entries[:_MOST_EFFECTS]]
+    shown = matters.index(False) if False in matters else _MOST_EFFECTS
+    known = [entry for entry in entries[shown:] if entry.elasticity is not None]
+    near_one = probabilities_near_one(result)
+    largest = max((_most_effect(entry) for entry in known if entry.name not in near_one), default=0.0)
+    words = []
+    if known:
+        size = f"none beyond ±{at_most(largest, 2)}%" if largest else "without effect"
+        words.append(f"{len(known):,} {'more' if shown else 'constants'}, {size}")
+    unknown = len(entries) - shown - len(known)
+    if unknown:
+        words.append(f"{unknown:,} not known")
+    return effects[:shown], ", and ".join(words)
+
+
+def _is_clear(entry: Sensitivity) -> bool:
+    """Whether it is sure to have an effect."""
+    return bool(entry.elasticity) and not (entry.interval and entry.interval.holds(0))
 
 
 def effect_of(entry: Sensitivity) -> Effect:

@@ -1,15 +1,16 @@
 """One HTML page that needs no other file."""
 
-import base64
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from bluemoon.findings import Finding
 from bluemoon.options import FigureName
-from bluemoon.report.drawings import Study, rendered, studies_of
-from bluemoon.report.explanation import share_of
+from bluemoon.report.drawings import Study, data_url, studies_of
+from bluemoon.report.explanation import share_of, summary_of
 from bluemoon.report.levels import levels_of, multiplied_out
 from bluemoon.report.plain_cost import comparison, plain_cost
+from bluemoon.report.player import player_script, recording_of
+from bluemoon.report.ranges import overview_of_range, setting_of
 from bluemoon.report.summary import LONGEST_SEQUENCE, facts_of, headline_of, overview, templates
 from bluemoon.support.formatting import assignments
 
@@ -17,6 +18,7 @@ from bluemoon.support.formatting import assignments
 _FIGURES_IN_ORDER: tuple[FigureName, ...] = (
     "sensitivity",
     "range",
+    "distribution",
     "work",
     "strategies",
     "coverage",
@@ -71,6 +73,7 @@ def page(results: Sequence[Finding], *, title: str, version: str, command: str |
         command=command,
         seed=min(seeds, default=None),
         source=source,
+        script=player_script() if any(section["recording"] for section in sections) else None,
     )
 
 
@@ -82,9 +85,11 @@ def _section(study: Study, *, is_illustrated: bool) -> dict[str, object]:
     section["states"] = _likeliest_states(result)
     if is_illustrated:
         section |= _table_of_levels(result)
-        section["figures"] = _figures(study)
-    else:
-        section["figures"] = []
+    section["figures"] = _figures(study) if is_illustrated else []
+    section["recording"] = recording_of(result) if is_illustrated else None
+    section["range"] = overview_of_range(study.cases) if _has_range(study) else None
+    is_over_time = section["range"] and result.details.time is not None
+    section["subject"] = "distribution over time" if is_over_time else result.property
     cost = plain_cost(result)
     section["comparison"] = comparison(result, cost) if cost else None
     return section
@@ -116,7 +121,7 @@ def _has_range(study: Study) -> bool:
 
 
 def _constants_of(case: Sequence[Finding]) -> str:
-    return assignments(case[0].constants)
+    return assignments(setting_of(case[0]))
 
 
 def _way_of(case: Sequence[Finding]) -> str:
@@ -133,7 +138,7 @@ def _case_row(title: str, case: Sequence[Finding]) -> _CaseRow:
         value=headline_of(case),
         remarks="; ".join(remarks),
         is_sound=all(result.converged for result in case),
-        routes=[(share_of(route.share), route.summary) for route in case[0].routes or ()],
+        routes=[(share_of(route.share), summary_of(route)) for route in case[0].routes or ()],
     )
 
 
@@ -168,13 +173,9 @@ def _figures(study: Study) -> list[_ShownFigure]:
         if not drawing:
             continue
         figure, caption = drawing
-        wide = _data_url(rendered(figure, "svg"))
+        wide = data_url(figure)
         # A phone gets a figure laid out for its width, since a shrunken one could not be read.
         figure.set_figwidth(_NARROW_INCHES)
-        narrow = _data_url(rendered(figure, "svg"))
+        narrow = data_url(figure)
         figures.append(_ShownFigure(name=name, title=caption.title, reading=caption.reading, wide=wide, narrow=narrow))
     return figures
-
-
-def _data_url(svg: bytes) -> str:
-    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jinja2
 
 from bluemoon.findings import Finding
-from bluemoon.report.explanation import effects_of, rest_of, share_of, steps_of
+from bluemoon.report.explanation import effects_of, main_effects, rest_of, share_of, steps_of, summary_of
 from bluemoon.report.repetitions import Facts, facts_of_set, headline_of_set
 from bluemoon.report.text import METHODS, NO_VALUE, method_of
 from bluemoon.report.validation import exact_of, is_validated, verdict_on
@@ -51,7 +51,9 @@ def templates() -> jinja2.Environment:
 
 def notebook_table(results: Sequence[Finding]) -> str:
     """The HTML that a notebook shows for one result, or for the repetitions of one."""
-    return templates().get_template("result.html").render(overview(results))
+    effects, other_effects = main_effects(results[0])
+    template = templates().get_template("result.html")
+    return template.render(overview(results) | {"effects": effects, "other_effects": other_effects})
 
 
 def overview(results: Sequence[Finding]) -> dict[str, object]:
@@ -74,7 +76,7 @@ def _shown_route(route: Route) -> _ShownRoute:
     return _ShownRoute(
         share=route.share,
         percentage=share_of(route.share),
-        summary=route.summary,
+        summary=summary_of(route),
         steps=steps_of(route.path, LONGEST_SEQUENCE),
     )
 

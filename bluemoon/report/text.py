@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from bluemoon.findings import Finding
-from bluemoon.report.explanation import effects_of, rest_of, share_of, steps_of
+from bluemoon.report.explanation import main_effects, rest_of, share_of, steps_of, summary_of
 from bluemoon.report.repetitions import facts_of_set, headline_of_set
 from bluemoon.report.validation import exact_of, holds_exact, is_inconclusive, is_validated, verdict_on
 from bluemoon.support.formatting import as_in_prism, assignments, at_most, bounds, count, percent, span, within
@@ -27,6 +27,7 @@ NO_VALUE = {
 }
 _CONFIDENCES_IF_STOPPED = (0.8, 0.9, 0.95, 0.99)  # so that the user can see what a stopped estimate is good for
 _MOST_THRESHOLDS_SHOWN = 8  # which fit on a line
+_MOST_EXAMPLES = 3  # of routes, so that a large system is explained on one screen
 _MOST_STEPS_SHOWN = 7  # of a route, which fit on a line
 
 
@@ -160,10 +161,10 @@ def explanation_lines(result: Finding) -> list[str]:
 def _route_lines(result: Finding) -> list[str]:
     routes = result.routes or []
     texts = []
-    for route in routes:
-        texts.append(f"{share_of(route.share):>4}  {route.summary}")
+    for rank, route in enumerate(routes):
+        texts.append(f"{share_of(route.share):>4}  {summary_of(route)}")
         steps = steps_of(route.path, _MOST_STEPS_SHOWN)
-        if steps:
+        if steps and rank < _MOST_EXAMPLES and not route.single_point:
             texts.append(f"      for example: {' -> '.join(steps)}")
     rest = rest_of(routes)
     if rest:
@@ -174,14 +175,17 @@ def _route_lines(result: Finding) -> list[str]:
 def _sensitivity_lines(result: Finding) -> list[str]:
     if result.sensitivity is None:
         return []
-    effects = effects_of(result)
-    if not effects:
-        return [line("Sensitivity", "none to give, since no rate or probability is a 'const double'")]
-    name_width = max(len(effect.name) for effect in effects)
-    change_width = max(len(effect.change) for effect in effects)
+    if not result.sensitivity:
+        return [line("Sensitivity", "none to give, since no rate or probability is a named constant")]
+    effects, others = main_effects(result)
+    name_width = max((len(effect.name) for effect in effects), default=0)
+    change_width = max((len(effect.change) for effect in effects), default=0)
     texts = ["1% more of a constant changes the value by"]
     for effect in effects:
-        texts.append(f"{effect.name:<{name_width}}  {effect.change:>{change_width}}  {effect.interval}".rstrip())
+        columns = [f"{effect.name:<{name_width}}", f"{effect.change:>{change_width}}", effect.interval, effect.remark]
+        texts.append("  ".join(filter(None, columns)))
+    if others:
+        texts.append(f"{others} (--json and --report list all)")
     return _block("Sensitivity", texts)
 
 

@@ -19,7 +19,8 @@ from bluemoon.model.checked import CheckedModel, Synchronisation
 from bluemoon.model.derived import joined, operation, reading, variables_of
 from bluemoon.model.expressions import Expression, Operation, Type, walk
 from bluemoon.model.slicing import sliced
-from bluemoon.scouting.parts import Parts, updates_of
+from bluemoon.scouting.likeness import updates_of
+from bluemoon.scouting.parts import Parts
 from bluemoon.support.monitor import Monitor
 from bluemoon.values import Scalar
 

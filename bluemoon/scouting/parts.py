@@ -1,25 +1,22 @@
-"""What the commands say of a model's variables: which are like each other, and which are parts that seldom change."""
+"""The variables as the scout sees them: which it may count together, and which are parts that seldom change."""
 
 import contextlib
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 from bluemoon.errors import Error
 from bluemoon.importance.approaches import Approaches, changes_of
-from bluemoon.model.checked import CheckedModel, Synchronisation, Update
-from bluemoon.model.expressions import Expression, Literal, walk
+from bluemoon.model.checked import CheckedModel, Synchronisation
+from bluemoon.model.expressions import Expression
 from bluemoon.model.operators import evaluate
+from bluemoon.scouting.likeness import Likeness, updates_of
 from bluemoon.support.monitor import Monitor
 from bluemoon.values import Scalar
 
 _MOST_VALUES = 10  # of a part. A variable with more is a queue or a population, whose place matters
-
-
-def updates_of(ways: Iterable[Synchronisation]) -> list[Update]:
-    """All updates of all their commands."""
-    return [update for way in ways for command in way.commands for update in command.updates]
+_LIKE_RATES = math.log(4)  # finer classes would make more cells, and coarser ones more uneven samples
 
 
 class Parts:
@@ -31,7 +28,7 @@ class Parts:
         self._approaches = approaches
         self._monitor = monitor
         self._kinds: dict[int, object] = {}
-        self._magnitudes: dict[Expression, int] = {}
+        self._likeness = Likeness(model)
         self._shares_changed: dict[int, float] = {}
         self.all = [
             variable
@@ -57,13 +54,9 @@ class Parts:
     def kind_of(self, variable: int) -> object:
         """A key that is the same for variables with one range and reach, whose rates lie within about a factor of 4."""
         if variable not in self._kinds:
-            magnitudes = set()
-            for update in updates_of(self._approaches.writers[variable]):
-                if any(change.variable == variable for change in update.assignments):
-                    magnitudes.add(self._magnitude(update.weight))
-            declared = self._model.variables[variable]
-            kind = declared.type, declared.low, declared.high, self.reach[variable], frozenset(magnitudes)
-            self._kinds[variable] = kind
+            log_rates = self._likeness.log_rates_of(variable)
+            magnitudes = frozenset(round(log_rate / _LIKE_RATES) for log_rate in log_rates)
+            self._kinds[variable] = self._likeness.form_of(variable), self.reach[variable], magnitudes
         return self._kinds[variable]
 
     def bear_unevenly_on(self, size: Expression) -> bool:
@@ -108,10 +101,3 @@ class Parts:
                 for change in update.assignments:
                     if change.variable == variable and evaluate(command.guard, state):
                         yield evaluate(change.value, state), evaluate(update.weight, state)
-
-    def _magnitude(self, weight: Expression) -> int:
-        """The order of magnitude of a rate, going by its constants, since its variables may be anything."""
-        if weight not in self._magnitudes:
-            constants = [abs(node.value) for node in walk(weight) if isinstance(node, Literal) and node.value]
-            self._magnitudes[weight] = round(sum(math.log(min(constant, 1e300), 4) for constant in constants))
-        return self._magnitudes[weight]

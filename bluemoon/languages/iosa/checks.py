@@ -6,11 +6,16 @@ from typing import NamedTuple
 
 from bluemoon.errors import LimitError, ModelError, Place, suggestion
 from bluemoon.languages import syntax
+from bluemoon.languages.iosa.copies import components_of
+from bluemoon.languages.iosa.delays import with_plain_clocks
 from bluemoon.languages.iosa.effects import Effects
 from bluemoon.languages.iosa.grammar import WILDCARD, Component, Declaration, Edge
 from bluemoon.languages.scope import (
     AutomatonScope,
+    Definition,
     Scope,
+    free_ints_of,
+    in_dependency_order,
     require_in_range,
     require_unique,
     require_values,
@@ -19,9 +24,9 @@ from bluemoon.languages.scope import (
 )
 from bluemoon.model.automaton import Automaton, Timer
 from bluemoon.model.breaches import clashing_pairs, settled
-from bluemoon.model.checked import HIDDEN, CheckedModel, Command, Synchronisation, Update, Variable
+from bluemoon.model.checked import BUILT_IN_LABELS, HIDDEN, CheckedModel, Command, Synchronisation, Update, Variable
 from bluemoon.model.derived import joined
-from bluemoon.model.expressions import Expression, Reading, Type, literal, negation
+from bluemoon.model.expressions import Expression, Name, Reading, Type, literal, negation, walk
 from bluemoon.model.operators import evaluate
 
 _LONGEST_ARRAY = 1000  # each use of an array is written out over all its elements
@@ -42,16 +47,23 @@ class _CheckedEdge(NamedTuple):
 def check_automaton(document: syntax.Document, given: Mapping[str, object]) -> CheckedModel:
     """Check a parsed automaton. `given` holds values for constants; names that it lacks are ignored."""
     constants = document.all(syntax.Constant)
-    modules = document.all(Component)
-    _require_unique_names(constants, modules)
+    formulas = document.all(syntax.Formula)
+    modules = components_of(document)
+    defined_names = [constant.name for constant in constants] + [formula.name for formula in formulas]
+    taken_names = _unique_names(defined_names, modules)
     require_values(unset_constants(constants, given))
     scope = AutomatonScope({})
-    scope.define(constants, formulas=(), given=given)
+    # Ranges and delays may use the formulas that read no variable, and the other formulas need the variables.
+    constant_formulas, state_formulas = _by_whether_constant(formulas, modules)
+    scope.define(constants, constant_formulas, given)
+    warnings = list[str]()
+    modules = [with_plain_clocks(module, scope, taken_names, warnings) for module in modules]
     variables = list[Variable]()
     for module in modules:
         for declaration in module.declarations:
             if not declaration.is_clock:
                 variables += _declare(declaration, module.name.name, scope, first_position=len(variables))
+    scope.define(constants=(), formulas=state_formulas, given={})
 
     edges = list[_CheckedEdge]()
     timers = dict[int, Timer]()
@@ -60,7 +72,7 @@ def check_automaton(document: syntax.Document, given: Mapping[str, object]) -> C
         edges += _checked_edges(module, scope, variables, flags, timers)
     if all(edge.flag is None for edge in edges):
         raise ModelError("an automaton needs at least one output edge with a clock", Place(document.source, 0))
-    warnings = _check_actions(edges)
+    warnings += _check_actions(edges)
 
     outputs = [edge for edge in edges if edge.written.is_output]
     synchronisations = tuple(_synchronisation(number, output, edges) for number, output in enumerate(outputs))
@@ -70,24 +82,42 @@ def check_automaton(document: syntax.Document, given: Mapping[str, object]) -> C
         kind="iosa",
         variables=tuple(variables),
         names=scope.names,
-        labels={},
+        labels=_labels(document, scope),
         synchronisations=synchronisations,
         initial=None,
         rewards=(),
         constants={name: evaluate(scope.names[name]) for name in given_names},
         warnings=tuple(warnings),
         automaton=automaton,
+        free_ints=free_ints_of([scope]),
     )
     return settled(model)
 
 
-def _require_unique_names(constants: Sequence[syntax.Constant], modules: Sequence[Component]) -> None:
-    """Refuse two modules of one name, or two constants or variables. A clock's name is local to its module."""
-    require_unique([module.name for module in modules], "module name")
-    names = [constant.name for constant in constants]
-    for module in modules:
-        names += [declaration.name for declaration in module.declarations if not declaration.is_clock]
-    require_unique(names, "name")
+def _unique_names(defined: Sequence[Name], modules: Sequence[Component]) -> set[str]:
+    """Refuse two constants, formulas or variables of one name, and return all names. A clock's is local."""
+    declarations = [declaration for module in modules for declaration in module.declarations]
+    require_unique([*defined, *(declaration.name for declaration in declarations if not declaration.is_clock)], "name")
+    return {name.name for name in defined} | {declaration.name.name for declaration in declarations}
+
+
+def _by_whether_constant(
+    formulas: Sequence[syntax.Formula], modules: Sequence[Component]
+) -> tuple[list[syntax.Formula], list[syntax.Formula]]:
+    """Sort the formulas into those that read no variable, even through others, and the rest."""
+    varying = {declaration.name.name for module in modules for declaration in module.declarations}
+    by_name = {formula.name.name: formula for formula in formulas}
+    for name in in_dependency_order([Definition(formula.name, formula.value) for formula in formulas], Name):
+        if any(isinstance(node, Name) and node.name in varying for node in walk(by_name[name].value)):
+            varying.add(name)
+    constant = [formula for name, formula in by_name.items() if name not in varying]
+    return constant, [formula for name, formula in by_name.items() if name in varying]
+
+
+def _labels(document: syntax.Document, scope: Scope) -> dict[str, Expression]:
+    labels = document.all(syntax.LabelDefinition)
+    require_unique([label.name for label in labels], "label", taken=BUILT_IN_LABELS)
+    return {label.name.name: scope.check(label.value, Type.BOOL, "a label") for label in labels}
 
 
 def _declare(declaration: Declaration, module: str, scope: Scope, first_position: int) -> list[Variable]:
@@ -171,8 +201,10 @@ def _checked_edges(
     clocks = [declaration for declaration in module.declarations if declaration.is_clock]
     for clock in clocks:
         name = clock.name
-        if clock.size or clock.initial:
-            raise ModelError(f"the clock '{name.name}' cannot be an array or have an initial value", name.place)
+        if clock.size or len(clock.initial) > 1:
+            raise ModelError(f"the clock '{name.name}' cannot be an array", name.place)
+        for first_delay in clock.initial:
+            effects.record_distribution(name, first_delay)
         flag = flags[name.name]
         if flag in awaited_flags and flag not in timers:
             raise ModelError(f"the clock '{name.name}' is never set, so it has no distribution", name.place)
@@ -264,4 +296,5 @@ def _automaton(
         timers=tuple(timers.values()),
         clock_of=clock_of,
         clashes=clashing_pairs(synchronisations, clock_of),
+        actions=tuple(output.written.action for output in outputs),
     )

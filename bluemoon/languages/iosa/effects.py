@@ -3,17 +3,17 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bluemoon.errors import LimitError, ModelError, Place, Unbalanced, suggestion
 from bluemoon.languages.folding import as_double
-from bluemoon.languages.iosa.grammar import Branch, Edge
+from bluemoon.languages.iosa.grammar import Branch, Edge, with_real_quotients
 from bluemoon.languages.rewriting import Elements, Maker
 from bluemoon.languages.scope import Scope, require_constant
 from bluemoon.model.automaton import DISTRIBUTIONS, Timer
 from bluemoon.model.checked import Assignment, Update, Variable
-from bluemoon.model.expressions import Expression, Literal, Name, Operation, Reading, Type, fold, literal, walk
+from bluemoon.model.expressions import Expression, Literal, Name, Operation, Reading, Type, literal, walk
 from bluemoon.model.operators import evaluate
 
 _SUM_TOLERANCE = 1e-6  # probabilities are typed as rounded decimals, and are then scaled to sum to 1
@@ -58,7 +58,7 @@ class Effects:
 
     def updates(self, edge: Edge) -> tuple[Update, ...]:
         """Check the branches of an edge, and return them as updates whose weights sum to 1."""
-        weights = [self._constant_double(branch.weight, "a probability") for branch in edge.branches]
+        weights = [_constant_double(branch.weight, "a probability", self._scope) for branch in edge.branches]
         values = [float(evaluate(weight)) for weight in weights]
         is_distribution = min(values) >= 0 and abs(sum(values) - 1) <= _SUM_TOLERANCE
         if not is_distribution:
@@ -72,12 +72,6 @@ class Effects:
         for branch, weight in zip(edge.branches, weights, strict=True):
             updates += self._updates_of_branch(branch, make("/", weight, total))
         return tuple(updates)
-
-    def _constant_double(self, expression: Expression, what: str) -> Expression:
-        """Check a number that must not depend on the state, and return it as an expression of type double."""
-        checked = self._scope.check(expression, Type.DOUBLE, what)
-        require_constant(checked, what)
-        return as_double(checked)
 
     def _updates_of_branch(self, branch: Branch, weight: Expression) -> list[Update]:
         """Check a branch. It becomes an update for each combination of values that its calls of `rndeq` may give."""
@@ -129,7 +123,7 @@ class Effects:
             self._assign_element(target, value, draft)
         elif target.name in self._flags:
             flag = self._flags[target.name]
-            self._record_distribution(target, flag, value)
+            self.record_distribution(target, value)
             draft.assignments[flag] = Assignment(target.place, flag, literal(True, target.place))
         else:
             self._assign_variable(target, value, draft)
@@ -171,34 +165,38 @@ class Effects:
             raise ModelError(message, place)
         draft.assignments[variable.variable] = Assignment(place, variable.variable, value)
 
-    def _record_distribution(self, clock: Name, flag: int, call: Expression) -> None:
-        """Note the distribution that an effect sets a clock to, which must be the same in all effects."""
-        timer = self._timer(clock, flag, call)
-        first = self._timers.setdefault(flag, timer)
-        if first.distribution != timer.distribution or first.parameters != timer.parameters:
-            message = f"the clock '{clock.name}' has two distributions: this one, and that on line {first.place.line}"
-            raise ModelError(message, call.place)
+    def record_distribution(self, clock: Name, call: Expression) -> None:
+        """Note the distribution that a clock is set to. By now it is the same wherever that happens."""
+        flag = self._flags[clock.name]
+        self._timers.setdefault(flag, timer_of(clock, flag, call, self._scope))
 
-    def _timer(self, clock: Name, flag: int, call: Expression) -> Timer:
-        """Check a call such as `erlang(2, 1/3)`, and return the clock with that distribution."""
-        name = call.operator if isinstance(call, Operation) else ""
-        if name not in DISTRIBUTIONS:
-            hint = suggestion(name, DISTRIBUTIONS) or f", one of {', '.join(DISTRIBUTIONS)}"
-            raise ModelError(f"the clock '{clock.name}' must be set to a distribution{hint}", call.place)
+
+def timer_of(clock: Name, flag: int, call: Expression, scope: Scope) -> Timer:
+    """Check a call such as `erlang(2, 1/3)`, and return the clock with that distribution."""
+    name = call.operator if isinstance(call, Operation) else ""
+    if name not in DISTRIBUTIONS:
+        hint = suggestion(name, DISTRIBUTIONS) or f", one of {', '.join(DISTRIBUTIONS)}"
+        raise ModelError(f"the clock '{clock.name}' must be set to a distribution{hint}", call.place)
+    parameters = [_constant_double(with_real_quotients(operand), "a parameter", scope) for operand in call.operands]
+    timer = Timer(
+        name=clock.name,
+        place=call.place,
+        distribution=name,
+        parameters=tuple(float(evaluate(parameter)) for parameter in parameters),
+        flag=flag,
+        written=tuple(parameters),
+    )
+    if not timer.is_valid:
         family = DISTRIBUTIONS[name]
-        parameters = [self._constant_double(_with_real_quotients(operand), "a parameter") for operand in call.operands]
-        values = tuple(float(evaluate(parameter)) for parameter in parameters)
-        are_valid = len(values) == len(family.parameters) and all(map(math.isfinite, values)) and family.holds(*values)
-        if not are_valid:
-            raise ModelError(f"{name}({','.join(family.parameters)}) needs {family.rule}", call.place)
-        return Timer(
-            name=clock.name,
-            place=call.place,
-            distribution=name,
-            parameters=values,
-            flag=flag,
-            written=tuple(parameters),
-        )
+        raise ModelError(f"{name}({','.join(family.parameters)}) needs {family.rule}", call.place)
+    return timer
+
+
+def _constant_double(expression: Expression, what: str, scope: Scope) -> Expression:
+    """Check a number that must not depend on the state, and return it as an expression of type double."""
+    checked = scope.check(expression, Type.DOUBLE, what)
+    require_constant(checked, what)
+    return as_double(checked)
 
 
 def _calls_of(function: str, branch: Branch) -> list[Operation]:
@@ -209,15 +207,3 @@ def _calls_of(function: str, branch: Branch) -> list[Operation]:
             if isinstance(node, Operation) and node.operator == function and len(node.operands) == 2:
                 calls.append(node)
     return calls
-
-
-def _with_real_quotients(expression: Expression) -> Expression:
-    """Put PRISM's division in place of IOSA's in a parsed expression, so that a rate of 1/3 is not 0."""
-
-    def combine(node: Expression, operands: list[Expression]) -> Expression:
-        if not isinstance(node, Operation):
-            return node
-        operator = "/" if node.operator == "@/" else node.operator
-        return replace(node, operands=tuple(operands), operator=operator)
-
-    return fold(expression, combine)

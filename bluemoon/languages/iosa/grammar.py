@@ -2,7 +2,7 @@
 
 import functools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyparsing as pp
@@ -10,6 +10,7 @@ import pyparsing as pp
 from bluemoon.errors import Place, Source
 from bluemoon.languages import syntax
 from bluemoon.languages.expression_grammar import Dialect, ExpressionRule
+from bluemoon.languages.prism.grammar import label_rule
 from bluemoon.languages.syntax_errors import A_NAME
 from bluemoon.languages.tokens import (
     ahead,
@@ -26,7 +27,7 @@ from bluemoon.languages.tokens import (
     symbol,
 )
 from bluemoon.languages.words import IDENTIFIER
-from bluemoon.model.expressions import Expression, Measure, Name, Operation, Temporal, TimeBound, Type, literal
+from bluemoon.model.expressions import Expression, Measure, Name, Operation, Temporal, TimeBound, Type, fold, literal
 
 WILDCARD = "_"  # the action of an input that follows any output
 
@@ -34,15 +35,15 @@ _RESERVED = frozenset({"const", "module", "endmodule", "properties", "endpropert
 # PRISM lacks these operators, or means something else by them. An @ before them tells the checks to rewrite them.
 _OWN_OPERATORS = "/ % abs sgn index fsteq lsteq rndeq minfrom maxfrom sumfrom sumkmax consec fstexclude broken"
 _IOSA = Dialect(
-    operators=re.compile(r"\s*(=>|<=|>=|!=|==|-(?!>)|[+*/%<>&|,)\]])"),
-    loosest_first=("=>", "|", "&", "== !=", "< <= > >=", "+ -", "* / %", "neg ! floor ceil abs sgn"),
+    operators=re.compile(r"\s*(<=>|=>|<=|>=|!=|==|-(?!>)|[+*/%<>=&|?:,)\]])"),
+    loosest_first=("?", "=>", "<=>", "|", "&", "= == !=", "< <= > >=", "+ -", "* / %", "neg ! floor ceil abs sgn"),
     reserved=_RESERVED,
     meanings={"==": "=", **{operator: f"@{operator}" for operator in _OWN_OPERATORS.split()}},
     has_arrays=True,
     prefix_functions=frozenset({"floor", "ceil", "abs", "sgn"}),
 )
 _PRISM_MODEL_TYPE = re.compile(r"\b(?:dtmc|ctmc|mdp|pta|popta|pomdp|probabilistic|stochastic|nondeterministic)\b")
-_CLOCK_DECLARATION = re.compile(r":\s*clock\s*;")
+_CLOCK_DECLARATION = re.compile(r":\s*clock\s*(?:;|init\b)")
 _PROPERTY_START = re.compile(r"\s*(?:properties\b|[PS]\s*\(|S\s*\[[^\]]*:)")
 
 _name = name_rule(rf"(?!(?:{'|'.join(sorted(_RESERVED))})\b){IDENTIFIER}", A_NAME)
@@ -53,7 +54,7 @@ class Declaration:
     """A variable, an array of `size` variables, or a clock.
 
     A clock has no type, and only an int has bounds. `initial` holds one value for all elements of an array, one for
-    each, or none.
+    each, or none. That of a clock is the distribution of its first delay.
     """
 
     name: Name
@@ -138,10 +139,11 @@ def parse_iosa_properties(source: Source) -> syntax.Document:
 
 @functools.cache
 def _model_file() -> pp.ParserElement:
-    """Make the rule for a file of constants, modules and blocks of properties."""
+    """Make the rule for a file of constants, formulas, labels, modules and blocks of properties."""
     expression = ExpressionRule(dialect=_IOSA)
-    item = _constant(expression) | _component(expression) | _property_block(expression)
-    return pp.ZeroOrMore(item) + pp.StringEnd().set_name("'const', 'module' or 'properties'")
+    definition = _constant(expression) | _formula(expression) | label_rule(expression)
+    item = definition | _component(expression) | _property_block(expression)
+    return pp.ZeroOrMore(item) + pp.StringEnd().set_name("'const', 'formula', 'label', 'module' or 'properties'")
 
 
 @functools.cache
@@ -153,18 +155,43 @@ def _property_file() -> pp.ParserElement:
 
 
 def _constant(expression: pp.ParserElement) -> pp.ParserElement:
-    """Make the rule for `const float p = 0.5;`."""
+    """Make the rule for `const float p = 0.5;`. With PRISM's word `double`, a quotient is PRISM's too."""
 
     def make(_: Place, word: str, name: Name, value: Expression | None = None) -> syntax.Constant:
+        if word == "double" and value:
+            value = with_real_quotients(value)
         kind = Type.DOUBLE if word == "float" else Type(word)
         return syntax.Constant(name, kind, value)
 
+    untyped = ahead(rf"{IDENTIFIER}\s*[=;]").add_parse_action(lambda: "int")
+    kind = (untyped | one_of("int", "bool", "float", "double")).set_name("'int', 'bool', 'float' or 'double'")
     value = pp.Opt(symbol("=") - expression)
-    return build(keyword("const") - one_of("int", "bool", "float") - _name - value - symbol(";"), make)
+    return build(keyword("const") - kind - _name - value - symbol(";"), make)
+
+
+def with_real_quotients(expression: Expression) -> Expression:
+    """Put PRISM's division in place of IOSA's in a parsed expression, so that a rate of 1/3 is not 0."""
+
+    def combine(node: Expression, operands: list[Expression]) -> Expression:
+        if not isinstance(node, Operation):
+            return node
+        operator = "/" if node.operator == "@/" else node.operator
+        return replace(node, operands=tuple(operands), operator=operator)
+
+    return fold(expression, combine)
+
+
+def _formula(expression: pp.ParserElement) -> pp.ParserElement:
+    """Make the rule for `formula total = x + y;`, whose quotients are PRISM's."""
+    rule = keyword("formula") - _name - symbol("=") - expression - symbol(";")
+    return build(rule, lambda _, name, value: syntax.Formula(name, with_real_quotients(value)))
 
 
 def _component(expression: pp.ParserElement) -> pp.ParserElement:
-    """Make the rule for a module, whose declarations and edges may come in any order."""
+    """Make the rule for a module, whose declarations and edges may come in any order, or for a copy of one."""
+
+    def make_copy(_: Place, name: Name, base: Name, *names: Name) -> syntax.RenamedModule:
+        return syntax.RenamedModule(name, base, in_pairs(names))
 
     def make(_: Place, name: Name, *items: Declaration | Edge) -> Component:
         return Component(
@@ -175,7 +202,9 @@ def _component(expression: pp.ParserElement) -> pp.ParserElement:
 
     body = pp.ZeroOrMore(_edge(expression) | _declaration(expression))
     end = keyword("endmodule", "a variable, a clock, an edge or 'endmodule'")
-    return build(keyword("module") - _name - body - end, make)
+    pairs = symbol("[") - separated(_name + symbol("=") - _name) - symbol("]")
+    copy = build(keyword("module") + _name + symbol("=") - _name - pairs - keyword("endmodule"), make_copy)
+    return copy | build(keyword("module") - _name - body - end, make)
 
 
 def _declaration(expression: pp.ParserElement) -> pp.ParserElement:
@@ -201,7 +230,7 @@ def _edge(expression: pp.ParserElement) -> pp.ParserElement:
         before_mode = label.rstrip("!?")
         return Edge(
             place=place,
-            action=before_mode.rstrip(" "),
+            action=before_mode.rstrip(),
             mode=label.removeprefix(before_mode) or "!",
             guard=guard or literal(True, place),
             clock=clock,
@@ -233,7 +262,7 @@ def _branches(expression: pp.ParserElement) -> pp.ParserElement:
     assignment = symbol("(") - target - symbol("'", "a prime, as in (x'=1)") - symbol("=") - expression - symbol(")")
     effect = pp.Opt(separated(assignment, "&"))
     # A weight can begin like an assignment, so look ahead. An assignment that lacks its prime belongs here too.
-    unweighted = ahead(rf";|\(\s*{IDENTIFIER}\s*(?:\[[^;']*\]\s*)?(?:'|=(?!=))")
+    unweighted = ahead(rf";|\(\s*{IDENTIFIER}\s*(?:\[[^;']*\]\s*)?(?:'|=(?!=)[^;:]*;)")
     certain = build(unweighted - effect, make_certain)
     weighted = build(expression - symbol(":", "':' after the probability") - effect, make_weighted)
     return certain | separated(weighted, "+")

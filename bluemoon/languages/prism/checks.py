@@ -13,6 +13,7 @@ from bluemoon.languages.scope import (
     OpenConstant,
     OpenScope,
     Scope,
+    free_ints_of,
     require_in_range,
     require_unique,
     require_values,
@@ -164,6 +165,7 @@ class _Checker:
             rewards=tuple(_rewards(structure, scope, actions) for structure in structures),
             constants={name: evaluate(scope.names[name]) for name in given_names},
             warnings=tuple(misspelt_actions(modules, self._names_in_renamings())),
+            free_ints=free_ints_of([scope, *self._renamed_scopes.values()]),
         )
 
     def _scope_of(self, instance: Instance) -> Scope:

@@ -51,7 +51,7 @@ def module_instances(document: syntax.Document) -> list[Instance]:
 
 def _renamed(module: syntax.RenamedModule, base: Instance, formulas: Container[str]) -> Instance:
     """Make the instance of a renamed module from that of its base."""
-    new_names = _new_names(module, formulas)
+    new_names = new_names_of(module, formulas)
     for variable in base.variables:
         name = base.renamed(variable.name).name
         if name not in new_names:
@@ -61,7 +61,7 @@ def _renamed(module: syntax.RenamedModule, base: Instance, formulas: Container[s
     return replace(base, name=module.name.name, renaming=new_names | through_base)
 
 
-def _new_names(module: syntax.RenamedModule, formulas: Container[str]) -> dict[str, Name]:
+def new_names_of(module: syntax.RenamedModule, formulas: Container[str]) -> dict[str, Name]:
     """Check the pairs of a renaming, and return the new name for each old one."""
     new_names: dict[str, Name] = {}
     for old, new in module.pairs:

@@ -23,6 +23,20 @@ class MarkedChain:
     origin: int  # the state in which they start
     thresholds: np.ndarray
 
+    @classmethod
+    def plain(cls, chain: ExplicitChain, is_goal: np.ndarray | None = None) -> "MarkedChain":
+        """The chain without an estimate. Its stops are the states that are never left, and that are no goals."""
+        if is_goal is None:
+            is_goal = np.zeros(chain.size, np.bool_)
+        return cls(
+            chain=chain,
+            importance=np.zeros(chain.size),
+            is_goal=is_goal,
+            is_stop=(chain.leaving == 0) & ~is_goal,
+            origin=int(chain.initial[0]),
+            thresholds=np.zeros(0),
+        )
+
     def draw_marks(self, axes: Axes, points: np.ndarray, area: float) -> None:
         """Mark the goals, the stops and the start. `points` has a row (x, y) for each state."""
         kinds = ((self.is_goal, "*", RED, "goal"), (self.is_stop, "X", INK, "stop"))

@@ -3,7 +3,7 @@
 from matplotlib.axes import Axes
 
 from bluemoon.findings import Finding
-from bluemoon.report.explanation import by_size, effect_of
+from bluemoon.report.explanation import by_size, effect_of, probabilities_near_one
 from bluemoon.report.figures.canvas import BLUE, INK, ORANGE, Caption, Sheet
 from bluemoon.values import Sensitivity
 
@@ -12,7 +12,8 @@ _MOST_DRAWN = 16  # bars, which keep the figure less tall than wide
 
 def draw(result: Finding, sheet: Sheet) -> Caption | None:
     """Draw a bar for the elasticity of each constant that has an effect, the largest first."""
-    entries = [entry for entry in by_size(result) if entry.elasticity]
+    near_one = probabilities_near_one(result)  # whose bars would dwarf all others
+    entries = [entry for entry in by_size(result) if entry.elasticity and entry.name not in near_one]
     shown = entries[:_MOST_DRAWN]
     if not shown:
         return None

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,7 @@ _GOLDEN = 0.618  # its multiples fall evenly, however many are taken
 _NOTABLE_GAIN = 0.2  # of the mean. Most weighted trials gain a trifle from some unlikely move
 
 
-class _Grown(NamedTuple):
+class Grown(NamedTuple):
     """The records of some trees, and which of them are `hits` in the goal."""
 
     traced: Trace
@@ -87,17 +88,19 @@ def draw(result: Finding, sheet: Sheet) -> Caption | None:
     return None
 
 
+def restart_hits(setup: Setup, traced: Trace) -> np.ndarray:
+    """Which records of RESTART are in the goal."""
+    simulator = setup.simulator
+    if isinstance(simulator, ModelSimulator):  # which gains a state's rate only on leaving it
+        return simulator.at_goal(traced.trials)
+    return np.asarray(traced.gains[:, 0] > simulator.least_goal_gain)
+
+
 def _restart_tree(setup: Setup, seed: int | None, sheet: Sheet) -> Caption:
     """Draws the importance of a tree's trials against their steps."""
     simulator = setup.simulator
     splitting = setup.splitting
-
-    def hits_in(traced: Trace) -> np.ndarray:
-        if isinstance(simulator, ModelSimulator):  # which gains a state's rate only on leaving it
-            return simulator.at_goal(traced.trials)
-        return np.asarray(traced.gains[:, 0] > simulator.least_goal_gain)
-
-    traced, hits = _grown_with_hit(setup, hits_in, seed)
+    traced, hits = grown_with_hit(setup, partial(restart_hits, setup), seed)
     tree = _chosen(traced, hits, progress=traced.levels, shown=np.ones(len(hits), np.bool_))
     axes = sheet.open(4.4)
     points = _branches(tree, np.append(simulator.importance_of(traced.trials), simulator.start_importance), axes)
@@ -125,7 +128,7 @@ def _restart_tree(setup: Setup, seed: int | None, sheet: Sheet) -> Caption:
 def _weighted_tree(sampling: Sampling, seed: int | None, sheet: Sheet) -> Caption:
     """Draws the weights of a tree's trials against their steps."""
     least_gain = _NOTABLE_GAIN * sampling.tally.means[0]
-    traced, hits = _grown_with_hit(sampling.setup, lambda traced: np.asarray(traced.gains[:, 0] > least_gain), seed)
+    traced, hits = grown_with_hit(sampling.setup, lambda traced: np.asarray(traced.gains[:, 0] > least_gain), seed)
     states = traced.trials[:, : -weighted.EXTRA_WORDS]
     weights = traced.trials[:, weighted.WEIGHT - weighted.EXTRA_WORDS].view(np.float64)
     is_gain = traced.levels == END
@@ -169,13 +172,13 @@ def _label_spine(axes: Axes, tree: _Tree, points: np.ndarray, sampling: Sampling
         axes.annotate(label, point, (4, 5), textcoords="offset points", size=8, color=INK, rotation=30)
 
 
-def _grown_with_hit(setup: Setup, hits_in: Callable[[Trace], np.ndarray], seed: int | None) -> _Grown:
+def grown_with_hit(setup: Setup, hits_in: Callable[[Trace], np.ndarray], seed: int | None) -> Grown:
     """Grows more and more trees, until some reach the goal and there are enough to choose from."""
     trees = 4
-    best: _Grown | None = None
+    best: Grown | None = None
     for attempt in range(_ATTEMPTS):
         traced = trace(setup.sampler.simulator, setup.splitting, trees, _MOST_STEPS, (seed, "tree", attempt))
-        grown = _Grown(traced, hits_in(traced))
+        grown = Grown(traced, hits_in(traced))
         if not best or (grown.hits.any(), traced.complete) >= (best.hits.any(), best.traced.complete):
             best = grown
         steps = len(traced.parents)
