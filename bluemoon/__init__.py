@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from bluemoon.api.model import Model
     from bluemoon.api.paths import SamplePath
     from bluemoon.api.pictures import figure, write_report
+    from bluemoon.api.precompiling import precompile
     from bluemoon.languages.properties import Property
 
 __all__ = [
@@ -66,6 +67,7 @@ __all__ = [
     "importmodel",
     "load",
     "loads",
+    "precompile",
     "write_report",
 ]
 
@@ -84,6 +86,7 @@ _HOMES = {
     "importmodel": "api.loading",
     "load": "api.loading",
     "loads": "api.loading",
+    "precompile": "api.precompiling",
 }
 
 

@@ -1,8 +1,10 @@
 import json
+import shutil
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
+from playwright.sync_api import sync_playwright
 
 from bluemoon.cli import run
 
@@ -39,6 +41,19 @@ def cli(capsys, tmp_path, monkeypatch):
 @pytest.fixture
 def root():
     return ROOT
+
+
+@pytest.fixture
+def models():
+    return ROOT / "tests" / "models"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs Chromium on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program)
 
 
 @pytest.fixture

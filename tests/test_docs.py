@@ -20,7 +20,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 )
 def test_the_transcripts_on_a_page(cli, page):
     cli("--examples", "prism_models")
-    for text, name in re.findall(r"```prism\n(// (\w+\.prism).*?)```", page.read_text(), re.DOTALL):
+    for text, name in re.findall(r"```prism\n(// (\w+\.(?:prism|sa|dft)).*?)```", page.read_text(), re.DOTALL):
         Path(name).write_text(text)
     for command, shown in TRANSCRIPT.findall(page.read_text()):
         outcome = cli(*shlex.split(command))

@@ -44,7 +44,7 @@ def test_few_imports_are_late():
     late = {
         node for function in functions for node in ast.walk(function) if isinstance(node, ast.Import | ast.ImportFrom)
     }
-    assert 0 < len(late) <= 21
+    assert 0 < len(late) <= 25
 
 
 def test_help_loads_no_heavy_library():

@@ -3,7 +3,7 @@
 import pytest
 
 from bluemoon.support import resources
-from bluemoon.support.kernel_cache import with_long_prefix
+from bluemoon.support.cache_folders import with_long_prefix
 
 VERSION_2 = "0::/job/step", {"job/memory.max": 2**30, "job/step/memory.max": "max", "job/cpu.max": "50000 100000"}
 VERSION_1 = (

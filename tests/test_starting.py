@@ -1,7 +1,9 @@
 """Compiling kernels, their cache, and time limits."""
 
+import importlib
 import json
 import os
+import pkgutil
 import subprocess
 import sys
 
@@ -10,7 +12,10 @@ from small_chains import RUIN, ruin, walk
 from small_chains import tandem as tandem_of
 
 import bluemoon
-from bluemoon.support.kernel_cache import fingerprint
+from bluemoon.support.cache_folders import fingerprint
+from bluemoon.support.compiling_ahead import listed_for
+from bluemoon.support.jit import KERNELS
+from bluemoon.support.signatures import signature_in, text_of
 
 
 def solve(tandem, cache, *more, limits=""):
@@ -28,10 +33,9 @@ def solve(tandem, cache, *more, limits=""):
 def test_compiling_is_a_stage_off_the_clock_and_a_damaged_cache_is_made_anew(tandem, tmp_path):
     assert solve(tandem, tmp_path, "--timeout", "0.25")["compile"] > 0.25
     assert solve(tandem, tmp_path)["compile"] == 0
-    for ending in ("nbc", "nbi"):
-        for path in tmp_path.rglob(f"*.{ending}"):
-            path.write_bytes(path.read_bytes()[:100])
-        assert solve(tandem, tmp_path)["compile"] > 0
+    for path in tmp_path.rglob("*.nbc"):
+        path.write_bytes(path.read_bytes()[:100])
+    assert solve(tandem, tmp_path)["compile"] > 0
     assert solve(tandem, tmp_path)["compile"] == 0
 
 
@@ -89,3 +93,41 @@ def test_a_time_limit_breaks_off_the_translation_of_a_large_model():
     assert stopped.status == "stopped"
     assert not any(future.done() for future in model._answerer.backend._compiled.values())
     assert model.solve("P=? [ X s=1 ]").value == pytest.approx(0.3, rel=1e-12, abs=0)
+
+
+def test_the_list_of_kernels_names_every_one():
+    for module in pkgutil.walk_packages(bluemoon.__path__, "bluemoon."):
+        if module.name != "bluemoon.__main__":
+            importlib.import_module(module.name)
+    listed = listed_for(None)
+    assert {one.kernel for one in listed} == set(KERNELS)
+    assert all(text_of(signature_in(one.signature)) == one.signature for one in listed)
+
+
+@pytest.mark.long
+def test_the_list_of_kernels_is_current(root):
+    done = subprocess.run([sys.executable, root / "scripts" / "list_kernels.py", "--check"], capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
+@pytest.mark.long
+def test_nothing_is_left_to_compile_after_precompiling(cli):
+    assert "is kept in" in cli("--precompile").out
+    command = [sys.executable, "-m", "bluemoon", bluemoon.examples()["oil_pipeline"], "--rarevent", "ss", "auto"]
+    (result,) = json.loads(subprocess.run([*command, "--explain", "--json"], capture_output=True).stdout)
+    assert (result["converged"], result["seconds"]["compile"]) == (True, 0)
+
+
+def test_a_helper_fills_the_cache_and_the_wait_tells_how_far_it_has_got(tmp_path):
+    program = """if True:
+        import bluemoon
+        from bluemoon.support.jit import KERNELS
+        reports = []
+        model = bluemoon.load(bluemoon.examples()["five_states"], constants={"p": 0.5})
+        assert model.solve("P=? [ F x=4 ]", jobs=2, progress=reports.append).value == 0.25
+        fractions = [report.fraction for report in reports if report.stage == "compile"]
+        assert fractions == sorted(fractions) and fractions[0] < fractions[-1] < 1
+        assert any(kernel.stats.cache_hits for kernel in KERNELS.values())"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, env=environment)
+    assert (done.returncode, done.stderr) == (0, "")

@@ -15,6 +15,7 @@ from bluemoon import options
 from bluemoon.api.chain import Chain
 from bluemoon.api.definitions import ModelDefinition, PropertyFile, Stored
 from bluemoon.api.paths import SamplePath
+from bluemoon.api.precompiling import likely_job
 from bluemoon.chains.file_names import ChainFile, ChainFiles, Style, chain_files
 from bluemoon.engines.steering import Steering, importance_function, steering_of
 from bluemoon.errors import Error, OptionError, PropertyError
@@ -39,6 +40,7 @@ from bluemoon.options import (
     ThresholdMethod,
 )
 from bluemoon.results import Repetitions, Result, repeated, result_of
+from bluemoon.support.compiling_ahead import AHEAD
 from bluemoon.support.files import PathLike, read_text, writing
 from bluemoon.support.monitor import Monitor, Progress
 from bluemoon.values import Scalar
@@ -366,8 +368,8 @@ class Model:
         explanation = options.explanation_of(explain, routes)
         question = host._question(checked_query)
         steering = steering_of(solving, host._checked, host._document)
-        monitor = host._monitor(timeout, progress, jobs)
-        with _interruptible(interrupt, monitor):
+        job = likely_job(host._checked, None, is_explained=bool(explanation))
+        with host._running(job, jobs, timeout, interrupt, progress) as monitor:
             finding = host._answerer.solve(checked_query, question, steering, explain=explanation, monitor=monitor)
         return result_of(finding)
 
@@ -441,9 +443,9 @@ class Model:
         steering = steering_of(solving, self._checked, self._document)
         if initdist is not None and solving.engine == "guided":
             raise OptionError("an initial distribution numbers the states of the whole chain, so it needs that chain")
-        monitor = self._monitor(timeout, progress, jobs)
         initial_file = None if initdist is None else os.fspath(initdist)
-        with _interruptible(interrupt, monitor):
+        job = likely_job(self._checked, None, is_explained=False)
+        with self._running(job, jobs, timeout, interrupt, progress) as monitor:
             return result_of(self._answerer.distribution(moment, initial_file, steering, monitor))
 
     def _moment(self, time: object) -> float:
@@ -700,10 +702,11 @@ class Model:
         if settings.strategy == "adhoc" and not settings.importance:
             written_importance = importance_function(settings.ifun, host._checked)
 
+        job = likely_job(host._checked, settings.engine, is_explained=bool(explanation))
+
         def estimate_with(seed: int) -> Finding:
-            monitor = host._monitor(timeout, progress, settings.jobs)
-            context = Context(settings=settings, seed=seed, monitor=monitor, ifun=written_importance)
-            with _interruptible(interrupt, monitor):
+            with host._running(job, settings.jobs, timeout, interrupt, progress) as monitor:
+                context = Context(settings=settings, seed=seed, monitor=monitor, ifun=written_importance)
                 return host._answerer.estimate(checked_query, question, context, validation, explanation, scheduler)
 
         return repeated(estimate_with, seed, repeat)
@@ -833,12 +836,10 @@ class Model:
         explanation = options.explanation_of(explain, routes)
         question = host._estimable_question(checked_query, _ESTIMABLE_BY_PLAIN_RUNS)
         settings = options.settings_of(strategy="nosplit", engine=engine, jobs=jobs)
-        context = Context(
-            settings=replace(settings, whole_runs=True),
-            seed=options.seed_of(seed),
-            monitor=host._monitor(timeout, progress, settings.jobs),
-        )
-        with _interruptible(interrupt, context.monitor):
+        checked_seed = options.seed_of(seed)
+        job = likely_job(host._checked, settings.engine, is_explained=bool(explanation))
+        with host._running(job, settings.jobs, timeout, interrupt, progress) as monitor:
+            context = Context(settings=replace(settings, whole_runs=True), seed=checked_seed, monitor=monitor)
             finding = host._answerer.estimate(checked_query, question, context, validation, explanation, plain=plan)
         return result_of(finding)
 
@@ -957,12 +958,23 @@ class Model:
 
         return Answerer(self._checked, self._definition.chain)
 
-    def _monitor(self, timeout: float | str | None, progress: Callback | None, jobs: int | None) -> Monitor:
-        """Start the time limit of one computation."""
+    @contextmanager
+    def _running(
+        self, job: str, jobs: int | None, timeout: float | str | None, interrupt: object, progress: Callback | None
+    ) -> Iterator[Monitor]:
+        """The monitor of one computation, whose kernels are likely to be those of the `job`.
+
+        The engines catch a KeyboardInterrupt. It is raised again at the end, if the option `interrupt` says so.
+        """
         seconds = options.timeout_of(timeout)
         threads = options.jobs_of(jobs)
-        _ = self._answerer  # the engines are loaded first, so that this is not timed
-        return Monitor(seconds, progress, threads)
+        raises = options.raises_on_interrupt(interrupt)
+        with AHEAD.expecting(job, threads):
+            _ = self._answerer  # the engines are loaded first, so that this is not timed
+            monitor = Monitor(seconds, progress, threads)
+            yield monitor
+        if raises and monitor.interrupted:
+            raise KeyboardInterrupt
 
     def _property(self, query: str | Property) -> Property:
         """The query as a property that was checked against this model."""
@@ -1002,15 +1014,6 @@ class Model:
         if is_of_other_kind or (question.divisor and not estimable.takes_quotients):
             raise PropertyError(refusal, question.expression.place)
         return question
-
-
-@contextmanager
-def _interruptible(interrupt: object, monitor: Monitor) -> Iterator[None]:
-    """Raise the KeyboardInterrupt that the engines have caught in this block, if the option `interrupt` says so."""
-    raises = options.raises_on_interrupt(interrupt)
-    yield
-    if raises and monitor.interrupted:
-        raise KeyboardInterrupt
 
 
 def _validation(tolerance: object, *, is_wanted: bool) -> Steering | None:

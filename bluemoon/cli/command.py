@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -14,10 +14,16 @@ from bluemoon.cli.exit_codes import ExitCode
 from bluemoon.cli.help import main_help
 from bluemoon.cli.rareparams import rareparams_help
 from bluemoon.errors import Error, OptionError
-from bluemoon.options import FIGURES, STRATEGIES
+from bluemoon.options import FIGURES, STRATEGIES, jobs_of
 from bluemoon.results import Result
 from bluemoon.support.monitor import OutOfTime
+from bluemoon.support.resources import LateModule
 from bluemoon.version import __version__
+
+if TYPE_CHECKING:
+    from bluemoon.api import precompiling
+else:
+    precompiling = LateModule("api.precompiling")
 
 # The headings of the help.
 _QUERY = "What to compute"
@@ -132,6 +138,7 @@ def bluemoon(
     examples: Annotated[
         _Text, _option("examples", _OUTPUT, "[FOLDER]", "List the bundled models, or copy them there.")
     ] = None,
+    precompile: Annotated[bool, _flag("precompile", _RUN, "Compile all that later runs may need.")] = False,
     version: Annotated[bool, _flag("version", _OUTPUT, "Show the version.")] = False,
     importmodel: Annotated[_Texts, _option("importmodel", _PRISM, "M.all", "Read a chain in place of MODEL.")] = None,
     sim: Annotated[
@@ -188,6 +195,11 @@ def bluemoon(
         return ExitCode.DONE
     if examples is not None:
         _offer_examples(examples, console)
+        return ExitCode.DONE
+    if precompile:
+        console.wants_json_output = False
+        folder = precompiling.precompile(jobs=jobs_of(jobs), progress=console.progress)
+        console.write([f"All code is compiled, and is kept in {folder}\n"])
         return ExitCode.DONE
     with _working_in(dir):
         return _compute(context.params, arguments, console)

@@ -235,4 +235,4 @@ def _successors(state: Pointer, rows: Pointer, capacity: int) -> int:
     return max(count, -1)
 
 
-successors = callback(_successors, types.int64(POINTER, POINTER, types.int64))
+successors = callback(_successors, POINTER, POINTER, types.int64)

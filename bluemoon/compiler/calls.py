@@ -28,7 +28,7 @@ class Pointer(Protocol):
 
 def routine(function: Callable[[Pointer, int, Pointer], int]) -> Callable[[], int]:
     """Compile a function that `call` can call. What remains of it in Python tells its address."""
-    return callback(function, types.int64(POINTER, types.int64, POINTER))
+    return callback(function, POINTER, types.int64, POINTER)
 
 
 def _address(context: Any, builder: Any, kind: Any, value: Any) -> Any:

@@ -16,9 +16,8 @@ from bluemoon.engines.backend import Backend
 from bluemoon.errors import PropertyError
 from bluemoon.estimation.plain_runs import runs_on_chain, runs_on_model
 from bluemoon.model.checked import Synchronisation
-from bluemoon.simulation.restart import NO_SPLITTING
+from bluemoon.simulation.single_run import PlainRunner
 from bluemoon.simulation.stepwise import run_stepwise
-from bluemoon.simulation.tracing import trace
 from bluemoon.simulation.walker import Simulator, WalkFailed
 from bluemoon.support.monitor import Monitor
 from bluemoon.support.randomness import stream
@@ -89,5 +88,5 @@ def _with_label(way: Synchronisation) -> Synchronisation:
 
 def _trials(simulator: Simulator, steps: int, seed: int) -> np.ndarray:
     """The trials of one plain run, the start first."""
-    traced = trace(simulator, NO_SPLITTING, 1, steps, seed)
+    traced = PlainRunner(simulator).run(steps, seed)
     return np.vstack([simulator.start, traced.trials[traced.levels == 0]])

@@ -29,9 +29,7 @@ from bluemoon.model.questions import Question
 from bluemoon.numerical.checker import Checker
 from bluemoon.options import DEFAULT_TOLERANCE
 from bluemoon.plans.planner import goal_of
-from bluemoon.simulation.limited import LimitedSimulator
-from bluemoon.simulation.restart import NO_SPLITTING
-from bluemoon.simulation.tracing import trace
+from bluemoon.simulation.single_run import PlainRunner
 from bluemoon.simulation.walker import END, WalkFailed
 from bluemoon.support.monitor import Monitor
 
@@ -126,18 +124,15 @@ class Setting:
     def plain_runs(self, runs: int, steps: int) -> PlainRuns:
         """So many runs from the start. A run's last entry lasts to the horizon, unless its `steps` have run out."""
         simulator = self._runs.plain
+        runner = PlainRunner(simulator)
         try:
-            traced = trace(LimitedSimulator(simulator, steps), NO_SPLITTING, runs, runs * steps + 1, ("usual", steps))
+            traces = [runner.run(steps - 1, ("usual", steps, number)) for number in range(runs)]
         except WalkFailed:
             raise Unexplainable("plain runs come to a state in which the model has a fault") from None
-        # The runs' records are interleaved, and none of them holds the start.
-        roots, _ = traced.roots_and_depths()
-        _, run_of_record = np.unique(roots, return_inverse=True)
-        moves = np.flatnonzero(traced.levels != END)
-        trials = np.vstack([np.tile(simulator.start, (runs, 1)), traced.trials[moves, :-1]])
-        owners = np.append(np.arange(runs), run_of_record[moves])
-        entries = self._runs.entries_of(trials[np.argsort(owners, kind="stable")], None)
-        paths = Paths(np.ascontiguousarray(entries), self.layout.words, starts_of(np.bincount(owners)), np.ones(runs))
+        trials = [np.vstack([simulator.start, trace.trials[trace.levels != END]]) for trace in traces]
+        entries = self._runs.entries_of(np.concatenate(trials), None)
+        starts = starts_of(np.array([len(of_run) for of_run in trials]))
+        paths = Paths(np.ascontiguousarray(entries), self.layout.words, starts, np.ones(runs))
 
         entered = paths.times[:, ENTERED]
         sojourns = np.diff(entered, append=0.0)

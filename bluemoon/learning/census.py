@@ -9,7 +9,8 @@ import numpy as np
 from bluemoon.learning.dynamics import Dynamics
 from bluemoon.learning.launches import simulate_plain_runs
 from bluemoon.learning.particle import EXTRA_WORDS, double_note
-from bluemoon.learning.simulator import NO_RECORDS, Workspace, particles_at
+from bluemoon.learning.simulator import Workspace, particles_at
+from bluemoon.simulation.records import NO_RECORDS
 from bluemoon.simulation.tilted import TIME
 from bluemoon.simulation.walker import Pause
 from bluemoon.support.randomness import stream

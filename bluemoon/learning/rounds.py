@@ -55,6 +55,8 @@ _MOST_ODDS = 0.5  # of a mark, which is one in three steps
 # A run is cut up only if it is so many times as long as a climb. Otherwise most launches would come too late.
 _CLIMBS_PER_MARKED_RUN = 2.5
 _LONG_PILOT = 10  # times the usual work, from which particles cannot follow whole runs
+_SLOW_PATH = 1500  # steps. On shorter paths, the higher usual value has measured no better than the median
+_HIGH_USUAL = 0.98  # the quantile of the usual states' values, which plain runs still get to often enough
 _PHASES = 8  # of the time, in one of which the usual value is highest
 
 _FIRST_LESSON = 1500  # states, which is several for each parameter of a usual network
@@ -254,10 +256,16 @@ class Rounds:
         self._mark_odds = min(odds, _MOST_ODDS)
 
     def _usual_value(self, network: Network) -> float:
-        """Return the median value of the usual states under a network, in the phase of time where that is highest."""
+        """Return the median value of the usual states under a network, in the phase of time where that is highest.
+
+        Where paths are slow, they would dwell for long among the better usual states. A higher value leaves that part
+        of the way to the plain runs, whose steps are cheaper and have no error.
+        """
         usual = self.census.usual
         by_time = np.argsort(double_note(usual, TIME))
         values = self.workspace.values(network, usual)[by_time]
+        if self.dynamics.is_steady and self.path_length > _SLOW_PATH:
+            return float(np.quantile(values, _HIGH_USUAL))
         phases = min(_PHASES, len(values)) if self.dynamics.horizon.scale else 1
         highest = float(max(np.median(phase) for phase in np.array_split(values, phases)))
         if self.pool.rough_value and not self.dynamics.is_steady:  # no usual state is worth much more than a whole run

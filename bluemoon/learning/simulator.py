@@ -18,12 +18,10 @@ from bluemoon.learning.past import copy_runs
 from bluemoon.learning.population import OVERFLOWED, RECORDS_PER_STEP, Population, advance, find_values
 from bluemoon.learning.stencils import StencilMaker, Stencils
 from bluemoon.model.faults import Fault
-from bluemoon.simulation.records import ROOT, Full, Records, Trace
+from bluemoon.simulation.records import NO_RECORDS, ROOT, Full, Records, Trace
 from bluemoon.simulation.tilted import TIME
 from bluemoon.simulation.walker import Abandoned, Pause, Walker, WalkFailed
 from bluemoon.support.randomness import stream
-
-NO_RECORDS = Records.with_room(0, 0)
 
 # Under a fitted function, a population has lost its way when it is down to this share of its greatest mass.
 _LOST = 1e-12

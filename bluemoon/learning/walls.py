@@ -13,8 +13,7 @@ from bluemoon.importance.formulas import compares_numbers, difference, negated
 from bluemoon.learning.inputs import is_count
 from bluemoon.model.expressions import Expression, Operation, conjuncts, literal
 from bluemoon.simulation.model_walker import ModelSimulator
-from bluemoon.simulation.restart import NO_SPLITTING
-from bluemoon.simulation.tracing import trace
+from bluemoon.simulation.single_run import PlainRunner
 
 _STEPS = 2**13  # of a plain run, which take under a millisecond
 _TOUCHING = 0.02  # of those steps. A wall that is met less often has little bearing on the usual values
@@ -34,7 +33,7 @@ def wall_hints(approaches: Approaches, layout: Layout, plain: ModelSimulator) ->
 
 def _shares_of_touching(distances: list[Expression], layout: Layout, plain: ModelSimulator) -> np.ndarray:
     """Return for each of the distances the share of a plain run's steps at which it is 0."""
-    one_run = trace(plain, NO_SPLITTING, 1, _STEPS, "walls")
+    one_run = PlainRunner(plain).run(_STEPS, "walls")
     states = one_run.trials[:, : layout.words]
     # A probe needs one expression, whose value it writes between a state and its hints.
     true = literal(True, distances[0].place)

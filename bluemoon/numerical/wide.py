@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from bluemoon.support.jit import OPTIONS, subroutine
+from bluemoon.support.jit import INLINING, subroutine
 
 _UNIT_BITS = 256  # far more than a double's digits, and few enough that a product of two mantissas is a normal double
 _UNIT = 2.0**_UNIT_BITS  # what 1 in the imaginary part stands for
@@ -69,7 +69,7 @@ def _by_type(plain: Arithmetic, wide: Arithmetic) -> Arithmetic:
     def operation(a: Any, b: Any) -> Any:
         return plain(a, b)
 
-    @overload(operation, jit_options={**OPTIONS, "forceinline": True, "fastmath": {"contract"}}, strict=False)
+    @overload(operation, jit_options=INLINING | {"fastmath": {"contract"}}, strict=False)
     def choose(a: Any, b: Any) -> Any:
         if isinstance(a, types.Complex):
             return wide

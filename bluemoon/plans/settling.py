@@ -14,8 +14,7 @@ from bluemoon.model.expressions import Expression
 from bluemoon.model.slicing import influences
 from bluemoon.simulation.model_walker import EXTRA_WORDS, ModelSimulator
 from bluemoon.simulation.records import Trace
-from bluemoon.simulation.restart import NO_SPLITTING
-from bluemoon.simulation.tracing import trace
+from bluemoon.simulation.single_run import PlainRunner
 from bluemoon.simulation.walker import END
 
 _RUNS = 12  # a state that a dozen runs all return to is seldom a passing one
@@ -56,7 +55,7 @@ def ever_longer_runs(simulator: ModelSimulator, growth: int, spend: Spend) -> It
 
     def runs(steps: int) -> Iterator[Trace]:
         for number in range(_RUNS):
-            run = trace(simulator, NO_SPLITTING, 1, steps, ("settling", steps, number))
+            run = PlainRunner(simulator).run(steps, ("settling", steps, number))
             spend(len(run.levels))
             yield run
 
@@ -68,7 +67,7 @@ def ever_longer_runs(simulator: ModelSimulator, growth: int, spend: Spend) -> It
 
 def long_run(simulator: ModelSimulator, spend: Spend) -> np.ndarray:
     """The trials of one plain run, the start first."""
-    run = trace(simulator, NO_SPLITTING, 1, _most_steps(simulator), "long run")
+    run = PlainRunner(simulator).run(_most_steps(simulator), "long run")
     spend(len(run.levels))
     return _from_start(simulator, run)
 
@@ -78,7 +77,7 @@ def run_from(simulator: ModelSimulator, state: np.ndarray, steps: int, key: obje
     start = np.pad(state, (0, len(simulator.start) - len(state)))
     run_probe(simulator.probe, start[None, : len(state) + EXTRA_WORDS])
     fitting_steps = min(steps, _MOST_WORDS // len(start))
-    run = trace(replace(simulator, start=start), NO_SPLITTING, 1, fitting_steps, key)
+    run = PlainRunner(replace(simulator, start=start)).run(fitting_steps, key)
     spend(len(run.levels))
     return run
 

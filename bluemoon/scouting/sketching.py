@@ -226,8 +226,8 @@ class Sketcher:
         )
         most_work = _BRIEF_ATTEMPT * self._patience if self.is_brief else _MOST_WORK
         parameters = Parameters(
-            visits=visits,
-            least_share=least_share,
+            visits=float(visits),  # since an int would have the kernel compiled once more
+            least_share=float(least_share),
             discount=1 / self.rules.bounds.closes,
             most_cells=fineness.room,
             most_moves=_MOST_EXACT_MOVES if fineness.resolution == EXACT else int(most_work / self._move_cost),

@@ -37,6 +37,9 @@ class Records(NamedTuple):
         )
 
 
+NO_RECORDS = Records.with_room(0, 0)  # for a kernel that is to write none
+
+
 class Full(Exception):
     """The records have run out."""
 

@@ -8,7 +8,7 @@ from numba.extending import overload
 
 from bluemoon.compiler.calls import beyond, copy_words
 from bluemoon.model.faults import Fault
-from bluemoon.support.jit import OPTIONS, Function, inlined
+from bluemoon.support.jit import INLINING, Function, inlined
 
 END = -1  # below every level, so that it ends a trial wherever that was born
 _STEPS_PER_CALL = 2**19  # 5 ms on a chain, so that timeouts and Ctrl-C are prompt
@@ -124,7 +124,7 @@ def compiled_method(function: Function) -> Function:
     def method_for(tuple_type: Any, *other_types: Any) -> Any:
         return getattr(tuple_type.instance_class, function.__name__)
 
-    overload(function, jit_options={**OPTIONS, "forceinline": True}, strict=False)(method_for)
+    overload(function, jit_options=INLINING, strict=False)(method_for)
     return function
 
 

@@ -26,7 +26,7 @@ from bluemoon.model.faults import Fault
 from bluemoon.simulation import columns
 from bluemoon.simulation.model_walker import Rules, exit_rate_of
 from bluemoon.simulation.move_listers import UNKNOWN, ChainMoveLister, MoveLister, look, move, race
-from bluemoon.simulation.records import ROOT, TRIAL, Full, Records, append
+from bluemoon.simulation.records import NO_RECORDS, ROOT, TRIAL, Full, Records, append
 from bluemoon.simulation.restart import MOST_SLOTS
 from bluemoon.simulation.tilted import TIME, WEIGHT, TiltedSimulator
 from bluemoon.simulation.walker import END, Pause, WalkFailed, width
@@ -240,7 +240,7 @@ def _weigh_staying(
     rules: Rules,
     importance_table: ImportanceTable,
     workspace: _Workspace,
-    records: Records | None,
+    records: Records,
     visit: _Visit,
     staying: float,
     gains: np.ndarray,
@@ -254,7 +254,7 @@ def _weigh_staying(
         rare = staying * terminal_reward
         staying = 0.0
         gains[_RARE_GAIN] += rare
-        if records is not None:
+        if len(records.rows):
             time = visit.end if visit.end < np.inf else visit.now
             _record_gain(lister, records, workspace.trial, 0, time, rare, 0.0)
     if visit.end < rules.bounds.closes:
@@ -268,7 +268,7 @@ def _weigh(
     rules: Rules,
     importance_table: ImportanceTable,
     workspace: _Workspace,
-    records: Records | None,
+    records: Records,
     moves: int,
     gains: np.ndarray,
     bits: np.uint64,
@@ -291,7 +291,7 @@ def _weigh(
         rare, second = _sojourn_gains(rules, view, visit, mean_sojourn * visit.weight)
         gains[_RARE_GAIN] += rare
         gains[_SECOND_GAIN] += second
-        if records is not None:
+        if len(records.rows):
             moment = _moment_of_sojourn(rules, view, visit, scramble(bits - STRIDE))
             _record_gain(lister, records, trial, 0, moment, rare, second)
 
@@ -308,7 +308,7 @@ def _weigh(
             second = share * row[columns.SECOND]
             gains[_RARE_GAIN] += rare
             gains[_SECOND_GAIN] += second
-            if records is not None and rare + second:
+            if len(records.rows) and rare + second:
                 time = _time_of_move(rules, view, position, visit, scramble(bits - STRIDE))
                 _record_gain(lister, records, trial, position, time, rare, second)
         elif not row[columns.ENDS]:
@@ -405,7 +405,7 @@ def _grow(
     rules: Rules,
     importance_table: ImportanceTable,
     workspace: _Workspace,
-    records: Records | None,
+    records: Records,
     records_per_step: int,
     trees: int,
     top: int,
@@ -422,7 +422,7 @@ def _grow(
     steps = 0
     positions_weighed = 0
     while (top or trees) and positions_weighed < _MOVES_PER_CALL and top + len(workspace.deserved) < len(stack):
-        if records is not None and records.used[0] + records_per_step > len(records.rows):
+        if len(records.rows) and records.used[0] + records_per_step > len(records.rows):
             break
         if top:
             source = stack[top - 1]
@@ -442,7 +442,7 @@ def _grow(
         steps += 1
         positions_weighed += moves + 1
         gains = workspace.totals[trees & (MOST_SLOTS - 1)]
-        if records is not None:
+        if len(records.rows):
             trial[-1] = append(records, trial[-1], 0, 0.0, 0.0, beyond(trial, 0))
         notes = beyond(trial, words)
         is_absorbed = not moves and importance_table.times[notes[_SLICE] + 1] == np.inf
@@ -451,7 +451,7 @@ def _grow(
                 return trees, top, counter, steps, Fault.ABSORBED.value
             rare = as_double(notes[WEIGHT]) * workspace.last_view[0, columns.OWN_TERMINAL_REWARD]
             gains[_RARE_GAIN] += rare
-            if records is not None:
+            if len(records.rows):
                 _record_gain(lister, records, trial, 0, as_double(notes[TIME]), rare, 0.0)
         elif notes[_STEPS] >= rules.limit:
             if not rules.may_be_cut:
@@ -528,7 +528,7 @@ class WeightedSimulator(TiltedSimulator):
                 self.rules,
                 self.importance_table,
                 workspace,
-                records,
+                records or NO_RECORDS,
                 records_per_step,
                 trees,
                 top,

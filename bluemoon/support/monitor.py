@@ -97,6 +97,7 @@ class _Compiling:
 
     def __init__(self) -> None:
         self.monitors = weakref.WeakSet[Monitor]()  # those that are in a stage
+        self.progress = Progress("compile", "on first use only")
         self._depth = 0
         self._stopwatch = _Stopwatch(0.0, running_since=None)  # is replaced whole, since other threads read it
 
@@ -107,13 +108,20 @@ class _Compiling:
             return counted
         return counted + time.monotonic() - running_since
 
+    @property
+    def is_running(self) -> bool:
+        return self._depth > 0
+
     def start(self) -> None:
         """Begin to count, and tell the monitors, unless this call is nested in another."""
         self._depth += 1
         if self._depth == 1:
             self._stopwatch = _Stopwatch(self.seconds, running_since=time.monotonic())
-            for monitor in list(self.monitors):
-                monitor.announce_compiling()
+            self.announce()
+
+    def announce(self) -> None:
+        for monitor in list(self.monitors):
+            monitor.announce_compiling()
 
     def stop(self) -> None:
         """Cease to count, if this ends the outermost call."""
@@ -171,7 +179,7 @@ class Monitor:
     def announce_compiling(self) -> None:
         """Report that a kernel is being compiled, if it is this monitor's own thread that does so."""
         if self._progress and threading.get_ident() == self._thread:
-            self._progress(Progress("compile", "on first use only"))
+            self._progress(COMPILING.progress)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -191,7 +199,9 @@ class Monitor:
         now = _now()
         if now > self._deadline:
             raise OutOfTime
-        if self._progress and now - self._last_report > _SECONDS_BETWEEN_REPORTS:
+        if COMPILING.is_running:  # on another thread
+            self.announce_compiling()
+        elif self._progress and now - self._last_report > _SECONDS_BETWEEN_REPORTS:
             self._last_report = now
             self._progress(self._report(detail, fraction, seconds_spent=now - self._stage_started))
 

@@ -13,9 +13,10 @@ import bluemoon
 from bluemoon import options
 from bluemoon.findings import Status
 
-WITH_EXAMPLES = "api.bundled api.chain api.loading api.matrices api.model api.paths api.pictures"
+WITH_EXAMPLES = "api.bundled api.chain api.loading api.matrices api.model api.paths api.pictures api.precompiling"
 WITH_EXAMPLES += " errors findings languages.properties results support.monitor textbook values"
-CLASSES = ["Chain", "Interval", "Model", "Repetitions", "Result", "Route", "SamplePath", "Sensitivity"]
+CLASSES = ["Chain", "CommunicatingClass", "Interval", "Model", "Repetitions", "Result", "Route", "SamplePath"]
+CLASSES += ["Sensitivity"]
 
 
 def public_functions():

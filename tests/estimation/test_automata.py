@@ -150,7 +150,6 @@ def test_operators_and_array_functions(expression, value):
         ("[a!!] x==1 -> (x'=2);\n[b!!] x==2 -> (x'=1);", "committed actions follow each other without end"),
         ("[in!] x==1 @ t -> ;", "'in' is an output of two modules"),
         ("[in??] -> ;", "committed either here or"),
-        ("[] x==1 @ t -> (t'=exponential(2));", "two distributions"),
         ("[] x==1 @ t -> (t'=expo(2));", "did you mean 'exponential'"),
         ("[] x==1 @ t -> (t'=erlang(1.5,2));", "needs a whole k"),
         ("[] x==1 @ t -> (x'=x+3);", "outside its range"),

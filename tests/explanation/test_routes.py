@@ -72,7 +72,10 @@ def test_parts_that_fail_at_once_are_another_route():
     surge = "module mains [surge] true -> 1e-6 : true; endmodule\n"
     model = bluemoon.loads("ctmc " + surge + parts("unit", 5, 3e-3, more="[surge] true -> (#'=1);"))
     routes = explained(model, f"P=? [ F<=50 {total('unit', 5)}>=3 ]", "auto").routes
-    assert [(route.summary.endswith("at once"), len(route.path)) for route in routes] == [(True, 2), (False, 4)]
+    assert [(route.summary.endswith("at once by [surge]"), len(route.path)) for route in routes] == [
+        (True, 2),
+        (False, 4),
+    ]
 
 
 def test_a_path_has_the_variables_that_were_left_out():
@@ -148,7 +151,7 @@ def test_the_routes_to_a_flag_are_those_to_what_sets_it(way):
         module monitor dead : bool; [] !dead & (pump1+pump2=2 | valve1=1) -> 1000 : (dead'=true); endmodule""")
     assert [route.summary for route in explained(model, "P=? [ F<=100 dead ]", way).routes] == [
         "pump1 and pump2 go from 0 to 1, then dead (in monitor) becomes true",
-        "valve1 (in of_valve1) goes from 0 to 1, then dead (in monitor) becomes true",
+        "valve1 goes from 0 to 1, then dead (in monitor) becomes true",
     ]
 
 

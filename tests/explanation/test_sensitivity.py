@@ -150,15 +150,18 @@ def test_an_automatons_clocks_and_branches(method):
         return 1 / (1 + scale * math.gamma(1 + 1 / k) / (1 - cover) / math.exp(mu + 0.32))
 
     truth = by_nearby_values(unavailability, {"k": 1.7, "scale": 3000, "mu": 0.5, "cover": 0.9})
+    truth["1-cover"] = -truth["cover"] / 9
     result = estimated(unit("weibull(k,scale)", "lognormal(mu,0.8)"), "S=? [ down ]", method=method)
     assert_estimated(result, truth, 1.0)
 
 
-def test_a_fixed_delay_is_said_to_be_unknown():
+def test_a_fixed_delay_has_one_too():
     result = estimated(unit("exponential(1/scale)", "dirac(mu)"), "S=? [ down ]")
-    assert elasticities(result)["mu"] is None
-    assert result.sensitivity[1].interval.holds(-1)
-    assert any("sensitivity to mu is not known" in warning for warning in result.warnings)
+    by_name = {entry.name: entry for entry in result.sensitivity}
+    assert by_name["scale"].interval.holds(-1)
+    assert by_name["mu"].interval.holds(1)
+    assert not by_name["mu"].interval.holds(0)
+    assert not result.warnings
 
 
 @pytest.mark.parametrize("action", ["solve", "estimate"])

@@ -1,12 +1,10 @@
 import base64
 import re
 import shlex
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 
 import bluemoon
 from bluemoon.simulation.records import ROOT
@@ -19,14 +17,6 @@ HOSTILE = "// </pre><script>document.title='broken'</script> & $x^$\n"
 
 def sections(path):
     return re.findall(r'<section class="(\w+)"', Path(path).read_text())
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("needs Chromium on the PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
 
 
 def test_the_page_works_offline_on_a_desk_and_on_a_phone(cli, tandem, browser):
@@ -46,8 +36,9 @@ def test_the_page_works_offline_on_a_desk_and_on_a_phone(cli, tandem, browser):
         assert [url for url in requests if not url.startswith("data:")] == [page.url]
         assert not problems
         assert page.evaluate("document.documentElement.scrollWidth") <= width
-        assert page.locator(".comparison").bounding_box()["y"] < 700
-        assert "5.602363637e-06" in page.locator(".answer").inner_text()
+        assert page.locator(".value").bounding_box()["y"] < 700
+        assert re.match(r"5\.\d+e-06 to 0\.0001", page.locator(".value").inner_text())
+        assert "5.602363637e-06" in page.locator("main").inner_text()
         assert (page.locator("script").count(), page.locator("h1").inner_text()) == (0, "<b>.prism")
         assert HOSTILE in page.locator("footer details pre").text_content()
         shown.append(images[0][1])
@@ -58,15 +49,18 @@ def test_the_command_on_the_page_reproduces_the_result(cli, ruin):
     first = cli(ruin, "-const", "n=12", *ESTIMATE, "--report", "r.html", "--json").results[0]
     command = re.search(r"<pre>bluemoon (.*)</pre>", Path("r.html").read_text())[1].replace("&#39;", "'")
     assert cli(*shlex.split(command)).results[0]["value"] == first["value"]
-    assert sections("r.html") == ["chain", "tree", "thresholds", "convergence"]
+    assert sections("r.html") == ["chain", "player", "tree", "thresholds", "convergence"]
 
 
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [
-        (["-const", "n=4", "-pf", "P=? [ F x=n ]; P=? [ G F x=0 ]; P>0 [ X x=0 ]", "-ss"], []),
-        (["-const", "n=4:6", "-pf", "P=? [ F x=n ]"], ["range"]),
-        (["-const", "n=6", "--rarevent", "tr", "nosplit", "--rareconf", ".95", "2%"], ["convergence"]),
+        (
+            ["-const", "n=4", "-pf", "P=? [ F x=n ]; P=? [ G F x=0 ]; P>0 [ X x=0 ]", "-ss"],
+            ["distribution", *["chain"] * 3],
+        ),
+        (["-const", "n=4:6", "-pf", "P=? [ F x=n ]"], ["range", "chain"]),
+        (["-const", "n=6", "--rarevent", "tr", "nosplit", "--rareconf", ".95", "2%"], ["chain", "convergence"]),
         (["-const", "n=60", *ESTIMATE, "--rareparams", "method=effort"], ["chain", "thresholds", "convergence"]),
         (["-const", "n=60", *ESTIMATE, "-pf", "P=? [ F<=80 x=30 ]"], ["chain", "tree", "thresholds", "convergence"]),
     ],
@@ -90,7 +84,7 @@ def test_a_plot_is_saved_in_the_format_of_its_name(cli, ruin, name, start):
 
 
 def test_a_plot_of_nothing_is_refused_before_the_work(cli, ruin):
-    assert cli(ruin, "-const", "n=2", "-pf", "x", "--plot", "f.png").code == 2
+    assert cli(ruin, "-const", "n=2", "-pf", "x", "--plot", "f.png", "--figure", "distribution").code == 2
     assert cli(ruin, "-const", "n=2:3", "-pf", "x", "--plot", "f.gif").code == 2
     unexplained = cli(ruin, "-const", "n=2", "-pf", "x", "--plot", "f.png", "--figure", "sensitivity")
     assert (unexplained.code, unexplained.out) == (2, "") and "--explain" in unexplained.err
@@ -102,7 +96,7 @@ def test_each_value_of_a_constant_shows_its_own_routes(cli):
     page = Path("r.html").read_text()
     first, second = re.findall(r"<tr><td>disk_failure=.*</tr>", page)
     assert "lost (in array)" in first and "broken (in controllers)" in second and "lost" not in second
-    assert "are for disk_failure=1.0E-7." in page
+    assert "is for disk_failure=1.0E-7." in page
 
 
 def test_a_range_is_drawn_on_a_log_scale_down_to_1e_300(ruin):
