@@ -183,6 +183,10 @@ class Unbalanced(CommandFault):
     """Probabilities do not sum to 1."""
 
 
+class NegativeReward(ModelError):
+    """A reward is negative, where a method needs all of one sign."""
+
+
 class ConstantError(ModelError):
     """A constant has no value, or was given one that does not fit it.
 

@@ -85,7 +85,7 @@ class Target:
             return self.width
         if self.both_sides:
             return self.width * min(value, 1 - value)
-        return self.width * value
+        return self.width * abs(value)
 
     def share(self, of_variance: float) -> Target:
         """The target for one of several independent estimates whose errors add up."""

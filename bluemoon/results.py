@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from bluemoon import options
 from bluemoon.errors import PropertyError
 from bluemoon.findings import Details, Finding
+from bluemoon.model.checked import MONITOR
 from bluemoon.options import FigureName
 from bluemoon.support.formatting import as_in_prism
 from bluemoon.values import Interval as Interval
@@ -138,6 +139,8 @@ class Result(Finding):
         if not simulator:
             raise PropertyError("only an estimate made on an explicit chain, in this process, has an importance vector")
         chain = simulator.passage.chain
+        if any(variable.module == MONITOR for variable in chain.model.variables):
+            raise PropertyError("under an LTL formula, a state's importance also depends on the path so far")
         if any(variable.is_frozen for variable in chain.model.variables):
             raise PropertyError("this estimate left variables out; for the whole chain, name the engine 'explicit'")
         return simulator.importance.values[: chain.size].copy()

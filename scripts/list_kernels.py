@@ -28,6 +28,7 @@ _OTHER_JOBS = [
     "tandem_queue.prism -const c=30 -pf 'S=? [ q2=c ]; P=? [ F<=1000 q2=c ]' -ss -tr 2 -exportmodel m.all",
     "tandem_queue.prism -const c=400 -pf 'S=? [ q2=c ]'",
     "-importmodel m.all -pf 'S=? [ q2=9 ]' --rarevent ss auto",
+    "five_states.prism -pf 'P=? [ G F x=4 ]'",
     "tandem_queue.prism -simpath 5 path.txt",
     "tandem_queue.prism --rarevent ss reverse,sweeps,likely,optimal --report r.html",
     "tandem_slotted.prism --rarevent ss auto --report r.html",

@@ -6,14 +6,15 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 from scipy import sparse
 
-from bluemoon.chains.chain import ExplicitChain, negative_or_not_finite
+from bluemoon.chains.chain import ExplicitChain
 from bluemoon.chains.table import find_slot, slots_for
 from bluemoon.compiler.calls import enlarged, expand
 from bluemoon.compiler.evaluator import Evaluator
 from bluemoon.compiler.faults import LEAST_WEIGHT
+from bluemoon.compiler.spans import has_negative_item
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import LimitError, ModelError
-from bluemoon.model.checked import RewardItem, RewardStructure
+from bluemoon.model.checked import RewardItem, RewardSide, RewardStructure
 from bluemoon.model.expressions import Expression, Label, Operation, Type, literal
 from bluemoon.support.jit import kernel
 from bluemoon.support.monitor import Monitor
@@ -31,13 +32,30 @@ class _Flows(NamedTuple):
 
 def state_rewards(chain: ExplicitChain, structure: RewardStructure) -> np.ndarray:
     """The state reward of each state."""
-    if structure in chain.stored_rewards:
-        in_states, _ = chain.stored_rewards[structure]
+    if stored := _stored(chain, structure):
+        in_states, _ = stored
         return in_states
     if not structure.state_items:
         return np.zeros(chain.size)
     unused_actions = np.zeros(chain.size)
     return _ItemSum(chain, structure.state_items)(chain.packed, unused_actions)
+
+
+def _stored(chain: ExplicitChain, structure: RewardStructure) -> tuple[np.ndarray, sparse.csr_array] | None:
+    """The state and transition rewards, if the chain brings those along."""
+    if isinstance(structure, RewardSide) and structure.whole in chain.stored_rewards:
+        in_states, on_transitions = chain.stored_rewards[structure.whole]
+        return np.maximum(structure.sign * in_states, 0.0), (structure.sign * on_transitions).maximum(0)
+    return chain.stored_rewards.get(structure)
+
+
+def has_losses(chain: ExplicitChain, structure: RewardStructure, monitor: Monitor) -> bool:
+    """Whether some state or transition of the chain has a negative reward."""
+    if has_negative_item(structure, chain.model) is False and structure not in chain.stored_rewards:
+        return False
+    if (state_rewards(chain, structure) < 0).any():
+        return True
+    return any((flows.amounts < 0).any() for flows in _reward_flows(chain, structure, monitor))
 
 
 def reward_rates(chain: ExplicitChain, structure: RewardStructure, monitor: Monitor) -> np.ndarray:
@@ -85,7 +103,7 @@ class _ItemSum:
     def __call__(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """The reward for each packed state and its action. It raises an error for one that is no valid reward."""
         rewards = self._total(states, [actions])
-        is_wrong = negative_or_not_finite(rewards)
+        is_wrong = ~np.isfinite(rewards)
         if is_wrong.any():
             first = np.argmax(is_wrong)
             self._refuse(rewards[first], states[first], actions[first])
@@ -105,16 +123,16 @@ class _ItemSum:
         culprit = self._items[0]
         for item in self._items[:100]:  # each has to be compiled
             term = Evaluator(self._term(item), self._layout, [self._action])
-            if negative_or_not_finite(term(state[None], [np.array([action])])).any():
+            if not np.isfinite(term(state[None], [np.array([action])])).all():
                 culprit = item
-        problem = "is negative" if reward < 0 else "is not finite"
-        raise ModelError(f"the reward {reward:g} {problem} in the state {self._layout.describe(state)}", culprit.place)
+        where = self._layout.describe(state)
+        raise ModelError(f"the reward {reward:g} is not finite in the state {where}", culprit.place)
 
 
 def _reward_flows(chain: ExplicitChain, structure: RewardStructure, monitor: Monitor) -> Iterator[_Flows]:
     """The transitions that earn a reward, in batches."""
-    if structure in chain.stored_rewards:
-        _, on_transitions = chain.stored_rewards[structure]
+    if of_chain := _stored(chain, structure):
+        _, on_transitions = of_chain
         stored = (on_transitions * chain.matrix).tocoo()
         yield _Flows(stored.row, stored.col, stored.data)
     if not structure.transition_items or not chain.successors:
@@ -123,8 +141,8 @@ def _reward_flows(chain: ExplicitChain, structure: RewardStructure, monitor: Mon
     for sources, targets, weight_bits, actions in _transitions_by_action(chain, chain.successors, monitor):
         rewards = reward_of(chain.packed[sources], actions)
         weights = weight_bits.view(np.float64)
-        amounts = np.maximum(weights * rewards, LEAST_WEIGHT)  # an underflow must not pass for 0
-        earns = rewards > 0
+        amounts = np.copysign(np.maximum(weights * abs(rewards), LEAST_WEIGHT), rewards)  # an underflow is not 0
+        earns = rewards != 0
         yield _Flows(sources[earns], targets[earns], amounts[earns])
 
 

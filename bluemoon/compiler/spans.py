@@ -6,6 +6,7 @@ A *span* is such an interval. The span of a formula thus says whether it holds a
 import math
 from collections.abc import Callable, Sequence
 
+from bluemoon.model.checked import CheckedModel, RewardStructure
 from bluemoon.model.expressions import Expression, Literal, Lookup, Operation, Reading, Type, fold
 
 Span = tuple[float, float]
@@ -141,3 +142,14 @@ def _span_of_conditional(condition: Span, if_true: Span, if_false: Span) -> Span
     if not sometimes:
         return if_false
     return hull([if_true, if_false])
+
+
+def has_negative_item(rewards: RewardStructure, model: CheckedModel) -> bool | None:
+    """Whether an item is there only to give negative rewards. It is None if some item may give either sign."""
+    ranges = [variable.bounds for variable in model.variables]
+    spans = [span_over(item.value, ranges) for item in rewards.items]
+    if any(low < 0 and high <= 0 for low, high in spans):
+        return True
+    if all(low >= 0 for low, _ in spans):
+        return False
+    return None

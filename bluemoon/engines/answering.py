@@ -19,22 +19,24 @@ from bluemoon.engines import choice, estimating, solving, validating
 from bluemoon.engines.backend import Backend
 from bluemoon.engines.choice import ExactEngine
 from bluemoon.engines.steering import Steering
-from bluemoon.errors import LimitError
+from bluemoon.errors import LimitError, OptionError, PropertyError
 from bluemoon.estimation.context import Context
 from bluemoon.findings import LARGEST_GRAPH, Finding, SmallChain
 from bluemoon.languages.properties import Property
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.expressions import Expression, Type
+from bluemoon.model.quantities import Next, PathFormula
 from bluemoon.model.questions import Question
 from bluemoon.options import Explanation, SamplingPlan
 from bluemoon.support.monitor import Monitor, OutOfTime
 from bluemoon.support.resources import LateModule
 
 if TYPE_CHECKING:
-    from bluemoon.engines import explaining, exploring, paths
+    from bluemoon.engines import explaining, exploring, monitoring, paths
 else:
     explaining = LateModule("engines.explaining")
     exploring = LateModule("engines.exploring")
+    monitoring = LateModule("engines.monitoring")
     paths = LateModule("engines.paths")
 
 
@@ -60,7 +62,7 @@ class Answerer:
                 backend = choice.backend_for(backend, question, [], steering.engine, monitor, counting=True)
             engine, found = _solved_by_any_engine(backend, question, steering, monitor)
             if explain:
-                return self._explainer(backend, question, engine, steering, monitor).explained(found, explain)
+                return self._explained(found, backend, question, engine, steering, explain, monitor)
             return found
 
         return self._completed(query, monitor, _unsolved(steering), work)
@@ -105,8 +107,9 @@ class Answerer:
             with connected(scheduler) as context.client:
                 found = _estimated(backend, question, plain, context)
             if explain:
-                explainer = self._explainer(backend, question, choice.EXPLICIT, Steering(), monitor)
-                found = explainer.explained(found, explain, context)
+                found = self._explained(
+                    found, backend, question, choice.EXPLICIT, Steering(), explain, monitor, context
+                )
             if validation:
                 found = _validated(found, backend, question, validation, context)
             return found
@@ -138,20 +141,41 @@ class Answerer:
         """Plain runs without end, which also name the action of each step."""
         return paths.paths_with_actions(self.backend, steps, time, seed, Monitor())
 
-    def _explainer(
+    def _explained(
         self,
+        found: Finding,
         backend: Backend,
         question: Question | Expression,
         engine: ExactEngine,
         steering: Steering,
+        wanted: Explanation,
         monitor: Monitor,
-    ) -> explaining.Explainer:
-        """An explainer that uses this engine if it has to solve at nearby values of the constants."""
+        context: Context | None = None,
+    ) -> Finding:
+        """The finding with its explanation, for which this engine solves at nearby values of the constants."""
 
         def solve(nearby: Backend, asked: Question | Expression, tolerance: float) -> Finding:
             return _solved(nearby, asked, engine, replace(steering, tolerance=tolerance), monitor)
 
-        return explaining.Explainer(self.backend, backend, question, solve, monitor)
+        def explainer(of: Backend, asked: Question | Expression) -> explaining.Explainer:
+            return explaining.Explainer(self.backend if of is backend else of, of, asked, solve, monitor)
+
+        if not (isinstance(question, Question) and question.needs_monitor):
+            return explainer(backend, question).explained(found, wanted, context)
+
+        # Routes need a monitor. Where that leaves no commands to change, the solver gives the sensitivities.
+        may_use_chain = _may_use_chain(backend, context.settings.engine if context else steering.engine)
+        try:
+            product, asked = monitoring.monitored(backend, question, monitor, may_use_chain=may_use_chain)
+        except (PropertyError, LimitError) as error:
+            monitor.warn(f"there are no routes: {error.message}")
+        else:
+            if not context and engine.name == "explicit":
+                product.chain(monitor)
+            found = explainer(product, asked).explained(found, wanted, context)
+            if product.has_commands or found.sensitivity is None:
+                return found
+        return explainer(backend, question).with_solved_sensitivity(found)
 
     def _completed(
         self, query: Property | None, monitor: Monitor, blank: Finding, work: Callable[[], Finding], label: str = ""
@@ -204,19 +228,45 @@ def _solved_by_any_engine(
     """The engine that has solved the question, and what it found. A vast chain first gets a brief exploration."""
     engine = choice.engine_to_solve(backend, steering.engine, monitor, may_try_briefly=True)
     if engine.name == "guided if quick":
-        found = exploring.solve_quickly(backend, question, steering, engine.fallback, monitor)
+        found = _explored_quickly(backend, question, steering, engine, monitor)
         if found:
             return engine._replace(name="guided"), found
         engine = choice.engine_to_solve(backend, steering.engine, monitor, may_try_briefly=False)
     return engine, _solved(backend, question, engine, steering, monitor)
 
 
+def _explored_quickly(
+    backend: Backend, question: Question | Expression, steering: Steering, engine: ExactEngine, monitor: Monitor
+) -> Finding | None:
+    try:
+        backend, question = _to_explore(backend, question, monitor)
+    except (LimitError, PropertyError):
+        return None
+    return exploring.solve_quickly(backend, question, steering, engine.fallback, monitor)
+
+
 def _solved(
     backend: Backend, question: Question | Expression, engine: ExactEngine, steering: Steering, monitor: Monitor
 ) -> Finding:
     if engine.name == "guided":
-        return exploring.solve(backend, question, steering, engine.fallback, monitor)
+        return exploring.solve(*_to_explore(backend, question, monitor), steering, engine.fallback, monitor)
     return solving.solve(backend, solving.expression_of(question), steering.tolerance, monitor)
+
+
+def _to_explore(
+    backend: Backend, question: Question | Expression, monitor: Monitor
+) -> tuple[Backend, Question | Expression]:
+    """The model and the question for a guided exploration, with a monitor if they need one and can have one."""
+    if not isinstance(question, Question) or question.is_nested or not backend.has_commands:
+        return backend, question
+    if isinstance(question.quantity, PathFormula | Next):
+        return monitoring.monitored(backend, question, monitor, may_use_chain=False)
+    return backend, question
+
+
+def _may_use_chain(backend: Backend, asked_engine: str) -> bool:
+    """Whether a monitor may be added to the model's chain, rather than to its commands."""
+    return backend.built is not None and asked_engine in ("auto", "explicit")
 
 
 def _estimated(backend: Backend, question: Question, plain: SamplingPlan | None, context: Context) -> Finding:
@@ -224,6 +274,15 @@ def _estimated(backend: Backend, question: Question, plain: SamplingPlan | None,
     engine = choice.engine_to_estimate(backend, question, context.settings, context.monitor)
     if engine == "graph":
         return replace(solving.decide(backend, question, context.monitor), seed=context.seed, samples=0, steps=0)
+    if question.needs_monitor:
+        if context.settings.importance:
+            raise OptionError("an importance for each state cannot follow an LTL formula; give ifun as an expression")
+        if engine == "explicit":
+            backend.chain(context.monitor)
+        may_use_chain = _may_use_chain(backend, context.settings.engine)
+        backend, question = monitoring.monitored(backend, question, context.monitor, may_use_chain=may_use_chain)
+        if engine == "explicit":  # the monitor multiplies the states
+            engine = choice.engine_to_estimate(backend, question, context.settings, context.monitor)
     if plain:
         return estimating.simulate(backend, question, engine, plain, context)
     return estimating.estimate(backend, question, engine, context)

@@ -96,7 +96,7 @@ def _plan(backend: Backend, question: Question, engine: str, sample: Sample, con
 def _warn_of_absolute_precision(found: Estimate, target: Target, context: Context) -> None:
     """Warns of an absolute width such as 0.2 that exceeds the value, since the user may have meant 20%."""
     reads_like_a_share = _LIKE_A_SHARE <= target.width < 1
-    if not target.relative and reads_like_a_share and found.value <= target.width and context.samplings:
+    if not target.relative and reads_like_a_share and abs(found.value) <= target.width and context.samplings:
         context.monitor.warn(
             f"the precision {target.width:g} is an absolute width, and exceeds the value;"
             f" {100 * target.width:g}% may be meant"

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from bluemoon.chains.rewards import has_losses
 from bluemoon.compiler.layout import Layout
 from bluemoon.engines import estimating
 from bluemoon.engines.backend import Backend
@@ -30,7 +31,7 @@ from bluemoon.findings import Finding
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.dependence import constants_in, expressions_of
 from bluemoon.model.expressions import Expression, Measure, Tunable, Type, walk
-from bluemoon.model.quantities import RewardUntil, reward_structure_of
+from bluemoon.model.quantities import Reward, RewardUntil, reward_structure_of
 from bluemoon.model.questions import Question
 from bluemoon.model.slicing import sliced_for
 from bluemoon.model.tunables import complemented_constants, real_ints, tunable_constants
@@ -91,11 +92,18 @@ class Explainer:
 
         `context` is that of the estimate, if it is one.
         """
-        warn = self._monitor.warn
-        number = found.value
         if context and context.samplings:
             self._users_estimate = _Sampled(found, context)
-            number = found.details.point
+        return self._extended(found, wanted)
+
+    def with_solved_sensitivity(self, found: Finding) -> Finding:
+        """The finding with the solver's sensitivities, and with the routes that it has."""
+        return self._extended(found, wanted=None)
+
+    def _extended(self, found: Finding, wanted: Explanation | None) -> Finding:
+        """The finding with its sensitivities, and with routes if those are `wanted`."""
+        warn = self._monitor.warn
+        number = found.details.point if found.details.samplings else found.value
         has_value = found.converged or found.status == "lower_bound"
         if not has_value or number is None:
             warn("the value is not explained, since it has not converged")
@@ -109,7 +117,8 @@ class Explainer:
 
         try:
             with self._monitor.stage("explanation"):
-                found = replace(found, routes=self._tried("routes", partial(self._routes, wanted.routes)))
+                if wanted:
+                    found = replace(found, routes=self._tried("routes", partial(self._routes, wanted.routes)))
                 found = replace(found, sensitivity=self._tried("sensitivities", partial(self._sensitivity, found)))
         except (OutOfTime, KeyboardInterrupt) as reason:
             warn(f"{self._monitor.stopped_by(reason)} while explaining the value")
@@ -174,12 +183,23 @@ class Explainer:
             return []
         paths = _PATHS_OF_EXACT
         if self._users_estimate:
-            width = context.settings.target.allowed_width(estimate.value) / estimate.value
+            width = context.settings.target.allowed_width(estimate.value) / abs(estimate.value)
             times_as_precise = max(Target().width / width, 1)
             paths = int(min(_PATHS * times_as_precise**2, _MOST_PATHS))
         return terms_of(estimate, found.details.main, paths, context)
 
+    @property
+    def _has_losses(self) -> bool:
+        if self._users_estimate:
+            estimate = self._users_estimate.found.details.estimate
+            return estimate is not None and estimate.floor < 0
+        chain = self._backend.built
+        quantity = self._question.quantity if isinstance(self._question, Question) else None
+        return chain is not None and isinstance(quantity, Reward) and has_losses(chain, quantity.rewards, self._monitor)
+
     def _routes(self, wanted: int | None) -> list[Route]:
+        if self._has_losses:
+            raise Unexplainable("gains and losses have no shares in their difference")
         terms = self._terms
         estimate = self._sampled.found.details.estimate
         question = self._question

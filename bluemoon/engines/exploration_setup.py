@@ -9,6 +9,7 @@ import numpy as np
 
 from bluemoon.compiler.initial import initial_states
 from bluemoon.compiler.layout import Layout
+from bluemoon.compiler.spans import has_negative_item
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.engines.backend import Backend
 from bluemoon.engines.choice import Fallback
@@ -55,9 +56,11 @@ class Explorer:
             if is_alone and isinstance(quantity, Until):
                 return question, quantity
             if is_alone and isinstance(quantity, RewardAt | RewardUpTo) and quantity.time < math.inf:
+                if has_negative_item(quantity.rewards, self.backend.model):
+                    raise self.refusal("cannot bound negative rewards", expression.place, ("tr",))
                 return question, quantity
             is_estimable = bool(kind) and len(operators) == (2 if question.divisor else 1)
-        limit = "answers only one P operator with U, F or G, or one R with I=t or C<=t"
+        limit = "answers only one P operator without nested ones, or one R with I=t or C<=t"
         raise self.refusal(limit, expression.place, ("tr",) if is_estimable else ())
 
     def refusal(self, limit: str, place: Place | None, estimable_as: tuple[str, ...] = ()) -> Error:

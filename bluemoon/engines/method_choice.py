@@ -24,6 +24,7 @@ _WORK_OF_LEARNING = 1.5e8  # about what learning a value function and sampling w
 _HOPELESS_LEARNING = 1e10  # a minute on two threads. Below it, learning more from the samples is the better bet
 _HEAVY_TAILS = 3  # times the work that a rehearsal foresees, which trees under a poor sketch often take
 _SPARE_SAMPLES = 4  # times the usual samples, which RESTART may also take to see all routes
+_PLAIN_SAMPLES = 10_000  # which see all that is not rare. Plain runs are no method for anything else
 _FEW_RUNS = 1000  # as many as a pilot takes, or any method at all if runs are long
 # A transition is too rare for RESTART if it multiplies the value by more than all of these allow.
 _MOST_WORK_PER_CROSSING = 2000  # since an estimate gets over it some ten thousand times
@@ -183,6 +184,8 @@ def _tried_restart(problem: Problem, most_work: float, context: Context) -> _Res
         return _Restart(setup)
     most_steps = max(_SPARE_SAMPLES * setup.cost, _SPARE_WORK / setup.sampler.step_cost)
     most_samples = most_steps / setup.steps_per_sample
+    if not len(setup.splitting.thresholds):  # a small gain everywhere hides a rare large one from the pilot
+        most_samples = min(most_samples, _PLAIN_SAMPLES)
     blind = problem.blind_spot(setup.sampler, setup.rehearsal, USUAL_ERROR * most_samples, context)
     if not blind.matters(USUAL_ERROR):
         return _Restart(setup)

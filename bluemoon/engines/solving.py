@@ -34,13 +34,15 @@ def solve(backend: Backend, expression: Expression, tolerance: float | None, mon
     """The value of any property, to a relative `tolerance`."""
     chain = backend.chain(monitor)
     tolerance = tolerance or DEFAULT_TOLERANCE
-    _require_whole_steps(backend.model, expression)
+    require_whole_steps(backend.model, expression)
     with monitor.stage("solve"):
         answer = Checker(chain, tolerance, monitor).answer(expression)
     if answer.underflow:
         return _underflow(answer, tolerance, monitor)
     if not answer.converged:
         _warn_of_error(answer.error, monitor)
+    elif answer.error > tolerance and answer.margin:
+        monitor.warn(f"gains and losses cancel, so the value is known only to within {answer.margin:.0e}")
     elif answer.error > tolerance:
         monitor.warn(f"digits cancel in this arithmetic, so its relative error may be {answer.error:.0e}")
 
@@ -102,7 +104,7 @@ def with_listing(
     return replace(result, distribution=listing, details=Details(state_numbers=numbers.tolist()))
 
 
-def _require_whole_steps(model: CheckedModel, expression: Expression) -> None:
+def require_whole_steps(model: CheckedModel, expression: Expression) -> None:
     """Refuses the operator X on the chain of an automaton, if one of its steps is several steps of that chain."""
     if not model.automaton:
         return
@@ -126,7 +128,11 @@ def _underflow(answer: Answer, tolerance: float, monitor: Monitor) -> Finding:
 def _bounds_of(answer: Answer) -> Interval | None:
     """Certain bounds on a number that has a known error."""
     value = answer.value
-    if not (isinstance(value, float) and math.isfinite(value) and 0 < answer.error < 1):
+    if not (isinstance(value, float) and math.isfinite(value)):
+        return None
+    if answer.margin:
+        return Interval(value - answer.margin, value + answer.margin)
+    if not 0 < answer.error < 1:
         return None
     margin = abs(value) * (answer.error + ROUNDING)
     return Interval(value - margin, min(value + margin, answer.ceiling))

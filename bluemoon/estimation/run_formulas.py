@@ -8,7 +8,7 @@ import numpy as np
 from bluemoon.compiler.evaluator import evaluate_in_state
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.spans import span_over
-from bluemoon.errors import ModelError
+from bluemoon.errors import ModelError, NegativeReward
 from bluemoon.model.derived import joined, operation
 from bluemoon.model.expressions import Expression, Literal, Operation, literal, walk
 
@@ -57,7 +57,8 @@ class RunFormulas(NamedTuple):
             if math.isfinite(value) and (is_importance or value >= 0):
                 continue
             name = "the importance function" if is_importance else "the reward"
-            raise ModelError(f"{name} is {value:g} in the state {layout.describe(state)}", formula.place)
+            error_type = NegativeReward if math.isfinite(value) else ModelError
+            raise error_type(f"{name} is {value:g} in the state {layout.describe(state)}", formula.place)
 
 
 def candidate_thresholds(importance: Expression, layout: Layout, at_start: float) -> np.ndarray:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bluemoon.model.checked import HIDDEN, CheckedModel
+from bluemoon.model.checked import CheckedModel
 from bluemoon.model.expressions import Expression, Operation, Reading, walk
 from bluemoon.scouting.likeness import Form, Likeness, updates_of
 
@@ -49,7 +49,7 @@ def kinds_of(model: CheckedModel) -> list[Kind]:
     log_delays = _log_delays(model)
     by_build = defaultdict(list)
     for number, variable in enumerate(model.variables):
-        if variable.module == HIDDEN:
+        if not variable.is_declared:
             continue
         is_wide = variable.high - variable.low >= _WIDE
         if model.synchronisations:

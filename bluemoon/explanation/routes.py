@@ -20,7 +20,7 @@ from bluemoon.explanation.single_points import SinglePoint, single_points
 from bluemoon.explanation.summaries import Summariser
 from bluemoon.explanation.terms import Term
 from bluemoon.explanation.whole_paths import whole_paths
-from bluemoon.model.checked import HIDDEN, CheckedModel
+from bluemoon.model.checked import MONITOR, CheckedModel
 from bluemoon.values import Route, Scalar
 
 _USUAL_LISTING = Listing(most=6, least_share=LEAST_SHARE, merges=True)  # which a reader takes in at a glance
@@ -44,8 +44,9 @@ class Router:
         self._setting = setting
         self._model = model
         self._whole = whole
-        self._visible = [number for number, variable in enumerate(model.variables) if variable.module != HIDDEN]
+        self._visible = [number for number, variable in enumerate(model.variables) if variable.is_declared]
         self._followed = [number for number in self._visible if not setting.layout.variables[number].is_frozen]
+        self._monitors = [number for number, variable in enumerate(model.variables) if variable.module == MONITOR]
 
     def routes(self, terms: Sequence[Term], sign: int, most_paths: int, wanted: int | None) -> list[Route]:
         """The largest routes, or as many as are `wanted`, and all single points of failure.
@@ -64,7 +65,7 @@ class Router:
         groups = groups_of(paths, changes, kinds, self._teams(), usual, listing)
 
         usual_worth = float(np.median(setting.worth(paths.states[paths.lasts])))
-        points = single_points(self._model, setting, kinds, usual_worth)
+        points = [] if self._monitors else single_points(self._model, setting, kinds, usual_worth)
         unlisted = list(points)
         summariser = Summariser(self._model, usual.start, changes)
         routes = []
@@ -76,9 +77,10 @@ class Router:
             unlisted = [point for point in unlisted if not any(point is own for own in own_points)]
             typical = self._typical(group, paths, changes, usual)
             onsets = {cause: _onset(cause.condition, typical.states, usual) for cause in group.causes}
+            summary = summariser.summary(group, sorted(onsets, key=onsets.__getitem__))
             route = Route(
                 share=min(group.share, 1.0),
-                summary=summariser.summary(group, sorted(onsets, key=onsets.__getitem__)),
+                summary=summary + summariser.milestones(setting.layout.unpack(typical.states), self._monitors),
                 path=self._valuations(typical),
                 single_point=bool(own_points),
             )
@@ -142,10 +144,10 @@ class Router:
     def _cleaned(self, states: np.ndarray, needed: Sequence[int]) -> _Shown:
         """A path without detours and, if the model allows, without a change of any variable that is not `needed`."""
         for variables in (needed, self._followed):
-            true_path = self._replayed(states, variables)
+            true_path = self._replayed(states, [*variables, *self._monitors])
             if true_path is not None:
                 return _Shown(true_path, self._visible)
-        followed_values = self._setting.layout.unpack(states)[:, self._followed]
+        followed_values = self._setting.layout.unpack(states)[:, self._followed + self._monitors]
         return _Shown(states[without_loops(followed_values)], self._followed)
 
     def _replayed(self, states: np.ndarray, variables: Sequence[int]) -> np.ndarray | None:

@@ -14,7 +14,7 @@ from bluemoon.errors import Error
 from bluemoon.explanation.changes import are_alike
 from bluemoon.explanation.kinds import Kind
 from bluemoon.explanation.setting import Setting
-from bluemoon.model.checked import HIDDEN, CheckedModel, Synchronisation, Update, valuation_of
+from bluemoon.model.checked import CheckedModel, Synchronisation, Update, valuation_of
 from bluemoon.model.operators import evaluate
 from bluemoon.values import Scalar
 
@@ -86,7 +86,7 @@ def _first_moves(model: CheckedModel, setting: Setting, variables: set[int]) -> 
                 changed = [
                     (variable, value)
                     for variable, value in values.items()
-                    if value != start[variable] and model.variables[variable].module != HIDDEN
+                    if value != start[variable] and model.variables[variable].is_declared
                 ]
                 if len(changed) == 1:
                     moves.update(changed)

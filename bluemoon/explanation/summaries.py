@@ -48,6 +48,7 @@ class Summariser:
         self._actions = Actions(model)
         self._variables = variables
         self._start = start
+        self._monitor_lead = 0 if model.synchronisations else 1  # one in commands moves a step after its cause
         self._changes = changes
         self._starts = changes.starts
         self._has_modules = len({variable.module for variable in variables}) > 1
@@ -71,6 +72,22 @@ class Summariser:
         if group.like_routes:
             text += f", or the same in other parts ({group.like_routes + 1:,} routes seen)"
         return text or "no variable has to change"
+
+    def milestones(self, path: np.ndarray, monitors: Sequence[int]) -> str:
+        """The words for the changes on a path that took its `monitors` further, which a goal alone does not show.
+
+        The path has a row of values for each state.
+        """
+        moves = np.flatnonzero((np.diff(path[:, monitors], axis=0) != 0).any(axis=1))
+        texts = []
+        for position in (moves + self._monitor_lead).tolist():
+            if not 0 < position < len(path) - 1:
+                continue
+            changed = np.flatnonzero(path[position] != path[position - 1]).tolist()
+            declared = [variable for variable in changed if self._variables[variable].is_declared]
+            texts.append(" ".join(self._variables[one].describe(path[position, one]) for one in declared[:_MOST_NAMED]))
+        shown = list(filter(None, texts))[:_MOST_VALUES]
+        return f", by way of {' and then '.join(shown)}" if shown else ""
 
     def one_change(self, members: Sequence[int], value: int) -> str:
         """That one of these like parts goes from its start to the `value`."""

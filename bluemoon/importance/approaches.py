@@ -12,7 +12,7 @@ from bluemoon.compiler.spans import Span, span_over
 from bluemoon.errors import Error, Place
 from bluemoon.importance.distances import Distances, Gap
 from bluemoon.importance.formulas import Junction, parts_of
-from bluemoon.model.checked import Assignment, CheckedModel, Command, Synchronisation
+from bluemoon.model.checked import MONITOR, Assignment, CheckedModel, Command, Synchronisation
 from bluemoon.model.derived import joined, operation, substituted
 from bluemoon.model.expressions import Expression, Literal, Operation, Reading, Type, fold, literal, negation, walk
 from bluemoon.model.slicing import separate_ways
@@ -36,6 +36,7 @@ class Approaches:
             for variable in {change.variable for change in changes_of(way)}:
                 self.writers[variable].append(way)
         self._most_values = most_values
+        self._monitors = self.distances.modules.get(MONITOR, frozenset())  # whose goal has its causes already
         self._box: list[Span] = [(variable.low, variable.high) for variable in model.variables]
         self._box_of_start: list[Span] = [(number, number) for number in start]
 
@@ -113,7 +114,7 @@ class Approaches:
             return test
         (variable,) = read
         low, high = self._box[variable]
-        if high - low >= self._most_values:
+        if high - low >= self._most_values or variable in self._monitors:
             return test
         cause = self._cause(variable, test.place)
         if not cause:

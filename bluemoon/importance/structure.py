@@ -19,6 +19,7 @@ from bluemoon.model.checked import CheckedModel, valuation_of
 from bluemoon.model.derived import operation, substituted
 from bluemoon.model.expressions import Expression, Reading, Type, fold, walk
 from bluemoon.model.operators import evaluate
+from bluemoon.support.diagrams import decisions_of
 
 FALSE, TRUE = range(2)  # the first two nodes
 _MOST_VALUES = 4  # of a variable. One with more is a count, whose distance says more than a condition could
@@ -157,19 +158,7 @@ def _listed(diagram: BDDFunction, manager: BDDManager) -> np.ndarray:
     """List the diagram's nodes as `Structure` has them, each after those that it leads to."""
     numbers = {manager.false(): FALSE, manager.true(): TRUE}
     rows = [(0, FALSE, FALSE), (0, TRUE, TRUE)]
-    pending = [diagram]
-    while pending:
-        node = pending.pop()
-        if node in numbers:
-            continue
-        children = node.cofactors()
-        condition = node.node_var()
-        assert children and condition is not None
-        unlisted = [child for child in children if child not in numbers]
-        if unlisted:
-            pending += [node, *unlisted]
-        else:
-            if_so, if_not = children
-            numbers[node] = len(rows)
-            rows.append((condition, numbers[if_so], numbers[if_not]))
+    for node, condition, if_so, if_not in decisions_of(diagram, numbers):
+        numbers[node] = len(rows)
+        rows.append((condition, numbers[if_so], numbers[if_not]))
     return np.array(rows, np.int64)

@@ -15,7 +15,7 @@ from bluemoon.chains.walks import busiest_state
 from bluemoon.errors import Error
 from bluemoon.importance.derived import derive
 from bluemoon.importance.local import looked_up, valuations
-from bluemoon.model.checked import HIDDEN, CheckedModel, Variable
+from bluemoon.model.checked import HIDDEN, MONITOR, CheckedModel, Variable
 from bluemoon.model.derived import operation
 from bluemoon.model.expressions import Expression
 from bluemoon.support.monitor import Monitor
@@ -34,6 +34,8 @@ def surrogate_importance(
     """
     shown = [position for position, variable in enumerate(model.variables) if variable.module != HIDDEN]
     if not model.automaton or not shown or valuations(model, frozenset(shown)) > _MOST_VALUATIONS:
+        return None
+    if any(variable.module == MONITOR for variable in model.variables):  # which the stand-in chain would renumber
         return None
     try:
         stand_in = _with_exponential_clocks(model)

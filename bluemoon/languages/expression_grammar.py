@@ -27,6 +27,8 @@ _OPERAND = re.compile(
 )
 _BRACKET = re.compile(r"\s*\[")
 _OLD_CALL = re.compile(rf"\s*(?P<function>{IDENTIFIER})\s*,")  # the rest of `func(max, 1, 2)`, up to its arguments
+# These words are not reserved, so only what follows tells the operators from names.
+_MEASURE_OF_STORM = re.compile(r"(?:LRA|T)(?:min|max)?\s*(?:=\s*\?|[<>]=?\s*[\w.+-]+\s*\[)")
 _MEASURE = re.compile(r"[PR](?:min|max)?|[SEA]|filter")
 
 _RIGHT_TO_LEFT = frozenset({"^", "=>", "?"})
@@ -200,14 +202,15 @@ class _Reader:
         if word in self.dialect.prefix_functions:
             self.pending.append(_Pending(word, self.precedence[word], 1, place))
             return None
-        if word not in self.dialect.reserved:
+        is_storms_operator = self.rule.measure and _MEASURE_OF_STORM.match(self.source, place.offset)
+        if word not in self.dialect.reserved and not is_storms_operator:
             return Name(place, None, (), word)
         if word in ("true", "false"):
             return literal(word == "true", place)
         if self.rule.time_bound and word in ("X", "F", "G"):
             self.pending.append(_Pending(word, self.precedence[word], 1, place, self._read_time_bound(word)))
             return None
-        if self.rule.measure and _MEASURE.fullmatch(word):
+        if self.rule.measure and (is_storms_operator or _MEASURE.fullmatch(word)):
             self.offset, (measure,) = self.rule.measure.parseImpl(self.source, place.offset)
             return cast(Expression, measure)
         raise syntax_error(self.source, place.offset, AN_EXPRESSION)

@@ -1,20 +1,68 @@
 """Making checked operations, with those on constants folded into their values."""
 
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 from bluemoon.errors import Place
-from bluemoon.model.expressions import Expression, Literal, Operation, Tunable, Type, literal, walk
+from bluemoon.model.expressions import Expression, Literal, Operation, Tunable, Type, fold, literal, walk
 from bluemoon.model.operators import LAZY, UndefinedError, apply, deciding_operand, result_type
+
+_SMALL_FACTOR = 1000  # times which only a count of millions would overflow
+_REAL_OR_WHOLE = ("+", "-", "*", "neg", "pow", "min", "max", "?")  # they mean the same for ints as for doubles
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
+class _MayOverflow(Operation):
+    """An int that is a product or a power, or is made of one, as `n*(n-1)*(n-2)` in a rate of mass action is."""
 
 
 def folded(operator: str, operands: list[Expression], place: Place) -> Expression:
     """Check the types of an operation and return it, or return its value if that is constant."""
     kind = result_type(operator, operands, place)
-    operation = Operation(place, kind, tuple(operands), operator)
+    if kind is Type.DOUBLE:
+        operands = [widened(operand) for operand in operands]
+    may_overflow = kind is Type.INT and _may_overflow(operator, operands)
+    operation = (_MayOverflow if may_overflow else Operation)(place, kind, tuple(operands), operator)
     first = operands[0]
     if not isinstance(first, Literal) or kind is Type.PATH:
         return operation
     if operator in LAZY:
         return _short_circuited(operation, first)
     return _evaluated(operation)
+
+
+def _may_overflow(operator: str, operands: Sequence[Expression]) -> bool:
+    if operator not in _REAL_OR_WHOLE:
+        return False
+    if any(isinstance(operand, _MayOverflow) for operand in operands):
+        return True
+    if operator == "pow":
+        _, exponent = operands
+        return not (isinstance(exponent, Literal) and exponent.value < 0)  # which stays an error
+    has_small_factor = any(isinstance(one, Literal) and abs(one.value) < _SMALL_FACTOR for one in operands)
+    are_constant = all(isinstance(operand, Literal) for operand in operands)
+    return operator == "*" and (are_constant or not has_small_factor)
+
+
+def widened(number: Expression) -> Expression:
+    """Let a number that serves as a real one work out its products as doubles, so that 32 bits do not limit it."""
+    if isinstance(number, _MayOverflow):
+        return _in_doubles(number)
+    return number
+
+
+@functools.lru_cache(maxsize=1024)  # so that all uses of a formula still share one tree
+def _in_doubles(number: Expression) -> Expression:
+    def below(node: Expression) -> Sequence[Expression]:
+        return node.operands if isinstance(node, _MayOverflow) else ()
+
+    def rebuilt(node: Expression, operands: list[Expression]) -> Expression:
+        if isinstance(node, _MayOverflow):
+            return _evaluated(Operation(node.place, Type.DOUBLE, tuple(operands), node.operator))
+        return node
+
+    return fold(number, rebuilt, below)
 
 
 def _short_circuited(operation: Operation, first: Literal) -> Expression:
@@ -47,6 +95,7 @@ def _evaluated(operation: Operation) -> Expression:
 def as_double(expression: Expression) -> Expression:
     """Convert a checked number to the type double."""
     place = expression.place
+    expression = widened(expression)
     if expression.type is Type.DOUBLE:
         return expression
     if isinstance(expression, Tunable):

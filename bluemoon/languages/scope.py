@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from bluemoon.errors import ConstantError, MissingConstants, ModelError, Place, suggestion
 from bluemoon.languages import syntax
-from bluemoon.languages.folding import as_double, folded
+from bluemoon.languages.folding import as_double, folded, widened
 from bluemoon.languages.rewriting import Maker, rewritten
 from bluemoon.model.dependence import constants_in
 from bluemoon.model.expressions import (
@@ -140,6 +140,8 @@ class Scope:
             message = f"type error: {what} is an int, but its value is a double; declare it 'const double'"
             raise ModelError(message, constant.value.place)
         require_type(checked, constant.type, what, constant.value.place)
+        if constant.type is Type.DOUBLE:
+            return widened(checked)
         return checked
 
     def _children(self, node: Expression) -> Sequence[Expression]:

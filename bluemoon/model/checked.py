@@ -11,6 +11,7 @@ from bluemoon.values import Scalar
 
 BUILT_IN_LABELS = ("init", "deadlock")
 HIDDEN = "#"  # begins the names of variables that the user did not declare
+MONITOR = f"{HIDDEN}monitor"  # the module and the name of a variable that follows an LTL formula
 FROZEN = f"{HIDDEN}frozen "  # begins the names of variables that slicing has left out
 
 
@@ -42,6 +43,11 @@ class Variable:
     def is_frozen(self) -> bool:
         """Whether slicing has left it out."""
         return self.name.startswith(FROZEN)
+
+    @property
+    def is_declared(self) -> bool:
+        """Whether the user knows it, which is not so for a clock's flag or for a monitor."""
+        return self.module not in (HIDDEN, MONITOR)
 
     def typed(self, number: int) -> Scalar:
         """The value, a bool or an int, that a state's number for this variable stands for."""
@@ -153,6 +159,14 @@ class RewardStructure(Rewards):
     @property
     def transition_items(self) -> list[RewardItem]:
         return [item for item in self.items if item.action is not None]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RewardSide(RewardStructure):
+    """The sizes of those rewards of a `whole` structure that have this `sign`: its gains, or its losses."""
+
+    whole: RewardStructure
+    sign: int
 
 
 @dataclass(frozen=True, eq=False)

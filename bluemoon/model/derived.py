@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from bluemoon.errors import Place, PropertyError
-from bluemoon.model.checked import HIDDEN, CheckedModel, Command, RewardStructure, Synchronisation
-from bluemoon.model.expressions import Expression, Label, Operation, Reading, fold, literal, walk
+from bluemoon.model.checked import CheckedModel, Command, RewardSide, RewardStructure, Synchronisation
+from bluemoon.model.expressions import Expression, Label, Literal, Operation, Reading, fold, literal, walk
 from bluemoon.model.operators import result_type
 from bluemoon.values import Scalar
 
@@ -106,10 +106,26 @@ def reward_rate(structure: RewardStructure, model: CheckedModel, place: Place) -
     return rate
 
 
+def gains_and_losses(structure: RewardStructure) -> tuple[RewardSide, RewardSide]:
+    """Two structures without a negative reward, whose difference is this one."""
+
+    def side(sign: int) -> RewardSide:
+        items = []
+        for item in structure.items:
+            signed = item.value if sign > 0 else operation("-", 0.0, item.value)
+            if not isinstance(item.value, Literal):
+                items.append(replace(item, value=operation("max", signed, 0.0)))
+            elif not sign * item.value.value <= 0:
+                items.append(replace(item, value=signed))
+        return RewardSide(name=structure.name, items=tuple(items), whole=structure, sign=sign)
+
+    return side(1), side(-1)
+
+
 def _is_initial(model: CheckedModel, place: Place) -> Expression:
     if model.initial:
         return model.initial
-    numbers = [variable.initial for variable in model.variables if variable.module != HIDDEN]
+    numbers = [variable.initial for variable in model.variables if variable.is_declared]
     return is_state(model, numbers, place)
 
 

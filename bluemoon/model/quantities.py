@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 
-from bluemoon.errors import PropertyError, suggestion
+from bluemoon.errors import ModelError, PropertyError, suggestion
 from bluemoon.model.checked import CheckedModel, RewardStructure
-from bluemoon.model.expressions import Expression, Measure, Operation, Temporal, Type, literal, negation
+from bluemoon.model.expressions import Expression, Literal, Measure, Operation, Temporal, Type, literal, negation
+from bluemoon.model.ltl import nodes_with, normal_form, require_no_bounds
 from bluemoon.model.operators import evaluate
 
 
@@ -39,6 +40,14 @@ class Next:
 
 
 @dataclass(frozen=True)
+class PathFormula:
+    """The probability of an LTL `formula` in normal form or, if `negated`, of its opposite."""
+
+    formula: Expression
+    negated: bool = False
+
+
+@dataclass(frozen=True)
 class Share:
     """The share of time that is spent in the `states`: in the long run, or within a window."""
 
@@ -62,6 +71,14 @@ class RewardUntil:
 
 
 @dataclass(frozen=True)
+class CoSafeReward:
+    """The expected reward that is earned until a path has satisfied a co-safe `formula` in normal form."""
+
+    rewards: RewardStructure
+    formula: Expression
+
+
+@dataclass(frozen=True)
 class RewardUpTo:
     """The expected reward that is earned up to a time: `R=? [ C<=time ]`."""
 
@@ -77,16 +94,19 @@ class RewardAt:
     time: float
 
 
-Probability = Until | Next
-Reward = LongRunReward | RewardUntil | RewardUpTo | RewardAt
+Probability = Until | Next | PathFormula
+Reward = LongRunReward | RewardUntil | CoSafeReward | RewardUpTo | RewardAt
 Quantity = Probability | Share | Reward
+OverLtl = PathFormula | CoSafeReward
 
 
 def quantity_of(measure: Measure, model: CheckedModel) -> Quantity:
-    """The quantity that an operator measures. It raises a PropertyError for one that is invalid or unsupported."""
+    """The quantity that an operator measures. It raises a PropertyError for one that is invalid or unsupported.
+
+    For `E` and `A` it is the probability of their formula, of which they ask whether some or all paths count.
+    """
     if measure.operator in ("E", "A"):
-        message = f"CTL properties ({measure.operator} [...]) are not supported; P>0 and P>=1 ask nearly the same"
-        raise PropertyError(message, measure.place)
+        return PathFormula(_ltl_formula(measure.operands[0]))
     if measure.operator == "S":
         return Share(measure.operands[0], _averaging_window(measure))
     if measure.operator == "P":
@@ -103,9 +123,16 @@ def deadline_of(quantity: Quantity) -> float:
     return math.inf
 
 
+def counts_steps(quantity: Quantity) -> bool:
+    """Whether it has an `X`, so that even a transition which changes nothing makes a difference."""
+    if isinstance(quantity, OverLtl):
+        return any(nodes_with("X", quantity.formula))
+    return isinstance(quantity, Next)
+
+
 def opposite(quantity: Quantity) -> Quantity:
     """One minus a probability or a share, without the subtraction that would lose its digits."""
-    if isinstance(quantity, Until):
+    if isinstance(quantity, Until | PathFormula):
         return replace(quantity, negated=not quantity.negated)
     if isinstance(quantity, Next):
         return Next(negation(quantity.goal))
@@ -123,7 +150,7 @@ def _probability(measure: Measure, kind: str) -> Probability:
     if path.type is Type.BOOL:  # a state formula, which the first state decides
         return Until(safe=literal(False, path.place), goal=path, window=Window(), negated=negated)
     if not _is_simple(path):
-        raise PropertyError("LTL properties (nested or combined temporal operators) are not supported", path.place)
+        return PathFormula(_ltl_formula(path), negated)
     assert isinstance(path, Temporal)
     if path.operator == "X":
         (goal,) = path.operands
@@ -132,6 +159,11 @@ def _probability(measure: Measure, kind: str) -> Probability:
     if negated:
         return replace(until, negated=not until.negated)
     return until
+
+
+def _ltl_formula(path: Expression) -> Expression:
+    require_no_bounds(path)
+    return normal_form(path)
 
 
 def _as_until(path: Temporal, window: Window) -> Until:
@@ -156,6 +188,7 @@ def _as_until(path: Temporal, window: Window) -> Until:
 def _reward(measure: Measure, model: CheckedModel) -> Reward:
     """What an `R` operator measures."""
     rewards = reward_structure_of(measure, model)
+    _require_some_gain(rewards)
     path = measure.operands[0]
     if isinstance(path, Temporal) and _is_simple(path):
         match path.operator:
@@ -167,7 +200,22 @@ def _reward(measure: Measure, model: CheckedModel) -> Reward:
                 return RewardAt(rewards, _window(path, model.kind).end)
             case "F" if not path.bound:
                 return RewardUntil(rewards, path.operands[0])
-    raise PropertyError("co-safe LTL rewards are not supported; R takes F, C, C<=t, I=t or S", path.place)
+    formula = _ltl_formula(path)
+    for endless in nodes_with("R", formula):
+        message = (
+            f"R needs a co-safe formula, which a path can satisfy after some steps, but this {endless.written}"
+            " asks for something to go on for ever"
+        )
+        raise PropertyError(message, endless.place)
+    return CoSafeReward(rewards, formula)
+
+
+def _require_some_gain(rewards: RewardStructure) -> None:
+    """Refuse a structure of nothing but negative numbers, as PRISM does. Beside gains, they are refunds or losses."""
+    values = [item.value.value for item in rewards.items if isinstance(item.value, Literal)]
+    if values and len(values) == len(rewards.items) and max(values) < 0:
+        message = "every reward of this structure is negative; write them as positive costs, and ask for -R=? [...]"
+        raise ModelError(message, rewards.items[0].place)
 
 
 def reward_structure_of(measure: Measure, model: CheckedModel) -> RewardStructure:

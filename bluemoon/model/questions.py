@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from bluemoon.errors import Place, PropertyError
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.expressions import Expression, Filter, Literal, Measure, Operation, Temporal, Type, walk
 from bluemoon.model.operators import COMPARISONS, MIRRORED, evaluate
-from bluemoon.model.quantities import Quantity, opposite, quantity_of
+from bluemoon.model.quantities import OverLtl, Quantity, opposite, quantity_of
 
 
 class Requirement(NamedTuple):
@@ -64,6 +65,11 @@ class Question:
         if any(isinstance(node, Measure | Filter) for node in walk(formula)):
             return True
         return self.divisor is not None and self.divisor.is_nested
+
+    @property
+    def needs_monitor(self) -> bool:
+        """Whether it or its divisor is about an LTL formula."""
+        return isinstance(self.quantity, OverLtl) or (self.divisor is not None and self.divisor.needs_monitor)
 
     def without_requirement(self) -> Question:
         """The question for the number itself, as `P=? [...]` is to `P<1e-6 [...]`."""
@@ -170,8 +176,8 @@ def requirement_of(measure: Measure) -> Requirement | None:
         return None
     threshold = float(evaluate(measure.threshold))
     if measure.operator == "R":
-        is_valid = threshold >= 0
-        rule = "must not be negative"
+        is_valid = not math.isnan(threshold)
+        rule = "must be a number"
     else:
         is_valid = 0 <= threshold <= 1
         rule = "must lie between 0 and 1"

@@ -9,7 +9,8 @@ from bluemoon.model.automaton import Automaton
 from bluemoon.model.checked import FROZEN, CheckedModel, Command, Synchronisation, Variable
 from bluemoon.model.derived import reward_rate, variables_in
 from bluemoon.model.expressions import Expression, Label, Reading, walk
-from bluemoon.model.quantities import Next, Reward
+from bluemoon.model.ltl import state_formulas_of
+from bluemoon.model.quantities import OverLtl, Reward, counts_steps
 from bluemoon.model.questions import Question
 
 
@@ -134,7 +135,7 @@ def sliced_for(model: CheckedModel, question: Question, others: Iterable[Express
     parts = [question]
     if question.divisor:
         parts.append(question.divisor)
-    if any(isinstance(part.quantity, Next) for part in parts):  # any transition may be the next
+    if any(counts_steps(part.quantity) for part in parts):  # any transition may be the next
         return model
     formulas = list(others)
     for part in parts:
@@ -147,7 +148,10 @@ def sliced_for(model: CheckedModel, question: Question, others: Iterable[Express
 def _formulas_of(question: Question, model: CheckedModel) -> list[Expression]:
     """The expressions over a state that the question's quantity is made of."""
     quantity = question.quantity
-    formulas = [field for field in vars(quantity).values() if isinstance(field, Expression)]
+    if isinstance(quantity, OverLtl):
+        formulas = state_formulas_of(quantity.formula)
+    else:
+        formulas = [field for field in vars(quantity).values() if isinstance(field, Expression)]
     if isinstance(quantity, Reward):
         formulas.append(reward_rate(quantity.rewards, model, question.place))
     return formulas

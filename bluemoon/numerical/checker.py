@@ -1,21 +1,26 @@
 """Evaluating a property on a chain: taking the formula apart, and handing sets and vectors to the solver."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from bluemoon.chains.chain import ExplicitChain, inputs_of
-from bluemoon.chains.rewards import reward_rates, state_rewards
+from bluemoon.chains.rewards import has_losses, reward_rates, state_rewards
 from bluemoon.compiler.layout import lexicographic_order
 from bluemoon.errors import PropertyError
+from bluemoon.model.derived import gains_and_losses
 from bluemoon.model.expressions import Expression, Filter, Label, Measure, Operation, Reading, Type, walk
+from bluemoon.model.ltl import negated
 from bluemoon.model.operators import COMPARISONS, LAZY
 from bluemoon.model.quantities import (
+    CoSafeReward,
     LongRunReward,
     Next,
+    PathFormula,
     Quantity,
+    Reward,
     RewardAt,
     RewardUntil,
     RewardUpTo,
@@ -28,7 +33,13 @@ from bluemoon.model.questions import Requirement, complemented, requirement_of
 from bluemoon.numerical.solution import EPSILON, MARGIN, QUALITATIVE, ROUNDING, SMALLEST_NORMAL, Solution
 from bluemoon.numerical.solver import Solver
 from bluemoon.support.monitor import Monitor
+from bluemoon.support.resources import LateModule
 from bluemoon.values import Scalar
+
+if TYPE_CHECKING:
+    from bluemoon.numerical import ltl
+else:
+    ltl = LateModule("numerical.ltl")
 
 NO_GOAL = "no reachable state satisfies the goal"
 
@@ -40,12 +51,20 @@ class Listing(NamedTuple):
     values: np.ndarray
 
 
+class _Difference(NamedTuple):
+    """The absolute error of gains less losses in each state, and the relative `error` of either by itself."""
+
+    margins: np.ndarray
+    error: float
+
+
 @dataclass(frozen=True)
 class Answer:
     """The value of a property in the initial states, and how far it can be trusted."""
 
     value: Scalar | tuple[float, float]  # or the least and the greatest, for several initial states or a `range` filter
     error: float  # relative
+    margin: float | None  # the absolute error of gains less losses, which may cancel entirely
     ceiling: float  # the most that such a value can be
     converged: bool  # whether the solver reached the tolerance in every operator
     underflow: bool  # whether the value is too small for a double, or hangs on one that is
@@ -63,6 +82,7 @@ class Checker:
         self.solver = Solver(chain, tolerance / MARGIN, monitor)
         self._everywhere = np.ones(chain.size, np.bool_)
         self._complete: dict[Expression, Solution] = {}  # the solutions that are right in all states
+        self._differences: dict[Expression, _Difference] = {}  # for the operators whose rewards have both signs
         # Any part of an expression may change these, which go into the answer.
         self._converged = True
         self._underflow = False
@@ -83,10 +103,12 @@ class Checker:
         value: Scalar | tuple[float, float] = _typed(found.min(), expression.type)
         if is_range and expression.type is not Type.BOOL:
             value = _typed(found.min(), expression.type), _typed(found.max(), expression.type)
+        difference = self._differences.get(expression) if expression.type is Type.DOUBLE else None
         is_probability = isinstance(expression, Measure) and expression.operator != "R"
         return Answer(
             value=value,
             error=error,
+            margin=float(difference.margins[initial].max()) if difference else None,
             ceiling=1.0 if is_probability else math.inf,
             converged=self._converged,
             underflow=self._underflow or bool(_is_subnormal(found).any()),
@@ -113,7 +135,9 @@ class Checker:
         subtracted = complemented(expression)
         if isinstance(expression, Measure):
             requirement = requirement_of(expression)
-            if requirement:
+            if expression.operator in ("E", "A"):
+                solution = self._quantified(expression, wanted)
+            elif requirement:
                 solution = self._verdicts(expression, requirement, wanted)
             else:
                 solution = self._measure(expression, wanted, self.solver, negated=False)
@@ -126,7 +150,8 @@ class Checker:
 
         is_from_solver = isinstance(expression, Measure) or subtracted is not None
         if is_from_solver:
-            self._converged &= solution.error <= self.tolerance
+            difference = self._differences.get(expression)
+            self._converged &= (difference or solution).error <= self.tolerance
         if wanted.all():
             self._complete[expression] = solution
         return solution
@@ -183,15 +208,26 @@ class Checker:
 
     def _measure(self, measure: Measure, wanted: np.ndarray, solver: Solver, *, negated: bool) -> Solution:
         """Solve for the value of a P, S or R operator or, if `negated`, for the probability of the opposite."""
+        written = quantity_of(measure, self.chain.model)
+        quantity = opposite(written) if negated else written
+        if isinstance(quantity, Reward) and has_losses(self.chain, quantity.rewards, self.monitor):
+            return self._gains_less_losses(measure, quantity, wanted)
+        return self._solved(quantity, written, wanted, solver)
+
+    def _solved(self, quantity: Quantity, written: Quantity, wanted: np.ndarray, solver: Solver) -> Solution:
+        """Solve for a quantity that has no negative reward. The user has `written` it, or its opposite."""
         chain = self.chain
         monitor = self.monitor
-        written = quantity_of(measure, chain.model)
-        quantity = opposite(written) if negated else written
         match quantity:
             case Until(safe, goal, window, is_negated):
                 return solver.until(self.states(safe), self.goal_states(goal, written), window, is_negated, wanted)
             case Next(goal):
                 return solver.next(self.goal_states(goal, written))
+            case PathFormula(formula, is_negated):
+                asked = negated(formula) if is_negated else formula
+                return ltl.LtlSolver(solver, self.states, wanted).probability(asked)
+            case CoSafeReward(rewards, formula):
+                return ltl.LtlSolver(solver, self.states, wanted).reward(reward_rates(chain, rewards, monitor), formula)
             case Share(states, span):
                 rates = self.goal_states(states, written).astype(np.float64)
                 if span:
@@ -206,6 +242,32 @@ class Checker:
             case RewardAt(rewards, time):
                 return solver.instant_reward(state_rewards(chain, rewards), time, wanted)
 
+    def _gains_less_losses(self, measure: Measure, reward: Reward, wanted: np.ndarray) -> Solution:
+        """Solve for the two sides of a reward apart, since the solver never subtracts, and then subtract."""
+        sides = [replace(reward, rewards=side) for side in gains_and_losses(reward.rewards)]
+        gains, losses = (self._solved(side, reward, wanted, self.solver) for side in sides)
+        are_both_infinite = np.isinf(gains.values) & np.isinf(losses.values)
+        if isinstance(reward, RewardUpTo) and are_both_infinite[wanted].any():
+            raise PropertyError("the total reward has no value, since gains and losses are infinite", measure.place)
+        values = gains.values - np.where(are_both_infinite, 0.0, losses.values)  # infinite for a goal that is missed
+
+        error = max(gains.error, losses.error)
+        turnover = np.where(np.isfinite(values), gains.values + losses.values, 0.0)
+        margins = (error + ROUNDING) * turnover
+        self._differences[measure] = _Difference(margins, error)
+        is_inexact = wanted & (margins > 0)
+        with np.errstate(divide="ignore"):
+            return Solution(values, float((margins[is_inexact] / abs(values[is_inexact])).max(initial=0.0)))
+
+    def _quantified(self, measure: Measure, wanted: np.ndarray) -> Solution:
+        """Return 1 where some path satisfies the formula of an `E`, or where all satisfy that of an `A`."""
+        quantity = quantity_of(measure, self.chain.model)
+        assert isinstance(quantity, PathFormula)
+        solver = ltl.LtlSolver(self.solver, self.states, wanted)
+        if measure.operator == "E":
+            return Solution(1.0 * solver.can_hold(quantity.formula))
+        return Solution(1.0 * ~solver.can_hold(negated(quantity.formula)))
+
     def _verdicts(self, measure: Measure, requirement: Requirement, wanted: np.ndarray) -> Solution:
         """Return 1 where an operator meets its requirement, and 0 elsewhere."""
         negated = measure.operator != "R" and requirement.is_near_one
@@ -215,9 +277,10 @@ class Checker:
             solver = Solver(self.chain, QUALITATIVE, self.monitor)
         values, error = self._measure(measure, wanted, solver, negated=negated)
 
-        if 0 < threshold < math.inf:
-            error = min(error, 1e300)
-            margin = (error + ROUNDING) * threshold
+        difference = self._differences.get(measure)
+        if difference or 0 < threshold < math.inf:
+            error = difference.error if difference else min(error, 1e300)
+            margin = difference.margins if difference else (error + ROUNDING) * threshold
             if negated:
                 margin += EPSILON / 4  # by which the threshold was rounded, as a double just below 1
             is_close = wanted & (np.abs(values - threshold) <= margin)

@@ -11,12 +11,13 @@ import numpy as np
 from bluemoon.chains.first_passage import FirstPassage
 from bluemoon.chains.graph import possible_and_certain, reachable, sources_of, with_weights
 from bluemoon.chains.modes import regeneration_states_of, usual_regeneration_state
-from bluemoon.chains.rewards import reward_rates, state_rewards
+from bluemoon.chains.rewards import has_losses, reward_rates, state_rewards
 from bluemoon.chains.walks import busiest_state
 from bluemoon.errors import OptionError, Place
 from bluemoon.estimation.chain_problem import ChainProblem, Earning, Sojourn
 from bluemoon.estimation.context import Context
 from bluemoon.importance.gain_table import LONGEST_SOJOURN
+from bluemoon.model.checked import RewardStructure
 from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import (
     LongRunReward,
@@ -85,6 +86,10 @@ class ChainPlanner(Planner[ChainProblem]):
                 return self._mean(passage, Form.SUM, earnings=[rates.earning])
             case RewardAt():
                 return self._reward_at(quantity)
+        raise AssertionError("a monitor takes the place of an LTL formula")
+
+    def _has_losses(self, rewards: RewardStructure) -> bool:
+        return has_losses(self._chain, rewards, self._monitor)
 
     # What all quantities share
 
@@ -336,6 +341,8 @@ class ChainPlanner(Planner[ChainProblem]):
         if not (isinstance(dividend, Share | LongRunReward) and isinstance(divisor, Share | LongRunReward)):
             return None
         if any(isinstance(quantity, Share) and quantity.window for quantity in (dividend, divisor)):
+            return None
+        if any(isinstance(one, Reward) and self._has_losses(one.rewards) for one in (dividend, divisor)):
             return None
         rates = self._rates(dividend)
         per = self._rates(divisor)

@@ -10,19 +10,21 @@ from functools import cache, partial
 from bluemoon.clocks.clockwork import Clockwork
 from bluemoon.compiler.initial import initial_states
 from bluemoon.compiler.layout import Layout
+from bluemoon.compiler.spans import has_negative_item
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import Place, PropertyError
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.model_problem import ModelProblem, Scouting
 from bluemoon.importance.compositional import Composer
 from bluemoon.model.breaches import Moment
-from bluemoon.model.checked import CheckedModel
+from bluemoon.model.checked import CheckedModel, RewardStructure
 from bluemoon.model.derived import operation, over_variables, reward_rate, state_reward
 from bluemoon.model.expressions import Expression, negation
 from bluemoon.model.faults import Fault
 from bluemoon.model.quantities import (
     LongRunReward,
     Next,
+    OverLtl,
     Quantity,
     Reward,
     RewardAt,
@@ -79,6 +81,7 @@ class ModelPlanner(Planner[ModelProblem]):
         )
 
     def _plan(self, quantity: Quantity, place: Place) -> Plan:
+        assert not isinstance(quantity, OverLtl)
         goal = over_variables(goal_of(quantity, place), self._model)
         if isinstance(quantity, Reward):
             return self._reward(quantity, goal, place)
@@ -93,6 +96,9 @@ class ModelPlanner(Planner[ModelProblem]):
         if quantity.window:
             return self._window(base, rate, quantity.window)
         return self._long_run(base, rate)
+
+    def _has_losses(self, rewards: RewardStructure) -> bool | None:
+        return has_negative_item(rewards, self._model)
 
     # What all quantities share
 
@@ -360,6 +366,7 @@ class ModelPlanner(Planner[ModelProblem]):
             case RewardAt(rewards, time):
                 rules = rules_for(model, Window(time, time))
                 return self._single(replace(base, rules=rules, terminal_reward=state_reward(rewards, place)))
+        raise AssertionError("a monitor takes the place of an LTL formula")
 
     def _reward_until(self, base: ModelProblem, rate: Expression, goal: Expression) -> Plan:
         """The plan for the mean reward up to the goal. That is infinite if any run gets stuck before."""

@@ -6,23 +6,23 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Generic, TypeVar
 
 from bluemoon.batches.sampler import Sampler
-from bluemoon.errors import Place, PropertyError
+from bluemoon.errors import NegativeReward, Place, PropertyError
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.problem import Problem
 from bluemoon.importance.compositional import Composer
-from bluemoon.model.checked import CheckedModel, RewardItem
-from bluemoon.model.derived import joined, operation
+from bluemoon.model.checked import CheckedModel, RewardItem, RewardStructure
+from bluemoon.model.derived import gains_and_losses, joined, operation
 from bluemoon.model.expressions import Expression, Literal, literal, negation
-from bluemoon.model.quantities import Probability, Quantity, Reward, RewardUntil, Share, Until, Window, opposite
+from bluemoon.model.quantities import Next, OverLtl, Quantity, Reward, RewardUntil, Share, Until, Window, opposite
 from bluemoon.model.questions import Question
 from bluemoon.options import Target
 from bluemoon.simulation.restart import NO_SPLITTING
 from bluemoon.simulation.walker import WalkFailed
-from bluemoon.statistics.intervals import Estimate, combined, quotient, resting_on
+from bluemoon.statistics.intervals import Estimate, combined, difference, quotient, resting_on
 
 Plan = Callable[[Target, Context], Estimate]
 Sample = Callable[[Problem, Target, Context], Estimate]
@@ -31,6 +31,8 @@ OwnProblem = TypeVar("OwnProblem", bound=Problem)
 ROUNDING_ROOM = 0.97  # parts are estimated a little more tightly than their shares require
 _NEAR_CERTAIN = 0.99  # from this threshold on, the usual precision would not tell the value from 1
 LIKELY = 0.9  # up to here, subtracting from 1 costs at most ten times the samples
+_REFINEMENT = 5  # at most, from one round to the next, since a rough difference may be near 0 by chance
+_MOST_REFINEMENT = 25  # of the precision, which takes 600 times the samples
 _TRIAL_RUNS = 128  # which tell that share to within 3 points
 _RUNS_AT_ONCE = 16  # of those, so that they soon end if it is far lower
 
@@ -76,9 +78,32 @@ def in_two_stages(parts: Sequence[Plan], mixture: Callable[[list[float], Context
     return plan
 
 
+def gains_less_losses(gains: Plan, losses: Plan) -> Plan:
+    """The plan for a difference. The more its two sides cancel, the more precisely each is estimated."""
+
+    def plan(target: Target, context: Context) -> Estimate:
+        first_width = target.width if target.relative else 0.5
+        width = first_width
+        while True:
+            share = Target(target.confidence, width)
+            sides = gains(share, context), losses(share, context)
+            estimate = difference(*sides)
+            allowed = target.allowed_width(estimate.value)
+            if context.is_done or not estimate.trusted or estimate.width(target.confidence) <= allowed:
+                return estimate
+            needed = 0.9 * allowed / math.hypot(*(side.value for side in sides))
+            if width <= first_width / _MOST_REFINEMENT:
+                context.monitor.warn("gains and losses nearly cancel, so ask for an absolute precision")
+                return replace(estimate, trusted=False)
+            width = min(max(needed, width / _REFINEMENT), 0.9 * width)
+
+    return plan
+
+
 def goal_of(quantity: Quantity, place: Place) -> Expression:
     """The states that the quantity counts."""
-    if isinstance(quantity, Probability | RewardUntil):
+    assert not isinstance(quantity, OverLtl)
+    if isinstance(quantity, Until | Next | RewardUntil):
         return quantity.goal
     if isinstance(quantity, Share):
         return quantity.states
@@ -159,7 +184,7 @@ class Planner(ABC, Generic[OwnProblem]):
         elif self._may_regenerate and _demands_near_certainty(question):
             plan = flipped(self._plan(opposite(question.quantity), question.place), both_sides=False)
         else:
-            plan = self._plan(question.quantity, question.place)
+            plan = self._plan_of_any_sign(question.quantity, question.place)
 
         def charged(target: Target, context: Context) -> Estimate:
             context.steps += self._steps
@@ -169,7 +194,39 @@ class Planner(ABC, Generic[OwnProblem]):
 
     @abstractmethod
     def _plan(self, quantity: Quantity, place: Place) -> Plan:
-        """The plan for one quantity. Errors point to the `place`."""
+        """The plan for one quantity that has no negative reward, and no LTL formula. Errors point to the `place`."""
+
+    @abstractmethod
+    def _has_losses(self, rewards: RewardStructure) -> bool | None:
+        """Whether some of the rewards are negative, or None if only the runs can tell."""
+
+    def _plan_of_any_sign(self, quantity: Quantity, place: Place) -> Plan:
+        """The plan for one quantity, whose gains and losses are estimated apart if it has both."""
+        if not isinstance(quantity, Reward):
+            return self._plan(quantity, place)
+        has_losses = self._has_losses(quantity.rewards)
+        if has_losses is False:
+            return self._plan(quantity, place)
+
+        @cache
+        def by_sides() -> Plan:
+            sides = [replace(quantity, rewards=side) for side in gains_and_losses(quantity.rewards)]
+            return gains_less_losses(*(self._plan(side, place) for side in sides))
+
+        if has_losses:
+            return by_sides()
+        try:
+            as_a_whole = self._plan(quantity, place)
+        except NegativeReward:
+            return by_sides()
+
+        def plan(target: Target, context: Context) -> Estimate:
+            try:
+                return context.keep(context.attempt(partial(as_a_whole, target, context)))
+            except NegativeReward:
+                return by_sides()(target, context)
+
+        return plan
 
     def _joint_ratio(self, top: Question, bottom: Question) -> Plan | None:
         """A plan that estimates both sides of a quotient from the same samples, if there is one."""
@@ -225,8 +282,8 @@ class Planner(ABC, Generic[OwnProblem]):
 
     def _quotient(self, top: Question, bottom: Question) -> Plan:
         """The plan for a quotient, from independent estimates of its two sides."""
-        top_plan = self._plan(top.quantity, top.place)
-        bottom_plan = self._plan(bottom.quantity, bottom.place)
+        top_plan = self._plan_of_any_sign(top.quantity, top.place)
+        bottom_plan = self._plan_of_any_sign(bottom.quantity, bottom.place)
 
         def plan(target: Target, context: Context) -> Estimate:
             # An absolute precision can be shared out only once the value is roughly known.
@@ -241,6 +298,6 @@ class Planner(ABC, Generic[OwnProblem]):
                 allowed = target.allowed_width(estimate.value)
                 if context.is_done or not estimate.trusted or estimate.width(target.confidence) <= allowed:
                     return estimate
-                width = 0.9 * min(allowed / estimate.value, width)
+                width = 0.9 * min(allowed / abs(estimate.value), width)
 
         return plan

@@ -43,6 +43,7 @@ class Estimate:
     # If not 0, the value is a share of so many hit-or-miss runs, and the interval is Wilson's or Hoeffding's.
     plain_runs: int = 0
     ceiling: float = math.inf  # which the value cannot exceed
+    floor: float = 0.0  # the least that it can be, which is lower only for gains less losses
     seen: bool = True  # whether the samples have gained enough to give a value at all
     trusted: bool = True  # whether they bear out the interval
     flipped: bool = False  # whether the answer is one minus the value
@@ -60,14 +61,14 @@ class Estimate:
     def rough_error(self) -> float:
         """The relative standard error that the interval stands for."""
         if self.seen:
-            return self.width(0.95) / 4 / self.value
+            return self.width(0.95) / 4 / abs(self.value)
         return USUAL_ERROR
 
     def interval(self, confidence: float) -> Interval:
         """The confidence interval for the answer."""
         sampled_low, sampled_high = self._ends(confidence)
         missed_below, missed_above = self.missed
-        low = float(max(sampled_low - missed_below, 0.0))
+        low = float(max(sampled_low - missed_below, self.floor))
         high = float(min(sampled_high + missed_above + self.truncated, self.ceiling))
         if not self.flipped:
             return Interval(low, high)
@@ -325,6 +326,15 @@ def quotient(top: Estimate, bottom: Estimate) -> Estimate:
     return combined(value, [top, bottom], slopes)
 
 
+def difference(gains: Estimate, losses: Estimate) -> Estimate:
+    """Subtract one estimate from another that is independent of it."""
+    if not (gains.seen and losses.seen):
+        return Estimate(0.0, seen=False, trusted=False, floor=-math.inf)
+    if math.inf in (gains.value, losses.value):  # since the goal may be missed
+        return Estimate(math.inf)
+    return replace(combined(gains.value - losses.value, [gains, losses], [1.0, -1.0]), floor=-math.inf)
+
+
 def _no_surer_than(estimate: Estimate, inputs: Sequence[Estimate]) -> Estimate:
     """Give an estimate the weaknesses of those that it was worked out from. It is then no share of plain runs."""
     everything = [estimate, *inputs]
@@ -332,6 +342,7 @@ def _no_surer_than(estimate: Estimate, inputs: Sequence[Estimate]) -> Estimate:
         estimate,
         freedom=min(each.freedom for each in everything),
         plain_runs=0,
+        floor=min(each.floor for each in everything),
         seen=all(each.seen for each in everything),
         trusted=all(each.trusted for each in everything),
     )

@@ -60,10 +60,10 @@ def test_without_a_task_the_size_is_printed(cli, ruin):
 
 
 def test_one_faulty_property_leaves_the_others_running(cli, ruin):
-    outcome = cli(ruin, "-const", "n=3", "-pf", "P=? [ G F x=0 ]; 1/0; P=? [ F x=n ]", "--json")
+    outcome = cli(ruin, "-const", "n=3", "-pf", "P=? [ G F<=2 x=0 ]; 1/0; P=? [ F x=n ]", "--json")
     assert outcome.code == 1
     assert [result["value"] for result in outcome.results] == [None, "Infinity", exactly(1 / 7)]
-    assert "LTL" in outcome.results[0]["error"]
+    assert "time bound" in outcome.results[0]["error"]
 
 
 @pytest.mark.parametrize(

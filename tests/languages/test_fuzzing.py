@@ -19,6 +19,8 @@ PROPERTIES = [
     'const double T = 2; label "l" = x > 0; "p": P=? [ "l" U[1,T] y = 2 ]; 1 - "p"; P>=1 [ G<=3 !"deadlock" ]',
     'R{"cost"}=? [ C<=2 ] / R{1}=? [ S ]; R=? [ F "full" {g}{max} ]; R=? [ I=1 ]; S>0.5 [ P<1 [ X g ] ]',
     "filter(avg, P=? [ g W>=1 x = 0 ], filter(argmax, f)); filter(print, floor(2 * S=? [ g ]), y < 2)",
+    'P=? [ (G F g) => (x = 0 U (X "full")) ]; E [ G (g W X y = 1) ] | A [ F G g ]; R=? [ F (g & (X !g)) ]',
+    "LRA=? [ g ]; T>2 [ F (x = 0 & (F g)) ]; R=? [ LRA ]; P<0.5 [ X (g <=> (F P>0 [ g R X g ])) ]",
 ]
 
 
@@ -44,7 +46,7 @@ def test_models(seed):
     assert outcomes["result"] > 10 and outcomes["error"] > 10
 
 
-@pytest.mark.parametrize("text", PROPERTIES, ids=["paths", "rewards", "filters"])
+@pytest.mark.parametrize("text", PROPERTIES, ids=["paths", "rewards", "filters", "LTL", "more LTL"])
 def test_properties(text):
     def solve(text):
         for query in model.loads_properties(text):

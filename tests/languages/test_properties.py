@@ -37,8 +37,8 @@ ANSWERS = {
 }
 FAULTS = {
     "syntax error": ["P=1[F x=1]", "P=?[F x=1", "P=?[X<=1 x=1]", "R=?[C<2]", "P=?[]", "formula f=1;"],
-    "LTL": ["P=?[G F x=1]", "P=?[(F x=1)&(F x=2)]", "R=?[x=0 U x=1]"],
-    "CTL": ["E[F x=1]", "A[G x=1]"],
+    "time bound": ["P=?[G F<=2 x=1]", "A[G<=1 x=1]"],
+    "co-safe": ["R=?[x=0 W x=1]"],
     "invalid bound": ["P=?[F<=2.0 x=1]", "P=?[F<0 x=1]", "P=?[F<=-1 x=1]", "P=?[F[2,1] x=1]", "R=?[I=4/2]"],
     "invalid threshold": ["P>2[F x=1]", "S>-1[x=1]"],
     "invalid reward structure": ["R{0}=?[C]", "R{3}=?[C]"],
@@ -98,7 +98,7 @@ def test_several_initial_states():
     assert {query: model.solve(query).value for query in expected} == expected
 
 
-@pytest.mark.parametrize(("value", "cause"), [("x-1", "negative"), ("1/x", "not finite"), ("0/x", "not finite")])
+@pytest.mark.parametrize(("value", "cause"), [("x-1/0", "not finite"), ("1/x", "not finite"), ("0/x", "not finite")])
 def test_a_bad_reward_is_an_error_once_it_is_used(value, cause):
     model = bluemoon.loads(f'dtmc {CLIMB}\nrewards "bad" true:{value}; endrewards')
     assert model.solve("R=?[C<=1]").value == 1

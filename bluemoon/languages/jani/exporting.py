@@ -306,13 +306,16 @@ class _Writer:
     def _reward_measure(self, node: Measure, time: Json) -> Json:
         """Translate an `R`. The `time` counts only if its path is `C<=t` or `I=t`."""
         (path,) = node.operands
-        reward = self._reward_names[reward_structure_of(node, self._model)]
+        structure = reward_structure_of(node, self._model)
+        reward = self._reward_names.get(structure, 1)  # only the time of Storm's `T` is not among the model's
         if not isinstance(path, Temporal) or not _is_reward_path(path):
             raise PropertyError("R takes F, C, C<=t, I=t or S")
         if path.operator == "S":
             return {"op": "Smin", "exp": reward}
         expectation: JsonObject = {"op": "Emin", "exp": reward}
-        if path.operator != "I":
+        if structure not in self._reward_names:
+            expectation["accumulate"] = ["time" if self._model.kind == "ctmc" else "steps"]
+        elif path.operator != "I":
             expectation["accumulate"] = usual_accumulation(self._model.kind)
         if path.operator == "F":
             expectation["reach"] = self._written_out(path.operands[0])
@@ -353,7 +356,7 @@ def _total_reward(structure: RewardStructure, action: str | None) -> Expression 
 
 def _is_reward_path(path: Temporal) -> bool:
     if path.operator == "F":
-        return not path.bound
+        return not path.bound and path.operands[0].type is Type.BOOL
     return path.operator in ("C", "I", "S")
 
 

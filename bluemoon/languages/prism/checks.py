@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from bluemoon.errors import ModelError, Place, suggestion
 from bluemoon.languages import syntax
+from bluemoon.languages.folding import widened
 from bluemoon.languages.prism.composition import compose
 from bluemoon.languages.prism.renaming import Instance, module_instances
 from bluemoon.languages.prism.slips import misspelt_actions
@@ -231,7 +232,7 @@ class _ModuleChecker:
                 raise ModelError(f"'{variable.name}' is set twice in one update", target.place)
             new_value = self._scope.check(value, variable.type, f"the new value of '{variable.name}'")
             assignments[position] = checked.Assignment(target.place, position, new_value)
-        weight = self._scope.check(update.weight, Type.DOUBLE, "a probability or rate")
+        weight = widened(self._scope.check(update.weight, Type.DOUBLE, "a probability or rate"))
         return checked.Update(weight, tuple(assignments.values()))
 
     def _position_to_write(self, target: Name, action: str) -> int:
@@ -280,7 +281,7 @@ def _rewards(structure: syntax.Rewards, scope: Scope, actions: set[str]) -> chec
         if item.action is not None and item.action not in actions:
             raise ModelError(f"no command has the action '{item.action}'{suggestion(item.action, actions)}", item.place)
         guard = scope.check(item.guard, Type.BOOL, "a guard")
-        value = scope.check(item.value, Type.DOUBLE, "a reward")
+        value = widened(scope.check(item.value, Type.DOUBLE, "a reward"))
         items.append(checked.RewardItem(item.place, item.action, guard, value))
     name = structure.name.name if structure.name else None
     return checked.RewardStructure(name, tuple(items))

@@ -21,6 +21,7 @@ from bluemoon.languages.tokens import (
     symbol,
 )
 from bluemoon.languages.words import IDENTIFIER, WORD_END
+from bluemoon.model.checked import RewardItem, RewardStructure
 from bluemoon.model.expressions import (
     BOOLEAN_FILTERS,
     NUMERIC_FILTERS,
@@ -34,6 +35,7 @@ from bluemoon.model.expressions import (
 )
 
 _FILTERS = (*NUMERIC_FILTERS, *BOOLEAN_FILTERS, "first", "state", "print", "printall")
+_OPERATORS_OF_STORM = {"L": "S", "T": "R"}  # by their first letters
 _FILTER_SYMBOLS = {"+": "sum", "&": "forall", "|": "exists"}
 
 
@@ -64,7 +66,10 @@ def _property_file() -> pp.ParserElement:
 
 
 def _measure() -> pp.Forward:
-    """Make the rule for the operators that only properties have: `P`, `S`, `R`, `E`, `A` and `filter`."""
+    """Make the rule for the operators that only properties have: `P`, `S`, `R`, `E`, `A` and `filter`.
+
+    Storm writes `LRA` for `S`, and has `T` for an `R` whose reward is the time.
+    """
     measure = pp.Forward()
     state = ExpressionRule(measure)
     path = ExpressionRule(measure, _time_bound(measure))
@@ -81,7 +86,8 @@ def _measure() -> pp.Forward:
 
     measure <<= (
         bracketed(pp.Regex(f"P(?:min|max)?{WORD_END}") - nothing - comparison, path)
-        | bracketed(one_of("S") - nothing - comparison, state)
+        | bracketed(pp.Regex(f"(?:S|LRA(?:min|max)?){WORD_END}") - nothing - comparison, state)
+        | bracketed(pp.Regex(f"T(?:min|max)?{WORD_END}") - nothing - comparison, path)
         | bracketed(pp.Regex(f"R(?:min|max)?{WORD_END}") - structure - comparison, _reward_operand(state) | path)
         | bracketed(one_of("E", "A") - nothing - nothing, path)
         | _filter(state)
@@ -106,14 +112,16 @@ def _make_measure(
     threshold = None
     if comparison:
         relation, threshold = comparison
-    rewards: Expression | str | None = structure
+    rewards: Expression | str | RewardStructure | None = structure
+    if word.startswith("T"):
+        rewards = RewardStructure(None, (RewardItem(place, None, literal(True, place), literal(1.0, place)),))
     if isinstance(structure, Name) and _is_quoted(structure):
         rewards = structure.name
     measure = Measure(
         place=place,
         type=None,
         operands=(operand,),
-        operator=word[0],
+        operator=_OPERATORS_OF_STORM.get(word[0], word[0]),
         relation=relation,
         threshold=threshold,
         rewards=rewards,
@@ -164,11 +172,11 @@ def _reward_operand(state: pp.ParserElement) -> pp.ParserElement:
             bound = TimeBound(low=time, high=time)
         else:
             bound = TimeBound(high=time)
-        return Temporal(place, None, (), operator, bound)
+        return Temporal(place, None, (), _OPERATORS_OF_STORM.get(operator[0], operator), bound)
 
     cumulative = one_of("C") - pp.Opt(symbol("<=") - state)
     instantaneous = one_of("I") - symbol("=") - state
-    long_run = one_of("S") + ahead(r"[\]{]")  # and not the start of an `S=? [...]`
+    long_run = pp.Regex(f"(?:S|LRA){WORD_END}") + ahead(r"[\]{]")  # and not the start of an `S=? [...]`
     return build(cumulative | instantaneous | long_run, make)
 
 

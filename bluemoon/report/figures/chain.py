@@ -7,8 +7,9 @@ import numpy as np
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.errors import Error
 from bluemoon.findings import LARGEST_GRAPH, Finding
+from bluemoon.model.checked import MONITOR
 from bluemoon.model.expressions import Expression, Filter, Type
-from bluemoon.model.quantities import Probability, RewardUntil, Share
+from bluemoon.model.quantities import Next, RewardUntil, Share, Until
 from bluemoon.model.questions import Question, question_of
 from bluemoon.numerical.checker import Checker
 from bluemoon.options import DEFAULT_TOLERANCE
@@ -57,6 +58,8 @@ def marked_chain_of(result: Finding) -> MarkedChain | None:
     if not simulator or not len(simulator.candidates):
         return None
     passage = simulator.passage
+    if any(variable.module == MONITOR for variable in passage.chain.model.variables):  # these are not the user's states
+        return None
     size = passage.chain.size  # a passage has further states of its own, after the chain's
     is_goal = passage.goal[:size]
     return MarkedChain(
@@ -90,7 +93,7 @@ def _goal_of(expression: Expression, checker: Checker) -> np.ndarray | None:
     if not isinstance(question, Question):
         return None
     quantity = question.quantity
-    if isinstance(quantity, Probability | RewardUntil):
+    if isinstance(quantity, Until | Next | RewardUntil):
         return checker.states(quantity.goal)
     if isinstance(quantity, Share):
         return checker.states(quantity.states)

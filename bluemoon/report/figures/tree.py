@@ -12,7 +12,6 @@ from matplotlib.ticker import MaxNLocator
 
 from bluemoon.estimation.setup import Sampling, Setup
 from bluemoon.findings import Finding
-from bluemoon.model.checked import HIDDEN
 from bluemoon.report.explanation import change_of
 from bluemoon.report.figures.canvas import (
     BLUE,
@@ -165,7 +164,7 @@ def _label_spine(axes: Axes, tree: _Tree, points: np.ndarray, sampling: Sampling
     states = []
     for row in problem.layout.unpack(problem.entries_of(tree.traced.trials[spine], simulator)).tolist():
         values = zip(problem.layout.variables, row, strict=True)
-        states.append({variable.name: variable.typed(value) for variable, value in values if variable.module != HIDDEN})
+        states.append({variable.name: variable.typed(value) for variable, value in values if variable.is_declared})
     arrivals = points[np.searchsorted(tree.steps, spine[1:])]
     for point, (before, after) in zip(arrivals, itertools.pairwise(states), strict=True):
         label = change_of(before, after)
