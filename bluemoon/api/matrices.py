@@ -57,7 +57,7 @@ def from_matrix(
         For each variable, an integer or a bool for each state. Without any, properties can use ``x``, which is the
         state's number.
     rewards : mapping of str to array_like, optional
-        For each reward structure, a reward for each state, which is finite and not negative.
+        For each reward structure, a finite reward for each state.
 
     Returns
     -------
@@ -156,8 +156,8 @@ def _reward_structures(rewards: Mapping[str, ArrayLike], size: int) -> list[Rewa
     structures: list[Rewards] = []
     for name, values in rewards.items():
         in_states = _vector(values, size, _Entries.NUMBERS, name).astype(np.float64)
-        if not (np.isfinite(in_states) & (in_states >= 0)).all():
-            raise ModelError(f'the rewards "{name}" must be finite and not negative')
+        if not np.isfinite(in_states).all():
+            raise ModelError(f'the rewards "{name}" must be finite')
         _check_name(name, reserved=())
         on_transitions = sparse.csr_array((size, size))
         structures.append((name, in_states, on_transitions))

@@ -292,7 +292,7 @@ class Model:
         interrupt: OnInterrupt = "return",
         progress: Callback | None = None,
     ) -> Result:
-        """Find the exact value of a PCTL or CSL property numerically.
+        """Find the exact value of a property numerically.
 
         Parameters
         ----------

@@ -113,3 +113,8 @@ def test_storms_operators_leave_names_alone(models, tmp_path):
     model.exportmodel(tmp_path / "m.jani", properties="T=? [ F q=3 ]")
     read_back = bluemoon.load(tmp_path / "m.jani")
     assert read_back.solve(read_back.properties[0]).value == pytest.approx(11)
+
+
+def test_a_matrix_may_have_negative_rewards():
+    machine = bluemoon.from_matrix([[-1, 1], [3, -3]], kind="ctmc", rewards={"profit": [2, -10]})
+    assert float(machine.solve("R=? [ S ]")) == pytest.approx(0.75 * 2 - 0.25 * 10, rel=1e-9)
