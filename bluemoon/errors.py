@@ -226,6 +226,10 @@ class NotMarkovian(PropertyError):
     _estimable_as = ("tr", "ss")
 
 
+class NotModular(PropertyError):
+    """A value cannot be worked out from independent parts."""
+
+
 class OptionError(Error):
     """An option has a value that it cannot take, or does not go with another.
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bluemoon.chains.chain import ExplicitChain
     from bluemoon.estimation.setup import Sampling
     from bluemoon.model.expressions import Expression
+    from bluemoon.model.fault_tree import TreeGate
     from bluemoon.statistics.intervals import Estimate
 
 Status = Literal["ok", "stopped", "not_seen", "undecided", "lower_bound", "underflow", "error"]
@@ -28,6 +29,22 @@ class SmallChain(NamedTuple):
 
     chain: ExplicitChain
     expression: Expression | None
+
+
+class TreeStory(NamedTuple):
+    """A fault tree's `top`, `gates` and `triggers`, and the `moment` that its explanation is about, in words."""
+
+    top: str
+    gates: Mapping[str, TreeGate]
+    triggers: Mapping[str, list[str]]
+    moment: str
+
+
+class PartCounts(NamedTuple):
+    """The `number` of a model's independent parts, and the states of the `largest`."""
+
+    number: int
+    largest: int
 
 
 @dataclass(frozen=True)
@@ -49,6 +66,8 @@ class Details:
     label: str = ""  # of the options that the estimate was made with
     small_chain: SmallChain | None = None  # to draw
     time: float | None = None  # of a distribution, unless that is the steady state
+    parts: PartCounts | None = None  # that the modular engine has joined
+    tree: TreeStory | None = None  # of an explained fault tree
     memo: dict[str, object] = field(default_factory=dict)  # what figures have worked out from the samplings
 
     @property

@@ -22,7 +22,7 @@ Strategy = Literal["auto", ChainStrategy, "comp", "learnt", "adhoc", "nosplit"]
 Method = Literal["auto", "restart", "effort", "weighted"]
 ThresholdMethod = Literal["ams", "smc", "es"]
 EstimateEngine = Literal["auto", "explicit", "onthefly"]
-SolveEngine = Literal["auto", "explicit", "guided"]
+SolveEngine = Literal["auto", "explicit", "guided", "modular"]
 Engine = Literal[EstimateEngine, SolveEngine]
 QueryKind = Literal["tr", "ss"]
 IntervalKind = Literal["student", "wilson"]
@@ -205,8 +205,8 @@ def solving_of(
     is_steered = any(option is not None for option in (ifun, guide, delta))
     if named_engine == "onthefly":
         raise OptionError("the engine 'onthefly' simulates, so it serves estimates only")
-    if is_steered and named_engine == "explicit":
-        raise OptionError("ifun, guide and delta steer the engine 'guided', not 'explicit'")
+    if is_steered and named_engine in ("explicit", "modular"):
+        raise OptionError(f"ifun, guide and delta steer the engine 'guided', not '{named_engine}'")
     if ifun is not None and guide is not None:
         raise OptionError("ifun and guide are two ways to steer an exploration; choose one")
     checked_delta = _delta_of(delta)
@@ -332,8 +332,9 @@ def settings_of(
         importance=importance,
     )
     settings = _with_implied_choices(settings)
-    if settings.engine == "guided":
-        raise OptionError("the engine 'guided' solves numerically; an estimate uses it for validation, where needed")
+    if settings.engine in ("guided", "modular"):
+        name = settings.engine
+        raise OptionError(f"the engine '{name}' solves numerically; an estimate uses it for validation, where needed")
     _check_importance_options(settings)
     _check_sampling_options(settings)
     return settings

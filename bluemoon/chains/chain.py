@@ -21,7 +21,7 @@ class ExplicitChain:
 
     `matrix` holds probabilities or rates, self-loops included. `packed` has a row for each state, with its variables as
     the `layout` packs them. `initial` lists the initial states, and `deadlocks` is the mask of the states that had no
-    transition, and were given a self-loop.
+    transition, and were given a self-loop. Where chance picks the initial state, `chances` has that of each.
 
     A chain that was not built from commands has no `successors`. It brings its labels as `masks`, and its state and
     transition rewards as `stored_rewards`.
@@ -36,6 +36,14 @@ class ExplicitChain:
     successors: SuccessorFunction | None = None
     masks: Mapping[str, np.ndarray] = field(default_factory=dict)
     stored_rewards: Mapping[RewardStructure, tuple[np.ndarray, sparse.csr_array]] = field(default_factory=dict)
+    chances: np.ndarray | None = None
+
+    @property
+    def start(self) -> np.ndarray:
+        """The distribution at the start, which is even over the initial states unless they have `chances`."""
+        start = np.zeros(self.size)
+        start[self.initial] = 1 / len(self.initial) if self.chances is None else self.chances
+        return start
 
     @property
     def size(self) -> int:

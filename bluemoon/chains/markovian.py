@@ -18,6 +18,7 @@ from bluemoon.chains.size_estimate import SizeEstimate
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.errors import NotMarkovian
+from bluemoon.model.activities import with_instants_committed
 from bluemoon.model.breaches import Moment, leader
 from bluemoon.model.checked import HIDDEN, Assignment, CheckedModel, Command, Synchronisation, Update, Variable
 from bluemoon.model.derived import as_expression, joined, operation
@@ -31,6 +32,7 @@ _RAW_PER_TANGIBLE = 4  # states that are built for each that remains, roughly
 
 def markovian_chain(model: CheckedModel, monitor: Monitor, gives_up: Callable[[SizeEstimate], bool]) -> ExplicitChain:
     """The CTMC of an automaton, which is checked for determinism on the way. `gives_up` is as for `build_chain`."""
+    model = with_instants_committed(model)
     assert model.automaton
     timer = model.automaton.not_markovian
     if timer:
@@ -251,6 +253,7 @@ class _RawChain:
             packed=layout.pack(valuations),
             initial=from_initial_state.indices.astype(np.int64),
             deadlocks=raw.deadlocks[self._is_tangible],
+            chances=from_initial_state.data if from_initial_state.nnz > 1 else None,
         )
 
     def _landings(self) -> sparse.csr_array:

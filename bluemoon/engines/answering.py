@@ -32,10 +32,12 @@ from bluemoon.support.monitor import Monitor, OutOfTime
 from bluemoon.support.resources import LateModule
 
 if TYPE_CHECKING:
-    from bluemoon.engines import explaining, exploring, monitoring, paths
+    from bluemoon.engines import explaining, exploring, joining, monitoring, paths, tree_explaining
 else:
     explaining = LateModule("engines.explaining")
     exploring = LateModule("engines.exploring")
+    joining = LateModule("engines.joining")
+    tree_explaining = LateModule("engines.tree_explaining")
     monitoring = LateModule("engines.monitoring")
     paths = LateModule("engines.paths")
 
@@ -58,9 +60,12 @@ class Answerer:
 
         def work() -> Finding:
             backend = self.backend
-            if isinstance(question, Question):
-                backend = choice.backend_for(backend, question, [], steering.engine, monitor, counting=True)
-            engine, found = _solved_by_any_engine(backend, question, steering, monitor)
+            engine = choice.MODULAR
+            found = _joined(backend, question, steering, monitor)
+            if found is None:
+                if isinstance(question, Question):
+                    backend = choice.backend_for(backend, question, [], steering.engine, monitor, counting=True)
+                engine, found = _solved_by_any_engine(backend, question, steering, monitor)
             if explain:
                 return self._explained(found, backend, question, engine, steering, explain, monitor)
             return found
@@ -222,6 +227,15 @@ def _unless_stopped(work: Callable[[], Finding], blank: Finding, monitor: Monito
         raise LimitError("the memory ran out") from None
 
 
+def _joined(backend: Backend, question: Question | Expression, steering: Steering, monitor: Monitor) -> Finding | None:
+    """The value from independent parts, if the user has asked for that, or has left the choice open and it pays."""
+    if steering.engine == "modular":
+        return joining.solve(backend, question, steering.tolerance, monitor)
+    if steering.engine == "auto" and choice.may_be_for_modular(backend):
+        return joining.solve_if_it_pays(backend, question, steering.tolerance, monitor)
+    return None
+
+
 def _solved_by_any_engine(
     backend: Backend, question: Question | Expression, steering: Steering, monitor: Monitor
 ) -> tuple[ExactEngine, Finding]:
@@ -248,6 +262,8 @@ def _explored_quickly(
 def _solved(
     backend: Backend, question: Question | Expression, engine: ExactEngine, steering: Steering, monitor: Monitor
 ) -> Finding:
+    if engine.name == "modular":
+        return joining.solve(backend, question, steering.tolerance, monitor)
     if engine.name == "guided":
         return exploring.solve(*_to_explore(backend, question, monitor), steering, engine.fallback, monitor)
     return solving.solve(backend, solving.expression_of(question), steering.tolerance, monitor)
@@ -292,6 +308,9 @@ def _validated(found: Finding, backend: Backend, question: Question, steering: S
     """The estimate with the exact value, or with bounds on that."""
 
     def solve(asked: Question) -> Finding:
+        joined = _joined(backend, asked, steering, context.monitor)
+        if joined:
+            return joined
         engine = choice.engine_to_validate(backend, context.monitor)
         return _solved(backend, asked, engine, steering, context.monitor)
 
@@ -301,4 +320,4 @@ def _validated(found: Finding, backend: Backend, question: Question, steering: S
 
 def _unsolved(steering: Steering) -> Finding:
     """The finding of a solver that has been stopped before it had anything."""
-    return Finding(method="guided" if steering.engine == "guided" else "numerical")
+    return Finding(method=steering.engine if steering.engine in ("guided", "modular") else "numerical")

@@ -80,7 +80,7 @@ class Backend:
             monitor.warn(warning)
         is_sliced = any(variable.is_frozen for variable in self.model.variables)  # and its deadlocks only seem so
         deadlocks = int(chain.deadlocks.sum())
-        if deadlocks and not is_sliced:
+        if deadlocks and not is_sliced and not self.model.tree:  # in a tree, they are where all has failed
             monitor.warn(deadlock_warning(chain.describe(int(np.argmax(chain.deadlocks))), deadlocks))
         return chain
 

@@ -3,6 +3,7 @@
 Each public function is one of the tables in docs/architecture.md: the first row that applies decides.
 """
 
+import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -10,6 +11,7 @@ from bluemoon.chains.builder import ChainTooLarge
 from bluemoon.chains.size_estimate import SizeEstimate, may_be_infinite
 from bluemoon.engines.backend import Backend
 from bluemoon.errors import PropertyError
+from bluemoon.model.checked import CheckedModel
 from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import Next, Probability, Reward
 from bluemoon.model.questions import Question
@@ -25,6 +27,7 @@ _DENSE = 32  # transitions for each state. Such a chain is slow to prepare for s
 _MOST_DENSE_TRANSITIONS = 2 * 10**6  # which take about a second to prepare
 _TELLING_TRANSITIONS = 10**5  # fewer may all belong to a few first states, which are unlike the rest
 _SMALL = 2**15  # states, which are built and solved in less time than it takes to start
+_SMALL_TREE = 1000  # states. The parts of a larger tree are solved before its machine code would be ready
 _VAST = 10**7  # states, which take so long that a brief exploration is worth a try
 _TELLING_SHARE = 1 / 8  # of the memory. Once a chain has filled that, its growth is known well enough to give it up
 _HOPELESS_EXCESS = 30  # times the memory, which is beyond any error of that estimate
@@ -40,11 +43,32 @@ class Fallback(NamedTuple):
 class ExactEngine(NamedTuple):
     """An engine for exact values, with a `fallback` if it is `guided` although the user did not ask for that."""
 
-    name: Literal["explicit", "guided", "guided if quick"]
+    name: Literal["explicit", "guided", "guided if quick", "modular"]
     fallback: Fallback | None = None
 
 
 EXPLICIT = ExactEngine("explicit")
+MODULAR = ExactEngine("modular")
+
+
+def has_no_plain_chain(model: CheckedModel) -> bool:
+    """Whether it is a fault tree with a random start or with delays that are not exponential."""
+    return bool(model.tree and model.automaton)
+
+
+def log_states_for_modular(model: CheckedModel) -> float:
+    """The logarithm of the number of states beyond which `auto` solves a model by its independent parts."""
+    if has_no_plain_chain(model):
+        return -1.0
+    return math.log(_SMALL_TREE if model.tree else _MOST_STATES)
+
+
+def may_be_for_modular(backend: Backend) -> bool:
+    """Whether the ranges of the variables allow so many states."""
+    if not backend.has_commands:
+        return False
+    log_valuations = sum(math.log(variable.high - variable.low + 1) for variable in backend.model.variables)
+    return log_valuations > log_states_for_modular(backend.model)
 
 
 def backend_for(
@@ -61,7 +85,7 @@ def backend_for(
     if less is whole.model:
         return whole
     if counting:
-        _grows_to(whole, _is_large, monitor)
+        _grows_to(whole, is_large, monitor)
     if not _grows_to(whole, lambda size: size.states > _SMALL, monitor):
         return whole
     left_out = sum(variable.is_frozen for variable in less.variables)
@@ -74,11 +98,13 @@ def engine_to_solve(backend: Backend, asked: str, monitor: Monitor, *, may_try_b
     """The engine for an exact value. It is `guided if quick` only if the caller `may_try_briefly`."""
     if asked == "guided":
         return ExactEngine("guided")
+    if asked == "modular":
+        raise PropertyError("the engine 'modular' does not apply: it gives one value, and none for each state")
     if asked != "auto" or backend.model.automaton:
         return EXPLICIT
     sign_of_infinity = may_be_infinite(backend.model)
     if sign_of_infinity:
-        if _grows_to(backend, _is_large, monitor):
+        if _grows_to(backend, is_large, monitor):
             return ExactEngine("guided", Fallback(TOO_LARGE + sign_of_infinity))
         return EXPLICIT
     try:
@@ -141,7 +167,7 @@ def engine_to_estimate(
 
 def warn_of_endless_build(backend: Backend, monitor: Monitor) -> None:
     """Warns if a chain that is built only to count its states is not likely to fit in memory."""
-    too_large = backend.first_size_estimate(lambda size: _is_large(size) and size.foreseen > size.capacity, monitor)
+    too_large = backend.first_size_estimate(lambda size: is_large(size) and size.foreseen > size.capacity, monitor)
     if too_large:
         monitor.warn(f"{_growing(too_large)}; -nobuild checks a model without counting its states")
 
@@ -176,16 +202,16 @@ def _grows_to(backend: Backend, test: Callable[[SizeEstimate], bool], monitor: M
 
 
 def _is_too_large_to_build(backend: Backend, monitor: Monitor) -> bool:
-    return not backend.built and _grows_to(backend, _is_large, monitor)
+    return not backend.built and _grows_to(backend, is_large, monitor)
 
 
-def _is_large(size: SizeEstimate) -> bool:
+def is_large(size: SizeEstimate) -> bool:
     most_states = _SMALL if size.is_infinite else _MOST_STATES
     return size.states > most_states or size.transitions > _MOST_TRANSITIONS
 
 
 def _is_vast(size: SizeEstimate) -> bool:
-    return _is_large(size) and size.foreseen > _VAST
+    return is_large(size) and size.foreseen > _VAST
 
 
 def _is_hopeless(size: SizeEstimate) -> bool:
@@ -197,7 +223,7 @@ def _is_slow_to_prepare(size: SizeEstimate) -> bool:
     is_dense = size.branching > _DENSE and size.transitions > _TELLING_TRANSITIONS
     if is_dense and size.states * size.branching > _MOST_DENSE_TRANSITIONS:
         return True
-    return _is_large(size) or size.foreseen > _MOST_FORESEEN
+    return is_large(size) or size.foreseen > _MOST_FORESEEN
 
 
 def _growing(size: SizeEstimate) -> str:

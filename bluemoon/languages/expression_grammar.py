@@ -22,7 +22,7 @@ _OPERAND = re.compile(
     rf"""\s*(?:(?P<word>{IDENTIFIER})(?P<call>\s*\()?
     |(?P<number>(?:[0-9]*\.)?[0-9]+(?:[eE][-+]?[0-9]+)?)
     |(?P<prefix>\(|!|-(?!>))
-    |(?P<label>"{IDENTIFIER}"))""",
+    |(?P<label>"[^"\s]+"))""",  # a fault tree's names may hold any sign
     re.VERBOSE,
 )
 _BRACKET = re.compile(r"\s*\[")

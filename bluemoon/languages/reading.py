@@ -1,4 +1,4 @@
-"""Telling PRISM's language, IOSA and JANI apart, by what a text holds."""
+"""Telling PRISM's language, IOSA, JANI and Galileo apart, by what a text holds."""
 
 import traceback
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,6 +8,8 @@ from pathlib import PurePath
 
 from bluemoon.errors import LimitError, OptionError
 from bluemoon.languages import syntax
+from bluemoon.languages.galileo.checks import check_tree
+from bluemoon.languages.galileo.grammar import TreeFile, is_galileo, parse_tree
 from bluemoon.languages.iosa import grammar as iosa_grammar
 from bluemoon.languages.iosa.checks import check_automaton
 from bluemoon.languages.jani.checks import JaniFile, check_jani, is_jani, parse_jani
@@ -46,6 +48,8 @@ def read_model(text: str, file: str, noprobchecks: bool = False) -> syntax.Docum
 def _parsed_model(text: str, file: str) -> syntax.Document:
     if is_jani(text, file):
         return parse_jani(text, file)
+    if is_galileo(text, file):
+        return parse_tree(text, file)
     automaton = iosa_grammar.automaton_source(text, file)
     if automaton is not None:
         return iosa_grammar.parse_automaton(automaton)
@@ -62,6 +66,8 @@ def checked_model(document: syntax.Document, constants: Mapping[str, object]) ->
     with _within_memory(document.source.name):
         if is_automaton(document):
             return check_automaton(document, constants)
+        if document.all(TreeFile):
+            return check_tree(document, constants)
         jani_files = document.all(JaniFile)
         if jani_files:
             model = check_jani(jani_files[0], constants)

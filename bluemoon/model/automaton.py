@@ -149,6 +149,7 @@ class Automaton:
     clock_of: tuple[int | None, ...]
     clashes: frozenset[tuple[int, int]]
     actions: tuple[str, ...] = ()  # of the output edges, as they were written
+    guards: tuple[Expression, ...] = ()  # of the activities that it was made from, if any. See `activities.py`
 
     @property
     def not_markovian(self) -> Timer | None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from bluemoon.errors import Place
 from bluemoon.model.automaton import Automaton
 from bluemoon.model.expressions import INT_MAX, INT_MIN, Expression, Rewards, Type, show
+from bluemoon.model.fault_tree import FaultTree
 from bluemoon.values import Scalar
 
 BUILT_IN_LABELS = ("init", "deadlock")
@@ -188,6 +189,7 @@ class CheckedModel:
     warnings: tuple[str, ...] = ()
     automaton: Automaton | None = None
     free_ints: frozenset[str] = frozenset()  # the int constants on which no range or initial value depends
+    tree: FaultTree | None = None
 
     @property
     def actions(self) -> list[str]:

@@ -143,8 +143,18 @@ class _Failure(NamedTuple):
     place: Place
 
 
-def evaluate(expression: Expression, valuation: Sequence[Scalar] | Mapping[int, Scalar] = ()) -> Scalar:
-    """The value of a checked expression. This slow twin of the compiled code serves constants and error messages."""
+Evaluated = dict[Expression, Scalar | _Failure]
+
+
+def evaluate(
+    expression: Expression, valuation: Sequence[Scalar] | Mapping[int, Scalar] = (), known: Evaluated | None = None
+) -> Scalar:
+    """The value of a checked expression. This slow twin of the compiled code serves constants and error messages.
+
+    `known` keeps the values of its parts, for later calls with the same valuation.
+    """
+    if isinstance(expression, Literal):
+        return expression.value
 
     def value_of(node: Expression, values: list[Scalar | _Failure]) -> Scalar | _Failure:
         if isinstance(node, Literal):
@@ -164,7 +174,7 @@ def evaluate(expression: Expression, valuation: Sequence[Scalar] | Mapping[int, 
             return _Failure(f"the constant '{node.name}' has no value", node.place)
         return _Failure("a constant is needed", node.place)
 
-    result = fold(expression, value_of)
+    result = fold(expression, value_of, done=known)
     if isinstance(result, _Failure):
         raise ModelError(result.reason, result.place)
     return result

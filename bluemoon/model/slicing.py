@@ -98,13 +98,13 @@ def sliced(model: CheckedModel, formulas: Iterable[Expression], actions: Contain
     variables = _frozen_but(model, kept)
     if variables == model.variables:
         return model
-    ways = [way.mapped(lambda command: _assigning_only(kept, command)) for way in separate_ways(model)]
+    ways = [way.mapped(lambda command: assigning_only(kept, command)) for way in separate_ways(model)]
     if model.kind == "ctmc":
         ways = [way for way in ways if way.action in actions or _assigns_anything(way)]
     return replace(model, variables=variables, synchronisations=tuple(ways))
 
 
-def _assigning_only(kept: set[int], command: Command) -> Command:
+def assigning_only(kept: Container[int], command: Command) -> Command:
     """The command without its assignments to variables that are not kept."""
     updates = []
     for update in command.updates:

@@ -30,7 +30,7 @@ from bluemoon.model.quantities import (
     quantity_of,
 )
 from bluemoon.model.questions import Requirement, complemented, requirement_of
-from bluemoon.numerical.solution import EPSILON, MARGIN, QUALITATIVE, ROUNDING, SMALLEST_NORMAL, Solution
+from bluemoon.numerical.solution import EPSILON, MARGIN, QUALITATIVE, ROUNDING, SMALLEST_NORMAL, Solution, kept_positive
 from bluemoon.numerical.solver import Solver
 from bluemoon.support.monitor import Monitor
 from bluemoon.support.resources import LateModule
@@ -92,7 +92,10 @@ class Checker:
     def answer(self, expression: Expression) -> Answer:
         """Evaluate a whole property."""
         initial = self.chain.mask_of(self.chain.initial)
-        values, error = self.evaluate(expression, initial)
+        if self.chain.chances is not None and _varies(expression):
+            values, error = self._from_random_start(expression, initial)
+        else:
+            values, error = self.evaluate(expression, initial)
         if isinstance(expression, Filter) and expression.operator == "range":
             found = self._operand_of(expression, self._states_of(expression)).values
             is_range = True
@@ -115,6 +118,30 @@ class Checker:
             decided=self._decided,
             listing=self._listing,
         )
+
+    def _from_random_start(self, expression: Expression, initial: np.ndarray) -> Solution:
+        """Evaluate a property with each outermost operator as its mean over the initial states."""
+        start = self.chain.start[initial]
+        for node in inputs_of(expression):
+            if isinstance(node, Measure) and node.operator in ("P", "S", "R"):
+                values, error = self._measure(node, initial, self.solver, negated=False)
+                self._converged &= error <= self.tolerance
+                mean = kept_positive(start @ values[initial], values[initial].min() >= 0 and values[initial].any())
+                self._complete[node] = self._compared_if_asked(node, Solution(np.full(self.chain.size, mean), error))
+        solution = self._arithmetic(expression, initial)
+        if np.ptp(solution.values[initial].clip(-1e308, 1e308)):
+            raise PropertyError("this depends on the initial state, which chance picks; use P or a filter")
+        return solution
+
+    def _compared_if_asked(self, measure: Measure, mean: Solution) -> Solution:
+        requirement = requirement_of(measure)
+        if not requirement:
+            return mean
+        value = mean.values[0]
+        slack = mean.error + ROUNDING if 0 < value < 1 or measure.operator == "R" else 0.0
+        verdict = requirement.verdict((value * (1 - slack), value * (1 + slack)))
+        self._decided &= verdict is not None
+        return Solution(np.full(self.chain.size, float(bool(verdict))))
 
     def states(self, formula: Expression) -> np.ndarray:
         """Return the mask of the states in which the formula holds."""

@@ -104,9 +104,7 @@ class Solver:
         return evolution.values(self._or_initial(start), time, everywhere, self.tolerance, self.monitor)
 
     def _or_initial(self, start: np.ndarray | None) -> np.ndarray:
-        if start is None:
-            return self.chain.mask_of(self.chain.initial) / len(self.chain.initial)
-        return start
+        return self.chain.start if start is None else start
 
     def _unbounded_until(self, safe: np.ndarray, goal: np.ndarray, *, negated: bool) -> Solution:
         possible, certain = possible_and_certain(self.chain.by_column, safe, goal)

@@ -1,0 +1,160 @@
+"""A model as *activities*: commands that each fire once their guard has held for a delay of their own.
+
+If all delays are exponential, such a model is a CTMC. Otherwise it becomes an automaton, in which a hidden flag says
+whether each activity is *armed*. Committed edges keep that flag equal to the guard, and set the clock as they do.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from bluemoon.model.automaton import Automaton, Timer
+from bluemoon.model.breaches import leader
+from bluemoon.model.checked import (
+    HIDDEN,
+    Assignment,
+    CheckedModel,
+    Command,
+    Synchronisation,
+    Update,
+    Variable,
+    valuation_of,
+)
+from bluemoon.model.derived import operation, variables_of
+from bluemoon.model.expressions import Expression, Literal, Reading, Type, literal, negation
+from bluemoon.model.operators import evaluate
+
+
+class Activity(NamedTuple):
+    """A `command` whose weights are probabilities, and the `distribution` of its delay. That `is_instant` if it is 0."""
+
+    name: str
+    command: Command
+    distribution: str
+    parameters: tuple[Expression, ...]
+
+    @property
+    def is_exponential(self) -> bool:
+        return self.distribution == "exponential"
+
+    @property
+    def is_instant(self) -> bool:
+        return self.distribution == "dirac" and evaluate(self.parameters[0]) == 0
+
+    def with_rates(self) -> Command:
+        """The command of a CTMC that stands for an exponential activity."""
+        (rate,) = self.parameters
+        updates = [replace(update, weight=_times(rate, update.weight)) for update in self.command.updates]
+        return replace(self.command, updates=tuple(updates))
+
+
+def _times(rate: Expression, probability: Expression) -> Expression:
+    is_certain = type(probability) is Literal and probability.value == 1
+    return rate if is_certain else operation("*", rate, probability)
+
+
+def with_activities(model: CheckedModel, activities: Sequence[Activity]) -> CheckedModel:
+    """Give a model without commands these activities, as a CTMC if that can be done."""
+    if all(activity.is_exponential for activity in activities):
+        commands = tuple(activity.with_rates() for activity in activities)
+        ways = (Synchronisation("", (commands,)),) if commands else ()
+        return replace(model, kind="ctmc", synchronisations=ways)
+    return _AutomatonMaker(model, activities).automaton()
+
+
+def activities_of(model: CheckedModel) -> list[Activity]:
+    """The activities that an automaton was made from, with its present constants."""
+    automaton = model.automaton
+    assert automaton
+    activities = []
+    for way, timer, guard in zip(model.synchronisations, automaton.timers, automaton.guards, strict=False):
+        edge = leader(way)
+        updates = []
+        for update in edge.updates:
+            assignments = [one for one in update.assignments if model.variables[one.variable].is_declared]
+            updates.append(Update(update.weight, tuple(assignments)))
+        command = replace(edge, guard=guard, updates=tuple(updates))
+        activities.append(Activity(timer.name, command, timer.distribution, timer.written))
+    return activities
+
+
+def with_instants_committed(model: CheckedModel) -> CheckedModel:
+    """The automaton in which instant activities are committed edges. Its start may be random, so only a chain takes it."""
+    automaton = model.automaton
+    assert automaton
+    ways = list(model.synchronisations)
+    timers = list(automaton.timers)
+    clock_of = list(automaton.clock_of)
+    for number, activity in enumerate(activities_of(model)):
+        if activity.is_instant:
+            ways[number] = replace(ways[number], parts=((activity.command,),))
+            timers[number] = replace(timers[number], distribution="exponential", parameters=(1.0,))  # now unused
+            clock_of[number] = None
+    automaton = replace(automaton, timers=tuple(timers), clock_of=tuple(clock_of))
+    return replace(model, synchronisations=tuple(ways), automaton=automaton)
+
+
+class _AutomatonMaker:
+    """Activity k becomes output edge k, with clock k. The committed edges follow."""
+
+    def __init__(self, model: CheckedModel, activities: Sequence[Activity]) -> None:
+        self._model = model
+        self._activities = activities
+        self._variables = list(model.variables)
+        self._start = valuation_of(model.variables, [variable.initial for variable in model.variables])
+        self._writers = Counter(variable for activity in activities for variable in _written_by(activity.command))
+        self._timers: list[Timer] = []
+        self._committed: list[Command] = []
+
+    def automaton(self) -> CheckedModel:
+        timed = [self._edge_of(number, activity) for number, activity in enumerate(self._activities)]
+        edges = [*timed, *self._committed]
+        automaton = Automaton(
+            timers=tuple(self._timers),
+            clock_of=(*range(len(timed)), *[None] * len(self._committed)),
+            clashes=frozenset(),
+            actions=("",) * len(edges),
+            guards=tuple(activity.command.guard for activity in self._activities),
+        )
+        ways = tuple(Synchronisation(f"{number:09d}", ((edge,),)) for number, edge in enumerate(edges))
+        variables = tuple(self._variables)
+        return replace(self._model, kind="iosa", variables=variables, synchronisations=ways, automaton=automaton)
+
+    def _edge_of(self, number: int, activity: Activity) -> Command:
+        """Make the edge of an activity, and add its clock and its committed edges."""
+        command = replace(activity.command, module=f"activity {number}")
+        place = command.place
+        flag = self._new_flag(f"clock {number}", is_set=False)
+        values = tuple(float(evaluate(parameter)) for parameter in activity.parameters)
+        self._timers.append(Timer(activity.name, place, activity.distribution, values, flag, activity.parameters))
+        set_clock = Assignment(place, flag, literal(True, place))
+
+        written = _written_by(command)
+        is_left_alone = all(self._writers[read] == (read in written) for read in variables_of(command.guard))
+        if is_left_alone:  # only its own firing changes its guard
+            return _also_assigning(command, set_clock)
+
+        armed = self._new_flag(f"armed {number}", is_set=bool(evaluate(command.guard, self._start)))
+        is_armed = Reading(place, Type.BOOL, (), armed)
+        arm = Assignment(place, armed, literal(True, place))
+        disarm = Assignment(place, armed, literal(False, place))
+        certain = literal(1.0, place)
+        is_due = operation("&", negation(is_armed), command.guard)
+        is_stale = operation("&", is_armed, negation(command.guard))
+        self._committed.append(replace(command, guard=is_due, updates=(Update(certain, (arm, set_clock)),)))
+        self._committed.append(replace(command, guard=is_stale, updates=(Update(certain, (disarm,)),)))
+        return _also_assigning(replace(command, guard=is_armed), disarm)
+
+    def _new_flag(self, name: str, *, is_set: bool) -> int:
+        self._variables.append(Variable(HIDDEN + name, Type.BOOL, low=0, high=1, initial=int(is_set), module=HIDDEN))
+        return len(self._variables) - 1
+
+
+def _written_by(command: Command) -> set[int]:
+    return {assignment.variable for assignment in command.assignments}
+
+
+def _also_assigning(command: Command, assignment: Assignment) -> Command:
+    updates = [replace(update, assignments=(*update.assignments, assignment)) for update in command.updates]
+    return replace(command, updates=tuple(updates))

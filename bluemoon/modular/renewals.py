@@ -1,0 +1,178 @@
+"""Values for parts that are all renewed together. The time from one renewal to the next is a *cycle*.
+
+Within a cycle the parts are independent. So each value follows from integrals over a cycle's *age* or, for a given
+time, from a renewal equation.
+"""
+
+import math
+from enum import Enum, auto
+
+import numpy as np
+
+from bluemoon.errors import NotModular
+from bluemoon.modular.flows import Ensemble, Flow
+from bluemoon.modular.integrals import Integral, Integrand, integral
+from bluemoon.modular.system import System
+from bluemoon.numerical.solution import SMALLEST_NORMAL, Solution, kept_positive
+from bluemoon.support.jit import kernel
+
+_NEGLIGIBLE = 1e-14  # of a cycle's chance of failure, for the chance of outlasting the ages that are looked at
+_FIRST_STEP = 0.5  # of the fastest time for a move of the clock
+_LEAST_STEPS = 8  # up to the time that is asked for
+_MOST_WORK = 6e9  # multiplications for one grid of times, which take some seconds
+_MOST_AGES = 10**5  # of one grid, each of which is a call from Python
+_MOST_TIMES = 2 * 10**7  # of one grid, which take 160 MB
+_WORK_PER_CALL = 10**7  # a few milliseconds, so that timeouts and Ctrl-C are prompt
+
+
+class Asked(Enum):
+    """What is asked for at a time."""
+
+    REACHED = auto()  # that the formula has held by then
+    AVOIDED = auto()  # that it has not
+    HOLDS = auto()  # the first side then: that the formula holds, or the gains
+    FAILS = auto()  # the second side
+
+
+class Cycles:
+    def __init__(self, system: System, tolerance: float) -> None:
+        assert system.clock
+        self._system = system
+        self._tolerance = tolerance
+        self._clock_states = system.ensemble.states_of(system.clock.part)
+        self._rates = system.clock.rates
+        clock_alone = Ensemble([system.clock.part], system.monitor)
+        self._horizon = clock_alone.horizon
+        self._clock_pace = clock_alone.pace
+        self._is_possible = system.sides_under(np.ones(system.ensemble.size)) > 0
+
+    def over_ages(self, *, keeps_times: bool = False) -> Integral:
+        """For each side that is possible, the mean time in a cycle; and then a cycle's mean length."""
+
+        def integrand(distribution: np.ndarray) -> Integrand:
+            survival = self.survival(distribution)
+            sides = self._system.sides_under(distribution)[self._is_possible]
+            return Integrand(survival * np.append(sides, 1.0), survival * self._horizon * self._system.largest)
+
+        return integral(self._system.ensemble, integrand, self._tolerance, keeps_times=keeps_times)
+
+    def long_run(self) -> Solution:
+        """The two sides in the long run."""
+        (*times, length), error = self.over_ages().solution
+        sides = np.zeros(2)
+        sides[self._is_possible] = np.array(times) / length
+        return Solution(kept_positive(sides, self._is_possible), 2 * error)
+
+    def ever(self) -> np.ndarray:
+        """The chances that the formula ever holds, and that it never does."""
+        return np.array([1.0, 0.0] if self._is_possible[0] else [0.0, 1.0])
+
+    def mean_time(self) -> Solution:
+        """The mean time until a formula holds that is not left within a cycle."""
+        if not self._is_possible[0]:
+            return Solution(np.array([math.inf]))
+        if self._system.sides_under(self._system.ensemble.start)[0] == 1:
+            return Solution(np.zeros(1))
+
+        def integrand(distribution: np.ndarray) -> Integrand:
+            holds, fails = self._system.sides_under(distribution)
+            survival = self.survival(distribution)
+            # The second is a chance, which the mean length of a move of the clock brings to the scale of a time.
+            values = [fails * survival, holds * self._density(distribution) / self._clock_pace]
+            return Integrand(np.array(values), survival * self._horizon)
+
+        (time_up, scaled_chance), error = integral(self._system.ensemble, integrand, self._tolerance).solution
+        if scaled_chance < SMALLEST_NORMAL * max(time_up / self._clock_pace, 1):
+            raise NotModular("the chance of the goal in one cycle is below the range of a double")
+        return Solution(np.array([time_up / (scaled_chance * self._clock_pace)]), 2 * error)
+
+    def at(self, time: float, asked: Asked) -> Solution:
+        """Solve the renewal equation on ever finer grids, and extrapolate from those as in Romberg's method."""
+        side = 0 if asked in (Asked.REACHED, Asked.HOLDS) else 1
+        if time == 0 or not self._is_possible[side]:
+            return Solution(self._system.sides_under(self._system.ensemble.start)[side : side + 1])
+        steps = max(math.ceil(time * self._clock_pace / _FIRST_STEP), _LEAST_STEPS)
+        _require_feasible(steps, 1)
+        ages = self._ages_needed(time / steps, steps)
+        previous: list[float] = []
+        while True:
+            _require_feasible(steps, ages)
+            value, error = self._on_grid(time / steps, steps, ages, asked, side)
+            row = [value]
+            for order, coarser in enumerate(previous, start=1):
+                row.append(row[-1] + (row[-1] - coarser) / (4**order - 1))
+            change = abs(row[-1] - previous[-1]) / max(row[-1], SMALLEST_NORMAL) if len(previous) > 1 else math.inf
+            if change <= self._tolerance:
+                return Solution(kept_positive(np.array(row[-1:]), np.ones(1, np.bool_)), change + error)
+            previous = row
+            steps *= 2
+            ages *= 2
+
+    def survival(self, distribution: np.ndarray) -> float:
+        """The chance that a cycle lasts until the age of this distribution."""
+        return float(distribution[self._clock_states][:-1].sum())
+
+    def _density(self, distribution: np.ndarray) -> float:
+        return float(distribution[self._clock_states] @ self._rates)
+
+    def _ages_needed(self, step: float, steps: int) -> int:
+        """The steps after which a cycle has as good as surely ended, or all `steps`."""
+        flow = Flow(self._system.ensemble, step)
+        at_ends = np.zeros(2)  # about the mean of each side at the end of a cycle
+        for ages in range(1, min(steps, _MOST_AGES)):
+            flow.advance()
+            at_ends += step * self._density(flow.now) * self._system.sides_under(flow.now)
+            least = at_ends[self._is_possible].min()
+            if self.survival(flow.now) * self._system.largest <= _NEGLIGIBLE * least:
+                return ages
+        return steps
+
+    def _on_grid(self, step: float, steps: int, ages: int, asked: Asked, side: int) -> tuple[float, float]:
+        """The value by the trapezoidal rule, and the error of the parts' distributions."""
+        system = self._system
+        flow = Flow(system.ensemble, step)
+        masses = []
+        clock = []
+        for age in range(ages + 1):
+            if age:
+                flow.advance()
+            masses.append(system.masses(flow.now[None]))
+            clock.append((self.survival(flow.now), self._density(flow.now)))
+        sides = system.sides(np.concatenate(masses))
+        survival, density = np.array(clock).T
+        ending = step * density
+        if ages < steps:  # all cycles end, and any error in that would grow with their number
+            ending /= ending.sum() - (ending[0] + ending[-1]) / 2
+
+        in_first_cycle = sides[:, side] * survival
+        at_last = 0.0
+        if asked is Asked.REACHED:
+            failing = ending * sides[:, 0]
+            ended_failed = np.cumsum(failing) - (failing[0] + failing) / 2
+            in_first_cycle += ended_failed
+            at_last = ended_failed[-1]
+        if asked in (Asked.REACHED, Asked.AVOIDED):
+            ending = ending * sides[:, 1]
+        values = np.full(steps + 1, at_last)
+        values[: ages + 1] = in_first_cycle
+        per_call = max(_WORK_PER_CALL // ages, 1)
+        for begin in range(1, steps + 1, per_call):
+            system.monitor.tick("solving the renewal equation")
+            _add_later_cycles(ending, values, begin, min(begin + per_call, steps + 1))
+        return float(values[-1]), flow.error
+
+
+def _require_feasible(steps: int, ages: int) -> None:
+    if steps * ages > _MOST_WORK or ages > _MOST_AGES or steps > _MOST_TIMES:
+        raise NotModular("the time is too long beside the cycles between renewals, or beside the fastest part")
+
+
+@kernel
+def _add_later_cycles(ending: np.ndarray, values: np.ndarray, begin: int, end: int) -> None:
+    """Add to each of these `values` its convolution with `ending`, which takes in the value itself."""
+    for time in range(begin, end):
+        oldest = min(time, len(ending) - 1)
+        total = values[time] + ending[oldest] * values[time - oldest] / 2
+        for age in range(1, oldest):
+            total += ending[age] * values[time - age]
+        values[time] = total / (1 - ending[0] / 2)

@@ -1,0 +1,219 @@
+"""A model as its independent parts, with the diagram that joins them into one formula or number."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bluemoon.errors import ModelError, NotModular
+from bluemoon.model.checked import CheckedModel
+from bluemoon.model.derived import operation, variables_of
+from bluemoon.model.expressions import Expression, Type, literal
+from bluemoon.model.operators import evaluate
+from bluemoon.modular.circuit import FIRST_CLASS, evaluate_rows
+from bluemoon.modular.diagram import Diagram, Leaves, diagram_of
+from bluemoon.modular.flows import Ensemble
+from bluemoon.modular.goals import FIXED, Goal, Owners, Term, Trend, can_be_left, summands
+from bluemoon.modular.groups import Renewal, Split
+from bluemoon.modular.parts import Part, PartMaker, TooLarge
+from bluemoon.numerical.solution import kept_positive
+from bluemoon.support.monitor import Monitor
+
+_MOST_CLASSES = 4096  # of one group. A number with as many values takes their square to put into diagrams
+
+
+class Clock(NamedTuple):
+    """The part that times renewals. Its last state is that of the cycle having ended, at these `rates` from each."""
+
+    part: Part
+    rates: np.ndarray
+
+
+class _Classes(NamedTuple):
+    """The class `of_state` in a part, and a state of each class."""
+
+    of_state: np.ndarray
+    examples: np.ndarray
+
+
+class System:
+    """The `parts` of the groups in a `split`, and a `subject`, which is a formula or a number over their variables."""
+
+    def __init__(
+        self, model: CheckedModel, split: Split, subject: Expression, too_large: TooLarge, monitor: Monitor
+    ) -> None:
+        self.model = model
+        self.split = split
+        self.monitor = monitor
+        self._maker = PartMaker(model, too_large, monitor)
+        self._localisers: dict[int, Callable[[Expression], Expression]] = {}
+        self._classes_by_atoms: dict[tuple[object, ...], _Classes] = {}
+        owners = Owners(split.groups)
+        is_formula = subject.type is Type.BOOL
+        self._terms = [Term(1.0, subject)] if is_formula else list(summands(subject, owners))
+        self.goal = Goal([term.expression for term in self._terms] or [literal(0.0, subject.place)], owners)
+        self._is_formula = is_formula
+        self.clock = self._clock_of(split.renewal, subject) if split.renewal else None
+        # A DTMC's other parts could block.
+        needed = range(len(split.groups)) if model.kind == "dtmc" or split.is_whole else self.goal.atoms
+        self.parts = {number: self._maker.part_of(split.groups[number]) for number in needed}
+
+    @property
+    def log_states(self) -> float:
+        """The natural logarithm of the number of states that the whole chain would have."""
+        return sum(math.log(part.size) for part in self.parts.values())
+
+    @cached_property
+    def most_alike(self) -> int:
+        """The most groups that share one part."""
+        return max(Counter(self.parts.values()).values(), default=1)
+
+    @cached_property
+    def ensemble(self) -> Ensemble:
+        parts = [self.parts[number] for number in self.goal.atoms]
+        return Ensemble([*parts, self.clock.part] if self.clock else parts, self.monitor)
+
+    def values_of(self, leaf: Expression) -> np.ndarray:
+        """An atom's value in each state of its part, or the one value of a fixed expression."""
+        owner = self.goal.owners[leaf]
+        try:
+            if owner == FIXED:
+                values = np.array([evaluate(self._maker.localiser(())(leaf))], np.float64)
+            else:
+                if owner not in self._localisers:
+                    self._localisers[owner] = self._maker.localiser(self.split.groups[owner].variables)
+                values = self.parts[owner].values(self._localisers[owner](leaf))
+        except ModelError as error:  # which the rest of the formula may guard against
+            raise NotModular(f"this is undefined in some states: {error.message}", leaf.place) from None
+        if leaf.type is Type.DOUBLE and not np.isfinite(values).all():
+            raise NotModular("this is not a finite number in some states", leaf.place)
+        return values
+
+    def is_never_left(self) -> bool:
+        """Whether the subject can be shown to stay true once it is, but for renewals."""
+
+        def trend_of(leaf: Expression) -> Trend:
+            values = self._leaf_values[leaf] if leaf in self._leaf_values else self.values_of(leaf)
+            if self.goal.owners[leaf] == FIXED:
+                return Trend(False, False, values[0], values[0])
+            part = self.parts[self.goal.owners[leaf]]
+            changes = (values[part.targets] - values[part.sources]).tolist() or [0]
+            return Trend(max(changes) > 0, min(changes) < 0, values.min(), values.max())
+
+        return not can_be_left(self.goal, trend_of)
+
+    def classes_of(self, group: int) -> np.ndarray:
+        """The class of each state of a group's part."""
+        return self._classes[group].of_state
+
+    def masses(self, distributions: np.ndarray) -> np.ndarray:
+        """For each line of the ensemble's `distributions`, the mass of each class."""
+        return np.ascontiguousarray((self._membership @ distributions.T).T)
+
+    def sides(self, masses: np.ndarray) -> np.ndarray:
+        """For each line of masses, the chances that the formula holds and that it fails, or the gains and the losses."""
+        wanted, weights = self._outputs
+        decisions = self._diagram.decisions
+        rows = np.empty((FIRST_CLASS + masses.shape[1] + len(decisions), 2))
+        found = np.empty((len(masses), len(wanted)))
+        evaluate_rows(masses, self._class_ends, decisions, wanted, rows, found)
+        return kept_positive(found @ weights, (found > 0) @ (weights > 0))
+
+    def sides_under(self, distribution: np.ndarray) -> np.ndarray:
+        """The two `sides` under one distribution of the ensemble."""
+        return np.asarray(self.sides(self.masses(distribution[None]))[0])
+
+    @cached_property
+    def largest(self) -> float:
+        """A bound on either side, which is at least 1."""
+        _, weights = self._outputs
+        return 1.0 if self._is_formula else max(float(weights.sum()), 1.0)
+
+    @cached_property
+    def class_ranges(self) -> dict[int, range]:
+        """Where the classes of each group stand in a line of masses."""
+        ends = self._class_ends.tolist()
+        return {group: range(begin, end) for group, begin, end in zip(self._classes, [0, *ends], ends, strict=False)}
+
+    @cached_property
+    def _leaf_values(self) -> dict[Expression, np.ndarray]:
+        return {atom: self.values_of(atom) for atoms in self.goal.atoms.values() for atom in atoms}
+
+    @cached_property
+    def _classes(self) -> dict[int, _Classes]:
+        classes = {}
+        for group, atoms in self.goal.atoms.items():
+            columns = [self._leaf_values[atom] for atom in atoms]
+            key = tuple(column.tobytes() for column in columns)
+            if key not in self._classes_by_atoms:
+                _, examples, of_state = np.unique(np.array(columns), axis=1, return_index=True, return_inverse=True)
+                self._classes_by_atoms[key] = _Classes(of_state.ravel(), examples)
+            classes[group] = self._classes_by_atoms[key]
+            if len(classes[group].examples) > _MOST_CLASSES:
+                raise NotModular(f"the goal tells over {_MOST_CLASSES:,} states of one part apart", atoms[0].place)
+        return classes
+
+    @cached_property
+    def _class_ends(self) -> np.ndarray:
+        return np.cumsum([len(classes.examples) for classes in self._classes.values()], dtype=np.int64)
+
+    @cached_property
+    def _membership(self) -> sparse.csr_array:
+        """The matrix with a 1 for each class and each of its states in the ensemble."""
+        rows = [np.zeros(0, np.int64)]
+        columns = [np.zeros(0, np.int64)]
+        for group, classes in self._classes.items():
+            states = self.ensemble.states_of(self.parts[group])
+            rows.append(self.class_ranges[group].start + classes.of_state)
+            columns.append(np.arange(states.start, states.stop))
+        positions = np.concatenate(rows), np.concatenate(columns)
+        shape = sum(map(len, self.class_ranges.values())), self.ensemble.size
+        return sparse.csr_array((np.ones(len(positions[0])), positions), shape=shape)
+
+    @cached_property
+    def _diagram(self) -> Diagram:
+        def by_class(leaf: Expression) -> Sequence[float]:
+            owner = self.goal.owners[leaf]
+            values = self.values_of(leaf) if owner == FIXED else self._leaf_values[leaf][self._classes[owner].examples]
+            return list(values.tolist())
+
+        return diagram_of(self.goal, Leaves(by_class, self.class_ranges), self.monitor)
+
+    @cached_property
+    def _outputs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows whose probabilities are needed, and how much each adds to the two sides."""
+        rows = []
+        weights = []
+        for term, outcomes in zip(self._terms, self._diagram.outcomes, strict=False):
+            for value, row in outcomes.items():
+                amount = term.factor * value
+                rows.append(row)
+                weights.append((value, 1 - value) if self._is_formula else (max(amount, 0), max(-amount, 0)))
+        return np.array(rows, np.int64), np.array(weights, np.float64).reshape(-1, 2)
+
+    def _clock_of(self, renewal: Renewal, subject: Expression) -> Clock:
+        group = renewal.clock
+        command = renewal.command
+        if not variables_of(subject).isdisjoint(group.variables):
+            raise NotModular("the question is about a variable that times the renewal of all parts", subject.place)
+        running = self._maker.part_of(group)
+        rates = running.values(self._maker.localiser(group.variables)(operation("?", command.guard, *command.weights, 0)))
+        if not (np.isfinite(rates) & (rates >= 0)).all():
+            raise NotModular("the rate of the renewal is not valid in some states", command.place)
+        ending = np.flatnonzero(rates)
+        ended = running.size
+        part = Part(
+            model=running.model,
+            numbers=running.numbers[[*range(ended), 0]],
+            sources=np.concatenate([running.sources, ending]),
+            targets=np.concatenate([running.targets, np.full(len(ending), ended)]),
+            weights=np.concatenate([running.weights, rates[ending]]),
+            start=np.append(running.start, 0.0),
+        )
+        if Ensemble([part], self.monitor).at(math.inf).values[:ended].any():
+            raise NotModular("the renewal of all parts may cease", command.place)
+        return Clock(part, np.append(rates, 0.0))
