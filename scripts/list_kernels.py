@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 from collections import defaultdict
+from pathlib import Path
 
 from bluemoon.cli import run
 from bluemoon.support.compiling_ahead import AHEAD, LIST_OF_KERNELS, Specialisation
@@ -42,6 +43,10 @@ _OTHER_JOBS = [
     "erlang_queue.sa --rarevent ss auto --engine onthefly --explain",
     "erlang_queue.sa -pf 'P=? [ n>0 U n=3 ]' -sim --engine onthefly",
     "pumps.sa --rarevent ss auto",
+    "parts.prism --rarevent ss auto --engine explicit",
+    "many_parts.prism --rarevent ss learnt --engine onthefly",
+    "lockstep.prism -pf 'P=? [ F<=2 \"goal\" ]' -sim -simsamples 100 --engine onthefly",
+    "flag.prism -pf 'P=? [ F<=1 lost ]' --explain",
     *(
         f"tandem_queue.prism {question} {method} --engine {engine} --explain"
         for engine in ("explicit", "onthefly")
@@ -56,6 +61,22 @@ _OTHER_JOBS = [
 ]
 
 
+def _parts(kind: str, commands: str, count: int) -> str:
+    """A model of so many parts, which is down while two neighbours are. In the commands, # stands for a part's variable."""
+    modules = [f"module m{n} # : bool; {commands} endmodule\n".replace("#", f"x{n}") for n in range(count)]
+    pairs = " | ".join(f"(x{n} & x{n + 1})" for n in range(count - 1))
+    return f'{kind}\n{"".join(modules)}label "goal" = {pairs};'
+
+
+_REPAIRABLE = "[] !# -> 0.001 : (#'=true); [] # -> 1 : (#'=false);"
+_MODELS = {
+    "parts.prism": _parts("ctmc", _REPAIRABLE, 16),
+    "many_parts.prism": _parts("ctmc", _REPAIRABLE, 100),
+    "flag.prism": _parts("ctmc", _REPAIRABLE, 2) + "module m lost : bool; [] x0 & x1 -> (lost'=true); endmodule",
+    "lockstep.prism": _parts("dtmc", "[step] true -> 0.01 : (#'=true) + 0.99 : (#'=false);", 12),
+}
+
+
 def _kernels_used_by(commands: list[str]) -> list[Specialisation]:
     done = subprocess.run([sys.executable, __file__, "--run", *commands], stdout=subprocess.PIPE, check=True)
     return [Specialisation(*row) for row in json.loads(done.stdout)]
@@ -63,6 +84,8 @@ def _kernels_used_by(commands: list[str]) -> list[Specialisation]:
 
 def _run_here(commands: list[str]) -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for name, text in _MODELS.items():
+            Path(name).write_text(text)
         for command in [f"--examples {folder}", *(f"{command} --seed 1" for command in commands)]:
             with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as complaints:
                 code = run(shlex.split(command))

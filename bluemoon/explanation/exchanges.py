@@ -31,8 +31,12 @@ class Splitter:
         firsts = changes.starts[:-1]
         variables = changes.variables[firsts]
         by_variable = np.argsort(variables, kind="stable")
-        self._counts = np.bincount(variables, minlength=len(layout.variables))  # of the paths that need each
-        self._paths = np.split(changes.paths[firsts][by_variable], np.cumsum(self._counts))
+        needs = np.bincount(variables, minlength=len(layout.variables))
+        self._paths = np.split(changes.paths[firsts][by_variable], np.cumsum(needs))
+        # Of several variables that one step changes, it is arbitrary which count as needed, so none stands out by that.
+        entries = changes.entries[firsts]
+        is_alone = np.bincount(entries)[entries] == 1
+        self._counts = np.bincount(variables[is_alone], minlength=len(layout.variables))
 
     def split(self, kind: Kind) -> Iterator[Kind]:
         """The parts of a kind, within each of which both the goal and the model treat the members alike."""

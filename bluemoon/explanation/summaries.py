@@ -93,7 +93,7 @@ class Summariser:
         """That one of these like parts goes from its start to the `value`."""
         first = members[0]
         verb, rest = self._move_of_part((self._start[first], value), first, last_values=np.array([value]))
-        action = self._by_action(members, self._start[first], value)
+        action = _by(self._actions.name_of(members, self._start[first], value))
         return str(_Clause([self._subject(members, 1)], 1, verb, rest + action))
 
     def _cause(self, cause: Cause) -> str:
@@ -126,13 +126,11 @@ class Summariser:
                 rest += " at once"
         is_of_one_sort = step.kind.is_counter or len(step.values) == 2
         if is_of_one_sort:
-            rest += self._by_action(members, step.values[0], int(last_values[len(last_values) // 2]))
+            new = int(last_values[len(last_values) // 2])
+            is_jump = step.kind.is_counter and step.at_once and not step.goes_on
+            together = not step.kind.is_counter and step.at_once and count > 1
+            rest += _by(self._actions.name_of(members, step.values[0], new, in_one_step=is_jump, together=together))
         return _Clause([subject], count, verb, rest)
-
-    def _by_action(self, members: Sequence[int], old: int, new: int) -> str:
-        """The words for the action that makes this change, if one alone does."""
-        action = self._actions.name_of(members, old, new)
-        return f" by [{action}]" if action else ""
 
     def _move_of_part(self, numbers: Sequence[int], variable: int, last_values: np.ndarray) -> tuple[str, str]:
         """The verb and the rest for the values that a variable like this takes, as in "go from 0 through 1 to 2"."""
@@ -228,3 +226,7 @@ def _verb(verb: str, count: int) -> str:
     if verb == "go":
         return "goes"
     return f"{verb}s"
+
+
+def _by(action: str) -> str:
+    return f" by [{action}]" if action else ""

@@ -143,12 +143,16 @@ def _slipping_clock(clockwork: Clockwork, periodic: set[int]) -> str:
 
 
 def _irregular_edges(model: CheckedModel, periodic: set[int]) -> set[int]:
-    """The edges that wait for a clock which is not `periodic`, and the committed ones that those can set off."""
+    """The edges that wait for a clock which is not `periodic` or a fixed first delay, and the committed ones that those can set off."""
     assert model.automaton
     edges = model.synchronisations
     clock_of = model.automaton.clock_of
     committed = {edge for edge, clock in enumerate(clock_of) if clock is None}
-    irregular = {edge for edge, clock in enumerate(clock_of) if clock is not None and clock not in periodic}
+    ever_set = set[int]().union(*map(_written_by, edges))
+    timers = enumerate(model.automaton.timers)
+    first_delays = {clock for clock, timer in timers if timer.distribution == "dirac" and timer.flag not in ever_set}
+    regular = periodic | first_delays
+    irregular = {edge for edge, clock in enumerate(clock_of) if clock is not None and clock not in regular}
     while True:
         changed = set[int]().union(*(_written_by(edges[edge]) for edge in irregular))
         following = {edge for edge in committed - irregular if changed & variables_of(edges[edge].parts[0][0].guard)}

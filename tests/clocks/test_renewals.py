@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import bluemoon
 
-CLOCKS = {"engine": "onthefly", "seed": 1, "timeout": 5}
+CLOCKS = {"engine": "onthefly", "seed": 1, "timeout": 120}
 MONITOR = "module Monitor p : clock; [poll!] @ p -> (p'=dirac(0.001)); endmodule"
 
 

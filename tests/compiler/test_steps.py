@@ -91,7 +91,7 @@ def test_random_models(kind_of_step, shape, kind, seed):
         ("[] true -> (x'=mod(1,x));", True),
         ("[] true -> (b'=mod(1,x)=0);", True),
         ("[] true -> (n'=n+1);", True),
-        ("[] true -> n*n:(x'=1);", True),
+        ("[] true -> n+n:(x'=1);", True),
         ("[a] true -> 1e-200:(x'=1); endmodule module other [a] true -> 1e-200:true;", True),
         ("[] true -> (n'=-n);", False),
         ("[] true -> 0:(x'=7) + 1:(x'=1);", False),

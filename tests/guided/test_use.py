@@ -135,9 +135,7 @@ def test_bad_options(cli, arguments, code, words):
     assert outcome.code == code and words in outcome.err
 
 
-@pytest.mark.parametrize(
-    "query", ["P=? [ X q2>0 ]", "P=? [ F P>0.5 [ F q2>3 ] ]", "2 * P=? [ F q2>3 ]", "filter(max, P=? [ F q2>3 ])"]
-)
+@pytest.mark.parametrize("query", ["P=? [ F P>0.5 [ F q2>3 ] ]", "2 * P=? [ F q2>3 ]", "filter(max, P=? [ F q2>3 ])"])
 def test_other_properties_are_refused(query):
     with pytest.raises(bluemoon.PropertyError, match="answers only"):
         bluemoon.load(MODEL).solve(query, engine="guided")

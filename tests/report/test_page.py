@@ -57,7 +57,7 @@ def test_the_command_on_the_page_reproduces_the_result(cli, ruin):
     [
         (
             ["-const", "n=4", "-pf", "P=? [ F x=n ]; P=? [ G F x=0 ]; P>0 [ X x=0 ]", "-ss"],
-            ["distribution", *["chain"] * 3],
+            ["distribution", *["chain"] * 4],
         ),
         (["-const", "n=4:6", "-pf", "P=? [ F x=n ]"], ["range", "chain"]),
         (["-const", "n=6", "--rarevent", "tr", "nosplit", "--rareconf", ".95", "2%"], ["chain", "convergence"]),
