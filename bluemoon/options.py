@@ -64,7 +64,7 @@ _MOST_THRESHOLDS = 10_000  # ten times what factors of 2 need to span the range 
 _MOST_ROUTES = 10_000  # which is as many paths as are sorted into routes
 _DEFAULT_SIMSAMPLES = 1000  # as in PRISM
 _DEFAULT_SIMCONF = 0.01  # as in PRISM
-_SECONDS_IN_UNIT = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_SECONDS_IN_UNIT = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 
 Word = TypeVar("Word", bound=str)
 
@@ -251,8 +251,10 @@ def sampling_plan_of(
     simpathlen: object = None,
 ) -> SamplingPlan:
     """Check the options of `Model.simulate`, and fill in PRISM's defaults until just one number is left open."""
-    width = simapprox if simwidth is None else simwidth
-    if None not in (simsamples, simconf, width):
+    width = simwidth
+    if simapprox is not None and (simmethod == "apmc" or simwidth is None):
+        width = simapprox
+    if None not in (simsamples, simconf, width) and simmethod != "sprt":  # which finds its own number of samples
         raise OptionError("give at most two of simsamples, simconf and simwidth (or simapprox); the third follows")
     risk = _risk_of(simconf)
     half_width = _half_width_of(width)
@@ -587,13 +589,18 @@ def timeout_of(timeout: object) -> float | None:
     """The seconds of a time limit such as 90, "5m" or "2h", or None if there is no limit."""
     if timeout is None:
         return None
-    text = str(timeout).strip()
-    amount = text.rstrip("smindh")  # the letters of all units
-    unit = text.removeprefix(amount)
-    seconds = number(amount) * _SECONDS_IN_UNIT.get(unit, math.nan)
+    seconds = seconds_of(timeout)
     if not seconds > 0:
         raise OptionError(f"a timeout must be a positive time such as 90, 5m or 2h, not {_shown(timeout)}")
     return seconds
+
+
+def seconds_of(time: object) -> float:
+    """The seconds of a time such as 90, "5m" or "2h". What is no time becomes NaN."""
+    text = str(time).strip()
+    amount = text.rstrip("smindhw")  # the letters of all units
+    unit = text.removeprefix(amount)
+    return number(amount) * _SECONDS_IN_UNIT.get(unit, math.nan)
 
 
 def _shown(value: object) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from bluemoon.api.model import Model
-from bluemoon.chains.file_names import ChainFile, ChainFiles, chain_files
+from bluemoon.chains.file_names import ChainFile, ChainFiles, chain_files, names_a_chain
 from bluemoon.errors import OptionError, suggestion
 from bluemoon.languages import syntax
 from bluemoon.languages.reading import checked_model, read_model
@@ -16,12 +16,13 @@ from bluemoon.values import Scalar
 
 
 def load(path: PathLike, *, constants: Mapping[str, Scalar] | None = None, noprobchecks: bool = False) -> Model:
-    """Read and check a model file in PRISM's language, JANI or IOSA.
+    """Read and check a model file in PRISM's language, JANI or IOSA, or the files of a chain.
 
     Parameters
     ----------
     path : str or os.PathLike
-        The file, which may be compressed with gzip.
+        The file, which may be compressed with gzip or xz. A name such as "m.drn", "m.pexp" or "m.all" is read as by
+        `importmodel`.
     constants : mapping of str to bool, int or float, optional
         Values for the model's constants, which may override those that it defines. A name that the model lacks gives
         a Python warning.
@@ -48,6 +49,9 @@ def load(path: PathLike, *, constants: Mapping[str, Scalar] | None = None, nopro
     >>> bluemoon.load(bluemoon.examples()["tandem_queue"], constants={"c": 10})
     <Model: CTMC over q1, q2>
     """
+    if names_a_chain(os.fspath(path)):
+        _warn_of_unknown_constants(constants or {}, [], stacklevel=3)
+        return importmodel(path)
     text = read_text(path, "model file")
     document = read_model(text, os.fspath(path), noprobchecks=noprobchecks)
     return _model_of(document, constants or {})
@@ -90,13 +94,14 @@ def loads(text: str, *, constants: Mapping[str, Scalar] | None = None, noprobche
 
 
 def importmodel(files: ChainFiles, *, kind: ChainKind | None = None) -> Model:
-    """Read a chain from files in PRISM's explicit formats.
+    """Read a chain from the explicit files of PRISM or Storm.
 
     Parameters
     ----------
     files : str, os.PathLike or mapping of str to path
         "m.all" for those of m.tra, m.sta, m.lab, m.srew and m.trew that exist, a list such as "m.tra,sta,lab", or a
-        path for each of those extensions. Only the transitions are required.
+        path for each of those extensions. Only the transitions are required. "m.pexp" and "m.drn" each hold a whole
+        chain.
     kind : {"dtmc", "ctmc"}, optional
         Overrides the type in the file's header, or the guess from its weights.
 
@@ -112,7 +117,7 @@ def importmodel(files: ChainFiles, *, kind: ChainKind | None = None) -> Model:
     FileError
         If a file cannot be read.
     ParseError
-        If a file is not in PRISM's format.
+        If a file is not in its format, or has choices, parameters or intervals.
     ModelError
         If a DTMC's probabilities do not sum to 1.
 
@@ -146,11 +151,19 @@ def unknown_constant_warnings(given: Iterable[str], documents: Sequence[syntax.D
     return [f"there is no constant '{name}', so its value is ignored{suggestion(name, declared)}" for name in unknown]
 
 
-def _model_of(document: syntax.Document, constants: Mapping[str, Scalar]) -> Model:
+def _warn_of_unknown_constants(
+    constants: Mapping[str, Scalar], documents: Sequence[syntax.Document], stacklevel: int
+) -> list[str]:
+    """Give the caller of `load` or `loads`, so many levels up, a Python warning of each. Return their texts."""
     if not isinstance(constants, Mapping):
         raise OptionError("constants must be a mapping such as {'c': 14}")
-    about_constants = unknown_constant_warnings(constants, [document])
+    about_constants = unknown_constant_warnings(constants, documents)
     for warning in about_constants:
-        warnings.warn(warning, stacklevel=3)  # which is the caller of `load` or `loads`
+        warnings.warn(warning, stacklevel=stacklevel)
+    return about_constants
+
+
+def _model_of(document: syntax.Document, constants: Mapping[str, Scalar]) -> Model:
+    about_constants = _warn_of_unknown_constants(constants, [document], stacklevel=4)
     checked = checked_model(document, constants)
     return Model(replace(checked, warnings=(*about_constants, *checked.warnings)), document=document)

@@ -43,6 +43,7 @@ from bluemoon.results import Repetitions, Result, repeated, result_of
 from bluemoon.support.compiling_ahead import AHEAD
 from bluemoon.support.files import PathLike, read_text, writing
 from bluemoon.support.monitor import Monitor, Progress
+from bluemoon.support.resources import LateModule
 from bluemoon.values import Scalar
 
 if TYPE_CHECKING:
@@ -50,7 +51,11 @@ if TYPE_CHECKING:
 
     from bluemoon.batches.cluster import Scheduler
     from bluemoon.chains.chain import ExplicitChain
+    from bluemoon.engines import deadlocks
     from bluemoon.engines.answering import Answerer
+    from bluemoon.engines.path_steps import PathSteps
+else:
+    deadlocks = LateModule("engines.deadlocks")
 
 Callback = Callable[[Progress], object]
 Thresholds = ThresholdMethod | str | Sequence[float] | Sequence[tuple[float, int]] | Result
@@ -76,10 +81,11 @@ _ESTIMABLE_BY_PLAIN_RUNS = _Estimable(("tr",), "one P or R operator, and no long
 
 
 class PathWithActions(NamedTuple):
-    """A path whose transitions are named, and whether it ends in a deadlock."""
+    """A path whose transitions are named, whether it ends in a deadlock, and what more is known of its `steps`."""
 
     path: SamplePath
     is_stuck: bool
+    steps: PathSteps
 
 
 class Model:
@@ -773,7 +779,7 @@ class Model:
             Half of the interval's absolute width. For "sprt", it is the distance from the threshold within which
             either verdict may come out.
         simapprox : float, optional
-            Another name for `simwidth`, which PRISM uses with "apmc".
+            Another name for `simwidth`. If both are given, "apmc" takes this one, and the other methods take that.
         simpathlen : int, optional
             A run that is undecided after so many steps is an error, unless the property has a time bound. The default
             is 10,000.
@@ -885,13 +891,14 @@ class Model:
     def exportmodel(
         self, files: ChainFiles, *, properties: str | None = None, progress: Callback | None = None
     ) -> None:
-        """Write the chain in PRISM's explicit formats or for Graphviz, or the model itself as JANI.
+        """Write the chain in the explicit formats of PRISM or Storm or for Graphviz, or the model itself as JANI.
 
         Parameters
         ----------
         files : str, os.PathLike or mapping of str to path
             "m.all" for m.tra, m.sta, m.lab, m.srew and m.trew, a list such as "m.tra,sta,lab", or a path for each
-            extension. "m.dot" is a picture of the chain, and "m.jani" is the model.
+            extension. "m.pexp" and "m.drn" hold the whole chain, for PRISM and for Storm. "m.dot" is a picture of it,
+            and "m.jani" is the model. Options may follow a colon, as in "m.tra:precision=6,actions=false".
         properties : str, optional
             The text of properties to put into a JANI file. What it cannot express gives a Python warning.
         progress : callable, optional
@@ -943,9 +950,13 @@ class Model:
 
     def _paths_with_actions(self, steps: int, time: float, seed: int) -> Iterator[PathWithActions]:
         """An endless series of independent paths, for the command line's -simpath."""
-        for times, states, actions, is_stuck in self._answerer.paths_with_actions(steps, time, seed):
-            path = SamplePath(variables=self.variables, times=times, states=states, actions=actions)
-            yield PathWithActions(path, is_stuck=is_stuck)
+        for run in self._answerer.paths_with_actions(steps, time, seed):
+            path = SamplePath(variables=self.variables, times=run.times, states=run.valuations, actions=run.actions)
+            yield PathWithActions(path, is_stuck=run.ends_in_deadlock, steps=run.steps)
+
+    def _refuse_deadlocks(self, engine: str, timeout: float | None, progress: Callback | None) -> bool:
+        """Raise an error for a deadlock, as -nofixdl asks. Return whether the whole chain could be searched."""
+        return deadlocks.refuse_deadlocks(self._answerer.backend, engine, Monitor(timeout, progress))
 
     def _size(self, timeout: float | None, progress: Callback | None) -> Result:
         """Build the chain, and return a result that holds only its size."""

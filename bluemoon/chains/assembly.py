@@ -1,6 +1,7 @@
 """A chain from a matrix that did not come from commands."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,16 @@ from bluemoon.model.expressions import INT_MAX, INT_MIN, Expression, Label, Read
 SUM_TOLERANCE = 1e-6  # files and typed matrices hold rounded numbers
 
 Rewards = tuple[str | None, np.ndarray, sparse.csr_array]  # a structure's name, state rewards and transition rewards
+
+
+class ChainParts(NamedTuple):
+    """What a reader finds in a chain's files. The `labels` may include "init" and "deadlock"."""
+
+    matrix: sparse.csr_array
+    kind: str
+    labels: Mapping[str, np.ndarray]
+    variables: Mapping[str, np.ndarray] | None
+    rewards: Sequence[Rewards]
 
 
 def assemble(

@@ -1,143 +1,138 @@
-"""Writing a chain in PRISM's explicit formats or as a picture, with the states in PRISM's order."""
+"""Writing a chain in PRISM's explicit formats or as a picture, and choosing the writer for each file."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
+from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy import sparse
 
+from bluemoon.chains import storm_writing
 from bluemoon.chains.chain import ExplicitChain
+from bluemoon.chains.export_columns import Columns, number_field
 from bluemoon.chains.file_names import REWARD_PARTS, ChainFile, Style
-from bluemoon.chains.graph import sources_of
-from bluemoon.chains.rewards import state_rewards, transition_rewards
-from bluemoon.compiler.layout import lexicographic_order
-from bluemoon.model.checked import RewardStructure
 from bluemoon.model.expressions import Type
 from bluemoon.support.monitor import Monitor
 
-_ROWS_AT_ONCE = 50_000  # so that little text is held at a time, and Ctrl-C is prompt
+_REWARD_TITLES = {"srew": "State rewards", "trew": "Transition rewards"}
 
 
 class Exporter:
     """Makes the text of a chain's files, piece by piece."""
 
     def __init__(self, chain: ExplicitChain, monitor: Monitor) -> None:
-        self._chain = chain
-        self._monitor = monitor
+        self._columns = Columns(chain, monitor)
+        self._structures = chain.model.rewards
 
     def files(self, file: ChainFile) -> Iterator[tuple[str, Iterable[str]]]:
         """The path and the text of each file that this one stands for. Several reward structures get numbered files."""
         if file.part not in REWARD_PARTS:
-            writers = {"tra": self._transitions, "sta": self._states, "lab": self._labels, "dot": self._picture}
-            yield file.path, writers[file.part](file.style)
+            yield file.path, self._text_of(file)
             return
-        write = self._state_rewards if file.part == "srew" else self._transition_rewards
-        structures = self._chain.model.rewards
-        for number, structure in enumerate(structures, start=1):
-            path = file.path if len(structures) == 1 else file.numbered(number)
-            yield path, write(structure, file.style)
+        for position in range(len(self._structures)):
+            path = file.path if len(self._structures) == 1 else file.numbered(position + 1)
+            yield path, self._rewards(file.part, position, file.style)
 
-    # The files
+    def _text_of(self, file: ChainFile) -> Iterator[str]:
+        if file.part == "drn":
+            return storm_writing.drn(self._columns, file.style)
+        if file.part == "lab" and file.style.for_storm:
+            return storm_writing.labels(self._columns)
+        writers = {
+            "tra": self._transitions,
+            "sta": self._states,
+            "lab": self._labels,
+            "pexp": self._all_parts,
+            "dot": self._picture,
+        }
+        return writers[file.part](file.style)
+
+    def _all_parts(self, style: Style) -> Iterator[str]:
+        """The other files one after the other, with blank lines between them."""
+        later_parts = []
+        if style.states:
+            later_parts.append(self._states(style))
+        if style.labels:
+            later_parts.append(self._labels(style))
+        if style.rewards:
+            for position in range(len(self._structures)):
+                later_parts += [self._rewards(part, position, style) for part in REWARD_PARTS]
+        yield from self._transitions(style)
+        for part in later_parts:
+            yield "\n"
+            yield from part
 
     def _transitions(self, style: Style) -> Iterator[str]:
-        if style.headers:
-            yield f"# Transitions ({self._chain.model.kind.upper()})\n"
-        yield from self._entries(self._chain.matrix, style)
+        columns = self._columns
+        sources, targets, weights, actions = columns.transitions(style)
+        if style.for_storm:
+            yield f"{columns.kind}\n"
+        else:
+            if style.headers:
+                yield f"# Transitions ({columns.kind.upper()})\n"
+            yield f"{columns.size} {len(weights)}\n"
+        row = "{} {} " + number_field(style) + "{}\n"
+        yield from columns.rows(row, [sources, targets, weights, columns.action_names(actions, prefix=" ")])
 
     def _states(self, style: Style) -> Iterator[str]:
         if style.headers:
             yield "# States\n"
-        names = ",".join(variable.name for variable in self._chain.layout.variables)
-        yield f"({names})\n"
-        valuation, columns = self._valuations()
-        yield from self._rows("{}:" + valuation + "\n", [np.arange(self._chain.size), *columns])
+        valuation, variables = self._valuations()
+        yield f"({','.join(variables)})\n"
+        yield from self._columns.rows("{}:" + valuation + "\n", [np.arange(self._columns.size), *variables.values()])
 
     def _labels(self, style: Style) -> Iterator[str]:
-        labels = self._chain.all_labels
+        labels = self._columns.labels()
         if style.headers:
             yield "# Labels\n"
         declarations = " ".join(f'{number}="{name}"' for number, name in enumerate(labels))
         yield f"{declarations}\n"
-        numbers_by_state = np.full(self._chain.size, "", object)
-        for number, mask in enumerate(labels.values()):
-            numbers_by_state[mask[self._order]] += f" {number}"
+        numbers_by_state = self._columns.words_by_state(range(len(labels)), labels.values())
         labelled = np.flatnonzero(numbers_by_state)
-        yield from self._rows("{}:{}\n", [labelled, numbers_by_state[labelled]])
+        yield from self._columns.rows("{}:{}\n", [labelled, numbers_by_state[labelled]])
+
+    def _rewards(self, part: str, position: int, style: Style) -> Iterator[str]:
+        """The `srew` or the `trew` of the structure at this position. Storm's have the same rows, and nothing else."""
+        structure = self._structures[position]
+        if part == "srew":
+            in_states = self._columns.state_rewards(structure)
+            rewarded = np.flatnonzero(in_states)
+            cells = [rewarded, in_states[rewarded]]
+        else:
+            cells = self._columns.transition_rewards(structure, style)
+        *states, rewards = cells
+        if style.for_storm:
+            if not len(rewards):
+                yield storm_writing.row_without_reward(self._columns, len(states))
+        else:
+            if style.headers:
+                yield f"{_title(self._columns.reward_names()[position])}\n# {_REWARD_TITLES[part]}\n"
+            yield f"{self._columns.size} {len(rewards)}\n"
+        yield from self._columns.rows("{} " * len(states) + number_field(style) + "\n", cells)
 
     def _picture(self, style: Style) -> Iterator[str]:
         """The chain as a graph for Graphviz."""
-        yield f"digraph {self._chain.model.kind.upper()} {{\nnode [shape=box];\n"
-        arrow = '{} -> {} [label="' + _number_template(style) + '"];\n'
-        yield from self._rows(arrow, self._columns(self._chain.matrix))
+        columns = self._columns
+        yield f"digraph {columns.kind.upper()} {{\nnode [shape=box];\n"
+        sources, targets, weights, actions = columns.transitions(style)
+        arrow = '{} -> {} [label="' + number_field(style) + '{}"];\n'
+        yield from columns.rows(arrow, [sources, targets, weights, columns.action_names(actions, prefix=":")])
         if style.states:
-            valuation, columns = self._valuations()
+            valuation, variables = self._valuations()
             node = '{} [label="{}\\n' + valuation + '"];\n'
-            numbers = np.arange(self._chain.size)
-            yield from self._rows(node, [numbers, numbers, *columns])
+            numbers = np.arange(columns.size)
+            yield from columns.rows(node, [numbers, numbers, *variables.values()])
         yield "}\n"
 
-    def _state_rewards(self, structure: RewardStructure, style: Style) -> Iterator[str]:
-        if style.headers:
-            yield f"{_title(structure)}\n# State rewards\n"
-        rewards = state_rewards(self._chain, structure)[self._order]
-        rewarded = np.flatnonzero(rewards)
-        yield f"{self._chain.size} {len(rewarded)}\n"
-        yield from self._rows("{} " + _number_template(style) + "\n", [rewarded, rewards[rewarded]])
-
-    def _transition_rewards(self, structure: RewardStructure, style: Style) -> Iterator[str]:
-        if style.headers:
-            yield f"{_title(structure)}\n# Transition rewards\n"
-        yield from self._entries(transition_rewards(self._chain, structure, self._monitor), style)
-
-    # Their parts
-
-    @cached_property
-    def _order(self) -> np.ndarray:
-        """The chain's states in the order of the files. An imported chain keeps its numbering."""
-        if self._chain.successors:
-            return lexicographic_order(self._chain.packed)
-        return np.arange(self._chain.size)
-
-    def _rows(self, template: str, columns: Sequence[np.ndarray]) -> Iterator[str]:
-        """The template, filled in with each row of the columns in turn."""
-        count = len(columns[0])
-        for start in range(0, count, _ROWS_AT_ONCE):
-            self._monitor.tick("exporting", start / count)
-            stretches = [column[start : start + _ROWS_AT_ONCE].tolist() for column in columns]
-            yield "".join(map(template.format, *stretches))
-
-    def _columns(self, matrix: sparse.csr_array) -> list[np.ndarray]:
-        """The sources, targets and values of a matrix's entries, numbered and sorted as in the files."""
-        ordered = matrix[self._order][:, self._order]
-        ordered.sort_indices()
-        return [sources_of(ordered), ordered.indices, ordered.data]
-
-    def _entries(self, matrix: sparse.csr_array, style: Style) -> Iterator[str]:
-        """A line with the numbers of states and of entries, and then a line for each entry."""
-        sources, targets, values = self._columns(matrix)
-        yield f"{self._chain.size} {len(values)}\n"
-        yield from self._rows("{} {} " + _number_template(style) + "\n", [sources, targets, values])
-
-    def _valuations(self) -> tuple[str, list[np.ndarray]]:
+    def _valuations(self) -> tuple[str, dict[str, np.ndarray]]:
         """A template for a state's values, such as `({},{})`, and a column of values for each variable."""
-        layout = self._chain.layout
-        numbers = layout.unpack(self._chain.packed[self._order])
         truth_words = np.array(["false", "true"], object)
-        columns = []
-        for variable, column in zip(layout.variables, numbers.T, strict=True):
-            columns.append(truth_words[column] if variable.type is Type.BOOL else column)
-        blanks = ",".join(["{}"] * len(columns))
-        return f"({blanks})", columns
+        variables = self._columns.variables()
+        for name, variable in zip(list(variables), self._columns.chain.layout.variables, strict=True):
+            if variable.type is Type.BOOL:
+                variables[name] = truth_words[variables[name]]
+        blanks = ",".join(["{}"] * len(variables))
+        return f"({blanks})", variables
 
 
-def _title(structure: RewardStructure) -> str:
-    if structure.name:
-        return f'# Reward structure "{structure.name}"'
+def _title(name: str | None) -> str:
+    if name:
+        return f'# Reward structure "{name}"'
     return "# Reward structure"
-
-
-def _number_template(style: Style) -> str:
-    """The field of `str.format` that writes a double with the style's precision."""
-    if style.precision:
-        return f"{{:.{style.precision}g}}"
-    return "{!r}"

@@ -21,6 +21,15 @@ from bluemoon.support.monitor import Monitor
 _TRANSITIONS_AT_ONCE = 2**18  # which take a few megabytes and milliseconds
 
 
+class Transitions(NamedTuple):
+    """Transitions with their probabilities or rates, and the numbers of their actions."""
+
+    sources: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+    actions: np.ndarray
+
+
 class _Flows(NamedTuple):
     """Some transitions that earn a reward. The `amounts` are each reward times its transition's probability or rate."""
 
@@ -65,6 +74,23 @@ def transition_rewards(chain: ExplicitChain, structure: RewardStructure, monitor
     if rewards.nnz:
         rewards.data /= chain.matrix[rewards.row, rewards.col]
     return rewards.tocsr()
+
+
+def listed_transitions(chain: ExplicitChain, monitor: Monitor) -> Transitions:
+    """A transition for each outcome of the chain's commands. A deadlock has none, and an unknown target is -1."""
+    assert chain.successors
+    batches = list(_transitions_by_action(chain, chain.successors, monitor))
+    sources, targets, weight_bits, actions = np.concatenate(batches, axis=1)
+    return Transitions(sources, targets, weight_bits.view(np.float64), actions)
+
+
+def action_rewards(
+    chain: ExplicitChain, structure: RewardStructure, sources: np.ndarray, actions: np.ndarray
+) -> np.ndarray:
+    """The transition reward for leaving each of the `sources` by its action, which is a position among the model's."""
+    if not structure.transition_items:
+        return np.zeros(len(sources))
+    return _ItemSum(chain, structure.transition_items)(chain.packed[sources], actions)
 
 
 class _ItemSum:

@@ -1,65 +1,82 @@
-"""Reading the tables of text that PRISM's explicit files are, with errors that point to the row at fault."""
+"""Reading the tables of text that explicit files are, with errors that point to the row at fault."""
 
+import functools
 import io
 import itertools
 import re
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from bluemoon.chains.chain import negative_or_not_finite
 from bluemoon.errors import LimitError, ParseError, Place, Source
-from bluemoon.languages.words import IDENTIFIER
+from bluemoon.languages.words import FRACTION, INTERVALS_REFUSED, quotient_of
 from bluemoon.support.files import read_text
 from bluemoon.support.resources import available_memory
 
 _BYTES_PER_STATE = 200  # generously, for all the arrays that an imported chain is given
 _BYTES_PER_CHARACTER = 16  # for the copies that are made of a text, and the arrays that it becomes
+_FRACTIONS_KEPT = 2**12  # a chain has few different weights, so each is divided only once
 
 INDEX = r"[0-9]{1,10}"
-NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+DECIMAL = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+NUMBER = rf"(?:{FRACTION}|{DECIMAL})"
 GAP = r"[ \t]"
 DATA_LINE = re.compile(r"^[ \t]*[^#\s].*", re.MULTILINE)  # one that is neither blank nor a comment
+PARAMETERS_REFUSED = "parametric chains are not supported"
+_WHOLE_FRACTION = re.compile(rf"(?<![0-9]){FRACTION}")
+_INTERVAL = re.compile(rf"\[{GAP}*{NUMBER}{GAP}*,{GAP}*{NUMBER}{GAP}*\]")
 
 
-class Table:
-    """A file of `#` comments, one header line, and rows.
+class Section(NamedTuple):
+    """The lines of a file from the offset `start` up to `end`."""
 
-    `what` names the kind of file in messages. The header must match the pattern `header`, as the `example` does.
-    """
+    source: Source
+    start: int
+    end: int
 
-    def __init__(self, path: str, what: str, header: str, example: str) -> None:
-        text = read_text(path, what, available_memory() // _BYTES_PER_CHARACTER)
-        if not text.isascii():
-            text = re.sub(r"[^\S\n]", " ", text)  # the patterns here know no other kind of space
-        self.source = Source.of(path, text)
-        first_line = DATA_LINE.search(self.source)
-        if first_line:
-            self._header_start, self._header_end = first_line.span()
-            self.header = without_comment(first_line.group()).strip()
-        else:
-            self._header_start = self._header_end = len(text)
-            self.header = ""
-        self.comments = self.source[: self._header_start]
-        if not re.fullmatch(header, self.header):
-            raise self.error(f"expected a first line such as {example}")
+    @property
+    def text(self) -> str:
+        return self.source[self.start : self.end]
 
-    def error(self, message: str, row: int | None = None) -> ParseError:
-        """An error that points to the row with this number, counting from 0, or else to the header."""
-        if row is None:
-            return ParseError(message, Place(self.source, self._header_start))
-        lines = DATA_LINE.finditer(self.source, self._header_end)
+    def search(self, pattern: str | re.Pattern[str]) -> re.Match[str] | None:
+        """The first match of a pattern, in which `^` and `$` are the ends of a line."""
+        return _by_line(pattern).search(self.source, self.start, self.end)
+
+    def findall(self, pattern: str | re.Pattern[str]) -> list[str]:
+        """The text of each match of a pattern that has at most one group."""
+        return _by_line(pattern).findall(self.source, self.start, self.end)
+
+    def after(self, offset: int) -> "Section":
+        return self._replace(start=offset)
+
+    def error(self, message: str, offset: int) -> ParseError:
+        return ParseError(message, Place(self.source, offset))
+
+    def first_invalid_line(self, valid_line: str) -> re.Match[str] | None:
+        """The first line that is neither blank nor, but for the spaces around it, a match of the pattern."""
+        return self.search(rf"^(?!{GAP}*+(?:{valid_line})?{GAP}*+$).*")
+
+
+def read_section(path: str, what: str) -> Section:
+    """A whole file. `what` names its kind in messages."""
+    text = read_text(path, what, available_memory() // _BYTES_PER_CHARACTER)
+    if not text.isascii():
+        text = re.sub(r"[^\S\n]", " ", text)  # the patterns here know no other kind of space
+    return Section(Source.of(path, text), 0, len(text))
+
+
+class Rows:
+    """Those lines of a section that begin with a match of the pattern `line`. They are numbered from 0."""
+
+    def __init__(self, section: Section, line: str | re.Pattern[str] = DATA_LINE) -> None:
+        self.section = section
+        self._line = _by_line(line)
+
+    def error(self, message: str, row: int) -> ParseError:
+        """An error that points to the row with this number."""
+        lines = self._line.finditer(*self.section)
         line = next(itertools.islice(lines, row, None))
-        return ParseError(message, Place(self.source, line.start()))
-
-    def body(self, row: str, example: str) -> str:
-        """The rows without comments, once it is known that each matches the pattern `row`, as the `example` does."""
-        valid_line = rf"{GAP}*+(?:(?:{row}){GAP}*+)?(?:#.*)?$"
-        start_of_invalid_line = re.compile(rf"^(?!{valid_line})", re.MULTILINE)
-        invalid = start_of_invalid_line.search(self.source, self._header_end + 1)
-        if invalid and invalid.start() > self._header_end:
-            raise ParseError(f"expected a row such as {example}", Place(self.source, invalid.start()))
-        return re.sub("#.*", "", self.source[self._header_end :])
+        return self.section.error(message, line.start())
 
     def refuse(self, is_wrong: np.ndarray, message: str) -> None:
         """Raise an error for the first row that the mask has, if there is one."""
@@ -73,67 +90,103 @@ class Table:
             row = int(np.argmax(is_wrong))
             raise self.error(f"there is no state {numbers[row]:.0f}: they are numbered from 0 to {size - 1}", row)
 
+    def numbers(self, text: str, columns: int) -> np.ndarray:
+        """The first columns of a text with a line of numbers for each row, which must be in the range of a double."""
+        if not text.strip():
+            return np.zeros((0, columns))
+        decimals = without_fractions(text)
+        values = np.loadtxt(io.StringIO(decimals), usecols=range(columns), ndmin=2)
+        self._refuse_cells(~np.isfinite(values), "this value is not finite")
+        self._refuse_underflow(decimals, values)
+        return values
 
-class Entries(Table):
-    """A table whose rows have one or two states, as `indices` says, and then a value.
+    def _refuse_underflow(self, text: str, values: np.ndarray) -> None:
+        """Check that each value which was read as 0 is also written as 0."""
+        # Whatever underflows has a long exponent or hundreds of zeros, and most files have neither.
+        if not re.search(r"[eE]-[0-9]{3}|0{200}", text):
+            return
+        written = np.loadtxt(io.StringIO(text), object, usecols=range(values.shape[1]), ndmin=2)
+        tiny = [cell for cell in set(written[values == 0]) if re.match("[^eE]*[1-9]", cell)]
+        self._refuse_cells(np.isin(written, tiny), "this value is below the range of a double")
 
-    `states` holds an array for each column of states, and `values` the last column. The header announces the `size` of
-    the chain, which must agree with any that is given.
+    def _refuse_cells(self, is_wrong: np.ndarray, message: str) -> None:
+        self.refuse(np.asarray(is_wrong.any(axis=1)), message)
+
+
+class Table(Rows):
+    """A section of `#` comments, one header line, and rows. Where the pattern `header` is None, there is no header.
+
+    The header must match that pattern, as the `example` does.
     """
 
-    def __init__(self, path: str, what: str, indices: int, size: int | None = None) -> None:
-        super().__init__(path, what, rf"{INDEX}{GAP}+{INDEX}", "'6 8' (states and rows; MDPs are not supported)")
-        self.size, announced_rows = map(int, self.header.split())
-        self._check_size(path, size)
-        example = "'0 1 0.5'" if indices == 2 else "'0 2.5'"
-        optional_action = rf"(?:{GAP}+{IDENTIFIER})?"
-        body = self.body(rf"(?:{INDEX}{GAP}+){{{indices}}}{NUMBER}{optional_action}", example)
-        if body.strip():
-            rows = np.loadtxt(io.StringIO(body), usecols=range(indices + 1), ndmin=2)
-        else:
-            rows = np.zeros((0, indices + 1))
-        if len(rows) != announced_rows:
-            raise self.error(f"this line announces {announced_rows} rows, but {len(rows)} follow")
-        states = rows[:, :indices]
-        self.require_states(states.max(axis=1), self.size)
-        self.states = tuple(states.T.astype(np.int32))
-        self.values = rows[:, indices]
-        self.refuse(negative_or_not_finite(self.values), "this value is negative or not finite")
-        self._check_zeros(body, indices)
+    def __init__(self, section: Section, header: str | None, example: str = "") -> None:
+        first_line = section.search(DATA_LINE)
+        self._header_start = first_line.start() if first_line else section.end
+        self.comments = comments_of(section)
+        self.header = ""
+        rows_start = self._header_start
+        if header is not None and first_line:
+            self.header = without_comment(first_line.group()).strip()
+            rows_start = first_line.end()
+        super().__init__(section.after(rows_start))
+        if header is not None and not re.fullmatch(header, self.header):
+            raise self.header_error(f"expected a first line such as {example}")
 
-    def _check_size(self, path: str, expected: int | None) -> None:
-        if self.size * _BYTES_PER_STATE > available_memory() or self.size >= 2**31:
-            raise LimitError(f"{self.size:,} states are too many for the memory available", file=path)
-        if expected and self.size != expected:
-            raise self.error(f"the chain has {expected} states, not {self.size}")
-        if not self.size:
-            raise self.error("the chain has no states")
+    def header_error(self, message: str) -> ParseError:
+        return self.section.error(message, self._header_start)
 
-    def _check_zeros(self, body: str, column: int) -> None:
-        """Check that each value which was read as 0 is also written as 0."""
-        rows = np.flatnonzero(self.values == 0).tolist()
-        if not rows:
-            return
-        lines = DATA_LINE.findall(body)
-        for row in rows:
-            written = lines[row].split()[column]
-            has_nonzero_digit = re.match("[^eE]*[1-9]", written)
-            if has_nonzero_digit:
-                raise self.error("this value is below the range of a double", row)
+    def body(self, row: str, example: str) -> str:
+        """The rows without comments, once it is known that each matches the pattern `row`, as the `example` does."""
+        invalid = self.section.first_invalid_line(rf"(?:(?:{row}){GAP}*+)?(?:#.*)?")
+        if invalid:
+            raise self.section.error(self._fault_in(without_comment(invalid.group()), example), invalid.start())
+        return re.sub("#.*", "", self.section.text)
 
-    def matrix(self, values: np.ndarray) -> sparse.csr_array:
-        """A matrix with one of these values for each row of two states. Those of rows that repeat a pair add up."""
-        return sparse.coo_array((values, self.states), shape=(self.size, self.size)).tocsr()
+    def _fault_in(self, line: str, example: str) -> str:
+        """The message for a line that is no valid row."""
+        return f"expected a row such as {example}"
 
-    def totals_by_pair(self, values: np.ndarray) -> np.ndarray:
-        """For each row, the sum of these values over all rows that have the same two states."""
-        return np.asarray(self.matrix(values)[self.states])
 
-    def differs_from(self, values: np.ndarray) -> np.ndarray:
-        """The mask of the rows whose own value differs from the given one by more than rounding."""
-        return ~np.isclose(values, self.values, rtol=1e-12, atol=0)
+def refusal_of_weight(written: str) -> str | None:
+    """Why a weight that is no number is refused, if it is an interval or a formula."""
+    if _INTERVAL.match(written):
+        return INTERVALS_REFUSED
+    names = re.findall(r"(?<![\w.])[A-Za-z_]\w*", written)
+    if any(name.lower() not in ("nan", "inf", "infinity") for name in names):
+        return f"this weight is no number, and {PARAMETERS_REFUSED}"
+    return None
+
+
+def refusal_of_kind(kind: str) -> str:
+    """The message for a file whose model is of a type other than the two."""
+    if kind.upper() in ("IDTMC", "ICTMC"):
+        return INTERVALS_REFUSED
+    return f"this model is of type {kind.upper()}; only Markov chains (DTMC and CTMC) are supported"
+
+
+def require_room_for(states: int, file: str) -> None:
+    if states * _BYTES_PER_STATE > available_memory() or states >= 2**31:
+        raise LimitError(f"{states:,} states are too many for the memory available", file=file)
+
+
+def comments_of(section: Section) -> str:
+    """The comments that a section begins with."""
+    first_line = section.search(DATA_LINE)
+    return section.source[section.start : first_line.start() if first_line else section.end]
 
 
 def without_comment(line: str) -> str:
     text, _, _ = line.partition("#")
     return text
+
+
+def without_fractions(text: str) -> str:
+    """The text with a decimal number in place of each fraction."""
+    if "/" not in text:
+        return text
+    divided = functools.lru_cache(_FRACTIONS_KEPT)(quotient_of)
+    return _WHOLE_FRACTION.sub(lambda fraction: divided(fraction.group()), text)
+
+
+def _by_line(pattern: str | re.Pattern[str]) -> re.Pattern[str]:
+    return re.compile(pattern, re.MULTILINE) if isinstance(pattern, str) else pattern

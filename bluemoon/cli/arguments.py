@@ -20,18 +20,19 @@ _SYNONYMS = {
 }
 # These only choose among PRISM's engines and solvers, tune them, or ask for what is done anyway.
 _IDLE = """
-    mtbdd m sparse s hybrid h explicit ex exact power pow pwr jacobi jac gaussseidel gs bgaussseidel bgs pgaussseidel
+    mtbdd m sparse s hybrid h explicit ex power pow pwr jacobi jac gaussseidel gs bgaussseidel bgs pgaussseidel
     pgs bpgaussseidel bpgs jor sor bsor psor bpsor valiter politer modpoliter linprog lp intervaliter ii topological
     pmaxquotient relative rel absolute abs nopre noprob0 noprob1 noprerel nocompact nossdetect nobscc noreach fixdl
-    nofixdl fair nofair verbose v extraddinfo extrareachinfo o1 o2 c1 c2 c3 bfs frontier simmanual fau explicitbuild
+    fair nofair verbose v extraddinfo extrareachinfo o1 o2 c1 c2 c3 bfs frontier simmanual fau explicitbuild
     explicitbuildtest zerorewardcheck pathviaautomata nodasimplify ddsanity dddebug ng probchecks exportplain
-    exportordered ordered exportunordered unordered exportheaders
+    exportordered ordered exportunordered unordered exportheaders javaversion ddtraceall ddtracefollowcopies
+    dddebugwarnfatal dddebugwarnoff
 """
 _IDLE_WITH_VALUE = """
     epsilon e maxiters omega cuddmaxmem cuddepsilon javamaxmem javastack javaparams sbl sbmax gsl gsmax sorl sormax
     sumroundoff transientmethod sccmethod ptamethod heuristic simvar simmaxrwd fauepsilon faudelta fauarraythreshold
     fauintervals fauinitival ddtrace ddextrastatevars ddextraactionvars ltl2datool ltl2dasyntax gridresolution
-    multimaxpoints paretoepsilon techlog
+    multimaxpoints paretoepsilon techlog bsccmethod aroptions
 """
 # These ask for something that bluemoon cannot do.
 _UNSUPPORTED = """
@@ -39,7 +40,7 @@ _UNSUPPORTED = """
     paramdagmaxerror symm bisim exportprism exportprismconst exportdot exportspy exportadv exportadvmdp exportstrat
     exporttarget exportbsccs exportsccs exportmecs exportrows exportmatlab exportmrmc exportdigital exportobs
     exportproplabels exportpropaut exportprodtrans exportprodstates exportprodvector exportpareto exportiterations
-    importpepa importprismpp importobs importresults settings mainlog keywords
+    importpepa importprismpp importobs importresults settings mainlog keywords exportmodeldotview test:umb
 """
 _ARITIES_OF_IDLE = dict.fromkeys(_IDLE.split(), 0) | dict.fromkeys(_IDLE_WITH_VALUE.split(), 1)
 _DASHES = re.compile("^[-\u2010-\u2015\u2212]{1,2}(?=.)")  # also those that word processors make of hyphens
@@ -125,7 +126,9 @@ class _Reader:
             values = self._take_values(argument, name)
             if equals and not values:
                 raise OptionError(f"-{written} takes no value")
-            if name in self._arities:
+            if name == "fixdl" and "--nofixdl" in self.options:  # the later of the two holds
+                self.options = [option for option in self.options if option != "--nofixdl"]
+            elif name in self._arities:
                 self.options += [f"--{name}", *values]
             else:
                 self.ignored.append(f"-{written}")
@@ -158,7 +161,7 @@ class _Reader:
 
     def _why_unknown(self, argument: str, name: str) -> str:
         """The message for an option that bluemoon does not have."""
-        if _without_suboptions(name) in _UNSUPPORTED.split():
+        if {name, _without_suboptions(name)}.intersection(_UNSUPPORTED.split()):
             return f"PRISM's switch {argument} is not supported"
         dashes = "--" if argument.startswith("--") else "-"
         known = [*self._arities, *_SYNONYMS, *_ARITIES_OF_IDLE, "help"]

@@ -132,7 +132,10 @@ def bluemoon(
     exportmodel: Annotated[
         _Texts,
         _option(
-            "exportmodel", _OUTPUT, "M.all", "The chain, as M.tra,sta,lab,srew,trew or M.dot; the model, as M.jani."
+            "exportmodel",
+            _OUTPUT,
+            "M.all",
+            "The chain, as M.tra,sta,lab,srew,trew, M.pexp, M.drn or M.dot; the model, as M.jani.",
         ),
     ] = None,
     examples: Annotated[
@@ -178,6 +181,8 @@ def bluemoon(
     noexportheaders: Annotated[bool, _unlisted("noexportheaders")] = False,
     importinitdist: Annotated[_Text, _unlisted("importinitdist")] = None,
     nobuild: Annotated[bool, _unlisted("nobuild")] = False,
+    nofixdl: Annotated[bool, _unlisted("nofixdl")] = False,
+    exact: Annotated[bool, _unlisted("exact")] = False,
     dir: Annotated[_Text, _unlisted("dir")] = None,
     importtrans: Annotated[_Texts, _unlisted("importtrans")] = None,
     importstates: Annotated[_Texts, _unlisted("importstates")] = None,

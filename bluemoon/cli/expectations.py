@@ -1,5 +1,6 @@
 """PRISM's -test: comparing results with the `// RESULT` comments above the properties."""
 
+import contextlib
 import math
 import re
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ from bluemoon.errors import Error
 from bluemoon.languages import syntax
 from bluemoon.languages.prism.property_grammar import parse_expression
 from bluemoon.languages.scope import Scope
+from bluemoon.languages.words import FRACTION, quotient_of
 from bluemoon.model.expressions import Expression, literal
 from bluemoon.model.operators import evaluate
 from bluemoon.report.validation import RISK
@@ -18,7 +20,9 @@ from bluemoon.support.formatting import as_in_prism
 from bluemoon.values import Scalar
 
 # As in "// RESULT (n=3,k=1): 0.25". The groups are the conditions on constants, and what is expected.
-_COMMENT = re.compile(r"//[ \t]*RESULT[ \t]*(?:\(([^)\n]*)\))?[ \t]*:(.*)")
+_COMMENT = re.compile(r"\bRESULT[ \t]*(?:\(([^)\n]*)\))?[ \t]*:(.*)")
+# PRISM reads these before it tries an expression, in which an int has only 32 bits.
+_PLAIN_NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|Infinity|Inf|NaN)")
 _TOLERANCE = 1e-5  # PRISM's, since comments hold its rounded values
 _ABSOLUTE_FOR_ZERO = 1e-12  # since nothing else is relatively close to 0
 _SAME_CONSTANT = 1e-10  # relative, which forgives the rounding to twelve digits in exported comments
@@ -65,7 +69,7 @@ def judge(result: Result, comments: str, names: Names) -> Judgement:
         expected = rest_of_line.partition("//")[0].strip()
         try:
             if _conditions_hold(conditions, result, names):
-                return _compare(result, expected, names)
+                return _compare_without_remark(result, expected, names)
         except Error as error:
             return Judgement(Outcome.FAIL, f"cannot read the expected result '{expected}': {error.message}")
     return Judgement(Outcome.NOT_TESTED, "no // RESULT comment applies")
@@ -89,11 +93,24 @@ def _conditions_hold(conditions: str, result: Result, names: Names) -> bool:
 
 def _evaluated(text: str, result: Result, names: Names) -> Scalar:
     """The value of an expression in a comment, which may use the constants of the model and of the result."""
-    if text.lstrip("+-") in ("Infinity", "Inf", "NaN"):
+    if _PLAIN_NUMBER.fullmatch(text):
         return float(text)
+    if re.fullmatch(FRACTION, text):
+        return float(quotient_of(text))
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
     expression = parse_expression(text, "<RESULT>")
     given = {name: literal(value, expression.place) for name, value in result.constants.items()}
     return evaluate(Scope({**names, **given}).check(expression))
+
+
+def _compare_without_remark(result: Result, expected: str, names: Names) -> Judgement:
+    """Compare with the whole text or, if that is no value, with its first word, which is all that PRISM reads."""
+    first_word = re.split(r"\s", expected)[0]
+    if first_word != "?":
+        with contextlib.suppress(Error):
+            return _compare(result, expected, names)
+    return _compare(result, first_word, names)
 
 
 def _compare(result: Result, expected: str, names: Names) -> Judgement:
@@ -117,6 +134,10 @@ def _is_as_expected(result: Result, expected: str, names: Names) -> bool:
         return False
     wanted_values = [_evaluated(text.strip(), result, names) for text in _expected_texts(expected)]
     found_values = result.value if isinstance(result.value, tuple) else (result.value,)
+    if len(found_values) == 1 and len(wanted_values) == 2:  # bounds on one value
+        low, high = wanted_values
+        (found,) = found_values
+        return _matches(result, found, min(max(float(found), low), high))
     if len(found_values) != len(wanted_values):
         return False
     return all(_matches(result, found, wanted) for found, wanted in zip(found_values, wanted_values, strict=True))

@@ -1,10 +1,12 @@
 """Reading the options that name files to import from or export to."""
 
+import os
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from bluemoon import options
-from bluemoon.chains.file_names import ChainFile, Style, chain_files, one_file, precision_of
+from bluemoon.chains.file_names import WHOLE_CHAINS, ChainFile, Style, chain_files, has_no_stem, one_file, precision_of
 from bluemoon.cli.tasks import Given
 from bluemoon.errors import OptionError
 from bluemoon.report.tables import FORMATS
@@ -32,14 +34,26 @@ def imported_files(given: Given) -> list[ChainFile]:
     return list(dict.fromkeys(kept + of_single_parts))
 
 
-def exported_files(given: Given, model_name: str) -> list[ChainFile]:
-    """The files to write the chain or the model to. Repeated switches add up."""
+def main_path(imported: Sequence[ChainFile]) -> str:
+    """The path of the file that has an imported chain's transitions, or nothing if there is none."""
+    return next((file.path for file in imported if file.part in ("tra", *WHOLE_CHAINS)), "")
+
+
+def is_among(path: str, others: Sequence[str]) -> bool:
+    """Whether there is a file at this path, and one of the others leads to it too."""
+    return os.path.isfile(path) and os.path.realpath(path) in map(os.path.realpath, others)
+
+
+def exported_files(given: Given, model_name: str, inputs: Sequence[str]) -> list[ChainFile]:
+    """The files to write the chain or the model to. Repeated switches add up. `inputs` are the files that are read."""
     digits = given["exportmodelprecision"]
     style = Style(
         precision=None if digits is None else precision_of(digits),
         headers=not given["noexportheaders"],
     )
     of_whole_models = _files_of_whole_models(given["exportmodel"], style, model_name)
+    for name in given["exportmodel"] or ():
+        of_whole_models += _copies_beside_model(name, style, model_name, inputs)
     of_single_parts = _files_of_single_parts(given, "export", style)
     files = list(dict.fromkeys(of_whole_models + of_single_parts))
     if given["exportrewards"]:
@@ -53,11 +67,27 @@ def exported_files(given: Given, model_name: str) -> list[ChainFile]:
     return files
 
 
+def _copies_beside_model(name: str, style: Style, model_name: str, inputs: Sequence[str]) -> list[ChainFile]:
+    """The files that PRISM writes for a name such as `.all`, if the model lies in another folder that can take them.
+
+    Those in the current folder are written in any case.
+    """
+    folder = os.path.dirname(model_name)
+    if not (folder and has_no_stem(name) and os.path.isfile(model_name)):
+        return []
+    if os.path.samefile(folder, os.curdir) or not os.access(folder, os.W_OK):
+        return []
+    copies = chain_files(os.path.join(folder, name), style, model_name, any_extension=True)
+    if any(is_among(file.path, inputs) for file in copies):
+        return []
+    return copies
+
+
 def _files_of_whole_models(names: list[str] | None, style: Style | None, model_name: str) -> list[ChainFile]:
     """The files that names such as m.all stand for. `style` is None for an import."""
     files = []
     for name in names or ():
-        files += chain_files(name, style, model_name)
+        files += chain_files(name, style, model_name, any_extension=True)
     return files
 
 

@@ -1,14 +1,14 @@
 """The files and texts of a request, parsed once for all values of the constants."""
 
+import re
 from collections.abc import Mapping
-from dataclasses import replace
 
 from bluemoon.api.loading import declared_constants, imported_model, unknown_constant_warnings
 from bluemoon.api.model import Model
 from bluemoon.chains.file_names import STDOUT
 from bluemoon.cli.request import Request
 from bluemoon.constants import Ranges
-from bluemoon.errors import OptionError, Place, PropertyError, suggestion
+from bluemoon.errors import OptionError, PropertyError, suggestion
 from bluemoon.languages import syntax
 from bluemoon.languages.jani.exporting import Export
 from bluemoon.languages.properties import Property
@@ -21,8 +21,11 @@ from bluemoon.languages.reading import (
     read_model,
     read_properties,
 )
+from bluemoon.model.expressions import Measure
 from bluemoon.support.files import read_text
 from bluemoon.values import Scalar
+
+_EXTREME = re.compile(r"[PR]\s*(?:\{[^}]*\}\s*)?(?P<word>min|max)")  # which parsing drops, as it changes no value
 
 
 class Inputs:
@@ -71,6 +74,12 @@ class Inputs:
             return self._model.source.original
         return None
 
+    def value_title(self, position: int) -> str:
+        """What PRISM's dataframe calls the values of the property at this position."""
+        if not self.declarations:  # the labels name a probability
+            return "Probability"
+        return _value_title(self.declarations[position].value)
+
     def model(self, constants: Mapping[str, Scalar]) -> Model:
         if self._model:
             return Model(checked_model(self._model, constants), document=self._model)
@@ -115,12 +124,7 @@ def _parsed_model(request: Request) -> syntax.Document | None:
     if request.model_file is None:
         return None
     text = read_text(request.model_file, "model file")
-    document = read_model(text, request.model_file, noprobchecks=request.noprobchecks)
-    if not request.kind:
-        return document
-    forced_kind = syntax.ModelKind(Place(document.source, 0), request.kind)
-    other_items = [item for item in document.items if not isinstance(item, syntax.ModelKind)]
-    return replace(document, items=(forced_kind, *other_items))
+    return read_model(text, request.model_file, noprobchecks=request.noprobchecks, forced_kind=request.kind)
 
 
 def _parsed_properties(request: Request, model: syntax.Document | None) -> syntax.Document | None:
@@ -136,6 +140,18 @@ def _parsed_properties(request: Request, model: syntax.Document | None) -> synta
     if model and model.all(syntax.Property):
         return own_properties(model)
     return None
+
+
+def _value_title(written: object) -> str:
+    if not isinstance(written, Measure) or written.relation or written.operator not in ("P", "S", "R"):
+        return "Result"
+    title = "probability"
+    if written.operator == "R":
+        title = f"expected {written.rewards if isinstance(written.rewards, str) else 'reward'}"
+    extreme = _EXTREME.match(*written.place)
+    if extreme:
+        title = f"{extreme['word']}imum {title}"
+    return title[0].upper() + title[1:]
 
 
 def _declared_in(document: syntax.Document | None, constants: Ranges) -> Ranges:

@@ -3,7 +3,7 @@
 import logging
 import os
 import shlex
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from bluemoon.chains.file_names import STDOUT
 from bluemoon.cli.console import Console
@@ -32,12 +32,16 @@ def write_lines(path: str, lines: Iterable[str], console: Console) -> None:
     write(path, (f"{line}\n" for line in lines), console)
 
 
-def write_outputs(request: Request, inputs: Inputs, by_property: Sequence[Sequence[Result]], console: Console) -> None:
+def write_outputs(
+    request: Request, inputs: Inputs, by_position: Mapping[int, Sequence[Result]], console: Console
+) -> None:
     """Write the log, the table, the report and the plot, as far as they are asked for.
 
-    The table has the results `by_property`. The others also have distributions and sizes, so they use the console's.
+    The table has the results `by_position` of their property. The others also have distributions and sizes, so they
+    use the console's.
     """
     table = request.table
+    by_property = list(by_position.values())
     if request.log_file:
         write_lines(request.log_file, _log_lines(console.results), console)
     has_only_errors = all(result.error for result in console.results)
@@ -51,7 +55,8 @@ def write_outputs(request: Request, inputs: Inputs, by_property: Sequence[Sequen
             _warn_of_unconverged(by_property, console)
         if table.file == STDOUT:
             console.say([""])
-        write(table.file, [results_table(by_property, inputs.ranging, table.formats)], console)
+        value_titles = [inputs.value_title(position) for position in by_position]
+        write(table.file, [results_table(by_property, inputs.ranging, table.formats, value_titles)], console)
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it remarks on a read-only home, which it copes with
     if request.report_file:
         _write_report(request.report_file, request, inputs.source, console)

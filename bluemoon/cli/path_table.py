@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from bluemoon import options
-from bluemoon.api.paths import SamplePath
+from bluemoon.api.model import PathWithActions
 from bluemoon.errors import OptionError, suggestion
 from bluemoon.model.checked import Variable
 from bluemoon.model.expressions import show
@@ -30,6 +30,9 @@ class PathRequest(NamedTuple):
     variables: Sequence[str] | None  # to show, where None means all
     snapshot: float | None  # the time between rows, in place of a row for each step
     only_changes: bool  # leave out the steps that change none of those variables
+    with_weights: bool  # show the probability or rate of each step
+    with_rewards: bool
+    stops_at_loop: bool  # end a DTMC's path once its only transition leads back to the same state
 
 
 def path_request(details: str, file: str, step_limit: str | None) -> PathRequest:
@@ -50,7 +53,6 @@ def path_request(details: str, file: str, step_limit: str | None) -> PathRequest
     if length == "deadlock":
         tries = options.whole_number(given.get("repeat", 1), "repeat", 1, options.MOST_REPETITIONS)
     separator_name = options.choice(given.get("sep", "space"), list(_SEPARATORS), "separator")
-    changes = options.choice(given.get("changes", "false"), ("true", "false"), "value of changes")
     variables = None
     if "vars" in given:
         variables = re.findall(r"[^\s,()]+", given["vars"])
@@ -63,8 +65,17 @@ def path_request(details: str, file: str, step_limit: str | None) -> PathRequest
         separator=_SEPARATORS[separator_name],
         variables=variables,
         snapshot=snapshot,
-        only_changes=changes == "true",
+        only_changes=_is_on(given, "changes", default=variables is not None),
+        with_weights=_is_on(given, "probs", default=False),
+        with_rewards=_is_on(given, "rewards", default=False),
+        stops_at_loop=_is_on(given, "loopcheck", default=False),
     )
+
+
+def _is_on(given: Mapping[str, str], key: str, *, default: bool) -> bool:
+    if key not in given:
+        return default
+    return options.choice(given[key].lower(), ("true", "false"), f"value of {key}") == "true"
 
 
 def _values_by_key(items: Sequence[str]) -> dict[str, str]:
@@ -75,9 +86,6 @@ def _values_by_key(items: Sequence[str]) -> dict[str, str]:
         if equals:
             options.choice(key, _KEYS, "option of -simpath")
             given[key] = value
-    for key in ("probs", "rewards"):
-        if given.get(key, "false") != "false":
-            raise OptionError(f"the option '{key}' of -simpath is not supported")
     return given
 
 
@@ -97,57 +105,86 @@ def _time_and_snapshot(given: Mapping[str, str]) -> tuple[float, float | None]:
     return time, snapshot
 
 
-def path_lines(path: SamplePath, variables: Sequence[Variable], asked: PathRequest, *, is_timed: bool) -> Iterator[str]:
+def path_lines(
+    found: PathWithActions, variables: Sequence[Variable], asked: PathRequest, *, is_timed: bool
+) -> Iterator[str]:
     """The lines of the table, beginning with its header. The steps of a path that `is_timed` also get their times."""
-    for name in asked.variables or ():
-        if name not in path.variables:
-            raise OptionError(f"-simpath: there is no variable '{name}'{suggestion(name, path.variables)}")
-    table = _Table(path, variables, asked.variables or path.variables)
-    if asked.snapshot:
-        rows = table.snapshot_rows(asked.snapshot, asked.time)
-    else:
-        rows = table.step_rows(is_timed=is_timed, only_changes=asked.only_changes)
+    table = _Table(found, variables, asked, is_timed=is_timed)
+    rows = table.snapshot_rows(asked.snapshot) if asked.snapshot else table.step_rows()
     for row in rows:
         yield asked.separator.join(row)
 
 
 class _Table:
-    """A path with only those of the model's variables that are shown."""
+    """A path with only those of the model's variables that are shown, in the order in which they were asked for."""
 
-    def __init__(self, path: SamplePath, variables: Sequence[Variable], shown_names: Sequence[str]) -> None:
-        columns = [column for column, name in enumerate(path.variables) if name in shown_names]
-        self._path = path
-        self._names = [path.variables[column] for column in columns]
+    def __init__(
+        self, found: PathWithActions, variables: Sequence[Variable], asked: PathRequest, *, is_timed: bool
+    ) -> None:
+        path = found.path
+        self._names = list(path.variables if asked.variables is None else asked.variables)
+        for name in self._names:
+            if name not in path.variables:
+                raise OptionError(f"-simpath: there is no variable '{name}'{suggestion(name, path.variables)}")
+        columns = [path.variables.index(name) for name in self._names]
+        self._found = found
+        self._asked = asked
+        self._is_timed = is_timed
         self._variables = [variables[column] for column in columns]
         self._states = path.states[:, columns].tolist()
         self._times = path.times.tolist()
+        self._rewards = found.steps.rewards() if asked.with_rewards else []
 
-    def step_rows(self, *, is_timed: bool, only_changes: bool) -> Iterator[list[str]]:
-        """A header, and a row for the start and for each step."""
-        header = ["action", "step"]
-        if is_timed:
-            header.append("time")
-        yield header + self._names
-        for step, action in enumerate(("-", *self._path.actions)):
-            if only_changes and step > 0 and self._states[step] == self._states[step - 1]:
+    def step_rows(self) -> Iterator[list[str]]:
+        """A header, and a row for the start and for each step. A row's transition reward is that of the next step."""
+        weights = self._found.steps.weights() if self._asked.with_weights else None
+        header = ["action"]
+        if weights is not None:
+            header.append("probability")
+        yield header + self._state_header(("state_reward", "transition_reward"))
+        actions = self._found.path.actions
+        for step, action in enumerate(("-", *actions)):
+            if self._asked.only_changes and step > 0 and not self._changes_anything(step):
                 continue
-            row = [action, str(step)]
-            if is_timed:
-                row.append(as_in_prism(self._times[step]))
-            yield row + self._values_after(step)
+            row = [action]
+            if weights is not None:
+                row.append(as_in_prism(weights[step - 1]) if step else "-")
+            row += self._state_cells(step, self._times[step])
+            for in_states, on_steps in self._rewards:
+                row.append(as_in_prism(in_states[step]))
+                row.append(as_in_prism(on_steps[step]) if step < len(actions) else "?")
+            yield row
 
-    def snapshot_rows(self, period: float, time_limit: float) -> Iterator[list[str]]:
+    def snapshot_rows(self, period: float) -> Iterator[list[str]]:
         """A header, and a row for each multiple of the `period` that the path reaches."""
-        last_time = self._times[-1] if self._path.actions else 0
-        periods = min(last_time, time_limit) / period
+        periods = min(self._times[-1], self._asked.time) / period
         if periods > options.MOST_PATH_STEPS:
             raise OptionError(f"-simpath would write over {options.MOST_PATH_STEPS:,} snapshots")
-        yield ["time", *self._names]
+        yield self._state_header(("state_reward",))
         for number in range(math.floor(periods + _SLACK) + 1):
             moment = number * period
-            latest_step = int(self._path.times.searchsorted(moment, "right")) - 1
-            yield [as_in_prism(moment), *self._values_after(latest_step)]
+            latest_step = int(self._found.path.times.searchsorted(moment, "right")) - 1
+            rewards = [as_in_prism(in_states[latest_step]) for in_states, _ in self._rewards]
+            yield self._state_cells(latest_step, moment) + rewards
 
-    def _values_after(self, step: int) -> list[str]:
+    def _state_header(self, reward_titles: Sequence[str]) -> list[str]:
+        """The titles from `step` on. Those of the rewards are numbered if there are several structures."""
+        header = ["step", "time"] if self._is_timed else ["step"]
+        header += self._names
+        for number in range(1, len(self._rewards) + 1):
+            suffix = str(number) if len(self._rewards) > 1 else ""
+            header += [title + suffix for title in reward_titles]
+        return header
+
+    def _state_cells(self, step: int, time: float) -> list[str]:
+        cells = [str(step)]
+        if self._is_timed:
+            cells.append(as_in_prism(time))
         pairs = zip(self._variables, self._states[step], strict=True)
-        return [show(variable.typed(number)) for variable, number in pairs]
+        return cells + [show(variable.typed(number)) for variable, number in pairs]
+
+    def _changes_anything(self, step: int) -> bool:
+        """Whether the step changes a variable or a state reward that is shown."""
+        if self._states[step] != self._states[step - 1]:
+            return True
+        return any(in_states[step] != in_states[step - 1] for in_states, _ in self._rewards)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from bluemoon import options
-from bluemoon.chains.file_names import STDOUT, ChainFile
-from bluemoon.cli.file_options import TableRequest, exported_files, imported_files, table_request
+from bluemoon.chains.file_names import STDOUT, ChainFile, chain_files, names_a_chain
+from bluemoon.cli.file_options import TableRequest, exported_files, imported_files, is_among, main_path, table_request
 from bluemoon.cli.path_table import PathRequest, path_request
 from bluemoon.cli.rareparams import parse_rareparams
-from bluemoon.cli.tasks import Action, Given, Task, task_of
+from bluemoon.cli.tasks import Action, Given, Task, idle_option_notes, idle_width_warnings, task_of
 from bluemoon.constants import Ranges, parse_constants
 from bluemoon.errors import OptionError
 from bluemoon.support.files import require_writable
@@ -25,6 +25,7 @@ class DistributionRequest(NamedTuple):
 
 class _InputFiles(NamedTuple):
     model: str | None
+    imported: Sequence[ChainFile]
     properties: str | None
 
 
@@ -34,12 +35,14 @@ class Request:
 
     arguments: Sequence[str]  # as they were typed
     warnings: list[str]  # about those
+    notes: list[str]  # on those that are ignored
 
     # What to read.
     model_file: str | None
     imported: Sequence[ChainFile]  # in place of a model
     kind: options.ChainKind | None  # which -dtmc or -ctmc forces
     noprobchecks: bool
+    nofixdl: bool
     constants: Ranges
     property_file: str | None
     property_texts: list[str]
@@ -85,7 +88,12 @@ class Request:
         """The model's file, or else that of an imported chain's transitions."""
         if self.model_file:
             return self.model_file
-        return next((file.path for file in self.imported if file.part == "tra"), "")
+        return main_path(self.imported)
+
+    def require_no_input(self, output: str) -> None:
+        """Refuse to write to a file that is read."""
+        if output != STDOUT and is_among(output, _input_names(self)):
+            raise OptionError(f"'{output}' is an input, and would be overwritten")
 
 
 def request_of(given: Given, arguments: Sequence[str]) -> Request:
@@ -100,8 +108,8 @@ def request_of(given: Given, arguments: Sequence[str]) -> Request:
 
 
 def _read_request(given: Given, arguments: Sequence[str]) -> Request:
-    imported = imported_files(given)
-    input_files = _input_files(given, is_imported=bool(imported))
+    input_files = _input_files(given)
+    imported = input_files.imported
     kind = _forced_kind(given)
     parameters = parse_rareparams(given["rareparams"] or ())
     log_file = parameters.pop("techlog", None)
@@ -110,15 +118,20 @@ def _read_request(given: Given, arguments: Sequence[str]) -> Request:
         log_file = task.default_log_file
     table = table_request(given["exportresults"])
     seeds = _seeds(given)
-    exported = exported_files(given, input_files.model or imported[0].path)
-    warnings: list[str] = []
+    inputs = [input_files.model, input_files.properties, *(file.path for file in imported)]
+    exported = exported_files(given, input_files.model or main_path(imported), list(filter(None, inputs)))
+    warnings = idle_width_warnings(given)
+    if given["exact"]:
+        warnings.append("-exact has no effect: the arithmetic is not exact, and all values are doubles")
     return Request(
         arguments=arguments,
         warnings=warnings,
+        notes=idle_option_notes(given),
         model_file=input_files.model,
         imported=imported,
         kind=kind,
         noprobchecks=given["noprobchecks"],
+        nofixdl=given["nofixdl"],
         constants=parse_constants(given["const"] or (), warn=warnings.append),
         property_file=input_files.properties,
         property_texts=list(given["pf"] or ()),
@@ -142,17 +155,20 @@ def _read_request(given: Given, arguments: Sequence[str]) -> Request:
     )
 
 
-def _input_files(given: Given, *, is_imported: bool) -> _InputFiles:
-    """Tell what the arguments without a dash are. Beside an imported chain, the first is the property file."""
+def _input_files(given: Given) -> _InputFiles:
+    """Tell what the arguments without a dash are. Beside a switch that imports, the first is the property file."""
     first = given["model"]
     second = given["properties"]
-    if not is_imported:
-        if first is None:
-            raise OptionError("no model is given; --help shows how to start")
-        return _InputFiles(model=first, properties=second)
-    if second is not None:
-        raise OptionError("an imported chain takes the place of the model file, so give only a property file")
-    return _InputFiles(model=None, properties=first)
+    imported = imported_files(given)
+    if imported:
+        if second is not None:
+            raise OptionError("an imported chain takes the place of the model file, so give only a property file")
+        return _InputFiles(model=None, imported=imported, properties=first)
+    if first is None:
+        raise OptionError("no model is given; --help shows how to start")
+    if names_a_chain(first):
+        return _InputFiles(model=None, imported=chain_files(first), properties=second)
+    return _InputFiles(model=first, imported=(), properties=second)
 
 
 def _forced_kind(given: Given) -> options.ChainKind | None:
@@ -180,8 +196,6 @@ def _selection(given: Given) -> list[str]:
 
 def _distributions(given: Given) -> list[DistributionRequest]:
     """The distribution of -ss, and then those of -tr, whose time may be a range."""
-    if given["exporttr"] and given["tr"] is None:
-        raise OptionError("-exporttr needs a time, from -tr")
     wanted = []
     if given["ss"] or given["exportss"]:
         wanted.append(DistributionRequest(time=None, file=given["exportss"]))
@@ -207,11 +221,9 @@ def _figure(given: Given) -> str | None:
 
 
 def _check_solver_files(request: Request) -> None:
-    """Refuse a file of values for all states, if nothing would write or read it."""
+    """Refuse a file of values for all states, if nothing would write it."""
     if request.vector_file is not None and (request.draws_samples or request.task.explores):
         raise OptionError("-exportvector writes a value for each state, so it needs the whole chain to be solved")
-    if request.initial_distribution is not None and not request.distributions:
-        raise OptionError("-importinitdist has an effect only with -ss or -tr")
 
 
 def _check_plot(request: Request) -> None:
@@ -232,14 +244,12 @@ def _check_outputs(request: Request, *, prints_json: bool) -> None:
     outputs = _output_names(request)
     if prints_json and STDOUT in outputs:
         raise OptionError("--json keeps standard output to itself, so export to a file")
-    input_paths = {os.path.realpath(name) for name in _input_names(request)}
     written_paths: set[str] = set()
     for name in outputs:
         if name == STDOUT:
             continue
         path = os.path.realpath(name)
-        if os.path.isfile(name) and path in input_paths:
-            raise OptionError(f"'{name}' is an input, and would be overwritten")
+        request.require_no_input(name)
         if path in written_paths and name != os.devnull:
             raise OptionError(f"'{name}' is named for two outputs")
         written_paths.add(path)
@@ -248,7 +258,7 @@ def _check_outputs(request: Request, *, prints_json: bool) -> None:
 
 def _input_names(request: Request) -> list[str]:
     names = [request.model_file, request.property_file, request.initial_distribution]
-    names += [file.path for file in request.imported]
+    names += [path for file in request.imported for path in file.paths_to_read()]
     return [name for name in names if name]
 
 

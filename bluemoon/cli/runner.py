@@ -71,7 +71,7 @@ class Runner:
             console.complain("Warning", "interrupted")
             if not console.results:
                 console.results.append(Result(status="stopped", warnings=["interrupted"]))
-        write_outputs(self._request, self._inputs, list(self._results_by_position.values()), console)
+        write_outputs(self._request, self._inputs, self._results_by_position, console)
         return gravest(self._exit_codes)
 
     @contextlib.contextmanager
@@ -90,6 +90,8 @@ class Runner:
             yield
 
     def _remark_on_inputs(self) -> None:
+        for note in self._request.notes:
+            self._console.complain("Note", note)
         self._warn_of(self._inputs.warnings)
         overridden = self._inputs.overridden
         if overridden:
@@ -168,16 +170,25 @@ class Runner:
 
     def _build_and_export(self, model: Model, *, size_is_result: bool) -> None:
         """Build the chain and write its files. The size counts as a result if there is no other, or if this fails."""
+        self._refuse_deadlocks(model, "explicit")
         result = model._size(self._request.task.timeout, self._console.progress)
         self._show_size(result)
         if size_is_result or not result.converged:
             self._keep(result)
         if result.converged:
             for path, pieces in model._exported(self._request.exported, self._console.progress):
+                self._request.require_no_input(path)
                 write(path, pieces, self._console)
 
+    def _refuse_deadlocks(self, model: Model, engine: str) -> None:
+        """Raise an error if -nofixdl forbids deadlocks, and this engine builds a chain that has one."""
+        if not self._request.nofixdl:
+            return
+        if not model._refuse_deadlocks(engine, self._request.task.timeout, self._console.progress):
+            self._console.complain("Warning", "-nofixdl has no effect, since the whole chain is not built")
+
     def _find_distribution(self, model: Model, wanted: DistributionRequest) -> None:
-        file = self._file_of_distribution(model, wanted)
+        self._refuse_deadlocks(model, self._request.task.exact_engine)
         result = model.distribution(
             wanted.time,
             initdist=self._request.initial_distribution,
@@ -186,20 +197,23 @@ class Runner:
         )
         self._show_size(result)
         self._console.say(["", text.line("Computing", str(result.property))])
-        self._console.say(text.body(result, with_distribution=not file))
-        if file and result.distribution is not None:
-            write_distribution(result, file, self._console, is_steady=wanted.time is None)
+        self._console.say(text.body(result, with_distribution=not wanted.file))
+        if wanted.file and result.distribution is not None:
+            for file, with_zeros in self._files_of_distribution(model, wanted.file, wanted.time).items():
+                self._request.require_no_input(file)
+                write_distribution(result, file, self._console, is_steady=wanted.time is None, with_zeros=with_zeros)
         self._keep(result)
 
-    def _file_of_distribution(self, model: Model, wanted: DistributionRequest) -> str | None:
-        """The file to write to. Of a series of times, each is added to the name, as PRISM does."""
-        if wanted.time is None or wanted.file in (None, STDOUT):
-            return wanted.file
-        times = [other.time for other in self._request.distributions if other.time is not None]
-        if len(times) == 1:
-            return wanted.file
-        time = int(wanted.time) if model.kind == "dtmc" else wanted.time
-        return f"{wanted.file}.{as_in_prism(time)}"
+    def _files_of_distribution(self, model: Model, file: str, time: float | None) -> dict[str, bool]:
+        """Each file to write to, and whether it lists the states of probability 0 too.
+
+        Of a series of times, each goes to two files: one as in PRISM, and a shorter one whose name ends in the time.
+        """
+        times = [wanted.time for wanted in self._request.distributions if wanted.time is not None]
+        if time is None or file == STDOUT or len(times) == 1:
+            return {file: file != STDOUT}
+        written_time = as_in_prism(int(time) if model.kind == "dtmc" else time)
+        return {ChainFile(part="", path=file).numbered(written_time): True, f"{file}.{written_time}": False}
 
     def _run_query(self, model: Model, query: Query, keywords: Mapping[str, Any]) -> None:
         """Answer a property in one way, once for each seed. An error ends the repetitions."""
@@ -227,6 +241,8 @@ class Runner:
         if request.explain:
             keywords = {**keywords, "explain": True, "routes": request.explain.routes}
         try:
+            if not request.draws_samples:
+                self._refuse_deadlocks(model, self._request.task.exact_engine)
             return method(query, progress=partial(self._show_progress, query), **keywords)
         except Error as error:
             blank = Result(property=query.text, name=query.name, constants={**model.constants, **query.constants})
@@ -281,9 +297,11 @@ class Runner:
         file = self._request.vector_file
         if not file:
             return
-        if len(self._inputs.selected) != 1:  # each property gets a file of its own
-            file = ChainFile(part="", path=file).numbered(query.position + 1)
-        write_vector(model, query.property, file, self._request.task, self._console)
+        files = [file]  # which is left with the last property's values, as in PRISM
+        if len(self._inputs.selected) != 1 and file != STDOUT:  # each property also gets a file of its own
+            files.insert(0, ChainFile(part="", path=file).numbered(query.position + 1))
+            self._request.require_no_input(files[0])
+        write_vector(model, query.property, files, self._request.task, self._console)
 
     def _test(self, model: Model, query: Query, result: Result) -> Judgement:
         """Compare a result with the comments above its property, and print the outcome."""

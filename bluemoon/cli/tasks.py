@@ -41,12 +41,17 @@ class Task:
         return self.keywords.get("rarevent")
 
     @property
+    def exact_engine(self) -> str:
+        """The engine that the user has asked for to find exact values."""
+        if self.action is not Action.SOLVE:
+            return "auto"
+        steering = {key: self.keywords[key] for key in _STEERING_OPTIONS}
+        return options.solving_of(**steering).engine
+
+    @property
     def explores(self) -> bool:
         """Whether the user has asked for a guided exploration."""
-        if self.action is not Action.SOLVE:
-            return False
-        steering = {key: self.keywords[key] for key in _STEERING_OPTIONS}
-        return options.solving_of(**steering).engine == "guided"
+        return self.exact_engine == "guided"
 
     @property
     def keywords_of_each_call(self) -> list[Mapping[str, Any]]:
@@ -81,7 +86,7 @@ def task_of(given: Given, parameters: Mapping[str, str]) -> Task:
     """Check the options that say how to answer properties. `parameters` are those of --rareparams, but for the log."""
     common = {
         "tolerance": options.tolerance_of(given["tolerance"]),
-        "timeout": options.timeout_of(given["timeout"] or parameters.get("timeout")),
+        "timeout": _timeout_of(given["timeout"] or parameters.get("timeout")),
         "jobs": given["jobs"],
     }
     options.jobs_of(given["jobs"])
@@ -97,6 +102,46 @@ def task_of(given: Given, parameters: Mapping[str, str]) -> Task:
     return _solution(given, parameters, common)
 
 
+def _timeout_of(written: str | None) -> float | None:
+    """The seconds of the time limit. As in PRISM, 0 means that there is none."""
+    if written is not None and options.seconds_of(written) == 0:
+        return None
+    return options.timeout_of(written)
+
+
+def idle_option_notes(given: Given) -> list[str]:
+    """A note on each of PRISM's switches that belongs to another, which is not given. PRISM lets those pass."""
+    owners = {}
+    if not given["sim"]:
+        owners = dict.fromkeys(_SIM_OPTIONS, "-sim")
+        if given["simpath"]:  # whose length it also limits
+            del owners["simpathlen"]
+    if given["tr"] is None:
+        owners["exporttr"] = "-tr"
+        if not (given["ss"] or given["exportss"]):
+            owners["importinitdist"] = "-ss or -tr"
+    notes = [
+        f"ignoring -{name}, which has an effect only with {owner}" for name, owner in owners.items() if given[name]
+    ]
+    if given["nofixdl"] and (given["sim"] or given["rarevent"]):
+        notes.append("-nofixdl does not apply to estimates, whose runs stay in any deadlock that they reach")
+    return notes
+
+
+def idle_width_warnings(given: Given) -> list[str]:
+    """A warning if -sim is given the width that belongs to another method."""
+    idle = _idle_width(given)
+    if not (given["sim"] and given[idle]):
+        return []
+    if idle == "simwidth":
+        return ["ignoring -simwidth, since the method apmc takes -simapprox"]
+    return ["ignoring -simapprox, which is only for the method apmc; the others take -simwidth"]
+
+
+def _idle_width(given: Given) -> str:
+    return "simwidth" if given["simmethod"] == "apmc" else "simapprox"
+
+
 def _refuse_idle_options(given: Given) -> None:
     """Refuse an option that belongs to an action which is not asked for."""
 
@@ -107,10 +152,6 @@ def _refuse_idle_options(given: Given) -> None:
 
     if not given["rarevent"]:
         refuse(("rareconf", "scheduler"), "--rarevent")
-    if not given["sim"]:
-        refuse(tuple(name for name in _SIM_OPTIONS if name != "simpathlen"), "-sim")
-        if not given["simpath"]:  # whose length it also limits
-            refuse(("simpathlen",), "-sim")
     if not given["rarevent"] and not given["sim"]:
         refuse(("validate", "repeat"), "--rarevent or -sim")
 
@@ -143,7 +184,7 @@ def _engine_of(given: Given) -> str:
 
 
 def _simulation(given: Given, common: Mapping[str, Any]) -> Task:
-    sampling = {name: given[name] for name in _SIM_OPTIONS}
+    sampling = {name: given[name] for name in _SIM_OPTIONS if name != _idle_width(given)}
     options.sampling_plan_of(**sampling)
     return Task(Action.SIMULATE, keywords={**common, **sampling, "validate": given["validate"]})
 

@@ -13,6 +13,7 @@ from bluemoon.compiler.initial import initial_states
 from bluemoon.compiler.layout import Layout
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.engines.backend import Backend
+from bluemoon.engines.path_steps import PathSteps
 from bluemoon.errors import PropertyError
 from bluemoon.estimation.plain_runs import runs_on_chain, runs_on_model
 from bluemoon.model.checked import Synchronisation
@@ -30,6 +31,7 @@ class PathWithActions(NamedTuple):
     valuations: np.ndarray
     actions: tuple[str, ...]
     ends_in_deadlock: bool
+    steps: PathSteps
 
 
 def path_on_chain(chain: ExplicitChain, steps: int, time: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -77,7 +79,13 @@ def paths_with_actions(
         start = generator.choice(starts)
         times, rows, is_stuck = run_stepwise(function, start, steps, time, stream((seed, number)))
         # A row holds a state, and then the number of the action that led there.
-        yield PathWithActions(times, layout.unpack(rows[:, :-1]), tuple(labels[rows[1:, -1]]), is_stuck)
+        yield PathWithActions(
+            times=times,
+            valuations=layout.unpack(rows[:, :-1]),
+            actions=tuple(labels[rows[1:, -1]]),
+            ends_in_deadlock=is_stuck,
+            steps=PathSteps(model, function, rows, monitor),
+        )
 
 
 def _with_label(way: Synchronisation) -> Synchronisation:

@@ -32,10 +32,13 @@ def _within_memory(file: str) -> Iterator[None]:
         raise LimitError("the text is too large for the memory available", file=file) from None
 
 
-def read_model(text: str, file: str, noprobchecks: bool = False) -> syntax.Document:
-    """Parse a model in any of the languages. The document remembers the option `noprobchecks`."""
+def read_model(text: str, file: str, noprobchecks: bool = False, forced_kind: str | None = None) -> syntax.Document:
+    """Parse a model in any of the languages. The document remembers the option `noprobchecks`.
+
+    A `forced_kind` takes the place of any type that a model in PRISM's language states.
+    """
     with _within_memory(file):
-        document = _parsed_model(text, file)
+        document = _parsed_model(text, file, forced_kind)
     if not noprobchecks:
         return document
     if is_automaton(document):
@@ -43,13 +46,13 @@ def read_model(text: str, file: str, noprobchecks: bool = False) -> syntax.Docum
     return replace(document, items=(*document.items, syntax.NoChecks()))
 
 
-def _parsed_model(text: str, file: str) -> syntax.Document:
+def _parsed_model(text: str, file: str, forced_kind: str | None) -> syntax.Document:
     if is_jani(text, file):
         return parse_jani(text, file)
     automaton = iosa_grammar.automaton_source(text, file)
     if automaton is not None:
         return iosa_grammar.parse_automaton(automaton)
-    return parse_model(text, file)
+    return parse_model(text, file, forced_kind)
 
 
 def is_automaton(document: syntax.Document) -> bool:

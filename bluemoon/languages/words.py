@@ -1,5 +1,6 @@
 """How names and numbers are spelt, and which words PRISM's language reserves."""
 
+import decimal
 import math
 
 from bluemoon.errors import ParseError, Place
@@ -7,6 +8,8 @@ from bluemoon.model.expressions import INT_MAX
 
 IDENTIFIER = r"[A-Za-z_][A-Za-z0-9_]*"
 WORD_END = r"(?![A-Za-z0-9_])"
+FRACTION = r"[-+]?[0-9]+/[0-9]+"
+INTERVALS_REFUSED = "a probability or rate that is an interval makes an interval chain, which is not supported"
 _KEYWORDS = """
     A C E F G I P R S U W X bool clock const ctmc double dtmc endinit endinvariant endmodule endobservables endrewards
     endsystem false filter formula func global init int invariant label max mdp min module nondeterministic observable
@@ -27,3 +30,11 @@ def double_of(text: str, place: Place) -> float:
     if is_out_of_range:
         raise ParseError("this number is outside the range of a double", place)
     return value
+
+
+def quotient_of(fraction: str) -> str:
+    """Write a fraction, however long, as a decimal number. It is "Infinity" or "NaN" if the divisor is 0."""
+    numerator, _, denominator = fraction.partition("/")
+    # Twice the digits of a double, so that rounding again does no harm.
+    context = decimal.Context(prec=34, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX, traps=[])
+    return str(context.divide(decimal.Decimal(numerator), decimal.Decimal(denominator)))

@@ -258,7 +258,7 @@ class Checker:
         if _prints(node):
             if node.operator == "printall":
                 self._listing = Listing(states, values)
-            else:
+            elif node.operator == "print":
                 self._listing = Listing(states[values != 0], values[values != 0])
             operand, _ = node.operands
             return self.evaluate(operand, self._everywhere)
@@ -306,8 +306,8 @@ def _largest_relative_change(before: np.ndarray, after: np.ndarray) -> float:
 
 
 def _prints(node: Filter) -> bool:
-    """Tell whether the filter only lists values, and has those of its operand itself."""
-    return node.operator in ("print", "printall")
+    """Tell whether the filter at most lists values, and has those of its operand itself."""
+    return node.operator in ("print", "printall", "store")
 
 
 def _varies(expression: Expression) -> bool:

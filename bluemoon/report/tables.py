@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,8 +20,16 @@ _COLUMNS = ("value", "low", "high", "confidence", "status", "exact", "method")
 Row = Sequence[str]
 
 
-def results_table(by_property: Sequence[Sequence[Finding]], ranging: Sequence[str], formats: Sequence[str]) -> str:
-    """The text of a table in these `formats`. `ranging` names the constants that take several values."""
+def results_table(
+    by_property: Sequence[Sequence[Finding]],
+    ranging: Sequence[str],
+    formats: Sequence[str],
+    value_titles: Sequence[str] = (),
+) -> str:
+    """The text of a table in these `formats`. `ranging` names the constants that take several values.
+
+    `value_titles` has the word for each property's values, such as "Probability".
+    """
     with_property = len(by_property) > 1
     if "table" in formats:
         all_results = [result for results in by_property for result in results]
@@ -28,13 +37,15 @@ def results_table(by_property: Sequence[Sequence[Finding]], ranging: Sequence[st
     if "comment" in formats:
         return "\n".join(_comments(results, ranging, with_property=with_property) for results in by_property)
     if "dataframe" in formats:
-        return _delimited(_dataframe_rows(by_property, ranging, with_property=with_property), ",")
+        return _delimited(_dataframe_rows(by_property, ranging, value_titles), ",")
     delimiter = "," if "csv" in formats else "\t"
-    rows_of = _matrix_rows if "matrix" in formats and ranging else _list_rows
     tables = []
     for results in by_property:
-        caption = _caption(results[0], delimiter) if with_property else ""
-        tables.append(caption + _delimited(rows_of(results, ranging), delimiter))
+        caption = _caption(title_of(results[0]), delimiter) if with_property else ""
+        if "matrix" in formats:
+            tables.append(caption + "\n".join(_matrices(results, ranging, delimiter)))
+        else:
+            tables.append(caption + _delimited(_list_rows(results, ranging), delimiter))
     return "\n".join(tables)
 
 
@@ -74,9 +85,11 @@ def _comments(results: Sequence[Finding], ranging: Sequence[str], *, with_proper
     """The format "comment": the `// RESULT` lines that -test would check these results against."""
     lines = []
     for result in results:
+        fixed = [name for name in result.constants if name not in ranging]
+        names = [*fixed, *ranging]
         conditions = ""
-        if ranging:
-            conditions = f" ({_assignments(ranging, _constant_cells(result, ranging))})"
+        if names:
+            conditions = f" ({_assignments(names, _constant_cells(result, names))})"
         lines.append(f"// RESULT{conditions}: {_value_cell(result)}\n")
     if with_property:
         lines.append(f"{title_of(results[0])}\n")
@@ -84,24 +97,26 @@ def _comments(results: Sequence[Finding], ranging: Sequence[str], *, with_proper
 
 
 def _dataframe_rows(
-    by_property: Sequence[Sequence[Finding]], ranging: Sequence[str], *, with_property: bool
+    by_property: Sequence[Sequence[Finding]], ranging: Sequence[str], value_titles: Sequence[str]
 ) -> Iterator[Row]:
     """The format "dataframe": one list of all results, with a column that tells their properties apart."""
-    property_header = ["Property"] if with_property else []
-    yield [*ranging, *property_header, "Result"]
+    title = value_titles[0] if len(set(value_titles)) == 1 else "Result"
+    numbered_titles = (f"{title}_{number}" for number in itertools.count(1))
+    free_title = next(name for name in itertools.chain([title], numbered_titles) if name not in ranging)
+    yield ["Property", *ranging, free_title]
     for number, results in enumerate(by_property, 1):
-        name = results[0].name or f"Property_{number}"
-        property_cell = [_text_cell(name)] if with_property else []
+        name = _text_cell(results[0].name or f"Property_{number}")
         for result in results:
-            yield [*_constant_cells(result, ranging), *property_cell, _value_cell(result)]
+            yield [name, *_constant_cells(result, ranging), _value_cell(result)]
 
 
-def _caption(result: Finding, delimiter: str) -> str:
-    """The line that names a property above its table. In a CSV file, it is quoted so as to stay one cell."""
-    title = _text_cell(f"{title_of(result)}:")
+def _caption(title: str, delimiter: str) -> str:
+    """The line above a table. In a CSV file, it is quoted so as to stay one cell, and otherwise it ends in a colon."""
+    cell = _text_cell(title)
     if delimiter == ",":
-        return _delimited([[title]], delimiter)
-    return f"{title}\n"
+        escaped = cell.replace('"', '""')
+        return f'"{escaped}"\n'
+    return f"{cell}:\n"
 
 
 def _list_rows(results: Sequence[Finding], ranging: Sequence[str]) -> Iterator[Row]:
@@ -111,30 +126,36 @@ def _list_rows(results: Sequence[Finding], ranging: Sequence[str]) -> Iterator[R
         yield [*_constant_cells(result, ranging), _value_cell(result)]
 
 
-def _matrix_rows(results: Sequence[Finding], ranging: Sequence[str]) -> Iterator[Row]:
+def _matrices(results: Sequence[Finding], ranging: Sequence[str], delimiter: str) -> Iterator[str]:
     """The format "matrix": the last constant runs along the columns, and the one before it down the rows.
 
-    There is one such block for each combination of any other constants.
+    There is one such matrix, under a caption, for each combination of any other constants.
     """
+    if not ranging:
+        yield _delimited([[_value_cell(result)] for result in results], delimiter)
+        return
     if len(ranging) == 1:
-        only_row = {_constant_cells(result, ranging)[0]: _value_cell(result) for result in results}
-        yield list(only_row.keys())
-        yield list(only_row.values())
+        only_row = {_axis_cells(result, ranging)[0]: _value_cell(result) for result in results}
+        yield _caption(ranging[0], delimiter) + _delimited([list(only_row), list(only_row.values())], delimiter)
         return
     blocks: dict[tuple[str, ...], dict[str, dict[str, str]]] = {}
     for result in results:
-        *outer_values, down, across = _constant_cells(result, ranging)
+        *outer_values, down, across = _axis_cells(result, ranging)
         block = blocks.setdefault(tuple(outer_values), {})
         block.setdefault(down, {})[across] = _value_cell(result)
-    outer_names = ranging[:-2]
+    *outer_names, down_name, across_name = ranging
     for values_of_block, block in blocks.items():
+        title = f"{down_name}\\{across_name}"
         if outer_names:
-            yield [f"{_assignments(outer_names, values_of_block)}:"]
-        first_row = next(iter(block.values()))
-        columns = list(first_row)
-        yield ["", *columns]
-        for down, cells in block.items():
-            yield [down, *(cells.get(column, "") for column in columns)]
+            title = f"{_assignments(outer_names, values_of_block)}, {title}"
+        columns = list(next(iter(block.values())))
+        rows = [[down, *(cells.get(column, "") for column in columns)] for down, cells in block.items()]
+        yield _caption(title, delimiter) + _delimited([["", *columns], *rows], delimiter)
+
+
+def _axis_cells(result: Finding, names: Sequence[str]) -> list[str]:
+    """The values of these constants as a matrix has them, where PRISM writes a whole double as 1.0."""
+    return [as_in_prism(result.constants[name], _DIGITS) if name in result.constants else "" for name in names]
 
 
 def _assignments(names: Sequence[str], cells: Sequence[str]) -> str:

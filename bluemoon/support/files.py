@@ -1,21 +1,19 @@
 """Reading text however it was saved, and writing files whole or not at all."""
 
 import codecs
-import gzip
 import io
 import os
 import shutil
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
 from bluemoon.errors import FileError, LimitError, suggestion
+from bluemoon.support import compression
 
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 64 * 2**20  # far above any model, so that a wrong file is refused before it fills the memory
-_GZIP_MARK = b"\x1f\x8b"
 
 # The marks of UTF-32 begin like those of UTF-16, so they come first.
 _BYTE_ORDER_MARKS = (
@@ -42,7 +40,7 @@ def read_text(path: PathLike, what: str, limit: int = MAX_TEXT_BYTES) -> str:
         raise LimitError(f"the {what} is too large for the memory available", file=name) from None
     except FileNotFoundError:
         raise FileError(f"no such {what}{_similar_file(Path(name))}", file=name) from None
-    except (OSError, ValueError, EOFError, zlib.error) as error:
+    except (OSError, ValueError) as error:
         raise FileError(f"cannot read the {what}: {_reason(error)}", file=name) from None
     if "\0" in text:
         raise FileError(f"the {what} is not a text file", file=name)
@@ -67,23 +65,10 @@ def _read_bytes(name: str, limit: int) -> bytes | None:
             return None
         expected = size or limit  # a pipe does not tell its size
         data = stream.read(expected + 1)
-    if data.startswith(_GZIP_MARK):
-        data = _unpacked(data, limit)
+    data = compression.unpacked(data, limit)
     if len(data) > limit:
         return None
     return data
-
-
-def _unpacked(data: bytes, limit: int) -> bytes:
-    """Unpack gzip's format, but stop soon after `limit` bytes, since a small file may unpack to any size."""
-    chunks = []
-    with gzip.open(io.BytesIO(data)) as packed:
-        while packed.tell() <= limit:
-            chunk = packed.read(2**20)
-            if not chunk:
-                break
-            chunks.append(chunk)
-    return b"".join(chunks)
 
 
 def _decode(data: bytes) -> str:
@@ -139,7 +124,7 @@ def require_writable(path: PathLike) -> None:
 def writing(path: PathLike) -> Iterator[TextIO]:
     """Open a stream whose content replaces the file only once the block has ended without an error.
 
-    A name that ends in .gz gets it compressed.
+    A name that ends in .gz or .xz gets it compressed.
     """
     require_writable(path)
     try:
@@ -169,9 +154,6 @@ def _draft_of(path: PathLike) -> Iterator[Path]:
 
 
 def _as_text(raw: BinaryIO, path: PathLike) -> TextIO:
-    """Wrap a stream of bytes into one of text, which is compressed if the `path` ends in .gz."""
-    binary: BinaryIO | gzip.GzipFile = raw
-    if os.fspath(path).endswith(".gz"):
-        # With neither a name nor a time in it, the same text always gives the same file.
-        binary = gzip.GzipFile(filename="", mode="wb", compresslevel=6, fileobj=raw, mtime=0)
+    """Wrap a stream of bytes into one of text, which is compressed if the `path` ends in .gz or .xz."""
+    binary = compression.packing(raw, os.fspath(path))
     return io.TextIOWrapper(binary, encoding="utf-8", errors="replace", newline="")

@@ -79,7 +79,9 @@ def test_pictures(run):
     run("-exportmodel", "a.dot", "-exporttransdotstates", "b.dot", "-exporttransdot", "c.dot")
     assert text("a.dot") == text("b.dot")
     assert '3 [label="3\\n(3)"];' in text("a.dot") and "(3)" not in text("c.dot")
-    assert text("c.dot").startswith("digraph CTMC {") and '0 -> 1 [label="3.0"];' in text("c.dot")
+    assert text("c.dot").startswith("digraph CTMC {") and '0 -> 1 [label="2.0:b"];' in text("c.dot")
+    run("-exportmodel", "d.dot:actions=false")
+    assert '0 -> 1 [label="3.0"];' in text("d.dot")
 
 
 def test_the_vector_of_a_result(run):
@@ -94,8 +96,10 @@ def test_an_initial_distribution_and_a_range_of_times(run):
     run("-importinitdist", "f.1.0", "-tr", 1, "-exporttr", "g")
     direct = run("-importinitdist", "start", "-tr", 2, "--json").results[0]["distribution"]
     assert [float(line[2:]) for line in text("g").split()] == pytest.approx([p for _, p in direct], rel=1e-8)
-    Path("start").write_text("0.5\n")
+    Path("start").write_text("1=1/2\n")
     assert "sum to 0.5" in run("-importinitdist", "start", "-ss").err
+    Path("start").write_text("0.5\n0.5\n")
+    assert "too few values: the chain has 4 states" in run("-importinitdist", "start", "-ss").err
 
 
 def test_dir_is_where_all_files_lie(cli, run):
@@ -125,11 +129,11 @@ def test_a_path(run):
 def test_paths_to_a_time_or_a_deadlock(cli, run):
     Path("m.prism").write_text("dtmc module m x : [0..2]; b : bool; [] x<2 -> (x'=x+1); endmodule")
     cli("m.prism", "-simpath", "deadlock,vars=(b,x)", "p")
-    assert text("p") == "action step x b\n- 0 0 false\nm 1 1 false\nm 2 2 false\n"
+    assert text("p") == "action step b x\n- 0 false 0\nm 1 false 1\nm 2 false 2\n"
     run("-simpath", "time=2,snapshot=0.5", "p")
-    assert [line.split()[0] for line in text("p").splitlines()] == ["time", "0.0", "0.5", "1.0", "1.5", "2.0"]
+    assert [line.split()[1] for line in text("p").splitlines()] == ["time", "0.0", "0.5", "1.0", "1.5", "2.0"]
     assert run("-simpath", "deadlock", "q", "-simpathlen", 50).code == 3 and not Path("q").exists()
-    assert run("-simpath", "5,probs=true", "q").code == 2
+    assert run("-simpath", "5,probs=maybe", "q").code == 2
 
 
 def test_noprobchecks(cli):
@@ -161,7 +165,8 @@ def test_simpathlen_does_not_apply_under_a_time_bound(cli, query, exact, engine)
 def test_parallel_actions_in_an_import(cli):
     Path("m.tra").write_text("# Transitions (CTMC)\n2 3\n0 1 1 a\n0 1 3 b\n1 1 1\n")
     query = "-importmodel", "m.tra,trew", "-pf", "R=? [ F x=1 ]", "--json"
-    for rows, exact in (("2 2\n0 1 8\n0 1 4\n", 5), ("2 1\n0 1 8\n", 8)):
+    for rows, exact, is_doubtful in (("2 2\n0 1 8\n0 1 4\n", 5, False), ("2 1\n0 1 8\n", 8, True)):
         Path("m.trew").write_text(rows)
         (result,) = cli(*query).results
-        assert result["value"] == pytest.approx(exact) and "cannot be told apart" in " ".join(result["warnings"])
+        assert result["value"] == pytest.approx(exact)
+        assert ("cannot be told apart" in " ".join(result["warnings"])) == is_doubtful

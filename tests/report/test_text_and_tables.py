@@ -36,7 +36,7 @@ def results(text, name=None):
     [
         ([], "a\tb\tResult\n1\t3\t0.333333333333\n1\t4\t0.25\n"),
         (["csv"], "a,b,Result\n1,3,0.333333333333\n"),
-        (["csv", "matrix"], ",3,4\n1,0.333333333333,0.25\n2,0.666666666667,0.5\n"),
+        (["csv", "matrix"], '"a\\b"\n,3,4\n1,0.333333333333,0.25\n2,0.666666666667,0.5\n'),
         (["comment"], "// RESULT (a=1,b=3): 0.333333333333\n"),
     ],
 )
@@ -46,9 +46,9 @@ def test_tables_have_prisms_forms(formats, start):
 
 def test_a_dataframe_names_each_property():
     rows = results_table([results("x", "first"), results("y")], ["a", "b"], ["dataframe"]).splitlines()
-    assert (rows[0], rows[2], rows[-1]) == ("a,b,Property,Result", "1,4,first,0.25", "2,4,Property_2,0.5")
+    assert (rows[0], rows[2], rows[-1]) == ("Property,a,b,Result", "first,1,4,0.25", "Property_2,2,4,0.5")
 
 
 def test_text_in_a_csv_stays_one_cell_and_no_formula():
     rows = list(csv.reader(results_table([results('-max(1,2)*P=? [ F "a" ]'), results("y")], [], ["csv"]).splitlines()))
-    assert rows[0] == ['\'-max(1,2)*P=? [ F "a" ]:']
+    assert rows[0] == ['\'-max(1,2)*P=? [ F "a" ]']

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import pyparsing as pp
@@ -25,22 +26,27 @@ from bluemoon.languages.tokens import (
     source_of,
     symbol,
 )
-from bluemoon.languages.words import IDENTIFIER
+from bluemoon.languages.words import IDENTIFIER, INTERVALS_REFUSED
 from bluemoon.model.expressions import Expression, Label, Name, Type, literal
 
 MODEL_KINDS = {"dtmc": "dtmc", "probabilistic": "dtmc", "ctmc": "ctmc", "stochastic": "ctmc"}
 _UNSUPPORTED_KINDS = ("mdp", "nondeterministic", "pta", "pomdp", "popta", "lts", "smg", "ctmdp")
 
 
-def parse_model(text: str, file: str) -> syntax.Document:
-    """Parse a model in PRISM's language. `file` is what messages call it."""
-    return parse_document(_model_file(), source_of(text, file))
+def parse_model(text: str, file: str, forced_kind: str | None = None) -> syntax.Document:
+    """Parse a model in PRISM's language. `file` is what messages call it. A `forced_kind` replaces any stated type."""
+    document = parse_document(_model_file(ignores_kind=bool(forced_kind)), source_of(text, file))
+    if not forced_kind:
+        return document
+    kind = syntax.ModelKind(Place(document.source, 0), forced_kind)
+    return replace(document, items=(kind, *document.items))
 
 
 @functools.cache
-def _model_file() -> pp.ParserElement:
+def _model_file(*, ignores_kind: bool) -> pp.ParserElement:
     """Make the rule for a whole file, whose items may come in any order."""
     expression = ExpressionRule()
+    kind = one_of(*MODEL_KINDS, *_UNSUPPORTED_KINDS).suppress() if ignores_kind else _model_kind()
     item = (
         _module(expression)
         | constant_rule(expression)
@@ -50,7 +56,7 @@ def _model_file() -> pp.ParserElement:
         | _rewards(expression)
         | build(keyword("init") - expression - keyword("endinit"), syntax.InitialStates)
         | _system()
-        | _model_kind()
+        | kind
     )
     end = pp.StringEnd().set_name("'dtmc', 'ctmc', 'const', 'formula', 'global', 'module', 'label' or 'rewards'")
     return pp.ZeroOrMore(item) + end
@@ -126,13 +132,17 @@ def _command(expression: pp.ParserElement) -> pp.ParserElement:
     def make(place: Place, action: str, guard: Expression, *updates: syntax.Update) -> syntax.Command:
         return syntax.Command(place, action, guard, updates)
 
+    def refuse_interval(place: Place) -> None:
+        raise ParseError(INTERVALS_REFUSED, place)
+
     assignment = symbol("(") - primed_name - symbol("=") - expression - symbol(")")
     effect = (separated(assignment, "&") | keyword("true")).set_name("an update such as (x'=1), or 'true'")
     # A weight can begin like an update, so look ahead. An update that lacks its prime belongs here too.
     unweighted = ahead(rf"\(\s*{IDENTIFIER}\s*(?:'|=[^;:]*;)|true\s*(?:;|$|\[|endmodule)")
     certain = build(unweighted - effect, make_certain)
     weighted = build(expression - symbol(":", "':' after the probability or rate") - effect, make_weighted)
-    updates = certain | separated(weighted, "+")
+    no_interval = pp.Opt(build(ahead(r"\[[^\];]*,"), refuse_interval))
+    updates = certain | separated(no_interval + weighted, "+")
     return build(_action() - expression - symbol("->") - updates - symbol(";"), make)
 
 

@@ -33,7 +33,7 @@ from bluemoon.model.expressions import (
     literal,
 )
 
-_FILTERS = (*NUMERIC_FILTERS, *BOOLEAN_FILTERS, "first", "state", "print", "printall")
+_FILTERS = (*NUMERIC_FILTERS, *BOOLEAN_FILTERS, "first", "state", "print", "printall", "store")
 _FILTER_SYMBOLS = {"+": "sum", "&": "forall", "|": "exists"}
 
 
