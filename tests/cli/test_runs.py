@@ -100,7 +100,7 @@ def test_distributions_come_in_prisms_order_and_formats(cli, ruin):
     assert "1:(1)=1.0\n" in outcome.out
     (steady, _) = cli(ruin, "-const", "n=2,p=0.25", "-exportss", "s", "-tr", "1", "-exporttr", "t", "--json").results
     assert steady["distribution"] == [[{"x": 0}, 0.75], [{"x": 2}, 0.25]]
-    assert (Path("s").read_text(), Path("t").read_text()) == ("0.75\n0.0\n0.25\n", "0=0.75\n2=0.25\n")
+    assert (Path("s").read_text(), Path("t").read_text()) == ("0.75\n0.0\n0.25\n", "0=0.75\n1=0.0\n2=0.25\n")
 
 
 def test_an_exported_chain_can_be_imported_and_estimated(cli, ruin):
