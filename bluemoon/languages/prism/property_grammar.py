@@ -34,7 +34,7 @@ from bluemoon.model.expressions import (
     literal,
 )
 
-_FILTERS = (*NUMERIC_FILTERS, *BOOLEAN_FILTERS, "first", "state", "print", "printall")
+_FILTERS = (*NUMERIC_FILTERS, *BOOLEAN_FILTERS, "first", "state", "print", "printall", "store")
 _OPERATORS_OF_STORM = {"L": "S", "T": "R"}  # by their first letters
 _FILTER_SYMBOLS = {"+": "sum", "&": "forall", "|": "exists"}
 
