@@ -14,6 +14,7 @@ from benchmarks import (
     starting,
     steps,
     survey,
+    trees,
 )
 
 SECTIONS = {
@@ -29,6 +30,7 @@ SECTIONS = {
     "explanations": explaining.explanations,
     "storm": exact.against_storm,
     "jani": exchange.round_trips,
+    "trees": trees.against_storm,
     "guided": guided.infinite_chains,
     "loading": loading.many_commands,
     "onthefly": steps.on_the_fly,

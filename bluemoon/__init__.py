@@ -26,7 +26,7 @@ from bluemoon.errors import (
 from bluemoon.results import Repetitions, Result
 from bluemoon.support import monitor as _monitor
 from bluemoon.support.monitor import Progress
-from bluemoon.values import CommunicatingClass, Interval, Route, Sensitivity
+from bluemoon.values import CommunicatingClass, EventImportance, Interval, Route, Sensitivity
 from bluemoon.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -46,6 +46,7 @@ __all__ = [
     "CommunicatingClass",
     "ConstantError",
     "Error",
+    "EventImportance",
     "FileError",
     "Interval",
     "LimitError",

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from bluemoon.errors import OptionError
 from bluemoon.support.monitor import STAGES
-from bluemoon.values import Interval, Route, Scalar, Sensitivity
+from bluemoon.values import EventImportance, Interval, Route, Scalar, Sensitivity
 
 if TYPE_CHECKING:
     from bluemoon.chains.chain import ExplicitChain
@@ -131,6 +131,7 @@ class Finding(_Detailed):
     routes: list[Route] | None = None
     sensitivity: list[Sensitivity] | None = None
     details: InitVar[Details] = Details()
+    events: list[EventImportance] | None = None
 
     def __post_init__(self, details: Details) -> None:
         object.__setattr__(self, "details", details)

@@ -35,6 +35,7 @@ FigureName = Literal[
     "distribution",
     "strategies",
     "coverage",
+    "fault_tree",
     "sensitivity",
     "tree",
     "convergence",

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # These do not fit in one cell of a table.
-_NESTED = ("constants", "distribution", "interval", "thresholds", "seconds", "warnings", "routes", "sensitivity")
+_NESTED: tuple[str, ...] = ("constants", "distribution", "interval", "thresholds", "seconds", "warnings")
+_NESTED += ("routes", "sensitivity", "events")
 
 
 class Background:
@@ -72,13 +73,14 @@ class Result(Finding):
     exact : float or None
         With ``validate=True``, the exact value, or a lower bound on it that has settled.
     method : str or None
-        What found the value: "numerical", "guided", "restart", "effort", "weighted", "particles" or "montecarlo".
+        What found the value: "numerical", "modular", "guided", "restart", "effort", "weighted", "particles" or
+        "montecarlo".
     importance : str or None
         The strategy that gave the importance function. For ``strategy="auto"``, it is the one that was chosen.
     thresholds : list of (float, int), or None
         The importance value and the splitting factor of each threshold.
     states : int or None
-        The number of reachable states, if the whole chain was built.
+        The number of reachable states, if the whole chain was built, or follows from independent parts.
     transitions : int or None
         The number of transitions of that chain.
     samples : int or None
@@ -95,9 +97,12 @@ class Result(Finding):
     error : str or None
         The text of the error, if the status is "error".
     routes : list of Route, or None
-        With ``explain=True``, the ways in which the event comes about, the largest share first.
+        With ``explain=True``, the ways in which the event comes about, the largest share first. For a fault tree
+        they are its minimal cut sets, whose shares may overlap.
     sensitivity : list of Sensitivity, or None
         With ``explain=True``, the effect of each constant on the value.
+    events : list of EventImportance, or None
+        With ``explain=True``, the importance of each basic event of a fault tree, the greatest first.
 
     Examples
     --------

@@ -120,6 +120,43 @@ class Sensitivity(_Entry):
     interval: Interval | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class EventImportance(_Entry):
+    """What one basic event of a fault tree means for the top, as listed in `Result.events`.
+
+    All figures are for one moment: the end of the mission, or the long run. An event counts as failed only if it has
+    failed by itself, and not through a dependency. It can also be read like its JSON, as in ``event["birnbaum"]``.
+
+    Attributes
+    ----------
+    name : str
+        The name of the event.
+    probability : float or None
+        The probability that it has failed. It is None for an event that cannot change the top, or that is sure to
+        have failed from the start.
+    fussell_vesely : float or None
+        The share by which the top's probability is lower while this event works.
+    birnbaum : float or None
+        The top's probability given that the event has failed, less that given that it works. Both measures are None
+        if one of these two cases cannot occur.
+    single_point : bool
+        Whether its failure alone can fail the top.
+
+    Examples
+    --------
+    >>> tree = bluemoon.loads("toplevel T; T and A B; A prob=0.1; B prob=0.2;")
+    >>> event = tree.solve('P=? [ F "failed" ]', explain=True).events[0]
+    >>> event.name, round(event.birnbaum, 9), round(event.fussell_vesely, 9)
+    ('A', 0.2, 1.0)
+    """
+
+    name: str
+    probability: float | None
+    fussell_vesely: float | None
+    birnbaum: float | None
+    single_point: bool
+
+
 @dataclass(frozen=True)
 class CommunicatingClass:
     """States that can all be reached from each other, as listed in `Chain.classes`.

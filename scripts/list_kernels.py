@@ -46,6 +46,8 @@ _OTHER_JOBS = [
     "parts.prism --rarevent ss auto --engine explicit",
     "many_parts.prism --rarevent ss learnt --engine onthefly",
     "lockstep.prism -pf 'P=? [ F<=2 \"goal\" ]' -sim -simsamples 100 --engine onthefly",
+    "cooling_plant.dft --mission 10 --explain",
+    "inspected.dft --mission 10 --engine modular",
     "flag.prism -pf 'P=? [ F<=1 lost ]' --explain",
     *(
         f"tandem_queue.prism {question} {method} --engine {engine} --explain"
@@ -62,7 +64,7 @@ _OTHER_JOBS = [
 
 
 def _parts(kind: str, commands: str, count: int) -> str:
-    """A model of so many parts, which is down while two neighbours are. In the commands, # stands for a part's variable."""
+    """A model of so many parts, which is down while two neighbours are. In the commands, # is a part's variable."""
     modules = [f"module m{n} # : bool; {commands} endmodule\n".replace("#", f"x{n}") for n in range(count)]
     pairs = " | ".join(f"(x{n} & x{n + 1})" for n in range(count - 1))
     return f'{kind}\n{"".join(modules)}label "goal" = {pairs};'
@@ -72,6 +74,7 @@ _REPAIRABLE = "[] !# -> 0.001 : (#'=true); [] # -> 1 : (#'=false);"
 _MODELS = {
     "parts.prism": _parts("ctmc", _REPAIRABLE, 16),
     "many_parts.prism": _parts("ctmc", _REPAIRABLE, 100),
+    "inspected.dft": "toplevel T; T and A B; I 2insp4 T; A lambda=0.1 interval=1; B lambda=0.2 interval=1;",
     "flag.prism": _parts("ctmc", _REPAIRABLE, 2) + "module m lost : bool; [] x0 & x1 -> (lost'=true); endmodule",
     "lockstep.prism": _parts("dtmc", "[step] true -> 0.01 : (#'=true) + 0.99 : (#'=false);", 12),
 }

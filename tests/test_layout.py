@@ -13,7 +13,8 @@ MODULES = {
     for path in (ROOT / "bluemoon").rglob("*.py")
 }
 TREES = {name: ast.parse(path.read_text()) for name, path in MODULES.items()}
-TUNED = "batches clocks engines estimation explanation guided importance learning plans scouting simulation statistics"
+TUNED = "batches clocks engines estimation explanation guided importance learning modular plans scouting simulation"
+TUNED += " statistics"
 
 
 def imported_by(module):

@@ -21,4 +21,4 @@ def examples() -> dict[str, Path]:
     folder = _PACKAGE / "prism_models"  # where a wheel holds them
     if not folder.is_dir():
         folder = _PACKAGE.parent / "prism_models"  # where a checkout does
-    return {path.stem: path for path in sorted(folder.iterdir()) if path.suffix in (".prism", ".sa")}
+    return {path.stem: path for path in sorted(folder.iterdir()) if path.suffix in (".prism", ".sa", ".dft")}

@@ -16,7 +16,7 @@ from bluemoon.values import Scalar
 
 
 def load(path: PathLike, *, constants: Mapping[str, Scalar] | None = None, noprobchecks: bool = False) -> Model:
-    """Read and check a model file in PRISM's language, JANI or IOSA, or the files of a chain.
+    """Read and check a model file in PRISM's language, JANI, IOSA or Galileo, or the files of a chain.
 
     Parameters
     ----------
@@ -63,7 +63,7 @@ def loads(text: str, *, constants: Mapping[str, Scalar] | None = None, noprobche
     Parameters
     ----------
     text : str
-        The model, in PRISM's language, JANI or IOSA.
+        The model, in PRISM's language, JANI, IOSA or Galileo.
     constants : mapping of str to bool, int or float, optional
         Values for the model's constants, as in `load`.
     noprobchecks : bool, default False

@@ -304,9 +304,10 @@ class Model:
         ----------
         query : str or Property
             One property, as a text or as it was loaded for this model.
-        engine : {"auto", "explicit", "guided"}, default "auto"
-            "explicit" builds the whole chain. "guided" explores only the states that matter, and gives bounds that
-            are certain. "auto" turns to that if the chain is too large, or if `ifun`, `guide` or `delta` is given.
+        engine : {"auto", "explicit", "guided", "modular"}, default "auto"
+            "explicit" builds the whole chain. "modular" solves a model's independent parts, and joins them. "guided"
+            explores only the states that matter, and gives bounds that are certain. "auto" turns to those two if the
+            chain is large, and to "guided" if `ifun`, `guide` or `delta` is given.
         ifun : str, optional
             An expression over the model's variables that grows towards the goal, to steer a guided exploration.
         guide : str or mapping of str to float, optional

@@ -29,6 +29,7 @@ def figure(results: Result | Iterable[Result], name: FigureName | None = None, *
         - "distribution": the result of `Model.distribution`, or those for several times
         - "strategies": estimates of one value that were made in different ways
         - "coverage": the intervals of repeated estimates
+        - "fault_tree": the gates and the events that matter, for an explained result of a fault tree
         - "sensitivity": the effect of each constant, for an explained result
         - "tree", "convergence" and "thresholds": how one estimate came about
         - "chain": the states with an estimate's importance or, for any result on a small chain, with their values

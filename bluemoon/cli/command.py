@@ -73,6 +73,9 @@ def bluemoon(
     ] = None,
     ss: Annotated[bool, _flag("ss", _QUERY, "The steady-state distribution.")] = False,
     tr: Annotated[_Text, _option("tr", _QUERY, "T", "The distribution at time T.")] = None,
+    mission: Annotated[
+        _Text, _option("mission", _QUERY, "T", "For a fault tree: unreliability at time T, MTTF and unavailability.")
+    ] = None,
     explain: Annotated[
         bool, _flag("explain", _QUERY, "Show the routes to the goal, and the effect of each constant.")
     ] = False,
@@ -108,7 +111,8 @@ def bluemoon(
             "engine",
             _RUN,
             "ENGINE",
-            "auto, explicit (build the chain), onthefly (simulate without it) or guided (solve the part that matters).",
+            "auto, explicit (build the chain), onthefly (simulate without it), guided (solve the part that matters)"
+            " or modular (solve independent parts).",
         ),
     ] = None,
     guide: Annotated[

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 _HEAD = """\
 Usage: bluemoon MODEL [PROPERTIES] [options]
 
-Find the probability of very rare events in a PRISM or JANI Markov chain or an
-IOSA automaton, by importance splitting or exactly.
+Find the probability of very rare events in a PRISM or JANI Markov chain, an
+IOSA automaton or a Galileo fault tree, by importance splitting or exactly.
 """
 _TAIL = """
 Examples:
@@ -17,6 +17,7 @@ Examples:
   bluemoon tandem_queue.prism --rarevent tr auto --rareconf .95 20% --validate
   bluemoon tandem_queue.prism -pf 'S=? [ q2=c ]' -const c=10:5:30
   bluemoon five_states.prism --rarevent tr auto --validate --report five.html
+  bluemoon cooling_plant.dft --mission 8760 --explain
 
 Every option takes one dash or two.
 Exit codes: 0 done, 1 an error in a file, a model or a property,

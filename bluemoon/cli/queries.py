@@ -10,6 +10,8 @@ from bluemoon.cli.request import Request
 from bluemoon.cli.tasks import Action
 from bluemoon.errors import OptionError, PropertyError
 from bluemoon.languages.properties import Property
+from bluemoon.model.expressions import INT_MAX
+from bluemoon.model.fault_tree import TIME_REWARDS
 from bluemoon.model.questions import kind_of, query_from_labels
 from bluemoon.values import Scalar
 
@@ -21,6 +23,7 @@ class Query(NamedTuple):
 
     position: int
     property: Property
+    may_be_explained: bool = True
 
 
 def queries_of(
@@ -29,15 +32,34 @@ def queries_of(
     """The properties to answer on this model, with these values for their own constants."""
     properties = inputs.properties(model, constants)
     selected = [Query(position, properties[position]) for position in inputs.selected]
+    if request.mission is not None:
+        selected = _of_mission(model, request.mission)
     kind = request.task.rarevent
     if selected and kind:
         return _estimable_among(selected, kind, console, are_named=bool(request.selection))
     if selected:
         return selected
+    if model._checked.tree and kind != "ss" and (request.draws_samples or request.explain):
+        raise OptionError("a fault tree needs a property, or --mission with the time that it has to last")
     if kind:
         return [Query(position=0, property=model._property(query_from_labels(model._checked, kind)))]
     _refuse_if_property_is_needed(request)
     return []
+
+
+def _of_mission(model: Model, time: float) -> list[Query]:
+    """The usual questions about a fault tree. The mean time has the causes of the first, and is not explained again."""
+    tree = model._checked.tree
+    if not tree:
+        raise OptionError("--mission is for fault trees; for this model, give a property such as P=? [ F<=T ... ]")
+    written_time = f"{time:.0f}" if time.is_integer() and time <= INT_MAX else repr(time)
+    queries = [
+        Query(0, model._property(f'"unreliability": P=? [ F<={written_time} "failed" ]')),
+        Query(1, model._property(f'"MTTF": R{{"{TIME_REWARDS}"}}=? [ F "failed" ]'), may_be_explained=False),
+    ]
+    if tree.has_repair:
+        queries.append(Query(2, model._property('"unavailability": S=? [ "failed" ]')))
+    return queries
 
 
 def _refuse_if_property_is_needed(request: Request) -> None:

@@ -1,5 +1,6 @@
 """A command line, checked as a whole before any work begins."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -46,6 +47,7 @@ class Request:
     constants: Ranges
     property_file: str | None
     property_texts: list[str]
+    mission: float | None  # which stands for the usual properties of a fault tree
     selection: list[str]  # the names or positions of -prop
     initial_distribution: str | None
 
@@ -135,6 +137,7 @@ def _read_request(given: Given, arguments: Sequence[str]) -> Request:
         constants=parse_constants(given["const"] or (), warn=warnings.append),
         property_file=input_files.properties,
         property_texts=list(given["pf"] or ()),
+        mission=_mission(given, input_files),
         selection=_selection(given),
         initial_distribution=given["importinitdist"],
         nobuild=given["nobuild"],
@@ -187,6 +190,21 @@ def _seeds(given: Given) -> range:
     return range(first_seed, first_seed + repetitions)
 
 
+def _mission(given: Given, input_files: _InputFiles) -> float | None:
+    text = given["mission"]
+    if text is None:
+        return None
+    if given["pf"] or input_files.properties:
+        raise OptionError("--mission stands for the usual properties of a fault tree, so it goes without others")
+    try:
+        time = float(text)
+    except ValueError:
+        time = math.nan
+    if not 0 <= time < math.inf:
+        raise OptionError(f"--mission needs a time that is not negative, in the unit of the rates, not '{text}'")
+    return time
+
+
 def _selection(given: Given) -> list[str]:
     items = []
     for text in given["prop"] or ():
@@ -233,8 +251,8 @@ def _check_plot(request: Request) -> None:
             raise OptionError("--figure has an effect only with --plot")
         return
     options.plot_format(request.plot_file)
-    if request.figure == "sensitivity" and not request.explain:
-        raise OptionError("--figure sensitivity needs --explain")
+    if request.figure in ("sensitivity", "fault_tree") and not request.explain:
+        raise OptionError(f"--figure {request.figure} needs --explain")
     if request.figure == "distribution" and not request.distributions:
         raise OptionError("--figure distribution needs -ss or -tr")
 

@@ -161,7 +161,8 @@ class Runner:
         lines = []
         if self._console.results:
             lines.append("")
-        lines.append(text.line("Model", f"{self._request.model_name} ({model.kind.upper()})"))
+        kind = "fault tree" if model._checked.tree else model.kind.upper()
+        lines.append(text.line("Model", f"{self._request.model_name} ({kind})"))
         if model.constants:
             lines.append(text.line("Constants", assignments(model.constants)))
         self._console.say(lines)
@@ -220,7 +221,7 @@ class Runner:
         results: list[Result] = []
         try:
             for seed in self._request.seeds:
-                result = self._answer(model, query.property, keywords, seed)
+                result = self._answer(model, query, keywords, seed)
                 self._show_answer(result, query.property, is_first=not results)
                 results.append(result)
                 self._results_by_position.setdefault(query.position, []).append(result)
@@ -232,13 +233,14 @@ class Runner:
         finally:  # also after Ctrl-C
             self._sum_up(results, query.property)
 
-    def _answer(self, model: Model, query: Property, keywords: Mapping[str, Any], seed: int) -> Result:
+    def _answer(self, model: Model, asked: Query, keywords: Mapping[str, Any], seed: int) -> Result:
         """Call the model's method, and turn an error into a result."""
+        query = asked.property
         request = self._request
         method: Callable[..., Result] = getattr(model, request.task.action.value)
         if request.draws_samples:
             keywords = {**keywords, "seed": seed}
-        if request.explain:
+        if request.explain and asked.may_be_explained:
             keywords = {**keywords, "explain": True, "routes": request.explain.routes}
         try:
             if not request.draws_samples:

@@ -165,6 +165,12 @@ class Answerer:
         def explainer(of: Backend, asked: Question | Expression) -> explaining.Explainer:
             return explaining.Explainer(self.backend if of is backend else of, of, asked, solve, monitor)
 
+        if self.backend.model.tree:
+            of_tree = tree_explaining.explained(found, self.backend, question, wanted, monitor)
+            if of_tree and self.backend.model.constants:
+                return explainer(backend, question).with_sensitivity(of_tree, context)
+            if of_tree:
+                return of_tree
         if not (isinstance(question, Question) and question.needs_monitor):
             return explainer(backend, question).explained(found, wanted, context)
 
@@ -180,7 +186,7 @@ class Answerer:
             found = explainer(product, asked).explained(found, wanted, context)
             if product.has_commands or found.sensitivity is None:
                 return found
-        return explainer(backend, question).with_solved_sensitivity(found)
+        return explainer(backend, question).with_sensitivity(found)
 
     def _completed(
         self, query: Property | None, monitor: Monitor, blank: Finding, work: Callable[[], Finding], label: str = ""

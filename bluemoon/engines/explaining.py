@@ -92,16 +92,16 @@ class Explainer:
 
         `context` is that of the estimate, if it is one.
         """
+        return self._extended(found, wanted, context)
+
+    def with_sensitivity(self, found: Finding, context: Context | None = None) -> Finding:
+        """The finding with its sensitivities, and with the routes that it has. Without a `context`, they are solved."""
+        return self._extended(found, None, context)
+
+    def _extended(self, found: Finding, wanted: Explanation | None, context: Context | None) -> Finding:
+        """The finding with its sensitivities, and with routes if those are `wanted`."""
         if context and context.samplings:
             self._users_estimate = _Sampled(found, context)
-        return self._extended(found, wanted)
-
-    def with_solved_sensitivity(self, found: Finding) -> Finding:
-        """The finding with the solver's sensitivities, and with the routes that it has."""
-        return self._extended(found, wanted=None)
-
-    def _extended(self, found: Finding, wanted: Explanation | None) -> Finding:
-        """The finding with its sensitivities, and with routes if those are `wanted`."""
         warn = self._monitor.warn
         number = found.details.point if found.details.samplings else found.value
         has_value = found.converged or found.status == "lower_bound"
@@ -259,7 +259,8 @@ class Explainer:
         if chain:
             return chain.layout, chain.packed
         layout = Layout(self._model.variables)
-        visited = [term.paths.states[:, : layout.words] for term in self._terms]
+        terms = [] if self._model.tree else self._terms  # whose parameters decide nothing in any state
+        visited = [term.paths.states[:, : layout.words] for term in terms]
         return layout, np.concatenate([np.zeros((0, layout.words), np.int64), *visited])
 
     def _deciding_expressions(self) -> list[Expression]:

@@ -8,7 +8,7 @@ from pathlib import PurePath
 
 from bluemoon.errors import LimitError, OptionError
 from bluemoon.languages import syntax
-from bluemoon.languages.galileo.checks import check_tree
+from bluemoon.languages.galileo.checks import check_tree, open_tree
 from bluemoon.languages.galileo.grammar import TreeFile, is_galileo, parse_tree
 from bluemoon.languages.iosa import grammar as iosa_grammar
 from bluemoon.languages.iosa.checks import check_automaton
@@ -120,12 +120,12 @@ def jani_export(
 
     Constants that have no value, in the model or `given`, stay open.
     """
-    if not document or not document.all(syntax.Module):
-        raise OptionError("only a model in PRISM's language can be exported as JANI")
+    if not document or not any(isinstance(item, syntax.Module | TreeFile) for item in document.items):
+        raise OptionError("only a model in PRISM's language or a fault tree can be exported as JANI")
     if document.all(syntax.NoChecks):
         raise OptionError("JANI cannot express noprobchecks; add the missing guards to the model instead")
     with _within_memory(document.source.name):
-        opened = open_model(document, given)
+        opened = open_tree(document, given) if document.all(TreeFile) else open_model(document, given)
         exported = []
         if properties:
             exported = check_properties(properties, opened.model, given)

@@ -2,6 +2,8 @@
 
 import decimal
 import math
+import re
+from collections.abc import Container
 
 from bluemoon.errors import ParseError, Place
 from bluemoon.model.expressions import INT_MAX
@@ -38,3 +40,11 @@ def quotient_of(fraction: str) -> str:
     # Twice the digits of a double, so that rounding again does no harm.
     context = decimal.Context(prec=34, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX, traps=[])
     return str(context.divide(decimal.Decimal(numerator), decimal.Decimal(denominator)))
+
+
+def identifier(name: str, taken: Container[str] = ()) -> str:
+    """Return the nearest name that a property or -const can mention, and that is not `taken`."""
+    nearest = re.sub(r"\W|^(?=\d)|^$", "_", name, flags=re.ASCII)
+    while nearest in taken:
+        nearest += "_"
+    return nearest

@@ -27,7 +27,7 @@ from bluemoon.model.operators import evaluate
 
 
 class Activity(NamedTuple):
-    """A `command` whose weights are probabilities, and the `distribution` of its delay. That `is_instant` if it is 0."""
+    """A `command` whose weights are probabilities, and the `distribution` of its delay, which may be a constant 0."""
 
     name: str
     command: Command
@@ -80,7 +80,7 @@ def activities_of(model: CheckedModel) -> list[Activity]:
 
 
 def with_instants_committed(model: CheckedModel) -> CheckedModel:
-    """The automaton in which instant activities are committed edges. Its start may be random, so only a chain takes it."""
+    """The automaton with instant activities as committed edges. Its start may be random, so only a chain takes it."""
     automaton = model.automaton
     assert automaton
     ways = list(model.synchronisations)

@@ -1,8 +1,8 @@
 """The decision diagrams of a goal, which OxiDD builds, as one table of rows for `circuit.py`.
 
-The states of a group fall into *classes*, within which all its atoms agree. Each class but the last has a variable, which
-says that the state is in that class, given that it is in no earlier one. So all variables are independent. A module has
-a diagram of its own, and stands in others as one more variable, which keeps the work in proportion to a tree's size.
+The states of a group fall into *classes*, within which all its atoms agree. Each class but the last has a variable,
+which says that the state is in that class, given that it is in no earlier one. So all variables are independent. A
+module has a diagram of its own, and stands in others as one variable, which keeps the work in proportion to the size.
 """
 
 import functools
@@ -82,7 +82,7 @@ def _first_groups(goal: Goal) -> dict[Expression | int, int]:
     found: dict[Expression, int] = {}
     for root in goal.roots:
         fold(root, least, goal.inputs, found)
-    return {**found, **{group: group for group in goal.atoms}}
+    return dict([*found.items(), *((group, group) for group in goal.atoms)])
 
 
 class _Builder:
@@ -192,9 +192,11 @@ class _Builder:
         return dict(merged)
 
     def _of_comparison(self, node: Operation, terms: Sequence[_Cases]) -> BDDFunction:
-        """Compare a sum with 0. A partial sum needs a diagram only while the later terms can still turn the outcome."""
+        """Compare a sum with 0. A partial sum needs a diagram only while later terms can turn the outcome."""
         signs = [term.factor for term in self._goal.sums[node]]
-        signed = [{sign * value: when for value, when in cases.items()} for sign, cases in zip(signs, terms, strict=True)]
+        signed = [
+            {sign * value: when for value, when in cases.items()} for sign, cases in zip(signs, terms, strict=True)
+        ]
         least_to_come = [*itertools.accumulate(map(min, reversed(signed)), initial=0.0)][::-1]
         most_to_come = [*itertools.accumulate(map(max, reversed(signed)), initial=0.0)][::-1]
         is_whole = all(operand.type is Type.INT for operand in node.operands)

@@ -162,9 +162,9 @@ def _groups_of(moves: Sequence[Move], joiner: "_Joiner | None" = None) -> list[G
     groups = defaultdict[int, Group](lambda: Group([], []))
     for variable in sorted(changing):
         groups[joiner.root_of(variable)].variables.append(variable)
-    for move, variable in zip(moves, touched, strict=True):
-        if variable is not None:
-            groups[joiner.root_of(variable)].moves.append(move)
+    for move, member in zip(moves, touched, strict=True):
+        if member is not None:
+            groups[joiner.root_of(member)].moves.append(move)
     return list(groups.values())
 
 

@@ -86,7 +86,7 @@ class _Rule:
         raise NotModular("the integral over time does not settle")
 
     def _over_octaves(self, offset: float, at_start: np.ndarray) -> np.ndarray:
-        """The sum of time times integrand, over the times that are `offset` octaves after the earliest, or whole ones more."""
+        """The sum of time times integrand, over a time `offset` octaves after the earliest and all its doublings."""
         first = self._earliest * 2**offset
         total = first * at_start  # for the octaves before the first, which add up to as much as that
         flow = Flow(self._ensemble, first)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bluemoon.compiler.faults import LEAST_WEIGHT
 from bluemoon.errors import ModelError
 from bluemoon.model.checked import CheckedModel, Command, valuation_of
 from bluemoon.model.operators import Evaluated, evaluate
@@ -98,10 +99,10 @@ class _Explorer:
             outcomes = []
             for update in command.updates:
                 weight = evaluate(update.weight, values, known)
-                if not 0 <= weight < math.inf:
-                    raise _LeftToCompiler
                 if weight == 0:
                     continue
+                if not LEAST_WEIGHT <= weight < math.inf:
+                    raise _LeftToCompiler
                 successor = list(state)
                 for assignment in update.assignments:
                     number = int(evaluate(assignment.value, values, known))
@@ -110,6 +111,8 @@ class _Explorer:
                         raise _LeftToCompiler
                     successor[assignment.variable] = number
                 outcomes.append((weight, tuple(successor)))
+            if not outcomes:
+                raise _LeftToCompiler
             self._count(len(outcomes))
             yield outcomes
         self._count(len(known) + 1)

@@ -88,8 +88,9 @@ class PartMaker:
 
         def local(node: Expression, operands: list[Expression]) -> Expression:
             if isinstance(node, Reading) and node.variable in positions:
-                key: Hashable = Reading, node.type, positions[node.variable]
-                return self._shared(key, lambda: Reading(node.place, node.type, (), positions[node.variable]))
+                position = positions[node.variable]
+                key: Hashable = Reading, node.type, position
+                return self._shared(key, lambda: Reading(node.place, node.type, (), position))
             if isinstance(node, Reading):
                 fixed = self._model.variables[node.variable]
                 node = literal(fixed.typed(fixed.initial), node.place)

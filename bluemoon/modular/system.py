@@ -51,6 +51,7 @@ class System:
         self.monitor = monitor
         self._maker = PartMaker(model, too_large, monitor)
         self._localisers: dict[int, Callable[[Expression], Expression]] = {}
+        self._leaf_values: dict[Expression, np.ndarray] = {}
         self._classes_by_atoms: dict[tuple[object, ...], _Classes] = {}
         owners = Owners(split.groups)
         is_formula = subject.type is Type.BOOL
@@ -79,6 +80,11 @@ class System:
 
     def values_of(self, leaf: Expression) -> np.ndarray:
         """An atom's value in each state of its part, or the one value of a fixed expression."""
+        if leaf not in self._leaf_values:
+            self._leaf_values[leaf] = self._evaluated(leaf)
+        return self._leaf_values[leaf]
+
+    def _evaluated(self, leaf: Expression) -> np.ndarray:
         owner = self.goal.owners[leaf]
         try:
             if owner == FIXED:
@@ -97,7 +103,7 @@ class System:
         """Whether the subject can be shown to stay true once it is, but for renewals."""
 
         def trend_of(leaf: Expression) -> Trend:
-            values = self._leaf_values[leaf] if leaf in self._leaf_values else self.values_of(leaf)
+            values = self.values_of(leaf)
             if self.goal.owners[leaf] == FIXED:
                 return Trend(False, False, values[0], values[0])
             part = self.parts[self.goal.owners[leaf]]
@@ -115,7 +121,7 @@ class System:
         return np.ascontiguousarray((self._membership @ distributions.T).T)
 
     def sides(self, masses: np.ndarray) -> np.ndarray:
-        """For each line of masses, the chances that the formula holds and that it fails, or the gains and the losses."""
+        """For each line of masses, the chances that the formula holds and fails, or the gains and the losses."""
         wanted, weights = self._outputs
         decisions = self._diagram.decisions
         rows = np.empty((FIRST_CLASS + masses.shape[1] + len(decisions), 2))
@@ -140,14 +146,10 @@ class System:
         return {group: range(begin, end) for group, begin, end in zip(self._classes, [0, *ends], ends, strict=False)}
 
     @cached_property
-    def _leaf_values(self) -> dict[Expression, np.ndarray]:
-        return {atom: self.values_of(atom) for atoms in self.goal.atoms.values() for atom in atoms}
-
-    @cached_property
     def _classes(self) -> dict[int, _Classes]:
         classes = {}
         for group, atoms in self.goal.atoms.items():
-            columns = [self._leaf_values[atom] for atom in atoms]
+            columns = [self.values_of(atom) for atom in atoms]
             key = tuple(column.tobytes() for column in columns)
             if key not in self._classes_by_atoms:
                 _, examples, of_state = np.unique(np.array(columns), axis=1, return_index=True, return_inverse=True)
@@ -178,8 +180,8 @@ class System:
     def _diagram(self) -> Diagram:
         def by_class(leaf: Expression) -> Sequence[float]:
             owner = self.goal.owners[leaf]
-            values = self.values_of(leaf) if owner == FIXED else self._leaf_values[leaf][self._classes[owner].examples]
-            return list(values.tolist())
+            states = [0] if owner == FIXED else self._classes[owner].examples
+            return list(self.values_of(leaf)[states].tolist())
 
         return diagram_of(self.goal, Leaves(by_class, self.class_ranges), self.monitor)
 
@@ -201,7 +203,9 @@ class System:
         if not variables_of(subject).isdisjoint(group.variables):
             raise NotModular("the question is about a variable that times the renewal of all parts", subject.place)
         running = self._maker.part_of(group)
-        rates = running.values(self._maker.localiser(group.variables)(operation("?", command.guard, *command.weights, 0)))
+        rates = running.values(
+            self._maker.localiser(group.variables)(operation("?", command.guard, *command.weights, 0))
+        )
         if not (np.isfinite(rates) & (rates >= 0)).all():
             raise NotModular("the rate of the renewal is not valid in some states", command.place)
         ending = np.flatnonzero(rates)

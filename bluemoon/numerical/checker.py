@@ -101,7 +101,7 @@ class Checker:
             is_range = True
         else:
             found = values[initial]
-            is_range = len(found) > 1 and _varies(expression)
+            is_range = len(found) > 1 and _varies(expression) and self.chain.chances is None
 
         value: Scalar | tuple[float, float] = _typed(found.min(), expression.type)
         if is_range and expression.type is not Type.BOOL:

@@ -143,7 +143,7 @@ def _slipping_clock(clockwork: Clockwork, periodic: set[int]) -> str:
 
 
 def _irregular_edges(model: CheckedModel, periodic: set[int]) -> set[int]:
-    """The edges that wait for a clock which is not `periodic` or a fixed first delay, and the committed ones that those can set off."""
+    """The edges whose clock is neither `periodic` nor a fixed first delay, and the committed ones that they set off."""
     assert model.automaton
     edges = model.synchronisations
     clock_of = model.automaton.clock_of

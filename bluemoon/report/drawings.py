@@ -23,6 +23,7 @@ from bluemoon.report.figures import (
     convergence,
     coverage,
     distribution,
+    fault_tree,
     sensitivity,
     strategies,
     sweep,
@@ -41,6 +42,7 @@ _FIGURES_OF_ONE_RESULT: dict[FigureName, Callable[[Finding, Sheet], Caption | No
     "convergence": convergence.draw,
     "bounds": bounds.draw,
     "sensitivity": sensitivity.draw,
+    "fault_tree": fault_tree.draw,
 }
 # What each figure is drawn from, for the error when there is no such thing.
 _NEEDS = {
@@ -48,6 +50,7 @@ _NEEDS = {
     "distribution": "a distribution, in the long run or at some times",
     "strategies": "estimates of one value that were made with different options",
     "coverage": "repeated estimates",
+    "fault_tree": "an explained result for a fault tree",
     "sensitivity": "an explained result that depends on a constant",
     "tree": "an estimate by RESTART, importance sampling or particles, made in this process",
     "convergence": "an estimate from one series of samples, made in this process",

@@ -26,6 +26,35 @@ class Effect(NamedTuple):
     remark: str = ""
 
 
+class EventRow(NamedTuple):
+    """The importance of a fault tree's event, as text."""
+
+    name: str
+    fussell_vesely: str
+    birnbaum: str
+    probability: str
+
+
+def event_rows(result: Finding) -> list[EventRow]:
+    def shown(number: float | None) -> str:
+        return "" if number is None else f"{number:.3g}"
+
+    return [
+        EventRow(event.name, shown(event.fussell_vesely), shown(event.birnbaum), shown(event.probability))
+        for event in result.events or ()
+    ]
+
+
+def single_points_of(result: Finding, most: int) -> str:
+    """A sentence on the events of a fault tree that can fail it alone, which names the first `most`."""
+    names = [event.name for event in result.events or () if event.single_point]
+    if len(names) < 2:
+        return f"{names[0]} is a single point of failure" if names else "no event is a single point of failure"
+    if len(names) > most:
+        names = [*names[: most - 1], f"{len(names) - most + 1:,} more"]
+    return f"{', '.join(names[:-1])} and {names[-1]} are single points of failure"
+
+
 def share_of(share: float) -> str:
     """A route's share of the value as a percentage, which never claims to be all or nothing."""
     if share > _SURE:

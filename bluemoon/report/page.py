@@ -16,6 +16,7 @@ from bluemoon.support.formatting import assignments
 
 # From what the value means to how it was found.
 _FIGURES_IN_ORDER: tuple[FigureName, ...] = (
+    "fault_tree",
     "sensitivity",
     "range",
     "distribution",

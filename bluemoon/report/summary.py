@@ -7,7 +7,16 @@ from typing import NamedTuple
 import jinja2
 
 from bluemoon.findings import Finding
-from bluemoon.report.explanation import effects_of, main_effects, rest_of, share_of, steps_of, summary_of
+from bluemoon.report.explanation import (
+    effects_of,
+    event_rows,
+    main_effects,
+    rest_of,
+    share_of,
+    single_points_of,
+    steps_of,
+    summary_of,
+)
 from bluemoon.report.repetitions import Facts, facts_of_set, headline_of_set
 from bluemoon.report.text import METHODS, NO_VALUE, method_of
 from bluemoon.report.validation import exact_of, is_validated, verdict_on
@@ -69,6 +78,9 @@ def overview(results: Sequence[Finding]) -> dict[str, object]:
         "routes": [_shown_route(route) for route in first.routes or ()],
         "other_routes": rest_of(first.routes or ()),
         "effects": effects_of(first),
+        "story": first.details.tree,
+        "events": event_rows(first),
+        "single_points": single_points_of(first, LONGEST_SEQUENCE),
     }
 
 
@@ -113,7 +125,7 @@ def _facts_of_one(result: Finding) -> Facts:
     point = result.details.point
     if point is not None and point != result.value:  # as behind a verdict
         facts["Estimate"] = within(point, result.interval)
-    is_solved = result.method == "numerical" and result.converged
+    is_solved = result.method in ("numerical", "modular") and result.converged
     if result.interval and not is_solved:
         if result.confidence:
             facts["Interval"] = f"{span(result.interval)} at {percent(result.confidence)} confidence"

@@ -3,8 +3,17 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from bluemoon.findings import Finding
-from bluemoon.report.explanation import main_effects, rest_of, share_of, steps_of, summary_of
+from bluemoon.findings import Finding, TreeStory
+from bluemoon.report.explanation import (
+    EventRow,
+    event_rows,
+    main_effects,
+    rest_of,
+    share_of,
+    single_points_of,
+    steps_of,
+    summary_of,
+)
 from bluemoon.report.repetitions import facts_of_set, headline_of_set
 from bluemoon.report.validation import exact_of, holds_exact, is_inconclusive, is_validated, verdict_on
 from bluemoon.support.formatting import as_in_prism, assignments, at_most, bounds, count, percent, span, within
@@ -28,6 +37,7 @@ NO_VALUE = {
 _CONFIDENCES_IF_STOPPED = (0.8, 0.9, 0.95, 0.99)  # so that the user can see what a stopped estimate is good for
 _MOST_THRESHOLDS_SHOWN = 8  # which fit on a line
 _MOST_EXAMPLES = 3  # of routes, so that a large system is explained on one screen
+_MOST_EVENTS = 8  # of a fault tree, for the same reason
 _MOST_STEPS_SHOWN = 7  # of a route, which fit on a line
 
 
@@ -73,6 +83,8 @@ def body(result: Finding, *, with_distribution: bool = True, product: str | None
         yield from _estimate_lines(result, product)
     elif result.method == "guided":
         yield from _exploration_lines(result)
+    elif result.method == "modular":
+        yield line("Method", method_of(result))
     elif result.interval and result.interval.low < result.interval.high and not result.converged:
         yield line("Bounds", bounds(result.interval))
     if with_distribution and result.distribution is not None:
@@ -140,6 +152,10 @@ def method_of(result: Finding) -> str:
         if len(sizes) > 1:
             return f"guided exploration, {sizes[-1]:,} states after {len(sizes)} rounds"
         return "guided exploration"
+    if result.details.parts:
+        number, largest = result.details.parts
+        parts = "one part" if number == 1 else f"{number:,} independent parts"
+        return f"modular, {parts} of up to {largest:,} states"
     method = str(result.method)
     words = METHODS.get(method, method)
     if result.importance not in (None, "nosplit"):
@@ -155,7 +171,28 @@ def distribution_lines(result: Finding) -> Iterator[str]:
 
 
 def explanation_lines(result: Finding) -> list[str]:
+    if result.details.tree:
+        return _tree_lines(result, result.details.tree) + _sensitivity_lines(result)
     return _route_lines(result) + _sensitivity_lines(result)
+
+
+def _tree_lines(result: Finding, story: TreeStory) -> list[str]:
+    routes = result.routes or []
+    cut_sets = [f"{share_of(route.share):>4}  {route.summary}" for route in routes]
+    if rest := rest_of(routes):
+        cut_sets.append(f"{rest:>4}  other cut sets")
+    rows = [EventRow("", "Fussell-Vesely", "Birnbaum", "probability"), *event_rows(result)[:_MOST_EVENTS]]
+    width = max(len(row.name) for row in rows)
+    events = [f"{name:<{width}}  {share:>14}  {birnbaum:>9}  {chance:>11}" for name, share, birnbaum, chance in rows]
+    unlisted = len(result.events or ()) - _MOST_EVENTS
+    if unlisted > 0:
+        events.append(f"{unlisted:,} more (--json and --report list them)")
+    return [
+        line("Explained", f"{story.top} being failed {story.moment}"),
+        *_block("Cut sets", cut_sets),
+        line("Weak spots", single_points_of(result, _MOST_EVENTS)),
+        *_block("Events", events),
+    ]
 
 
 def _route_lines(result: Finding) -> list[str]:

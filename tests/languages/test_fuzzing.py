@@ -3,6 +3,7 @@
 import copy
 import json
 import random
+import warnings
 from collections import Counter
 
 import pytest
@@ -84,4 +85,21 @@ def test_jani(seed):
     texts = [with_a_value_changed(copy.deepcopy(content), generator) for _ in range(300)]
     texts += [mutated(json.dumps(content), generator) for _ in range(100)]
     outcomes = Counter(outcome_of(solve, text) for text in texts)
+    assert outcomes["result"] > 10 and outcomes["error"] > 10
+
+
+TREE = """param x; toplevel "T"; "T" 2of3 "G" "H" C; "G" wsp A B; "H" pand< A C; D pdep=0.5 C B; Q seq A C; // a remark
+    A lambda=2*x dorm=0.5 phases=2; B prob=0.1; C lambda=1e-1; W rate=2 shape=3; E lambda=1 interval=1 repair=3;
+    I 2insp4 E;"""
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_fault_trees(seed):
+    def solve(text):
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # that there is no constant x
+            model = bluemoon.loads(text, constants={"x": 1})
+        model.solve('P=? [ F<=1 "failed" ]', timeout=5)
+
+    generator = random.Random(seed)
+    outcomes = Counter(outcome_of(solve, mutated(TREE, generator)) for _ in range(300))
     assert outcomes["result"] > 10 and outcomes["error"] > 10

@@ -1,7 +1,7 @@
 """What follows at once from a failure or a repair, as new values of variables in terms of the old ones.
 
-The change first rises through the gates with a memory. Then the stepwise dependencies get their turns, sweep after sweep
-in the order of the file, and each failure that they cause rises in the same way.
+The change first rises through the gates with a memory. Then the stepwise dependencies get their turns, sweep after
+sweep in the order of the file, and each failure that they cause rises in the same way.
 """
 
 import heapq
@@ -231,7 +231,9 @@ class Cascades:
         probability = literal(1.0, self._logic.place)
         for dependency, is_heads in thrown.items():
             assert dependency.probability
-            probability = product(probability, dependency.probability if is_heads else complement(dependency.probability))
+            probability = product(
+                probability, dependency.probability if is_heads else complement(dependency.probability)
+            )
         return Outcome(probability, values)
 
     def _after_turn(self, link: Link, values: Values, is_heads: bool | None) -> tuple[Values, list[int]]:

@@ -13,10 +13,12 @@ from bluemoon.languages.galileo.logic import Logic
 from bluemoon.languages.galileo.state import TreeState
 from bluemoon.languages.galileo.structure import Structure
 from bluemoon.languages.galileo.translation import Translator
+from bluemoon.languages.prism.checks import Domain, OpenModel
 from bluemoon.languages.scope import Scope, require_unique, require_values, unset_constants
+from bluemoon.languages.words import identifier
 from bluemoon.model.activities import with_activities
 from bluemoon.model.checked import BUILT_IN_LABELS, CheckedModel, RewardItem, RewardStructure, Variable, valuation_of
-from bluemoon.model.expressions import Expression, literal
+from bluemoon.model.expressions import Expression, Type, literal
 from bluemoon.model.fault_tree import TIME_REWARDS, TOP_LABELS, FaultTree, TreeEvent, TreeGate
 from bluemoon.model.operators import evaluate
 from bluemoon.support.resources import collection_paused
@@ -52,6 +54,23 @@ def check_tree(document: syntax.Document, given: Mapping[str, object]) -> Checke
             tree=_outline(state),
         )
         return with_activities(model, activities)
+
+
+def open_tree(document: syntax.Document, given: Mapping[str, object]) -> OpenModel:
+    """Check a tree that is to be written out. Its parameters need values, which take their places."""
+    model = check_tree(document, given)
+    place = Place(document.source, 0)
+    if model.automaton:
+        raise ModelError("a tree can be exported as JANI only if all its delays are exponential, with no prob", place)
+    domains = []
+    for variable in model.variables:
+        bounds = () if variable.type is Type.BOOL else tuple(literal(bound, place) for bound in variable.bounds)
+        domains.append(Domain(bounds, literal(variable.typed(variable.initial), place)))
+    # A formula for each gate keeps the file in proportion to the tree, where gates are shared.
+    taken = {*model.names, *model.labels}
+    formulas = {identifier(f"{name}_failed", taken): formula for name, formula in model.labels.items()}
+    variables = {variable.name: model.names[variable.name] for variable in model.variables}
+    return OpenModel(replace(model, names=variables | formulas), constants={}, domains=domains)
 
 
 def _initialised(state: TreeState) -> tuple[Variable, ...]:

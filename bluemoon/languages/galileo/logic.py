@@ -15,8 +15,8 @@ class Logic:
 
     def __init__(self, place: Place) -> None:
         self.place = place
-        self.true = literal(True, place)
-        self.false = literal(False, place)
+        self.true: Expression = literal(True, place)
+        self.false: Expression = literal(False, place)
         self._numbers: dict[int, Expression] = {}
         self._operations: dict[tuple[str, tuple[Expression, ...]], Expression] = {}
         self._work = 0

@@ -5,7 +5,6 @@ gate that shares its spares. A dependent below no such gate simply counts as fai
 has a flag, which a *stepwise* dependency sets.
 """
 
-import re
 from collections import defaultdict
 from collections.abc import Container, Sequence
 from typing import NamedTuple
@@ -15,6 +14,7 @@ from bluemoon.languages.galileo.elements import Event, Gate, Kind
 from bluemoon.languages.galileo.graphs import reached_from, strong_components
 from bluemoon.languages.galileo.logic import Logic
 from bluemoon.languages.galileo.structure import Structure
+from bluemoon.languages.words import identifier
 from bluemoon.model.checked import Variable
 from bluemoon.model.expressions import Expression, Reading, Type
 
@@ -61,11 +61,9 @@ class TreeState:
 
     def new_variable(self, name: str, place: Place, high: int) -> Reading:
         """Add a variable that starts at 0, which is a bool if it can only be 0 or 1."""
-        name = re.sub(r"\W|^(?=\d)", "_", name, flags=re.ASCII)
-        unique = name
+        unique = identifier(name)
         while unique in self.readings or unique in self._taken_names:
-            unique = f"{name}_{len(self.variables)}"
-            name = unique
+            unique += f"_{len(self.variables)}"
         kind = Type.BOOL if high == 1 else Type.INT
         self.readings[unique] = Reading(place, kind, (), len(self.variables))
         self.variables.append(Variable(unique, kind, low=0, high=high, module=MODULE))
@@ -94,7 +92,9 @@ class TreeState:
         """That a spare gate is using the input at this position."""
         logic = self.logic
         name = gate.inputs[position]
-        if gate.name in self.memory:
+        is_never_taken = not (name in self.structure.repaired and self.structure.rivals_for(name, gate))
+        is_plain_primary = position == 0 and name in self.structure.events and is_never_taken
+        if gate.name in self.memory and not is_plain_primary:
             return logic.compared(self.memory[gate.name], "=", position)
         are_earlier_failed = logic.all_of(self.failed[earlier] for earlier in gate.inputs[:position])
         if name in self.structure.events:  # of which it does not matter whether it is active once it has failed

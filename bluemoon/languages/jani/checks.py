@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 
 from bluemoon.errors import ModelError, ParseError
 from bluemoon.languages import syntax
-from bluemoon.languages.jani.declarations import Declarations, constants_of, identifier
+from bluemoon.languages.jani.declarations import Declarations, constants_of
 from bluemoon.languages.jani.edges import Network
 from bluemoon.languages.jani.nodes import JsonSource, Node, by_name, parse_json, quoted
 from bluemoon.languages.jani.rewards import reward_structure, usual_accumulation
 from bluemoon.languages.tokens import plain_text
+from bluemoon.languages.words import identifier
 from bluemoon.model.checked import BUILT_IN_LABELS, CheckedModel, RewardStructure, Variable
 from bluemoon.model.expressions import Expression, Literal, Name, Reading, Type, literal
 from bluemoon.model.operators import evaluate

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from bluemoon.errors import Place, PropertyError
 from bluemoon.languages.folding import folded
-from bluemoon.languages.jani.declarations import identifier
 from bluemoon.languages.jani.edges import Destination, Network, Sync, Write
 from bluemoon.languages.jani.expressions import is_whole, with_values
+from bluemoon.languages.words import identifier
 from bluemoon.model.checked import CheckedModel, Variable
 from bluemoon.model.derived import operation
 from bluemoon.model.expressions import Expression, Reading, Type

@@ -5,7 +5,6 @@ Expressions read it as a variable with a negative position, until that value is 
 """
 
 import math
-import re
 from collections import ChainMap, Counter
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from bluemoon.languages.folding import folded
 from bluemoon.languages.jani.expressions import Context, Translator, type_of, with_values
 from bluemoon.languages.jani.nodes import Node, by_name
 from bluemoon.languages.scope import given_value, open_constants, require_constant, require_values, whole_range
+from bluemoon.languages.words import identifier
 from bluemoon.model.checked import Objection, Variable
 from bluemoon.model.derived import joined, operation, variables_of
 from bluemoon.model.expressions import Expression, Literal, Name, Reading, Type, constant_of, literal
@@ -71,14 +71,6 @@ class _LocationValue(NamedTuple):
 
 def is_transient(position: int) -> bool:
     return position < 0
-
-
-def identifier(name: str, taken: Container[str] = ()) -> str:
-    """Return the nearest name that a property or -const can mention, and that is not `taken`. JANI allows any name."""
-    nearest = re.sub(r"\W|^(?=\d)|^$", "_", name, flags=re.ASCII)
-    while nearest in taken:
-        nearest += "_"
-    return nearest
 
 
 def constants_of(root: Node) -> dict[str, syntax.Constant]:

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 from bluemoon.errors import LimitError, ModelError, Place
 from bluemoon.languages.folding import folded
-from bluemoon.languages.jani.declarations import Declarations, Instance, identifier, is_transient
+from bluemoon.languages.jani.declarations import Declarations, Instance, is_transient
 from bluemoon.languages.jani.expressions import with_values
 from bluemoon.languages.jani.nodes import Node, by_name
 from bluemoon.languages.prism.composition import MAX_SYNCHRONISATIONS
 from bluemoon.languages.rewriting import Maker
+from bluemoon.languages.words import identifier
 from bluemoon.model.checked import Assignment, Command, Objection, Synchronisation, Update
 from bluemoon.model.derived import joined, variables_of
 from bluemoon.model.expressions import Expression, Literal, Tunable, Type, literal, negation

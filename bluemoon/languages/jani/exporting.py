@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from bluemoon.errors import PropertyError
 from bluemoon.languages.jani.checks import FEATURES
-from bluemoon.languages.jani.declarations import identifier
 from bluemoon.languages.jani.expressions import BINARY, TYPES, UNARY
 from bluemoon.languages.jani.properties import BOUNDS_KEY, FILTERS, INSTANT_KEY, LABELS
 from bluemoon.languages.jani.rewards import usual_accumulation
@@ -14,6 +13,7 @@ from bluemoon.languages.jani.serialising import Json, serialised
 from bluemoon.languages.prism.checks import Domain, OpenModel
 from bluemoon.languages.properties import Property
 from bluemoon.languages.scope import OpenConstant, open_constants
+from bluemoon.languages.words import identifier
 from bluemoon.model.checked import Command, RewardStructure, Synchronisation, Update, Variable
 from bluemoon.model.derived import joined, operation
 from bluemoon.model.expressions import (
