@@ -187,27 +187,27 @@ class Simulator:
                 return False
         return True
 
-    def settled(self, state):
+    def settled(self, state, turn=0):
         """The states, with their chances, once all that takes no time has happened."""
         dependencies = [(n, kind, inputs) for n, (kind, inputs) in enumerate(self.tree.others) if "dep" in kind]
-        waiting = [
-            (number, float(kind.partition("=")[2] or 1), name)
+        links = [
+            (number, float(kind.partition("=")[2] or 1), trigger, name)
             for number, kind, (trigger, *dependents) in dependencies
-            if state["failed", trigger]
             for name in dependents
         ][:: self.direction]
-        waiting += [(name, keys["prob"], name) for name, keys in self.tree.events.items() if "prob" in keys][
-            :: self.direction
-        ]
-        for coin, chance, name in waiting:
+        at_start = [(name, keys["prob"], None, name) for name, keys in self.tree.events.items() if "prob" in keys]
+        turns = [*range(turn, len(links)), *range(turn)]  # they go round in the order of the file
+        waiting = [(at + 1, links[at]) for at in turns] + [(0, link) for link in at_start[:: self.direction]]
+        for next_turn, (coin, chance, trigger, name) in waiting:
             failed = self.risen(state, {("failed", name): 1})
-            if state["failed", name] or state["coin", coin] < 0 or not self.is_allowed(failed):
+            is_triggered = not trigger or state["failed", trigger]
+            if not is_triggered or state["failed", name] or state["coin", coin] < 0 or not self.is_allowed(failed):
                 continue
             if chance == 1 or state["coin", coin]:
-                return self.settled(failed)
-            heads = [(chance * later, after) for later, after in self.settled(state | {("coin", coin): 1})]
-            tails = [((1 - chance) * later, after) for later, after in self.settled(state | {("coin", coin): -1})]
-            return heads + tails
+                return self.settled(failed, next_turn)
+            heads = self.settled(failed | {("coin", coin): 1}, next_turn)
+            tails = self.settled(state | {("coin", coin): -1}, next_turn)
+            return [(chance * p, after) for p, after in heads] + [((1 - chance) * p, after) for p, after in tails]
         return [(1.0, state)]
 
 
