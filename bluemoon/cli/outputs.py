@@ -13,6 +13,7 @@ from bluemoon.report import text
 from bluemoon.report.tables import results_table
 from bluemoon.results import Result
 from bluemoon.support.files import writing
+from bluemoon.support.monitor import Progress
 from bluemoon.version import __version__
 
 _LONGEST_SOURCE_SHOWN = 50_000  # characters. A longer model is a generated one, which nobody would read on a page
@@ -58,6 +59,8 @@ def write_outputs(
         value_titles = [inputs.value_title(position) for position in by_position]
         write(table.file, [results_table(by_property, inputs.ranging, table.formats, value_titles)], console)
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it remarks on a read-only home, which it copes with
+    if (request.report_file or request.plot_file) and not console.interrupted:
+        console.progress(Progress("drawing", f"the figures for {request.report_file or request.plot_file}"))
     if request.report_file:
         _write_report(request.report_file, request, inputs.source, console)
     if request.plot_file:

@@ -15,6 +15,8 @@ _TITLES = {
     "thresholds": "Pilots",
     "simulation": "Simulating",
     "solve": "Solving",
+    "explanation": "Explaining",
+    "drawing": "Drawing",
 }
 _FULL_BAR = 1.001  # a little over the greatest fraction, since Rich stops the spinner of a task that is complete
 _MOST_SECONDS_SHOWN = 1e7  # nearly four months, from where the exact time is of no interest

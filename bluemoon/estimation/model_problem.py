@@ -66,7 +66,7 @@ _CLEARLY_MORE = 2  # times the value in another sketch. Merging states into cell
 class Scouting(Enum):
     """How much work goes into a sketch before a value function is learnt instead."""
 
-    THOROUGH = auto()  # all that it takes, since nothing can be learnt
+    THOROUGH = auto()  # all that it takes, since nothing can be learnt, or learning would take longer
     BRIEF = auto()
     PUT_OFF = auto()  # none, since the model is known to be too rich
 

@@ -20,6 +20,12 @@ from bluemoon.support.monitor import Monitor
 
 _DEEPEST_CAUSE = 4  # flags that set flags; each layer can double the formula
 _MOST_CAUSES = 64  # of one flag, since each lengthens the formula
+_LOOKS_PER_VARIABLE = 8  # behind the causes of flags. With more, the flags set each other, and the formula explodes
+_LEAST_LOOKS = 100  # which take a tenth of a second
+
+
+class _TooEntangled(Exception):
+    """The causes of causes have used up their looks."""
 
 
 class Approaches:
@@ -36,6 +42,7 @@ class Approaches:
             for variable in {change.variable for change in changes_of(way)}:
                 self.writers[variable].append(way)
         self._most_values = most_values
+        self._looks_left = 0
         self._monitors = self.distances.modules.get(MONITOR, frozenset())  # whose goal has its causes already
         self._box: list[Span] = [(variable.low, variable.high) for variable in model.variables]
         self._box_of_start: list[Span] = [(number, number) for number in start]
@@ -82,14 +89,21 @@ class Approaches:
 
     def _measurable(self, goal: Expression) -> Expression | None:
         """Normalise the goal: with its causes, or without if their distance is undefined. None if its own is too."""
-        for formula in (self._with_causes(goal, frozenset()), goal):
+        for formula in (self._with_affordable_causes(goal), goal):
             with contextlib.suppress(Error):
                 normalised = self.distances.normalised(formula).holds
                 self.distances.gap(normalised)
                 return normalised
         return None
 
-    def _with_causes(self, formula: Expression, passed: frozenset[int]) -> Expression:
+    def _with_affordable_causes(self, goal: Expression) -> Expression:
+        self._looks_left = _LEAST_LOOKS + _LOOKS_PER_VARIABLE * len(self._box)
+        try:
+            return self._with_causes(goal, frozenset(), _DEEPEST_CAUSE)
+        except _TooEntangled:
+            return self._with_causes(goal, frozenset(), deepest=0)
+
+    def _with_causes(self, formula: Expression, passed: frozenset[int], deepest: int) -> Expression:
         """Rewrite the formula, to the same effect, so that its distance falls as a flag in it nears being set.
 
         `passed` holds the flags whose cause this formula is, which are not looked behind again.
@@ -103,11 +117,11 @@ class Approaches:
         def combine(node: Expression, operands: list[Expression]) -> Expression:
             if operands and isinstance(node, Operation):
                 return operation(node.operator, *operands)
-            return self._test_with_cause(node, passed)
+            return self._test_with_cause(node, passed, deepest)
 
         return fold(formula, combine, below)
 
-    def _test_with_cause(self, test: Expression, passed: frozenset[int]) -> Expression:
+    def _test_with_cause(self, test: Expression, passed: frozenset[int], deepest: int) -> Expression:
         """Join a test of one flag with the flag's cause. Anything else is returned as it is."""
         read = self.distances.variables(test) - passed
         if test.type is not Type.BOOL or len(read) != 1:
@@ -116,11 +130,15 @@ class Approaches:
         low, high = self._box[variable]
         if high - low >= self._most_values or variable in self._monitors:
             return test
+        if passed:
+            self._looks_left -= 1
+            if self._looks_left < 0:
+                raise _TooEntangled
         cause = self._cause(variable, test.place)
         if not cause:
             return test
-        if len(passed) < _DEEPEST_CAUSE:
-            cause = self._with_causes(cause, passed | read)
+        if len(passed) < deepest:
+            cause = self._with_causes(cause, passed | read, deepest)
 
         holds_at_start = self._holds_at_start(test)
         has_changed = negation(test) if holds_at_start else test

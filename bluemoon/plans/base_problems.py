@@ -20,6 +20,9 @@ from bluemoon.simulation.model_walker import rules_for
 from bluemoon.statistics.intervals import Form
 from bluemoon.support.monitor import Monitor
 
+# A fault tree fails by many combinations of rare failures, which a sketch sees at once and learning only one by one.
+_LARGEST_SKETCHED_TREE = 150  # variables, whose sketch takes some seconds
+
 
 @dataclass(frozen=True)
 class BaseProblems:
@@ -58,6 +61,7 @@ class BaseProblems:
             features = self._features(function, goal, formulas or [])
 
         can_learn = self.settings.allows_particles and not model.automaton
+        is_modest_tree = model.tree is not None and len(model.variables) <= _LARGEST_SKETCHED_TREE
         return ModelProblem(
             function=function,
             origin=function.start if isinstance(function, Clockwork) else self.origin,
@@ -67,7 +71,7 @@ class BaseProblems:
             automatic=("sweeps",) if surrogate else ("comp",),
             features=features,
             goal=goal,
-            scouting=Scouting.BRIEF if can_learn else Scouting.THOROUGH,
+            scouting=Scouting.BRIEF if can_learn and not is_modest_tree else Scouting.THOROUGH,
         )
 
     @property

@@ -10,6 +10,9 @@ from gates import Simulator, random_tree, unreliability
 from scipy import stats
 
 import bluemoon
+from bluemoon.importance.approaches import Approaches
+from bluemoon.model.expressions import walk
+from bluemoon.support.monitor import Monitor
 
 BY_ONE = 'P=? [ F<=1 "failed" ]'
 AT_ONE = 'P=? [ F[1,1] "failed" ]'
@@ -212,3 +215,12 @@ def test_a_tree_is_exported_like_any_model(cli):
     assert bluemoon.importmodel("m.all").solve(query).value == near(result["value"])
     exported = bluemoon.load("m.jani")
     assert exported.solve(exported.properties[0]).value == near(result["value"])
+
+
+def test_spares_that_set_each_other_off_do_not_make_the_distance_explode():
+    gates = "".join(f"G{n} wsp P{n} S T2; P{n} lambda=1e-3; " for n in range(4))
+    model = bluemoon.loads(
+        f"toplevel T; T and G0 G1 G2 G3; {gates} S lambda=1e-3 dorm=0.5; T2 lambda=1e-3 dorm=0.5;"
+    )._checked
+    gap = Approaches(model, [0] * len(model.variables), math.inf, Monitor()).gap(model.tree.failure)
+    assert gap.at_start > 0 and len(list(walk(gap.distance))) < 5000
