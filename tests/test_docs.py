@@ -15,6 +15,7 @@ TRANSCRIPT = re.compile(r"^\$ (?:scripts/)?bluemoon (.*)\n((?:(?!\$ |```).*\n)*)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if TRANSCRIPT.search(page.read_text())], ids=lambda page: page.name
 )
@@ -30,6 +31,7 @@ def test_the_transcripts_on_a_page(cli, page):
             assert re.search(f"^{pattern}$", outcome.out + outcome.err, re.MULTILINE), (command, line, outcome.out)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
 def test_the_python_on_a_page(page, cli):
     cli("--examples", "prism_models")
@@ -60,6 +62,7 @@ def test_the_properties_by_example_can_be_solved_and_estimated(cli):
         assert cli("costly.prism", "-pf", query, *estimating).code == 0, query
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", bluemoon.examples())
 def test_the_commands_in_a_bundled_model(cli, name):
     cli("--examples", ".")

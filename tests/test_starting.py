@@ -30,6 +30,7 @@ def solve(tandem, cache, *more, limits=""):
     return result["seconds"]
 
 
+@pytest.mark.long
 def test_compiling_is_a_stage_off_the_clock_and_a_damaged_cache_is_made_anew(tandem, tmp_path):
     assert solve(tandem, tmp_path, "--timeout", "0.25")["compile"] > 0.25
     assert solve(tandem, tmp_path)["compile"] == 0
@@ -39,6 +40,7 @@ def test_compiling_is_a_stage_off_the_clock_and_a_damaged_cache_is_made_anew(tan
     assert solve(tandem, tmp_path)["compile"] == 0
 
 
+@pytest.mark.long
 def test_a_second_process_compiles_neither_kernels_nor_the_code_that_a_model_calls_back():
     pumps = str(bluemoon.examples()["pumps"])
     command = [sys.executable, "-m", "bluemoon", pumps, "--rarevent", "ss", "auto", "--rareparams", "samples=50"]
@@ -63,6 +65,7 @@ def test_the_cache_is_left_behind_after_an_edit_to_whatever_kernels_are_made_fro
     assert is_same == (edited == "own/words.py")
 
 
+@pytest.mark.long
 def test_a_cache_that_cannot_be_written_is_done_without(tandem, tmp_path):
     assert solve(tandem, tmp_path, limits="ulimit -f 8;")["compile"] > 0
 
@@ -86,6 +89,7 @@ def test_long_pilots_give_the_same_thresholds_on_any_number_of_threads():
     assert (one.thresholds, one.value, one.steps) == (three.thresholds, three.value, three.steps)
 
 
+@pytest.mark.long
 def test_a_time_limit_breaks_off_the_translation_of_a_large_model():
     commands = "".join(f"[] s={n} -> 0.3 : (s'={n + 1}) + 0.7 : (s'={max(n - 1, 0)});" for n in range(4000))
     model = bluemoon.loads(f"dtmc module walk s : [0..4000]; {commands} endmodule")
@@ -100,7 +104,7 @@ def test_the_list_of_kernels_names_every_one():
         if module.name != "bluemoon.__main__":
             importlib.import_module(module.name)
     listed = listed_for(None)
-    assert {one.kernel for one in listed} == set(KERNELS)
+    assert {one.kernel for one in listed} == {name for name in KERNELS if name.startswith("bluemoon.")}
     assert all(text_of(signature_in(one.signature)) == one.signature for one in listed)
 
 
@@ -118,6 +122,7 @@ def test_nothing_is_left_to_compile_after_precompiling(cli):
     assert (result["converged"], result["seconds"]["compile"]) == (True, 0)
 
 
+@pytest.mark.long
 def test_a_helper_fills_the_cache_and_the_wait_tells_how_far_it_has_got(tmp_path):
     program = """if True:
         import bluemoon

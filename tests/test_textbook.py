@@ -41,6 +41,7 @@ def assert_alike(plain_trees, gains, steps, exact):
         assert abs(plain.mean() - mean) < 4 * plain.std() * (2 / TREES) ** 0.5 < 0.4 * mean
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(6))
 def test_the_kernel_of_restart(seed):
     rng, steps = np.random.default_rng(seed), []

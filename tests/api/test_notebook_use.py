@@ -49,6 +49,7 @@ def test_progress_names_the_stage_and_can_stop_the_run(ruin):
     assert any("precision" in report.detail and 0 < report.fraction < 1 for report in seen if report.fraction)
 
 
+@pytest.mark.long
 def test_the_notebook_runs(root, tmp_path):
     notebook = nbformat.read(root / "docs" / "splitting.ipynb", 4)
     nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()

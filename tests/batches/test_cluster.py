@@ -24,6 +24,7 @@ def client():
         yield connection
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options",
     [

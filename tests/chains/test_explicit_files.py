@@ -139,6 +139,7 @@ def test_an_error_names_file_and_line(part, old, new, line, cause, tmp_path):
     assert (caught.value.file, caught.value.line) == (str(tmp_path / f"m.{part}"), line)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("part", FILES)
 def test_any_file_ends_in_a_result_or_an_error(part, tmp_path):
     generator, outcomes = random.Random(part), Counter()

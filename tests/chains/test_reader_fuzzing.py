@@ -62,6 +62,7 @@ def damaged(text, generator):
     return mutated(text, generator).encode(errors="replace")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "text"), [("m.drn", DRN), ("p.drn", WITH_PLACEHOLDER), ("m.pexp", PEXP)], ids=range(3)
 )
@@ -71,6 +72,7 @@ def test_the_file_of_a_whole_chain(name, text, tmp_path):
     assert outcomes["result"] > 10 and outcomes["error"] > 10
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("extension", EXPLICIT)
 def test_storms_explicit_files(extension, tmp_path):
     for other, text in EXPLICIT.items():

@@ -10,7 +10,7 @@ import pytest
 from bluemoon.engines import solving
 
 JSON_KEYS = """property name constants value status distribution truncated interval confidence converged exact method
-    importance thresholds states transitions samples steps seed seconds warnings error routes sensitivity"""
+    importance thresholds states transitions samples steps seed seconds warnings error routes sensitivity events"""
 ESTIMATE = ("--rarevent", "tr", "auto", "--seed", "1")
 
 

@@ -47,6 +47,7 @@ def test_two_units_that_seldom_fail_are_down_together(delay):
     assert_covers(model.estimate("S( a & b )", **CLOCKS), MEANS[delay] / (MEANS[delay] + 1e7) * 2 / (2 + 1e6))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("delay", [delay for delay in DELAYS if "uniform" not in delay])
 def test_an_expiry_that_is_far_too_early_or_far_too_late(delay):
     law = DELAYS[delay]

@@ -59,6 +59,7 @@ def steps_from(step, layout, memory, state):
     return leaving, layout.unpack(trials), trials[:, -1].view(np.float64)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("kind", ["dtmc", "ctmc"])
 @pytest.mark.parametrize("shape", SHAPES)

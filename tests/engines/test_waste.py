@@ -72,6 +72,7 @@ def test_generous_ranges_are_explored_to_the_usual_nine_digits():
 
 def test_a_hopeless_chain_is_owned_up_to_with_what_to_type(cli, root, monkeypatch):
     monkeypatch.setenv("BLUEMOON_MEMORY", "4000")
+    monkeypatch.setattr(choice, "may_be_for_modular", lambda backend: False)  # as if its parts were connected
     outcome = cli(root / "prism_models" / "data_centre.prism", "-pf", 'S=? [ "goal" ]')
     warning, error = (line for line in outcome.err.splitlines() if "states so far" in line)
     assert outcome.code == 1

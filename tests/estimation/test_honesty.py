@@ -21,6 +21,7 @@ def assert_confesses(result, *phrases):
         assert phrase in " ".join(result.warnings)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("query", "exact"),
     [(RUIN, ruin(10, start=6)), ("R=? [ F x=n ]", time_to_fill(10, start=6)), ('R{"lost"}=? [ S ]', full(10))],
@@ -115,6 +116,7 @@ def wearing(count):
     return model, "+".join(f"(x{n} ? 1 : 0)" for n in range(count))
 
 
+@pytest.mark.long
 def test_a_mode_that_outlasts_the_warm_up_of_batch_means_is_weighed():
     model, count = wearing(30)
     result = model.estimate(f"S=? [ {count}>=20 | worn ]", engine="onthefly", seed=1)
@@ -143,6 +145,7 @@ def test_thresholds_out_of_range_are_named():
     assert result.warnings == ["no run can rise through the thresholds 1, 9: importance starts at 1 and ends at 5"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("path", "engine"), [("F<=100", "onthefly"), ("!over U", "explicit")])
 def test_fixed_effort_cannot_copy_a_leaping_run_as_often_as_restart_does(path, engine):
     model = bluemoon.loads("""ctmc module m out : [0..9]; dead : [0..2]; over : bool;

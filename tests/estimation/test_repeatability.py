@@ -61,6 +61,7 @@ def test_an_interrupt_gives_the_estimate_so_far(clock, jobs):
     assert result.value == pytest.approx(ruin(12), rel=0.3, abs=0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("query", [RUIN, "S=? [ x=n ]", "R=? [ F x=n ]"])
 def test_a_timeout_at_any_moment_leaves_the_model_as_it_was(clock, query):
     model = walk(12, start=9)

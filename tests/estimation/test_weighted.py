@@ -28,22 +28,26 @@ def assert_all_queries_agree(model, seed, **options):
             assert_holds(model.estimate(query, seed=seed, jobs=1, **options), model.solve(query).value, query)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [*range(24), 179])  # in the last, a state's probabilities sum to 1 - 1e-16
 def test_random_chains_with_rates_down_to_1e_12_agree_with_the_solver_on_the_fly(seed):
     assert_all_queries_agree(stiff_model(seed), seed, engine="onthefly")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(24, 32))
 @pytest.mark.parametrize("engine", ENGINES)
 def test_weighted_sampling_answers_them_all_by_itself(engine, seed):
     assert_all_queries_agree(stiff_model(seed), seed, engine=engine, method="weighted")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [11, 14, 15, 16])
 def test_random_chains_that_are_slow_under_restart_agree_on_the_fly(seed):
     assert_all_queries_agree(random_model(seed), seed, engine="onthefly")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_systems_of_many_parts_agree_with_the_solver(system, seed):
@@ -116,6 +120,7 @@ def test_rare_survivals_and_tight_deadlines(kind, engine, path):
     assert_holds(model.estimate(query, method="weighted", engine=engine, seed=1, jobs=1), model.solve(query).value)
 
 
+@pytest.mark.long
 def test_a_bistable_network_without_bounds():
     births, deaths = "0.03*x*(x-1)/2 + 200", "1e-4*x*(x-1)*(x-2)/6 + 3.5*x"
     text = (
@@ -183,6 +188,7 @@ def test_a_phase_late_in_a_mission():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("query", ["R=? [ F n=9000 ]", "P=? [ G n<9000 ]", "P=? [ F n=9000 ]"])
 def test_a_goal_that_the_scout_never_met_is_not_called_unreachable(query):
     model = bluemoon.loads("""ctmc module m f : [0..3]; n : [0..9000];

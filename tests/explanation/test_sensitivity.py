@@ -48,6 +48,7 @@ def estimated(text, query, **options):
     return bluemoon.loads(text).estimate(query, explain=True, confidence=0.9997, precision="30%", seed=1, **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("query", ['P=? [ F[T0,T] "down" ]', 'R{"cost"}=? [ S ]', 'R{"cost"}=? [ C<=T ]'])
 def test_the_solver_has_four_digits(query):
     found, truth = dict(solved(SHOCKS, query)), solved_nearby(SHOCKS, query, SHOCKS_CONSTANTS)
@@ -108,6 +109,7 @@ def test_so_do_fixed_effort_and_plain_runs():
     assert_estimated(plain, solved(SLOTS, query), 0.5)
 
 
+@pytest.mark.long
 def test_the_intervals_cover_as_often_as_they_say(tandem):
     model, query = bluemoon.load(tandem, constants={"c": 6}), "S=? [ q2=c ]"
     truth = elasticities(model.solve(query, explain=True))

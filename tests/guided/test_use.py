@@ -38,6 +38,9 @@ def test_auto_solves_a_small_chain_whole_even_if_its_variable_is_unbounded():
 
 
 def test_a_bounded_chain_is_built_past_the_counts_and_explored_only_past_the_memory(monkeypatch):
+    monkeypatch.setattr(
+        "bluemoon.engines.choice.may_be_for_modular", lambda backend: False
+    )  # as if they were connected
     assert bluemoon.loads(SIX_QUEUES, constants={"room": 3}).solve(ALL_BUSY).method == "numerical"
     monkeypatch.setenv("BLUEMOON_MEMORY", "4")
     result = bluemoon.loads(SIX_QUEUES).solve(ALL_BUSY)
@@ -191,6 +194,7 @@ def test_validation_judges_against_both_bounds(monkeypatch):
     assert [failed(1e-6, 2e-6), failed(4e-5, 6e-5), failed(0.1, 0.2)] == [True, False, False]
 
 
+@pytest.mark.long
 def test_bounds_from_the_memorys_limit_may_be_too_wide_to_validate(cli, monkeypatch):
     Path("six.prism").write_text(SIX_QUEUES)
     monkeypatch.setenv("BLUEMOON_MEMORY", "4")

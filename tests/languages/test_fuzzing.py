@@ -34,6 +34,7 @@ def outcome_of(attempt, text):
     return "result"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_models(seed):
     def build(text):
@@ -73,6 +74,7 @@ def with_a_value_changed(content, generator):
     return json.dumps(content)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_jani(seed):
     def solve(text):

@@ -41,6 +41,7 @@ def _simulator_of(result):
     return result.details.samplings[0].setup.sampler.simulator.main
 
 
+@pytest.mark.long
 def test_particles_glide_among_large_populations():
     declarations = " ".join(f"x{n} : int init 50;" for n in range(7))
     moves = " ".join(f"[] x{n}>0 -> x{n} : (x{n}'=x{n}-1) & (x{n + 1}'=x{n + 1}+1);" for n in range(6))

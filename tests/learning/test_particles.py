@@ -39,6 +39,7 @@ def poor_fits(monkeypatch):
     monkeypatch.setattr(fitting.Fit, "improved", spoilt)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ["explicit", "onthefly"])
 @pytest.mark.parametrize("kind", ["ctmc", "dtmc"])
 @pytest.mark.parametrize("query", QUERIES)
@@ -49,6 +50,7 @@ def test_a_poor_function_leaves_the_mean_right(poor_fits, kind, engine, query):
     assert_right(result, float(model.solve(query)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["ctmc", "dtmc"])
 @pytest.mark.parametrize("query", ["S=? [ b>=5 ]", 'R{"time"}=? [ F a=7 & b=6 ]'])
 def test_the_same_without_regeneration(poor_fits, monkeypatch, kind, query):

@@ -77,6 +77,7 @@ BREAKDOWN = """ctmc module m a : [0..25]; b : [0..25]; up : bool init true;
     endmodule"""
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("query", ["S=? [ b=25 ]", "P=? [ F<=100 b=25 ]"])
 @pytest.mark.parametrize("seed", range(5))
 def test_a_breakdown_that_no_pilot_meets_is_tried(query, seed):
@@ -87,6 +88,7 @@ def test_a_breakdown_that_no_pilot_meets_is_tried(query, seed):
     assert_right(model.estimate(query, strategy="learnt", engine="onthefly", seed=seed), exact)
 
 
+@pytest.mark.long
 def test_a_detour_that_is_not_learnt_is_named_and_the_result_is_not_ok(monkeypatch):
     monkeypatch.setattr(training, "_MOST_SURPRISES", 0)
     result = bluemoon.loads(BREAKDOWN).estimate("S=? [ b=25 ]", strategy="learnt", engine="onthefly", seed=1)
@@ -100,6 +102,7 @@ def busy_line():
     return model, "filter(state, P=? [ G<=60 jobs>0 ], q0=1 & jobs=1)"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(4))
 def test_staying_busy_is_not_steered_towards_its_opposite(seed):
     model, query = busy_line()
@@ -107,6 +110,7 @@ def test_staying_busy_is_not_steered_towards_its_opposite(seed):
     assert_right(result, float(model.solve(query)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(4))
 def test_a_hint_that_points_the_wrong_way_gives_no_wrong_result(seed, monkeypatch):
     gap = Approaches.gap
@@ -147,12 +151,14 @@ def predators_and_prey(colours):
     )
 
 
+@pytest.mark.long
 def test_a_first_hit_by_a_fluke_does_not_hold_up_learning():
     query = "P=? [ F<=6 predators=0 ]"
     result = predators_and_prey(2).estimate(query, seed=7005, timeout=120)
     assert_right(result, float(predators_and_prey(1).solve(query)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [5, 11, 12])
 def test_runs_that_go_a_long_way_round_beyond_a_barrier_are_counted(seed):
     model = bluemoon.loads("""ctmc formula calls = a+b+c; module tiers a : [0..44] init 1; b : [0..44]; c : [0..44];

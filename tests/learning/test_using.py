@@ -41,6 +41,7 @@ def test_a_function_knows_the_time_left():
     assert_right(model.estimate("P=? [ F[4,4] c>=16 ]", seed=1), exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ["explicit", "onthefly"])
 def test_a_seed_gives_one_result_on_any_number_of_threads(engine):
     results = [
@@ -82,6 +83,7 @@ def stopping_early(refine):
     return stopped
 
 
+@pytest.mark.long
 def test_a_function_that_stays_poor_is_not_ok(monkeypatch):
     monkeypatch.setattr(training.Trainer, "_refine", lambda *arguments, **options: False)
     result = line([0.6] * 3 + [0.3]).estimate("S=? [ q3>=16 ]", samples=200, seed=1)
@@ -94,6 +96,7 @@ def test_a_timeout_while_learning_gives_no_verdict():
     assert (result.value, result.converged) == (None, False)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ["explicit", "onthefly"])
 @pytest.mark.parametrize("query", ["S=? [ q1>=10 ]", "P=? [ F<=300 q1>=10 ]", "R=? [ F q1>=10 ]"])
 def test_explanations_agree_with_the_solver(engine, query):

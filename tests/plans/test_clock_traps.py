@@ -54,6 +54,7 @@ def test_a_mode_that_only_a_rare_race_ends():
     assert_right(model.estimate("S( x==1 )", **FLY), down / (100 + down))
 
 
+@pytest.mark.long
 def test_the_warm_up_outlasts_a_long_start():
     wear = "module W w : [0..20]; g : clock; [] w<20 @ g -> (w'=w+1) & (g'=dirac(2000)); endmodule "
     model = bluemoon.loads(wear + "".join(unit(name, "weibull(2,100)", "uniform(0,2)") for name in "ab"))
@@ -61,6 +62,7 @@ def test_the_warm_up_outlasts_a_long_start():
     assert_right(model.estimate("S( a | b & w==20 )", **FLY), 2 * down - down**2)
 
 
+@pytest.mark.long
 def test_counters_of_steady_ticks_drift_apart_before_they_are_measured():
     model = twice("module M@@ @@ : [0..11]; j : clock; [] @ j -> (@@'=(@@+1)%12) & (j'=uniform(0.9,1.1)); endmodule ")
     assert_right(model.estimate("S( a<6 & b<6 )", method="restart", ifun="0", **FLY), 0.25)

@@ -128,6 +128,7 @@ def test_modes_that_are_too_many_leave_the_result_marked(monkeypatch):
     assert_marked(sharing(3e-4).estimate("S=? [ jobs>=2 ]", seed=1), "runs can settle in many long-lived modes")
 
 
+@pytest.mark.long
 def test_runs_that_drift_away_for_ever_leave_the_result_marked():
     commands = " ".join(f"[] true -> (a+b+c<60 ? 0.1 : 2) : ({n}'={n}+1); [] {n}>0 -> 1 : ({n}'={n}-1);" for n in "abc")
     model = bluemoon.loads(f"ctmc module m a : int init 0; b : int init 0; c : int init 0; {commands} endmodule")
@@ -147,6 +148,7 @@ def test_a_mode_with_no_known_way_out_leaves_the_result_marked(monkeypatch):
     assert_marked(sharing(3e-4).estimate("S=? [ jobs>=12 ]", seed=1), "no way is known out of the mode around")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ["explicit", "onthefly"])
 def test_more_wells_than_can_have_hubs(monkeypatch, engine):
     monkeypatch.setattr("bluemoon.chains.modes.MOST_REGENERATION_STATES", 1)
@@ -182,6 +184,7 @@ def test_particles_do_not_vouch_for_a_time_that_rare_long_stays_decide():
     assert_right(model.estimate("S=? [ x=9 ]", seed=1), float(model.solve("S=? [ x=9 ]")))
 
 
+@pytest.mark.long
 def test_particles_that_gain_less_than_a_lower_bound_leave_the_result_marked(monkeypatch):
     model, query = line([0.3, 0.4], room=15), "P=? [ F<=5 q1=10 ]"
     too_much = 3 * float(model.solve(query))

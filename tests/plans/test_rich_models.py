@@ -21,6 +21,7 @@ def machines(kinds, each, start, goal_at):
         rewards "loss" true : down; endrewards""")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rewards", ["time", "loss"])
 @pytest.mark.parametrize("start", [0, 7])
 def test_a_mean_time_without_regeneration(start, rewards):
@@ -30,6 +31,7 @@ def test_a_mean_time_without_regeneration(start, rewards):
     assert_right(result, float(machines(1, 160, 8 * start, 57).solve(query)))
 
 
+@pytest.mark.long
 def test_that_needs_particles_and_says_so():
     with pytest.raises(bluemoon.PropertyError, match="the strategy and the method 'auto'"):
         machines(12, 8, 0, 45).estimate('R{"time"}=? [ F "goal" ]', method="restart")

@@ -19,6 +19,7 @@ def sections(path):
     return re.findall(r'<section class="(\w+)"', Path(path).read_text())
 
 
+@pytest.mark.long
 def test_the_page_works_offline_on_a_desk_and_on_a_phone(cli, tandem, browser):
     Path("<b>.prism").write_text(HOSTILE + tandem.read_text())
     assert (

@@ -94,6 +94,7 @@ def test_the_way_to_a_condition_inside_a_rate_is_a_leading_feature():
     assert none_down != with_one_down(found, 0, 8) == with_one_down(found, 3, 8) != with_one_down(found, 4, 8)
 
 
+@pytest.mark.long
 def test_more_barriers_than_a_sketch_of_all_features_can_join():
     some_down = 1 - (1 + 2e-4) ** -5
     exact = 0.01 / 100 * (0.9 * some_down + 2e-5 * (1 - some_down)) ** 6
