@@ -51,6 +51,7 @@ def test_links_between_pages_lead_somewhere():
             assert not anchor or anchor in anchors, (page, target, anchor)
 
 
+@pytest.mark.long
 def test_the_properties_by_example_can_be_solved_and_estimated(cli):
     page = (ROOT / "docs/properties.md").read_text()
     rows = re.findall(r"^\| .*? \| `(.*?)` \|(?: `(.*?)` \|)?$", page, re.MULTILINE)

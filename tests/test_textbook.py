@@ -54,6 +54,7 @@ def test_the_kernel_of_restart(seed):
     assert_alike([restart(game, level, [2, 3, 2], plain_rng) for _ in range(TREES)], gains, sum(steps), exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(6))
 def test_the_kernel_of_weighted_sampling(seed):
     rng, steps = np.random.default_rng(seed), []

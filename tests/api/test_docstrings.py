@@ -47,6 +47,7 @@ def entries(documented, title):
     return dict(re.findall(r"^(\w+) : (.+\n(?:\n*    .+)+)", section(documented, title), re.MULTILINE))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("module", ["bluemoon", *(f"bluemoon.{name}" for name in WITH_EXAMPLES.split())])
 def test_the_examples_in_docstrings_run(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -44,12 +44,14 @@ def test_a_seed_gives_the_same_result_on_a_cluster(client, tandem, options):
     assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > sum(before.values())
 
 
+@pytest.mark.long
 def test_the_command_line_takes_an_address(cli, client, tandem):
     arguments = tandem, "--rarevent", "ss", "auto", "--seed", "1", "--json"
     there, here = cli(*arguments, "--scheduler", client.scheduler.address), cli(*arguments)
     assert there.results[0]["value"] == here.results[0]["value"]
 
 
+@pytest.mark.long
 def test_an_unreachable_scheduler_is_a_clear_error(cli, tandem):
     with socket.socket() as own:  # bound but not listening, so nobody else can be there
         own.bind(("127.0.0.1", 0))
@@ -86,6 +88,7 @@ def test_workers_that_are_slow_to_answer_are_given_up(client, tandem, monkeypatc
     assert len(client.run(os.getpid)) == 2  # the cluster is still of use
 
 
+@pytest.mark.long
 def test_killing_a_worker_midway_changes_nothing(client, tandem):
     model, victims = bluemoon.load(tandem), list(client.run(os.getpid).values())[:1]
 

@@ -153,6 +153,7 @@ def test_standard_output_that_takes_nothing(output, arguments):
     assert done.stderr.splitlines()[-1].startswith("Error: cannot write to standard output")
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="needs ulimit -v")
 def test_a_text_too_large_for_the_memory(tmp_path):
     (tmp_path / "m.prism").write_text(f"formula f = {'x+' * 1_000_000}x; {COIN}")
@@ -174,6 +175,7 @@ def test_comments_are_cut_out_and_places_stay_right():
     assert len(bluemoon.loads("// a remark\n" * 1000 + COIN)._document.source) == len(COIN) + 1
 
 
+@pytest.mark.long
 def test_reading_obeys_the_timeout(tmp_path):
     (tmp_path / "m.prism").write_text(f"formula f = {'x+' * 10_000_000}x; {COIN}")
     done = shell(f"bluemoon '{tmp_path}/m.prism' --timeout 0.1")

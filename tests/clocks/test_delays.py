@@ -32,6 +32,7 @@ def draws(name, parameters, age):
     return _draws(CODES[name], *map(float, (*parameters, 0, 0)[:3]), float(age))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("survival", [1, 0.6, 0.2, 0.05, 1e-12])
 @pytest.mark.parametrize(("name", "parameters", "twin"), CASES)
 def test_a_delay_given_its_age_follows_scipys_distribution(name, parameters, twin, survival):

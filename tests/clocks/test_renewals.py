@@ -29,6 +29,7 @@ def assert_covers(result, exact):
     assert result.interval_at(0.9999).holds(exact), (result.value, exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("beside", ["", MONITOR], ids=["alone", "monitored"])
 @pytest.mark.parametrize("delay", MEANS)
 def test_any_repair_and_any_life_count_by_their_means(delay, beside):
@@ -39,6 +40,7 @@ def test_any_repair_and_any_life_count_by_their_means(delay, beside):
     assert_covers(worn.estimate("S( down )", **CLOCKS), 1e-3 / (mean + 1e-3))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("delay", MEANS)
 def test_two_units_that_seldom_fail_are_down_together(delay):
     model = bluemoon.loads(
@@ -56,6 +58,7 @@ def test_an_expiry_that_is_far_too_early_or_far_too_late(delay):
     assert_covers(race(delay, f"dirac({late:f})").estimate("P( won==0 U won==2 )", **CLOCKS), law.sf(late))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rival", ["weibull(0.3,1)", "gamma(0.2,5)", "uniform(0,4)", "lognormal(1,0.5)"])
 @pytest.mark.parametrize("delay", ["uniform(9.99,10.01)", "erlang(3,2)", "rayleigh(3)", "lognormal(0,3)"])
 def test_weighted_races_are_unbiased(delay, rival):
@@ -83,6 +86,7 @@ def test_a_proof_test_of_many_channels():
     assert_covers(model.estimate(f"S=? [ {failed} >= 4 ]", seed=1), exact)
 
 
+@pytest.mark.long
 def test_whoever_insists_on_restart_is_told_of_a_rare_expiry():
     model = bluemoon.loads("""module Q n : [0..9]; a : clock; s : clock; wear : clock;
         [] n<9 @ a -> (n'=n+1) & (a'=exponential(0.05)) & (s'=uniform(0,1));
@@ -94,6 +98,7 @@ def test_whoever_insists_on_restart_is_told_of_a_rare_expiry():
     assert_covers(model.estimate("P=? [ F<=10 n=9 ]", seed=1), 1e-9)
 
 
+@pytest.mark.long
 def test_machines_that_are_nearly_periodic_drift_apart_first():
     model = bluemoon.loads("".join(unit(name, "uniform(98,102)", "uniform(0.5,1.5)") for name in "ab"))
     assert_covers(model.estimate("S( a & b )", seed=1), 101.0**-2)
@@ -106,6 +111,7 @@ def test_a_warm_up_that_nobody_can_wait_for_is_owned_up_to():
     assert "needs a warm-up" in result.warnings[-1]
 
 
+@pytest.mark.long
 def test_strictly_periodic_machines_are_followed_through_their_joint_period():
     model = bluemoon.loads(unit("a", "dirac(990)", "dirac(10)") + unit("b", "dirac(991)", "dirac(10)"))
     times = np.arange(1000 * 1001)

@@ -35,6 +35,7 @@ def random_expression(generator, kind, depth):
     return "".join(f"({random_expression(generator, part, depth - 1)})" if part in FORMS else part for part in form)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(8))
 def test_compiled_code_and_spans_agree_with_the_interpreter(seed):
     generator, layout = random.Random(seed), Layout(MODEL.variables)

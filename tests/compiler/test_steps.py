@@ -129,6 +129,7 @@ def wide_formula(rng, depth):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(12))
 def test_a_probe_that_follows_changes(seed, monkeypatch):
     monkeypatch.setattr(probe, "_CHANGES_PER_CALL", 0)

@@ -15,6 +15,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("kind", ["dtmc", "ctmc"])
 @pytest.mark.parametrize("shape", SHAPES)

@@ -62,6 +62,7 @@ def test_a_goal_that_is_never_left(seed):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rate", [1e-6, 0.3])
 @pytest.mark.parametrize("period", ["1insp2", "3insp4"])
 def test_parts_that_are_renewed_together(rate, period):

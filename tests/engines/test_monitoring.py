@@ -23,6 +23,7 @@ def assert_covers(result, exact):
     assert low * (1 - 1e-9) <= exact <= high * (1 + 1e-9), (result.value, exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(20))
 def test_random_co_safe_formulas_and_their_negations_agree_with_the_solver(seed):
     rng = seeded("monitors", seed)

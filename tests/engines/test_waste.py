@@ -56,6 +56,7 @@ def test_bystanders_are_neither_built_nor_counted_for_an_estimate():
         result.importance_vector()
 
 
+@pytest.mark.long
 def test_a_chain_that_is_set_to_be_large_is_given_up_early():
     model, query = queues(6, 12), "P=? [ F<=1 q0=9 ]"
     first = model.estimate(query, seed=1)

@@ -189,6 +189,7 @@ def test_without_rarevent_a_general_model_says_what_to_type(cli):
     assert "One RESTART tree" in Path("r.html").read_text()
 
 
+@pytest.mark.long
 def test_damaged_automata_load_or_fail_cleanly():
     generator, refused = random.Random(1), 0
     for _ in range(400):

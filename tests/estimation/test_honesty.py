@@ -88,6 +88,7 @@ def test_a_well_that_no_plain_run_leaves(engine, method):
     assert result.interval_at(0.9999).holds(model.solve("S=? [ x=3 ]").value)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("query", "options"),
     [

@@ -79,6 +79,7 @@ def test_plain_sampling_that_is_stopped_before_a_sample_has_no_value(clock):
         assert result.samples or result.value is None
 
 
+@pytest.mark.long
 def test_a_rare_survival_is_not_passed_off_as_known(clock):
     model, query = walk(30), "P=? [ G[1,50] x>0 ]"
     result = model.estimate(query, method="restart", seed=1, jobs=1, timeout=1)

@@ -170,6 +170,7 @@ def test_a_loose_precision_does_not_turn_a_guess_into_an_exact_value():
     assert_holds(result, model.solve(query).value)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("demand", ["(latent ? 1 : 1e-12) : (fail'=true)", "1 : (fail'=latent)"])
 def test_a_latent_fault_that_matters_only_on_a_rare_demand(demand):
     guard = f"""module guard latent : bool; fail : bool;

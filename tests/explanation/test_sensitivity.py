@@ -85,12 +85,14 @@ def test_an_exploration_has_them():
     assert result.routes[0].summary == "n rises from 1 to 30"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", WAYS)
 @pytest.mark.parametrize("query", SHOCK_QUERIES)
 def test_an_estimate_agrees_with_the_solver(query, options):
     assert_estimated(estimated(SHOCKS, query, **options), solved(SHOCKS, query), 1.2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", METHODS)
 @pytest.mark.parametrize("query", ["P=? [ F<=40 n=7 ]", "P=? [ F[20,20] n=7 ]", "S=? [ n=7 ]", "R=? [ F n=7 ]"])
 def test_so_does_one_of_a_dtmc(query, options):

@@ -48,6 +48,7 @@ def random_costs(seed):
     return bluemoon.loads(text), list(costs)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("seed", range(8))
 def test_the_shares_of_random_costs_are_the_exact_ones(seed, way):
@@ -95,6 +96,7 @@ def test_an_int_that_must_be_whole_has_no_elasticity():
     assert list(elasticities(model.solve("S=? [ x=3 ]", explain=True))) == ["mttf"]
 
 
+@pytest.mark.long
 def test_forty_parts_are_explained_on_one_screen(cli, models):
     arguments = models / "water.prism", "-pf", 'S=? [ "down" ]', "--rarevent", "ss", "auto", "--seed", "1"
     out = cli(*arguments, "--explain").out

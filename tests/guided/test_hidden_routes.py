@@ -21,6 +21,7 @@ COUNTERS = "module c0 y0 : int; [] true -> 1 : (y0'=y0+1); endmodule\n" + "".joi
 QUERY = "P=? [ F<=1 q>=10 ]"
 
 
+@pytest.mark.long
 def test_a_lower_bound_does_not_settle_before_a_crash_is_in_it(monkeypatch):
     monkeypatch.setattr(rounds, "LARGE", 30_000)
     exact = bluemoon.loads(BUFFER.replace("COUNT", "0")).solve(QUERY, engine="guided").value

@@ -142,6 +142,7 @@ def test_no_path_found_is_not_probability_zero_unless_that_is_certain():
     assert (impossible.status, impossible.value) == ("ok", 0)
 
 
+@pytest.mark.long
 def test_the_search_goes_on_while_it_nears_a_distant_goal():
     assert_exact(bluemoon.loads(WALK, constants={"p": 0.51}).solve("P=? [ x>0 U x=100000 ]"), 1 - (49 / 51) ** 20)
 

@@ -56,6 +56,7 @@ def assert_encloses(result, exact, context):
     assert not result.converged or high - low <= 1.01e-7 * high, context
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(12))
 def test_any_threshold_and_any_guidance_give_bounds(seed):
     rng = random.Random(seed)
@@ -73,6 +74,7 @@ def test_any_threshold_and_any_guidance_give_bounds(seed):
     assert loose  # or no state was ever left out
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(6))
 def test_dead_ends_and_several_bottom_components(seed):
     model = random_model(seed)

@@ -204,6 +204,7 @@ def test_bounds_from_the_memorys_limit_may_be_too_wide_to_validate(cli, monkeypa
     assert cli(*arguments, "--json").results[0]["exact"] is None
 
 
+@pytest.mark.long
 def test_repetitions_share_an_exploration_that_ended_at_the_memorys_limit(monkeypatch):
     monkeypatch.setenv("BLUEMOON_MEMORY", "4")
     model = bluemoon.loads(SIX_QUEUES)

@@ -48,6 +48,7 @@ def test_models(seed):
     assert outcomes["result"] > 10 and outcomes["error"] > 10
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("text", PROPERTIES, ids=["paths", "rewards", "filters", "LTL", "more LTL"])
 def test_properties(text):
     def solve(text):

@@ -146,6 +146,7 @@ def test_operators(expression, value):
     assert values(climb("dtmc", [expression], functions=functions)) == [value]
 
 
+@pytest.mark.long
 def test_deep_nesting_overflows_no_stack():
     deep = '{"op": "+", "right": 1, "left": ' * 20_000 + "0" + "}" * 20_000
     model = bluemoon.loads(json.dumps(climb("dtmc", ["DEEP"])).replace('"DEEP"', deep))

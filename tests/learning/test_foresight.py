@@ -38,6 +38,7 @@ def test_nothing_is_foreseen_unless_all_step_together(change):
     assert _foresight(SLOTS.replace(*change)) == ((), frozenset())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "restart"])
 @pytest.mark.parametrize("query", ["P=? [ F<=40 q=30 ]", "S=? [ q>=28 ]"])
 def test_estimates_are_right(query, method):

@@ -26,6 +26,7 @@ QUERIES = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ["explicit", "onthefly"])
 @pytest.mark.parametrize("kind", ["ctmc", "dtmc"])
 @pytest.mark.parametrize("query", QUERIES)

@@ -24,6 +24,7 @@ def test_auto_learns_for_a_line_of_queues_and_says_so():
     assert pickle.loads(pickle.dumps(result)).value == result.value
 
 
+@pytest.mark.long
 def test_auto_learns_for_many_unlike_parts():
     repairs = np.geomspace(0.2, 1, 90)
     failures = repairs * np.random.default_rng(1).uniform(0.02, 0.1, 90)
@@ -51,6 +52,7 @@ def test_a_seed_gives_one_result_on_any_number_of_threads(engine):
     assert len({(result.value, result.interval, result.steps) for result in results}) == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ["explicit", "onthefly"])
 @pytest.mark.parametrize("options", [{"method": "restart"}, {"split": 3}, {"method": "effort"}])
 def test_splitting_can_go_by_a_learnt_function(engine, options):
@@ -110,6 +112,7 @@ def test_explanations_agree_with_the_solver(engine, query):
         assert abs(ours.elasticity - exact.elasticity) <= ours.interval.high - ours.interval.low
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ["explicit", "onthefly"])
 def test_the_report_draws_a_population(cli, engine):
     path = bluemoon.examples()["tandem_queue"]

@@ -10,6 +10,7 @@ from small_chains import ruin, walk
 import bluemoon
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(25))
 def test_random_formulas_have_the_sum_over_all_paths(seed):
     rng = seeded("paths", seed)
@@ -26,6 +27,7 @@ def test_random_formulas_have_the_sum_over_all_paths(seed):
         assert model.solve(f"A [ {text} ]").value == (exact == 1), text
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(25))
 def test_random_formulas_agree_with_random_paths_and_with_all_short_ones(seed):
     rng = seeded("cycles", seed)

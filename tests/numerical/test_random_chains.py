@@ -26,6 +26,7 @@ def assert_solves(model, query, expected, rounded=False):
     assert found == pytest.approx(list(map(float, expected)), rel=1e-9, abs=0), query
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(15))
 @pytest.mark.parametrize("decades", [0, 12, 40])
 @pytest.mark.parametrize("kind", ["dtmc", "ctmc"])
@@ -50,6 +51,7 @@ def test_unbounded_operators(kind, decades, seed):
     assert_solves(model, "R=? [ S ]", chain.long_run(chain.rewards))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("time", [2, 300, 10**9], ids=["short", "cut short", "by squaring"])
 @pytest.mark.parametrize("decades", [0, 12])

@@ -68,6 +68,7 @@ def test_a_mode_that_outlasts_any_run(engine, top, ridge, slip):
     assert_right(model.estimate(query, engine=engine, seed=1), float(model.solve(query)))
 
 
+@pytest.mark.long
 def test_a_mode_deep_inside_the_goal():
     query = "S=? [ down>=8 ]"
     exact = float(collapsing(36, 16, 0.1, 4, counted=True).solve(query))
@@ -90,6 +91,7 @@ def test_a_run_that_has_ended_in_all_that_matters_gets_a_value():
     assert not result.truncated
 
 
+@pytest.mark.long
 def test_one_large_part_among_many_like_it():
     def hall(air):
         return f"""module hall heat : [0..40];
@@ -176,6 +178,7 @@ def test_what_a_hub_itself_gains_is_not_dropped():
         assert_right(model.estimate(f"S=? [ {goal} ]", engine="onthefly", seed=1), 0.25)
 
 
+@pytest.mark.long
 def test_particles_do_not_vouch_for_a_time_that_rare_long_stays_decide():
     model = bluemoon.loads("""ctmc module m x : [0..9] init 1;
         [] x>0 & x<9 -> 1 : (x'=x+1); [] x>1 -> 5 : (x'=x-1); [] x=1 -> 1e-7 : (x'=0); [] x=0 -> 1e-9 : (x'=1);
@@ -192,6 +195,7 @@ def test_particles_that_gain_less_than_a_lower_bound_leave_the_result_marked(mon
     assert_marked(model.estimate(query, strategy="learnt", seed=1), "gain less than the chain shows that they must")
 
 
+@pytest.mark.long
 def test_a_leg_that_needs_a_finer_precision_keeps_its_samples():
     result = collapsing(36, 16, 0.1, 4).estimate("S=? [ down>=8 ]", precision="10%", seed=1)
     drawn = [sampling.problem for sampling in result.details.samplings if sampling.tally.samples]

@@ -144,6 +144,7 @@ def test_auto_keeps_bfs_where_it_is_good_and_leaves_it_where_its_tails_are_heavy
     assert "bfs" not in {model.estimate("S=? [ q2=c ]", seed=seed, jobs=1).importance for seed in range(6)}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(10, 22))
 def test_random_models_agree_with_the_solver(seed):
     model, rng = random_model(seed), random.Random(seed)

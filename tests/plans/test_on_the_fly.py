@@ -43,6 +43,7 @@ def assert_covers(result, exact):
     assert result.interval_at(0.9999).holds(exact), (result.value, exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("query", "exact"),
     [

@@ -22,6 +22,7 @@ def chain_with_wells(rng):
     return f"ctmc const top = {top}; module m x : [0..top] init 1; {commands} endmodule rewards true : x+1; endrewards"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ["explicit", "onthefly"])
 @pytest.mark.parametrize("seed", range(72))
 def test_an_estimate_is_right_unless_a_double_cannot_hold_what_it_needs(engine, seed):

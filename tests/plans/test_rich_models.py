@@ -37,6 +37,7 @@ def test_that_needs_particles_and_says_so():
         machines(12, 8, 0, 45).estimate('R{"time"}=? [ F "goal" ]', method="restart")
 
 
+@pytest.mark.long
 def test_a_sketch_that_is_far_too_low_does_not_hold_up_a_good_estimate():
     model = line([0.5, 0.5, 0.5, 1 / 3], room=100)
     result = model.estimate("S=? [ q3>=16 ]", ifun="min(0.6*(q0+q1+q2)+q3, 7+q3)", method="restart", seed=1)

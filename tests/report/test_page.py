@@ -46,6 +46,7 @@ def test_the_page_works_offline_on_a_desk_and_on_a_phone(cli, tandem, browser):
     assert shown[0] != shown[1]
 
 
+@pytest.mark.long
 def test_the_command_on_the_page_reproduces_the_result(cli, ruin):
     first = cli(ruin, "-const", "n=12", *ESTIMATE, "--report", "r.html", "--json").results[0]
     command = re.search(r"<pre>bluemoon (.*)</pre>", Path("r.html").read_text())[1].replace("&#39;", "'")
@@ -53,6 +54,7 @@ def test_the_command_on_the_page_reproduces_the_result(cli, ruin):
     assert sections("r.html") == ["chain", "player", "tree", "thresholds", "convergence"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [
@@ -91,6 +93,7 @@ def test_a_plot_of_nothing_is_refused_before_the_work(cli, ruin):
     assert (unexplained.code, unexplained.out) == (2, "") and "--explain" in unexplained.err
 
 
+@pytest.mark.long
 def test_each_value_of_a_constant_shows_its_own_routes(cli):
     array, values = bluemoon.examples()["disk_array"], "disk_failure=[1e-3,1e-7]"
     cli(array, "-pf", 'S=? [ "goal" ]', "-const", values, "--explain", "--report", "r.html")

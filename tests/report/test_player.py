@@ -39,6 +39,7 @@ def test_the_recorded_trees_obey_restart(estimate):
     assert sorted(set(scores)) == [0, pytest.approx(1 / 9)]
 
 
+@pytest.mark.long
 def test_a_student_can_step_play_and_go_back(estimate, browser, tmp_path):
     bluemoon.write_report(estimate, tmp_path / "r.html")
     page, problems, requests = browser.new_page(), [], []
