@@ -15,13 +15,14 @@ import bluemoon
 from benchmarks.common import header, rough, row
 
 _SIZES = (100, 1000, 10_000)  # events
-_STORM_SECONDS = 60
+_STORM_SECONDS = 15
 _STORM = """
 import json, sys, time, stormpy, stormpy.dft
 start = time.perf_counter()
 tree = stormpy.dft.prepare_for_analysis(stormpy.dft.load_dft_galileo_file(sys.argv[1]))
-formula = stormpy.parse_properties('P=? [ F<=1 "failed" ]')[0].raw_formula
-(value,) = stormpy.dft.analyze_dft(tree, [formula], symred=True, allow_modularisation=True)
+settings = stormpy.dft.DftEnvironment()
+settings.analysis_environment.use_modularisation = True
+(value,) = stormpy.dft.analyze_dft(tree, stormpy.parse_properties('P=? [ F<=1 "failed" ]'), environment=settings)
 print(json.dumps([value, time.perf_counter() - start]))
 """
 
