@@ -103,7 +103,7 @@ class _AutomatonMaker:
         self._activities = activities
         self._variables = list(model.variables)
         self._start = valuation_of(model.variables, [variable.initial for variable in model.variables])
-        self._writers = Counter(variable for activity in activities for variable in _written_by(activity.command))
+        self._writers = Counter(variable for activity in activities for variable in activity.command.written)
         self._timers: list[Timer] = []
         self._committed: list[Command] = []
 
@@ -130,7 +130,7 @@ class _AutomatonMaker:
         self._timers.append(Timer(activity.name, place, activity.distribution, values, flag, activity.parameters))
         set_clock = Assignment(place, flag, literal(True, place))
 
-        written = _written_by(command)
+        written = command.written
         is_left_alone = all(self._writers[read] == (read in written) for read in variables_of(command.guard))
         if is_left_alone:  # only its own firing changes its guard
             return _also_assigning(command, set_clock)
@@ -149,10 +149,6 @@ class _AutomatonMaker:
     def _new_flag(self, name: str, *, is_set: bool) -> int:
         self._variables.append(Variable(HIDDEN + name, Type.BOOL, low=0, high=1, initial=int(is_set), module=HIDDEN))
         return len(self._variables) - 1
-
-
-def _written_by(command: Command) -> set[int]:
-    return {assignment.variable for assignment in command.assignments}
 
 
 def _also_assigning(command: Command, assignment: Assignment) -> Command:

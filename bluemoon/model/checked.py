@@ -106,6 +106,11 @@ class Command:
         """The assignments of all its updates."""
         return [assignment for update in self.updates for assignment in update.assignments]
 
+    @property
+    def written(self) -> set[int]:
+        """The variables that it may change."""
+        return {assignment.variable for assignment in self.assignments}
+
 
 @dataclass(frozen=True)
 class Synchronisation:

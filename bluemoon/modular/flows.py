@@ -26,6 +26,8 @@ from bluemoon.support.monitor import Monitor
 
 _LARGEST_DENSE = 100  # states. Beyond, powers of the dense matrix cost more than the steps of the sparse one
 _TOLERANCE = 1e-13  # for each part, since the errors of many parts and many times add up
+_HALVINGS = 1100  # of a chance, after which it is below the least double
+_FINAL_EXPOSURE = 800.0  # of a life, which it outlasts with a chance below the least double
 _MOST_OCTAVES = 1000  # by which a time is doubled or halved in a search, which is about the range of a double
 
 
@@ -69,8 +71,8 @@ class Ensemble:
         chain = self._chain
         longest = self._solver.reward_until(np.ones(self.size), chain.bottoms >= 0).values.max()
         # By Markov's inequality, half of the runs that are left settle in each further twice the longest mean time.
-        of_chains = 2 * longest * 1100
-        return max([float(of_chains), *(_age_at(part, exposure=800.0) for part in self.parts if part.life)])
+        of_chains = 2 * longest * _HALVINGS
+        return max([float(of_chains), *(_age_at(part, exposure=_FINAL_EXPOSURE) for part in self.parts if part.life)])
 
     @cached_property
     def _chain(self) -> ExplicitChain:

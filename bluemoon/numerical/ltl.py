@@ -223,7 +223,9 @@ def _split_matrix(copies: _Copies, operator: Compound, chances: np.ndarray, whol
         safe, goal = _as_until(operator, copies)
         is_bound = (safe & ~goal)[sources]  # what holds in such a state is what holds in the next
 
-    rows, columns, weights = [], [], []
+    rows = []
+    columns = []
+    weights = []
     for before, after in itertools.product((0, 1), repeat=2):
         is_allowed = (chances[2 * sources + before] > 0) & (chances[2 * targets + after] > 0)
         if operator.operator == "X":

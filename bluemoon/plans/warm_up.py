@@ -163,5 +163,4 @@ def _irregular_edges(model: CheckedModel, periodic: set[int]) -> set[int]:
 
 def _written_by(edge: Synchronisation) -> set[int]:
     """The variables that an edge may change."""
-    updates = [update for command in edge.commands for update in command.updates]
-    return {assignment.variable for update in updates for assignment in update.assignments}
+    return set[int]().union(*(command.written for command in edge.commands))
