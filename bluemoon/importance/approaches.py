@@ -173,7 +173,7 @@ class Approaches:
 
 def changes_of(way: Synchronisation) -> list[Assignment]:
     """List the assignments of all commands that may take part in a way to fire."""
-    return [assignment for command in way.commands for assignment in _assignments_of(command)]
+    return [assignment for command in way.commands for assignment in command.assignments]
 
 
 def operands_of_chain(node: Expression) -> list[Expression]:
@@ -193,15 +193,11 @@ def _is_junction(node: Expression, *, conjunctive: bool) -> bool:
     return isinstance(node, Junction) and node.conjunctive == conjunctive
 
 
-def _assignments_of(command: Command) -> list[Assignment]:
-    return [assignment for update in command.updates for assignment in update.assignments]
-
-
 def _takes_part(commands: Sequence[Command], variable: int, first_value: Literal) -> Expression:
     """Return when one of these commands is enabled and, if any of them writes the variable, changes it."""
     changing = []
     for command in commands:
-        for assignment in _assignments_of(command):
+        for assignment in command.assignments:
             if assignment.variable == variable:
                 changing.append(operation("&", command.guard, _differs(assignment.value, first_value)))
     conditions = changing or [command.guard for command in commands]

@@ -54,11 +54,7 @@ def foresight_of(model: CheckedModel, distance: Expression) -> Foresight:
 
 def _written_by(part: tuple[Command, ...]) -> list[int]:
     """Return the variables that a part assigns to, in order."""
-    written: set[int] = set()
-    for command in part:
-        for update in command.updates:
-            written.update(assignment.variable for assignment in update.assignments)
-    return sorted(written)
+    return sorted({variable for command in part for variable in command.written})
 
 
 def _only_counts(part: tuple[Command, ...], model: CheckedModel) -> bool:

@@ -372,12 +372,14 @@ class Rounds:
             step_cost=self._glide_plan.step_cost,
             span=self._glide_plan.span,
             reach=self._glide_plan.reach,
+            floor=self._glide_plan.floor,
         )
 
     def _sampler(self, spread: float) -> ParticleSimulator:
         """Return the simulator to draw real samples with, if the gain of a particle has this relative variance."""
-        # The particles are to work at least as hard as the one plain run that each sample needs.
-        wanted_size = max(_SIZE_PER_SPREAD * spread, self._run_work / self._path_work)
+        # The particles are to work as hard as the one plain run that each sample needs, until their noise is slight.
+        least_size = _SIZE_PER_SPREAD * spread
+        wanted_size = np.clip(self._run_work / self._path_work, least_size, 10 * least_size)
         size = int(np.clip(wanted_size, _LEAST_SAMPLE_SIZE, _MOST_SAMPLE_SIZE))
         if not self.dynamics.keeps_common:
             return self._simulator(size)

@@ -29,6 +29,8 @@ _LOST = 1e-12
 _UNDERFLOWING = 1e-280
 STARTS_PER_PARTICLE = 4  # states from which the first particles are drawn, so that few are drawn twice
 _LEAST_STARTS = 64  # the same in all, for a small population
+# The few best states of a long run carry most of its launch, so many must be looked at. That adds a fifth to its work.
+_LEAST_KEPT_SHARE = 1 / 48
 
 
 class Workspace(NamedTuple):
@@ -102,7 +104,7 @@ class ParticleSimulator:
     """It draws samples of one problem under one value function. It can be pickled.
 
     A sample is made in three stages: plain runs give `arrivals`, those make a `launch`, and from that it can `grow` a
-    population. `gliding.Glides` explains `span` and `reach`.
+    population. `gliding.Glides` explains `span`, `reach` and `floor`.
     """
 
     dynamics: Dynamics
@@ -114,6 +116,7 @@ class ParticleSimulator:
     is_tempered: bool = False  # whether the function has been made too flat on purpose
     span: int = 1
     reach: float = 0.0
+    floor: float = -math.inf
 
     @property
     def trial_words(self) -> int:
@@ -257,7 +260,7 @@ class ParticleSimulator:
             negligible=_LOST if knows_the_way else _UNDERFLOWING,
             stencil=workspace.stencil,
             tilts=np.empty(len(workspace.stencil.rates)),
-            glides=Glides(span=self.span, reach=self.reach, known=workspace.known, measures=measures),
+            glides=Glides(span=self.span, reach=self.reach, floor=self.floor, known=workspace.known, measures=measures),
         )
 
     @property
@@ -266,7 +269,7 @@ class ParticleSimulator:
         if not self.network.mark_odds:
             return 0.0
         wanted = max(STARTS_PER_PARTICLE * self.size, _LEAST_STARTS)
-        return min(wanted / (self.runs * self.steps_per_run), 1.0)
+        return float(np.clip(wanted / (self.runs * self.steps_per_run), _LEAST_KEPT_SHARE, 1))
 
     def _recorded_arrivals(self, workspace: Workspace, key: object, pause: Pause, records: Records) -> Arrivals:
         """Make the plain runs, and record them as if they were particles, so that those they launch have a past."""

@@ -8,7 +8,7 @@ a rate or value that several parts make up together.
 import contextlib
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -92,7 +92,7 @@ def features_of(
         is_uneven=bool(uneven),
         is_crowded=counts > _MOST_MOVING or are_many_changed,
         is_beyond_tables=are_many_changed and len(parts.all) > _MOST_PARTS and len(others) > _MOST_JOINT,
-        hints=_hints(size_values, uneven, goal),
+        hints=_hints(size_values + finder.jumps(read), uneven, goal),
     )
 
 
@@ -288,9 +288,22 @@ class _Finder:
 
     def sizes(self, formulas: list[Expression]) -> list[_Feature]:
         """The sizes of the rates and values that several parts make up together, since those need not count alike."""
-        numbers = [value for value in self._values(formulas) if value.type is not Type.BOOL]
-        sizes = self._merged(list(self._sizes_of(numbers)), "max", _MOST_SINGLE)
+        factors = filter(self._has_seldom_parts, self._factors(formulas))
+        sizes = self._merged(list(map(_size_of, factors)), "max", _MOST_SINGLE)
         return [_Feature(size, len(self._distances.variables(size)), is_size=True) for size in sizes]
+
+    def jumps(self, formulas: list[Expression]) -> list[Expression]:
+        """The sizes of the other factors that jump once several parts have changed.
+
+        Each of those parts may change often, and their combination still be too rare for pilots to meet.
+        """
+        jumps = []
+        for factor in self._factors(formulas):
+            if len(self._parts_in(factor)) < 2 or self._has_seldom_parts(factor):
+                continue
+            if self._far_conditions(_choices_in([factor])):
+                jumps.append(_size_of(factor))
+        return jumps
 
     def conditions_in(self, sizes: list[Expression]) -> list[_Feature]:
         """The distances of the far conditions on which these sizes depend. A size shows only their last step."""
@@ -306,16 +319,25 @@ class _Finder:
         shapes = {self._distances.shape(feature.value) for feature in unwanted}
         return [feature for feature in features if self._distances.shape(feature.value) not in shapes]
 
-    def _sizes_of(self, numbers: Iterable[Expression]) -> Iterator[Expression]:
-        """The size of each factor of these numbers that reads several parts, of which some seldom change."""
-        all_parts = frozenset(self.parts.all)
+    def _factors(self, formulas: list[Expression]) -> list[Expression]:
+        """The factors of all rates and other numbers. Like ones come once."""
+        numbers = [value for value in self._values(formulas) if value.type is not Type.BOOL]
         factors = {self._distances.shape(factor): factor for number in numbers for factor in _factors_of(number)}
-        for factor in factors.values():
-            parts = self._distances.variables(factor) & all_parts
-            if len(parts) > 2 and any(self.parts.share_changed(part) < _SELDOM for part in parts):
-                magnitude = operation("max", factor, operation("-", 0.0, factor), _LEAST_SIZE)
-                magnitude = operation("min", magnitude, 1 / _LEAST_SIZE)
-                yield operation("floor", operation("log", magnitude, _SIZE_STEP))
+        return list(factors.values())
+
+    def _parts_in(self, factor: Expression) -> list[int]:
+        return [variable for variable in self._distances.variables(factor) if variable in self.parts.all]
+
+    def _has_seldom_parts(self, factor: Expression) -> bool:
+        """Whether it reads several parts, of which some seldom change."""
+        parts = self._parts_in(factor)
+        return len(parts) > 2 and any(self.parts.share_changed(part) < _SELDOM for part in parts)
+
+
+def _size_of(factor: Expression) -> Expression:
+    magnitude = operation("max", factor, operation("-", 0.0, factor), _LEAST_SIZE)
+    magnitude = operation("min", magnitude, 1 / _LEAST_SIZE)
+    return operation("floor", operation("log", magnitude, _SIZE_STEP))
 
 
 def _choices_in(values: list[Expression]) -> list[Expression]:
