@@ -138,7 +138,7 @@ class EventImportance(_Entry):
         The share by which the top's probability is lower while this event works.
     birnbaum : float or None
         The top's probability given that the event has failed, less that given that it works. Both measures are None
-        if one of these two cases cannot occur.
+        if one of these two cases cannot occur, or if the two probabilities agree in their first twelve digits.
     single_point : bool
         Whether its failure alone can fail the top.
 

@@ -11,6 +11,7 @@ from bluemoon.explanation.paths import Unexplainable
 from bluemoon.explanation.tree_snapshot import Snapshot
 from bluemoon.findings import Finding, TreeStory
 from bluemoon.model.expressions import Expression, Literal
+from bluemoon.model.fault_tree import FaultTree
 from bluemoon.model.quantities import RewardUntil, Share, Until
 from bluemoon.model.questions import Question
 from bluemoon.options import Explanation
@@ -41,9 +42,7 @@ def explained(
             snapshot = Snapshot(tree, system, time)
             if not snapshot.top:
                 return None
-            events = snapshot.importances()
-            idle = [name for name in tree.events if name not in snapshot.failed]
-            events += [EventImportance(name, None, 0.0, 0.0, single_point=False) for name in idle]
+            events = snapshot.importances() + _other_events(tree, snapshot)
             is_long_run = time == math.inf or system.clock
             moment = "in the long run" if is_long_run else f"at the time {time:.6g}"
             story = TreeStory(tree.top if goal is tree.failure else elements[0], tree.gates, tree.triggers, moment)
@@ -57,6 +56,16 @@ def explained(
     except (OutOfTime, KeyboardInterrupt) as reason:
         monitor.warn(f"{monitor.stopped_by(reason)} while explaining the value")
     return found
+
+
+def _other_events(tree: FaultTree, snapshot: Snapshot) -> list[EventImportance]:
+    """The events that the goal does not read, and those that never work."""
+    others = []
+    for name in tree.events:
+        if name not in snapshot.failed:
+            measure = None if name in snapshot.background else 0.0
+            others.append(EventImportance(name, None, fussell_vesely=measure, birnbaum=measure, single_point=False))
+    return others
 
 
 def _goal_and_time(question: Question, value: float, *, has_repair: bool) -> tuple[Expression, float] | None:

@@ -1,239 +1,181 @@
 """The main *minimal cut sets* of a fault tree: sets of events whose failure is just enough to fail the top.
 
-Sets of the goal's atoms are collected first, from the atoms upwards, and each is then spelled out in events. Only the
-likeliest are kept at each gate. That may miss one, but it only steers: the share of each is worked out exactly.
+A set *costs* minus the logarithm of the chance that all its events have failed. The goal's decision diagram tells the
+cheapest cut set, also where some events are barred and others forced. Lawler's method (1972) then lists all in order:
+any other minimal set lacks an event of the one just found, and each such event makes a branch of the search.
 """
 
-import functools
+import heapq
 import itertools
 import math
-import operator
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, TypeVar
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import dijkstra
 
+from bluemoon.explanation.cut_sequences import Cut, route_of
 from bluemoon.explanation.paths import Unexplainable
 from bluemoon.explanation.tree_snapshot import Snapshot
-from bluemoon.model.checked import valuation_of
-from bluemoon.model.expressions import Expression, Operation, fold
-from bluemoon.modular.goals import FIXED
 from bluemoon.values import Route
 
 _SHOWN = 8  # cut sets, unless the user asks for a number. They fit on a screen beside the events
-_KEPT_PER_SHOWN = 3  # at each gate, since events that several gates share can change the ranking further up
-_MOST_JOINED = 10**6  # pairs of cut sets, which take some seconds
-_MOST_NAMED = 12  # events of one cut set, which fill a line
-
-T = TypeVar("T")
-
-
-class _Demand(NamedTuple):
-    """That an `atom` of a `group` is true or, if it is a count, is at least at this `level`."""
-
-    group: int
-    atom: Expression
-    level: int
+_FOUND_PER_SHOWN = 2  # since a set whose order matters has a smaller share than its cost says
+_COST_OF_EVENT = 1e-7  # far above rounding. It makes a set dearer than its subsets, even where failures are certain
+_MOST_WAYS = 1000  # into one class of a dynamic group. Each takes a pass over its states
+_MOST_WORK = 3e8  # rows of the diagram in all searches, which take some seconds
+_WORK_OF_CALL = 10_000  # rows that take as long as Python's share of one search
 
 
-_Cut = frozenset[str]
-_Demands = frozenset[_Demand]
-_Levels = list[list[_Demands]]  # of a count or a formula: what makes it at least 0, at least 1, and so on
-_NOTHING = [_Demands()]
-
-
-class _Sequence(NamedTuple):
-    """The `states` by which a group comes to a cut set, its `events` in their order, and whether that order matters."""
+class _Way(NamedTuple):
+    """A least set of `events` by which a `group` gets into a class. That has this `position` in a line of masses."""
 
     group: int
-    states: list[int]
-    events: list[str]
-    is_ordered: bool
+    position: int
+    events: frozenset[str]
+    cost: float
+
+
+class _Branch(NamedTuple):
+    """The cut sets that have all of the `forced` events, and none of the `barred` ones."""
+
+    forced: frozenset[str] = frozenset()
+    barred: frozenset[str] = frozenset()
+
+
+class _Found(NamedTuple):
+    """The cheapest `cut` of a branch, which need not be minimal if events are forced."""
+
+    cut: Cut
+    cost: float
 
 
 def cut_sets(snapshot: Snapshot, wanted: int | None) -> list[Route]:
     """The cut sets as routes. Each has the share of the top's probability in which all its events have failed."""
     wanted = wanted or _SHOWN
-    causes = _Collector(snapshot, _KEPT_PER_SHOWN * wanted).of_goal()
-    cuts = [cut for cut in causes if cut]
-    joints = snapshot.joint(map(snapshot.all_failed, cuts))
+    cheapest = itertools.islice(_minimal_cuts(snapshot), _FOUND_PER_SHOWN * wanted)
+    cuts = [cut for cut in cheapest if cut.events]
+    joints = snapshot.joint(snapshot.all_failed(cut.events) for cut in cuts)
     shares = [min(float(with_top) / snapshot.top, 1.0) for with_top, _ in joints]
-    ranked = sorted(zip(shares, cuts, strict=True), key=lambda entry: -float(f"{entry[0]:.9e}"))
-    return [_route(snapshot, cut, causes[cut], share) for share, cut in ranked[:wanted] if share > 0]
+
+    def rank(number: int) -> float:
+        return -float(f"{shares[number]:.9e}")  # so that rounding does not shuffle like sets
+
+    ranked = sorted(range(len(cuts)), key=rank)[:wanted]
+    return [route_of(snapshot, cuts[number], shares[number]) for number in ranked if shares[number] > 0]
 
 
-class _Collector:
-    def __init__(self, snapshot: Snapshot, kept: int) -> None:
+def _minimal_cuts(snapshot: Snapshot) -> Iterator[Cut]:
+    """Yield the minimal cut sets from the cheapest on, until there are no more or the work allowed is used up."""
+    finder = _Finder(snapshot)
+    minimal: list[frozenset[str]] = []
+    tickets = itertools.count()
+    # A branch waits under a lower bound on its cost until it is searched. Among equals, a searched one comes first.
+    waiting: list[tuple[float, bool, int, _Branch, _Found | None]] = [(0.0, True, next(tickets), _Branch(), None)]
+    while waiting and finder.work < _MOST_WORK:
+        cost, _, _, branch, found = heapq.heappop(waiting)
+        if not found:
+            found = finder.cheapest(branch)
+            if found:
+                heapq.heappush(waiting, (round(found.cost, 9), False, next(tickets), branch, found))
+            continue
+
+        # Any smaller cut set is cheaper, and so is known by now.
+        events = found.cut.events
+        inner = next((earlier for earlier in minimal if earlier <= events), events)
+        if inner is events:
+            minimal.append(events)
+            yield found.cut
+        for narrower in _branches_without(inner, branch):
+            heapq.heappush(waiting, (cost, True, next(tickets), narrower, None))
+            finder.work += len(narrower.forced)
+
+
+def _branches_without(events: frozenset[str], branch: _Branch) -> Iterator[_Branch]:
+    """Split the sets of a branch that lack some of these events, by the first one that they lack."""
+    forced = branch.forced
+    for event in sorted(events - forced):
+        yield _Branch(forced=forced, barred=branch.barred | {event})
+        forced |= {event}
+
+
+class _Finder:
+    """Finds the cheapest cut set of a branch, and counts the `work` that this takes."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.work = 0
         self._snapshot = snapshot
         self._system = snapshot.system
-        self._kept = kept
-        self._joined = 0
-        self._log_chance = functools.cache(self._log_chance_of)
-        self._log_chance_in_group = functools.cache(self._log_chance_in_one_group)
-        self._cuts_in_group = functools.cache(self._cuts_in_one_group)
+        self._ways_of_group = {group: list(_ways_of(snapshot, group)) for group in self._system.class_ranges}
+        self._classes = sum(map(len, self._system.class_ranges.values()))
+        self._cheapest_ways = _cheapest_by_class(itertools.chain(*self._ways_of_group.values()))
+        self._usual_costs = np.full(self._classes, math.inf)
+        self._needs_events = np.zeros(self._classes, np.bool_)
+        for position, way in self._cheapest_ways.items():
+            self._usual_costs[position] = way.cost
+            self._needs_events[position] = bool(way.events)
 
-    def of_goal(self) -> dict[_Cut, _Demands]:
-        """The likeliest cut sets, each with the demands that it meets."""
-        goal = self._system.goal
-        causes: dict[_Cut, _Demands] = {}
-        for demands in _at_least(fold(goal.roots[0], self._levels, goal.inputs), 1):
-            cuts = [_Cut()]
-            for own in _by_group(demands).values():
-                cuts = self._likeliest_cuts(self._pairs(cuts, self._cuts_in_group(own)))
-            causes = dict.fromkeys(cuts, demands) | causes
-        return {cut: causes[cut] for cut in self._likeliest_cuts(causes)}
-
-    def _levels(self, node: Expression, below: list[_Levels]) -> _Levels:
+    def cheapest(self, branch: _Branch) -> _Found | None:
         self._system.monitor.tick("finding cut sets")
-        if not below:
-            return self._of_leaf(node)
-        assert isinstance(node, Operation)
-        if node.operator == "?":  # an input of a vote, as a number
-            return below[0]
-        if node.operator == "|":
-            return [_NOTHING, self._best(demands for levels in below for demands in _at_least(levels, 1))]
-        if node.operator == "&":
-            return [_NOTHING, functools.reduce(self._both, (_at_least(levels, 1) for levels in below))]
-        *inputs, limit = below
-        needed = len(limit) - 1
-        return [_NOTHING, _at_least(functools.reduce(functools.partial(self._sum, most=needed), inputs), needed)]
+        self.work += self._system.diagram_size + _WORK_OF_CALL
+        costs = self._usual_costs.copy()
+        needs_events = self._needs_events.copy()
+        for group in {self._snapshot.group_of[event] for event in branch.forced | branch.barred}:
+            costs[self._system.class_ranges[group]] = math.inf
+        allowed = _cheapest_by_class(self._allowed_ways(branch))
+        for position, way in allowed.items():
+            costs[position] = way.cost
+            needs_events[position] = bool(way.events)
+        self.work += len(allowed) * _WORK_OF_CALL // 10
 
-    def _of_leaf(self, leaf: Expression) -> _Levels:
-        most = int(self._system.values_of(leaf).max())
-        group = self._system.goal.owners[leaf]
-        if group == FIXED:
-            return [_NOTHING] * (most + 1)
-        return [_NOTHING, *([_Demands([_Demand(group, leaf, level)])] for level in range(1, most + 1))]
+        choice = self._system.cheapest(costs)
+        if not choice:
+            return None
+        by_events = choice.classes[needs_events[choice.classes]].tolist()
+        ways = [allowed.get(position) or self._cheapest_ways[position] for position in by_events]
+        events = frozenset[str]().union(*(way.events for way in ways))
+        return _Found(Cut(events, groups=[way.group for way in ways], classes=choice.classes), choice.cost)
 
-    def _sum(self, first: _Levels, second: _Levels, most: int) -> _Levels:
-        levels = []
-        for total in range(min(len(first) + len(second) - 2, most) + 1):
-            shares = range(max(total - len(first) + 1, 0), min(total, len(second) - 1) + 1)
-            levels.append(self._best(one for some in shares for one in self._pairs(first[total - some], second[some])))
-        return levels
-
-    def _both(self, first: Sequence[_Demands], second: Sequence[_Demands]) -> list[_Demands]:
-        return self._best(self._pairs(first, second))
-
-    def _pairs(self, first: Sequence[frozenset[T]], second: Sequence[frozenset[T]]) -> list[frozenset[T]]:
-        """The unions that can be among the likeliest: those of two that rank high, and those in both lists."""
-        unions = [one | other for rank, one in enumerate(first, 1) for other in second[: self._kept // rank]]
-        self._joined += len(unions)
-        if self._joined > _MOST_JOINED:
-            raise Unexplainable("the votes of this tree have too many inputs")
-        return unions + [one for one in first if one in second]
-
-    def _best(self, candidates: Iterable[_Demands]) -> list[_Demands]:
-        return self._likeliest(candidates, self._log_chance)
-
-    def _likeliest_cuts(self, cuts: Iterable[_Cut]) -> list[_Cut]:
-        def log_chance(cut: _Cut) -> float:
-            return math.fsum(itertools.starmap(self._log_mass, self._snapshot.all_failed(cut).items()))
-
-        return self._likeliest(cuts, log_chance)
-
-    def _likeliest(
-        self, sets: Iterable[frozenset[T]], log_chance: Callable[[frozenset[T]], float]
-    ) -> list[frozenset[T]]:
-        """The likeliest that are possible and hold no other. None is likelier than its subsets, which come first."""
-        best: list[frozenset[T]] = []
-        for one in sorted(dict.fromkeys(sets), key=lambda one: (-log_chance(one), len(one))):
-            if len(best) == self._kept or log_chance(one) == -math.inf:
-                break
-            if not any(earlier <= one for earlier in best):
-                best.append(one)
-        return best
-
-    def _log_chance_of(self, demands: _Demands) -> float:
-        return math.fsum(map(self._log_chance_in_group, _by_group(demands).values()))
-
-    def _log_chance_in_one_group(self, demands: _Demands) -> float:
-        return self._log_mass(next(iter(demands)).group, _meeting(self._snapshot, demands))
-
-    def _log_mass(self, group: int, states: np.ndarray) -> float:
-        chance = (self._snapshot.distribution_of(group) * states).sum()
-        return math.log(min(chance, 1.0)) if chance > 0 else -math.inf
-
-    def _cuts_in_one_group(self, demands: _Demands) -> list[_Cut]:
-        """The least sets of events by which a group meets its demands."""
-        group = next(iter(demands)).group
-        rows = self._snapshot.failures_in(group)[_meeting(self._snapshot, demands)]
-        rows = rows[np.argsort(rows.sum(axis=1), kind="stable")]
-        minimal: list[_Cut] = []
-        while len(rows) and len(minimal) < self._kept**2:
-            minimal.append(_Cut(itertools.compress(self._snapshot.events_of[group], rows[0])))
-            rows = rows[~rows[:, rows[0]].all(axis=1)]
-        return self._likeliest_cuts(minimal)
+    def _allowed_ways(self, branch: _Branch) -> Iterator[_Way]:
+        """The ways that the branch allows, in the groups that it says something about."""
+        group_of = self._snapshot.group_of
+        forced_in = defaultdict[int, set[str]](set)
+        for event in branch.forced:
+            forced_in[group_of[event]].add(event)
+        for group in {*forced_in, *(group_of[event] for event in branch.barred)}:
+            for way in self._ways_of_group[group]:
+                if forced_in[group] <= way.events and way.events.isdisjoint(branch.barred):
+                    yield way
 
 
-def _at_least(levels: _Levels, level: int) -> list[_Demands]:
-    return levels[level] if level < len(levels) else []
+def _cheapest_by_class(ways: Iterator[_Way]) -> dict[int, _Way]:
+    cheapest: dict[int, _Way] = {}
+    for way in ways:
+        if way.position not in cheapest or way.cost < cheapest[way.position].cost:
+            cheapest[way.position] = way
+    return cheapest
 
 
-def _by_group(demands: _Demands) -> dict[int, _Demands]:
-    group_of = operator.attrgetter("group")
-    return {group: _Demands(own) for group, own in itertools.groupby(sorted(demands, key=group_of), key=group_of)}
-
-
-def _meeting(snapshot: Snapshot, demands: _Demands) -> np.ndarray:
-    """The mask of the states in which one group meets its demands."""
-    return np.all([snapshot.system.values_of(atom) >= level for _, atom, level in demands], axis=0)
-
-
-def _route(snapshot: Snapshot, cut: _Cut, demands: _Demands, share: float) -> Route:
-    """The route of a cut set, whose path takes one group after the other to where it meets the demands."""
+def _ways_of(snapshot: Snapshot, group: int) -> Iterator[_Way]:
+    """The ways into each class of a group. A minimal cut set can only be made up of such."""
     system = snapshot.system
-    variables = system.model.variables
-    names = [variable.name for variable in variables if variable.is_declared]
-    numbers = [variable.initial for variable in variables]
-    for group, part in system.parts.items():  # for the events that have failed from the start
-        intact = snapshot.failures_in(group).sum(axis=1).argmin() if part.start[0] < 1 else 0
-        for variable, number in zip(system.split.groups[group].variables, part.numbers[intact].tolist(), strict=True):
-            numbers[variable] = number
-    path = [valuation_of(variables, numbers)]
-
-    sequences = []
-    for group, own in _by_group(demands).items():
-        sequence = _sequence(snapshot, group, cut, own)
-        sequences.append(sequence)
-        for row in system.parts[group].numbers[sequence.states].tolist():
-            for variable, number in zip(system.split.groups[group].variables, row, strict=True):
-                numbers[variable] = number
-            if valuation_of(variables, numbers) != path[-1]:
-                path.append(valuation_of(variables, numbers))
-    states = [dict(zip(names, values, strict=False)) for values in path]
-    return Route(share, _summary(sequences), states, single_point=len(cut) == 1)
-
-
-def _sequence(snapshot: Snapshot, group: int, cut: _Cut, demands: _Demands) -> _Sequence:
-    system = snapshot.system
-    part = system.parts[group]
-    names = snapshot.events_of[group]
     failures = snapshot.failures_in(group)
-    has_just_these = (failures == [name in cut for name in names]).all(axis=1)
-    meets_demands = _meeting(snapshot, demands)
-    starts = np.flatnonzero(part.start)
-    _, previous, _ = dijkstra(part.matrix, indices=starts, unweighted=True, return_predecessors=True, min_only=True)
-    states = [int(np.argmax(has_just_these & meets_demands))]
-    while previous[states[-1]] >= 0:
-        states.append(int(previous[states[-1]]))
-    states.reverse()
-    events = [name for name in names if name in cut]
-    is_ordered = len(events) > 1 and not meets_demands[has_just_these].all()
-    if is_ordered:
-        events.sort(key=lambda name: snapshot.failed[name][states].argmax())
-    return _Sequence(group, states, events, is_ordered)
+    distribution = snapshot.distribution_of(group)
+    for number, position in enumerate(system.class_ranges[group]):
+        for has_failed in _least_rows(failures[system.classes_of(group) == number]):
+            chance = min(distribution[failures[:, has_failed].all(axis=1)].sum(), 1.0)
+            events = frozenset(itertools.compress(snapshot.events_of[group], has_failed))
+            if chance > 0:
+                yield _Way(group, position, events, cost=_COST_OF_EVENT * len(events) - math.log(chance))
 
 
-def _summary(sequences: Sequence[_Sequence]) -> str:
-    terms = []
-    for sequence in sequences:
-        if sequence.is_ordered:
-            terms.append(" then ".join(sequence.events))
-        else:
-            terms += sequence.events
-    if len(terms) > _MOST_NAMED:
-        terms = [*terms[: _MOST_NAMED - 1], f"{len(terms) - _MOST_NAMED + 1} more"]
-    *others, last = terms
-    return f"{', '.join(others)} and {last}" if others else last
+def _least_rows(rows: np.ndarray) -> Iterator[np.ndarray]:
+    """Those of some masks that include no other."""
+    rows = rows[np.argsort(rows.sum(axis=1), kind="stable")]
+    for _ in range(_MOST_WAYS):
+        if not len(rows):
+            return
+        least = rows[0]
+        yield least
+        rows = rows[~rows[:, least].all(axis=1)]
+    raise Unexplainable(f"a part of this tree can fail in over {_MOST_WAYS:,} ways")

@@ -15,7 +15,7 @@ from bluemoon.values import EventImportance
 Condition = Mapping[int, np.ndarray]  # for some groups, the mask of the states that they are in
 
 _ENTRIES_AT_ONCE = 2**20  # of the masses of all conditions that are worked on together, which take 8 MB
-_NOISE = 1e-13  # of two probabilities, below which their difference is only rounding
+_NOISE = 1e-12  # of two probabilities, below which rounding leaves their difference fewer than three digits
 _TOLERANCE = 1e-6  # of the integral over a cycle, since an explanation is shown with three digits
 
 
@@ -23,6 +23,7 @@ class Snapshot:
     """The `system` of a tree at a `time`. Under renewals it is a mixture over the ages of a cycle, in the long run.
 
     `failed` has, for each event that matters, the mask of the states of its group in which it has failed by itself.
+    The `background` has the events that are sure to have failed from the start.
     """
 
     def __init__(self, tree: FaultTree, system: System, time: float) -> None:
@@ -32,7 +33,11 @@ class Snapshot:
         self.top = float(self._weights @ system.sides(self._masses)[:, 0])
 
         groups = system.split.groups
-        homes = {one: (group, at) for group in system.goal.atoms for at, one in enumerate(groups[group].variables)}
+        homes = {}
+        for group in system.goal.atoms:
+            for position, variable in enumerate(groups[group].variables):
+                homes[variable] = group, position
+        self.background: set[str] = set()
         self.group_of: dict[str, int] = {}
         self.events_of = defaultdict[int, list[str]](list)
         self.failed: dict[str, np.ndarray] = {}
@@ -41,10 +46,12 @@ class Snapshot:
                 continue
             group, position = homes[variable]
             has_failed = system.parts[group].numbers[:, position] == value
-            if not has_failed.all():  # or it is failed from the start, and a part of the background
-                self.group_of[name] = group
-                self.events_of[group].append(name)
-                self.failed[name] = has_failed
+            if has_failed.all():
+                self.background.add(name)
+                continue
+            self.group_of[name] = group
+            self.events_of[group].append(name)
+            self.failed[name] = has_failed
 
     def all_failed(self, names: Iterable[str]) -> dict[int, np.ndarray]:
         """The condition that all these events have failed."""
@@ -73,7 +80,8 @@ class Snapshot:
         if_working = self.joint({self.group_of[name]: ~mask} for name, mask in self.failed.items())
         for name, failed, working in zip(self.failed, if_failed, if_working, strict=True):
             probability = float(failed.sum())
-            birnbaum = _difference(failed, working)
+            can_matter = self.group_of[name] in self.system.deciding_groups
+            birnbaum = _difference(failed, working) if can_matter else 0.0
             share = None if birnbaum is None else min(probability * birnbaum / self.top, 1.0)
             found.append(EventImportance(name, probability, share, birnbaum, name in self.single_points))
         return sorted(found, key=lambda event: -(event.fussell_vesely or 0.0))
@@ -129,10 +137,19 @@ def _mixture(system: System, time: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _difference(if_failed: Sequence[float] | np.ndarray, if_working: Sequence[float] | np.ndarray) -> float | None:
-    """How much likelier the top is to have failed under the first of two conditions, if both are possible."""
+    """How much likelier the top is to have failed under the first of two conditions.
+
+    It is None if one of them is impossible, or if the difference is lost in rounding.
+    """
     if not (sum(if_failed) and sum(if_working)):
         return None
-    first, second = (np.array(joint) / sum(joint) for joint in (if_failed, if_working))
+    top_if_failed, no_top_if_failed = np.array(if_failed) / sum(if_failed)
+    top_if_working, no_top_if_working = np.array(if_working) / sum(if_working)
     # Whichever of the two sides is the smaller has more digits to tell them apart.
-    more, less = (first[0], second[0]) if second[0] < 0.5 else (second[1], first[1])
-    return float(more - less) if abs(more - less) > _NOISE * (more + less) else 0.0
+    if top_if_working < 0.5:
+        more, less = top_if_failed, top_if_working
+    else:
+        more, less = no_top_if_working, no_top_if_failed
+    if abs(more - less) < _NOISE * (more + less):
+        return None
+    return float(more - less)

@@ -74,7 +74,6 @@ class Glides(NamedTuple):
 
     span: int  # the most steps of a full step and its glide together, so that 1 means no glides
     reach: float  # no glide goes on within this distance from the goal
-    floor: float  # nor below this value
     known: KnownTilts
     measures: np.ndarray  # empty, unless the glides are being measured
 
@@ -298,8 +297,7 @@ def _may_glide_from(maker: StencilMaker, glides: Glides, here: _Position, last_v
     """Tell whether old tilts will do in the particle's state, which was inspected last and follows `last_value`."""
     is_near_goal = here.is_open and not own_distance(maker) > glides.reach
     is_smooth = abs(here.value - last_value) < _MOST_VALUE_CHANGE
-    is_high_enough = here.value >= glides.floor
-    return is_smooth and is_high_enough and not is_near_goal and not _needs_full_step(maker, here.is_open)
+    return is_smooth and not is_near_goal and not _needs_full_step(maker, here.is_open)
 
 
 @inlined

@@ -217,7 +217,7 @@ def _move_on(
     """Let the particle wait or move, and then glide if it may. Returns the number of steps of that glide."""
     glides = population.glides
     facts = population.stencil.facts[0]
-    may_glide = glides.span > 1 and lookahead.value >= glides.floor and not facts[GAIN]
+    may_glide = glides.span > 1 and not facts[GAIN]
     if may_glide:
         remember_tilts(maker, glides.known, beyond(particle, 0), population.stencil, population.tilts)
     _wait_or_move(maker, population, particle, lookahead, bits)

@@ -372,7 +372,6 @@ class Rounds:
             step_cost=self._glide_plan.step_cost,
             span=self._glide_plan.span,
             reach=self._glide_plan.reach,
-            floor=self._glide_plan.floor,
         )
 
     def _sampler(self, spread: float) -> ParticleSimulator:

@@ -104,7 +104,7 @@ class ParticleSimulator:
     """It draws samples of one problem under one value function. It can be pickled.
 
     A sample is made in three stages: plain runs give `arrivals`, those make a `launch`, and from that it can `grow` a
-    population. `gliding.Glides` explains `span`, `reach` and `floor`.
+    population. `gliding.Glides` explains `span` and `reach`.
     """
 
     dynamics: Dynamics
@@ -116,7 +116,6 @@ class ParticleSimulator:
     is_tempered: bool = False  # whether the function has been made too flat on purpose
     span: int = 1
     reach: float = 0.0
-    floor: float = -math.inf
 
     @property
     def trial_words(self) -> int:
@@ -260,7 +259,7 @@ class ParticleSimulator:
             negligible=_LOST if knows_the_way else _UNDERFLOWING,
             stencil=workspace.stencil,
             tilts=np.empty(len(workspace.stencil.rates)),
-            glides=Glides(span=self.span, reach=self.reach, floor=self.floor, known=workspace.known, measures=measures),
+            glides=Glides(span=self.span, reach=self.reach, known=workspace.known, measures=measures),
         )
 
     @property

@@ -15,16 +15,14 @@ _LEAST_GENERATIONS = 8  # of a path, so that the population can be resampled sev
 _STATES = 150  # to measure in, which takes a few milliseconds
 _MOST_SCATTER = 0.3  # of the masses in one generation. With more, resampling would come too late
 _MOST_STALENESS = 1.5  # over a path. No span saves so much work that it would make up for more
-_LOW_SHARE = 0.35  # of a path, which it spends among the usual states before it climbs
 
 
 class GlidePlan(NamedTuple):
-    """How far particles are to glide, and what their steps then cost. `gliding.Glides` explains the rest."""
+    """How far particles are to glide, and what their steps then cost. `gliding.Glides` explains `span` and `reach`."""
 
     span: int
     reach: float
     step_cost: float  # the mean over full steps and glides
-    floor: float = -math.inf
 
 
 def first_glide_plan(
@@ -47,29 +45,21 @@ def best_glide_plan(
     key: object,
 ) -> GlidePlan:
     """Return the plan that needs the least work for a given precision, going by glides from some `particles`."""
-    full_steps = GlidePlan(span=1, reach=simulator.reach, step_cost=costs.full)
-    sample = particles[:_STATES]
-    if not len(sample):
-        return full_steps
-
-    def best_above(floor: float) -> GlidePlan | None:
-        best = None
-        least_work = costs.full
-        for span in _SPANS:
-            if span * _LEAST_GENERATIONS > path_length:
-                break
-            glides = replace(simulator, span=span, floor=floor).measure_glides(workspace, sample, (key, span))
-            # The tilts are half as stale on average as at the end. Each step multiplies a sample's variance.
-            staleness = path_length * glides.staleness / 2
-            if not (staleness < _MOST_STALENESS and glides.scatter < _MOST_SCATTER):
-                break
-            step_cost = costs.mean(glides.steps, glides.new_tilts)
-            work = step_cost * math.exp(staleness)
-            if work < least_work:
-                best = GlidePlan(span=span, reach=simulator.reach, step_cost=step_cost, floor=floor)
-                least_work = work
+    best = GlidePlan(span=1, reach=simulator.reach, step_cost=costs.full)
+    if not len(particles):
         return best
-
-    # Values may bend sharply where a path begins, as beside a wall, and still be smooth on the rest of the way.
-    low_value = float(np.quantile(workspace.values(simulator.network, sample), _LOW_SHARE))
-    return best_above(-math.inf) or best_above(low_value) or full_steps
+    least_work = costs.full
+    for span in _SPANS:
+        if span * _LEAST_GENERATIONS > path_length:
+            break
+        glides = replace(simulator, span=span).measure_glides(workspace, particles[:_STATES], (key, span))
+        # The tilts are half as stale on average as at the end. Each step multiplies a sample's variance.
+        staleness = path_length * glides.staleness / 2
+        if not (staleness < _MOST_STALENESS and glides.scatter < _MOST_SCATTER):
+            break
+        step_cost = costs.mean(glides.steps, glides.new_tilts)
+        work = step_cost * math.exp(staleness)
+        if work < least_work:
+            best = GlidePlan(span=span, reach=simulator.reach, step_cost=step_cost)
+            least_work = work
+    return best

@@ -51,3 +51,60 @@ def evaluate_rows(
                 rows[first_decision + number, side] = if_so + if_not
         for position in range(len(wanted)):
             found[line, position] = rows[wanted[position], 0]
+
+
+@inlined
+def _price_classes(costs: np.ndarray, ends: np.ndarray, rows: np.ndarray) -> float:
+    """Give the row of each class what it costs extra to hold and to fail. Returns the sum of the groups' least costs."""
+    total = 0.0
+    begin = 0
+    for end in ends:
+        later = math.inf
+        for number in range(end - 1, begin - 1, -1):
+            least = min(costs[number], later)
+            is_possible = least < math.inf
+            rows[FIRST_CLASS + number, 0] = costs[number] - least if is_possible else math.inf
+            rows[FIRST_CLASS + number, 1] = later - least if is_possible else 0.0
+            later = least
+        total += later
+        begin = end
+    return total
+
+
+@inlined
+def _branch_costs(rows: np.ndarray, decision: np.ndarray, side: int) -> tuple[float, float]:
+    """What it costs for a decision to come out on this side if its test holds, and if that fails."""
+    test = decision[0]
+    return rows[test, 0] + rows[decision[1], side], rows[test, 1] + rows[decision[2], side]
+
+
+@kernel
+def find_cheapest(
+    costs: np.ndarray, ends: np.ndarray, decisions: np.ndarray, wanted: int, rows: np.ndarray, sides: np.ndarray
+) -> float:
+    """Return the least sum of `costs`, of one class in each group, at which the `wanted` row holds.
+
+    It is `evaluate_rows` with minima for sums and sums for products. `sides` comes in as -1 for each row. Afterwards,
+    the cheapest choice is the first class of each group whose row has the side 0.
+    """
+    rows[FALSE, 0] = rows[TRUE, 1] = math.inf
+    rows[FALSE, 1] = rows[TRUE, 0] = 0.0
+    least = _price_classes(costs, ends, rows)
+    first_decision = FIRST_CLASS + len(costs)
+    for number in range(len(decisions)):
+        for side in range(2):
+            if_so, if_not = _branch_costs(rows, decisions[number], side)
+            rows[first_decision + number, side] = min(if_so, if_not)
+
+    sides[wanted] = 0
+    for number in range(len(decisions) - 1, -1, -1):
+        side = sides[first_decision + number]
+        if side >= 0:
+            if_so, if_not = _branch_costs(rows, decisions[number], side)
+            outcome = 0 if if_so < if_not else 1
+            sides[decisions[number, 0]] = outcome
+            sides[decisions[number, 1 + outcome]] = side
+    for row in range(FIRST_CLASS, first_decision):
+        if sides[row] < 0:  # no decision on the way has tested it
+            sides[row] = 0 if rows[row, 0] == 0 else 1
+    return float(least + rows[wanted, 0])

@@ -52,7 +52,8 @@ class Ensemble:
             return Solution(self.start)
         if time == math.inf:
             self._require_no_common_period()
-            return self._solver.steady_distribution(self.start)
+            distribution, error = self._solver.steady_distribution(self.start)
+            return Solution(distribution, error * len(self.parts))  # a product of chances has the errors of all
         flow = Flow(self, time)
         flow.advance()
         if self.is_discrete:

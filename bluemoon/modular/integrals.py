@@ -90,7 +90,7 @@ class _Rule:
         first = self._earliest * 2**offset
         total = first * at_start  # for the octaves before the first, which add up to as much as that
         flow = Flow(self._ensemble, first)
-        while flow.time < math.inf:
+        while 2 * flow.time < math.inf:
             flow.double()
             values, rest = self._integrand(flow.now)
             total = total + flow.time * values

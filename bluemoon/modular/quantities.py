@@ -14,7 +14,7 @@ from bluemoon.model.quantities import LongRunReward, Quantity, RewardAt, RewardU
 from bluemoon.modular.integrals import Integrand, integral
 from bluemoon.modular.renewals import Asked, Cycles
 from bluemoon.modular.system import System
-from bluemoon.numerical.solution import ROUNDING, Solution, kept_positive, require_finite
+from bluemoon.numerical.solution import ROUNDING, SMALLEST_NORMAL, Solution, kept_positive, require_finite
 
 _WHAT_IT_GIVES = "it gives only S, R [ S ], values at one moment, and F and mean times of a goal that is never left"
 
@@ -59,6 +59,8 @@ def value_of(quantity: Quantity, system: System, tolerance: float, place: Place)
         return _plain(*_side_at(system, time, 0, tolerance), system)
     gains, losses = (_plain(*_side_at(system, time, side, tolerance), system) for side in range(2))
     require_finite(np.array([gains.number, losses.number]))
+    if SMALLEST_NORMAL <= max(gains.number, losses.number) < SMALLEST_NORMAL * system.largest:
+        raise NotModular("the probabilities behind this reward are below the range of a double", place)
     if not (gains.number and losses.number):
         return gains if gains.number else losses._replace(number=-losses.number or 0.0)
     margin = gains.margin + losses.margin + ROUNDING * (gains.number + losses.number)

@@ -17,7 +17,7 @@ from bluemoon.numerical.solution import SMALLEST_NORMAL, Solution, kept_positive
 from bluemoon.support.jit import kernel
 
 _NEGLIGIBLE = 1e-14  # of a cycle's chance of failure, for the chance of outlasting the ages that are looked at
-_FIRST_STEP = 0.5  # of the fastest time for a move of the clock
+_FIRST_STEP = 0.5  # of the fastest time for a move. Coarser grids could agree, and all miss a brief phase of a part
 _LEAST_STEPS = 8  # up to the time that is asked for
 _MOST_WORK = 6e9  # multiplications for one grid of times, which take some seconds
 _MOST_AGES = 10**5  # of one grid, each of which is a call from Python
@@ -35,6 +35,8 @@ class Asked(Enum):
 
 
 class Cycles:
+    """The cycles of a `system` that has a clock. Values are worked out to a relative `tolerance`."""
+
     def __init__(self, system: System, tolerance: float) -> None:
         assert system.clock
         self._system = system
@@ -91,9 +93,15 @@ class Cycles:
         side = 0 if asked in (Asked.REACHED, Asked.HOLDS) else 1
         if time == 0 or not self._is_possible[side]:
             return Solution(self._system.sides_under(self._system.ensemble.start)[side : side + 1])
-        steps = max(math.ceil(time * self._clock_pace / _FIRST_STEP), _LEAST_STEPS)
-        _require_feasible(steps, 1)
-        ages = self._ages_needed(time / steps, steps)
+        steps = _steps_for(time, self._system.ensemble.pace)
+        _require_feasible(steps, ages=1)
+        ages = math.ceil(steps * self._share_within_cycles(time))
+        if asked is Asked.AVOIDED and ages < steps:
+            # If renewals do harm, the rare runs that avoid the goal for long are just those with long cycles.
+            _require_feasible(steps, ages)
+            rough_value, _ = self._on_grid(time / steps, steps, ages, asked, side)
+            ages = math.ceil(steps * self._share_within_cycles(time, beside=rough_value))
+
         previous: list[float] = []
         while True:
             _require_feasible(steps, ages)
@@ -101,7 +109,9 @@ class Cycles:
             row = [value]
             for order, coarser in enumerate(previous, start=1):
                 row.append(row[-1] + (row[-1] - coarser) / (4**order - 1))
-            change = abs(row[-1] - previous[-1]) / max(row[-1], SMALLEST_NORMAL) if len(previous) > 1 else math.inf
+            change = math.inf
+            if len(previous) > 1:
+                change = abs(row[-1] - previous[-1]) / max(row[-1], SMALLEST_NORMAL)
             if change <= self._tolerance:
                 return Solution(kept_positive(np.array(row[-1:]), np.ones(1, np.bool_)), change + error)
             previous = row
@@ -115,17 +125,22 @@ class Cycles:
     def _density(self, distribution: np.ndarray) -> float:
         return float(distribution[self._clock_states] @ self._rates)
 
-    def _ages_needed(self, step: float, steps: int) -> int:
-        """The steps after which a cycle has as good as surely ended, or all `steps`."""
+    def _share_within_cycles(self, time: float, beside: float = math.inf) -> float:
+        """The share of the `time` after which a cycle has as good as surely ended.
+
+        To last longer is then negligible beside each side's mean at the end of a cycle, and `beside` this chance.
+        """
+        steps = _steps_for(time, self._clock_pace)
+        step = time / steps
         flow = Flow(self._system.ensemble, step)
-        at_ends = np.zeros(2)  # about the mean of each side at the end of a cycle
+        at_ends = np.zeros(2)
         for ages in range(1, min(steps, _MOST_AGES)):
             flow.advance()
             at_ends += step * self._density(flow.now) * self._system.sides_under(flow.now)
-            least = at_ends[self._is_possible].min()
+            least = min(at_ends[self._is_possible].min(), beside)
             if self.survival(flow.now) * self._system.largest <= _NEGLIGIBLE * least:
-                return ages
-        return steps
+                return ages / steps
+        return 1.0
 
     def _on_grid(self, step: float, steps: int, ages: int, asked: Asked, side: int) -> tuple[float, float]:
         """The value by the trapezoidal rule, and the error of the parts' distributions."""
@@ -160,6 +175,12 @@ class Cycles:
             system.monitor.tick("solving the renewal equation")
             _add_later_cycles(ending, values, begin, min(begin + per_call, steps + 1))
         return float(values[-1]), flow.error
+
+
+def _steps_for(time: float, pace: float) -> int:
+    """The steps of the coarsest grid up to a `time` that follows moves at this `pace`."""
+    steps = min(time * pace / _FIRST_STEP, _MOST_TIMES + 1)
+    return max(math.ceil(steps), _LEAST_STEPS)
 
 
 def _require_feasible(steps: int, ages: int) -> None:

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
 
 from bluemoon.errors import ModelError, NotModular
 from bluemoon.model.checked import CheckedModel
 from bluemoon.model.derived import operation, variables_of
 from bluemoon.model.expressions import Expression, Type, literal
 from bluemoon.model.operators import evaluate
-from bluemoon.modular.circuit import FIRST_CLASS, evaluate_rows
+from bluemoon.modular.circuit import FALSE, FIRST_CLASS, evaluate_rows, find_cheapest
 from bluemoon.modular.diagram import Diagram, Leaves, diagram_of
 from bluemoon.modular.flows import Ensemble
 from bluemoon.modular.goals import FIXED, Goal, Owners, Term, Trend, can_be_left, summands
@@ -38,6 +39,13 @@ class _Classes(NamedTuple):
 
     of_state: np.ndarray
     examples: np.ndarray
+
+
+class Choice(NamedTuple):
+    """One of the `classes` of each group, by where it stands in a line of masses, and their `cost` together."""
+
+    classes: np.ndarray
+    cost: float
 
 
 class System:
@@ -133,6 +141,40 @@ class System:
         """The two `sides` under one distribution of the ensemble."""
         return np.asarray(self.sides(self.masses(distribution[None]))[0])
 
+    def cheapest(self, costs: np.ndarray) -> Choice | None:
+        """The cheapest choice under which the formula holds, if there is any. `costs` has an entry for each class."""
+        decisions = self._diagram.decisions
+        rows = np.empty((FIRST_CLASS + len(costs) + len(decisions), 2))
+        sides = np.full(len(rows), -1)
+        cost = find_cheapest(costs, self._class_ends, decisions, self._row_of_formula, rows, sides)
+        if cost == math.inf:
+            return None
+        candidates = np.flatnonzero(sides[FIRST_CLASS : FIRST_CLASS + len(costs)] == 0)
+        class_begins = np.append(0, self._class_ends)[:-1]
+        return Choice(classes=candidates[np.searchsorted(candidates, class_begins)], cost=cost)
+
+    @cached_property
+    def deciding_groups(self) -> set[int]:
+        """The groups that can change whether the formula holds."""
+        decisions = self._diagram.decisions
+        first_decision = FIRST_CLASS + self._membership.shape[0]
+        size = first_decision + len(decisions)
+        sources = np.arange(first_decision, size).repeat(decisions.shape[1])
+        links = sparse.csr_array((np.ones(decisions.size), (sources, decisions.ravel())), shape=(size, size))
+        rows = breadth_first_order(links, self._row_of_formula, return_predecessors=False)
+        tested = set((rows - FIRST_CLASS).tolist())
+        return {group for group, classes in self.class_ranges.items() if not tested.isdisjoint(classes)}
+
+    @property
+    def diagram_size(self) -> int:
+        """The number of rows that one evaluation of the diagram passes over."""
+        return int(self._membership.shape[0]) + len(self._diagram.decisions)
+
+    @property
+    def _row_of_formula(self) -> int:
+        (outcomes,) = self._diagram.outcomes
+        return outcomes.get(1.0, FALSE)
+
     @cached_property
     def largest(self) -> float:
         """A bound on either side, which is at least 1."""
@@ -152,7 +194,8 @@ class System:
             columns = [self.values_of(atom) for atom in atoms]
             key = tuple(column.tobytes() for column in columns)
             if key not in self._classes_by_atoms:
-                _, examples, of_state = np.unique(np.array(columns), axis=1, return_index=True, return_inverse=True)
+                by_state = np.column_stack(columns)
+                _, examples, of_state = np.unique(by_state, axis=0, return_index=True, return_inverse=True)
                 self._classes_by_atoms[key] = _Classes(of_state.ravel(), examples)
             classes[group] = self._classes_by_atoms[key]
             if len(classes[group].examples) > _MOST_CLASSES:

@@ -73,6 +73,30 @@ def test_parts_that_are_renewed_together(rate, period):
     assert model.solve('S=? [ "failed" ]', engine="modular").details.parts.number == 3
 
 
+RENEWED = "ctmc module m x : [0..2]; y : [0..2]; {} [] true -> 1 : (x'=0) & (y'=0); endmodule"
+
+
+def test_a_brief_phase_between_renewals_is_not_missed():
+    moves = "[] x<2 -> {} : (x'=x+1); [] y=0 -> 1e-6 : (y'=1);"
+    queries = ["P=? [ F[2,2] x=1 | y=1 ]", "P=? [ F<=2 x=2 & y=1 ]"]
+    assert_same(bluemoon.loads(RENEWED.format(moves.format(100))), queries)
+    with pytest.raises(bluemoon.Error, match="beside the fastest part"):
+        bluemoon.loads(RENEWED.format(moves.format(1e5))).solve(queries[0], engine="modular")
+
+
+def test_long_cycles_count_where_renewals_do_harm():
+    moves = " ".join(f"[] {name}=0 -> 0.5 : ({name}'=1) + 0.5 : ({name}'=2);" for name in "xy")
+    assert_same(bluemoon.loads(RENEWED.format(moves)), ["P=? [ G<=100 !(x=1 | y=1) ]"])
+
+
+def test_a_large_reward_does_not_lift_an_underflow():
+    moves = "[] x=0 -> 1 : (x'=1); [] y=0 -> 1 : (y'=1);"
+    model = bluemoon.loads(f"ctmc module m x : [0..1]; y : [0..1]; {moves} endmodule rewards x+y=0 : 1e20; endrewards")
+    assert model.solve("R=? [ I=300 ]", engine="modular").value == near(1e20 * math.exp(-600))
+    with pytest.raises(bluemoon.Error, match="below the range of a double"):
+        model.solve("R=? [ I=1000 ]", engine="modular")
+
+
 def test_an_estimate_on_a_vast_chain_is_validated():
     model = bluemoon.loads("ctmc " + parts("unit", 200, 1e-5))
     result = model.estimate(f"S=? [ {total('unit', 200)}>=4 ]", validate=True, seed=1)

@@ -10,10 +10,37 @@ import pytest
 import bluemoon
 
 EVER = 'P=? [ F "failed" ]'
+BY_ONE = 'P=? [ F<=1 "failed" ]'
 
 
 def near(value):
     return pytest.approx(value, rel=1e-9, abs=0)
+
+
+def static_tree(chances, gates):
+    """Each gate is a number of inputs that must fail, and the inputs. The last is the top."""
+    text = "".join(f"{name} vot{needed} {' '.join(inputs)};" for name, (needed, inputs) in gates.items())
+    text += "".join(f"{name} prob={chance};" for name, chance in chances.items())
+    return f"toplevel {list(gates)[-1]}; {text}"
+
+
+def cut_sets_of(chances, gates):
+    def fails(failed, name):
+        if name in chances:
+            return name in failed
+        needed, inputs = gates[name]
+        return sum(fails(failed, other) for other in inputs) >= needed
+
+    subsets = (frozenset(some) for size in range(len(chances) + 1) for some in itertools.combinations(chances, size))
+    return [failed for failed in subsets if fails(failed, list(gates)[-1])]
+
+
+def minimal_sets(cuts):
+    return [cut for cut in cuts if not any(other < cut for other in cuts)]
+
+
+def events_in(summary):
+    return frozenset(summary.replace(" and", ",").split(", "))
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -24,25 +51,16 @@ def test_a_random_static_tree(seed):
     for n in range(4):
         inputs = [*generator.sample(list(chances), 2), *list(gates)[-2:]]
         gates[f"g{n}"] = generator.randint(1, len(inputs)), inputs
-    text = "".join(f"{name} vot{k} {' '.join(inputs)};" for name, (k, inputs) in gates.items())
-    text += "".join(f"{name} prob={chance};" for name, chance in chances.items())
-    result = bluemoon.loads(f"toplevel g3; {text}").solve(EVER, explain=True, routes=30)
-
-    def fails(failed, name="g3"):
-        if name in chances:
-            return name in failed
-        needed, inputs = gates[name]
-        return sum(fails(failed, other) for other in inputs) >= needed
+    result = bluemoon.loads(static_tree(chances, gates)).solve(EVER, explain=True, routes=30)
 
     def probability(fixed):
         settled = chances | fixed
         return sum(math.prod(p if name in cut else 1 - p for name, p in settled.items()) for cut in cuts)
 
-    subsets = (frozenset(some) for size in range(7) for some in itertools.combinations(chances, size))
-    cuts = list(filter(fails, subsets))
-    minimal = [cut for cut in cuts if not any(other < cut for other in cuts)]
+    cuts = cut_sets_of(chances, gates)
+    minimal = minimal_sets(cuts)
     top = probability({})
-    found = {frozenset(route.summary.replace(" and", ",").split(", ")): route.share for route in result.routes}
+    found = {events_in(route.summary): route.share for route in result.routes}
     assert found == {cut: near(math.prod(map(chances.get, cut)) / top) for cut in minimal}
     for event in result.events:
         matters = any(event.name in cut for cut in minimal)
@@ -66,6 +84,52 @@ def test_the_bundled_plant(cli):
     copy = pickle.loads(pickle.dumps(result))
     assert copy.to_dict()["events"][0].keys() == {"name", "probability", "fussell_vesely", "birnbaum", "single_point"}
     assert "Weak spots:  Fire and Intake are single" in cli(plant, "--mission", "720", "--explain").out
+
+
+def summaries(tree, **options):
+    return [route.summary for route in bluemoon.loads(tree).solve(BY_ONE, explain=True, **options).routes]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_likeliest_sets_are_listed_where_gates_share_events(seed):
+    generator = random.Random(seed)
+    chances = {f"e{n}": generator.uniform(0.01, 0.4) for n in range(8)}
+    gates = {}
+    for n in range(5):
+        inputs = generator.sample([*chances, *gates], 4) + list(gates)[-1:]
+        inputs = list(dict.fromkeys(inputs))
+        gates[f"g{n}"] = generator.randint(1, len(inputs)), inputs
+    minimal = minimal_sets(cut_sets_of(chances, gates))
+    minimal.sort(key=lambda cut: -math.prod(map(chances.get, cut)))
+    assert list(map(events_in, summaries(static_tree(chances, gates), routes=3))) == minimal[:3]
+
+
+def test_a_common_cause_is_not_crowded_out():
+    sides = [" ".join(f"{side}{n}" for n in range(24)) for side in "AB"]
+    events = " ".join(f"{name} lambda=1e-6;" for name in " ".join(sides).split())
+    found = summaries(f"toplevel T; T and G H; G or X {sides[0]}; H or X {sides[1]}; X lambda=9e-7; {events}")
+    assert found[0] == "X"
+    assert len(found) == 8 and not any("X" in summary for summary in found[1:])
+
+
+@pytest.mark.parametrize(
+    ("gates", "wanted"),
+    [
+        ("T pand G C; G and A B;", "(A and B) then C"),
+        ("T pand A G; G and B C;", "A, B and C"),
+        ("T pand C B A;", "C then B then A"),
+        ("T and D C; P pdep=0.5 G D; G and A B; D lambda=0;", "A, B and C"),
+    ],
+)
+def test_order_is_shown_only_where_it_matters(gates, wanted):
+    assert summaries(f"toplevel T; {gates} A lambda=1e-3; B lambda=1e-3; C lambda=1e-3;") == [wanted]
+
+
+def test_an_importance_that_cannot_be_told_is_not_called_zero():
+    tiny = "B lambda=1e-9; C lambda=1e-9; D lambda=1e-9;"
+    model = bluemoon.loads(f"toplevel T; T or H G; H and A E; G and B C D; A lambda=1e-3; E prob=1; {tiny}")
+    birnbaum = {event.name: event.birnbaum for event in model.solve(BY_ONE, explain=True).events}
+    assert birnbaum == {"A": near(1), "B": None, "C": None, "D": None, "E": None}
 
 
 def test_a_trigger_is_not_hidden_by_its_dependents():
