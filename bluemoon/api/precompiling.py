@@ -9,11 +9,10 @@ from bluemoon.errors import FileError
 from bluemoon.model.checked import CheckedModel
 from bluemoon.support.cache_folders import cache_roots
 from bluemoon.support.compiling_ahead import Helpers, listed_for
-from bluemoon.support.monitor import Progress
+from bluemoon.support.monitor import SECONDS_BETWEEN_REPORTS, Progress
 
 _MOST_PROCESSES = 8  # each of which takes up to a gigabyte
 _MOST_VALUATIONS = 10**6  # of a model whose chain is sure to be built for an estimate
-_SECONDS_BETWEEN_REPORTS = 0.1
 
 
 def precompile(*, jobs: int | None = None, progress: Callable[[Progress], object] | None = None) -> str:
@@ -51,7 +50,7 @@ def precompile(*, jobs: int | None = None, progress: Callable[[Progress], object
         while helpers.are_busy:
             if progress:
                 progress(Progress("compile", f"{len(helpers.stored)} of {total} parts", len(helpers.stored) / total))
-            time.sleep(_SECONDS_BETWEEN_REPORTS)
+            time.sleep(SECONDS_BETWEEN_REPORTS)
     finally:
         helpers.dismiss()
     if len(helpers.stored) < total:

@@ -15,8 +15,9 @@ import numpy as np
 from scipy import sparse
 
 from bluemoon.chains.graph import with_weights
-from bluemoon.chains.walks import STEPS_PER_CALL, Walk, busiest_state
+from bluemoon.chains.walks import Walk, busiest_state
 from bluemoon.support.jit import kernel
+from bluemoon.support.limits import STEPS_PER_CALL
 from bluemoon.support.monitor import Monitor
 from bluemoon.support.randomness import STRIDE, scramble, stream, uniform
 

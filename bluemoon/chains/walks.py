@@ -4,10 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from bluemoon.support.jit import kernel
+from bluemoon.support.limits import STEPS_PER_CALL
 from bluemoon.support.monitor import Monitor
 from bluemoon.support.randomness import STRIDE, scramble, stream, uniform
 
-STEPS_PER_CALL = 2**20  # about 10 ms, so that timeouts and Ctrl-C are prompt
 _ENOUGH_VISITS = 100  # a count of so many is known to about a tenth
 
 

@@ -23,8 +23,8 @@ from bluemoon.clocks.delays import (
     padded,
 )
 from bluemoon.support.jit import inlined, kernel, subroutine
+from bluemoon.support.limits import TINY
 
-_TINY = 1e-300  # stands for a share of 0, whose logarithm would spoil sums
 _FAR_OUT = 30  # standard deviations. Beyond, erfc is about to underflow, and its series is exact to 1e-10
 _CONVERGED = 1e-15  # a term's share of a sum, at which a double no longer changes
 _MOST_TERMS = 100_000  # a gamma distribution needs about nine times the root of its shape
@@ -117,11 +117,11 @@ def _uniform(low: float, high: float, age: float) -> tuple[float, float]:
     """The exposure and the hazard of a uniform delay."""
     if age <= low:
         return 0.0, 0.0
-    time_left = max(high - age, _TINY)
+    time_left = max(high - age, TINY)
     if age < high:
         exposure = math.log1p((age - low) / time_left)
     else:
-        exposure = -math.log(_TINY)
+        exposure = -math.log(TINY)
     return exposure, 1 / time_left
 
 
@@ -139,12 +139,12 @@ def ageing(code: int, a: float, b: float, c: float, age: float, until: float) ->
     `a`, `b` and `c` are the parameters of the distribution `code`, as `model/automaton.py` lists them. A chance of
     expiring at exactly one age counts only if that lies before `until`.
     """
-    age = max(age, _TINY)
+    age = max(age, TINY)
     if code == UNIFORM:
         return _uniform(a, b, age)
     if code == ERLANG or code == GAMMA:  # noqa: SIM109 (numba compiles this form to a plain test)
         scale = 1 / b if code == ERLANG else b
-        exposure, hazard = _standard_gamma(a, max(age / scale, _TINY))
+        exposure, hazard = _standard_gamma(a, max(age / scale, TINY))
         return exposure, hazard / scale
     if code == NORMAL:
         spared = 0.0
@@ -162,7 +162,7 @@ def ageing(code: int, a: float, b: float, c: float, age: float, until: float) ->
     if code == HYPEREXPONENTIAL:
         return _two_exponentials(a, b, c, age)
     if code == DIRAC:
-        exposure = -math.log(_TINY) if until > a else 0.0
+        exposure = -math.log(TINY) if until > a else 0.0
         return exposure, 0.0
     return a * age, a
 

@@ -6,7 +6,7 @@ Engines that a small chain does not need are imported late, which saves a twenti
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -67,7 +67,7 @@ class Answerer:
                     backend = choice.backend_for(backend, question, [], steering.engine, monitor, counting=True)
                 engine, found = _solved_by_any_engine(backend, question, steering, monitor)
             if explain:
-                return self._explained(found, backend, question, engine, steering, explain, monitor)
+                return _Explaining(self.backend, backend, engine, steering, monitor).of(found, question, explain)
             return found
 
         return self._completed(query, monitor, _unsolved(steering), work)
@@ -112,9 +112,8 @@ class Answerer:
             with connected(scheduler) as context.client:
                 found = _estimated(backend, question, plain, context)
             if explain:
-                found = self._explained(
-                    found, backend, question, choice.EXPLICIT, Steering(), explain, monitor, context
-                )
+                of_estimate = _Explaining(self.backend, backend, choice.EXPLICIT, Steering(), monitor, context)
+                found = of_estimate.of(found, question, explain)
             if validation:
                 found = _validated(found, backend, question, validation, context)
             return found
@@ -146,48 +145,6 @@ class Answerer:
         """Plain runs without end, which also name the action of each step."""
         return paths.paths_with_actions(self.backend, steps, time, seed, Monitor())
 
-    def _explained(
-        self,
-        found: Finding,
-        backend: Backend,
-        question: Question | Expression,
-        engine: ExactEngine,
-        steering: Steering,
-        wanted: Explanation,
-        monitor: Monitor,
-        context: Context | None = None,
-    ) -> Finding:
-        """The finding with its explanation, for which this engine solves at nearby values of the constants."""
-
-        def solve(nearby: Backend, asked: Question | Expression, tolerance: float) -> Finding:
-            return _solved(nearby, asked, engine, replace(steering, tolerance=tolerance), monitor)
-
-        def explainer(of: Backend, asked: Question | Expression) -> explaining.Explainer:
-            return explaining.Explainer(self.backend if of is backend else of, of, asked, solve, monitor)
-
-        if self.backend.model.tree:
-            of_tree = tree_explaining.explained(found, self.backend, question, wanted, monitor)
-            if of_tree and self.backend.model.constants:
-                return explainer(backend, question).with_sensitivity(of_tree, context)
-            if of_tree:
-                return of_tree
-        if not (isinstance(question, Question) and question.needs_monitor):
-            return explainer(backend, question).explained(found, wanted, context)
-
-        # Routes need a monitor. Where that leaves no commands to change, the solver gives the sensitivities.
-        may_use_chain = _may_use_chain(backend, context.settings.engine if context else steering.engine)
-        try:
-            product, asked = monitoring.monitored(backend, question, monitor, may_use_chain=may_use_chain)
-        except (PropertyError, LimitError) as error:
-            monitor.warn(f"there are no routes: {error.message}")
-        else:
-            if not context and engine.name == "explicit":
-                product.chain(monitor)
-            found = explainer(product, asked).explained(found, wanted, context)
-            if product.has_commands or found.sensitivity is None:
-                return found
-        return explainer(backend, question).with_sensitivity(found)
-
     def _completed(
         self, query: Property | None, monitor: Monitor, blank: Finding, work: Callable[[], Finding], label: str = ""
     ) -> Finding:
@@ -197,14 +154,9 @@ class Answerer:
             monitor.warn(warning)
         found = _unless_stopped(work, blank, monitor)
 
-        estimate = found.details.estimate
-        details = replace(
-            found.details,
-            estimate=replace(estimate, parts=None) if estimate else None,  # since its parts hold the chain
-            interrupted=monitor.interrupted,
-            label=label,
-            log=tuple(monitor.log),
-        )
+        details = replace(found.details, interrupted=monitor.interrupted, label=label, log=tuple(monitor.log))
+        if details.estimate:
+            details = replace(details, estimate=replace(details.estimate, parts=None))  # since those hold the chain
         found = replace(found, constants=dict(model.constants), seconds=monitor.times, warnings=list(monitor.warnings))
         if query:
             found = replace(
@@ -216,8 +168,66 @@ class Answerer:
             found = replace(found, states=chain.size, transitions=int(chain.matrix.nnz))
             details = replace(details, initial_states=len(chain.initial))
         if chain and chain.size <= LARGEST_GRAPH:
-            details = replace(details, small_chain=SmallChain(chain, query._expression if query else None))
+            asked = query._expression if query else None
+            details = replace(details, small_chain=SmallChain(chain, asked))
         return replace(found, details=details)
+
+
+@dataclass(frozen=True)
+class _Explaining:
+    """Chooses how a finding is explained. It came from a `backend` that may lack some variables of the `whole` one.
+
+    The `engine` solves at nearby values of the constants. The `context` is that of the estimate, if it is one.
+    """
+
+    whole: Backend
+    backend: Backend
+    engine: ExactEngine
+    steering: Steering
+    monitor: Monitor
+    context: Context | None = None
+
+    def of(self, found: Finding, question: Question | Expression, wanted: Explanation) -> Finding:
+        """The finding with its explanation."""
+        by_cut_sets = self._by_cut_sets(found, question, wanted)
+        if by_cut_sets:
+            return by_cut_sets
+        if isinstance(question, Question) and question.needs_monitor:
+            return self._with_monitor(found, question, wanted)
+        return self._explainer(question).explained(found, wanted, self.context)
+
+    def _by_cut_sets(self, found: Finding, question: Question | Expression, wanted: Explanation) -> Finding | None:
+        """The explanation of a fault tree's failure, if that is what the question is about."""
+        if not self.whole.model.tree:
+            return None
+        explained = tree_explaining.explained(found, self.whole, question, wanted, self.monitor)
+        if explained and self.whole.model.constants:
+            return self._explainer(question).with_sensitivity(explained, self.context)
+        return explained
+
+    def _with_monitor(self, found: Finding, question: Question, wanted: Explanation) -> Finding:
+        """The explanation of an LTL formula. If its monitor leaves no commands, the solver gives the sensitivities."""
+        asked_engine = self.context.settings.engine if self.context else self.steering.engine
+        may_use_chain = _may_use_chain(self.backend, asked_engine)
+        try:
+            product, until = monitoring.monitored(self.backend, question, self.monitor, may_use_chain=may_use_chain)
+        except (PropertyError, LimitError) as error:
+            self.monitor.warn(f"there are no routes: {error.message}")
+            return self._explainer(question).with_sensitivity(found)
+
+        if not self.context and self.engine.name == "explicit":
+            product.chain(self.monitor)
+        explainer = explaining.Explainer(product, product, until, self._solve, self.monitor)
+        found = explainer.explained(found, wanted, self.context)
+        if product.has_commands or found.sensitivity is None:
+            return found
+        return self._explainer(question).with_sensitivity(found)
+
+    def _explainer(self, question: Question | Expression) -> explaining.Explainer:
+        return explaining.Explainer(self.whole, self.backend, question, self._solve, self.monitor)
+
+    def _solve(self, nearby: Backend, question: Question | Expression, tolerance: float) -> Finding:
+        return _solved(nearby, question, self.engine, replace(self.steering, tolerance=tolerance), self.monitor)
 
 
 def _unless_stopped(work: Callable[[], Finding], blank: Finding, monitor: Monitor) -> Finding:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -165,9 +165,15 @@ class Explainer:
         """An estimate that is made only to draw paths. Its seed is fixed, as an exact result should be."""
         if not isinstance(self._question, Question):
             raise Unexplainable("they need a property with one P, S or R operator")
-        settings = settings_of(method="weighted", precision=_EXACT_PRECISION) if on_chain else settings_of()
+        engine: Literal["explicit", "onthefly"]
+        if on_chain:
+            engine = "explicit"
+            settings = settings_of(method="weighted", precision=_EXACT_PRECISION)
+        else:
+            engine = "onthefly"
+            settings = settings_of()
         context = Context(replace(settings, jobs=self._monitor.jobs), seed=0, monitor=self._monitor)
-        found = estimating.estimate(self._backend, self._question, "explicit" if on_chain else "onthefly", context)
+        found = estimating.estimate(self._backend, self._question, engine, context)
         if context.stopped:
             raise KeyboardInterrupt if self._monitor.interrupted else OutOfTime
         if not found.converged:
@@ -194,10 +200,13 @@ class Explainer:
             estimate = self._users_estimate.found.details.estimate
             return estimate is not None and estimate.floor < 0
         chain = self._backend.built
-        quantity = self._question.quantity if isinstance(self._question, Question) else None
-        return chain is not None and isinstance(quantity, Reward) and has_losses(chain, quantity.rewards, self._monitor)
+        if not (chain and isinstance(self._question, Question)):
+            return False
+        quantity = self._question.quantity
+        return isinstance(quantity, Reward) and has_losses(chain, quantity.rewards, self._monitor)
 
     def _routes(self, wanted: int | None) -> list[Route]:
+        """The main routes of the value, or so many as are `wanted`."""
         if self._has_losses:
             raise Unexplainable("gains and losses have no shares in their difference")
         terms = self._terms
@@ -215,12 +224,16 @@ class Explainer:
             monitor=self._monitor,
         )
         whole = self._whole
-        can_replay = whole.has_commands and not whole.model.automaton
-        router = Router(setting, whole.model, partial(whole.successors, self._monitor) if can_replay else None)
+        successors = None  # with which a path is replayed on the whole model
+        if whole.has_commands and not whole.model.automaton:
+            successors = partial(whole.successors, self._monitor)
+        router = Router(setting, whole.model, successors)
+
         # The likelier a way to the goal is, the less is earned before it.
         goal_lowers_value = isinstance(question.quantity, RewardUntil) and estimate.parts
+        sign = -1 if goal_lowers_value else 1
         most_paths = _PATHS_OF_ESTIMATE if self._users_estimate and not wanted else _PATHS_OF_EXACT
-        return router.routes(terms, sign=-1 if goal_lowers_value else 1, most_paths=most_paths, wanted=wanted)
+        return router.routes(terms, sign=sign, most_paths=most_paths, wanted=wanted)
 
     # Elasticities
 
@@ -239,7 +252,9 @@ class Explainer:
         if not is_solved:
             self._unknown |= dict.fromkeys(kinked_constants(deciding, layout, states), KINKED)
         self._unknown |= dict.fromkeys(jumping_constants(deciding, layout, states), JUMPING)
-        entries = [Sensitivity(entry.name, None) if entry.name in self._unknown else entry for entry in entries]
+        for position, entry in enumerate(entries):
+            if entry.name in self._unknown:
+                entries[position] = Sensitivity(entry.name, None)
         return list(_with_complements(entries, complemented_constants(self._expressions_of_model)))
 
     def _is_better_solved(self, found: Finding) -> bool:
@@ -276,6 +291,7 @@ class Explainer:
         return [self._expression, *self._expressions_of_model, *derived]
 
     def _by_scoring(self) -> list[Sensitivity]:
+        """The elasticities from the scores of sampled paths. A constant without a score gets further estimates."""
         found, context = self._sampled
         estimate = found.details.estimate
         assert isinstance(self._question, Question) and estimate and found.confidence
@@ -301,6 +317,7 @@ class Explainer:
         return [by_name.get(name, Sensitivity(name, 0.0, nothing)) for name in self._names]
 
     def _by_solving(self, tolerance: float) -> list[Sensitivity]:
+        """The elasticities from exact values at nearby constants."""
         backend = self._backend if self._model is self._backend.model else Backend(self._model)
 
         def solve(nearby: Backend, asked: Question | Expression) -> Finding:
@@ -337,5 +354,7 @@ def _with_complements(entries: Sequence[Sensitivity], values: Mapping[str, float
         if entry.name in values and entry.elasticity:
             value = values[entry.name]
             factor = -(1 - value) / value
-            interval = Interval(factor * entry.interval.high, factor * entry.interval.low) if entry.interval else None
+            interval = None
+            if entry.interval:
+                interval = Interval(factor * entry.interval.high, factor * entry.interval.low)
             yield Sensitivity(complement_of(entry.name), factor * entry.elasticity, interval)

@@ -14,12 +14,11 @@ from bluemoon.simulation.pilot import Pilot
 from bluemoon.simulation.restart import Splitting
 from bluemoon.simulation.walker import Simulator
 from bluemoon.statistics.blind_spots import BlindSpot
-from bluemoon.statistics.intervals import USUAL_ERROR, Estimate, Form, rare_gain
+from bluemoon.statistics.intervals import SIGNIFICANT, USUAL_ERROR, Estimate, Form, rare_gain
 from bluemoon.statistics.relearning import RelearningRule
 from bluemoon.statistics.stopping import caution
 from bluemoon.statistics.tally import Tally
 
-_SIGNIFICANT = 3.3  # standard errors, by which two means differ once in a thousand tries
 _FAR_MORE = 100  # times the truth, which an unbiased mean reaches once in as many tries at most, however heavy its tail
 
 
@@ -91,7 +90,7 @@ class Setup:
         """Whether the other's rehearsal has gained so much more that this one must be missing a route."""
         ours = rare_gain(self.rehearsal, form)
         theirs = rare_gain(other.rehearsal, form)
-        is_significant = theirs.value - ours.value > _SIGNIFICANT * math.hypot(ours.error, theirs.error)
+        is_significant = theirs.value - ours.value > SIGNIFICANT * math.hypot(ours.error, theirs.error)
         return is_significant or theirs.value > _FAR_MORE * ours.value
 
 

@@ -22,12 +22,12 @@ from bluemoon.explanation.rate_scores import Scores, pieces
 from bluemoon.model.automaton import Timer
 from bluemoon.model.dependence import Differentiator, Nudge, Parameter
 from bluemoon.support.jit import inlined, kernel, subroutine
+from bluemoon.support.limits import MOVES_PER_CALL
 from bluemoon.support.monitor import Monitor
 
 _STEP = 1e-6  # relative, for differences of smooth functions that have all their digits
 _COINCIDING = 1e-13  # of the time, by which an age that is worked out from it may be off
 _RARELY_NEGATIVE = 5  # standard deviations from a normal delay's mean to 0, beyond which that has a chance below 3e-7
-_CLOCKS_PER_CALL = 2**16  # some milliseconds, so that timeouts and Ctrl-C are prompt
 _YOUNG, _OLD = range(2)  # a clock's age at the beginning and at the end of a sojourn
 _TAKEN, _ALL = range(2)  # a clock's moves that lead to the next state, and all its moves
 _PARAMETERS = 3  # of a distribution, at most
@@ -271,7 +271,7 @@ class ClockSlopes:
         )
         table = np.zeros((len(paths), columns.max() + 2))
         steps = paths.steps
-        for part in pieces(len(steps), _CLOCKS_PER_CALL // count + 1, self._monitor):
+        for part in pieces(len(steps), MOVES_PER_CALL // count + 1, self._monitor):
             if not _score(clocks, paths.entries, steps[part], paths.owners[steps[part]], timed, table):
                 raise Unexplainable("the automaton's moves cannot all be listed")
         return table

@@ -60,6 +60,7 @@ def route_of(snapshot: Snapshot, cut: Cut, share: float) -> Route:
 
 
 def _sequence(snapshot: Snapshot, cut: Cut, group: int) -> _Sequence:
+    """How one group comes to a cut set. A stage ends where none of the later events can precede an earlier one."""
     part = snapshot.system.parts[group]
     names = snapshot.events_of[group]
     events = [name for name in names if name in cut.events]
@@ -129,9 +130,14 @@ def _summary(sequences: Sequence[_Sequence]) -> str:
         if len(sequence.stages) == 1:
             terms += sequence.stages[0]
         else:
-            stages = [stage[0] if len(stage) == 1 else f"({_listed(stage)})" for stage in sequence.stages]
-            terms.append(" then ".join(stages))
+            terms.append(" then ".join(map(_as_one, sequence.stages)))
     return _listed(terms)
+
+
+def _as_one(events: list[str]) -> str:
+    if len(events) == 1:
+        return events[0]
+    return f"({_listed(events)})"
 
 
 def _listed(terms: list[str]) -> str:

@@ -116,6 +116,7 @@ class _Finder:
             self._needs_events[position] = bool(way.events)
 
     def cheapest(self, branch: _Branch) -> _Found | None:
+        """The cheapest cut set of a branch, if it has any."""
         self._system.monitor.tick("finding cut sets")
         self.work += self._system.diagram_size + _WORK_OF_CALL
         costs = self._usual_costs.copy()

@@ -26,9 +26,9 @@ from bluemoon.model.derived import operation
 from bluemoon.model.expressions import Expression, literal
 from bluemoon.model.quantities import Window
 from bluemoon.support.jit import inlined, kernel
+from bluemoon.support.limits import STEPS_PER_CALL
 from bluemoon.support.monitor import Monitor
 
-_ROWS_PER_CALL = 2**21  # a few milliseconds, so that timeouts and Ctrl-C are prompt
 _ROUNDING = 1e-9  # of the slopes of a DTMC's probabilities, whose sum must be 0
 _MOST_LOOKED_AT = 50_000  # states, for a leverage. Those that are left out are seldom visited
 _TAKEN, _LEAVING, _STAYING = range(3)  # sums of rates: to the next state, to any other, and back to the same
@@ -151,7 +151,7 @@ class RateSlopes:
         if function:
             rows = function.ample_buffer()
             owners = paths.owners[steps]
-            for part in pieces(len(steps), _ROWS_PER_CALL // function.most_rows + 1, monitor):
+            for part in pieces(len(steps), STEPS_PER_CALL // function.most_rows + 1, monitor):
                 went_well = _add_slopes(
                     address=function.address,
                     rows=rows,
@@ -231,7 +231,7 @@ def path_scores(
     steps = paths.steps
     sums = np.zeros((len(steps), 3))
     rows = function.ample_buffer()
-    for part in pieces(len(steps), _ROWS_PER_CALL // function.most_rows + 1, monitor):
+    for part in pieces(len(steps), STEPS_PER_CALL // function.most_rows + 1, monitor):
         _require(_sum_rates(function.address, rows, paths.entries, steps[part], loops, sums[part]))
     taken, leaving, staying = sums.T
     has_moved = taken > 0

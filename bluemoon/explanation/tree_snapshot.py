@@ -147,9 +147,11 @@ def _difference(if_failed: Sequence[float] | np.ndarray, if_working: Sequence[fl
     top_if_working, no_top_if_working = np.array(if_working) / sum(if_working)
     # Whichever of the two sides is the smaller has more digits to tell them apart.
     if top_if_working < 0.5:
-        more, less = top_if_failed, top_if_working
+        more = top_if_failed
+        less = top_if_working
     else:
-        more, less = no_top_if_working, no_top_if_failed
+        more = no_top_if_working
+        less = no_top_if_failed
     if abs(more - less) < _NOISE * (more + less):
         return None
     return float(more - less)

@@ -22,7 +22,6 @@ OPEN = LOST  # the fate of a state that decides nothing, in which a run is lost 
 BAD_FORMULA = -3  # a problem beside the compiler's NO_ROOM and FAULT. The state is then in the first of the rows
 _LEVEL_SHIFT = 45  # leaves a double's exponent and 7 bits: whole numbers to 256 stay apart, others within 1% do not
 LEVELS = 1 << (63 - _LEVEL_SHIFT)  # all that the remaining bits of a positive double can hold
-WORK_PER_CALL = 50_000  # states and transitions. That is a few milliseconds, so that timeouts and Ctrl-C are prompt
 
 
 class Code(NamedTuple):

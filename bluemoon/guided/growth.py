@@ -12,19 +12,10 @@ from numba import int64
 from bluemoon.chains.table import EMPTY, announce, find_slot, slots_for
 from bluemoon.compiler.calls import as_double, expand
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.guided.code import (
-    BAD_FORMULA,
-    LEVELS,
-    OPEN,
-    WORK_PER_CALL,
-    Code,
-    checked_rows,
-    fate_of,
-    level_of,
-    value_of,
-)
+from bluemoon.guided.code import BAD_FORMULA, LEVELS, OPEN, Code, checked_rows, fate_of, level_of, value_of
 from bluemoon.guided.heap import ABSENT, Heap, empty_heap, remove_top, set_key
 from bluemoon.support.jit import inlined, kernel
+from bluemoon.support.limits import MOVES_PER_CALL
 from bluemoon.support.monitor import Monitor
 
 _LEAST_MASS = 2.0**-1000  # a mass that underflowed to 0 would never be explored
@@ -173,7 +164,7 @@ def _advance(
     """
     heap = known.heap
     work = 0
-    while work < WORK_PER_CALL:
+    while work < MOVES_PER_CALL:
         work += 1
         is_seed = done < len(seeds)
         if is_seed:

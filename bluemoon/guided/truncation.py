@@ -10,18 +10,9 @@ from bluemoon.chains.builder import BYTES_PER_TRANSITION, MOST_INDEX
 from bluemoon.chains.table import EMPTY, announce, find_slot, slots_for
 from bluemoon.compiler.calls import as_double, expand
 from bluemoon.compiler.successors import SuccessorFunction
-from bluemoon.guided.code import (
-    BAD_FORMULA,
-    FATES,
-    LOST,
-    WORK_PER_CALL,
-    Code,
-    checked_rows,
-    fate_of,
-    level_of,
-    value_of,
-)
+from bluemoon.guided.code import BAD_FORMULA, FATES, LOST, Code, checked_rows, fate_of, level_of, value_of
 from bluemoon.support.jit import inlined, kernel
+from bluemoon.support.limits import MOVES_PER_CALL
 from bluemoon.support.monitor import Monitor
 
 _GO_ON, _FULL = range(2)  # why the kernel stops, unless for a problem: to be called again, or for want of room
@@ -115,7 +106,7 @@ def _fill(
     """Write the transitions of the states from `source` on, for a while. Returns the next one, and why it stopped."""
     size, words = states.shape
     work = 0
-    while source < size and work < WORK_PER_CALL:
+    while source < size and work < MOVES_PER_CALL:
         for word in range(words):
             rows[0, word] = states[source, word]
         out.levels[source] = level_of(code, rows, 0)

@@ -42,7 +42,6 @@ _FIRST_DEVIATION = 1.2  # of a new unit's sum, so that its hinge lies among the 
 _MOST_STEPS = 12  # of one fit, which the next round goes on from
 _CONVERGED = 0.005  # of the loss, as the gain of a last step. A looser fit leaves biases that add up along long paths
 _FIRST_DAMPING = 10.0  # against the curvature of standardised weights
-_LEAST_DAMPING = 1.0  # to which good steps can bring that down
 _DAMPING_FACTOR = 3.0  # by which a good step lowers the damping. One that fails raises it by twice that
 _TRIES = 10  # of one step, after which the damping has left next to nothing of it
 _ROUNDING = 1e-5  # of the curvature, which has only single precision
@@ -158,7 +157,7 @@ class Fit:
                 break
             network = step.network
             errors = step.errors
-            damping = max(step.damping / _DAMPING_FACTOR, _LEAST_DAMPING)
+            damping = step.damping / _DAMPING_FACTOR
             if steps > 1 and step.is_small:
                 break
         return Fitted(

@@ -27,13 +27,13 @@ from bluemoon.learning.inputs import (
 from bluemoon.learning.stencils import EXPOSURE, LEAVING, NOW, UNTIL, WAITS, Horizon, Stencils, distance_along
 from bluemoon.learning.vectors import WIDTH, Vector, filled, load, square_root, total
 from bluemoon.support.jit import inlined
+from bluemoon.support.limits import LARGEST_EXPONENT
 
 # The last rows of the parameters weigh the units. Those weights change with the first few inputs, which are the time.
 OUTPUT_ROWS = LOG_TIME_LEFT + 1
 LINEAR_UNIT = 0  # the one that does not bend
 HINGED = (np.arange(WIDTH) != LINEAR_UNIT).astype(np.float32)  # 1 for each unit that bends
 
-LARGEST_EXPONENT = 700.0  # whose exponential a double can hold
 _LARGEST_IN_PRODUCT = LARGEST_EXPONENT / 2  # the same for two exponentials that are multiplied
 _MANTISSA_BITS = sys.float_info.mant_dig - 1  # that a double stores
 _ROUNDING_SHIFT = 1.5 * 2.0**_MANTISSA_BITS  # around which the doubles are just the whole numbers

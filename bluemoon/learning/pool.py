@@ -15,7 +15,6 @@ _FADING = 0.5  # of a pilot's share with each round. Slower fading holds the fun
 # This share of a lesson comes from all pilots however they did. Otherwise a function would soon forget where it had led
 # pilots astray, and do so again.
 _UNTRUSTED_SHARE = 0.3
-_UNTRUSTED_FADING = 0.8  # for the same reason, that share fades more slowly
 _KEPT = 16  # pilots, since older ones have faded to nothing
 _RECENT = 8  # pilots, which say what the value is
 _LURE = 3.0  # the logarithm of the factor by which a population may be expected to gain more than there is, by chance
@@ -91,9 +90,9 @@ class Pool:
         ages = np.array(self._ages)
         gains = np.array([pilot.gain for pilot in self._pilots])
         found_shares = np.minimum(gains, self.rough_value) / self.rough_value
-        trust = np.sqrt(found_shares) * _FADING**ages
+        recency = _FADING**ages
+        trust = np.sqrt(found_shares) * recency
         trust /= trust.sum()
-        recency = _UNTRUSTED_FADING**ages
         shares = (1 - _UNTRUSTED_SHARE) * trust + _UNTRUSTED_SHARE * recency / recency.sum()
         counts = np.rint(size * shares).astype(int)
         targeted_counts = np.rint(size * _TARGETED_SHARE * trust).astype(int)

@@ -58,12 +58,12 @@ from bluemoon.simulation.records import RARE, TRIAL, Records, append
 from bluemoon.simulation.tilted import TIME, WEIGHT
 from bluemoon.simulation.walker import END
 from bluemoon.support.jit import inlined, kernel, subroutine
+from bluemoon.support.limits import MOVES_PER_CALL
 from bluemoon.support.randomness import STRIDE, scramble, uniform
 
 OVERFLOWED = -1  # in place of the number of live particles, if their masses are too large for a double
 RECORDS_PER_STEP = 2  # at most: one for the step itself, and one for its gain
 _LEAST_EVENNESS = 0.6  # the effective sample size as a share of all, below which resampling does more good than harm
-_MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
 
 
 class Population(NamedTuple):
@@ -378,7 +378,7 @@ def advance(
     is_measuring = len(population.glides.measures) > 0
     steps = 0
     work = 0
-    while live > 0 and work < _MOVES_PER_CALL:
+    while live > 0 and work < MOVES_PER_CALL:
         are_records_full = 0 < len(records.rows) < records.used[0] + RECORDS_PER_STEP * len(particles)
         if are_records_full:
             break

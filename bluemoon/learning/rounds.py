@@ -37,7 +37,6 @@ _PILOTS = 2  # in a round, one for each thread of a small machine
 _PILOT_WORK = 4e6  # which is about half of what a fit takes
 _LEAST_PILOT_SIZE = 24  # particles. Fewer soon descend from just one
 _MOST_PILOT_SIZE = 64  # particles. More tell a lesson nothing new
-_FIRST_PILOT_SIZE = 48  # particles at most, while nothing is known of the paths
 _FIRST_PATH_LENGTH = 100.0  # steps, as a guess until a pilot has shown one
 _GENERATIONS_PER_STEP = 6  # of a usual path, before a pilot is cut off
 _LEAST_GENERATIONS = 3000  # before a pilot is cut off, however short the usual path is
@@ -45,6 +44,7 @@ _LEAST_GENERATIONS = 3000  # before a pilot is cut off, however short the usual 
 _LEAST_SAMPLE_SIZE = 12  # particles. Fewer make uneven samples
 _MOST_SAMPLE_SIZE = 256  # particles. With more, a sample would take seconds
 _SIZE_PER_SPREAD = 3  # a sample's standard deviation is then about half its mean, so that its tail is short
+_MOST_OVERSIZE = 10  # times that size. The plain run of a sample then adds more noise than its particles do
 _LEAST_SPREAD = 0.3  # so few pilots cannot vouch for less
 _LEAST_ANCESTORS = 3  # with fewer, the pilots say only that their spread is large
 _PLAIN_SHARE = 0.1  # of the particles' work, for the plain runs that launch them
@@ -62,9 +62,8 @@ _PHASES = 8  # of the time, in one of which the usual value is highest
 _FIRST_LESSON = 1500  # states, which is several for each parameter of a usual network
 _LESSON_GROWTH = 1.6  # in each round on a settled route, where it is the noise of few states that keeps the fit poor
 _UNSTEERED_SIZE = 12  # particles, which add little to a round's work
-_MOST_AFTERMATH = 0.15  # their share of a lesson, which adds little to it too
+_MOST_UNSTEERED = 0.3  # of a lesson for their states, although a plateau is often the longer part of a path
 _LEAST_PLATEAU = 0.2  # of a path. The last few steps to any goal need no steering, and are learnt with the rest
-_MOST_PLATEAU = 0.3  # of a lesson, although a plateau is often the longer part of a path
 _PLATEAU = 3.0  # below the logarithm of the value beside the goal. One in 20 unsteered runs gets there from so low
 _UNDERRATED = 1.0  # the logarithm of a factor. Particles that lose more than that on a plateau are soon resampled away
 _MOST_UNDERRATED = 0.02  # of a plateau's states, which then cannot hide as much as the usual standard error
@@ -177,8 +176,6 @@ class Rounds:
     def explore(self, generations: float | None = None) -> Candidate:
         """Grow pilots under the present network, and add them to the pool. They may be cut off after `generations`."""
         size = int(np.clip(_PILOT_WORK / self._path_work, _LEAST_PILOT_SIZE, _MOST_PILOT_SIZE))
-        if self._before_last_fit is None:
-            size = min(size, _FIRST_PILOT_SIZE)
         self._round += 1
         simulator = self._simulator(size)
         plans = [PilotPlan(simulator, key=(self._key, self._round, number)) for number in range(_PILOTS)]
@@ -277,7 +274,7 @@ class Rounds:
         plateau = self._plateau(selection)
         self.underrates_plateau = plateau is not None and self._is_underrated(plateau)
         if plateau:
-            selection = selection.with_states_of(plateau, self._states_for(plateau, _MOST_PLATEAU))
+            selection = selection.with_states_of(plateau, self._states_for(plateau))
         aftermath = self._aftermath(selection.with_targets)
         particles = np.vstack([selection.with_targets, aftermath, selection.without_targets])
         equations = equations_at(self.dynamics, self.workspace, particles)
@@ -300,7 +297,7 @@ class Rounds:
         if not len(in_goal):
             return in_goal
         pilot = self._unsteered_pilot(in_goal, "aftermath", generations=self.path_length)
-        return pilot.particles[: self._states_for(pilot, _MOST_AFTERMATH)]
+        return pilot.particles[: self._states_for(pilot)]
 
     def _plateau(self, selection: Selection) -> Pilot | None:
         """Return a pilot of unsteered runs that start far from the goal and yet get there, if there is such a plateau.
@@ -344,9 +341,9 @@ class Rounds:
         (pilot,) = self.grow([plan], generations)
         return pilot
 
-    def _states_for(self, pilot: Pilot, most_share: float) -> int:
+    def _states_for(self, pilot: Pilot) -> int:
         """Return how many states of a lesson go to a pilot: the share that its steps have of a whole path."""
-        return int(min(pilot.path_length / self.path_length, most_share) * self._lesson_size)
+        return int(min(pilot.path_length / self.path_length, _MOST_UNSTEERED) * self._lesson_size)
 
     def _glide_tester(self, reach: float) -> ParticleSimulator:
         """Return a simulator of the present network that serves only to measure glides, and so needs no glide plan."""
@@ -378,7 +375,7 @@ class Rounds:
         """Return the simulator to draw real samples with, if the gain of a particle has this relative variance."""
         # The particles are to work as hard as the one plain run that each sample needs, until their noise is slight.
         least_size = _SIZE_PER_SPREAD * spread
-        wanted_size = np.clip(self._run_work / self._path_work, least_size, 10 * least_size)
+        wanted_size = np.clip(self._run_work / self._path_work, least_size, _MOST_OVERSIZE * least_size)
         size = int(np.clip(wanted_size, _LEAST_SAMPLE_SIZE, _MOST_SAMPLE_SIZE))
         if not self.dynamics.keeps_common:
             return self._simulator(size)

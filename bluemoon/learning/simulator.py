@@ -28,8 +28,7 @@ _LOST = 1e-12
 # The same under a straight or a tempered function, which knows so little that the mass may fall by any factor.
 _UNDERFLOWING = 1e-280
 STARTS_PER_PARTICLE = 4  # states from which the first particles are drawn, so that few are drawn twice
-_LEAST_STARTS = 64  # the same in all, for a small population
-# The few best states of a long run carry most of its launch, so many must be looked at. That adds a fifth to its work.
+# The few best states of a long run carry most of its launch, so many are looked at, for a small part of its work.
 _LEAST_KEPT_SHARE = 1 / 48
 
 
@@ -267,7 +266,7 @@ class ParticleSimulator:
         """The share of the plain runs' steps from which particles may be launched."""
         if not self.network.mark_odds:
             return 0.0
-        wanted = max(STARTS_PER_PARTICLE * self.size, _LEAST_STARTS)
+        wanted = STARTS_PER_PARTICLE * self.size
         return float(np.clip(wanted / (self.runs * self.steps_per_run), _LEAST_KEPT_SHARE, 1))
 
     def _recorded_arrivals(self, workspace: Workspace, key: object, pause: Pause, records: Records) -> Arrivals:

@@ -11,7 +11,6 @@ from bluemoon.learning.simulator import ParticleSimulator, Workspace
 
 _FIRST_SPAN = 6  # under a straight function, whose tilts hardly change, but whose particles need frequent resampling
 _SPANS = 3, 6, 12, 24, 48  # to try in turn. With more steps, the full ones are a small part of the work anyway
-_LEAST_GENERATIONS = 8  # of a path, so that the population can be resampled several times on the way
 _STATES = 150  # to measure in, which takes a few milliseconds
 _MOST_SCATTER = 0.3  # of the masses in one generation. With more, resampling would come too late
 _MOST_STALENESS = 1.5  # over a path. No span saves so much work that it would make up for more
@@ -50,7 +49,7 @@ def best_glide_plan(
         return best
     least_work = costs.full
     for span in _SPANS:
-        if span * _LEAST_GENERATIONS > path_length:
+        if span > path_length:
             break
         glides = replace(simulator, span=span).measure_glides(workspace, particles[:_STATES], (key, span))
         # The tilts are half as stale on average as at the end. Each step multiplies a sample's variance.

@@ -30,6 +30,7 @@ from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.importance.structure import TRUE, Condition, Structure
 from bluemoon.learning.stencils import DISTANCE, OWN_STATE
 from bluemoon.support.jit import inlined, kernel
+from bluemoon.support.limits import TINY
 
 # The probe's memory has a head, a row for each condition, a row for each node, the words of the base, for each of their
 # bits the first condition on its variable, and then the memory of the inner probe.
@@ -55,7 +56,6 @@ _NONE = -1  # in place of a condition's number
 #   ABOVE       the chance of getting here from the root
 _CONDITION, _HIGH, _LOW, _BELOW, _ABOVE, _NODE_WIDTH = range(6)
 
-_LEAST_CHANCE = 1e-300  # which still has a logarithm
 _LEAST_PRIOR = 1e-12  # with less, a repair would cancel all digits
 _MOST_PRIOR = 0.5  # with more, a failure would look like no progress
 _UNKNOWN_PRIOR = 1e-3  # of a condition that no single part brings about
@@ -147,7 +147,7 @@ def _chance_of_goal(state: Pointer, memory: Pointer) -> float:
     """Return the goal's chance in a state, by the slopes at the base. It is exact if at most one condition differs."""
     base = _base_of(memory)
     first_conditions = beyond(base, memory[_WORDS])
-    at_base = max(as_double(memory[_BASE_CHANCE]), _LEAST_CHANCE)
+    at_base = max(as_double(memory[_BASE_CHANCE]), TINY)
     chance = at_base
     for word in range(memory[_WORDS]):
         changed = state[word] ^ base[word]
@@ -170,7 +170,7 @@ def _probe(state: Pointer, role: int, memory: Pointer) -> int:
     fault = call(memory[_INNER], state, 0, at_address(memory[_INNER_MEMORY]))
     if role == OWN_STATE:
         _rebase(state, memory)
-    chance = max(_chance_of_goal(state, memory), _LEAST_CHANCE)
+    chance = max(_chance_of_goal(state, memory), TINY)
     state[memory[_WORDS] + DISTANCE] = as_word(max(-math.log(chance), 0.0))
     return fault
 

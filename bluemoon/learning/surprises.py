@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.learning.detours import DETOUR_SIZE, Detour, detours_from
-from bluemoon.learning.network import LARGEST_EXPONENT, straight_network
+from bluemoon.learning.network import straight_network
 from bluemoon.learning.particle import VALUE, double_note
 from bluemoon.learning.pilots import Pilot, PilotPlan
 from bluemoon.learning.rounds import Candidate, Rounds
+from bluemoon.support.limits import LARGEST_EXPONENT
 
 _NOTABLE = 0.01  # the share of the value that a detour must be able to gain to be tried, and must gain to surprise
 _SELDOM = 1e-3  # if the function expects a greater share of the value from a detour, particles take it by themselves

@@ -11,9 +11,6 @@ import numpy as np
 from bluemoon.numerical.wide import over, plus, times
 from bluemoon.support.jit import inlined, subroutine
 
-# The multiplications after which a kernel that eliminates returns to Python, so that timeouts and Ctrl-C are prompt.
-WORK_PER_CALL = 20_000_000
-
 
 @subroutine
 def eliminate(front: np.ndarray, rows: int, width: int, summed: int, first: int, last: int) -> None:

@@ -13,11 +13,12 @@ import numpy as np
 from numba import int64
 from scipy import sparse
 
-from bluemoon.numerical.dense import WORK_PER_CALL, eliminate
+from bluemoon.numerical.dense import eliminate
 from bluemoon.numerical.ordering import Plan
 from bluemoon.numerical.system import System
 from bluemoon.numerical.wide import over, plus, times, widen
 from bluemoon.support.jit import inlined, kernel, subroutine
+from bluemoon.support.limits import OPERATIONS_PER_CALL
 from bluemoon.support.monitor import Monitor
 
 _PIVOTS_AT_ONCE = 32  # their rows stay in the cache while all others pass by
@@ -194,7 +195,7 @@ def _factorise(
     Returns those three for the next call, and the multiplications that this one made.
     """
     work = 0
-    while number < len(factors.children) and work < WORK_PER_CALL:
+    while number < len(factors.children) and work < OPERATIONS_PER_CALL:
         if done == 0:
             _list_members(factors, space, ordered, number, depth)
             _assemble(factors, space, ordered, number, depth)

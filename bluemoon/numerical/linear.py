@@ -9,12 +9,13 @@ from scipy import sparse
 
 from bluemoon.chains.graph import components, reachable, with_weights
 from bluemoon.numerical.choice import LARGEST_WITHOUT_TRIAL, Patience, solve_system
-from bluemoon.numerical.dense import WORK_PER_CALL, eliminate
+from bluemoon.numerical.dense import eliminate
 from bluemoon.numerical.iteration import RESOLVED_BITS
 from bluemoon.numerical.solution import SCALE_BITS, SMALLEST_NORMAL, Solution, kept_positive
 from bluemoon.numerical.system import System
 from bluemoon.numerical.wide import split
 from bluemoon.support.jit import inlined, kernel
+from bluemoon.support.limits import OPERATIONS_PER_CALL
 from bluemoon.support.monitor import Monitor
 
 _LARGEST_DENSE = 300  # states of a component. Up to here, one dense matrix is as quick as planning a sparse elimination
@@ -96,7 +97,7 @@ def _solve_small(chain: _Components, values: np.ndarray, front: np.ndarray, numb
     Returns where it stopped, and whether that component is too large for this, or so stiff that it may underflow.
     """
     work = 0
-    while number < len(chain.starts) - 1 and work < WORK_PER_CALL:
+    while number < len(chain.starts) - 1 and work < OPERATIONS_PER_CALL:
         first = int64(chain.starts[number])
         size = int64(chain.starts[number + 1] - first)
         if size > _LARGEST_DENSE:

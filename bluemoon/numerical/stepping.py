@@ -12,11 +12,11 @@ from scipy import sparse
 from bluemoon.numerical.solution import EPSILON, Solution, growth_range, kept_positive
 from bluemoon.numerical.step_weights import StepWeights
 from bluemoon.support.jit import kernel
+from bluemoon.support.limits import OPERATIONS_PER_CALL
 from bluemoon.support.monitor import Monitor
 
 FLOOR = 2.0**-620  # the least positive entry: far below the least double once unscaled, yet not subnormal and so slow
 _NEGLIGIBLE = FLOOR * 2.0**60  # an entry so near the floor may have been raised by it, so its growth means nothing
-_ENTRIES_PER_CALL = 10_000_000  # some milliseconds, so that timeouts and Ctrl-C are prompt
 _ENTRIES_PER_THREAD = 250_000  # at least, since the threads wait for each other after every step
 
 
@@ -58,7 +58,7 @@ class Stepper:
         if threads > 1:
             steps_at_once = 1  # each thread needs the whole of the last vector
         else:
-            steps_at_once = max(_ENTRIES_PER_CALL // work_per_step, 1)
+            steps_at_once = max(OPERATIONS_PER_CALL // work_per_step, 1)
 
         next_check = 16
         with ThreadPoolExecutor(threads) as pool:

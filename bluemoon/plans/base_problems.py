@@ -54,7 +54,8 @@ class BaseProblems:
             read = [goal, *formulas] if surrogate else [goal, *formulas, importance]
         function: SuccessorFunction | Clockwork
         if model.automaton:
-            function = Clockwork(sliced_automaton(model, read) if read else model, self._start, self.monitor)
+            automaton = sliced_automaton(model, read) if read else model
+            function = Clockwork(automaton, self._start, self.monitor)
             features = self._features_of_automaton(function, goal, formulas or []) if read else None
         else:
             function = self._function(read)

@@ -256,7 +256,8 @@ class Modes:
         for run in filter(self.has_sketch, reversed(self.runs)):
             follower = self._follower(run)
             for suspect in self._suspects_in_sketch(run):
-                fate = follower.fate_of(suspect.state, tries=_TRIES_FROM_SLOW_STATE if suspect.steps else 1)
+                tries = _TRIES_FROM_SLOW_STATE if suspect.steps else 1
+                fate = follower.fate_of(suspect.state, tries=tries)
                 is_endless = suspect.steps >= _ENDLESS
                 if isinstance(fate, Dead):
                     return fate

@@ -21,6 +21,7 @@ from bluemoon.options import Target
 from bluemoon.plans.planner import Plan, unseen
 from bluemoon.plans.precision_budget import WIDEST, widths_to_ask
 from bluemoon.statistics.intervals import Estimate, combined, in_own_units, with_parts
+from bluemoon.support.limits import TINY
 from bluemoon.support.monitor import OutOfTime
 
 # The legs make a table, with a row for the start and one for each other mode. It has a column for the chance of getting
@@ -32,7 +33,6 @@ _HARMLESS = 1e-4  # of the answer, for the legs that have only a bound. No preci
 _MOST_ROUNDS = 6  # of sharing out the precision among the legs; the shares settle in two or three
 _NUDGE = 1e-4  # of a mean's logarithm, to measure its effect: far above rounding, and small enough to be linear
 _ROUNDING = _NUDGE**2  # of an effect that is measured so
-_LEAST_MEAN = 1e-300  # below which the samples of a leg would lose their digits
 _LARGEST_EXPONENT = 708.0  # of a double that has all its digits, either way
 
 
@@ -146,9 +146,9 @@ class Renewal:
         guesses = np.array([1.0 if mean.guess is None else mean.guess for mean in self._means], np.float64)
         is_unknown = np.array([bool(mean.unknown) for mean in self._means], np.bool_)
         has_plan = np.array([mean.plan is not None for mean in self._means], np.bool_)
-        self._log_guesses = np.log(guesses.clip(_LEAST_MEAN))
+        self._log_guesses = np.log(guesses.clip(TINY))
         self._matters = self._bear_on_answer()
-        self._is_only_bounded = self._matters & ((guesses < _LEAST_MEAN) | is_unknown)
+        self._is_only_bounded = self._matters & ((guesses < TINY) | is_unknown)
         self._is_simulated = has_plan & self._matters & ~self._is_only_bounded
 
     def __call__(self, target: Target, context: Context) -> Estimate:

@@ -21,6 +21,7 @@ from bluemoon.model.expressions import Expression, Operation, Type, walk
 from bluemoon.model.slicing import sliced
 from bluemoon.scouting.likeness import updates_of
 from bluemoon.scouting.parts import Parts
+from bluemoon.support.limits import TINY
 from bluemoon.support.monitor import Monitor
 from bluemoon.values import Scalar
 
@@ -29,7 +30,6 @@ _MOST_OF_GOAL = 12  # the same for the goal's own conditions, which the progress
 _LEAST_ALIKE = 4  # parts. Fewer are cheap to tell apart
 _MOST_SETTINGS = 4  # values of a variable, by which it multiplies the cells if it is told apart everywhere
 _SIZE_STEP = 1.1  # by which a rate may vary in one cell. A queue's overflow goes with a high power of its rates
-_LEAST_SIZE = 1e-300  # which stands in for 0, so that there is a logarithm
 _SELDOM = 0.02  # of the time, for a part to be changed. Runs show by themselves what parts do that change more often
 _MOST_MOVING = 2  # queues or populations, or parts changed at a usual time, that cells can follow unless they are joint
 _MOST_PARTS = 14  # whose states a sketch can hold in all combinations
@@ -335,8 +335,8 @@ class _Finder:
 
 
 def _size_of(factor: Expression) -> Expression:
-    magnitude = operation("max", factor, operation("-", 0.0, factor), _LEAST_SIZE)
-    magnitude = operation("min", magnitude, 1 / _LEAST_SIZE)
+    magnitude = operation("max", factor, operation("-", 0.0, factor), TINY)
+    magnitude = operation("min", magnitude, 1 / TINY)
     return operation("floor", operation("log", magnitude, _SIZE_STEP))
 
 

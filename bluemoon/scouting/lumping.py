@@ -7,7 +7,7 @@ from scipy import sparse
 
 from bluemoon.chains.graph import with_short_indices
 from bluemoon.compiler.calls import as_double
-from bluemoon.scouting.scout import MOVES_PER_CALL, Report
+from bluemoon.scouting.scout import Report
 from bluemoon.simulation.successor_generator import (
     LEVEL,
     SuccessorGenerator,
@@ -20,6 +20,7 @@ from bluemoon.simulation.successor_generator import (
     slot_of,
 )
 from bluemoon.support.jit import inlined, kernel
+from bluemoon.support.limits import MOVES_PER_CALL
 from bluemoon.support.monitor import Monitor
 
 # The nodes of a sketch: the start, all that the scout left unvisited, all states with no way out, and then the cells.

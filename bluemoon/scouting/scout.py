@@ -23,13 +23,12 @@ from bluemoon.simulation.successor_generator import (
 )
 from bluemoon.support.background import Tick
 from bluemoon.support.jit import inlined, kernel
+from bluemoon.support.limits import MOVES_PER_CALL, TINY
 from bluemoon.support.randomness import STRIDE, scramble, stream, uniform
 
-MOVES_PER_CALL = 2**16  # of a kernel: a few milliseconds, so that timeouts and Ctrl-C are prompt
 _MOST_STATES = 2**20  # as many as a chain that is simulated on, so the memory is about the same
 # What a step within a cell adds to its flow: enough to end any sojourn, and too little to cut a short one off.
 _INNER_SHARE = 1 / 64
-_LEAST_FLOW = 1e-300  # a smaller one counts as this, since it may still lead into a long sojourn
 # Until the goal is found. Should it be far rarer, the frontier says so, and the scout goes again.
 _PRESUMED_GAIN = 1e-25
 _SEEN, _AWAITED, _VISITED = range(3)  # the stages of a cell: a state in it has been looked at, queued, or left again
@@ -191,7 +190,7 @@ def _advance(
             counter += STRIDE
             counters[_MOVES] += 1
             if inspect(generator, generator.rows[row]):
-                _offer(generator, parameters, workspace, row, max(flow, _LEAST_FLOW), scramble(counter))
+                _offer(generator, parameters, workspace, row, max(flow, TINY), scramble(counter))
     return counter, counters[_MOVES] < parameters.most_moves
 
 
@@ -223,7 +222,7 @@ def scout(generator: SuccessorGenerator, start: np.ndarray, parameters: Paramete
         tick()
         counter, has_room = _advance(generator, parameters, workspace, np.uint64(counter))
     visited = np.flatnonzero(workspace.weights[: workspace.counters[_STATES]])
-    unvisited = float(workspace.pending.sum()) / max(float(workspace.gained[0]), _LEAST_FLOW**0.5)
+    unvisited = float(workspace.pending.sum()) / max(float(workspace.gained[0]), TINY**0.5)
     steps, moves = workspace.counters[[_STEPS, _MOVES]].tolist()
     return Report(
         states=workspace.states[visited],

@@ -9,9 +9,9 @@ from numba.extending import overload
 from bluemoon.compiler.calls import beyond, copy_words
 from bluemoon.model.faults import Fault
 from bluemoon.support.jit import INLINING, Function, inlined
+from bluemoon.support.limits import STEPS_PER_CALL
 
 END = -1  # below every level, so that it ends a trial wherever that was born
-_STEPS_PER_CALL = 2**19  # 5 ms on a chain, so that timeouts and Ctrl-C are prompt
 
 # Called between stretches of work with the steps just taken. It raises to break the work off.
 Pause = Callable[[int], None]
@@ -72,7 +72,7 @@ class Walker(HasWidth, Protocol):
 
 def steps_per_call(walker: Walker) -> int:
     """How many steps a kernel should take before it returns to Python."""
-    return max(int(_STEPS_PER_CALL / walker.traits.cost), 64)
+    return max(int(STEPS_PER_CALL / walker.traits.cost), 64)
 
 
 def require_no_fault(walker: Walker) -> None:

@@ -31,13 +31,13 @@ from bluemoon.simulation.restart import MOST_SLOTS
 from bluemoon.simulation.tilted import TIME, WEIGHT, TiltedSimulator
 from bluemoon.simulation.walker import END, Pause, WalkFailed, width
 from bluemoon.support.jit import inlined, kernel, subroutine
+from bluemoon.support.limits import MOVES_PER_CALL
 from bluemoon.support.randomness import STRIDE, scramble, stream, uniform
 
 # See the textbook. A wider window lets weights drift apart, and a narrower one lets trees die by chance. It is just
 # over two because each mean of a ratio has half of the importance, so a half is common and must not lie on the edge.
 _WINDOW = 2.1
 _MOST_NEW_TRIALS = 1000.0  # of one step, so that an importance that is far too high costs little
-_MOVES_PER_CALL = 2**16  # a few milliseconds, so that timeouts and Ctrl-C are prompt
 # In a log, the ends that have no node, as those of a borrowed sketch do not: those that gain, and those that do not.
 WON = UNKNOWN - 1  # below all other markers
 LOST = UNKNOWN - 2  # likewise
@@ -421,7 +421,7 @@ def _grow(
     moves = int64(-1)  # nothing is in view yet
     steps = 0
     positions_weighed = 0
-    while (top or trees) and positions_weighed < _MOVES_PER_CALL and top + len(workspace.deserved) < len(stack):
+    while (top or trees) and positions_weighed < MOVES_PER_CALL and top + len(workspace.deserved) < len(stack):
         if len(records.rows) and records.used[0] + records_per_step > len(records.rows):
             break
         if top:

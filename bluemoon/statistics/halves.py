@@ -3,10 +3,9 @@
 import math
 from enum import Enum, auto
 
-from bluemoon.statistics.intervals import quantile
+from bluemoon.statistics.intervals import SIGNIFICANT, quantile
 from bluemoon.statistics.tally import Tally
 
-_SIGNIFICANT = 3.3  # standard errors, by which equal halves differ once in a thousand times
 _SURE = 0.9  # the confidence of a two-sided interval, which is 95% on the side that counts
 _HARMLESS = 1 / 20  # of the interval's width. So small a gap does not matter, however significant it is
 
@@ -27,7 +26,7 @@ def compare_halves(tally: Tally, width: float) -> Halves:
     early_share, late_share = tally.means / tally.means.sum()
     gap = abs(early_share - late_share)
     error = math.sqrt(tally.spread(early_share, -late_share))
-    if gap > max(_SIGNIFICANT * error, _HARMLESS * width):
+    if gap > max(SIGNIFICANT * error, _HARMLESS * width):
         return Halves.DIFFER
     if gap + quantile(_SURE) * error <= width:
         return Halves.AGREE

@@ -12,6 +12,7 @@ from bluemoon.statistics.tally import RARE, Tally
 from bluemoon.values import Interval
 
 USUAL_ERROR = 0.05  # the relative standard error of a 95% interval that is 20% wide
+SIGNIFICANT = 3.3  # standard errors, by which two means of one quantity differ once in a thousand tries
 # The variance of trees rests on the heaviest few, so it is known far less well than that of as many normal samples.
 _TREES_PER_DEGREE_OF_FREEDOM = 10
 _LEAST_FREEDOM = 10  # to which that rule may lower the degrees, since Student's quantiles soar below it

@@ -15,12 +15,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from bluemoon.support.cache_folders import PACKAGE, cache_roots
-from bluemoon.support.monitor import COMPILING, Progress
+from bluemoon.support.monitor import COMPILING, SECONDS_BETWEEN_REPORTS, Progress
 
 LIST_OF_KERNELS = PACKAGE / "support" / "kernels.jsonl"
 STORED = "stored\n"  # a helper's answer, if a kernel is now in the cache
 _MOST_HELPERS = 3  # beside a run. Each takes 300 MB, and with more the largest kernel alone decides the time
-_SECONDS_BETWEEN_REPORTS = 0.1
 
 
 class Specialisation(NamedTuple):
@@ -148,7 +147,7 @@ class _Ahead:
             return False
         try:
             COMPILING.start()
-            while not done.wait(_SECONDS_BETWEEN_REPORTS):
+            while not done.wait(SECONDS_BETWEEN_REPORTS):
                 self._tell_progress()
                 COMPILING.announce()
         finally:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 STAGES = ("build", "importance", "thresholds", "simulation", "solve", "explanation", "compile")
-_SECONDS_BETWEEN_REPORTS = 0.1  # often enough for a progress bar to move smoothly
+SECONDS_BETWEEN_REPORTS = 0.1  # often enough for a progress bar to move smoothly
 
 
 @dataclass(frozen=True)
@@ -201,7 +201,7 @@ class Monitor:
             raise OutOfTime
         if COMPILING.is_running:  # on another thread
             self.announce_compiling()
-        elif self._progress and now - self._last_report > _SECONDS_BETWEEN_REPORTS:
+        elif self._progress and now - self._last_report > SECONDS_BETWEEN_REPORTS:
             self._last_report = now
             self._progress(self._report(detail, fraction, seconds_spent=now - self._stage_started))
 

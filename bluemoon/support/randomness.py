@@ -15,7 +15,8 @@ from numba.extending import intrinsic
 from bluemoon.support.jit import inlined, subroutine
 
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
-_LAYERS, _ONE = 256, np.uint64(1)
+_LAYERS = 256  # of the ziggurat, so that one byte picks one
+_ONE = np.uint64(1)
 
 
 def stream(*key: object) -> np.uint64:

@@ -223,7 +223,7 @@ def test_neither_threads_nor_an_interrupt_change_a_sketch_that_takes_several_att
     joint, features = re.search(r"\((\d+) of (\d+) features joint", " ".join(alone.details.log)).groups()
     assert int(joint) < int(features) // 2
     with monkeypatch.context() as patch:
-        patch.setattr("bluemoon.support.monitor._SECONDS_BETWEEN_REPORTS", -1)
+        patch.setattr("bluemoon.support.monitor.SECONDS_BETWEEN_REPORTS", -1)
         patch.setattr("bluemoon.support.background._SECONDS_BETWEEN_TICKS", 0)
         reports = itertools.count()
         stopped = model.estimate(query, jobs=2, progress=interrupt, **options)

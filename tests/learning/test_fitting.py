@@ -8,6 +8,7 @@ import pytest
 from networks import line, small
 from wells import sharing
 
+import bluemoon
 from bluemoon.compiler.probe import run_probe
 from bluemoon.learning.ceiling import NO_CEILING, Ceiling
 from bluemoon.learning.census import census_of, forgets_early
@@ -99,6 +100,17 @@ def test_the_rough_exponential_has_seven_digits():
     exponents = np.random.default_rng(1).uniform(-350, 350, 2000)
     compiled = numba.njit(lambda exponent: rough_exp(exponent))
     assert [compiled(exponent) for exponent in exponents] == pytest.approx(np.exp(exponents), rel=3e-7, abs=0)
+
+
+@pytest.mark.parametrize(("rate", "hints"), [("x0+x1+x2>=2 ? 0.9 : 1e-4", 2), ("1+x0+x1+x2", 1)])
+def test_a_rate_that_jumps_by_a_combination_of_common_failures_gets_a_hint(rate, hints):
+    parts = "".join(
+        f"module m{n} x{n} : [0..1]; [] x{n}=0 -> 0.04 : (x{n}'=1); [] x{n}=1 -> 1 : (x{n}'=0); endmodule "
+        for n in range(3)
+    )
+    demand = f"module d q : [0..9]; [] q<9 -> ({rate}) : (q'=q+1); [] q>0 -> 9 : (q'=q-1); endmodule"
+    _, dynamics, *_ = equations_for(bluemoon.loads(f"ctmc {parts} {demand}"), "P=? [ F<=10 q=9 ]")
+    assert dynamics.encoding.hints == hints
 
 
 @pytest.mark.parametrize(("slowdown", "hints"), [(0, 1), (1, 2)])
