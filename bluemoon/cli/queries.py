@@ -39,10 +39,12 @@ def queries_of(
         return _estimable_among(selected, kind, console, are_named=bool(request.selection))
     if selected:
         return selected
-    if model._checked.tree and kind != "ss" and (request.draws_samples or request.explain):
+    needs_property = request.draws_samples or request.explain
+    if model._checked.tree and needs_property and kind != "ss":
         raise OptionError("a fault tree needs a property, or --mission with the time that it has to last")
     if kind:
-        return [Query(position=0, property=model._property(query_from_labels(model._checked, kind)))]
+        from_labels = query_from_labels(model._checked, kind)
+        return [Query(position=0, property=model._property(from_labels))]
     _refuse_if_property_is_needed(request)
     return []
 
@@ -52,13 +54,16 @@ def _of_mission(model: Model, time: float) -> list[Query]:
     tree = model._checked.tree
     if not tree:
         raise OptionError("--mission is for fault trees; for this model, give a property such as P=? [ F<=T ... ]")
-    written_time = f"{time:.0f}" if time.is_integer() and time <= INT_MAX else repr(time)
-    queries = [
-        Query(0, model._property(f'"unreliability": P=? [ F<={written_time} "failed" ]')),
-        Query(1, model._property(f'"MTTF": R{{"{TIME_REWARDS}"}}=? [ F "failed" ]'), may_be_explained=False),
-    ]
+    if time.is_integer() and time <= INT_MAX:
+        written_time = f"{time:.0f}"
+    else:
+        written_time = repr(time)
+    unreliability = model._property(f'"unreliability": P=? [ F<={written_time} "failed" ]')
+    mean_time = model._property(f'"MTTF": R{{"{TIME_REWARDS}"}}=? [ F "failed" ]')
+    queries = [Query(position=0, property=unreliability), Query(position=1, property=mean_time, may_be_explained=False)]
     if tree.has_repair:
-        queries.append(Query(2, model._property('"unavailability": S=? [ "failed" ]')))
+        unavailability = model._property('"unavailability": S=? [ "failed" ]')
+        queries.append(Query(position=2, property=unavailability))
     return queries
 
 
@@ -78,8 +83,9 @@ def _estimable_among(queries: Sequence[Query], kind: str, console: Console, *, a
     """
     estimable = []
     for query in queries:
+        is_of_kind = kind_of(query.property._expression) == kind
         is_unsupported = query.property._refusal is not None
-        if kind_of(query.property._expression) == kind or (is_unsupported and are_named):
+        if is_of_kind or (is_unsupported and are_named):
             estimable.append(query)
         else:
             console.complain("Note", f"skipping {query.property.text}, which is no {_KINDS_IN_WORDS[kind]}")

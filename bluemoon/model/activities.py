@@ -50,8 +50,11 @@ class Activity(NamedTuple):
 
 
 def _times(rate: Expression, probability: Expression) -> Expression:
-    is_certain = type(probability) is Literal and probability.value == 1
-    return rate if is_certain else operation("*", rate, probability)
+    """The rate of one outcome."""
+    is_certain = type(probability) is Literal and probability.value == 1  # not a Tunable, whose value may change
+    if is_certain:
+        return rate
+    return operation("*", rate, probability)
 
 
 def with_activities(model: CheckedModel, activities: Sequence[Activity]) -> CheckedModel:
@@ -68,14 +71,16 @@ def activities_of(model: CheckedModel) -> list[Activity]:
     automaton = model.automaton
     assert automaton
     activities = []
+    # The committed edges come last and have no timers, so the zip ends before them.
     for way, timer, guard in zip(model.synchronisations, automaton.timers, automaton.guards, strict=False):
         edge = leader(way)
         updates = []
         for update in edge.updates:
-            assignments = [one for one in update.assignments if model.variables[one.variable].is_declared]
-            updates.append(Update(update.weight, tuple(assignments)))
+            without_flags = [one for one in update.assignments if model.variables[one.variable].is_declared]
+            updates.append(Update(update.weight, tuple(without_flags)))
         command = replace(edge, guard=guard, updates=tuple(updates))
-        activities.append(Activity(timer.name, command, timer.distribution, timer.written))
+        activity = Activity(name=timer.name, command=command, distribution=timer.distribution, parameters=timer.written)
+        activities.append(activity)
     return activities
 
 
@@ -96,23 +101,27 @@ def with_instants_committed(model: CheckedModel) -> CheckedModel:
 
 
 class _AutomatonMaker:
-    """Activity k becomes output edge k, with clock k. The committed edges follow."""
+    """Makes an automaton of activities. Activity k becomes output edge k, with clock k. The committed edges follow."""
 
     def __init__(self, model: CheckedModel, activities: Sequence[Activity]) -> None:
         self._model = model
         self._activities = activities
         self._variables = list(model.variables)
         self._start = valuation_of(model.variables, [variable.initial for variable in model.variables])
-        self._writers = Counter(variable for activity in activities for variable in activity.command.written)
+        self._writers = Counter[int]()  # how many activities write each variable
+        for activity in activities:
+            self._writers.update(activity.command.written)
         self._timers: list[Timer] = []
         self._committed: list[Command] = []
 
     def automaton(self) -> CheckedModel:
         timed = [self._edge_of(number, activity) for number, activity in enumerate(self._activities)]
         edges = [*timed, *self._committed]
+        clock_of: list[int | None] = list(range(len(timed)))
+        clock_of += [None] * len(self._committed)
         automaton = Automaton(
             timers=tuple(self._timers),
-            clock_of=(*range(len(timed)), *[None] * len(self._committed)),
+            clock_of=tuple(clock_of),
             clashes=frozenset(),
             actions=("",) * len(edges),
             guards=tuple(activity.command.guard for activity in self._activities),
@@ -127,26 +136,48 @@ class _AutomatonMaker:
         place = command.place
         flag = self._new_flag(f"clock {number}", is_set=False)
         values = tuple(float(evaluate(parameter)) for parameter in activity.parameters)
-        self._timers.append(Timer(activity.name, place, activity.distribution, values, flag, activity.parameters))
+        timer = Timer(
+            name=activity.name,
+            place=place,
+            distribution=activity.distribution,
+            parameters=values,
+            flag=flag,
+            written=activity.parameters,
+        )
+        self._timers.append(timer)
         set_clock = Assignment(place, flag, literal(True, place))
+        if self._can_others_change_guard(command):
+            return self._armed_edge(number, command, set_clock)
+        return _also_assigning(command, set_clock)
 
+    def _can_others_change_guard(self, command: Command) -> bool:
+        """Whether another activity writes a variable that the command's guard reads."""
         written = command.written
-        is_left_alone = all(self._writers[read] == (read in written) for read in variables_of(command.guard))
-        if is_left_alone:  # only its own firing changes its guard
-            return _also_assigning(command, set_clock)
+        for variable in variables_of(command.guard):
+            own_writes = int(variable in written)
+            if self._writers[variable] > own_writes:
+                return True
+        return False
 
-        armed = self._new_flag(f"armed {number}", is_set=bool(evaluate(command.guard, self._start)))
+    def _armed_edge(self, number: int, command: Command, set_clock: Assignment) -> Command:
+        """Make an edge that fires only while it is armed, and add the committed edges that arm and disarm it."""
+        place = command.place
+        holds_at_start = bool(evaluate(command.guard, self._start))
+        armed = self._new_flag(f"armed {number}", is_set=holds_at_start)
         is_armed = Reading(place, Type.BOOL, (), armed)
         arm = Assignment(place, armed, literal(True, place))
         disarm = Assignment(place, armed, literal(False, place))
         certain = literal(1.0, place)
         is_due = operation("&", negation(is_armed), command.guard)
         is_stale = operation("&", is_armed, negation(command.guard))
-        self._committed.append(replace(command, guard=is_due, updates=(Update(certain, (arm, set_clock)),)))
-        self._committed.append(replace(command, guard=is_stale, updates=(Update(certain, (disarm,)),)))
+        arming = Update(certain, (arm, set_clock))
+        disarming = Update(certain, (disarm,))
+        self._committed.append(replace(command, guard=is_due, updates=(arming,)))
+        self._committed.append(replace(command, guard=is_stale, updates=(disarming,)))
         return _also_assigning(replace(command, guard=is_armed), disarm)
 
     def _new_flag(self, name: str, *, is_set: bool) -> int:
+        """Add a hidden bool, and return its number."""
         self._variables.append(Variable(HIDDEN + name, Type.BOOL, low=0, high=1, initial=int(is_set), module=HIDDEN))
         return len(self._variables) - 1
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from bluemoon.model.expressions import Expression
 
-TOP_LABELS = ("failed", "goal")
-TIME_REWARDS = "time"
+TOP_LABELS = ("failed", "goal")  # each of which holds while the top has failed
+TIME_REWARDS = "time"  # the reward structure that gains 1 for each unit of time
 
 
 class TreeGate(NamedTuple):
@@ -26,7 +26,10 @@ class TreeEvent(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FaultTree:
-    """`events` has those that can fail by themselves. `triggers` says what else can make an element fail."""
+    """The elements of a fault tree, by their names.
+
+    `events` has only those that can fail by themselves. `triggers` says what else can make an element fail.
+    """
 
     top: str
     failure: Expression  # of the top

@@ -10,7 +10,7 @@ from bluemoon.model.expressions import show
 from bluemoon.support.formatting import at_most
 from bluemoon.values import Route, Scalar, Sensitivity, complement_of
 
-_MOST_CHANGES = 4  # of one step, that are named
+_MOST_CHANGES = 4  # of one step that are named, so that several steps fit on a line
 _SURE = 0.99  # a share that is measured on a thousand paths is not known more closely
 _MOST_DECIMALS = 5  # of an elasticity. With more, it would be mostly zeros
 _MOST_EFFECTS = 10  # which fit on a screen beside the routes
@@ -36,22 +36,33 @@ class EventRow(NamedTuple):
 
 
 def event_rows(result: Finding) -> list[EventRow]:
-    def shown(number: float | None) -> str:
-        return "" if number is None else f"{number:.3g}"
+    """A row for each event of a fault tree."""
+    rows = []
+    for event in result.events or ():
+        row = EventRow(
+            name=event.name,
+            fussell_vesely=_if_known(event.fussell_vesely),
+            birnbaum=_if_known(event.birnbaum),
+            probability=_if_known(event.probability),
+        )
+        rows.append(row)
+    return rows
 
-    return [
-        EventRow(event.name, shown(event.fussell_vesely), shown(event.birnbaum), shown(event.probability))
-        for event in result.events or ()
-    ]
+
+def _if_known(number: float | None) -> str:
+    return "" if number is None else f"{number:.3g}"
 
 
 def single_points_of(result: Finding, most: int) -> str:
     """A sentence on the events of a fault tree that can fail it alone, which names the first `most`."""
     names = [event.name for event in result.events or () if event.single_point]
-    if len(names) < 2:
-        return f"{names[0]} is a single point of failure" if names else "no event is a single point of failure"
+    if not names:
+        return "no event is a single point of failure"
+    if len(names) == 1:
+        return f"{names[0]} is a single point of failure"
     if len(names) > most:
-        names = [*names[: most - 1], f"{len(names) - most + 1:,} more"]
+        named = names[: most - 1]
+        names = [*named, f"{len(names) - len(named):,} more"]
     return f"{', '.join(names[:-1])} and {names[-1]} are single points of failure"
 
 
@@ -93,7 +104,8 @@ def steps_of(path: Sequence[Mapping[str, Scalar]], most: int) -> list[str]:
     if len(steps) <= most:
         return steps
     at_each_end = (most - 1) // 2
-    return [*steps[:at_each_end], f"({len(steps) - 2 * at_each_end} more steps)", *steps[-at_each_end:]]
+    left_out = len(steps) - 2 * at_each_end
+    return [*steps[:at_each_end], f"({left_out} more steps)", *steps[-at_each_end:]]
 
 
 def by_size(result: Finding) -> list[Sensitivity]:
@@ -101,8 +113,10 @@ def by_size(result: Finding) -> list[Sensitivity]:
     near_one = probabilities_near_one(result)
 
     def rank(entry: Sensitivity) -> tuple[bool, bool, float]:
+        is_unknown = entry.elasticity is None
         is_secondary = is_inconclusive(entry) or entry.name in near_one
-        return entry.elasticity is None, is_secondary, -abs(entry.elasticity or 0.0)
+        size = abs(entry.elasticity or 0.0)
+        return is_unknown, is_secondary, -size
 
     return sorted(result.sensitivity or (), key=rank)
 
@@ -115,11 +129,18 @@ def probabilities_near_one(result: Finding) -> set[str]:
 
 def is_inconclusive(entry: Sensitivity) -> bool:
     """Whether the constant may have no effect, and may also have a notable one."""
-    return entry.interval is not None and entry.interval.holds(0) and _most_effect(entry) > _SLIGHT
+    return _interval_holds_zero(entry) and _most_effect(entry) > _SLIGHT
+
+
+def _interval_holds_zero(entry: Sensitivity) -> bool:
+    return entry.interval is not None and entry.interval.holds(0)
 
 
 def _most_effect(entry: Sensitivity) -> float:
-    return max(map(abs, entry.interval or [entry.elasticity or 0.0]))
+    """The greatest size that the elasticity may have."""
+    if entry.interval:
+        return max(abs(entry.interval.low), abs(entry.interval.high))
+    return abs(entry.elasticity or 0.0)
 
 
 def effects_of(result: Finding) -> list[Effect]:
@@ -142,24 +163,31 @@ def main_effects(result: Finding) -> tuple[list[Effect], str]:
     if len(effects) <= _MOST_EFFECTS:
         return effects, ""
     entries = by_size(result)
-    matters = [_is_clear(entry) for entry in entries[:_MOST_EFFECTS]]
-    shown = matters.index(False) if False in matters else _MOST_EFFECTS
-    known = [entry for entry in entries[shown:] if entry.elasticity is not None]
-    near_one = probabilities_near_one(result)
-    largest = max((_most_effect(entry) for entry in known if entry.name not in near_one), default=0.0)
-    words = []
+    shown = 0
+    while shown < _MOST_EFFECTS and _is_clear(entries[shown]):
+        shown += 1
+    sentence = _sentence_on(entries[shown:], probabilities_near_one(result), are_all=shown == 0)
+    return effects[:shown], sentence
+
+
+def _sentence_on(others: Sequence[Sensitivity], near_one: set[str], *, are_all: bool) -> str:
+    """How many sensitivities are not shown, and how large they may be. If they `are_all`, none is shown."""
+    known = [entry for entry in others if entry.elasticity is not None]
+    clauses = []
     if known:
+        noun = "constants" if are_all else "more"
+        largest = max((_most_effect(entry) for entry in known if entry.name not in near_one), default=0.0)
         size = f"none beyond ±{at_most(largest, 2)}%" if largest else "without effect"
-        words.append(f"{len(known):,} {'more' if shown else 'constants'}, {size}")
-    unknown = len(entries) - shown - len(known)
+        clauses.append(f"{len(known):,} {noun}, {size}")
+    unknown = len(others) - len(known)
     if unknown:
-        words.append(f"{unknown:,} not known")
-    return effects[:shown], ", and ".join(words)
+        clauses.append(f"{unknown:,} not known")
+    return ", and ".join(clauses)
 
 
 def _is_clear(entry: Sensitivity) -> bool:
     """Whether it is sure to have an effect."""
-    return bool(entry.elasticity) and not (entry.interval and entry.interval.holds(0))
+    return bool(entry.elasticity) and not _interval_holds_zero(entry)
 
 
 def effect_of(entry: Sensitivity) -> Effect:
@@ -172,6 +200,8 @@ def effect_of(entry: Sensitivity) -> Effect:
         if entry.elasticity == 0:
             return Effect(name, "no effect")
         return Effect(name, f"{entry.elasticity:+#.4g}%")
-    decimals = max(1 - math.floor(math.log10(interval.high - interval.low)), 0)  # two digits of the width
+    width = interval.high - interval.low
+    decimals = max(1 - math.floor(math.log10(width)), 0)  # two digits of the width
     form = f"+z.{decimals}f" if decimals <= _MOST_DECIMALS else "+.3g"
-    return Effect(name, f"{entry.elasticity:{form}}%", f"[{interval.low:{form}}, {interval.high:{form}}]")
+    change = f"{entry.elasticity:{form}}%"
+    return Effect(name, change, interval=f"[{interval.low:{form}}, {interval.high:{form}}]")

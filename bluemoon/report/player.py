@@ -47,15 +47,17 @@ class Script(NamedTuple):
 @functools.cache
 def player_script() -> Script:
     text = resources.files("bluemoon.report").joinpath("templates/player.js").read_text(encoding="utf-8")
-    return Script(text, base64.b64encode(hashlib.sha256(text.encode()).digest()).decode())
+    digest = hashlib.sha256(text.encode()).digest()
+    return Script(text=text, digest=base64.b64encode(digest).decode())
 
 
 def recording_of(result: Finding) -> dict[str, object] | None:
     """The chain and some trees, if the result is an estimate by RESTART on a small chain."""
     sampling = result.details.main
     marked = marked_chain_of(result)
-    is_restart = result.method == "restart" and result.thresholds
-    if not (sampling and marked and is_restart and marked.chain.size <= LARGEST_GRAPH):
+    if result.method != "restart" or not result.thresholds:
+        return None
+    if not sampling or not marked or marked.chain.size > LARGEST_GRAPH:
         return None
     trees = _Forest(sampling, marked, result.seed).instructive_trees()
     if not trees:
@@ -71,24 +73,34 @@ def recording_of(result: Finding) -> dict[str, object] | None:
         "arrows": np.column_stack([jumps.row, jumps.col]).tolist(),
         "start": int(marked.origin),
         "thresholds": marked.thresholds.astype(float).tolist(),
-        "trees": [{"title": title, "steps": [step._asdict() for step in steps]} for title, steps in trees.items()],
+        "trees": [_tree_data(title, steps) for title, steps in trees.items()],
     }
+
+
+def _tree_data(title: str, steps: Iterable[Step]) -> dict[str, object]:
+    return {"title": title, "steps": [step._asdict() for step in steps]}
 
 
 def _with_like_ends_joined(steps: Iterable[Step]) -> list[Step]:
     """The steps, with one for all retrials in a row that end alike. After a split into a hundred, most do."""
     joined = list[Step]()
     for step in steps:
-        is_end = step.outcome in ("fall", "end")
-        if is_end and joined and joined[-1]._replace(trial=step.trial, also=()) == step:
-            joined[-1] = joined[-1]._replace(also=(*joined[-1].also, step.trial))
+        if joined and _end_alike(joined[-1], step):
+            previous = joined[-1]
+            joined[-1] = previous._replace(also=(*previous.also, step.trial))
         else:
             joined.append(step)
     return joined
 
 
+def _end_alike(previous: Step, step: Step) -> bool:
+    """Whether two steps end their trials, and differ only in which trials those are."""
+    is_end = step.outcome in ("fall", "end")
+    return is_end and previous._replace(trial=step.trial, also=()) == step
+
+
 class _Forest:
-    """Many trees, grown by the kernel that made the estimate."""
+    """Many trees, grown by the kernel that made the estimate. Each move is a *record*, which knows its parent."""
 
     def __init__(self, sampling: Sampling, marked: MarkedChain, seed: int | None) -> None:
         setup = sampling.setup
@@ -116,10 +128,14 @@ class _Forest:
             return list(roots[firsts].tolist())
 
         scoring = shortest(has_hit & has_split) or shortest(has_hit)
-        spaced = scoring[:: max(len(scoring) // _MOST_WITH_HIT, 1)]
-        chosen = dict(zip(("A tree that scores", "Another that scores"), spaced, strict=False))
-        chosen |= dict(zip(["One that splits in vain"], shortest(has_split & ~has_hit), strict=False))
-        chosen |= dict(zip(["One that never splits"], shortest(~has_split & ~has_hit), strict=False))
+        splitting_in_vain = shortest(has_split & ~has_hit)
+        never_splitting = shortest(~has_split & ~has_hit)
+        stride = max(len(scoring) // _MOST_WITH_HIT, 1)  # so that they differ well in size
+        chosen = dict(zip(("A tree that scores", "Another that scores"), scoring[::stride], strict=False))
+        if splitting_in_vain:
+            chosen["One that splits in vain"] = splitting_in_vain[0]
+        if never_splitting:
+            chosen["One that never splits"] = never_splitting[0]
         return {title: _with_like_ends_joined(self._steps(root)) for title, root in chosen.items()}
 
     def _steps(self, root: int) -> Iterator[Step]:
@@ -134,8 +150,10 @@ class _Forest:
         while waiting:
             record, trial, depth = waiting.pop()
             parent = int(traced.parents[record])
-            weight_before = self._weights[0 if parent == ROOT else traced.levels[parent]]
-            own, *retrials = children[record] or [None]
+            following = children[record]
+            level_before = 0 if parent == ROOT else traced.levels[parent]
+            level_after = traced.levels[record] if following else level_before  # a trial that ends keeps its weight
+            retrials = following[1:]
             born = list(range(trials, trials + len(retrials)))
             trials += len(retrials)
             yield Step(
@@ -143,30 +161,41 @@ class _Forest:
                 source=state_of[parent],
                 target=state_of[record],
                 depth=depth,
-                outcome=self._outcome(record, len(children[record])),
+                outcome=self._outcome(record, len(following)),
                 born=born,
-                weight=float(self._weights[traced.levels[record]] if children[record] else weight_before),
-                score=float(traced.gains[record, 0] * weight_before),
+                weight=float(self._weights[level_after]),
+                score=float(traced.gains[record, 0] * self._weights[level_before]),
             )
-            waiting += [(child, number, depth + 1) for child, number in zip(retrials, born, strict=True) if child][::-1]
-            if own is not None:
-                waiting.append((own, trial, depth + 1))
+            # This is a stack, so the trial's own next move goes on last.
+            for retrial, number in zip(reversed(retrials), reversed(born), strict=True):
+                waiting.append((retrial, number, depth + 1))
+            if following:
+                waiting.append((following[0], trial, depth + 1))
 
     def _outcome(self, record: int, children: int) -> str:
-        if children:
-            return "split" if children > 1 else "move"
-        return "end" if self._traced.levels[record] == END else "fall"
+        """The word for what comes of a move that so many records follow."""
+        if children > 1:
+            return "split"
+        if children == 1:
+            return "move"
+        if self._traced.levels[record] == END:
+            return "end"
+        return "fall"
 
-    def _children(self, records: list[int]) -> defaultdict[int, list[int | None]]:
+    def _children(self, records: list[int]) -> defaultdict[int, list[int]]:
         """The records that follow each. The first is the trial's own, which outlives the deepest fall."""
         traced = self._traced
-        children = defaultdict[int, list[int | None]](list)
-        lowest_level: dict[int | None, float] = {}
-        for record in reversed(records):
-            children[record].sort(key=lambda child: (lowest_level[child], child))
-            levels = [lowest_level[child] for child in children[record]]
-            lowest_level[record] = min(int(traced.levels[record]), *levels) if levels else np.inf
-            children[int(traced.parents[record])].append(record)
+        children = defaultdict[int, list[int]](list)
+        lowest_level: dict[int, float] = {}  # from which any trial goes on, at each record or after it
+        for record in reversed(records):  # so that each comes after its children
+            following = children[record]
+            following.sort(key=lambda child: (lowest_level[child], child))
+            if following:
+                lowest_level[record] = min(int(traced.levels[record]), lowest_level[following[0]])
+            else:
+                lowest_level[record] = np.inf
+            parent = int(traced.parents[record])
+            children[parent].append(record)
         return children
 
     def _states(self, records: list[int]) -> list[int]:

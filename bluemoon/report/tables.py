@@ -18,6 +18,7 @@ _DIGITS = 12  # in PRISM's tables, which is more than a value is solved to, and 
 _COLUMNS = ("value", "low", "high", "confidence", "status", "exact", "method")
 
 Row = Sequence[str]
+_Matrix = dict[str, dict[str, str]]  # its cells, by the heads of their rows and then of their columns
 
 
 def results_table(
@@ -32,7 +33,7 @@ def results_table(
     """
     with_property = len(by_property) > 1
     if "table" in formats:
-        all_results = [result for results in by_property for result in results]
+        all_results = list(itertools.chain.from_iterable(by_property))
         return _delimited(_full_rows(all_results, with_property=with_property), ",")
     if "comment" in formats:
         return "\n".join(_comments(results, ranging, with_property=with_property) for results in by_property)
@@ -52,7 +53,7 @@ def results_table(
 def _full_rows(results: Sequence[Finding], *, with_property: bool) -> Iterator[Row]:
     """The format "table": a header, and a row with the constants, value, interval and status of each result."""
     with_strategy = are_of_several_ways(results)
-    constants = list(dict.fromkeys(name for result in results for name in result.constants))
+    constants = _names_of_constants(results)
     columns = []
     if with_property:
         columns.append("property")
@@ -72,6 +73,14 @@ def _full_rows(results: Sequence[Finding], *, with_property: bool) -> Iterator[R
         yield row + [_full_cell(value) for value in values]
 
 
+def _names_of_constants(results: Sequence[Finding]) -> list[str]:
+    """The constants that any of the results has, in the order in which they first appear."""
+    names: list[str] = []
+    for result in results:
+        names += result.constants
+    return list(dict.fromkeys(names))
+
+
 def _full_cell(value: Scalar | tuple[float, float] | str | None) -> str:
     """A cell of the format "table". Numbers have all their digits, and it is empty where the JSON has null."""
     if value is None:
@@ -89,7 +98,8 @@ def _comments(results: Sequence[Finding], ranging: Sequence[str], *, with_proper
         names = [*fixed, *ranging]
         conditions = ""
         if names:
-            conditions = f" ({_assignments(names, _constant_cells(result, names))})"
+            cells = _constant_cells(result, names)
+            conditions = f" ({_assignments(names, cells)})"
         lines.append(f"// RESULT{conditions}: {_value_cell(result)}\n")
     if with_property:
         lines.append(f"{title_of(results[0])}\n")
@@ -101,13 +111,21 @@ def _dataframe_rows(
 ) -> Iterator[Row]:
     """The format "dataframe": one list of all results, with a column that tells their properties apart."""
     title = value_titles[0] if len(set(value_titles)) == 1 else "Result"
-    numbered_titles = (f"{title}_{number}" for number in itertools.count(1))
-    free_title = next(name for name in itertools.chain([title], numbered_titles) if name not in ranging)
-    yield ["Property", *ranging, free_title]
+    yield ["Property", *ranging, _free_title(title, taken=ranging)]
     for number, results in enumerate(by_property, 1):
         name = _text_cell(results[0].name or f"Property_{number}")
         for result in results:
             yield [name, *_constant_cells(result, ranging), _value_cell(result)]
+
+
+def _free_title(title: str, taken: Sequence[str]) -> str:
+    """The title of a column, with a number after it if it is `taken`."""
+    free = title
+    number = 0
+    while free in taken:
+        number += 1
+        free = f"{title}_{number}"
+    return free
 
 
 def _caption(title: str, delimiter: str) -> str:
@@ -135,27 +153,45 @@ def _matrices(results: Sequence[Finding], ranging: Sequence[str], delimiter: str
         yield _delimited([[_value_cell(result)] for result in results], delimiter)
         return
     if len(ranging) == 1:
-        only_row = {_axis_cells(result, ranging)[0]: _value_cell(result) for result in results}
-        yield _caption(ranging[0], delimiter) + _delimited([list(only_row), list(only_row.values())], delimiter)
+        (name,) = ranging
+        cells = {_axis_cell(result, name): _value_cell(result) for result in results}
+        rows = [list(cells), list(cells.values())]
+        yield _caption(name, delimiter) + _delimited(rows, delimiter)
         return
-    blocks: dict[tuple[str, ...], dict[str, dict[str, str]]] = {}
-    for result in results:
-        *outer_values, down, across = _axis_cells(result, ranging)
-        block = blocks.setdefault(tuple(outer_values), {})
-        block.setdefault(down, {})[across] = _value_cell(result)
     *outer_names, down_name, across_name = ranging
-    for values_of_block, block in blocks.items():
+    for outer_values, matrix in _matrices_by_outer_values(results, ranging).items():
         title = f"{down_name}\\{across_name}"
         if outer_names:
-            title = f"{_assignments(outer_names, values_of_block)}, {title}"
-        columns = list(next(iter(block.values())))
-        rows = [[down, *(cells.get(column, "") for column in columns)] for down, cells in block.items()]
-        yield _caption(title, delimiter) + _delimited([["", *columns], *rows], delimiter)
+            title = f"{_assignments(outer_names, outer_values)}, {title}"
+        yield _caption(title, delimiter) + _delimited(_matrix_rows(matrix), delimiter)
 
 
-def _axis_cells(result: Finding, names: Sequence[str]) -> list[str]:
-    """The values of these constants as a matrix has them, where PRISM writes a whole double as 1.0."""
-    return [as_in_prism(result.constants[name], _DIGITS) if name in result.constants else "" for name in names]
+def _matrices_by_outer_values(results: Sequence[Finding], ranging: Sequence[str]) -> dict[tuple[str, ...], _Matrix]:
+    """A matrix over the last two constants for each combination of the others."""
+    matrices: dict[tuple[str, ...], _Matrix] = {}
+    for result in results:
+        *outer_values, down, across = [_axis_cell(result, name) for name in ranging]
+        matrix = matrices.setdefault(tuple(outer_values), {})
+        row = matrix.setdefault(down, {})
+        row[across] = _value_cell(result)
+    return matrices
+
+
+def _matrix_rows(matrix: _Matrix) -> Iterator[Row]:
+    """A header with the columns of the first row, and then each row after its head."""
+    first_row = next(iter(matrix.values()))
+    columns = list(first_row)
+    yield ["", *columns]
+    for down, row in matrix.items():
+        cells = [row.get(column, "") for column in columns]
+        yield [down, *cells]
+
+
+def _axis_cell(result: Finding, name: str) -> str:
+    """The value of a constant as a matrix has it, where PRISM writes a whole double as 1.0."""
+    if name not in result.constants:
+        return ""
+    return as_in_prism(result.constants[name], _DIGITS)
 
 
 def _assignments(names: Sequence[str], cells: Sequence[str]) -> str:
@@ -164,10 +200,17 @@ def _assignments(names: Sequence[str], cells: Sequence[str]) -> str:
 
 def _constant_cells(result: Finding, names: Sequence[str]) -> list[str]:
     """The result's value of each of these constants. A cell is empty if an error came before that had one."""
-    return [_number_cell(result.constants[name]) if name in result.constants else "" for name in names]
+    cells = []
+    for name in names:
+        if name in result.constants:
+            cells.append(_number_cell(result.constants[name]))
+        else:
+            cells.append("")
+    return cells
 
 
 def _value_cell(result: Finding) -> str:
+    """The result's value, or the words that stand in its place."""
     if result.error:
         return "Error"
     if result.value is None:

@@ -49,10 +49,14 @@ def line(title: str, text: str) -> str:
 
 def _block(title: str, texts: Sequence[str]) -> list[str]:
     """A line for each text, of which only the first has the title."""
-    return [line(title if position == 0 else "", text) for position, text in enumerate(texts)]
+    if not texts:
+        return []
+    first, *others = texts
+    return [line(title, first)] + [line("", text) for text in others]
 
 
 def size_lines(result: Finding) -> list[str]:
+    """The numbers of states and transitions, if they are known."""
     if result.states is None:
         return []
     return [
@@ -79,14 +83,15 @@ def heading(result: Finding, constants: Sequence[str]) -> list[str]:
 
 def body(result: Finding, *, with_distribution: bool = True, product: str | None = None) -> Iterator[str]:
     """All the lines of a result below its heading. `product` is its level probabilities, multiplied out."""
+    interval = result.interval
     if result.method in METHODS:
         yield from _estimate_lines(result, product)
     elif result.method == "guided":
         yield from _exploration_lines(result)
     elif result.method == "modular":
         yield line("Method", method_of(result))
-    elif result.interval and result.interval.low < result.interval.high and not result.converged:
-        yield line("Bounds", bounds(result.interval))
+    elif not result.converged and interval and interval.low < interval.high:
+        yield line("Bounds", bounds(interval))
     if with_distribution and result.distribution is not None:
         yield from distribution_lines(result)
     yield from explanation_lines(result)
@@ -97,6 +102,7 @@ def body(result: Finding, *, with_distribution: bool = True, product: str | None
 
 
 def _estimate_lines(result: Finding, product: str | None) -> Iterator[str]:
+    """How an estimate was made, what it came to, and the work that it took."""
     yield line("Method", f"{method_of(result)}, seed {result.seed}")
     if result.thresholds:
         yield _thresholds_line(result.thresholds)
@@ -113,6 +119,7 @@ def _estimate_lines(result: Finding, product: str | None) -> Iterator[str]:
 
 
 def _thresholds_line(thresholds: Sequence[tuple[float, int]]) -> str:
+    """The thresholds with their splitting factors. Of many, only the first and last few are shown."""
     shown = [f"{value:g} (x{factor})" for value, factor in thresholds]
     if len(shown) > _MOST_THRESHOLDS_SHOWN:
         shown = [*shown[:4], "...", *shown[-2:]]
@@ -138,6 +145,7 @@ def _interval_lines(result: Finding) -> Iterator[str]:
 
 
 def _exploration_lines(result: Finding) -> Iterator[str]:
+    """The size of a guided exploration, its bounds, and the probability that it leaves out."""
     yield line("Method", method_of(result))
     if result.interval:
         yield line("Bounds", bounds(result.interval))
@@ -171,31 +179,49 @@ def distribution_lines(result: Finding) -> Iterator[str]:
 
 
 def explanation_lines(result: Finding) -> list[str]:
+    """How the event comes about, by cut sets or by routes, and which constants matter."""
     if result.details.tree:
-        return _tree_lines(result, result.details.tree) + _sensitivity_lines(result)
-    return _route_lines(result) + _sensitivity_lines(result)
+        causes = _tree_lines(result, result.details.tree)
+    else:
+        causes = _route_lines(result)
+    return causes + _sensitivity_lines(result)
 
 
 def _tree_lines(result: Finding, story: TreeStory) -> list[str]:
-    routes = result.routes or []
-    cut_sets = [f"{share_of(route.share):>4}  {route.summary}" for route in routes]
-    if rest := rest_of(routes):
-        cut_sets.append(f"{rest:>4}  other cut sets")
-    rows = [EventRow("", "Fussell-Vesely", "Birnbaum", "probability"), *event_rows(result)[:_MOST_EVENTS]]
-    width = max(len(row.name) for row in rows)
-    events = [f"{name:<{width}}  {share:>14}  {birnbaum:>9}  {chance:>11}" for name, share, birnbaum, chance in rows]
-    unlisted = len(result.events or ()) - _MOST_EVENTS
-    if unlisted > 0:
-        events.append(f"{unlisted:,} more (--json and --report list them)")
+    """The explanation of a fault tree: its cut sets, its single points of failure and the importance of its events."""
     return [
         line("Explained", f"{story.top} being failed {story.moment}"),
-        *_block("Cut sets", cut_sets),
+        *_cut_set_lines(result),
         line("Weak spots", single_points_of(result, _MOST_EVENTS)),
-        *_block("Events", events),
+        *_event_lines(result),
     ]
 
 
+def _cut_set_lines(result: Finding) -> list[str]:
+    routes = result.routes or []
+    texts = [f"{share_of(route.share):>4}  {route.summary}" for route in routes]
+    rest = rest_of(routes)
+    if rest:
+        texts.append(f"{rest:>4}  other cut sets")
+    return _block("Cut sets", texts)
+
+
+def _event_lines(result: Finding) -> list[str]:
+    """A table of the importance measures of the first events."""
+    header = EventRow(name="", fussell_vesely="Fussell-Vesely", birnbaum="Birnbaum", probability="probability")
+    rows = [header, *event_rows(result)[:_MOST_EVENTS]]
+    width = max(len(row.name) for row in rows)
+    texts = []
+    for row in rows:
+        texts.append(f"{row.name:<{width}}  {row.fussell_vesely:>14}  {row.birnbaum:>9}  {row.probability:>11}")
+    unlisted = len(result.events or ()) - _MOST_EVENTS
+    if unlisted > 0:
+        texts.append(f"{unlisted:,} more (--json and --report list them)")
+    return _block("Events", texts)
+
+
 def _route_lines(result: Finding) -> list[str]:
+    """Each route with its share, and the first few with a path as an example."""
     routes = result.routes or []
     texts = []
     for rank, route in enumerate(routes):
@@ -210,6 +236,7 @@ def _route_lines(result: Finding) -> list[str]:
 
 
 def _sensitivity_lines(result: Finding) -> list[str]:
+    """A table of the constants with the largest effects, if the result has sensitivities."""
     if result.sensitivity is None:
         return []
     if not result.sensitivity:
@@ -219,14 +246,15 @@ def _sensitivity_lines(result: Finding) -> list[str]:
     change_width = max((len(effect.change) for effect in effects), default=0)
     texts = ["1% more of a constant changes the value by"]
     for effect in effects:
-        columns = [f"{effect.name:<{name_width}}", f"{effect.change:>{change_width}}", effect.interval, effect.remark]
-        texts.append("  ".join(filter(None, columns)))
+        columns = [effect.name.ljust(name_width), effect.change.rjust(change_width), effect.interval, effect.remark]
+        texts.append("  ".join(column for column in columns if column))
     if others:
         texts.append(f"{others} (--json and --report list all)")
     return _block("Sensitivity", texts)
 
 
 def _time_line(result: Finding) -> str:
+    """The time in all, and that of each stage that took any."""
     text = f"{result.seconds['total']:.2f} s"
     stages = [f"{stage} {result.seconds[stage]:.2f}" for stage in STAGES if result.seconds.get(stage)]
     if stages:
@@ -255,13 +283,18 @@ def _remark_on_accuracy(result: Finding) -> str | None:
         return None
     if result.method == "guided" and not result.converged:
         if interval.high < math.inf:
-            return f"lower bound; at most {as_in_prism(float(at_most(interval.high)))}"
+            rounded_up = float(at_most(interval.high))
+            return f"lower bound; at most {as_in_prism(rounded_up)}"
         return "lower bound"
     if value == 0 or not interval.low < interval.high:
         return None
     margin = max(interval.high - value, value - interval.low)
-    basis = f"with probability {result.confidence:.6g}" if result.confidence else "at most"
-    return f"+/- {as_in_prism(margin, 2)} {basis}; rel err {as_in_prism(margin / abs(value), 2)}"
+    relative_error = margin / abs(value)
+    if result.confidence:
+        basis = f"with probability {result.confidence:.6g}"
+    else:
+        basis = "at most"
+    return f"+/- {as_in_prism(margin, 2)} {basis}; rel err {as_in_prism(relative_error, 2)}"
 
 
 def _remark_on_status(result: Finding) -> str | None:

@@ -41,7 +41,7 @@ def check_tree(document: syntax.Document, given: Mapping[str, object]) -> Checke
         cascades = Cascades(state)
         activities = list(Translator(state, cascades).activities())
         if not state.variables:  # a state needs at least one
-            state.new_variable("nothing_can_fail", start, 1)
+            state.new_variable("nothing_can_fail", start, high=1)
         time = RewardItem(start, action=None, guard=literal(True, start), value=literal(1.0, start))
         model = CheckedModel(
             kind="ctmc",
@@ -62,10 +62,7 @@ def open_tree(document: syntax.Document, given: Mapping[str, object]) -> OpenMod
     place = Place(document.source, 0)
     if model.automaton:
         raise ModelError("a tree can be exported as JANI only if all its delays are exponential, with no prob", place)
-    domains = []
-    for variable in model.variables:
-        bounds = () if variable.type is Type.BOOL else tuple(literal(bound, place) for bound in variable.bounds)
-        domains.append(Domain(bounds, literal(variable.typed(variable.initial), place)))
+    domains = [_domain_of(variable, place) for variable in model.variables]
     # A formula for each gate keeps the file in proportion to the tree, where gates are shared.
     taken = {*model.names, *model.labels}
     formulas = {identifier(f"{name}_failed", taken): formula for name, formula in model.labels.items()}
@@ -73,8 +70,17 @@ def open_tree(document: syntax.Document, given: Mapping[str, object]) -> OpenMod
     return OpenModel(replace(model, names=variables | formulas), constants={}, domains=domains)
 
 
+def _domain_of(variable: Variable, place: Place) -> Domain:
+    """A variable's bounds and initial value, as expressions. A bool has no bounds."""
+    initial = literal(variable.typed(variable.initial), place)
+    if variable.type is Type.BOOL:
+        return Domain((), initial)
+    bounds = tuple(literal(bound, place) for bound in variable.bounds)
+    return Domain(bounds, initial)
+
+
 def _initialised(state: TreeState) -> tuple[Variable, ...]:
-    """The variables, among which the flags of the modules that are in use from the start are set."""
+    """The variables with their initial values. These are 0, but for the flags of modules in use from the start."""
     variables = list(state.variables)
     values = valuation_of(variables, [0] * len(variables))
     for flag, condition in state.woken.values():
@@ -84,10 +90,12 @@ def _initialised(state: TreeState) -> tuple[Variable, ...]:
 
 
 def _labels(state: TreeState) -> dict[str, Expression]:
+    """A label for the failure of each element. One whose name is reserved gets a warning instead."""
     structure = state.structure
     labels = dict.fromkeys(TOP_LABELS, state.failed[structure.top])
     for name in (*structure.gates, *structure.events):
-        if name not in (*TOP_LABELS, *BUILT_IN_LABELS):
+        is_reserved = name in TOP_LABELS or name in BUILT_IN_LABELS
+        if not is_reserved:
             labels[name] = state.failed[name]
         elif name != structure.top or name in BUILT_IN_LABELS:
             structure.warnings.append(f'the label "{name}" has a meaning of its own, so it is not that of the element')
@@ -95,17 +103,22 @@ def _labels(state: TreeState) -> dict[str, Expression]:
 
 
 def _outline(state: TreeState) -> FaultTree:
+    """What explanations and drawings need to know of the tree."""
     structure = state.structure
     triggers = defaultdict[str, list[str]](list)
     for dependency in structure.of_kind(Kind.DEPENDENCY):
         trigger, *dependents = dependency.inputs
         for dependent in dependents:
             triggers[dependent].append(trigger)
+    gates = {name: TreeGate(kind=gate.written, inputs=tuple(gate.inputs)) for name, gate in structure.gates.items()}
+    events = {}
+    for name, wear in state.wear.items():
+        events[name] = TreeEvent(variable=wear.variable, value=structure.events[name].stages)
     return FaultTree(
         top=structure.top,
         failure=state.failed[structure.top],
-        gates={name: TreeGate(gate.written, tuple(gate.inputs)) for name, gate in structure.gates.items()},
-        events={name: TreeEvent(wear.variable, structure.events[name].stages) for name, wear in state.wear.items()},
+        gates=gates,
+        events=events,
         triggers=dict(triggers),
         has_repair=bool(structure.repaired),
     )

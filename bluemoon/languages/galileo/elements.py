@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
@@ -19,6 +19,8 @@ _NUMBER = re.compile(r"[-+]?(?P<digits>[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9
 _VOTE = re.compile(r"(?P<needed>[0-9]{1,9})of(?P<total>[0-9]{1,9})|vot(?P<only_needed>[0-9]{1,9})")
 _ORDER = re.compile(r"(?P<kind>pand|por)(?:-incl|<=|(?P<exclusive>-excl|<))?")
 _INSPECTION = re.compile(r"(?P<stages>[0-9]{1,9})?insp(?P<pace>.+)")
+_REPLACEMENT = re.compile(r"[0-9]*rep[0-9.]+")
+_DECIMAL_COMMA = re.compile(r"[0-9]+,[0-9eE-]+")
 _WITHOUT_MEANING = {
     "rdep": "rate dependencies (rdep)",
     "sand": "sequential 'and' gates (sand)",
@@ -42,6 +44,7 @@ class Kind(Enum):
 
     @property
     def has_output(self) -> bool:
+        """Whether it is a gate proper, which can fail."""
         return self in (Kind.VOTE, Kind.SPARE, Kind.PAND, Kind.POR)
 
 
@@ -69,12 +72,12 @@ class Gate:
     name: str
     place: Place
     kind: Kind
-    written: str
+    written: str  # its type as the file has it, in lower case
     inputs: list[str]
     needed: int | None = None  # the failed inputs that fail a vote, unless it needs all
-    is_exclusive: bool = False
-    probability: Literal | None = None
-    period: Delay | None = None
+    is_exclusive: bool = False  # whether a pand or a por takes failures at one moment as out of order
+    probability: Literal | None = None  # that a pdep passes the failure of its trigger on
+    period: Delay | None = None  # from one inspection to the next
 
 
 @dataclass(eq=False)
@@ -85,13 +88,13 @@ class Event:
     place: Place
     life: Delay | None = None
     probability: Literal | None = None
-    dormancy: Literal | None = None
-    interval: int | None = None
-    repair: Literal | None = None
+    dormancy: Literal | None = None  # the factor on its rate while it is an unused spare
+    interval: int | None = None  # the stage from which an inspection notices its wear
+    repair: Literal | None = None  # a rate
 
     @property
     def can_fail(self) -> bool:
-        """Whether it can do so by itself."""
+        """Whether it can fail by itself, and not only through a dependency."""
         if self.probability:
             return self.probability.value > 0
         return self.life is not None
@@ -102,6 +105,8 @@ class Event:
 
 
 class _Rule(NamedTuple):
+    """What a number must be, in `words` for a message and as a test."""
+
     words: str
     holds: Callable[[float], bool]
 
@@ -127,37 +132,54 @@ _RULES = {
     "repl": _ONE,
 }
 _KEYS_OF_LIVES = {"exponential": ("lambda",), "weibull": ("shape", "rate"), "lognormal": ("mean", "stddev")}
+_NEUTRAL_VALUES = {"phases": 1, "res": 0, "prob": 1}  # with which these keys leave a life as it is
 
 
 def gate_of(line: GateLine, scope: Scope) -> Gate:
-    """Check the type of a line with inputs."""
-    word = line.kind
-    written = word.text.lower()
-    gate = Gate(line.name.text, line.name.place, Kind.VOTE, written, [name.text for name in line.inputs])
-    _refuse_if_without_meaning(word, "rep" if re.fullmatch(r"[0-9]*rep[0-9.]+", written) else written)
-    if word.value:
-        gate.kind = Kind.DEPENDENCY
-        gate.probability = _number(word.value, "pdep", _PROBABILITY, scope)
-    elif written in _PLAIN_KINDS:
-        gate.kind = _PLAIN_KINDS[written]
-        gate.needed = 1 if written == "or" else None
-    elif vote := _VOTE.fullmatch(written):
-        gate.needed = _needed_by_vote(vote, line)
-    elif order := _ORDER.fullmatch(written):
-        gate.kind = Kind[order["kind"].upper()]
-        gate.is_exclusive = bool(order["exclusive"])
-    elif inspection := _INSPECTION.fullmatch(word.text):
-        gate.kind = Kind.INSPECTION
-        gate.period = _period(inspection, word.place, scope)
-    else:
-        nearest = suggestion(word.text, [*_PLAIN_KINDS, "pand", "por"])
-        raise ModelError(f"unknown type of gate '{word.text}'{nearest}", word.place)
-
+    """Check a line with inputs, but not yet their names."""
+    gate = Gate(
+        name=line.name.text,
+        place=line.name.place,
+        kind=Kind.VOTE,
+        written=line.kind.text.lower(),
+        inputs=[name.text for name in line.inputs],
+    )
+    _read_type(gate, line, scope)
     if gate.kind is Kind.DEPENDENCY and len(gate.inputs) < 2:
         raise ModelError(f"the dependency '{gate.name}' needs a trigger and at least one dependent", gate.place)
     if not gate.inputs:
         raise ModelError(f"'{gate.name}' has no inputs", gate.place)
     return gate
+
+
+def _read_type(gate: Gate, line: GateLine, scope: Scope) -> None:
+    """Set the gate's kind, and the field that serves that kind, from the type on its line."""
+    word = line.kind
+    written = gate.written
+    key = "rep" if _REPLACEMENT.fullmatch(written) else written
+    _refuse_if_without_meaning(word, key)
+
+    vote = _VOTE.fullmatch(written)
+    order = _ORDER.fullmatch(written)
+    inspection = _INSPECTION.fullmatch(word.text)  # as it is, since it may hold the name of a parameter
+    if word.value:
+        gate.kind = Kind.DEPENDENCY
+        gate.probability = _number(word.value, "pdep", _PROBABILITY, scope)
+    elif written in _PLAIN_KINDS:
+        gate.kind = _PLAIN_KINDS[written]
+        if written == "or":
+            gate.needed = 1
+    elif vote:
+        gate.needed = _needed_by_vote(vote, line)
+    elif order:
+        gate.kind = Kind[order["kind"].upper()]
+        gate.is_exclusive = bool(order["exclusive"])
+    elif inspection:
+        gate.kind = Kind.INSPECTION
+        gate.period = _period(inspection, word.place, scope)
+    else:
+        nearest = suggestion(word.text, [*_PLAIN_KINDS, "pand", "por"])
+        raise ModelError(f"unknown type of gate '{word.text}'{nearest}", word.place)
 
 
 def _refuse_if_without_meaning(word: Word, key: str) -> None:
@@ -166,6 +188,7 @@ def _refuse_if_without_meaning(word: Word, key: str) -> None:
 
 
 def _needed_by_vote(vote: re.Match[str], line: GateLine) -> int:
+    """How many failed inputs fail a gate such as `2of3` or `vot2`."""
     count = len(line.inputs)
     needed = int(vote["needed"] or vote["only_needed"])
     if vote["total"] and int(vote["total"]) != count:
@@ -177,9 +200,11 @@ def _needed_by_vote(vote: re.Match[str], line: GateLine) -> int:
 
 def _period(inspection: re.Match[str], place: Place, scope: Scope) -> Delay:
     """The time from one inspection to the next."""
-    written_pace = Word(Place(place.source, place.offset + inspection.start("pace")), inspection["pace"])
+    place_of_pace = Place(place.source, place.offset + inspection.start("pace"))
+    written_pace = Word(place_of_pace, inspection["pace"])  # a time without stages, and a rate with them
     if not inspection["stages"]:
-        return Delay("dirac", (_number(written_pace, "the time between inspections", _POSITIVE, scope),))
+        time = _number(written_pace, "the time between inspections", _POSITIVE, scope)
+        return Delay("dirac", (time,))
     stages = int(inspection["stages"])
     if stages < 1:
         raise ModelError("an inspection needs at least one stage", place)
@@ -188,13 +213,32 @@ def _period(inspection: re.Match[str], place: Place, scope: Scope) -> Delay:
 
 
 def _limited(stages: int, place: Place) -> int:
+    """The number of stages, which is refused if it is too great."""
     if stages > _MOST_STAGES:
         raise LimitError(f"there can be at most {_MOST_STAGES:,} stages", place)
     return stages
 
 
 def event_of(line: EventLine, scope: Scope) -> Event:
-    """Check the keys of a basic event."""
+    """Check a basic event."""
+    values = _values_of(line, scope)
+    interval = int(values["interval"].value) if "interval" in values else None
+    repair = values.get("repair")
+    if repair and repair.value == 0:
+        repair = None
+    return Event(
+        name=line.name.text,
+        place=line.name.place,
+        life=_life(line.name, values),
+        probability=values.get("prob"),
+        dormancy=values.get("dorm"),
+        interval=interval,
+        repair=repair,
+    )
+
+
+def _values_of(line: EventLine, scope: Scope) -> dict[str, Literal]:
+    """The numbers on an event's line by their keys, each checked by itself."""
     values: dict[str, Literal] = {}
     for setting in line.settings:
         key = setting.text.lower()
@@ -205,18 +249,7 @@ def event_of(line: EventLine, scope: Scope) -> Event:
             raise ModelError(f"'{key}' is given twice", setting.place)
         assert setting.value
         values[key] = _number(setting.value, key, _RULES[key], scope)
-
-    name = line.name
-    repair = values.get("repair")
-    return Event(
-        name=name.text,
-        place=name.place,
-        life=_life(name, values),
-        probability=values.get("prob"),
-        dormancy=values.get("dorm"),
-        interval=int(values["interval"].value) if "interval" in values else None,
-        repair=repair if repair and repair.value > 0 else None,
-    )
+    return values
 
 
 def _life(name: Word, values: Mapping[str, Literal]) -> Delay | None:
@@ -224,21 +257,31 @@ def _life(name: Word, values: Mapping[str, Literal]) -> Delay | None:
     laws = [law for law, keys in _KEYS_OF_LIVES.items() if values.keys() & keys]
     if len(laws) > 1:
         raise ModelError(f"'{name.text}' has the keys of both a {laws[1]} and a {laws[0]} life", name.place)
-    if not laws and "prob" not in values:
-        raise ModelError(f"'{name.text}' needs lambda, prob, rate and shape, or mean and stddev", name.place)
-    if laws != ["exponential"]:
-        for key in ("phases", "res", "prob") if laws else ("phases", "res"):
-            if key in values and values[key].value != (0 if key == "res" else 1):
-                raise ModelError(f"'{name.text}' can have {key} only together with lambda", name.place)
     if not laws:
+        if "prob" not in values:
+            raise ModelError(f"'{name.text}' needs lambda, prob, rate and shape, or mean and stddev", name.place)
+        _refuse_without_lambda(name, values, ("phases", "res"))
         return None
 
     (law,) = laws
+    if law == "exponential":
+        return _exponential_life(name, values)
+    _refuse_without_lambda(name, values, ("phases", "res", "prob"))
     keys = _KEYS_OF_LIVES[law]
-    if not values.keys() >= set(keys):
+    if any(key not in values for key in keys):
         raise ModelError(f"'{name.text}' needs both {' and '.join(keys)}", name.place)
-    if law != "exponential":
-        return Delay(law, tuple(values[key] for key in keys))
+    return Delay(law, tuple(values[key] for key in keys))
+
+
+def _refuse_without_lambda(name: Word, values: Mapping[str, Literal], keys: Iterable[str]) -> None:
+    """Refuse these `keys`, which modify an exponential life, unless their values would change nothing."""
+    for key in keys:
+        if key in values and values[key].value != _NEUTRAL_VALUES[key]:
+            raise ModelError(f"'{name.text}' can have {key} only together with lambda", name.place)
+
+
+def _exponential_life(name: Word, values: Mapping[str, Literal]) -> Delay | None:
+    """A life of one or more exponential stages, or none if their rate is 0."""
     rate = values["lambda"]
     if "res" in values:
         rate = product(rate, complement(values["res"]))
@@ -247,7 +290,7 @@ def _life(name: Word, values: Mapping[str, Literal]) -> Delay | None:
             raise ModelError(f"'{name.text}' has prob and a rate of 0, which has no agreed meaning", name.place)
         return None
     stages = int(values["phases"].value) if "phases" in values else 1
-    return Delay(law, (rate,), _limited(stages, name.place))
+    return Delay("exponential", (rate,), _limited(stages, name.place))
 
 
 def product(first: Expression, second: Expression) -> Literal:
@@ -258,6 +301,7 @@ def product(first: Expression, second: Expression) -> Literal:
 
 
 def complement(probability: Literal) -> Literal:
+    """One minus the probability, which also remembers any parameters."""
     result = folded("-", [literal(1.0, probability.place), probability], probability.place)
     assert isinstance(result, Literal)
     return result
@@ -268,7 +312,8 @@ def _number(word: Word, what: str, rule: _Rule, scope: Scope) -> Literal:
     plain = _NUMBER.fullmatch(word.text)
     if plain:
         number = literal(float(word.text), word.place)
-        if number.value == 0 and plain["digits"].strip("0."):
+        is_written_as_zero = not plain["digits"].strip("0.")
+        if number.value == 0 and not is_written_as_zero:
             raise ModelError(f"{word.text} is below the range of a double", word.place)
     else:
         number = _computed(word, what, scope)
@@ -280,12 +325,14 @@ def _number(word: Word, what: str, rule: _Rule, scope: Scope) -> Literal:
 
 
 def _computed(word: Word, what: str, scope: Scope) -> Literal:
+    """The value of arithmetic on numbers and parameters."""
     problem = f"expected a number for {what}, but found '{word.text}'"
     try:
         parsed = parse_expression(word.text, word.place.source.name)
     except Error:
-        hint = "; write a decimal point, not a comma" if re.fullmatch(r"[0-9]+,[0-9eE-]+", word.text) else ""
-        raise ModelError(problem + hint, word.place) from None
+        if _DECIMAL_COMMA.fullmatch(word.text):
+            problem += "; write a decimal point, not a comma"
+        raise ModelError(problem, word.place) from None
     try:
         checked = as_double(scope.check(parsed, Type.DOUBLE, what))
     except Error as error:

@@ -61,13 +61,16 @@ class TreeFile:
 
 
 def is_galileo(text: str, file: str) -> bool:
-    return file.lower().endswith((".dft", ".dft.gz")) or bool(_TOP_STATEMENT.search(text))
+    """Whether a file is a fault tree, going by its extension or by a `toplevel` statement."""
+    has_extension = file.lower().endswith((".dft", ".dft.gz"))
+    return has_extension or bool(_TOP_STATEMENT.search(text))
 
 
 def parse_tree(text: str, file: str) -> syntax.Document:
     """Parse a tree. Each `param` becomes a constant without a value."""
     source = source_of(text, file, block_comments=True)
-    return syntax.Document(source, (TreeFile(), *map(_statement, _split(source))))
+    statements = [_statement(words) for words in _split(source)]
+    return syntax.Document(source, (TreeFile(), *statements))
 
 
 def _split(source: Source) -> Iterator[list[Word]]:
@@ -104,18 +107,23 @@ def _word(token: re.Match[str], place: Place) -> Word:
 
 def _begins_statement(words: Sequence[Word]) -> bool:
     """Whether the last two words look like the start of a definition, although others come before them."""
-    if len(words) < 3 or words[-2].value or words[-1].is_quoted:
+    if len(words) < 3:
         return False
-    return bool(words[-1].value or _GATE_WORD.fullmatch(words[-1].text))
+    name, definition = words[-2:]
+    if name.value or definition.is_quoted:
+        return False
+    return bool(definition.value or _GATE_WORD.fullmatch(definition.text))
 
 
 def _require_same_line(previous: Word, word: Word) -> None:
+    """Refuse a line break between two words, as a sign that a semicolon is missing."""
     line_end = word.place.source.find("\n", previous.place.offset, word.place.offset)
     if line_end >= 0:
         raise ParseError("expected ';' at the end of the statement", Place(word.place.source, line_end))
 
 
 def _statement(words: Sequence[Word]) -> object:
+    """The declaration, the event or the gate that these words make."""
     name, *rest = words
     if name.value:
         raise ParseError("expected a name at the start of the statement", name.place)
@@ -125,7 +133,8 @@ def _statement(words: Sequence[Word]) -> object:
         raise ParseError(f"expected the type of a gate, or key=value, after '{name.text}'", name.place)
 
     kind, *inputs = rest
-    if kind.value and kind.text not in ("pdep", "rdep"):
+    is_event = kind.value is not None and kind.text not in ("pdep", "rdep")
+    if is_event:
         for word in rest:
             if not word.value:
                 raise ParseError(f"expected key=value or ';', but found '{word.text}'", word.place)
@@ -137,6 +146,7 @@ def _statement(words: Sequence[Word]) -> object:
 
 
 def _declaration(keyword: Word, rest: Sequence[Word]) -> object:
+    """A `toplevel` or a `param` statement."""
     if len(rest) != 1 or rest[0].value:
         raise ParseError(f"expected one name and ';' after '{keyword.text}'", keyword.place)
     (name,) = rest

@@ -18,10 +18,13 @@ def reached_from(starts: Iterable[str], successors: Successors) -> set[str]:
 
 
 def strong_components(starts: Iterable[str], successors: Successors) -> Iterator[list[str]]:
-    """Tarjan's components, each after those that it leads to, with its members in the order in which they finish."""
-    entered: dict[str, int] = {}
-    lowest: dict[str, int] = {}  # for the nodes that are in no component yet, the earliest such that they reach
-    finished: list[str] = []
+    """The strongly connected components, by Tarjan's algorithm.
+
+    Each comes after those that it leads to, with its members in the order in which they finish.
+    """
+    entered: dict[str, int] = {}  # the nodes, numbered in the order of the search
+    lowest: dict[str, int] = {}  # the low-links of the nodes that are in no component yet
+    finished: list[str] = []  # those of them whose successors have all been seen
     for start in starts:
         if start in entered:
             continue

@@ -11,7 +11,10 @@ _MOST_WORK = 5_000_000  # operations that are made or looked up, which take abou
 
 
 class Logic:
-    """Makes the formulas of one tree. `place` is that of the element that is being translated."""
+    """Makes the formulas of one tree. They are hash-consed, so `is` tells whether two are built alike.
+
+    `place` is that of the element that is being translated.
+    """
 
     def __init__(self, place: Place) -> None:
         self.place = place
@@ -38,16 +41,20 @@ class Logic:
         return self._joined("|", formulas, neutral=self.false, decisive=self.true)
 
     def at_least(self, needed: int, formulas: Sequence[Expression]) -> Expression:
+        """The condition that so many of the formulas hold."""
         needed -= sum(formula is self.true for formula in formulas)
         open_ones = [formula for formula in formulas if not isinstance(formula, Literal)]
-        if not 0 < needed <= len(open_ones):
-            return self.true if needed <= 0 else self.false
+        if needed <= 0:
+            return self.true
+        if needed > len(open_ones):
+            return self.false
         if needed == 1:
             return self.any_of(open_ones)
         if needed == len(open_ones):
             return self.all_of(open_ones)
         counts = [self.choice(formula, self.number(1), self.number(0)) for formula in open_ones]
-        return self.compared(functools.reduce(self.sum, counts), ">=", needed)
+        total = functools.reduce(self.sum, counts)
+        return self.compared(total, ">=", needed)
 
     def sum(self, first: Expression, second: Expression) -> Expression:
         return self._made("+", Type.INT, first, second)
@@ -56,6 +63,7 @@ class Logic:
         return self._made(relation, Type.BOOL, number, self.number(limit))
 
     def choice(self, condition: Expression, then: Expression, otherwise: Expression) -> Expression:
+        """The formula `condition ? then : otherwise`."""
         if condition is self.true or then is otherwise:
             return then
         if condition is self.false:
@@ -65,39 +73,47 @@ class Logic:
 
     def substituted(self, formula: Expression, values: Mapping[int, Expression]) -> Expression:
         """The formula with these `values` in place of some variables."""
+        if not values:
+            return formula
+        return fold(formula, functools.partial(self._rebuilt, values))
 
-        def rebuilt(node: Expression, operands: list[Expression]) -> Expression:
-            self._count_work()
-            if isinstance(node, Reading):
-                return values.get(node.variable, node)
-            if not isinstance(node, Operation) or tuple(operands) == node.operands:
-                return node
-            match node.operator:
-                case "&":
-                    return self.all_of(operands)
-                case "|":
-                    return self.any_of(operands)
-                case "!":
-                    return self.negation(*operands)
-                case "?":
-                    return self.choice(*operands)
-            assert node.type
-            return self._made(node.operator, node.type, *operands)
-
-        return fold(formula, rebuilt) if values else formula
+    def _rebuilt(self, values: Mapping[int, Expression], node: Expression, operands: list[Expression]) -> Expression:
+        """One node of a formula, made again from `operands` that already have the `values` in them."""
+        self._count_work()
+        if isinstance(node, Reading):
+            return values.get(node.variable, node)
+        if not isinstance(node, Operation) or tuple(operands) == node.operands:
+            return node
+        match node.operator:
+            case "&":
+                return self.all_of(operands)
+            case "|":
+                return self.any_of(operands)
+            case "!":
+                return self.negation(*operands)
+            case "?":
+                return self.choice(*operands)
+        assert node.type
+        return self._made(node.operator, node.type, *operands)
 
     def _joined(
         self, operator: str, formulas: Iterable[Expression], *, neutral: Expression, decisive: Expression
     ) -> Expression:
+        """The formulas joined by `&` or `|`, without repetitions. The `decisive` constant settles the whole."""
         result = neutral
         for formula in dict.fromkeys(formulas):
             if formula is decisive:
                 return decisive
-            if formula is not neutral:
-                result = formula if result is neutral else self._made(operator, Type.BOOL, result, formula)
+            if formula is neutral:
+                continue
+            if result is neutral:
+                result = formula
+            else:
+                result = self._made(operator, Type.BOOL, result, formula)
         return result
 
     def _made(self, operator: str, kind: Type, *operands: Expression) -> Expression:
+        """The one node for this operation, or its value if all operands are constants."""
         self._count_work()
         values = [operand.value for operand in operands if isinstance(operand, Literal)]
         if len(values) == len(operands):
@@ -105,7 +121,7 @@ class Logic:
             if kind is Type.BOOL:
                 return self.true if value else self.false
             return self.number(int(value))
-        key = operator, operands
+        key = (operator, operands)
         if key not in self._operations:
             self._operations[key] = Operation(self.place, kind, operands, operator)
         return self._operations[key]

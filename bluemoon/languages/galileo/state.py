@@ -6,7 +6,7 @@ has a flag, which a *stepwise* dependency sets.
 """
 
 from collections import defaultdict
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 from bluemoon.errors import Place
@@ -33,7 +33,16 @@ class Link(NamedTuple):
 
 
 class TreeState:
-    """The variables of a tree, none of which has one of the `taken_names`."""
+    """The variables of a tree, none of which has one of the `taken_names`, and the formulas over them.
+
+    These go by the names of elements:
+
+    - `wear`: the variable that counts the stages which an event has gone through.
+    - `forced`: the flag by which a stepwise dependency makes its dependent fail.
+    - `memory`: the variable of a gate with a memory.
+    - `failed`: the condition that an element has failed.
+    - `active`: the condition that an element is not dormant. One that is not listed never is.
+    """
 
     def __init__(self, structure: Structure, logic: Logic, taken_names: Container[str]) -> None:
         self.structure = structure
@@ -41,8 +50,12 @@ class TreeState:
         self.variables: list[Variable] = []
         self.readings: dict[str, Reading] = {}
         self._taken_names = taken_names
-        events = [event for event in structure.events.values() if event.can_fail]
-        self.wear = {event.name: self.new_variable(event.name, event.place, event.stages) for event in events}
+        cold_gates = [gate for gate in structure.of_kind(Kind.SPARE) if gate.written == "csp"]
+        self._below_cold_gates = structure.below_inputs_of(cold_gates)
+        self.wear: dict[str, Reading] = {}
+        for event in structure.events.values():
+            if event.can_fail:
+                self.wear[event.name] = self.new_variable(event.name, event.place, high=event.stages)
 
         self.links: list[Link] = []
         self._static_triggers = defaultdict[str, list[str]](list)
@@ -50,8 +63,11 @@ class TreeState:
         self.forced: dict[str, Reading] = {}
         for dependency, dependent in self.links:
             if dependent not in self.forced:
-                self.forced[dependent] = self.new_variable(f"{dependent}_triggered", dependency.place, 1)
-        self.memory = {gate.name: self._memory_of(gate) for gate in structure.order_sensitive if gate.kind.has_output}
+                self.forced[dependent] = self.new_variable(f"{dependent}_triggered", dependency.place, high=1)
+        self.memory: dict[str, Reading] = {}
+        for gate in structure.order_sensitive:
+            if gate.kind.has_output:
+                self.memory[gate.name] = self._new_memory(gate)
 
         self.failed: dict[str, Expression] = {}
         for component in strong_components(structure.upwards, self._causes_of):
@@ -76,11 +92,14 @@ class TreeState:
         return self.logic.number(number)
 
     def has_reached(self, variable: Reading, number: int) -> Expression:
+        """That the variable is at least this number."""
         if number <= 0:
             return self.logic.true
         if number > self.variables[variable.variable].high:
             return self.logic.false
-        return variable if variable.type is Type.BOOL else self.logic.compared(variable, ">=", number)
+        if variable.type is Type.BOOL:
+            return variable
+        return self.logic.compared(variable, ">=", number)
 
     def is_worn_out(self, name: str) -> Expression:
         """That an element is an event that has failed by itself."""
@@ -92,12 +111,13 @@ class TreeState:
         """That a spare gate is using the input at this position."""
         logic = self.logic
         name = gate.inputs[position]
-        is_never_taken = not (name in self.structure.repaired and self.structure.rivals_for(name, gate))
-        is_plain_primary = position == 0 and name in self.structure.events and is_never_taken
+        is_event = name in self.structure.events
+        may_go_to_rival = name in self.structure.repaired and bool(self.structure.rivals_for(name, gate))
+        is_plain_primary = position == 0 and is_event and not may_go_to_rival
         if gate.name in self.memory and not is_plain_primary:
             return logic.compared(self.memory[gate.name], "=", position)
         are_earlier_failed = logic.all_of(self.failed[earlier] for earlier in gate.inputs[:position])
-        if name in self.structure.events:  # of which it does not matter whether it is active once it has failed
+        if is_event:  # of which it does not matter whether it is active once it has failed
             return are_earlier_failed
         return logic.all_of([are_earlier_failed, logic.negation(self.failed[name])])
 
@@ -114,26 +134,32 @@ class TreeState:
         return 0.0 if event.name in self._below_cold_gates else 1.0
 
     def _sort_dependencies(self) -> None:
+        """Make each dependent either that of a stepwise link, or one that counts as failed while its trigger has."""
         structure = self.structure
-        spare_gates = structure.of_kind(Kind.SPARE)
-        self._below_cold_gates = structure.below_inputs_of(gate for gate in spare_gates if gate.written == "csp")
-        with_modules = [gate for gate in spare_gates if not structure.gates.keys().isdisjoint(gate.inputs)]
-        is_timed = structure.below_inputs_of([*structure.order_sensitive, *with_modules])
+        with_modules = []
+        for gate in structure.of_kind(Kind.SPARE):
+            if any(name in structure.gates for name in gate.inputs):
+                with_modules.append(gate)
+        where_order_matters = structure.below_inputs_of([*structure.order_sensitive, *with_modules])
         for dependency in structure.of_kind(Kind.DEPENDENCY):
-            trigger, *dependents = dependency.inputs
             chance = dependency.probability.value if dependency.probability else 1
-            for dependent in dependents if chance > 0 else ():
-                if chance < 1 or dependent in is_timed:
+            if chance == 0:
+                continue
+            trigger, *dependents = dependency.inputs
+            for dependent in dependents:
+                if chance < 1 or dependent in where_order_matters:
                     self.links.append(Link(dependency, dependent))
                 else:
                     self._static_triggers[dependent].append(trigger)
 
-    def _memory_of(self, gate: Gate) -> Reading:
-        if gate.kind is Kind.SPARE:  # the position of the input in use. A lone input would make this a bool
-            return self.new_variable(f"{gate.name}_uses", gate.place, max(len(gate.inputs), 2))
-        if gate.kind is Kind.PAND:
-            return self.new_variable(f"{gate.name}_in_order", gate.place, max(len(gate.inputs), 2))
-        return self.new_variable(f"{gate.name}_in_order", gate.place, 1)
+    def _new_memory(self, gate: Gate) -> Reading:
+        """Add the variable of a gate with a memory."""
+        high = max(len(gate.inputs), 2)  # since a lone input would make a bool of a number
+        if gate.kind is Kind.SPARE:  # the position of the input in use
+            return self.new_variable(f"{gate.name}_uses", gate.place, high)
+        if gate.kind is Kind.PAND:  # how many inputs have failed in order
+            return self.new_variable(f"{gate.name}_in_order", gate.place, high)
+        return self.new_variable(f"{gate.name}_in_order", gate.place, high=1)  # whether a por's first input came first
 
     # Failure
 
@@ -154,14 +180,20 @@ class TreeState:
                 self.failed[name] = self._failure_of(name)
 
     def _failure_of(self, name: str) -> Expression:
+        """That an element has failed, by itself or through a dependency."""
         logic = self.logic
-        gate = self.structure.gates.get(name)
-        logic.place = gate.place if gate else self.structure.events[name].place
-        own = self._output_of(gate) if gate else self.is_worn_out(name)
+        if name in self.structure.gates:
+            gate = self.structure.gates[name]
+            logic.place = gate.place
+            own = self._output_of(gate)
+        else:
+            logic.place = self.structure.events[name].place
+            own = self.is_worn_out(name)
         triggers = [self.failed[trigger] for trigger in self._static_triggers.get(name, ())]
         return logic.any_of([own, self.forced.get(name, logic.false), *triggers])
 
     def _output_of(self, gate: Gate) -> Expression:
+        """That a gate has failed through its inputs."""
         # The inputs stand beside a memory that implies them, since they show an estimator how near the failure is.
         logic = self.logic
         inputs = [self.failed[name] for name in gate.inputs]
@@ -178,32 +210,38 @@ class TreeState:
     def _activity(self) -> dict[str, Expression]:
         """For each element in a module of a spare gate, that it is active. All others always are."""
         structure = self.structure
-        logic = self.logic
-        spare_gates = structure.of_kind(Kind.SPARE)
-
-        def passes_activity(name: str) -> Sequence[str]:
-            is_spare_gate = name in structure.gates and structure.gates[name].kind is Kind.SPARE
-            return () if is_spare_gate else structure.inputs_of(name)
-
-        in_modules = structure.below_inputs_of(spare_gates)
-        below_top = reached_from([structure.top], passes_activity)
+        in_modules = structure.below_inputs_of(structure.of_kind(Kind.SPARE))
+        always_active = reached_from([structure.top], self._inputs_active_with)
         active: dict[str, Expression] = {}
         for name in reversed(structure.upwards):
-            if name not in in_modules or name in below_top:
+            if name not in in_modules or name in always_active:
                 continue
-            paths = []
-            for parent in structure.parents[name]:
-                if parent.kind is Kind.SPARE:
-                    in_use = self.is_using(parent, parent.inputs.index(name))
-                    paths.append(logic.all_of([active.get(parent.name, logic.true), in_use]))
-                elif parent.name in in_modules:
-                    paths.append(active.get(parent.name, logic.true))
-            active[name] = logic.any_of(paths)
+            active[name] = self._is_activated(name, active, in_modules)
             if self._outlives_its_use(name):
-                flag = self.new_variable(f"{name}_woken", structure.gates[name].place, 1)
-                self.woken[name] = flag, active[name]
+                flag = self.new_variable(f"{name}_woken", structure.gates[name].place, high=1)
+                self.woken[name] = (flag, active[name])
                 active[name] = flag
         return active
+
+    def _inputs_active_with(self, name: str) -> Sequence[str]:
+        """The inputs that are active whenever this element is. A spare gate has none such."""
+        gate = self.structure.gates.get(name)
+        if gate is None or gate.kind is Kind.SPARE:
+            return ()
+        return gate.inputs
+
+    def _is_activated(self, name: str, active: Mapping[str, Expression], in_modules: Container[str]) -> Expression:
+        """That some parent makes an element active, given when the elements above it are `active`."""
+        logic = self.logic
+        ways = []
+        for parent in self.structure.parents[name]:
+            is_parent_active = active.get(parent.name, logic.true)
+            if parent.kind is Kind.SPARE:
+                is_in_use = self.is_using(parent, parent.inputs.index(name))
+                ways.append(logic.all_of([is_parent_active, is_in_use]))
+            elif parent.name in in_modules:
+                ways.append(is_parent_active)
+        return logic.any_of(ways)
 
     def _outlives_its_use(self, name: str) -> bool:
         """Whether this is a module of which it matters that its other events stay active after it has failed."""
@@ -215,11 +253,13 @@ class TreeState:
         if not structure.repaired.isdisjoint(inside):  # then it is dormant again once it is given up
             return False
         watchers = structure.of_kind(Kind.DEPENDENCY, Kind.SEQ, Kind.MUTEX)
-        watched = {element for watcher in watchers for element in watcher.inputs}
-        seen_from_outside = [
-            element
-            for element in inside - {name}
-            if element in watched or any(parent.name not in inside for parent in structure.parents[element])
-        ]
+        watched: set[str] = set()
+        for watcher in watchers:
+            watched.update(watcher.inputs)
+        seen_from_outside = []
+        for element in inside - {name}:
+            has_parent_outside = any(parent.name not in inside for parent in structure.parents[element])
+            if has_parent_outside or element in watched:
+                seen_from_outside.append(element)
         events = [structure.events[element] for element in structure.below(seen_from_outside) if element in self.wear]
         return any(self.dormancy_of(event) != 1 for event in events)

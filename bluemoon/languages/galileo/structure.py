@@ -11,23 +11,30 @@ from bluemoon.languages.galileo.grammar import EventLine, GateLine, TopLevel, Wo
 from bluemoon.languages.galileo.graphs import reached_from, strong_components
 from bluemoon.languages.scope import Scope
 
-_MOST_NAMED = 6  # elements, in one message
+_MOST_NAMED = 6  # elements in one message, which keeps it short
 
 
 def listed(names: Sequence[str]) -> str:
     """Some names for a message."""
     shown = ", ".join(f"'{name}'" for name in names[:_MOST_NAMED])
     rest = len(names) - _MOST_NAMED
-    return f"{shown} and {rest:,} more" if rest > 0 else shown
+    if rest > 0:
+        return f"{shown} and {rest:,} more"
+    return shown
 
 
 class Structure:
-    """`gates` holds those with an output, and `upwards` lists them and the events, each after its inputs."""
+    """The elements of a tree, and how they are connected.
+
+    `gates` holds only those with an output, while `of_kind` also finds dependencies, restrictions and inspections.
+    `upwards` lists the gates and the events, each after its inputs. `repaired` names the events that are ever
+    repaired, and `renewed_by` has those of each inspection.
+    """
 
     def __init__(self, document: syntax.Document, scope: Scope) -> None:
         self.warnings: list[str] = []
         lines = [item for item in document.items if isinstance(item, GateLine | EventLine)]
-        _require_unique(lines)
+        _refuse_redefinitions(lines)
         self.events = {line.name.text: event_of(line, scope) for line in document.all(EventLine)}
         self._with_inputs = {line.name.text: gate_of(line, scope) for line in document.all(GateLine)}
         self.gates = {name: gate for name, gate in self._with_inputs.items() if gate.kind.has_output}
@@ -39,7 +46,7 @@ class Structure:
         for gate in self.gates.values():
             for name in dict.fromkeys(gate.inputs):
                 self.parents[name].append(gate)
-        self.upwards = self._sorted()
+        self.upwards = self._sorted_upwards()
         self._require_own_primaries()
         self.renewed_by = self._inspected_events()
         self.repaired = self._repaired_events()
@@ -56,22 +63,34 @@ class Structure:
         return reached_from(names, self.inputs_of)
 
     def below_inputs_of(self, gates: Iterable[Gate]) -> set[str]:
-        return self.below(name for gate in gates for name in gate.inputs)
+        """All that lies below these gates, at any depth."""
+        inputs: list[str] = []
+        for gate in gates:
+            inputs += gate.inputs
+        return self.below(inputs)
 
     def rivals_for(self, name: str, gate: Gate) -> list[Gate]:
         """The other spare gates that may use this input."""
         return [other for other in self.parents[name] if other.kind is Kind.SPARE and other is not gate]
 
-    def shares_spares(self, gate: Gate) -> bool:
-        return gate.kind is Kind.SPARE and any(self.rivals_for(name, gate) for name in gate.inputs)
+    def rivals_of(self, gate: Gate) -> list[Gate]:
+        """The other spare gates that may use any input of this spare gate. One may come more than once."""
+        rivals = []
+        for name in gate.inputs:
+            rivals += self.rivals_for(name, gate)
+        return rivals
 
     @cached_property
     def order_sensitive(self) -> list[Gate]:
         """The gates and restrictions to which it matters in what order their inputs fail."""
-        gates = self.of_kind(Kind.PAND, Kind.POR, Kind.SEQ, Kind.MUTEX)
-        return gates + [gate for gate in self.of_kind(Kind.SPARE) if self.shares_spares(gate)]
+        sharing_spares = [gate for gate in self.of_kind(Kind.SPARE) if self._shares_spares(gate)]
+        return self.of_kind(Kind.PAND, Kind.POR, Kind.SEQ, Kind.MUTEX) + sharing_spares
+
+    def _shares_spares(self, gate: Gate) -> bool:
+        return any(self.rivals_for(name, gate) for name in gate.inputs)
 
     def _top_of(self, document: syntax.Document) -> str:
+        """The name in the one `toplevel` statement."""
         tops = document.all(TopLevel)
         if not tops:
             message = 'the tree has no top; name the failure of the system with toplevel "NAME";'
@@ -93,15 +112,18 @@ class Structure:
         raise ModelError(f"unknown name '{name.text}'{nearest}", name.place)
 
     def _resolve_inputs(self, line: GateLine) -> None:
-        """Drop the inputs that have no output, which files list only to keep the tree connected."""
+        """Check the inputs of a gate, and keep each once.
+
+        Those that have no output are dropped, since files list them only to keep the tree connected.
+        """
         gate = self._with_inputs[line.name.text]
+        may_repeat_inputs = gate.written in ("and", "or") or gate.kind in (Kind.DEPENDENCY, Kind.INSPECTION)
         kept: dict[str, None] = {}
         for name in line.inputs:
             if not self._has_output(name):
                 self._drop(name, gate)
                 continue
-            is_harmless = gate.written in ("and", "or") or gate.kind in (Kind.DEPENDENCY, Kind.INSPECTION)
-            if name.text in kept and not is_harmless:
+            if name.text in kept and not may_repeat_inputs:
                 raise ModelError(f"'{name.text}' is an input of '{gate.name}' twice", name.place)
             kept[name.text] = None
         gate.inputs = list(kept)
@@ -109,6 +131,7 @@ class Structure:
             raise ModelError(f"'{gate.name}' has too few inputs that can fail", gate.place)
 
     def _drop(self, name: Word, gate: Gate) -> None:
+        """Check that an input without an output can be dropped, and warn where other tools would keep it."""
         if not gate.kind.has_output:
             raise ModelError(f"'{name.text}' has no output, so it cannot be an input of '{gate.name}'", name.place)
         if self._with_inputs[name.text].kind is Kind.SEQ:
@@ -117,19 +140,23 @@ class Structure:
                 f" '{gate.name}'; some tools let it fail with its last input instead"
             )
 
-    def _sorted(self) -> list[str]:
+    def _sorted_upwards(self) -> list[str]:
+        """The gates and events in topological order. A cycle of gates is refused."""
         # Spare gates come first, so that two which want one spare at once get their turns in the order of the file.
         spare_gates = [gate.name for gate in self.of_kind(Kind.SPARE)]
+        starts = [*spare_gates, self.top, *self.gates, *self.events]
         order = []
-        for component in strong_components([*spare_gates, self.top, *self.gates, *self.events], self.inputs_of):
-            first = component[-1]
-            if len(component) > 1 or first in self.inputs_of(first):
+        for component in strong_components(starts, self.inputs_of):
+            first = component[-1]  # to be entered, and so the last to finish
+            is_cycle = len(component) > 1 or first in self.inputs_of(first)
+            if is_cycle:
                 message = f"there is a cycle of gates, in which each is below itself: {listed(component[::-1])}"
                 raise ModelError(message, self.gates[first].place)
             order.append(first)
         return order
 
     def _require_own_primaries(self) -> None:
+        """Refuse two spare gates with the same first input."""
         owners: dict[str, Gate] = {}
         for gate in self.of_kind(Kind.SPARE):
             primary = gate.inputs[0]
@@ -144,7 +171,8 @@ class Structure:
         for inspection in self.of_kind(Kind.INSPECTION):
             names = self.below(inspection.inputs)
             events = [event for name, event in self.events.items() if name in names and event.can_fail]
-            if any(event.interval is not None and event.interval <= event.stages for event in events):
+            can_notice = any(event.interval is not None and event.interval <= event.stages for event in events)
+            if can_notice:
                 renewed_by[inspection] = events
             else:
                 reason = "none of its events has an interval that it can reach"
@@ -157,7 +185,10 @@ class Structure:
         return self.below_inputs_of(self.of_kind(Kind.INSPECTION))
 
     def _repaired_events(self) -> set[str]:
-        renewed = [event for events in self.renewed_by.values() for event in events]
+        """The names of the events that an inspection renews, or that are repaired at a rate without waiting for one."""
+        renewed: list[Event] = []
+        for events in self.renewed_by.values():
+            renewed += events
         for event in renewed:
             if event.life and event.life.distribution != "exponential":
                 message = f"an inspection of the {event.life.distribution} life of '{event.name}' has no agreed meaning"
@@ -172,7 +203,7 @@ class Structure:
 
     def _refuse_repair_without_meaning(self) -> None:
         gates = self.of_kind(Kind.POR, Kind.DEPENDENCY, Kind.SEQ, Kind.MUTEX)
-        if self.repaired.isdisjoint(self.below_inputs_of(gates)):
+        if self.repaired.isdisjoint(self.below_inputs_of(gates)):  # one search, where the loop has one for each gate
             return
         for gate in gates:
             repaired = sorted(self.repaired & self.below(gate.inputs))
@@ -182,7 +213,7 @@ class Structure:
                 raise ModelError(message, gate.place)
 
 
-def _require_unique(lines: Iterable[GateLine | EventLine]) -> None:
+def _refuse_redefinitions(lines: Iterable[GateLine | EventLine]) -> None:
     first_uses: dict[str, Word] = {}
     for line in lines:
         name = line.name

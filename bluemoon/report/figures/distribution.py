@@ -19,6 +19,10 @@ _MOST_MARKED = 40  # points of a curve, beyond which their markers would run tog
 _MOST_CELLS = 400  # of a map, along the variable. More values are put into so many bins
 _WIDE = 1e4  # the factor between probabilities from which the small ones would be invisible on a linear scale
 _DECADES_OF_MAP = 6  # which its colours can tell apart
+_LONGEST_STATE = 40  # letters, beyond which a label would take the room of the figure
+
+_Distribution = Sequence[tuple[Mapping[str, Scalar], float]]  # states with their probabilities
+_State = tuple[tuple[str, Scalar], ...]  # the names and values of its variables, as a key
 
 
 def draw(results: Sequence[Finding], sheet: Sheet) -> Caption | None:
@@ -34,6 +38,7 @@ def draw(results: Sequence[Finding], sheet: Sheet) -> Caption | None:
 
 
 def _at_one_time(result: Finding, sheet: Sheet) -> Caption:
+    """Draw a bar for each state if they are few, and otherwise the marginal distributions of the variables."""
     entries = result.distribution or []
     title = "The distribution"
     if len(entries) <= _MOST_BARS:
@@ -42,12 +47,7 @@ def _at_one_time(result: Finding, sheet: Sheet) -> Caption:
     names = _widest_variables(entries)
     axes = sheet.open()
     marginals = {name: _marginal(entries, name) for name in names[:_MOST_CURVES]}
-    is_log = _is_wide([number for marginal in marginals.values() for number in marginal.values()])
-    for name, marginal in marginals.items():
-        heights = logarithms(list(marginal.values())) if is_log else list(marginal.values())
-        axes.plot(list(marginal), heights, marker="o" if len(marginal) <= _MOST_MARKED else "", ms=4, label=name)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    _label_probabilities(axes, is_log=is_log)
+    _draw_marginals(axes, marginals)
     if len(marginals) == 1:
         axes.set(xlabel=names[0])
         return Caption(title, f"The curve shows the probability of each value of {names[0]}.")
@@ -59,7 +59,21 @@ def _at_one_time(result: Finding, sheet: Sheet) -> Caption:
     return Caption(title, reading)
 
 
-def _draw_bars(entries: Sequence[tuple[Mapping[str, Scalar], float]], sheet: Sheet) -> None:
+def _draw_marginals(axes: Axes, marginals: Mapping[str, dict[int, float]]) -> None:
+    """Draw a curve over the values of each variable."""
+    probabilities: list[float] = []
+    for marginal in marginals.values():
+        probabilities += marginal.values()
+    is_log = _is_wide(probabilities)
+    for name, marginal in marginals.items():
+        numbers = list(marginal.values())
+        heights = logarithms(numbers) if is_log else numbers
+        axes.plot(list(marginal), heights, marker=_marker_for(len(marginal)), ms=4, label=name)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _label_probabilities(axes, is_log=is_log)
+
+
+def _draw_bars(entries: _Distribution, sheet: Sheet) -> None:
     """Draw a bar for each state, with its probability written beside it."""
     axes = sheet.open(1.0 + 0.3 * len(entries))
     numbers = [number for _, number in entries]
@@ -74,42 +88,61 @@ def _over_time(by_time: Mapping[float, Finding], sheet: Sheet) -> Caption:
     title = "The distribution over time"
     times = list(by_time)
     distributions = [result.distribution or [] for result in by_time.values()]
-    curves = defaultdict[tuple[tuple[str, Scalar], ...], np.ndarray](lambda: np.zeros(len(times)))
-    if max(map(len, distributions)) <= _MOST_CURVES:
-        for position, entries in enumerate(distributions):
-            for valuation, number in entries:
-                curves[tuple(valuation.items())][position] = number
     axes = sheet.open(4.0)
     axes.set(xlabel="time")
     if all(time.is_integer() for time in times):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if not 0 < len(curves) <= _MOST_CURVES:
-        name = _draw_map(axes, sheet, times, distributions)
-        return Caption(title, f"Each column is the distribution of {name} at one time. Darker values are likelier.")
+    curves = _curves_if_few(distributions)
+    if curves:
+        _draw_curves(axes, sheet, times, curves)
+        return Caption(title, "Each curve shows how the probability of one state changes with the time.")
+    name = _draw_map(axes, sheet, times, distributions)
+    return Caption(title, f"Each column is the distribution of {name} at one time. Darker values are likelier.")
+
+
+def _curves_if_few(distributions: Sequence[_Distribution]) -> Mapping[_State, np.ndarray] | None:
+    """For each state, its probability in each distribution, unless there are too many states to draw."""
+    if any(len(entries) > _MOST_CURVES for entries in distributions):
+        return None
+    curves = defaultdict[_State, np.ndarray](lambda: np.zeros(len(distributions)))
+    for position, entries in enumerate(distributions):
+        for valuation, number in entries:
+            state = tuple(valuation.items())
+            curves[state][position] = number
+    if len(curves) > _MOST_CURVES:
+        return None
+    return curves
+
+
+def _draw_curves(axes: Axes, sheet: Sheet, times: Sequence[float], curves: Mapping[_State, np.ndarray]) -> None:
+    """Draw the probability of each state over the time."""
     is_log = _is_wide([curve.max() for curve in curves.values()])
-    for state in sorted(curves):
-        curve = curves[state]
-        marker = "o" if len(times) <= _MOST_MARKED else ""
-        axes.plot(
-            times, logarithms(curve) if is_log else curve, marker=marker, ms=4, label=_short(assignments(dict(state)))
-        )
+    states = sorted(curves)
+    for state in states:
+        heights = logarithms(curves[state]) if is_log else curves[state]
+        label = _short(assignments(dict(state)))
+        axes.plot(times, heights, marker=_marker_for(len(times)), ms=4, label=label)
     _label_probabilities(axes, is_log=is_log)
-    sheet.legend(ncols=5 if len(next(iter(curves))) == 1 else 3)
-    return Caption(title, "Each curve shows how the probability of one state changes with the time.")
+    has_one_variable = len(states[0]) == 1
+    sheet.legend(ncols=5 if has_one_variable else 3)
 
 
-def _draw_map(
-    axes: Axes, sheet: Sheet, times: Sequence[float], distributions: Sequence[list[tuple[dict[str, Scalar], float]]]
-) -> str:
+def _draw_map(axes: Axes, sheet: Sheet, times: Sequence[float], distributions: Sequence[_Distribution]) -> str:
     """Colour the probability of each value of one variable at each time, and return that variable's name."""
-    name = _widest_variables(max(distributions, key=len))[0]
+    largest = max(distributions, key=len)
+    name = _widest_variables(largest)[0]
     marginals = [_marginal(entries, name) for entries in distributions]
     low = min(min(marginal) for marginal in marginals)
     high = max(max(marginal) for marginal in marginals)
-    edges = np.linspace(low - 0.5, high + 0.5, min(high - low + 1, _MOST_CELLS) + 1)
-    columns = [np.histogram(list(marginal), edges, weights=list(marginal.values()))[0] for marginal in marginals]
+    cells = min(high - low + 1, _MOST_CELLS)
+    edges = np.linspace(low - 0.5, high + 0.5, cells + 1)
+    columns = []
+    for marginal in marginals:
+        column, _ = np.histogram(list(marginal), edges, weights=list(marginal.values()))
+        columns.append(column)
     heights = logarithms(np.column_stack(columns))
-    lowest = float(np.clip(heights[np.isfinite(heights)].min(), -_DECADES_OF_MAP, -1))
+    least_height = heights[np.isfinite(heights)].min()
+    lowest = float(np.clip(least_height, -_DECADES_OF_MAP, -1))
     middles = (edges[:-1] + edges[1:]) / 2
     mesh = axes.pcolormesh(
         times,
@@ -121,19 +154,24 @@ def _draw_map(
         vmax=0,
         rasterized=True,
     )
-    label_logarithms(sheet.figure.colorbar(mesh, ax=axes, label="probability").ax.yaxis)
+    colour_bar = sheet.figure.colorbar(mesh, ax=axes, label="probability")
+    label_logarithms(colour_bar.ax.yaxis)
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(ylabel=name)
     return name
 
 
-def _widest_variables(entries: Sequence[tuple[Mapping[str, Scalar], float]]) -> list[str]:
+def _widest_variables(entries: _Distribution) -> list[str]:
     """The names of the variables, with those first that take the most values."""
-    first, _ = entries[0]
-    return sorted(first, key=lambda name: -len({valuation[name] for valuation, _ in entries}))
+
+    def number_of_values(name: str) -> int:
+        return len({valuation[name] for valuation, _ in entries})
+
+    first_valuation, _ = entries[0]
+    return sorted(first_valuation, key=number_of_values, reverse=True)
 
 
-def _marginal(entries: Sequence[tuple[Mapping[str, Scalar], float]], name: str) -> dict[int, float]:
+def _marginal(entries: _Distribution, name: str) -> dict[int, float]:
     """The probability of each value of one variable, in their order."""
     totals = defaultdict[int, float](float)
     for valuation, number in entries:
@@ -142,7 +180,12 @@ def _marginal(entries: Sequence[tuple[Mapping[str, Scalar], float]], name: str) 
 
 
 def _is_wide(numbers: Sequence[float]) -> bool:
+    """Whether these probabilities call for a log scale."""
     return max(numbers) > _WIDE * min(numbers)
+
+
+def _marker_for(points: int) -> str:
+    return "o" if points <= _MOST_MARKED else ""
 
 
 def _label_probabilities(axes: Axes, *, is_log: bool) -> None:
@@ -155,4 +198,6 @@ def _label_probabilities(axes: Axes, *, is_log: bool) -> None:
 
 def _short(state: str) -> str:
     """A state's text, cut off where it would take the room of the figure."""
-    return state if len(state) <= 40 else f"{state[:37]}..."
+    if len(state) <= _LONGEST_STATE:
+        return state
+    return f"{state[: _LONGEST_STATE - 3]}..."

@@ -2,6 +2,7 @@
 
 import heapq
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from matplotlib.axes import Axes
@@ -12,11 +13,11 @@ from bluemoon.report.figures.canvas import GREY, INK, RED, Caption, Sheet
 
 _MOST_ROWS = 60  # which fill a page
 _MOST_INPUTS = 10  # of one gate that get rows of their own, so that no wide gate takes them all
-_NOTABLE = 0.1  # a Fussell-Vesely importance
+_NOTABLE = 0.1  # a Fussell-Vesely importance from which an event is marked, so that only a few are
 _INDENT = 0.045  # of the width, for each level
 _MOST_INDENT = 0.45  # for all levels together, which leaves room for the names
 _LONGEST_NAME = 28  # letters, which fit on a phone beside that
-_INCHES_PER_ROW = 0.21
+_INCHES_PER_ROW = 0.21  # a line of 9-point text, and a gap
 
 
 class _Row(NamedTuple):
@@ -29,16 +30,20 @@ class _Row(NamedTuple):
 
 
 def draw(result: Finding, sheet: Sheet) -> Caption | None:
+    """Draw the tree that the result explains, if it has one."""
     story = result.details.tree
     if not story:
         return None
     importance = {event.name: event.fussell_vesely or 0.0 for event in result.events or ()}
     weights = _weights(story, importance)
     rows = _rows(story, _unfolded(story, weights), importance)
-    indent = min(_INDENT, _MOST_INDENT / max(max(row.depth for row in rows), 1))
+    deepest = max(row.depth for row in rows)
+    indent = min(_INDENT, _MOST_INDENT / max(deepest, 1))
     axes = sheet.open(0.4 + _INCHES_PER_ROW * len(rows))
     for position, row in enumerate(rows):
-        _draw_row(axes, position, row, indent, is_gate=row.name in story.gates, matters=weights[row.name] >= _NOTABLE)
+        is_gate = row.name in story.gates
+        matters = weights[row.name] >= _NOTABLE
+        _draw_row(axes, position, row, indent, is_gate=is_gate, matters=matters)
     axes.set(xlim=(-0.02, 1), ylim=(len(rows) - 0.4, -0.6))
     axes.set_axis_off()
     reading = (
@@ -49,9 +54,14 @@ def draw(result: Finding, sheet: Sheet) -> Caption | None:
     return Caption("The fault tree", reading)
 
 
+def _inputs_of(story: TreeStory, name: str) -> Sequence[str]:
+    return story.gates[name].inputs if name in story.gates else ()
+
+
 def _causes_of(story: TreeStory, name: str) -> list[str]:
-    inputs = story.gates[name].inputs if name in story.gates else ()
-    return list(dict.fromkeys([*inputs, *story.triggers.get(name, ())]))
+    """The inputs of an element and then its triggers, each once."""
+    causes = [*_inputs_of(story, name), *story.triggers.get(name, ())]
+    return list(dict.fromkeys(causes))
 
 
 def _weights(story: TreeStory, importance: dict[str, float]) -> defaultdict[str, float]:
@@ -61,6 +71,7 @@ def _weights(story: TreeStory, importance: dict[str, float]) -> defaultdict[str,
         for cause in _causes_of(story, name):
             effects[cause].append(name)
     weights = defaultdict[str, float](float)
+    # The most important come first, so the first weight that reaches an element is its greatest.
     for event in sorted(importance, key=importance.__getitem__, reverse=True):
         pending = [event]
         while pending:
@@ -75,13 +86,15 @@ def _unfolded(story: TreeStory, weights: defaultdict[str, float]) -> dict[str, l
     """The causes to show for each element that there is room to unfold, going by their weights."""
     shown: dict[str, list[str]] = {}
     room = _MOST_ROWS - 1
-    queue = [(0.0, 0, story.top)]
+    queue = [(0.0, 0, story.top)]  # the heaviest first, and among equals the nearest to the top
     while queue:
         _, depth, name = heapq.heappop(queue)
         causes = _causes_of(story, name)
         chosen = set(heapq.nlargest(_MOST_INPUTS, causes, key=weights.__getitem__))
-        needed = len(chosen) + (len(chosen) < len(causes))
-        if name in shown or not 0 < needed <= room:
+        needed = len(chosen)
+        if len(chosen) < len(causes):
+            needed += 1  # for the row that counts the others
+        if name in shown or not causes or needed > room:
             continue
         room -= needed
         shown[name] = [cause for cause in causes if cause in chosen]
@@ -91,39 +104,74 @@ def _unfolded(story: TreeStory, weights: defaultdict[str, float]) -> dict[str, l
 
 
 def _rows(story: TreeStory, unfolded: dict[str, list[str]], importance: dict[str, float]) -> list[_Row]:
+    """The rows from the top down. A shared element is unfolded only where it first appears."""
     rows: list[_Row] = []
-    seen = set()
-    pending = [_Row(story.top, "", depth=0, parent=-1)]
+    opened = set()
+    pending = [_Row(name=story.top, remark="", depth=0, parent=-1)]
     while pending:
         row = pending.pop()
         name = row.name
-        causes = _causes_of(story, name)
-        is_open = name in unfolded and name not in seen
-        remarks = [story.gates[name].kind if name in story.gates else "", row.remark]
-        if importance.get(name, 0) > 0:
-            remarks.append(share_of(importance[name]))
-        if causes and not is_open:
-            remarks.append("as above" if name in seen else "folded")
-        rows.append(row._replace(remark=", ".join(filter(None, remarks))))
-        if is_open:
-            seen.add(name)
-            inputs = story.gates[name].inputs if name in story.gates else ()
-            below = [(cause, "" if cause in inputs else "trigger") for cause in unfolded[name]]
-            if len(below) < len(causes):
-                below.append(("", f"{len(causes) - len(below):,} more"))
-            pending += [_Row(cause, remark, row.depth + 1, len(rows) - 1) for cause, remark in reversed(below)]
+        remarks = _remarks_on(story, row, importance)
+        if name in opened:
+            remarks.append("as above")
+        elif name in unfolded:
+            opened.add(name)
+            pending += reversed(_rows_below(story, row, position=len(rows), shown=unfolded[name]))
+        elif _causes_of(story, name):
+            remarks.append("folded")
+        rows.append(row._replace(remark=", ".join(remarks)))
     return rows
 
 
+def _remarks_on(story: TreeStory, row: _Row, importance: dict[str, float]) -> list[str]:
+    """The row's kind of gate, its own remark and its importance, as far as it has them."""
+    remarks = []
+    if row.name in story.gates:
+        remarks.append(story.gates[row.name].kind)
+    if row.remark:
+        remarks.append(row.remark)
+    if importance.get(row.name, 0) > 0:
+        remarks.append(share_of(importance[row.name]))
+    return remarks
+
+
+def _rows_below(story: TreeStory, row: _Row, position: int, shown: Sequence[str]) -> list[_Row]:
+    """The rows that hang from the one at this `position`: one for each cause that is `shown`, and one for the rest."""
+    inputs = _inputs_of(story, row.name)
+    depth = row.depth + 1
+    below = []
+    for cause in shown:
+        remark = "" if cause in inputs else "trigger"
+        below.append(_Row(name=cause, remark=remark, depth=depth, parent=position))
+    others = len(_causes_of(story, row.name)) - len(shown)
+    if others:
+        below.append(_Row(name="", remark=f"{others:,} more", depth=depth, parent=position))
+    return below
+
+
 def _draw_row(axes: Axes, position: int, row: _Row, indent: float, *, is_gate: bool, matters: bool) -> None:
+    """Draw the line from the row's parent, its marker and its text. One that `matters` is red and bold."""
     colour = RED if matters else GREY
     left = row.depth * indent
     if row.depth:
-        elbow = [left - indent, left - indent, left], [row.parent, position, position]
-        axes.plot(*elbow, color=colour, linewidth=1.5 if matters else 0.7, zorder=2 if matters else 1)
+        elbow_x = [left - indent, left - indent, left]
+        elbow_y = [row.parent, position, position]
+        width = 1.5 if matters else 0.7
+        layer = 2 if matters else 1  # so that red covers grey where siblings share a line
+        axes.plot(elbow_x, elbow_y, color=colour, linewidth=width, zorder=layer)
     if row.name:
-        axes.plot(left, position, "s" if is_gate else "o", color=colour, markersize=6.5, zorder=3)
-    name = row.name if len(row.name) <= _LONGEST_NAME else f"{row.name[: _LONGEST_NAME - 1]}\u2026"
-    text = f"{name}  ({row.remark})" if name and row.remark else name or row.remark
-    style = {"color": INK, "fontsize": 9, "fontweight": "bold" if matters else "normal", "va": "center"}
-    axes.annotate(text, (left, position), (7, 0), textcoords="offset points", in_layout=False, **style)
+        marker = "s" if is_gate else "o"
+        axes.plot(left, position, marker, color=colour, markersize=6.5, zorder=3)
+    weight = "bold" if matters else "normal"
+    style = {"color": INK, "fontsize": 9, "fontweight": weight, "va": "center"}
+    axes.annotate(_text_of(row), (left, position), (7, 0), textcoords="offset points", in_layout=False, **style)
+
+
+def _text_of(row: _Row) -> str:
+    """The row's name, cut off if it is long, and its remark."""
+    name = row.name
+    if len(name) > _LONGEST_NAME:
+        name = f"{name[: _LONGEST_NAME - 1]}\u2026"
+    if name and row.remark:
+        return f"{name}  ({row.remark})"
+    return name or row.remark
