@@ -12,13 +12,19 @@ def classes_of(chain: ExplicitChain) -> list[CommunicatingClass]:
     """List the classes in the order of their first states."""
     class_of = components(chain.matrix, np.ones(chain.size, np.bool_)).labels(chain.size)
     _, first_states = np.unique(class_of, return_index=True)
-    members = np.split(np.argsort(class_of, kind="stable"), np.cumsum(np.bincount(class_of))[:-1])
+    states_by_class = np.argsort(class_of, kind="stable")
+    class_ends = np.cumsum(np.bincount(class_of))
+    members = np.split(states_by_class, class_ends[:-1])
     are_closed = chain.bottoms[first_states] >= 0
-    periods = _periods(chain, class_of, first_states) if chain.discrete else np.ones(len(first_states), np.int64)
-    return [
-        CommunicatingClass(members[number].tolist(), bool(are_closed[number]), int(periods[number]) or None)
-        for number in np.argsort(first_states).tolist()
-    ]
+    if chain.discrete:
+        periods = _periods(chain, class_of, first_states)
+    else:
+        periods = np.ones(len(first_states), np.int64)
+    classes = []
+    for number in np.argsort(first_states).tolist():
+        period = int(periods[number]) or None
+        classes.append(CommunicatingClass(members[number].tolist(), closed=bool(are_closed[number]), period=period))
+    return classes
 
 
 def _periods(chain: ExplicitChain, class_of: np.ndarray, first_states: np.ndarray) -> np.ndarray:

@@ -132,22 +132,30 @@ def chain_files(
         raise OptionError(f"expected a name such as model.all or model.tra,sta,lab, not '{os.fspath(files)}'")
 
     stem = _completed_stem(name.stem, model_name)
+    paths = _paths_by_part(name._replace(stem=stem), known_extensions, is_import=not style)
+    return [_with_options(part, path, name.options, style) for part, path in paths.items() if path]
+
+
+def _paths_by_part(name: _Name, known_extensions: Sequence[str], *, is_import: bool) -> dict[str, str]:
+    """The path of each part that a name lists. It is empty for one that a shorthand would import, but is missing."""
     paths = {}
     for extension in name.extensions:
         listed = choice(extension, known_extensions, "extension")
         for part in _SHORTHANDS.get(listed, (listed,)):
-            path = STDOUT if stem == STDOUT else f"{stem}.{part}{name.ending}"
-            if not style and listed in _SHORTHANDS:
-                paths[part] = _existing_path(part, stem, name.ending)
+            if is_import and listed in _SHORTHANDS:
+                paths[part] = _existing_path(part, name.stem, name.ending)
+            elif name.stem == STDOUT:
+                paths[part] = STDOUT
             else:
-                paths[part] = path
-    return [_with_options(part, path, name.options, style) for part, path in paths.items() if path]
+                paths[part] = f"{name.stem}.{part}{name.ending}"
+    return paths
 
 
 # Options
 
 
 def _with_options(part: str, path: str, options: Sequence[str], style: Style | None) -> ChainFile:
+    """The file with all its options applied. `style` is None for an import."""
     file = ChainFile(part, path, style or Style())
     for option in options:
         key, _, value = option.partition("=")
@@ -165,6 +173,7 @@ def _with_options(part: str, path: str, options: Sequence[str], style: Style | N
 
 
 def _with_export_option(file: ChainFile, option: str) -> ChainFile:
+    """The file with one option, such as `precision=6`, applied."""
     key, _, value = option.partition("=")
     if key == "precision":
         return file._replace(style=file.style._replace(precision=precision_of(value)))
@@ -174,7 +183,8 @@ def _with_export_option(file: ChainFile, option: str) -> ChainFile:
     if key == "format":
         return _in_format(file, choice(value, (*_PARTS_BY_FORMAT, "storm"), "format"))
     if key == "zip":
-        return _zipped(file, _ENDINGS_BY_ZIP[choice(value, list(_ENDINGS_BY_ZIP), "value of zip")])
+        method = choice(value, list(_ENDINGS_BY_ZIP), "value of zip")
+        return _zipped(file, _ENDINGS_BY_ZIP[method])
     if option in _IDLE_OPTIONS:
         return file
     raise OptionError(
@@ -194,6 +204,7 @@ def _in_format(file: ChainFile, wanted: str) -> ChainFile:
 
 
 def _zipped(file: ChainFile, ending: str) -> ChainFile:
+    """The file with this ending in place of any that marks it as compressed."""
     if file.path == STDOUT:
         return file
     plain_path, _ = compression.split_ending(file.path)
@@ -223,7 +234,8 @@ def _taken_apart(name: str) -> _Name:
     stem, dot, extensions = plain_path.rpartition(".")
     if not dot or os.sep in extensions:
         return _Name(plain_path, [], ending, options)
-    return _Name(stem, [extension.strip() for extension in extensions.split(",")], ending, options)
+    listed = [extension.strip() for extension in extensions.split(",")]
+    return _Name(stem, listed, ending, options)
 
 
 def _completed_stem(stem: str, model_name: str) -> str:
@@ -243,7 +255,8 @@ def _existing_path(part: str, stem: str, ending: str) -> str:
     for extension in dict.fromkeys((part, _STORM_EXTENSIONS.get(part, part))):
         for added_ending in ("", *compression.ENDINGS):
             path = f"{stem}.{extension}{ending}{added_ending}"
-            if os.path.exists(ChainFile(part, path).paths_to_read()[0]):
+            first_to_read = ChainFile(part, path).paths_to_read()[0]
+            if os.path.exists(first_to_read):
                 return path
     if part == "tra":
         return f"{stem}.tra{ending}"

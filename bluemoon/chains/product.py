@@ -20,7 +20,7 @@ _MOST_STATES = 10**6  # of the copies of a small chain, which are solved in seco
 _MOST_COPIES = 32  # of each state of a larger chain, on average
 _SHARE_OF_MEMORY = 0.1  # for a product's transitions, since splitting and solving take several times as much
 _MOST_INDEX = 2**30  # indices have 32 bits
-_GROWTH = 4  # of the room, after a search has run out of it
+_GROWTH = 4  # of the room, after a search has run out of it. It is generous, since the search then starts anew
 
 
 class Product(NamedTuple):
@@ -62,6 +62,8 @@ def copies_of(
 
 
 class _Graph(NamedTuple):
+    """The arrays of a sparse matrix in CSR form, which a kernel can take."""
+
     indptr: np.ndarray
     indices: np.ndarray
     weights: np.ndarray
@@ -100,7 +102,8 @@ def _explore(
     """
     found = 0
     for state in starts:
-        found = max(found, _number_of(reader, slots, pairs, found, int64(state), int64(START)) + 1)
+        number = _number_of(reader, slots, pairs, found, int64(state), int64(START))
+        found = max(found, number + 1)
     size = 0
     for source in range(len(pairs)):
         if source == found:
@@ -108,7 +111,7 @@ def _explore(
         state = pairs[source, 0]
         stage = pairs[source, 1]
         first = graph.indptr[state]
-        is_settled = stage < START
+        is_settled = stage < START  # then the pair has only a self-loop
         count = 1 if is_settled else graph.indptr[state + 1] - first
         if found + count >= len(pairs) or size + count > len(product.indices):
             return found, source, size + count
@@ -142,7 +145,11 @@ def product_of(
     while True:
         monitor.tick("following the formula")
         pairs = np.empty((states, 2), np.int64)
-        built = _Graph(np.zeros(states + 1, np.int32), np.empty(transitions, np.int32), np.empty(transitions))
+        built = _Graph(
+            indptr=np.zeros(states + 1, np.int32),
+            indices=np.empty(transitions, np.int32),
+            weights=np.empty(transitions),
+        )
         slots = np.full(slot_count(states), EMPTY, np.int32)
         found, expanded, size = _explore(graph, reader, starts.astype(np.int32), slots, pairs, built)
         require_room(chain, found, size, place)
@@ -150,8 +157,11 @@ def product_of(
             break
         states = max(states, _GROWTH * found + chain.size)
         transitions = max(transitions, _GROWTH * size)
-    arrays = built.weights[:size].copy(), built.indices[:size].copy(), built.indptr[: found + 1].copy()
-    matrix = sparse.csr_array(arrays, shape=(found, found))
+    weights = built.weights[:size].copy()  # so that the spare room is freed
+    indices = built.indices[:size].copy()
+    indptr = built.indptr[: found + 1].copy()
+    matrix = sparse.csr_array((weights, indices, indptr), shape=(found, found))
     matrix.sort_indices()
     originals, stages = pairs[:found].T
-    return Product(copies_of(chain, originals, matrix, np.arange(len(starts))), originals, stages)
+    of_pairs = copies_of(chain, originals, matrix, initial=np.arange(len(starts)))
+    return Product(chain=of_pairs, originals=originals, stages=stages)

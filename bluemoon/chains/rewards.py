@@ -20,6 +20,7 @@ from bluemoon.support.jit import kernel
 from bluemoon.support.monitor import Monitor
 
 _TRANSITIONS_AT_ONCE = 2**18  # which take a few megabytes and milliseconds
+_MOST_SUSPECTS = 100  # items that are searched for an invalid reward, since each has to be compiled
 
 
 class Transitions(NamedTuple):
@@ -41,7 +42,8 @@ class _Flows(NamedTuple):
 
 def state_rewards(chain: ExplicitChain, structure: RewardStructure) -> np.ndarray:
     """The state reward of each state."""
-    if stored := _stored(chain, structure):
+    stored = _stored(chain, structure)
+    if stored:
         in_states, _ = stored
         return in_states
     if not structure.state_items:
@@ -60,7 +62,8 @@ def _stored(chain: ExplicitChain, structure: RewardStructure) -> tuple[np.ndarra
 
 def has_losses(chain: ExplicitChain, structure: RewardStructure, monitor: Monitor) -> bool:
     """Whether some state or transition of the chain has a negative reward."""
-    if has_negative_item(structure, chain.model) is False and structure not in chain.stored_rewards:
+    is_surely_not_negative = has_negative_item(structure, chain.model) is False
+    if is_surely_not_negative and structure not in chain.stored_rewards:
         return False
     if (state_rewards(chain, structure) < 0).any():
         return True
@@ -147,7 +150,7 @@ class _ItemSum:
     def _refuse(self, reward: float, state: np.ndarray, action: float) -> NoReturn:
         """Raise the error for an invalid reward, pointing to an item that is invalid by itself if one is found."""
         culprit = self._items[0]
-        for item in self._items[:100]:  # each has to be compiled
+        for item in self._items[:_MOST_SUSPECTS]:
             term = Evaluator(self._term(item), self._layout, [self._action])
             if not np.isfinite(term(state[None], [np.array([action])])).all():
                 culprit = item
@@ -157,17 +160,19 @@ class _ItemSum:
 
 def _reward_flows(chain: ExplicitChain, structure: RewardStructure, monitor: Monitor) -> Iterator[_Flows]:
     """The transitions that earn a reward, in batches."""
-    if of_chain := _stored(chain, structure):
-        _, on_transitions = of_chain
-        stored = (on_transitions * chain.matrix).tocoo()
-        yield _Flows(stored.row, stored.col, stored.data)
+    stored = _stored(chain, structure)
+    if stored:
+        _, on_transitions = stored
+        weighted = (on_transitions * chain.matrix).tocoo()
+        yield _Flows(weighted.row, weighted.col, weighted.data)
     if not structure.transition_items or not chain.successors:
         return
     reward_of = _ItemSum(chain, structure.transition_items)
     for sources, targets, weight_bits, actions in _transitions_by_action(chain, chain.successors, monitor):
         rewards = reward_of(chain.packed[sources], actions)
         weights = weight_bits.view(np.float64)
-        amounts = np.copysign(np.maximum(weights * abs(rewards), LEAST_WEIGHT), rewards)  # an underflow is not 0
+        sizes = np.maximum(weights * abs(rewards), LEAST_WEIGHT)  # an underflow is not 0
+        amounts = np.copysign(sizes, rewards)
         earns = rewards != 0
         yield _Flows(sources[earns], targets[earns], amounts[earns])
 
@@ -189,7 +194,7 @@ def _transitions_by_action(chain: ExplicitChain, function: SuccessorFunction, mo
             source=source,
             listed=listed,
         )
-        if next_source == source:
+        if next_source == source:  # this state has more transitions than there are rows
             rows = enlarged(rows, function, chain.packed[source])
         source = next_source
         yield listed[:, :count]

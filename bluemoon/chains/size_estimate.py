@@ -65,8 +65,13 @@ def is_surely_infinite(model: CheckedModel) -> bool:
     """Whether one update, such as an arrival, can be repeated from the initial state for as long as an int lasts."""
     if model.initial is not None:
         return False
-    lone_commands = [command for way in model.synchronisations if len(way.parts) == 1 for command in way.commands]
-    return any(_repeats_for_ever(model, command, update) for command in lone_commands for update in command.updates)
+    for way in model.synchronisations:
+        if len(way.parts) != 1:  # another module could block it
+            continue
+        for command in way.commands:
+            if any(_repeats_for_ever(model, command, update) for update in command.updates):
+                return True
+    return False
 
 
 def _repeats_for_ever(model: CheckedModel, command: Command, update: Update) -> bool:

@@ -85,7 +85,8 @@ def _prism_labels(section: Section, size: int) -> dict[str, np.ndarray]:
     masks = {}
     for number, name in names.items():
         masks[name] = np.zeros(size, np.bool_)
-        masks[name][states[row_of_label[labels == number]]] = True
+        rows_with_label = row_of_label[labels == number]
+        masks[name][states[rows_with_label]] = True
     return masks
 
 
@@ -129,7 +130,9 @@ def masks_of_listed(
     Any that are `declared` are the only valid ones. It adds to the `warnings`.
     """
     texts, first_rows, text_of_row = np.unique(np.array(listed, object), return_index=True, return_inverse=True)
-    texts_by_label = defaultdict[str, list[int]](list, {name: [] for name in declared or ()})
+    texts_by_label = defaultdict[str, list[int]](list)
+    for name in declared or ():
+        texts_by_label[name] = []
     for number, text in enumerate(texts):
         for name in _labels_in(text):
             if declared is not None and name not in texts_by_label:
@@ -143,14 +146,17 @@ def masks_of_listed(
     masks = {}
     for name in names:
         masks[name] = np.zeros(size, np.bool_)
-        masks[name][states[np.isin(text_of_row, texts_by_label[name])]] = True
+        has_label = np.isin(text_of_row, texts_by_label[name])
+        masks[name][states[has_label]] = True
     return masks
 
 
 def _labels_in(text: str) -> list[str]:
+    """The names that a text lists in Storm's format, without their quotes."""
     return [label.strip('"') for label in _STORM_LABEL.findall(text)]
 
 
 def _require_room_for(labels: int, size: int, section: Section) -> None:
+    """Refuse so many labels if their masks, at a byte for each state, would take a quarter of the memory."""
     if size * labels > available_memory() // 4:
         raise LimitError(f"{labels:,} labels are too many for the memory available", file=section.source.name)

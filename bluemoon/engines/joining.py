@@ -1,6 +1,7 @@
 """The modular engine, which solves a model's independent parts and joins them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from bluemoon.model.expressions import Expression
 from bluemoon.model.quantities import Reward
 from bluemoon.model.questions import Question
 from bluemoon.modular.groups import split
+from bluemoon.modular.parts import Part
 from bluemoon.modular.quantities import Value, subject_of, value_of
 from bluemoon.modular.system import System
 from bluemoon.numerical.solution import MARGIN, ROUNDING, SMALLEST_NORMAL
@@ -40,7 +42,8 @@ def solve_if_it_pays(
     try:
         question = _plain(backend, question)
         subject = subject_of(question.quantity, backend.model, question.place)
-        system = system_of(backend, subject, monitor, needs_several=not choice.has_no_plain_chain(backend.model))
+        has_plain_chain = not choice.has_no_plain_chain(backend.model)
+        system = system_of(backend, subject, monitor, needs_several=has_plain_chain)
         if system.log_states <= choice.log_states_for_modular(backend.model):
             return None
         return _solved(backend, question, tolerance or DEFAULT_TOLERANCE, monitor)
@@ -63,6 +66,7 @@ def system_of(backend: Backend, subject: Expression, monitor: Monitor, *, needs_
 
 
 def _plain(backend: Backend, question: Question | Expression) -> Question:
+    """The question, once it is known to be of a form that this engine takes."""
     if not backend.has_commands:
         raise NotModular("this model is given as a chain, so it has no commands that would tell its parts")
     if not isinstance(question, Question) or question.origin or question.is_nested:
@@ -71,6 +75,7 @@ def _plain(backend: Backend, question: Question | Expression) -> Question:
 
 
 def _solved(backend: Backend, question: Question, tolerance: float, monitor: Monitor) -> Finding:
+    """The finding for a plain question. It raises NotModular if the value is not known well enough."""
     system, value = _value(backend, question, tolerance, monitor)
     if question.divisor:
         _, divisor = _value(backend, question.divisor, tolerance, monitor)
@@ -84,10 +89,13 @@ def _solved(backend: Backend, question: Question, tolerance: float, monitor: Mon
         raise NotModular(f"its relative error may be {value.error:.0e}")
 
     is_share = not (isinstance(question.quantity, Reward) or question.divisor)
-    is_inexact = math.isfinite(number) and not (is_share and number == 1)
-    margin = value.margin + ROUNDING * abs(number) if is_inexact else 0.0
+    is_certain = is_share and number == 1
+    is_inexact = math.isfinite(number) and not is_certain
+    margin = 0.0
+    if is_inexact:
+        margin = value.margin + ROUNDING * abs(number)
     if question.requirement:
-        is_tie_at_one = is_share and number == 1 and question.requirement.is_near_one
+        is_tie_at_one = is_certain and question.requirement.is_near_one
         verdict = question.requirement.verdict((number - margin, number + margin))
         if verdict is None or is_tie_at_one:
             raise NotModular("the value is too near the threshold")
@@ -96,22 +104,25 @@ def _solved(backend: Backend, question: Question, tolerance: float, monitor: Mon
         monitor.warn(f"gains and losses cancel, so the value is known only to within {value.margin:.0e}")
     if not (value.margin and is_inexact):
         return found
-    return replace(found, interval=Interval(number - margin, min(number + margin, 1.0 if is_share else math.inf)))
+    ceiling = 1.0 if is_share else math.inf
+    return replace(found, interval=Interval(number - margin, min(number + margin, ceiling)))
 
 
 def _value(backend: Backend, question: Question, tolerance: float, monitor: Monitor) -> tuple[System, Value]:
-    system = system_of(backend, subject_of(question.quantity, backend.model, question.place), monitor)
+    """The value of a question without its divisor, and the system that it comes from."""
+    subject = subject_of(question.quantity, backend.model, question.place)
+    system = system_of(backend, subject, monitor)
     with monitor.stage("solve"):
         return system, value_of(question.quantity, system, tolerance / MARGIN, question.place)
 
 
 def _quotient(dividend: Value, divisor: Value) -> Value:
-    sizes = abs(dividend.number), abs(divisor.number)
-    if not all(SMALLEST_NORMAL <= size < math.inf for size in sizes):
+    """The quotient of two values, whose relative errors add up."""
+    if not all(SMALLEST_NORMAL <= abs(side.number) < math.inf for side in (dividend, divisor)):
         raise NotModular("one side of the quotient is 0, infinite or too small for a double")
     number = dividend.number / divisor.number
-    relative_margin = dividend.margin / sizes[0] + divisor.margin / sizes[1]
-    return Value(number, dividend.error + divisor.error, abs(number) * relative_margin)
+    relative_margin = dividend.margin / abs(dividend.number) + divisor.margin / abs(divisor.number)
+    return Value(number=number, error=dividend.error + divisor.error, margin=abs(number) * relative_margin)
 
 
 def _with_counts(found: Finding, system: System) -> Finding:
@@ -122,11 +133,21 @@ def _with_counts(found: Finding, system: System) -> Finding:
     if not system.split.is_whole or system.model.automaton or system.log_states > math.log(_MOST_COUNTED):
         return found
     states = math.prod(part.size for part in parts)
-    loops = [int(np.count_nonzero(part.sources == part.targets)) for part in parts]
-    moves = sum((len(part.sources) - own) * (states // part.size) for part, own in zip(parts, loops, strict=True))
-    with_loop = states - math.prod(part.size - own for part, own in zip(parts, loops, strict=True))
-    deadlocks = math.prod(part.size - len(np.unique(part.sources)) for part in parts)
-    transitions = moves + with_loop + deadlocks
+    transitions = _transitions_of_whole(parts, states)
     if transitions >= _MOST_COUNTED:
         return found
     return replace(found, states=states, transitions=transitions)
+
+
+def _transitions_of_whole(parts: Sequence[Part], states: int) -> int:
+    """The number of transitions of the whole chain, in which the parts move one at a time among so many `states`."""
+    moves = 0
+    without_loop = 1  # states in which no part has a self-loop. In the others, those of all parts are one transition
+    deadlocks = 1  # each of which is given a self-loop
+    for part in parts:
+        loops = int(np.count_nonzero(part.sources == part.targets))
+        states_of_others = states // part.size
+        moves += (len(part.sources) - loops) * states_of_others
+        without_loop *= part.size - loops
+        deadlocks *= part.size - len(np.unique(part.sources))
+    return moves + (states - without_loop) + deadlocks

@@ -62,11 +62,13 @@ def monitored(backend: Backend, question: Question, monitor: Monitor, *, may_use
     """The question without LTL formulas. It raises a PropertyError if one of those cannot be followed by a monitor."""
 
     def made() -> Monitored:
-        parts = [part for part in (question, question.divisor) if part and isinstance(part.quantity, OverLtl | Next)]
-        followed = [_followed(part.measure, backend.model, monitor) for part in parts]
+        followed = []
+        for side in (question, question.divisor):
+            if side and isinstance(side.quantity, OverLtl | Next):
+                followed.append(_followed(side.measure, backend.model, monitor))
         is_large = any(len(one.dfa.decisions) > _MOST_DECISIONS for one in followed)
-        is_for_chain = question.is_nested or is_large or question.origin or backend.model.automaton
-        if may_use_chain and (is_for_chain or not backend.has_commands):
+        is_better_on_chain = question.is_nested or is_large or question.origin or backend.model.automaton
+        if may_use_chain and (is_better_on_chain or not backend.has_commands):
             return _on_chain(backend.chain(monitor), question, followed, monitor)
         if is_large:
             message = f"without the whole chain, the monitor of a formula can make at most {_MOST_DECISIONS} decisions"
@@ -88,21 +90,29 @@ def _followed(measure: Measure, model: CheckedModel, monitor: Monitor) -> _Follo
         _require_co_safe_negation(formula)
         formula = negated(formula)
         is_negated = not is_negated
-    return _Followed(measure, dfa_of(formula, monitor.tick), is_negated, counts_steps(quantity))
+    return _Followed(
+        measure=measure,
+        dfa=dfa_of(formula, monitor.tick),
+        is_negated=is_negated,
+        counts_steps=counts_steps(quantity),
+    )
 
 
 def _require_co_safe_negation(formula: Expression) -> None:
     """Refuse a formula that is not co-safe, if its negation is not so either."""
     release = next(nodes_with("R", formula))
-    for until in nodes_with("U", formula):
+    until = next(nodes_with("U", formula), None)
+    if until is None:
+        return
+    if release.place.line == until.place.line:
         position = f"in column {release.place.column}"
-        if release.place.line != until.place.line:
-            position = f"on line {release.place.line}"
-        raise PropertyError(
-            f"no finite run settles this formula: it has to wait for this {until.written}, and to watch the"
-            f" {release.written} {position} for ever; only the whole chain can give its value",
-            until.place,
-        )
+    else:
+        position = f"on line {release.place.line}"
+    raise PropertyError(
+        f"no finite run settles this formula: it has to wait for this {until.written}, and to watch the"
+        f" {release.written} {position} for ever; only the whole chain can give its value",
+        until.place,
+    )
 
 
 def _asked_anew(
@@ -124,9 +134,12 @@ def _asked_anew(
 def _by_commands(model: CheckedModel, question: Question, followed: list[_Followed], monitor: Monitor) -> Monitored:
     """Add each monitor to the model's commands."""
     layout = Layout(model.variables)
-    start = layout.numbers(initial_states(model, layout, monitor, question.origin)[0])
-    origin = question.origin and over_variables(question.origin, model)
-    plain = model
+    starts = initial_states(model, layout, monitor, question.origin)
+    start = layout.numbers(starts[0])
+    origin = None
+    if question.origin:
+        origin = over_variables(question.origin, model)
+    plain = model  # without any monitor
     measures: dict[Expression, Measure] = {}
     for one in followed:
         if model.automaton and one.counts_steps:
@@ -136,7 +149,8 @@ def _by_commands(model: CheckedModel, question: Question, followed: list[_Follow
         goal = staged_goal(variable, plain, start, monitor)
         measures[one.measure] = one.asking(variable.is_alive, goal)
         model = variable.added(counts_steps=one.counts_steps)
-        origin = origin and operation("&", origin, variable.is_at_start)
+        if origin:
+            origin = operation("&", origin, variable.is_at_start)
     return Monitored(Backend(model), _asked_anew(question, measures, origin, model))
 
 
@@ -148,24 +162,32 @@ def _on_chain(chain: ExplicitChain, question: Question, followed: list[_Followed
     (one,) = followed
     place = question.place
     checker = Checker(chain, DEFAULT_TOLERANCE, monitor)
-    starts = np.flatnonzero(checker.states(question.origin)) if question.origin else chain.initial
+    if question.origin:
+        starts = np.flatnonzero(checker.states(question.origin))
+    else:
+        starts = chain.initial
     truths = [checker.states(atom) for atom in one.dfa.atoms]
     product = product_of(chain, one.dfa, truths, starts, place, monitor)
 
     stage = Variable(MONITOR, Type.INT, low=0, high=len(one.dfa.roots) - 1, module=MONITOR)
     variables = (*chain.layout.variables, stage)
     layout = Layout(variables)
-    packed = layout.pack(np.column_stack([chain.layout.unpack(product.chain.packed), product.stages]))
+    numbers = chain.layout.unpack(product.chain.packed)
+    packed = layout.pack(np.column_stack([numbers, product.stages]))
     stored = {}
     measure = one.measure
     if isinstance(question.quantity, CoSafeReward):
         rates = reward_rates(chain, question.quantity.rewards, monitor)
         rewards = RewardStructure(question.quantity.rewards.name)
-        stored[rewards] = rates[product.originals], 0 * product.chain.matrix
+        on_transitions = 0 * product.chain.matrix  # since the rates include those
+        stored[rewards] = rates[product.originals], on_transitions
         measure = replace(measure, rewards=rewards)
     model = CheckedModel(kind=chain.model.kind, variables=variables, names={}, labels={})
     monitored_chain = replace(product.chain, model=model, layout=layout, packed=packed, stored_rewards=stored)
 
     reading = Reading(place, Type.INT, (), len(variables) - 1)
-    asked = one._replace(measure=measure).asking(operation("!=", reading, REJECTED), operation("=", reading, ACCEPTED))
-    return Monitored(Backend(model, monitored_chain), _asked_anew(question, {one.measure: asked}, None, model))
+    is_alive = operation("!=", reading, REJECTED)
+    is_accepted = operation("=", reading, ACCEPTED)
+    asked = one._replace(measure=measure).asking(safe=is_alive, goal=is_accepted)
+    new_question = _asked_anew(question, {one.measure: asked}, origin=None, model=model)
+    return Monitored(Backend(model, monitored_chain), new_question)

@@ -1,6 +1,7 @@
 """Explaining a result for a fault tree by its cut sets, and by the importance of its events."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 from bluemoon.engines.backend import Backend
@@ -32,8 +33,8 @@ def explained(
     if not asked:
         return None
     goal, time = asked
-    elements = [name for name in (tree.top, *tree.gates) if backend.model.labels.get(name) is goal]
-    if goal is not tree.failure and not elements:
+    element = _element_of(goal, tree, backend.model.labels)
+    if element is None:
         return None
 
     try:
@@ -45,7 +46,7 @@ def explained(
             events = snapshot.importances() + _other_events(tree, snapshot)
             is_long_run = time == math.inf or system.clock
             moment = "in the long run" if is_long_run else f"at the time {time:.6g}"
-            story = TreeStory(tree.top if goal is tree.failure else elements[0], tree.gates, tree.triggers, moment)
+            story = TreeStory(element, tree.gates, tree.triggers, moment)
             found = replace(found, events=events, details=replace(found.details, tree=story))
             return replace(found, routes=cut_sets(snapshot, wanted.routes))
     except NotModular as refusal:
@@ -56,6 +57,16 @@ def explained(
     except (OutOfTime, KeyboardInterrupt) as reason:
         monitor.warn(f"{monitor.stopped_by(reason)} while explaining the value")
     return found
+
+
+def _element_of(goal: Expression, tree: FaultTree, labels: Mapping[str, Expression]) -> str | None:
+    """The name of the top event or of the gate whose failure is the goal, if there is one."""
+    if goal is tree.failure:
+        return tree.top
+    for name in (tree.top, *tree.gates):
+        if labels.get(name) is goal:
+            return name
+    return None
 
 
 def _other_events(tree: FaultTree, snapshot: Snapshot) -> list[EventImportance]:
@@ -77,6 +88,8 @@ def _goal_and_time(question: Question, value: float, *, has_repair: bool) -> tup
             return goal, window.end
         case Share(states, None):
             return states, math.inf
-        case RewardUntil(_, goal):
-            return goal, math.inf if has_repair else value
+        case RewardUntil(_, goal) if has_repair:
+            return goal, math.inf
+        case RewardUntil(_, goal):  # at the mean time to failure
+            return goal, value
     return None

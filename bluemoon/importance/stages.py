@@ -23,8 +23,12 @@ def staged_goal(variable: MonitorVariable, model: CheckedModel, start: Sequence[
         return variable.is_accepted
     approaches = Approaches(model, start, math.inf, monitor)
     ranges = [declared.bounds for declared in model.variables]
-    later_stages = {stage: {ACCEPTED, *variable.open[rank + 1 :]} for rank, stage in enumerate(variable.open)}
-    gaps = {stage: approaches.gap(variable.leads_to(stage, later)) for stage, later in later_stages.items()}
+    later_stages = {}
+    gaps = {}
+    for rank, stage in enumerate(variable.open):
+        later_stages[stage] = {ACCEPTED, *variable.open[rank + 1 :]}
+        makes_progress = variable.leads_to(stage, later_stages[stage])
+        gaps[stage] = approaches.gap(makes_progress)
     # A run may have to undo what it has done, so any gap may become as long as the longest at the start.
     longest = max(1.0, *(gap.at_start for gap in gaps.values()))
 
@@ -34,9 +38,12 @@ def staged_goal(variable: MonitorVariable, model: CheckedModel, start: Sequence[
         gap = gaps[stage]
         _, most = span_over(gap.distance, ranges)
         length = max(min(longest, most), 1.0)
-        rest = max((whole_way[later] for later in variable.successors[stage] & later_stages[stage]), default=0.0)
+        next_stages = variable.successors[stage] & later_stages[stage]
+        rest = max((whole_way[later] for later in next_stages), default=0.0)
         whole_way[stage] = length + rest
-        distances.append(operation("+", operation("min", gap.distance, length), rest))
-    while_open = operation("max", variable.by_stage(distances[::-1]), 0.5)
+        capped_gap = operation("min", gap.distance, length)
+        distances.append(operation("+", capped_gap, rest))
+    distances.reverse()
+    while_open = operation("max", variable.by_stage(distances), 0.5)  # never 0, even where a gap is
     distance = operation("?", variable.is_accepted, 0.0, while_open)
     return operation("<=", operation("*", distance, 1.0), 0)  # the product keeps the choice from being taken apart

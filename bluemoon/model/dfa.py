@@ -39,7 +39,9 @@ class Dfa(NamedTuple):
         below = list[frozenset[int]]()
 
         def stages_at(entry: int) -> frozenset[int]:
-            return frozenset([~entry]) if entry < 0 else below[entry]
+            if entry < 0:
+                return frozenset([~entry])
+            return below[entry]
 
         for _, if_so, if_not in self.decisions:
             below.append(stages_at(if_so) | stages_at(if_not))
@@ -69,7 +71,8 @@ class _Progression:
         self._tick = tick
         cache_size = room // 4
         threads = 1
-        self._manager = manager = BDDManager(room, cache_size, threads)
+        manager = BDDManager(room, cache_size, threads)
+        self._manager = manager
         self._atoms = [atom for atom in state_formulas_of(formula) if not isinstance(atom, Literal)]
         self._variable_of_atom = dict(zip(self._atoms, manager.add_vars(len(self._atoms)), strict=True))
         obligations = [node for node in walk(formula, operands_of) if not _is_junction(node)]
@@ -82,6 +85,7 @@ class _Progression:
         fold(formula, self._unfolding, done=self._unfolded)
 
     def dfa(self) -> Dfa:
+        """Progress each stage in turn, until no new one appears."""
         true = self._manager.true()
         false = self._manager.false()
         stages = [true, false, self._as_stage[self._formula]]
@@ -98,21 +102,28 @@ class _Progression:
 
         while len(roots) < len(stages):
             self._tick()
-            if len(stages) > MOST_STAGES + START:
-                raise _too_large(self._formula)
-            stage = stages[len(roots)]
-            for node, variable, if_so, if_not in decisions_of(stage, progressed):
-                is_met = self._unfolded[self._obligation_of[variable]]
-                progressed[node] = (is_met & progressed[if_so]) | progressed[if_not]  # since a stage is positive
-            for node, atom, if_so, if_not in decisions_of(progressed[stage], entries, self._is_stage):
+            self._require_few(stages)
+            transition = self._progress(stages[len(roots)], progressed)
+            for node, atom, if_so, if_not in decisions_of(transition, entries, self._is_stage):
                 decisions.append((atom, entry_of(if_so), entry_of(if_not)))
                 entries[node] = len(decisions) - 1
-                if len(stages) > MOST_STAGES + START:
-                    raise _too_large(self._formula)
-            roots.append(entry_of(progressed[stage]))
+                self._require_few(stages)
+            roots.append(entry_of(transition))
         return Dfa(self._atoms, decisions, roots)
 
+    def _progress(self, stage: BDDFunction, progressed: dict[BDDFunction, BDDFunction]) -> BDDFunction:
+        """The transition from a stage: each obligation gives way to its unfolding. It adds to `progressed`."""
+        for node, variable, if_so, if_not in decisions_of(stage, progressed):
+            is_met = self._unfolded[self._obligation_of[variable]]
+            progressed[node] = (is_met & progressed[if_so]) | progressed[if_not]  # since a stage is positive
+        return progressed[stage]
+
+    def _require_few(self, stages: list[BDDFunction]) -> None:
+        if len(stages) > MOST_STAGES + START:
+            raise _too_large(self._formula)
+
     def _is_stage(self, node: BDDFunction) -> bool:
+        """Whether a node of the diagram lies below all atoms."""
         variable = node.node_var()
         return variable is None or variable >= len(self._atoms)
 
@@ -140,10 +151,14 @@ class _Progression:
 
 
 def _is_junction(node: Expression) -> bool:
+    """Whether a node is an `&` or an `|`."""
     return isinstance(node, Compound) and node.operator in "&|"
 
 
 def _joined(junction: Expression, parts: list[BDDFunction]) -> BDDFunction:
+    """The diagram of a junction, from those of its two operands."""
     assert isinstance(junction, Compound)
     left, right = parts
-    return left & right if junction.operator == "&" else left | right
+    if junction.operator == "&":
+        return left & right
+    return left | right

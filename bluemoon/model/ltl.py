@@ -30,6 +30,8 @@ class Compound(Expression):
 
 
 class _BothWays(NamedTuple):
+    """The normal forms of a formula and of its negation."""
+
     holds: Expression
     fails: Expression
 
@@ -94,6 +96,7 @@ def state_formulas_of(formula: Expression) -> list[Expression]:
 
 
 def _path_operands(node: Expression) -> Sequence[Expression]:
+    """The operands of a node, unless it is a state formula."""
     return node.operands if node.type is Type.PATH else ()
 
 
@@ -109,6 +112,7 @@ class _Normaliser:
         return fold(path, self._combine, _path_operands)
 
     def _combine(self, node: Expression, parts: list[_BothWays]) -> _BothWays:
+        """The normal forms of a node, from those of its operands."""
         if not parts:
             return self._atom(node)
         assert isinstance(node, Operation | Temporal)
@@ -128,10 +132,13 @@ class _Normaliser:
             case "G":
                 return self._joined("R", node, self._constant(False, node.place), last)
             case "W":
-                return self._joined("R", node, last, self._joined("|", node, first, last))
+                either = self._joined("|", node, first, last)
+                return self._joined("R", node, last, either)
         return self._joined(node.operator, node, *parts)
 
     def _joined(self, operator: str, written: Operation | Temporal, *parts: _BothWays) -> _BothWays:
+        """The normal forms of an operator over some parts, which stands for the node that was `written`."""
+
         def made(operator: str, operands: tuple[Expression, ...]) -> Expression:
             node = Compound(written.place, Type.PATH, operands, operator, written.operator)
             return self._made.setdefault((operator, operands), node)
@@ -145,16 +152,18 @@ class _Normaliser:
         return self._atom(literal(value, place))
 
     def _atom(self, formula: Expression) -> _BothWays:
+        """The two atoms of a state formula. Its outer negations only swap them."""
         is_negated = False
         while isinstance(formula, Operation) and formula.operator == "!":
             (formula,) = formula.operands
             is_negated = not is_negated
         formula = fold(formula, self._representative, done=self._first_alike)
-        holds, fails = (
-            self._made.setdefault((formula, truth), Atom(formula.place, Type.PATH, (), formula, truth))
-            for truth in (True, False)
-        )
-        return _BothWays(fails, holds) if is_negated else _BothWays(holds, fails)
+        atoms = _BothWays(holds=self._shared_atom(formula, holds=True), fails=self._shared_atom(formula, holds=False))
+        return atoms.negation if is_negated else atoms
+
+    def _shared_atom(self, formula: Expression, *, holds: bool) -> Expression:
+        atom = Atom(formula.place, Type.PATH, (), formula, holds)
+        return self._made.setdefault((formula, holds), atom)
 
     def _representative(self, node: Expression, operands: list[Expression]) -> Expression:
         """The first expression that was written as this one is. A nested operator stands only for itself."""

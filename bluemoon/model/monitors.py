@@ -63,20 +63,33 @@ class MonitorVariable:
         first_value = self.open.index(START)
         name = f"{MONITOR} {len(model.variables)}"
         variable = Variable(name, Type.INT, low=0, high=len(self.open) - 1, initial=first_value, module=MONITOR)
-        initial = model.initial and operation("&", model.initial, self.is_at_start)
-        step = Assignment(self._place, self._reading.variable, self._next_value())
-        watched = None if counts_steps else variables_in(self._atoms)
-        ways = [_stepping(way, step, None if model.automaton else watched) for way in model.synchronisations]
-        if model.automaton:  # a series of committed edges is a part of the step that began it
-            clocks = model.automaton.clock_of
-            pairs = zip(model.synchronisations, ways, clocks, strict=True)
-            ways = [plain if clock is None else stepping for plain, stepping, clock in pairs]
-        elif counts_steps:
-            ways.append(self._loop_of_deadlocks(step))
+        initial = model.initial
+        if initial:
+            initial = operation("&", initial, self.is_at_start)
+        ways = self._stepping_ways(counts_steps=counts_steps)
         return replace(model, variables=(*model.variables, variable), synchronisations=tuple(ways), initial=initial)
+
+    def _stepping_ways(self, *, counts_steps: bool) -> list[Synchronisation]:
+        """The model's synchronisations, which now assign the variable too."""
+        model = self._model
+        step = Assignment(self._place, self._reading.variable, self._next_value())
+        if model.automaton:
+            ways = []
+            for way, clock in zip(model.synchronisations, model.automaton.clock_of, strict=True):
+                if clock is None:  # a series of committed edges is a part of the step that began it
+                    ways.append(way)
+                else:
+                    ways.append(_stepping(way, step, watched=None))
+            return ways
+        if counts_steps:
+            ways = [_stepping(way, step, watched=None) for way in model.synchronisations]
+            return [*ways, self._loop_of_deadlocks(step)]
+        watched = variables_in(self._atoms)
+        return [_stepping(way, step, watched) for way in model.synchronisations]
 
     @property
     def is_at_start(self) -> Expression:
+        """The formula that says that the variable has its first value."""
         if len(self.open) == 1:
             return literal(True, self._place)
         return operation("=", self._reading, self.open.index(START))
@@ -84,21 +97,21 @@ class MonitorVariable:
     def _next_value(self) -> Expression:
         """The variable's next value. Once the formula is settled that no longer matters, so it is the simplest."""
         numbers = {stage: number for number, stage in enumerate(self.open)}
-        values = [self._transition(stage, numbers.get) or literal(numbers[stage], self._place) for stage in self.open]
+        values = []
+        for stage in self.open:
+            next_number = self._transition(stage, numbers.get)
+            values.append(next_number or literal(numbers[stage], self._place))
         return self.by_stage(values)
 
     def _transition(self, stage: int, value_of: Callable[[int], Scalar | None]) -> Expression | None:
         """The value of the stage that follows this one. Where that is None, the expression may have any value."""
-        entries = {self._dfa.roots[stage]}
-        for number in reversed(range(len(self._dfa.decisions))):
-            if number in entries:
-                entries.update(self._dfa.decisions[number][1:])
         built: dict[int, Expression | None] = {}
         alike: dict[object, Expression | None] = {}  # so that equal branches are one node, and their choice vanishes
-        for entry in sorted(entries):
+        for entry in self._entries_from(stage):
             if entry < 0:
                 value = value_of(~entry)
-                built[entry] = alike.setdefault(value, None if value is None else literal(value, self._place))
+                leaf = None if value is None else literal(value, self._place)
+                built[entry] = alike.setdefault(value, leaf)
                 continue
             atom, if_so, if_not = self._dfa.decisions[entry]
             first = built[if_so]
@@ -109,10 +122,20 @@ class MonitorVariable:
                 built[entry] = first or second
         return built[self._dfa.roots[stage]]
 
+    def _entries_from(self, stage: int) -> list[int]:
+        """The DFA's entries that the transition from a stage can pass, each after those that it leads to."""
+        entries = {self._dfa.roots[stage]}
+        for number in reversed(range(len(self._dfa.decisions))):
+            if number in entries:
+                _, if_so, if_not = self._dfa.decisions[number]
+                entries.update((if_so, if_not))
+        return sorted(entries)
+
     def _loop_of_deadlocks(self, step: Assignment) -> Synchronisation:
         """The self-loop that a chain gives to a deadlock, so that the monitor goes on there too."""
         is_deadlock = over_variables(Label(self._place, Type.BOOL, (), "deadlock"), self._model)
-        loop = Command(self._place, MONITOR, is_deadlock, (Update(literal(1.0, self._place), (step,)),))
+        update = Update(literal(1.0, self._place), (step,))
+        loop = Command(self._place, module=MONITOR, guard=is_deadlock, updates=(update,))
         return Synchronisation(MONITOR, ((loop,),))
 
 
@@ -125,17 +148,22 @@ def _choice(condition: Expression, if_so: Expression, if_not: Expression) -> Exp
     if if_so.type is not Type.BOOL:
         return operation("?", condition, if_so, if_not)
     if isinstance(if_not, Literal):
-        condition = _opposite(condition)
-        if_so, if_not = if_not, if_so
-    if not isinstance(if_so, Literal):
-        return operation("?", condition, if_so, if_not)
-    others = [] if are_constant else [if_not]
-    if if_so.value:
+        return _junction(_opposite(condition), if_not, otherwise=if_so)
+    if isinstance(if_so, Literal):
+        return _junction(condition, if_so, otherwise=if_not)
+    return operation("?", condition, if_so, if_not)
+
+
+def _junction(condition: Expression, truth: Literal, otherwise: Expression) -> Expression:
+    """`condition ? truth : otherwise` as an "and" or an "or". If both are constant, they must differ."""
+    others = [] if isinstance(otherwise, Literal) else [otherwise]
+    if truth.value:
         return joined("|", [condition, *others], False, condition.place)
     return joined("&", [_opposite(condition), *others], True, condition.place)
 
 
 def _opposite(formula: Expression) -> Expression:
+    """The negation of a formula, without a double one."""
     if isinstance(formula, Operation) and formula.operator == "!":
         return formula.operands[0]
     return negation(formula)
@@ -147,7 +175,10 @@ def _stepping(way: Synchronisation, step: Assignment, watched: set[int] | None) 
     def is_watched(update: Update) -> bool:
         return watched is None or any(assignment.variable in watched for assignment in update.assignments)
 
-    changing = [part for part in way.parts if any(is_watched(update) for one in part for update in one.updates)]
+    def has_watched_update(command: Command) -> bool:
+        return any(map(is_watched, command.updates))
+
+    changing = [part for part in way.parts if any(map(has_watched_update, part))]
     if not changing:
         return way
 
@@ -170,17 +201,37 @@ def _by_progress(successors: list[frozenset[int]]) -> list[int]:
 
     A stage comes before those that it cannot be reached from again. Among the others, the fewest steps decide.
     """
-    steps_left = {ACCEPTED: 0}
-    while nearer := [
-        stage for stage, after in enumerate(successors) if stage not in steps_left and not after.isdisjoint(steps_left)
-    ]:
-        steps_left |= dict.fromkeys(nearer, max(steps_left.values()) + 1)
+    steps_left = _steps_to_acceptance(successors)
 
-    def count_reachable(stage: int) -> int:
-        reached = {stage}
-        while more := {target for source in reached for target in successors[source]} - reached:
-            reached |= more
-        return len(reached - {ACCEPTED, REJECTED})
+    def rank(stage: int) -> tuple[int, int, int]:
+        still_ahead = _reachable_from(stage, successors) - {ACCEPTED, REJECTED}
+        return -len(still_ahead), -steps_left.get(stage, 0), stage
 
     stages = {START, *steps_left} - {ACCEPTED}
-    return sorted(stages, key=lambda stage: (-count_reachable(stage), -steps_left.get(stage, 0), stage))
+    return sorted(stages, key=rank)
+
+
+def _steps_to_acceptance(successors: list[frozenset[int]]) -> dict[int, int]:
+    """The fewest steps to acceptance, from each stage that can lead there."""
+    steps_left = {ACCEPTED: 0}
+    steps = 0
+    while True:
+        steps += 1
+        layer = []
+        for stage, after in enumerate(successors):
+            if stage not in steps_left and not after.isdisjoint(steps_left):
+                layer.append(stage)
+        if not layer:
+            return steps_left
+        steps_left |= dict.fromkeys(layer, steps)
+
+
+def _reachable_from(stage: int, successors: list[frozenset[int]]) -> set[int]:
+    """The stage itself, and all that can follow it."""
+    reached = {stage}
+    pending = [stage]
+    while pending:
+        new = successors[pending.pop()] - reached
+        reached |= new
+        pending += new
+    return reached

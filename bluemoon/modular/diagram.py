@@ -50,16 +50,13 @@ class Leaves(NamedTuple):
 
 
 def diagram_of(goal: Goal, leaves: Leaves, monitor: Monitor) -> Diagram:
+    """Build the goal's diagrams, with the first order of the variables that fits into the least room."""
     modules = goal.modules()
-    as_written: dict[Expression | int, None] = {}
-    for node in (node for root in goal.roots for node in _nodes(goal, root, as_written)):
-        if node in modules:
-            as_written[node] = None
-        elif goal.owners[node] >= 0:
-            as_written[goal.owners[node]] = None
-    # No one order of the variables suits all goals.
+    as_written = _in_order_of_mention(goal, modules)
     as_declared = sorted(as_written, key=_first_groups(goal).__getitem__)
-    orders = [list(as_written)] if as_declared == list(as_written) else [list(as_written), as_declared]
+    orders = [as_written]
+    if as_declared != as_written:  # no one order of the variables suits all goals
+        orders.append(as_declared)
     variables = len(modules) + sum(map(len, leaves.classes.values()))
     for room, order in itertools.product(_ROOMS, orders):
         try:
@@ -69,8 +66,21 @@ def diagram_of(goal: Goal, leaves: Leaves, monitor: Monitor) -> Diagram:
     raise NotModular(f"the decision diagram of the goal has over {MOST_NODES:,} nodes", goal.roots[0].place)
 
 
-def _nodes(goal: Goal, root: Expression, known: Mapping[Expression | int, None]) -> list[Expression]:
-    return list(walk(root, lambda node: () if node in known else goal.inputs(node)))
+def _in_order_of_mention(goal: Goal, modules: set[Expression]) -> list[Expression | int]:
+    """The modules and the numbers of the groups, in the order in which the goal first mentions them."""
+    mentioned: dict[Expression | int, None] = {}
+
+    def unseen_inputs(node: Expression) -> Sequence[Expression]:
+        return () if node in mentioned else goal.inputs(node)
+
+    for root in goal.roots:
+        nodes = list(walk(root, unseen_inputs))  # to its end, before `mentioned` changes
+        for node in nodes:
+            if node in modules:
+                mentioned[node] = None
+            elif goal.owners[node] >= 0:
+                mentioned[goal.owners[node]] = None
+    return list(mentioned)
 
 
 def _first_groups(goal: Goal) -> dict[Expression | int, int]:
@@ -113,6 +123,7 @@ class _Builder:
         self._decisions: list[tuple[int, int, int]] = []
 
     def diagram(self) -> Diagram:
+        """Build the diagram of each root. It raises DDMemoryError if the room runs out."""
         done: dict[Expression, BDDFunction | _Cases] = {}
         outcomes = []
         for root in self._goal.roots:
@@ -121,6 +132,7 @@ class _Builder:
         return Diagram(np.array(self._decisions, np.int64).reshape(-1, 3), outcomes)
 
     def _row_of(self, function: BDDFunction) -> int:
+        """The row of a function. Those of its decisions that the table lacks are added."""
         rows = self._rows
         for node, variable, if_so, if_not in decisions_of(function, rows):
             rows[node] = self._first_decision + len(self._decisions)
@@ -129,6 +141,7 @@ class _Builder:
         return rows[function]
 
     def _as_cases(self, built: BDDFunction | _Cases) -> _Cases:
+        """The cases of a number, or of a formula that counts as 1 or 0."""
         if isinstance(built, dict):
             return built
         return {1.0: built, 0.0: ~built}
@@ -144,11 +157,12 @@ class _Builder:
         if node not in self._first_variable:
             return built
         assert isinstance(built, BDDFunction)
-        variable = self._first_variable[node]
+        variable = self._first_variable[node]  # a module, which its parents see as this one variable
         self._row_of_variable[variable] = self._row_of(built)
         return self._manager.var(variable)
 
     def _of_leaf(self, leaf: Expression) -> BDDFunction | _Cases:
+        """The diagram or the cases of an atom, or of a fixed expression."""
         values = self._leaves.values(leaf)
         first = self._first_variable.get(self._goal.owners[leaf], 0)
 
@@ -164,6 +178,7 @@ class _Builder:
         return {value: when(value) for value in dict.fromkeys(values)}
 
     def _of_operation(self, node: Operation, below: list[BDDFunction | _Cases]) -> BDDFunction | _Cases:
+        """The diagram or the cases of an operation, from those of its inputs."""
         if node in self._goal.sums:
             return self._of_comparison(node, [self._as_cases(term) for term in below])
         formulas = [built for built in below if isinstance(built, BDDFunction)]
@@ -171,20 +186,33 @@ class _Builder:
             return _of_connective(node.operator, formulas)
         if node.operator == "?":
             (condition,) = formulas
-            branches = zip((condition, ~condition), map(self._as_cases, below[1:]), strict=True)
-            return self._merged([(value, holds & when) for holds, cases in branches for value, when in cases.items()])
+            _, if_so, if_not = below
+            return self._of_choice(condition, self._as_cases(if_so), self._as_cases(if_not))
         cases = list(map(self._as_cases, below))
         if len(cases) == 1:
             return self._merged([(_applied(node, [value]), when) for value, when in cases[0].items()])
         return functools.reduce(functools.partial(self._of_pair, node), cases)
 
+    def _of_choice(self, condition: BDDFunction, if_so: _Cases, if_not: _Cases) -> _Cases:
+        """The cases of `condition ? if_so : if_not`."""
+        otherwise = ~condition
+        cases = [(value, condition & when) for value, when in if_so.items()]
+        cases += [(value, otherwise & when) for value, when in if_not.items()]
+        return self._merged(cases)
+
     def _of_pair(self, node: Operation, left: _Cases, right: _Cases) -> _Cases:
+        """The cases of a binary operation: one for each pair of values that can occur together."""
         _require_few(len(left) * len(right), node)
-        pairs = itertools.product(left.items(), right.items())
-        both = [((first, second), when & also) for (first, when), (second, also) in pairs]
-        return self._merged([(_applied(node, values), when) for values, when in both if when != self._false])
+        cases = []
+        for left_value, when_left in left.items():
+            for right_value, when_right in right.items():
+                when_both = when_left & when_right
+                if when_both != self._false:  # or else the operation need not be defined
+                    cases.append((_applied(node, (left_value, right_value)), when_both))
+        return self._merged(cases)
 
     def _merged(self, cases: Sequence[tuple[float, BDDFunction]]) -> _Cases:
+        """Join the cases that have the same value, and drop those that never occur."""
         merged = defaultdict[float, BDDFunction](lambda: self._false)
         for value, when in cases:
             if when != self._false:
@@ -193,31 +221,18 @@ class _Builder:
 
     def _of_comparison(self, node: Operation, terms: Sequence[_Cases]) -> BDDFunction:
         """Compare a sum with 0. A partial sum needs a diagram only while later terms can turn the outcome."""
-        signs = [term.factor for term in self._goal.sums[node]]
-        signed = [
-            {sign * value: when for value, when in cases.items()} for sign, cases in zip(signs, terms, strict=True)
-        ]
-        least_to_come = [*itertools.accumulate(map(min, reversed(signed)), initial=0.0)][::-1]
-        most_to_come = [*itertools.accumulate(map(max, reversed(signed)), initial=0.0)][::-1]
-        is_whole = all(operand.type is Type.INT for operand in node.operands)
-        margin = 0.0 if is_whole else _DOUBT * sum(max(map(abs, cases)) for cases in signed)
-        compare = COMPARISONS[node.operator]
+        signed = []
+        for term, cases in zip(self._goal.sums[node], terms, strict=True):
+            signed.append({term.factor * value: when for value, when in cases.items()})
+        verdict = _early_verdict(node, signed)
 
-        def verdict(total: float, added: int) -> bool | None:
-            if added == len(signed):
-                return bool(compare(total, 0))
-            low = total + least_to_come[added] - margin
-            high = total + most_to_come[added] + margin
-            outcomes = {compare(low, 0), compare(high, 0), compare(min(max(0, low), high), 0)}
-            return bool(outcomes.pop()) if len(outcomes) == 1 else None
-
-        totals = [{0.0}]
+        totals = [{0.0}]  # the partial sums that can occur, by the number of terms in them
         for added, cases in enumerate(signed):
             undecided = [total for total in totals[-1] if verdict(total, added) is None]
             totals.append({total + value for total in undecided for value in cases})
             _require_few(len(totals[-1]), node)
 
-        later: _Cases = {}
+        later: _Cases = {}  # for each partial sum with one more term, when the comparison holds in the end
         for added in reversed(range(len(totals))):
             self._monitor.tick("joining the parts")
             current = {}
@@ -232,7 +247,40 @@ class _Builder:
         return later[0.0]
 
 
+def _early_verdict(comparison: Operation, terms: Sequence[_Cases]) -> Callable[[float, int], bool | None]:
+    """A function that compares the sum of the `terms` with 0, from the total of the first few and their number.
+
+    It gives None while the other terms can still turn the outcome.
+    """
+    least_to_come = _sums_of_tails([min(cases) for cases in terms])
+    most_to_come = _sums_of_tails([max(cases) for cases in terms])
+    margin = 0.0
+    if any(operand.type is not Type.INT for operand in comparison.operands):
+        margin = _DOUBT * sum(max(map(abs, cases)) for cases in terms)
+    compare = COMPARISONS[comparison.operator]
+
+    def verdict(total: float, added: int) -> bool | None:
+        if added == len(terms):
+            return bool(compare(total, 0))
+        low = total + least_to_come[added] - margin
+        high = total + most_to_come[added] + margin
+        nearest_to_zero = min(max(0, low), high)  # since an equality may hold only between the ends
+        outcomes = {compare(low, 0), compare(high, 0), compare(nearest_to_zero, 0)}
+        if len(outcomes) > 1:
+            return None
+        return bool(outcomes.pop())
+
+    return verdict
+
+
+def _sums_of_tails(numbers: Sequence[float]) -> list[float]:
+    """The sum of the numbers from each position on, and a last 0."""
+    sums = list(itertools.accumulate(reversed(numbers), initial=0.0))
+    return sums[::-1]
+
+
 def _of_connective(operator: str, formulas: Sequence[BDDFunction]) -> BDDFunction:
+    """The diagram of an operator whose operands are all formulas."""
     first = formulas[0]
     last = formulas[-1]
     match operator:
@@ -249,13 +297,16 @@ def _of_connective(operator: str, formulas: Sequence[BDDFunction]) -> BDDFunctio
             return first.ite(formulas[1], last)
         case "!=":
             return first ^ last
-    return ~(first ^ last)
+    return ~(first ^ last)  # an equivalence
 
 
 def _applied(node: Operation, values: Sequence[float]) -> float:
-    typed = [int(value) for value in values] if node.operands[0].type is node.type is Type.INT else values
+    """The result of an operation on these values. It raises NotModular unless that is a finite number."""
+    is_over_ints = node.type is Type.INT and node.operands[0].type is Type.INT
+    if is_over_ints:
+        values = [int(value) for value in values]
     try:
-        result = float(apply(node.operator, node.type, typed))
+        result = float(apply(node.operator, node.type, values))
     except UndefinedError as reason:
         raise NotModular(f"this is undefined in some states: {reason}", node.place) from None
     if not np.isfinite(result):

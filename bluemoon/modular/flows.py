@@ -44,6 +44,7 @@ class Ensemble:
         self.is_discrete = any(part.model.kind == "dtmc" for part in self.parts)
 
     def states_of(self, part: Part) -> slice:
+        """Where the states of a part stand in the vector."""
         return slice(self.offsets[part], self.offsets[part] + part.size)
 
     def at(self, time: float) -> Solution:
@@ -63,17 +64,23 @@ class Ensemble:
     @cached_property
     def pace(self) -> float:
         """About the fastest rate at which a part moves."""
-        paces = [1 / _age_at(part, exposure=1.0) for part in self.parts if part.life]
-        return max([float(self._chain.leaving.max()), *paces])
+        fastest = float(self._chain.leaving.max())
+        for part in self.parts:
+            if part.life:
+                fastest = max(fastest, 1 / _age_at(part, exposure=1.0))
+        return fastest
 
     @cached_property
     def horizon(self) -> float:
         """A time by which all parts have settled in their bottom components, but for a chance that no double holds."""
-        chain = self._chain
-        longest = self._solver.reward_until(np.ones(self.size), chain.bottoms >= 0).values.max()
+        is_settled = self._chain.bottoms >= 0
+        longest_mean_time = self._solver.reward_until(np.ones(self.size), is_settled).values.max()
         # By Markov's inequality, half of the runs that are left settle in each further twice the longest mean time.
-        of_chains = 2 * longest * _HALVINGS
-        return max([float(of_chains), *(_age_at(part, exposure=_FINAL_EXPOSURE) for part in self.parts if part.life)])
+        horizon = float(2 * longest_mean_time * _HALVINGS)
+        for part in self.parts:
+            if part.life:
+                horizon = max(horizon, _age_at(part, exposure=_FINAL_EXPOSURE))
+        return horizon
 
     @cached_property
     def _chain(self) -> ExplicitChain:
@@ -83,11 +90,12 @@ class Ensemble:
         weights = np.concatenate([part.weights for part in self.parts])
         is_stuck = np.bincount(sources, minlength=self.size) == 0
         matrix = sparse.csr_array((weights, (sources, targets)), shape=(self.size, self.size))
+        self_loops = sparse.diags_array(1.0 * is_stuck)
         model = self.parts[0].model
         return ExplicitChain(
             model=model,
             layout=Layout(model.variables),
-            matrix=with_short_indices(sparse.csr_array(matrix + sparse.diags_array(1.0 * is_stuck))),
+            matrix=with_short_indices(sparse.csr_array(matrix + self_loops)),
             packed=np.zeros((self.size, 1), np.int64),
             initial=np.flatnonzero(self.start),
             deadlocks=is_stuck,
@@ -98,15 +106,18 @@ class Ensemble:
         return Solver(self._chain, _TOLERANCE, self.monitor)
 
     def _require_no_common_period(self) -> None:
+        """Refuse a periodic part of a DTMC, whose long run need not be independent of the others'."""
         if self.is_discrete and any(one.closed and one.period != 1 for one in classes_of(self._chain)):
             raise NotModular("a part is periodic, so in the long run it may keep in step with another")
 
 
 def _exposure(part: Part, age: float) -> float:
+    """The cumulative hazard of a part's life up to an age. The life lasts longer with the chance exp(-exposure)."""
     assert part.life
     parameters = tuple(float(evaluate(parameter)) for parameter in part.life.parameters)
     ages = np.array([age])
-    return float(exposures(CODES[part.life.distribution], parameters, ages, np.nextafter(ages, np.inf))[0])
+    just_after = np.nextafter(ages, np.inf)
+    return float(exposures(CODES[part.life.distribution], parameters, ages, just_after)[0])
 
 
 def _age_at(part: Part, exposure: float) -> float:
@@ -167,6 +178,8 @@ class Flow:
 
 
 class _Life:
+    """Carries a part that fails once, by the distribution function of its life."""
+
     def __init__(self, part: Part, ensemble: Ensemble) -> None:
         self.positions: np.ndarray | slice = ensemble.states_of(part)
         self._part = part
@@ -177,6 +190,8 @@ class _Life:
 
 
 class _Sparse:
+    """Carries one large or discrete part, by the steps of its sparse matrix."""
+
     def __init__(self, part: Part, ensemble: Ensemble) -> None:
         self.positions: np.ndarray | slice = ensemble.states_of(part)
         self._monitor = ensemble.monitor
@@ -188,7 +203,7 @@ class _Sparse:
 
 
 class _Stack:
-    """Small parts of one size, each with the dense matrix of a step. No spread of rates makes those dear to find."""
+    """Carries small parts of one size, each by the dense matrix of a step. That is cheap to find even if stiff."""
 
     def __init__(self, parts: Sequence[Part], ensemble: Ensemble) -> None:
         size = parts[0].size
@@ -215,12 +230,13 @@ def _exponentials(rates: np.ndarray, time: float) -> np.ndarray:
     size = rates.shape[1]
     exit_rates = rates.sum(axis=2)
     fastest = exit_rates.max(axis=1)
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore"):  # so many that each fraction of the time has at most half a jump on average
         squarings = np.ceil(np.log2(fastest) + math.log2(time) + 1).clip(0).astype(np.int64)
     uniformised = rates.copy()
     uniformised[:, range(size), range(size)] = fastest[:, None] - exit_rates
     uniformised *= np.ldexp(time, -squarings)[:, None, None]
 
+    # The Taylor series has no negative terms. Normalising its rows stands for the Poisson factor.
     term = np.broadcast_to(np.eye(size), rates.shape)
     total = term.copy()
     for count in itertools.count(1):
@@ -236,8 +252,10 @@ def _exponentials(rates: np.ndarray, time: float) -> np.ndarray:
 
 
 def _squared(matrices: np.ndarray) -> np.ndarray:
+    """The transition probabilities within twice the time."""
     return _normalised(matrices @ matrices)  # or the rounding of each row's sum would double each time
 
 
 def _normalised(matrices: np.ndarray) -> np.ndarray:
+    """The matrices with each row scaled to the sum 1."""
     return np.asarray(matrices / matrices.sum(axis=2, keepdims=True))

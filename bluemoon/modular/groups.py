@@ -25,14 +25,19 @@ class Move(NamedTuple):
 
     @property
     def written(self) -> list[int]:
+        """The positions of the variables that it assigns."""
         return [assignment.variable for command in self.way.commands for assignment in command.assignments]
 
     @property
     def timing(self) -> list[Expression]:
         """The expressions that say when it fires."""
-        return [expression for command in self.way.commands for expression in (command.guard, *command.weights)]
+        expressions = []
+        for command in self.way.commands:
+            expressions += [command.guard, *command.weights]
+        return expressions
 
     def writing_only(self, variables: Collection[int]) -> "Move":
+        """The move without its assignments to other variables. It is this very move if there are none."""
         if all(variable in variables for variable in self.written):
             return self
         return self._replace(way=self.way.mapped(lambda command: assigning_only(variables, command)))
@@ -53,7 +58,10 @@ class Renewal(NamedTuple):
 
 
 class Split(NamedTuple):
-    """`is_whole` says that nothing of the model was left out as having no bearing on the question."""
+    """A model's `groups`, and any `renewal` of them all.
+
+    `is_whole` says that nothing of the model was left out as having no bearing on the question.
+    """
 
     groups: list[Group]
     renewal: Renewal | None
@@ -74,22 +82,32 @@ def split(model: CheckedModel, formulas: Sequence[Expression]) -> Split:
     kept = set(influences(in_continuous_time, formulas))
     moves = [move.writing_only(kept) for move in all_moves]
     moves = [move for move in moves if move.written]
-    is_whole = len(moves) == len(all_moves) and all(move is old for move, old in zip(moves, all_moves, strict=True))
+    has_all_moves = len(moves) == len(all_moves)
+    is_whole = has_all_moves and all(move is old for move, old in zip(moves, all_moves, strict=True))
     groups = _groups_of(moves)
     if len(groups) == 1:
-        return _apart_between_renewals(model, groups[0]) or Split(groups, None, is_whole)
-    return Split(groups, None, is_whole)
+        with_renewal = _apart_between_renewals(model, groups[0])
+        if with_renewal:
+            return with_renewal
+    return Split(groups, renewal=None, is_whole=is_whole)
 
 
 def _moves_of(model: CheckedModel) -> list[Move]:
+    """All moves of a model, whatever its kind."""
     automaton = model.automaton
     if automaton and automaton.guards:
         return [_move_of(activity) for activity in activities_of(model)]
     if automaton:
-        if timer := automaton.not_markovian:
+        timer = automaton.not_markovian
+        if timer:
             raise NotModular(f"the clock '{timer.name}' is {timer.distribution}", timer.place)
-        clocks = [None if clock is None else automaton.timers[clock] for clock in automaton.clock_of]
-        return list(map(_move_of_edge, model.synchronisations, clocks))
+        moves = []
+        for way, clock in zip(model.synchronisations, automaton.clock_of, strict=True):
+            if clock is None:
+                moves.append(Move(way))
+            else:
+                moves.append(_move_of_edge(way, automaton.timers[clock]))
+        return moves
     if model.kind == "ctmc":
         return [Move(way) for way in separate_ways(model)]
     if len(model.synchronisations) != 1:
@@ -97,10 +115,8 @@ def _moves_of(model: CheckedModel) -> list[Move]:
     return [Move(Synchronisation("", (part,))) for part in model.synchronisations[0].parts]
 
 
-def _move_of_edge(way: Synchronisation, clock: Timer | None) -> Move:
+def _move_of_edge(way: Synchronisation, clock: Timer) -> Move:
     """An automaton's edge, with one more part that stands for the expiry of its clock."""
-    if not clock:
-        return Move(way)
     place = clock.place
     stop = Update(literal(1.0, place), (Assignment(place, clock.flag, literal(False, place)),))
     expiry = Command(place, module="", guard=literal(True, place), updates=(stop,))
@@ -108,6 +124,7 @@ def _move_of_edge(way: Synchronisation, clock: Timer | None) -> Move:
 
 
 def _move_of(activity: Activity) -> Move:
+    """The move of an activity. An exponential one becomes a plain command with rates."""
     if activity.is_exponential:
         return Move(Synchronisation("", ((activity.with_rates(),),)))
     return Move(Synchronisation("", ((activity.command,),)), activity)
@@ -143,22 +160,27 @@ def _apart_between_renewals(model: CheckedModel, whole: Group) -> Split | None:
 
 
 def _renews(move: Move, variables: Sequence[int], model: CheckedModel) -> bool:
+    """Whether a move has one outcome, which puts all these variables back to their initial values."""
     commands = move.way.commands
-    if len(commands) != 1 or len(commands[0].updates) != 1 or len(move.written) < len(variables):
+    has_one_outcome = len(commands) == 1 and len(commands[0].updates) == 1
+    if not has_one_outcome or len(move.written) < len(variables):
         return False
-    return all(
-        isinstance(assignment.value, Literal) and assignment.value.value == model.variables[assignment.variable].initial
-        for assignment in commands[0].assignments
-    )
+    for assignment in commands[0].assignments:
+        initial = model.variables[assignment.variable].initial
+        if not isinstance(assignment.value, Literal) or assignment.value.value != initial:
+            return False
+    return True
 
 
 def _groups_of(moves: Sequence[Move], joiner: "_Joiner | None" = None) -> list[Group]:
+    """The groups that the moves connect, on top of what a given `joiner` has joined already."""
     changing = {variable for move in moves for variable in move.written}
     joiner = joiner or _Joiner(changing)
-    touched = []
+    touched = []  # for each move, one of its variables
     for move in moves:
         values = [assignment.value for command in move.way.commands for assignment in command.assignments]
-        touched.append(joiner.join([*move.written, joiner.join_expressions([*move.timing, *values])]))
+        one_that_is_read = joiner.join_expressions([*move.timing, *values])
+        touched.append(joiner.join([*move.written, one_that_is_read]))
     groups = defaultdict[int, Group](lambda: Group([], []))
     for variable in sorted(changing):
         groups[joiner.root_of(variable)].variables.append(variable)
@@ -176,6 +198,7 @@ class _Joiner:
         self._members: dict[Expression, int | None] = {}  # so that a shared formula is read only once
 
     def root_of(self, variable: int) -> int:
+        """The member that stands for a variable's set."""
         parents = self._parents
         while parents[variable] != variable:
             parents[variable] = parents[parents[variable]]
@@ -183,6 +206,7 @@ class _Joiner:
         return variable
 
     def join(self, variables: Iterable[int | None]) -> int | None:
+        """Merge the sets of these variables."""
         root = None
         for variable in variables:
             if variable is None:
@@ -194,6 +218,7 @@ class _Joiner:
         return root
 
     def join_expressions(self, expressions: Iterable[Expression]) -> int | None:
+        """Merge the sets of all changing variables that the expressions read."""
         return self.join([fold(expression, self._member_of, done=self._members) for expression in expressions])
 
     def _member_of(self, node: Expression, below: list[int | None]) -> int | None:

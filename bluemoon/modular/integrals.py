@@ -18,11 +18,11 @@ _EARLIEST = 1e-7  # of the fastest part's time for a move. Until then an integra
 _NEGLIGIBLE = 1e-13  # of the integral, for what is left out at either end
 _FIRST_OFFSETS = 2  # times in each octave, which give some five digits
 _MOST_OFFSETS = 128  # which resolve the failure of half of ten thousand parts
-_MOST_RETRIES = 8  # with an earlier beginning
+_MOST_RETRIES = 8  # with an earlier beginning, which go back over 56 powers of ten
 
 
 class Integrand(NamedTuple):
-    """Its `values` at one time, and a bound on the integral of any of them over all later times."""
+    """The `values` of an integrand at one time. `rest` bounds the integral of any of them over all later times."""
 
     values: np.ndarray
     rest: float
@@ -45,10 +45,14 @@ def integral(
     for _ in range(_MOST_RETRIES):
         rule = _Rule(ensemble, integrand, earliest, keeps_times=keeps_times)
         values, error = rule.refined(at_start, tolerance)
-        neglected = earliest * abs(integrand(ensemble.at(earliest).values).values - at_start)
+        at_earliest = integrand(ensemble.at(earliest).values).values
+        neglected = earliest * abs(at_earliest - at_start)
         if (neglected <= _NEGLIGIBLE * values + SMALLEST_NORMAL).all():
-            weights = np.array(rule.times) * rule.spacing
-            return Integral(Solution(values, error + 2 * _NEGLIGIBLE), weights, rule.distributions)
+            return Integral(
+                solution=Solution(values, error + 2 * _NEGLIGIBLE),
+                weights=np.array(rule.times) * rule.spacing,
+                distributions=rule.distributions,
+            )
         earliest *= _EARLIEST
     raise NotModular("the parts change on too many scales of time")
 
@@ -70,9 +74,11 @@ class _Rule:
 
     @property
     def spacing(self) -> float:
+        """The distance between two times, in their logarithm."""
         return math.log(2) / self._offsets
 
     def refined(self, at_start: np.ndarray, tolerance: float) -> Solution:
+        """Halve the spacing until the sum changes by no more than the `tolerance`. `at_start` is the integrand at 0."""
         total = self._over_octaves(0.0, at_start)
         while self._offsets < _MOST_OFFSETS:
             coarse = total * self.spacing
@@ -97,7 +103,8 @@ class _Rule:
             if self._keeps_times:
                 self.times.append(flow.time)
                 self.distributions.append(flow.now.copy())
-            if rest <= max(_NEGLIGIBLE * total.min(), SMALLEST_NORMAL) or not flow.now.any():
+            is_rest_negligible = rest <= max(_NEGLIGIBLE * total.min(), SMALLEST_NORMAL)
+            if is_rest_negligible or not flow.now.any():
                 self._error = max(self._error, flow.error)
                 return total
         raise NotModular("the integral over time does not end within the range of a double")

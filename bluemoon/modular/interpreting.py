@@ -43,28 +43,31 @@ def interpreted(model: CheckedModel, moves: Sequence[Move]) -> TinyChain | None:
 
 
 class _Explorer:
+    """A breadth-first search of the states in which no instant command is enabled."""
+
     def __init__(self, model: CheckedModel, moves: Sequence[Move]) -> None:
         self._variables = model.variables
         self._instant: list[Command] = []
         self._timed: list[Command] = []
         for move in moves:
-            is_instant = move.activity and move.activity.is_instant
-            (self._instant if is_instant else self._timed).extend(move.way.commands)
+            if move.activity and move.activity.is_instant:
+                self._instant.extend(move.way.commands)
+            else:
+                self._timed.extend(move.way.commands)
         self._work = 0
 
     def chain(self) -> TinyChain:
+        """Explore the chain. It raises _LeftToCompiler if that is too much work, or the model has a fault."""
         start = self._settled(tuple(variable.initial for variable in self._variables))
         states = list(start)
         numbers = {state: number for number, state in enumerate(states)}
         transitions = defaultdict[tuple[int, int], float](float)
         for source, state in enumerate(states):  # which grows meanwhile
-            for outcomes in self._enabled(self._timed, state):
-                for rate, successor in outcomes:
-                    for target, chance in self._settled(successor).items():
-                        if target not in numbers:
-                            numbers[target] = len(states)
-                            states.append(target)
-                        transitions[source, numbers[target]] += rate * chance
+            for target, rate in self._exits(state):
+                if target not in numbers:
+                    numbers[target] = len(states)
+                    states.append(target)
+                transitions[source, numbers[target]] += rate
         ends = np.array(list(transitions), np.int64).reshape(-1, 2)
         return TinyChain(
             numbers=np.array(states, np.int64),
@@ -73,6 +76,13 @@ class _Explorer:
             weights=np.array(list(transitions.values()), np.float64),
             start=np.array([start.get(state, 0.0) for state in states]),
         )
+
+    def _exits(self, state: _State) -> Iterator[tuple[_State, float]]:
+        """Each target of a timed command and of the instant ones that follow it, with its rate."""
+        for outcomes in self._enabled(self._timed, state):
+            for rate, successor in outcomes:
+                for target, chance in self._settled(successor).items():
+                    yield target, rate * chance
 
     def _settled(self, state: _State) -> dict[_State, float]:
         """Where the instant commands lead from a state. Of those that are enabled, the first fires."""
@@ -118,6 +128,7 @@ class _Explorer:
         self._count(len(known) + 1)
 
     def _count(self, work: int) -> None:
+        """Count some work, and give up if there has been too much."""
         self._work += work
         if self._work > MOST_WORK:
             raise _LeftToCompiler

@@ -24,7 +24,7 @@ from bluemoon.model.expressions import Expression, Literal, Lookup, Operation, R
 from bluemoon.model.operators import evaluate
 from bluemoon.model.slicing import sliced_automaton
 from bluemoon.modular.groups import Group, Move
-from bluemoon.modular.interpreting import MOST_WORK, interpreted
+from bluemoon.modular.interpreting import MOST_WORK, TinyChain, interpreted
 from bluemoon.support.monitor import Monitor
 
 TooLarge = Callable[[SizeEstimate], bool]
@@ -63,9 +63,11 @@ class Part:
         return self._values[expression]
 
     def _evaluated(self, expression: Expression) -> np.ndarray:
+        """Work out the `values`: by the interpreter if that is little work, or else by compiled code."""
         if isinstance(expression, Reading):
             return self.numbers[:, expression.variable].astype(np.float64)
-        if self.size * sum(1 for _ in walk(expression)) <= MOST_WORK:
+        nodes = sum(1 for _ in walk(expression))
+        if self.size * nodes <= MOST_WORK:
             return np.array([evaluate(expression, row) for row in self.numbers.tolist()], np.float64)
         layout = Layout(self.model.variables)
         return Evaluator(expression, layout)(layout.pack(self.numbers))
@@ -87,6 +89,7 @@ class PartMaker:
         done: dict[Expression, Expression] = {}
 
         def local(node: Expression, operands: list[Expression]) -> Expression:
+            """The shared node that stands for this one, over operands that are shared already."""
             if isinstance(node, Reading) and node.variable in positions:
                 position = positions[node.variable]
                 key: Hashable = Reading, node.type, position
@@ -97,20 +100,28 @@ class PartMaker:
             if isinstance(node, Literal):
                 return self._shared((Literal, node.type, node.value), lambda: node)
             assert isinstance(node, Operation | Lookup)
-            key = node.operator if isinstance(node, Operation) else node.table, node.type, *operands
+            function = node.operator if isinstance(node, Operation) else node.table
+            key = function, node.type, *operands
             return self._shared(key, lambda: replace(node, operands=tuple(operands)))
 
         return lambda expression: fold(expression, local, done=done)
 
     def _shared(self, key: Hashable, make: Callable[[], Expression]) -> Expression:
+        """The one node that has this key. It is made when it is first asked for."""
         if key not in self._nodes:
             self._nodes[key] = make()
         return self._nodes[key]
 
     def part_of(self, group: Group) -> Part:
+        """The part of a group. It is built only if no group that is alike has one yet."""
         self._monitor.tick(f"{len(self._parts):,} parts")
         variables = tuple(self._model.variables[position] for position in group.variables)
-        alone = CheckedModel("dtmc" if self._model.kind == "dtmc" else "ctmc", variables, names={}, labels={})
+        alone = CheckedModel(
+            kind="dtmc" if self._model.kind == "dtmc" else "ctmc",
+            variables=variables,
+            names={},
+            labels={},
+        )
         if self._model.automaton and not self._model.automaton.guards:
             return self._of_automaton(group, alone)
         moves = self._localised(group)
@@ -121,6 +132,7 @@ class PartMaker:
         return self._parts[key]
 
     def _localised(self, group: Group) -> list[Move]:
+        """The group's moves, written over its own variables alone."""
         local = self.localiser(group.variables)
         positions = {variable: position for position, variable in enumerate(group.variables)}
 
@@ -132,7 +144,13 @@ class PartMaker:
                 ]
                 updates.append(Update(local(update.weight), tuple(assignments)))
             objections = [old._replace(condition=local(old.condition)) for old in command.objections]
-            return Command(command.place, command.module, local(command.guard), tuple(updates), tuple(objections))
+            return Command(
+                place=command.place,
+                module=command.module,
+                guard=local(command.guard),
+                updates=tuple(updates),
+                objections=tuple(objections),
+            )
 
         moves = []
         for way, activity in group.moves:
@@ -143,28 +161,35 @@ class PartMaker:
         return moves
 
     def _built(self, alone: CheckedModel, moves: Sequence[Move]) -> Part:
+        """The part with these localised moves. `alone` is a model that has just the group's variables."""
         lives = [move.activity for move in moves if move.activity and not move.activity.is_instant]
-        small = interpreted(alone, moves)
+        tiny = interpreted(alone, moves)
         if lives:
-            (life, *_) = lives
-            if len(moves) > 1 or not small or len(small.numbers) != 2 or small.targets.tolist() != [1]:
+            life = lives[0]
+            if len(moves) > 1 or not tiny or not _is_one_step(tiny):
                 message = f"the {life.distribution} delay of '{life.name}' is tied to other changes"
                 raise NotModular(message, life.command.place)
-            return Part(alone, *small, life=life)
-        if small:
-            return Part(alone, *small)
+            return Part(alone, *tiny, life=life)
+        if tiny:
+            return Part(alone, *tiny)
 
         if any(move.activity for move in moves):
             activities = [move.activity or _as_activity(move.way.commands[0]) for move in moves]
-            return self._compiled(alone, with_activities(alone, activities), range(len(alone.variables)))
-        model = replace(alone, synchronisations=tuple(move.way for move in moves))
-        return self._compiled(alone, model, range(len(alone.variables)))
+            model = with_activities(alone, activities)
+        else:
+            model = replace(alone, synchronisations=tuple(move.way for move in moves))
+        return self._compiled(alone, model, columns=range(len(alone.variables)))
 
     def _of_automaton(self, group: Group, alone: CheckedModel) -> Part:
+        """The part of a group of an automaton, from the slice that reads its variables."""
         place = group.moves[0].way.commands[0].place
         readings = [reading(self._model, variable, place) for variable in group.variables]
-        # A chain has no clocks' flags, which nothing reads. Any column will do for them.
-        columns = [variable if self._model.variables[variable].is_declared else 0 for variable in group.variables]
+        columns = []
+        for variable in group.variables:
+            if self._model.variables[variable].is_declared:
+                columns.append(variable)
+            else:  # a clock's flag, which a chain lacks and nothing reads, so any column will do
+                columns.append(0)
         return self._compiled(alone, sliced_automaton(self._model, readings), columns)
 
     def _compiled(self, alone: CheckedModel, model: CheckedModel, columns: Sequence[int]) -> Part:
@@ -175,7 +200,7 @@ class PartMaker:
             raise NotModular("a module can block, which would stop the others too", place)
         matrix = chain.matrix
         sources = sources_of(matrix)
-        is_real = ~chain.deadlocks[sources]
+        is_real = ~chain.deadlocks[sources]  # the builder gives each deadlock a self-loop
         return Part(
             model=alone,
             numbers=chain.layout.unpack(chain.packed)[:, list(columns)],
@@ -186,6 +211,7 @@ class PartMaker:
         )
 
     def _chain_of(self, model: CheckedModel, name: str, place: Place) -> ExplicitChain:
+        """Build a model's chain. If that is too large, the refusal speaks of the variable with this `name`."""
         try:
             if model.automaton:
                 return markovian_chain(model, self._monitor, self._too_large)
@@ -194,17 +220,24 @@ class PartMaker:
             raise NotModular(f"the part that '{name}' belongs to has too many states", place) from None
 
 
+def _is_one_step(chain: TinyChain) -> bool:
+    """Whether a chain has two states, and no transition but one into the second."""
+    return len(chain.numbers) == 2 and chain.targets.tolist() == [1]
+
+
 def _signature(move: Move) -> Hashable:
     """What two localised moves have in common if they do the same."""
     commands = []
     for number, part in enumerate(move.way.parts):
         for command in part:
-            updates = tuple(
-                (update.weight, *((assignment.variable, assignment.value) for assignment in update.assignments))
-                for update in command.updates
-            )
-            commands.append((number, command.guard, updates))
-    delay = move.activity and (move.activity.distribution, *map(evaluate, move.activity.parameters))
+            updates = []
+            for update in command.updates:
+                assignments = [(assignment.variable, assignment.value) for assignment in update.assignments]
+                updates.append((update.weight, *assignments))
+            commands.append((number, command.guard, tuple(updates)))
+    delay = None
+    if move.activity:
+        delay = (move.activity.distribution, *map(evaluate, move.activity.parameters))
     return tuple(commands), delay
 
 
@@ -216,4 +249,9 @@ def _as_activity(command: Command) -> Activity:
         replace(update, weight=literal(rate / total, command.place))
         for update, rate in zip(command.updates, rates, strict=True)
     ]
-    return Activity("", replace(command, updates=tuple(updates)), "exponential", (literal(total, command.place),))
+    return Activity(
+        name="",
+        command=replace(command, updates=tuple(updates)),
+        distribution="exponential",
+        parameters=(literal(total, command.place),),
+    )

@@ -13,7 +13,7 @@ from bluemoon.model.operators import evaluate
 from bluemoon.model.quantities import LongRunReward, Quantity, RewardAt, RewardUntil, Share, Until
 from bluemoon.modular.integrals import Integrand, integral
 from bluemoon.modular.renewals import Asked, Cycles
-from bluemoon.modular.system import System
+from bluemoon.modular.system import FAILS, GAINS, HOLDS, LOSSES, System
 from bluemoon.numerical.solution import ROUNDING, SMALLEST_NORMAL, Solution, kept_positive, require_finite
 
 _WHAT_IT_GIVES = "it gives only S, R [ S ], values at one moment, and F and mean times of a goal that is never left"
@@ -39,38 +39,64 @@ def subject_of(quantity: Quantity, model: CheckedModel, place: Place) -> Express
         case Until(Literal(value=True), goal):
             return goal
         case RewardUntil(rewards, goal):
-            if model.kind == "dtmc" or rewards.transition_items or variables_of(state_reward(rewards, place)):
+            is_by_steps = model.kind == "dtmc" or rewards.transition_items
+            if is_by_steps or variables_of(state_reward(rewards, place)):
                 raise NotModular("it gives a reward until a goal only if that is a measure of continuous time", place)
             return goal
     raise NotModular(_WHAT_IT_GIVES, place)
 
 
 def value_of(quantity: Quantity, system: System, tolerance: float, place: Place) -> Value:
+    """The value of a quantity, given the system of its `subject_of`. It raises NotModular if there is none."""
     if isinstance(quantity, RewardUntil):
-        _require_never_left(system, place)
-        (time,), error = Cycles(system, tolerance).mean_time() if system.clock else _mean_time(system, tolerance)
-        rate = float(evaluate(state_reward(quantity.rewards, place)))
-        return _plain(time if time == math.inf else rate * time, error, system)
+        return _reward_until(quantity, system, tolerance, place)
     if isinstance(quantity, Until):
-        return _plain(*_probability(quantity, system, tolerance, place), system)
-
-    time = quantity.time if isinstance(quantity, RewardAt) else math.inf
+        probability, error = _probability(quantity, system, tolerance, place)
+        return _with_margin(probability, error, system)
     if isinstance(quantity, Share):
-        return _plain(*_side_at(system, time, 0, tolerance), system)
-    gains, losses = (_plain(*_side_at(system, time, side, tolerance), system) for side in range(2))
+        share, error = _side_at(system, math.inf, HOLDS, tolerance)
+        return _with_margin(share, error, system)
+    time = quantity.time if isinstance(quantity, RewardAt) else math.inf
+    return _reward_at(time, system, tolerance, place)
+
+
+def _reward_until(quantity: RewardUntil, system: System, tolerance: float, place: Place) -> Value:
+    """The reward that is gained at a constant rate until the goal holds."""
+    _require_never_left(system, place)
+    if system.clock:
+        (time,), error = Cycles(system, tolerance).mean_time()
+    else:
+        (time,), error = _mean_time(system, tolerance)
+    rate = float(evaluate(state_reward(quantity.rewards, place)))
+    if time == math.inf:  # even at the rate 0
+        return _with_margin(time, error, system)
+    return _with_margin(rate * time, error, system)
+
+
+def _reward_at(time: float, system: System, tolerance: float, place: Place) -> Value:
+    """The mean reward at a time, which may be infinite: the gains minus the losses."""
+    gains = _with_margin(*_side_at(system, time, GAINS, tolerance), system)
+    losses = _with_margin(*_side_at(system, time, LOSSES, tolerance), system)
     require_finite(np.array([gains.number, losses.number]))
-    if SMALLEST_NORMAL <= max(gains.number, losses.number) < SMALLEST_NORMAL * system.largest:
+    larger = max(gains.number, losses.number)
+    if SMALLEST_NORMAL <= larger < SMALLEST_NORMAL * system.largest:
         raise NotModular("the probabilities behind this reward are below the range of a double", place)
-    if not (gains.number and losses.number):
-        return gains if gains.number else losses._replace(number=-losses.number or 0.0)
-    margin = gains.margin + losses.margin + ROUNDING * (gains.number + losses.number)
-    return Value(gains.number - losses.number, max(gains.error, losses.error), margin)
+    if not gains.number:
+        return losses._replace(number=-losses.number or 0.0)  # and not -0.0
+    if not losses.number:
+        return gains
+    return Value(
+        number=gains.number - losses.number,
+        error=max(gains.error, losses.error),
+        margin=gains.margin + losses.margin + ROUNDING * (gains.number + losses.number),
+    )
 
 
-def _plain(number: float, error: float, system: System) -> Value:
-    """An error of the parts counts once for each group that shares a part."""
-    total = error * system.most_alike
-    return Value(float(number), total, total * abs(number) if total else 0.0)
+def _with_margin(number: float, error: float, system: System) -> Value:
+    """The value of a number whose parts have this relative error. That counts for each group that shares a part."""
+    total_error = error * system.most_alike
+    margin = total_error * abs(number) if total_error else 0.0  # an exact infinity has none
+    return Value(float(number), total_error, margin)
 
 
 def _side_at(system: System, time: float, side: int, tolerance: float) -> tuple[float, float]:
@@ -82,21 +108,26 @@ def _side_at(system: System, time: float, side: int, tolerance: float) -> tuple[
     if time == math.inf:
         sides, error = cycles.long_run()
         return sides[side], error
-    (value,), error = cycles.at(time, Asked.FAILS if side else Asked.HOLDS)
+    asked = Asked.HOLDS if side == HOLDS else Asked.FAILS
+    (value,), error = cycles.at(time, asked)
     return value, error
 
 
 def _probability(until: Until, system: System, tolerance: float, place: Place) -> tuple[float, float]:
+    """The probability of reaching the goal within a window of time or, if negated, of missing it; and its error."""
     window = until.window
-    side = int(until.negated)
-    if window.start != window.end:
+    side = FAILS if until.negated else HOLDS
+    is_one_moment = window.start == window.end
+    if not is_one_moment:
         _require_never_left(system, place)
-    if window.start == window.end or not system.clock:
+    if is_one_moment or not system.clock:
         value, error = _side_at(system, window.end, side, tolerance)
     elif window.end == math.inf:
-        value, error = Cycles(system, tolerance).ever()[side], 0.0
+        value = Cycles(system, tolerance).ever()[side]
+        error = 0.0
     elif window.start == 0:
-        (value,), error = Cycles(system, tolerance).at(window.end, Asked.AVOIDED if side else Asked.REACHED)
+        asked = Asked.AVOIDED if until.negated else Asked.REACHED
+        (value,), error = Cycles(system, tolerance).at(window.end, asked)
     else:
         raise NotModular("under renewals, a window of time must begin at 0", place)
     return min(value, 1.0), error
@@ -108,17 +139,20 @@ def _require_never_left(system: System, place: Place) -> None:
 
 
 def _mean_time(system: System, tolerance: float) -> Solution:
-    """The integral of the chance that the goal does not hold yet."""
+    """The mean time until the goal holds, as the integral of the chance that it does not hold yet."""
     ensemble = system.ensemble
     _, never = system.sides_under(ensemble.at(math.inf).values)
     _, at_start = system.sides_under(ensemble.start)
-    if never or not at_start:
-        return Solution(np.array([math.inf if never else 0.0]))
+    if never:
+        return Solution(np.array([math.inf]))
+    if not at_start:
+        return Solution(np.array([0.0]))
 
     def integrand(distribution: np.ndarray) -> Integrand:
         _, not_yet = system.sides_under(distribution)
         is_underflow = not_yet < math.ulp(0.0) / ROUNDING
-        return Integrand(np.array([not_yet]), 0.0 if is_underflow else not_yet * ensemble.horizon)
+        rest = 0.0 if is_underflow else not_yet * ensemble.horizon
+        return Integrand(np.array([not_yet]), rest)
 
     values, error = integral(ensemble, integrand, tolerance).solution
     require_finite(values)

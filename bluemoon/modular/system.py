@@ -24,6 +24,8 @@ from bluemoon.modular.parts import Part, PartMaker, TooLarge
 from bluemoon.numerical.solution import kept_positive
 from bluemoon.support.monitor import Monitor
 
+HOLDS, FAILS = range(2)  # the two sides of a formula
+GAINS, LOSSES = range(2)  # and those of a number
 _MOST_CLASSES = 4096  # of one group. A number with as many values takes their square to put into diagrams
 
 
@@ -62,13 +64,17 @@ class System:
         self._leaf_values: dict[Expression, np.ndarray] = {}
         self._classes_by_atoms: dict[tuple[object, ...], _Classes] = {}
         owners = Owners(split.groups)
-        is_formula = subject.type is Type.BOOL
-        self._terms = [Term(1.0, subject)] if is_formula else list(summands(subject, owners))
-        self.goal = Goal([term.expression for term in self._terms] or [literal(0.0, subject.place)], owners)
-        self._is_formula = is_formula
+        self._is_formula = subject.type is Type.BOOL
+        if self._is_formula:
+            self._terms = [Term(1.0, subject)]
+        else:
+            self._terms = list(summands(subject, owners))
+        roots = [term.expression for term in self._terms]
+        self.goal = Goal(roots or [literal(0.0, subject.place)], owners)
         self.clock = self._clock_of(split.renewal, subject) if split.renewal else None
-        # A DTMC's other parts could block.
-        needed = range(len(split.groups)) if model.kind == "dtmc" or split.is_whole else self.goal.atoms
+        # The parts that the goal does not read could block a DTMC, and they count towards the whole chain's size.
+        needs_all = model.kind == "dtmc" or split.is_whole
+        needed = range(len(split.groups)) if needs_all else self.goal.atoms
         self.parts = {number: self._maker.part_of(split.groups[number]) for number in needed}
 
     @property
@@ -83,8 +89,11 @@ class System:
 
     @cached_property
     def ensemble(self) -> Ensemble:
+        """The parts that the goal reads, and any clock."""
         parts = [self.parts[number] for number in self.goal.atoms]
-        return Ensemble([*parts, self.clock.part] if self.clock else parts, self.monitor)
+        if self.clock:
+            parts.append(self.clock.part)
+        return Ensemble(parts, self.monitor)
 
     def values_of(self, leaf: Expression) -> np.ndarray:
         """An atom's value in each state of its part, or the one value of a fixed expression."""
@@ -93,14 +102,17 @@ class System:
         return self._leaf_values[leaf]
 
     def _evaluated(self, leaf: Expression) -> np.ndarray:
+        """Work out `values_of` a leaf. It raises NotModular if one is undefined or not finite."""
         owner = self.goal.owners[leaf]
         try:
             if owner == FIXED:
-                values = np.array([evaluate(self._maker.localiser(())(leaf))], np.float64)
+                without_variables = self._maker.localiser(())
+                values = np.array([evaluate(without_variables(leaf))], np.float64)
             else:
                 if owner not in self._localisers:
                     self._localisers[owner] = self._maker.localiser(self.split.groups[owner].variables)
-                values = self.parts[owner].values(self._localisers[owner](leaf))
+                local_leaf = self._localisers[owner](leaf)
+                values = self.parts[owner].values(local_leaf)
         except ModelError as error:  # which the rest of the formula may guard against
             raise NotModular(f"this is undefined in some states: {error.message}", leaf.place) from None
         if leaf.type is Type.DOUBLE and not np.isfinite(values).all():
@@ -112,11 +124,12 @@ class System:
 
         def trend_of(leaf: Expression) -> Trend:
             values = self.values_of(leaf)
-            if self.goal.owners[leaf] == FIXED:
-                return Trend(False, False, values[0], values[0])
-            part = self.parts[self.goal.owners[leaf]]
+            owner = self.goal.owners[leaf]
+            if owner == FIXED:
+                return Trend(can_rise=False, can_fall=False, least=values[0], most=values[0])
+            part = self.parts[owner]
             changes = (values[part.targets] - values[part.sources]).tolist() or [0]
-            return Trend(max(changes) > 0, min(changes) < 0, values.min(), values.max())
+            return Trend(can_rise=max(changes) > 0, can_fall=min(changes) < 0, least=values.min(), most=values.max())
 
         return not can_be_left(self.goal, trend_of)
 
@@ -135,7 +148,8 @@ class System:
         rows = np.empty((FIRST_CLASS + masses.shape[1] + len(decisions), 2))
         found = np.empty((len(masses), len(wanted)))
         evaluate_rows(masses, self._class_ends, decisions, wanted, rows, found)
-        return kept_positive(found @ weights, (found > 0) @ (weights > 0))
+        is_positive = (found > 0) @ (weights > 0)
+        return kept_positive(found @ weights, is_positive)
 
     def sides_under(self, distribution: np.ndarray) -> np.ndarray:
         """The two `sides` under one distribution of the ensemble."""
@@ -151,7 +165,8 @@ class System:
             return None
         candidates = np.flatnonzero(sides[FIRST_CLASS : FIRST_CLASS + len(costs)] == 0)
         class_begins = np.append(0, self._class_ends)[:-1]
-        return Choice(classes=candidates[np.searchsorted(candidates, class_begins)], cost=cost)
+        first_of_each_group = candidates[np.searchsorted(candidates, class_begins)]
+        return Choice(classes=first_of_each_group, cost=cost)
 
     @cached_property
     def deciding_groups(self) -> set[int]:
@@ -172,6 +187,7 @@ class System:
 
     @property
     def _row_of_formula(self) -> int:
+        """The row whose probability is that of the formula."""
         (outcomes,) = self._diagram.outcomes
         return outcomes.get(1.0, FALSE)
 
@@ -179,16 +195,23 @@ class System:
     def largest(self) -> float:
         """A bound on either side, which is at least 1."""
         _, weights = self._outputs
-        return 1.0 if self._is_formula else max(float(weights.sum()), 1.0)
+        if self._is_formula:
+            return 1.0
+        return max(float(weights.sum()), 1.0)
 
     @cached_property
     def class_ranges(self) -> dict[int, range]:
         """Where the classes of each group stand in a line of masses."""
-        ends = self._class_ends.tolist()
-        return {group: range(begin, end) for group, begin, end in zip(self._classes, [0, *ends], ends, strict=False)}
+        ranges = {}
+        begin = 0
+        for group, end in zip(self._classes, self._class_ends.tolist(), strict=True):
+            ranges[group] = range(begin, end)
+            begin = end
+        return ranges
 
     @cached_property
     def _classes(self) -> dict[int, _Classes]:
+        """The classes of each group that the goal reads. All its atoms agree in the states of one class."""
         classes = {}
         for group, atoms in self.goal.atoms.items():
             columns = [self.values_of(atom) for atom in atoms]
@@ -204,6 +227,7 @@ class System:
 
     @cached_property
     def _class_ends(self) -> np.ndarray:
+        """Where the classes of each group end in a line of masses."""
         return np.cumsum([len(classes.examples) for classes in self._classes.values()], dtype=np.int64)
 
     @cached_property
@@ -215,9 +239,11 @@ class System:
             states = self.ensemble.states_of(self.parts[group])
             rows.append(self.class_ranges[group].start + classes.of_state)
             columns.append(np.arange(states.start, states.stop))
-        positions = np.concatenate(rows), np.concatenate(columns)
-        shape = sum(map(len, self.class_ranges.values())), self.ensemble.size
-        return sparse.csr_array((np.ones(len(positions[0])), positions), shape=shape)
+        all_rows = np.concatenate(rows)
+        all_columns = np.concatenate(columns)
+        class_count = sum(map(len, self.class_ranges.values()))
+        ones = np.ones(len(all_rows))
+        return sparse.csr_array((ones, (all_rows, all_columns)), shape=(class_count, self.ensemble.size))
 
     @cached_property
     def _diagram(self) -> Diagram:
@@ -235,32 +261,37 @@ class System:
         weights = []
         for term, outcomes in zip(self._terms, self._diagram.outcomes, strict=False):
             for value, row in outcomes.items():
-                amount = term.factor * value
                 rows.append(row)
-                weights.append((value, 1 - value) if self._is_formula else (max(amount, 0), max(-amount, 0)))
+                if self._is_formula:
+                    weights.append((value, 1 - value))
+                else:
+                    amount = term.factor * value
+                    weights.append((max(amount, 0), max(-amount, 0)))
         return np.array(rows, np.int64), np.array(weights, np.float64).reshape(-1, 2)
 
     def _clock_of(self, renewal: Renewal, subject: Expression) -> Clock:
+        """The part of a renewal's clock, with one more state that the renewal leads to."""
         group = renewal.clock
         command = renewal.command
         if not variables_of(subject).isdisjoint(group.variables):
             raise NotModular("the question is about a variable that times the renewal of all parts", subject.place)
         running = self._maker.part_of(group)
-        rates = running.values(
-            self._maker.localiser(group.variables)(operation("?", command.guard, *command.weights, 0))
-        )
+        local = self._maker.localiser(group.variables)
+        rate_where_enabled = operation("?", command.guard, *command.weights, 0)
+        rates = running.values(local(rate_where_enabled))
         if not (np.isfinite(rates) & (rates >= 0)).all():
             raise NotModular("the rate of the renewal is not valid in some states", command.place)
         ending = np.flatnonzero(rates)
         ended = running.size
         part = Part(
             model=running.model,
-            numbers=running.numbers[[*range(ended), 0]],
+            numbers=running.numbers[[*range(ended), 0]],  # nothing reads the variables in the added state
             sources=np.concatenate([running.sources, ending]),
             targets=np.concatenate([running.targets, np.full(len(ending), ended)]),
             weights=np.concatenate([running.weights, rates[ending]]),
             start=np.append(running.start, 0.0),
         )
-        if Ensemble([part], self.monitor).at(math.inf).values[:ended].any():
+        in_long_run = Ensemble([part], self.monitor).at(math.inf).values
+        if in_long_run[:ended].any():
             raise NotModular("the renewal of all parts may cease", command.place)
         return Clock(part, np.append(rates, 0.0))

@@ -52,7 +52,9 @@ class _Copies:
                 return np.asarray(self.truths[node.formula] == node.holds)
             assert isinstance(node, Compound)
             left, right = parts
-            return np.asarray(left & right if node.operator == "&" else left | right)
+            if node.operator == "&":
+                return np.asarray(left & right)
+            return np.asarray(left | right)
 
         return fold(formula, combine)
 
@@ -68,8 +70,10 @@ class LtlSolver:
         self._wanted = wanted
 
     def probability(self, formula: Expression) -> Solution:
+        """The probability of a formula in each state. It is 0 in those that are not wanted."""
         copies = self._unsplit(formula)
-        tolerance = self._tolerance / (_ERRORS_PER_SPLIT * len(list(nodes_with(_TEMPORAL, formula))) + 1)
+        most_splits = len(list(nodes_with(_TEMPORAL, formula)))
+        tolerance = self._tolerance / (_ERRORS_PER_SPLIT * most_splits + 1)
         error = 0.0
         while not (is_co_safe(formula) or is_co_safe(negated(formula))):
             operator = _obstacle_in(formula)
@@ -78,7 +82,9 @@ class LtlSolver:
             error += _ERRORS_PER_SPLIT * max(fails.error, holds.error)
 
         is_negated = not is_co_safe(formula)
-        product = self._product(copies, negated(formula) if is_negated else formula)
+        if is_negated:
+            formula = negated(formula)
+        product = self._product(copies, formula)
         everywhere = np.ones(product.chain.size, np.bool_)
         solver = Solver(product.chain, tolerance, self._monitor)
         solution = solver.until(everywhere, product.stages == ACCEPTED, Window(), is_negated, everywhere)
@@ -86,7 +92,7 @@ class LtlSolver:
         starts = copies.chain.initial
         of_starts = solution.values[product.chain.initial]
         shares = kept_positive(copies.weights[starts] * of_starts, of_starts > 0)
-        values = np.bincount(copies.originals[starts], shares, self._chain.size)
+        values = np.bincount(copies.originals[starts], weights=shares, minlength=self._chain.size)
         return Solution(np.minimum(values, 1.0), error + solution.error)
 
     def reward(self, rates: np.ndarray, formula: Expression) -> Solution:
@@ -112,6 +118,7 @@ class LtlSolver:
         return self._chain.mask_of(copies.originals[is_witness])
 
     def _unsplit(self, formula: Expression) -> _Copies:
+        """One copy of each state, with the masks of the formula's atoms."""
         chain = self._chain
         itself = np.arange(chain.size)
         return _Copies(
@@ -123,6 +130,7 @@ class LtlSolver:
         )
 
     def _product(self, copies: _Copies, formula: Expression) -> Product:
+        """The product of the copies with the DFA of a co-safe formula."""
         dfa = dfa_of(formula, self._monitor.tick)
         truths = [copies.truths[atom] for atom in dfa.atoms]
         return product_of(copies.chain, dfa, truths, copies.chain.initial, formula.place, self._monitor)
@@ -148,15 +156,20 @@ class LtlSolver:
         fairness = [mask[parents] for mask in copies.fairness]
         if operator.operator != "X":  # what an until has promised must come true at last
             until_holds = does_hold == (operator.operator == "U")
-            fairness.append(~until_holds | _as_until(operator, copies)[1][parents])
+            _, goal = _as_until(operator, copies)
+            fairness.append(~until_holds | goal[parents])
+        truths = {atom: mask[parents] for atom, mask in copies.truths.items()}
+        truths[name] = does_hold
+        kept_matrix = with_short_indices(matrix[kept][:, kept])
         split = _Copies(
-            chain=copies_of(chain, parents, with_short_indices(matrix[kept][:, kept]), np.flatnonzero(is_start[kept])),
+            chain=copies_of(chain, parents, kept_matrix, initial=np.flatnonzero(is_start[kept])),
             originals=copies.originals[parents],
             weights=kept_positive(copies.weights[parents] * chances[kept], chances[kept] > 0),
-            truths={atom: mask[parents] for atom, mask in copies.truths.items()} | {name: does_hold},
+            truths=truths,
             fairness=fairness,
         )
-        return split, with_replaced(formula, {operator: Atom(operator.place, Type.PATH, (), name, holds=True)})
+        stand_in = Atom(operator.place, Type.PATH, (), name, holds=True)
+        return split, with_replaced(formula, {operator: stand_in})
 
 
 def _obstacle_in(formula: Expression) -> Compound:
@@ -171,8 +184,12 @@ def _innermost(formula: Expression) -> Compound:
     """A temporal operator of the formula that has none below it."""
 
     def first_found(node: Expression, below: list[Compound | None]) -> Compound | None:
-        own = node if isinstance(node, Compound) and node.operator in _TEMPORAL else None
-        return next(filter(None, below), own)
+        for inner in below:
+            if inner:
+                return inner
+        if isinstance(node, Compound) and node.operator in _TEMPORAL:
+            return node
+        return None
 
     found = fold(formula, first_found)
     assert found
@@ -194,8 +211,11 @@ def _chances(operator: Compound, copies: _Copies, solver: Solver) -> tuple[Solut
         return solver.next(~goal), solver.next(goal)
     safe, goal = _as_until(operator, copies)
     everywhere = np.ones_like(goal)
-    missed, reached = (solver.until(safe, goal, Window(), is_negated, everywhere) for is_negated in (True, False))
-    return (missed, reached) if operator.operator == "U" else (reached, missed)
+    missed = solver.until(safe, goal, Window(), negated=True, wanted=everywhere)
+    reached = solver.until(safe, goal, Window(), negated=False, wanted=everywhere)
+    if operator.operator == "U":
+        return missed, reached
+    return reached, missed
 
 
 def _possibilities(operator: Compound, copies: _Copies) -> tuple[np.ndarray, np.ndarray]:
@@ -206,7 +226,10 @@ def _possibilities(operator: Compound, copies: _Copies) -> tuple[np.ndarray, np.
         return chain.matrix @ ~goal > 0, chain.matrix @ goal > 0
     safe, goal = _as_until(operator, copies)
     may_reach = reachable(chain.by_column, goal, through=safe)
-    return (~goal, may_reach) if operator.operator == "U" else (may_reach, ~goal)
+    may_miss = ~goal
+    if operator.operator == "U":
+        return may_miss, may_reach
+    return may_reach, may_miss
 
 
 def _split_matrix(copies: _Copies, operator: Compound, chances: np.ndarray, whole: ExplicitChain) -> sparse.csr_array:
@@ -215,7 +238,8 @@ def _split_matrix(copies: _Copies, operator: Compound, chances: np.ndarray, whol
     sources = sources_of(matrix)
     targets = matrix.indices
     require_room(whole, matrix.shape[0], 2 * matrix.nnz, operator.place)
-    steps = matrix.data / (matrix @ np.ones(matrix.shape[0]))[sources]
+    row_sums = matrix @ np.ones(matrix.shape[0])
+    steps = matrix.data / row_sums[sources]  # the probabilities of the embedded chain
     if operator.operator == "X":
         is_bound = np.zeros(matrix.nnz, np.bool_)
         next_truth = copies.states(operator.operands[0])[targets]
@@ -226,7 +250,7 @@ def _split_matrix(copies: _Copies, operator: Compound, chances: np.ndarray, whol
     rows = []
     columns = []
     weights = []
-    for before, after in itertools.product((0, 1), repeat=2):
+    for before, after in itertools.product((0, 1), repeat=2):  # the operator's truth in the source and in the target
         is_allowed = (chances[2 * sources + before] > 0) & (chances[2 * targets + after] > 0)
         if operator.operator == "X":
             is_allowed &= next_truth == before
@@ -237,7 +261,8 @@ def _split_matrix(copies: _Copies, operator: Compound, chances: np.ndarray, whol
         weights.append(steps[is_allowed] * SCALE * chances[columns[-1]])
     all_rows = np.concatenate(rows)
     all_weights = np.maximum(np.concatenate(weights), np.finfo(np.float64).smallest_normal)
-    probabilities = kept_positive(all_weights / np.bincount(all_rows, all_weights)[all_rows], all_weights > 0)
+    totals = np.bincount(all_rows, weights=all_weights)
+    probabilities = kept_positive(all_weights / totals[all_rows], all_weights > 0)
     entries = probabilities, (all_rows, np.concatenate(columns))
     return with_short_indices(sparse.csr_array(entries, shape=(len(chances), len(chances))))
 
@@ -248,7 +273,8 @@ def _have_fair_path(copies: _Copies) -> np.ndarray:
     matrix = chain.matrix
     component_of = components(matrix, np.ones(chain.size, np.bool_)).labels(chain.size)
     of_sources = component_of[sources_of(matrix)]
-    is_fair = np.bincount(of_sources[of_sources == component_of[matrix.indices]], minlength=chain.size) > 0
+    is_inner = of_sources == component_of[matrix.indices]
+    is_fair = np.bincount(of_sources[is_inner], minlength=chain.size) > 0  # so far, whether it has a cycle
     for mask in copies.fairness:
         is_fair &= np.bincount(component_of[mask], minlength=chain.size) > 0
     return reachable(chain.by_column, is_fair[component_of])
