@@ -56,7 +56,7 @@ _MOST_ODDS = 0.5  # of a mark, which is one in three steps
 _CLIMBS_PER_MARKED_RUN = 2.5
 _LONG_PILOT = 10  # times the usual work, from which particles cannot follow whole runs
 _SLOW_PATH = 1500  # steps. On shorter paths, the higher usual value has measured no better than the median
-_HIGH_USUAL = 0.98  # the quantile of the usual states' values, which plain runs still get to often enough
+_HIGH_USUAL = 0.85  # a quantile of the usual values. Plain runs get to a higher one too seldom for even launches
 _PHASES = 8  # of the time, in one of which the usual value is highest
 
 _FIRST_LESSON = 1500  # states, which is several for each parameter of a usual network

@@ -16,6 +16,7 @@ from bluemoon.modular.integrals import Integral, Integrand, integral
 from bluemoon.modular.system import FAILS, HOLDS, System
 from bluemoon.numerical.solution import SMALLEST_NORMAL, Solution, kept_positive
 from bluemoon.support.jit import kernel
+from bluemoon.support.limits import OPERATIONS_PER_CALL
 
 _NEGLIGIBLE = 1e-14  # of a cycle's chance of failure, for the chance of outlasting the ages that are looked at
 _FIRST_STEP = 0.5  # of the fastest time for a move. Coarser grids could agree, and all miss a brief phase of a part
@@ -23,7 +24,6 @@ _LEAST_STEPS = 8  # up to the time that is asked for, so that even a short time 
 _MOST_WORK = 6e9  # multiplications for one grid of times, which take some seconds
 _MOST_AGES = 10**5  # of one grid, each of which is a call from Python
 _MOST_TIMES = 2 * 10**7  # of one grid, which take 160 MB
-_WORK_PER_CALL = 10**7  # a few milliseconds, so that timeouts and Ctrl-C are prompt
 
 
 class Asked(Enum):
@@ -184,7 +184,7 @@ class Cycles:
             ending = ending * cycle.sides[:, FAILS]
         values = np.full(steps + 1, after_oldest_age)
         values[: ages + 1] = in_first_cycle
-        per_call = max(_WORK_PER_CALL // ages, 1)
+        per_call = max(OPERATIONS_PER_CALL // ages, 1)
         for begin in range(1, steps + 1, per_call):
             self._system.monitor.tick("solving the renewal equation")
             _add_later_cycles(ending, values, begin, min(begin + per_call, steps + 1))

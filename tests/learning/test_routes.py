@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 from networks import assert_right, line, parts
+from scipy import stats
 
 import bluemoon
 from bluemoon.importance.approaches import Approaches
@@ -170,3 +171,21 @@ def test_runs_that_go_a_long_way_round_beyond_a_barrier_are_counted(seed):
     query = "P=? [ calls>0 U a=0 & b=1 & c=43 ]"
     result = model.estimate(query, strategy="learnt", engine="onthefly", precision="10%", seed=seed)
     assert_right(result, float(model.solve(query)))
+
+
+@pytest.mark.long
+def test_a_slow_total_of_fast_species_gets_even_launches():
+    model = bluemoon.loads("""ctmc module cell
+        a : int init 0; b : int init 0; c : int init 0; d : int init 0; e : int init 0;
+        [] true -> 4.62 : (a'=a+1);
+        [] a>0 -> 0.704*a : (a'=a-1) & (b'=b+1);
+        [] b>0 -> 0.234*b : (b'=b-1) & (a'=a+1);
+        [] b>0 -> 0.861*b : (b'=b-1) & (c'=c+1);
+        [] c>0 -> 0.378*c : (c'=c-1) & (b'=b+1);
+        [] c>0 -> 29.7*c : (c'=c-1) & (d'=d+1);
+        [] d>0 -> 18.8*d : (d'=d-1) & (c'=c+1);
+        [] d>0 -> 1.25*d : (d'=d-1) & (e'=e+1);
+        [] e>0 -> 0.756*e : (e'=e-1);
+        endmodule""")
+    # All that comes in leaves through the last species, whose count is Poisson in the long run.
+    assert_right(model.estimate("S=? [ e>=38 ]", seed=101), stats.poisson.sf(37, 4.62 / 0.756))
