@@ -154,6 +154,7 @@ class _ItemSum:
             term = Evaluator(self._term(item), self._layout, [self._action])
             if not np.isfinite(term(state[None], [np.array([action])])).all():
                 culprit = item
+                break
         where = self._layout.describe(state)
         raise ModelError(f"the reward {reward:g} is not finite in the state {where}", culprit.place)
 

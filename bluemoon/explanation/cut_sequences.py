@@ -16,7 +16,7 @@ _MOST_NAMED = 12  # events of one cut set, which fill a line
 
 
 class Cut(NamedTuple):
-    """Some `events`, which lie in these `groups`. They fail the top by bringing each group into one of the `classes`."""
+    """Some `events` of these `groups`. They fail the top by bringing each group into one of the `classes`."""
 
     events: frozenset[str]
     groups: list[int]

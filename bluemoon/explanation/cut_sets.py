@@ -16,7 +16,7 @@ import numpy as np
 
 from bluemoon.explanation.cut_sequences import Cut, route_of
 from bluemoon.explanation.paths import Unexplainable
-from bluemoon.explanation.tree_snapshot import Snapshot
+from bluemoon.explanation.tree_snapshot import Snapshot, without_rounding
 from bluemoon.values import Route
 
 _SHOWN = 8  # cut sets, unless the user asks for a number. They fit on a screen beside the events
@@ -57,11 +57,7 @@ def cut_sets(snapshot: Snapshot, wanted: int | None) -> list[Route]:
     cuts = [cut for cut in cheapest if cut.events]
     joints = snapshot.joint(snapshot.all_failed(cut.events) for cut in cuts)
     shares = [min(float(with_top) / snapshot.top, 1.0) for with_top, _ in joints]
-
-    def rank(number: int) -> float:
-        return -float(f"{shares[number]:.9e}")  # so that rounding does not shuffle like sets
-
-    ranked = sorted(range(len(cuts)), key=rank)[:wanted]
+    ranked = sorted(range(len(cuts)), key=lambda number: -without_rounding(shares[number]))[:wanted]
     return [route_of(snapshot, cuts[number], shares[number]) for number in ranked if shares[number] > 0]
 
 

@@ -84,7 +84,7 @@ class Snapshot:
             birnbaum = _difference(failed, working) if can_matter else 0.0
             share = None if birnbaum is None else min(probability * birnbaum / self.top, 1.0)
             found.append(EventImportance(name, probability, share, birnbaum, name in self.single_points))
-        return sorted(found, key=lambda event: -(event.fussell_vesely or 0.0))
+        return sorted(found, key=lambda event: -without_rounding(event.fussell_vesely or 0.0))
 
     @cached_property
     def single_points(self) -> set[str]:
@@ -124,6 +124,11 @@ class Snapshot:
                     own_weights *= of_states.sum(axis=1)
             sides = self.system.sides(all_masses.reshape(all_weights.size, -1)).reshape(len(batch), -1, 2)
             yield from (all_weights[:, :, None] * sides).sum(axis=1)
+
+
+def without_rounding(share: float) -> float:
+    """A share to nine digits, so that rounding does not shuffle like events or sets when they are sorted."""
+    return float(f"{share:.8e}")
 
 
 def _mixture(system: System, time: float) -> tuple[np.ndarray, np.ndarray]:

@@ -55,7 +55,7 @@ def evaluate_rows(
 
 @inlined
 def _price_classes(costs: np.ndarray, ends: np.ndarray, rows: np.ndarray) -> float:
-    """Give the row of each class what it costs extra to hold and to fail. Returns the sum of the groups' least costs."""
+    """Give the row of each class what it costs extra to hold and to fail. Returns the least cost of any choice."""
     total = 0.0
     begin = 0
     for end in ends:
