@@ -68,7 +68,8 @@ def method_to_sample(problem: Problem, context: Context) -> Setup:
     if not settings.leaves_method_open:
         return tune_splitting(problem, context)
 
-    if not may_learn:
+    # Each barrier doubles the routes. Particles can drop one and still look even, while a sketch steers towards all.
+    if not may_learn or problem.has_barriers:
         choice = _by_approximation(problem, context, may_learn=False)
     elif _quickly_sees_gain(problem, context):
         choice = _by_approximation_unless_dear(problem, context)

@@ -80,6 +80,7 @@ class ChainProblem:
 
     automatic: tuple[str, ...] = ("bfs", "sweeps", "likely")
     is_hard_to_learn = False
+    has_barriers = False
 
     def __init__(
         self,

@@ -477,6 +477,10 @@ class ModelProblem:
     def is_hard_to_learn(self) -> bool:
         return bool(self.features and self.features.hints)
 
+    @property
+    def has_barriers(self) -> bool:
+        return bool(self.features and self.features.has_barriers)
+
     def dynamics(self, by_branches: bool, monitor: Monitor) -> list[Dynamics]:
         if by_branches not in self._memo.dynamics:
             goal = self._goal_to_learn(monitor)

@@ -72,6 +72,10 @@ class Problem(Posed, Protocol):
     def is_hard_to_learn(self) -> bool:
         """Whether parts act together through a rate. A learnt function can then underrate some of many like routes."""
 
+    @property
+    def has_barriers(self) -> bool:
+        """Whether several rates each jump by a rare combination of parts, which learning is apt to overlook."""
+
     def dynamics(self, by_branches: bool, monitor: Monitor) -> list[Dynamics]:
         """What a value function is learnt from: for the whole goal or, if that helps, for each of its branches."""
 

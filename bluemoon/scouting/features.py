@@ -52,6 +52,7 @@ class Features(NamedTuple):
     is_crowded: bool = False  # whether many variables matter together, so that only joint features are of use
     is_beyond_tables: bool = False  # whether, moreover, those are plainly too many
     hints: Sequence[Expression] = ()  # sizes for a learnt function to be told of
+    has_barriers: bool = False  # whether several rates each jump by a rare combination of parts, and little else moves
 
 
 class _Feature(NamedTuple):
@@ -84,15 +85,18 @@ def features_of(
     uneven = [size for size in size_values if parts.bear_unevenly_on(size)]
     counts = len(finder.approaches.writers) - len(parts.all)
     are_many_changed = sum(map(parts.share_changed, parts.all)) > _MOST_MOVING
+    is_crowded = counts > _MOST_MOVING or are_many_changed
+    jumps = finder.jumps()
     return Features(
         level=operation("?", goal, operation("-", -1.0, progress), progress),
         others=others,
         fewer=fewer if len(fewer) < len(others) else None,
         leading=len(sizes) + len(inner) + switches if sizes else 0,
         is_uneven=bool(uneven),
-        is_crowded=counts > _MOST_MOVING or are_many_changed,
+        is_crowded=is_crowded,
         is_beyond_tables=are_many_changed and len(parts.all) > _MOST_PARTS and len(others) > _MOST_JOINT,
-        hints=_hints(size_values + finder.jumps(read), uneven, goal),
+        hints=_hints(size_values + jumps, uneven, goal),
+        has_barriers=len(set(map(variables_of, jumps))) > 1 and not is_crowded,
     )
 
 
@@ -288,20 +292,17 @@ class _Finder:
 
     def sizes(self, formulas: list[Expression]) -> list[_Feature]:
         """The sizes of the rates and values that several parts make up together, since those need not count alike."""
-        factors = filter(self._has_seldom_parts, self._factors(formulas))
+        factors = filter(self._has_seldom_parts, self._factors(self._values(formulas)))
         sizes = self._merged(list(map(_size_of, factors)), "max", _MOST_SINGLE)
         return [_Feature(size, len(self._distances.variables(size)), is_size=True) for size in sizes]
 
-    def jumps(self, formulas: list[Expression]) -> list[Expression]:
-        """The sizes of the other factors that jump once several parts have changed.
-
-        Each of those parts may change often, and their combination still be too rare for pilots to meet.
-        """
+    def jumps(self) -> list[Expression]:
+        """The sizes of the rates that jump once several parts have changed, which they seldom have together."""
         jumps = []
-        for factor in self._factors(formulas):
-            if len(self._parts_in(factor)) < 2 or self._has_seldom_parts(factor):
-                continue
-            if self._far_conditions(_choices_in([factor])):
+        for factor in self._factors([update.weight for update in updates_of(self._ways)]):
+            shares = sorted(map(self.parts.share_changed, self._parts_in(factor)))
+            is_seldom_together = len(shares) > 1 and shares[0] * shares[1] < _SELDOM
+            if is_seldom_together and self._far_conditions(_choices_in([factor])):
                 jumps.append(_size_of(factor))
         return jumps
 
@@ -319,9 +320,9 @@ class _Finder:
         shapes = {self._distances.shape(feature.value) for feature in unwanted}
         return [feature for feature in features if self._distances.shape(feature.value) not in shapes]
 
-    def _factors(self, formulas: list[Expression]) -> list[Expression]:
-        """The factors of all rates and other numbers. Like ones come once."""
-        numbers = [value for value in self._values(formulas) if value.type is not Type.BOOL]
+    def _factors(self, values: list[Expression]) -> list[Expression]:
+        """The factors of the numbers among these values. Like ones come once."""
+        numbers = [value for value in values if value.type is not Type.BOOL]
         factors = {self._distances.shape(factor): factor for number in numbers for factor in _factors_of(number)}
         return list(factors.values())
 

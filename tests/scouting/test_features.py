@@ -94,6 +94,19 @@ def test_the_way_to_a_condition_inside_a_rate_is_a_leading_feature():
     assert none_down != with_one_down(found, 0, 8) == with_one_down(found, 3, 8) != with_one_down(found, 4, 8)
 
 
+@pytest.mark.parametrize(("count", "has_barriers"), [(1, False), (2, True)])
+def test_several_rates_that_jump_are_barriers(count, has_barriers):
+    assert features(barriers(count, 3, needed=2), "stage", count + 1).has_barriers == has_barriers
+
+
+def test_barriers_are_not_left_to_particles_however_dear_the_sketch_is(monkeypatch):
+    monkeypatch.setattr("bluemoon.engines.method_choice._DEAR_WORK", 0)
+    monkeypatch.setattr("bluemoon.engines.method_choice.tune_particles", lambda *_, **__: pytest.fail("it learns"))
+    model = barriers(3, 3, needed=2)
+    result = model.estimate("S=? [ stage=4 ]", engine="onthefly", seed=1)
+    assert_right(result, float(model.solve("S=? [ stage=4 ]")))
+
+
 @pytest.mark.long
 def test_more_barriers_than_a_sketch_of_all_features_can_join():
     some_down = 1 - (1 + 2e-4) ** -5
