@@ -91,7 +91,10 @@ class Helpers:
         assert process.stdin and process.stdout
         with contextlib.suppress(OSError), process:
             answer = process.stdout.readline()  # which says that it has started
-            while answer and (task := self._take()):
+            while answer:
+                task = self._take()
+                if not task:
+                    return
                 try:
                     process.stdin.write(json.dumps(task) + "\n")
                     process.stdin.flush()
@@ -156,7 +159,8 @@ class _Ahead:
 
     def note_ready(self, specialisation: Specialisation) -> None:
         self.ready[specialisation] = None
-        if helpers := self._helpers:
+        helpers = self._helpers
+        if helpers:
             helpers.withdraw(specialisation)
 
     def _started(self) -> Helpers | None:
