@@ -339,7 +339,9 @@ class _Loop:
         """What the samples are likely to have missed. A move is heavy if it adds more than so many mean samples."""
         setup = self._setup
         if setup.learning:
-            return max(setup.learning.blind_spot, self._shortfall(tally), key=lambda spot: spot.size)
+            known = setup.learning.blind_spot
+            larger = max(known, self._shortfall(tally), key=lambda spot: spot.size)
+            return larger._replace(cause=known.cause or larger.cause)  # since only the former can name the route
         heavy_runs = heavy_samples * (setup.sampler.effort or 1)
         return self._problem.blind_spot(setup.sampler, tally, heavy_runs, self._context)
 

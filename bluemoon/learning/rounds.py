@@ -61,6 +61,7 @@ _PHASES = 8  # of the time, in one of which the usual value is highest
 
 _FIRST_LESSON = 1500  # states, which is several for each parameter of a usual network
 _LESSON_GROWTH = 1.6  # in each round on a settled route, where it is the noise of few states that keeps the fit poor
+_USUAL_IN_LESSON = 100  # states, which show any tenth of them and are a small part of a lesson
 _UNSTEERED_SIZE = 12  # particles, which add little to a round's work
 _MOST_UNSTEERED = 0.3  # of a lesson for their states, although a plateau is often the longer part of a path
 _LEAST_PLATEAU = 0.2  # of a path. The last few steps to any goal need no steering, and are learnt with the rest
@@ -276,7 +277,9 @@ class Rounds:
         if plateau:
             selection = selection.with_states_of(plateau, self._states_for(plateau))
         aftermath = self._aftermath(selection.with_targets)
-        particles = np.vstack([selection.with_targets, aftermath, selection.without_targets])
+        # Pilots avoid the usual states that a function underrates, so only those of plain runs can correct it there.
+        usual = thinned(self.census.usual, _USUAL_IN_LESSON)
+        particles = np.vstack([selection.with_targets, aftermath, usual, selection.without_targets])
         equations = equations_at(self.dynamics, self.workspace, particles)
         most_targets = (equations.count_of_states + 1) // 2
         return Lesson(

@@ -40,6 +40,7 @@ _MOST_CAUTION = 30.0  # at which only a line is left to fit
 _SHORTFALL = 3  # times a candidate's gain, for the value. Such a network misses much, however even it looks
 _SHORT_OF_MEAN = 1.5  # the same for the mean gain, which is less where a few lucky pilots set the value
 _SIGNIFICANT = 2.5  # standard errors. To be wrong about that costs only some work
+_NEWER = 1.3  # times the work of sampling with an older network, up to which a newer one is still preferred
 
 
 class Trainer:
@@ -190,8 +191,8 @@ class Trainer:
         pool = self.rounds.pool
         enough = min(pool.rough_value / _SHORTFALL, pool.mean_gain / _SHORT_OF_MEAN)
         if new.gain >= enough:
-            is_as_cheap = new.work <= old.work
-            if old.gain < enough or is_as_cheap or _gains_clearly_more(new, old):
+            is_about_as_cheap = new.work <= _NEWER * old.work
+            if old.gain < enough or is_about_as_cheap or _gains_clearly_more(new, old):
                 self.best = new
         elif old.gain < enough:  # both miss much, so neither's spread can be trusted
             lesser_evil = new if new.gain > old.gain else old

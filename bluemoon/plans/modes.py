@@ -268,6 +268,7 @@ class Modes:
         return None
 
     def _suspects_in_sketch(self, run: ModelProblem) -> list[Suspect]:
+        """The states of the runs' sketch that may lie in a mode: the slowest, or some where clocks start afresh."""
         slowest = slow_state(run, self._monitor)
         if slowest:
             return [slowest]
