@@ -28,6 +28,7 @@ HOSTILE = {
     "long outages": hostile.long_outage,
     "large among like": hostile.large_among_like,
     "barriers": hostile.barriers,
+    "steps back": hostile.steps_back,
     "late phases": hostile.late_phase,
     "bursty hops": hostile.bursty_hops,
     "extreme rates": hostile.extreme_rates,

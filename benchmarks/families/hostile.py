@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+from scipy import linalg
 
 from benchmarks.families.cases import Known, one_module, rounded, solved, spread, total
 from benchmarks.families.systems import part
@@ -164,6 +165,36 @@ def barriers(generator: np.random.Generator) -> Known:
     # A demand is so brief that the parts stand still meanwhile, to within 1e-3.
     model = one_module("ctmc", [f"stage : [0..{count + 1}];"], commands, *parts)
     return Known(model, f"S=? [ stage={count + 1} ]", exact, "onthefly")
+
+
+def steps_back(generator: np.random.Generator) -> Known:
+    """Many jobs must wait at once while none is served. A job that is served anyway can come back in time."""
+    count = int(generator.integers(12, 25))
+    needed = count - int(generator.integers(0, 3))
+    deadline = rounded(generator.uniform(0.5, 4))
+    declarations, commands = [], []
+    # The chances of so many waiting jobs, and none in service.
+    in_long_run = np.ones(1)
+    at_deadline = np.ones(1)
+    for job in range(count):
+        asking, starting, finishing = spread(generator, 0.5, 3, 3)
+        declarations += [f"idle{job} : [0..1] init 1;", f"waits{job} : [0..1];", f"served{job} : [0..1];"]
+        commands += [
+            f"[] idle{job}=1 -> {asking} : (idle{job}'=0) & (waits{job}'=1);",
+            f"[] waits{job}=1 -> {starting} : (waits{job}'=0) & (served{job}'=1);",
+            f"[] served{job}=1 -> {finishing} : (served{job}'=0) & (idle{job}'=1);",
+        ]
+        rates = np.array([asking, starting, finishing])
+        cycle = np.roll(np.diag(rates), 1, axis=1) - np.diag(rates)
+        in_long_run = np.convolve(in_long_run, (1 / rates / (1 / rates).sum())[:2])
+        at_deadline = np.convolve(at_deadline, linalg.expm(cycle * deadline)[0, :2])
+
+    none_served = " & ".join(f"served{job}=0" for job in range(count))
+    goal = f"{total(f'waits{job}' for job in range(count))}>={needed} & {none_served}"
+    model = one_module("ctmc", declarations, commands)
+    if generator.random() < 0.5:
+        return Known(model, f"S=? [ {goal} ]", in_long_run[needed:].sum(), "onthefly")
+    return Known(model, f"P=? [ F[{deadline},{deadline}] {goal} ]", at_deadline[needed:].sum(), "onthefly")
 
 
 def late_phase(generator: np.random.Generator) -> Known:

@@ -43,6 +43,7 @@ class Structure(NamedTuple):
 
     conditions: list[Condition]
     nodes: np.ndarray
+    incoherent: frozenset[int]  # the numbers of the conditions that can stand in the goal's way by holding
 
 
 def structure_of(goal: Expression, model: CheckedModel, start: Sequence[int]) -> Structure | None:
@@ -127,10 +128,10 @@ class _Builder:
 
         try:
             diagram = fold(formula, combine, parts_of)
+            if 2 < diagram.node_count() <= _MOST_NODES:
+                return _listed(diagram, order, manager)
         except DDMemoryError:
             return None
-        if 2 < diagram.node_count() <= _MOST_NODES:
-            return Structure(order, _listed(diagram, manager))
         return None
 
     def _of_vote(self, vote: Vote, parts: list[BDDFunction], manager: BDDManager) -> BDDFunction:
@@ -154,11 +155,14 @@ class _Builder:
         return when_total.get(needed, manager.false())
 
 
-def _listed(diagram: BDDFunction, manager: BDDManager) -> np.ndarray:
-    """List the diagram's nodes as `Structure` has them, each after those that it leads to."""
+def _listed(diagram: BDDFunction, conditions: list[Condition], manager: BDDManager) -> Structure:
+    """List the diagram's nodes, each after those that it leads to."""
     numbers = {manager.false(): FALSE, manager.true(): TRUE}
     rows = [(0, FALSE, FALSE), (0, TRUE, TRUE)]
+    incoherent = set()
     for node, condition, if_so, if_not in decisions_of(diagram, numbers):
         numbers[node] = len(rows)
         rows.append((condition, numbers[if_so], numbers[if_not]))
-    return np.array(rows, np.int64)
+        if not if_not.imp(if_so).valid():
+            incoherent.add(condition)
+    return Structure(conditions, nodes=np.array(rows, np.int64), incoherent=frozenset(incoherent))

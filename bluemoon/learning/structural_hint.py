@@ -1,10 +1,12 @@
 """A hint for goals such as connectivity, whose formula says little of how many failures are still needed.
 
 It is minus the logarithm of the goal's chance, if the conditions that hold stay so, and each other one comes true by
-itself. For independent parts that is nearly the value itself, and it knows every cut set, however many there are.
+itself. For independent parts that is nearly the value itself, and it knows every cut set, however many there are. A
+condition that can stand in the goal's way may also cease to hold, or the goal would seem out of reach while it does.
 
 The chance is worked out on the goal's decision diagram for a particle's own state, which is the *base*. For the targets
-of its moves it follows from the derivatives at the base, which are the Birnbaum importances of the conditions.
+of its moves it follows from the derivatives at the base, which are the Birnbaum importances of the conditions. Only a
+move that changes several conditions needs a pass over the diagram.
 """
 
 import math
@@ -29,7 +31,7 @@ from bluemoon.compiler.routine import Routine
 from bluemoon.compiler.successors import SuccessorFunction
 from bluemoon.importance.structure import TRUE, Condition, Structure
 from bluemoon.learning.stencils import DISTANCE, OWN_STATE
-from bluemoon.support.jit import inlined, kernel
+from bluemoon.support.jit import inlined, kernel, subroutine
 from bluemoon.support.limits import TINY
 
 # The probe's memory has a head, a row for each condition, a row for each node, the words of the base, for each of their
@@ -43,21 +45,23 @@ _INNER, _INNER_MEMORY, _WORDS, _CONDITIONS, _NODES, _BASE_CHANCE, _HEAD = range(
 #   WORD, SHIFT, MASK  where its variable lies in a state
 #   VALUES             a bit for each packed value at which it holds
 #   PRIOR              its chance while it does not hold
-#   CHANCE             its chance at the base
-#   SLOPE              the derivative of the goal's chance by that
+#   KEPT               its chance while it holds
+#   CHANCE             its chance in the state of the last pass up
+#   SLOPE              the derivative of the goal's chance by its chance, at the base
 #   NEXT               another condition on the same variable
-_WORD, _SHIFT, _MASK, _VALUES, _PRIOR, _CHANCE, _SLOPE, _NEXT, _CONDITION_WIDTH = range(9)
+_WORD, _SHIFT, _MASK, _VALUES, _PRIOR, _KEPT, _CHANCE, _SLOPE, _NEXT, _CONDITION_WIDTH = range(10)
 _NONE = -1  # in place of a condition's number
 
 # The row of a node:
 #   CONDITION   the one that it tests
 #   HIGH, LOW   the nodes to go on to if that holds, and if not
-#   BELOW       the chance of the goal from here on
+#   BELOW       the chance of the goal from here on, in the state of the last pass up
 #   ABOVE       the chance of getting here from the root
 _CONDITION, _HIGH, _LOW, _BELOW, _ABOVE, _NODE_WIDTH = range(6)
 
 _LEAST_PRIOR = 1e-12  # with less, a repair would cancel all digits
 _MOST_PRIOR = 0.5  # with more, a failure would look like no progress
+_UNDONE = 0.01  # the chance that a condition ceases to hold, if the goal may need that. With more, learning is slower
 _UNKNOWN_PRIOR = 1e-3  # of a condition that no single part brings about
 
 
@@ -89,25 +93,28 @@ def _add_to(row: Pointer, column: int, amount: float) -> None:
 
 @inlined
 def _chance_in(state: Pointer, condition: Pointer) -> float:
-    """Return the chance of a condition as seen from a state, which is 1 if it holds there."""
+    """Return the chance of a condition as seen from a state."""
     value = (state[condition[_WORD]] >> condition[_SHIFT]) & condition[_MASK]
     holds = (condition[_VALUES] >> value) & 1
-    return 1.0 if holds else as_double(condition[_PRIOR])
+    return as_double(condition[_KEPT if holds else _PRIOR])
 
 
-@inlined
-def _pass_up(memory: Pointer) -> None:
-    """Find the goal's chance below each node from the leaves up, and clear the chances above for the pass down."""
+@subroutine
+def _pass_up(state: Pointer, memory: Pointer) -> float:
+    """Find the goal's chance below each node from the leaves up, and return that at the root."""
     nodes = _nodes_of(memory)
     root = memory[_NODES] - 1
+    for number in range(memory[_CONDITIONS]):
+        condition = _condition_at(memory, number)
+        condition[_CHANCE] = as_word(_chance_in(state, condition))
     for number in range(TRUE + 1, root + 1):
         node = _node_at(nodes, number)
         chance = as_double(_condition_at(memory, node[_CONDITION])[_CHANCE])
         if_true = as_double(_node_at(nodes, node[_HIGH])[_BELOW])
         if_false = as_double(_node_at(nodes, node[_LOW])[_BELOW])
         node[_BELOW] = as_word(chance * if_true + (1 - chance) * if_false)
-        node[_ABOVE] = as_word(1.0 if number == root else 0.0)
-    memory[_BASE_CHANCE] = _node_at(nodes, root)[_BELOW]
+        node[_ABOVE] = as_word(1.0 if number == root else 0.0)  # ready for a pass down
+    return as_double(_node_at(nodes, root)[_BELOW])
 
 
 @inlined
@@ -135,20 +142,19 @@ def _rebase(state: Pointer, memory: Pointer) -> None:
     """Make this state the base, and work out the goal's chance and its slopes there."""
     copy_words(state, _base_of(memory), memory[_WORDS])
     for number in range(memory[_CONDITIONS]):
-        condition = _condition_at(memory, number)
-        condition[_CHANCE] = as_word(_chance_in(state, condition))
-        condition[_SLOPE] = as_word(0.0)
-    _pass_up(memory)
+        _condition_at(memory, number)[_SLOPE] = as_word(0.0)
+    memory[_BASE_CHANCE] = as_word(_pass_up(state, memory))
     _pass_down(memory)
 
 
 @inlined
 def _chance_of_goal(state: Pointer, memory: Pointer) -> float:
-    """Return the goal's chance in a state, by the slopes at the base. It is exact if at most one condition differs."""
+    """Return the goal's chance in a state. If at most one condition differs from the base, its slope gives that."""
     base = _base_of(memory)
     first_conditions = beyond(base, memory[_WORDS])
-    at_base = max(as_double(memory[_BASE_CHANCE]), TINY)
+    at_base = as_double(memory[_BASE_CHANCE])
     chance = at_base
+    differences = 0
     for word in range(memory[_WORDS]):
         changed = state[word] ^ base[word]
         while changed:
@@ -156,11 +162,15 @@ def _chance_of_goal(state: Pointer, memory: Pointer) -> float:
             changed &= changed - 1  # clears that lowest bit
             while number != _NONE:
                 condition = _condition_at(memory, number)
-                change = _chance_in(state, condition) - as_double(condition[_CHANCE])
-                factor = 1 + change * as_double(condition[_SLOPE]) / at_base
-                chance *= max(factor, as_double(condition[_PRIOR]))
+                change = _chance_in(state, condition) - _chance_in(base, condition)
+                if change:
+                    differences += 1
+                    against_rounding = at_base * min(as_double(condition[_PRIOR]), _UNDONE)
+                    chance = max(at_base + change * as_double(condition[_SLOPE]), against_rounding)
                 changed &= ~(condition[_MASK] << condition[_SHIFT])  # the variable's other bits are done with too
                 number = condition[_NEXT]
+    if differences > 1:
+        return _pass_up(state, memory)
     return chance
 
 
@@ -197,7 +207,7 @@ class StructuralProbe:
 
         room = function.ample_buffer()
         priors = [_prior(condition, function, room, start, time) for condition in structure.conditions]
-        conditions, first_conditions = _tables_of_conditions(structure.conditions, priors, layout)
+        conditions, first_conditions = _tables_of_conditions(structure, priors, layout)
 
         nodes = np.zeros((len(structure.nodes), _NODE_WIDTH), np.int64)
         nodes[:, [_CONDITION, _HIGH, _LOW]] = structure.nodes
@@ -220,11 +230,13 @@ class StructuralProbe:
         return memory
 
 
-def _tables_of_conditions(
-    conditions: list[Condition], priors: list[float], layout: Layout
-) -> tuple[np.ndarray, np.ndarray]:
+def _tables_of_conditions(structure: Structure, priors: list[float], layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows of the conditions, and for each bit of a state the first condition on its variable."""
+    conditions = structure.conditions
+    kept = np.ones(len(conditions))
+    kept[list(structure.incoherent)] = 1 - _UNDONE
     rows = np.zeros((len(conditions), _CONDITION_WIDTH), np.int64)
+    rows[:, _KEPT] = kept.view(np.int64)
     rows[:, _PRIOR] = np.clip(priors, _LEAST_PRIOR, _MOST_PRIOR).view(np.int64)
     first_conditions = np.full((layout.words, 64), _NONE)
     for number, condition in enumerate(conditions):

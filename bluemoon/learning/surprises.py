@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bluemoon.learning.detours import DETOUR_SIZE, Detour, detours_from
+from bluemoon.learning.detours import DETOUR_SIZE, SURPRISE, Detour, Moves
 from bluemoon.learning.network import straight_network
 from bluemoon.learning.particle import VALUE, double_note
 from bluemoon.learning.pilots import Pilot, PilotPlan
@@ -19,7 +19,6 @@ from bluemoon.support.limits import LARGEST_EXPONENT
 
 _NOTABLE = 0.01  # the share of the value that a detour must be able to gain to be tried, and must gain to surprise
 _SELDOM = 1e-3  # if the function expects a greater share of the value from a detour, particles take it by themselves
-_SURPRISE = 30  # times what the function expects, from which a gain is a surprise
 _MOST_UNTAKEN = 24  # kinds of moves that are tried, which takes as long as a few rounds
 _MOST_UNUSUAL = 3  # kinds that pilots have taken. More are like parts, and the function learns those together
 _TEMPERINGS = 0.5, 0.0  # powers of the values, under which pilots look beside the route, and are not steered at all
@@ -32,11 +31,11 @@ class Doubt(NamedTuple):
     state: np.ndarray  # one that it goes through
 
 
-class _Detours(NamedTuple):
-    """The kinds of moves that a function may underrate."""
+class _Visits(NamedTuple):
+    """Some states, as particles, and the number of visits of a real run that each stands for."""
 
-    untaken: list[Detour]  # those that no pilot has taken
-    unusual: list[Detour]  # those out of usual states that pilots have taken, but no plain run
+    particles: np.ndarray
+    counts: np.ndarray
 
 
 class SurpriseSearch:
@@ -50,21 +49,29 @@ class SurpriseSearch:
         self.doubt: Doubt | None = None
         self.untaken_kinds = 0
         self._rounds = rounds
-        self._underrated: list[Detour] = []  # the detours that were surprises last time
+        self._underrated: dict[int, Detour] = {}  # the detours that were surprises last time, by the input they change
 
     def on_detours(self, best: Candidate, whole_value: float) -> list[Pilot]:
         """Try the detours that could matter, and return the pilots that gain far more than `best` expects."""
-        suspects = self._suspects(best, whole_value)
+        visits = self._visits(best)
+        moves = Moves(self._rounds.dynamics, self._rounds.workspace, visits.particles, visits.counts)
+        suspects: list[tuple[int | None, Detour]] = [*self._suspects(moves, best, whole_value).items()]
+        shunned = moves.shunned(best.simulator.network, seldom=_SELDOM * whole_value, notable=_NOTABLE * whole_value)
+        if shunned is not None:
+            suspects.append((None, shunned))
+
         self.doubt = None
-        self._underrated = []
+        self._underrated = {}
         surprises = []
-        for number, detour in enumerate(suspects):
+        for number, (changed_input, detour) in enumerate(suspects):
             surprise = self._try_detour(detour, number, best, whole_value)
-            if surprise is not None:
-                surprises.append(surprise)
-                self._underrated.append(detour)
-                surprising_gain = sum(pilot.gain for pilot in surprises)
-                self.doubt = Doubt(share=surprising_gain / whole_value, state=self._first_state(detour.particles))
+            if surprise is None:
+                continue
+            surprises.append(surprise)
+            surprising_gain = sum(pilot.gain for pilot in surprises)
+            self.doubt = Doubt(share=surprising_gain / whole_value, state=self._first_state(detour.particles))
+            if changed_input is not None:
+                self._underrated[changed_input] = detour
         return surprises
 
     def under_less_steering(self, best: Candidate, whole_value: float) -> list[Pilot]:
@@ -81,29 +88,31 @@ class SurpriseSearch:
 
         surprises = []
         for pilot in rounds.grow(plans, rounds.generations / 2):
-            if pilot.gain > _SURPRISE * whole_value:
+            if pilot.gain > SURPRISE * whole_value:
                 surprises.append(pilot)
                 self.doubt = Doubt(share=pilot.gain / whole_value, state=self._first_state(pilot.particles))
         return surprises
 
-    def _suspects(self, best: Candidate, whole_value: float) -> list[Detour]:
-        """Return the detours to try, at most one for each input. It also counts the `untaken_kinds`."""
-        most_gain = self._most_gain(best)
+    def _suspects(self, moves: Moves, best: Candidate, whole_value: float) -> dict[int, Detour]:
+        """Return the detours to try, by the input that each changes. It also counts the `untaken_kinds`."""
+        least_flow = _NOTABLE * whole_value / self._most_gain(best)
 
-        def notable(detours: list[Detour]) -> list[Detour]:
-            could_matter = [detour for detour in detours if detour.flow * most_gain > _NOTABLE * whole_value]
-            return sorted(could_matter, key=lambda detour: detour.flow, reverse=True)
+        def notable(detours: dict[int, Detour]) -> list[int]:
+            could_matter = [changed_input for changed_input, detour in detours.items() if detour.flow > least_flow]
+            return sorted(could_matter, key=lambda changed_input: detours[changed_input].flow, reverse=True)
 
-        found = self._detours(best)
-        untaken = notable(found.untaken)
-        unusual = notable(found.unusual)
-        self.untaken_kinds = len(untaken)
+        untaken = moves.by_fixed_input()
+        usual = self._usual_visits()
+        usual_moves = Moves(self._rounds.dynamics, self._rounds.workspace, usual.particles, usual.counts)
+        # Pilots have taken these, but no plain run has.
+        unusual = {number: detour for number, detour in usual_moves.by_fixed_input().items() if number not in untaken}
+        self.untaken_kinds = len(notable(untaken))
 
+        suspects = {number: untaken[number] for number in notable(untaken)[:_MOST_UNTAKEN]}
+        suspects |= {number: unusual[number] for number in notable(unusual)[:_MOST_UNUSUAL]}
         # Once a pilot has taken a move, the function may underrate it still, and above all in other states. So the last
         # surprises are tried again, and they replace any new detour for the same input.
-        by_priority = [*self._underrated, *untaken[:_MOST_UNTAKEN], *unusual[:_MOST_UNUSUAL]]
-        by_input = {detour.changed_input: detour for detour in reversed(by_priority)}
-        return list(by_input.values())
+        return suspects | self._underrated
 
     def _try_detour(self, detour: Detour, number: int, best: Candidate, whole_value: float) -> Pilot | None:
         """Let pilots go on from a detour, and return the better one if it is a surprise. `number` keys their stream."""
@@ -124,7 +133,7 @@ class SurpriseSearch:
         better = max(rounds.grow(plans, rounds.generations / 2), key=lambda pilot: pilot.gain)
 
         is_notable = better.gain > _NOTABLE * whole_value
-        is_unexpected = better.gain > _SURPRISE * math.exp(log_expected_gain)
+        is_unexpected = better.gain > SURPRISE * math.exp(log_expected_gain)
         if is_notable and is_unexpected:
             return better
         return None
@@ -138,27 +147,24 @@ class SurpriseSearch:
             return best_known
         return max(best_known, 1.0)
 
-    def _detours(self, best: Candidate) -> _Detours:
-        """Find the detours from the usual states, and from those that the pilots of `best` went through."""
-        rounds = self._rounds
-        usual = rounds.census.usual
-        usual_visits = np.full(len(usual), rounds.census.steps_per_run / len(usual))
+    def _usual_visits(self) -> _Visits:
+        census = self._rounds.census
+        return _Visits(census.usual, counts=np.full(len(census.usual), census.steps_per_run / len(census.usual)))
 
-        states_per_pilot = len(usual) // 2 + 100
+    def _visits(self, best: Candidate) -> _Visits:
+        """Return the usual states and some that the pilots of `best` went through, mixed."""
+        rounds = self._rounds
+        usual = self._usual_visits()
+        states_per_pilot = len(usual.particles) // 2 + 100
         on_the_way = np.concatenate([pilot.particles[:states_per_pilot] for pilot in best.pilots])
         # A run gets to a state on the way with about the chance of its own value over the state's.
         log_chances = np.minimum(math.log(rounds.pool.rough_value) - double_note(on_the_way, VALUE), 0)
-        visits_on_the_way = np.exp(log_chances) * rounds.path_length / max(len(on_the_way), 1)
+        counts_on_the_way = np.exp(log_chances) * rounds.path_length / max(len(on_the_way), 1)
 
-        particles = np.vstack([usual, on_the_way])
-        visits = np.append(usual_visits, visits_on_the_way)
-        order = np.random.default_rng(0).permutation(len(visits))  # since only the first may be affordable
-        untaken = detours_from(rounds.dynamics, rounds.workspace, particles[order], visits[order])
-
-        untaken_inputs = {detour.changed_input for detour in untaken}
-        from_usual_states = detours_from(rounds.dynamics, rounds.workspace, usual, usual_visits)
-        unusual = [detour for detour in from_usual_states if detour.changed_input not in untaken_inputs]
-        return _Detours(untaken, unusual)
+        particles = np.vstack([usual.particles, on_the_way])
+        counts = np.append(usual.counts, counts_on_the_way)
+        order = np.random.default_rng(0).permutation(len(counts))  # since only the first may be affordable
+        return _Visits(particles[order], counts[order])
 
     def _first_state(self, particles: np.ndarray) -> np.ndarray:
         """Return the packed state of the first of the particles."""

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,10 +11,12 @@ from scipy import stats
 
 import bluemoon
 from bluemoon.importance.approaches import Approaches
-from bluemoon.learning import training
+from bluemoon.learning import structural_hint, training
 from bluemoon.learning.equations import equations_at
 from bluemoon.learning.inputs import FIRST_HINT
+from bluemoon.learning.network import LINEAR_UNIT, OUTPUT_ROWS
 from bluemoon.learning.particle import EXTRA_WORDS
+from bluemoon.learning.rounds import Rounds
 from bluemoon.learning.simulator import Workspace
 from bluemoon.model.expressions import negation
 from bluemoon.support.monitor import Monitor
@@ -49,6 +52,27 @@ def test_the_hint_for_connectivity_is_the_chance_of_a_cut():
     particles = np.pad(problem.layout.pack(downs), ((0, 0), (0, EXTRA_WORDS)))
     expected = [-math.log(chance_of_cut(np.where(down, 1, chances))) for down in downs]
     assert Workspace.of(dynamics).distances(particles) == pytest.approx(expected, rel=1e-5, abs=1e-6)
+
+
+def test_the_hint_lets_a_condition_in_the_way_cease_and_is_exact_for_a_move_that_changes_two():
+    hands_over = "module both [] x0=1 & x6=0 -> 1 : (x0'=0) & (x6'=1); endmodule"
+    declarations = " ".join(f"global x{k} : [0..1];" for k in range(7))
+    failures = " ".join(f"[] x{k}=0 -> 1e-3 : (x{k}'=1); [] x{k}=1 -> 1 : (x{k}'=0);" for k in range(7))
+    model = bluemoon.loads(f"ctmc {declarations} module each {failures} endmodule {hands_over}")
+    query = "S=? [ (x0=1 & x1=1 & x2=1 | x3=1 & x4=1 & x5=1) & x6=0 ]"
+    result = model.estimate(query, strategy="learnt", engine="onthefly", seed=1)
+    assert_right(result, float(model.solve(query)))
+
+    problem = result.details.samplings[0].problem
+    (dynamics,) = problem.dynamics(True, Monitor())
+    workspace = Workspace.of(dynamics)
+    states = np.array([[1, 1, 1, 0, 0, 0, 0], [0, 1, 1, 0, 0, 0, 1], [0, 1, 1, 0, 0, 0, 0]])
+    particles = np.pad(problem.layout.pack(states), ((0, 0), (0, EXTRA_WORDS)))
+    before, after, unhindered = workspace.distances(particles)
+    assert after - unhindered == pytest.approx(-math.log(structural_hint._UNDONE), rel=1e-3)
+
+    _, changes = equations_at(dynamics, workspace, particles[:1]).stencils.changes_of_moves(1, dynamics.encoding.size)
+    assert changes[:, [FIRST_HINT]].max() == pytest.approx(after - before, rel=1e-5)
 
 
 def test_each_branch_of_an_or_is_learnt():
@@ -95,6 +119,29 @@ def test_a_detour_that_is_not_learnt_is_named_and_the_result_is_not_ok(monkeypat
     result = bluemoon.loads(BREAKDOWN).estimate("S=? [ b=25 ]", strategy="learnt", engine="onthefly", seed=1)
     assert result.status == "stopped"
     assert any("underrates a route" in warning and "up=false" in warning for warning in result.warnings)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(3))
+def test_a_common_move_that_the_function_shuns_is_found(seed, monkeypatch):
+    def shunning(rounds, spread):
+        """Only the function to sample with is spoilt. It rates a state far too low if the switch is on."""
+        simulator = sampler(rounds, spread)
+        parameters = simulator.network.parameters.copy()
+        parameters[-OUTPUT_ROWS - 1, LINEAR_UNIT] -= 15
+        return replace(simulator, network=simulator.network._replace(parameters=parameters))
+
+    sampler = Rounds._sampler
+    monkeypatch.setattr(Rounds, "_sampler", shunning)
+    monkeypatch.setattr(training, "_MOST_SURPRISES", 0)
+    switch = "module n on : bool; [] !on -> 0.01 : (on'=true); [] on -> 5 : (on'=false); endmodule"
+    model = line([0.5, 0.4], more=switch + " formula jobs = q0 + q1 + (on ? 1 : 0);")
+    query = "filter(state, P=? [ jobs>0 U q1>=20 ], q0=1 & jobs=1)"
+    result = model.estimate(query, strategy="learnt", engine="onthefly", seed=seed)
+    if result.converged:  # the function was then so far above its ceiling there that the change did nothing
+        assert_right(result, float(model.solve(query)))
+    else:
+        assert any("underrates a route" in warning and "on=true" in warning for warning in result.warnings)
 
 
 def busy_line():
