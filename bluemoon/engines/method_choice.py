@@ -26,9 +26,8 @@ _HEAVY_TAILS = 3  # times the work that a rehearsal foresees, which trees under 
 _SPARE_SAMPLES = 4  # times the usual samples, which RESTART may also take to see all routes
 _PLAIN_SAMPLES = 10_000  # which see all that is not rare. Plain runs are no method for anything else
 _FEW_RUNS = 1000  # as many as a pilot takes, or any method at all if runs are long
-# A transition is too rare for RESTART if it multiplies the value by more than all of these allow.
+# A transition is too rare for RESTART if it multiplies the value by more than both of these allow.
 _MOST_WORK_PER_CROSSING = 2000  # since an estimate gets over it some ten thousand times
-_LEAST_RARITY = 100  # since the queues of the papers have no factor above 40
 _RARITY_PER_STEP = 20  # of a long run, since importance sampling takes each of those at about that many times the cost
 _MANY_VARIABLES = "many variables matter together"
 
@@ -149,7 +148,7 @@ def _by_approximation(problem: Problem, context: Context, *, may_learn: bool) ->
         return _Choice(tune_weighted(problem, context), "the ways to the goal are long")
 
     step_cost = Sampler(problem.simulator("nosplit", context), NO_SPLITTING).step_cost
-    most_rarity = max(_MOST_WORK_PER_CROSSING / step_cost, _LEAST_RARITY, _RARITY_PER_STEP * problem.steps_per_run)
+    most_rarity = max(_MOST_WORK_PER_CROSSING / step_cost, _RARITY_PER_STEP * problem.steps_per_run)
     rare_transition = approximation.rare_transition(most_rarity, context.monitor)
     if rare_transition:
         return _Choice(tune_weighted(problem, context, is_brief=may_learn), rare_transition, has_rare_transition=True)

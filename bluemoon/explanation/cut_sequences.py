@@ -8,8 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from bluemoon.chains.graph import reachable
 from bluemoon.explanation.tree_snapshot import Snapshot
 from bluemoon.model.checked import valuation_of
+from bluemoon.modular.system import HOLDS
 from bluemoon.values import Route
 
 _MOST_NAMED = 12  # events of one cut set, which fill a line
@@ -92,10 +94,10 @@ def _fatal_states(snapshot: Snapshot, cut: Cut, group: int) -> np.ndarray:
     own = system.class_ranges[group]
     if len(snapshot.events_of[group]) == 1:  # which has no order to tell, so that its own class will do
         return np.isin(own.start + system.classes_of(group), cut.classes)
-    masses = np.zeros((len(own), sum(map(len, system.class_ranges.values()))))
+    masses = np.zeros((len(own), system.class_count))
     masses[:, cut.classes] = 1.0
     masses[:, own] = np.eye(len(own))
-    is_fatal = system.sides(masses)[:, 0] > 0
+    is_fatal = system.sides(masses)[:, HOLDS] > 0
     return np.asarray(is_fatal[system.classes_of(group)])
 
 
@@ -120,8 +122,7 @@ def _on_the_way(snapshot: Snapshot, group: int, is_end: np.ndarray) -> np.ndarra
     is_kept = ~(failures[part.sources] & ~failures[part.targets]).any(axis=1)
     reversed_moves = part.targets[is_kept], part.sources[is_kept]
     backwards = sparse.csr_array((np.ones(is_kept.sum()), reversed_moves), shape=(part.size, part.size))
-    distances = dijkstra(backwards, indices=np.flatnonzero(is_end), unweighted=True, min_only=True)
-    return np.asarray(np.isfinite(distances))
+    return reachable(backwards, is_end)
 
 
 def _summary(sequences: Sequence[_Sequence]) -> str:

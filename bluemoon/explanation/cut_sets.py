@@ -68,7 +68,12 @@ def _minimal_cuts(snapshot: Snapshot) -> Iterator[Cut]:
     tickets = itertools.count()
     # A branch waits under a lower bound on its cost until it is searched. Among equals, a searched one comes first.
     waiting: list[tuple[float, bool, int, _Branch, _Found | None]] = [(0.0, True, next(tickets), _Branch(), None)]
-    while waiting and finder.work < _MOST_WORK:
+    while waiting:
+        if finder.work > _MOST_WORK:
+            snapshot.system.monitor.warn(
+                f"the search for cut sets was too long, and ended after {len(minimal)} of them"
+            )
+            return
         cost, _, _, branch, found = heapq.heappop(waiting)
         if not found:
             found = finder.cheapest(branch)
@@ -103,10 +108,9 @@ class _Finder:
         self._snapshot = snapshot
         self._system = snapshot.system
         self._ways_of_group = {group: list(_ways_of(snapshot, group)) for group in self._system.class_ranges}
-        self._classes = sum(map(len, self._system.class_ranges.values()))
         self._cheapest_ways = _cheapest_by_class(itertools.chain(*self._ways_of_group.values()))
-        self._usual_costs = np.full(self._classes, math.inf)
-        self._needs_events = np.zeros(self._classes, np.bool_)
+        self._usual_costs = np.full(self._system.class_count, math.inf)
+        self._needs_events = np.zeros(self._system.class_count, np.bool_)
         for position, way in self._cheapest_ways.items():
             self._usual_costs[position] = way.cost
             self._needs_events[position] = bool(way.events)

@@ -145,32 +145,45 @@ class RateSlopes:
 
     def scores(self, paths: Paths, steps: np.ndarray, loops: bool, factors: np.ndarray, monitor: Monitor) -> Scores:
         """The sums of the slopes at these `steps` of each path. `_add_slopes` explains `loops` and `factors`."""
-        by_action = np.zeros((len(paths), len(self._signs)))
-        totals = np.zeros(len(self._signs))
-        function = self._function
-        if function:
-            rows = function.ample_buffer()
-            owners = paths.owners[steps]
-            for part in pieces(len(steps), STEPS_PER_CALL // function.most_rows + 1, monitor):
-                went_well = _add_slopes(
-                    address=function.address,
-                    rows=rows,
-                    entries=paths.entries,
-                    steps=steps[part],
-                    loops=loops,
-                    owners=owners[part],
-                    factors=factors[part],
-                    table=by_action,
-                    totals=totals,
-                )
-                _require(went_well)
-        if self._is_discrete:
-            self._check_balance(totals)
+        by_action = self._sums_by_action(paths, steps, loops, factors, monitor)
+        # An action holds the size of one parameter's rising or falling slopes.
         by_parameter = np.zeros((len(self.parameters), len(paths)))
         np.add.at(by_parameter, self._columns, (by_action * self._signs).T)
-        some_states = paths.states[steps[:: len(steps) // _MOST_LOOKED_AT + 1]]
+
+        stride = len(steps) // _MOST_LOOKED_AT + 1
+        some_states = paths.states[steps[::stride]]
         leverages = [self._leverage(parameter, some_states) for parameter in self.parameters]
         return Scores(self.parameters, by_parameter.T, np.array(leverages))
+
+    def _sums_by_action(
+        self, paths: Paths, steps: np.ndarray, loops: bool, factors: np.ndarray, monitor: Monitor
+    ) -> np.ndarray:
+        """The sums of the slopes' sizes, with a row for each path and a column for each action."""
+        by_action = np.zeros((len(paths), len(self._signs)))
+        function = self._function
+        if not function:  # no rate depends on a parameter
+            return by_action
+
+        totals = np.zeros(len(self._signs))
+        rows = function.ample_buffer()
+        owners = paths.owners[steps]
+        steps_per_call = STEPS_PER_CALL // function.most_rows + 1
+        for part in pieces(len(steps), steps_per_call, monitor):
+            went_well = _add_slopes(
+                address=function.address,
+                rows=rows,
+                entries=paths.entries,
+                steps=steps[part],
+                loops=loops,
+                owners=owners[part],
+                factors=factors[part],
+                table=by_action,
+                totals=totals,
+            )
+            _require(went_well)
+        if self._is_discrete:
+            self._check_balance(totals)
+        return by_action
 
     def _ways_of_slopes(self, way: Synchronisation) -> Iterator[Synchronisation]:
         """Synchronisations whose rates are the slopes of this one's. By the product rule, each changes one module."""

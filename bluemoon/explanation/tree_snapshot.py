@@ -9,7 +9,7 @@ import numpy as np
 
 from bluemoon.model.fault_tree import FaultTree
 from bluemoon.modular.renewals import Cycles
-from bluemoon.modular.system import System
+from bluemoon.modular.system import HOLDS, System
 from bluemoon.values import EventImportance
 
 Condition = Mapping[int, np.ndarray]  # for some groups, the mask of the states that they are in
@@ -30,7 +30,7 @@ class Snapshot:
         self.system = system
         self._weights, self._distributions = _mixture(system, time)
         self._masses = system.masses(self._distributions)
-        self.top = float(self._weights @ system.sides(self._masses)[:, 0])
+        self.top = float(self._weights @ system.sides(self._masses)[:, HOLDS])
 
         groups = system.split.groups
         homes = {}

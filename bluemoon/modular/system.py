@@ -200,6 +200,11 @@ class System:
         return max(float(weights.sum()), 1.0)
 
     @cached_property
+    def class_count(self) -> int:
+        """The length of a line of masses."""
+        return sum(map(len, self.class_ranges.values()))
+
+    @cached_property
     def class_ranges(self) -> dict[int, range]:
         """Where the classes of each group stand in a line of masses."""
         ranges = {}
@@ -241,9 +246,8 @@ class System:
             columns.append(np.arange(states.start, states.stop))
         all_rows = np.concatenate(rows)
         all_columns = np.concatenate(columns)
-        class_count = sum(map(len, self.class_ranges.values()))
         ones = np.ones(len(all_rows))
-        return sparse.csr_array((ones, (all_rows, all_columns)), shape=(class_count, self.ensemble.size))
+        return sparse.csr_array((ones, (all_rows, all_columns)), shape=(self.class_count, self.ensemble.size))
 
     @cached_property
     def _diagram(self) -> Diagram:

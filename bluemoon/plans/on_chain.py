@@ -373,22 +373,32 @@ class ChainPlanner(Planner[ChainProblem]):
         by_graph = Solver(chain, QUALITATIVE, self._monitor).reward_until(rates, goal).values[origin]
         if by_graph in (0, math.inf):
             return known(by_graph)
-        region = reachable(chain.matrix, self._is_origin, ~goal)
-        gains = np.divide(rates, chain.leaving, out=np.zeros(chain.size), where=region)  # of one sojourn
-        ends = ~reachable(chain.by_column, gains > 0, region)
 
+        before_goal = reachable(chain.matrix, self._is_origin, through=~goal)
+        gains_of_sojourns = np.divide(rates, chain.leaving, out=np.zeros(chain.size), where=before_goal)
+        can_still_gain = reachable(chain.by_column, gains_of_sojourns > 0, through=before_goal)
+        return self._sum_of_sojourns(gains_of_sojourns, earning, ends=~can_still_gain)
+
+    def _sum_of_sojourns(self, gains: np.ndarray, earning: Earning, ends: np.ndarray) -> Plan:
+        """The plan for the mean sum of the `gains` of all sojourns before one of the `ends`."""
+        chain = self._chain
+        origin = self._origin
         regeneration_states = self._with_modes(origin, ends, self._usual_regeneration_state(ends))
-        if regeneration_states == [origin]:  # what a cycle gains, divided by the chance that it is the last
-            cycle = FirstPassage.of(chain, origin, ends | self._is_origin, ends, gains)
-            later = self._mean(cycle, Form.INVERSE, earnings=[Earning(), earning])
-        elif regeneration_states:
+        has_cycles = regeneration_states == [origin]
+        if regeneration_states and not has_cycles:
             ways = {Way.HIT: Gain(ends), Way.COMMON: Gain(gains, earning)}
             legs = self._legs(origin, ends, regeneration_states, ways)
             return Renewal(legs, {Way.HIT: (END,), Way.COMMON: (PAYOFF,)}, forever=math.nan, ceiling=math.inf)
-        elif ends[chain.jumps[[origin]].indices].all():
+
+        first_targets = chain.jumps[[origin]].indices
+        if has_cycles:  # what a cycle gains, divided by the chance that it is the last
+            cycle = FirstPassage.of(chain, origin, ends | self._is_origin, ends, gains)
+            later = self._mean(cycle, Form.INVERSE, earnings=[Earning(), earning])
+        elif ends[first_targets].all():
             return known(gains[origin])  # all is earned before the first move
         else:  # the rewards themselves are then what may be rare
-            later = self._mean(FirstPassage.of(chain, origin, ends, gains), Form.SUM, earnings=[earning])
+            whole_run = FirstPassage.of(chain, origin, ends, gains)
+            later = self._mean(whole_run, Form.SUM, earnings=[earning])
         return _after_sojourn(Sojourn(origin, earning), gains[origin], later)
 
     def _usual_regeneration_state(self, ends: np.ndarray) -> list[int]:

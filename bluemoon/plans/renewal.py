@@ -8,6 +8,7 @@ Most legs come with a guess. Only a guess that has bounds can spare a leg its sa
 """
 
 import math
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
@@ -33,7 +34,6 @@ _HARMLESS = 1e-4  # of the answer, for the legs that have only a bound. No preci
 _MOST_ROUNDS = 6  # of sharing out the precision among the legs; the shares settle in two or three
 _NUDGE = 1e-4  # of a mean's logarithm, to measure its effect: far above rounding, and small enough to be linear
 _ROUNDING = _NUDGE**2  # of an effect that is measured so
-_LARGEST_EXPONENT = 708.0  # of a double that has all its digits, either way
 
 
 class _Unknown(Exception):
@@ -241,7 +241,8 @@ class Renewal:
             self._require_harmless([number], logs)
         self._require_harmless(bounded, logs)
         log_answer = self._log_answer(logs, self._forever)
-        if abs(log_answer) > _LARGEST_EXPONENT:
+        has_all_digits = abs(log_answer) <= -math.log(sys.float_info.min)  # as a double, and so has its inverse
+        if not has_all_digits:
             raise GoalTooRare
         return math.exp(log_answer)
 

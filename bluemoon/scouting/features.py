@@ -124,6 +124,7 @@ class _Finder:
     def __init__(self, model: CheckedModel, start: Sequence[int], monitor: Monitor) -> None:
         self.approaches = Approaches(model, start, math.inf, monitor)
         self.parts = Parts(model, start, self.approaches, monitor)
+        self._all_parts = frozenset(self.parts.all)
         self._model = model
         self._start = start
         self._monitor = monitor
@@ -160,7 +161,7 @@ class _Finder:
         declared = self._model.variables[first]
         place = self._writers[first][0].commands[0].place
         readings = [reading(self._model, variable, place) for variable in members]
-        if first in self.parts.all and len(members) >= _LEAST_ALIKE:
+        if first in self._all_parts and len(members) >= _LEAST_ALIKE:
             unusual = [number for number in range(declared.low, declared.high + 1) if number != self._start[first]]
             if len(unusual) == 1:
                 self._counted.add(frozenset(members))
@@ -327,7 +328,7 @@ class _Finder:
         return list(factors.values())
 
     def _parts_in(self, factor: Expression) -> list[int]:
-        return [variable for variable in self._distances.variables(factor) if variable in self.parts.all]
+        return list(self._distances.variables(factor) & self._all_parts)
 
     def _has_seldom_parts(self, factor: Expression) -> bool:
         """Whether it reads several parts, of which some seldom change."""

@@ -21,7 +21,6 @@ from bluemoon.support.background import Tick, in_order
 from bluemoon.support.monitor import Aside, Monitor
 
 _MOST_CELLS = 16_000  # nodes, which are still solved for in a moment
-_LEAST_ROOM = 3000  # nodes that joint features may always make. They make more as far as that is cheap
 _MOST_EXACT_MOVES = 100_000  # among single states, which is 10 ms
 _RESOLUTIONS = 7, 3, 1  # binary digits: whole numbers up to 256, 16 or 4 stay apart
 _LEAST_VISITS = 4  # to a cell, which is enough for a first look
@@ -34,11 +33,9 @@ _BRIEF_WORK = 10 * _WORK
 _BRIEF_ATTEMPT = 4 * _WORK  # for one of those attempts
 _UNEVEN_PATIENCE = 3  # times that, if parts bear unevenly on a rate. One large part makes about that many more cells
 _MOVE_COST = 16  # and one more for each variable and feature
-_FOLLOWING_COST = 128  # in place of that for many variables, since only those that differ are followed
 _LOOK_COST = 3  # for a move, beside the model's code
 _HARMLESS = 1e-4  # of the answer, for the frontier
-_LEAST_TIMED_SHARE = 1e-10  # of the flow into the goal, for a cell to be visited under a deadline
-_LEAST_SHARE = 1e-25  # without one, since what is left out may then be stayed in for LONGEST_SOJOURN
+_LEAST_SHARE = 1e-25  # of the flow into the goal, for a cell to be visited. It may be stayed in for LONGEST_SOJOURN
 
 
 def move_cost(function: SuccessorFunction | Clockwork, probe: Routine, features: int) -> float:
@@ -101,9 +98,7 @@ class Sketcher:
     is_crowded: bool = False
 
     def __post_init__(self) -> None:
-        layout = self.function.layout
-        cost_of_variables = min(len(layout.variables), _FOLLOWING_COST + 4 * layout.words)
-        self._move_cost = _MOVE_COST + self.features + cost_of_variables
+        self._move_cost = _MOVE_COST + self.features + len(self.function.layout.variables)
         self._patience = _UNEVEN_PATIENCE if self.is_uneven else 1
         self._steps = 0
         self._moves = 0
@@ -124,7 +119,7 @@ class Sketcher:
 
     def _of_single_states(self, recipe: GeneratorRecipe, report: Report) -> Sketch | None:
         """The sketch with a node for each state, if the scout has seen all that matter."""
-        if not report.unvisited <= _HARMLESS * _LEAST_TIMED_SHARE:  # which spares drawing a hopeless one
+        if not report.unvisited <= _HARMLESS * _LEAST_SHARE:  # which spares drawing a hopeless one
             return None
         sketch = self._drawn(recipe, report, self.monitor)
         if sketch.frontier_share(self.monitor) <= _HARMLESS:
@@ -133,8 +128,7 @@ class Sketcher:
 
     def _of_cells(self) -> Sketch:
         """Scouts cells with ever less flow, until the frontier is harmless."""
-        has_deadline = self.rules.bounds.closes < math.inf
-        least_share = _LEAST_TIMED_SHARE if has_deadline else _LEAST_SHARE
+        least_share = _LEAST_SHARE
         while True:
             sketch, excess = self._finest(least_share)
             if excess <= _HARMLESS:
@@ -200,7 +194,7 @@ class Sketcher:
     def _finenesses(self) -> Iterator[_Fineness]:
         """From fine to coarse: first with ever fewer features joint, and then with ever rougher numbers."""
         affordable = _WORK / self._step_cost / 2
-        room = int(min(max(affordable, _LEAST_ROOM), _MOST_CELLS))
+        room = min(math.ceil(affordable), _MOST_CELLS)
         joint = len(self._usual)
         while joint:
             are_just_leading = joint == self.leading and joint > 1  # which are worth more cells

@@ -13,8 +13,6 @@ from bluemoon.support.randomness import stream
 
 _PROPOSING_RUNS = 48  # a dozen of them reach the threshold that they propose, which places it well enough
 _FIRST_AIM = 0.9  # a long run that roams has many tries at the first threshold, so most such runs should reach it
-_LEAST_STEPS_PER_LEVEL = 40  # what a level is taken to cost, when the first factor balances a long run against it
-_MOST_HEAD_START = 30  # which keeps trees from growing uneven
 _FEW_SUCCESSES = 16  # they will do where a stage runs out of steps
 _MOST_STEPS_PER_STAGE = 2**25  # a third of a second on a chain, after which a level counts as out of reach
 LONG_WORK = 1e6  # in steps on a chain, or 10 ms. Longer work is cut into equal shares, which threads can take
@@ -133,10 +131,10 @@ class Ascent:
             return 1.0
         first_chance, *later_chances = self._chances
         mean_factor = float(np.mean(1 / np.array(later_chances)))
-        steps_per_level = max(3 * mean_factor, _LEAST_STEPS_PER_LEVEL)
+        steps_per_level = 3 * mean_factor  # since a retrial takes a few steps to fall back
         steps_to_first_threshold = self._most_steps_per_run / first_chance
         balanced = math.sqrt(steps_to_first_threshold / steps_per_level)
-        return min(max(balanced, 1.0), _MOST_HEAD_START)
+        return max(balanced, 1.0)
 
     def _next_stage(self) -> tuple[int, Population]:
         """Place the next threshold and note the chance of reaching it. Returns its level, and the trials that did."""

@@ -158,3 +158,12 @@ def test_a_large_tree_is_drawn_on_one_page_with_its_names_as_text(cli, tmp_path)
     assert cli("t.dft", "-pf", 'P=? [ F<=1 "<b>57" ]', "--explain", "--report", "r.html").code == 0
     page = (tmp_path / "r.html").read_text()
     assert "Minimal cut sets" in page and "The fault tree" in page and "<b>57" not in page
+
+
+def test_a_search_that_ends_at_its_limit_of_work_says_so(monkeypatch):
+    monkeypatch.setattr("bluemoon.explanation.cut_sets._MOST_WORK", 25_000)
+    chances = {f"E{number}": 0.01 / (1 + number) for number in range(6)}
+    tree = bluemoon.loads(static_tree(chances, {"Top": (1, list(chances))}))
+    result = tree.solve(EVER, explain=True)
+    assert 0 < len(result.routes) < len(chances)
+    assert any(f"ended after {len(result.routes)} of them" in warning for warning in result.warnings)
