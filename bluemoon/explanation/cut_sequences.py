@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from bluemoon.chains.graph import reachable
+from bluemoon.chains.graph import reachable, with_short_indices
 from bluemoon.explanation.tree_snapshot import Snapshot
 from bluemoon.model.checked import valuation_of
 from bluemoon.modular.system import HOLDS
@@ -122,7 +122,7 @@ def _on_the_way(snapshot: Snapshot, group: int, is_end: np.ndarray) -> np.ndarra
     is_kept = ~(failures[part.sources] & ~failures[part.targets]).any(axis=1)
     reversed_moves = part.targets[is_kept], part.sources[is_kept]
     backwards = sparse.csr_array((np.ones(is_kept.sum()), reversed_moves), shape=(part.size, part.size))
-    return reachable(backwards, is_end)
+    return reachable(with_short_indices(backwards), is_end)
 
 
 def _summary(sequences: Sequence[_Sequence]) -> str:
