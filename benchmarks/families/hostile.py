@@ -6,6 +6,7 @@ import math
 import numpy as np
 from scipy import linalg
 
+import bluemoon
 from benchmarks.families.cases import Known, one_module, rounded, solved, spread, total
 from benchmarks.families.systems import part
 
@@ -255,5 +256,9 @@ def extreme_rates(generator: np.random.Generator) -> Known:
             "R=? [ S ]",
         ]
         query = str(generator.choice(queries))
-        if 1e-290 < (exact := solved(model, query)) < math.inf:
+        try:
+            exact = solved(model, query)
+        except bluemoon.LimitError:  # a mean time can be too long for a double
+            continue
+        if 1e-290 < exact < math.inf:
             return Known(model, query, exact, _engine(generator))
