@@ -46,3 +46,20 @@ def collapsing(parts, ridge, calm, storm, counted=False):
         f"[] {x}=0 -> {failing}/({parts}-down) : ({x}'=1); [] {x}=1 -> 1/down : ({x}'=0);" for x in names
     )
     return bluemoon.loads(f"ctmc formula down = {'+'.join(names)}; module m {declarations} {commands} endmodule")
+
+
+def crashing(parts, counted=False):
+    """Like parts with one crew. The system can crash once all are down, and pause while none is. Both last long."""
+    mending = 1e-6 * 0.2 ** (parts - 12) / 30
+    halts = f"""[] halt=0 & down={parts} -> 1e-6 : (halt'=1); [] halt=1 -> {mending} : (halt'=0);
+        [] halt=0 & down=0 -> 1e-9 : (halt'=2); [] halt=2 -> 1e-9 : (halt'=0);"""
+    if counted:
+        commands = f"[] halt=0 & down<{parts} -> 0.2 : (down'=down+1); [] halt=0 & down>0 -> 1 : (down'=down-1);"
+        return bluemoon.loads(f"ctmc module m down : [0..{parts}]; halt : [0..2]; {commands} {halts} endmodule")
+    names = [f"x{number}" for number in range(parts)]
+    declarations = " ".join(f"{x} : [0..1];" for x in names)
+    commands = " ".join(
+        f"[] halt=0 & {x}=0 -> 0.2/({parts}-down) : ({x}'=1); [] halt=0 & {x}=1 -> 1/down : ({x}'=0);" for x in names
+    )
+    return bluemoon.loads(f"""ctmc formula down = {"+".join(names)};
+        module m {declarations} halt : [0..2]; {commands} {halts} endmodule""")

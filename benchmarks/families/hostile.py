@@ -89,26 +89,30 @@ def overloaded_tiers(generator: np.random.Generator) -> Known:
 
 
 def long_outage(generator: np.random.Generator) -> Known:
-    """Far inside the goal lies a crash, which is a single state but takes very long to mend."""
+    """Far inside the goal lies a crash, which is a single state but takes very long to mend.
+
+    It may be unlikely even from there, and the system may also have long pauses while all is well.
+    """
     load, top = rounded(generator.uniform(0.1, 0.4)), int(generator.integers(30, 90))
     level = int(generator.integers(10, 20))
-    mending = rounded(load ** (top - level) * 10 ** generator.uniform(-3, 1))
-    names = [f"x{number}" for number in range(top)]
+    crashing = rounded(10 ** -generator.uniform(0, generator.choice([0.1, 8])))
+    mending = rounded(crashing * load ** (top - level) * 10 ** generator.uniform(-3, 1))
+    halts = [f"[] halt=0 & down={top} -> {crashing} : (halt'=1);", f"[] halt=1 -> {mending} : (halt'=0);"]
+    if generator.random() < 0.5:
+        pausing, resuming = spread(generator, 1e-9, 1e-5, 2)
+        halts += [f"[] halt=0 & down=0 -> {pausing} : (halt'=2);", f"[] halt=2 -> {resuming} : (halt'=0);"]
 
-    def text(declarations: list[str], commands: list[str], restart: str, *formulas: str) -> str:
-        crash = [
-            f"[] !crashed & down={top} -> 1 : (crashed'=true);",
-            f"[] crashed -> {mending} : (crashed'=false){restart};",
-        ]
-        return one_module("ctmc", [*declarations, "crashed : bool;"], commands + crash, *formulas)
+    def text(declarations: list[str], commands: list[str], *formulas: str) -> str:
+        return one_module("ctmc", [*declarations, "halt : [0..2];"], commands + halts, *formulas)
 
-    counted = [f"[] !crashed & down<{top} -> {load} : (down'=down+1);", "[] !crashed & down>0 -> 1 : (down'=down-1);"]
-    twin, query = text([f"down : [0..{top}];"], counted, ""), f"S=? [ down>={level} ]"
-    if generator.random() < 0.5 or top > 50:
+    counted = [f"[] halt=0 & down<{top} -> {load} : (down'=down+1);", "[] halt=0 & down>0 -> 1 : (down'=down-1);"]
+    twin, query = text([f"down : [0..{top}];"], counted), f"S=? [ down>={level} ]"
+    if generator.random() < 0.25 or top > 60:
         return Known(twin, query, solved(twin, query), _engine(generator))
-    commands = [f"[] !crashed & {x}=0 -> {load}/({top}-down) : ({x}'=1);" for x in names]
-    commands += [f"[] !crashed & {x}=1 -> 1/down : ({x}'=0);" for x in names]
-    model = text([f"{x} : [0..1];" for x in names], commands, "", f"formula down = {total(names)};")
+    names = [f"x{number}" for number in range(top)]
+    commands = [f"[] halt=0 & {x}=0 -> {load}/({top}-down) : ({x}'=1);" for x in names]
+    commands += [f"[] halt=0 & {x}=1 -> 1/down : ({x}'=0);" for x in names]
+    model = text([f"{x} : [0..1];" for x in names], commands, f"formula down = {total(names)};")
     return Known(model, query, solved(twin, query))
 
 

@@ -1,5 +1,6 @@
 """How the values of a state's variables are packed into 64-bit words."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -86,7 +87,7 @@ class Layout:
     def describe_briefly(self, state: np.ndarray) -> str:
         """A packed state in one line. Of many variables, it shows only some that have left their initial values."""
         shown = []
-        changed = []
+        changed = {}
         for variable, number in zip(self.variables, self.numbers(state), strict=True):
             is_stopped_clock = variable.module == HIDDEN and number == 0  # whose band says nothing
             if is_stopped_clock or variable.name.startswith(HIDDEN):
@@ -94,13 +95,26 @@ class Layout:
             text = variable.describe(number)
             shown.append(text)
             if number != variable.initial:
-                changed.append(text)
+                changed[variable.name] = text
         if 0 < len(shown) <= _MOST_LISTED:
             return f"({', '.join(shown)})"
         if not changed:
             return "the initial state"
         rest = "..." if len(changed) > _MOST_LISTED else "all else as initially"
-        return f"({', '.join(changed[:_MOST_LISTED])}, {rest})"
+        listed = [changed[name] for name in _most_varied(list(changed))]
+        return f"({', '.join(listed)}, {rest})"
+
+
+def _most_varied(names: list[str]) -> list[str]:
+    """As many of these names as fit on a line, in their order. Those that differ only in their digits take turns."""
+    seen = Counter[str]()
+    turns = {}
+    for name in names:
+        stem = "".join(character for character in name if not character.isdigit())
+        turns[name] = seen[stem]
+        seen[stem] += 1
+    chosen = sorted(names, key=turns.__getitem__)[:_MOST_LISTED]
+    return [name for name in names if name in chosen]
 
 
 def lexicographic_order(states: np.ndarray) -> np.ndarray:

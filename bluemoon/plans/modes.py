@@ -25,7 +25,7 @@ from bluemoon.plans.cores import is_in_box
 from bluemoon.plans.fates import Adrift, Arrival, Dead, Fate, Follower, Mode, Stuck
 from bluemoon.plans.settling import Spend, run_from
 from bluemoon.scouting.lumping import STUCK
-from bluemoon.scouting.outposts import outposts
+from bluemoon.scouting.outposts import Outposts, outposts
 from bluemoon.simulation.model_walker import NO_LIMIT, rules_for
 from bluemoon.simulation.walker import WalkFailed
 from bluemoon.statistics.intervals import Form
@@ -130,8 +130,11 @@ class Modes:
             self._arrange(may_roam=False)
 
     def ends_of(self, run: ModelProblem) -> set[Arrival]:
-        """Some ends at which these runs can arrive, however seldom, since runs from their outposts do."""
-        return {fate for fate in self._fates_from_outposts(run) if isinstance(fate, Arrival)}
+        """Some ends at which these runs can arrive, however seldom: on the way to their outposts, or from those."""
+        found = self._outposts(run)
+        on_the_way = {Arrival(stop) for stop in found.stops}
+        from_there = {fate for fate in self._fates_from(found, run) if isinstance(fate, Arrival)}
+        return on_the_way | from_there
 
     # Keeping the runs in step with the modes
 
@@ -300,7 +303,7 @@ class Modes:
         """What a run from an outpost comes to that is not known yet."""
         has_no_cores = len(self.found) == len(self.regeneration_states)
         do_sketches_suffice = has_no_cores and self.is_sketched and not self.are_remote
-        for fate in self._fates_from_outposts(run):
+        for fate in self._fates_from(self._outposts(run), run):
             if isinstance(fate, Mode | Dead):
                 self.are_remote = True
                 return fate
@@ -325,14 +328,20 @@ class Modes:
         self.are_remote = True
         return Mode(stuck.state)
 
-    def _fates_from_outposts(self, run: ModelProblem) -> Iterator[Fate]:
+    def _outposts(self, run: ModelProblem) -> Outposts:
+        """The outposts of these runs."""
         assert isinstance(run.function, SuccessorFunction)
+        last_stop = OWN_END + len(self.found)
+        return outposts(run.function, self._follower(run).simulator, last_stop, lambda: self._spend(0))
+
+    def _fates_from(self, found: Outposts, run: ModelProblem) -> Iterator[Fate]:
+        """The fate of a plain run from each of these outposts."""
         follower = self._follower(run)
         try:
             follower = replace(follower, longest_sojourn=self._longest_sojourn(run, follower))
         except WalkFailed:
             return
-        for state in outposts(run.function, follower.simulator, lambda: self._spend(0)):
+        for state in found.states:
             yield follower.fate_of(state)
 
     def _longest_sojourn(self, run: ModelProblem, follower: Follower) -> float:

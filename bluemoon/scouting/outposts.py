@@ -1,7 +1,7 @@
 """Finding *outposts*: reachable states that lie as far from the usual ones as a model allows, however unlikely.
 
 A walk ignores the rates. It has a *heading*, which is a weight for each variable, and takes any move at random that
-does not lower their weighted sum.
+does not lower their weighted sum. It enters no state where runs end, but notes the stops that it could have entered.
 """
 
 from collections.abc import Iterator
@@ -27,6 +27,13 @@ _TRIES = 16  # of moves in a step
 _STAGES = 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1.0  # of a walk's progress, since a mode need not lie at the far end
 
 
+class Outposts(NamedTuple):
+    """What the walks have found."""
+
+    states: np.ndarray
+    stops: list[int]  # the numbers of those that runs can come to without a hit, however seldom they do
+
+
 class _Walk(NamedTuple):
     """One walk, with the model's code and the room that it needs."""
 
@@ -39,6 +46,7 @@ class _Walk(NamedTuple):
     trial: np.ndarray  # the state that is being tried, with room for what the probe writes
     states: np.ndarray  # those that the walk has been through
     progress: np.ndarray  # for each of them, the greatest rise in height so far
+    has_met_stop: np.ndarray  # for the number of each stop
 
 
 @inlined
@@ -53,9 +61,15 @@ def _height(walk: _Walk, state: np.ndarray) -> float:
 
 @inlined
 def _goes_on(walk: _Walk, words: int) -> bool:
-    """Whether a run that enters the trial's state goes on from there."""
+    """Whether a run that enters the trial's state goes on from there. If it comes to a stop, that is noted."""
     is_faulty = call(walk.probe, walk.trial, 0, walk.memory)
-    return not (is_faulty or walk.trial[words + STOP] or walk.trial[words + TERMINAL_REWARD])
+    notes = walk.trial[words:].view(np.float64)
+    if is_faulty or notes[TERMINAL_REWARD]:
+        return False
+    if notes[STOP]:
+        walk.has_met_stop[int64(notes[STOP])] = True
+        return False
+    return True
 
 
 @kernel
@@ -90,12 +104,16 @@ def _wander(walk: _Walk, counter: np.uint64) -> int:
     return count
 
 
-def outposts(function: SuccessorFunction, simulator: ModelSimulator, tick: Tick) -> np.ndarray:
-    """The outposts that the simulator's runs can come to without ending. They are the same every time."""
+def outposts(function: SuccessorFunction, simulator: ModelSimulator, last_stop: int, tick: Tick) -> Outposts:
+    """The outposts that the simulator's runs can come to without ending. They are the same every time.
+
+    The stops of those runs have the numbers from 1 to `last_stop`.
+    """
     layout = function.layout
     rows = function.ample_buffer()
     start = simulator.start[None, : layout.words]
     found = [start]
+    has_met_stop = np.zeros(last_stop + 1, np.bool_)
     for number, heading in enumerate(_headings(layout)):
         tick()
         walk = _Walk(
@@ -108,12 +126,13 @@ def outposts(function: SuccessorFunction, simulator: ModelSimulator, tick: Tick)
             trial=simulator.start.copy(),
             states=np.repeat(start, _MOST_STEPS, axis=0),
             progress=np.zeros(_MOST_STEPS),
+            has_met_stop=has_met_stop,
         )
         count = _wander(walk, stream("outposts", number))
         progress = walk.progress[:count]
         milestones = progress[-1] * np.array(_STAGES)
         found.append(walk.states[np.searchsorted(progress, milestones)])
-    return np.unique(np.concatenate(found), axis=0)
+    return Outposts(states=np.unique(np.concatenate(found), axis=0), stops=np.flatnonzero(has_met_stop).tolist())
 
 
 def _headings(layout: Layout) -> Iterator[np.ndarray]:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from networks import assert_right, line, parts
-from wells import collapsing, ratchet, sharing, washboard
+from wells import collapsing, crashing, ratchet, sharing, washboard
 
 import bluemoon
 from bluemoon.compiler.layout import Layout
@@ -74,6 +74,20 @@ def test_a_mode_deep_inside_the_goal():
     exact = float(collapsing(36, 16, 0.1, 4, counted=True).solve(query))
     assert exact > 1000 * 0.1**8
     assert_right(collapsing(36, 16, 0.1, 4).estimate(query, seed=1), exact)
+
+
+def test_a_way_into_a_mode_that_no_plain_run_takes():
+    """Even with all parts down, only one run in a million crashes."""
+    query = "S=? [ down>=12 ]"
+    exact = float(crashing(44, counted=True).solve(query))
+    assert exact > 10 * 0.2**12
+    assert_right(crashing(44).estimate(query, seed=1), exact)
+
+
+def test_a_state_of_many_like_parts_is_named_with_the_one_that_differs():
+    layout = Layout(crashing(44)._checked.variables)
+    (state,) = layout.pack(np.ones((1, 45), int))
+    assert layout.describe_briefly(state) == "(x0=1, x1=1, x2=1, x3=1, x4=1, x5=1, x6=1, halt=1, ...)"
 
 
 def test_a_run_that_has_ended_in_all_that_matters_gets_a_value():
