@@ -74,6 +74,9 @@ class Adviser:
             " try another seed, or an importance function of your own"
         )
 
+    def on_uneven_weights(self) -> None:
+        self._warn("a few samples carry the estimate so far, so the true value may lie far above its interval")
+
     def on_too_few(self, samples: int) -> None:
         self._warn(f"{samples:,} samples are too few for an interval that can be trusted")
 

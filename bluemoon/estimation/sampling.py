@@ -228,6 +228,8 @@ class _Loop:
                 self._context.monitor.note("no time was left to look for blind spots")
         if self._has_poor_fit:
             self._adviser.on_poor_fit()
+        elif self._setup.weighted and estimate.seen and not self._stopping.are_even(tally):
+            self._adviser.on_uneven_weights()
         self._adviser.on_failure(tally, estimate, self._blind.spot)
         return replace(self._blind.widened(estimate), trusted=False)
 

@@ -89,8 +89,11 @@ class StoppingRule:
         if self.wilson:
             return True
         self.blind.look(tally, estimate)
-        are_even = self._lack_of_evenness(tally) <= 1
-        return are_even and not self.blind.spot.matters(estimate.rough_error)
+        return self.are_even(tally) and not self.blind.spot.matters(estimate.rough_error)
+
+    def are_even(self, tally: Tally) -> bool:
+        """Whether the gains are spread over enough samples for their mean to be near normal. Some must have gained."""
+        return self._lack_of_evenness(tally) <= 1
 
     def _lack_of_precision(self, estimate: Estimate) -> float:
         """By what factor the samples are too few. The error falls as their root, but the grain as their number."""

@@ -154,3 +154,9 @@ def test_fixed_effort_cannot_copy_a_leaping_run_as_often_as_restart_does(path, e
         [] dead<2 -> (dead=0 ? 1e-6 : 1e-11) : (dead'=dead+1); [] dead>0 -> 0.02 : (dead'=dead-1); endmodule""")
     options = {"method": "effort", "ifun": "max(out,8*dead)", "engine": engine, "seed": 1, "jobs": 1}
     assert_confesses(model.estimate(f"P=? [ {path} out=9|dead=2 ]", **options), "single unlikely transition")
+
+
+def test_weighted_samples_that_end_early_say_that_a_few_carry_the_estimate():
+    few, many = (walk(30).estimate(RUIN, method="weighted", samples=samples, seed=1) for samples in (30, 3000))
+    assert_confesses(few, "a few samples carry the estimate so far")
+    assert many.converged and not many.warnings
