@@ -326,12 +326,20 @@ class Emitter:
         if operator == "neg":
             return self.pure(f"fneg double {numbers[0]}")
         if operator == "pow":
-            return self._intrinsic("pow", *numbers)
+            return self._power(*numbers)
         if operator == "log":
             logarithms = [self._intrinsic("log", number) for number in numbers]
             return self._double_arithmetic("/", *logarithms)
         may_be_nan = not are_finite([operand.span for operand in operands])
         return self._double_extreme(operator, numbers, may_be_nan=may_be_nan)
+
+    def _power(self, base: str, exponent: str) -> str:
+        """A power of doubles. A square is a product, which is exactly rounded and far quicker than the library."""
+        square = self._double_arithmetic("*", base, base)
+        if exponent == double(2.0):
+            return square
+        is_square = self.pure(f"fcmp oeq double {exponent}, {double(2.0)}")
+        return self.select(is_square, "double", square, self._intrinsic("pow", base, exponent))
 
     def _double_arithmetic(self, operator: str, left: str, right: str) -> str:
         if operator == "*" and right == double(1.0):
@@ -372,7 +380,7 @@ class Emitter:
 
     def _int_power(self, base: Value, exponent: Value) -> tuple[str, str]:
         # Powers that fit in 32 bits are exact as doubles.
-        power = self._intrinsic("pow", self.as_double(base), self.as_double(exponent))
+        power = self._power(self.as_double(base), self.as_double(exponent))
         text, overflows = self._rounded_to_int("round", power)
         is_exponent_negative = self.pure(f"icmp slt i64 {exponent.text}, 0")
         return text, self.either(overflows, is_exponent_negative)

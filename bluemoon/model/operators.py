@@ -229,6 +229,8 @@ def _logarithm(number: float, base: float) -> float:
 
 
 def _power(base: float, exponent: float) -> float:
+    if exponent == 2:  # as in compiled code, to the last bit
+        return float(base) * float(base)
     try:
         return math.pow(base, exponent)
     except (OverflowError, ValueError) as failure:
