@@ -34,32 +34,34 @@ def sharing(slowdown, room=200, kinds=3, more=""):
     return bluemoon.loads(f"ctmc formula jobs = {'+'.join(names)}; module m {declarations} {commands} {more} endmodule")
 
 
-def collapsing(parts, ridge, calm, storm, counted=False):
-    """Like parts fail at the rate `calm` in all, and at `storm` once `ridge` are down. One crew mends them."""
-    failing = f"(down<{ridge} ? {calm} : {storm})"
+def with_one_crew(parts, failing, counted, guard="true", more=""):
+    """Like parts fail at the rate `failing` in all, and one crew mends them. Both go on only while the `guard` holds.
+
+    `more` begins with further variables, and goes on with their commands.
+    """
     if counted:
-        commands = f"[] down<{parts} -> {failing} : (down'=down+1); [] down>0 -> 1 : (down'=down-1);"
-        return bluemoon.loads(f"ctmc module m down : [0..{parts}]; {commands} endmodule")
-    names = [f"x{number}" for number in range(parts)]
-    declarations = " ".join(f"{x} : [0..1];" for x in names)
-    commands = " ".join(
-        f"[] {x}=0 -> {failing}/({parts}-down) : ({x}'=1); [] {x}=1 -> 1/down : ({x}'=0);" for x in names
-    )
-    return bluemoon.loads(f"ctmc formula down = {'+'.join(names)}; module m {declarations} {commands} endmodule")
+        formula, declarations = "", f"down : [0..{parts}];"
+        commands = f"""[] {guard} & down<{parts} -> {failing} : (down'=down+1);
+            [] {guard} & down>0 -> 1 : (down'=down-1);"""
+    else:
+        names = [f"x{number}" for number in range(parts)]
+        formula, declarations = f"formula down = {'+'.join(names)};", " ".join(f"{x} : [0..1];" for x in names)
+        commands = " ".join(
+            f"[] {guard} & {x}=0 -> {failing}/({parts}-down) : ({x}'=1); [] {guard} & {x}=1 -> 1/down : ({x}'=0);"
+            for x in names
+        )
+    return bluemoon.loads(f"ctmc {formula} module m {declarations} {more} {commands} endmodule")
+
+
+def collapsing(parts, ridge, calm, storm, counted=False):
+    """Like parts fail at the rate `calm` in all, and at `storm` once `ridge` are down."""
+    return with_one_crew(parts, f"(down<{ridge} ? {calm} : {storm})", counted)
 
 
 def crashing(parts, counted=False):
-    """Like parts with one crew. The system can crash once all are down, and pause while none is. Both last long."""
+    """The system can crash once all parts are down, and pause while none is. Both last long."""
     mending = 1e-6 * 0.2 ** (parts - 12) / 30
-    halts = f"""[] halt=0 & down={parts} -> 1e-6 : (halt'=1); [] halt=1 -> {mending} : (halt'=0);
+    halts = f"""halt : [0..2];
+        [] halt=0 & down={parts} -> 1e-6 : (halt'=1); [] halt=1 -> {mending} : (halt'=0);
         [] halt=0 & down=0 -> 1e-9 : (halt'=2); [] halt=2 -> 1e-9 : (halt'=0);"""
-    if counted:
-        commands = f"[] halt=0 & down<{parts} -> 0.2 : (down'=down+1); [] halt=0 & down>0 -> 1 : (down'=down-1);"
-        return bluemoon.loads(f"ctmc module m down : [0..{parts}]; halt : [0..2]; {commands} {halts} endmodule")
-    names = [f"x{number}" for number in range(parts)]
-    declarations = " ".join(f"{x} : [0..1];" for x in names)
-    commands = " ".join(
-        f"[] halt=0 & {x}=0 -> 0.2/({parts}-down) : ({x}'=1); [] halt=0 & {x}=1 -> 1/down : ({x}'=0);" for x in names
-    )
-    return bluemoon.loads(f"""ctmc formula down = {"+".join(names)};
-        module m {declarations} halt : [0..2]; {commands} {halts} endmodule""")
+    return with_one_crew(parts, 0.2, counted, guard="halt=0", more=halts)

@@ -20,7 +20,8 @@ from bluemoon.support.limits import LARGEST_EXPONENT
 
 _LEAST_ROUNDS = 2  # the first fit has only the pilots of a straight function to go by
 _LEAST_MORE_ROUNDS = 3  # after a heavy sample or a detour, whose route the function takes about that long to learn
-_BARREN_ROUNDS = 3  # that gain nothing, after which the first hits were a fluke. By then new units have been tried too
+_BARREN_ROUNDS = 3  # that gain nothing, after which the pool's hits were a fluke. By then new units have been tried too
+_STEEPER = 1.5  # times the best function, for fresh hits. Twice as steep takes a poorer route, and then more rounds
 _MOST_WORK = 3e8  # before real samples are drawn. They show better what is still amiss
 _MOST_SURPRISES = 3  # times that the function may learn from detours
 
@@ -129,9 +130,11 @@ class Trainer:
             candidate = self._make_round(is_settled=is_settled)
             self._keep_the_better(candidate)
             gains.append(candidate.gain)
-            is_barren = len(gains) == _BARREN_ROUNDS and not any(gains)
-            if is_barren and may_give_up:
+            is_barren = len(gains) >= _BARREN_ROUNDS and not any(gains[-_BARREN_ROUNDS:])
+            if is_barren and may_give_up and not any(gains):
                 return False
+            if is_barren:
+                self._fetch_fresh_hits()
             if len(gains) < least_rounds:
                 continue
             is_rising = _are_rising(gains) or self.rounds.underrates_plateau
@@ -181,6 +184,16 @@ class Trainer:
             self.rounds.forget()
         self._has_failed = True
 
+    def _fetch_fresh_hits(self) -> None:
+        """Add pilots to the pool that are steered harder than by the best network.
+
+        Pilots that got to the goal by luck under too flat a function teach only flat ones, under which no others do.
+        """
+        network = self.best.simulator.network
+        self.rounds.adopt(network.scaled(_STEEPER))
+        self.rounds.explore()
+        self.rounds.adopt(network)
+
     def _keep_the_better(self, new: Candidate) -> None:
         """Make a new candidate the best one, unless the old one is to be preferred.
 
@@ -190,7 +203,7 @@ class Trainer:
         old = self.best
         pool = self.rounds.pool
         enough = min(pool.rough_value / _SHORTFALL, pool.mean_gain / _SHORT_OF_MEAN)
-        if new.gain >= enough:
+        if new.gain > enough:  # so that it is never enough to gain nothing, even if no recent pilot did more
             is_about_as_cheap = new.work <= _NEWER * old.work
             if old.gain < enough or is_about_as_cheap or _gains_clearly_more(new, old):
                 self.best = new

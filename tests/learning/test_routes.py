@@ -236,3 +236,27 @@ def test_a_slow_total_of_fast_species_gets_even_launches():
         endmodule""")
     # All that comes in leaves through the last species, whose count is Poisson in the long run.
     assert_right(model.estimate("S=? [ e>=38 ]", seed=101), stats.poisson.sf(37, 4.62 / 0.756))
+
+
+@pytest.mark.long
+def test_first_hits_that_were_a_fluke_do_not_keep_the_function_flat():
+    """With this seed, pilots get to the goal under a function that is far too flat, and then no fit of theirs does."""
+    widths = 1, 2, 4, 6, 10, 16
+    arrivals = 12, 3, 6, 0.375, 0.8, 0.03
+    departures = 1, 0.5, 2, 0.25, 1, 0.1
+    classes = [
+        f"""module class_n{k} n{k} : [0..{240 // width}];
+            [] used+{width}<=240 -> {arrival} : (n{k}'=n{k}+1); [] n{k}>0 -> {departure}*n{k} : (n{k}'=n{k}-1);
+            endmodule"""
+        for k, (width, arrival, departure) in enumerate(zip(widths, arrivals, departures, strict=True), 1)
+    ]
+    used = "+".join(f"{width}*n{k}" for k, width in enumerate(widths, 1))
+    model = bluemoon.loads(f"ctmc formula used = {used}; {' '.join(classes)}")
+
+    weights = [1.0]  # of each bandwidth in use, by the recursion of Kaufman and Roberts
+    for total in range(1, 241):
+        terms = zip(widths, arrivals, departures, strict=True)
+        weights.append(sum(w * a / d * weights[total - w] for w, a, d in terms if w <= total) / total)
+    result = model.estimate("S=? [ used+4>240 ]", seed=547626611)
+    assert_right(result, sum(weights[237:]) / sum(weights))
+    assert result.importance == "learnt"
