@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bluemoon.learning.ceiling import height_at
 from bluemoon.learning.directions import Directions
 from bluemoon.learning.equations import Equations
 from bluemoon.learning.inputs import CONSTANT, GROUP, LOG_TIME_LEFT, LOG_TIME_TO_OPEN, TIME_LEFT, TIME_TO_OPEN
@@ -77,23 +78,25 @@ def _add_moment(gradient: np.ndarray, moment: Moment, slopes: _UnitSlopes) -> No
 
 
 @inlined
-def _unit_slopes(sums: Vector, outputs: Vector, factor: float) -> _UnitSlopes:
-    """Return the derivatives of `factor` times the value that these sums and outputs give."""
+def _unit_slopes(network: Network, sums: Vector, outputs: Vector, factor: float) -> _UnitSlopes:
+    """Return the derivatives of `factor` times the value that these sums and outputs give, under a flat ceiling."""
     bend = bend_of(sums)
     hinged = load(HINGED, 0)
     activities = sums + hinged * bend
+    if total(activities * outputs) > height_at(network.ceiling, 0.0):  # the value is held there
+        factor = 0.0
     steepness = filled(1.0) + hinged * sums / bend
     return _UnitSlopes(by_sums=steepness * outputs * filled(factor), by_outputs=activities * filled(factor))
 
 
 @inlined
-def _add_value(gradient: np.ndarray, parameters: np.ndarray, own_sums: Vector, moment: Moment, factor: float) -> Vector:
+def _add_value(gradient: np.ndarray, network: Network, own_sums: Vector, moment: Moment, factor: float) -> Vector:
     """Add the gradient of `factor` times a state's value at a moment, except for the part of the state's own row.
 
     Returns the derivatives by the units' sums, from which `_add_along` adds that part.
     """
-    sums = own_sums + sums_at(parameters, moment)
-    slopes = _unit_slopes(sums, outputs_at(parameters, moment), factor)
+    sums = own_sums + sums_at(network.parameters, moment)
+    slopes = _unit_slopes(network, sums, outputs_at(network.parameters, moment), factor)
     _add_moment(gradient, moment, slopes)
     return slopes.by_sums
 
@@ -138,7 +141,6 @@ def _add_own_values(
 
     Like `_add_value`, it leaves out the part of the state's own row, and returns the derivatives by the units' sums.
     """
-    parameters = network.parameters
     facts = equations.stencils.facts[number]
     by_value_now = -1.0
     by_sums = filled(0.0)
@@ -150,9 +152,9 @@ def _add_own_values(
         by_value_now -= delayed_share
         by_later_value = lookahead.waiting / growth + delayed_share
         later = moment_of(equations.horizon, facts[UNTIL])
-        by_sums = _add_value(gradient, parameters, own_sums, later, by_later_value)
+        by_sums = _add_value(gradient, network, own_sums, later, by_later_value)
     now = moment_of(equations.horizon, facts[NOW])
-    return by_sums + _add_value(gradient, parameters, own_sums, now, by_value_now)
+    return by_sums + _add_value(gradient, network, own_sums, now, by_value_now)
 
 
 @inlined
@@ -181,7 +183,7 @@ def _add_values_of_targets(
             if network.mark_odds:  # a higher value also makes a mark less likely
                 odds = odds_of_mark(network, value_of(network, sums_of_target, outputs, 0.0))
                 share *= 1 + odds * (1 - odds / network.mark_odds) / (1 + odds)
-            slopes = _unit_slopes(sums_of_target, outputs, share)
+            slopes = _unit_slopes(network, sums_of_target, outputs, share)
             _add_along(gradient, stencils, row, slopes.by_sums)
             by_sums = by_sums + slopes.by_sums
             by_outputs = by_outputs + slopes.by_outputs
@@ -254,6 +256,6 @@ def find_slopes(
         if position < len(of_values):
             now = moment_of(equations.horizon, stencils.facts[number, NOW])
             _clear(gradient)
-            by_sums = _add_value(gradient, parameters, own_sums, now, 1.0)
+            by_sums = _add_value(gradient, network, own_sums, now, 1.0)
             _add_along(gradient, stencils, own_row, by_sums)
             _project(directions, gradient, of_values[position])

@@ -20,7 +20,7 @@ _TAIL = 0.01  # the share of the usual states that are nearest to the goal, whic
 _LEAST_STATES = 300  # that it takes to tell where that tail begins
 _LEAST_TAIL_LENGTH = 3  # the distance from the median to the tail that it takes to tell a slope
 
-_STEEPER = 1.6  # from one slope to the next. Pilots reach the goal by a fair route within about this factor
+STEEPER = 1.6  # from one slope to the next. Pilots reach the goal by a fair route within about this factor
 _MOST_PUSHES = 10  # which make the slope a hundred times as steep, as for a chance far below 1e-300
 _MOST_PUSHES_UNDER_DEADLINE = 6  # fewer, since an approach is still to be tried
 _FIRST_GENERATIONS = 1500  # of a push. Under too gentle a slope a population would stay among the usual states for ever
@@ -58,13 +58,13 @@ def _likely_slope(rounds: Rounds) -> float:
     if len(distances) < _LEAST_STATES or median - tail <= _LEAST_TAIL_LENGTH:
         return usual_slope
     slope_of_tail = math.log(0.5 / _TAIL) / (median - tail)
-    return float(np.clip(slope_of_tail, usual_slope, _STEEPER**2 * usual_slope))
+    return float(np.clip(slope_of_tail, usual_slope, STEEPER**2 * usual_slope))
 
 
 def _push(rounds: Rounds, slope: float, attempts: int) -> Candidate:
     """Find the straight function that does best, beginning just above this slope, and make it the present one."""
     for attempt in range(1, attempts + 1):
-        rounds.straighten(slope * _STEEPER**attempt)
+        rounds.straighten(slope * STEEPER**attempt)
         best = rounds.explore(generations=_FIRST_GENERATIONS * attempt)
         if best.gain:
             break
@@ -80,7 +80,7 @@ def _ease(rounds: Rounds, slope: float, best: Candidate) -> Candidate:
     Too steep a function is quick, but takes a direct and unlikely route.
     """
     for easing in range(_MOST_EASINGS):
-        rounds.straighten(slope / _STEEPER**easing)
+        rounds.straighten(slope / STEEPER**easing)
         longest_path = max(pilot.path_length for pilot in best.pilots)
         rounds.path_length = max(longest_path, _LONGER)
         gentler = rounds.explore(generations=_LONGER * rounds.path_length)
@@ -100,7 +100,7 @@ def _approach(rounds: Rounds, slope: float) -> Candidate:
     strict = rounds.dynamics
     rounds.straighten(slope, prefers_whole_runs=not forgets_early(rounds.census, strict, rounds.workspace))
     for attempt in range(_MOST_APPROACHES):
-        leniency = 1 / (slope * _STEEPER**attempt)
+        leniency = 1 / (slope * STEEPER**attempt)
         rounds.aim(replace(strict, leniency=leniency))
         candidate = _learn_under_leniency(rounds)
         has_enough_hits = max(pilot.share_of_hits for pilot in candidate.pilots) > _ENOUGH_HITS

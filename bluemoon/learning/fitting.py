@@ -23,6 +23,9 @@ from bluemoon.support.background import Tick, in_order
 _LAST_MOMENTS = 0.005  # the share of the time in which values change abruptly, if the goal counts only at the deadline
 # Residuals of this size are usual then, and a fit that took them for outliers would never learn that no time is left.
 _LAST_RESIDUAL = 0.5
+# Residuals that this share of a path has are no outliers. With more, a sharp bend in which particles dwell is not
+# learnt, and with less, the fit gives too much to one that they pass in a few steps.
+_RECURRING = 0.05
 _LEAST_MISFIT = 0.05  # the noise of a target, at best
 _POLISH = 3.0  # times the precision of the residuals on a settled route, where the targets' noise is all that is left
 
@@ -61,7 +64,8 @@ class Lesson(NamedTuple):
     path_length: float  # about the number of steps on a path to the goal
     caution: float  # the factor on the weight decay, which pulls towards a flat function
     is_settled: bool  # whether the route has stopped shifting, so that residuals count for more
-    has_plateau: bool = False  # whether runs drift to the goal from far away, so that the distance bounds no value
+    usual: slice = slice(0)  # the states that come from plain runs, rather than from paths to the goal
+    plateau: float | None = None  # the value of the states from which runs drift to the goal, if some are far from it
 
 
 class Fitted(NamedTuple):
@@ -140,7 +144,8 @@ class Fit:
     @np.errstate(all="ignore")  # a step that overflows does not lower the loss, and so is not taken
     def improved(self, network: Network) -> Fitted:
         """Take steps from this network until the loss has converged, and then give it a new ceiling."""
-        network = network._replace(ceiling=NO_CEILING)
+        plateau = self._lesson.plateau
+        network = network._replace(ceiling=NO_CEILING if plateau is None else Ceiling.flat(plateau))
         errors = self._errors(network)
         misfit_tests = self._misfit_tests(errors.values)
         damping = _FIRST_DAMPING
@@ -160,11 +165,9 @@ class Fit:
             damping = step.damping / _DAMPING_FACTOR
             if steps > 1 and step.is_small:
                 break
-        return Fitted(
-            network=network._replace(ceiling=self._ceiling(network, errors)),
-            passes=_PASSES_PER_STEP * steps,
-            work=work,
-        )
+        if plateau is None:
+            network = network._replace(ceiling=self._ceiling(network, errors))
+        return Fitted(network, passes=_PASSES_PER_STEP * steps, work=work)
 
     def _step(
         self, network: Network, errors: Errors, loss: Loss, directions: Directions, damping: float
@@ -199,8 +202,6 @@ class Fit:
             return self._errors(network._replace(ceiling=ceiling)).residuals[known]
 
         flat = Ceiling.over(distances, credible_values, headroom=math.inf)
-        if self._lesson.has_plateau:
-            return flat
         flat_residuals = residuals_under(flat)
         for headroom in _HEADROOMS:
             ceiling = Ceiling.over(distances, credible_values, headroom)
@@ -252,7 +253,7 @@ class Fit:
         if self._lesson.is_settled:
             least_residual /= _POLISH
         usual_residual = max(usual_size(errors.residuals), least_residual)
-        tolerated = np.maximum(usual_residual, np.where(self._is_last_moment, _LAST_RESIDUAL, 0.0))
+        tolerated = self._tolerated(errors.residuals, usual_residual)
         residual = Penalty.of(
             errors=errors.residuals,
             scale=Scale(usual=usual_residual, tolerated=tolerated),
@@ -261,6 +262,17 @@ class Fit:
             broad_weight=_BROAD_RESIDUAL_WEIGHT * root_of_length,
         )
         return Loss(misfit, residual, self._decays())
+
+    def _tolerated(self, residuals: np.ndarray, usual: float) -> np.ndarray:
+        """Return for each state the size that its residual is measured against, to tell whether it is an outlier."""
+        lesson = self._lesson
+        tolerated = np.full(self._count, usual)
+        if lesson.plateau is not None:  # whose residuals are 0, so that the usual size says little of all others
+            on_paths = np.delete(np.arange(self._count), lesson.usual)
+            recurring = np.quantile(np.abs(residuals[on_paths]), 1 - _RECURRING)
+            tolerated[on_paths] = max(usual, recurring)
+        tolerated[self._is_last_moment] = max(usual, _LAST_RESIDUAL)
+        return tolerated
 
     def _decays(self) -> np.ndarray:
         """Return a column with the weight decay of each row of the parameters. The distance has none."""

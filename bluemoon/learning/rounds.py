@@ -66,8 +66,7 @@ _UNSTEERED_SIZE = 12  # particles, which add little to a round's work
 _MOST_UNSTEERED = 0.3  # of a lesson for their states, although a plateau is often the longer part of a path
 _LEAST_PLATEAU = 0.2  # of a path. The last few steps to any goal need no steering, and are learnt with the rest
 _PLATEAU = 3.0  # below the logarithm of the value beside the goal. One in 20 unsteered runs gets there from so low
-_UNDERRATED = 1.0  # the logarithm of a factor. Particles that lose more than that on a plateau are soon resampled away
-_MOST_UNDERRATED = 0.02  # of a plateau's states, which then cannot hide as much as the usual standard error
+_TOP_OF_PLATEAU = 0.9  # a quantile of its targets. The highest few belong to steps of which the pilot learnt nothing
 _NEAREST = 0.03  # of the states with targets, which is enough for the median of those to have little noise
 _FURTHEST = 2 / 3  # the quantile of the distance, from which a high state is near the edge of a plateau
 _FEW_STATES = 40  # which have nearly all kinds of moves
@@ -116,7 +115,6 @@ class Rounds:
         self.census = census
         self.path_length = _FIRST_PATH_LENGTH
         self.work = 0.0
-        self.underrates_plateau = False  # whether the network before the last fit did
         self._key = key
         self._workers = workers
         self._generator = np.random.default_rng(stream(key))
@@ -137,6 +135,7 @@ class Rounds:
         self.dynamics = dynamics
         self.workspace = Workspace.of(dynamics)
         self.pool = Pool()
+        self.plateau_value: float | None = None  # once one has been seen
 
     def straighten(self, slope: float, *, prefers_whole_runs: bool = False) -> None:
         """Start afresh, from a function that falls by `slope` with each step of the distance.
@@ -273,14 +272,15 @@ class Rounds:
     def _lesson(self, selection: Selection, caution: float, is_settled: bool) -> Lesson:
         """Make a lesson of as many selected states as are affordable. At most half of them keep their targets."""
         plateau = self._plateau(selection)
-        self.underrates_plateau = plateau is not None and self._is_underrated(plateau)
         if plateau:
+            self.plateau_value = float(np.quantile(plateau.targets, _TOP_OF_PLATEAU))
             selection = selection.with_states_of(plateau, self._states_for(plateau))
         aftermath = self._aftermath(selection.with_targets)
         # Pilots avoid the usual states that a function underrates, so only those of plain runs can correct it there.
         usual = thinned(self.census.usual, _USUAL_IN_LESSON)
         particles = np.vstack([selection.with_targets, aftermath, usual, selection.without_targets])
         equations = equations_at(self.dynamics, self.workspace, particles)
+        first_usual = len(selection.with_targets) + len(aftermath)
         most_targets = (equations.count_of_states + 1) // 2
         return Lesson(
             equations=equations,
@@ -288,7 +288,8 @@ class Rounds:
             path_length=selection.path_length,
             caution=caution,
             is_settled=is_settled,
-            has_plateau=plateau is not None,
+            usual=slice(first_usual, first_usual + len(usual)),
+            plateau=self.plateau_value,
         )
 
     def _aftermath(self, particles: np.ndarray) -> np.ndarray:
@@ -324,12 +325,6 @@ class Rounds:
         if is_long and math.log(pilot.gain / len(starts)) > top - _PLATEAU:
             return pilot
         return None
-
-    def _is_underrated(self, plateau: Pilot) -> bool:
-        """Tell whether the present network gives too low a value to a notable part of a plateau."""
-        values = self.workspace.values(self.network, plateau.particles[:_FIRST_LESSON])
-        is_too_low = values < np.median(plateau.targets) - _UNDERRATED
-        return bool(is_too_low.mean() > _MOST_UNDERRATED)
 
     def _unsteered_pilot(self, starts: np.ndarray, name: str, generations: float) -> Pilot:
         """Grow a small pilot from these particles, under a flat function. The `name` keys its stream."""

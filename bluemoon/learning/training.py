@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bluemoon.learning.first_hits import ways_to_first_hits
+from bluemoon.learning.first_hits import STEEPER, ways_to_first_hits
 from bluemoon.learning.fitting import USUAL_CAUTION
 from bluemoon.learning.pilots import Pilot, PilotPlan
 from bluemoon.learning.rounds import Candidate, Rounds
@@ -21,7 +21,6 @@ from bluemoon.support.limits import LARGEST_EXPONENT
 _LEAST_ROUNDS = 2  # the first fit has only the pilots of a straight function to go by
 _LEAST_MORE_ROUNDS = 3  # after a heavy sample or a detour, whose route the function takes about that long to learn
 _BARREN_ROUNDS = 3  # that gain nothing, after which the pool's hits were a fluke. By then new units have been tried too
-_STEEPER = 1.5  # times the best function, for fresh hits. Twice as steep takes a poorer route, and then more rounds
 _MOST_WORK = 3e8  # before real samples are drawn. They show better what is still amiss
 _MOST_SURPRISES = 3  # times that the function may learn from detours
 
@@ -31,6 +30,9 @@ _RISE = 1.8
 _PATIENCE = 5  # times the allowed work, for which such a shift is waited out
 _UNREADY = 3  # times the work so far. If sampling would take more, even its first few samples cost several rounds
 _LEAST_SHARE = 0.25  # of the work of sampling, for a branch that seems to matter less
+# Times the work, where a plateau lies beyond a barrier. That way is mostly one of two between modes, which share the
+# precision, and its small pilots show about half of the spread that samples have.
+_ACROSS_BARRIER = 3
 _SETTLED_SPREAD = 30  # with more, the pilots' targets are too poor for a close fit, and it would go flat
 
 _FAILURE = 1e-3  # of the value. Pilots that gain less have been led astray by the last fit
@@ -137,7 +139,7 @@ class Trainer:
                 self._fetch_fresh_hits()
             if len(gains) < least_rounds:
                 continue
-            is_rising = _are_rising(gains) or self.rounds.underrates_plateau
+            is_rising = _are_rising(gains)
             is_settled = candidate.spread < _SETTLED_SPREAD and not is_rising
             if self._is_time_to_sample(value_of_others, allowed_work, is_rising=is_rising):
                 return True
@@ -148,6 +150,9 @@ class Trainer:
         own_value = self.rounds.pool.rough_value
         share = max(own_value / (own_value + value_of_others), _LEAST_SHARE)
         work_to_sample = self.best.work * share
+        if self.rounds.plateau_value is not None:
+            work_to_sample *= _ACROSS_BARRIER
+            allowed_work *= _ACROSS_BARRIER
 
         is_unready = work_to_sample > _UNREADY * work and work < self._rival_work
         has_patience = work < _PATIENCE * allowed_work
@@ -190,7 +195,7 @@ class Trainer:
         Pilots that got to the goal by luck under too flat a function teach only flat ones, under which no others do.
         """
         network = self.best.simulator.network
-        self.rounds.adopt(network.scaled(_STEEPER))
+        self.rounds.adopt(network.scaled(STEEPER))
         self.rounds.explore()
         self.rounds.adopt(network)
 

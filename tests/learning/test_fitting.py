@@ -49,11 +49,15 @@ def test_residuals_are_those_of_the_bellman_equation():
 @pytest.mark.parametrize("marks", [0.0, 0.3])
 @pytest.mark.parametrize("kind", ["ctmc", "dtmc"])
 @pytest.mark.parametrize("query", ["P=? [ a+b>0 U b=6 ]", "P=? [ F[20,40] b=6 ]", 'R{"backlog"}=? [ C<=30 ]'])
-def test_slopes_agree_with_differences(kind, query, marks):
+@pytest.mark.parametrize("has_plateau", [False, True])
+def test_slopes_agree_with_differences(kind, query, marks, has_plateau):
     _, dynamics, _, equations = equations_for(small(kind), query)
     generator = np.random.default_rng(2)
     parameters = generator.normal(0, 0.1, (dynamics.encoding.size + OUTPUT_ROWS, len(HINGED))).astype(np.float32)
     network = Network(parameters, NO_CEILING, marks, 0.5)
+    if has_plateau:
+        values, _ = errors_of(network, equations)
+        network = network._replace(ceiling=Ceiling.flat(values.mean()))
     directions = directions_of(scaling_of(survey_of(equations, dynamics.encoding), dynamics.encoding), parameters)
     slopes = np.empty((2, equations.count_of_states, directions.size), np.float32)
     find_slopes(network, equations, directions, 0, np.empty_like(parameters), *slopes)
@@ -61,9 +65,11 @@ def test_slopes_agree_with_differences(kind, query, marks):
     amounts = generator.normal(0, 1e-3, directions.size)
     change = directions.change(amounts, len(parameters)).astype(np.float32)
     above, below = (errors_of(network._replace(parameters=parameters + sign * change), equations) for sign in (1, -1))
-    for own, high, low in zip(slopes, above, below, strict=True):
-        differences = (high - low) / 2
-        assert np.linalg.norm(own @ amounts - differences) < 0.02 * np.linalg.norm(differences)
+    for own, high, middle, low in zip(slopes, above, errors_of(network, equations), below, strict=True):
+        is_smooth = np.abs(high - 2 * middle + low) < (1e-4 if has_plateau else np.inf)  # a ceiling makes a kink
+        assert is_smooth.mean() > 0.7
+        differences = (high - low)[is_smooth] / 2
+        assert np.linalg.norm(own[is_smooth] @ amounts - differences) < 0.02 * np.linalg.norm(differences)
 
 
 def test_a_function_as_a_formula_has_the_same_values():

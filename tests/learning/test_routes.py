@@ -220,6 +220,21 @@ def test_runs_that_go_a_long_way_round_beyond_a_barrier_are_counted(seed):
     assert_right(result, float(model.solve(query)))
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_function_is_cut_off_at_the_value_of_a_plateau(seed):
+    model = bluemoon.loads("""ctmc module queue n : [0..200] init 1;
+        [] n>0 & n<200 -> (n<30 ? 0.5 : 2) : (n'=n+1);
+        [] n>0 & n<200 -> 1 : (n'=n-1);
+        endmodule""")
+    query = "P=? [ n>0 U n=200 ]"
+    result = model.estimate(query, strategy="learnt", engine="onthefly", seed=seed)
+    assert_right(result, float(model.solve(query)))
+    sampling = result.details.samplings[0]
+    beyond_barrier = sampling.problem.layout.pack(np.arange(50, 200)[:, None])
+    values = sampling.setup.sampler.simulator.main.values_of(beyond_barrier)
+    assert np.exp(values) == pytest.approx(1, rel=0.1)
+
+
 @pytest.mark.long
 def test_a_slow_total_of_fast_species_gets_even_launches():
     model = bluemoon.loads("""ctmc module cell
