@@ -31,7 +31,7 @@ END, PAYOFF, REWARD, TIME = range(-4, 0)
 _ROOM = 0.95  # for Student's quantile, which is that of the leg with the fewest samples
 _NEGLIGIBLE = 1e-3  # of the width allowed; a solved leg that can move the answer by less is not simulated
 _HARMLESS = 1e-4  # of the answer, for the legs that have only a bound. No precision in use is that fine
-_MOST_ROUNDS = 6  # of sharing out the precision among the legs; the shares settle in two or three
+_MOST_ROUNDS = 8  # of first looks at the legs, and of sharing out the precision. Each settles in two or three
 _NUDGE = 1e-4  # of a mean's logarithm, to measure its effect: far above rounding, and small enough to be linear
 _ROUNDING = _NUDGE**2  # of an effect that is measured so
 
@@ -176,6 +176,7 @@ class Renewal:
             if mean.guess is None and self._matters[number]:
                 self._sample(number, Target(target.confidence, WIDEST), knowledge, context)
 
+        room = 1.0
         for turn in range(_MOST_ROUNDS + 1):
             value = self._value(knowledge.logs)
             allowed = target.allowed_width(value) / value
@@ -188,10 +189,14 @@ class Renewal:
             is_final = is_precise or not estimate.trusted or context.is_done
             if turn == _MOST_ROUNDS or (is_final and needed == set(found)):
                 break
-            effects_of_needed = {number: float(sizes[number]) for number in sorted(needed)}
-            aimed_at = _ROOM ** (turn + 1) * allowed
+            if len(needed) > 1 and needed != set(found):  # a first look at each tells which of them are dear
+                widths: Iterable[tuple[int, float]] = [(number, WIDEST) for number in sorted(needed - set(found))]
+            else:
+                room *= _ROOM
+                effects_of_needed = {number: float(sizes[number]) for number in sorted(needed)}
+                widths = widths_to_ask(effects_of_needed, found, room * allowed, target.confidence)
             try:
-                for number, width in widths_to_ask(effects_of_needed, found, aimed_at, target.confidence):
+                for number, width in widths:
                     self._sample(number, Target(target.confidence, width), knowledge, context)
             except OutOfTime:
                 if not found:

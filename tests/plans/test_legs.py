@@ -8,6 +8,7 @@ import pytest
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.out_of_range import LegTooRare
 from bluemoon.options import Target
+from bluemoon.plans.precision_budget import WIDEST
 from bluemoon.plans.renewal import END, PAYOFF, Mean, Renewal, Way
 from bluemoon.statistics.intervals import Estimate
 from bluemoon.support.monitor import Monitor
@@ -21,6 +22,7 @@ class TwoWays:
     def __init__(self, detour, are_exact=True):
         self.are_exact = are_exact
         self.sampled = []
+        self.widths = []
         self._means = {
             (0, Way.HIT): [self.leg("direct", 1e-9, guess=1e-9)],
             (0, Way.MISS): [Mean(1.0)],
@@ -31,6 +33,7 @@ class TwoWays:
     def leg(self, name, value, guess, **more):
         def plan(target, context):
             self.sampled.append(name)
+            self.widths.append(target.width)
             return Estimate(value, error=value * target.width / 5)
 
         return Mean(guess, plan, **more)
@@ -54,6 +57,14 @@ def test_a_leg_is_sampled_however_small_a_rough_guess_makes_it(guess):
     estimate, warnings = answered(legs)
     assert estimate.value == pytest.approx(1e-5 + 1e-9, rel=1e-4)
     assert estimate.trusted and not warnings
+
+
+def test_each_leg_is_looked_at_before_any_is_asked_for_its_share_of_the_precision():
+    legs = TwoWays(lambda legs: legs.leg("detour", 1e-9, guess=1e-9))
+    estimate, _ = answered(legs)
+    assert sorted(legs.sampled[:2]) == ["detour", "direct"]
+    assert legs.widths[:2] == [WIDEST, WIDEST]
+    assert estimate.width(0.95) <= 0.2 * estimate.value
 
 
 def test_a_solved_leg_that_is_negligible_gets_no_samples_and_widens_the_interval():
