@@ -76,7 +76,7 @@ def features_of(
     size_values = [size.value for size in sizes]
     single = finder.variables(in_sizes=frozenset[int]().union(*map(variables_of, size_values)))
     apart, merged = finder.combinations(read)
-    inner = finder.conditions_in(size_values)
+    inner = finder.conditions_in(size_values) or finder.any_change_in(size_values)  # which show the first step
     others = _ranked(single + sizes + inner + finder.without(inner, apart))
     fewer = _ranked(single + sizes + inner + finder.without(inner, merged))
 
@@ -315,6 +315,19 @@ class _Finder:
         if len(found) > _MOST_JOINT:
             return []
         return [_Feature(distance, len(self._distances.variables(distance)), is_size=True) for distance in found]
+
+    def any_change_in(self, sizes: list[Expression]) -> list[_Feature]:
+        """Whether any part that these sizes read has changed, if they read any.
+
+        One slight change may leave all sizes as they are. It still keeps a run from regenerating for as long as it
+        lasts, so a cell that took it for none would split such a run anew in each of many cycles.
+        """
+        parts = sorted({part for size in sizes for part in self._parts_in(size)})
+        if not parts:
+            return []
+        place = sizes[0].place
+        changes = joined("+", (self._has_changed(part, place) for part in parts), 0.0, place)
+        return [_Feature(operation("min", changes, 1.0), reach=len(parts), is_size=True)]
 
     def without(self, unwanted: list[_Feature], features: list[_Feature]) -> list[_Feature]:
         """Those of the `features` that are not the same as an `unwanted` one."""

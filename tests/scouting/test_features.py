@@ -46,7 +46,15 @@ def test_parts_of_one_size_are_only_counted():
     found = features(cooled([1] * 20, 1e-5), "heat", 30)
     assert len({tuple(with_one_down(found, part, 20)) for part in range(20)}) == 1
     assert not found.is_uneven
-    assert found.leading == 1
+    assert len(found.hints) == 1
+
+
+def test_a_part_that_leaves_every_size_as_it_is_still_differs_from_none():
+    found = features(cooled([1] * 47 + [12], 1e-5), "heat", 30)
+    size_with_one, *rest_with_one = with_one_down(found, 0, 48)
+    size_with_none, *rest_with_none = with_one_down(found, None, 48)
+    assert size_with_one == size_with_none
+    assert rest_with_one != rest_with_none
 
 
 def test_parts_that_often_change_are_left_to_learning():
