@@ -95,26 +95,25 @@ class Layout:
             text = variable.describe(number)
             shown.append(text)
             if number != variable.initial:
-                changed[variable.name] = text
+                changed[variable] = text
         if 0 < len(shown) <= _MOST_LISTED:
             return f"({', '.join(shown)})"
         if not changed:
             return "the initial state"
         rest = "..." if len(changed) > _MOST_LISTED else "all else as initially"
-        listed = [changed[name] for name in _most_varied(list(changed))]
+        listed = [changed[variable] for variable in _most_varied(list(changed))]
         return f"({', '.join(listed)}, {rest})"
 
 
-def _most_varied(names: list[str]) -> list[str]:
-    """As many of these names as fit on a line, in their order. Those that differ only in their digits take turns."""
+def _most_varied(variables: list[Variable]) -> list[Variable]:
+    """As many of these variables as fit on a line, in their order. Those with the same stem take turns."""
     seen = Counter[str]()
     turns = {}
-    for name in names:
-        stem = "".join(character for character in name if not character.isdigit())
-        turns[name] = seen[stem]
-        seen[stem] += 1
-    chosen = sorted(names, key=turns.__getitem__)[:_MOST_LISTED]
-    return [name for name in names if name in chosen]
+    for variable in variables:
+        turns[variable] = seen[variable.stem]
+        seen[variable.stem] += 1
+    chosen = sorted(variables, key=turns.__getitem__)[:_MOST_LISTED]
+    return [variable for variable in variables if variable in chosen]
 
 
 def lexicographic_order(states: np.ndarray) -> np.ndarray:

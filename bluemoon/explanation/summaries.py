@@ -9,7 +9,7 @@ from bluemoon.explanation.actions import Actions
 from bluemoon.explanation.causes import Cause
 from bluemoon.explanation.changes import Changes
 from bluemoon.explanation.grouping import Group, Step
-from bluemoon.model.checked import CheckedModel, Variable
+from bluemoon.model.checked import CheckedModel
 from bluemoon.model.expressions import Type, show
 
 _CLEARLY_LATER = 0.4  # of the essential changes, between two steps' mean places. Steps in strict order have 0.5 or more
@@ -177,7 +177,7 @@ class Summariser:
 
     def _is_series(self, members: Sequence[int]) -> bool:
         """Whether no variable that is declared between these has a name like theirs."""
-        stems = [_stem(variable) for variable in self._variables[members[0] : members[-1] + 1]]
+        stems = [variable.stem for variable in self._variables[members[0] : members[-1] + 1]]
         return stems.count(stems[0]) == len(members)
 
     def _shown(self, variable: int, value: int) -> str:
@@ -212,11 +212,6 @@ def _places_of_series(changes: Changes) -> np.ndarray:
     places[order] = (ranks + 0.5) / np.bincount(owners)[owners]
     starts = changes.starts
     return np.asarray(np.add.reduceat(places, starts[:-1]) / np.diff(starts))
-
-
-def _stem(variable: Variable) -> str:
-    """Its name without a number at the end."""
-    return variable.name.rstrip("0123456789_[]")
 
 
 def _verb(verb: str, count: int) -> str:

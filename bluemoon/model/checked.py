@@ -41,6 +41,11 @@ class Variable:
         return self.low != INT_MIN and self.high != INT_MAX
 
     @property
+    def stem(self) -> str:
+        """Its name without a number at the end, which like parts mostly share."""
+        return self.name.rstrip("0123456789_[]")
+
+    @property
     def is_frozen(self) -> bool:
         """Whether slicing has left it out."""
         return self.name.startswith(FROZEN)
