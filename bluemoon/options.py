@@ -1,4 +1,4 @@
-"""Checking the options of an estimate or a solution. Each may come as a number or as the text that a user typed."""
+"""The options of an estimate, a simulation or a solution, checked each by itself and then against each other."""
 
 from __future__ import annotations
 
@@ -6,15 +6,22 @@ import array
 import itertools
 import math
 import numbers
-import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, TypeVar, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 from bluemoon.constants import parse_constants
-from bluemoon.errors import OptionError, suggestion
-from bluemoon.support.resources import available_cores
+from bluemoon.errors import OptionError
+from bluemoon.option_values import (
+    choice,
+    jobs_of,
+    number,
+    optional_choice,
+    optional_whole_number,
+    shown,
+    tolerance_of,
+    whole_number,
+)
 
 # Each choice is defined once, as a type that editors can show. The tuples below are for checks and for the help.
 ChainStrategy = Literal["bfs", "likely", "sweeps", "reverse", "optimal"]
@@ -65,9 +72,6 @@ _MOST_THRESHOLDS = 10_000  # ten times what factors of 2 need to span the range 
 _MOST_ROUTES = 10_000  # which is as many paths as are sorted into routes
 _DEFAULT_SIMSAMPLES = 1000  # as in PRISM
 _DEFAULT_SIMCONF = 0.01  # as in PRISM
-_SECONDS_IN_UNIT = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
-
-Word = TypeVar("Word", bound=str)
 
 
 @dataclass(frozen=True)
@@ -224,7 +228,7 @@ def _delta_of(delta: object) -> float | None:
     if delta is None:
         return None
     if not 1e-300 <= number(delta) < 1:
-        raise OptionError(f"delta must be at least 1e-300 and less than 1, not {_shown(delta)}")
+        raise OptionError(f"delta must be at least 1e-300 and less than 1, not {shown(delta)}")
     return number(delta)
 
 
@@ -238,7 +242,7 @@ def _guide_of(guide: object) -> Mapping[str, Any] | None:
             raise OptionError("a guide takes one value for each constant, not a range")
         guide = {name: values[0] for name, values in ranges.items()}
     if not isinstance(guide, Mapping) or not guide:
-        raise OptionError(f"a guide gives other values to constants, as in lambda=0.48,mu2=0.04, not {_shown(guide)}")
+        raise OptionError(f"a guide gives other values to constants, as in lambda=0.48,mu2=0.04, not {shown(guide)}")
     return guide
 
 
@@ -259,7 +263,7 @@ def sampling_plan_of(
         raise OptionError("give at most two of simsamples, simconf and simwidth (or simapprox); the third follows")
     risk = _risk_of(simconf)
     half_width = _half_width_of(width)
-    samples = _optional_whole_number(simsamples, "simsamples", 2, 10**15)
+    samples = optional_whole_number(simsamples, "simsamples", 2, 10**15)
     if samples is None and half_width is None:
         samples = _DEFAULT_SIMSAMPLES
     if risk is None and (samples is None or half_width is None):
@@ -267,7 +271,7 @@ def sampling_plan_of(
     if simpathlen is None:
         simpathlen = DEFAULT_PATH_LENGTH
     return SamplingPlan(
-        method=_optional_choice(simmethod, SIM_METHODS, "simmethod"),
+        method=optional_choice(simmethod, SIM_METHODS, "simmethod"),
         samples=samples,
         risk=risk,
         half_width=half_width,
@@ -279,7 +283,7 @@ def _risk_of(simconf: object) -> float | None:
     if simconf is None:
         return None
     if not 0 < number(simconf) < 1:
-        raise OptionError(f"simconf is the probability of an error, between 0 and 1, not {_shown(simconf)}")
+        raise OptionError(f"simconf is the probability of an error, between 0 and 1, not {shown(simconf)}")
     return number(simconf)
 
 
@@ -287,7 +291,7 @@ def _half_width_of(width: object) -> float | None:
     if width is None:
         return None
     if not 1e-100 < number(width) < math.inf:
-        raise OptionError(f"simwidth and simapprox must be positive, not {_shown(width)}")
+        raise OptionError(f"simwidth and simapprox must be positive, not {shown(width)}")
     return number(width)
 
 
@@ -319,19 +323,19 @@ def settings_of(
     settings = Settings(
         target=_target_of(confidence, precision),
         strategy=choice(strategy, STRATEGIES, "strategy"),
-        split=_optional_whole_number(split, "split", 2, 10**9),
+        split=optional_whole_number(split, "split", 2, 10**9),
         thresholds=method_or_values,
         method=choice(method, METHODS, "method"),
-        effort=_optional_whole_number(effort, "effort", 1, 10**7),
+        effort=optional_whole_number(effort, "effort", 1, 10**7),
         ifun=None if importance else _expression_of(ifun),
-        ci=_optional_choice(ci, INTERVAL_KINDS, "interval"),
+        ci=optional_choice(ci, INTERVAL_KINDS, "interval"),
         jobs=jobs_of(jobs),
         engine=choice(engine, ENGINES, "engine"),
         compose=_composition_of(compose),
         post=_post_processing_of(post),
-        steplimit=_optional_whole_number(steplimit, "steplimit", 1, 10**18),
+        steplimit=optional_whole_number(steplimit, "steplimit", 1, 10**18),
         factors=factors,
-        samples=_optional_whole_number(samples, "samples", 2, 10**15),
+        samples=optional_whole_number(samples, "samples", 2, 10**15),
         importance=importance,
     )
     settings = _with_implied_choices(settings)
@@ -397,10 +401,10 @@ def _target_of(confidence: object, precision: object) -> Target:
     """The interval asked for. A `precision` is relative if it is a percentage."""
     checked_confidence = _share_of(confidence).value
     if not 0 < checked_confidence < 1:
-        raise OptionError(f"a confidence must lie between 0 and 1, as in 0.95 or 95%, not {_shown(confidence)}")
+        raise OptionError(f"a confidence must lie between 0 and 1, as in 0.95 or 95%, not {shown(confidence)}")
     width = _share_of(precision)
     if not 0 < width.value < math.inf:
-        raise OptionError(f"a precision must be positive, as in 20% or 1e-7, not {_shown(precision)}")
+        raise OptionError(f"a precision must be positive, as in 20% or 1e-7, not {shown(precision)}")
     return Target(confidence=checked_confidence, width=width.value, relative=width.is_percentage)
 
 
@@ -424,7 +428,7 @@ def _thresholds_of(thresholds: object) -> _Thresholds:
     if not 0 < len(values) <= _MOST_THRESHOLDS or not _are_finite_and_rising(values):
         raise OptionError(
             "thresholds must be ams, smc, es, rising numbers such as 3:5:9, or those with factors as in 3x4:5x2,"
-            f" not {_shown(thresholds)}"
+            f" not {shown(thresholds)}"
         )
     if lengths == {1}:
         return _Thresholds(values, factors=None)
@@ -489,32 +493,8 @@ def _post_processing_of(post: object) -> tuple[str, float] | None:
     amount = number(written_amount)
     is_known = kind == "shift" or (kind == "exp" and amount > 1)
     if not is_known or not math.isfinite(amount):
-        raise OptionError(f"post must be shift:N, or exp:B with B above 1, not {_shown(text)}")
+        raise OptionError(f"post must be shift:N, or exp:B with B above 1, not {shown(text)}")
     return kind, amount
-
-
-def choice(value: object, allowed: Sequence[Word], what: str) -> Word:
-    """Check that the value is one of the allowed words. `what` names the option in the error."""
-    if not isinstance(value, str) or value not in allowed:
-        hint = suggestion(str(value), allowed) or f"; choose from {', '.join(allowed)}"
-        raise OptionError(f"unknown {what} {_shown(value)}{hint}")
-    return allowed[allowed.index(value)]
-
-
-def _optional_choice(value: object, allowed: Sequence[Word], what: str) -> Word | None:
-    if value is None:
-        return None
-    return choice(value, allowed, what)
-
-
-def number(value: Any) -> float:
-    """Convert the value to a float. What is no number becomes NaN, which fails every check of a range."""
-    if isinstance(value, bool):
-        return math.nan
-    try:
-        return float(value)
-    except (TypeError, ValueError, OverflowError):
-        return math.nan
 
 
 @dataclass(frozen=True)
@@ -534,77 +514,3 @@ def explanation_of(explain: object, routes: object) -> Explanation | None:
     if routes is not None:
         return Explanation(routes=whole_number(routes, "routes", 1, _MOST_ROUTES))
     return Explanation() if explain else None
-
-
-def whole_number(value: object, what: str, least: int, most: int) -> int:
-    """Check that the value is a whole number in this range. It may be written as a float, such as 1e6."""
-    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    is_digits = isinstance(value, str) and re.fullmatch(r"[0-9]{1,30}", value)
-    found: int | float
-    if is_integer or is_digits:
-        found = int(str(value))  # a float would lose the last digits of a long seed
-    else:
-        found = number(value)
-    if not least <= found <= most or found != int(found):
-        raise OptionError(f"{what} must be a whole number from {least} to {most:,}, not {_shown(value)}")
-    return int(found)
-
-
-def _optional_whole_number(value: object, what: str, least: int, most: int) -> int | None:
-    if value is None:
-        return None
-    return whole_number(value, what, least, most)
-
-
-def jobs_of(jobs: object) -> int:
-    """The number of threads, which is by default that of the available cores."""
-    if jobs is None:
-        return available_cores()
-    return whole_number(jobs, "jobs", 1, 1024)
-
-
-def seed_of(seed: object) -> int:
-    """The given seed, or else a fresh one that is short enough to type again."""
-    if seed is None:
-        return int.from_bytes(os.urandom(8)) % 10**9
-    return whole_number(seed, "a seed", 0, 2**64)
-
-
-def plot_format(path: str) -> str:
-    """The format of a figure's file, which its extension names."""
-    extension = path.rpartition(".")[2].lower()
-    if extension not in ("png", "svg", "pdf"):
-        raise OptionError(f"a figure's file must end in .png, .svg or .pdf, unlike '{path}'")
-    return extension
-
-
-def tolerance_of(tolerance: object) -> float | None:
-    """The relative accuracy of exact values, or None for the engine's default."""
-    if tolerance is None:
-        return None
-    if not 1e-15 <= number(tolerance) < 1:
-        raise OptionError(f"a tolerance must be at least 1e-15 and less than 1, not {_shown(tolerance)}")
-    return number(tolerance)
-
-
-def timeout_of(timeout: object) -> float | None:
-    """The seconds of a time limit such as 90, "5m" or "2h", or None if there is no limit."""
-    if timeout is None:
-        return None
-    seconds = seconds_of(timeout)
-    if not seconds > 0:
-        raise OptionError(f"a timeout must be a positive time such as 90, 5m or 2h, not {_shown(timeout)}")
-    return seconds
-
-
-def seconds_of(time: object) -> float:
-    """The seconds of a time such as 90, "5m" or "2h". What is no time becomes NaN."""
-    text = str(time).strip()
-    amount = text.rstrip("smindhw")  # the letters of all units
-    unit = text.removeprefix(amount)
-    return number(amount) * _SECONDS_IN_UNIT.get(unit, math.nan)
-
-
-def _shown(value: object) -> str:
-    """The value as an error message quotes it, cut short if it is long."""
-    return repr(value)[:60]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING
 
-from bluemoon import options
+from bluemoon import option_values, options
 from bluemoon.errors import PropertyError
 from bluemoon.findings import Details, Finding
 from bluemoon.model.checked import MONITOR
@@ -284,10 +284,10 @@ def repeated(estimate: Callable[[int], Finding], seed: object, repeat: object) -
 
     Ctrl-C ends the repetitions too, and leaves those so far.
     """
-    first_seed = options.seed_of(seed)
+    first_seed = option_values.seed_of(seed)
     if repeat is None:
         return result_of(estimate(first_seed))
-    count = options.whole_number(repeat, "repeat", 1, options.MOST_REPETITIONS)
+    count = option_values.whole_number(repeat, "repeat", 1, options.MOST_REPETITIONS)
     results = Repetitions()
     for next_seed in range(first_seed, first_seed + count):
         result = result_of(estimate(next_seed))

@@ -10,7 +10,8 @@ from bluemoon.chains.file_names import ChainFile, ChainFiles, chain_files, names
 from bluemoon.errors import OptionError, suggestion
 from bluemoon.languages import syntax
 from bluemoon.languages.reading import checked_model, read_model
-from bluemoon.options import CHAIN_KINDS, ChainKind, choice
+from bluemoon.option_values import choice
+from bluemoon.options import CHAIN_KINDS, ChainKind
 from bluemoon.support.files import PathLike, read_text
 from bluemoon.values import Scalar
 

@@ -14,7 +14,8 @@ from bluemoon.chains.graph import sources_of, with_weights
 from bluemoon.errors import ModelError
 from bluemoon.languages.words import IDENTIFIER, RESERVED
 from bluemoon.model.checked import BUILT_IN_LABELS
-from bluemoon.options import CHAIN_KINDS, ChainKind, choice
+from bluemoon.option_values import choice
+from bluemoon.options import CHAIN_KINDS, ChainKind
 
 States = ArrayLike | Set[int]  # a boolean mask, a state's number, or several numbers
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, overload
 
-from bluemoon import options
+from bluemoon import option_values, options
 from bluemoon.api.chain import Chain
 from bluemoon.api.definitions import ModelDefinition, PropertyFile, Stored
 from bluemoon.api.paths import SamplePath
@@ -457,7 +457,7 @@ class Model:
 
     def _moment(self, time: object) -> float:
         """Check that this model has a distribution at the time."""
-        moment = options.number(time)
+        moment = option_values.number(time)
         is_between_steps = self.kind == "dtmc" and not moment.is_integer()
         if not 0 <= moment < math.inf or is_between_steps:
             raise OptionError("the time must be a finite number that is not negative and, in a DTMC, whole")
@@ -696,7 +696,7 @@ class Model:
             samples=samples,
         )
         if rarevent is not None:
-            options.choice(rarevent, options.QUERY_KINDS, "kind of query")
+            option_values.choice(rarevent, options.QUERY_KINDS, "kind of query")
         estimable = _ESTIMABLE_BY_KIND[rarevent]
         if query is None:
             query = self._default_query(estimable.kinds)
@@ -843,7 +843,7 @@ class Model:
         explanation = options.explanation_of(explain, routes)
         question = host._estimable_question(checked_query, _ESTIMABLE_BY_PLAIN_RUNS)
         settings = options.settings_of(strategy="nosplit", engine=engine, jobs=jobs)
-        checked_seed = options.seed_of(seed)
+        checked_seed = option_values.seed_of(seed)
         job = likely_job(host._checked, settings.engine, is_explained=bool(explanation))
         with host._running(job, settings.jobs, timeout, interrupt, progress) as monitor:
             context = Context(settings=replace(settings, whole_runs=True), seed=checked_seed, monitor=monitor)
@@ -880,11 +880,11 @@ class Model:
         >>> path.times.tolist(), path["x"].tolist()
         ([0.0, 1.0, 2.0, 3.0], [1, 2, 3, 4])
         """
-        end = math.inf if time is None else options.number(time)
+        end = math.inf if time is None else option_values.number(time)
         if not end >= 0:
             raise OptionError(f"the time must be a number that is not negative, not {time!r}")
-        most_steps = options.whole_number(steps, "steps", 1, options.MOST_PATH_STEPS)
-        checked_seed = options.seed_of(seed)
+        most_steps = option_values.whole_number(steps, "steps", 1, options.MOST_PATH_STEPS)
+        checked_seed = option_values.seed_of(seed)
         times, states = self._answerer.path(most_steps, end, checked_seed)
         declared_columns = states[:, : len(self.variables)]  # hidden variables come after those
         return SamplePath(variables=self.variables, times=times, states=declared_columns)
@@ -978,8 +978,8 @@ class Model:
 
         The engines catch a KeyboardInterrupt. It is raised again at the end, if the option `interrupt` says so.
         """
-        seconds = options.timeout_of(timeout)
-        threads = options.jobs_of(jobs)
+        seconds = option_values.timeout_of(timeout)
+        threads = option_values.jobs_of(jobs)
         raises = options.raises_on_interrupt(interrupt)
         with AHEAD.expecting(job, threads):
             _ = self._answerer  # the engines are loaded first, so that this is not timed
@@ -1030,7 +1030,7 @@ class Model:
 
 def _validation(tolerance: object, *, is_wanted: bool) -> Steering | None:
     """How to find the exact value beside an estimate, or None if that is not wanted."""
-    checked_tolerance = options.tolerance_of(tolerance)  # a wrong one is an error in any case
+    checked_tolerance = option_values.tolerance_of(tolerance)  # a wrong one is an error in any case
     if is_wanted:
         return Steering(tolerance=checked_tolerance)
     return None

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 
-from bluemoon import options
+from bluemoon import option_values
 from bluemoon.errors import FileError
 from bluemoon.model.checked import CheckedModel
 from bluemoon.support.cache_folders import cache_roots
@@ -40,7 +40,7 @@ def precompile(*, jobs: int | None = None, progress: Callable[[Progress], object
     >>> reports = []
     >>> folder = bluemoon.precompile(progress=reports.append)  # doctest: +SKIP
     """
-    processes = min(options.jobs_of(jobs), _MOST_PROCESSES)
+    processes = min(option_values.jobs_of(jobs), _MOST_PROCESSES)
     folder = cache_roots().writable
     if not folder:
         raise FileError("no folder for compiled code can be written to; name one in the variable NUMBA_CACHE_DIR")

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from bluemoon.errors import OptionError
-from bluemoon.options import choice, whole_number
+from bluemoon.option_values import choice, whole_number
 from bluemoon.support import compression
 from bluemoon.support.files import PathLike
 

@@ -14,7 +14,8 @@ from bluemoon.cli.exit_codes import ExitCode
 from bluemoon.cli.help import main_help
 from bluemoon.cli.rareparams import rareparams_help
 from bluemoon.errors import Error, OptionError
-from bluemoon.options import FIGURES, STRATEGIES, jobs_of
+from bluemoon.option_values import jobs_of
+from bluemoon.options import FIGURES, STRATEGIES
 from bluemoon.results import Result
 from bluemoon.support.monitor import OutOfTime
 from bluemoon.support.resources import LateModule

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from bluemoon import options
+from bluemoon import option_values
 from bluemoon.chains.file_names import WHOLE_CHAINS, ChainFile, Style, chain_files, has_no_stem, one_file, precision_of
 from bluemoon.cli.tasks import Given
 from bluemoon.errors import OptionError
@@ -107,7 +107,7 @@ def table_request(argument: str | None) -> TableRequest:
     match = _FORMATS_AFTER_COLON.fullmatch(argument) or _FORMATS_AFTER_COMMA.fullmatch(argument)
     if not match:
         return TableRequest(file=argument, formats=[])
-    formats = [options.choice(word, FORMATS, "form of table") for word in match["formats"].split(",")]
+    formats = [option_values.choice(word, FORMATS, "form of table") for word in match["formats"].split(",")]
     if "table" in formats and set(formats) - {"table", "csv"}:
         raise OptionError("the form 'table' is a CSV file of its own, and goes with no other form")
     return TableRequest(file=match["file"], formats=formats)

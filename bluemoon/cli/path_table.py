@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from bluemoon import options
+from bluemoon import option_values, options
 from bluemoon.api.model import PathWithActions
 from bluemoon.errors import OptionError, suggestion
 from bluemoon.model.checked import Variable
@@ -48,11 +48,11 @@ def path_request(details: str, file: str, step_limit: str | None) -> PathRequest
     written_steps: str | int = length
     if is_open:
         written_steps = step_limit or options.DEFAULT_PATH_LENGTH
-    steps = options.whole_number(written_steps, "the steps of a path", 0, options.MOST_PATH_STEPS)
+    steps = option_values.whole_number(written_steps, "the steps of a path", 0, options.MOST_PATH_STEPS)
     tries = 0
     if length == "deadlock":
-        tries = options.whole_number(given.get("repeat", 1), "repeat", 1, options.MOST_REPETITIONS)
-    separator_name = options.choice(given.get("sep", "space"), list(_SEPARATORS), "separator")
+        tries = option_values.whole_number(given.get("repeat", 1), "repeat", 1, options.MOST_REPETITIONS)
+    separator_name = option_values.choice(given.get("sep", "space"), list(_SEPARATORS), "separator")
     variables = None
     if "vars" in given:
         variables = re.findall(r"[^\s,()]+", given["vars"])
@@ -75,7 +75,7 @@ def path_request(details: str, file: str, step_limit: str | None) -> PathRequest
 def _is_on(given: Mapping[str, str], key: str, *, default: bool) -> bool:
     if key not in given:
         return default
-    return options.choice(given[key].lower(), ("true", "false"), f"value of {key}") == "true"
+    return option_values.choice(given[key].lower(), ("true", "false"), f"value of {key}") == "true"
 
 
 def _values_by_key(items: Sequence[str]) -> dict[str, str]:
@@ -84,7 +84,7 @@ def _values_by_key(items: Sequence[str]) -> dict[str, str]:
     for item in items:
         key, equals, value = item.partition("=")
         if equals:
-            options.choice(key, _KEYS, "option of -simpath")
+            option_values.choice(key, _KEYS, "option of -simpath")
             given[key] = value
     return given
 
@@ -94,12 +94,12 @@ def _time_and_snapshot(given: Mapping[str, str]) -> tuple[float, float | None]:
     refusal = OptionError("the time and the snapshot of -simpath must be positive numbers")
     time = math.inf
     if "time" in given:
-        time = options.number(given["time"])
+        time = option_values.number(given["time"])
         if not 0 <= time < math.inf:
             raise refusal
     snapshot = None
     if "snapshot" in given:
-        snapshot = options.number(given["snapshot"])
+        snapshot = option_values.number(given["snapshot"])
         if not 0 < snapshot < math.inf:
             raise refusal
     return time, snapshot

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from bluemoon.cli.help import HelpEntry, columns
 from bluemoon.errors import OptionError
-from bluemoon.options import choice
+from bluemoon.option_values import choice
 
 KEYS = {
     "split": HelpEntry(

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bluemoon import options
+from bluemoon import option_values, options
 from bluemoon.chains.file_names import STDOUT, ChainFile, chain_files, names_a_chain
 from bluemoon.cli.file_options import TableRequest, exported_files, imported_files, is_among, main_path, table_request
 from bluemoon.cli.path_table import PathRequest, path_request
@@ -185,8 +185,8 @@ def _forced_kind(given: Given) -> options.ChainKind | None:
 
 
 def _seeds(given: Given) -> range:
-    first_seed = options.seed_of(given["seed"])
-    repetitions = options.whole_number(given["repeat"] or 1, "--repeat", 1, options.MOST_REPETITIONS)
+    first_seed = option_values.seed_of(given["seed"])
+    repetitions = option_values.whole_number(given["repeat"] or 1, "--repeat", 1, options.MOST_REPETITIONS)
     return range(first_seed, first_seed + repetitions)
 
 
@@ -235,7 +235,7 @@ def _path(given: Given) -> PathRequest | None:
 def _figure(given: Given) -> str | None:
     if not given["figure"]:
         return None
-    return options.choice(given["figure"], options.FIGURES, "figure")
+    return option_values.choice(given["figure"], options.FIGURES, "figure")
 
 
 def _check_solver_files(request: Request) -> None:
@@ -250,7 +250,7 @@ def _check_plot(request: Request) -> None:
         if request.figure:
             raise OptionError("--figure has an effect only with --plot")
         return
-    options.plot_format(request.plot_file)
+    option_values.plot_format(request.plot_file)
     if request.figure in ("sensitivity", "fault_tree") and not request.explain:
         raise OptionError(f"--figure {request.figure} needs --explain")
     if request.figure == "distribution" and not request.distributions:

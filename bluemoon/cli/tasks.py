@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
-from bluemoon import options
+from bluemoon import option_values, options
 from bluemoon.errors import OptionError
 
 Given = Mapping[str, Any]  # the value of each option in `command.py`, by its name
@@ -85,11 +85,11 @@ class Task:
 def task_of(given: Given, parameters: Mapping[str, str]) -> Task:
     """Check the options that say how to answer properties. `parameters` are those of --rareparams, but for the log."""
     common = {
-        "tolerance": options.tolerance_of(given["tolerance"]),
+        "tolerance": option_values.tolerance_of(given["tolerance"]),
         "timeout": _timeout_of(given["timeout"] or parameters.get("timeout")),
         "jobs": given["jobs"],
     }
-    options.jobs_of(given["jobs"])
+    option_values.jobs_of(given["jobs"])
     if given["rarevent"] and given["sim"]:
         raise OptionError("--rarevent and -sim are two ways to estimate; choose one")
     _refuse_idle_options(given)
@@ -104,9 +104,9 @@ def task_of(given: Given, parameters: Mapping[str, str]) -> Task:
 
 def _timeout_of(written: str | None) -> float | None:
     """The seconds of the time limit. As in PRISM, 0 means that there is none."""
-    if written is not None and options.seconds_of(written) == 0:
+    if written is not None and option_values.seconds_of(written) == 0:
         return None
-    return options.timeout_of(written)
+    return option_values.timeout_of(written)
 
 
 def idle_option_notes(given: Given) -> list[str]:
@@ -170,7 +170,7 @@ def _refuse_idle_parameters(given: Given, parameters: Mapping[str, str]) -> None
 
 def _engine_of(given: Given) -> str:
     """The engine, provided that it can serve the action."""
-    engine = options.choice(given["engine"] or "auto", options.ENGINES, "engine")
+    engine = option_values.choice(given["engine"] or "auto", options.ENGINES, "engine")
     draws_samples = given["sim"] or given["rarevent"]
     explores = engine == "guided" or given["guide"] is not None or given["delta"] is not None
     if draws_samples and explores:
@@ -197,7 +197,7 @@ def _solution(given: Given, parameters: Mapping[str, str], common: Mapping[str, 
 
 def _estimation(given: Given, parameters: Mapping[str, str], common: Mapping[str, Any]) -> Task:
     written_kind, written_strategies = given["rarevent"]
-    kind = options.choice(_SHORT_KINDS.get(written_kind, written_kind), options.QUERY_KINDS, "kind of query")
+    kind = option_values.choice(_SHORT_KINDS.get(written_kind, written_kind), options.QUERY_KINDS, "kind of query")
     strategies = tuple(dict.fromkeys(name.strip() for name in written_strategies.split(",")))
     sampling = {key: value for key, value in parameters.items() if key != "timeout"}
     if given["rareconf"]:

@@ -16,7 +16,8 @@ from matplotlib.figure import Figure
 from bluemoon.chains.chain import ExplicitChain
 from bluemoon.errors import OptionError, PropertyError
 from bluemoon.findings import LARGEST_GRAPH, Finding
-from bluemoon.options import FIGURES, FigureName, choice, plot_format
+from bluemoon.option_values import choice, plot_format
+from bluemoon.options import FIGURES, FigureName
 from bluemoon.report.figures import (
     bounds,
     chain,
