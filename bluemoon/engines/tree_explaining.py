@@ -11,7 +11,7 @@ from bluemoon.explanation.cut_sets import cut_sets
 from bluemoon.explanation.paths import Unexplainable
 from bluemoon.explanation.tree_snapshot import Snapshot
 from bluemoon.findings import Finding, TreeStory
-from bluemoon.model.expressions import Expression, Literal
+from bluemoon.model.expressions import Expression, Literal, Operation
 from bluemoon.model.fault_tree import FaultTree
 from bluemoon.model.quantities import RewardUntil, Share, Until
 from bluemoon.model.questions import Question
@@ -85,7 +85,7 @@ def _goal_and_time(question: Question, value: float, *, has_repair: bool) -> tup
         return None
     match question.quantity:
         case Until(Literal(value=True), goal, window):
-            return goal, window.end
+            return _without_double_negation(goal), window.end
         case Share(states, None):
             return states, math.inf
         case RewardUntil(_, goal) if has_repair:
@@ -93,3 +93,11 @@ def _goal_and_time(question: Question, value: float, *, has_repair: bool) -> tup
         case RewardUntil(_, goal):  # at the mean time to failure
             return goal, value
     return None
+
+
+def _without_double_negation(goal: Expression) -> Expression:
+    """The reliability, `G<=T !"failed"`, is the chance of missing the goal `!!"failed"`."""
+    match goal:
+        case Operation(operator="!", operands=(Operation(operator="!", operands=(failure,)),)):
+            return failure
+    return goal

@@ -167,3 +167,14 @@ def test_a_search_that_ends_at_its_limit_of_work_says_so(monkeypatch):
     result = tree.solve(EVER, explain=True)
     assert 0 < len(result.routes) < len(chances)
     assert any(f"ended after {len(result.routes)} of them" in warning for warning in result.warnings)
+
+
+def test_the_reliability_is_explained_by_the_cut_sets_of_the_failure():
+    tree = bluemoon.loads("toplevel T; T or A G; G and B C; A lambda=0.01; B lambda=0.5; C lambda=0.5;")
+    result = tree.solve('P=? [ G<=1 !"failed" ]', explain=True)
+
+    single, pair = -math.expm1(-0.01), math.expm1(-0.5) ** 2
+    failure = single + pair - single * pair
+    assert result.value == near(1 - failure)
+    shares = {route.summary: route.share for route in result.routes}
+    assert shares == {"B and C": near(pair / failure), "A": near(single / failure)}
