@@ -28,6 +28,7 @@ DETOUR_SIZE = 16  # particles that try one detour. They are few, since there may
 SURPRISE = 30  # times what the function expects, from which a gain is a surprise
 _TARGETS = STARTS_PER_PARTICLE * DETOUR_SIZE  # of one kind of move, from which those particles are drawn
 _LOOKED_AT = 4000  # moves, whose targets cost as much as a few steps of a pilot. One in a thousand is then seen
+_MOST_PASSES = 4  # of equations, in 30 ms each. More than one is needed only where a state has over 50 moves
 
 
 class Detour(NamedTuple):
@@ -55,6 +56,25 @@ def _take(maker: StencilMaker, particles: np.ndarray, transition_numbers: np.nda
             notes[TIME] = as_word(as_double(notes[TIME]) + duration_of_move(maker.rules))
 
 
+class _PrioritySample:
+    """Some moves in a random `order`, of which the first few can stand for all, as in Duffield's priority sampling.
+
+    Where many modules step together, nearly all moves change several at once and are negligible. So half of the picks
+    go by the roots of the moves' chances. The other half ignores those, since a very rare move may matter too.
+    """
+
+    def __init__(self, chances: np.ndarray) -> None:
+        roots = np.sqrt(chances)
+        self._sizes = 1 + roots * (len(roots) / (roots.sum() or 1.0))
+        self._priorities = self._sizes / (1 - np.random.default_rng(0).random(len(chances)))
+        self.order = np.argsort(-self._priorities)
+
+    def weights(self, count: int) -> np.ndarray:
+        """Return how many like it each of the first moves stands for."""
+        threshold = self._priorities[self.order[count:]].max(initial=0.0)
+        return np.maximum(threshold / self._sizes[self.order[:count]], 1.0)
+
+
 class Moves:
     """The moves out of the states of some particles. Each particle stands for so many `visits` of a real run."""
 
@@ -67,11 +87,12 @@ class Moves:
         stencils = self._equations.stencils
         rows, self._changes = stencils.changes_of_moves(count, dynamics.encoding.size)
 
-        # For each move: the particle that it starts from, and how often a real run takes it.
+        # For each move: the particle that it starts from, its chance from there, and how often a real run takes it.
         self._sources = np.searchsorted(stencils.first_rows[:count], rows, side="right") - 1
         self._transition_numbers = stencils.transition_numbers[rows]
         source_visits = visits[self._sources] * (len(visits) / max(count, 1))  # also for particles without an equation
-        self._flows = source_visits * stencils.rates[rows] / stencils.facts[self._sources, LEAVING]
+        self._chances = stencils.rates[rows] / stencils.facts[self._sources, LEAVING]
+        self._flows = source_visits * self._chances
 
     def by_fixed_input(self) -> dict[int, Detour]:
         """Return a detour for each input in which all the particles agree, and which some of the moves change."""
@@ -91,21 +112,17 @@ class Moves:
                 detours[int(number)] = Detour(particles, flows=np.full(_TARGETS, flows.sum() / _TARGETS))
         return detours
 
-    def shunned(self, network: Network, seldom: float, notable: float) -> Detour | None:
+    def shunned(self, network: Network, seldom: float) -> Detour | None:
         """Return the moves to states that the network rates far lower than its own equations there would have it.
 
-        They are the most underrated ones, from which it expects less than the gain `seldom` in all. It returns None
-        unless the equations promise a `notable` gain.
+        They are the most underrated ones, from which it expects less than the gain `seldom` in all. An equation looks
+        only one step ahead, and later steps may be underrated as well, so it cannot show that a move is negligible.
         """
-        moves = np.random.default_rng(0).permutation(len(self._flows))[:_LOOKED_AT]
-        particles = self._after(moves)
-        equations = equations_at(self._dynamics, self._workspace, particles)
-        values = np.empty(equations.count_of_states)
-        residuals = np.empty(equations.count_of_states)
-        find_residuals(network, equations, values, residuals)
-        if not len(values):
-            return None
-        flows = self._flows[moves[: len(values)]] * (len(self._flows) / len(values))
+        sample = _PrioritySample(self._chances)
+        particles = self._after(sample.order[:_LOOKED_AT])
+        values, residuals = self._values_and_residuals(network, particles)
+        count = len(values)
+        flows = self._flows[sample.order[:count]] * sample.weights(count)
         expected = flows * np.exp(np.minimum(values, LARGEST_EXPONENT))
         promised = flows * np.exp(np.minimum(values + residuals, LARGEST_EXPONENT))
 
@@ -113,11 +130,24 @@ class Moves:
         is_seldom = np.cumsum(expected[worst_first]) < seldom
         shunned = worst_first[is_seldom & (residuals[worst_first] > np.log(SURPRISE))]
         promise = promised[shunned].sum()
-        if not promise > notable:
+        if not promise > 0:
             return None
         picked = shunned[_picked_evenly(promised[shunned])]
-        times_picked = _TARGETS * promised[picked] / promise  # on average
+        times_picked = _TARGETS * (promised[picked] / promise)  # on average
         return Detour(particles[picked], flows=flows[picked] / times_picked)
+
+    def _values_and_residuals(self, network: Network, particles: np.ndarray) -> np.ndarray:
+        """Return a row with each, for as many of the particles as are affordable, from the first on."""
+        found = np.empty((2, len(particles)))
+        done = 0
+        for _ in range(_MOST_PASSES):
+            equations = equations_at(self._dynamics, self._workspace, particles[done:])
+            end = done + equations.count_of_states
+            find_residuals(network, equations, found[0, done:end], found[1, done:end])
+            done = end
+            if done == len(particles):
+                break
+        return found[:, :done]
 
     def _after(self, moves: np.ndarray) -> np.ndarray:
         """Return a particle for each of these moves, that has just taken it."""

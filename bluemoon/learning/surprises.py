@@ -56,7 +56,7 @@ class SurpriseSearch:
         visits = self._visits(best)
         moves = Moves(self._rounds.dynamics, self._rounds.workspace, visits.particles, visits.counts)
         suspects: list[tuple[int | None, Detour]] = [*self._suspects(moves, best, whole_value).items()]
-        shunned = moves.shunned(best.simulator.network, seldom=_SELDOM * whole_value, notable=_NOTABLE * whole_value)
+        shunned = moves.shunned(best.simulator.network, seldom=_SELDOM * whole_value)
         if shunned is not None:
             suspects.append((None, shunned))
 
