@@ -152,7 +152,8 @@ def _work(
     batches = []
     try:
         for index in indices:
-            batches.append(sampler.batch((key, index), size, most_steps, stop_if_overdue))
+            batch = sampler.batch((key, index), size, most_steps, stop_if_overdue)
+            batches.append(batch._replace(rows=None))  # which would be far more to send than their tally
     except (_Overdue, WalkFailed):
         pass
     return _Delivery(batches, seconds=time.monotonic() - started)

@@ -23,6 +23,7 @@ class Batch(NamedTuple):
     tally: Tally | None  # None if the batch ran into its limit of steps
     steps: int
     heaviest: tuple[int, ...] = ()  # for each of the two gains, the row that has the most of it
+    rows: np.ndarray | None = None  # the two mean gains of the samples in each, unless they were drawn on a cluster
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,7 @@ class Sampler:
             tally=Tally.of(gains, size, least_hit),
             steps=steps,
             heaviest=tuple(gains.argmax(axis=0).tolist()),
+            rows=gains if len(gains) == size else gains * (len(gains) / size),
         )
 
     def _draw(self, key: object, size: int, pause: Pause) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Which method samples a problem. docs/architecture.md has this as a table."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from bluemoon.batches.sampler import Sampler
@@ -61,7 +62,7 @@ def method_to_sample(problem: Problem, context: Context) -> Setup:
     settings = context.settings
     may_learn = settings.allows_particles and problem.can_learn
     if may_learn and settings.wants_particles:
-        return tune_particles(problem, context)
+        return _particles_as_asked(problem, context)
     if settings.method == "weighted":
         return _weighted_as_asked(problem, context)
     if not settings.leaves_method_open:
@@ -81,6 +82,14 @@ def method_to_sample(problem: Problem, context: Context) -> Setup:
             instead = "importance sampling is used"
         context.monitor.warn(Remark(f"{choice.cause}, so {instead} instead of RESTART"))
     return choice.setup
+
+
+def _particles_as_asked(problem: Problem, context: Context) -> Setup:
+    """Particles, with importance sampling as a check where rare failures act through a rate and a sketch is quick."""
+    learnt = tune_particles(problem, context)
+    if problem.is_hard_to_learn and _quickly_sees_gain(problem, context):
+        return replace(learnt, rival=tune_weighted(problem, context, is_brief=True))
+    return learnt
 
 
 def _weighted_as_asked(problem: Problem, context: Context) -> Setup:
@@ -130,8 +139,9 @@ def _better_of(learnt: Setup, other: _Choice, problem: Problem) -> _Choice:
     # A rehearsal with a few heavy trees makes its method look cheaper than it is.
     is_cheaper = learnt.work < _HEAVY_TAILS * other.setup.work
     is_blind = learnt.learning.blind_spot.matters(USUAL_ERROR)
-    if is_cheaper and not is_blind and not learnt.falls_short_of(other.setup, problem.form):
-        return _Choice(learnt, _MANY_VARIABLES)
+    falls_short = other.setup.has_found_more_than(learnt.rehearsal, problem.form)
+    if is_cheaper and not (is_blind or falls_short):
+        return _Choice(replace(learnt, rival=other.setup), _MANY_VARIABLES)
     return other
 
 

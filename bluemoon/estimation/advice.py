@@ -11,6 +11,7 @@ from bluemoon.statistics.giving_up import Trouble, lacks_misses
 from bluemoon.statistics.intervals import USUAL_ERROR, Estimate
 from bluemoon.statistics.stopping import HEAVY_TAILS, caution
 from bluemoon.statistics.tally import Tally
+from bluemoon.support.monitor import Remark
 
 _RARE = 1e-3  # the share of runs that hit; above it, plain runs are quick enough
 _NO_MISSES = (
@@ -73,6 +74,15 @@ class Adviser:
             "the learnt importance function fits poorly: a few samples carry the estimate, so it may be far too low;"
             " try another seed, or an importance function of your own"
         )
+
+    def on_lost_route(self) -> None:
+        self._warn(
+            "the particles have missed a route that importance sampling took, so the estimate is too low;"
+            " try the strategy 'auto'"
+        )
+
+    def on_change_of_method(self) -> None:
+        self._warn(Remark("the particles have missed a route that another method took, so that one is used after all"))
 
     def on_uneven_weights(self) -> None:
         self._warn("a few samples carry the estimate so far, so the true value may lie far above its interval")

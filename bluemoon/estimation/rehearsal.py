@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.problem import Problem
 from bluemoon.estimation.setup import Setup
@@ -38,6 +40,7 @@ class Rehearsal:
         sampler = setup.sampler
         wanted = hits or (_HITS_OF_FIXED_EFFORT if sampler.effort else _HITS)
         tally = Tally()
+        rows = [np.empty((0, 2))]
         steps = 0
         size = 1 if sampler.effort else 16
         exploded = False
@@ -56,16 +59,18 @@ class Rehearsal:
             )
             for batch in batches:
                 steps += batch.steps
-                if batch.tally is None:
+                if batch.tally is None or batch.rows is None:
                     exploded = True
                     break
                 tally = tally + batch.tally
+                rows.append(batch.rows)
             if tally.hits >= _TELLING_HITS:
                 self.context.rough_value = estimate_of(tally, self.problem.form, self.problem.ceiling).value
             size = _next_size(tally, steps, wanted, budget)
         return replace(
             setup,
             rehearsal=tally,
+            rehearsed_rows=np.concatenate(rows),
             steps_per_sample=steps / (tally.samples or size),
             variance=math.inf if exploded else self._variance(setup, tally),
             exploded=exploded,

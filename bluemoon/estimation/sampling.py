@@ -57,10 +57,10 @@ def sample(choose: Callable[[Problem, Context], Setup], problem: Problem, target
     try:
         loop = _first_loop(choose, problem, target, context)
         with context.monitor.stage("simulation"):
-            outcome = loop.counted() if context.settings.samples else loop.finished()
+            outcome = loop.outcome()
             while isinstance(outcome, Setup):
                 loop = loop.with_setup(outcome)
-                outcome = loop.finished()
+                outcome = loop.outcome()
             return loop.sampling.as_source_of(outcome or loop.unfinished())
     except (OutOfTime, KeyboardInterrupt) as reason:
         context.monitor.stopped_by(reason)
@@ -155,7 +155,7 @@ class _Loop:
         self._adviser = Adviser(setup, target, has_even_trees, context)
 
     def with_setup(self, setup: Setup) -> "_Loop":
-        """A loop that starts again under a relearnt setup. Its sampling takes the place of this one's."""
+        """A loop that starts again under a better setup. Its sampling takes the place of this one's."""
         loop = _Loop(self._problem, setup, self._target, self._context, self._problem_key, self._relearning)
         samplings = self._context.samplings
         samplings[samplings.index(self.sampling)] = loop.sampling
@@ -163,7 +163,23 @@ class _Loop:
             loop.sampling.take_over(self.sampling)
         return loop
 
-    def counted(self) -> Estimate | None:
+    def outcome(self) -> Estimate | Setup | None:
+        """Draws the samples, and returns their estimate.
+
+        It returns None if that cannot be trusted, and a better setup if sampling should start again with that.
+        """
+        outcome = self._counted() if self._context.settings.samples else self._finished()
+        rival = self._setup.rival
+        is_outdone = rival and rival.has_found_more_than(self.sampling.tally, self._problem.form)
+        if not (is_outdone and isinstance(outcome, Estimate)):
+            return outcome
+        if self._context.settings.wants_particles:
+            self._adviser.on_lost_route()
+            return None
+        self._adviser.on_change_of_method()
+        return rival
+
+    def _counted(self) -> Estimate | None:
         """Draws as many samples as the user asked for. Returns their estimate if the usual rules would let it pass."""
         wanted = self._context.settings.samples or 0
         sampling = self.sampling
@@ -182,11 +198,8 @@ class _Loop:
         self._adviser.on_too_few(wanted)
         return None
 
-    def finished(self) -> Estimate | Setup | None:
-        """Draws samples until they meet the target, and returns their estimate.
-
-        It returns None if it gives up, and a better setup if sampling should start again with that.
-        """
+    def _finished(self) -> Estimate | Setup | None:
+        """Draws samples until they meet the target, it gives up, or it has learnt a better function from them."""
         sampling = self.sampling
         learning = self._setup.learning
         with closing(self._batches()) as series:
@@ -389,7 +402,8 @@ class _Loop:
         self._context.monitor.note("the samples are too uneven, so the heaviest are learnt from")
         keys = heapq.nlargest(_LESSONS, self._heaviest, key=self._heaviest.__getitem__)
         most_work = self._relearning.begin(series.work, learning.work)
-        return learning.resume(keys, series.variance, most_work)
+        relearnt = learning.resume(keys, series.variance, most_work)
+        return replace(relearnt, rival=self._setup.rival)
 
     # Reporting progress
 

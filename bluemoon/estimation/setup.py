@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from bluemoon.batches.sampler import Sampler
 from bluemoon.estimation.posed import Posed
 from bluemoon.simulation.chain_walkers import ChainSimulator
@@ -14,12 +16,11 @@ from bluemoon.simulation.pilot import Pilot
 from bluemoon.simulation.restart import Splitting
 from bluemoon.simulation.walker import Simulator
 from bluemoon.statistics.blind_spots import BlindSpot
-from bluemoon.statistics.intervals import SIGNIFICANT, USUAL_ERROR, Estimate, Form, rare_gain
+from bluemoon.statistics.intervals import USUAL_ERROR, Estimate, Form, rare_gain
 from bluemoon.statistics.relearning import RelearningRule
+from bluemoon.statistics.shortfall import falls_short
 from bluemoon.statistics.stopping import caution
-from bluemoon.statistics.tally import Tally
-
-_FAR_MORE = 100  # times the truth, which an unbiased mean reaches once in as many tries at most, however heavy its tail
+from bluemoon.statistics.tally import RARE, Tally
 
 
 class Learning(NamedTuple):
@@ -45,10 +46,12 @@ class Setup:
     simulator: Simulator  # for figures and advice
     pilot: Pilot | None = None
     rehearsal: Tally = field(default_factory=Tally)
+    rehearsed_rows: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # as in a `Batch`
     steps_per_sample: float = math.inf
     variance: float = math.inf  # of one sample, relative to the value squared; infinite if the rehearsal does not tell
     exploded: bool = False  # whether a batch of the rehearsal had to be broken off
     learning: Learning | None = None
+    rival: Setup | None = None  # another method, whose rehearsal the samples must not fall short of
 
     @property
     def weighted(self) -> bool:
@@ -86,12 +89,11 @@ class Setup:
         """That cost in steps on a chain, by which methods can be compared."""
         return self.cost * self.sampler.step_cost
 
-    def falls_short_of(self, other: Setup, form: Form) -> bool:
-        """Whether the other's rehearsal has gained so much more that this one must be missing a route."""
-        ours = rare_gain(self.rehearsal, form)
-        theirs = rare_gain(other.rehearsal, form)
-        is_significant = theirs.value - ours.value > SIGNIFICANT * math.hypot(ours.error, theirs.error)
-        return is_significant or theirs.value > _FAR_MORE * ours.value
+    def has_found_more_than(self, other: Tally, form: Form) -> bool:
+        """Whether its rehearsal has gained so much more than the other samples that those must be missing a route."""
+        rows = self.rehearsed_rows
+        rare_gains = rows.sum(axis=1) if form is Form.SUM else rows[:, RARE]
+        return falls_short(rare_gain(other, form), rare_gains)
 
 
 @dataclass(eq=False)

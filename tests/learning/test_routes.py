@@ -6,12 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from networks import assert_right, line, parts
+from networks import assert_right, line, parts, small
 from scipy import stats
 
 import bluemoon
+from bluemoon.engines import method_choice
+from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.importance.approaches import Approaches
-from bluemoon.learning import structural_hint, training
+from bluemoon.learning import branches, detours, structural_hint, training
 from bluemoon.learning.equations import equations_at
 from bluemoon.learning.inputs import FIRST_HINT
 from bluemoon.learning.network import LINEAR_UNIT, OUTPUT_ROWS
@@ -275,3 +277,85 @@ def test_first_hits_that_were_a_fluke_do_not_keep_the_function_flat():
     result = model.estimate("S=? [ used+4>240 ]", seed=547626611)
     assert_right(result, sum(weights[237:]) / sum(weights))
     assert result.importance == "learnt"
+
+
+@pytest.mark.parametrize("count", [200, 4096])
+def test_a_sample_of_moves_stands_for_all_though_most_are_negligible(count):
+    """Each move changes some of twelve flags, which are each unlikely to change."""
+    changes = np.array(list(itertools.product([0, 1], repeat=12))).sum(axis=1)
+    chances = 0.003**changes * 0.997 ** (12 - changes)
+    sample = detours._PrioritySample(chances)
+    picked, weights = sample.order[:count], sample.weights(count)
+    assert (changes[picked] == 1).sum() == 12
+    assert weights @ chances[picked] == pytest.approx(1, rel=0.01)
+    assert weights.sum() == pytest.approx(len(chances), rel=0.3 if count < len(chances) else 1e-12)
+
+
+def chance_of_a_burst(fading, clearing, hop, tries):
+    """That all tries fail on the channel of this hop, which no earlier channel has any bearing on."""
+    step = np.array([[1 - fading, fading], [clearing, 1 - clearing]])
+    failing = np.diag([0.05, 0.9]) @ step
+    at_arrival = np.linalg.matrix_power(step, hop)[0]
+    return float((at_arrival @ np.linalg.matrix_power(failing, tries)).sum())
+
+
+def over_bursty_channels(seed):
+    """The chance that a packet is still on its way after 30 slots, as particles estimate it and as it is."""
+    fading = [0.0066, 0.018, 0.012, 0.0038, 0.0033, 0.0097, 0.0029, 0.0049]
+    clearing = [0.79, 0.73, 0.8, 0.64, 0.67, 0.74, 0.8, 0.66]
+    channels = [
+        f"""module channel{k} bad{k} : bool;
+            [tick] !bad{k} -> {fading[k]} : (bad{k}'=true) + {1 - fading[k]:.4f} : true;
+            [tick] bad{k} -> {clearing[k]} : (bad{k}'=false) + {1 - clearing[k]:.2f} : true; endmodule"""
+        for k in range(8)
+    ]
+    is_bad = " | ".join(f"(hop={k + 1} & bad{k})" for k in range(8))
+    model = bluemoon.loads(f"""dtmc formula loss = ({is_bad}) ? 0.9 : 0.05;
+        module packet hop : [1..9]; sent : [0..14];
+            [tick] hop<9 & sent<14 -> loss : (sent'=sent+1) + 1-loss : (hop'=hop+1) & (sent'=0);
+            [tick] hop=9 | sent=14 -> true;
+        endmodule {" ".join(channels)}""")
+    result = model.estimate("P=? [ G<=30 hop<9 ]", strategy="learnt", engine="onthefly", seed=seed)
+    # This leaves out the delays by earlier losses, which change the sum by 0.3%.
+    return result, sum(chance_of_a_burst(fading[k], clearing[k], k, tries=14) for k in range(8))
+
+
+@pytest.mark.long
+def test_a_lost_channel_is_found_among_many_that_step_together():
+    """With this seed, the rounds end with a function that knows only the bursts on the last channel."""
+    assert_right(*over_bursty_channels(seed=316))
+
+
+@pytest.mark.long
+def test_a_channel_that_is_lost_by_degrees_does_not_go_unnoticed():
+    """With this seed, the function underrates each step of the likeliest burst, but none by much."""
+    result, exact = over_bursty_channels(seed=350)
+    assert not result.converged or result.value == pytest.approx(exact, rel=0.2, abs=0)
+
+
+@pytest.fixture
+def short_particles(monkeypatch):
+    """Their samples gain a third of what they should, and the chain gives no bound that would show it."""
+    draw = branches.BranchedSimulator.draw
+    monkeypatch.setattr(branches.BranchedSimulator, "draw", lambda *arguments: draw(*arguments) / 3)
+    monkeypatch.setattr(ChainProblem, "least_gain", lambda *arguments: 0.0)
+
+
+@pytest.mark.usefixtures("short_particles")
+@pytest.mark.parametrize("samples", [None, 4000])
+def test_another_method_takes_over_from_particles_that_gain_too_little(samples, monkeypatch):
+    monkeypatch.setattr(method_choice, "_WORK_OF_LEARNING", 0)
+    monkeypatch.setattr(method_choice, "_HEAVY_TAILS", math.inf)
+    model, query = small("ctmc"), "P=? [ a>0 U b=6 ]"
+    result = model.estimate(query, seed=1, samples=samples)
+    assert any("is used after all" in warning for warning in result.warnings)
+    assert result.method != "particles"
+    assert_right(result, float(model.solve(query)))
+
+
+@pytest.mark.usefixtures("short_particles")
+def test_particles_that_were_asked_for_and_gain_too_little_are_not_ok(monkeypatch):
+    monkeypatch.setattr(ChainProblem, "is_hard_to_learn", True)
+    result = small("ctmc").estimate("P=? [ a>0 U b=6 ]", strategy="learnt", seed=1)
+    assert (result.method, result.status) == ("particles", "stopped")
+    assert any("have missed a route that importance sampling took" in warning for warning in result.warnings)
