@@ -223,7 +223,8 @@ def late_phase(generator: np.random.Generator) -> Known:
 
 def bursty_hops(generator: np.random.Generator) -> Known:
     """A packet is sent again and again over each of some bursty channels, which go on changing when it has arrived."""
-    hops, tries = int(generator.integers(3, 7)), int(generator.integers(8, 15))
+    hops, tries = int(generator.integers(3, 10)), int(generator.integers(8, 15))
+    fading, clearing = spread(generator, 1e-3, 0.02, hops), spread(generator, 0.5, 0.85, hops)
     commands = [
         f"[tick] hop<{hops} & sent<{tries} -> loss : (sent'=sent+1) + 1-loss : (hop'=hop+1) & (sent'=0);",
         f"[tick] hop={hops} | sent={tries} -> true;",
@@ -231,14 +232,32 @@ def bursty_hops(generator: np.random.Generator) -> Known:
     channels = [
         f"module channel{k} bad{k} : bool; [tick] true -> (bad{k} ? {end} : {start}) : (bad{k}'=!bad{k})"
         f" + 1-(bad{k} ? {end} : {start}) : true; endmodule"
-        for k, start, end in zip(
-            range(hops), spread(generator, 1e-3, 0.02, hops), spread(generator, 0.5, 0.85, hops), strict=True
-        )
+        for k, start, end in zip(range(hops), fading, clearing, strict=True)
     ]
     loss = f"formula loss = {' | '.join(f'(hop={k} & bad{k})' for k in range(hops))} ? 0.9 : 0.05;"
     model = one_module("dtmc", [f"hop : [0..{hops}];", f"sent : [0..{tries}];"], commands, loss, *channels)
-    query = str(generator.choice([f"P=? [ F sent={tries} ]", f"P=? [ G<={2 * tries} hop<{hops} ]"]))
-    return Known(model, query, solved(model, query), "onthefly")
+    if generator.random() < 0.5:
+        query, slots = f"P=? [ F sent={tries} ]", hops * tries
+    else:
+        query, slots = f"P=? [ G<={2 * tries + hops} hop<{hops} ]", 2 * tries + hops
+    return Known(model, query, _chance_of_no_arrival(fading, clearing, tries, slots), "onthefly")
+
+
+def _chance_of_no_arrival(fading: np.ndarray, clearing: np.ndarray, tries: int, slots: int) -> float:
+    """That the packet is given up or still on its way after so many slots. Its channels are independent."""
+    steps = np.moveaxis(np.array([[1 - fading, fading], [clearing, 1 - clearing]]), -1, 0)
+    losses = np.array([0.05, 0.9])
+    chances = np.zeros((len(fading), tries, 2))  # by the hop, the tries so far, and whether that hop's channel is bad
+    chances[0, 0, 0] = 1.0
+    given_up = 0.0
+    for slot in range(1, slots + 1):
+        passed = (chances @ (1 - losses)).sum(axis=1)
+        lost = (chances * losses) @ steps
+        given_up += lost[:, -1].sum()
+        chances = np.zeros_like(chances)
+        chances[:, 1:] = lost[:, :-1]
+        chances[1:, 0] = passed[:-1, None] * np.linalg.matrix_power(steps[1:], slot)[:, 0]
+    return float(given_up + chances.sum())
 
 
 def extreme_rates(generator: np.random.Generator) -> Known:
