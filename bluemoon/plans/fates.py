@@ -136,6 +136,7 @@ class Follower:
     longest_sojourn: float = math.inf  # a state that holds a run for longer is a mode by itself
     is_brief: bool = False  # whether to take no regeneration state whose cycles are long
     lasting_steps: int = _LASTING_STEPS
+    adrift_steps: int = _FOLLOWED_STEPS  # after which a run that has got no nearer is given up
 
     def fate_of(self, state: np.ndarray, tries: int = 1) -> Fate:
         """The fate of a run from this state. Of several `tries`, the first counts that does not simply arrive."""
@@ -172,7 +173,10 @@ class Follower:
                 if mode and (not mode.core or taken >= self.lasting_steps):
                     return mode
                 if not mode and taken >= _FOLLOWED_STEPS:
-                    return None if self._is_nearer(state, than=first_state) else Adrift(state)
+                    if self._is_nearer(state, than=first_state):
+                        return None
+                    if taken >= self.adrift_steps:
+                        return Adrift(state)
             # Two stretches of a long run come before a verdict, and longer ones only after that.
             longest = _LONGEST_STRETCH if long_stretch else LONG_RUN
             long_stretch = stretch if steps >= LONG_RUN else None

@@ -37,6 +37,8 @@ _MOST_TRIED = 64  # states of an automaton from which a plain run is made, each 
 _TRIES_FROM_SLOW_STATE = 12  # a mode that only just counts as one holds about every eighth run for long enough
 _TIMING_STEPS = 256  # of a usual run, whose time is the measure for a long sojourn
 _LONG_SOJOURN = 1e4  # times that. Particles are drawn to shorter sojourns by themselves
+# An outpost can hold thousands of jobs or molecules, which pass many stages before any leaves. This takes 0.3 s.
+_STEPS_TO_DRAIN = 2**21
 _MOST_DEAD_BOXES = 16  # each makes every step of a run dearer
 
 
@@ -338,11 +340,15 @@ class Modes:
         """The fate of a plain run from each of these outposts."""
         follower = self._follower(run)
         try:
-            follower = replace(follower, longest_sojourn=self._longest_sojourn(run, follower))
+            hasty = replace(follower, longest_sojourn=self._longest_sojourn(run, follower))
         except WalkFailed:
             return
+        follower = replace(hasty, adrift_steps=_STEPS_TO_DRAIN)
         for state in found.states:
-            yield follower.fate_of(state)
+            fate = follower.fate_of(state)
+            if isinstance(fate, Adrift):  # which casts doubt on the result, whatever the others do
+                follower = hasty
+            yield fate
 
     def _longest_sojourn(self, run: ModelProblem, follower: Follower) -> float:
         """The time in one state up to which the samples will allow for it, so that it need not be a mode."""

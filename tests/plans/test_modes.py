@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from networks import assert_right, line, parts
+from scipy import stats
 from wells import collapsing, crashing, ratchet, sharing, washboard
 
 import bluemoon
@@ -215,3 +216,18 @@ def test_a_leg_that_needs_a_finer_precision_keeps_its_samples():
     drawn = [sampling.problem for sampling in result.details.samplings if sampling.tally.samples]
     assert len(set(drawn)) == len(drawn)
     assert_right(result, float(collapsing(36, 16, 0.1, 4, counted=True).solve("S=? [ down>=8 ]")))
+
+
+@pytest.mark.long
+def test_a_run_that_drains_through_fast_reactions_is_not_adrift():
+    """Molecules pass through five forms, of which the first two swap quickly. Each count is Poisson in the long run."""
+    model = bluemoon.loads("""ctmc module m a : int; b : int; c : int; d : int; e : int;
+        [] true -> 3 : (a'=a+1);
+        [] a>0 -> 80*a : (a'=a-1) & (b'=b+1);
+        [] b>0 -> 40*b : (b'=b-1) & (a'=a+1);
+        [] b>0 -> b : (b'=b-1) & (c'=c+1);
+        [] c>0 -> c : (c'=c-1) & (d'=d+1);
+        [] d>0 -> d : (d'=d-1) & (e'=e+1);
+        [] e>0 -> e : (e'=e-1);
+        endmodule""")
+    assert_right(model.estimate("S=? [ e>=12 ]", seed=1), stats.poisson.sf(11, 3))
