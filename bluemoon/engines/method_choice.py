@@ -10,6 +10,7 @@ from bluemoon.estimation.context import Context
 from bluemoon.estimation.learning import tune_particles
 from bluemoon.estimation.out_of_range import GoalTooRare
 from bluemoon.estimation.problem import Problem
+from bluemoon.estimation.rivals import rehearsed_as_check
 from bluemoon.estimation.setup import Setup
 from bluemoon.estimation.tuning import PilotTooLong, tune_splitting, tune_weighted
 from bluemoon.simulation.restart import NO_SPLITTING
@@ -88,7 +89,8 @@ def _particles_as_asked(problem: Problem, context: Context) -> Setup:
     """Particles, with importance sampling as a check where rare failures act through a rate and a sketch is quick."""
     learnt = tune_particles(problem, context)
     if problem.is_hard_to_learn and _quickly_sees_gain(problem, context):
-        return replace(learnt, rival=tune_weighted(problem, context, is_brief=True))
+        weighted = tune_weighted(problem, context, is_brief=True)
+        return replace(learnt, rival=rehearsed_as_check(weighted, learnt, problem, context))
     return learnt
 
 
@@ -112,37 +114,48 @@ def _quickly_sees_gain(problem: Problem, context: Context) -> bool:
 def _by_approximation_unless_dear(problem: Problem, context: Context) -> _Choice:
     """Goes by the approximate values, and tries learning only if that promises to be dear."""
     approximated = _by_approximation(problem, context, may_learn=True)
-    # A learnt function can underrate some of the many ways in which rare failures combine.
-    is_learning_risky = problem.is_hard_to_learn or approximated.has_rare_transition
-    affordable = _DEAR_WORK if is_learning_risky else _WORK_OF_LEARNING
+    affordable = _DEAR_WORK if _is_learning_risky(problem, approximated) else _WORK_OF_LEARNING
     if approximated.setup.work < affordable or problem.approximated(context.monitor).is_dear:
         return approximated
     learnt = tune_particles(problem, context, most_work=approximated.setup.work)
-    return _better_of(learnt, approximated, problem)
+    return _better_of(learnt, approximated, problem, context)
+
+
+def _is_learning_risky(problem: Problem, other: _Choice) -> bool:
+    """Whether rare failures combine in many ways, some of which a learnt function could underrate."""
+    return problem.is_hard_to_learn or other.has_rare_transition
+
+
+def _has_untried_combinations(learnt: Setup) -> bool:
+    """Whether there are several detours. Each has been tried alone, which does not show what they do together."""
+    assert learnt.learning
+    return learnt.learning.detours > 1
 
 
 def _learnt_unless_doubtful(problem: Problem, context: Context) -> _Choice:
     """Learns a value function, and waits for approximate values only if that promises to be dear or blind."""
     learnt = tune_particles(problem, context)
-    assert learnt.learning
-    # Detours have been tried one at a time, and only approximate values show what several of them do together.
-    if learnt.work < _HOPELESS_LEARNING and learnt.learning.detours < 2:
+    if learnt.work < _HOPELESS_LEARNING and not _has_untried_combinations(learnt):
         return _Choice(learnt, _MANY_VARIABLES)
     if learnt.work < math.inf and not problem.approximation(context):
         return _Choice(learnt, _MANY_VARIABLES)
-    return _better_of(learnt, _by_approximation(problem, context, may_learn=False), problem)
+    return _better_of(learnt, _by_approximation(problem, context, may_learn=False), problem, context)
 
 
-def _better_of(learnt: Setup, other: _Choice, problem: Problem) -> _Choice:
+def _better_of(learnt: Setup, other: _Choice, problem: Problem, context: Context) -> _Choice:
     """Particles if they are cheaper and miss nothing, and otherwise the other method."""
     assert learnt.learning
     # A rehearsal with a few heavy trees makes its method look cheaper than it is.
     is_cheaper = learnt.work < _HEAVY_TAILS * other.setup.work
     is_blind = learnt.learning.blind_spot.matters(USUAL_ERROR)
-    falls_short = other.setup.has_found_more_than(learnt.rehearsal, problem.form)
-    if is_cheaper and not (is_blind or falls_short):
-        return _Choice(replace(learnt, rival=other.setup), _MANY_VARIABLES)
-    return other
+    if not is_cheaper or is_blind:
+        return other
+    rival = other.setup
+    if _is_learning_risky(problem, other) or _has_untried_combinations(learnt):
+        rival = rehearsed_as_check(rival, learnt, problem, context)
+    if rival.has_found_more_than(learnt.rehearsal, problem.form):
+        return other._replace(setup=rival)
+    return _Choice(replace(learnt, rival=rival), _MANY_VARIABLES)
 
 
 def _by_approximation(problem: Problem, context: Context, *, may_learn: bool) -> _Choice:

@@ -11,7 +11,9 @@ from scipy import stats
 
 import bluemoon
 from bluemoon.engines import method_choice
+from bluemoon.estimation import rehearsal
 from bluemoon.estimation.chain_problem import ChainProblem
+from bluemoon.estimation.rivals import rehearsed_as_check
 from bluemoon.importance.approaches import Approaches
 from bluemoon.learning import branches, detours, structural_hint, training
 from bluemoon.learning.equations import equations_at
@@ -21,6 +23,7 @@ from bluemoon.learning.particle import EXTRA_WORDS
 from bluemoon.learning.rounds import Rounds
 from bluemoon.learning.simulator import Workspace
 from bluemoon.model.expressions import negation
+from bluemoon.statistics.intervals import Form, rare_gain
 from bluemoon.support.monitor import Monitor
 
 FIELD = """
@@ -359,3 +362,42 @@ def test_particles_that_were_asked_for_and_gain_too_little_are_not_ok(monkeypatc
     result = small("ctmc").estimate("P=? [ a>0 U b=6 ]", strategy="learnt", seed=1)
     assert (result.method, result.status) == ("particles", "stopped")
     assert any("have missed a route that importance sampling took" in warning for warning in result.warnings)
+
+
+def queue_with_larger_batches(groups):
+    """Each group is a number of parts and their size. Batches grow with the total size of the parts that are down."""
+    lost = "+".join(f"{size}*x{k}" for k, (_, size) in enumerate(groups))
+    variables = [f"x{k} : [0..{count}];" for k, (count, _) in enumerate(groups)]
+    commands = [
+        f"[] x{k}<{count} -> 2.4e-5*({count}-x{k}) : (x{k}'=x{k}+1); [] x{k}>0 -> 0.0978*x{k} : (x{k}'=x{k}-1);"
+        for k, (count, _) in enumerate(groups)
+    ]
+    return bluemoon.loads(f"""ctmc formula lost = {lost};
+        module whole {" ".join(variables)} q : [0..29]; {" ".join(commands)}
+            [] q<29 -> 1 : (q'=min(q+1+floor(lost/9), 29));
+            [] q>0 -> 5 : (q'=q-1);
+        endmodule""")
+
+
+@pytest.mark.long
+def test_large_parts_that_the_function_takes_for_small_ones_are_not_lost():
+    """With this seed, it knows one of three large parts, and a brief rehearsal is too rough to show the gap."""
+    apart = queue_with_larger_batches([(1, 9 if k in (14, 20, 21) else 1) for k in range(31)])
+    counted = queue_with_larger_batches([(28, 1), (3, 9)])
+    assert_right(apart.estimate("S=? [ q=29 ]", seed=9014), float(counted.solve("S=? [ q=29 ]")))
+
+
+def test_a_rival_is_rehearsed_until_it_would_show_a_small_loss(monkeypatch):
+    rehearsals = []
+
+    def noted(rival, *arguments):
+        longer = rehearsed_as_check(rival, *arguments)
+        rehearsals.extend(rare_gain(setup.rehearsal, Form.PROBABILITY) for setup in (rival, longer))
+        return longer
+
+    monkeypatch.setattr(ChainProblem, "is_hard_to_learn", True)
+    monkeypatch.setattr(rehearsal, "_HITS", 10)
+    monkeypatch.setattr(method_choice, "rehearsed_as_check", noted)
+    small("ctmc").estimate("P=? [ a>0 U b=6 ]", strategy="learnt", seed=1)
+    brief, longer = rehearsals
+    assert longer.error / longer.value < 0.1 < brief.error / brief.value
