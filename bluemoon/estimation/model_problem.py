@@ -328,6 +328,7 @@ class ModelProblem:
                 fewer=has_fewer,
                 is_brief=is_brief,
                 leading=features.leading,
+                sizes=features.sizes,
                 is_uneven=features.is_uneven,
                 is_crowded=features.is_crowded,
             )

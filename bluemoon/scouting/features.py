@@ -48,6 +48,7 @@ class Features(NamedTuple):
     others: list[Expression]
     fewer: list[Expression] | None = None  # with like conditions merged, for use if the others make too many cells
     leading: int = 0  # so many of the first are of little use unless they are all told apart together
+    sizes: int = 0  # so many of those are sizes, which come first
     is_uneven: bool = False  # whether some parts bear on a rate more than others, which learning is slow to see
     is_crowded: bool = False  # whether many variables matter together, so that only joint features are of use
     is_beyond_tables: bool = False  # whether, moreover, those are plainly too many
@@ -59,10 +60,9 @@ class _Feature(NamedTuple):
     value: Expression
     reach: int  # the number of variables that it bears on
     is_switch: bool = False  # it has few values, and steers other variables
-    is_size: bool = False  # or the distance of a condition on which a size depends
 
-    def rank(self) -> tuple[bool, bool, int]:
-        return not self.is_size, not self.is_switch, -self.reach
+    def rank(self) -> tuple[bool, int]:
+        return not self.is_switch, -self.reach
 
 
 def features_of(
@@ -77,8 +77,9 @@ def features_of(
     single = finder.variables(in_sizes=frozenset[int]().union(*map(variables_of, size_values)))
     apart, merged = finder.combinations(read)
     inner = finder.conditions_in(size_values) or finder.any_change_in(size_values)  # which show the first step
-    others = _ranked(single + sizes + inner + finder.without(inner, apart))
-    fewer = _ranked(single + sizes + inner + finder.without(inner, merged))
+    first = _ranked(sizes) + _ranked(inner)
+    others = first + _ranked(single + finder.without(inner, apart))
+    fewer = first + _ranked(single + finder.without(inner, merged))
 
     parts = finder.parts
     switches = sum(feature.is_switch for feature in single)
@@ -91,7 +92,8 @@ def features_of(
         level=operation("?", goal, operation("-", -1.0, progress), progress),
         others=others,
         fewer=fewer if len(fewer) < len(others) else None,
-        leading=len(sizes) + len(inner) + switches if sizes else 0,
+        leading=len(first) + switches if sizes else 0,
+        sizes=len(sizes),
         is_uneven=bool(uneven),
         is_crowded=is_crowded,
         is_beyond_tables=are_many_changed and len(parts.all) > _MOST_PARTS and len(others) > _MOST_JOINT,
@@ -295,7 +297,7 @@ class _Finder:
         """The sizes of the rates and values that several parts make up together, since those need not count alike."""
         factors = filter(self._has_seldom_parts, self._factors(self._values(formulas)))
         sizes = self._merged(list(map(_size_of, factors)), "max", _MOST_SINGLE)
-        return [_Feature(size, len(self._distances.variables(size)), is_size=True) for size in sizes]
+        return [_Feature(size, len(self._distances.variables(size))) for size in sizes]
 
     def jumps(self) -> list[Expression]:
         """The sizes of the rates that jump once several parts have changed, which they seldom have together."""
@@ -314,7 +316,7 @@ class _Finder:
         found = self._far_conditions(_choices_in(sizes)).values()
         if len(found) > _MOST_JOINT:
             return []
-        return [_Feature(distance, len(self._distances.variables(distance)), is_size=True) for distance in found]
+        return [_Feature(distance, len(self._distances.variables(distance))) for distance in found]
 
     def any_change_in(self, sizes: list[Expression]) -> list[_Feature]:
         """Whether any part that these sizes read has changed, if they read any.
@@ -327,7 +329,7 @@ class _Finder:
             return []
         place = sizes[0].place
         changes = joined("+", (self._has_changed(part, place) for part in parts), 0.0, place)
-        return [_Feature(operation("min", changes, 1.0), reach=len(parts), is_size=True)]
+        return [_Feature(operation("min", changes, 1.0), reach=len(parts))]
 
     def without(self, unwanted: list[_Feature], features: list[_Feature]) -> list[_Feature]:
         """Those of the `features` that are not the same as an `unwanted` one."""

@@ -21,6 +21,8 @@ from bluemoon.support.background import Tick, in_order
 from bluemoon.support.monitor import Aside, Monitor
 
 _MOST_CELLS = 16_000  # nodes, which are still solved for in a moment
+# Times the usual cells, to tell the sizes apart everywhere. Otherwise a state's node may know nothing of a high rate.
+_ROOM_FOR_SIZES = 4
 _MOST_EXACT_MOVES = 100_000  # among single states, which is 10 ms
 _RESOLUTIONS = 7, 3, 1  # binary digits: whole numbers up to 256, 16 or 4 stay apart
 _LEAST_VISITS = 4  # to a cell, which is enough for a first look
@@ -82,7 +84,7 @@ class Sketcher:
     """Makes the sketch of some runs. The `probe` gives a run's five formulas, its progress, and so many `features`.
 
     It raises TooManyCells if there are `fewer` features to try, and TooRich if it `is_brief` and that does not suffice.
-    `Features` explains the last three fields.
+    `Features` explains the last four fields.
     """
 
     function: SuccessorFunction | Clockwork
@@ -94,6 +96,7 @@ class Sketcher:
     fewer: bool = False
     is_brief: bool = False
     leading: int = 0
+    sizes: int = 0
     is_uneven: bool = False
     is_crowded: bool = False
 
@@ -194,17 +197,17 @@ class Sketcher:
     def _finenesses(self) -> Iterator[_Fineness]:
         """From fine to coarse: first with ever fewer features joint, and then with ever rougher numbers."""
         affordable = _WORK / self._step_cost / 2
-        room = min(math.ceil(affordable), _MOST_CELLS)
+        # Two numbers of joint features are worth more cells, and are never skipped.
+        rooms = {self.sizes: _ROOM_FOR_SIZES * affordable}
+        if self.leading > 1:
+            rooms[self.leading] = _MOST_CELLS
         joint = len(self._usual)
         while joint:
-            are_just_leading = joint == self.leading and joint > 1  # which are worth more cells
-            yield _Fineness(_RESOLUTIONS[0], joint, _MOST_CELLS if are_just_leading else room)
+            room = min(math.ceil(rooms.get(joint, affordable)), _MOST_CELLS)
+            yield _Fineness(_RESOLUTIONS[0], joint, room)
             if self.is_brief and self.is_crowded:
                 return
-            if joint > self.leading:
-                joint = max(joint // 2, self.leading)
-            else:
-                joint //= 2
+            joint = max([joint // 2, *(number for number in rooms if number < joint)])
         for resolution in _RESOLUTIONS:
             yield _Fineness(resolution, joint=0, room=_MOST_CELLS)
 

@@ -23,6 +23,7 @@ from bluemoon.learning.particle import EXTRA_WORDS
 from bluemoon.learning.rounds import Rounds
 from bluemoon.learning.simulator import Workspace
 from bluemoon.model.expressions import negation
+from bluemoon.scouting import sketching
 from bluemoon.statistics.intervals import Form, rare_gain
 from bluemoon.support.monitor import Monitor
 
@@ -302,8 +303,8 @@ def chance_of_a_burst(fading, clearing, hop, tries):
     return float((at_arrival @ np.linalg.matrix_power(failing, tries)).sum())
 
 
-def over_bursty_channels(seed):
-    """The chance that a packet is still on its way after 30 slots, as particles estimate it and as it is."""
+def over_bursty_channels(seed, **options):
+    """The chance that a packet is still on its way after 30 slots, as an estimate and as it is."""
     fading = [0.0066, 0.018, 0.012, 0.0038, 0.0033, 0.0097, 0.0029, 0.0049]
     clearing = [0.79, 0.73, 0.8, 0.64, 0.67, 0.74, 0.8, 0.66]
     channels = [
@@ -318,7 +319,7 @@ def over_bursty_channels(seed):
             [tick] hop<9 & sent<14 -> loss : (sent'=sent+1) + 1-loss : (hop'=hop+1) & (sent'=0);
             [tick] hop=9 | sent=14 -> true;
         endmodule {" ".join(channels)}""")
-    result = model.estimate("P=? [ G<=30 hop<9 ]", strategy="learnt", engine="onthefly", seed=seed)
+    result = model.estimate("P=? [ G<=30 hop<9 ]", engine="onthefly", seed=seed, **options)
     # This leaves out the delays by earlier losses, which change the sum by 0.3%.
     return result, sum(chance_of_a_burst(fading[k], clearing[k], k, tries=14) for k in range(8))
 
@@ -326,14 +327,24 @@ def over_bursty_channels(seed):
 @pytest.mark.long
 def test_a_lost_channel_is_found_among_many_that_step_together():
     """With this seed, the rounds end with a function that knows only the bursts on the last channel."""
-    assert_right(*over_bursty_channels(seed=316))
+    assert_right(*over_bursty_channels(seed=316, strategy="learnt"))
 
 
 @pytest.mark.long
 def test_a_channel_that_is_lost_by_degrees_does_not_go_unnoticed():
     """With this seed, the function underrates each step of the likeliest burst, but none by much."""
-    result, exact = over_bursty_channels(seed=350)
+    result, exact = over_bursty_channels(seed=350, strategy="learnt")
     assert not result.converged or result.value == pytest.approx(exact, rel=0.2, abs=0)
+
+
+@pytest.mark.long
+def test_a_sketch_knows_a_bad_channel_in_all_its_cells_though_steps_are_dear(monkeypatch):
+    """Otherwise a burst looks like any other loss, and the trees through it are too heavy ever to be met."""
+    monkeypatch.setattr(sketching, "_WORK", sketching._WORK / 3)  # as if there were one more channel
+    result, exact = over_bursty_channels(seed=1, method="weighted")
+    problem = result.details.samplings[-1].problem
+    assert problem.sketch(Monitor()).cells.joint >= problem.features.sizes > 0
+    assert_right(result, exact)
 
 
 @pytest.fixture
