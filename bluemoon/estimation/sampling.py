@@ -295,7 +295,9 @@ class _Loop:
             return 0.0
         value = self._estimate(self._setup.rehearsal).value
         error = self._target.allowed_width(value) / value / 2 / quantile(self._target.confidence)
-        return self._setup.variance / max(error, least_error) ** 2
+        for_seen_trees = self._setup.variance / max(error, least_error) ** 2
+        for_unseen_trees = self._setup.hidden_variance / max(error, USUAL_ERROR) ** 2
+        return max(for_seen_trees, for_unseen_trees)
 
     def _least_samples(self, foreseen: float) -> float:
         """The samples to draw in any case: as many as `foreseen`, and as many as relearning has given up."""

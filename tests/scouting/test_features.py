@@ -120,3 +120,13 @@ def test_more_barriers_than_a_sketch_of_all_features_can_join():
     some_down = 1 - (1 + 2e-4) ** -5
     exact = 0.01 / 100 * (0.9 * some_down + 2e-5 * (1 - some_down)) ** 6
     assert_right(barriers(6, 5, needed=1).estimate("S=? [ stage=7 ]", seed=1), exact)
+
+
+def test_a_sketch_of_cells_gets_enough_samples_to_meet_rare_heavy_trees():
+    """The sketch counts the like parts, which loses nothing, so its trees are even and a few would do."""
+    model = parts([1e-5] * 30, [1.0] * 30)
+    down = "+".join(f"x{k}" for k in range(30))
+    result = model.estimate(f"S=? [ {down}>=4 ]", engine="onthefly", method="weighted", seed=1)
+    assert result.details.samplings[-1].setup.variance / 0.05**2 < 500
+    assert result.samples > 900
+    assert_right(result, math.comb(30, 4) * 1e-20)
