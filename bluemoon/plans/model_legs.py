@@ -154,7 +154,8 @@ class ModelLegs:
         rate = run.formulas.rare_rate if way is Way.RARE else run.formulas.common_rate
         if isinstance(rate, Literal):
             return Mean(float(rate.value))
-        return Mean(None, BatchMeans(roaming, None, rate, self.single, self.spend), is_solved=False)
+        endless = run if way is Way.RARE else None  # whose sketch may show a well that is too shallow to be a mode
+        return Mean(None, BatchMeans(roaming, endless, rate, self.single, self.spend), is_solved=False)
 
     def _is_possible(self, row: int, way: Way | int) -> bool:
         """Whether to sample a way that no sketch has seen.

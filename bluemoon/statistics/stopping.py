@@ -18,7 +18,7 @@ from bluemoon.statistics.tally import RARE, SECOND, Tally
 HEAVY_TAILS = 4.0  # unevenness; a good importance function has about 2
 _LEAST_EFFECTIVE_SAMPLES = 64  # for a skewed mean to be near normal
 _WORK_BEFORE_LOOKING = 2e7  # for blind spots, though the interval is still wide: about what one look costs
-_MOST_FOR_HALVES = 4  # times the samples that the precision takes. Halves that agree are then all but sure to show it
+_MOST_FOR_HALVES = 10  # times the samples that the precision takes. Halves that agree are then all but sure to show it
 _MORE_FOR_HALVES = 1.25  # times the samples so far, as a guess at how many it will take
 
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from wells import sharing
 
 import bluemoon
@@ -48,3 +49,25 @@ def test_a_slow_way_from_the_start_to_the_usual_states_outlasts_a_short_warm_up(
     context = Context(settings_of(), 1, Monitor())
     assert "runs take longer to settle around (on=true" in lasting_mode(endless, 1e3, context)
     assert not lasting_mode(endless, 1e7, context)
+
+
+def test_the_warm_up_in_a_mode_outlasts_a_well_inside_the_goal(monkeypatch):
+    """Runs settle with none or about eight parts down. Beyond 20 lies a well that holds them for some 600 units."""
+    names = [f"x{number}" for number in range(25)]
+    commands = [f"[] {x}=0 -> failing/(25-down) : ({x}'=1); [] {x}=1 -> 1/down : ({x}'=0);" for x in names]
+    model = bluemoon.loads(f"""ctmc formula down = {"+".join(names)};
+        formula failing = down<4 ? 0.00218 : down<8 ? 456.0 : down<20 ? 0.128 : 3.08;
+        module parts {" ".join(f"{x} : [0..1];" for x in names)} {" ".join(commands)} endmodule""")
+
+    class Begun(Exception):
+        pass
+
+    def begin(plan, warm_up, target, context):
+        raise Begun(plan._counts_entries, warm_up)
+
+    monkeypatch.setattr(BatchMeans, "_lengthened", begin)
+    with pytest.raises(Begun) as begun:
+        model.estimate("S=? [ down>=21 ]", engine="onthefly", seed=1)
+    counts_entries, warm_up = begun.value.args
+    assert not counts_entries
+    assert warm_up > 600
