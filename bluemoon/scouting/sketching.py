@@ -21,8 +21,9 @@ from bluemoon.support.background import Tick, in_order
 from bluemoon.support.monitor import Aside, Monitor
 
 _MOST_CELLS = 16_000  # nodes, which are still solved for in a moment
-# Times the usual cells, to tell the sizes apart everywhere. Otherwise a state's node may know nothing of a high rate.
-_ROOM_FOR_SIZES = 4
+# Cells that may tell the sizes apart everywhere, however dear steps are. Otherwise a state's node may know nothing of a
+# high rate. So many hold two or three sizes with each value of a few small counts.
+_ROOM_FOR_SIZES = 1500
 _MOST_EXACT_MOVES = 100_000  # among single states, which is 10 ms
 _RESOLUTIONS = 7, 3, 1  # binary digits: whole numbers up to 256, 16 or 4 stay apart
 _LEAST_VISITS = 4  # to a cell, which is enough for a first look
@@ -198,7 +199,7 @@ class Sketcher:
         """From fine to coarse: first with ever fewer features joint, and then with ever rougher numbers."""
         affordable = _WORK / self._step_cost / 2
         # Two numbers of joint features are worth more cells, and are never skipped.
-        rooms = {self.sizes: _ROOM_FOR_SIZES * affordable}
+        rooms = {self.sizes: max(affordable, _ROOM_FOR_SIZES)}
         if self.leading > 1:
             rooms[self.leading] = _MOST_CELLS
         joint = len(self._usual)
