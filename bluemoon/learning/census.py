@@ -18,6 +18,7 @@ from bluemoon.support.randomness import stream
 _ENOUGH_STEPS = 20_000  # of plain runs, which take a millisecond or so
 _ENOUGH_RUNS = 4096  # which end a census earlier if they are very short
 _KEPT_SHARE = 1 / 16  # of the states, since those in a row are nearly the same
+_MOST_HELD = 2**18  # states while a run goes on, which is some megabytes. A single run may take billions of steps
 _MOST_KEPT = 1000  # states, whose values are worked out for each new network
 # A climb takes a few times as long as forgetting. If that takes this share of the time, several climbs fit into a run.
 _EARLY = 1 / 8
@@ -47,6 +48,7 @@ def census_of(dynamics: Dynamics, key: object, spend: Pause) -> Census:
             counter=stream(key, runs),
             pause=spend,
             records=NO_RECORDS,
+            most_kept=_MOST_HELD,
         )
         found.append(particles_at(dynamics, arrivals))
         runs += more_runs

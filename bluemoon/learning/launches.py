@@ -7,6 +7,7 @@ gains before the next mark. That holds for any probabilities of marks. They are 
 value, so that all usual states launch about the same mass, and unusual ones, which plain runs would miss, no more.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -68,10 +69,18 @@ def _simulate(
 
 
 def simulate_plain_runs(
-    walker: Walker, start: np.ndarray, runs: int, share: float, counter: np.uint64, pause: Pause, records: Records
+    walker: Walker,
+    start: np.ndarray,
+    runs: int,
+    share: float,
+    counter: np.uint64,
+    pause: Pause,
+    records: Records,
+    most_kept: float = math.inf,
 ) -> Arrivals:
     """Make so many plain runs from the trial `start`, and keep a random `share` of their arrivals.
 
+    The share is halved whenever about `most_kept` have come together, so those can no longer be weighted by it.
     Raises `Full` if the steps are being recorded, and do not all fit.
     """
     first_trial = np.append(start, ROOT)
@@ -93,7 +102,11 @@ def simulate_plain_runs(
         are_records_full = 0 < len(records.rows) <= records.used[0]
         if runs and are_records_full:
             raise Full
-        if kept == len(workspace.kept):
+        if kept == len(workspace.kept) and kept >= most_kept:
+            kept //= 2
+            workspace.kept[:kept] = workspace.kept[::2]
+            workspace = workspace._replace(share=workspace.share / 2)
+        elif kept == len(workspace.kept):
             more_room = np.resize(workspace.kept, (4 * kept, len(first_trial)))
             workspace = workspace._replace(kept=more_room)
     return Arrivals(

@@ -10,6 +10,7 @@ from wells import sharing
 
 import bluemoon
 from bluemoon.compiler.probe import run_probe
+from bluemoon.learning import census as census_module
 from bluemoon.learning.ceiling import NO_CEILING, Ceiling
 from bluemoon.learning.census import census_of, forgets_early
 from bluemoon.learning.derivatives import find_residuals, find_slopes
@@ -17,8 +18,10 @@ from bluemoon.learning.directions import directions_of
 from bluemoon.learning.equations import equations_at
 from bluemoon.learning.inputs import GROUP
 from bluemoon.learning.network import HINGED, OUTPUT_ROWS, Network, rough_exp, straight_network
+from bluemoon.learning.particle import double_note
 from bluemoon.learning.scaling import scaling_of, survey_of
-from bluemoon.learning.simulator import Workspace
+from bluemoon.learning.simulator import Workspace, particles_at
+from bluemoon.simulation.tilted import TIME
 from bluemoon.support.monitor import Monitor
 
 
@@ -123,3 +126,23 @@ def test_a_rate_that_jumps_by_a_combination_of_common_failures_gets_a_hint(rate,
 def test_a_wall_gets_a_hint_only_if_runs_touch_it(slowdown, hints):
     _, dynamics, *_ = equations_for(sharing(slowdown, room=30), "P=? [ F<=1e5 n0>=29 ]")
     assert dynamics.encoding.hints == hints
+
+
+def test_a_very_long_run_fills_no_memory_and_is_sampled_evenly(monkeypatch):
+    model = bluemoon.loads("""ctmc module m x : [0..9];
+        [] x<9 -> 1 : (x'=x+1); [] x>0 -> 100 : (x'=x-1); endmodule""")
+    problem = model.estimate("P=? [ F<=200000 x=9 ]", engine="onthefly", samples=2, seed=1).details.samplings[0].problem
+    (dynamics,) = problem.dynamics(False, Monitor())
+    held = []
+
+    def noted(dynamics, arrivals):
+        held.append(len(arrivals.trials))
+        return particles_at(dynamics, arrivals)
+
+    monkeypatch.setattr(census_module, "_MOST_HELD", 1024)
+    monkeypatch.setattr(census_module, "particles_at", noted)
+    census = census_of(dynamics, "test", lambda steps: None)
+    assert census.steps_per_run == pytest.approx(400_000, rel=0.05)
+    assert 512 <= max(held) <= 1024
+    times = double_note(census.usual, TIME)
+    assert np.quantile(times, [0.25, 0.5, 0.75]) == pytest.approx([50_000, 100_000, 150_000], rel=0.15)
