@@ -20,6 +20,7 @@ _HITS_OF_FIXED_EFFORT = 12  # the same, since each of its samples is far more ev
 _TELLING_HITS = 8  # fewer say next to nothing of a mean, let alone of a variance
 _EXPLOSION = 100  # times the steps that the pilot foresaw, which no sound tree takes by chance
 LONGEST_BATCH = 2**28  # in steps on a chain, which is three seconds. It holds where no pilot says what to expect
+LONGEST_BRIEF_BATCH = LONGEST_BATCH / 8  # where particles are at hand, so that trees which explode are soon given up
 
 
 @dataclass(frozen=True)

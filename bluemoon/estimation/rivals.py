@@ -4,7 +4,7 @@ import sys
 
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.problem import Problem
-from bluemoon.estimation.rehearsal import LONGEST_BATCH, Rehearsal
+from bluemoon.estimation.rehearsal import LONGEST_BRIEF_BATCH, Rehearsal
 from bluemoon.estimation.setup import Setup
 
 # Shares of the work that the rival would take for the usual precision.
@@ -25,4 +25,5 @@ def rehearsed_as_check(rival: Setup, learnt: Setup, problem: Problem, context: C
         return rival
     with context.monitor.stage("thresholds"):
         rehearsal = Rehearsal(problem, context, context.spend)
-        return rehearsal.of(rival, context.key_for("rival"), budget=steps, hits=sys.maxsize, longest=LONGEST_BATCH / 8)
+        key = context.key_for("rival")
+        return rehearsal.of(rival, key, budget=steps, hits=sys.maxsize, longest=LONGEST_BRIEF_BATCH)

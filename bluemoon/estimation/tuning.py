@@ -13,7 +13,7 @@ from bluemoon.estimation.context import Context
 from bluemoon.estimation.learning import learnt_splitting
 from bluemoon.estimation.out_of_range import GoalTooRare
 from bluemoon.estimation.problem import Problem
-from bluemoon.estimation.rehearsal import LONGEST_BATCH, Rehearsal
+from bluemoon.estimation.rehearsal import LONGEST_BATCH, LONGEST_BRIEF_BATCH, Rehearsal
 from bluemoon.estimation.setup import Setup
 from bluemoon.simulation.pilot import Ascent
 from bluemoon.simulation.restart import MOST_SLOTS, NO_SPLITTING, Splitting
@@ -56,7 +56,7 @@ def tune_weighted(problem: Problem, context: Context, *, is_brief: bool = False)
             # A rough sketch makes a few trees heavy, so the rehearsal looks for them as long as that is cheap.
             hits=MOST_SLOTS if simulator.rough else None,
         )
-        longest = LONGEST_BATCH / 8 if is_brief else LONGEST_BATCH
+        longest = LONGEST_BRIEF_BATCH if is_brief else LONGEST_BATCH
         setup = rehearsed(Setup(strategy, Sampler(simulator, NO_SPLITTING), shown), key, longest=longest)
         better = problem.corrected(simulator, setup.rehearsal, context)
         if better:
@@ -65,7 +65,7 @@ def tune_weighted(problem: Problem, context: Context, *, is_brief: bool = False)
 
 
 def _wary_of_rare_trees(setup: Setup) -> Setup:
-    """The setup with the variance that calls for enough samples to meet those, at the usual precision."""
+    """The setup with the variance that calls for enough samples to meet rare heavy trees, at the usual precision."""
     work_per_sample = max(setup.steps_per_sample, 1) * setup.sampler.step_cost
     samples = min(_ROUGH_SAMPLES, _MOST_ROUGH_WORK / work_per_sample)
     return replace(setup, hidden_variance=samples * USUAL_ERROR**2)
