@@ -104,10 +104,5 @@ class BaseProblems:
         """The ages of the clocks, and then the features that the automaton would have as a Markov chain."""
         start = clockwork.layout.numbers(clockwork.start)
         features = features_of(clockwork.encoding.rated, start, goal, formulas, self.monitor)
-        ages = clockwork.encoding.ages()
-        return Features(
-            level=features.level,
-            others=[*ages, *features.others],
-            fewer=features.fewer and [*ages, *features.fewer],
-            leading=features.leading and features.leading + len(ages),
-        )
+        for_cells = Features(features.level, features.others, features.fewer, features.leading, features.sizes)
+        return for_cells.behind(clockwork.encoding.ages())

@@ -103,7 +103,7 @@ class Modes:
         return all(self.has_sketch(run) and run.sketch(self._monitor).is_whole for run in self.runs)
 
     def has_sketch(self, run: ModelProblem) -> bool:
-        """Whether these runs are to be sketched, which those from a core never are."""
+        """Whether the search and the legs go by a sketch of these runs, which they never do from a core."""
         mode = self.mode_of(run)
         return self.is_sketched and not (mode and mode.core)
 

@@ -256,7 +256,7 @@ class ModelPlanner(Planner[ModelProblem]):
         onwards = [self._until(replace(base, origin=state), at_any_time) for state in modes.regeneration_states]
         is_at_state = [modes.is_in(mode) for mode in modes.found if not mode.core]
         assert problem.features
-        features = problem.features._replace(others=is_at_state + problem.features.others, fewer=None)
+        features = problem.features.behind(is_at_state)._replace(fewer=None)
 
         def mixture(chances: list[float], context: Context) -> Plan:
             stop = problem.formulas.stop

@@ -55,6 +55,15 @@ class Features(NamedTuple):
     hints: Sequence[Expression] = ()  # sizes for a learnt function to be told of
     has_barriers: bool = False  # whether several rates each jump by a rare combination of parts, and little else moves
 
+    def behind(self, first: list[Expression]) -> "Features":
+        """These features with others in front, which are told apart together with any sizes and leading ones."""
+        return self._replace(
+            others=first + self.others,
+            fewer=self.fewer and first + self.fewer,
+            leading=self.leading and len(first) + self.leading,
+            sizes=self.sizes and len(first) + self.sizes,
+        )
+
 
 class _Feature(NamedTuple):
     value: Expression

@@ -35,6 +35,14 @@ def with_one_down(found, part, count):
     return [evaluate(feature, state) for feature in found.others[: found.leading]]
 
 
+def test_features_that_are_put_in_front_leave_the_sizes_and_the_leading_ones_joint():
+    found = features(cooled([1] * 9 + [8] + [1] * 10, 1e-5), "heat", 30)
+    moved = found.behind([found.level])
+    assert 0 < found.sizes < found.leading
+    assert moved.others[: moved.sizes] == [found.level, *found.others[: found.sizes]]
+    assert moved.others[: moved.leading] == [found.level, *found.others[: found.leading]]
+
+
 def test_one_large_part_is_told_from_many_like_it():
     found = features(cooled([1] * 9 + [8] + [1] * 10, 1e-5), "heat", 30)
     assert with_one_down(found, 0, 20) == with_one_down(found, 19, 20) != with_one_down(found, 9, 20)
