@@ -7,6 +7,7 @@ The search is Wilson's algorithm for spanning trees. The ends of a run are *drai
 from each other state, goes on until it meets a drained one, and drains its own path, less the loops. In all, each state
 is then visited as often as a run from it comes back to it before an end. So every mode shows in the counts, however
 unlikely the way into it is and however long it lasts, and a chain without modes takes only a few steps for each state.
+By luck, a walk may still leave a mode early. So the search is repeated where that is cheap.
 """
 
 from typing import NamedTuple
@@ -24,6 +25,8 @@ from bluemoon.support.randomness import STRIDE, scramble, stream, uniform
 LONG_RUN = 2**14  # steps. A few hundred such runs are a second's work on the fly
 MOST_REGENERATION_STATES = 32  # the legs between them grow with the square of this
 _LEAST_RETURNS = 200  # to a regeneration state for each end of a run; fewer, and the run is merely drifting by
+_ROUNDS = 3  # of a search. Each misses a mode that lasts n times LONG_RUN with a chance of about 1/n
+_CHEAP_SEARCH = 2**20  # steps, which take 10 ms. No round begins after them
 _STICKY_STEPS = 200  # runs that are longer are cheaper to estimate by cycles than whole
 
 # The entries of a search's `cursors`.
@@ -99,31 +102,44 @@ def regeneration_states_of(
     Both are masks of states. The result is the same every time.
     """
     is_absorbing = np.diff(jumps.indptr) == 0
-    is_drained = ends | is_absorbing
-    starts = np.flatnonzero(region & ~is_drained)
-    if not len(starts):
-        return RegenerationStates(states=[], steps=0)
+    is_end = ends | is_absorbing
+    found: list[int] = []
+    steps = 0
+    for _ in range(_ROUNDS):
+        search = _new_search(is_end, region, steps)
+        found += _caught_states(jumps, search, MOST_REGENERATION_STATES + 1 - len(found), monitor)
+        is_end[found] = True
+        steps = int(search.cursors[_STEPS])
+        if steps > _CHEAP_SEARCH:
+            break
+    return RegenerationStates(states=found, steps=steps, are_all=len(found) <= MOST_REGENERATION_STATES)
+
+
+def _new_search(is_end: np.ndarray, region: np.ndarray, steps_so_far: int) -> _Search:
+    """A search in which only the ends are drained. The count of steps names its random numbers, so it goes on."""
+    starts = np.flatnonzero(region & ~is_end)
     cursors = np.zeros(_STEPS + 1, np.int64)
-    cursors[_STATE] = starts[0]
-    search = _Search(
+    cursors[_STATE] = starts[0] if len(starts) else 0
+    cursors[_STEPS] = steps_so_far
+    return _Search(
         starts=starts,
-        is_drained=is_drained,
-        exits=np.zeros(len(ends), np.int32),
-        visits=np.zeros(len(ends), np.int32),
+        is_drained=is_end.copy(),
+        exits=np.zeros(len(is_end), np.int32),
+        visits=np.zeros(len(is_end), np.int32),
         cursors=cursors,
     )
+
+
+def _caught_states(jumps: sparse.csr_array, search: _Search, most: int, monitor: Monitor) -> list[int]:
+    """Carry out the search, and return a regeneration state for each mode that catches a walk, up to the `most`."""
     found: list[int] = []
-    while cursors[_TURN] < len(starts) and len(found) <= MOST_REGENERATION_STATES:
+    while search.cursors[_TURN] < len(search.starts) and len(found) < most:
         monitor.tick("looking for modes")
-        counter = stream("modes", int(cursors[_STEPS]))
+        counter = stream("modes", int(search.cursors[_STEPS]))
         is_caught = _drain(jumps.indptr, jumps.indices, jumps.data, search, counter)
         if is_caught:
             found.append(_drain_busiest_state(search))
-    return RegenerationStates(
-        states=found,
-        steps=int(cursors[_STEPS]),
-        are_all=len(found) <= MOST_REGENERATION_STATES,
-    )
+    return found
 
 
 def _drain_busiest_state(search: _Search) -> int:

@@ -5,6 +5,7 @@ import pytest
 from small_chains import tandem, two_wells, walk
 from wells import ratchet, washboard
 
+import bluemoon
 from bluemoon.chains.modes import MOST_REGENERATION_STATES, regeneration_states_of, usual_regeneration_state
 from bluemoon.engines.backend import Backend
 from bluemoon.support.monitor import Monitor
@@ -30,6 +31,17 @@ def test_a_mode_is_found_however_deep_it_is(slip):
 
 def test_each_of_many_wells_gets_a_hub():
     assert regeneration_states_beside_the_start(washboard(12)) == (list(range(2, 13)), True)
+
+
+def test_a_mode_that_a_lucky_walk_leaves_early_is_found():
+    """A run stays in the second well for some 1e5 steps. One walk in five or ten is out of it after LONG_RUN."""
+    for climb in np.linspace(1.78, 1.88, 40):
+        model = bluemoon.loads(f"""ctmc module wells k : [0..60];
+            [] k<60 -> (k<16 ? 0.25 : k<32 ? {climb} : 0.6) : (k'=k+1);
+            [] k>0 -> 1 : (k'=k-1);
+            endmodule""")
+        regeneration_states, _ = regeneration_states_beside_the_start(model)
+        assert regeneration_states in ([31], [32], [33]), climb
 
 
 def test_too_many_wells_are_reported_as_such():
