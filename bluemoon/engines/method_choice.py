@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from bluemoon.batches.sampler import Sampler
@@ -115,7 +116,8 @@ def _by_approximation_unless_dear(problem: Problem, context: Context) -> _Choice
     """Goes by the approximate values, and tries learning only if that promises to be dear."""
     approximated = _by_approximation(problem, context, may_learn=True)
     affordable = _DEAR_WORK if _is_learning_risky(problem, approximated) else _WORK_OF_LEARNING
-    if approximated.setup.work < affordable or problem.approximated(context.monitor).is_dear:
+    values = problem.approximated(context.monitor)
+    if approximated.setup.work < affordable or values.is_dear or values.is_solved:
         return approximated
     learnt = tune_particles(problem, context, most_work=approximated.setup.work)
     return _better_of(learnt, approximated, problem, context)
@@ -203,6 +205,8 @@ def _tried_restart(problem: Problem, most_work: float, context: Context) -> _Res
         setup = tune_splitting(problem, context, most_work)
     except PilotTooLong:
         return _Restart(None, "the pilot of RESTART found no quick way to the goal")
+    # On a route that no pilot took, the factors may be far too large.
+    setup = replace(setup, fallback=partial(tune_weighted, problem, context))
     if setup.cost == math.inf:
         return _Restart(setup)
     most_steps = max(_SPARE_SAMPLES * setup.cost, _SPARE_WORK / setup.sampler.step_cost)

@@ -84,6 +84,9 @@ class Adviser:
     def on_change_of_method(self) -> None:
         self._warn(Remark("the particles have missed a route that another method took, so that one is used after all"))
 
+    def on_fallback(self) -> None:
+        self._warn(Remark("the trees of RESTART exploded on a rare route, so importance sampling is used instead"))
+
     def on_uneven_weights(self) -> None:
         self._warn("a few samples carry the estimate so far, so the true value may lie far above its interval")
 

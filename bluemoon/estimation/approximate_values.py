@@ -106,6 +106,16 @@ class ApproximateValues:
         return all(table.is_sharp for table in self.tables)
 
     @property
+    def is_whole(self) -> bool:
+        """Whether it has every state that matters, each by itself."""
+        return not (self._merged or any(self._unscouted.gains))
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether these are the true values, which no learnt function could better. Slices of time blur them."""
+        return self.is_whole and self.is_sharp and not self.passage.timing
+
+    @property
     def is_dear(self) -> bool:
         """Whether the values took so long that none like them should be asked for."""
         return any(table.is_dear for table in self.tables)
@@ -119,8 +129,7 @@ class ApproximateValues:
     def underflows(self) -> bool:
         """Whether it has every state and sees no rare gain, although a run can make one."""
         table = self.tables[0]
-        is_whole = not (self._merged or any(self._unscouted.gains))
-        return is_whole and table.is_sharp and not (table.at_start or table.is_nil)
+        return self.is_whole and table.is_sharp and not (table.at_start or table.is_nil)
 
     @cached_property
     def importance_table(self) -> ImportanceTable:

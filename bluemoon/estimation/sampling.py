@@ -39,6 +39,7 @@ _BATCHES = 24  # in an estimate, so that the last one overshoots by little
 _LEAST_BATCH_WORK = 100_000  # 1 ms, which is long beside Python's share
 _MOST_BATCH_WORK = 4_000_000  # 40 ms, which is short enough for the progress bar
 _ENDLESS_BATCH_WORK = 2e9  # 20 s, after which a batch is taken to be endless
+_EXPLODED_BATCH_WORK = 1e8  # a second, which is enough for that if another method can take over
 _MOST_COST = 100  # the limits on work shrink no further for a large model, which deserves more time
 _LESSONS = 2  # heavy samples to learn from, which is as many as a round of learning has
 _BEYOND_CHANCE = 0.9999  # the confidence from which samples contradict a bound, so that sound ones hardly ever do
@@ -179,7 +180,7 @@ class _Loop:
         self._adviser.on_change_of_method()
         return rival
 
-    def _counted(self) -> Estimate | None:
+    def _counted(self) -> Estimate | Setup | None:
         """Draws as many samples as the user asked for. Returns their estimate if the usual rules would let it pass."""
         wanted = self._context.settings.samples or 0
         sampling = self.sampling
@@ -187,7 +188,8 @@ class _Loop:
         with closing(self._batches()) as series:
             for batch in self._exactly(wanted, series):
                 if not self._add(batch):
-                    return None
+                    series.close()
+                    return self._after_endless_batch()
                 estimate = self._estimate(sampling.tally)
                 self._record(estimate, wanted)
                 self._tick()
@@ -205,7 +207,8 @@ class _Loop:
         with closing(self._batches()) as series:
             for index, batch in enumerate(series):
                 if not self._add(batch):
-                    break
+                    series.close()
+                    return self._after_endless_batch()
                 tally = sampling.tally
                 estimate = self._estimate(tally)
                 work = sampling.steps * self._step_cost
@@ -272,22 +275,34 @@ class _Loop:
     @property
     def _most_steps(self) -> float:
         """The steps after which a batch is taken to be endless."""
+        far_more_than_foreseen = 100 * self._size * self._setup.steps_per_sample
+        if self._setup.fallback:
+            return _EXPLODED_BATCH_WORK / self._step_cost + far_more_than_foreseen
         if self._context.patient:
             return math.inf
         endless = _ENDLESS_BATCH_WORK / self._step_cost
         if self._setup.exploded:
             return endless
-        return endless + 100 * self._size * self._setup.steps_per_sample
+        return endless + far_more_than_foreseen
 
     def _add(self, batch: Batch) -> bool:
         """Adds a batch to the samples. Returns False if it had to be broken off."""
         self._context.steps += batch.steps
         self.sampling.steps += batch.steps
         if not batch.tally:
-            self._adviser.on_endless_batch(self._most_steps)
             return False
         self.sampling.tally += batch.tally
         return True
+
+    def _after_endless_batch(self) -> Setup | None:
+        """The setup of another method to start again with, if there is one."""
+        fallback = self._setup.fallback
+        if not fallback:
+            self._adviser.on_endless_batch(self._most_steps)
+            return None
+        other = fallback()
+        self._adviser.on_fallback()
+        return other
 
     def _foreseen_samples(self, least_error: float) -> float:
         """The samples that the rehearsal calls for, or 0 if it does not tell. It aims at no less than this error."""

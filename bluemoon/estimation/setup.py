@@ -53,6 +53,7 @@ class Setup:
     exploded: bool = False  # whether a batch of the rehearsal had to be broken off
     learning: Learning | None = None
     rival: Setup | None = None  # another method, whose rehearsal the samples must not fall short of
+    fallback: Callable[[], Setup] | None = None  # sets up another method, in case these trees explode
 
     @property
     def weighted(self) -> bool:

@@ -229,3 +229,18 @@ def test_neither_threads_nor_an_interrupt_change_a_sketch_that_takes_several_att
         stopped = model.estimate(query, jobs=2, progress=interrupt, **options)
     assert (stopped.status, stopped.value) == ("stopped", None)
     assert model.estimate(query, jobs=2, **options) == alone
+
+
+@pytest.mark.parametrize("options", [{}, {"timeout": 600}, {"samples": 100_000}])
+def test_it_takes_over_from_trees_that_explode_on_a_route_that_no_pilot_took(options):
+    """Once y is 8, nearly every trial climbs, and yet each level splits it in three."""
+    model = bluemoon.loads("""ctmc module channels x : [0..34] init 1; y : [0..8];
+        [] x<34 -> (y=8 ? 0.859 : 0.349) : (x'=x+1);
+        [] x>0 -> 1 : (x'=x-1);
+        [] y<8 & x<3 -> 0.351 : (y'=y+1);
+        [] y>0 & x<3 -> 1 : (y'=y-1);
+        endmodule""")
+    result = model.estimate("S=? [ x=34 ]", engine="onthefly", seed=73024, **options)
+    assert any("exploded" in warning for warning in result.warnings)
+    assert result.method == "weighted"
+    assert_holds(result, model.solve("S=? [ x=34 ]").value)

@@ -12,6 +12,7 @@ from scipy import stats
 import bluemoon
 from bluemoon.engines import method_choice
 from bluemoon.estimation import rehearsal
+from bluemoon.estimation.approximate_values import ApproximateValues
 from bluemoon.estimation.chain_problem import ChainProblem
 from bluemoon.estimation.rivals import rehearsed_as_check
 from bluemoon.importance.approaches import Approaches
@@ -360,9 +361,19 @@ def short_particles(monkeypatch):
 def test_another_method_takes_over_from_particles_that_gain_too_little(samples, monkeypatch):
     monkeypatch.setattr(method_choice, "_WORK_OF_LEARNING", 0)
     monkeypatch.setattr(method_choice, "_HEAVY_TAILS", math.inf)
+    monkeypatch.setattr(ApproximateValues, "is_solved", False)
     model, query = small("ctmc"), "P=? [ a>0 U b=6 ]"
     result = model.estimate(query, seed=1, samples=samples)
     assert any("is used after all" in warning for warning in result.warnings)
+    assert result.method != "particles"
+    assert_right(result, float(model.solve(query)))
+
+
+def test_no_function_is_learnt_where_the_true_values_are_at_hand(monkeypatch):
+    monkeypatch.setattr(method_choice, "_WORK_OF_LEARNING", 0)
+    monkeypatch.setattr(method_choice, "_HEAVY_TAILS", math.inf)
+    model, query = small("ctmc"), "P=? [ a>0 U b=6 ]"
+    result = model.estimate(query, seed=1)
     assert result.method != "particles"
     assert_right(result, float(model.solve(query)))
 
