@@ -23,6 +23,7 @@ from bluemoon.statistics.intervals import (
     USUAL_ERROR,
     Estimate,
     Form,
+    allowing_for_unseen_trees,
     as_trees,
     as_weighted_trees,
     estimate_of,
@@ -196,7 +197,7 @@ class _Loop:
         if not estimate.seen:
             return None
         if self._stopping.are_sound(sampling.tally, estimate) and not self._has_poor_fit:
-            return estimate
+            return self._wary(estimate)
         self._adviser.on_too_few(wanted)
         return None
 
@@ -311,7 +312,7 @@ class _Loop:
         value = self._estimate(self._setup.rehearsal).value
         error = self._target.allowed_width(value) / value / 2 / quantile(self._target.confidence)
         for_seen_trees = self._setup.variance / max(error, least_error) ** 2
-        for_unseen_trees = self._setup.hidden_variance / max(error, USUAL_ERROR) ** 2
+        for_unseen_trees = self._setup.wary_samples * (USUAL_ERROR / max(error, USUAL_ERROR)) ** 2
         return max(for_seen_trees, for_unseen_trees)
 
     def _least_samples(self, foreseen: float) -> float:
@@ -356,7 +357,14 @@ class _Loop:
             return None
         if self._blind.padding:
             return self._blind.widened(estimate)
-        return estimate
+        return self._wary(estimate)
+
+    def _wary(self, estimate: Estimate) -> Estimate:
+        """The estimate with room for heavy trees that the samples may not have met, if the setup expects such."""
+        wanted = self._setup.wary_samples
+        if not wanted:
+            return estimate
+        return allowing_for_unseen_trees(estimate, self.sampling.tally.samples / wanted, self._target)
 
     def _gives_up(self, estimate: Estimate, work: float) -> bool:
         """Whether more samples are not worth waiting for. It warns of slow progress in either case."""

@@ -49,7 +49,7 @@ class Setup:
     rehearsed_rows: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # as in a `Batch`
     steps_per_sample: float = math.inf
     variance: float = math.inf  # of one sample, relative to the value squared; infinite if the rehearsal does not tell
-    hidden_variance: float = 0.0  # the same, that heavy trees may have which are too rare for the rehearsal
+    wary_samples: float = 0.0  # at the usual precision, to meet heavy trees that are too rare for the rehearsal
     exploded: bool = False  # whether a batch of the rehearsal had to be broken off
     learning: Learning | None = None
     rival: Setup | None = None  # another method, whose rehearsal the samples must not fall short of

@@ -65,10 +65,9 @@ def tune_weighted(problem: Problem, context: Context, *, is_brief: bool = False)
 
 
 def _wary_of_rare_trees(setup: Setup) -> Setup:
-    """The setup with the variance that calls for enough samples to meet rare heavy trees, at the usual precision."""
+    """The setup with a call for enough samples to meet rare heavy trees."""
     work_per_sample = max(setup.steps_per_sample, 1) * setup.sampler.step_cost
-    samples = min(_ROUGH_SAMPLES, _MOST_ROUGH_WORK / work_per_sample)
-    return replace(setup, hidden_variance=samples * USUAL_ERROR**2)
+    return replace(setup, wary_samples=min(_ROUGH_SAMPLES, _MOST_ROUGH_WORK / work_per_sample))
 
 
 def tune_splitting(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:

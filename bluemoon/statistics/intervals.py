@@ -8,6 +8,7 @@ from enum import Enum
 import numpy as np
 from scipy import special
 
+from bluemoon.options import Target
 from bluemoon.statistics.tally import RARE, Tally
 from bluemoon.values import Interval
 
@@ -209,6 +210,25 @@ def as_weighted_trees(estimate: Estimate, tally: Tally, rehearsal: Tally, form: 
         heaviest_per_mean = np.max(heaviest / tally.means)
     coarser = replace(estimate, grain=estimate.grain * float(heaviest_per_mean))
     return as_trees(coarser, tally)
+
+
+def allowing_for_unseen_trees(estimate: Estimate, share_drawn: float, target: Target) -> Estimate:
+    """Leave room in the interval for rare heavy trees, but keep it as narrow as the `target` asks.
+
+    Samples that have met none of those are too low, and look the more precise for it. `share_drawn` is their number
+    over that which should meet such trees. At 1 they get the usual precision at best, and the room shrinks as it grows.
+    """
+    usual = Target()
+    for_unseen_trees = _grain_for(usual.allowed_width(estimate.value), usual.confidence) / share_drawn
+    allowed_width = target.allowed_width(estimate.value) - estimate.truncated
+    affordable = _grain_for(allowed_width, target.confidence)
+    return replace(estimate, grain=max(estimate.grain, min(for_unseen_trees, affordable)))
+
+
+def _grain_for(width: float, confidence: float) -> float:
+    """The grain that by itself gives an interval this width."""
+    tail = (1 - confidence) / 2
+    return width / 2 / -math.log(tail)
 
 
 def resting_on(estimate: Estimate, inputs: Sequence[Estimate]) -> Estimate:
