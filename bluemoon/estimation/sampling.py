@@ -313,7 +313,7 @@ class _Loop:
         error = self._target.allowed_width(value) / value / 2 / quantile(self._target.confidence)
         for_seen_trees = self._setup.variance / max(error, least_error) ** 2
         for_unseen_trees = self._setup.wary_samples * (USUAL_ERROR / max(error, USUAL_ERROR)) ** 2
-        return max(for_seen_trees, for_unseen_trees)
+        return for_seen_trees + for_unseen_trees  # since the variances of both kinds add up
 
     def _least_samples(self, foreseen: float) -> float:
         """The samples to draw in any case: as many as `foreseen`, and as many as relearning has given up."""
@@ -361,9 +361,12 @@ class _Loop:
 
     def _wary(self, estimate: Estimate) -> Estimate:
         """The estimate with room for heavy trees that the samples may not have met, if the setup expects such."""
-        wanted = self._setup.wary_samples
-        if not wanted:
+        setup = self._setup
+        if not setup.wary_samples:
             return estimate
+        wanted = setup.wary_samples
+        if setup.variance < math.inf:  # the rehearsal may have met some that the samples have not
+            wanted += setup.variance / USUAL_ERROR**2
         return allowing_for_unseen_trees(estimate, self.sampling.tally.samples / wanted, self._target)
 
     def _gives_up(self, estimate: Estimate, work: float) -> bool:
