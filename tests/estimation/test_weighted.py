@@ -4,7 +4,6 @@ import itertools
 import math
 import re
 from fractions import Fraction
-from pathlib import Path
 
 import pytest
 from covering import SEEDS, assert_nominal_coverage
@@ -248,9 +247,9 @@ def test_it_takes_over_from_trees_that_explode_on_a_route_that_no_pilot_took(opt
 
 
 @pytest.mark.long
-def test_samples_that_have_met_no_heavy_tree_claim_no_more_precision_than_was_asked_for():
+def test_samples_that_have_met_no_heavy_tree_claim_no_more_precision_than_was_asked_for(models):
     """A tenth of the value comes by one tree in some hundreds, and these seeds draw few or none of those."""
-    model = bluemoon.load(Path(__file__).parents[1] / "models" / "relay_arq.prism")
+    model = bluemoon.load(models / "relay_arq.prism")
     exact = 5.801963e-09  # by a recursion over hops and slots, since the channels are independent
     for seed in (23, 39, 47):
         result = model.estimate("P=? [ G<=30 hop<9 ]", seed=seed)
