@@ -18,7 +18,7 @@ from bluemoon.statistics.tally import Tally
 _HITS = 100  # a quarter of what the usual precision takes
 _HITS_OF_FIXED_EFFORT = 12  # the same, since each of its samples is far more even than a tree
 _TELLING_HITS = 8  # fewer say next to nothing of a mean, let alone of a variance
-_EXPLOSION = 100  # times the steps that the pilot foresaw, which no sound tree takes by chance
+EXPLOSION = 100  # times the steps that were foreseen, which no sound tree takes by chance
 LONGEST_BATCH = 2**28  # in steps on a chain, which is three seconds. It holds where no pilot says what to expect
 LONGEST_BRIEF_BATCH = LONGEST_BATCH / 8  # where particles are at hand, so that trees which explode are soon given up
 
@@ -91,7 +91,7 @@ def _explosive_steps(setup: Setup, size: int) -> float:
     if not setup.pilot:
         return math.inf
     steps_per_sample = (setup.pilot.steps_per_run + 10) * (setup.sampler.effort or 1)
-    return _EXPLOSION * steps_per_sample * size
+    return EXPLOSION * steps_per_sample * size
 
 
 def _next_size(tally: Tally, steps: int, wanted: int, budget: float) -> int:

@@ -14,6 +14,7 @@ from bluemoon.estimation.advice import Adviser
 from bluemoon.estimation.context import Context
 from bluemoon.estimation.out_of_range import GoalTooRare
 from bluemoon.estimation.problem import Problem
+from bluemoon.estimation.rehearsal import EXPLOSION
 from bluemoon.estimation.setup import Learning, Sampling, Setup
 from bluemoon.options import Target
 from bluemoon.simulation.restart import MOST_SLOTS
@@ -276,7 +277,7 @@ class _Loop:
     @property
     def _most_steps(self) -> float:
         """The steps after which a batch is taken to be endless."""
-        far_more_than_foreseen = 100 * self._size * self._setup.steps_per_sample
+        far_more_than_foreseen = EXPLOSION * self._size * self._setup.steps_per_sample
         if self._setup.fallback:
             return _EXPLODED_BATCH_WORK / self._step_cost + far_more_than_foreseen
         if self._context.patient:
@@ -311,9 +312,7 @@ class _Loop:
             return 0.0
         value = self._estimate(self._setup.rehearsal).value
         error = self._target.allowed_width(value) / value / 2 / quantile(self._target.confidence)
-        for_seen_trees = self._setup.variance / max(error, least_error) ** 2
-        for_unseen_trees = self._setup.wary_samples * (USUAL_ERROR / max(error, USUAL_ERROR)) ** 2
-        return for_seen_trees + for_unseen_trees  # since the variances of both kinds add up
+        return self._setup.samples_for(max(error, least_error))
 
     def _least_samples(self, foreseen: float) -> float:
         """The samples to draw in any case: as many as `foreseen`, and as many as relearning has given up."""
@@ -361,13 +360,10 @@ class _Loop:
 
     def _wary(self, estimate: Estimate) -> Estimate:
         """The estimate with room for heavy trees that the samples may not have met, if the setup expects such."""
-        setup = self._setup
-        if not setup.wary_samples:
+        if not self._setup.wary_samples:
             return estimate
-        wanted = setup.wary_samples
-        if setup.variance < math.inf:  # the rehearsal may have met some that the samples have not
-            wanted += setup.variance / USUAL_ERROR**2
-        return allowing_for_unseen_trees(estimate, self.sampling.tally.samples / wanted, self._target)
+        share_drawn = self.sampling.tally.samples / self._setup.samples_for(USUAL_ERROR)
+        return allowing_for_unseen_trees(estimate, share_drawn, self._target)
 
     def _gives_up(self, estimate: Estimate, work: float) -> bool:
         """Whether more samples are not worth waiting for. It warns of slow progress in either case."""

@@ -91,6 +91,12 @@ class Setup:
         """That cost in steps on a chain, by which methods can be compared."""
         return self.cost * self.sampler.step_cost
 
+    def samples_for(self, error: float) -> float:
+        """The samples that this relative standard error takes, as far as the rehearsal and the setup can tell."""
+        for_seen_trees = self.variance / error**2 if self.variance < math.inf else 0.0
+        for_unseen_trees = self.wary_samples * (USUAL_ERROR / max(error, USUAL_ERROR)) ** 2
+        return for_seen_trees + for_unseen_trees  # since the variances of both kinds add up
+
     def has_found_more_than(self, other: Tally, form: Form) -> bool:
         """Whether its rehearsal has gained so much more than the other samples that those must be missing a route."""
         rows = self.rehearsed_rows

@@ -98,7 +98,7 @@ class Estimate:
             return _wilson_ends(self.value, self.plain_runs, tail)
         else:
             by_error = quantile(confidence, self.freedom) * self.error
-            by_grain = -math.log(tail) * self.grain
+            by_grain = _grains(confidence) * self.grain
             half_width = max(by_error, by_grain)
         return self.value - half_width, self.value + half_width
 
@@ -117,6 +117,12 @@ def quantile(confidence: float, freedom: float = math.inf) -> float:
     if freedom == math.inf:
         return -float(special.ndtri(tail))
     return -float(special.stdtrit(freedom, tail))
+
+
+def _grains(confidence: float) -> float:
+    """The number of grains on either side of an interval: how many samples of a kind may be due when none was met."""
+    tail = (1 - confidence) / 2
+    return -math.log(tail)
 
 
 def estimate_of(tally: Tally, form: Form, ceiling: float, wilson: bool = False) -> Estimate:
@@ -219,16 +225,11 @@ def allowing_for_unseen_trees(estimate: Estimate, share_drawn: float, target: Ta
     over that which should meet such trees. At 1 they get the usual precision at best, and the room shrinks as it grows.
     """
     usual = Target()
-    for_unseen_trees = _grain_for(usual.allowed_width(estimate.value), usual.confidence) / share_drawn
+    usual_grain = usual.allowed_width(estimate.value) / 2 / _grains(usual.confidence)
+    for_unseen_trees = usual_grain / share_drawn
     allowed_width = target.allowed_width(estimate.value) - estimate.truncated
-    affordable = _grain_for(allowed_width, target.confidence)
+    affordable = allowed_width / 2 / _grains(target.confidence)
     return replace(estimate, grain=max(estimate.grain, min(for_unseen_trees, affordable)))
-
-
-def _grain_for(width: float, confidence: float) -> float:
-    """The grain that by itself gives an interval this width."""
-    tail = (1 - confidence) / 2
-    return width / 2 / -math.log(tail)
 
 
 def resting_on(estimate: Estimate, inputs: Sequence[Estimate]) -> Estimate:
