@@ -42,6 +42,7 @@ from bluemoon.options import (
 from bluemoon.results import Repetitions, Result, repeated, result_of
 from bluemoon.support.compiling_ahead import AHEAD
 from bluemoon.support.files import PathLike, read_text, writing
+from bluemoon.support.garbage import SWEEPER
 from bluemoon.support.monitor import Monitor, Progress
 from bluemoon.support.resources import LateModule
 from bluemoon.values import Scalar
@@ -981,7 +982,7 @@ class Model:
         seconds = option_values.timeout_of(timeout)
         threads = option_values.jobs_of(jobs)
         raises = options.raises_on_interrupt(interrupt)
-        with AHEAD.expecting(job, threads):
+        with SWEEPER.computation(), AHEAD.expecting(job, threads):
             _ = self._answerer  # the engines are loaded first, so that this is not timed
             monitor = Monitor(seconds, progress, threads)
             yield monitor
