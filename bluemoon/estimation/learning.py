@@ -19,6 +19,8 @@ from bluemoon.statistics.tally import Tally
 if TYPE_CHECKING:
     from bluemoon.learning.branches import Learner, Learnt
 
+_WARY_SHARE = 0.5  # of the work of learning, for samples to meet heavy ones. A quick estimate thus stays quick
+
 
 def tune_particles(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:
     """Learns a value function, and sets up particles under it.
@@ -60,7 +62,7 @@ def _setup(
             learnt = learn()
         finally:  # so that there is something to report if the time is up
             context.rough_value = 0.0 if problem.form.is_ratio else learner.rough_value
-        return Setup(
+        setup = Setup(
             strategy="learnt",
             sampler=Sampler(learnt.simulator, NO_SPLITTING),
             simulator=problem.showing(learnt.simulator.main),
@@ -75,6 +77,8 @@ def _setup(
                 is_new=not (earlier and learnt.simulator.steers_like(earlier.simulator)),
             ),
         )
+    # A function underrates the states that its few pilots never met, and populations that get there are heavy.
+    return setup.wary_of_rare_trees(most_work=_WARY_SHARE * learnt.work)
 
 
 def _blind_spot(problem: Problem, learnt: Learnt, context: Context) -> BlindSpot:

@@ -22,6 +22,9 @@ from bluemoon.statistics.shortfall import falls_short
 from bluemoon.statistics.stopping import caution
 from bluemoon.statistics.tally import RARE, Tally
 
+_WARY_SAMPLES = 1000  # which meet a kind of heavy tree that occurs once in a few hundred
+_MOST_WARY_WORK = 1e8  # for those samples, which is a second. Where steps are dearer, fewer have to do
+
 
 class Learning(NamedTuple):
     """What is known of a learnt value function, and a way to learn more.
@@ -90,6 +93,12 @@ class Setup:
     def work(self) -> float:
         """That cost in steps on a chain, by which methods can be compared."""
         return self.cost * self.sampler.step_cost
+
+    def wary_of_rare_trees(self, most_work: float = math.inf) -> Setup:
+        """The same with a call for enough samples to meet rare heavy trees, as far as `most_work` allows."""
+        work_per_sample = max(self.steps_per_sample, 1) * self.sampler.step_cost
+        affordable = min(most_work, _MOST_WARY_WORK) / work_per_sample
+        return replace(self, wary_samples=min(_WARY_SAMPLES, affordable))
 
     def samples_for(self, error: float) -> float:
         """The samples that this relative standard error takes, as far as the rehearsal and the setup can tell."""

@@ -2,7 +2,6 @@
 
 import math
 import sys
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -26,10 +25,6 @@ _ATTEMPTS = 3  # each pilot is three times as long as the last
 _LEAST_REHEARSAL_STEPS = 1_000_000  # 10 ms on a chain
 _REHEARSAL_STEPS_PER_PILOT_STEP = 10  # sound thresholds need fewer, since their hits cost about as much as the pilot's
 _WEIGHTED_REHEARSAL_WORK = 10_000_000  # a tenth of a second
-# A rough sketch takes some rare states for usual ones, and trees through those are heavy. So many samples meet a kind
-# that occurs once in a few hundred.
-_ROUGH_SAMPLES = 1000
-_MOST_ROUGH_WORK = 1e8  # for those samples, which is a second. Where steps are dearer, fewer have to do
 _LEAST_VALUE = 10.0**sys.float_info.min_10_exp  # a double has all its digits down to here
 _LEAST_SURVIVAL = 1e-3  # of fixed effort; below it, a thousand samples would be needed for one hit
 _EVEN_ENOUGH = 2.6  # unevenness; even the exact importance function has about 2
@@ -61,13 +56,8 @@ def tune_weighted(problem: Problem, context: Context, *, is_brief: bool = False)
         better = problem.corrected(simulator, setup.rehearsal, context)
         if better:
             setup = rehearsed(Setup(strategy, Sampler(better, NO_SPLITTING), shown), (key, "corrected"))
-    return _wary_of_rare_trees(setup) if simulator.rough else setup
-
-
-def _wary_of_rare_trees(setup: Setup) -> Setup:
-    """The setup with a call for enough samples to meet rare heavy trees."""
-    work_per_sample = max(setup.steps_per_sample, 1) * setup.sampler.step_cost
-    return replace(setup, wary_samples=min(_ROUGH_SAMPLES, _MOST_ROUGH_WORK / work_per_sample))
+    # A rough sketch takes some rare states for usual ones, and trees through those are heavy.
+    return setup.wary_of_rare_trees() if simulator.rough else setup
 
 
 def tune_splitting(problem: Problem, context: Context, most_work: float = math.inf) -> Setup:

@@ -10,7 +10,9 @@ import numpy as np
 from bluemoon.learning.lessons import Experience, experience_of
 from bluemoon.learning.particle import VALUE, double_note
 from bluemoon.learning.simulator import Launch, ParticleSimulator, Workspace
+from bluemoon.learning.stencils import Horizon
 from bluemoon.simulation.records import Full, Records, Trace
+from bluemoon.simulation.tilted import TIME
 from bluemoon.simulation.walker import Abandoned
 from bluemoon.support.background import Tick
 from bluemoon.support.randomness import stream
@@ -18,6 +20,8 @@ from bluemoon.support.randomness import stream
 MOST_STATES = 6000  # in a lesson. A fit to more would take longer than the sampling that it saves
 _MOST_WORDS = 2**23  # of the records of a pilot, which is 64 MB
 _CLIMB = 1.0  # above the logarithm of the usual value, from which a particle counts as on its way
+_ONE_PUT_OFF_IN = 4  # states of a pilot, which leaves most of a lesson to the times that it has really seen
+_LAST_GAINS = 0.01  # the share of a pilot's gain that may come too late if it is put off
 
 
 class PilotPlan(NamedTuple):
@@ -42,6 +46,7 @@ class Pilot(NamedTuple):
     path_length: float = 0.0  # the mean number of steps up to a gain
     climb_length: float = 0.0  # how many of those were in unusual states
     reach: float = 0.0  # the greatest distance from the goal of a state that gained
+    spare_time: float = 0.0  # by which it could have been put off, and still have gained as much by the deadline
 
 
 class _StepCounter:
@@ -116,6 +121,7 @@ def _with_gains(
         gains_in_goal = gains_in_goal * is_hit
     is_climbing = double_note(experience.particles, VALUE) > simulator.network.usual_value + _CLIMB
     gaining_particles = trace.trials[trace.parents[is_gain]]
+    times_of_gains = double_note(trace.trials[is_gain], TIME)
     return pilot._replace(
         gain=float(gains.sum()),
         ancestors=experience.ancestors,
@@ -123,7 +129,29 @@ def _with_gains(
         path_length=float(experience.gaining.sum()),
         climb_length=float(experience.gaining[is_climbing].sum()),
         reach=float(workspace.distances(gaining_particles).max()),
+        spare_time=_spare_time(simulator.dynamics.horizon, times_of_gains, gains[is_gain]),
     )
+
+
+def _spare_time(horizon: Horizon, times: np.ndarray, gains: np.ndarray) -> float:
+    """Return the time from the last of these gains that matters up to the deadline, or 0 if they cannot be put off."""
+    if horizon.opens == horizon.closes:  # there is no deadline, or the goal counts at one moment only
+        return 0.0
+    latest = np.quantile(times, 1 - _LAST_GAINS, weights=gains, method="inverted_cdf")
+    return max(horizon.closes - float(latest), 0.0)
+
+
+def partly_put_off(pilot: Pilot, deadline: float) -> Pilot:
+    """Return the pilot with some of its states moved later by its spare time.
+
+    Its gains descend from a few particles, and so come at a few times. A function that knows no later ones may
+    underrate every late path, which its next pilots then avoid. But a model's rates do not depend on the time, so the
+    same paths could have been taken later, for the same gains.
+    """
+    particles = pilot.particles.copy()
+    times = double_note(particles, TIME)[::_ONE_PUT_OFF_IN]
+    times[times + pilot.spare_time < deadline] += pilot.spare_time
+    return pilot._replace(particles=particles)
 
 
 def _systematic_sample(shares: np.ndarray, generator: np.random.Generator) -> np.ndarray:

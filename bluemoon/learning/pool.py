@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bluemoon.learning.particle import VALUE, double_note
-from bluemoon.learning.pilots import Pilot
+from bluemoon.learning.pilots import Pilot, partly_put_off
 
 _TARGETED_SHARE = 0.3  # of a lesson's states. Targets are noisy, and only have to set the height of the function
 _FADING = 0.5  # of a pilot's share with each round. Slower fading holds the function back on a route that it has left
@@ -51,13 +51,14 @@ class _Contribution(NamedTuple):
 class Pool:
     """The replay buffer of learning, which holds the pilots of the last rounds."""
 
-    def __init__(self) -> None:
+    def __init__(self, deadline: float) -> None:
+        self._deadline = deadline
         self._pilots: list[Pilot] = []
         self._ages: list[int] = []  # in rounds
 
     def add(self, pilots: Sequence[Pilot]) -> None:
         """Add the pilots of one more round. Old ones are dropped only if a later one has gained something."""
-        self._pilots += pilots
+        self._pilots += [partly_put_off(pilot, self._deadline) for pilot in pilots]
         self._ages = [age + 1 for age in self._ages] + [0] * len(pilots)
         if any(pilot.gain for pilot in self._pilots[-_KEPT:]):
             self._pilots = self._pilots[-_KEPT:]

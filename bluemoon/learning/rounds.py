@@ -134,7 +134,7 @@ class Rounds:
         """Go on with dynamics that have other gains, for which the pilots so far do not count."""
         self.dynamics = dynamics
         self.workspace = Workspace.of(dynamics)
-        self.pool = Pool()
+        self.pool = Pool(deadline=dynamics.horizon.closes)
         self.plateau_value: float | None = None  # once one has been seen
 
     def straighten(self, slope: float, *, prefers_whole_runs: bool = False) -> None:
