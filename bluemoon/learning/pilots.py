@@ -115,13 +115,14 @@ def _with_gains(
     if not experience.ancestors or not np.isfinite(gains).all():  # a poor function can make weights overflow
         return pilot
     is_gain = gains > 0
+    gain_records = trace.trials[is_gain]
     gains_in_goal = gains[is_gain]
     if simulator.dynamics.leniency:
-        is_hit = workspace.distances(trace.trials[is_gain]) <= 0
+        is_hit = workspace.distances(gain_records) <= 0
         gains_in_goal = gains_in_goal * is_hit
     is_climbing = double_note(experience.particles, VALUE) > simulator.network.usual_value + _CLIMB
     gaining_particles = trace.trials[trace.parents[is_gain]]
-    times_of_gains = double_note(trace.trials[is_gain], TIME)
+    times_of_gains = double_note(gain_records, TIME)
     return pilot._replace(
         gain=float(gains.sum()),
         ancestors=experience.ancestors,
@@ -148,6 +149,8 @@ def partly_put_off(pilot: Pilot, deadline: float) -> Pilot:
     underrate every late path, which its next pilots then avoid. But a model's rates do not depend on the time, so the
     same paths could have been taken later, for the same gains.
     """
+    if not pilot.spare_time:
+        return pilot
     particles = pilot.particles.copy()
     times = double_note(particles, TIME)[::_ONE_PUT_OFF_IN]
     times[times + pilot.spare_time < deadline] += pilot.spare_time
